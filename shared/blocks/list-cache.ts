@@ -1,0 +1,24 @@
+import { LRUCache } from 'lru-cache'
+import type { Digest } from '../ids.ts'
+import { limits } from '../limits.ts'
+import { BlockList, entryBytes } from './block-list.ts'
+
+/** What a list costs beyond its entries: its objects and its key. */
+const overheadBytes = 600
+
+/** Block lists used lately. A digest has one list for ever, so nothing here goes stale. */
+export class ListCache {
+  readonly #lists = new LRUCache<Digest, BlockList>({
+    maxSize: limits.blockListCacheBytes,
+    sizeCalculation: (list) => overheadBytes + list.count * (entryBytes + 8),
+  })
+
+  async get(digest: Digest, load: () => Promise<Uint8Array | undefined>): Promise<BlockList | undefined> {
+    const known = this.#lists.get(digest)
+    if (known) return known
+    const entries = await load()
+    const list = entries && BlockList.from(entries)
+    this.#lists.set(digest, list)
+    return list
+  }
+}

@@ -1,0 +1,79 @@
+/** Each kind of failure, with the exit code that the command gives for it. */
+export const exitCodes = { failed: 1, invalid: 2, 'not-found': 3, 'not-allowed': 4, unreachable: 5 } as const
+
+export type ErrorCode = keyof typeof exitCodes
+
+/** A failure whose message names the cause and the mend. Only `unreachable` is worth retrying unchanged. */
+export class PeercacheError extends Error {
+  override readonly name = 'PeercacheError'
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options)
+  }
+}
+
+export function hasCode(error: unknown, code: ErrorCode): error is PeercacheError {
+  return error instanceof PeercacheError && error.code === code
+}
+
+/** The `code` of a system or library error, such as `ENOENT`. */
+export function systemCode(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined
+}
+
+const systemCauses: Partial<Record<string, string>> = {
+  EACCES: 'permission denied',
+  EADDRINUSE: 'the address is already in use',
+  EADDRNOTAVAIL: 'no interface of this host has that address',
+  EAI_AGAIN: 'the host name does not resolve',
+  ECONNREFUSED: 'connection refused',
+  ECONNRESET: 'connection reset',
+  EDQUOT: 'the disk quota is used up',
+  EEXIST: 'something else has that name',
+  EIO: 'input/output error',
+  EISDIR: 'it is a directory',
+  ELOOP: 'too many symbolic links',
+  EMFILE: 'too many open files',
+  ENAMETOOLONG: 'the name is too long',
+  ENOENT: 'no such file or directory',
+  ENOSPC: 'no space left on the device',
+  ENOTDIR: 'part of the path is not a directory',
+  ENOTFOUND: 'the host name does not resolve',
+  EPERM: 'operation not permitted',
+  EROFS: 'the file system is read-only',
+}
+
+/** Why something failed, in words that can follow a colon. */
+export function causeOf(error: unknown): string {
+  return systemCauses[systemCode(error) ?? ''] ?? (error instanceof Error ? error.message : String(error))
+}
+
+/** Says what was being done when `error` struck, unless it explains itself already. */
+export function explain(error: unknown, doing: string): PeercacheError {
+  if (error instanceof PeercacheError) return error
+  return new PeercacheError('failed', `${doing}: ${causeOf(error)}`, { cause: error })
+}
+
+/** For `.catch()`: a file that is not there becomes `undefined`. */
+export function ignoreAbsent(error: unknown): undefined {
+  if (systemCode(error) === 'ENOENT') return undefined
+  throw error
+}
+
+/** An error as it crosses a socket. */
+export interface Failure {
+  code: string
+  message: string
+}
+
+export function toFailure(error: unknown): Failure {
+  return { code: error instanceof PeercacheError ? error.code : 'failed', message: causeOf(error) }
+}
+
+export function fromFailure({ code, message }: Failure): PeercacheError {
+  return new PeercacheError(Object.hasOwn(exitCodes, code) ? (code as ErrorCode) : 'failed', message)
+}

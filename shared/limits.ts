@@ -1,0 +1,95 @@
+/** Every bound of the system, with its reason. The scheduler's tuning stands beside the scheduler. */
+
+export const KiB = 1024
+export const MiB = 1024 * KiB
+export const GiB = 1024 * MiB
+
+export const limits = {
+  /** Block bounds are part of the format: changing one changes every block list. */
+  minBlockBytes: 64 * KiB,
+  averageBlockBytes: 256 * KiB,
+  maxBlockBytes: MiB,
+  /** A block list is held whole, at 44 bytes a block: about 40 MiB at this size. */
+  maxBlobBytes: 256 * GiB,
+  /** Linux's PATH_MAX. */
+  maxPathBytes: 4096,
+  /** `sun_path` on macOS, less its terminator. Linux allows 107. */
+  maxSocketPathBytes: process.platform === 'linux' ? 107 : 103,
+  /** Token and config files are a few lines; anything larger is the wrong file. */
+  maxSettingsFileBytes: 64 * KiB,
+
+  /** A stranger can make us hold this much and no more. */
+  maxHelloBytes: KiB,
+  /** Fits a full batch or page several times over, and the status of several thousand agents. */
+  maxHeaderBytes: MiB,
+  /** Ids in one call. Their text is bounded too, since a path may be long. */
+  maxBatchIds: 1000,
+  maxBatchBytes: 256 * KiB,
+  /** Blocks in one page of a block list: about 1 GiB of content. */
+  blockListPage: 4096,
+  /** Ranges in one request for an unsent block. */
+  maxWantedRanges: 256,
+  /** Unanswered calls on a link. A call costs one credit, and one more for each `creditBytes` that it carries. */
+  linkCredits: 128,
+  creditBytes: 128 * KiB,
+
+  /** Room for every agent of a large farm, and for all of them coming back at once. */
+  maxConnections: 20_000,
+  maxPendingHandshakes: 1024,
+  /** A connection that has not proved itself by then is closed. */
+  admissionMs: 10_000,
+  heartbeatMs: 5000,
+  /** Heartbeat periods without a byte received, or without a waiting byte sent, that end a link. */
+  silentHeartbeats: 4,
+  /** How long a call waits for long work before it answers with the progress so far. */
+  pollMs: 1000,
+  /** What `--timeout` is unless given. */
+  defaultTimeoutMs: 30_000,
+
+  /** Peers in one reply: enough to fetch from, too few for everyone to pick the same one. */
+  peerSet: 12,
+  /**
+   * Blocks that a daemon reads and sends at once, in all and for one asker. After the lease, an asker that reads
+   * slowly still uses up its own share, but no longer one of the common slots.
+   */
+  uploadSlots: { slots: 16, slotsEach: 4, leaseMs: 2000 },
+  /** With this many requests waiting for a slot, an agent answers Busy. */
+  uploadQueue: 32,
+  /** Ids that the tracker looks up at once, in all and for one asker. */
+  lookupSlots: 32,
+  lookupSlotsEach: 8,
+  /** Origin files hashed at once: this many small ones and this many large, so that small never waits for large. */
+  indexingFiles: 2,
+  smallFileBytes: 16 * MiB,
+  /** Origin files that may wait to be hashed; further askers are told to ask again. */
+  indexingQueue: 10_000,
+  /** Bad peer reports that await a check, in all and from one reporter. Further ones are ignored. */
+  disputes: 10_000,
+  disputesEach: 16,
+  /** File checks that run at once. */
+  checks: 16,
+  /** An agent must answer each step of a check in this time: a longest block at 2 Mbit/s, and a second to spare. */
+  checkStepMs: 5000,
+  /** A check that hashes more slowly than this is being dragged out. */
+  slowestCheckBytesPerMs: 2 * KiB,
+  /** Unfinished publishes of one agent. */
+  uploadsEach: 32,
+  /** Small enough to copy forward quickly, large enough that a terabyte is a few thousand files. */
+  volumeBytes: 256 * MiB,
+  /** Blocks are synced and indexed at least this often, which bounds the table of unindexed ones. */
+  unsyncedBytes: 64 * MiB,
+  /** Memory for block lists that were used lately. */
+  blockListCacheBytes: 64 * MiB,
+
+  /** Downloads that move at once on an agent; others wait their turn. */
+  downloads: 16,
+  /** Publishes that move at once on an agent. */
+  publishes: 16,
+  /** Memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */
+  hotBlockBytes: 16 * MiB,
+  /** Connections to an agent's socket. */
+  localClients: 1024,
+  /** Links to peers that no download uses: how many are kept, and for how long. */
+  idleLinks: 64,
+  idleLinkMs: 30_000,
+} as const

@@ -1,0 +1,137 @@
+/**
+ * The conversation on an agent's socket: one request a connection, in frames whose headers are JSON.
+ * The types marked public are also what the library returns and what `--json` prints.
+ */
+import type { Socket } from 'node:net'
+import { type Failure, PeercacheError } from './errors.ts'
+import { encodeFrame, FrameDecoder } from './frames.ts'
+import { limits } from './limits.ts'
+
+export const defaultSocketPath = '/run/peercache/agent.sock'
+
+export const localApiVersion = 1
+
+/** The agent says something at least this often, so that a client can tell it from one that hangs. */
+export const localHeartbeatMs = 1000
+
+/** Public: a file's record. */
+export interface FileInfo {
+  /** A `sha256:` id. */
+  digest: string
+  size: number
+  /** ISO 8601. An origin file's modification time, or when a blob was last published. */
+  time: string
+  executable: boolean
+}
+
+/** Public: bytes by where they came from. `reused` bytes were on this host already. */
+export interface Received {
+  fromTracker: number
+  fromPeers: number
+  reused: number
+}
+
+/** Public: a file, and the download that brought it. All counts are zero for a file that was cached. */
+export interface Fetched extends FileInfo {
+  received: Received
+  peers: { id: string; address: string; bytes: number }[]
+}
+
+/** Public. */
+export interface CacheEntry {
+  digest: string
+  /** The `sid:` and `path:` ids that it was fetched under. */
+  names: string[]
+  size: number
+  /** The agent's own read-only copy. */
+  path: string
+}
+
+/** Public. The counters start at zero with the agent. */
+export interface AgentStatus {
+  id: string
+  listen: string
+  tracker: string
+  connected: boolean
+  /** Why it is not connected. */
+  problem?: string
+  role: 'read' | 'write' | 'admin'
+  generation: number
+  cache: { bytes: number; files: number }
+  downloads: number
+  received: Received
+  sent: number
+  /** Blocks that came with the wrong hash, and were thrown away. */
+  badBlocks: number
+}
+
+/** Public. More phases may come. `totalBytes` is 0 where it is not known. */
+export interface Progress {
+  phase: 'waiting' | 'indexing' | 'checking' | 'fetching' | 'reading' | 'publishing'
+  doneBytes: number
+  totalBytes: number
+}
+
+/** Each operation's arguments and result. */
+export interface Operations {
+  /** The agent sends `data`. */
+  get: [{ id: string }, Fetched]
+  prefetch: [{ id: string }, Fetched]
+  /** The agent sends `ready`; the client then sends `data`, and `end`. `size` is only for showing progress. */
+  put: [{ executable: boolean; ttlMs?: number; size?: number }, FileInfo]
+  /** The agent sends `entries`. */
+  ls: [object, null]
+  status: [object, AgentStatus]
+}
+
+export type Operation = keyof Operations
+
+export type Message =
+  | { type: 'request'; version: number; operation: Operation; timeoutMs: number; arguments: object }
+  | { type: 'progress'; progress: Progress }
+  | { type: 'entries'; entries: CacheEntry[] }
+  | { type: 'ready' | 'data' | 'end' }
+  | { type: 'done'; result: unknown }
+  | { type: 'error'; failure: Failure }
+
+export type Arrival = Message & { payload: Buffer }
+
+/** Node would cut a longer path short without a word, and so use another socket. */
+export function checkSocketPath(path: string): void {
+  if (Buffer.byteLength(path) <= limits.maxSocketPathBytes) return
+  const message = `the socket path ${path} is over ${limits.maxSocketPathBytes} bytes; give a shorter --socket`
+  throw new PeercacheError('invalid', message)
+}
+
+/** Resolves once the system has taken the frame. */
+export function sendMessage(socket: Socket, message: Message, payload?: Uint8Array): Promise<void> {
+  const chunks = encodeFrame(Buffer.from(JSON.stringify(message)), payload)
+  return new Promise((resolve, reject) => {
+    socket.cork()
+    for (const chunk of chunks) {
+      socket.write(chunk, (error) => {
+        if (error) reject(error)
+        else if (chunk === chunks.at(-1)) resolve()
+      })
+    }
+    socket.uncork()
+  })
+}
+
+function parseMessage(header: Buffer): Message {
+  try {
+    const message = JSON.parse(header.toString()) as Message
+    if (typeof message.type === 'string') return message
+  } catch {
+    // Told below, with any other header that is no message.
+  }
+  throw new PeercacheError('invalid', 'what came over the socket is not a peercache message')
+}
+
+/** The socket is read only as fast as this is, and stays open afterwards. */
+export async function* receiveMessages(socket: Socket): AsyncGenerator<Arrival, undefined> {
+  const decoder = new FrameDecoder()
+  for await (const chunk of socket.iterator({ destroyOnReturn: false })) {
+    for (const { header, payload } of decoder.push(chunk as Buffer)) yield { ...parseMessage(header), payload }
+  }
+}

@@ -1,0 +1,163 @@
+import type { Connection, Libp2p, Stream } from '@libp2p/interface'
+import { type Address, formatAddress } from '../address.ts'
+import { causeOf, hasCode, PeercacheError } from '../errors.ts'
+import { limits } from '../limits.ts'
+import { onAbort, sharedController, unlessAborted } from '../waiting.ts'
+import type { Credentials, Ends, Standing } from './admission.ts'
+import { createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
+import { type Handlers, Link } from './link.ts'
+import { StreamPipe } from './stream-pipe.ts'
+
+const protocol = '/peercache/1.0.0'
+
+/** The other end of a link, as it has proved itself. */
+export interface Member {
+  id: string
+  /** The IP address that it is seen at. */
+  host: string
+  standing: Standing
+  link: Link
+}
+
+export interface NetworkOptions {
+  /** 32 secret bytes, which fix the peer id. */
+  identitySeed: Uint8Array
+  credentials: Credentials
+  listen?: Address
+  /** The calls that an admitted member may make, whoever dialled. */
+  serve?: (member: Member) => Handlers
+}
+
+/** Makes and takes links. Nobody gets a link without having proved that it belongs to the cluster. */
+export class Network {
+  readonly #node: Libp2p
+  readonly #options: NetworkOptions
+  readonly #ending = sharedController()
+  readonly #admitted = new WeakSet<Connection>()
+
+  private constructor(node: Libp2p, options: NetworkOptions) {
+    this.#node = node
+    this.#options = options
+  }
+
+  static async start(options: NetworkOptions): Promise<Network> {
+    const { listen } = options
+    let node: Libp2p | undefined
+    try {
+      node = await createNode(options.identitySeed, listen ? (await toMultiaddrs(listen)).slice(0, 1) : [])
+      const network = new Network(node, options)
+      node.addEventListener('connection:open', ({ detail }) => network.#expelUnlessAdmitted(detail))
+      await node.handle(protocol, (stream, connection) => network.#accept(stream, connection), { maxInboundStreams: 1 })
+      await node.start()
+      return network
+    } catch (error) {
+      await node?.stop()
+      if (!listen) throw error
+      // libp2p keeps only the text of the system's error.
+      const code = /\bE[A-Z]{4,}\b/.exec(causeOf(error))?.[0]
+      const cause = causeOf(code ? Object.assign(new Error(code), { code }) : error)
+      throw new PeercacheError('failed', `cannot listen on ${formatAddress(listen)}: ${cause}; choose another --listen`)
+    }
+  }
+
+  get id(): string {
+    return this.#node.peerId.toString()
+  }
+
+  /** The port that it listens on. */
+  get port(): number {
+    const [address] = this.#node.getMultiaddrs()
+    return address ? fromMultiaddr(address).port : 0
+  }
+
+  /** Fails as `not-allowed` if either side rejects the other, and otherwise as `unreachable`. */
+  async dialTracker(address: Address, signal: AbortSignal): Promise<Member> {
+    const tracker = `the tracker at ${formatAddress(address)}`
+    try {
+      return await this.#dial(address, undefined, signal)
+    } catch (error) {
+      if (hasCode(error, 'not-allowed')) {
+        const mend = "check --tracker, and that --token-file is from that tracker's tokens/ directory"
+        throw new PeercacheError('not-allowed', `no link to ${tracker}: ${error.message}; ${mend}`)
+      }
+      throw new PeercacheError('unreachable', `cannot reach ${tracker}: ${causeOf(error)}; check that it is running`)
+    }
+  }
+
+  dialAgent(agent: Address & { id: string }, signal: AbortSignal): Promise<Member> {
+    return this.#dial(agent, agent.id, signal)
+  }
+
+  async close(): Promise<void> {
+    this.#ending.abort(new PeercacheError('unreachable', 'shutting down'))
+    for (const connection of this.#node.getConnections()) connection.abort(new Error('shutting down'))
+    await this.#node.stop()
+  }
+
+  async #dial(address: Address, agentId: string | undefined, caller: AbortSignal): Promise<Member> {
+    const attempt = sharedController()
+    const { signal } = attempt
+    const timer = setTimeout(() => attempt.abort(new Error('it does not answer')), limits.admissionMs)
+    const unlisten = [caller, this.#ending.signal].map((cause) => onAbort(cause, (reason) => attempt.abort(reason)))
+    let connection: Connection | undefined
+    try {
+      // Forced, so as not to share a connection that the other side dialled: our requests would queue behind our blocks.
+      connection = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
+      const ends = this.#ends(connection)
+      if (agentId !== undefined && ends.remote !== agentId) throw new Error('another peer has that address')
+      const link = new Link(new StreamPipe(await connection.newStream(protocol, { signal }), connection))
+      const { credentials } = this.#options
+      const hello = credentials.prove(ends, agentId === undefined ? 'tracker' : 'agent')
+      const standing = credentials.judge(ends, await link.call('hello', hello, { signal }))
+      if (standing === undefined || (standing === 'tracker') !== (agentId === undefined)) {
+        throw new PeercacheError('not-allowed', "it cannot prove that it belongs to this token's cluster")
+      }
+      return this.#admit(connection, link, standing)
+    } catch (error) {
+      connection?.abort(new Error('not admitted'))
+      signal.throwIfAborted()
+      throw error instanceof AggregateError ? error.errors[0] : error
+    } finally {
+      clearTimeout(timer)
+      unlisten.forEach((stop) => stop())
+    }
+  }
+
+  #accept(stream: Stream, connection: Connection): void {
+    const { credentials } = this.#options
+    const ends = this.#ends(connection)
+    let greeted = this.#admitted.has(connection)
+    const link: Link = new Link(new StreamPipe(stream, connection), {
+      hello: (hello) => {
+        const standing = greeted ? undefined : credentials.judge(ends, hello)
+        greeted = true
+        if (standing === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
+        this.#admit(connection, link, standing)
+        return credentials.prove(ends, standing === 'tracker' ? 'tracker' : 'agent')
+      },
+    })
+  }
+
+  #admit(connection: Connection, link: Link, standing: Standing): Member {
+    const member = {
+      id: this.#ends(connection).remote,
+      host: fromMultiaddr(connection.remoteAddr).host,
+      standing,
+      link,
+    }
+    this.#admitted.add(connection)
+    link.admit(this.#options.serve?.(member) ?? {})
+    return member
+  }
+
+  #expelUnlessAdmitted(connection: Connection): void {
+    const timer = setTimeout(() => {
+      if (!this.#admitted.has(connection)) connection.abort(new Error('not admitted in time'))
+    }, limits.admissionMs).unref()
+    connection.addEventListener('close', () => clearTimeout(timer), { once: true })
+  }
+
+  #ends(connection: Connection): Ends {
+    return { local: this.id, remote: connection.remotePeer.toString() }
+  }
+}

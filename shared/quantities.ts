@@ -1,0 +1,41 @@
+/** Sizes, durations and counts, as people type and read them. */
+import { PeercacheError } from './errors.ts'
+import { quote } from './text.ts'
+
+const unitsMs: [RegExp, number][] = [
+  [/^(ms|msecs?|milliseconds?)$/, 1],
+  [/^(|s|secs?|seconds?)$/, 1000],
+  [/^(m|mins?|minutes?)$/, 60_000],
+  [/^(h|hrs?|hours?)$/, 3_600_000],
+  [/^(d|days?)$/, 86_400_000],
+  [/^(w|weeks?)$/, 604_800_000],
+]
+
+const maxDurationMs = 100 * 365 * 86_400_000
+
+/** Reads `90s`, `7d`, `1h 30m` or a bare number of seconds, into milliseconds. It must be more than nothing. */
+export function parseDuration(text: string): number {
+  const spelled = text.trim().toLowerCase()
+  const parts = [...spelled.matchAll(/(\d{1,15}(?:\.\d{1,15})?) *([a-z]*) */gy)]
+  let totalMs = parts.map(([part]) => part).join('') === spelled ? 0 : NaN
+  for (const [, amount, unit = ''] of parts) {
+    const unitMs = unit === '' && parts.length > 1 ? NaN : unitsMs.find(([names]) => names.test(unit))?.[1]
+    totalMs += Number(amount) * (unitMs ?? NaN)
+  }
+  if (totalMs >= 1 && totalMs <= maxDurationMs) return Math.round(totalMs)
+  throw new PeercacheError('invalid', `${quote(text)} is not a duration from 1ms to 100 years, such as 90s, 12h or 7d`)
+}
+
+export function parseCount(text: string): number {
+  if (/^\d{1,9}$/.test(text.trim())) return Number(text)
+  throw new PeercacheError('invalid', `${quote(text)} is not a whole number`)
+}
+
+export function formatSize(bytes: number): string {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10))
+  return power === 0 ? `${Math.round(bytes)} B` : `${(bytes / 1024 ** power).toFixed(1)} ${'KMGT'.charAt(power - 1)}iB`
+}
+
+export function formatSeconds(durationMs: number): string {
+  return `${Number((durationMs / 1000).toFixed(2))} s`
+}

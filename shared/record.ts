@@ -1,0 +1,38 @@
+import { type Digest, formatDigest, type Id, type OriginPath } from './ids.ts'
+import type { FileInfo } from './local-api.ts'
+
+/** What an id stands for. */
+export interface FileRecord {
+  digest: Digest
+  size: number
+  /** An origin file's modification time, or when a blob was last published or checked for presence. */
+  timeMs: number
+  executable: boolean
+  /** The file's place in the origin. A published blob has none. */
+  path?: OriginPath
+}
+
+/** The count of weeds so far. The stamp is random, so that a tracker restored from a backup never looks current. */
+export interface Generation {
+  count: number
+  stamp: string
+}
+
+export function sameGeneration(one: Generation | undefined, other: Generation | undefined): boolean {
+  return one !== undefined && one.count === other?.count && one.stamp === other.stamp
+}
+
+/** The id under which the tracker would give this record. */
+export function idOf({ digest, path }: FileRecord): Id {
+  return path === undefined ? { kind: 'digest', digest } : { kind: 'name', path }
+}
+
+/** A published blob's time and flag move whenever it is published again, so only a name's are compared. */
+export function sameRecord(one: FileRecord, other: FileRecord): boolean {
+  if (one.digest !== other.digest || one.size !== other.size || one.path !== other.path) return false
+  return one.path === undefined || (one.timeMs === other.timeMs && one.executable === other.executable)
+}
+
+export function describeRecord({ digest, size, timeMs, executable }: FileRecord): FileInfo {
+  return { digest: formatDigest(digest), size, time: new Date(timeMs).toISOString(), executable }
+}

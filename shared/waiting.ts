@@ -1,0 +1,127 @@
+/** Waits that can be cut short. None leaves a timer or a listener behind, however long its signal lives. */
+import { setMaxListeners } from 'node:events'
+
+export interface Deferred<T> {
+  promise: Promise<T>
+  resolve: (value: T) => void
+  reject: (reason: unknown) => void
+}
+
+export function deferred<T = void>(): Deferred<T> {
+  let settle!: Omit<Deferred<T>, 'promise'>
+  const promise = new Promise<T>((resolve, reject) => (settle = { resolve, reject }))
+  return { promise, ...settle }
+}
+
+/** A controller whose signal any number of waits may share. */
+export function sharedController(): AbortController {
+  const controller = new AbortController()
+  setMaxListeners(0, controller.signal)
+  return controller
+}
+
+/** Calls `listener` when the signal aborts, or now if it has. Returns the way to stop listening. */
+export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
+  const notify = (): void => listener(signal?.reason)
+  if (signal?.aborted) notify()
+  else signal?.addEventListener('abort', notify, { once: true })
+  return () => signal?.removeEventListener('abort', notify)
+}
+
+/** Stops waiting when the signal aborts. The work itself goes on. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work
+  return new Promise<T>((resolve, reject) => {
+    const unlisten = onAbort(signal, reject)
+    void work.then(resolve, reject).finally(unlisten)
+  })
+}
+
+/** The work's result, or `undefined` if it takes longer than `timeoutMs`. The work itself goes on. */
+export async function within<T>(work: Promise<T>, timeoutMs: number): Promise<T | undefined> {
+  const { promise: expiry, resolve } = deferred<undefined>()
+  const timer = setTimeout(resolve, timeoutMs, undefined)
+  try {
+    return await Promise.race([work, expiry])
+  } finally {
+    clearTimeout(timer)
+  }
+}
+
+/** Wakes everyone who waits for some state to change. */
+export class Bell {
+  readonly #waiters = new Set<() => void>()
+
+  ring(): void {
+    for (const wake of [...this.#waiters]) wake()
+  }
+
+  /** Resolves at the next ring or after `timeoutMs`; rejects if the signal aborts first. */
+  async next(signal: AbortSignal, timeoutMs?: number): Promise<void> {
+    const { promise, resolve, reject } = deferred()
+    const timer = timeoutMs === undefined ? undefined : setTimeout(resolve, timeoutMs)
+    const unlisten = onAbort(signal, reject)
+    this.#waiters.add(resolve)
+    try {
+      await promise
+    } finally {
+      this.#waiters.delete(resolve)
+      unlisten()
+      clearTimeout(timer)
+    }
+  }
+}
+
+/** Rejects with the signal's own reason, which `timers/promises` would hide. */
+export function sleep(durationMs: number, signal: AbortSignal): Promise<void> {
+  return new Bell().next(signal, durationMs)
+}
+
+/** Runs one task at a time, in the order asked. */
+export class Mutex {
+  #last: Promise<unknown> = Promise.resolve()
+
+  run<T>(task: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(task)
+    this.#last = result.catch(() => undefined)
+    return result
+  }
+}
+
+/** Runs one task at a time for each key. */
+export class KeyedMutex {
+  readonly #busy = new Map<string, { mutex: Mutex; tasks: number }>()
+
+  async run<T>(key: string, task: () => Promise<T>): Promise<T> {
+    const busy = this.#busy.get(key) ?? { mutex: new Mutex(), tasks: 0 }
+    this.#busy.set(key, busy)
+    busy.tasks++
+    try {
+      return await busy.mutex.run(task)
+    } finally {
+      if (--busy.tasks === 0) this.#busy.delete(key)
+    }
+  }
+}
+
+/** `Promise.all` over `items`, with at most `width` running. After a failure no further item starts. */
+export async function mapConcurrently<T, R>(
+  items: readonly T[],
+  width: number,
+  task: (item: T, position: number) => Promise<R>,
+): Promise<R[]> {
+  const results: R[] = []
+  const queue = items.entries()
+  let failed = false
+  const work = async (): Promise<void> => {
+    for (const [position, item] of queue) {
+      if (failed) return
+      results[position] = await task(item, position).catch((error: unknown) => {
+        failed = true
+        throw error
+      })
+    }
+  }
+  await Promise.all(Array.from({ length: Math.min(width, items.length) }, work))
+  return results
+}

@@ -1,0 +1,105 @@
+/** Between wire messages and the types that the rest of the code trusts. */
+import type { MessageInitShape } from '@bufbuild/protobuf'
+import { type Address, isHost } from '../address.ts'
+import { fromFailure, PeercacheError, toFailure } from '../errors.ts'
+import { digestFromBytes, digestToBytes, parseOriginPath } from '../ids.ts'
+import { limits } from '../limits.ts'
+import type { FileRecord } from '../record.ts'
+import type * as wire from './peercache_pb.ts'
+
+/** An agent as the tracker hands it out. */
+export interface Peer extends Address {
+  id: string
+  complete: boolean
+}
+
+/** How far some long work is. */
+export interface Working {
+  doneBytes: number
+  totalBytes: number
+}
+
+export type Answer = { record: FileRecord } | { error: PeercacheError } | { working: Working }
+
+export function malformed(what: string): PeercacheError {
+  return new PeercacheError('invalid', `malformed message: ${what}`)
+}
+
+export function required<T>(field: T | undefined, name: string): T {
+  if (field === undefined) throw malformed(`no ${name}`)
+  return field
+}
+
+export function boundedBatch<T>(items: T[], most: number = limits.maxBatchIds): T[] {
+  if (items.length <= most) return items
+  throw new PeercacheError('invalid', `a batch of ${items.length} is over the limit of ${most}`)
+}
+
+/** Splits items into batches that one call can carry. */
+export function* inBatches<T>(items: Iterable<T>, textOf: (item: T) => string): Generator<T[]> {
+  let batch: T[] = []
+  let bytes = 0
+  for (const item of items) {
+    batch.push(item)
+    bytes += Buffer.byteLength(textOf(item))
+    if (batch.length < limits.maxBatchIds && bytes < limits.maxBatchBytes) continue
+    yield batch
+    batch = []
+    bytes = 0
+  }
+  if (batch.length > 0) yield batch
+}
+
+export function encodeRecord(record: FileRecord): MessageInitShape<typeof wire.FileRecordSchema> {
+  return { ...record, digest: digestToBytes(record.digest), size: BigInt(record.size), timeMs: BigInt(record.timeMs) }
+}
+
+/** The furthest from 1970 that a `Date` reaches. */
+const maxTimeMs = 8.64e15
+
+export function decodeRecord({ digest, size, timeMs, executable, path }: wire.FileRecord): FileRecord {
+  if (size > limits.maxBlobBytes || Math.abs(Number(timeMs)) > maxTimeMs) throw malformed('an impossible record')
+  const record = { digest: digestFromBytes(digest), size: Number(size), timeMs: Number(timeMs), executable }
+  return path === undefined ? record : { ...record, path: parseOriginPath(path) }
+}
+
+export function encodeWorking({ doneBytes, totalBytes }: Working): MessageInitShape<typeof wire.WorkingSchema> {
+  return { doneBytes: BigInt(doneBytes), totalBytes: BigInt(totalBytes) }
+}
+
+export function encodeAnswer(answer: Answer): MessageInitShape<typeof wire.AnswerSchema> {
+  if ('record' in answer) return { outcome: { case: 'record', value: encodeRecord(answer.record) } }
+  if ('error' in answer) return { outcome: { case: 'failure', value: toFailure(answer.error) } }
+  return { outcome: { case: 'working', value: encodeWorking(answer.working) } }
+}
+
+export function decodeAnswer(answer: wire.Answer | undefined): Answer {
+  const { outcome } = required(answer, 'answer')
+  if (outcome.case === 'record') return { record: decodeRecord(outcome.value) }
+  if (outcome.case === 'failure') return { error: fromFailure(outcome.value) }
+  const { doneBytes, totalBytes } = required(outcome.value, 'outcome')
+  return { working: { doneBytes: Number(doneBytes), totalBytes: Number(totalBytes) } }
+}
+
+/** Repeats a call until its long work is over. The callee paces the loop. `onWorking` hears only of real progress. */
+export async function pollForRecord(
+  ask: () => Promise<wire.Answer | undefined>,
+  onWorking: (working: Working) => void,
+): Promise<FileRecord> {
+  for (let doneBytes = -1; ;) {
+    const answer = decodeAnswer(await ask())
+    if ('record' in answer) return answer.record
+    if ('error' in answer) throw answer.error
+    if (answer.working.doneBytes !== doneBytes) onWorking(answer.working)
+    doneBytes = answer.working.doneBytes
+  }
+}
+
+export function decodeAddress({ host, port }: Address): Address {
+  if (!isHost(host) || port === 0 || port > 65535) throw malformed('an impossible address')
+  return { host, port }
+}
+
+export function decodePeer(peer: wire.Peer): Peer {
+  return { id: peer.id, ...decodeAddress(peer), complete: peer.complete }
+}
