@@ -1,0 +1,94 @@
+import type { Block, BlockList } from '../shared/blocks/block-list.ts'
+import { ListCache } from '../shared/blocks/list-cache.ts'
+import { explain, PeercacheError } from '../shared/errors.ts'
+import { FairQueue } from '../shared/fair-queue.ts'
+import { type Digest, formatDigest, formatId, type Id } from '../shared/ids.ts'
+import { limits } from '../shared/limits.ts'
+import type { FileRecord } from '../shared/record.ts'
+import { mapConcurrently, within } from '../shared/waiting.ts'
+import type { Answer } from '../shared/wire/codec.ts'
+import type { BlockSource } from './block-source.ts'
+import type { Origin } from './origin/origin.ts'
+
+/** Whose turn a lookup takes, and what ends it. */
+export interface Asker {
+  id: string
+  signal: AbortSignal
+}
+
+/** An answer, and for one that may soon be better, when to look again. */
+type Glance = Answer & { settled?: Promise<void> }
+
+/** Everything that the tracker can serve, from the store and the origin, under one set of ids. */
+export class Catalog {
+  readonly #origin: Origin | undefined
+  readonly #sources: BlockSource[]
+  readonly #lists = new ListCache()
+  readonly #lookups = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
+
+  constructor(store: BlockSource, origin: Origin | undefined) {
+    this.#origin = origin
+    this.#sources = origin ? [store, origin] : [store]
+  }
+
+  /** One answer an id. Files that are being indexed get a moment to finish, the whole batch sharing that moment. */
+  async lookup(ids: readonly Id[], asker: Asker): Promise<Answer[]> {
+    const glance = (id: Id): Promise<Glance> => this.#lookups.run(asker.signal, () => this.#glance(id), asker.id)
+    const first = await mapConcurrently(ids, limits.lookupSlotsEach, async (id) => ({ id, seen: await glance(id) }))
+    if (first.every(({ seen }) => seen.settled === undefined)) return first.map(({ seen }) => seen)
+    const failures = new Map<Id, Answer>()
+    const settling = first.map(async ({ id, seen }) => {
+      await seen.settled?.catch((error: unknown) => failures.set(id, { error: this.#explain(error, id) }))
+    })
+    await within(Promise.all(settling), limits.pollMs)
+    return mapConcurrently(first, limits.lookupSlotsEach, async ({ id, seen }) =>
+      seen.settled ? (failures.get(id) ?? glance(id)) : seen,
+    )
+  }
+
+  async blockList(digest: Digest): Promise<BlockList> {
+    const load = async (): Promise<Buffer | undefined> =>
+      (await this.#firstOf((source) => source.blockList(digest)))?.entries()
+    return (await this.#lists.get(digest, load)) ?? this.#gone(digest)
+  }
+
+  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block> {
+    return (await this.#firstOf((source) => source.readBlock(digest, list, index))) ?? this.#gone(digest)
+  }
+
+  async #glance(id: Id): Promise<Glance> {
+    try {
+      if (id.kind === 'name') {
+        if (!this.#origin) throw new PeercacheError('not-found', `no ${formatId(id)}: the tracker has no --origin`)
+        return await this.#origin.lookup(id.path)
+      }
+      const record: FileRecord | undefined = await this.#firstOf((source) => source.find(id.digest))
+      if (record) return { record }
+      const why = this.#origin?.firstWalk
+        ? 'it is still indexing its origin; ask by path: or later'
+        : 'publish it with put'
+      const error = new PeercacheError('not-found', `the tracker has no ${formatId(id)}; ${why}`)
+      // The digest may be that of a file which has only just been put in the origin.
+      return { error, settled: this.#origin?.lookForNewFiles() }
+    } catch (error) {
+      return { error: this.#explain(error, id) }
+    }
+  }
+
+  #explain(error: unknown, id: Id): PeercacheError {
+    return explain(error, `the tracker cannot read ${formatId(id)}`)
+  }
+
+  async #firstOf<T>(ask: (source: BlockSource) => Promise<T | undefined>): Promise<T | undefined> {
+    for (const source of this.#sources) {
+      const found = await ask(source)
+      if (found) return found
+    }
+    return undefined
+  }
+
+  #gone(digest: Digest): never {
+    const message = `the tracker no longer has ${formatDigest(digest)}: its copy was changed, removed or damaged`
+    throw new PeercacheError('not-found', message)
+  }
+}

@@ -1,0 +1,204 @@
+import type { Address } from '../shared/address.ts'
+import type { BlockRange } from '../shared/blocks/block-list.ts'
+import type { Digest } from '../shared/ids.ts'
+import { limits } from '../shared/limits.ts'
+import { type Random, shuffled } from '../shared/random.ts'
+import type { Peer } from '../shared/wire/codec.ts'
+
+interface Agent extends Address {
+  id: string
+  held: Set<Holding>
+  /** Held, but not to be handed out. */
+  delisted: Set<Holding>
+}
+
+/** Exists while someone is fetching the blob. */
+interface Swarm {
+  fetching: Agent[]
+  /** For each block that the tracker has sent, a listed agent that got it. */
+  sentTo: Map<number, Agent>
+}
+
+interface Holding {
+  digest: Digest
+  complete: Agent[]
+  swarm: Swarm | undefined
+}
+
+function removeFrom(agents: Agent[] | undefined, agent: Agent): void {
+  const at = agents?.indexOf(agent) ?? -1
+  if (at >= 0) agents?.splice(at, 1)
+}
+
+/** Who holds which blob, and which blocks each swarm has been sent. Pure: no I/O, no clock. */
+export class HolderTable {
+  readonly #agents = new Map<string, Agent>()
+  readonly #holdings = new Map<Digest, Holding>()
+  /** Outlives a connection, so that coming back is no way out. */
+  readonly #sidelined = new Set<string>()
+  readonly #minHolders: number
+  readonly #random: Random
+
+  constructor(minHolders: number, random: Random) {
+    this.#minHolders = minHolders
+    this.#random = random
+  }
+
+  /** Peer Restart: the agent is known, and holds nothing. */
+  enrol(id: string, { host, port }: Address): void {
+    this.remove(id)
+    this.#agents.set(id, { id, host, port, held: new Set(), delisted: new Set() })
+  }
+
+  remove(id: string): void {
+    for (const { digest } of this.#agents.get(id)?.held ?? []) this.drop(id, digest)
+    this.#agents.delete(id)
+  }
+
+  /** The agent is fetching the blob. */
+  join(id: string, digest: Digest): void {
+    const agent = this.#agents.get(id)
+    if (!agent) return
+    const holding = this.#hold(agent, digest)
+    holding.swarm ??= { fetching: [], sentTo: new Map() }
+    if (!holding.swarm.fetching.includes(agent)) holding.swarm.fetching.push(agent)
+    removeFrom(holding.complete, agent)
+  }
+
+  /** The agent has all of the blob. */
+  have(id: string, digest: Digest): void {
+    const agent = this.#agents.get(id)
+    if (!agent) return
+    const holding = this.#hold(agent, digest)
+    // concat allocates exactly, where push would leave room for 16 in each of millions of arrays.
+    if (!holding.complete.includes(agent)) holding.complete = holding.complete.concat(agent)
+    this.#leaveSwarm(agent, holding)
+  }
+
+  drop(id: string, digest: Digest): void {
+    const [agent, holding] = this.#find(id, digest) ?? []
+    if (!agent || !holding) return
+    agent.held.delete(holding)
+    agent.delisted.delete(holding)
+    removeFrom(holding.complete, agent)
+    this.#leaveSwarm(agent, holding)
+    this.#forgetSent(agent, holding)
+    if (holding.complete.length === 0 && !holding.swarm) this.#holdings.delete(digest)
+  }
+
+  /** The agent, if it claims the blob, listed or not. */
+  claimant(id: string, digest: Digest): Peer | undefined {
+    const found = this.#find(id, digest)
+    return found && this.#describe(...found)
+  }
+
+  setDelisted(id: string, digest: Digest, delisted: boolean): void {
+    const [agent, holding] = this.#find(id, digest) ?? []
+    if (!agent || !holding) return
+    if (delisted) {
+      agent.delisted.add(holding)
+      this.#forgetSent(agent, holding)
+    } else {
+      agent.delisted.delete(holding)
+    }
+  }
+
+  /** A sidelined agent is handed out for nothing. It may still fetch. */
+  setSidelined(id: string, sidelined: boolean): void {
+    if (!sidelined) {
+      this.#sidelined.delete(id)
+    } else if (!this.#sidelined.has(id)) {
+      this.#sidelined.add(id)
+      const agent = this.#agents.get(id)
+      if (agent) for (const holding of agent.held) this.#forgetSent(agent, holding)
+    }
+  }
+
+  isSidelined(id: string): boolean {
+    return this.#sidelined.has(id)
+  }
+
+  /** Every listed holder, the complete ones first. */
+  holdersOf(digest: Digest): Peer[] {
+    const holding = this.#holdings.get(digest)
+    if (!holding) return []
+    return [...holding.complete, ...(holding.swarm?.fetching ?? [])]
+      .filter((agent) => this.#isListed(agent, holding))
+      .map((agent) => this.#describe(agent, holding))
+  }
+
+  /** A bounded random set, complete and partial holders in turn. It opens with whoever was sent block `lacking`. */
+  peersFor(askerId: string, digest: Digest, lacking?: number): Peer[] {
+    const holding = this.#holdings.get(digest)
+    if (!holding) return []
+    const chosen = new Set<Agent>()
+    const consider = (agent: Agent | undefined): void => {
+      if (agent && agent.id !== askerId && this.#isListed(agent, holding)) chosen.add(agent)
+    }
+    if (lacking !== undefined) consider(holding.swarm?.sentTo.get(lacking))
+    const draws = [holding.complete, holding.swarm?.fetching ?? []].map((agents) => shuffled(agents, this.#random))
+    for (let drawing = true; drawing && chosen.size < limits.peerSet;) {
+      const drawn = draws.map((draw) => draw.next().value as Agent | undefined)
+      drawn.forEach(consider)
+      drawing = drawn.some(Boolean)
+    }
+    return [...chosen].slice(0, limits.peerSet).map((agent) => this.#describe(agent, holding))
+  }
+
+  /** With enough complete holders, the tracker is only the last resort. */
+  trackerOffersItself(digest: Digest): boolean {
+    const holding = this.#holdings.get(digest)
+    let wanting = this.#minHolders
+    for (const agent of holding?.complete ?? []) {
+      if (holding && this.#isListed(agent, holding) && --wanting <= 0) break
+    }
+    return wanting > 0
+  }
+
+  /** The first wanted block that the swarm cannot get from its own members, if the tracker offers itself. */
+  firstUnsent(askerId: string, digest: Digest, wanted: readonly BlockRange[]): number | undefined {
+    const [agent, holding] = this.#find(askerId, digest) ?? []
+    // Nobody could get the block from an unlisted asker, so that one is not trusted with the only copy.
+    if (!agent || !holding?.swarm || !this.#isListed(agent, holding)) return undefined
+    if (!this.trackerOffersItself(digest)) return undefined
+    for (const { first, end } of wanted) {
+      for (let index = first; index < end; index++) if (!holding.swarm.sentTo.has(index)) return index
+    }
+    return undefined
+  }
+
+  noteSent(id: string, digest: Digest, index: number): void {
+    const [agent, holding] = this.#find(id, digest) ?? []
+    if (agent && holding && this.#isListed(agent, holding)) holding.swarm?.sentTo.set(index, agent)
+  }
+
+  #find(id: string, digest: Digest): [Agent, Holding] | undefined {
+    const agent = this.#agents.get(id)
+    const holding = this.#holdings.get(digest)
+    return holding && agent?.held.has(holding) ? [agent, holding] : undefined
+  }
+
+  #hold(agent: Agent, digest: Digest): Holding {
+    const holding = this.#holdings.get(digest) ?? { digest, complete: [], swarm: undefined }
+    this.#holdings.set(digest, holding)
+    agent.held.add(holding)
+    return holding
+  }
+
+  #leaveSwarm(agent: Agent, holding: Holding): void {
+    removeFrom(holding.swarm?.fetching, agent)
+    if (holding.swarm?.fetching.length === 0) holding.swarm = undefined
+  }
+
+  #forgetSent(agent: Agent, { swarm }: Holding): void {
+    for (const [index, recipient] of swarm?.sentTo ?? []) if (recipient === agent) swarm?.sentTo.delete(index)
+  }
+
+  #isListed(agent: Agent, holding: Holding): boolean {
+    return !agent.delisted.has(holding) && !this.#sidelined.has(agent.id)
+  }
+
+  #describe(agent: Agent, holding: Holding): Peer {
+    return { id: agent.id, host: agent.host, port: agent.port, complete: !holding.swarm?.fetching.includes(agent) }
+  }
+}

@@ -1,0 +1,70 @@
+import { BlockList } from '../../shared/blocks/block-list.ts'
+import type { Scanned } from '../../shared/blocks/scan.ts'
+import { type Change, type Database, encodeJson } from '../../shared/disk/database.ts'
+import type { Digest, OriginPath } from '../../shared/ids.ts'
+import { Mutex } from '../../shared/waiting.ts'
+
+export interface LedgerEntry {
+  digest: Digest
+  /** The file's stamp when it was hashed. */
+  stamp: string
+}
+
+const filePrefix = 'origin-file:'
+const pathsPrefix = (digest: Digest): string => `origin-path:${digest}:`
+const listKey = (digest: Digest): string => `origin-list:${digest}`
+
+/** What hashing the origin has shown, in Level. None of it needs to be durable: it can be worked out again. */
+export class OriginLedger {
+  readonly #database: Database
+  readonly #writing = new Mutex()
+
+  constructor(database: Database) {
+    this.#database = database
+  }
+
+  entry(path: OriginPath): Promise<LedgerEntry | undefined> {
+    return this.#database.getJson(filePrefix + path)
+  }
+
+  async *paths(digest?: Digest): AsyncGenerator<OriginPath> {
+    for await (const [path] of this.#database.scan(digest ? pathsPrefix(digest) : filePrefix)) yield path as OriginPath
+  }
+
+  async blockList(digest: Digest): Promise<BlockList | undefined> {
+    const entries = await this.#database.get(listKey(digest))
+    return entries && BlockList.from(entries)
+  }
+
+  remember(path: OriginPath, stamp: string, { digest, list }: Scanned): Promise<void> {
+    return this.#writing.run(async () =>
+      this.#database.write([
+        ...(await this.#removal(path)),
+        [filePrefix + path, encodeJson({ digest, stamp })],
+        [pathsPrefix(digest) + path, Buffer.alloc(0)],
+        [listKey(digest), list.entries()],
+      ]),
+    )
+  }
+
+  /** Does nothing if the path has been hashed again since, with another result. */
+  forget(path: OriginPath, stale: LedgerEntry): Promise<void> {
+    return this.#writing.run(async () => {
+      const entry = await this.entry(path)
+      if (entry?.stamp !== stale.stamp || entry.digest !== stale.digest) return
+      await this.#database.write(await this.#removal(path))
+    })
+  }
+
+  /** A block list goes with the last path that has its digest. */
+  async #removal(path: OriginPath): Promise<Change[]> {
+    const entry = await this.entry(path)
+    if (!entry) return []
+    const changes: Change[] = [
+      [filePrefix + path, undefined],
+      [pathsPrefix(entry.digest) + path, undefined],
+    ]
+    for await (const other of this.paths(entry.digest)) if (other !== path) return changes
+    return [...changes, [listKey(entry.digest), undefined]]
+  }
+}

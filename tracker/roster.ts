@@ -1,0 +1,64 @@
+import { type Address, formatAddress } from '../shared/address.ts'
+import { PeercacheError } from '../shared/errors.ts'
+import type { Log } from '../shared/log.ts'
+import type { Member } from '../shared/net/network.ts'
+import { onAbort } from '../shared/waiting.ts'
+import type { Tally } from '../shared/wire/peercache_pb.ts'
+import type { HolderTable } from './holders.ts'
+
+export interface Enrolled {
+  member: Member
+  address: Address
+  hostname: string
+  tally: Tally
+}
+
+/** The agents that are connected, and what has been sent since the tracker started. */
+export class Roster {
+  readonly sentBytes = { byTracker: 0, byPeers: 0 }
+  readonly #agents = new Map<string, Enrolled>()
+
+  constructor(
+    private readonly holders: HolderTable,
+    private readonly log: Log,
+  ) {}
+
+  get agents(): Enrolled[] {
+    return [...this.#agents.values()]
+  }
+
+  get(id: string): Enrolled | undefined {
+    return this.#agents.get(id)
+  }
+
+  /** The agent stays until its link closes, and is then dropped from everything. */
+  enrol(agent: Enrolled): void {
+    const { id, link } = agent.member
+    const earlier = this.#agents.get(id)?.member.link
+    if (earlier !== link) earlier?.close('the same agent has connected again')
+    this.#agents.set(id, agent)
+    this.holders.enrol(id, agent.address)
+    if (earlier === link) return
+    const details = { peer: id, address: formatAddress(agent.address), hostname: agent.hostname }
+    this.log.info(details, 'agent joined')
+    onAbort(link.closed, () => {
+      this.#agents.delete(id)
+      this.holders.remove(id)
+      this.log.info(details, 'agent left')
+    })
+  }
+
+  /** The member's entry. It throws for one that has not said Peer Restart on this link, or whose link is gone. */
+  entryOf(member: Member): Enrolled {
+    const agent = this.#agents.get(member.id)
+    if (agent?.member === member) return agent
+    throw new PeercacheError('invalid', 'this call must follow Peer Restart')
+  }
+
+  /** What peers have sent is counted where it arrives, since the receiver reports at the end of each fetch. */
+  noteTally(member: Member, tally: Tally): void {
+    const agent = this.entryOf(member)
+    this.sentBytes.byPeers += Math.max(0, Number(tally.fromPeersBytes - agent.tally.fromPeersBytes))
+    agent.tally = tally
+  }
+}

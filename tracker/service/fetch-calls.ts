@@ -1,0 +1,100 @@
+import { entryBytes } from '../../shared/blocks/block-list.ts'
+import { explain } from '../../shared/errors.ts'
+import { digestFromBytes, parseId } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
+import type { Handlers, ReplyInit } from '../../shared/net/link.ts'
+import type { Member } from '../../shared/net/network.ts'
+import type { FileRecord } from '../../shared/record.ts'
+import { boundedBatch, encodeAnswer, malformed } from '../../shared/wire/codec.ts'
+import type { TrackerParts } from './context.ts'
+
+type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'roster' | 'uploadSlots'>
+
+type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
+
+/** What is left of one File Request's reply, which must fit a frame however many ids it answers. */
+interface Room {
+  inline: Buffer[]
+  inlineBytes: number
+  blocks: number
+  peers: number
+}
+
+/** The calls by which an agent finds and fetches blobs. */
+export function fetchCalls({ catalog, holders, roster, uploadSlots }: Parts, member: Member): Handlers {
+  const asker = { id: member.id, signal: member.link.closed }
+
+  async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
+    const { digest, size } = record
+    const list = await catalog.blockList(digest)
+    const inline = size <= Math.min(limits.minBlockBytes, room.inlineBytes) && holders.trackerOffersItself(digest)
+    if (inline && size > 0) {
+      room.inline.push((await catalog.readBlock(digest, list, 0)).bytes)
+      room.inlineBytes -= size
+      roster.sentBytes.byTracker += size
+    }
+    roster.entryOf(member)
+    holders.join(member.id, digest)
+    const blocks = list.entries(0, room.blocks)
+    const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, room.peers)
+    room.blocks -= blocks.length / entryBytes
+    room.peers -= peers.length
+    return { answer: encodeAnswer({ record }), inline, blocks, peers }
+  }
+
+  return {
+    lookup: async ({ ids }) => ({
+      answers: (await catalog.lookup(boundedBatch(ids).map(parseId), asker)).map(encodeAnswer),
+    }),
+
+    file: async ({ ids }, { signal, attach, defer }) => {
+      roster.entryOf(member)
+      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker)
+      defer(await uploadSlots.acquire(signal, member.id))
+      const room: Room = {
+        inline: [],
+        inlineBytes: limits.maxBlockBytes,
+        blocks: limits.blockListPage,
+        peers: limits.maxBatchIds,
+      }
+      const files: FileInit[] = []
+      for (const answer of answers) {
+        try {
+          files.push('record' in answer ? await describeFile(answer.record, room) : { answer: encodeAnswer(answer) })
+        } catch (error) {
+          files.push({ answer: encodeAnswer({ error: explain(error, 'the tracker cannot read the file') }) })
+        }
+      }
+      attach(Buffer.concat(room.inline))
+      return { files }
+    },
+
+    blockList: async ({ digest, first }) => ({
+      blocks: (await catalog.blockList(digestFromBytes(digest))).entries(first, limits.blockListPage),
+    }),
+
+    trackerBlock: async (request, { signal, attach, defer }) => {
+      const digest = digestFromBytes(request.digest)
+      const list = await catalog.blockList(digest)
+      const wanted = boundedBatch(request.wanted, limits.maxWantedRanges)
+      const spanned = wanted.reduce((sum, { first, end }) => sum + Math.max(0, end - first), 0)
+      if ((request.index ?? -1) >= list.count || spanned > list.count || wanted.some(({ end }) => end > list.count)) {
+        throw malformed('no such block')
+      }
+      // Joining here too brings a download back into its swarm after the tracker has restarted.
+      roster.entryOf(member)
+      holders.join(member.id, digest)
+      const choose = (): number | undefined => request.index ?? holders.firstUnsent(member.id, digest, wanted)
+      // A refusal need not queue, and after queueing the choice may have gone to another.
+      if (choose() !== undefined) defer(await uploadSlots.acquire(signal, member.id))
+      const index = choose()
+      const peers = holders.peersFor(member.id, digest, index ?? wanted[0]?.first)
+      if (index === undefined) return { peers }
+      holders.noteSent(member.id, digest, index)
+      const { bytes } = await catalog.readBlock(digest, list, index)
+      roster.sentBytes.byTracker += bytes.length
+      attach(bytes)
+      return { index, peers }
+    },
+  }
+}

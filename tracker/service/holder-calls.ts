@@ -1,0 +1,55 @@
+import { digestFromBytes } from '../../shared/ids.ts'
+import type { Handlers } from '../../shared/net/link.ts'
+import type { Member } from '../../shared/net/network.ts'
+import { idOf, sameGeneration, sameRecord } from '../../shared/record.ts'
+import { boundedBatch, decodeAddress, decodeRecord, required } from '../../shared/wire/codec.ts'
+import type { TrackerParts } from './context.ts'
+
+type Parts = Pick<TrackerParts, 'catalog' | 'checker' | 'generation' | 'holders' | 'roster'>
+
+/** DNS allows no longer name. */
+const hostnameLength = 253
+
+/** The calls by which an agent says what it holds, and what others fail to. */
+export function holderCalls({ catalog, checker, generation, holders, roster }: Parts, member: Member): Handlers {
+  return {
+    peerRestart: ({ host, port, hostname, tally }) => {
+      const address = decodeAddress({ host: host || member.host, port })
+      roster.enrol({ member, address, hostname: hostname.slice(0, hostnameLength), tally: required(tally, 'tally') })
+      return { generation }
+    },
+
+    haveFile: async (request, { signal }) => {
+      roster.noteTally(member, required(request.tally, 'tally'))
+      const records = boundedBatch(request.records).map(decodeRecord)
+      const answers = await catalog.lookup(records.map(idOf), { id: member.id, signal })
+      roster.entryOf(member)
+      const current = sameGeneration(request.generation, generation)
+      const refused: number[] = []
+      for (const [position, record] of records.entries()) {
+        const answer = answers[position]
+        const accepted = current && answer && 'record' in answer && sameRecord(record, answer.record)
+        if (accepted) holders.have(member.id, record.digest)
+        else refused.push(position)
+      }
+      return { refused }
+    },
+
+    dropFile: ({ digests }) => {
+      roster.entryOf(member)
+      for (const digest of boundedBatch(digests).map(digestFromBytes)) holders.drop(member.id, digest)
+      return {}
+    },
+
+    badPeer: ({ digest, peer, index, fault }) => {
+      roster.entryOf(member)
+      checker.report({ reporter: member.id, accused: peer, digest: digestFromBytes(digest), index }, fault)
+      return {}
+    },
+
+    tally: (tally) => {
+      roster.noteTally(member, tally)
+      return {}
+    },
+  }
+}

@@ -1,0 +1,101 @@
+import { BlockList } from '../../shared/blocks/block-list.ts'
+import { explain, PeercacheError } from '../../shared/errors.ts'
+import { digestFromBytes, formatDigest } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
+import type { Handlers } from '../../shared/net/link.ts'
+import type { Member } from '../../shared/net/network.ts'
+import { mapConcurrently, within } from '../../shared/waiting.ts'
+import { type Answer, boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
+import type * as wire from '../../shared/wire/peercache_pb.ts'
+import type { Claim } from '../store/store.ts'
+import type { TrackerParts } from './context.ts'
+
+interface Upload {
+  list: BlockList
+  checkedBytes: number
+  /** Set by the first Publish; later ones wait for the same. */
+  outcome?: Promise<Answer>
+}
+
+function decodeClaim({ digest, executable, ttlMs }: wire.Claim): Claim {
+  return { digest: digestFromBytes(digest), executable, ttlMs: ttlMs === undefined ? undefined : Number(ttlMs) }
+}
+
+function storeFault(error: unknown): PeercacheError {
+  return explain(error, 'the tracker cannot write its store')
+}
+
+/** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
+export function publishCalls({ store }: Pick<TrackerParts, 'store'>, member: Member): Handlers {
+  const uploads = new Map<number, Upload>()
+
+  function requireWriter(): void {
+    if (member.standing === 'write' || member.standing === 'admin') return
+    throw new PeercacheError('not-allowed', 'a read token cannot publish; start the agent with write.token')
+  }
+
+  function openUpload(number: number): Upload {
+    requireWriter()
+    const upload = uploads.get(number) ?? { list: new BlockList(), checkedBytes: 0 }
+    if (!uploads.has(number) && uploads.size >= limits.uploadsEach) {
+      throw new PeercacheError('invalid', `an agent may have ${limits.uploadsEach} unfinished uploads at most`)
+    }
+    uploads.set(number, upload)
+    return upload
+  }
+
+  return {
+    findMissing: async ({ claims }) => {
+      requireWriter()
+      const answers = await mapConcurrently(
+        boundedBatch(claims).map(decodeClaim),
+        limits.lookupSlots,
+        async (claim) => {
+          const record = await store.renew(claim).catch((error: unknown) => Promise.reject(storeFault(error)))
+          return record ? { record } : { error: new PeercacheError('not-found', `no ${formatDigest(claim.digest)}`) }
+        },
+      )
+      return { answers: answers.map(encodeAnswer) }
+    },
+
+    offerBlocks: async ({ upload, blocks }) => {
+      const { list, outcome } = openUpload(upload)
+      if (outcome) throw malformed('blocks offered after Publish')
+      const offered = BlockList.from(blocks)
+      const positions = boundedBatch([...Array(offered.count).keys()], limits.blockListPage)
+      list.append(blocks)
+      const present = await mapConcurrently(positions, limits.lookupSlotsEach, (at) =>
+        store.blocks.has(offered.hash(at)),
+      )
+      return { missing: positions.filter((at) => !present[at]) }
+    },
+
+    uploadBlock: async ({ upload, index }, { payload }) => {
+      const block = openUpload(upload).list.verify(index, payload)
+      if (!block) throw new PeercacheError('invalid', `block ${index} is not the one that was offered`)
+      await store.blocks.add(block).catch((error: unknown) => Promise.reject(storeFault(error)))
+      return {}
+    },
+
+    publish: async (request, { signal }) => {
+      const upload = openUpload(request.upload)
+      const onChecked = (bytes: number): void => {
+        signal.throwIfAborted()
+        upload.checkedBytes += bytes
+      }
+      upload.outcome ??= store.publish(decodeClaim(required(request.claim, 'claim')), upload.list, onChecked).then(
+        (record) => ({ record }),
+        (error: unknown) => ({ error: storeFault(error) }),
+      )
+      const answer = await within(upload.outcome, limits.pollMs)
+      if (answer) uploads.delete(request.upload)
+      return encodeAnswer(answer ?? { working: { doneBytes: upload.checkedBytes, totalBytes: upload.list.size } })
+    },
+
+    abandonUpload: ({ upload }) => {
+      // One that is being checked keeps its place until that ends, or abandoning would be a way round the limit.
+      void Promise.resolve(uploads.get(upload)?.outcome).then(() => uploads.delete(upload))
+      return {}
+    },
+  }
+}

@@ -1,0 +1,33 @@
+import { digestFromBytes } from '../../shared/ids.ts'
+import type { Handlers } from '../../shared/net/link.ts'
+import type { TrackerParts } from './context.ts'
+
+type Parts = Pick<TrackerParts, 'checker' | 'generation' | 'holders' | 'origin' | 'roster' | 'store'>
+
+/** The calls that look at the cluster. Any token may make them. */
+export function statusCalls({ checker, generation, holders, origin, roster, store }: Parts): Handlers {
+  return {
+    status: () => ({
+      generation,
+      agents: roster.agents.map(({ member: { id }, address, hostname, tally }) => ({
+        peer: { id, ...address },
+        hostname,
+        sidelined: holders.isSidelined(id),
+        tally,
+      })),
+      sentByTrackerBytes: BigInt(roster.sentBytes.byTracker),
+      sentByPeersBytes: BigInt(roster.sentBytes.byPeers),
+      reports: BigInt(checker.counts.reports),
+      checksPassed: BigInt(checker.counts.passed),
+      checksFailed: BigInt(checker.counts.failed),
+      storeBytes: BigInt(store.totalBytes),
+      indexing: origin?.firstWalk,
+    }),
+
+    where: ({ digest }) => ({
+      holders: holders
+        .holdersOf(digestFromBytes(digest))
+        .map((peer) => ({ peer, hostname: roster.get(peer.id)?.hostname })),
+    }),
+  }
+}

@@ -1,0 +1,133 @@
+import { type Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { scan } from '../../shared/blocks/scan.ts'
+import { type Change, type Database, encodeJson } from '../../shared/disk/database.ts'
+import { PeercacheError } from '../../shared/errors.ts'
+import { type Digest, formatDigest } from '../../shared/ids.ts'
+import type { Log } from '../../shared/log.ts'
+import type { FileRecord } from '../../shared/record.ts'
+import { KeyedMutex } from '../../shared/waiting.ts'
+import type { BlockSource } from '../block-source.ts'
+import { BlockStore } from './block-store.ts'
+import { Volumes } from './volumes.ts'
+
+/** A publisher's terms. */
+export interface Claim {
+  digest: Digest
+  executable: boolean
+  /** Absent: kept until a weed. */
+  ttlMs?: number
+}
+
+interface Published {
+  size: number
+  timeMs: number
+  executable: boolean
+  expiresMs?: number
+}
+
+const recordKey = (digest: Digest): string => `published:${digest}`
+const listKey = (digest: Digest): string => `published-list:${digest}`
+
+/** A later claim never takes away what an earlier one was promised: not its lifetime, and not its executable flag. */
+function withClaim(earlier: Published | undefined, { executable, ttlMs }: Claim, size: number): Published {
+  const timeMs = Date.now()
+  const expiresMs = Math.max(timeMs + (ttlMs ?? Infinity), earlier ? (earlier.expiresMs ?? Infinity) : 0)
+  return {
+    size,
+    timeMs,
+    executable: executable || earlier?.executable === true,
+    expiresMs: expiresMs === Infinity ? undefined : expiresMs,
+  }
+}
+
+function recordOf(digest: Digest, { size, timeMs, executable }: Published): FileRecord {
+  return { digest, size, timeMs, executable }
+}
+
+/** Published blobs. Whatever a method here has returned a record for is on disk for good. */
+export class Store implements BlockSource {
+  readonly blocks: BlockStore
+  readonly #volumes: Volumes
+  readonly #database: Database
+  readonly #changing = new KeyedMutex()
+
+  private constructor(volumes: Volumes, database: Database, log: Log) {
+    this.blocks = new BlockStore(volumes, database, log)
+    this.#volumes = volumes
+    this.#database = database
+  }
+
+  static async open(directory: string, database: Database, log: Log, volumeBytes: number): Promise<Store> {
+    return new Store(await Volumes.open(directory, database, volumeBytes), database, log)
+  }
+
+  get totalBytes(): number {
+    return this.#volumes.totalBytes
+  }
+
+  async find(digest: Digest): Promise<FileRecord | undefined> {
+    const published = await this.#published(digest)
+    return published && recordOf(digest, published)
+  }
+
+  async blockList(digest: Digest): Promise<BlockList | undefined> {
+    const entries = await this.#database.get(listKey(digest))
+    return entries && BlockList.from(entries)
+  }
+
+  readBlock(_digest: Digest, list: BlockList, index: number): Promise<Block | undefined> {
+    return this.blocks.read(list.hash(index))
+  }
+
+  /** Find Missing: if the blob is here with every block, renews it on the claim's terms. */
+  renew(claim: Claim): Promise<FileRecord | undefined> {
+    return this.#changing.run(claim.digest, async () => {
+      const { losses } = this.blocks
+      const list = (await this.#published(claim.digest)) && (await this.blockList(claim.digest))
+      if (!list) return undefined
+      for (let index = 0; index < list.count; index++) if (!(await this.blocks.has(list.hash(index)))) return undefined
+      return this.#commit(claim, list, [], losses)
+    })
+  }
+
+  /**
+   * Makes a blob of blocks that were added. It reads them back and cuts them afresh, so neither a wrong digest nor a
+   * list with other cuts gets in: a digest has the same block list everywhere.
+   */
+  async publish(claim: Claim, list: BlockList, onChecked: (bytes: number) => void): Promise<FileRecord> {
+    const renewed = await this.renew(claim)
+    if (renewed) return renewed
+    const { losses } = this.blocks
+    const found = await scan(this.#contents(list), ({ bytes }) => onChecked(bytes.length))
+    if (found.digest !== claim.digest) {
+      const message = `the blocks sent are ${formatDigest(found.digest)}, not ${formatDigest(claim.digest)}`
+      throw new PeercacheError('invalid', message)
+    }
+    if (!found.list.entries().equals(list.entries())) throw new PeercacheError('invalid', 'the blocks sent are miscut')
+    const changes: Change[] = [[listKey(claim.digest), list.entries()]]
+    return this.#changing.run(claim.digest, () => this.#commit(claim, list, changes, losses))
+  }
+
+  close(): Promise<void> {
+    return this.blocks.close()
+  }
+
+  async *#contents(list: BlockList): AsyncGenerator<Buffer> {
+    for (let index = 0; index < list.count; index++) {
+      const block = await this.blocks.read(list.hash(index))
+      if (!block) throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
+      yield block.bytes
+    }
+  }
+
+  async #commit(claim: Claim, list: BlockList, changes: Change[], losses: number): Promise<FileRecord> {
+    const published = withClaim(await this.#published(claim.digest), claim, list.size)
+    await this.blocks.commit([...changes, [recordKey(claim.digest), encodeJson(published)]], losses)
+    return recordOf(claim.digest, published)
+  }
+
+  async #published(digest: Digest): Promise<Published | undefined> {
+    const published = await this.#database.getJson<Published>(recordKey(digest))
+    return (published?.expiresMs ?? Infinity) > Date.now() ? published : undefined
+  }
+}

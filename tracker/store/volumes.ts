@@ -1,0 +1,129 @@
+import { type FileHandle, mkdir, open, readdir } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import type { Block } from '../../shared/blocks/block-list.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
+import { readAt, syncDirectory, withFile, writeAt } from '../../shared/disk/files.ts'
+import { ignoreAbsent } from '../../shared/errors.ts'
+
+/** Where a block's bytes are. */
+export interface Place {
+  volume: number
+  offset: number
+  length: number
+}
+
+/**
+ * Before each block: "PCB1", its encoding (0 is plain), its stored length and its plain length as 32-bit big-endian
+ * numbers, then its hash. Volumes thus say what they hold without the index.
+ */
+const headerBytes = 48
+
+function headerOf({ bytes, hash }: Block): Buffer {
+  const header = Buffer.alloc(headerBytes)
+  header.write('PCB1')
+  header.writeUInt32BE(bytes.length, 8)
+  header.writeUInt32BE(bytes.length, 12)
+  header.set(hash, 16)
+  return header
+}
+
+const lengthPrefix = 'volume:'
+const nameOf = (volume: number): string => String(volume).padStart(8, '0')
+
+/**
+ * The store's append-only files. The index has each one's synced length; what a crash left beyond that is cut off.
+ * Appends and syncs must not overlap one another. Reads may run at any time.
+ */
+export class Volumes {
+  readonly #directory: string
+  readonly #database: Database
+  readonly #volumeBytes: number
+  readonly #syncedBytes = new Map<number, number>()
+  #active: { volume: number; file: FileHandle; end: number } | undefined
+  #highest = 0
+
+  private constructor(directory: string, database: Database, volumeBytes: number) {
+    this.#directory = directory
+    this.#database = database
+    this.#volumeBytes = volumeBytes
+  }
+
+  static async open(directory: string, database: Database, volumeBytes: number): Promise<Volumes> {
+    const volumes = new Volumes(directory, database, volumeBytes)
+    if (await mkdir(directory, { recursive: true })) await syncDirectory(dirname(directory))
+    for await (const [name, length] of database.scan(lengthPrefix)) {
+      volumes.#syncedBytes.set(Number(name), decodeJson(length) as number)
+    }
+    // A file that the index does not know is from an index that was lost. It is neither used nor overwritten.
+    const onDisk = (await readdir(directory)).map((name) => Number(/^(\d+)\.vol$/.exec(name)?.[1] ?? 0))
+    volumes.#highest = [...onDisk, ...volumes.#syncedBytes.keys()].reduce((one, other) => Math.max(one, other), 0)
+    return volumes
+  }
+
+  get totalBytes(): number {
+    return [...this.#syncedBytes.values()].reduce((sum, bytes) => sum + bytes, 0)
+  }
+
+  /** When this is true, `sync` and `seal` come before the next `append`. */
+  get activeIsFull(): boolean {
+    return (this.#active?.end ?? 0) >= this.#volumeBytes
+  }
+
+  async append(block: Block): Promise<Place> {
+    const active = (this.#active ??= await this.#activate())
+    const place = { volume: active.volume, offset: active.end + headerBytes, length: block.bytes.length }
+    await writeAt(active.file, active.end, Buffer.concat([headerOf(block), block.bytes]))
+    active.end = place.offset + place.length
+    return place
+  }
+
+  /** Makes what was appended durable, and only then `changes`, which may therefore point at it. */
+  async sync(changes: Change[]): Promise<void> {
+    const active = this.#active
+    if (!active || active.end === this.#syncedBytes.get(active.volume)) {
+      return this.#database.write(changes, { durable: true })
+    }
+    try {
+      await active.file.datasync()
+      await this.#recordLength(active.volume, active.end, changes)
+    } catch (error) {
+      // After a failed sync, what is on disk is unknown: a later one may succeed without having written it. And a
+      // failed index write may yet take effect. So this volume takes no more.
+      this.#highest = active.volume + 1
+      await this.seal()
+      throw error
+    }
+  }
+
+  async seal(): Promise<void> {
+    const active = this.#active
+    this.#active = undefined
+    await active?.file.close()
+  }
+
+  /** May be short or `undefined`, if the volume was damaged. */
+  read({ volume, offset, length }: Place): Promise<Buffer | undefined> {
+    return withFile(this.#pathOf(volume), 'r', (file) => readAt(file, offset, length)).catch(ignoreAbsent)
+  }
+
+  async #activate(): Promise<{ volume: number; file: FileHandle; end: number }> {
+    if ((this.#syncedBytes.get(this.#highest) ?? Infinity) >= this.#volumeBytes) {
+      await this.#recordLength(this.#highest + 1, 0, [])
+      this.#highest++
+    }
+    const volume = this.#highest
+    const end = this.#syncedBytes.get(volume) ?? 0
+    await withFile(this.#pathOf(volume), 'a', (file) => file.truncate(end))
+    await syncDirectory(this.#directory)
+    return { volume, end, file: await open(this.#pathOf(volume), 'r+') }
+  }
+
+  async #recordLength(volume: number, length: number, changes: Change[]): Promise<void> {
+    await this.#database.write([...changes, [lengthPrefix + nameOf(volume), encodeJson(length)]], { durable: true })
+    this.#syncedBytes.set(volume, length)
+  }
+
+  #pathOf(volume: number): string {
+    return join(this.#directory, `${nameOf(volume)}.vol`)
+  }
+}

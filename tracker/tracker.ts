@@ -1,0 +1,72 @@
+import { join } from 'node:path'
+import type { Address } from '../shared/address.ts'
+import { claimDataDirectory } from '../shared/disk/data-directory.ts'
+import { Database } from '../shared/disk/database.ts'
+import { loadIdentitySeed } from '../shared/disk/identity.ts'
+import { FairQueue } from '../shared/fair-queue.ts'
+import { limits } from '../shared/limits.ts'
+import type { Log } from '../shared/log.ts'
+import { trackerCredentials } from '../shared/net/admission.ts'
+import { Network } from '../shared/net/network.ts'
+import { Parts } from '../shared/parts.ts'
+import { Catalog } from './catalog.ts'
+import { Checker } from './checker.ts'
+import { Disputes } from './disputes.ts'
+import { loadGeneration } from './generation.ts'
+import { HolderTable } from './holders.ts'
+import { OriginDirectory } from './origin/directory.ts'
+import { Origin } from './origin/origin.ts'
+import { Roster } from './roster.ts'
+import { loadClusterSecrets } from './secrets.ts'
+import { fetchCalls } from './service/fetch-calls.ts'
+import { holderCalls } from './service/holder-calls.ts'
+import { publishCalls } from './service/publish-calls.ts'
+import { statusCalls } from './service/status-calls.ts'
+import { Store } from './store/store.ts'
+
+export interface TrackerOptions {
+  data: string
+  origin?: string
+  listen: Address
+  minHolders: number
+  serveWritable: boolean
+}
+
+export interface RunningTracker {
+  listen: Address
+  stop: () => Promise<void>
+}
+
+export function startTracker(options: TrackerOptions, log: Log): Promise<RunningTracker> {
+  return Parts.assemble(async (parts) => {
+    const { data } = options
+    const directory = options.origin === undefined ? undefined : await OriginDirectory.open(options.origin, options)
+    await claimDataDirectory(data, 'tracker')
+    const database = parts.add(await Database.open(join(data, 'index')))
+    const secrets = await loadClusterSecrets(data)
+    const generation = await loadGeneration(database)
+    const store = parts.add(await Store.open(join(data, 'volumes'), database, log, limits.volumeBytes))
+    const origin = directory && parts.add(new Origin(directory, database, log))
+    const catalog = new Catalog(store, origin)
+    const holders = new HolderTable(options.minHolders, Math.random)
+    const roster = new Roster(holders, log)
+    const checker = new Checker(new Disputes(holders), catalog, log)
+    const uploadSlots = new FairQueue(limits.uploadSlots)
+    const service = { catalog, checker, generation, holders, origin, roster, store, uploadSlots }
+    const network = parts.add(
+      await Network.start({
+        identitySeed: await loadIdentitySeed(data),
+        credentials: trackerCredentials(secrets),
+        listen: options.listen,
+        serve: (member) => ({
+          ...fetchCalls(service, member),
+          ...holderCalls(service, member),
+          ...publishCalls(service, member),
+          ...statusCalls(service),
+        }),
+      }),
+    )
+    parts.add(checker.start(network))
+    return { listen: { host: options.listen.host, port: network.port } }
+  })
+}
