@@ -1,0 +1,93 @@
+import type { BlockRange } from '../../shared/blocks/block-list.ts'
+import { limits } from '../../shared/limits.ts'
+import type { Random } from '../../shared/random.ts'
+
+/** A choice looks at this many missing blocks at most, from the front: so it costs the same for any size of blob. */
+const choiceSpan = 4096
+/** The rarest is chosen among this many candidates, which keeps a download near enough to order to stream it. */
+const candidates = 256
+/** How far ahead the tracker is offered a choice. */
+const wantedSpan = 16_384
+
+/** The books of one download: which blocks it has, which are on their way, and how many neighbours have each. */
+export class BlockMap {
+  readonly #have: Uint8Array
+  readonly #asked: Uint8Array
+  readonly #rarity: Uint8Array
+  /** Blocks that a reader waits for, longest waiting first. */
+  readonly #urgent = new Set<number>()
+  #missing: number
+  #firstMissing = 0
+
+  constructor(
+    readonly count: number,
+    private readonly random: Random,
+  ) {
+    this.#have = new Uint8Array(count)
+    this.#asked = new Uint8Array(count)
+    this.#rarity = new Uint8Array(count)
+    this.#missing = count
+  }
+
+  get complete(): boolean {
+    return this.#missing === 0
+  }
+
+  has(index: number): boolean {
+    return this.#have[index] === 1
+  }
+
+  add(index: number): void {
+    if (this.#have[index] !== 0) return
+    this.#have[index] = 1
+    this.#missing--
+    this.#urgent.delete(index)
+    while (this.#have[this.#firstMissing] === 1) this.#firstMissing++
+  }
+
+  urge(index: number): void {
+    if (this.#have[index] === 0) this.#urgent.add(index)
+  }
+
+  countAsked(index: number, change: 1 | -1): void {
+    this.#asked[index] = (this.#asked[index] ?? 0) + change
+  }
+
+  countHolder(index: number, change: 1 | -1): void {
+    this.#rarity[index] = (this.#rarity[index] ?? 0) + change
+  }
+
+  /** Among the blocks to fetch that `offers` accepts: one that a reader waits for, or else one of the rarest. */
+  choose(offers: (index: number) => boolean): number | undefined {
+    for (const index of this.#urgent) if (this.#asked[index] === 0 && offers(index)) return index
+    let chosen: number | undefined
+    let lowest = Infinity
+    let ties = 0
+    let found = 0
+    let index = this.#firstMissing
+    for (let seen = 0; index >= 0 && index < this.count && seen < choiceSpan && found < candidates; seen++) {
+      if (this.#asked[index] === 0 && offers(index)) {
+        found++
+        const rarity = this.#rarity[index] ?? 0
+        if (rarity < lowest) [lowest, ties] = [rarity, 0]
+        if (rarity === lowest && this.random() * ++ties < 1) chosen = index
+      }
+      index = this.#have[index + 1] === 0 ? index + 1 : this.#have.indexOf(0, index + 1)
+    }
+    return chosen
+  }
+
+  /** The runs of blocks to fetch that `wants` accepts, from `from` on, and where the search stopped. */
+  ranges(from: number, wants: (index: number) => boolean): { ranges: BlockRange[]; end: number } {
+    const ranges: BlockRange[] = []
+    let index = Math.max(from, this.#firstMissing)
+    for (const end = Math.min(this.count, index + wantedSpan); index < end; index++) {
+      if (this.#have[index] !== 0 || this.#asked[index] !== 0 || !wants(index)) continue
+      const last = ranges.at(-1)
+      if (last?.end === index) last.end++
+      else if (ranges.length < limits.maxWantedRanges) ranges.push({ first: index, end: index + 1 })
+      else break
+    }
+    return { ranges, end: index }
+  }
+}

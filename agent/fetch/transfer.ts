@@ -1,0 +1,189 @@
+import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { hasCode, PeercacheError } from '../../shared/errors.ts'
+import { type Digest, digestToBytes } from '../../shared/ids.ts'
+import type { Log } from '../../shared/log.ts'
+import type { Link } from '../../shared/net/link.ts'
+import { deferred, onAbort, sharedController, sleep } from '../../shared/waiting.ts'
+import type { Peer } from '../../shared/wire/codec.ts'
+import { Outcome } from '../../shared/wire/peercache_pb.ts'
+import type { Counters } from '../counters.ts'
+import type { Uplink } from '../uplink.ts'
+import type { Lease, PeerLinks } from './peer-links.ts'
+import type { Action, BlockRequest, Fault, Scheduler } from './scheduler.ts'
+
+export interface TransferParts {
+  uplink: Uplink
+  peerLinks: PeerLinks
+  counters: Counters
+  log: Log
+}
+
+export interface Cargo {
+  digest: Digest
+  list: BlockList
+  scheduler: Scheduler
+  /** Keeps a verified block. `from` is absent for the tracker. A failure here ends the transfer. */
+  store: (index: number, block: Block, from?: Peer) => Promise<void>
+  /** The scheduler now counts the block as had. */
+  onStored: (index: number) => void
+}
+
+interface Contact {
+  peer: Peer
+  lease: Lease
+  ending: AbortController
+}
+
+const tickMs = 50
+/** Between two askings of what a neighbour has gained, so that its news comes in batches. */
+const watchRestMs = 5
+
+function faultOf(outcome: Outcome): Fault {
+  return outcome === Outcome.ATTRIBUTE_MISMATCH ? 'mismatch' : 'no-copy'
+}
+
+/** Carries out a scheduler's actions on the network, and tells it what came of them. */
+export class Transfer {
+  readonly #parts: TransferParts
+  readonly #cargo: Cargo
+  readonly #digest: Buffer
+  readonly #contacts = new Map<string, Contact>()
+  readonly #ending = sharedController()
+  readonly #outcome = deferred()
+
+  constructor(parts: TransferParts, cargo: Cargo) {
+    this.#parts = parts
+    this.#cargo = cargo
+    this.#digest = digestToBytes(cargo.digest)
+  }
+
+  /** Resolves when every block is stored. Peers that still owe an answer are seen out after that, and reported. */
+  async run(signal: AbortSignal): Promise<void> {
+    const timer = setInterval(() => this.step(), tickMs).unref()
+    onAbort(this.#ending.signal, (reason) => {
+      clearInterval(timer)
+      for (const peerId of this.#contacts.keys()) this.#disconnect(peerId, true)
+      this.#outcome.reject(reason)
+    })
+    const unlisten = onAbort(signal, (reason) => this.#ending.abort(reason))
+    this.step()
+    await this.#outcome.promise.finally(unlisten)
+  }
+
+  step(): void {
+    if (this.#ending.signal.aborted) return
+    const { scheduler } = this.#cargo
+    for (const action of scheduler.next(performance.now())) this.#perform(action)
+    if (scheduler.complete) this.#outcome.resolve()
+    if (scheduler.settled) this.#ending.abort()
+  }
+
+  #perform(action: Action): void {
+    if (action.kind === 'connect') {
+      const contact = { peer: action.peer, lease: this.#parts.peerLinks.lease(action.peer), ending: sharedController() }
+      this.#contacts.set(action.peer.id, contact)
+      this.#withPeer(action.peer.id, 0, (link) => this.#watch(link, contact))
+    } else if (action.kind === 'disconnect') {
+      this.#disconnect(action.peerId, action.fault === undefined)
+    } else if (action.kind === 'report') {
+      const { peerId: peer, fault, index } = action
+      this.#parts.log.warn({ peer, fault, digest: this.#cargo.digest }, 'reporting a bad peer')
+      this.#parts.uplink.tell('badPeer', { digest: this.#digest, peer, fault, index })
+    } else if (action.request.to === 'peer') {
+      const { request } = action
+      this.#withPeer(request.peerId, request.index, (link, contact) => this.#askPeer(link, contact, request))
+    } else {
+      this.#askTracker(action.request).then(
+        () => this.step(),
+        (error: unknown) => this.#ending.abort(error),
+      )
+    }
+  }
+
+  /** Runs `talk` on a neighbour's link. It resolves with the neighbour's fault, if any; so does a failure of the link. */
+  #withPeer(peerId: string, index: number, talk: (link: Link, contact: Contact) => Promise<Fault | undefined>): void {
+    const contact = this.#contacts.get(peerId)
+    void contact?.lease.link
+      .then((link) => talk(link, contact))
+      .catch((): Fault => 'unreachable')
+      .then((fault) => {
+        if (fault && !contact.ending.signal.aborted)
+          this.#cargo.scheduler.failed(peerId, fault, index, performance.now())
+        this.step()
+      })
+  }
+
+  async #watch(link: Link, { peer, ending: { signal } }: Contact): Promise<Fault | undefined> {
+    for (let cursor: number | undefined; ;) {
+      const news = await link.call('watch', { digest: this.#digest, cursor }, { signal })
+      if (news.outcome !== Outcome.OK) return faultOf(news.outcome)
+      signal.throwIfAborted()
+      this.#cargo.scheduler.gained(peer.id, news.complete ? 'all' : news.gained)
+      if (news.complete) return undefined
+      this.step()
+      cursor = news.cursor
+      await sleep(watchRestMs, signal)
+    }
+  }
+
+  async #askPeer(
+    link: Link,
+    { peer, ending }: Contact,
+    request: BlockRequest & { to: 'peer' },
+  ): Promise<Fault | undefined> {
+    const { index } = request
+    const { list, scheduler } = this.#cargo
+    const asked = { digest: this.#digest, index, hash: list.hash(index) }
+    const { outcome, payload } = await link.call('peerBlock', asked, { signal: ending.signal })
+    if (outcome === Outcome.BUSY || outcome === Outcome.NOT_YET) scheduler.declined(request, performance.now())
+    else if (outcome !== Outcome.OK) return faultOf(outcome)
+    else if (!(await this.#accept(request, index, payload, peer))) return 'wrong-bytes'
+    return undefined
+  }
+
+  async #askTracker(request: Exclude<BlockRequest, { to: 'peer' }>): Promise<void> {
+    const { scheduler } = this.#cargo
+    const { uplink } = this.#parts
+    const asked = request.to === 'seed' ? { wanted: request.wanted } : { index: request.index }
+    const reply = await uplink
+      .callOnce('trackerBlock', { digest: this.#digest, ...asked }, this.#ending.signal)
+      .catch((error: unknown) => {
+        // While the tracker is away the neighbours carry on, and it is asked again later.
+        if (hasCode(error, 'unreachable')) return undefined
+        throw error
+      })
+    scheduler.offered(uplink.reachable(reply?.peers ?? []))
+    if (reply?.index === undefined) {
+      scheduler.declined(request, performance.now())
+    } else if (!(await this.#accept(request, reply.index, reply.payload))) {
+      throw new PeercacheError('failed', `block ${reply.index} from the tracker has the wrong hash; check its memory`)
+    }
+  }
+
+  /** Returns whether the bytes were right. */
+  async #accept(request: BlockRequest, index: number, bytes: Buffer, from?: Peer): Promise<boolean> {
+    const { list, scheduler, store, onStored } = this.#cargo
+    const block = list.verify(index, bytes)
+    if (!block) {
+      this.#parts.counters.badBlocks++
+      return false
+    }
+    try {
+      await store(index, block, from)
+    } catch (error) {
+      this.#ending.abort(error)
+      return true
+    }
+    const isNew = !scheduler.has(index)
+    scheduler.delivered(request, index, performance.now())
+    if (isNew) onStored(index)
+    return true
+  }
+
+  #disconnect(peerId: string, reusable: boolean): void {
+    const contact = this.#contacts.get(peerId)
+    this.#contacts.delete(peerId)
+    contact?.ending.abort()
+    contact?.lease.release(reusable)
+  }
+}

@@ -1,0 +1,145 @@
+import { type Block, entryOf } from '../shared/blocks/block-list.ts'
+import { scan } from '../shared/blocks/scan.ts'
+import { causeOf, PeercacheError } from '../shared/errors.ts'
+import { digestToBytes } from '../shared/ids.ts'
+import { limits } from '../shared/limits.ts'
+import type { Log } from '../shared/log.ts'
+import type { Link, RequestInit } from '../shared/net/link.ts'
+import type { FileRecord } from '../shared/record.ts'
+import type { Role } from '../shared/token.ts'
+import { decodeAnswer, pollForRecord } from '../shared/wire/codec.ts'
+import type { Announcer } from './announcer.ts'
+import type { Cache } from './cache/cache.ts'
+import { type Errand, Turns } from './errand.ts'
+import type { Uplink } from './uplink.ts'
+
+export interface Terms {
+  executable: boolean
+  ttlMs?: number
+  /** Only for showing progress. */
+  size?: number
+}
+
+/** Blocks are offered this many bytes at a time. One batch is cut while the one before goes up. */
+const batchBytes = 4 * limits.maxBlockBytes
+
+/** One blob on its way up. Only the blocks that the tracker lacks are sent. */
+class Upload {
+  #batch: Block[] = []
+  #batchBytes = 0
+  #offered = 0
+  #sending: Promise<unknown> = Promise.resolve()
+
+  constructor(
+    private readonly link: Link,
+    private readonly upload: number,
+    private readonly errand: Errand,
+    private readonly onSent: (bytes: number) => void,
+  ) {}
+
+  async add(block: Block): Promise<void> {
+    this.#batch.push(block)
+    this.#batchBytes += block.bytes.length
+    if (this.#batchBytes >= batchBytes) await this.#flush()
+  }
+
+  async finish(claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
+    const { link, upload, errand } = this
+    const { signal } = errand
+    if (this.#offered === 0) {
+      const answer = decodeAnswer((await link.call('findMissing', { claims: [claim] }, { signal })).answers[0])
+      if ('record' in answer) return answer.record
+    }
+    await this.#flush()
+    await this.#sending
+    return pollForRecord(
+      () => link.call('publish', { upload, claim }, { signal }),
+      (working) => errand.advance({ phase: 'checking', ...working }),
+    )
+  }
+
+  /** The tracker hears of it after the calls already made, which would otherwise start the upload again. */
+  abandon(): void {
+    const tell = (): Promise<unknown> => this.link.call('abandonUpload', { upload: this.upload })
+    this.#sending.then(tell, tell).catch(() => undefined)
+  }
+
+  async #flush(): Promise<void> {
+    const [blocks, first] = [this.#batch, this.#offered]
+    this.#batch = []
+    this.#batchBytes = 0
+    this.#offered += blocks.length
+    await this.#sending
+    this.#sending = this.#send(blocks, first)
+    // Its failure is met at the next flush, or at the end.
+    this.#sending.catch(() => undefined)
+  }
+
+  async #send(blocks: Block[], first: number): Promise<void> {
+    const { link, upload } = this
+    const { signal } = this.errand
+    const { missing } = await link.call(
+      'offerBlocks',
+      { upload, blocks: Buffer.concat(blocks.map(entryOf)) },
+      { signal },
+    )
+    const results = await Promise.allSettled(
+      blocks.map(async ({ bytes }, position) => {
+        if (missing.includes(position)) {
+          await link.call('uploadBlock', { upload, index: first + position }, { signal, payload: bytes })
+        }
+        this.onSent(bytes.length)
+      }),
+    )
+    for (const result of results) if (result.status === 'rejected') throw result.reason
+  }
+}
+
+/** Publishes streams to the tracker, in bounded memory, and keeps a copy of each so that peers can fetch it here. */
+export class Publisher {
+  readonly #turns = new Turns(limits.publishes)
+  #lastUpload = 0
+
+  constructor(
+    private readonly role: Role,
+    private readonly parts: { uplink: Uplink; cache: Cache; announcer: Announcer; log: Log },
+  ) {}
+
+  /** `chunks` is not read until the publish can start. The record means that the tracker has the blob durably. */
+  async publish(chunks: AsyncIterable<Buffer>, terms: Terms, errand: Errand): Promise<FileRecord> {
+    const { uplink, cache, announcer, log } = this.parts
+    if (this.role === 'read') {
+      throw new PeercacheError('not-allowed', "this agent's read token cannot publish; start it with write.token")
+    }
+    const { link } = await uplink.require(errand)
+    const endTurn = await this.#turns.take(errand)
+    const draft = await cache.newDraft()
+    let doneBytes = 0
+    const upload = new Upload(link, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), errand, (bytes) => {
+      errand.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
+      this.#turns.moved()
+    })
+    try {
+      const { digest, list } = await scan(chunks, (block) =>
+        Promise.all([draft.append(block.bytes), upload.add(block)]),
+      )
+      const ttlMs = terms.ttlMs === undefined ? undefined : BigInt(terms.ttlMs)
+      const record = await upload.finish({ digest: digestToBytes(digest), executable: terms.executable, ttlMs })
+      try {
+        if (draft.intact) await cache.commit({ path: draft.path, list }, record)
+        await cache.noteUse(record)
+      } catch (error) {
+        log.warn({ digest, cause: causeOf(error) }, 'published, but not cached')
+      }
+      await announcer.announced(digest)
+      return record
+    } catch (error) {
+      upload.abandon()
+      if (error !== link.closed.reason) throw error
+      throw new PeercacheError('unreachable', `lost the tracker at ${uplink.tracker} midway; publish again`)
+    } finally {
+      await draft.discard()
+      endTurn()
+    }
+  }
+}
