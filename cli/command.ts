@@ -1,0 +1,69 @@
+import { parseTrackerAddresses } from '../shared/address.ts'
+import { limits } from '../shared/limits.ts'
+import { defaultSocketPath } from '../shared/local-api.ts'
+import { parseDuration } from '../shared/quantities.ts'
+import { parseChoice, parsePath, parseSwitch, type Setting, type Settings, type Values } from './settings.ts'
+
+export interface Command<S extends Settings = Settings> {
+  /** Its name and arguments, as in `get <id>`. */
+  usage: string
+  summary: string
+  /** The rest of its `--help`. */
+  details: string
+  settings: S
+  /** A daemon's config file holds its own keys alone. Other commands may share any config file. */
+  isDaemon?: true
+  /** `rank` is 0 for a setting that a flag gave, more for weaker sources, and Infinity for none. */
+  run(values: Values<S>, args: string[], rank: (setting: Setting<unknown>) => number): Promise<void>
+}
+
+export function defineCommand<const S extends Settings>(command: Command<S>): Command {
+  return command
+}
+
+/** Settings that several commands have. */
+export const common = {
+  socket: {
+    flags: '--socket <path>',
+    help: "the agent's socket",
+    parse: parsePath,
+    isPath: true,
+    fallback: defaultSocketPath,
+  },
+  timeoutMs: {
+    flags: '--timeout <duration>',
+    help: 'give up after this long without progress',
+    parse: parseDuration,
+    fallback: `${limits.defaultTimeoutMs / 1000}s`,
+  },
+  json: { flags: '--json', help: 'print JSON', parse: parseSwitch },
+  tracker: { flags: '--tracker <host:port>', help: "the tracker's address", parse: parseTrackerAddresses },
+  tokenFile: {
+    flags: '--token-file <file>',
+    help: "a token from tokens/ in the tracker's data directory",
+    parse: parsePath,
+    isPath: true,
+  },
+  logLevel: {
+    flags: '--log-level <level>',
+    help: 'debug, info, warn or error',
+    parse: parseChoice('debug', 'info', 'warn', 'error'),
+    fallback: 'info',
+  },
+} as const satisfies Settings
+
+/** For commands that talk to the local agent. */
+export const agentSettings = { socket: common.socket, timeoutMs: common.timeoutMs, json: common.json } as const
+
+/** For commands that talk to the tracker. */
+export const trackerSettings = {
+  tracker: { ...common.tracker, required: true },
+  tokenFile: { ...common.tokenFile, required: true },
+  timeoutMs: common.timeoutMs,
+  json: common.json,
+} as const
+
+export const idHelp = `An id is one of:
+  sha256:<64 hex digits>   content, as sha256sum and "peercache put" print it
+  sid:<8 hex digits>       a Vesta shortid: 8abc12ef is the origin's file 8ab/c12/ef
+  path:<relative path>     a file in the origin directory`

@@ -1,0 +1,44 @@
+import { formatAddress, parseAddress, parseListenAddress } from '../../shared/address.ts'
+import { common, defineCommand, trackerSettings } from '../command.ts'
+import { runDaemon } from '../daemon.ts'
+import { parsePath } from '../settings.ts'
+
+export const agent = defineCommand({
+  usage: 'agent',
+  summary: 'run the agent, on each build client',
+  details: `It starts, and keeps trying, when no tracker answers. With read.token it fetches; with write.token it also publishes.
+
+Example:
+  peercache agent --data /var/lib/peercache --tracker repo:7420 --token-file write.token \\
+      --socket /run/peercache/agent.sock`,
+  isDaemon: true,
+  settings: {
+    data: { flags: '--data <dir>', help: 'where the cache goes', parse: parsePath, isPath: true, required: true },
+    tracker: trackerSettings.tracker,
+    tokenFile: trackerSettings.tokenFile,
+    listen: {
+      flags: '--listen <host:port>',
+      help: 'where peers connect; port 0 picks a free one',
+      parse: parseListenAddress,
+      fallback: '0.0.0.0:0',
+    },
+    advertise: {
+      flags: '--advertise <host:port>',
+      help: 'where peers reach this agent, if not at the address that the tracker sees',
+      parse: (text) => parseAddress(text, { host: '0.0.0.0', port: 0 }),
+    },
+    socket: {
+      flags: '--socket <path>',
+      help: 'where commands reach this agent (default: agent.sock in the data directory)',
+      parse: parsePath,
+      isPath: true,
+    },
+    logLevel: common.logLevel,
+  },
+  run: (values) =>
+    runDaemon('agent', values.logLevel, async (log) => {
+      const { startAgent } = await import('../../agent/agent.ts')
+      const { id, listen, socket, stop } = await startAgent(values, log)
+      return { addresses: `listen=${formatAddress(listen)} id=${id} socket=${socket}`, stop }
+    }),
+})

@@ -1,0 +1,38 @@
+import * as client from '../../client/index.ts'
+import { agentSettings, defineCommand, idHelp } from '../command.ts'
+import { withProgress } from '../progress.ts'
+import { parsePath } from '../settings.ts'
+import { interruptibly } from '../signals.ts'
+import { printJson, write } from '../terminal.ts'
+
+export const get = defineCommand({
+  usage: 'get <id>',
+  summary: 'fetch a file',
+  details: `${idHelp}
+
+Examples:
+  peercache get path:toolchains/clang.tar | tar x
+  peercache get sid:8abc12ef -o tool`,
+  settings: {
+    output: {
+      flags: '-o, --output <path>',
+      help: 'write here, whole or not at all, instead of to standard output',
+      parse: parsePath,
+      isPath: true,
+    },
+    ...agentSettings,
+  },
+  async run({ output, json, ...options }, [id = '']) {
+    if (output === undefined || output === '-') {
+      if (json) throw new client.PeercacheError('invalid', '--json needs -o, since the file goes to standard output')
+      return withProgress(async (bars) => {
+        const onProgress = process.stdout.isTTY ? undefined : bars(id)
+        for await (const bytes of client.read(id, { ...options, onProgress })) await write(bytes)
+      })
+    }
+    const fetched = await interruptibly((signal) =>
+      withProgress((bars) => client.get(id, output, { ...options, signal, onProgress: bars(id) })),
+    )
+    if (json) await printJson(fetched)
+  },
+})

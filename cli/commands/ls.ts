@@ -1,0 +1,19 @@
+import { list } from '../../client/index.ts'
+import { formatSize } from '../../shared/quantities.ts'
+import { agentSettings, defineCommand } from '../command.ts'
+import { printJson, printTable } from '../terminal.ts'
+
+export const ls = defineCommand({
+  usage: 'ls',
+  summary: "list this agent's cache",
+  details: 'Each line has a digest, a size, and the names that the file was fetched under.',
+  settings: agentSettings,
+  async run({ json, ...options }) {
+    const entries = await list(options)
+    if (json) return printJson(entries)
+    return printTable(
+      entries.map(({ digest, size, names }) => [digest, formatSize(size), names.join(' ')]),
+      [1],
+    )
+  },
+})

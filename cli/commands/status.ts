@@ -1,0 +1,68 @@
+import * as client from '../../client/index.ts'
+import { formatSize } from '../../shared/quantities.ts'
+import type { ClusterStatus } from '../cluster.ts'
+import { agentSettings, common, defineCommand } from '../command.ts'
+import { print, printJson, printTable } from '../terminal.ts'
+
+function printAgent(agent: client.AgentStatus): Promise<void> {
+  const { fromTracker, fromPeers, reused } = agent.received
+  return printTable([
+    ['agent', `${agent.id} on ${agent.listen}, with a ${agent.role} token`],
+    ['tracker', agent.problem ?? `connected to ${agent.tracker}`],
+    ['generation', String(agent.generation)],
+    ['cache', `${formatSize(agent.cache.bytes)} in ${agent.cache.files} files; ${agent.downloads} downloading`],
+    [
+      'received',
+      `${formatSize(fromPeers)} from peers, ${formatSize(fromTracker)} from the tracker, ${formatSize(reused)} reused`,
+    ],
+    ['sent', formatSize(agent.sent)],
+    ['bad blocks', String(agent.badBlocks)],
+  ])
+}
+
+async function printCluster({ generation, agents, sent, badPeers, store, indexing }: ClusterStatus): Promise<void> {
+  await printTable([
+    ['generation', String(generation)],
+    ['sent', `${formatSize(sent.byPeers)} by peers, ${formatSize(sent.byTracker)} by the tracker`],
+    ['store', formatSize(store.bytes)],
+    ...(indexing ? [['origin', 'still being indexed']] : []),
+    [
+      'bad peers',
+      `${badPeers.reports} reports; ${badPeers.checksFailed} checks failed, ${badPeers.checksPassed} passed`,
+    ],
+    ['agents', String(agents.length)],
+  ])
+  if (agents.length === 0) return
+  const rows = agents.map(({ hostname, address, cache, received, sent, sidelined }) => [
+    hostname,
+    address,
+    String(cache.files),
+    ...[cache.bytes, received.fromTracker, received.fromPeers, sent].map(formatSize),
+    sidelined ? 'sidelined' : '',
+  ])
+  await print('')
+  await printTable(
+    [['HOST', 'ADDRESS', 'FILES', 'CACHED', 'FROM TRACKER', 'FROM PEERS', 'SENT'], ...rows],
+    [2, 3, 4, 5, 6],
+  )
+}
+
+export const status = defineCommand({
+  usage: 'status',
+  summary: "show this agent's state, or with --tracker the cluster's",
+  details: `Examples:
+  peercache status
+  peercache status --tracker repo:7420 --token-file read.token`,
+  settings: { ...agentSettings, tracker: common.tracker, tokenFile: common.tokenFile },
+  async run({ json, tracker, tokenFile, socket, timeoutMs }, _, rank) {
+    // Settings shared with an agent name both; only a flag, or the lack of a socket, makes it the tracker that is meant.
+    if (tracker === undefined || (rank(common.tracker) > 0 && rank(common.socket) < Infinity)) {
+      if (rank(common.tokenFile) === 0) throw new client.PeercacheError('invalid', '--token-file needs --tracker')
+      const agent = await client.status({ socket, timeoutMs })
+      return json ? printJson(agent) : printAgent(agent)
+    }
+    if (tokenFile === undefined) throw new client.PeercacheError('invalid', '--tracker needs --token-file')
+    const cluster = await (await import('../cluster.ts')).clusterStatus({ tracker, tokenFile, timeoutMs })
+    return json ? printJson(cluster) : printCluster(cluster)
+  },
+})

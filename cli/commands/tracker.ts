@@ -1,0 +1,54 @@
+import { defaultTrackerPort, formatAddress, parseListenAddress } from '../../shared/address.ts'
+import { parseCount } from '../../shared/quantities.ts'
+import { common, defineCommand } from '../command.ts'
+import { runDaemon } from '../daemon.ts'
+import { parsePath, parseSwitch } from '../settings.ts'
+
+export const tracker = defineCommand({
+  usage: 'tracker',
+  summary: 'run the tracker, on the host that has the files',
+  details: `The first start writes read.token, write.token and admin.token in tokens/ of the data directory.
+
+Example:
+  peercache tracker --data /var/lib/peercache-tracker --origin /srv/artifacts`,
+  isDaemon: true,
+  settings: {
+    data: {
+      flags: '--data <dir>',
+      help: 'where keys, index and published files go',
+      parse: parsePath,
+      isPath: true,
+      required: true,
+    },
+    origin: {
+      flags: '--origin <dir>',
+      help: 'a directory to serve in place; never written',
+      parse: parsePath,
+      isPath: true,
+    },
+    listen: {
+      flags: '--listen <host:port>',
+      help: 'where agents connect; port 0 picks a free one',
+      parse: parseListenAddress,
+      fallback: `0.0.0.0:${defaultTrackerPort}`,
+    },
+    minHolders: {
+      flags: '--min-holders <n>',
+      help: 'with this many whole copies about, the tracker is only the last resort',
+      parse: parseCount,
+      fallback: '3',
+    },
+    serveWritable: {
+      flags: '--serve-writable',
+      help: 'also serve origin files that have a write bit',
+      parse: parseSwitch,
+    },
+    logLevel: common.logLevel,
+  },
+  run: (values) =>
+    runDaemon('tracker', values.logLevel, async (log) => {
+      const { startTracker } = await import('../../tracker/tracker.ts')
+      const { listen, stop } = await startTracker({ ...values, serveWritable: values.serveWritable ?? false }, log)
+      return { addresses: `listen=${formatAddress(listen)}`, stop }
+    }),
+})

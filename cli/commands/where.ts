@@ -1,0 +1,30 @@
+import { parseId } from '../../shared/ids.ts'
+import { formatSize } from '../../shared/quantities.ts'
+import { defineCommand, idHelp, trackerSettings } from '../command.ts'
+import { withProgress } from '../progress.ts'
+import { printJson, printTable } from '../terminal.ts'
+
+export const where = defineCommand({
+  usage: 'where <id>',
+  summary: "show a file's record, and the agents that hold it",
+  details: idHelp,
+  settings: trackerSettings,
+  async run({ json, ...access }, [text = '']) {
+    const id = parseId(text)
+    const { whereIs } = await import('../cluster.ts')
+    const file = await withProgress((bars) => whereIs(id, access, bars(text)))
+    if (json) return printJson(file)
+    return printTable([
+      ['digest', file.digest],
+      ['names', file.names.join(' ') || 'none; it was published'],
+      ['size', `${formatSize(file.size)} (${file.size} bytes)`],
+      ['time', file.time],
+      ['executable', file.executable ? 'yes' : 'no'],
+      ['holders', String(file.holders.length)],
+      ...file.holders.map(({ hostname, address, complete }) => [
+        '',
+        `${hostname} ${address}${complete ? '' : ' (fetching)'}`,
+      ]),
+    ])
+  },
+})

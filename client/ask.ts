@@ -1,0 +1,118 @@
+import { once } from 'node:events'
+import { connect, type Socket } from 'node:net'
+import { causeOf, fromFailure, PeercacheError, systemCode } from '../shared/errors.ts'
+import { limits } from '../shared/limits.ts'
+import {
+  type Arrival,
+  checkSocketPath,
+  defaultSocketPath,
+  localApiVersion,
+  localHeartbeatMs,
+  type Message,
+  type Operation,
+  type Operations,
+  type Progress,
+  receiveMessages,
+  sendMessage,
+} from '../shared/local-api.ts'
+import { formatSeconds } from '../shared/quantities.ts'
+import { onAbort } from '../shared/waiting.ts'
+import { Watchdog } from '../shared/watchdog.ts'
+
+export interface Options {
+  /** The agent's socket. Unless given: `PEERCACHE_SOCKET`, or else `/run/peercache/agent.sock`. */
+  socket?: string
+  /** How long to go on without progress: 30 s unless given. A slow transfer that keeps moving never times out. */
+  timeoutMs?: number
+  signal?: AbortSignal
+  /** Called up to ten times a second during long work. */
+  onProgress?: (progress: Progress) => void
+}
+
+/** For a request that sends more than itself. If it fails, so does the request. */
+export type Speaker = (send: (message: Message, payload?: Uint8Array) => Promise<void>) => Promise<void>
+
+async function connectTo(path: string): Promise<Socket> {
+  checkSocketPath(path)
+  const socket = connect({ path }).on('error', () => undefined)
+  try {
+    await once(socket, 'connect')
+    return socket
+  } catch (error) {
+    if (systemCode(error) === 'EACCES') {
+      throw new PeercacheError('not-allowed', `cannot use ${path}: permission denied; join the agent's group`)
+    }
+    const mend = 'start one with "peercache agent", or name its socket with --socket'
+    throw new PeercacheError('unreachable', `no agent at ${path}: ${causeOf(error)}; ${mend}`)
+  }
+}
+
+/** Puts one request to the agent. Yields what it sends on the way, and returns its result. */
+export async function* ask<Name extends Operation>(
+  operation: Name,
+  given: Operations[Name][0],
+  options: Options,
+  speak?: Speaker,
+): AsyncGenerator<Arrival, Operations[Name][1]> {
+  const { timeoutMs = limits.defaultTimeoutMs, signal, onProgress } = options
+  if (!(timeoutMs > 0 && Number.isFinite(timeoutMs))) throw new PeercacheError('invalid', 'timeoutMs must be above 0')
+  const path = options.socket ?? (process.env.PEERCACHE_SOCKET || defaultSocketPath)
+  const socket = await connectTo(path)
+  let failure: { reason: unknown } | undefined
+  const fail = (reason: unknown): void => {
+    failure ??= { reason }
+    socket.destroy()
+  }
+  const unlisten = onAbort(signal, fail)
+  const send = (message: Message, payload?: Uint8Array): Promise<void> => sendMessage(socket, message, payload)
+  // A broken socket is told of on the reading side, where the agent's last word may still be waiting.
+  const failUnlessBroken = (error: unknown): void => {
+    if (socket.writable) fail(error)
+  }
+  // The agent keeps the deadline on progress. This one is for an agent that hangs.
+  let listening = true
+  const watchdog = new Watchdog(timeoutMs + 2 * localHeartbeatMs, () => {
+    const message = `the agent at ${path} has said nothing for ${formatSeconds(timeoutMs)}; restart it`
+    if (listening) fail(new PeercacheError('unreachable', message))
+  })
+  try {
+    await send({ type: 'request', version: localApiVersion, operation, timeoutMs, arguments: given }).catch(
+      failUnlessBroken,
+    )
+    const arrivals = receiveMessages(socket)
+    for (;;) {
+      const { value: arrival } = await arrivals.next().catch(() => ({ value: undefined }))
+      if (failure) throw failure.reason
+      if (!arrival)
+        throw new PeercacheError('unreachable', `lost the agent at ${path} midway; check that it is running`)
+      if (arrival.type === 'done') return arrival.result as Operations[Name][1]
+      if (arrival.type === 'error') throw fromFailure(arrival.failure)
+      listening = false
+      if (arrival.type === 'progress') onProgress?.(arrival.progress)
+      else if (arrival.type === 'ready') speak?.(send).catch(failUnlessBroken)
+      else yield arrival
+      listening = true
+      watchdog.feed()
+    }
+  } finally {
+    watchdog.stop()
+    unlisten()
+    socket.destroy()
+  }
+}
+
+/** Runs a request to its end. */
+export async function resultOf<T, Result>(
+  steps: AsyncGenerator<T, Result>,
+  each?: (step: T) => unknown,
+): Promise<Result> {
+  for (;;) {
+    const step = await steps.next()
+    if (step.done) return step.value
+    try {
+      await each?.(step.value)
+    } catch (error) {
+      await steps.throw(error)
+    }
+  }
+}
