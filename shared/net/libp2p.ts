@@ -2,7 +2,7 @@
 import { lookup } from 'node:dns/promises'
 import { noise } from '@chainsafe/libp2p-noise'
 import { generateKeyPairFromSeed } from '@libp2p/crypto/keys'
-import type { Libp2p } from '@libp2p/interface'
+import type { Connection, Libp2p } from '@libp2p/interface'
 import { tcp } from '@libp2p/tcp'
 import { yamux } from '@libp2p/yamux'
 import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
@@ -27,6 +27,15 @@ export async function toMultiaddrs({ host, port }: Address): Promise<Multiaddr[]
 export function fromMultiaddr(address: Multiaddr): Address {
   const [ip, transport] = address.getComponents().filter(({ name }) => name !== 'ip6zone')
   return { host: (ip?.value ?? '').replace(/^::ffff:(?=\d+\.)/, ''), port: Number(transport?.value) }
+}
+
+/** Ends a connection at once. */
+export function sever(connection: Connection, reason: Error): void {
+  try {
+    connection.abort(reason)
+  } catch {
+    // yamux throws when the socket has closed ahead of its goodbye.
+  }
 }
 
 /** The node is not started, so that its protocol can be handled from the first connection on. */

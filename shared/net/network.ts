@@ -4,7 +4,7 @@ import { causeOf, hasCode, PeercacheError } from '../errors.ts'
 import { limits } from '../limits.ts'
 import { onAbort, sharedController, unlessAborted } from '../waiting.ts'
 import type { Credentials, Ends, Standing } from './admission.ts'
-import { createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
+import { createNode, fromMultiaddr, sever, toMultiaddrs } from './libp2p.ts'
 import { type Handlers, Link } from './link.ts'
 import { StreamPipe } from './stream-pipe.ts'
 
@@ -90,7 +90,7 @@ export class Network {
 
   async close(): Promise<void> {
     this.#ending.abort(new PeercacheError('unreachable', 'shutting down'))
-    for (const connection of this.#node.getConnections()) connection.abort(new Error('shutting down'))
+    for (const connection of this.#node.getConnections()) sever(connection, new Error('shutting down'))
     await this.#node.stop()
   }
 
@@ -114,7 +114,7 @@ export class Network {
       }
       return this.#admit(connection, link, standing)
     } catch (error) {
-      connection?.abort(new Error('not admitted'))
+      if (connection) sever(connection, new Error('not admitted'))
       signal.throwIfAborted()
       throw error instanceof AggregateError ? error.errors[0] : error
     } finally {
@@ -152,7 +152,7 @@ export class Network {
 
   #expelUnlessAdmitted(connection: Connection): void {
     const timer = setTimeout(() => {
-      if (!this.#admitted.has(connection)) connection.abort(new Error('not admitted in time'))
+      if (!this.#admitted.has(connection)) sever(connection, new Error('not admitted in time'))
     }, limits.admissionMs).unref()
     connection.addEventListener('close', () => clearTimeout(timer), { once: true })
   }

@@ -1,4 +1,5 @@
 import type { Connection, Stream } from '@libp2p/interface'
+import { sever } from './libp2p.ts'
 import type { Pipe, PipeEvents } from './pipe.ts'
 
 /**
@@ -44,6 +45,7 @@ export class StreamPipe implements Pipe {
   }
 
   close(reason: Error): void {
-    this.#connection.abort(reason)
+    // Never from inside one of libp2p's own events: it would go on to write to the closed connection, and throw.
+    queueMicrotask(() => sever(this.#connection, reason))
   }
 }

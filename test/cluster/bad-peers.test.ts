@@ -1,0 +1,172 @@
+import assert from 'node:assert/strict'
+import { test } from 'node:test'
+import { read } from '../../client/index.ts'
+import { Outcome } from '../../shared/wire/peercache_pb.ts'
+import { Cluster, holdPort, until } from '../support/cluster.ts'
+import { idOf, KiB, MiB, seededBytes } from '../support/data.ts'
+import { holderCalls, joinAsAgent, relayTo } from '../support/fake-peer.ts'
+
+const bytes = seededBytes(16 * MiB)
+
+const flipped = (block) => Buffer.concat([block.subarray(0, -1), Buffer.from([block.at(-1) ^ 1])])
+const noCopy = () => ({ outcome: Outcome.NO_COPY_HERE })
+
+/** Each makes the options of a peer that claims the file. */
+const villains = {
+  'sends wrong bytes': async () => ({ handlers: await holderCalls(bytes, flipped) }),
+  'sends short blocks': async () => ({ handlers: await holderCalls(bytes, (block) => block.subarray(1)) }),
+  'lacks the file': () => ({ handlers: { watch: noCopy, peerBlock: noCopy, fileCheck: noCopy } }),
+  'takes requests and never answers': async () => ({ handlers: await holderCalls(bytes, () => new Promise(() => {})) }),
+  'accepts connections and never speaks': async (cluster) => {
+    const hole = await holdPort()
+    cluster.closers.push(hole.close)
+    return { front: () => hole.port }
+  },
+  trickles: async (cluster) => ({
+    handlers: await holderCalls(bytes),
+    front: async (port) => (await relayTo(cluster, port, 8 * KiB)).port,
+  }),
+}
+
+async function enlist(cluster, id, names) {
+  const peers = []
+  for (const name of names) {
+    const peer = await joinAsAgent(cluster, await villains[name](cluster))
+    assert.deepEqual((await peer.claim(id)).refused, [])
+    peers.push(peer)
+  }
+  return peers
+}
+
+const verdictsOn = (cluster, { id }) =>
+  [...cluster.tracker.log.matchAll(new RegExp(`peer checked peer="${id}".* verdict="(\\w+)"`, 'g'))].map(
+    (match) => match[1],
+  )
+
+/** A stall as long as this fails the fetch, so finishing at all shows that no bad peer held it up for long. */
+const promptly = { timeoutMs: 10_000 }
+
+test('with only bad peers listed, a fetch finishes right, and each is reported, checked and delisted', async (t) => {
+  const cluster = await Cluster.start(t)
+  const [agent] = await cluster.addAgents(1)
+  const id = await cluster.place('file', bytes)
+  const peers = await enlist(cluster, id, Object.keys(villains))
+
+  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
+
+  assert.equal((await agent.status()).badBlocks, 2)
+  await until('all are checked', () => peers.every((peer) => verdictsOn(cluster, peer).length > 0))
+  const verdicts = peers.map((peer) => verdictsOn(cluster, peer)[0])
+  assert.deepEqual(verdicts, ['wrong', 'wrong', 'absent', 'silent', 'silent', 'silent'])
+  assert.deepEqual(await cluster.holders(id), [agent.id])
+})
+
+test('among bad peers, a good one supplies the file, and the bad ones are still reported', async (t) => {
+  const cluster = await Cluster.start(t)
+  const [good, agent] = await cluster.addAgents(2)
+  const id = await cluster.place('file', bytes)
+  await good.prefetch(id)
+  await enlist(cluster, id, Object.keys(villains))
+
+  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
+
+  assert.equal((await agent.status()).received.fromTracker, 0)
+  const honest = [good.id, agent.id].sort()
+  await until('only the good are listed', async () => String(await cluster.holders(id)) === String(honest))
+})
+
+test('a peer that is killed midway costs the fetch nothing, and is dropped', async (t) => {
+  const cluster = await Cluster.start(t)
+  const id = await cluster.place('file', bytes)
+  // Behind a slow relay, it cannot have sent everything by the time of the first block.
+  const reserved = await holdPort()
+  await reserved.close()
+  const relay = await relayTo(cluster, reserved.port, 4 * MiB)
+  const doomed = await cluster.addAgent({ listen: reserved.address, args: ['--advertise', relay.address] })
+  const [agent] = await cluster.addAgents(1)
+  await doomed.prefetch(id)
+
+  const chunks = []
+  for await (const chunk of read(id, { socket: agent.socket, ...promptly })) {
+    chunks.push(chunk)
+    if ((await agent.status()).received.fromPeers > 0) await doomed.stop('SIGKILL')
+  }
+
+  assert.equal(idOf(Buffer.concat(chunks)), idOf(bytes))
+  const { fromPeers, fromTracker } = (await agent.status()).received
+  assert.ok(fromPeers > 0 && fromTracker > 0)
+  assert.deepEqual(await cluster.holders(id), [agent.id])
+})
+
+test('a peer that is always busy does not stall a fetch, and is not blamed', async (t) => {
+  const cluster = await Cluster.start(t, { args: ['--min-holders', '1'] })
+  const [agent] = await cluster.addAgents(1)
+  const id = await cluster.place('file', bytes)
+  const handlers = { ...(await holderCalls(bytes)), peerBlock: () => ({ outcome: Outcome.BUSY }) }
+  await (await joinAsAgent(cluster, { handlers })).claim(id)
+
+  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
+  assert.equal((await cluster.status()).badPeers.reports, 0)
+})
+
+test('a member that takes every block from the tracker and shares none does not stall the others', async (t) => {
+  const cluster = await Cluster.start(t)
+  const [agent] = await cluster.addAgents(1)
+  const id = await cluster.place('file', bytes)
+  const watch = () => new Promise((resolve) => setTimeout(resolve, 100, { outcome: Outcome.OK }))
+  const hoarder = await joinAsAgent(cluster, { handlers: { watch } })
+  const { digest } = await hoarder.recordOf(id)
+  const end = (await hoarder.link.call('blockList', { digest })).blocks.length / 36
+  const taken = []
+  for (let turn = 0; turn <= end; turn++) {
+    taken.push((await hoarder.link.call('trackerBlock', { digest, wanted: [{ first: 0, end }] })).index)
+  }
+  assert.deepEqual(taken, [...Array(end).keys(), undefined])
+
+  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
+})
+
+test('a wrongly accused peer is listed again, and further false reports cannot keep it out', async (t) => {
+  const cluster = await Cluster.start(t)
+  const [good] = await cluster.addAgents(1)
+  const id = await cluster.place('file', bytes)
+  await good.prefetch(id)
+  const accuse = async () => {
+    const liar = await joinAsAgent(cluster)
+    await liar.link.call('badPeer', {
+      digest: (await liar.recordOf(id)).digest,
+      peer: good.id,
+      fault: 'wrong-bytes',
+      index: 3,
+    })
+  }
+
+  // Held still, it cannot pass its check before the delisting is seen.
+  good.signal('SIGSTOP')
+  await accuse()
+  assert.deepEqual(await cluster.holders(id), [])
+  good.signal('SIGCONT')
+  await until('it has passed', () => verdictsOn(cluster, good).includes('passed'))
+
+  for (let round = 0; round < 5; round++) {
+    await accuse()
+    assert.deepEqual(await cluster.holders(id), [good.id])
+  }
+})
+
+test('a peer that keeps failing its checks is sidelined for every file, whatever it claims', async (t) => {
+  const cluster = await Cluster.start(t)
+  const id = await cluster.place('file', bytes)
+  const [liar] = await enlist(cluster, id, ['sends wrong bytes'])
+  const reporter = await joinAsAgent(cluster)
+  for (let round = 1; round <= 3; round++) {
+    await liar.claim(id)
+    await reporter.link.call('badPeer', { digest: (await liar.recordOf(id)).digest, peer: liar.id })
+    await until('it is checked', () => verdictsOn(cluster, liar).length === round)
+  }
+
+  const unrelated = await cluster.place('unrelated', 'unrelated')
+  await liar.claim(unrelated)
+  assert.deepEqual(await cluster.holders(unrelated), [])
+  assert.equal((await cluster.status()).agents.find((agent) => agent.id === liar.id).sidelined, true)
+})

@@ -1,0 +1,188 @@
+import assert from 'node:assert/strict'
+import { existsSync } from 'node:fs'
+import { mkdir, open, readdir, readFile, writeFile } from 'node:fs/promises'
+import { after, before, beforeEach, describe, test } from 'node:test'
+import { assertFailure, Cluster, holdPort, launchPeercache, peercache, succeeded, until } from '../support/cluster.ts'
+import { idOf, KiB, MiB, removeScratch, seededBytes } from '../support/data.ts'
+import { relayTo } from '../support/fake-peer.ts'
+
+describe('each failure gives one clear line and its exit code, and leaves no partial file', () => {
+  let cluster, agent, id, outputs, output
+  before(async () => {
+    cluster = await Cluster.start()
+    ;[agent] = await cluster.addAgents(1)
+    id = await cluster.place('file', 'contents')
+    outputs = cluster.path('outputs')
+    output = cluster.path('outputs/file')
+  })
+  beforeEach(() => removeScratch(outputs).then(() => mkdir(outputs)))
+  after(() => cluster.stop())
+
+  async function assertNothingLeft(result, code, pattern) {
+    assertFailure(await result, code, pattern)
+    assert.deepEqual(await readdir(outputs), [])
+  }
+
+  test('an unknown id', async () => {
+    for (const unknown of ['path:none', 'sid:00000000', idOf('none')]) {
+      await assertNothingLeft(agent.run(['get', unknown, '-o', output]), 3, new RegExp(`has no ${unknown}`))
+    }
+    assertFailure(await cluster.run(['where', 'path:none']), 3, /has no path:none/)
+  })
+
+  test('a failed get leaves what was at the path as it was', async () => {
+    await writeFile(output, 'precious')
+    assert.equal((await agent.run(['get', 'path:none', '-o', output])).code, 3)
+    assert.deepEqual([await readdir(outputs), await readFile(output, 'utf8')], [['file'], 'precious'])
+  })
+
+  test('a writable origin file, unless the tracker is told to serve those', async (t) => {
+    await cluster.place('writable', 'may change', 0o644)
+    await assertNothingLeft(
+      agent.run(['get', 'path:writable', '-o', output]),
+      4,
+      /path:writable is writable.*chmod a-w/,
+    )
+    await assertNothingLeft(agent.run(['get', idOf('may change'), '-o', output]), 3, /has no sha256/)
+    const lenient = await Cluster.start(t, { args: ['--serve-writable'] })
+    assert.equal((await lenient.where(await lenient.place('writable', 'may change', 0o644))).digest, idOf('may change'))
+  })
+
+  test('no agent', async () => {
+    for (const args of [['get', id, '-o', output], ['put', '-'], ['prefetch', id], ['ls'], ['status']]) {
+      await assertNothingLeft(
+        peercache([...args, '--socket', cluster.path('none.sock')]),
+        5,
+        /no agent at .*none\.sock/,
+      )
+    }
+  })
+
+  test('an agent that hangs', async () => {
+    agent.signal('SIGSTOP')
+    const result = await agent.run(['get', id, '-o', output, '--timeout', '100ms'])
+    agent.signal('SIGCONT')
+    await assertNothingLeft(result, 5, /has said nothing/)
+  })
+
+  test('no tracker, or one that never speaks', async (t) => {
+    const [closed, silent] = await Promise.all([holdPort(), holdPort()])
+    await closed.close()
+    t.after(silent.close)
+    for (const [{ address }, cause] of [
+      [closed, /cannot reach the tracker at .*connection refused/],
+      [silent, /the tracker at /],
+    ]) {
+      const alone = await cluster.addAgent({ tracker: address })
+      await assertNothingLeft(alone.run(['get', id, '-o', output, '--timeout', '1']), 5, cause)
+      assertFailure(await alone.run(['put', '-', '--timeout', '1']), 5, cause)
+      const access = ['--tracker', address, '--token-file', cluster.token('read'), '--timeout', '3']
+      assertFailure(await peercache(['status', ...access]), 5, cause)
+      await alone.stop()
+    }
+  })
+
+  test('a port, a socket or a data directory that is in use', async () => {
+    const access = ['--tracker', cluster.tracker.address, '--token-file', cluster.token('read')]
+    const start = (kind, data, ...args) =>
+      peercache([kind, '--data', data, '--listen', '127.0.0.1:0', ...(kind === 'agent' ? access : []), ...args])
+    for (const kind of ['tracker', 'agent']) {
+      const result = await start(kind, cluster.path(`second ${kind}`), '--listen', agent.address)
+      assertFailure(result, 1, /cannot listen on 127\.0\.0\.1:\d+: the address is already in use.*--listen/)
+    }
+    assertFailure(
+      await start('agent', cluster.path('second agent'), '--socket', agent.socket),
+      1,
+      /another process is listening/,
+    )
+    assertFailure(await start('agent', agent.data), 1, /in use by another peercache process/)
+    assertFailure(await start('tracker', cluster.tracker.data), 1, /in use by another peercache process/)
+    assertFailure(await start('tracker', agent.data), 1, /is a peercache agent's data directory/)
+    await writeFile(cluster.path('second tracker/format'), 'peercache tracker 99\n')
+    assertFailure(await start('tracker', cluster.path('second tracker')), 1, /has format 99.*upgrade/)
+    assert.equal(String(await agent.read(id)), 'contents')
+  })
+
+  test('an output that cannot be written', async () => {
+    await assertNothingLeft(
+      agent.run(['get', id, '-o', `${outputs}/none/file`]),
+      1,
+      /cannot write .*no such file or directory/,
+    )
+    await assertNothingLeft(agent.run(['get', id, '-o', outputs]), 1, /cannot write .*directory/)
+    await assertNothingLeft(
+      agent.run(['get', id, '-o', `${cluster.origin}/file/x`]),
+      1,
+      /cannot write .*not a directory/,
+    )
+    await assertNothingLeft(agent.run(['get', id, '-o', `${outputs}/${'n'.repeat(300)}`]), 1, /cannot write .*too long/)
+  })
+
+  test('an output that is full', { skip: !existsSync('/dev/full') && 'this system has no /dev/full' }, async (t) => {
+    const full = await open('/dev/full', 'w')
+    t.after(() => full.close())
+    assertFailure(
+      await agent.run(['get', id], { stdio: ['ignore', full.fd, 'pipe'] }),
+      1,
+      /standard output: no space left/,
+    )
+  })
+
+  test('an input that cannot be read', async () => {
+    assertFailure(await agent.run(['put', output]), 1, /cannot publish .*no such file/)
+    assertFailure(await agent.run(['put', outputs]), 2, /it is a directory/)
+  })
+
+  test('a get that is interrupted, or whose agent is killed, midway', async () => {
+    const large = await cluster.place('large', seededBytes(32 * MiB))
+    const relay = await relayTo(cluster, Number(cluster.tracker.address.split(':')[1]), 512 * KiB)
+    const slow = await cluster.addAgent({ tracker: relay.address })
+    const begin = async () => {
+      const earlier = (await slow.status()).received.fromTracker
+      const getting = launchPeercache(['get', large, '-o', output, '--socket', slow.socket])
+      await until(
+        'more blocks come',
+        async () => (await slow.status()).received.fromTracker > earlier && (await readdir(outputs)).length > 0,
+      )
+      return getting
+    }
+    const interrupted = await begin()
+    interrupted.child.kill('SIGINT')
+    assert.deepEqual([(await interrupted.ended).signal, await readdir(outputs)], ['SIGINT', []])
+    await until('the download stops', async () => (await slow.status()).downloads === 0)
+
+    const orphaned = await begin()
+    await slow.stop('SIGKILL')
+    await assertNothingLeft(orphaned.ended, 5, /lost the agent/)
+  })
+
+  test('wrong usage', async () => {
+    const cases = [
+      [['get'], /missing required argument/],
+      [['gett', id], /unknown command 'gett'.*get/],
+      [['get', id, '--nope'], /unknown option '--nope'/],
+      [['get', 'README.md'], /"README.md" is not an id.*path:/],
+      [['get', id, '--json'], /--json needs -o/],
+      [['get', id, '--timeout', 'soon'], /--timeout: "soon" is not a duration/],
+      [['ls', '--socket', `/${'s'.repeat(200)}`], /socket path .* is over/],
+      [['tracker'], /--data <dir> is missing/],
+      [['agent', '--data', output, '--tracker', '127.0.0.1:1'], /--token-file <file> is missing/],
+      [
+        ['agent', '--data', output, '--tracker', '127.0.0.1:1', '--token-file', `${cluster.origin}/file`],
+        /no peercache token/,
+      ],
+      [['status', '--tracker', '127.0.0.1:1'], /--tracker needs --token-file/],
+    ]
+    for (const [args, pattern] of cases) await assertNothingLeft(peercache(args), 2, pattern)
+    assert.equal((await peercache([])).code, 2)
+  })
+
+  test('every command is in the overview, and has help of its own', async () => {
+    const overview = succeeded(await peercache(['--help'])).stdout
+    const names = [...overview.matchAll(/^ {2}(\w+) \[options\]/gm)].map((match) => match[1])
+    for (const name of ['tracker', 'agent', 'get', 'put', 'prefetch', 'ls', 'status', 'where', 'demo'])
+      assert.ok(names.includes(name))
+    for (const name of names)
+      assert.match(succeeded(await peercache([name, '--help'])).stdout, new RegExp(`^Usage: peercache ${name}`))
+  })
+})

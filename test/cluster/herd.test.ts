@@ -1,0 +1,44 @@
+import assert from 'node:assert/strict'
+import { test } from 'node:test'
+import { Cluster, succeeded } from '../support/cluster.ts'
+import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
+
+test('eight agents that ask at once for a new file all get it from several peers, for under two copies', async (t) => {
+  const cluster = await Cluster.start(t)
+  const agents = await cluster.addAgents(8)
+  const bytes = seededBytes(100 * MiB)
+  const id = await cluster.place('new.bin', bytes)
+
+  const results = await Promise.all(agents.map((agent) => agent.run(['get', id, '-o', `${agent.data}.out`, '--json'])))
+
+  for (const [position, agent] of agents.entries()) {
+    const { peers } = JSON.parse(succeeded(results[position]).stdout)
+    assert.equal(await idOfFile(`${agent.data}.out`), idOf(bytes))
+    assert.ok(peers.length >= 3, `agent ${position} had blocks from ${peers.length} peers`)
+    assert.equal((await agent.status()).badBlocks, 0)
+  }
+  const { sent } = await cluster.status()
+  t.diagnostic(`the tracker sent ${(sent.byTracker / bytes.length).toFixed(3)} copies`)
+  assert.ok(sent.byTracker >= bytes.length && sent.byTracker < 2 * bytes.length, `${sent.byTracker} bytes`)
+  assert.ok(sent.byPeers > 6 * bytes.length)
+})
+
+test('requests for one file under several ids share one download, and a later agent gets it from the first', async (t) => {
+  const cluster = await Cluster.start(t)
+  const [first, second] = await cluster.addAgents(2)
+  const bytes = seededBytes(24 * MiB)
+  await cluster.place('8ab/c12/ef', bytes)
+  await cluster.where('8abc12ef')
+
+  const ids = ['sid:8abc12ef', '0x8ABC12EF', 'path:8ab/c12/ef', idOf(bytes), idOf(bytes).slice(7).toUpperCase()]
+  for (const copy of await Promise.all(ids.map((id) => first.read(id)))) assert.equal(idOf(copy), idOf(bytes))
+  assert.deepEqual((await first.status()).received, { fromTracker: bytes.length, fromPeers: 0, reused: 0 })
+
+  const { received, peers } = await second.prefetch('sid:8abc12ef')
+  assert.deepEqual(
+    peers.map(({ id }) => id),
+    [first.id],
+  )
+  assert.ok(received.fromPeers > bytes.length / 2)
+  assert.deepEqual(await cluster.holders('sid:8abc12ef'), [first.id, second.id].sort())
+})

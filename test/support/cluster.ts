@@ -1,0 +1,249 @@
+/** Real daemons and commands, run from the built package on loopback. */
+import assert from 'node:assert/strict'
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdir } from 'node:fs/promises'
+import { createServer } from 'node:net'
+import { join } from 'node:path'
+import { setTimeout as delay } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import * as client from '../../client/index.ts'
+import { clusterStatus, whereIs } from '../../cli/cluster.ts'
+import { parseTrackerAddresses } from '../../shared/address.ts'
+import { parseId } from '../../shared/ids.ts'
+import { makeScratch, placeFile, removeScratch } from './data.ts'
+
+export const root = fileURLToPath(new URL('../..', import.meta.url))
+export const main = join(root, 'dist/cli/main.js')
+
+const cleanEnv = Object.fromEntries(
+  Object.entries(process.env).filter(([name]) => !/^(PEERCACHE_|NODE_TEST_CONTEXT)/.test(name)),
+)
+
+/** No test measures time. This only turns a hang into a failure. */
+const hangMs = 120_000
+
+/** Starts a program. `ended` resolves with how it ended and all that it printed. */
+export function launch(command, args, { input, env, stdio = ['pipe', 'pipe', 'pipe'], ...options } = {}) {
+  const child = spawn(command, args, { env: { ...cleanEnv, ...env }, stdio, killSignal: 'SIGKILL', ...options })
+  const output = { stdout: [], stderr: '' }
+  child.stdout?.on('data', (chunk) => output.stdout.push(chunk))
+  child.stderr?.on('data', (chunk) => (output.stderr += chunk))
+  child.stdin?.on('error', () => {})
+  if (input !== null) child.stdin?.end(input)
+  // 'close' never comes while an IPC channel is open, so its parts are awaited one by one.
+  const streams = [child.stdout, child.stderr].filter(Boolean).map((stream) => once(stream, 'close'))
+  const ended = Promise.all([once(child, 'exit'), ...streams]).then(([[code, signal]]) => {
+    const bytes = Buffer.concat(output.stdout)
+    return {
+      code,
+      signal,
+      bytes,
+      stderr: output.stderr,
+      get stdout() {
+        return bytes.toString()
+      },
+    }
+  })
+  return { child, output, ended }
+}
+
+export const launchPeercache = (args, options) =>
+  launch(process.execPath, [main, ...args], { timeout: hangMs, ...options })
+
+export const peercache = (args, options) => launchPeercache(args, options).ended
+
+export function succeeded(result) {
+  assert.equal(result.code, 0, `exit ${result.code ?? result.signal}: ${result.stderr}`)
+  return result
+}
+
+/** One line on standard error that names the cause, the exit code, and nothing on standard output. */
+export function assertFailure(result, code, pattern) {
+  assert.match(result.stderr, /^peercache: [^\n]+\n$/)
+  assert.match(result.stderr, pattern)
+  assert.equal(result.code, code, result.stderr)
+  assert.equal(result.stdout, '')
+}
+
+/** Waits for a state of another process, which sends no event. Resolves with what `look` returned. */
+export async function until(what, look) {
+  for (const deadline = Date.now() + hangMs; Date.now() < deadline; await delay(25)) {
+    const seen = await look()
+    if (seen) return seen
+  }
+  assert.fail(`gave up waiting until ${what}`)
+}
+
+/** A port that is taken until `close`, by a server that does what `onConnection` says. */
+export async function holdPort(onConnection = (socket) => socket.resume()) {
+  const sockets = new Set()
+  const server = createServer((socket) => {
+    sockets.add(socket.on('error', () => {}))
+    onConnection(socket)
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const { port } = server.address()
+  const close = () => {
+    for (const socket of sockets) socket.destroy()
+    return new Promise((resolve) => server.close(resolve))
+  }
+  return { port, address: `127.0.0.1:${port}`, close }
+}
+
+export class Daemon {
+  /** `options.wrap` is a command to run it under; `options.node` has arguments for Node. */
+  constructor(args, data, options = {}) {
+    Object.assign(this, { args, data, options, listen: options.listen ?? '127.0.0.1:0' })
+  }
+
+  /** Resolves at its ready line. With an IPC channel, it stops if the test process dies. */
+  async start(options = {}) {
+    const { wrap = [], node = [], env } = { ...this.options, ...options }
+    const [command, ...args] = [...wrap, process.execPath, ...node, main, ...this.args]
+    args.push('--data', this.data, '--listen', this.listen)
+    this.process = launch(command, args, { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] })
+    const { child, ended } = this.process
+    const died = ended.then(({ stderr }) => Promise.reject(new Error(`${this.args[0]} did not start: ${stderr}`)))
+    this.readyLine = String(await Promise.race([once(child.stdout, 'data'), died]))
+    this.address = /listen=(\S+)/.exec(this.readyLine)[1]
+    this.id = /id=(\S+)/.exec(this.readyLine)?.[1]
+    return this
+  }
+
+  get pid() {
+    return this.process.child.pid
+  }
+
+  get log() {
+    return this.process.output.stderr
+  }
+
+  signal(name) {
+    this.process.child.kill(name)
+  }
+
+  stop(name = 'SIGTERM') {
+    this.signal(name)
+    return this.process.ended
+  }
+}
+
+class Agent extends Daemon {
+  get socket() {
+    return join(this.data, 'agent.sock')
+  }
+
+  /** Runs a command against this agent. */
+  run(args, options) {
+    return peercache([...args, '--socket', this.socket], options)
+  }
+
+  async read(id, options) {
+    const chunks = []
+    for await (const chunk of client.read(id, { socket: this.socket, ...options })) chunks.push(chunk)
+    return Buffer.concat(chunks)
+  }
+
+  prefetch(id, options) {
+    return client.prefetch(id, { socket: this.socket, ...options })
+  }
+
+  put(source, options) {
+    return client.put(source, { socket: this.socket, ...options })
+  }
+
+  list() {
+    return client.list({ socket: this.socket })
+  }
+
+  status() {
+    return client.status({ socket: this.socket })
+  }
+
+  connected() {
+    return until('the agent is connected', async () => (await this.status()).connected)
+  }
+}
+
+export class Cluster {
+  daemons = []
+  closers = []
+
+  /** With a test's context, it is stopped when that test ends. */
+  static async start(t, { args = [], data, ...options } = {}) {
+    const cluster = new Cluster()
+    cluster.home = await makeScratch()
+    t?.after(() => cluster.stop())
+    cluster.origin = cluster.path('origin')
+    await mkdir(cluster.origin)
+    const tracker = new Daemon(
+      ['tracker', '--origin', cluster.origin, ...args],
+      data ?? cluster.path('tracker'),
+      options,
+    )
+    cluster.daemons.push((cluster.tracker = tracker))
+    // It comes back on the same port after a restart.
+    tracker.listen = (await tracker.start()).address
+    return cluster
+  }
+
+  path(...parts) {
+    return join(this.home, ...parts)
+  }
+
+  token(role) {
+    return join(this.tracker.data, 'tokens', `${role}.token`)
+  }
+
+  /** Puts a file in the origin, and returns its id. */
+  async place(name, contents, mode) {
+    await placeFile(join(this.origin, name), contents, mode)
+    return `path:${name}`
+  }
+
+  addAgent({ args = [], token = this.token('write'), tracker = this.tracker.address, data, ...options } = {}) {
+    const home = data ?? this.path(`agent${this.daemons.length}`)
+    const agent = new Agent(['agent', '--tracker', tracker, '--token-file', token, ...args], home, options)
+    this.daemons.push(agent)
+    return agent.start()
+  }
+
+  async addAgents(count, options) {
+    const agents = await Promise.all(Array.from({ length: count }, () => this.addAgent(options)))
+    for (const agent of agents) await agent.connected()
+    return agents
+  }
+
+  /** Runs a command against the tracker. */
+  run(args, role = 'admin', options = {}) {
+    return peercache([...args, '--tracker', this.tracker.address, '--token-file', this.token(role)], options)
+  }
+
+  get access() {
+    return { tracker: parseTrackerAddresses(this.tracker.address), tokenFile: this.token('admin'), timeoutMs: hangMs }
+  }
+
+  status() {
+    return clusterStatus(this.access)
+  }
+
+  where(id) {
+    return whereIs(parseId(id), this.access, () => {})
+  }
+
+  /** The peer ids of the listed complete holders, sorted. */
+  async holders(id) {
+    const { holders } = await this.where(id)
+    return holders
+      .filter(({ complete }) => complete)
+      .map((holder) => holder.id)
+      .sort()
+  }
+
+  async stop() {
+    await Promise.all(this.daemons.filter((daemon) => daemon.process).map((daemon) => daemon.stop('SIGKILL')))
+    await removeScratch(this.home)
+    await Promise.all(this.closers.map((close) => close()))
+  }
+}

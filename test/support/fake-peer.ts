@@ -1,0 +1,84 @@
+/** Members that speak the real protocol from the test's own process, and behave as the test says. */
+import { randomBytes } from 'node:crypto'
+import { connect } from 'node:net'
+import { parseAddress } from '../../shared/address.ts'
+import { sha256 } from '../../shared/blocks/block-list.ts'
+import { scan } from '../../shared/blocks/scan.ts'
+import { tokenCredentials } from '../../shared/net/admission.ts'
+import { Network } from '../../shared/net/network.ts'
+import { readToken } from '../../shared/token.ts'
+import { sharedController } from '../../shared/waiting.ts'
+import { Outcome } from '../../shared/wire/peercache_pb.ts'
+import { holdPort } from './cluster.ts'
+import { streamOf } from './data.ts'
+
+export const never = sharedController().signal
+
+export const loopback = { host: '127.0.0.1', port: 0 }
+
+export async function startNetwork(cluster, credentials, serve) {
+  const network = await Network.start({ identitySeed: randomBytes(32), credentials, listen: loopback, serve })
+  cluster.closers.push(() => network.close())
+  return network
+}
+
+/** Joins as an agent. `front` may put something before its port, and returns the port to state instead. */
+export async function joinAsAgent(cluster, { role = 'read', handlers = {}, front = (port) => port } = {}) {
+  const network = await startNetwork(cluster, tokenCredentials(await readToken(cluster.token(role))), () => handlers)
+  const { link } = await network.dialTracker(parseAddress(cluster.tracker.address), never)
+  const { generation } = await link.call('peerRestart', {
+    port: await front(network.port),
+    hostname: 'fake',
+    tally: {},
+  })
+  const recordOf = async (id) => {
+    for (;;) {
+      const { outcome } = (await link.call('lookup', { ids: [id] })).answers[0]
+      if (outcome.case !== 'working') return outcome.value
+    }
+  }
+  const claim = async (id) => link.call('haveFile', { generation, records: [await recordOf(id)], tally: {} })
+  return { id: network.id, network, link, generation, recordOf, claim }
+}
+
+/** The calls of an agent that has `bytes` whole. Each block goes through `alter` on its way out. */
+export async function holderCalls(bytes, alter = (block) => block) {
+  const { list } = await scan(streamOf(bytes))
+  const blockAt = (index) => alter(bytes.subarray(list.offset(index), list.offset(index + 1)))
+  return {
+    watch: () => ({ outcome: Outcome.OK, complete: true }),
+    peerBlock: async ({ index }, { attach }) => {
+      attach(await blockAt(index))
+      return { outcome: Outcome.OK }
+    },
+    fileCheck: async ({ index }, { attach }) => {
+      attach(await blockAt(index))
+      const record = { digest: sha256(bytes), size: BigInt(bytes.length) }
+      return { outcome: Outcome.OK, record, blockListHash: sha256(list.entries()) }
+    },
+  }
+}
+
+/** A TCP relay to a loopback port that passes the answers on at `bytesPerSecond`. `cut()` drops all that it carries. */
+export async function relayTo(cluster, port, bytesPerSecond = Infinity) {
+  const sockets = new Set()
+  const relay = await holdPort((client) => {
+    const server = connect(port, '127.0.0.1').on('error', () => {})
+    let held = Buffer.alloc(0)
+    const drip = setInterval(() => {
+      if (held.length > 0) client.write(held.subarray(0, bytesPerSecond / 20))
+      held = held.subarray(bytesPerSecond / 20)
+    }, 50)
+    const end = () => {
+      clearInterval(drip)
+      for (const socket of [client, server]) sockets.delete(socket.destroy())
+    }
+    for (const socket of [client, server]) sockets.add(socket.on('close', end))
+    if (relay.blocked) return end()
+    client.pipe(server)
+    if (bytesPerSecond === Infinity) server.pipe(client)
+    else server.on('data', (chunk) => (held = Buffer.concat([held, chunk])))
+  })
+  cluster.closers.push(relay.close)
+  return Object.assign(relay, { blocked: false, cut: () => sockets.forEach((socket) => socket.destroy()) })
+}
