@@ -61,6 +61,8 @@ interface Flight {
   overdue: boolean
   /** Of a seed request: where the search for wanted blocks stopped. */
   searchedTo?: number
+  /** It measures the tracker against slow neighbours. */
+  isProbe?: boolean
 }
 
 function longerRest(restMs: number): number {
@@ -173,8 +175,7 @@ export class Scheduler {
     const tracker = this.#tracker
     Object.assign(tracker, { window: Math.min(tracker.window + 1, tuning.windowEach), restMs: 0, restUntilMs: 0 })
     if (request.to === 'seed') Object.assign(tracker, { dry: false, cursor: index + 1 })
-    // The tracker has shown that it is the neighbours who are slow, and not our own link.
-    else if (usualMs > tuning.hedge.leastMs && tookMs * tuning.hedge.times < usualMs) this.#usualMs = tookMs
+    else if (flight.isProbe && tookMs * tuning.hedge.times < usualMs) this.#leaveSlowNeighbours(tookMs, nowMs)
   }
 
   /** Busy or Not Yet from a peer; from the tracker, nothing unsent or no answer. None is a fault. */
@@ -303,7 +304,8 @@ export class Scheduler {
     // With few neighbours and slow blocks there is no telling whose link is to blame, short of trying the tracker.
     if ((this.#usualMs ?? 0) > tuning.hedge.leastMs && reliable.length <= 2 && nowMs >= tracker.probeAtMs) {
       tracker.probeAtMs = nowMs + (tracker.probeEveryMs *= 2)
-      if (reliable.length > 0 && flying('seed') === 0) insist(this.#blocks.choose(() => true))
+      const index = reliable.length > 0 ? this.#blocks.choose(() => true) : undefined
+      if (index !== undefined) this.#send({ to: 'tracker', index }, nowMs, { isProbe: true })
     }
 
     const sets = reliable.map(({ has }) => has).filter((has) => has !== 'all')
@@ -318,15 +320,26 @@ export class Scheduler {
     }
     while (flying('seed') < (tracker.dry ? 1 : tracker.window)) {
       const { ranges, end } = this.#blocks.ranges(tracker.cursor, lacked)
-      if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges }, nowMs, end)
+      if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges }, nowMs, { searchedTo: end })
       else if (end < this.#blocks.count) tracker.cursor = end
       else if (tracker.cursor > 0 && flying('seed') === 0) tracker.cursor = 0
       else return
     }
   }
 
-  #send(request: BlockRequest, nowMs: number, searchedTo?: number): void {
-    this.#flights.set(request, { sentMs: nowMs, overdue: false, searchedTo })
+  /** The tracker has shown that it is they who are slow, and not our own link. That is no fault to report. */
+  #leaveSlowNeighbours(trackerMs: number, nowMs: number): void {
+    this.#usualMs = trackerMs
+    this.#tracker.probeAtMs = nowMs
+    for (const neighbour of this.#neighbours.values()) {
+      if (neighbour.lagging || neighbour.requests === 0) continue
+      this.#bannedUntilMs.set(neighbour.peer.id, nowMs + tuning.banMs)
+      this.#dismiss(neighbour)
+    }
+  }
+
+  #send(request: BlockRequest, nowMs: number, notes: Partial<Flight> = {}): void {
+    this.#flights.set(request, { sentMs: nowMs, overdue: false, ...notes })
     if (request.to !== 'seed') this.#blocks.countAsked(request.index, 1)
     this.#actions.push({ kind: 'request', request })
   }

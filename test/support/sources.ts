@@ -1,0 +1,26 @@
+import { join } from 'node:path'
+import { scan } from '../../shared/blocks/scan.ts'
+import { Database } from '../../shared/disk/database.ts'
+import { Store } from '../../tracker/store/store.ts'
+import { MiB, quietLog, streamOf } from './data.ts'
+
+/** A store in `home` with small volumes, so that a test crosses several. */
+export async function openStore(home, volumeBytes = 2 * MiB) {
+  const database = await Database.open(join(home, 'index'))
+  const store = await Store.open(join(home, 'volumes'), database, quietLog, volumeBytes)
+  return { store, database, close: () => store.close().finally(() => database.close()) }
+}
+
+export async function publish(store, bytes, terms = {}) {
+  const { digest, list } = await scan(streamOf(bytes), (block) => store.blocks.add(block))
+  return store.publish({ digest, executable: false, ...terms }, list, () => {})
+}
+
+/** The blob as a source gives it; `undefined` if any part is lacking. */
+export async function readWhole(source, digest) {
+  const list = (await source.find(digest)) && (await source.blockList(digest))
+  if (!list) return undefined
+  const blocks = []
+  for (let index = 0; index < list.count; index++) blocks.push(await source.readBlock(digest, list, index))
+  return blocks.includes(undefined) ? undefined : Buffer.concat(blocks.map(({ bytes }) => bytes))
+}

@@ -1,0 +1,153 @@
+import assert from 'node:assert/strict'
+import { appendFile, chmod, mkdir, readdir, readFile, rm, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { describe, test } from 'node:test'
+import { BlockList, entryOf, hashBlock } from '../../shared/blocks/block-list.ts'
+import { scan } from '../../shared/blocks/scan.ts'
+import { Database } from '../../shared/disk/database.ts'
+import { OriginDirectory } from '../../tracker/origin/directory.ts'
+import { Origin } from '../../tracker/origin/origin.ts'
+import {
+  hexOf,
+  KiB,
+  makeScratch,
+  MiB,
+  placeFile,
+  quietLog,
+  removeScratch,
+  seededBytes,
+  streamOf,
+} from '../support/data.ts'
+import { openStore, publish, readWhole } from '../support/sources.ts'
+
+const openers = {
+  store: async (home) => {
+    const { store, close } = await openStore(home)
+    return { source: store, add: (bytes) => publish(store, bytes), files: join(home, 'volumes'), close }
+  },
+  origin: async (home) => {
+    const files = join(home, 'origin')
+    await mkdir(files, { recursive: true })
+    const database = await Database.open(join(home, 'index'))
+    const source = new Origin(await OriginDirectory.open(files, { data: join(home, 'index') }), database, quietLog)
+    const add = async (bytes, name = hexOf(bytes)) => {
+      await placeFile(join(files, name), bytes)
+      await (
+        await source.lookup(name)
+      ).settled
+    }
+    return { source, add, files, close: () => source.close().finally(() => database.close()) }
+  },
+}
+
+/** Opens a source in a new directory. `reopen` closes it, runs `meanwhile`, and opens it again. */
+async function fixture(t, open) {
+  const home = await makeScratch()
+  const it = { home, ...(await open(home)) }
+  it.reopen = async (meanwhile) => {
+    await it.close()
+    await meanwhile?.()
+    Object.assign(it, await open(home))
+  }
+  t.after(() => it.close().finally(() => removeScratch(home)))
+  return it
+}
+
+async function damage(directory) {
+  for (const name of await readdir(directory)) {
+    const bytes = await readFile(join(directory, name))
+    bytes[1000] ^= 1
+    await chmod(join(directory, name), 0o644)
+    await writeFile(join(directory, name), bytes)
+    if (!name.endsWith('.vol')) await chmod(join(directory, name), 0o444)
+  }
+}
+
+const bytes = seededBytes(5 * MiB)
+const digest = hexOf(bytes)
+
+for (const [name, open] of Object.entries(openers)) {
+  describe(`the ${name} as a block source`, () => {
+    test('gives the record, the one block list and the bytes of what it has, also after a restart', async (t) => {
+      const it = await fixture(t, open)
+      const blobs = [bytes, Buffer.alloc(0), Buffer.from('x')]
+      for (const blob of blobs) await it.add(blob)
+      await it.reopen()
+      for (const blob of blobs) {
+        assert.equal((await it.source.find(hexOf(blob))).size, blob.length)
+        assert.deepEqual(
+          (await it.source.blockList(hexOf(blob))).entries(),
+          (await scan(streamOf(blob))).list.entries(),
+        )
+        assert.equal(hexOf(await readWhole(it.source, hexOf(blob))), hexOf(blob))
+      }
+    })
+
+    test('has nothing to say of a blob that it lacks', async (t) => {
+      const { source } = await fixture(t, open)
+      const { list } = await scan(streamOf(bytes))
+      const said = [await source.find(digest), await source.blockList(digest), await source.readBlock(digest, list, 0)]
+      assert.deepEqual(said, [undefined, undefined, undefined])
+    })
+
+    test('never gives a damaged or vanished block, and is mended by being given the blob again', async (t) => {
+      const it = await fixture(t, open)
+      await it.add(bytes)
+      const list = await it.source.blockList(digest)
+      await damage(it.files)
+      assert.equal(await it.source.readBlock(digest, list, 0), undefined)
+      await readWhole(it.source, digest)
+      await it.add(bytes)
+      assert.equal(hexOf(await readWhole(it.source, digest)), digest)
+      for (const file of await readdir(it.files)) await rm(join(it.files, file))
+      assert.equal(await it.source.readBlock(digest, list, 1), undefined)
+    })
+  })
+}
+
+test('the origin reads on from another file with the same content when one vanishes', async (t) => {
+  const { source, add, files } = await fixture(t, openers.origin)
+  await add(bytes, 'a')
+  await add(bytes, 'b')
+  const list = await source.blockList(digest)
+  await source.readBlock(digest, list, 0)
+  await rm(join(files, 'a'))
+  assert.deepEqual((await source.readBlock(digest, list, 1)).hash, list.hash(1))
+  assert.equal((await source.find(digest)).path, 'b')
+})
+
+test('the store refuses a wrong digest, missing blocks and blocks cut elsewhere', async (t) => {
+  const { source: store } = await fixture(t, openers.store)
+  const publishing = (list) => store.publish({ digest, executable: false }, list, () => {})
+  await assert.rejects(publishing((await scan(streamOf(bytes))).list), /block 0 is not in the tracker's store/)
+  await assert.rejects(publish(store, bytes.subarray(1), { digest }), {
+    code: 'invalid',
+    message: /the blocks sent are sha256:/,
+  })
+  const evenly = Array.from({ length: 5 }, (_, index) => hashBlock(bytes.subarray(index * MiB, (index + 1) * MiB)))
+  for (const block of evenly) await store.blocks.add(block)
+  await assert.rejects(publishing(BlockList.from(Buffer.concat(evenly.map(entryOf)))), /miscut/)
+  assert.equal(await store.find(digest), undefined)
+})
+
+test('publishes that come together share syncs, and a torn end of a volume harms none of them', async (t) => {
+  const it = await fixture(t, openers.store)
+  const writes = t.mock.method(Database.prototype, 'write')
+  const blobs = Array.from({ length: 50 }, (_, seed) => seededBytes(4 * KiB, seed))
+  await Promise.all(blobs.map(it.add))
+  assert.ok(writes.mock.calls.every(({ arguments: [, options] }) => options.durable))
+  assert.ok(writes.mock.callCount() < 25, `${writes.mock.callCount()} syncs`)
+
+  await it.reopen(() => appendFile(join(it.files, '00000001.vol'), 'half a block'))
+  await it.add(bytes)
+  for (const blob of [...blobs, bytes]) assert.equal(hexOf(await readWhole(it.source, hexOf(blob))), hexOf(blob))
+})
+
+test('volumes that have lost their index are left as they are', async (t) => {
+  const it = await fixture(t, openers.store)
+  await it.add(Buffer.from('the only copy'))
+  const volume = await readFile(join(it.files, '00000001.vol'))
+  await it.reopen(() => removeScratch(join(it.home, 'index')))
+  await it.add(bytes)
+  assert.deepEqual(await readFile(join(it.files, '00000001.vol')), volume)
+})

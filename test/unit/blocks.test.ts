@@ -1,0 +1,110 @@
+import assert from 'node:assert/strict'
+import { createHash } from 'node:crypto'
+import { existsSync, readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import fc from 'fast-check'
+import { BlockList } from '../../shared/blocks/block-list.ts'
+import { cutPoint } from '../../shared/blocks/fastcdc.ts'
+import { scan } from '../../shared/blocks/scan.ts'
+import { root } from '../support/cluster.ts'
+import { hexOf, KiB, MiB, seeded, seededBytes, streamOf } from '../support/data.ts'
+
+function cutAll(bytes, cut) {
+  const pieces = []
+  for (let offset = 0; offset < bytes.length; offset += pieces.at(-1).length) {
+    pieces.push({ offset, length: cut(bytes.subarray(offset)) })
+  }
+  return pieces
+}
+
+const vectors = process.env.FASTCDC_VECTORS ?? join(root, '../shared/vectors')
+const skip =
+  !existsSync(vectors) && "set FASTCDC_VECTORS to a directory with bazelbuild/remote-apis' vectors and their input"
+
+test('cuts match the published FastCDC 2020 vectors', { skip }, () => {
+  const image = readFileSync(join(vectors, 'SekienAkashita.jpg'))
+  const [, seedZero] = readFileSync(join(vectors, 'fastcdc2020_test_vectors.txt'), 'utf8').split(/# Seed: \d+\n/)
+  const expected = seedZero
+    .trim()
+    .split('\n')
+    .map((line) => line.split('\t').slice(0, 3).join())
+  const cutting = {
+    minBytes: 4096,
+    averageBytes: 16384,
+    maxBytes: 65535,
+    strictMask: 0xd903_0353_7000,
+    looseMask: 0xd901_0353_0000,
+  }
+  const found = cutAll(image, (rest) => cutPoint(rest, cutting))
+  assert.equal(expected.length, 6)
+  assert.deepEqual(
+    found.map(({ offset, length }) => [offset, length, hexOf(image.subarray(offset, offset + length))].join()),
+    expected,
+  )
+})
+
+test('at the real block sizes, cuts match the definition worked in 64-bit arithmetic', () => {
+  const gear = Array.from({ length: 256 }, (_, byte) =>
+    createHash('md5').update(Buffer.alloc(64, byte)).digest().readBigUInt64BE(),
+  )
+  const byDefinition = (bytes) => {
+    const length = Math.min(bytes.length, MiB)
+    let hash = 0n
+    for (let at = 64 * KiB; at < length - (length % 2); at++) {
+      hash = BigInt.asUintN(64, (hash << 1n) + gear[bytes[at]])
+      if ((hash & (at < 256 * KiB ? 0xd917_4753_7000n : 0xd903_0353_7000n)) === 0n) return at
+    }
+    return length
+  }
+  const bytes = Buffer.concat([seededBytes(6 * MiB), Buffer.alloc(1100 * KiB), seededBytes(MiB + 1)])
+  const cuts = cutAll(bytes, (rest) => cutPoint(rest))
+  assert.deepEqual(cuts, cutAll(bytes, byDefinition))
+  assert.ok(cuts.some(({ length }) => length === MiB) && cuts.slice(0, -1).some(({ length }) => length < 256 * KiB))
+})
+
+test('a scan gives the same digest and blocks however its stream is chunked', async () => {
+  const bytes = seededBytes(9 * MiB + 3)
+  const lengths = cutAll(bytes, (rest) => cutPoint(rest)).map(({ length }) => length)
+  await fc.assert(
+    fc.asyncProperty(fc.array(fc.nat(bytes.length), { maxLength: 30 }), async (points) => {
+      const edges = [0, ...points.sort((one, other) => one - other), bytes.length]
+      const { digest, list } = await scan(streamOf(...edges.slice(1).map((end, at) => bytes.subarray(edges[at], end))))
+      assert.equal(digest, hexOf(bytes))
+      assert.deepEqual(
+        lengths.map((_, index) => list.length(index)),
+        lengths,
+      )
+      assert.ok(list.verify(3, bytes.subarray(list.offset(3), list.offset(4))))
+      assert.equal(list.verify(3, bytes.subarray(list.offset(3) + 1, list.offset(4) + 1)), undefined)
+    }),
+    seeded(12),
+  )
+})
+
+function entries(lengths) {
+  const bytes = Buffer.alloc(36 * lengths.length)
+  lengths.forEach((length, index) => bytes.writeUInt32BE(length, 36 * index))
+  return bytes
+}
+
+test('a block list keeps offsets past 4 GiB, across pages', () => {
+  const list = BlockList.from(entries(Array(4096).fill(MiB)))
+  list.append(entries([MiB, 7]))
+  assert.deepEqual([list.count, list.offset(4097), list.size], [4098, 2 ** 32 + MiB, 2 ** 32 + MiB + 7])
+  assert.deepEqual(list.entries(4096, 100), entries([MiB, 7]))
+})
+
+test('a block list refuses what cutting cannot have made, and is left as it was', () => {
+  const list = BlockList.from(entries([MiB]))
+  for (const bad of [
+    entries([0]),
+    entries([MiB + 1]),
+    entries([100, MiB]),
+    Buffer.alloc(35),
+    entries(Array(2 ** 18).fill(MiB)),
+  ]) {
+    assert.throws(() => list.append(bad), { code: 'invalid' })
+    assert.deepEqual([list.count, list.size], [1, MiB])
+  }
+})

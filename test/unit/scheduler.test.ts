@@ -1,0 +1,104 @@
+import assert from 'node:assert/strict'
+import { test } from 'node:test'
+import { Scheduler } from '../../agent/fetch/scheduler.ts'
+import { seededRandom } from '../support/data.ts'
+
+const peer = (id, complete = false) => ({ id, host: '127.0.0.1', port: 1, complete })
+const requestsIn = (actions, to) => actions.map(({ request }) => request).filter((request) => request?.to === to)
+
+/** A scheduler whose neighbours have said what they have. */
+function meeting(blockCount, holdings) {
+  const scheduler = new Scheduler(blockCount, seededRandom(1))
+  scheduler.offered(Object.entries(holdings).map(([id, has]) => peer(id, has === 'all')))
+  for (const seed of requestsIn(scheduler.next(0), 'seed')) scheduler.declined(seed, 0)
+  for (const [id, has] of Object.entries(holdings)) scheduler.gained(id, has)
+  return scheduler
+}
+
+/** Runs a download in steps of 10 ms. `serviceMs` has each source's time for a block; it sends one at a time. */
+function race(blockCount, serviceMs) {
+  const { tracker, ...peers } = serviceMs
+  const scheduler = meeting(blockCount, Object.fromEntries(Object.keys(peers).map((id) => [id, 'all'])))
+  const outcome = { blocks: {}, reports: [] }
+  const freeAtMs = {}
+  const flights = new Map()
+  for (let nowMs = 0; !scheduler.settled; nowMs += 10) {
+    assert.ok(nowMs < 600_000, 'the download never ends')
+    for (const [request, dueMs] of flights) {
+      if (dueMs > nowMs) continue
+      flights.delete(request)
+      const [source, index] = [request.peerId ?? 'tracker', request.index ?? request.wanted[0].first]
+      outcome.blocks[source] = (outcome.blocks[source] ?? 0) + 1
+      scheduler.delivered(request, index, nowMs)
+    }
+    if (scheduler.complete) outcome.doneMs ??= nowMs
+    for (const { kind, request, peerId, fault } of scheduler.next(nowMs)) {
+      const source = request?.peerId ?? 'tracker'
+      if (kind === 'report') outcome.reports.push(`${peerId} ${fault}`)
+      else if (request?.to === 'seed') scheduler.declined(request, nowMs)
+      else if (request)
+        flights.set(request, (freeAtMs[source] = Math.max(freeAtMs[source] ?? 0, nowMs) + (peers[source] ?? tracker)))
+    }
+  }
+  return outcome
+}
+
+test('the rarest block is asked for first, unless a reader waits for another', () => {
+  const holdings = { a: [0, 1, 2], b: [0, 1], c: [0, 1] }
+  assert.equal(requestsIn(meeting(3, holdings).next(1), 'peer')[0].index, 2)
+  const urged = meeting(3, holdings)
+  urged.urge(1)
+  assert.deepEqual(
+    requestsIn(urged.next(1), 'peer').map(({ index }) => index),
+    [1, 0],
+  )
+})
+
+test('the tracker is asked only for blocks that no neighbour has', () => {
+  const scheduler = meeting(8, { a: [0, 1], b: [4] })
+  scheduler.found(7)
+  assert.deepEqual(requestsIn(scheduler.next(100), 'seed')[0].wanted, [
+    { first: 2, end: 4 },
+    { first: 5, end: 7 },
+  ])
+})
+
+test('a block that the tracker has sent to others is insisted on only when patience has run out', () => {
+  const scheduler = meeting(1, { a: [] })
+  let nowMs = 0
+  for (let actions = []; requestsIn(actions, 'tracker').length === 0; actions = scheduler.next((nowMs += 10))) {
+    for (const seed of requestsIn(actions, 'seed')) scheduler.declined(seed, nowMs)
+    assert.ok(nowMs < 5000)
+  }
+  assert.ok(nowMs >= 2000)
+})
+
+test("a peer's share follows its rate, and the tracker sends nothing", () => {
+  const { blocks, reports } = race(1000, { fast: 20, slow: 100, tracker: 10 })
+  assert.deepEqual([blocks.tracker, reports], [undefined, []])
+  assert.ok(blocks.fast > 4 * blocks.slow && blocks.slow > 100, JSON.stringify(blocks))
+})
+
+test('a request that is never answered is hedged, and its peer reported even after the download is done', () => {
+  const { doneMs, reports } = race(10, { good: 20, stuck: Infinity, tracker: 10 })
+  assert.ok(doneMs < 1200, `${doneMs} ms`)
+  assert.deepEqual(reports, ['stuck slow'])
+})
+
+test('a lone slow peer is left for the tracker, but not when it is our own link that is slow', () => {
+  assert.ok(race(400, { slow: 900, tracker: 10 }).doneMs < 20_000)
+  const { blocks, reports } = race(200, { peer: 900, tracker: 1800 })
+  assert.ok(blocks.tracker <= 5, JSON.stringify(blocks))
+  assert.deepEqual(reports, [])
+})
+
+test('a peer that sent wrong bytes is never used again; one that was unreachable gets another chance', () => {
+  const scheduler = meeting(4, { liar: 'all', away: 'all' })
+  scheduler.failed('liar', 'wrong-bytes', 2, 0)
+  scheduler.failed('away', 'unreachable', 0, 0)
+  const dialled = (nowMs) => {
+    scheduler.offered([peer('liar'), peer('away')])
+    return scheduler.next(nowMs).flatMap(({ peer }) => peer?.id ?? [])
+  }
+  assert.deepEqual([dialled(1000), dialled(60_000)], [[], ['away']])
+})
