@@ -2,7 +2,6 @@ import { hostname } from 'node:os'
 import { join, resolve } from 'node:path'
 import { type Address, formatAddress, isWildcard } from '../shared/address.ts'
 import { claimDataDirectory } from '../shared/disk/data-directory.ts'
-import { Database } from '../shared/disk/database.ts'
 import { loadIdentitySeed } from '../shared/disk/identity.ts'
 import { FairQueue } from '../shared/fair-queue.ts'
 import type { Digest } from '../shared/ids.ts'
@@ -15,18 +14,22 @@ import { Parts } from '../shared/parts.ts'
 import { readToken } from '../shared/token.ts'
 import { Announcer } from './announcer.ts'
 import { Cache } from './cache/cache.ts'
+import { Inspector } from './cache/inspector.ts'
+import type { CacheBounds } from './cache/quota.ts'
 import { nothingReceived } from './counters.ts'
-import { Turns } from './errand.ts'
 import type { Download } from './fetch/download.ts'
 import { Fetcher } from './fetch/fetcher.ts'
 import { PeerLinks } from './fetch/peer-links.ts'
+import { Resolver } from './fetch/resolver.ts'
 import { localService } from './local/operations.ts'
 import { serveSocket } from './local/socket-server.ts'
-import { peerCalls, trackerCalls } from './peer-calls.ts'
+import { peerCalls } from './peer-calls.ts'
 import { Publisher } from './publisher.ts'
+import { trackerCalls } from './tracker-calls.ts'
 import { Uplink } from './uplink.ts'
+import { Weeding } from './weeding.ts'
 
-export interface AgentOptions {
+export interface AgentOptions extends CacheBounds {
   data: string
   tracker: Address[]
   tokenFile: string
@@ -34,6 +37,7 @@ export interface AgentOptions {
   /** Port 0 stands for the port that it listens on. */
   advertise?: Address
   socket?: string
+  scrubEveryMs: number
 }
 
 export interface RunningAgent {
@@ -46,43 +50,37 @@ export interface RunningAgent {
 /** How long start-up waits to hear from the tracker. */
 const firstContactMs = 2000
 
-export function startAgent(options: AgentOptions, log: Log): Promise<RunningAgent> {
+/** `serveLocally` is the agent's edge towards its own host, which a simulation replaces. */
+export function startAgent(options: AgentOptions, log: Log, serveLocally = serveSocket): Promise<RunningAgent> {
   return Parts.assemble(async (parts) => {
     const { data, advertise } = options
     const socket = options.socket ?? join(data, 'agent.sock')
     checkSocketPath(socket)
     const token = await readToken(options.tokenFile)
     await claimDataDirectory(data, 'agent')
-    const database = parts.add(await Database.open(join(data, 'index')))
-    const cache = parts.add(await Cache.open(data, database, log))
+    const cache = parts.add(await Cache.open(data, options, log))
+    const inspector = parts.add(new Inspector(cache, options.scrubEveryMs, log))
     const counters = { received: nothingReceived(), sent: 0, badBlocks: 0 }
     const downloads = new Map<Digest, Download>()
-    const serving = { cache, counters, downloads, uploadSlots: new FairQueue(limits.uploadSlots) }
+    const announcer = new Announcer(cache, downloads, counters)
+    const weeding = new Weeding(cache, announcer, log)
+    const uploadSlots = new FairQueue(limits.uploadSlots)
+    const core = { announcer, cache, counters, downloads, inspector, log, uploadSlots, weeding }
     const network = parts.add(
       await Network.start({
         identitySeed: await loadIdentitySeed(data),
         credentials: tokenCredentials(token),
         listen: options.listen,
-        serve: (member) => (member.standing === 'tracker' ? trackerCalls(serving) : peerCalls(serving, member)),
+        serve: (member) => (member.standing === 'tracker' ? trackerCalls : peerCalls)(core, member),
       }),
     )
     const listen = { host: options.listen.host, port: network.port }
     const uplink = parts.add(new Uplink(network, options.tracker, log))
-    const announcer = new Announcer(cache, downloads, counters)
-    const fetching = {
-      cache,
-      counters,
-      log,
-      uplink,
-      peerLinks: new PeerLinks(network),
-      turns: new Turns(limits.downloads),
-    }
-    const fetcher = new Fetcher(fetching, downloads, announcer)
-    const publisher = new Publisher(token.role, { uplink, cache, announcer, log })
+    const fetcher = new Fetcher({ ...core, uplink, peerLinks: new PeerLinks(network) })
+    const resolver = new Resolver({ ...core, fetcher, uplink })
+    const publisher = new Publisher(token.role, { ...core, uplink })
     const identity = { id: network.id, listen: formatAddress(listen), role: token.role }
-    parts.add(
-      await serveSocket(socket, localService({ identity, cache, counters, downloads, fetcher, publisher, uplink })),
-    )
+    parts.add(await serveLocally(socket, localService({ ...core, identity, publisher, resolver, uplink })))
     const stated = advertise ?? listen
     const self = {
       host: isWildcard(stated.host) ? '' : stated.host,
@@ -90,7 +88,10 @@ export function startAgent(options: AgentOptions, log: Log): Promise<RunningAgen
       hostname: hostname(),
     }
     await uplink.start(
-      { introduce: () => ({ ...self, tally: announcer.tally }), attend: (session) => announcer.attend(session) },
+      {
+        introduce: () => ({ ...self, tally: announcer.tally }),
+        attend: (session) => announcer.attend(session.link, () => weeding.catchUp(session)),
+      },
       firstContactMs,
     )
     return { id: network.id, listen, socket: resolve(socket) }

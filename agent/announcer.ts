@@ -1,40 +1,28 @@
-import { type Digest, digestToBytes, formatId, type Id } from '../shared/ids.ts'
+import { type Digest, digestToBytes } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { Link, RequestInit } from '../shared/net/link.ts'
-import { type FileRecord, idOf, sameRecord } from '../shared/record.ts'
 import { Bell, type Deferred, deferred, within } from '../shared/waiting.ts'
-import { type Answer, decodeAnswer, encodeRecord, inBatches } from '../shared/wire/codec.ts'
+import { encodeRecord, inBatches } from '../shared/wire/codec.ts'
 import type { Cache } from './cache/cache.ts'
 import type { Counters } from './counters.ts'
-import type { Session } from './uplink.ts'
+import { guessRecord, revalidate } from './revalidation.ts'
 
 /** How often changed counters are sent, and records that the tracker could not judge are put to it again. */
 const roundMs = 1000
 const doubtMs = 5000
-
-async function lookUp(link: Link, ids: Id[]): Promise<Answer[]> {
-  const answers: Answer[] = []
-  for (const batch of inBatches(ids.map(formatId), (id) => id)) {
-    answers.push(...(await link.call('lookup', { ids: batch })).answers.map(decodeAnswer))
-  }
-  return answers
-}
-
-/** Whether an answer says for certain what an id is not. A disk fault or unfinished indexing does not. */
-function isFinal(answer: Answer | undefined): boolean {
-  return answer !== undefined && !('working' in answer) && !('error' in answer && answer.error.code === 'failed')
-}
 
 /**
  * Keeps the tracker's picture of this cache true, with Have File and Drop File. It notes only which digests changed,
  * and looks at their state when it sends: so no order of events can leave the tracker with a stale word.
  */
 export class Announcer {
-  /** Changes go first, ahead of the rest of the cache that a new session has yet to hear of. */
+  /** Changes go first, ahead of the backlog. */
   readonly #changed = new Map<Digest, Deferred<void>>()
+  #sending = new Map<Digest, Deferred<void>>()
+  /** What a new session or generation has yet to hear of. */
+  #backlog: Digest[] = []
   readonly #doubted = new Set<Digest>()
   readonly #work = new Bell()
-  #sending = new Map<Digest, Deferred<void>>()
   #attending = false
 
   constructor(
@@ -47,12 +35,13 @@ export class Announcer {
 
   get tally(): RequestInit<'tally'> {
     const { received, sent } = this.counters
+    const { bytes, files } = this.cache.usage
     return {
       fromTrackerBytes: BigInt(received.fromTracker),
       fromPeersBytes: BigInt(received.fromPeers),
       sentBytes: BigInt(sent),
-      cacheBytes: BigInt(this.cache.bytes),
-      cacheFiles: this.cache.files,
+      cacheBytes: BigInt(bytes),
+      cacheFiles: files,
     }
   }
 
@@ -63,39 +52,40 @@ export class Announcer {
     this.#work.ring()
   }
 
-  /** Waits a moment for the tracker to have heard, so that `where` after `get` shows this agent. */
-  async announced(digest: Digest): Promise<void> {
-    const sent = this.#changed.get(digest) ?? this.#sending.get(digest)
-    if (sent) await within(sent.promise, limits.pollMs)
+  /** Puts every record to the tracker again, which revalidates them. */
+  announceAll(): void {
+    this.#backlog = this.cache.entries().map(({ digest }) => digest)
+    this.#work.ring()
   }
 
-  async attend(session: Session): Promise<void> {
-    const { link, generation } = session
+  /** Waits a moment for the tracker to have heard of every change so far, so that `where` shows it. */
+  async announced(digest?: Digest): Promise<void> {
+    const of = (changes: Map<Digest, Deferred<void>>): (Deferred<void> | undefined)[] =>
+      digest === undefined ? [...changes.values()] : [changes.get(digest)]
+    const last = [...of(this.#sending), ...of(this.#changed)].findLast(Boolean)
+    if (last) await within(last.promise, limits.pollMs)
+  }
+
+  /** Runs until the link closes. `first` is what must be done before anything is announced. */
+  async attend(link: Link, first: () => Promise<void>): Promise<never> {
     this.#attending = true
     try {
-      await this.cache.noteGeneration(generation)
-      let backlog = [...this.cache.entries()].map(({ digest }) => digest)
+      await first()
+      this.announceAll()
       let [talliedMs, doubtedMs, tallied] = [0, 0, '']
       for (;;) {
-        this.#sending = new Map()
-        for (const [digest, sent] of this.#changed) {
-          if (this.#sending.set(digest, sent).size > limits.maxBatchIds) break
-          this.#changed.delete(digest)
-        }
-        const digests = this.#sending.size > 0 ? [...this.#sending.keys()] : backlog.splice(-limits.maxBatchIds)
-        await this.#announce(session, digests)
-        for (const { resolve } of this.#sending.values()) resolve()
+        await this.#announceSome(link)
         const nowMs = performance.now()
         const tally = Object.values(this.tally).map(String).join()
         if (tally !== tallied && nowMs - talliedMs >= roundMs) {
           ;[tallied, talliedMs] = [tally, nowMs]
           await link.call('tally', this.tally)
         }
-        if (backlog.length === 0 && nowMs - doubtedMs >= doubtMs) {
-          ;[backlog, doubtedMs] = [[...this.#doubted], nowMs]
+        if (this.#backlog.length === 0 && nowMs - doubtedMs >= doubtMs) {
+          ;[this.#backlog, doubtedMs] = [[...this.#doubted], nowMs]
           this.#doubted.clear()
         }
-        if (this.#changed.size + backlog.length === 0) await this.#work.next(link.closed, roundMs)
+        if (this.#changed.size + this.#backlog.length === 0) await this.#work.next(link.closed, roundMs)
       }
     } finally {
       this.#attending = false
@@ -105,35 +95,28 @@ export class Announcer {
     }
   }
 
-  async #announce({ link, generation }: Session, digests: Digest[]): Promise<void> {
-    const gone = digests.filter((digest) => !this.cache.entry(digest) && !this.downloads.has(digest))
-    for (const batch of inBatches(gone, String)) await link.call('dropFile', { digests: batch.map(digestToBytes) })
-    const records = digests.flatMap((digest) => this.cache.entry(digest)?.records ?? [])
-    for (const batch of inBatches(records, ({ path }) => path ?? '')) {
-      const request = { generation, records: batch.map(encodeRecord), tally: this.tally }
-      const refused = new Set((await link.call('haveFile', request)).refused)
-      await this.#revalidate(
-        link,
-        batch.filter((_, position) => refused.has(position)),
-      )
+  async #announceSome(link: Link): Promise<void> {
+    const { cache } = this
+    this.#sending = new Map()
+    for (const [digest, sent] of this.#changed) {
+      this.#changed.delete(digest)
+      if (this.#sending.set(digest, sent).size === limits.maxBatchIds) break
     }
-  }
+    const digests = this.#sending.size > 0 ? [...this.#sending.keys()] : this.#backlog.splice(-limits.maxBatchIds)
 
-  /** Content whose record is wrong is kept if the tracker knows it under another, and is otherwise discarded. */
-  async #revalidate(link: Link, records: FileRecord[]): Promise<void> {
-    const byName = await lookUp(link, records.map(idOf))
-    const byDigest = await lookUp(
-      link,
-      records.map(({ digest }) => ({ kind: 'digest', digest })),
-    )
-    for (const [position, record] of records.entries()) {
-      const answers = [byName[position], byDigest[position]]
-      const [successor] = answers.flatMap((answer) =>
-        answer && 'record' in answer && answer.record.digest === record.digest ? [answer.record] : [],
-      )
-      const undecided = successor ? sameRecord(successor, record) : !answers.every(isFinal)
-      if (undecided) this.#doubted.add(record.digest)
-      else await this.cache.replaceRecord(record, successor)
+    const gone = digests.filter((digest) => !cache.entry(digest) && !this.downloads.has(digest))
+    if (gone.length > 0) await link.call('dropFile', { digests: gone.map(digestToBytes) })
+    const entries = digests.flatMap((digest) => cache.entry(digest) ?? [])
+    const suspect = entries.filter(({ records }) => records.length === 0).map(guessRecord)
+    for (const batch of inBatches(
+      entries.flatMap(({ records }) => records),
+      ({ path }) => path ?? '',
+    )) {
+      const request = { generation: cache.generation, records: batch.map(encodeRecord), tally: this.tally }
+      const refused = new Set((await link.call('haveFile', request)).refused)
+      suspect.push(...batch.filter((_, position) => refused.has(position)))
     }
+    for (const digest of await revalidate(link, cache, suspect)) this.#doubted.add(digest)
+    for (const { resolve } of this.#sending.values()) resolve()
   }
 }

@@ -6,7 +6,7 @@ export interface Errand {
   readonly signal: AbortSignal
   readonly timeoutMs: number
   /** Says that the work has moved, and starts the deadline again. */
-  advance(progress: Progress): void
+  readonly advance: (progress: Progress) => void
 }
 
 /** A bounded number of jobs at once. While those ahead move, so does the wait of those behind. */

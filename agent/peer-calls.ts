@@ -1,15 +1,13 @@
 import { equals } from 'uint8arrays/equals'
-import { type Block, type BlockList, sha256 } from '../shared/blocks/block-list.ts'
-import type { Scanned } from '../shared/blocks/scan.ts'
+import type { Block, BlockList } from '../shared/blocks/block-list.ts'
 import type { FairQueue } from '../shared/fair-queue.ts'
-import { type Digest, digestFromBytes, digestToBytes } from '../shared/ids.ts'
+import { type Digest, digestFromBytes } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { Handlers } from '../shared/net/link.ts'
 import type { Member } from '../shared/net/network.ts'
-import { within } from '../shared/waiting.ts'
-import { encodeWorking, type Working } from '../shared/wire/codec.ts'
 import { Outcome } from '../shared/wire/peercache_pb.ts'
 import type { Cache } from './cache/cache.ts'
+import type { Inspector } from './cache/inspector.ts'
 import type { Counters } from './counters.ts'
 import type { Download } from './fetch/download.ts'
 
@@ -17,12 +15,13 @@ export interface ServingParts {
   cache: Cache
   counters: Counters
   downloads: ReadonlyMap<Digest, Download>
+  inspector: Inspector
   uploadSlots: FairQueue
 }
 
 /** A verified block from a whole copy or a download, or why there is none. */
-async function findBlock(
-  { cache, downloads }: ServingParts,
+export async function findBlock(
+  { cache, downloads, inspector }: ServingParts,
   digest: Digest,
   index: number,
   hash?: Uint8Array,
@@ -30,11 +29,16 @@ async function findBlock(
   const differs = (list: BlockList): boolean =>
     index >= list.count || (hash !== undefined && !equals(hash, list.hash(index)))
   const download = downloads.get(digest)
-  if (download && !cache.entry(digest)) {
+  const entry = cache.entry(digest)
+  if (download && !entry) {
     if (download.list && differs(download.list)) return Outcome.ATTRIBUTE_MISMATCH
     return (await download.peek(index)) ?? Outcome.NOT_YET
   }
-  const file = await cache.open(digest)
+  const file = entry && (await cache.open(entry))
+  if (entry && !file && cache.entry(digest) === entry) {
+    inspector.ensureSound(entry).catch(() => undefined)
+    return Outcome.NOT_YET
+  }
   if (!file) return Outcome.NO_COPY_HERE
   try {
     return differs(file.list) ? Outcome.ATTRIBUTE_MISMATCH : ((await file.read(index)) ?? Outcome.NO_COPY_HERE)
@@ -68,39 +72,6 @@ export function peerCalls(parts: ServingParts, member: Member): Handlers {
       counters.sent += found.bytes.length
       attach(found.bytes)
       return { outcome: Outcome.OK }
-    },
-  }
-}
-
-/** What only a tracker may ask. */
-export function trackerCalls(parts: ServingParts): Handlers {
-  const { cache } = parts
-  let check: { digest: Digest; working: Working; found: Promise<[Scanned | undefined]> } | undefined
-  return {
-    fileCheck: async (request, { attach }) => {
-      const digest = digestFromBytes(request.digest)
-      const entry = cache.entry(digest)
-      if (entry && check?.digest !== digest) {
-        const working = { doneBytes: 0, totalBytes: entry.size }
-        const found = cache.rehash(entry, { advance: ({ doneBytes }) => (working.doneBytes = doneBytes) })
-        check = { digest, working, found: Promise.all([found]) }
-      }
-      let scanned: Scanned | undefined
-      if (check?.digest === digest) {
-        const { working, found } = check
-        const result = await within(found, limits.pollMs)
-        if (!result) return { working: encodeWorking(working) }
-        ;[scanned, check] = [result[0], undefined]
-      }
-      const whole = scanned && {
-        record: { digest: digestToBytes(scanned.digest), size: BigInt(scanned.list.size) },
-        blockListHash: sha256(scanned.list.entries()),
-      }
-      if (scanned?.list.count === 0) return { outcome: Outcome.OK, ...whole }
-      const block = await findBlock(parts, digest, request.index)
-      if (typeof block === 'number') return { outcome: block }
-      attach(block.bytes)
-      return { outcome: Outcome.OK, ...whole }
     },
   }
 }

@@ -16,7 +16,7 @@ import type { Uplink } from './uplink.ts'
 export interface Terms {
   executable: boolean
   ttlMs?: number
-  /** Only for showing progress. */
+  /** What the stream is expected to have. */
   size?: number
 }
 
@@ -113,7 +113,7 @@ export class Publisher {
     }
     const { link } = await uplink.require(errand)
     const endTurn = await this.#turns.take(errand)
-    const draft = await cache.newDraft()
+    const draft = await cache.newDraft(terms.size)
     let doneBytes = 0
     const upload = new Upload(link, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), errand, (bytes) => {
       errand.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
@@ -126,8 +126,8 @@ export class Publisher {
       const ttlMs = terms.ttlMs === undefined ? undefined : BigInt(terms.ttlMs)
       const record = await upload.finish({ digest: digestToBytes(digest), executable: terms.executable, ttlMs })
       try {
-        if (draft.intact) await cache.commit({ path: draft.path, list }, record)
-        await cache.noteUse(record)
+        if (draft.intact) await cache.commit(draft, list, record)
+        await cache.noteUse(digest, record)
       } catch (error) {
         log.warn({ digest, cause: causeOf(error) }, 'published, but not cached')
       }

@@ -5,7 +5,8 @@ import type { CallName, Link, Replied, RequestInit } from '../shared/net/link.ts
 import type { Network } from '../shared/net/network.ts'
 import type { Generation } from '../shared/record.ts'
 import { Bell, deferred, onAbort, sharedController, sleep, unlessAborted } from '../shared/waiting.ts'
-import { decodePeer, type Peer, required } from '../shared/wire/codec.ts'
+import type { WeedOrder } from '../shared/weed-rule.ts'
+import { decodeGeneration, decodePeer, decodeWeedOrder, type Peer } from '../shared/wire/codec.ts'
 import type * as wire from '../shared/wire/peercache_pb.ts'
 import type { Errand } from './errand.ts'
 
@@ -15,7 +16,9 @@ export interface Session {
   address: Address
   /** The tracker's IP address. */
   host: string
+  /** As they were on connecting. */
   generation: Generation
+  latestWeed: WeedOrder | undefined
 }
 
 export interface UplinkHooks {
@@ -31,6 +34,8 @@ const hurriedMs = 200
 
 /** The agent's link to its tracker. It redials for ever, with jitter, so that a farm does not come back all at once. */
 export class Uplink {
+  /** Goes up whenever a session ends. */
+  changes = 0
   readonly #network: Network
   readonly #trackers: Address[]
   readonly #log: Log
@@ -163,10 +168,19 @@ export class Uplink {
       try {
         const tracker = await this.#network.dialTracker(address, signal)
         link = tracker.link
-        const { generation } = await link.call('peerRestart', introduce(), { signal })
-        const { count, stamp } = required(generation, 'generation')
-        this.#log.info({ tracker: formatAddress(address), generation: count }, 'connected to the tracker')
-        return { link, address, host: tracker.host, generation: { count, stamp } }
+        const { generation, latestWeed } = await link.call('peerRestart', introduce(), { signal })
+        const session = {
+          link,
+          address,
+          host: tracker.host,
+          generation: decodeGeneration(generation),
+          latestWeed: latestWeed && decodeWeedOrder(latestWeed),
+        }
+        this.#log.info(
+          { tracker: formatAddress(address), generation: session.generation.count },
+          'connected to the tracker',
+        )
+        return session
       } catch (error) {
         link?.close('Peer Restart failed')
         signal.throwIfAborted()
@@ -183,6 +197,7 @@ export class Uplink {
     const over = deferred()
     onAbort(link.closed, (reason) => {
       this.#session = undefined
+      this.changes++
       this.#outageSinceMs = performance.now()
       if (!this.#ending.signal.aborted) this.#noteProblem(this.#lost(causeOf(reason)))
       over.resolve()

@@ -85,7 +85,7 @@ async function spread(
   const access = ['--tracker', tracker.listen ?? '', '--token-file', join(home, 'tracker', 'tokens', 'read.token')]
   const starting = Array.from({ length: agentCount }, async (_, position) => {
     const data = join(home, String(position))
-    const { id } = await daemons.start('agent', '--data', data, ...access)
+    const { id } = await daemons.start('agent', '--data', data, '--max-size', '1T', ...access)
     return { id, name: `agent ${position + 1}`, socket: join(data, 'agent.sock') }
   })
   const agents = await unlessAborted(Promise.all(starting), signal)

@@ -9,6 +9,8 @@ import { prefetch } from './commands/prefetch.ts'
 import { put } from './commands/put.ts'
 import { status } from './commands/status.ts'
 import { tracker } from './commands/tracker.ts'
+import { verify } from './commands/verify.ts'
+import { weed } from './commands/weed.ts'
 import { where } from './commands/where.ts'
 import { createProgram } from './program.ts'
 import { complain } from './terminal.ts'
@@ -34,5 +36,5 @@ async function exitCodeFor(error: unknown): Promise<number> {
 // A failed write is told to its writer. A daemon whose log has gone carries on.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined)
 
-const program = createProgram([get, put, prefetch, ls, status, where, tracker, agent, demo])
+const program = createProgram([get, put, prefetch, ls, status, verify, where, weed, tracker, agent, demo])
 process.exit(await program.parseAsync().then(() => 0, exitCodeFor))

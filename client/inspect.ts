@@ -1,4 +1,4 @@
-import type { AgentStatus, CacheEntry } from '../shared/local-api.ts'
+import type { AgentStatus, CacheEntry, Verified } from '../shared/local-api.ts'
 import { ask, type Options, resultOf } from './ask.ts'
 
 /** What the agent has cached. */
@@ -6,6 +6,15 @@ export async function list(options: Options = {}): Promise<CacheEntry[]> {
   const entries: CacheEntry[] = []
   for await (const arrival of ask('ls', {}, options)) if (arrival.type === 'entries') entries.push(...arrival.entries)
   return entries
+}
+
+/** Has the agent hash its whole cache again, and drop what is bad. */
+export async function verify(options: Options = {}): Promise<Verified> {
+  const dropped: string[] = []
+  const verified = await resultOf(ask('verify', {}, options), (arrival) => {
+    if (arrival.type === 'dropped') dropped.push(...arrival.digests)
+  })
+  return { ...verified, dropped }
 }
 
 export function status(options: Options = {}): Promise<AgentStatus> {

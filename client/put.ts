@@ -68,7 +68,11 @@ export async function put(
     if (stats.size > limits.maxBlobBytes) {
       throw new PeercacheError('invalid', `cannot publish ${source}: it is over ${formatSize(limits.maxBlobBytes)}`)
     }
-    const terms = { executable: executable ?? (stats.isFile() && (stats.mode & 0o111) !== 0), ttlMs, size: stats.size }
+    const terms = {
+      executable: executable ?? (stats.isFile() && (stats.mode & 0o111) !== 0),
+      ttlMs,
+      size: stats.isFile() ? stats.size : undefined,
+    }
     return await publish(steadyContents(file, stats, source), terms, options)
   } finally {
     // Not waited for: a read of a pipe may still be pending.

@@ -47,6 +47,11 @@ const systemCauses: Partial<Record<string, string>> = {
   EROFS: 'the file system is read-only',
 }
 
+/** An error like the system's own. */
+export function systemError(code: string): Error {
+  return Object.assign(new Error(code), { code })
+}
+
 /** Why something failed, in words that can follow a colon. */
 export function causeOf(error: unknown): string {
   return systemCauses[systemCode(error) ?? ''] ?? (error instanceof Error ? error.message : String(error))

@@ -29,6 +29,12 @@ export const limits = {
   blockListPage: 4096,
   /** Ranges in one request for an unsent block. */
   maxWantedRanges: 256,
+  /** Fields in one request, counted before it is decoded: a tiny field costs far more to decode than to send. */
+  maxRequestFields: 2000,
+  /** Ids in a keep list. Tracker and agents hold it whole while they weed, at 8 bytes an id. */
+  maxKeepIds: 10_000_000,
+  /** A line of a keep list, unless it is all hex ids. */
+  maxKeepLineLength: 64 * KiB,
   /** Unanswered calls on a link. A call costs one credit, and one more for each `creditBytes` that it carries. */
   linkCredits: 128,
   creditBytes: 128 * KiB,
@@ -74,8 +80,19 @@ export const limits = {
   slowestCheckBytesPerMs: 2 * KiB,
   /** Unfinished publishes of one agent. */
   uploadsEach: 32,
+  /** Blocks in those together: what a largest blob has if each is as short as can be. */
+  uploadBlocksEach: 2 ** 22,
   /** Small enough to copy forward quickly, large enough that a terabyte is a few thousand files. */
   volumeBytes: 256 * MiB,
+  /** On a small disk volumes are smaller, so that the room which copying one forward takes is a small share. */
+  leastVolumes: 32,
+  /** A weed copies a volume forward when this share of it is dead. */
+  deadShare: 0.1,
+  /** A weed goes on without an agent that has made no progress for this long. */
+  weedStallMs: 5000,
+  /** Agents that have left are named in a weed's report: this many, for this long. */
+  departedAgents: 2000,
+  departedMs: 7 * 86_400_000,
   /** Blocks are synced and indexed at least this often, which bounds the table of unindexed ones. */
   unsyncedBytes: 64 * MiB,
   /** Memory for block lists that were used lately. */
@@ -83,6 +100,16 @@ export const limits = {
 
   /** Downloads that move at once on an agent; others wait their turn. */
   downloads: 16,
+  /** Reads through that move at once on an agent, and how far each runs ahead of its reader. */
+  readThroughs: 32,
+  readAheadBytes: 8 * MiB,
+  /** Without `--max-size`, the share of its file system that a cache may take. */
+  cacheShare: 0.2,
+  /** Without `--min-free`, an agent leaves this share of the file system free, or this much if that is less. */
+  freeShare: 0.05,
+  freeBytes: 5 * GiB,
+  /** Slow enough that no build notices, and enough for 5 TB a week. */
+  scrubBytesPerMs: 8 * KiB,
   /** Publishes that move at once on an agent. */
   publishes: 16,
   /** Memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */

@@ -57,12 +57,20 @@ export interface AgentStatus {
   problem?: string
   role: 'read' | 'write' | 'admin'
   generation: number
-  cache: { bytes: number; files: number }
+  /** `bytes` are the files' own. `diskBytes`, which `maxBytes` bounds, is real disk use, downloads included. */
+  cache: { bytes: number; files: number; diskBytes: number; maxBytes: number }
   downloads: number
   received: Received
   sent: number
   /** Blocks that came with the wrong hash, and were thrown away. */
   badBlocks: number
+}
+
+/** Public: what `verify` hashed, and the digests of the files that it found bad. */
+export interface Verified {
+  files: number
+  bytes: number
+  dropped: string[]
 }
 
 /** Public. More phases may come. `totalBytes` is 0 where it is not known. */
@@ -77,11 +85,13 @@ export interface Operations {
   /** The agent sends `data`. */
   get: [{ id: string }, Fetched]
   prefetch: [{ id: string }, Fetched]
-  /** The agent sends `ready`; the client then sends `data`, and `end`. `size` is only for showing progress. */
+  /** The agent sends `ready`; the client then sends `data`, and `end`. `size` is only a hint. */
   put: [{ executable: boolean; ttlMs?: number; size?: number }, FileInfo]
   /** The agent sends `entries`. */
   ls: [object, null]
   status: [object, AgentStatus]
+  /** The agent sends `dropped`, which the result then leaves empty. */
+  verify: [object, Verified]
 }
 
 export type Operation = keyof Operations
@@ -90,6 +100,7 @@ export type Message =
   | { type: 'request'; version: number; operation: Operation; timeoutMs: number; arguments: object }
   | { type: 'progress'; progress: Progress }
   | { type: 'entries'; entries: CacheEntry[] }
+  | { type: 'dropped'; digests: string[] }
   | { type: 'ready' | 'data' | 'end' }
   | { type: 'done'; result: unknown }
   | { type: 'error'; failure: Failure }

@@ -26,6 +26,16 @@ export function parseDuration(text: string): number {
   throw new PeercacheError('invalid', `${quote(text)} is not a duration from 1ms to 100 years, such as 90s, 12h or 7d`)
 }
 
+/** Reads `50G`, `50GB`, `1.5 GiB` or a bare number of bytes. As with GNU tools, `GB` is decimal and the others binary. */
+export function parseSize(text: string): number {
+  const [, amount, prefix, suffix] =
+    /^(\d{1,16}(?:\.\d{1,15})?) *(?:([kmgtp])(i?b?)|b|bytes?)?$/i.exec(text.trim()) ?? []
+  const power = prefix ? 'kmgtp'.indexOf(prefix.toLowerCase()) + 1 : 0
+  const bytes = Math.round(Number(amount) * (suffix?.toLowerCase() === 'b' ? 1000 : 1024) ** power)
+  if (Number.isSafeInteger(bytes)) return bytes
+  throw new PeercacheError('invalid', `${quote(text)} is not a size, such as 500M, 50GB or 1.5 GiB`)
+}
+
 export function parseCount(text: string): number {
   if (/^\d{1,9}$/.test(text.trim())) return Number(text)
   throw new PeercacheError('invalid', `${quote(text)} is not a whole number`)

@@ -20,6 +20,13 @@ export function sharedController(): AbortController {
   return controller
 }
 
+/** Like `AbortSignal.timeout`, on the same timers as every other wait. */
+export function deadline(timeoutMs: number): AbortSignal {
+  const controller = new AbortController()
+  setTimeout(() => controller.abort(new Error('it does not answer')), timeoutMs).unref()
+  return controller.signal
+}
+
 /** Calls `listener` when the signal aborts, or now if it has. Returns the way to stop listening. */
 export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
   const notify = (): void => listener(signal?.reason)

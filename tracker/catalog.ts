@@ -1,7 +1,7 @@
 import type { Block, BlockList } from '../shared/blocks/block-list.ts'
 import { ListCache } from '../shared/blocks/list-cache.ts'
 import { explain, PeercacheError } from '../shared/errors.ts'
-import { FairQueue } from '../shared/fair-queue.ts'
+import type { FairQueue } from '../shared/fair-queue.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { FileRecord } from '../shared/record.ts'
@@ -24,9 +24,10 @@ export class Catalog {
   readonly #origin: Origin | undefined
   readonly #sources: BlockSource[]
   readonly #lists = new ListCache()
-  readonly #lookups = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
+  readonly #lookups: FairQueue
 
-  constructor(store: BlockSource, origin: Origin | undefined) {
+  constructor(store: BlockSource, origin: Origin | undefined, lookups: FairQueue) {
+    this.#lookups = lookups
     this.#origin = origin
     this.#sources = origin ? [store, origin] : [store]
   }

@@ -6,7 +6,7 @@ import { limits } from '../shared/limits.ts'
 import type { Log } from '../shared/log.ts'
 import type { Link, Replied } from '../shared/net/link.ts'
 import type { Network } from '../shared/net/network.ts'
-import { sharedController } from '../shared/waiting.ts'
+import { deadline, sharedController } from '../shared/waiting.ts'
 import { Outcome } from '../shared/wire/peercache_pb.ts'
 import type { Catalog } from './catalog.ts'
 import type { Check, Disputes, Report, Verdict } from './disputes.ts'
@@ -72,12 +72,12 @@ export class Checker {
     if (!list) return 'moot'
     let link: Link | undefined
     try {
-      link = (await network.dialAgent(check.peer, AbortSignal.timeout(limits.checkStepMs))).link
+      link = (await network.dialAgent(check.peer, deadline(limits.checkStepMs))).link
       const index = check.index < list.count ? check.index : 0
       const deadlineMs = performance.now() + limits.checkStepMs + list.size / limits.slowestCheckBytesPerMs
       while (performance.now() < deadlineMs) {
         const request = { digest: digestToBytes(check.digest), index }
-        const reply = await link.call('fileCheck', request, { signal: AbortSignal.timeout(limits.checkStepMs) })
+        const reply = await link.call('fileCheck', request, { signal: deadline(limits.checkStepMs) })
         if (!reply.working) return judge(reply, check, list, index)
       }
       return 'silent'

@@ -122,9 +122,11 @@ export class HolderTable {
   holdersOf(digest: Digest): Peer[] {
     const holding = this.#holdings.get(digest)
     if (!holding) return []
-    return [...holding.complete, ...(holding.swarm?.fetching ?? [])]
-      .filter((agent) => this.#isListed(agent, holding))
-      .map((agent) => this.#describe(agent, holding))
+    const listed = (agents: Agent[], complete: boolean): Peer[] =>
+      agents
+        .filter((agent) => this.#isListed(agent, holding))
+        .map(({ id, host, port }) => ({ id, host, port, complete }))
+    return [...listed(holding.complete, true), ...listed(holding.swarm?.fetching ?? [], false)]
   }
 
   /** A bounded random set, complete and partial holders in turn. It opens with whoever was sent block `lacking`. */
@@ -147,12 +149,17 @@ export class HolderTable {
 
   /** With enough complete holders, the tracker is only the last resort. */
   trackerOffersItself(digest: Digest): boolean {
+    return !this.hasCopies(digest, this.#minHolders)
+  }
+
+  /** Whether that many listed agents hold the blob whole. */
+  hasCopies(digest: Digest, copies: number): boolean {
     const holding = this.#holdings.get(digest)
-    let wanting = this.#minHolders
+    let wanting = copies
     for (const agent of holding?.complete ?? []) {
       if (holding && this.#isListed(agent, holding) && --wanting <= 0) break
     }
-    return wanting > 0
+    return wanting <= 0
   }
 
   /** The first wanted block that the swarm cannot get from its own members, if the tracker offers itself. */

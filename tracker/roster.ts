@@ -1,5 +1,7 @@
+import { LRUCache } from 'lru-cache'
 import { type Address, formatAddress } from '../shared/address.ts'
 import { PeercacheError } from '../shared/errors.ts'
+import { limits } from '../shared/limits.ts'
 import type { Log } from '../shared/log.ts'
 import type { Member } from '../shared/net/network.ts'
 import { onAbort } from '../shared/waiting.ts'
@@ -13,10 +15,16 @@ export interface Enrolled {
   tally: Tally
 }
 
+export interface Departed extends Pick<Enrolled, 'address' | 'hostname'> {
+  id: string
+  leftMs: number
+}
+
 /** The agents that are connected, and what has been sent since the tracker started. */
 export class Roster {
   readonly sentBytes = { byTracker: 0, byPeers: 0 }
   readonly #agents = new Map<string, Enrolled>()
+  readonly #departed = new LRUCache<string, Departed>({ max: limits.departedAgents })
 
   constructor(
     private readonly holders: HolderTable,
@@ -25,6 +33,11 @@ export class Roster {
 
   get agents(): Enrolled[] {
     return [...this.#agents.values()]
+  }
+
+  /** Agents that have left lately, and not come back. */
+  get departed(): Departed[] {
+    return [...this.#departed.values()].filter(({ leftMs }) => Date.now() - leftMs < limits.departedMs)
   }
 
   get(id: string): Enrolled | undefined {
@@ -37,12 +50,14 @@ export class Roster {
     const earlier = this.#agents.get(id)?.member.link
     if (earlier !== link) earlier?.close('the same agent has connected again')
     this.#agents.set(id, agent)
+    this.#departed.delete(id)
     this.holders.enrol(id, agent.address)
     if (earlier === link) return
     const details = { peer: id, address: formatAddress(agent.address), hostname: agent.hostname }
     this.log.info(details, 'agent joined')
     onAbort(link.closed, () => {
       this.#agents.delete(id)
+      this.#departed.set(id, { id, address: agent.address, hostname: agent.hostname, leftMs: Date.now() })
       this.holders.remove(id)
       this.log.info(details, 'agent left')
     })

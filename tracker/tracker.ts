@@ -12,7 +12,6 @@ import { Parts } from '../shared/parts.ts'
 import { Catalog } from './catalog.ts'
 import { Checker } from './checker.ts'
 import { Disputes } from './disputes.ts'
-import { loadGeneration } from './generation.ts'
 import { HolderTable } from './holders.ts'
 import { OriginDirectory } from './origin/directory.ts'
 import { Origin } from './origin/origin.ts'
@@ -22,13 +21,17 @@ import { fetchCalls } from './service/fetch-calls.ts'
 import { holderCalls } from './service/holder-calls.ts'
 import { publishCalls } from './service/publish-calls.ts'
 import { statusCalls } from './service/status-calls.ts'
+import { weedCalls } from './service/weed-calls.ts'
 import { Store } from './store/store.ts'
+import { WeedLog } from './weeding/weed-log.ts'
+import { Weeder } from './weeding/weeder.ts'
 
 export interface TrackerOptions {
   data: string
   origin?: string
   listen: Address
   minHolders: number
+  targetCopies?: number
   serveWritable: boolean
 }
 
@@ -39,20 +42,21 @@ export interface RunningTracker {
 
 export function startTracker(options: TrackerOptions, log: Log): Promise<RunningTracker> {
   return Parts.assemble(async (parts) => {
-    const { data } = options
+    const { data, targetCopies } = options
     const directory = options.origin === undefined ? undefined : await OriginDirectory.open(options.origin, options)
     await claimDataDirectory(data, 'tracker')
     const database = parts.add(await Database.open(join(data, 'index')))
     const secrets = await loadClusterSecrets(data)
-    const generation = await loadGeneration(database)
-    const store = parts.add(await Store.open(join(data, 'volumes'), database, log, limits.volumeBytes))
+    const store = parts.add(await Store.open(join(data, 'volumes'), database, log))
     const origin = directory && parts.add(new Origin(directory, database, log))
-    const catalog = new Catalog(store, origin)
+    const lookupSlots = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
+    const catalog = new Catalog(store, origin, lookupSlots)
     const holders = new HolderTable(options.minHolders, Math.random)
     const roster = new Roster(holders, log)
     const checker = new Checker(new Disputes(holders), catalog, log)
     const uploadSlots = new FairQueue(limits.uploadSlots)
-    const service = { catalog, checker, generation, holders, origin, roster, store, uploadSlots }
+    const weeder = parts.add(new Weeder(await WeedLog.open(database), store, roster, log))
+    const service = { catalog, checker, holders, lookupSlots, origin, roster, store, targetCopies, uploadSlots, weeder }
     const network = parts.add(
       await Network.start({
         identitySeed: await loadIdentitySeed(data),
@@ -63,6 +67,7 @@ export function startTracker(options: TrackerOptions, log: Log): Promise<Running
           ...holderCalls(service, member),
           ...publishCalls(service, member),
           ...statusCalls(service),
+          ...weedCalls(service, member),
         }),
       }),
     )

@@ -1,129 +1,140 @@
+import { rm } from 'node:fs/promises'
 import type { BlockList } from '../../shared/blocks/block-list.ts'
 import { ListCache } from '../../shared/blocks/list-cache.ts'
-import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
-import type { Digest, OriginPath } from '../../shared/ids.ts'
+import { type Change, Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
+import { causeOf } from '../../shared/errors.ts'
+import type { Digest } from '../../shared/ids.ts'
+import type { Log } from '../../shared/log.ts'
 import type { FileRecord, Generation } from '../../shared/record.ts'
+import { Mutex } from '../../shared/waiting.ts'
 
-/** A whole blob in the cache. */
-export interface Entry {
+/** What is known of a whole blob in the cache. */
+export interface Facts {
   readonly digest: Digest
   readonly size: number
-  /** What the tracker has said that it is, the latest first. */
+  /** What the tracker has said that it is, the latest first. None for a file that was found without an entry. */
   records: FileRecord[]
-  /** The file's modification time when its content was last known to be right. */
+  /** The file's modification time when its content was last known to be right; NaN if it never was. */
   stampMs: number
   /** Until the file is synced its stamp is not saved, so that after a power cut it is hashed before use. */
   synced: boolean
+  usedMs: number
+  /** When all of it was last hashed. */
+  checkedMs: number
 }
 
-interface SavedEntry {
-  size: number
+interface Saved extends Pick<Facts, 'size' | 'usedMs' | 'checkedMs'> {
   records: Omit<FileRecord, 'digest' | 'size'>[]
   stampMs?: number
 }
 
-const entryPrefix = 'blob:'
+const factsPrefix = 'blob:'
 const listKey = (digest: Digest): string => `list:${digest}`
 const generationKey = 'generation'
 
-/** What is in the cache: entries in memory and in Level, block lists in Level. */
+function encodeFacts({ size, records, stampMs, synced, usedMs, checkedMs }: Facts): Buffer {
+  const bare = records.map(({ timeMs, executable, path }) => ({ timeMs, executable, path }))
+  return encodeJson({ size, records: bare, stampMs: synced ? stampMs : undefined, usedMs, checkedMs } satisfies Saved)
+}
+
+function decodeFacts(digest: Digest, value: Buffer): Facts {
+  const { size, records, stampMs, usedMs, checkedMs } = decodeJson(value) as Saved
+  const whole = records.map(({ timeMs, executable, path }) => ({ digest, size, timeMs, executable, path }))
+  return { digest, size, records: whole, stampMs: stampMs ?? NaN, synced: stampMs !== undefined, usedMs, checkedMs }
+}
+
+/**
+ * The cache's index in Level. All of it can be worked out again from the files and the tracker, so no request fails
+ * for its sake: changes are written behind, and kept for another try if the disk refuses them.
+ */
 export class CacheIndex {
-  readonly #database: Database
-  readonly #entries = new Map<Digest, Entry>()
-  readonly #byName = new Map<OriginPath, Entry>()
   readonly #lists = new ListCache()
-  #bytes = 0
-  #generation: Generation | undefined
+  readonly #writing = new Mutex()
+  /** Changes to write. `facts` is absent for a blob that has gone. */
+  #dirty = new Map<Digest, { facts?: Facts; list?: BlockList }>()
+  #failing = false
 
-  private constructor(database: Database) {
-    this.#database = database
-  }
+  private constructor(
+    private readonly database: Database,
+    private readonly log: Log,
+    public generation: Generation | undefined,
+  ) {}
 
-  /** Reads no cached file. */
-  static async load(database: Database): Promise<CacheIndex> {
-    const index = new CacheIndex(database)
-    index.#generation = await database.getJson(generationKey)
-    for await (const [key, value] of database.scan(entryPrefix)) {
-      const digest = key as Digest
-      const { size, records, stampMs } = decodeJson(value) as SavedEntry
-      const whole = records.map((record) => ({ digest, size, ...record }))
-      index.#insert({ digest, size, records: whole, stampMs: stampMs ?? NaN, synced: stampMs !== undefined })
+  /** A damaged index is started afresh. */
+  static async open(path: string, log: Log): Promise<{ index: CacheIndex; saved: Facts[] }> {
+    const load = async (): Promise<{ index: CacheIndex; saved: Facts[] }> => {
+      const database = await Database.open(path)
+      try {
+        const saved: Facts[] = []
+        for await (const [digest, value] of database.scan(factsPrefix)) saved.push(decodeFacts(digest as Digest, value))
+        return { index: new CacheIndex(database, log, await database.getJson(generationKey)), saved }
+      } catch (error) {
+        await database.close()
+        throw error
+      }
     }
-    return index
+    try {
+      return await load()
+    } catch (error) {
+      if (Database.isUnavailable(error)) throw error
+      log.warn({ cause: causeOf(error) }, 'the index is damaged; rebuilding it from the cached files')
+      await rm(path, { recursive: true, force: true })
+      return load()
+    }
   }
 
-  get bytes(): number {
-    return this.#bytes
+  /** `undefined` if the index has lost it. */
+  async blockList({ digest, size }: Facts): Promise<BlockList | undefined> {
+    const load = (): Promise<Buffer | undefined> => this.#writing.run(() => this.database.get(listKey(digest)))
+    const list = this.#dirty.get(digest)?.list ?? (await this.#lists.get(digest, load).catch(() => undefined))
+    return list?.size === size ? list : undefined
   }
 
-  get entries(): ReadonlyMap<Digest, Entry> {
-    return this.#entries
+  /** Takes effect with the next `flush`. */
+  save(facts: Facts, list?: BlockList): void {
+    if (list) this.#lists.set(facts.digest, list)
+    this.#dirty.set(facts.digest, { facts, list: list ?? this.#dirty.get(facts.digest)?.list })
   }
 
-  get generation(): Generation | undefined {
-    return this.#generation
+  forget(digest: Digest): void {
+    this.#dirty.set(digest, {})
   }
 
-  /** The entry that most lately got that name. */
-  named(path: OriginPath): Entry | undefined {
-    return this.#byName.get(path)
+  /** Never rejects. */
+  async flush(): Promise<void> {
+    try {
+      await this.#write([], false)
+      this.#failing = false
+    } catch (error) {
+      if (!this.#failing) this.log.warn({ cause: causeOf(error) }, 'cannot write the index')
+      this.#failing = true
+    }
   }
 
-  blockList(digest: Digest): Promise<BlockList | undefined> {
-    return this.#lists.get(digest, () => this.#database.get(listKey(digest)))
+  /** Durable, with every change so far. If that fails, it still holds until the agent stops. */
+  setGeneration(generation: Generation): Promise<void> {
+    this.generation = generation
+    return this.#write([[generationKey, encodeJson(generation)]], true)
   }
 
-  /** `place` puts the file where it belongs. It comes second, because an entry without a file is a mere miss. */
-  async add(entry: Entry, list: BlockList, place: () => Promise<void>): Promise<void> {
-    await this.#database.write([this.#saved(entry), [listKey(entry.digest), list.entries()]])
-    await place()
-    this.#insert(entry)
+  async close(): Promise<void> {
+    await this.flush()
+    await this.database.close()
   }
 
-  async setRecords(entry: Entry, records: FileRecord[]): Promise<void> {
-    this.#unname(entry)
-    entry.records = records
-    this.#name(entry)
-    await this.save(entry)
-  }
-
-  save(entry: Entry): Promise<void> {
-    return this.#database.write([this.#saved(entry)])
-  }
-
-  remove(entry: Entry): Promise<void> {
-    this.#entries.delete(entry.digest)
-    this.#bytes -= entry.size
-    this.#unname(entry)
-    return this.#database.write([
-      [entryPrefix + entry.digest, undefined],
-      [listKey(entry.digest), undefined],
-    ])
-  }
-
-  async setGeneration(generation: Generation): Promise<void> {
-    await this.#database.write([[generationKey, encodeJson(generation)]], { durable: true })
-    this.#generation = generation
-  }
-
-  #saved({ digest, size, records, stampMs, synced }: Entry): Change {
-    const bare = records.map(({ timeMs, executable, path }) => ({ timeMs, executable, path }))
-    const saved: SavedEntry = { size, records: bare, stampMs: synced ? stampMs : undefined }
-    return [entryPrefix + digest, encodeJson(saved)]
-  }
-
-  #insert(entry: Entry): void {
-    this.#entries.set(entry.digest, entry)
-    this.#bytes += entry.size
-    this.#name(entry)
-  }
-
-  #name(entry: Entry): void {
-    for (const { path } of entry.records) if (path !== undefined) this.#byName.set(path, entry)
-  }
-
-  #unname(entry: Entry): void {
-    for (const { path } of entry.records)
-      if (path !== undefined && this.named(path) === entry) this.#byName.delete(path)
+  #write(further: Change[], durable: boolean): Promise<void> {
+    return this.#writing.run(async () => {
+      const dirty = this.#dirty
+      const changes = [...dirty].flatMap(([digest, { facts, list }]): Change[] => {
+        const change: Change = [factsPrefix + digest, facts && encodeFacts(facts)]
+        return facts && !list ? [change] : [change, [listKey(digest), list?.entries()]]
+      })
+      if (changes.length + further.length === 0) return
+      this.#dirty = new Map()
+      await this.database.write([...changes, ...further], { durable }).catch((error: unknown) => {
+        this.#dirty = new Map([...dirty, ...this.#dirty])
+        throw error
+      })
+    })
   }
 }

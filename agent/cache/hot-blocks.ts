@@ -20,14 +20,19 @@ export class HotBlocks {
   }
 
   /** From memory, or else from the file. `undefined` means that the file is damaged there. */
-  async read(file: FileHandle, list: BlockList, index: number): Promise<Block | undefined> {
-    const hot = this.#blocks.get(list.hash(index).toString('latin1'))
+  async read(
+    file: FileHandle,
+    list: BlockList,
+    index: number,
+    { fromDisk } = { fromDisk: false },
+  ): Promise<Block | undefined> {
+    const hot = fromDisk ? undefined : this.#blocks.get(list.hash(index).toString('latin1'))
     if (hot) return hot
     const block = await readBlock(file, list, index).catch((error: unknown) => {
       if (systemCode(error) === 'EIO') return undefined
       throw error
     })
-    if (block) this.add(block)
+    if (block && !fromDisk) this.add(block)
     return block
   }
 }

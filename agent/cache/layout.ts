@@ -1,15 +1,15 @@
 import { randomUUID } from 'node:crypto'
-import { mkdir, rm } from 'node:fs/promises'
+import { mkdir, readdir, rm } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import type { Digest } from '../../shared/ids.ts'
 
+async function digestsIn(directory: string, start = ''): Promise<Digest[]> {
+  return (await readdir(directory)).filter((name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(start)) as Digest[]
+}
+
 /** Where things are in an agent's data directory. */
 export class Layout {
-  readonly #root: string
-
-  private constructor(root: string) {
-    this.#root = root
-  }
+  private constructor(readonly root: string) {}
 
   /** Drafts are of publishes that a crash cut short, and are of no use. */
   static async prepare(data: string): Promise<Layout> {
@@ -20,14 +20,24 @@ export class Layout {
   }
 
   blob(digest: Digest): string {
-    return join(this.#root, 'blobs', digest.slice(0, 2), digest)
+    return join(this.root, 'blobs', digest.slice(0, 2), digest)
   }
 
   partial(digest: Digest): string {
-    return join(this.#root, 'partial', digest)
+    return join(this.root, 'partial', digest)
   }
 
   newDraft(): string {
-    return join(this.#root, 'drafts', randomUUID())
+    return join(this.root, 'drafts', randomUUID())
+  }
+
+  /** Reads directories only. */
+  async listBlobs(): Promise<Set<Digest>> {
+    const shards = (await readdir(join(this.root, 'blobs'))).filter((name) => /^[0-9a-f]{2}$/.test(name))
+    return new Set((await Promise.all(shards.map((shard) => digestsIn(join(this.root, 'blobs', shard), shard)))).flat())
+  }
+
+  listPartials(): Promise<Digest[]> {
+    return digestsIn(join(this.root, 'partial'))
   }
 }

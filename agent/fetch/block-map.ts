@@ -18,6 +18,8 @@ export class BlockMap {
   readonly #urgent = new Set<number>()
   #missing: number
   #firstMissing = 0
+  /** Blocks from here on are not to be fetched yet. */
+  horizon: number
 
   constructor(
     readonly count: number,
@@ -27,10 +29,16 @@ export class BlockMap {
     this.#asked = new Uint8Array(count)
     this.#rarity = new Uint8Array(count)
     this.#missing = count
+    this.horizon = count
   }
 
   get complete(): boolean {
     return this.#missing === 0
+  }
+
+  /** Nothing before the horizon is missing. */
+  get sated(): boolean {
+    return this.#firstMissing >= this.horizon
   }
 
   has(index: number): boolean {
@@ -65,7 +73,7 @@ export class BlockMap {
     let ties = 0
     let found = 0
     let index = this.#firstMissing
-    for (let seen = 0; index >= 0 && index < this.count && seen < choiceSpan && found < candidates; seen++) {
+    for (let seen = 0; index >= 0 && index < this.horizon && seen < choiceSpan && found < candidates; seen++) {
       if (this.#asked[index] === 0 && offers(index)) {
         found++
         const rarity = this.#rarity[index] ?? 0

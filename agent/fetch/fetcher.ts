@@ -1,105 +1,156 @@
-import { PeercacheError } from '../../shared/errors.ts'
-import { type Digest, formatId, type Id } from '../../shared/ids.ts'
+import type { Block } from '../../shared/blocks/block-list.ts'
+import type { Digest } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import { unlessAborted } from '../../shared/waiting.ts'
-import { pollForRecord } from '../../shared/wire/codec.ts'
 import type { Announcer } from '../announcer.ts'
-import { nothingReceived } from '../counters.ts'
-import type { Errand } from '../errand.ts'
-import { Download, type DownloadParts, type Sources } from './download.ts'
+import type { Inspector } from '../cache/inspector.ts'
+import { CacheRefusal } from '../cache/quota.ts'
+import { type Errand, Turns } from '../errand.ts'
+import { Download, type DownloadParts } from './download.ts'
+import { readThrough } from './read-through.ts'
+import { Sources } from './sources.ts'
+
+export interface FetcherParts extends Omit<DownloadParts, 'turns'> {
+  announcer: Announcer
+  downloads: Map<Digest, Download>
+  inspector: Inspector
+}
+
+/** Someone who takes a blob's verified blocks in order. */
+export interface Reader {
+  deliver: (bytes: Buffer) => Promise<void>
+  /** Enough others hold the blob: it is cached only if it is here already. */
+  wellHeld: boolean
+}
+
+/** One errand's way through one blob. It can change sources between any two blocks, and the reader sees no break. */
+class Passage {
+  index = 0
+  offset = 0
+  /** Absent while nothing has had to be fetched. */
+  sources: Sources | undefined
+
+  constructor(
+    readonly record: FileRecord,
+    readonly errand: Errand,
+    readonly reader: Reader | undefined,
+  ) {}
+
+  async pass({ bytes }: Block): Promise<void> {
+    await this.reader?.deliver(bytes)
+    this.index++
+    this.offset += bytes.length
+  }
+
+  /** Returns whether `read` gave all that was still wanted. */
+  async pour(read: () => Promise<Block | undefined>): Promise<boolean> {
+    while (this.reader && this.offset < this.record.size) {
+      const block = await read()
+      if (!block) return false
+      await this.pass(block)
+    }
+    return true
+  }
+}
 
 /** A block that is still wrong on disk after being fetched this often shows a broken disk, not a passing fault. */
 const maxRounds = 4
 
-/** Gets blobs for errands: from the cache, or else through a download that all askers share. */
+/** Gets blobs for errands: from the cache, through a download that all askers share, or else by reading through. */
 export class Fetcher {
-  readonly #parts: DownloadParts
-  readonly #announcer: Announcer
-  readonly #downloads: Map<Digest, Download>
+  readonly #turns = { downloads: new Turns(limits.downloads), readThroughs: new Turns(limits.readThroughs) }
 
-  constructor(parts: DownloadParts, downloads: Map<Digest, Download>, announcer: Announcer) {
-    this.#parts = parts
-    this.#downloads = downloads
-    this.#announcer = announcer
-  }
+  constructor(private readonly parts: FetcherParts) {}
 
-  /** A cached digest is answered here. A name is put to the tracker every time, so none is ever stale. */
-  async resolve(id: Id, errand: Errand): Promise<FileRecord> {
-    const { cache, uplink } = this.#parts
-    const cached = id.kind === 'digest' ? cache.entry(id.digest)?.records[0] : undefined
-    if (cached) return cached
-    await uplink.require(errand)
-    return pollForRecord(
-      async () => (await uplink.call('lookup', { ids: [formatId(id)] }, errand.signal)).answers[0],
-      (working) => errand.advance({ phase: 'indexing', ...working }),
-    )
-  }
-
-  /**
-   * Brings the blob into the cache, and gives `deliver` its verified blocks in order as they become ready.
-   * A cached copy that turns out damaged is mended on the way, and the reader sees no break.
-   */
-  async fetch(record: FileRecord, errand: Errand, deliver?: (bytes: Buffer) => Promise<void>): Promise<Sources> {
-    const { cache } = this.#parts
-    let sources: Sources = { received: nothingReceived(), peers: [] }
-    let index = 0
-    let offset = 0
-    const pour = async (read: () => Promise<{ bytes: Buffer } | undefined>): Promise<boolean> => {
-      while (deliver && offset < record.size) {
-        const block = await read()
-        if (!block) return false
-        await deliver(block.bytes)
-        index++
-        offset += block.bytes.length
-      }
-      return true
+  /** Without a reader, it brings the blob into the cache or fails. Returns what was fetched, if anything was. */
+  async fetch(record: FileRecord, errand: Errand, reader?: Reader): Promise<Sources | undefined> {
+    const passage = new Passage(record, errand, reader)
+    try {
+      if (await this.#throughCache(passage)) return passage.sources
+    } catch (error) {
+      if (!reader || !(error instanceof CacheRefusal)) throw error
     }
-    for (let rounds = 0, stuckAt = 0; ; rounds = index > stuckAt ? 0 : rounds + 1, stuckAt = index) {
-      if (rounds === maxRounds) {
-        throw new PeercacheError('failed', "the agent's disk does not give back what is written to it; check the disk")
-      }
-      const file = await unlessAborted(cache.ensureSound(record.digest, errand), errand.signal).then(() =>
-        cache.open(record.digest),
-      )
-      if (file) {
-        const reading = (): Promise<{ bytes: Buffer } | undefined> => {
-          errand.advance({ phase: 'reading', doneBytes: offset, totalBytes: record.size })
-          return file.read(index)
-        }
-        if (await pour(reading).finally(() => file.close())) break
-        continue
-      }
-      await this.#parts.uplink.require(errand)
-      if (cache.entry(record.digest)) continue
-      const download = this.#download(record)
-      download.join(errand)
-      try {
-        const poured = await pour(() => download.read(index, errand.signal))
-        await unlessAborted(download.done, errand.signal)
-        sources = download.sources
-        if (poured) break
-      } finally {
-        download.leave(errand)
-      }
-    }
-    await cache.noteUse(record)
-    await this.#announcer.announced(record.digest)
+    const sources = (passage.sources ??= new Sources(this.parts.counters))
+    if (passage.offset === record.size) return sources
+    await this.parts.uplink.require(errand)
+    const parts = { ...this.parts, turns: this.#turns.readThroughs }
+    for await (const block of readThrough(parts, { record, first: passage.index, sources }, errand))
+      await passage.pass(block)
     return sources
   }
 
+  /** Returns false where the blob is better not cached. */
+  async #throughCache(passage: Passage): Promise<boolean> {
+    const { cache, downloads } = this.parts
+    const { digest, size } = passage.record
+    for (
+      let rounds = 0, stuckAt = 0;
+      rounds < maxRounds;
+      rounds = passage.index > stuckAt ? 0 : rounds + 1, stuckAt = passage.index
+    ) {
+      if (cache.entry(digest)) {
+        if (await this.#fromCache(passage)) return true
+      } else if (passage.reader && !downloads.has(digest) && (passage.reader.wellHeld || size > cache.usage.maxBytes)) {
+        return false
+      } else if (await this.#fromDownload(passage)) {
+        return true
+      }
+    }
+    throw new CacheRefusal("the agent's disk does not give back what is written to it; check the disk")
+  }
+
+  async #fromCache(passage: Passage): Promise<boolean> {
+    const { cache, inspector } = this.parts
+    const { record, errand } = passage
+    const entry = cache.entry(record.digest)
+    if (!entry) return false
+    const unpin = cache.pin(entry)
+    try {
+      await unlessAborted(inspector.ensureSound(entry, errand), errand.signal)
+      const file = cache.entry(record.digest) === entry ? await cache.open(entry) : undefined
+      if (!file) return false
+      const read = (): Promise<Block | undefined> => {
+        errand.advance({ phase: 'reading', doneBytes: passage.offset, totalBytes: record.size })
+        return file.read(passage.index)
+      }
+      return await passage.pour(read).finally(file.close)
+    } finally {
+      unpin()
+    }
+  }
+
+  async #fromDownload(passage: Passage): Promise<boolean> {
+    const { record, errand } = passage
+    await this.parts.uplink.require(errand)
+    if (this.parts.cache.entry(record.digest)) return false
+    const download = this.#download(record)
+    download.join(errand)
+    passage.sources = download.sources
+    try {
+      const poured = await passage.pour(() => download.read(passage.index, errand.signal))
+      await unlessAborted(download.done, errand.signal)
+      return poured
+    } finally {
+      await download.leave(errand)
+    }
+  }
+
   #download(record: FileRecord): Download {
+    const { downloads, announcer } = this.parts
     const { digest } = record
-    const earlier = this.#downloads.get(digest)
+    const earlier = downloads.get(digest)
     if (earlier && !earlier.closed) return earlier
+    const parts = { ...this.parts, turns: this.#turns.downloads }
     const download = new Download(
-      this.#parts,
+      parts,
       record,
       earlier?.done.catch(() => undefined),
     )
-    this.#downloads.set(digest, download)
+    downloads.set(digest, download)
     const forget = (): void => {
-      if (this.#downloads.get(digest) === download) this.#downloads.delete(digest)
-      this.#announcer.changed(digest)
+      if (downloads.get(digest) === download) downloads.delete(digest)
+      announcer.changed(digest)
     }
     download.done.then(forget, forget)
     return download

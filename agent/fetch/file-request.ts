@@ -11,9 +11,14 @@ export interface Offer {
   inline?: Block
 }
 
-/** File Request: joins the blob's swarm, and brings its whole block list. */
-export async function requestFile(uplink: Uplink, { digest, size }: FileRecord, signal: AbortSignal): Promise<Offer> {
-  const { files, payload } = await uplink.call('file', { ids: [formatDigest(digest)] }, signal)
+/** File Request: joins the blob's swarm, unless only `passing`, and brings its whole block list. */
+export async function requestFile(
+  uplink: Uplink,
+  { digest, size }: FileRecord,
+  signal: AbortSignal,
+  { passing } = { passing: false },
+): Promise<Offer> {
+  const { files, payload } = await uplink.call('file', { ids: [formatDigest(digest)], passing }, signal)
   const file = required(files[0], 'file')
   const answer = decodeAnswer(file.answer)
   if ('error' in answer) throw answer.error

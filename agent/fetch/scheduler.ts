@@ -103,7 +103,11 @@ export class Scheduler {
     probeEveryMs: 10_000,
   }
 
-  constructor(blockCount: number, random: Random) {
+  /** It keeps nothing, so it is no part of the swarm, and is never given the only copy of a block. */
+  readonly passing: boolean
+
+  constructor(blockCount: number, random: Random, { passing } = { passing: false }) {
+    this.passing = passing
     this.#blocks = new BlockMap(blockCount, random)
     this.#temper = 1 + random() / 2
   }
@@ -124,6 +128,11 @@ export class Scheduler {
   /** The block was found on this host. */
   found(index: number): void {
     this.#blocks.add(index)
+  }
+
+  /** Blocks from `end` on are not fetched until the horizon moves past them. */
+  setHorizon(end: number): void {
+    this.#blocks.horizon = end
   }
 
   /** A reader waits for the block. */
@@ -219,7 +228,8 @@ export class Scheduler {
       this.#meetPeers(nowMs)
       this.#askPeers(nowMs)
       this.#askTracker(nowMs, this.#idleMs >= patienceMs || this.#neighbours.size === 0)
-      this.#idleSinceMs = [...this.#flights.keys()].some((request) => this.#isHopeful(request)) ? undefined : nowMs
+      const busy = this.#blocks.sated || [...this.#flights.keys()].some((request) => this.#isHopeful(request))
+      this.#idleSinceMs = busy ? undefined : nowMs
     }
     const actions = this.#actions
     this.#actions = []
@@ -314,11 +324,11 @@ export class Scheduler {
     )
     if (sets.length < reliable.length || dialling) return
     const lacked = (index: number): boolean => !sets.some((has) => has.has(index))
-    if (starved && tracker.dry) {
+    if (starved && (tracker.dry || this.passing)) {
       while (flying('seed') === 0 && flying('tracker') < tracker.window && insist(this.#blocks.choose(lacked)));
       return
     }
-    while (flying('seed') < (tracker.dry ? 1 : tracker.window)) {
+    while (!this.passing && flying('seed') < (tracker.dry ? 1 : tracker.window)) {
       const { ranges, end } = this.#blocks.ranges(tracker.cursor, lacked)
       if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges }, nowMs, { searchedTo: end })
       else if (end < this.#blocks.count) tracker.cursor = end

@@ -146,7 +146,7 @@ export class Transfer {
     const { uplink } = this.#parts
     const asked = request.to === 'seed' ? { wanted: request.wanted } : { index: request.index }
     const reply = await uplink
-      .callOnce('trackerBlock', { digest: this.#digest, ...asked }, this.#ending.signal)
+      .callOnce('trackerBlock', { digest: this.#digest, passing: scheduler.passing, ...asked }, this.#ending.signal)
       .catch((error: unknown) => {
         // While the tracker is away the neighbours carry on, and it is asked again later.
         if (hasCode(error, 'unreachable')) return undefined

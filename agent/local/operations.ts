@@ -1,12 +1,13 @@
 import { PeercacheError } from '../../shared/errors.ts'
 import { formatDigest, type Id, namesOf, parseId } from '../../shared/ids.ts'
-import type { AgentStatus, CacheEntry, Fetched, FileInfo, Operation } from '../../shared/local-api.ts'
+import type { AgentStatus, CacheEntry, FileInfo, Operation, Verified } from '../../shared/local-api.ts'
 import { formatSeconds } from '../../shared/quantities.ts'
 import { describeRecord } from '../../shared/record.ts'
 import { inBatches } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { Inspector } from '../cache/inspector.ts'
 import type { Counters } from '../counters.ts'
-import type { Fetcher } from '../fetch/fetcher.ts'
+import type { Resolver } from '../fetch/resolver.ts'
 import type { Publisher } from '../publisher.ts'
 import type { Uplink } from '../uplink.ts'
 import type { Client, LocalService, Operator } from './conversation.ts'
@@ -16,7 +17,8 @@ export interface LocalParts {
   cache: Cache
   counters: Counters
   downloads: ReadonlyMap<unknown, unknown>
-  fetcher: Fetcher
+  inspector: Inspector
+  resolver: Resolver
   publisher: Publisher
   uplink: Uplink
 }
@@ -47,25 +49,24 @@ const namesShown = 100
 
 /** What the agent does for each request on its socket. */
 export function localService(parts: LocalParts): LocalService {
-  const { identity, cache, counters, downloads, fetcher, publisher, uplink } = parts
+  const { identity, cache, counters, downloads, inspector, publisher, resolver, uplink } = parts
 
   function* listing(): Generator<CacheEntry> {
-    for (const { digest, size, records } of [...cache.entries()]) {
+    for (const { digest, size, records } of cache.entries()) {
       const names = records.slice(0, namesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))
       yield { digest: formatDigest(digest), names, size, path: cache.pathOf(digest) }
     }
   }
 
   const operators: Record<Operation, Operator> = {
-    get: async ({ id }, client): Promise<Fetched> => {
-      const record = await fetcher.resolve(idArgument(id), client)
-      const sources = await fetcher.fetch(record, client, (bytes) => client.send({ type: 'data' }, bytes))
-      return { ...describeRecord(record), ...sources }
-    },
+    get: ({ id }, client) => resolver.get(idArgument(id), client, (bytes) => client.send({ type: 'data' }, bytes)),
 
-    prefetch: async ({ id }, client): Promise<Fetched> => {
-      const record = await fetcher.resolve(idArgument(id), client)
-      return { ...describeRecord(record), ...(await fetcher.fetch(record, client)) }
+    prefetch: ({ id }, client) => resolver.get(idArgument(id), client),
+
+    verify: async (_, client): Promise<Verified> => {
+      const verified = await inspector.verifyAll(client)
+      for (const digests of inBatches(verified.dropped, String)) await client.send({ type: 'dropped', digests })
+      return { ...verified, dropped: [] }
     },
 
     put: async ({ executable, ttlMs, size }, client): Promise<FileInfo> => {
@@ -90,7 +91,7 @@ export function localService(parts: LocalParts): LocalService {
       connected: uplink.connected,
       problem: uplink.problem?.message,
       generation: cache.generation?.count ?? 0,
-      cache: { bytes: cache.bytes, files: cache.files },
+      cache: cache.usage,
       downloads: downloads.size,
       ...counters,
     }),

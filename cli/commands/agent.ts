@@ -1,4 +1,5 @@
 import { formatAddress, parseAddress, parseListenAddress } from '../../shared/address.ts'
+import { parseDuration, parseSize } from '../../shared/quantities.ts'
 import { common, defineCommand, trackerSettings } from '../command.ts'
 import { runDaemon } from '../daemon.ts'
 import { parsePath } from '../settings.ts'
@@ -32,6 +33,22 @@ Example:
       help: 'where commands reach this agent (default: agent.sock in the data directory)',
       parse: parsePath,
       isPath: true,
+    },
+    maxSize: {
+      flags: '--max-size <size>',
+      help: 'the most disk that the cache takes; 0 caches nothing (default: a fifth of the file system)',
+      parse: parseSize,
+    },
+    minFree: {
+      flags: '--min-free <size>',
+      help: 'evict to keep this much of the disk free (default: 5% of it, 5G at most)',
+      parse: parseSize,
+    },
+    scrubEveryMs: {
+      flags: '--scrub-every <duration>',
+      help: 'hash each cached file again this often, slowly',
+      parse: parseDuration,
+      fallback: '7d',
     },
     logLevel: common.logLevel,
   },

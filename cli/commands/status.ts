@@ -11,6 +11,7 @@ function printAgent(agent: client.AgentStatus): Promise<void> {
     ['tracker', agent.problem ?? `connected to ${agent.tracker}`],
     ['generation', String(agent.generation)],
     ['cache', `${formatSize(agent.cache.bytes)} in ${agent.cache.files} files; ${agent.downloads} downloading`],
+    ['disk', `${formatSize(agent.cache.diskBytes)} of ${formatSize(agent.cache.maxBytes)}`],
     [
       'received',
       `${formatSize(fromPeers)} from peers, ${formatSize(fromTracker)} from the tracker, ${formatSize(reused)} reused`,

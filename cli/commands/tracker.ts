@@ -38,6 +38,11 @@ Example:
       parse: parseCount,
       fallback: '3',
     },
+    targetCopies: {
+      flags: '--target-copies <n>',
+      help: 'once this many agents hold a file, others read it through without caching it',
+      parse: parseCount,
+    },
     serveWritable: {
       flags: '--serve-writable',
       help: 'also serve origin files that have a write bit',

@@ -13,12 +13,16 @@ export class ListCache {
     sizeCalculation: (list) => overheadBytes + list.count * (entryBytes + 8),
   })
 
+  set(digest: Digest, list: BlockList): void {
+    this.#lists.set(digest, list)
+  }
+
   async get(digest: Digest, load: () => Promise<Uint8Array | undefined>): Promise<BlockList | undefined> {
     const known = this.#lists.get(digest)
     if (known) return known
     const entries = await load()
     const list = entries && BlockList.from(entries)
-    this.#lists.set(digest, list)
+    if (list) this.set(digest, list)
     return list
   }
 }

@@ -1,5 +1,11 @@
+import { readdir, stat } from 'node:fs/promises'
+import { join } from 'node:path'
+import { crc32 } from 'node:zlib'
 import { Level } from 'level'
-import { causeOf, PeercacheError, systemCode } from '../errors.ts'
+import { causeOf, PeercacheError, systemCode, systemError } from '../errors.ts'
+import { KiB } from '../limits.ts'
+import { Mutex } from '../waiting.ts'
+import { diskSpace } from './files.ts'
 
 /** A key and its new value; `undefined` deletes it. */
 export type Change = readonly [key: string, value: Buffer | undefined]
@@ -12,34 +18,58 @@ export function decodeJson(bytes: Buffer): unknown {
   return JSON.parse(bytes.toString())
 }
 
-const pageEntries = 1000
+const page = { entries: 1000, highWaterMarkBytes: 256 * KiB }
+/** What opening writes beside the table that it makes of the log. */
+const reopenSlackBytes = 256 * KiB
+
+/** Level has only the text of the system's error. */
+function translate(error: unknown): unknown {
+  return /No space left on device/.test(causeOf(error)) ? systemError('ENOSPC') : error
+}
+
+/** The value goes first: given an empty buffer, zlib may forget the sum so far. */
+function checksum(key: string, value: Buffer): number {
+  return crc32(key, crc32(value))
+}
+
+/** Level does not check what it reads from its tables, so each value ends in a CRC-32 of its key and itself. */
+function seal(key: string, value: Buffer): Buffer {
+  const sealed = Buffer.concat([value], value.length + 4)
+  sealed.writeUInt32BE(checksum(key, value), value.length)
+  return sealed
+}
 
 /** A daemon's Level database. Holding it open is also the lock on the data directory. */
 export class Database {
   readonly #level: Level<string, Buffer>
+  readonly #path: string
+  readonly #writing = new Mutex()
+  readonly #reads = new Set<Promise<unknown>>()
+  #reopening: Promise<void> | undefined
+  #faulted = false
+  #closed = false
 
-  private constructor(level: Level<string, Buffer>) {
+  private constructor(level: Level<string, Buffer>, path: string) {
     this.#level = level
+    this.#path = path
   }
 
   static async open(path: string): Promise<Database> {
     // Most of what is stored is hashes, which do not compress.
-    const level = new Level<string, Buffer>(path, { valueEncoding: 'buffer', compression: false })
-    try {
-      await level.open()
-    } catch (error) {
-      const cause = error instanceof Error ? (error.cause ?? error) : error
-      const message =
-        systemCode(cause) === 'LEVEL_LOCKED'
-          ? `${path} is in use by another peercache process; stop that one, or give this one its own --data`
-          : `cannot open ${path}: ${causeOf(cause)}`
-      throw new PeercacheError('failed', message, { cause })
-    }
-    return new Database(level)
+    const database = new Database(new Level(path, { valueEncoding: 'buffer', compression: false }), path)
+    await database.#open()
+    return database
   }
 
-  get(key: string): Promise<Buffer | undefined> {
-    return this.#level.get(key)
+  /** Whether opening failed for a reason that starting the database afresh cannot mend. */
+  static isUnavailable(error: unknown): boolean {
+    const cause = error instanceof Error ? error.cause : undefined
+    return ['LEVEL_LOCKED', 'ENOSPC'].includes(systemCode(cause) ?? '')
+  }
+
+  async get(key: string): Promise<Buffer | undefined> {
+    const sealed = (await this.#read(() => this.#level.get(key))) as Buffer | undefined
+    return sealed && this.#unseal(key, sealed)
   }
 
   async getJson<T>(key: string): Promise<T | undefined> {
@@ -50,9 +80,16 @@ export class Database {
   /** All or nothing. A durable write survives a power cut; any other survives only the death of the process. */
   write(changes: readonly Change[], { durable = false } = {}): Promise<void> {
     const operations = changes.map(([key, value]) =>
-      value === undefined ? { type: 'del' as const, key } : { type: 'put' as const, key, value },
+      value === undefined ? { type: 'del' as const, key } : { type: 'put' as const, key, value: seal(key, value) },
     )
-    return this.#level.batch(operations, { sync: durable })
+    return this.#writing.run(async () => {
+      // A failed write leaves a torn record in Level's log, and whatever followed that would be lost at the next start.
+      if (this.#faulted) await this.#reopen()
+      await this.#level.batch(operations, { sync: durable }).catch((error: unknown) => {
+        this.#faulted = true
+        throw translate(error)
+      })
+    })
   }
 
   /**
@@ -60,18 +97,68 @@ export class Database {
    * It is no snapshot: nothing is held between pages, so the loop's body may take as long as it likes.
    */
   async *scan(prefix: string): AsyncGenerator<[string, Buffer]> {
-    const end = `${prefix.slice(0, -1)};`
-    for (let after = prefix; ;) {
-      const page = await this.#level.iterator({ gt: after, lt: end, limit: pageEntries }).all()
-      for (const [key, value] of page) {
-        after = key
-        yield [key.slice(prefix.length), value]
+    const range = { gt: prefix, lt: `${prefix.slice(0, -1)};`, highWaterMarkBytes: page.highWaterMarkBytes }
+    for (;;) {
+      const entries = await this.#read(() => {
+        const iterator = this.#level.iterator(range)
+        return iterator.nextv(page.entries).finally(() => iterator.close())
+      })
+      if (entries.length === 0) return
+      for (const [key, sealed] of entries) {
+        range.gt = key
+        yield [key.slice(prefix.length), this.#unseal(key, sealed)]
       }
-      if (page.length < pageEntries) return
     }
   }
 
   close(): Promise<void> {
-    return this.#level.close()
+    return this.#writing.run(() => {
+      this.#closed = true
+      return this.#level.close()
+    })
+  }
+
+  async #open(): Promise<void> {
+    try {
+      await this.#level.open()
+    } catch (error) {
+      const cause = translate(error instanceof Error ? (error.cause ?? error) : error)
+      const message =
+        systemCode(cause) === 'LEVEL_LOCKED'
+          ? `${this.#path} is in use by another peercache process; stop that one, or give this one its own --data`
+          : `cannot open ${this.#path}: ${causeOf(cause)}`
+      throw new PeercacheError('failed', message, { cause })
+    }
+  }
+
+  async #read<T>(read: () => Promise<T>): Promise<T> {
+    while (this.#reopening) await this.#reopening.catch(() => undefined)
+    if (this.#faulted && this.#level.status === 'closed') await this.#writing.run(() => this.#reopen())
+    const reading = read()
+    this.#reads.add(reading)
+    return reading.finally(() => this.#reads.delete(reading))
+  }
+
+  async #reopen(): Promise<void> {
+    if (this.#closed || !this.#faulted) return
+    // Without room to open again it stays as it is, and so can still be read.
+    let neededBytes = reopenSlackBytes
+    for (const name of await readdir(this.#path))
+      if (name.endsWith('.log')) neededBytes += (await stat(join(this.#path, name))).size
+    if ((await diskSpace(this.#path)).freeBytes < neededBytes) throw systemError('ENOSPC')
+    this.#reopening = Promise.allSettled(this.#reads)
+      .then(() => this.#level.close())
+      .then(() => this.#open())
+    await this.#reopening.finally(() => (this.#reopening = undefined))
+    this.#faulted = false
+  }
+
+  #unseal(key: string, sealed: Buffer): Buffer {
+    const value = sealed.subarray(0, -4)
+    if (sealed.length >= 4 && sealed.readUInt32BE(value.length) === checksum(key, value)) return value
+    throw new PeercacheError(
+      'failed',
+      `${this.#path} has a damaged entry; check the disk, and restore it from a backup`,
+    )
   }
 }

@@ -1,5 +1,5 @@
 /** File operations that do all that was asked, where the system calls may stop short. */
-import { type FileHandle, open, rename } from 'node:fs/promises'
+import { type FileHandle, open, rename, statfs } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import type { Block, BlockList } from '../blocks/block-list.ts'
 import { limits } from '../limits.ts'
@@ -51,6 +51,12 @@ export async function* readChunks(file: FileHandle, size: number, signal: AbortS
     position += chunk.length
     yield chunk
   }
+}
+
+/** The file system that holds `path`. `freeBytes` is what an ordinary user may still take. */
+export async function diskSpace(path: string): Promise<{ totalBytes: number; freeBytes: number; unitBytes: number }> {
+  const { bsize, blocks, bavail } = await statfs(path)
+  return { totalBytes: blocks * bsize, freeBytes: bavail * bsize, unitBytes: bsize }
 }
 
 /** Makes the names in a directory survive a power cut. */

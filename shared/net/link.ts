@@ -4,6 +4,7 @@ import { type Frame, memberBounds } from '../frames.ts'
 import { limits } from '../limits.ts'
 import { Bell, type Deferred, deferred, onAbort, unlessAborted } from '../waiting.ts'
 import { malformed } from '../wire/codec.ts'
+import { checkRequestFields } from '../wire/field-count.ts'
 import * as wire from '../wire/peercache_pb.ts'
 import { Channel } from './channel.ts'
 import type { Pipe } from './pipe.ts'
@@ -118,6 +119,7 @@ export class Link {
 
   /** Whatever this throws closes the link. */
   #receive({ header, payload }: Frame): void {
+    checkRequestFields(header)
     const { call, body } = fromBinary(wire.EnvelopeSchema, header)
     if (body.case === 'request') {
       const credits = creditsFor(header, payload)

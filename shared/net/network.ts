@@ -1,6 +1,6 @@
 import type { Connection, Libp2p, Stream } from '@libp2p/interface'
 import { type Address, formatAddress } from '../address.ts'
-import { causeOf, hasCode, PeercacheError } from '../errors.ts'
+import { causeOf, hasCode, PeercacheError, systemError } from '../errors.ts'
 import { limits } from '../limits.ts'
 import { onAbort, sharedController, unlessAborted } from '../waiting.ts'
 import type { Credentials, Ends, Standing } from './admission.ts'
@@ -55,7 +55,7 @@ export class Network {
       if (!listen) throw error
       // libp2p keeps only the text of the system's error.
       const code = /\bE[A-Z]{4,}\b/.exec(causeOf(error))?.[0]
-      const cause = causeOf(code ? Object.assign(new Error(code), { code }) : error)
+      const cause = causeOf(code ? systemError(code) : error)
       throw new PeercacheError('failed', `cannot listen on ${formatAddress(listen)}: ${cause}; choose another --listen`)
     }
   }

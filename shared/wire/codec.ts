@@ -4,7 +4,8 @@ import { type Address, isHost } from '../address.ts'
 import { fromFailure, PeercacheError, toFailure } from '../errors.ts'
 import { digestFromBytes, digestToBytes, parseOriginPath } from '../ids.ts'
 import { limits } from '../limits.ts'
-import type { FileRecord } from '../record.ts'
+import type { FileRecord, Generation } from '../record.ts'
+import { type Dropped, recordKinds, type WeedOrder } from '../weed-rule.ts'
 import type * as wire from './peercache_pb.ts'
 
 /** An agent as the tracker hands it out. */
@@ -93,6 +94,46 @@ export async function pollForRecord(
     if (answer.working.doneBytes !== doneBytes) onWorking(answer.working)
     doneBytes = answer.working.doneBytes
   }
+}
+
+export function decodeGeneration(generation: wire.Generation | undefined): Generation {
+  const { count, stamp } = required(generation, 'generation')
+  return { count, stamp }
+}
+
+export function encodeWeedOrder(order: WeedOrder): MessageInitShape<typeof wire.WeedOrderSchema> {
+  return { ...order, keepTimeMs: BigInt(order.keepTimeMs) }
+}
+
+/** A kind of record that this release does not know must not be taken for "all kinds". */
+export function decodeRecordKind(only: string | undefined): WeedOrder['only'] {
+  return only === undefined
+    ? undefined
+    : required(
+        recordKinds.find((kind) => kind === only),
+        'such kind of record',
+      )
+}
+
+export function decodeWeedOrder({ generation, keepTimeMs, only, dryRun, keepCount }: wire.WeedOrder): WeedOrder {
+  if (keepCount > limits.maxKeepIds || Math.abs(Number(keepTimeMs)) > maxTimeMs)
+    throw malformed('an impossible weed order')
+  return {
+    generation: decodeGeneration(generation),
+    keepTimeMs: Number(keepTimeMs),
+    only: decodeRecordKind(only),
+    dryRun,
+    keepCount,
+  }
+}
+
+export function encodeDropped({ files, bytes }: Dropped): MessageInitShape<typeof wire.DroppedSchema> {
+  return { files: BigInt(files), bytes: BigInt(bytes) }
+}
+
+export function decodeDropped(dropped: wire.Dropped | undefined): Dropped {
+  const { files, bytes } = required(dropped, 'count of what was dropped')
+  return { files: Number(files), bytes: Number(bytes) }
 }
 
 export function decodeAddress({ host, port }: Address): Address {

@@ -13,7 +13,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file peercache.proto.
  */
 export const file_peercache: GenFile = /*@__PURE__*/
-  fileDesc("Cg9wZWVyY2FjaGUucHJvdG8SDHBlZXJjYWNoZS52MSKaAQoIRW52ZWxvcGUSDAoEY2FsbBgBIAEoDRIoCgdyZXF1ZXN0GAIgASgLMhUucGVlcmNhY2hlLnYxLlJlcXVlc3RIABIkCgVyZXBseRgDIAEoCzITLnBlZXJjYWNoZS52MS5SZXBseUgAEigKB2ZhaWx1cmUYBCABKAsyFS5wZWVyY2FjaGUudjEuRmFpbHVyZUgAQgYKBGJvZHkihggKB1JlcXVlc3QSJAoFaGVsbG8YASABKAsyEy5wZWVyY2FjaGUudjEuSGVsbG9IABI4CgxwZWVyX3Jlc3RhcnQYAiABKAsyIC5wZWVyY2FjaGUudjEuUGVlclJlc3RhcnRSZXF1ZXN0SAASLQoGbG9va3VwGAMgASgLMhsucGVlcmNhY2hlLnYxLkxvb2t1cFJlcXVlc3RIABIpCgRmaWxlGAQgASgLMhkucGVlcmNhY2hlLnYxLkZpbGVSZXF1ZXN0SAASNAoKYmxvY2tfbGlzdBgFIAEoCzIeLnBlZXJjYWNoZS52MS5CbG9ja0xpc3RSZXF1ZXN0SAASOgoNdHJhY2tlcl9ibG9jaxgGIAEoCzIhLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXF1ZXN0SAASMgoJaGF2ZV9maWxlGAcgASgLMh0ucGVlcmNhY2hlLnYxLkhhdmVGaWxlUmVxdWVzdEgAEjIKCWRyb3BfZmlsZRgIIAEoCzIdLnBlZXJjYWNoZS52MS5Ecm9wRmlsZVJlcXVlc3RIABIvCghiYWRfcGVlchgJIAEoCzIbLnBlZXJjYWNoZS52MS5CYWRQZWVyUmVwb3J0SAASOAoMZmluZF9taXNzaW5nGAogASgLMiAucGVlcmNhY2hlLnYxLkZpbmRNaXNzaW5nUmVxdWVzdEgAEjgKDG9mZmVyX2Jsb2NrcxgLIAEoCzIgLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcXVlc3RIABI4Cgx1cGxvYWRfYmxvY2sYDCABKAsyIC5wZWVyY2FjaGUudjEuVXBsb2FkQmxvY2tSZXF1ZXN0SAASLwoHcHVibGlzaBgNIAEoCzIcLnBlZXJjYWNoZS52MS5QdWJsaXNoUmVxdWVzdEgAEjwKDmFiYW5kb25fdXBsb2FkGA4gASgLMiIucGVlcmNhY2hlLnYxLkFiYW5kb25VcGxvYWRSZXF1ZXN0SAASJAoFdGFsbHkYDyABKAsyEy5wZWVyY2FjaGUudjEuVGFsbHlIABIlCgZzdGF0dXMYECABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIrCgV3aGVyZRgRIAEoCzIaLnBlZXJjYWNoZS52MS5XaGVyZVJlcXVlc3RIABIrCgV3YXRjaBggIAEoCzIaLnBlZXJjYWNoZS52MS5XYXRjaFJlcXVlc3RIABI0CgpwZWVyX2Jsb2NrGCEgASgLMh4ucGVlcmNhY2hlLnYxLlBlZXJCbG9ja1JlcXVlc3RIABI0CgpmaWxlX2NoZWNrGCIgASgLMh4ucGVlcmNhY2hlLnYxLkZpbGVDaGVja1JlcXVlc3RIAEIGCgRjYWxsIrwHCgVSZXBseRIkCgVoZWxsbxgBIAEoCzITLnBlZXJjYWNoZS52MS5IZWxsb0gAEjYKDHBlZXJfcmVzdGFydBgCIAEoCzIeLnBlZXJjYWNoZS52MS5QZWVyUmVzdGFydFJlcGx5SAASKwoGbG9va3VwGAMgASgLMhkucGVlcmNhY2hlLnYxLkxvb2t1cFJlcGx5SAASJwoEZmlsZRgEIAEoCzIXLnBlZXJjYWNoZS52MS5GaWxlUmVwbHlIABIyCgpibG9ja19saXN0GAUgASgLMhwucGVlcmNhY2hlLnYxLkJsb2NrTGlzdFJlcGx5SAASOAoNdHJhY2tlcl9ibG9jaxgGIAEoCzIfLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXBseUgAEjAKCWhhdmVfZmlsZRgHIAEoCzIbLnBlZXJjYWNoZS52MS5IYXZlRmlsZVJlcGx5SAASKAoJZHJvcF9maWxlGAggASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASJwoIYmFkX3BlZXIYCSABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABI2CgxmaW5kX21pc3NpbmcYCiABKAsyHi5wZWVyY2FjaGUudjEuRmluZE1pc3NpbmdSZXBseUgAEjYKDG9mZmVyX2Jsb2NrcxgLIAEoCzIeLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcGx5SAASKwoMdXBsb2FkX2Jsb2NrGAwgASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASJwoHcHVibGlzaBgNIAEoCzIULnBlZXJjYWNoZS52MS5BbnN3ZXJIABItCg5hYmFuZG9uX3VwbG9hZBgOIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEiQKBXRhbGx5GA8gASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASKwoGc3RhdHVzGBAgASgLMhkucGVlcmNhY2hlLnYxLlN0YXR1c1JlcGx5SAASKQoFd2hlcmUYESABKAsyGC5wZWVyY2FjaGUudjEuV2hlcmVSZXBseUgAEikKBXdhdGNoGCAgASgLMhgucGVlcmNhY2hlLnYxLldhdGNoUmVwbHlIABIyCgpwZWVyX2Jsb2NrGCEgASgLMhwucGVlcmNhY2hlLnYxLlBlZXJCbG9ja1JlcGx5SAASMgoKZmlsZV9jaGVjaxgiIAEoCzIcLnBlZXJjYWNoZS52MS5GaWxlQ2hlY2tSZXBseUgAQgYKBGNhbGwiBwoFRW1wdHkiKAoHRmFpbHVyZRIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkiJAoFSGVsbG8SDAoEcm9sZRgBIAEoCRINCgVwcm9vZhgCIAEoDCJrCgpGaWxlUmVjb3JkEg4KBmRpZ2VzdBgBIAEoDBIMCgRzaXplGAIgASgEEg8KB3RpbWVfbXMYAyABKBISEgoKZXhlY3V0YWJsZRgEIAEoCBIRCgRwYXRoGAUgASgJSACIAQFCBwoFX3BhdGgiKgoKR2VuZXJhdGlvbhINCgVjb3VudBgBIAEoDRINCgVzdGFtcBgCIAEoCSJACgRQZWVyEgoKAmlkGAEgASgJEgwKBGhvc3QYAiABKAkSDAoEcG9ydBgDIAEoDRIQCghjb21wbGV0ZRgEIAEoCCIyCgdXb3JraW5nEhIKCmRvbmVfYnl0ZXMYASABKAQSEwoLdG90YWxfYnl0ZXMYAiABKAQikwEKBkFuc3dlchIqCgZyZWNvcmQYASABKAsyGC5wZWVyY2FjaGUudjEuRmlsZVJlY29yZEgAEigKB2ZhaWx1cmUYAiABKAsyFS5wZWVyY2FjaGUudjEuRmFpbHVyZUgAEigKB3dvcmtpbmcYAyABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZ0gAQgkKB291dGNvbWUiewoFVGFsbHkSGgoSZnJvbV90cmFja2VyX2J5dGVzGAEgASgEEhgKEGZyb21fcGVlcnNfYnl0ZXMYAiABKAQSEgoKc2VudF9ieXRlcxgDIAEoBBITCgtjYWNoZV9ieXRlcxgEIAEoBBITCgtjYWNoZV9maWxlcxgFIAEoDSJmChJQZWVyUmVzdGFydFJlcXVlc3QSDAoEaG9zdBgBIAEoCRIMCgRwb3J0GAIgASgNEhAKCGhvc3RuYW1lGAMgASgJEiIKBXRhbGx5GAQgASgLMhMucGVlcmNhY2hlLnYxLlRhbGx5IkAKEFBlZXJSZXN0YXJ0UmVwbHkSLAoKZ2VuZXJhdGlvbhgBIAEoCzIYLnBlZXJjYWNoZS52MS5HZW5lcmF0aW9uIhwKDUxvb2t1cFJlcXVlc3QSCwoDaWRzGAEgAygJIjQKC0xvb2t1cFJlcGx5EiUKB2Fuc3dlcnMYASADKAsyFC5wZWVyY2FjaGUudjEuQW5zd2VyIhoKC0ZpbGVSZXF1ZXN0EgsKA2lkcxgBIAMoCSKpAQoJRmlsZVJlcGx5EisKBWZpbGVzGAEgAygLMhwucGVlcmNhY2hlLnYxLkZpbGVSZXBseS5GaWxlGm8KBEZpbGUSJAoGYW5zd2VyGAEgASgLMhQucGVlcmNhY2hlLnYxLkFuc3dlchIOCgZpbmxpbmUYAiABKAgSDgoGYmxvY2tzGAMgASgMEiEKBXBlZXJzGAQgAygLMhIucGVlcmNhY2hlLnYxLlBlZXIiMQoQQmxvY2tMaXN0UmVxdWVzdBIOCgZkaWdlc3QYASABKAwSDQoFZmlyc3QYAiABKA0iIAoOQmxvY2tMaXN0UmVwbHkSDgoGYmxvY2tzGAEgASgMIigKCkJsb2NrUmFuZ2USDQoFZmlyc3QYASABKA0SCwoDZW5kGAIgASgNIm0KE1RyYWNrZXJCbG9ja1JlcXVlc3QSDgoGZGlnZXN0GAEgASgMEhIKBWluZGV4GAIgASgNSACIAQESKAoGd2FudGVkGAMgAygLMhgucGVlcmNhY2hlLnYxLkJsb2NrUmFuZ2VCCAoGX2luZGV4IlQKEVRyYWNrZXJCbG9ja1JlcGx5EhIKBWluZGV4GAEgASgNSACIAQESIQoFcGVlcnMYAiADKAsyEi5wZWVyY2FjaGUudjEuUGVlckIICgZfaW5kZXgijgEKD0hhdmVGaWxlUmVxdWVzdBIsCgpnZW5lcmF0aW9uGAEgASgLMhgucGVlcmNhY2hlLnYxLkdlbmVyYXRpb24SKQoHcmVjb3JkcxgCIAMoCzIYLnBlZXJjYWNoZS52MS5GaWxlUmVjb3JkEiIKBXRhbGx5GAMgASgLMhMucGVlcmNhY2hlLnYxLlRhbGx5IiAKDUhhdmVGaWxlUmVwbHkSDwoHcmVmdXNlZBgBIAMoDSIiCg9Ecm9wRmlsZVJlcXVlc3QSDwoHZGlnZXN0cxgBIAMoDCJLCg1CYWRQZWVyUmVwb3J0Eg4KBmRpZ2VzdBgBIAEoDBIMCgRwZWVyGAIgASgJEg0KBWZhdWx0GAMgASgJEg0KBWluZGV4GAQgASgNIksKBUNsYWltEg4KBmRpZ2VzdBgBIAEoDBISCgpleGVjdXRhYmxlGAIgASgIEhMKBnR0bF9tcxgDIAEoBEgAiAEBQgkKB190dGxfbXMiOQoSRmluZE1pc3NpbmdSZXF1ZXN0EiMKBmNsYWltcxgBIAMoCzITLnBlZXJjYWNoZS52MS5DbGFpbSI5ChBGaW5kTWlzc2luZ1JlcGx5EiUKB2Fuc3dlcnMYASADKAsyFC5wZWVyY2FjaGUudjEuQW5zd2VyIjQKEk9mZmVyQmxvY2tzUmVxdWVzdBIOCgZ1cGxvYWQYASABKA0SDgoGYmxvY2tzGAIgASgMIiMKEE9mZmVyQmxvY2tzUmVwbHkSDwoHbWlzc2luZxgBIAMoDSIzChJVcGxvYWRCbG9ja1JlcXVlc3QSDgoGdXBsb2FkGAEgASgNEg0KBWluZGV4GAIgASgNIkQKDlB1Ymxpc2hSZXF1ZXN0Eg4KBnVwbG9hZBgBIAEoDRIiCgVjbGFpbRgCIAEoCzITLnBlZXJjYWNoZS52MS5DbGFpbSImChRBYmFuZG9uVXBsb2FkUmVxdWVzdBIOCgZ1cGxvYWQYASABKA0iggMKC1N0YXR1c1JlcGx5EiwKCmdlbmVyYXRpb24YASABKAsyGC5wZWVyY2FjaGUudjEuR2VuZXJhdGlvbhIvCgZhZ2VudHMYAiADKAsyHy5wZWVyY2FjaGUudjEuU3RhdHVzUmVwbHkuQWdlbnQSHQoVc2VudF9ieV90cmFja2VyX2J5dGVzGAMgASgEEhsKE3NlbnRfYnlfcGVlcnNfYnl0ZXMYBCABKAQSDwoHcmVwb3J0cxgFIAEoBBIVCg1jaGVja3NfcGFzc2VkGAYgASgEEhUKDWNoZWNrc19mYWlsZWQYByABKAQSEwoLc3RvcmVfYnl0ZXMYCCABKAQSEAoIaW5kZXhpbmcYCSABKAgacgoFQWdlbnQSIAoEcGVlchgBIAEoCzISLnBlZXJjYWNoZS52MS5QZWVyEhAKCGhvc3RuYW1lGAIgASgJEhEKCXNpZGVsaW5lZBgDIAEoCBIiCgV0YWxseRgEIAEoCzITLnBlZXJjYWNoZS52MS5UYWxseSIeCgxXaGVyZVJlcXVlc3QSDgoGZGlnZXN0GAEgASgMInwKCldoZXJlUmVwbHkSMAoHaG9sZGVycxgBIAMoCzIfLnBlZXJjYWNoZS52MS5XaGVyZVJlcGx5LkhvbGRlcho8CgZIb2xkZXISIAoEcGVlchgBIAEoCzISLnBlZXJjYWNoZS52MS5QZWVyEhAKCGhvc3RuYW1lGAIgASgJIj4KDFdhdGNoUmVxdWVzdBIOCgZkaWdlc3QYASABKAwSEwoGY3Vyc29yGAIgASgNSACIAQFCCQoHX2N1cnNvciJmCgpXYXRjaFJlcGx5EiYKB291dGNvbWUYASABKA4yFS5wZWVyY2FjaGUudjEuT3V0Y29tZRIQCghjb21wbGV0ZRgCIAEoCBIOCgZnYWluZWQYAyADKA0SDgoGY3Vyc29yGAQgASgNIj8KEFBlZXJCbG9ja1JlcXVlc3QSDgoGZGlnZXN0GAEgASgMEg0KBWluZGV4GAIgASgNEgwKBGhhc2gYAyABKAwiOAoOUGVlckJsb2NrUmVwbHkSJgoHb3V0Y29tZRgBIAEoDjIVLnBlZXJjYWNoZS52MS5PdXRjb21lIjEKEEZpbGVDaGVja1JlcXVlc3QSDgoGZGlnZXN0GAEgASgMEg0KBWluZGV4GAIgASgNIqMBCg5GaWxlQ2hlY2tSZXBseRImCgdvdXRjb21lGAEgASgOMhUucGVlcmNhY2hlLnYxLk91dGNvbWUSJgoHd29ya2luZxgCIAEoCzIVLnBlZXJjYWNoZS52MS5Xb3JraW5nEigKBnJlY29yZBgDIAEoCzIYLnBlZXJjYWNoZS52MS5GaWxlUmVjb3JkEhcKD2Jsb2NrX2xpc3RfaGFzaBgEIAEoDCqTAQoHT3V0Y29tZRIXChNPVVRDT01FX1VOU1BFQ0lGSUVEEAASDgoKT1VUQ09NRV9PSxABEhgKFE9VVENPTUVfTk9fQ09QWV9IRVJFEAISHgoaT1VUQ09NRV9BVFRSSUJVVEVfTUlTTUFUQ0gQAxITCg9PVVRDT01FX05PVF9ZRVQQBBIQCgxPVVRDT01FX0JVU1kQBWIGcHJvdG8z");
+  fileDesc("Cg9wZWVyY2FjaGUucHJvdG8SDHBlZXJjYWNoZS52MSKaAQoIRW52ZWxvcGUSDAoEY2FsbBgBIAEoDRIoCgdyZXF1ZXN0GAIgASgLMhUucGVlcmNhY2hlLnYxLlJlcXVlc3RIABIkCgVyZXBseRgDIAEoCzITLnBlZXJjYWNoZS52MS5SZXBseUgAEigKB2ZhaWx1cmUYBCABKAsyFS5wZWVyY2FjaGUudjEuRmFpbHVyZUgAQgYKBGJvZHkixgkKB1JlcXVlc3QSJAoFaGVsbG8YASABKAsyEy5wZWVyY2FjaGUudjEuSGVsbG9IABI4CgxwZWVyX3Jlc3RhcnQYAiABKAsyIC5wZWVyY2FjaGUudjEuUGVlclJlc3RhcnRSZXF1ZXN0SAASLQoGbG9va3VwGAMgASgLMhsucGVlcmNhY2hlLnYxLkxvb2t1cFJlcXVlc3RIABIpCgRmaWxlGAQgASgLMhkucGVlcmNhY2hlLnYxLkZpbGVSZXF1ZXN0SAASNAoKYmxvY2tfbGlzdBgFIAEoCzIeLnBlZXJjYWNoZS52MS5CbG9ja0xpc3RSZXF1ZXN0SAASOgoNdHJhY2tlcl9ibG9jaxgGIAEoCzIhLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXF1ZXN0SAASMgoJaGF2ZV9maWxlGAcgASgLMh0ucGVlcmNhY2hlLnYxLkhhdmVGaWxlUmVxdWVzdEgAEjIKCWRyb3BfZmlsZRgIIAEoCzIdLnBlZXJjYWNoZS52MS5Ecm9wRmlsZVJlcXVlc3RIABIvCghiYWRfcGVlchgJIAEoCzIbLnBlZXJjYWNoZS52MS5CYWRQZWVyUmVwb3J0SAASOAoMZmluZF9taXNzaW5nGAogASgLMiAucGVlcmNhY2hlLnYxLkZpbmRNaXNzaW5nUmVxdWVzdEgAEjgKDG9mZmVyX2Jsb2NrcxgLIAEoCzIgLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcXVlc3RIABI4Cgx1cGxvYWRfYmxvY2sYDCABKAsyIC5wZWVyY2FjaGUudjEuVXBsb2FkQmxvY2tSZXF1ZXN0SAASLwoHcHVibGlzaBgNIAEoCzIcLnBlZXJjYWNoZS52MS5QdWJsaXNoUmVxdWVzdEgAEjwKDmFiYW5kb25fdXBsb2FkGA4gASgLMiIucGVlcmNhY2hlLnYxLkFiYW5kb25VcGxvYWRSZXF1ZXN0SAASJAoFdGFsbHkYDyABKAsyEy5wZWVyY2FjaGUudjEuVGFsbHlIABIlCgZzdGF0dXMYECABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIrCgV3aGVyZRgRIAEoCzIaLnBlZXJjYWNoZS52MS5XaGVyZVJlcXVlc3RIABIuCg9vZmZlcl9rZWVwX2xpc3QYEiABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIxCgx3ZWVkX2NsdXN0ZXIYEyABKAsyGS5wZWVyY2FjaGUudjEuV2VlZFJlcXVlc3RIABIyCglrZWVwX2xpc3QYFCABKAsyHS5wZWVyY2FjaGUudjEuS2VlcExpc3RSZXF1ZXN0SAASKwoFd2F0Y2gYICABKAsyGi5wZWVyY2FjaGUudjEuV2F0Y2hSZXF1ZXN0SAASNAoKcGVlcl9ibG9jaxghIAEoCzIeLnBlZXJjYWNoZS52MS5QZWVyQmxvY2tSZXF1ZXN0SAASNAoKZmlsZV9jaGVjaxgiIAEoCzIeLnBlZXJjYWNoZS52MS5GaWxlQ2hlY2tSZXF1ZXN0SAASJwoEd2VlZBgjIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkT3JkZXJIAEIGCgRjYWxsIvEICgVSZXBseRIkCgVoZWxsbxgBIAEoCzITLnBlZXJjYWNoZS52MS5IZWxsb0gAEjYKDHBlZXJfcmVzdGFydBgCIAEoCzIeLnBlZXJjYWNoZS52MS5QZWVyUmVzdGFydFJlcGx5SAASKwoGbG9va3VwGAMgASgLMhkucGVlcmNhY2hlLnYxLkxvb2t1cFJlcGx5SAASJwoEZmlsZRgEIAEoCzIXLnBlZXJjYWNoZS52MS5GaWxlUmVwbHlIABIyCgpibG9ja19saXN0GAUgASgLMhwucGVlcmNhY2hlLnYxLkJsb2NrTGlzdFJlcGx5SAASOAoNdHJhY2tlcl9ibG9jaxgGIAEoCzIfLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXBseUgAEjAKCWhhdmVfZmlsZRgHIAEoCzIbLnBlZXJjYWNoZS52MS5IYXZlRmlsZVJlcGx5SAASKAoJZHJvcF9maWxlGAggASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASJwoIYmFkX3BlZXIYCSABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABI2CgxmaW5kX21pc3NpbmcYCiABKAsyHi5wZWVyY2FjaGUudjEuRmluZE1pc3NpbmdSZXBseUgAEjYKDG9mZmVyX2Jsb2NrcxgLIAEoCzIeLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcGx5SAASKwoMdXBsb2FkX2Jsb2NrGAwgASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASJwoHcHVibGlzaBgNIAEoCzIULnBlZXJjYWNoZS52MS5BbnN3ZXJIABItCg5hYmFuZG9uX3VwbG9hZBgOIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEiQKBXRhbGx5GA8gASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASKwoGc3RhdHVzGBAgASgLMhkucGVlcmNhY2hlLnYxLlN0YXR1c1JlcGx5SAASKQoFd2hlcmUYESABKAsyGC5wZWVyY2FjaGUudjEuV2hlcmVSZXBseUgAEi4KD29mZmVyX2tlZXBfbGlzdBgSIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEjAKDHdlZWRfY2x1c3RlchgTIAEoCzIYLnBlZXJjYWNoZS52MS5XZWVkUmVwb3J0SAASKAoJa2VlcF9saXN0GBQgASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASKQoFd2F0Y2gYICABKAsyGC5wZWVyY2FjaGUudjEuV2F0Y2hSZXBseUgAEjIKCnBlZXJfYmxvY2sYISABKAsyHC5wZWVyY2FjaGUudjEuUGVlckJsb2NrUmVwbHlIABIyCgpmaWxlX2NoZWNrGCIgASgLMhwucGVlcmNhY2hlLnYxLkZpbGVDaGVja1JlcGx5SAASJwoEd2VlZBgjIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkUmVwbHlIAEIGCgRjYWxsIgcKBUVtcHR5IigKB0ZhaWx1cmUSDAoEY29kZRgBIAEoCRIPCgdtZXNzYWdlGAIgASgJIiQKBUhlbGxvEgwKBHJvbGUYASABKAkSDQoFcHJvb2YYAiABKAwiawoKRmlsZVJlY29yZBIOCgZkaWdlc3QYASABKAwSDAoEc2l6ZRgCIAEoBBIPCgd0aW1lX21zGAMgASgSEhIKCmV4ZWN1dGFibGUYBCABKAgSEQoEcGF0aBgFIAEoCUgAiAEBQgcKBV9wYXRoIioKCkdlbmVyYXRpb24SDQoFY291bnQYASABKA0SDQoFc3RhbXAYAiABKAkiQAoEUGVlchIKCgJpZBgBIAEoCRIMCgRob3N0GAIgASgJEgwKBHBvcnQYAyABKA0SEAoIY29tcGxldGUYBCABKAgiMgoHV29ya2luZxISCgpkb25lX2J5dGVzGAEgASgEEhMKC3RvdGFsX2J5dGVzGAIgASgEIpMBCgZBbnN3ZXISKgoGcmVjb3JkGAEgASgLMhgucGVlcmNhY2hlLnYxLkZpbGVSZWNvcmRIABIoCgdmYWlsdXJlGAIgASgLMhUucGVlcmNhY2hlLnYxLkZhaWx1cmVIABIoCgd3b3JraW5nGAMgASgLMhUucGVlcmNhY2hlLnYxLldvcmtpbmdIAEIJCgdvdXRjb21lInsKBVRhbGx5EhoKEmZyb21fdHJhY2tlcl9ieXRlcxgBIAEoBBIYChBmcm9tX3BlZXJzX2J5dGVzGAIgASgEEhIKCnNlbnRfYnl0ZXMYAyABKAQSEwoLY2FjaGVfYnl0ZXMYBCABKAQSEwoLY2FjaGVfZmlsZXMYBSABKA0iZgoSUGVlclJlc3RhcnRSZXF1ZXN0EgwKBGhvc3QYASABKAkSDAoEcG9ydBgCIAEoDRIQCghob3N0bmFtZRgDIAEoCRIiCgV0YWxseRgEIAEoCzITLnBlZXJjYWNoZS52MS5UYWxseSJuChBQZWVyUmVzdGFydFJlcGx5EiwKCmdlbmVyYXRpb24YASABKAsyGC5wZWVyY2FjaGUudjEuR2VuZXJhdGlvbhIsCgtsYXRlc3Rfd2VlZBgCIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkT3JkZXIiHAoNTG9va3VwUmVxdWVzdBILCgNpZHMYASADKAkiRwoLTG9va3VwUmVwbHkSJQoHYW5zd2VycxgBIAMoCzIULnBlZXJjYWNoZS52MS5BbnN3ZXISEQoJd2VsbF9oZWxkGAIgAygNIisKC0ZpbGVSZXF1ZXN0EgsKA2lkcxgBIAMoCRIPCgdwYXNzaW5nGAIgASgIIqkBCglGaWxlUmVwbHkSKwoFZmlsZXMYASADKAsyHC5wZWVyY2FjaGUudjEuRmlsZVJlcGx5LkZpbGUabwoERmlsZRIkCgZhbnN3ZXIYASABKAsyFC5wZWVyY2FjaGUudjEuQW5zd2VyEg4KBmlubGluZRgCIAEoCBIOCgZibG9ja3MYAyABKAwSIQoFcGVlcnMYBCADKAsyEi5wZWVyY2FjaGUudjEuUGVlciIxChBCbG9ja0xpc3RSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBINCgVmaXJzdBgCIAEoDSIgCg5CbG9ja0xpc3RSZXBseRIOCgZibG9ja3MYASABKAwiKAoKQmxvY2tSYW5nZRINCgVmaXJzdBgBIAEoDRILCgNlbmQYAiABKA0ifgoTVHJhY2tlckJsb2NrUmVxdWVzdBIOCgZkaWdlc3QYASABKAwSEgoFaW5kZXgYAiABKA1IAIgBARIoCgZ3YW50ZWQYAyADKAsyGC5wZWVyY2FjaGUudjEuQmxvY2tSYW5nZRIPCgdwYXNzaW5nGAQgASgIQggKBl9pbmRleCJUChFUcmFja2VyQmxvY2tSZXBseRISCgVpbmRleBgBIAEoDUgAiAEBEiEKBXBlZXJzGAIgAygLMhIucGVlcmNhY2hlLnYxLlBlZXJCCAoGX2luZGV4Io4BCg9IYXZlRmlsZVJlcXVlc3QSLAoKZ2VuZXJhdGlvbhgBIAEoCzIYLnBlZXJjYWNoZS52MS5HZW5lcmF0aW9uEikKB3JlY29yZHMYAiADKAsyGC5wZWVyY2FjaGUudjEuRmlsZVJlY29yZBIiCgV0YWxseRgDIAEoCzITLnBlZXJjYWNoZS52MS5UYWxseSIgCg1IYXZlRmlsZVJlcGx5Eg8KB3JlZnVzZWQYASADKA0iIgoPRHJvcEZpbGVSZXF1ZXN0Eg8KB2RpZ2VzdHMYASADKAwiSwoNQmFkUGVlclJlcG9ydBIOCgZkaWdlc3QYASABKAwSDAoEcGVlchgCIAEoCRINCgVmYXVsdBgDIAEoCRINCgVpbmRleBgEIAEoDSJLCgVDbGFpbRIOCgZkaWdlc3QYASABKAwSEgoKZXhlY3V0YWJsZRgCIAEoCBITCgZ0dGxfbXMYAyABKARIAIgBAUIJCgdfdHRsX21zIjkKEkZpbmRNaXNzaW5nUmVxdWVzdBIjCgZjbGFpbXMYASADKAsyEy5wZWVyY2FjaGUudjEuQ2xhaW0iOQoQRmluZE1pc3NpbmdSZXBseRIlCgdhbnN3ZXJzGAEgAygLMhQucGVlcmNhY2hlLnYxLkFuc3dlciI0ChJPZmZlckJsb2Nrc1JlcXVlc3QSDgoGdXBsb2FkGAEgASgNEg4KBmJsb2NrcxgCIAEoDCIjChBPZmZlckJsb2Nrc1JlcGx5Eg8KB21pc3NpbmcYASADKA0iMwoSVXBsb2FkQmxvY2tSZXF1ZXN0Eg4KBnVwbG9hZBgBIAEoDRINCgVpbmRleBgCIAEoDSJECg5QdWJsaXNoUmVxdWVzdBIOCgZ1cGxvYWQYASABKA0SIgoFY2xhaW0YAiABKAsyEy5wZWVyY2FjaGUudjEuQ2xhaW0iJgoUQWJhbmRvblVwbG9hZFJlcXVlc3QSDgoGdXBsb2FkGAEgASgNIoIDCgtTdGF0dXNSZXBseRIsCgpnZW5lcmF0aW9uGAEgASgLMhgucGVlcmNhY2hlLnYxLkdlbmVyYXRpb24SLwoGYWdlbnRzGAIgAygLMh8ucGVlcmNhY2hlLnYxLlN0YXR1c1JlcGx5LkFnZW50Eh0KFXNlbnRfYnlfdHJhY2tlcl9ieXRlcxgDIAEoBBIbChNzZW50X2J5X3BlZXJzX2J5dGVzGAQgASgEEg8KB3JlcG9ydHMYBSABKAQSFQoNY2hlY2tzX3Bhc3NlZBgGIAEoBBIVCg1jaGVja3NfZmFpbGVkGAcgASgEEhMKC3N0b3JlX2J5dGVzGAggASgEEhAKCGluZGV4aW5nGAkgASgIGnIKBUFnZW50EiAKBHBlZXIYASABKAsyEi5wZWVyY2FjaGUudjEuUGVlchIQCghob3N0bmFtZRgCIAEoCRIRCglzaWRlbGluZWQYAyABKAgSIgoFdGFsbHkYBCABKAsyEy5wZWVyY2FjaGUudjEuVGFsbHkiHgoMV2hlcmVSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDCJ8CgpXaGVyZVJlcGx5EjAKB2hvbGRlcnMYASADKAsyHy5wZWVyY2FjaGUudjEuV2hlcmVSZXBseS5Ib2xkZXIaPAoGSG9sZGVyEiAKBHBlZXIYASABKAsyEi5wZWVyY2FjaGUudjEuUGVlchIQCghob3N0bmFtZRgCIAEoCSI+CgxXYXRjaFJlcXVlc3QSDgoGZGlnZXN0GAEgASgMEhMKBmN1cnNvchgCIAEoDUgAiAEBQgkKB19jdXJzb3IiZgoKV2F0Y2hSZXBseRImCgdvdXRjb21lGAEgASgOMhUucGVlcmNhY2hlLnYxLk91dGNvbWUSEAoIY29tcGxldGUYAiABKAgSDgoGZ2FpbmVkGAMgAygNEg4KBmN1cnNvchgEIAEoDSI/ChBQZWVyQmxvY2tSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBINCgVpbmRleBgCIAEoDRIMCgRoYXNoGAMgASgMIjgKDlBlZXJCbG9ja1JlcGx5EiYKB291dGNvbWUYASABKA4yFS5wZWVyY2FjaGUudjEuT3V0Y29tZSIxChBGaWxlQ2hlY2tSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBINCgVpbmRleBgCIAEoDSKjAQoORmlsZUNoZWNrUmVwbHkSJgoHb3V0Y29tZRgBIAEoDjIVLnBlZXJjYWNoZS52MS5PdXRjb21lEiYKB3dvcmtpbmcYAiABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZxIoCgZyZWNvcmQYAyABKAsyGC5wZWVyY2FjaGUudjEuRmlsZVJlY29yZBIXCg9ibG9ja19saXN0X2hhc2gYBCABKAwihQEKC1dlZWRSZXF1ZXN0EhYKDGtlZXBfdGltZV9tcxgBIAEoEkgAEhAKBmFnZV9tcxgCIAEoBEgAEhEKBG9ubHkYAyABKAlIAYgBARIPCgdkcnlfcnVuGAQgASgIEhIKCmtlZXBfY291bnQYBSABKA1CCwoJa2VlcF90aW1lQgcKBV9vbmx5IicKB0Ryb3BwZWQSDQoFZmlsZXMYASABKAQSDQoFYnl0ZXMYAiABKAQivQIKCldlZWRSZXBvcnQSJgoHd29ya2luZxgBIAEoCzIVLnBlZXJjYWNoZS52MS5Xb3JraW5nEiYKBW9yZGVyGAIgASgLMhcucGVlcmNhY2hlLnYxLldlZWRPcmRlchIkCgVzdG9yZRgDIAEoCzIVLnBlZXJjYWNoZS52MS5Ecm9wcGVkEhMKC2ZyZWVkX2J5dGVzGAQgASgEEi4KBmFnZW50cxgFIAMoCzIeLnBlZXJjYWNoZS52MS5XZWVkUmVwb3J0LkFnZW50GnQKBUFnZW50EiAKBHBlZXIYASABKAsyEi5wZWVyY2FjaGUudjEuUGVlchIQCghob3N0bmFtZRgCIAEoCRImCgdkcm9wcGVkGAMgASgLMhUucGVlcmNhY2hlLnYxLkRyb3BwZWQSDwoHcHJvYmxlbRgEIAEoCSKQAQoJV2VlZE9yZGVyEiwKCmdlbmVyYXRpb24YASABKAsyGC5wZWVyY2FjaGUudjEuR2VuZXJhdGlvbhIUCgxrZWVwX3RpbWVfbXMYAiABKBISEQoEb25seRgDIAEoCUgAiAEBEg8KB2RyeV9ydW4YBCABKAgSEgoKa2VlcF9jb3VudBgFIAEoDUIHCgVfb25seSIvCg9LZWVwTGlzdFJlcXVlc3QSDQoFc3RhbXAYASABKAkSDQoFZmlyc3QYAiABKA0iWwoJV2VlZFJlcGx5EiYKB3dvcmtpbmcYASABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZxImCgdkcm9wcGVkGAIgASgLMhUucGVlcmNhY2hlLnYxLkRyb3BwZWQqkwEKB091dGNvbWUSFwoTT1VUQ09NRV9VTlNQRUNJRklFRBAAEg4KCk9VVENPTUVfT0sQARIYChRPVVRDT01FX05PX0NPUFlfSEVSRRACEh4KGk9VVENPTUVfQVRUUklCVVRFX01JU01BVENIEAMSEwoPT1VUQ09NRV9OT1RfWUVUEAQSEAoMT1VUQ09NRV9CVVNZEAViBnByb3RvMw");
 
 /**
  * @generated from message peercache.v1.Envelope
@@ -172,6 +172,24 @@ export type Request = Message<"peercache.v1.Request"> & {
     case: "where";
   } | {
     /**
+     * @generated from field: peercache.v1.Empty offer_keep_list = 18;
+     */
+    value: Empty;
+    case: "offerKeepList";
+  } | {
+    /**
+     * @generated from field: peercache.v1.WeedRequest weed_cluster = 19;
+     */
+    value: WeedRequest;
+    case: "weedCluster";
+  } | {
+    /**
+     * @generated from field: peercache.v1.KeepListRequest keep_list = 20;
+     */
+    value: KeepListRequest;
+    case: "keepList";
+  } | {
+    /**
      * To an agent.
      *
      * @generated from field: peercache.v1.WatchRequest watch = 32;
@@ -190,6 +208,12 @@ export type Request = Message<"peercache.v1.Request"> & {
      */
     value: FileCheckRequest;
     case: "fileCheck";
+  } | {
+    /**
+     * @generated from field: peercache.v1.WeedOrder weed = 35;
+     */
+    value: WeedOrder;
+    case: "weed";
   } | { case: undefined; value?: undefined };
 };
 
@@ -311,6 +335,24 @@ export type Reply = Message<"peercache.v1.Reply"> & {
     case: "where";
   } | {
     /**
+     * @generated from field: peercache.v1.Empty offer_keep_list = 18;
+     */
+    value: Empty;
+    case: "offerKeepList";
+  } | {
+    /**
+     * @generated from field: peercache.v1.WeedReport weed_cluster = 19;
+     */
+    value: WeedReport;
+    case: "weedCluster";
+  } | {
+    /**
+     * @generated from field: peercache.v1.Empty keep_list = 20;
+     */
+    value: Empty;
+    case: "keepList";
+  } | {
+    /**
      * @generated from field: peercache.v1.WatchReply watch = 32;
      */
     value: WatchReply;
@@ -327,6 +369,12 @@ export type Reply = Message<"peercache.v1.Reply"> & {
      */
     value: FileCheckReply;
     case: "fileCheck";
+  } | {
+    /**
+     * @generated from field: peercache.v1.WeedReply weed = 35;
+     */
+    value: WeedReply;
+    case: "weed";
   } | { case: undefined; value?: undefined };
 };
 
@@ -637,6 +685,13 @@ export type PeerRestartReply = Message<"peercache.v1.PeerRestartReply"> & {
    * @generated from field: peercache.v1.Generation generation = 1;
    */
   generation?: Generation | undefined;
+
+  /**
+   * The order that made this generation, if any did.
+   *
+   * @generated from field: peercache.v1.WeedOrder latest_weed = 2;
+   */
+  latestWeed?: WeedOrder | undefined;
 };
 
 /**
@@ -671,6 +726,13 @@ export type LookupReply = Message<"peercache.v1.LookupReply"> & {
    * @generated from field: repeated peercache.v1.Answer answers = 1;
    */
   answers: Answer[];
+
+  /**
+   * Positions of the blobs that have --target-copies holders already.
+   *
+   * @generated from field: repeated uint32 well_held = 2;
+   */
+  wellHeld: number[];
 };
 
 /**
@@ -690,6 +752,13 @@ export type FileRequest = Message<"peercache.v1.FileRequest"> & {
    * @generated from field: repeated string ids = 1;
    */
   ids: string[];
+
+  /**
+   * The asker reads through: it keeps nothing, and does not join.
+   *
+   * @generated from field: bool passing = 2;
+   */
+  passing: boolean;
 };
 
 /**
@@ -837,6 +906,13 @@ export type TrackerBlockRequest = Message<"peercache.v1.TrackerBlockRequest"> & 
    * @generated from field: repeated peercache.v1.BlockRange wanted = 3;
    */
   wanted: BlockRange[];
+
+  /**
+   * As in FileRequest.
+   *
+   * @generated from field: bool passing = 4;
+   */
+  passing: boolean;
 };
 
 /**
@@ -1458,6 +1534,241 @@ export type FileCheckReply = Message<"peercache.v1.FileCheckReply"> & {
  */
 export const FileCheckReplySchema: GenMessage<FileCheckReply> = /*@__PURE__*/
   messageDesc(file_peercache, 43);
+
+/**
+ * A keep list travels in payloads, as sorted 8-byte fingerprints: the start of a digest, or of the SHA-256 of
+ * "path:" and a path. An admin sends it with offer_keep_list, a payload at a time, and then this.
+ *
+ * @generated from message peercache.v1.WeedRequest
+ */
+export type WeedRequest = Message<"peercache.v1.WeedRequest"> & {
+  /**
+   * @generated from oneof peercache.v1.WeedRequest.keep_time
+   */
+  keepTime: {
+    /**
+     * @generated from field: sint64 keep_time_ms = 1;
+     */
+    value: bigint;
+    case: "keepTimeMs";
+  } | {
+    /**
+     * Before now, by the tracker's clock.
+     *
+     * @generated from field: uint64 age_ms = 2;
+     */
+    value: bigint;
+    case: "ageMs";
+  } | { case: undefined; value?: undefined };
+
+  /**
+   * sid, path, published or keys.
+   *
+   * @generated from field: optional string only = 3;
+   */
+  only?: string | undefined;
+
+  /**
+   * @generated from field: bool dry_run = 4;
+   */
+  dryRun: boolean;
+
+  /**
+   * @generated from field: uint32 keep_count = 5;
+   */
+  keepCount: number;
+};
+
+/**
+ * Describes the message peercache.v1.WeedRequest.
+ * Use `create(WeedRequestSchema)` to create a new message.
+ */
+export const WeedRequestSchema: GenMessage<WeedRequest> = /*@__PURE__*/
+  messageDesc(file_peercache, 44);
+
+/**
+ * @generated from message peercache.v1.Dropped
+ */
+export type Dropped = Message<"peercache.v1.Dropped"> & {
+  /**
+   * @generated from field: uint64 files = 1;
+   */
+  files: bigint;
+
+  /**
+   * @generated from field: uint64 bytes = 2;
+   */
+  bytes: bigint;
+};
+
+/**
+ * Describes the message peercache.v1.Dropped.
+ * Use `create(DroppedSchema)` to create a new message.
+ */
+export const DroppedSchema: GenMessage<Dropped> = /*@__PURE__*/
+  messageDesc(file_peercache, 45);
+
+/**
+ * @generated from message peercache.v1.WeedReport
+ */
+export type WeedReport = Message<"peercache.v1.WeedReport"> & {
+  /**
+   * While this is set, the rest is not.
+   *
+   * @generated from field: peercache.v1.Working working = 1;
+   */
+  working?: Working | undefined;
+
+  /**
+   * @generated from field: peercache.v1.WeedOrder order = 2;
+   */
+  order?: WeedOrder | undefined;
+
+  /**
+   * @generated from field: peercache.v1.Dropped store = 3;
+   */
+  store?: Dropped | undefined;
+
+  /**
+   * @generated from field: uint64 freed_bytes = 4;
+   */
+  freedBytes: bigint;
+
+  /**
+   * @generated from field: repeated peercache.v1.WeedReport.Agent agents = 5;
+   */
+  agents: WeedReport_Agent[];
+};
+
+/**
+ * Describes the message peercache.v1.WeedReport.
+ * Use `create(WeedReportSchema)` to create a new message.
+ */
+export const WeedReportSchema: GenMessage<WeedReport> = /*@__PURE__*/
+  messageDesc(file_peercache, 46);
+
+/**
+ * @generated from message peercache.v1.WeedReport.Agent
+ */
+export type WeedReport_Agent = Message<"peercache.v1.WeedReport.Agent"> & {
+  /**
+   * @generated from field: peercache.v1.Peer peer = 1;
+   */
+  peer?: Peer | undefined;
+
+  /**
+   * @generated from field: string hostname = 2;
+   */
+  hostname: string;
+
+  /**
+   * Absent if it was not reached.
+   *
+   * @generated from field: peercache.v1.Dropped dropped = 3;
+   */
+  dropped?: Dropped | undefined;
+
+  /**
+   * @generated from field: string problem = 4;
+   */
+  problem: string;
+};
+
+/**
+ * Describes the message peercache.v1.WeedReport.Agent.
+ * Use `create(WeedReport_AgentSchema)` to create a new message.
+ */
+export const WeedReport_AgentSchema: GenMessage<WeedReport_Agent> = /*@__PURE__*/
+  messageDesc(file_peercache, 46, 0);
+
+/**
+ * Weed. The agent fetches the keep list with KeepListRequest.
+ *
+ * @generated from message peercache.v1.WeedOrder
+ */
+export type WeedOrder = Message<"peercache.v1.WeedOrder"> & {
+  /**
+   * The generation that the order makes. A dry run has the present count, and a stamp of its own.
+   *
+   * @generated from field: peercache.v1.Generation generation = 1;
+   */
+  generation?: Generation | undefined;
+
+  /**
+   * @generated from field: sint64 keep_time_ms = 2;
+   */
+  keepTimeMs: bigint;
+
+  /**
+   * @generated from field: optional string only = 3;
+   */
+  only?: string | undefined;
+
+  /**
+   * @generated from field: bool dry_run = 4;
+   */
+  dryRun: boolean;
+
+  /**
+   * @generated from field: uint32 keep_count = 5;
+   */
+  keepCount: number;
+};
+
+/**
+ * Describes the message peercache.v1.WeedOrder.
+ * Use `create(WeedOrderSchema)` to create a new message.
+ */
+export const WeedOrderSchema: GenMessage<WeedOrder> = /*@__PURE__*/
+  messageDesc(file_peercache, 47);
+
+/**
+ * The reply's payload is as much of the list as fits, from that fingerprint on.
+ *
+ * @generated from message peercache.v1.KeepListRequest
+ */
+export type KeepListRequest = Message<"peercache.v1.KeepListRequest"> & {
+  /**
+   * @generated from field: string stamp = 1;
+   */
+  stamp: string;
+
+  /**
+   * @generated from field: uint32 first = 2;
+   */
+  first: number;
+};
+
+/**
+ * Describes the message peercache.v1.KeepListRequest.
+ * Use `create(KeepListRequestSchema)` to create a new message.
+ */
+export const KeepListRequestSchema: GenMessage<KeepListRequest> = /*@__PURE__*/
+  messageDesc(file_peercache, 48);
+
+/**
+ * With dropped, the order is applied and durable.
+ *
+ * @generated from message peercache.v1.WeedReply
+ */
+export type WeedReply = Message<"peercache.v1.WeedReply"> & {
+  /**
+   * @generated from field: peercache.v1.Working working = 1;
+   */
+  working?: Working | undefined;
+
+  /**
+   * @generated from field: peercache.v1.Dropped dropped = 2;
+   */
+  dropped?: Dropped | undefined;
+};
+
+/**
+ * Describes the message peercache.v1.WeedReply.
+ * Use `create(WeedReplySchema)` to create a new message.
+ */
+export const WeedReplySchema: GenMessage<WeedReply> = /*@__PURE__*/
+  messageDesc(file_peercache, 49);
 
 /**
  * @generated from enum peercache.v1.Outcome

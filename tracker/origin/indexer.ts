@@ -1,6 +1,6 @@
 import { scan } from '../../shared/blocks/scan.ts'
 import { readChunks } from '../../shared/disk/files.ts'
-import { PeercacheError } from '../../shared/errors.ts'
+import { explain, PeercacheError } from '../../shared/errors.ts'
 import { FairQueue } from '../../shared/fair-queue.ts'
 import { namesOf } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
@@ -82,7 +82,9 @@ export class Indexer {
         }
       })
       await checkUnchanged()
-      await this.ledger.remember(file.path, file.stamp, scanned)
+      await this.ledger.remember(file.path, file.stamp, scanned).catch((error: unknown) => {
+        throw explain(error, 'the tracker cannot write its index')
+      })
       this.log.debug({ path: file.path, digest: scanned.digest }, 'indexed')
     })
   }

@@ -8,7 +8,7 @@ import type { FileRecord } from '../../shared/record.ts'
 import { boundedBatch, encodeAnswer, malformed } from '../../shared/wire/codec.ts'
 import type { TrackerParts } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'roster' | 'uploadSlots'>
+type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'roster' | 'targetCopies' | 'uploadSlots'>
 
 type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
 
@@ -21,10 +21,10 @@ interface Room {
 }
 
 /** The calls by which an agent finds and fetches blobs. */
-export function fetchCalls({ catalog, holders, roster, uploadSlots }: Parts, member: Member): Handlers {
+export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots }: Parts, member: Member): Handlers {
   const asker = { id: member.id, signal: member.link.closed }
 
-  async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
+  async function describeFile(record: FileRecord, room: Room, passing: boolean): Promise<FileInit> {
     const { digest, size } = record
     const list = await catalog.blockList(digest)
     const inline = size <= Math.min(limits.minBlockBytes, room.inlineBytes) && holders.trackerOffersItself(digest)
@@ -34,7 +34,7 @@ export function fetchCalls({ catalog, holders, roster, uploadSlots }: Parts, mem
       roster.sentBytes.byTracker += size
     }
     roster.entryOf(member)
-    holders.join(member.id, digest)
+    if (!passing) holders.join(member.id, digest)
     const blocks = list.entries(0, room.blocks)
     const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, room.peers)
     room.blocks -= blocks.length / entryBytes
@@ -43,11 +43,17 @@ export function fetchCalls({ catalog, holders, roster, uploadSlots }: Parts, mem
   }
 
   return {
-    lookup: async ({ ids }) => ({
-      answers: (await catalog.lookup(boundedBatch(ids).map(parseId), asker)).map(encodeAnswer),
-    }),
+    lookup: async ({ ids }) => {
+      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker)
+      const wellHeld = answers.flatMap((answer, position) =>
+        'record' in answer && targetCopies !== undefined && holders.hasCopies(answer.record.digest, targetCopies)
+          ? [position]
+          : [],
+      )
+      return { answers: answers.map(encodeAnswer), wellHeld }
+    },
 
-    file: async ({ ids }, { signal, attach, defer }) => {
+    file: async ({ ids, passing }, { signal, attach, defer }) => {
       roster.entryOf(member)
       const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker)
       defer(await uploadSlots.acquire(signal, member.id))
@@ -60,7 +66,9 @@ export function fetchCalls({ catalog, holders, roster, uploadSlots }: Parts, mem
       const files: FileInit[] = []
       for (const answer of answers) {
         try {
-          files.push('record' in answer ? await describeFile(answer.record, room) : { answer: encodeAnswer(answer) })
+          files.push(
+            'record' in answer ? await describeFile(answer.record, room, passing) : { answer: encodeAnswer(answer) },
+          )
         } catch (error) {
           files.push({ answer: encodeAnswer({ error: explain(error, 'the tracker cannot read the file') }) })
         }
@@ -83,14 +91,14 @@ export function fetchCalls({ catalog, holders, roster, uploadSlots }: Parts, mem
       }
       // Joining here too brings a download back into its swarm after the tracker has restarted.
       roster.entryOf(member)
-      holders.join(member.id, digest)
+      if (!request.passing) holders.join(member.id, digest)
       const choose = (): number | undefined => request.index ?? holders.firstUnsent(member.id, digest, wanted)
       // A refusal need not queue, and after queueing the choice may have gone to another.
       if (choose() !== undefined) defer(await uploadSlots.acquire(signal, member.id))
       const index = choose()
       const peers = holders.peersFor(member.id, digest, index ?? wanted[0]?.first)
       if (index === undefined) return { peers }
-      holders.noteSent(member.id, digest, index)
+      if (!request.passing) holders.noteSent(member.id, digest, index)
       const { bytes } = await catalog.readBlock(digest, list, index)
       roster.sentBytes.byTracker += bytes.length
       attach(bytes)

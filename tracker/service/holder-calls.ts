@@ -2,21 +2,22 @@ import { digestFromBytes } from '../../shared/ids.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
 import { idOf, sameGeneration, sameRecord } from '../../shared/record.ts'
-import { boundedBatch, decodeAddress, decodeRecord, required } from '../../shared/wire/codec.ts'
+import { boundedBatch, decodeAddress, decodeRecord, encodeWeedOrder, required } from '../../shared/wire/codec.ts'
 import type { TrackerParts } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'catalog' | 'checker' | 'generation' | 'holders' | 'roster'>
+type Parts = Pick<TrackerParts, 'catalog' | 'checker' | 'holders' | 'roster' | 'weeder'>
 
 /** DNS allows no longer name. */
 const hostnameLength = 253
 
 /** The calls by which an agent says what it holds, and what others fail to. */
-export function holderCalls({ catalog, checker, generation, holders, roster }: Parts, member: Member): Handlers {
+export function holderCalls({ catalog, checker, holders, roster, weeder }: Parts, member: Member): Handlers {
   return {
     peerRestart: ({ host, port, hostname, tally }) => {
       const address = decodeAddress({ host: host || member.host, port })
       roster.enrol({ member, address, hostname: hostname.slice(0, hostnameLength), tally: required(tally, 'tally') })
-      return { generation }
+      const { generation, latest } = weeder
+      return { generation, latestWeed: latest && encodeWeedOrder(latest) }
     },
 
     haveFile: async (request, { signal }) => {
@@ -24,7 +25,7 @@ export function holderCalls({ catalog, checker, generation, holders, roster }: P
       const records = boundedBatch(request.records).map(decodeRecord)
       const answers = await catalog.lookup(records.map(idOf), { id: member.id, signal })
       roster.entryOf(member)
-      const current = sameGeneration(request.generation, generation)
+      const current = sameGeneration(request.generation, weeder.generation)
       const refused: number[] = []
       for (const [position, record] of records.entries()) {
         const answer = answers[position]

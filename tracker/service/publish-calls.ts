@@ -4,7 +4,7 @@ import { digestFromBytes, formatDigest } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
-import { mapConcurrently, within } from '../../shared/waiting.ts'
+import { mapConcurrently, onAbort, within } from '../../shared/waiting.ts'
 import { type Answer, boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { Claim } from '../store/store.ts'
@@ -12,6 +12,8 @@ import type { TrackerParts } from './context.ts'
 
 interface Upload {
   list: BlockList
+  /** Until this is called, no weed takes its blocks. */
+  release: () => void
   checkedBytes: number
   /** Set by the first Publish; later ones wait for the same. */
   outcome?: Promise<Answer>
@@ -26,8 +28,23 @@ function storeFault(error: unknown): PeercacheError {
 }
 
 /** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
-export function publishCalls({ store }: Pick<TrackerParts, 'store'>, member: Member): Handlers {
+export function publishCalls(
+  { store, lookupSlots }: Pick<TrackerParts, 'store' | 'lookupSlots'>,
+  member: Member,
+): Handlers {
   const uploads = new Map<number, Upload>()
+  const inTurn = <T>(task: () => Promise<T>): Promise<T> => lookupSlots.run(member.link.closed, task, member.id)
+
+  /** One that is being checked keeps its place until that ends, or abandoning would be a way round the limit. */
+  async function endUpload(number: number): Promise<void> {
+    const upload = uploads.get(number)
+    if (upload?.outcome) await upload.outcome
+    upload?.release()
+    if (uploads.get(number) === upload) uploads.delete(number)
+  }
+  onAbort(member.link.closed, () => {
+    for (const number of uploads.keys()) void endUpload(number)
+  })
 
   function requireWriter(): void {
     if (member.standing === 'write' || member.standing === 'admin') return
@@ -36,10 +53,13 @@ export function publishCalls({ store }: Pick<TrackerParts, 'store'>, member: Mem
 
   function openUpload(number: number): Upload {
     requireWriter()
-    const upload = uploads.get(number) ?? { list: new BlockList(), checkedBytes: 0 }
-    if (!uploads.has(number) && uploads.size >= limits.uploadsEach) {
+    const known = uploads.get(number)
+    if (known) return known
+    if (uploads.size >= limits.uploadsEach) {
       throw new PeercacheError('invalid', `an agent may have ${limits.uploadsEach} unfinished uploads at most`)
     }
+    const list = new BlockList()
+    const upload = { list, release: store.protect(list), checkedBytes: 0 }
     uploads.set(number, upload)
     return upload
   }
@@ -49,9 +69,11 @@ export function publishCalls({ store }: Pick<TrackerParts, 'store'>, member: Mem
       requireWriter()
       const answers = await mapConcurrently(
         boundedBatch(claims).map(decodeClaim),
-        limits.lookupSlots,
+        limits.lookupSlotsEach,
         async (claim) => {
-          const record = await store.renew(claim).catch((error: unknown) => Promise.reject(storeFault(error)))
+          const record = await inTurn(() => store.renew(claim)).catch((error: unknown) =>
+            Promise.reject(storeFault(error)),
+          )
           return record ? { record } : { error: new PeercacheError('not-found', `no ${formatDigest(claim.digest)}`) }
         },
       )
@@ -63,9 +85,17 @@ export function publishCalls({ store }: Pick<TrackerParts, 'store'>, member: Mem
       if (outcome) throw malformed('blocks offered after Publish')
       const offered = BlockList.from(blocks)
       const positions = boundedBatch([...Array(offered.count).keys()], limits.blockListPage)
+      if (
+        [...uploads.values()].reduce((sum, other) => sum + other.list.count, offered.count) > limits.uploadBlocksEach
+      ) {
+        throw new PeercacheError(
+          'invalid',
+          `an agent's unfinished uploads may have ${limits.uploadBlocksEach} blocks at most`,
+        )
+      }
       list.append(blocks)
       const present = await mapConcurrently(positions, limits.lookupSlotsEach, (at) =>
-        store.blocks.has(offered.hash(at)),
+        inTurn(() => store.blocks.has(offered.hash(at))),
       )
       return { missing: positions.filter((at) => !present[at]) }
     },
@@ -88,13 +118,12 @@ export function publishCalls({ store }: Pick<TrackerParts, 'store'>, member: Mem
         (error: unknown) => ({ error: storeFault(error) }),
       )
       const answer = await within(upload.outcome, limits.pollMs)
-      if (answer) uploads.delete(request.upload)
+      if (answer) await endUpload(request.upload)
       return encodeAnswer(answer ?? { working: { doneBytes: upload.checkedBytes, totalBytes: upload.list.size } })
     },
 
     abandonUpload: ({ upload }) => {
-      // One that is being checked keeps its place until that ends, or abandoning would be a way round the limit.
-      void Promise.resolve(uploads.get(upload)?.outcome).then(() => uploads.delete(upload))
+      void endUpload(upload)
       return {}
     },
   }

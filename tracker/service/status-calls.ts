@@ -2,13 +2,13 @@ import { digestFromBytes } from '../../shared/ids.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { TrackerParts } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'checker' | 'generation' | 'holders' | 'origin' | 'roster' | 'store'>
+type Parts = Pick<TrackerParts, 'checker' | 'holders' | 'origin' | 'roster' | 'store' | 'weeder'>
 
 /** The calls that look at the cluster. Any token may make them. */
-export function statusCalls({ checker, generation, holders, origin, roster, store }: Parts): Handlers {
+export function statusCalls({ checker, holders, origin, roster, store, weeder }: Parts): Handlers {
   return {
     status: () => ({
-      generation,
+      generation: weeder.generation,
       agents: roster.agents.map(({ member: { id }, address, hostname, tally }) => ({
         peer: { id, ...address },
         hostname,

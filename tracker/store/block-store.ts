@@ -1,12 +1,13 @@
 import { type Block, verifyBlock } from '../../shared/blocks/block-list.ts'
-import { type Change, type Database, encodeJson } from '../../shared/disk/database.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Log } from '../../shared/log.ts'
 import { Mutex } from '../../shared/waiting.ts'
 import type { Place, Volumes } from './volumes.ts'
 
-const keyOf = (hash: Buffer): string => `block:${hash.toString('hex')}`
+const prefix = 'block:'
+const keyOf = (hash: Buffer): string => prefix + hash.toString('hex')
 
 /** Blocks by hash, each stored once. The index points only at bytes that are synced. */
 export class BlockStore {
@@ -17,6 +18,7 @@ export class BlockStore {
   /** The commit that has not started yet, which further ones join. */
   #group: { changes: Change[][]; done: Promise<void> } | undefined
   #losses = 0
+  #sweep: { wanted: Set<string>; dying: Set<string> } | undefined
 
   constructor(
     private readonly volumes: Volumes,
@@ -30,35 +32,78 @@ export class BlockStore {
   }
 
   async has(hash: Buffer): Promise<boolean> {
-    return (await this.#place(keyOf(hash))) !== undefined
+    const key = keyOf(hash)
+    this.#sweep?.wanted.add(key)
+    return !this.#sweep?.dying.has(key) && (await this.#place(key)) !== undefined
   }
 
   add(block: Block): Promise<void> {
     return this.#writing.run(async () => {
       if (await this.has(block.hash)) return
-      if (this.volumes.activeIsFull || this.#unsyncedBytes >= limits.unsyncedBytes) await this.#sync([])
-      this.#unsynced.set(keyOf(block.hash), await this.volumes.append(block))
-      this.#unsyncedBytes += block.bytes.length
+      await this.volumes.requireRoom(block.bytes.length)
+      await this.#append(block)
     })
   }
 
   /** A block found damaged is taken out of the index, so that publishing it again mends it. */
   async read(hash: Buffer): Promise<Block | undefined> {
-    const key = keyOf(hash)
-    const place = await this.#place(key)
-    if (!place) return undefined
-    const bytes = await this.volumes.read(place)
-    const block = bytes && verifyBlock(bytes, hash)
-    if (block) return block
-    await this.#writing.run(async () => {
-      const now = await this.#place(key)
-      if (now?.volume !== place.volume || now.offset !== place.offset) return
-      this.log.error({ ...place, hash: hash.toString('hex') }, 'damaged block in the store')
-      this.#losses++
-      this.#unsynced.delete(key)
-      await this.database.write([[key, undefined]])
+    const place = await this.#place(keyOf(hash))
+    // If it is not there, it may just have been copied forward; so it is looked for again with nothing moving.
+    return place && ((await this.#readAt(place, hash)) ?? this.#writing.run(() => this.#readOrUnindex(hash)))
+  }
+
+  /** Every indexed block. */
+  async *places(): AsyncGenerator<[hash: Buffer, place: Place]> {
+    for await (const [hex, place] of this.database.scan(prefix))
+      yield [Buffer.from(hex, 'hex'), decodeJson(place) as Place]
+  }
+
+  /**
+   * Runs a sweep, one at a time. Its `discard` unindexes blocks, but spares any that a publisher has asked about since
+   * the sweep began, and returns those.
+   */
+  async sweep<T>(run: (discard: (hashes: Buffer[]) => Promise<Buffer[]>) => Promise<T>): Promise<T> {
+    const { wanted, dying } = (this.#sweep = { wanted: new Set<string>(), dying: new Set<string>() })
+    const discard = async (hashes: Buffer[]): Promise<Buffer[]> => {
+      const spared = hashes.filter((hash) => wanted.has(keyOf(hash)))
+      for (const key of hashes.map(keyOf)) if (!wanted.has(key)) dying.add(key)
+      await this.database.write([...dying].map((key) => [key, undefined])).finally(() => dying.clear())
+      return spared
+    }
+    try {
+      await this.#writing.run(() => this.#sync([]))
+      return await run((hashes) => this.#writing.run(() => discard(hashes)))
+    } finally {
+      this.#sweep = undefined
+    }
+  }
+
+  /** From here on the index knows of every block in those volumes, and they get no more. */
+  retire(volumes: number[]): Promise<void> {
+    return this.#writing.run(async () => {
+      await this.#sync([])
+      for (const volume of volumes) await this.volumes.retire(volume)
     })
-    return undefined
+  }
+
+  /** Copies forward the blocks of a retired volume, which must be all that are in it, and then removes it. */
+  async evacuate(volume: number, hashes: Buffer[], step: () => void): Promise<void> {
+    for (const hash of hashes) {
+      step()
+      await this.#writing.run(async () => {
+        const block = (await this.#place(keyOf(hash)))?.volume === volume && (await this.#readOrUnindex(hash))
+        if (block) await this.#append(block)
+      })
+    }
+    await this.#writing.run(async () => {
+      await this.#sync([])
+      // Someone else's failed sync may have taken the copies with it.
+      for (const hash of hashes) {
+        if ((await this.#place(keyOf(hash)))?.volume === volume)
+          throw new Error('blocks copied forward were lost to a disk fault')
+      }
+      await this.volumes.remove(volume)
+    })
   }
 
   /**
@@ -83,6 +128,29 @@ export class BlockStore {
 
   close(): Promise<void> {
     return this.#writing.run(() => this.volumes.seal())
+  }
+
+  async #append(block: Block): Promise<void> {
+    if (this.volumes.activeIsFull || this.#unsyncedBytes >= limits.unsyncedBytes) await this.#sync([])
+    this.#unsynced.set(keyOf(block.hash), await this.volumes.append(block))
+    this.#unsyncedBytes += block.bytes.length
+  }
+
+  async #readAt(place: Place, hash: Buffer): Promise<Block | undefined> {
+    const bytes = await this.volumes.read(place)
+    return bytes && verifyBlock(bytes, hash)
+  }
+
+  async #readOrUnindex(hash: Buffer): Promise<Block | undefined> {
+    const key = keyOf(hash)
+    const place = await this.#place(key)
+    const block = place && (await this.#readAt(place, hash))
+    if (block || !place) return block
+    this.log.error({ ...place, hash: hash.toString('hex') }, 'damaged block in the store')
+    this.#losses++
+    this.#unsynced.delete(key)
+    await this.database.write([[key, undefined]])
+    return undefined
   }
 
   async #sync(changes: Change[]): Promise<void> {

@@ -1,13 +1,16 @@
 import { type Block, BlockList } from '../../shared/blocks/block-list.ts'
 import { scan } from '../../shared/blocks/scan.ts'
-import { type Change, type Database, encodeJson } from '../../shared/disk/database.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
+import { FingerprintBuilder, type FingerprintSet } from '../../shared/fingerprints.ts'
 import { type Digest, formatDigest } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import { KeyedMutex } from '../../shared/waiting.ts'
+import type { Dropped } from '../../shared/weed-rule.ts'
 import type { BlockSource } from '../block-source.ts'
 import { BlockStore } from './block-store.ts'
+import { reclaim } from './reclaim.ts'
 import { Volumes } from './volumes.ts'
 
 /** A publisher's terms. */
@@ -25,8 +28,12 @@ interface Published {
   expiresMs?: number
 }
 
-const recordKey = (digest: Digest): string => `published:${digest}`
-const listKey = (digest: Digest): string => `published-list:${digest}`
+const recordPrefix = 'published:'
+const listPrefix = 'published-list:'
+const recordKey = (digest: Digest): string => recordPrefix + digest
+const listKey = (digest: Digest): string => listPrefix + digest
+
+const hasExpired = ({ expiresMs = Infinity }: Published): boolean => expiresMs <= Date.now()
 
 /** A later claim never takes away what an earlier one was promised: not its lifetime, and not its executable flag. */
 function withClaim(earlier: Published | undefined, { executable, ttlMs }: Claim, size: number): Published {
@@ -50,6 +57,7 @@ export class Store implements BlockSource {
   readonly #volumes: Volumes
   readonly #database: Database
   readonly #changing = new KeyedMutex()
+  readonly #uploads = new Set<BlockList>()
 
   private constructor(volumes: Volumes, database: Database, log: Log) {
     this.blocks = new BlockStore(volumes, database, log)
@@ -57,8 +65,8 @@ export class Store implements BlockSource {
     this.#database = database
   }
 
-  static async open(directory: string, database: Database, log: Log, volumeBytes: number): Promise<Store> {
-    return new Store(await Volumes.open(directory, database, volumeBytes), database, log)
+  static async open(directory: string, database: Database, log: Log): Promise<Store> {
+    return new Store(await Volumes.open(directory, database), database, log)
   }
 
   get totalBytes(): number {
@@ -108,8 +116,56 @@ export class Store implements BlockSource {
     return this.#changing.run(claim.digest, () => this.#commit(claim, list, changes, losses))
   }
 
+  /** No weed takes the blocks of an upload's list, which may grow, until the function returned is called. */
+  protect(list: BlockList): () => void {
+    this.#uploads.add(list)
+    return () => this.#uploads.delete(list)
+  }
+
+  /** Takes out the records that are doomed or have expired. `step` is called as it goes, and may throw to stop it. */
+  async weed(isDoomed: (record: FileRecord) => boolean, dryRun: boolean, step: () => void): Promise<Dropped> {
+    const dropped = { files: 0, bytes: 0 }
+    for await (const [key, value] of this.#database.scan(recordPrefix)) {
+      step()
+      const digest = key as Digest
+      const goes = (published: Published): boolean => hasExpired(published) || isDoomed(recordOf(digest, published))
+      if (!goes(decodeJson(value) as Published)) continue
+      await this.#changing.run(digest, async () => {
+        // A build may have published it again since the scan read it.
+        const published = await this.#database.getJson<Published>(recordKey(digest))
+        if (!published || !goes(published)) return
+        if (!dryRun)
+          await this.#database.write([
+            [recordKey(digest), undefined],
+            [listKey(digest), undefined],
+          ])
+        dropped.files++
+        dropped.bytes += published.size
+      })
+    }
+    return dropped
+  }
+
+  /** Gives back the space of blocks that no blob has. Returns how much. */
+  reclaim(step: () => void): Promise<number> {
+    return reclaim(this.blocks, this.#volumes, () => this.#liveBlocks(step), step)
+  }
+
   close(): Promise<void> {
     return this.blocks.close()
+  }
+
+  async #liveBlocks(step: () => void): Promise<FingerprintSet> {
+    const live = new FingerprintBuilder()
+    const mark = (list: BlockList): void => {
+      for (let index = 0; index < list.count; index++) live.add(list.hash(index))
+    }
+    this.#uploads.forEach(mark)
+    for await (const [, entries] of this.#database.scan(listPrefix)) {
+      step()
+      mark(BlockList.from(entries))
+    }
+    return live.build()
   }
 
   async *#contents(list: BlockList): AsyncGenerator<Buffer> {
@@ -128,6 +184,6 @@ export class Store implements BlockSource {
 
   async #published(digest: Digest): Promise<Published | undefined> {
     const published = await this.#database.getJson<Published>(recordKey(digest))
-    return (published?.expiresMs ?? Infinity) > Date.now() ? published : undefined
+    return published && !hasExpired(published) ? published : undefined
   }
 }

@@ -1,9 +1,10 @@
-import { type FileHandle, mkdir, open, readdir } from 'node:fs/promises'
+import { type FileHandle, mkdir, open, readdir, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import type { Block } from '../../shared/blocks/block-list.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
-import { readAt, syncDirectory, withFile, writeAt } from '../../shared/disk/files.ts'
-import { ignoreAbsent } from '../../shared/errors.ts'
+import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/disk/files.ts'
+import { ignoreAbsent, systemError } from '../../shared/errors.ts'
+import { limits } from '../../shared/limits.ts'
 
 /** Where a block's bytes are. */
 export interface Place {
@@ -16,7 +17,7 @@ export interface Place {
  * Before each block: "PCB1", its encoding (0 is plain), its stored length and its plain length as 32-bit big-endian
  * numbers, then its hash. Volumes thus say what they hold without the index.
  */
-const headerBytes = 48
+export const headerBytes = 48
 
 function headerOf({ bytes, hash }: Block): Buffer {
   const header = Buffer.alloc(headerBytes)
@@ -48,9 +49,11 @@ export class Volumes {
     this.#volumeBytes = volumeBytes
   }
 
-  static async open(directory: string, database: Database, volumeBytes: number): Promise<Volumes> {
-    const volumes = new Volumes(directory, database, volumeBytes)
-    if (await mkdir(directory, { recursive: true })) await syncDirectory(dirname(directory))
+  static async open(directory: string, database: Database): Promise<Volumes> {
+    await mkdir(directory, { recursive: true })
+    await syncDirectory(dirname(directory))
+    const { totalBytes } = await diskSpace(directory)
+    const volumes = new Volumes(directory, database, Math.min(limits.volumeBytes, totalBytes / limits.leastVolumes))
     for await (const [name, length] of database.scan(lengthPrefix)) {
       volumes.#syncedBytes.set(Number(name), decodeJson(length) as number)
     }
@@ -62,6 +65,17 @@ export class Volumes {
 
   get totalBytes(): number {
     return [...this.#syncedBytes.values()].reduce((sum, bytes) => sum + bytes, 0)
+  }
+
+  /** Each volume's synced length. */
+  get lengths(): ReadonlyMap<number, number> {
+    return this.#syncedBytes
+  }
+
+  /** Publishers must leave room for the index, and for a weed to copy a volume forward: else a full disk stays full. */
+  async requireRoom(bytes: number): Promise<void> {
+    const { freeBytes } = await diskSpace(this.#directory)
+    if (freeBytes - bytes < 2 * this.#volumeBytes + limits.maxBlockBytes) throw systemError('ENOSPC')
   }
 
   /** When this is true, `sync` and `seal` come before the next `append`. */
@@ -89,8 +103,7 @@ export class Volumes {
     } catch (error) {
       // After a failed sync, what is on disk is unknown: a later one may succeed without having written it. And a
       // failed index write may yet take effect. So this volume takes no more.
-      this.#highest = active.volume + 1
-      await this.seal()
+      await this.retire(active.volume)
       throw error
     }
   }
@@ -99,6 +112,23 @@ export class Volumes {
     const active = this.#active
     this.#active = undefined
     await active?.file.close()
+  }
+
+  /** Nothing more is appended to that volume. */
+  async retire(volume: number): Promise<void> {
+    if (volume !== this.#highest) return
+    this.#highest++
+    await this.seal()
+  }
+
+  /** For a retired volume that the index no longer points into. A read that has it open is not disturbed. */
+  async remove(volume: number): Promise<void> {
+    // Listed as empty until its file is gone, so that a crash in between leaves it to the next weed.
+    await this.#recordLength(volume, 0, [])
+    await rm(this.#pathOf(volume), { force: true })
+    await syncDirectory(this.#directory)
+    await this.#database.write([[lengthPrefix + nameOf(volume), undefined]])
+    this.#syncedBytes.delete(volume)
   }
 
   /** May be short or `undefined`, if the volume was damaged. */

@@ -1,0 +1,51 @@
+import { lstat } from 'node:fs/promises'
+import { ignoreAbsent } from '../../shared/errors.ts'
+import type { Digest } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
+import { mapConcurrently } from '../../shared/waiting.ts'
+import type { Facts } from './cache-index.ts'
+import type { Layout } from './layout.ts'
+
+export interface Inventory {
+  /** Least recently used first. */
+  blobs: Facts[]
+  /** In the index, but not on disk. */
+  vanished: Digest[]
+  partials: { digest: Digest; diskBytes: number }[]
+}
+
+const statsAtOnce = 16
+/** The unit of `st_blocks`. */
+const sectorBytes = 512
+
+/**
+ * Sets the index beside what is on disk, without reading any cached file. A file that the index lacks gets an entry
+ * with no stamp and no record: it is hashed before use, and the tracker is asked what it is.
+ */
+export async function takeInventory(layout: Layout, saved: Facts[]): Promise<Inventory> {
+  const unclaimed = await layout.listBlobs()
+  const inventory: Inventory = { blobs: [], vanished: [], partials: [] }
+  for (const facts of saved) {
+    if (unclaimed.delete(facts.digest)) inventory.blobs.push(facts)
+    else inventory.vanished.push(facts.digest)
+  }
+  await mapConcurrently([...unclaimed], statsAtOnce, async (digest) => {
+    const stats = await lstat(layout.blob(digest)).catch(ignoreAbsent)
+    if (!stats?.isFile() || stats.size > limits.maxBlobBytes) return
+    inventory.blobs.push({
+      digest,
+      size: stats.size,
+      records: [],
+      stampMs: NaN,
+      synced: false,
+      usedMs: stats.mtimeMs,
+      checkedMs: 0,
+    })
+  })
+  await mapConcurrently(await layout.listPartials(), statsAtOnce, async (digest) => {
+    const stats = await lstat(layout.partial(digest)).catch(ignoreAbsent)
+    if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: stats.blocks * sectorBytes })
+  })
+  inventory.blobs.sort((one, other) => one.usedMs - other.usedMs)
+  return inventory
+}

@@ -1,0 +1,108 @@
+import { diskSpace } from '../../shared/disk/files.ts'
+import { causeOf, PeercacheError } from '../../shared/errors.ts'
+import { limits } from '../../shared/limits.ts'
+import { formatSize } from '../../shared/quantities.ts'
+import { Mutex } from '../../shared/waiting.ts'
+import { type Claim, Space } from './space.ts'
+
+/** The cache cannot take a file. A reader reads through instead; only an errand that needs the cache fails. */
+export class CacheRefusal extends PeercacheError {
+  constructor(message: string, options?: ErrorOptions) {
+    super('failed', message, options)
+  }
+}
+
+export function cacheFault(error: unknown): never {
+  if (error instanceof CacheRefusal) throw error
+  throw new CacheRefusal(`the agent cannot write its cache: ${causeOf(error)}`, { cause: error })
+}
+
+export interface CacheBounds {
+  maxSize?: number
+  minFree?: number
+}
+
+/** Room for a file that is being written. Its claim is pinned until `release`. */
+export interface Reservation {
+  readonly claim: Claim
+  /** Evicts what it must for the file to reach that size, or throws a `CacheRefusal` and evicts nothing. */
+  extendTo: (size: number) => Promise<void>
+  wrote: (bytes: number) => void
+  release: () => void
+}
+
+/** Holds the cache to its size, and its disk to a floor of free space. */
+export class Quota {
+  /** Resolves when the claim's file is gone. */
+  evict: (claim: Claim) => Promise<void> = () => Promise.resolve()
+  readonly #deciding = new Mutex()
+  /** Promised to files that have yet to take it from the disk. */
+  #unwrittenBytes = 0
+
+  private constructor(
+    readonly space: Space,
+    private readonly directory: string,
+    private readonly minFreeBytes: number,
+    private readonly unitBytes: number,
+  ) {}
+
+  static async open(directory: string, { maxSize, minFree }: CacheBounds): Promise<Quota> {
+    const { totalBytes, unitBytes } = await diskSpace(directory)
+    const space = new Space(maxSize ?? Math.floor(totalBytes * limits.cacheShare))
+    const minFreeBytes = minFree ?? Math.min(limits.freeBytes, totalBytes * limits.freeShare)
+    // Some file systems state their best size for I/O here, which is far more than a small file takes.
+    return new Quota(space, directory, minFreeBytes, Math.min(unitBytes, limits.minBlockBytes))
+  }
+
+  /** What a file takes on disk: whole units of the file system, and one at least. */
+  costOf(size: number): number {
+    return Math.max(1, Math.ceil(size / this.unitBytes)) * this.unitBytes
+  }
+
+  reserve(claim: Claim): Reservation {
+    const unpin = this.space.pin(claim)
+    let unwrittenBytes = 0
+    const owe = (bytes: number): void => {
+      const change = Math.max(bytes, -unwrittenBytes)
+      unwrittenBytes += change
+      this.#unwrittenBytes += change
+    }
+    const extendTo = async (size: number): Promise<void> => {
+      const bytes = this.costOf(size) - claim.bytes
+      if (bytes <= 0) return
+      const spareBytes = await this.#spareBytes()
+      if (!this.space.canFit(bytes, spareBytes)) throw this.#refusal(size, this.space.canFit(bytes, Infinity))
+      await Promise.all(this.space.victims(bytes, spareBytes).map(this.evict))
+      this.space.resize(claim, claim.bytes + bytes)
+      owe(bytes)
+    }
+    return {
+      claim,
+      extendTo: (size) => this.#deciding.run(() => extendTo(size)).catch(cacheFault),
+      wrote: (bytes) => owe(-bytes),
+      release: () => {
+        owe(-Infinity)
+        unpin()
+      },
+    }
+  }
+
+  /** Evicts until the bounds hold again, for when the size was lowered or something else has filled the disk. */
+  trim(): Promise<void> {
+    return this.#deciding.run(async () => {
+      const spareBytes = await this.#spareBytes()
+      await Promise.all(this.space.victims(0, spareBytes).map(this.evict))
+    })
+  }
+
+  async #spareBytes(): Promise<number> {
+    return (await diskSpace(this.directory)).freeBytes - this.#unwrittenBytes - this.minFreeBytes
+  }
+
+  #refusal(size: number, forWantOfDisk: boolean): CacheRefusal {
+    const cause = forWantOfDisk
+      ? `its disk has no space left above the ${formatSize(this.minFreeBytes)} of --min-free`
+      : `its --max-size is ${formatSize(this.space.maxBytes)}${this.costOf(size) <= this.space.maxBytes ? ', and too much of that is in use' : ''}`
+    return new CacheRefusal(`the agent cannot cache a file of ${formatSize(size)}: ${cause}`)
+  }
+}

@@ -1,0 +1,50 @@
+import { sha256 } from '../shared/blocks/block-list.ts'
+import type { Scanned } from '../shared/blocks/scan.ts'
+import { type Digest, digestFromBytes, digestToBytes } from '../shared/ids.ts'
+import { limits } from '../shared/limits.ts'
+import type { Handlers } from '../shared/net/link.ts'
+import type { Member } from '../shared/net/network.ts'
+import { within } from '../shared/waiting.ts'
+import { decodeWeedOrder, encodeDropped, encodeWorking, type Working } from '../shared/wire/codec.ts'
+import { Outcome } from '../shared/wire/peercache_pb.ts'
+import { findBlock, type ServingParts } from './peer-calls.ts'
+import type { Weeding } from './weeding.ts'
+
+/** What only a tracker may ask. */
+export function trackerCalls(parts: ServingParts & { weeding: Weeding }, { link }: Member): Handlers {
+  const { cache, inspector, weeding } = parts
+  let check: { digest: Digest; working: Working; found: Promise<[Scanned | undefined]> } | undefined
+  return {
+    weed: async (order) => {
+      const job = weeding.obey(link, decodeWeedOrder(order))
+      const dropped = await within(job.done, limits.pollMs)
+      return dropped ? { dropped: encodeDropped(dropped) } : { working: { doneBytes: BigInt(job.steps) } }
+    },
+
+    fileCheck: async (request, { attach }) => {
+      const digest = digestFromBytes(request.digest)
+      const entry = cache.entry(digest)
+      if (entry && check?.digest !== digest) {
+        const working = { doneBytes: 0, totalBytes: entry.size }
+        const found = inspector.rehash(entry, { advance: ({ doneBytes }) => (working.doneBytes = doneBytes) })
+        check = { digest, working, found: Promise.all([found]) }
+      }
+      let scanned: Scanned | undefined
+      if (check?.digest === digest) {
+        const { working, found } = check
+        const result = await within(found, limits.pollMs)
+        if (!result) return { working: encodeWorking(working) }
+        ;[scanned, check] = [result[0], undefined]
+      }
+      const whole = scanned && {
+        record: { digest: digestToBytes(scanned.digest), size: BigInt(scanned.list.size) },
+        blockListHash: sha256(scanned.list.entries()),
+      }
+      if (scanned?.list.count === 0) return { outcome: Outcome.OK, ...whole }
+      const block = await findBlock(parts, digest, request.index)
+      if (typeof block === 'number') return { outcome: block }
+      attach(block.bytes)
+      return { outcome: Outcome.OK, ...whole }
+    },
+  }
+}

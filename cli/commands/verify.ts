@@ -1,0 +1,19 @@
+import * as client from '../../client/index.ts'
+import { formatSize } from '../../shared/quantities.ts'
+import { agentSettings, defineCommand } from '../command.ts'
+import { withProgress } from '../progress.ts'
+import { print, printJson } from '../terminal.ts'
+
+export const verify = defineCommand({
+  usage: 'verify',
+  summary: "hash this agent's cache again, and drop what is bad",
+  details: 'It succeeds whether or not it drops anything: a dropped file is fetched again when it is next wanted.',
+  settings: agentSettings,
+  async run({ json, ...options }) {
+    const verified = await withProgress((bars) => client.verify({ ...options, onProgress: bars('cache') }))
+    if (json) return printJson(verified)
+    const { files, bytes, dropped } = verified
+    for (const digest of dropped) await print(`dropped ${digest}`)
+    return print(`${files} files (${formatSize(bytes)}) checked, ${dropped.length} dropped`)
+  },
+})

@@ -1,0 +1,111 @@
+import { createReadStream } from 'node:fs'
+import { causeOf, PeercacheError } from '../../shared/errors.ts'
+import type { FingerprintSet } from '../../shared/fingerprints.ts'
+import { limits } from '../../shared/limits.ts'
+import { formatSize } from '../../shared/quantities.ts'
+import type { Dropped } from '../../shared/weed-rule.ts'
+import { defineCommand, trackerSettings } from '../command.ts'
+import { withProgress } from '../progress.ts'
+import { parseChoice, parsePath, parseSwitch } from '../settings.ts'
+import { print, printJson, printTable } from '../terminal.ts'
+import { parseKeepTime } from '../weed/keep-time.ts'
+import type { WeedReport } from '../weed/order.ts'
+
+const parseKind = parseChoice('sid', 'path', 'published', 'keys')
+
+async function loadKeepList(
+  path: string | undefined,
+  keepNothing: boolean,
+  onRead: (bytes: number) => void,
+): Promise<FingerprintSet> {
+  if (path === undefined && !keepNothing)
+    throw new PeercacheError('invalid', '--keep <file> is missing: the ids to keep')
+  const name = path === '-' ? 'standard input' : (path ?? '')
+  async function* chunks(): AsyncGenerator<Buffer> {
+    if (path === undefined) return
+    try {
+      for await (const chunk of (path === '-' ? process.stdin : createReadStream(path)) as AsyncIterable<Buffer>) {
+        onRead(chunk.length)
+        yield chunk
+      }
+    } catch (error) {
+      throw new PeercacheError('invalid', `cannot read the keep list ${name}: ${causeOf(error)}`)
+    }
+  }
+  const keep = await (await import('../weed/keep-list.ts')).readKeepList(chunks(), name)
+  if (keep.count > 0 || keepNothing) return keep
+  throw new PeercacheError('invalid', `${name} has no id in it; to weed by time alone, add --keep-nothing`)
+}
+
+async function printReport({
+  generation,
+  dryRun,
+  keepTime,
+  keepIds,
+  store,
+  agents,
+  unreached,
+}: WeedReport): Promise<void> {
+  const cells = ({ files, bytes }: Dropped): string[] => [String(files), formatSize(bytes)]
+  const title = dryRun ? `Dry run, still generation ${generation}` : `Generation ${generation}`
+  await print(`${title}: keeping ${keepIds} ids, and everything from ${keepTime} on.`, '')
+  await printTable(
+    [
+      ['HOST', 'ADDRESS', dryRun ? 'WOULD DROP' : 'DROPPED', 'SIZE'],
+      ["tracker's store", '', ...cells(store.dropped), dryRun ? '' : `${formatSize(store.freedBytes)} given back`],
+      ...agents.map(({ hostname, address, dropped }) => [hostname, address, ...cells(dropped)]),
+      ...unreached.map(({ hostname, address, problem }) => [hostname, address, '', '', `not reached: ${problem}`]),
+    ],
+    [2, 3],
+  )
+  if (unreached.length > 0 && !dryRun) await print('', 'An agent that was not reached catches up when it returns.')
+}
+
+export const weed = defineCommand({
+  usage: 'weed',
+  summary: "drop what is old and not on a keep list, from every cache and the tracker's store",
+  details: `A record goes if neither its id nor its digest is on the list, and its time is before the keep time.
+Nothing in the origin is ever deleted. It needs admin.token.
+
+The list has an id a line. Hex ids may share a line; # comments and sha256sum's output are fine.
+
+Example:
+  peercache weed --tracker repo:7420 --token-file admin.token --keep releases.txt --keep-time 7d --dry-run`,
+  settings: {
+    keep: { flags: '--keep <file>', help: 'the ids to keep; - is standard input', parse: parsePath, isPath: true },
+    keepTime: {
+      flags: '--keep-time <time>',
+      help: 'also keep all from this time on: ISO 8601, Unix seconds, now, or an age such as 7d',
+      parse: parseKeepTime,
+      required: true,
+    },
+    keepNothing: { flags: '--keep-nothing', help: 'allow an empty keep list, or none', parse: parseSwitch },
+    only: {
+      flags: '--only <kind>',
+      help: 'weed one kind of record: sid, path, published or keys',
+      parse: parseKind,
+    },
+    dryRun: { flags: '--dry-run', help: 'report what would go, and change nothing', parse: parseSwitch },
+    ...trackerSettings,
+  },
+  async run({ keep: path, keepTime, keepNothing = false, only, dryRun = false, json, ...access }) {
+    const startMs = performance.now()
+    const report = await withProgress(async (bars) => {
+      const show = bars('weed')
+      let doneBytes = 0
+      const keep = await loadKeepList(path, keepNothing, (bytes) =>
+        show({ phase: 'reading', doneBytes: (doneBytes += bytes), totalBytes: 0 }),
+      )
+      const [{ withTracker }, { orderWeed }] = await Promise.all([import('../cluster.ts'), import('../weed/order.ts')])
+      // The tracker's own wait for a stuck agent is no stall.
+      const patient = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
+      return withTracker(patient, (link, moved) =>
+        orderWeed(link, { keep, keepTime, startMs, only, dryRun }, () => {
+          moved()
+          show({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
+        }),
+      )
+    })
+    return json ? printJson(report) : printReport(report)
+  },
+})

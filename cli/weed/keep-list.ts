@@ -1,0 +1,105 @@
+/** Reads a keep list as it streams by. Wherever a line could be read two ways, both readings are kept. */
+import { causeOf, PeercacheError } from '../../shared/errors.ts'
+import { FingerprintBuilder, type FingerprintSet } from '../../shared/fingerprints.ts'
+import { type Id, parseId } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
+import { detectEncoding } from '../../shared/text.ts'
+import { keepHashOf } from '../../shared/weed-rule.ts'
+
+const pathLine = /^path:/i
+/** What `sha256sum` and `put` print, and then what `sha256sum --tag` does. */
+const sumLine = /^\\?((?:sha256:)?[0-9a-f]{64}) [ *]/i
+const taggedSumLine = /^\\?SHA(?:2-)?256 ?\(.*\) ?= ([0-9a-f]{64})$/is
+
+function tryId(text: string): Id[] {
+  try {
+    return [parseId(text)]
+  } catch {
+    return []
+  }
+}
+
+function parseWords(text: string): Id[] {
+  return text
+    .split(/\s+/)
+    .filter(Boolean)
+    .map((word) => {
+      // A path may have spaces in it, so there would be no telling where it ends.
+      if (pathLine.test(word)) throw new Error('a path: id needs a line of its own')
+      return parseId(word)
+    })
+}
+
+function parseLine(line: string): Id[] {
+  const text = line.trimStart()
+  if (text.startsWith('#')) return []
+  const bare = text.replace(/\s#.*/s, '').trimEnd()
+  if (pathLine.test(text)) {
+    if (text.includes('\ufffd')) throw new Error('the path is neither UTF-8 nor UTF-16; save the list as UTF-8')
+    return [parseId(text), ...[...new Set([text.trimEnd(), bare])].filter((reading) => reading !== text).flatMap(tryId)]
+  }
+  const summed = sumLine.exec(text)?.[1] ?? taggedSumLine.exec(text.trimEnd())?.[1]
+  if (summed === undefined) return parseWords(bare)
+  // The rest may be a file's name, or further ids.
+  return [
+    parseId(summed),
+    ...bare
+      .split(/\s+/)
+      .slice(1)
+      .filter((word) => /^(sid:|sha256:|0x)?[0-9a-f]{8,64}$/i.test(word))
+      .flatMap(tryId),
+  ]
+}
+
+async function* decode(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<string> {
+  let start = Buffer.alloc(0)
+  let decoder: InstanceType<typeof TextDecoder> | undefined
+  for await (const chunk of chunks) {
+    if (decoder) yield decoder.decode(chunk, { stream: true })
+    else if ((start = Buffer.concat([start, chunk])).length >= 2) {
+      decoder = new TextDecoder(detectEncoding(start))
+      yield decoder.decode(start, { stream: true })
+    }
+  }
+  yield decoder?.decode() ?? start.toString()
+}
+
+/** A line that is no id fails the whole list, since weeding without it could drop what it was meant to keep. */
+export async function readKeepList(chunks: AsyncIterable<Uint8Array>, name: string): Promise<FingerprintSet> {
+  const keep = new FingerprintBuilder()
+  let lineNumber = 1
+  let pending = ''
+  /** The start of this line has been taken already. */
+  let continued = false
+  const take = (parse: () => Id[]): void => {
+    try {
+      for (const id of parse()) keep.add(keepHashOf(id))
+      if (keep.count > limits.maxKeepIds) throw new Error(`a keep list may have ${limits.maxKeepIds} ids at most`)
+    } catch (error) {
+      throw new PeercacheError('invalid', `${name}, line ${lineNumber}: ${causeOf(error)}; nothing was weeded`)
+    }
+  }
+  const takeLine = (line: string): void => {
+    take(() => (continued ? parseWords(line.replace(/\s#.*/s, '')) : parseLine(line)))
+    continued = false
+    lineNumber++
+  }
+  for await (const text of decode(chunks)) {
+    // A CR at the very end waits for the LF that may follow it.
+    const lines = (pending + text).split(/\r\n|\r(?!$)|\n/)
+    pending = lines.pop() ?? ''
+    lines.forEach(takeLine)
+    if (pending.length <= limits.maxKeepLineLength) continue
+    const end = Math.max(pending.lastIndexOf(' '), pending.lastIndexOf('\t'))
+    take(() => {
+      if (pending.length - end > limits.maxKeepLineLength || pending.includes('#')) {
+        throw new Error(`a line that is not all hex ids may have ${limits.maxKeepLineLength} characters at most`)
+      }
+      return parseWords(pending.slice(0, end))
+    })
+    pending = pending.slice(end)
+    continued = true
+  }
+  takeLine(pending.replace(/\r$/, ''))
+  return keep.build()
+}

@@ -1,0 +1,47 @@
+import { PeercacheError } from '../../shared/errors.ts'
+import { parseDuration } from '../../shared/quantities.ts'
+import { quote } from '../../shared/text.ts'
+
+/** An age is left for the tracker to work out, by its own clock. */
+export type KeepTime = { atMs: number } | { ageMs: number }
+
+const isoForm =
+  /^(\d{4})-?(\d\d)-?(\d\d)(?:[T ](\d\d):?(\d\d)(?::?(\d\d)(?:[.,](\d{1,9}))?)?)? ?(?:Z|UTC|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?$/i
+
+function parseIso(text: string): number | undefined {
+  const [
+    whole,
+    year,
+    month,
+    day,
+    hour = '00',
+    minute = '00',
+    second = '00',
+    fraction = '0',
+    sign,
+    hours = '0',
+    minutes = '0',
+  ] = isoForm.exec(text) ?? []
+  if (!whole) return undefined
+  const plain = `${[year, month, day].join('-')}T${hour}:${minute}:${second}`
+  const time = new Date(`${plain}Z`)
+  // Date would take the 30th of February for a day in March.
+  if (Number.isNaN(time.getTime()) || !time.toISOString().startsWith(plain)) return undefined
+  const offsetMs = (sign === '-' ? -1 : 1) * (Number(hours) * 60 + Number(minutes)) * 60_000
+  return time.getTime() + Number(fraction.padEnd(3, '0').slice(0, 3)) - offsetMs
+}
+
+/** ISO 8601 (UTC where it has no zone), Unix seconds, `now`, or an age such as `7d`. */
+export function parseKeepTime(given: string): KeepTime {
+  const text = given.trim()
+  if (/^(now|0+ ?[smhdw])$/i.test(text)) return { ageMs: 0 }
+  if (/^@?\d{1,15}(\.\d{1,9})?$/.test(text)) return { atMs: Math.floor(Number(text.replace('@', '')) * 1000) }
+  const atMs = parseIso(text)
+  if (atMs !== undefined) return { atMs }
+  try {
+    return { ageMs: parseDuration(text.replace(/ ago$/i, '')) }
+  } catch {
+    const forms = '2026-01-31, 2026-01-31T08:00:00+01:00, Unix seconds, now, or an age such as 7d'
+    throw new PeercacheError('invalid', `${quote(given)} is not a time; write ${forms}`)
+  }
+}

@@ -1,0 +1,77 @@
+import { formatAddress } from '../../shared/address.ts'
+import type { FingerprintSet } from '../../shared/fingerprints.ts'
+import { limits } from '../../shared/limits.ts'
+import type { Link } from '../../shared/net/link.ts'
+import type { Dropped, RecordKind } from '../../shared/weed-rule.ts'
+import { decodeDropped, decodePeer, decodeWeedOrder, required } from '../../shared/wire/codec.ts'
+import type * as wire from '../../shared/wire/peercache_pb.ts'
+import type { KeepTime } from './keep-time.ts'
+
+export interface WeedWish {
+  keep: FingerprintSet
+  keepTime: KeepTime
+  /** When the command began, on `performance.now()`'s clock. An age counts from then, however long the list took. */
+  startMs: number
+  only?: RecordKind
+  dryRun: boolean
+}
+
+interface Host {
+  id: string
+  address: string
+  hostname: string
+}
+
+export interface WeedReport {
+  /** The new generation; after a dry run, the present one. */
+  generation: number
+  dryRun: boolean
+  keepTime: string
+  keepIds: number
+  store: { dropped: Dropped; freedBytes: number }
+  agents: (Host & { dropped: Dropped })[]
+  unreached: (Host & { problem: string })[]
+}
+
+function decodeReport(report: wire.WeedReport): WeedReport {
+  const { generation, dryRun, keepTimeMs, keepCount } = decodeWeedOrder(required(report.order, 'order'))
+  const hostOf = ({ peer, hostname }: wire.WeedReport_Agent): Host => {
+    const { id, ...address } = decodePeer(required(peer, 'peer'))
+    return { id, address: formatAddress(address), hostname }
+  }
+  return {
+    generation: generation.count,
+    dryRun,
+    keepTime: new Date(keepTimeMs).toISOString(),
+    keepIds: keepCount,
+    store: { dropped: decodeDropped(report.store), freedBytes: Number(report.freedBytes) },
+    agents: report.agents
+      .filter(({ dropped }) => dropped)
+      .map((agent) => ({ ...hostOf(agent), dropped: decodeDropped(agent.dropped) })),
+    unreached: report.agents
+      .filter(({ dropped }) => !dropped)
+      .map((agent) => ({ ...hostOf(agent), problem: agent.problem })),
+  }
+}
+
+/** Streams the keep list to the tracker, orders the weed and waits for its report. */
+export async function orderWeed(
+  link: Link,
+  { keep, keepTime, startMs, only, dryRun }: WeedWish,
+  moved: () => void,
+): Promise<WeedReport> {
+  for (let at = 0; at < keep.bytes.length; at += limits.maxBlockBytes) {
+    await link.call('offerKeepList', {}, { payload: keep.bytes.subarray(at, at + limits.maxBlockBytes) })
+    moved()
+  }
+  const time =
+    'atMs' in keepTime
+      ? { case: 'keepTimeMs' as const, value: BigInt(keepTime.atMs) }
+      : { case: 'ageMs' as const, value: BigInt(Math.ceil(keepTime.ageMs + performance.now() - startMs)) }
+  for (let steps = -1n; ;) {
+    const report = await link.call('weedCluster', { keepTime: time, only, dryRun, keepCount: keep.count })
+    if (!report.working) return decodeReport(report)
+    if (report.working.doneBytes !== steps) moved()
+    steps = report.working.doneBytes
+  }
+}

@@ -1,0 +1,38 @@
+/** Which records a weed takes. Pure; the tracker and every agent judge by this one rule. */
+import { createHash } from 'node:crypto'
+import type { FingerprintSet } from './fingerprints.ts'
+import { digestToBytes, type Id, isShortid } from './ids.ts'
+import { type FileRecord, type Generation, idOf } from './record.ts'
+
+export const recordKinds = ['sid', 'path', 'published', 'keys'] as const
+
+export type RecordKind = (typeof recordKinds)[number]
+
+export interface WeedOrder {
+  /** The generation that the order makes. A dry run has the present count, and a stamp of its own. */
+  generation: Generation
+  keepTimeMs: number
+  only?: RecordKind
+  dryRun: boolean
+  keepCount: number
+}
+
+export interface Dropped {
+  files: number
+  bytes: number
+}
+
+/** What stands for an id in a keep list. A shortid and its path have the same. */
+export function keepHashOf(id: Id): Buffer {
+  return id.kind === 'digest' ? digestToBytes(id.digest) : createHash('sha256').update(`path:${id.path}`).digest()
+}
+
+function kindOf({ path }: FileRecord): RecordKind {
+  if (path === undefined) return 'published'
+  return isShortid(path) ? 'sid' : 'path'
+}
+
+export function isDoomed(record: FileRecord, { keepTimeMs, only }: WeedOrder, keep: FingerprintSet): boolean {
+  if (record.timeMs >= keepTimeMs || (only !== undefined && kindOf(record) !== only)) return false
+  return !keep.has(digestToBytes(record.digest)) && !keep.has(keepHashOf(idOf(record)))
+}

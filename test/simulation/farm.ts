@@ -1,0 +1,196 @@
+/** A simulated farm, what its users do to it, and the promises that it is held to on the way. */
+import assert from 'node:assert/strict'
+import { orderWeed } from '../../cli/weed/order.ts'
+import { readKeepList } from '../../cli/weed/keep-list.ts'
+import { hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
+import { between, clock } from './clock.ts'
+import { AdminHost, AgentHost, TrackerHost } from './host.ts'
+
+/** A fault excuses failures for this long after it has ended, which is the time to notice it and to reconnect. */
+const recoveryMs = 40_000
+
+export const cacheDirectories = ['/data/blobs', '/data/partial', '/data/drafts']
+
+/** The weed rule, written again from its definition. */
+export function dooms({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
+  const kind = id.startsWith('sha256:') ? 'published' : id.split(':')[0]
+  return timeMs < keepTimeMs && (only ?? kind) === kind && !keep.includes(id) && !keep.includes(digest)
+}
+
+const pathOf = (id) =>
+  `/origin/${id.startsWith('sid:') ? id.slice(4).replace(/(...)(...)(..)/, '$1/$2/$3') : id.slice(5)}`
+
+export class Farm {
+  agents = []
+  /** For each name, every content that it has had. */
+  names = new Map()
+  /** By id: the bytes, the time of the last acknowledgement, and of the last attempt. */
+  published = new Map()
+  weeds = []
+  faults = []
+  counts = { gets: 0, puts: 0, weeds: 0, excused: 0 }
+  #contents = 0
+
+  constructor(trace) {
+    this.trace = trace
+    this.admin = new AdminHost('admin', trace)
+  }
+
+  async start(trackerOptions, agentOptions) {
+    this.tracker = new TrackerHost(trackerOptions, this.trace)
+    await this.tracker.start()
+    for (const options of agentOptions) await this.addAgent(options)
+  }
+
+  async addAgent(options) {
+    const agent = new AgentHost(`agent${this.agents.length}`, this.tracker.token('write'), options, this.trace)
+    agent.disk.onGrowth = () => {
+      const used = agent.disk.usedBytes(...cacheDirectories)
+      if (used > options.maxSize && !agent.littered)
+        clock.fail(new Error(`promise 7: ${agent.name} has ${used} bytes cached`))
+      if (agent.disk.handles.size > 64) clock.fail(new Error(`promise 7: ${agent.name} has too many files open`))
+    }
+    this.agents.push(agent)
+    await agent.start()
+    return agent
+  }
+
+  newContent(size) {
+    return seededBytes(size, this.#contents++)
+  }
+
+  /** Marks `host` as faulty until the function returned is called. */
+  fault(host, what) {
+    this.trace(`${host.name}: FAULT ${what}`)
+    const fault = { host, untilMs: Infinity }
+    this.faults.push(fault)
+    return () => (fault.untilMs = clock.nowMs + recoveryMs)
+  }
+
+  /** Only a fault of the tracker or of the asker's own host may fail a request: never what any peer does. */
+  #excuse(error, agent, sinceMs, promise) {
+    const faulty = this.faults.some(
+      ({ host, untilMs }) => (host === this.tracker || host === agent) && untilMs >= sinceMs,
+    )
+    if (error instanceof assert.AssertionError || error instanceof TypeError || error instanceof RangeError) throw error
+    assert.ok(
+      faulty,
+      `promise ${promise}: a request on ${agent?.name} failed with no fault to excuse it: ${error.stack}`,
+    )
+    this.counts.excused++
+  }
+
+  /** Gives a name new content, or with no bytes takes it away. */
+  setName(id, bytes, timeMs = Date.now()) {
+    this.trace(`origin: ${id} is ${bytes && hexOf(bytes)}`)
+    const versions = this.names.get(id) ?? []
+    const current = this.current(id)
+    if (current) Object.assign(current, { untilMs: clock.nowMs, goneByWeed: this.weeds.length })
+    this.names.set(id, bytes ? [...versions, { bytes, timeMs, fromMs: clock.nowMs, untilMs: Infinity }] : versions)
+    this.tracker.disk.place(pathOf(id), bytes, timeMs)
+  }
+
+  current(id) {
+    return this.names.get(id)?.find(({ untilMs }) => untilMs === Infinity)
+  }
+
+  /** Whether some weed has been ordered that was entitled to take it. */
+  mayBeGone(id) {
+    const { timeMs } = this.published.get(id)
+    return timeMs === undefined || this.weeds.some((weed) => dooms(weed, { id, digest: id, timeMs }))
+  }
+
+  async get(agent, id, { leaveAfterMs, readMs = 0 } = {}) {
+    const sinceMs = clock.nowMs
+    const isName = this.names.has(id)
+    const versions = () =>
+      isName ? this.names.get(id).filter(({ untilMs }) => untilMs >= sinceMs) : [this.published.get(id)]
+    const wasThere = isName ? this.current(id) : !this.mayBeGone(id)
+    let got = Buffer.alloc(0)
+    const { life } = agent
+    const send = async (_, bytes) => {
+      got = Buffer.concat([got, bytes])
+      const version = versions().find((one) => one.bytes.subarray(0, got.length).equals(got))
+      if (!version) clock.fail(new Error(`promise 1: ${agent.name} gave wrong bytes for ${id}`))
+      if (isName && got.length === version?.bytes.length) {
+        const { generation } = life.service.operators.get('status')()
+        const seen = this.weeds.findLastIndex((weed) => weed.generation <= generation)
+        if (seen >= version.goneByWeed)
+          clock.fail(new Error(`promise 5: ${agent.name} gave ${id} from before a weed that it has seen`))
+      }
+      if (readMs > 0) await new Promise((resolve) => setTimeout(resolve, between(0, readMs)))
+    }
+    try {
+      const fetched = await agent.ask('get', { id }, { send, leaveAfterMs })
+      this.trace(`${agent.name}: got ${id}`)
+      assert.ok(
+        versions().some(({ bytes }) => bytes.equals(got)),
+        `promise 1: ${agent.name} gave a short or stale ${id} as whole`,
+      )
+      assert.equal(fetched.digest, idOf(got))
+      this.counts.gets++
+      return fetched
+    } catch (error) {
+      this.trace(`${agent.name}: get ${id} failed: ${error.message}`)
+      if (error instanceof assert.AssertionError) throw error
+      const stayed = wasThere && (isName ? wasThere === this.current(id) : !this.mayBeGone(id))
+      if (!stayed || error.message === 'the client left') return undefined
+      assert.notEqual(error.code, 'not-found', `promise 2: ${id} is lost: ${error.message}`)
+      this.#excuse(error, agent, sinceMs, 4)
+    }
+  }
+
+  async put(agent, bytes) {
+    const [id, sinceMs] = [idOf(bytes), clock.nowMs]
+    const blob = this.published.get(id) ?? { bytes }
+    this.published.set(id, blob)
+    let at = 0
+    const receive = () =>
+      at < bytes.length ? { type: 'data', payload: bytes.subarray(at, (at += 700)) } : { type: 'end' }
+    try {
+      const { digest, time } = await agent.ask(
+        'put',
+        { size: bytes.length % 2 ? bytes.length : undefined },
+        { receive },
+      )
+      this.trace(`${agent.name}: put ${id} at ${time}`)
+      assert.equal(digest, id)
+      blob.timeMs = Math.max(blob.timeMs ?? 0, Date.parse(time))
+      this.counts.puts++
+    } catch (error) {
+      this.trace(`${agent.name}: put ${id} failed: ${error.message}`)
+      this.#excuse(error, agent, sinceMs, 2)
+    }
+    return id
+  }
+
+  async weed({ keep, keepTimeMs, only, dryRun = false }) {
+    const [weed, sinceMs] = [{ keep, keepTimeMs, only }, clock.nowMs]
+    if (!dryRun) this.weeds.push(weed)
+    this.trace(`admin: weed ${JSON.stringify({ ...weed, dryRun })}`)
+    const list = await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'the list')
+    const wish = { keep: list, keepTime: { atMs: keepTimeMs }, only, dryRun }
+    try {
+      const report = await this.admin.withTracker(this.tracker.token('admin'), (link) =>
+        orderWeed(link, wish, () => {}),
+      )
+      if (!dryRun) {
+        assert.ok(
+          !this.weeds.some(({ generation }) => generation === report.generation),
+          'two weeds made one generation',
+        )
+        weed.generation = report.generation
+        this.counts.weeds++
+      }
+      return report
+    } catch (error) {
+      this.trace(`admin: weed failed: ${error.message}`)
+      this.#excuse(error, undefined, sinceMs, 4)
+    }
+  }
+
+  /** A call on the tracker as some member with a token. */
+  call(role, name, request) {
+    return this.admin.withTracker(this.tracker.token(role), (link) => link.call(name, request))
+  }
+}

@@ -1,0 +1,164 @@
+/** Simulated machines that run the real daemons. */
+import { startAgent } from '../../agent/agent.ts'
+import { PeercacheError } from '../../shared/errors.ts'
+import { tokenCredentials } from '../../shared/net/admission.ts'
+import { Network } from '../../shared/net/network.ts'
+import { parseToken } from '../../shared/token.ts'
+import { deadline, sharedController, unlessAborted } from '../../shared/waiting.ts'
+import { Watchdog } from '../../shared/watchdog.ts'
+import { startTracker } from '../../tracker/tracker.ts'
+import { clock } from './clock.ts'
+import { Disk } from './disk.ts'
+import { hosts } from './network.ts'
+
+const anywhere = { host: '0.0.0.0', port: 1 }
+const trackerAddress = { host: 'tracker', port: 1 }
+
+export class Host {
+  bytesPerMs = 100
+  cutOff = false
+  disk = new Disk()
+
+  constructor(name, trace) {
+    Object.assign(this, { name, trace })
+    hosts.set(name, this)
+    const write = (details, message) => trace(`${name}: ${message ?? ''} ${JSON.stringify(details)}`)
+    this.log = { debug: write, info: write, warn: write, error: write }
+  }
+
+  /** Runs `task` in the daemon's life. It fails if that ends first. */
+  run(task) {
+    const { life } = this
+    if (!life) return Promise.reject(new PeercacheError('unreachable', `${this.name} is down`))
+    const work = new Promise((resolve) => clock.after(0, life, () => resolve(task())))
+    return unlessAborted(work, life.ending.signal)
+  }
+
+  async start() {
+    const life = (this.life = { alive: true, host: this, disk: this.disk, ending: sharedController() })
+    try {
+      life.daemon = await this.run(() => this.boot())
+    } catch (error) {
+      if (this.life === life) this.kill()
+      throw error
+    }
+  }
+
+  /** With `loss`, it is a power cut: nobody is told, and that share of what was not synced is lost. */
+  kill(loss) {
+    const { life } = this
+    this.life = undefined
+    this.disk.handles.clear()
+    if (loss !== undefined) this.disk.cutPower(loss)
+    if (!life) return
+    life.alive = false
+    if (loss === undefined) for (const pipe of life.pipes ?? []) pipe.close()
+    life.ending.abort(new PeercacheError('unreachable', `${this.name} went down`))
+  }
+
+  async stop() {
+    const { life } = this
+    if (life?.daemon) await this.run(() => life.daemon.stop()).catch((error) => life.alive && clock.fail(error))
+    if (this.life === life) this.kill()
+  }
+}
+
+export class TrackerHost extends Host {
+  constructor(options, trace) {
+    super('tracker', trace)
+    this.options = {
+      data: '/data',
+      origin: '/origin',
+      listen: anywhere,
+      minHolders: 2,
+      serveWritable: false,
+      ...options,
+    }
+    this.disk.place('/origin/none', undefined)
+  }
+
+  boot() {
+    return startTracker(this.options, this.log)
+  }
+
+  token(role) {
+    return this.disk.need(`/data/tokens/${role}.token`).bytes
+  }
+}
+
+export class AgentHost extends Host {
+  constructor(name, token, options, trace) {
+    super(name, trace)
+    const common = { data: '/data', tracker: [trackerAddress], tokenFile: '/token', listen: anywhere }
+    this.options = { ...common, minFree: 4096, scrubEveryMs: 600_000, ...options }
+    this.disk.place('/token', token)
+  }
+
+  boot() {
+    const { life } = this
+    return startAgent(this.options, this.log, async (_, service) => {
+      life.service = service
+      return {
+        close: () =>
+          life.ending.signal.aborted ||
+          life.errands?.forEach((errand) => errand.abort(new PeercacheError('unreachable', 'stopping'))),
+      }
+    })
+  }
+
+  /** Does what a client on the socket would. `client` may have `send`, `receive`, and `leaveAfterMs`. */
+  ask(operation, given, client = {}) {
+    const { life } = this
+    return this.run(async () => {
+      if (!life.service) throw new PeercacheError('unreachable', `${this.name} is starting`)
+      const [errand, timeoutMs] = [sharedController(), 30_000]
+      const { signal } = errand
+      const watchdog = new Watchdog(timeoutMs, () => errand.abort(life.service.explainStall(timeoutMs)))
+      const leaving =
+        client.leaveAfterMs && setTimeout(() => errand.abort(new Error('the client left')), client.leaveAfterMs)
+      const excused =
+        (act) =>
+        (...args) =>
+          watchdog.excuse(unlessAborted(Promise.resolve(act?.(...args)), signal))
+      ;(life.errands ??= new Set()).add(errand)
+      try {
+        const operator = life.service.operators.get(operation)
+        const advance = () => watchdog.feed()
+        const work = operator(given, {
+          signal,
+          timeoutMs,
+          advance,
+          send: excused(client.send),
+          receive: excused(client.receive),
+        })
+        return await unlessAborted(Promise.resolve(work), signal)
+      } finally {
+        life.errands.delete(errand)
+        errand.abort(new Error('the request is over'))
+        watchdog.stop()
+        clearTimeout(leaving)
+      }
+    })
+  }
+
+  async list() {
+    const entries = []
+    await this.ask('ls', {}, { send: (message) => entries.push(...message.entries) })
+    return entries
+  }
+}
+
+/** Where admin commands, and members that are no agents, run. */
+export class AdminHost extends Host {
+  #links = 0
+
+  withTracker(token, talk) {
+    const host = new Host(`${this.name}${this.#links++}`, this.trace)
+    host.boot = () => Network.start({ credentials: tokenCredentials(parseToken(String(token), 'token')) })
+    const converse = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).link)
+    return host
+      .start()
+      .then(() => host.run(converse))
+      .finally(() => host.kill())
+  }
+}

@@ -1,0 +1,120 @@
+/** Stands in for libp2p: real links and real admission, over pipes that have a rate and can be cut off. */
+import { PeercacheError } from '../../shared/errors.ts'
+import { limits } from '../../shared/limits.ts'
+import { Link } from '../../shared/net/link.ts'
+import { Network } from '../../shared/net/network.ts'
+import { deadline, unlessAborted } from '../../shared/waiting.ts'
+import { between, clock } from './clock.ts'
+
+/** Hosts by name. Each has `bytesPerMs`, `cutOff`, and `life` while its daemon runs. */
+export const hosts = new Map()
+
+const retryMs = 200
+
+class SimulatedPipe {
+  backlogBytes = 0
+  #queue = []
+
+  constructor(life) {
+    this.life = life
+    life.pipes.add(this)
+  }
+
+  open(events) {
+    this.events = events
+  }
+
+  write(chunks) {
+    this.#enqueue(Buffer.concat(chunks))
+    return false
+  }
+
+  close() {
+    if (this.life.pipes.delete(this)) this.#enqueue(undefined)
+  }
+
+  #enqueue(bytes) {
+    this.backlogBytes += bytes?.length ?? 0
+    if (this.#queue.push(bytes) === 1) this.#transmit()
+  }
+
+  /** The wire outlives the daemons. While either host is cut off it holds what it has, as TCP does. */
+  #transmit() {
+    const [bytes] = this.#queue
+    const { life, other } = this
+    clock.after(between(0.1, 1) + (bytes?.length ?? 0) / life.host.bytesPerMs, clock.outside, () => {
+      if (life.host.cutOff || other.life.host.cutOff) return clock.after(retryMs, clock.outside, () => this.#transmit())
+      this.#queue.shift()
+      this.backlogBytes -= bytes?.length ?? 0
+      clock.after(0, other.life, () => (bytes ? other.events.onData(bytes) : other.events.onClose()))
+      if (bytes) clock.after(0, life, () => this.events.onDrain())
+      if (this.#queue.length > 0) this.#transmit()
+    })
+  }
+}
+
+class SimulatedNetwork {
+  port = 1
+
+  constructor(options) {
+    this.life = Object.assign(clock.life, { network: this, pipes: new Set() })
+    this.id = this.life.host.name
+    this.options = options
+  }
+
+  dialTracker(address, signal) {
+    return this.#dial(address.host, 'tracker', signal).catch((error) => {
+      throw error.code === 'not-allowed' ? error : new PeercacheError('unreachable', `no tracker: ${error.message}`)
+    })
+  }
+
+  dialAgent(address, signal) {
+    return this.#dial(address.host, 'agent', signal)
+  }
+
+  async close() {
+    for (const pipe of this.life.pipes) pipe.events.onClose()
+  }
+
+  #admit(remote, link, hello) {
+    const standing = this.options.credentials.judge({ local: this.id, remote }, hello)
+    if (!standing) throw new PeercacheError('not-allowed', 'not a member')
+    const member = { id: remote, host: remote, standing, link }
+    const handlers = this.options.serve?.(member) ?? {}
+    link.admit(this.life.host.misbehave?.(handlers) ?? handlers)
+    return member
+  }
+
+  async #dial(name, kind, caller) {
+    const far = hosts.get(name).life?.network
+    if (!far) throw new Error('connection refused')
+    const [near, distant] = [new SimulatedPipe(this.life), new SimulatedPipe(far.life)]
+    ;[near.other, distant.other] = [distant, near]
+    clock.after(0, far.life, () => {
+      const hello = (proof) => {
+        const { standing } = far.#admit(this.id, answering, proof)
+        return far.options.credentials.prove(
+          { local: name, remote: this.id },
+          standing === 'tracker' ? 'tracker' : 'agent',
+        )
+      }
+      const answering = new Link(distant, { hello })
+    })
+    const link = new Link(near)
+    try {
+      const proof = this.options.credentials.prove({ local: this.id, remote: name }, kind)
+      return this.#admit(
+        name,
+        link,
+        await unlessAborted(link.call('hello', proof, { signal: deadline(limits.admissionMs) }), caller),
+      )
+    } catch (error) {
+      link.close('not admitted')
+      throw error
+    }
+  }
+}
+
+export function installNetwork() {
+  Network.start = async (options) => new SimulatedNetwork(options)
+}

@@ -1,0 +1,62 @@
+/**
+ * Runs the real tracker and agents, whole, on a simulated clock, network and disks. It takes over the process.
+ *
+ *   npm run simulate -- --seeds 5000 [--from 1]    many random runs
+ *   npm run simulate -- --seed 42                  one, with its trace
+ *   npm run simulate -- --sweep tracker|agent      a fault at each file operation in turn; --nth N traces one
+ */
+import './scale.ts'
+import { createHash } from 'node:crypto'
+import { parseArgs } from 'node:util'
+import { chaos } from './chaos.ts'
+import { clock, installClock } from './clock.ts'
+import { Farm } from './farm.ts'
+import { installFileSystem } from './file-system.ts'
+import { hosts, installNetwork } from './network.ts'
+import { sweep, sweeps } from './sweep.ts'
+
+const text = { type: 'string' }
+const { values } = parseArgs({ options: { seeds: text, from: text, seed: text, sweep: text, nth: text } })
+const tracing = values.seed !== undefined || values.nth !== undefined
+const totals = { runs: 0, failed: 0, gets: 0, puts: 0, weeds: 0, excused: 0 }
+const history = createHash('sha256')
+
+async function simulate(seed, replay, scenario) {
+  clock.reset(seed)
+  hosts.clear()
+  const farm = new Farm((event) => {
+    const line = `${(clock.nowMs / 1000).toFixed(3).padStart(9)} ${event.replace(/([0-9a-f]{8})[0-9a-f]{56}/g, '$1')}`
+    history.update(line)
+    if (tracing) console.log(line)
+  })
+  let result = true
+  try {
+    await clock.run(async () => (result = await scenario(farm)))
+  } catch (error) {
+    console.log(`FAILED at ${clock.nowMs.toFixed(0)} ms: ${tracing ? error.stack : error.message.split('\n')[0]}`)
+    console.log(`  replay: npm run simulate -- ${replay}`)
+    totals.failed++
+  }
+  totals.runs++
+  for (const [name, count] of Object.entries(farm.counts)) totals[name] += count
+  return result
+}
+
+clock.reset(0)
+installClock()
+installFileSystem()
+installNetwork()
+if (values.sweep) {
+  for (const kind of Object.keys(sweeps)) {
+    for (let nth = Number(values.nth ?? 1), more = true; more && totals.failed < 10; nth++) {
+      const point = { side: values.sweep, kind, nth }
+      more = (await simulate(1, `--sweep ${values.sweep} --nth ${nth}`, (farm) => sweep(farm, point))) && !tracing
+    }
+  }
+} else {
+  const first = Number(values.seed ?? values.from ?? 1)
+  const end = first + (tracing ? 1 : Number(values.seeds ?? 1000))
+  for (let seed = first; seed < end && totals.failed < 10; seed++) await simulate(seed, `--seed ${seed}`, chaos)
+}
+const summary = JSON.stringify({ ...totals, history: history.digest('hex').slice(0, 16) })
+process.stdout.write(`${summary}\n`, () => process.exit(totals.failed > 0 ? 1 : 0))

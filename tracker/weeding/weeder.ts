@@ -1,0 +1,113 @@
+import { causeOf, explain, PeercacheError } from '../../shared/errors.ts'
+import type { FingerprintSet } from '../../shared/fingerprints.ts'
+import type { Log } from '../../shared/log.ts'
+import type { Generation } from '../../shared/record.ts'
+import { Mutex } from '../../shared/waiting.ts'
+import { type Dropped, isDoomed, type WeedOrder } from '../../shared/weed-rule.ts'
+import type { Roster } from '../roster.ts'
+import type { Store } from '../store/store.ts'
+import { type AgentOutcome, broadcast } from './broadcast.ts'
+import { newStamp, type Weed, type WeedLog } from './weed-log.ts'
+
+export type WeedTerms = Pick<WeedOrder, 'keepTimeMs' | 'only' | 'dryRun'>
+
+export interface WeedResult {
+  order: WeedOrder
+  store: Dropped
+  freedBytes: number
+  agents: AgentOutcome[]
+}
+
+/** Runs weeds, one at a time. A weed that has begun is finished, by the next start if need be. */
+export class Weeder {
+  /** Rises while any weed moves, so that an admin who waits for one sees progress. */
+  steps = 0
+  readonly #oneAtATime = new Mutex()
+  #trial: Weed | undefined
+  #stopping = false
+
+  constructor(
+    private readonly weeds: WeedLog,
+    private readonly store: Store,
+    private readonly roster: Roster,
+    private readonly log: Log,
+  ) {
+    const { latest, unfinished } = weeds
+    if (!latest || !unfinished) return
+    log.info({ generation: this.generation.count }, 'finishing an interrupted weed')
+    this.#oneAtATime.run(() => this.#weedStore(latest)).catch((error: unknown) => log.error(causeOf(error)))
+  }
+
+  get generation(): Generation {
+    return this.weeds.generation
+  }
+
+  get latest(): WeedOrder | undefined {
+    return this.weeds.latest?.order
+  }
+
+  /** The keep list of the latest order, or of the dry run under way. */
+  keepList(stamp: string): FingerprintSet {
+    const weed = [this.weeds.latest, this.#trial].find((one) => one?.order.generation.stamp === stamp)
+    if (weed) return weed.keep
+    throw new PeercacheError('not-found', 'that weed is over')
+  }
+
+  /** `signal` withdraws a weed that is still waiting for its turn. */
+  weed(terms: WeedTerms, keep: FingerprintSet, signal: AbortSignal): Promise<WeedResult> {
+    return this.#oneAtATime.run(async () => {
+      signal.throwIfAborted()
+      const generation = { count: this.generation.count + (terms.dryRun ? 0 : 1), stamp: newStamp() }
+      const order = { ...terms, generation, keepCount: keep.count }
+      await this.#begin({ order, keep }).catch((error: unknown) => {
+        throw explain(error, 'the tracker cannot record the weed')
+      })
+      const agents = broadcast(this.roster, order, this.#step)
+      try {
+        return { order, ...(await this.#weedStore({ order, keep })), agents: await agents }
+      } finally {
+        await agents
+        this.#trial = undefined
+      }
+    })
+  }
+
+  close(): Promise<void> {
+    this.#stopping = true
+    return this.#oneAtATime.run(() => Promise.resolve())
+  }
+
+  readonly #step = (): void => {
+    if (this.#stopping)
+      throw new PeercacheError('unreachable', 'the tracker is stopping; it will finish the weed when it starts')
+    this.steps++
+  }
+
+  async #begin(weed: Weed): Promise<void> {
+    if (weed.order.dryRun) {
+      this.#trial = weed
+      return
+    }
+    // The new order takes the last one's place, so what a disk fault left of that one is done first.
+    if (this.weeds.unfinished && this.weeds.latest) await this.#dropRecords(this.weeds.latest)
+    await this.weeds.begin(weed)
+  }
+
+  #dropRecords({ order, keep }: Weed): Promise<Dropped> {
+    return this.store.weed((record) => isDoomed(record, order, keep), order.dryRun, this.#step)
+  }
+
+  async #weedStore(weed: Weed): Promise<Pick<WeedResult, 'store' | 'freedBytes'>> {
+    const { generation, dryRun } = weed.order
+    try {
+      const store = await this.#dropRecords(weed)
+      if (dryRun) return { store, freedBytes: 0 }
+      const freedBytes = await this.store.reclaim(this.#step)
+      await this.weeds.finish()
+      this.log.info({ generation: generation.count, ...store, freedBytes }, 'store weeded')
+      return { store, freedBytes }
+    } catch (error) {
+      throw explain(error, `the tracker could not finish weeding its store for generation ${generation.count}`)
+    }
+  }
+}
