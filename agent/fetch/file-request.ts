@@ -1,5 +1,5 @@
 import { type Block, BlockList } from '../../shared/blocks/block-list.ts'
-import { digestToBytes, formatDigest } from '../../shared/ids.ts'
+import { digestToBytes } from '../../shared/ids.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import { decodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
 import type { Uplink } from '../uplink.ts'
@@ -18,7 +18,7 @@ export async function requestFile(
   signal: AbortSignal,
   { passing } = { passing: false },
 ): Promise<Offer> {
-  const { files, payload } = await uplink.call('file', { ids: [formatDigest(digest)], passing }, signal)
+  const { files, payload } = await uplink.call('file', { digests: [digestToBytes(digest)], passing }, signal)
   const file = required(files[0], 'file')
   const answer = decodeAnswer(file.answer)
   if ('error' in answer) throw answer.error

@@ -171,7 +171,7 @@ describe('who gets what', () => {
     const { link } = await joinAsAgent(cluster)
     for (const path of ['../outside/file', 'aaa/../../outside/file', outside, '../tracker/cluster.json', 'secret\0']) {
       await assert.rejects(holder.read(`path:${path}`), { code: 'invalid' })
-      await assert.rejects(link.call('file', { ids: [`path:${path}`] }), { code: 'invalid' })
+      await assert.rejects(link.call('lookup', { ids: [`path:${path}`] }), { code: 'invalid' })
     }
     assert.equal(String(await holder.read('path:inside')), secret)
   })

@@ -190,7 +190,10 @@ describe('files through a running cluster', () => {
     const agent = JSON.parse(succeeded(await one.run(['status', '--json'])).stdout)
     const entries = await one.list()
     assert.deepEqual([agent.generation, agent.connected, agent.badBlocks], [0, true, 0])
-    assert.deepEqual(agent.cache, { files: entries.length, bytes: entries.reduce((sum, { size }) => sum + size, 0) })
+    assert.deepEqual(
+      [agent.cache.files, agent.cache.bytes],
+      [entries.length, entries.reduce((sum, { size }) => sum + size, 0)],
+    )
     assert.ok(agent.sent > 0 && agent.received.fromTracker > 0)
     assert.match(succeeded(await one.run(['status'])).stdout, /^tracker +connected to 127\.0\.0\.1:\d+$/m)
 

@@ -70,7 +70,7 @@ async function weedExactly(farm) {
   weed.keepTimeMs = Math.floor(weed.keepTimeMs)
   const stays = ({ digest, names }) => {
     const records = names
-      .filter((id) => farm.current(id))
+      .filter((id) => farm.current(id) && idOf(farm.current(id).bytes) === digest)
       .map((id) => ({ id, digest, timeMs: farm.current(id).timeMs }))
     if (before.has(digest)) records.push({ id: digest, digest, timeMs: before.get(digest) })
     return records.some((record) => !dooms(weed, record))

@@ -8,10 +8,12 @@ import { join } from 'node:path'
 import { setTimeout as delay } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import * as client from '../../client/index.ts'
-import { clusterStatus, whereIs } from '../../cli/cluster.ts'
+import { clusterStatus, whereIs, withTracker } from '../../cli/cluster.ts'
+import { readKeepList } from '../../cli/weed/keep-list.ts'
+import { orderWeed } from '../../cli/weed/order.ts'
 import { parseTrackerAddresses } from '../../shared/address.ts'
 import { parseId } from '../../shared/ids.ts'
-import { makeScratch, placeFile, removeScratch } from './data.ts'
+import { makeScratch, placeFile, removeScratch, streamOf } from './data.ts'
 
 export const root = fileURLToPath(new URL('../..', import.meta.url))
 export const main = join(root, 'dist/cli/main.js')
@@ -230,6 +232,14 @@ export class Cluster {
 
   where(id) {
     return whereIs(parseId(id), this.access, () => {})
+  }
+
+  async weed({ keep, keepTimeMs = Date.now() + 1 }) {
+    const wish = {
+      keep: await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'keep'),
+      keepTime: { atMs: keepTimeMs },
+    }
+    return withTracker(this.access, (link, moved) => orderWeed(link, wish, moved))
   }
 
   /** The peer ids of the listed complete holders, sorted. */

@@ -1,6 +1,6 @@
 import { createCipheriv, createHash } from 'node:crypto'
 import { createReadStream } from 'node:fs'
-import { chmod, mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises'
+import { chmod, mkdir, mkdtemp, readdir, rm, stat, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 
@@ -47,6 +47,13 @@ export async function placeFile(path, contents, mode = 0o444) {
   await writeFile(path, contents)
   await chmod(path, mode)
   return path
+}
+
+/** What the files under a directory really take. */
+export async function diskUse(directory) {
+  const names = await readdir(directory, { recursive: true })
+  const stats = await Promise.all(names.map((name) => stat(join(directory, name)).catch(() => undefined)))
+  return stats.reduce((sum, one) => sum + (one?.isFile() ? one.blocks * 512 : 0), 0)
 }
 
 export const makeScratch = () => mkdtemp(join(tmpdir(), 'pc-'))

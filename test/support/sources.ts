@@ -2,12 +2,11 @@ import { join } from 'node:path'
 import { scan } from '../../shared/blocks/scan.ts'
 import { Database } from '../../shared/disk/database.ts'
 import { Store } from '../../tracker/store/store.ts'
-import { MiB, quietLog, streamOf } from './data.ts'
+import { quietLog, streamOf } from './data.ts'
 
-/** A store in `home` with small volumes, so that a test crosses several. */
-export async function openStore(home, volumeBytes = 2 * MiB) {
+export async function openStore(home) {
   const database = await Database.open(join(home, 'index'))
-  const store = await Store.open(join(home, 'volumes'), database, quietLog, volumeBytes)
+  const store = await Store.open(join(home, 'volumes'), database, quietLog)
   return { store, database, close: () => store.close().finally(() => database.close()) }
 }
 

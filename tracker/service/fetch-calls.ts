@@ -1,11 +1,11 @@
 import { entryBytes } from '../../shared/blocks/block-list.ts'
 import { explain } from '../../shared/errors.ts'
-import { digestFromBytes, parseId } from '../../shared/ids.ts'
+import { type Digest, digestFromBytes, parseId } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Handlers, ReplyInit } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
 import type { FileRecord } from '../../shared/record.ts'
-import { boundedBatch, encodeAnswer, malformed } from '../../shared/wire/codec.ts'
+import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type { TrackerParts } from './context.ts'
 
 type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'roster' | 'targetCopies' | 'uploadSlots'>
@@ -24,7 +24,16 @@ interface Room {
 export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots }: Parts, member: Member): Handlers {
   const asker = { id: member.id, signal: member.link.closed }
 
-  async function describeFile(record: FileRecord, room: Room, passing: boolean): Promise<FileInit> {
+  /**
+   * Called before a handler's first wait, so that it cannot overtake a later Drop File or Have File.
+   * The handler undoes it if there is no such blob.
+   */
+  function join(digest: Digest, { passing }: { passing: boolean }): void {
+    roster.entryOf(member)
+    if (!passing) holders.join(member.id, digest)
+  }
+
+  async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
     const { digest, size } = record
     const list = await catalog.blockList(digest)
     const inline = size <= Math.min(limits.minBlockBytes, room.inlineBytes) && holders.trackerOffersItself(digest)
@@ -33,8 +42,6 @@ export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots
       room.inlineBytes -= size
       roster.sentBytes.byTracker += size
     }
-    roster.entryOf(member)
-    if (!passing) holders.join(member.id, digest)
     const blocks = list.entries(0, room.blocks)
     const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, room.peers)
     room.blocks -= blocks.length / entryBytes
@@ -53,9 +60,13 @@ export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots
       return { answers: answers.map(encodeAnswer), wellHeld }
     },
 
-    file: async ({ ids, passing }, { signal, attach, defer }) => {
-      roster.entryOf(member)
-      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker)
+    file: async (request, { signal, attach, defer }) => {
+      const digests = boundedBatch(request.digests).map(digestFromBytes)
+      for (const digest of digests) join(digest, request)
+      const answers = await catalog.lookup(
+        digests.map((digest) => ({ kind: 'digest', digest })),
+        asker,
+      )
       defer(await uploadSlots.acquire(signal, member.id))
       const room: Room = {
         inline: [],
@@ -64,12 +75,13 @@ export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots
         peers: limits.maxBatchIds,
       }
       const files: FileInit[] = []
-      for (const answer of answers) {
+      for (const [position, digest] of digests.entries()) {
         try {
-          files.push(
-            'record' in answer ? await describeFile(answer.record, room, passing) : { answer: encodeAnswer(answer) },
-          )
+          const answer = required(answers[position], 'answer')
+          if ('error' in answer) throw answer.error
+          files.push('record' in answer ? await describeFile(answer.record, room) : { answer: encodeAnswer(answer) })
         } catch (error) {
+          holders.drop(member.id, digest)
           files.push({ answer: encodeAnswer({ error: explain(error, 'the tracker cannot read the file') }) })
         }
       }
@@ -83,15 +95,17 @@ export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots
 
     trackerBlock: async (request, { signal, attach, defer }) => {
       const digest = digestFromBytes(request.digest)
-      const list = await catalog.blockList(digest)
+      // Joining here too brings a download back into its swarm after the tracker has restarted.
+      join(digest, request)
+      const list = await catalog.blockList(digest).catch((error: unknown) => {
+        holders.drop(member.id, digest)
+        throw error
+      })
       const wanted = boundedBatch(request.wanted, limits.maxWantedRanges)
       const spanned = wanted.reduce((sum, { first, end }) => sum + Math.max(0, end - first), 0)
       if ((request.index ?? -1) >= list.count || spanned > list.count || wanted.some(({ end }) => end > list.count)) {
         throw malformed('no such block')
       }
-      // Joining here too brings a download back into its swarm after the tracker has restarted.
-      roster.entryOf(member)
-      if (!request.passing) holders.join(member.id, digest)
       const choose = (): number | undefined => request.index ?? holders.firstUnsent(member.id, digest, wanted)
       // A refusal need not queue, and after queueing the choice may have gone to another.
       if (choose() !== undefined) defer(await uploadSlots.acquire(signal, member.id))

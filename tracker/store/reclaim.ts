@@ -1,5 +1,6 @@
 import type { FingerprintSet } from '../../shared/fingerprints.ts'
 import { limits } from '../../shared/limits.ts'
+import { mapConcurrently } from '../../shared/waiting.ts'
 import type { BlockStore } from './block-store.ts'
 import { headerBytes, type Place, type Volumes } from './volumes.ts'
 
@@ -49,8 +50,14 @@ export async function reclaim(
   step: () => void,
 ): Promise<number> {
   const uses = await sweep(blocks, mark, step)
-  const wasteful = [...volumes.lengths]
-    .map(([volume, length]) => ({ volume, length, bytes: 0, blocks: 0, ...uses.get(volume) }))
+  const measured = await mapConcurrently(volumes.numbers, 1, async (volume) => ({
+    volume,
+    length: await volumes.diskBytes(volume),
+    bytes: 0,
+    blocks: 0,
+    ...uses.get(volume),
+  }))
+  const wasteful = measured
     .filter(({ length, bytes }) => bytes <= length * (1 - limits.deadShare))
     .sort((one, other) => one.bytes - other.bytes)
   const freedBytes = wasteful.reduce((sum, { length, bytes }) => sum + length - bytes, 0)

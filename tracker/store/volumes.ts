@@ -1,4 +1,4 @@
-import { type FileHandle, mkdir, open, readdir, rm } from 'node:fs/promises'
+import { type FileHandle, mkdir, open, readdir, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import type { Block } from '../../shared/blocks/block-list.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
@@ -67,9 +67,13 @@ export class Volumes {
     return [...this.#syncedBytes.values()].reduce((sum, bytes) => sum + bytes, 0)
   }
 
-  /** Each volume's synced length. */
-  get lengths(): ReadonlyMap<number, number> {
-    return this.#syncedBytes
+  get numbers(): number[] {
+    return [...this.#syncedBytes.keys()]
+  }
+
+  /** What a volume takes on disk, which after a fault is more than its synced length. */
+  async diskBytes(volume: number): Promise<number> {
+    return (await stat(this.#pathOf(volume)).catch(ignoreAbsent))?.size ?? 0
   }
 
   /** Publishers must leave room for the index, and for a weed to copy a volume forward: else a full disk stays full. */

@@ -1,0 +1,145 @@
+import assert from 'node:assert/strict'
+import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import { after, before, describe, test } from 'node:test'
+import { create, toBinary } from '@bufbuild/protobuf'
+import { parseAddress } from '../../shared/address.ts'
+import { sha256 } from '../../shared/blocks/block-list.ts'
+import { encodeFrame } from '../../shared/frames.ts'
+import { tokenCredentials } from '../../shared/net/admission.ts'
+import { createNode, toMultiaddrs } from '../../shared/net/libp2p.ts'
+import { StreamPipe } from '../../shared/net/stream-pipe.ts'
+import { readToken } from '../../shared/token.ts'
+import { EnvelopeSchema } from '../../shared/wire/peercache_pb.ts'
+import { Cluster } from '../support/cluster.ts'
+import { idOf, MiB, seededBytes } from '../support/data.ts'
+import { joinAsAgent } from '../support/fake-peer.ts'
+
+function requestFrame(name, value) {
+  const body = { case: 'request', value: { call: { case: name, value } } }
+  return encodeFrame(toBinary(EnvelopeSchema, create(EnvelopeSchema, { call: 1, body })))
+}
+
+describe('a member that breaks the limits is refused, and the others carry on', () => {
+  let cluster, agent
+  let files = 0
+  before(async () => {
+    cluster = await Cluster.start()
+    ;[agent] = await cluster.addAgents(1)
+  })
+  after(() => cluster.stop())
+
+  async function assertOthersServed() {
+    const bytes = seededBytes(2 * MiB, ++files)
+    assert.equal(idOf(await agent.read(await cluster.place(`file${files}`, bytes), { timeoutMs: 10_000 })), idOf(bytes))
+  }
+
+  /** Is admitted, sends the chunks as they are, and resolves when it has been cut off. */
+  async function sendRaw(daemon, chunks) {
+    const node = await createNode(randomBytes(32), [])
+    await node.start()
+    const connection = await node.dial(await toMultiaddrs(parseAddress(daemon.address)))
+    const pipe = new StreamPipe(await connection.newStream('/peercache/1.0.0'), connection)
+    const ends = { local: String(node.peerId), remote: String(connection.remotePeer) }
+    const hello = tokenCredentials(await readToken(cluster.token('write'))).prove(ends, daemon.args[0])
+    let admitted = false
+    await new Promise((onClose) => {
+      const onData = () => admitted || ((admitted = true), queueMicrotask(() => pipe.write(chunks)))
+      pipe.open({ onData, onDrain() {}, onClose })
+      pipe.write(requestFrame('hello', hello))
+    })
+    await node.stop()
+    assert.ok(admitted)
+  }
+
+  test('oversized frames, rubbish, and requests of very many fields end the link', { timeout: 60_000 }, async () => {
+    const attacks = [
+      [Buffer.from('7fffffff00000000', 'hex')],
+      [Buffer.from('00000001ffffffff', 'hex')],
+      encodeFrame(Buffer.alloc(5000, 0xff)),
+      requestFrame('haveFile', { records: Array(100_000).fill({}) }),
+    ]
+    for (const daemon of [cluster.tracker, agent]) for (const chunks of attacks) await sendRaw(daemon, chunks)
+    await assertOthersServed()
+  })
+
+  test('more calls at once than a link has credits for end it', { timeout: 60_000 }, async () => {
+    await sendRaw(cluster.tracker, [
+      Buffer.concat(
+        Array(5000)
+          .fill(requestFrame('lookup', { ids: ['path:x'] }))
+          .flat(),
+      ),
+    ])
+    await sendRaw(agent, [
+      Buffer.concat(
+        Array(5000)
+          .fill(requestFrame('watch', { digest: Buffer.alloc(32) }))
+          .flat(),
+      ),
+    ])
+    await assertOthersServed()
+  })
+
+  test('oversized batches, and too many uploads, are refused by name', async () => {
+    const { link, generation } = await joinAsAgent(cluster, { role: 'write' })
+    const digests = Array(1001).fill(Buffer.alloc(32))
+    const batches = {
+      lookup: { ids: Array(1001).fill('path:x') },
+      file: { digests },
+      dropFile: { digests },
+      haveFile: { generation, tally: {}, records: digests.map((digest) => ({ digest })) },
+      findMissing: { claims: digests.map((digest) => ({ digest })) },
+    }
+    for (const [name, request] of Object.entries(batches)) {
+      await assert.rejects(link.call(name, request), {
+        code: 'invalid',
+        message: /a batch of 1001 is over the limit of 1000/,
+      })
+    }
+    for (let upload = 0; upload < 32; upload++) await link.call('offerBlocks', { upload })
+    await assert.rejects(link.call('offerBlocks', { upload: 32 }), /32 unfinished uploads at most/)
+    await link.call('offerBlocks', {
+      upload: 0,
+      blocks: Buffer.concat([Buffer.from([0, 0, 0, 1]), sha256(Buffer.from('a'))]),
+    })
+    await assert.rejects(
+      link.call('uploadBlock', { upload: 0 }, { payload: Buffer.from('b') }),
+      /not the one that was offered/,
+    )
+    await assert.rejects(
+      link
+        .call('publish', { upload: 1, claim: { digest: digests[0] } })
+        .then(({ outcome }) => Promise.reject(outcome.value)),
+      { code: 'invalid' },
+    )
+  })
+
+  test('a member that keeps all its credits busy with full batches gets only its turn', async () => {
+    const { link } = await joinAsAgent(cluster)
+    const ids = Array.from({ length: 1000 }, (_, n) => `path:none/${n}`)
+    const flood = Array.from({ length: 128 }, () =>
+      link.call('lookup', { ids }).then(
+        () => 'answered',
+        () => 'ended',
+      ),
+    )
+    await assertOthersServed()
+    link.close('enough')
+    assert.ok((await Promise.all(flood)).includes('ended'), 'the fetch finished ahead of the flood')
+  })
+
+  test("rubbish on the agent's socket gets an error", async () => {
+    for (const bytes of [
+      Buffer.from('GET / HTTP/1.1\r\n\r\n'),
+      ...['null', '{', '{"type":"request"}'].map((text) => encodeFrame(Buffer.from(text))[0]),
+    ]) {
+      const socket = connect(agent.socket)
+      socket.write(bytes)
+      assert.match(String((await once(socket, 'data'))[0]), /"type":"error".*"code":"invalid"/)
+      socket.destroy()
+    }
+    await assertOthersServed()
+  })
+})

@@ -1,0 +1,99 @@
+/** Real SIGKILLs, spread over the disk changes of each kind of work. KILL_POINTS=1000 tries every one. */
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { Cluster, root, until } from '../support/cluster.ts'
+import { idOf, idOfFile, KiB, seededBytes } from '../support/data.ts'
+
+const points = Number(process.env.KILL_POINTS ?? 6)
+const node = ['--import', join(root, 'test/support/kill-switch.js')]
+
+async function arm(daemon, killAt) {
+  daemon.process.child.send({ killAt }, () => {})
+  return (await once(daemon.process.child, 'message'))[0]
+}
+
+/** Each prepares some work. `run` may be cut short; `check` follows the restart, and is told if `run` succeeded. */
+const kindsOfWork = {
+  async get({ cluster, agent, bytes, round }) {
+    const id = await cluster.place(`file${round}`, bytes)
+    return {
+      run: async () => assert.equal(idOf(await agent.read(id)), idOf(bytes)),
+      check: async () => assert.equal(idOf(await agent.read(id)), idOf(bytes)),
+    }
+  },
+
+  put: ({ agent, witness, bytes }) => ({
+    run: () => agent.put(bytes),
+    async check(acknowledged) {
+      if (!acknowledged) await agent.put(bytes)
+      assert.equal(idOf(await witness.read(idOf(bytes))), idOf(bytes))
+    },
+  }),
+
+  async weed({ cluster, agent, witness, bytes, round }) {
+    const doomed = [1, 2, 3].map((part) => seededBytes(300 * KiB, `doomed ${round} ${part}`))
+    for (const blob of [...doomed, bytes]) await agent.put(blob)
+    const { generation } = await cluster.status()
+    return {
+      run: () => cluster.weed({ keep: [idOf(bytes)] }),
+      async check() {
+        // If the order never became durable, nothing may have happened. If it did, the weed finishes by itself.
+        if ((await cluster.status()).generation === generation) {
+          for (const blob of doomed) assert.equal(idOf(await witness.read(idOf(blob))), idOf(blob))
+          await cluster.weed({ keep: [idOf(bytes)] })
+        }
+        await until('the store is weeded', async () => (await cluster.status()).store.bytes < bytes.length + KiB)
+        await until('the agent is weeded', async () => (await agent.status()).generation === generation + 1)
+        assert.deepEqual(
+          (await agent.list()).map(({ digest }) => digest),
+          [idOf(bytes)],
+        )
+        assert.equal(idOf(await witness.read(idOf(bytes))), idOf(bytes))
+      },
+    }
+  },
+}
+
+for (const side of ['agent', 'tracker']) {
+  test(`a kill of the ${side} at any point of get, put or weed loses nothing that was promised`, async (t) => {
+    const cluster = await Cluster.start(t, { node })
+    const [[agent], [witness]] = await Promise.all([
+      cluster.addAgents(1, { node }),
+      cluster.addAgents(1, { args: ['--max-size', '0'] }),
+    ])
+    const victim = side === 'agent' ? agent : cluster.tracker
+    let round = 0
+    for (const [name, prepare] of Object.entries(kindsOfWork)) {
+      let kills = 0
+      const attempt = async (killAt) => {
+        const work = await prepare({ cluster, agent, witness, bytes: seededBytes(1500 * KiB, ++round), round })
+        await arm(victim, killAt)
+        const { ended } = victim.process
+        const running = work.run().then(
+          () => true,
+          (error) => (assert.equal(error.code, 'unreachable', error.stack), false),
+        )
+        await Promise.race([running, ended])
+        const changes = await Promise.race([arm(victim, undefined).catch(() => undefined), ended.then(() => undefined)])
+        if (changes === undefined) {
+          assert.equal((await ended).signal, 'SIGKILL')
+          kills++
+          await victim.start()
+        }
+        await work.check(await running)
+        for (const { path, digest } of await agent.list()) assert.equal(await idOfFile(path), digest)
+        return changes
+      }
+      // The first round also clears away what the earlier kinds of work left.
+      await attempt(undefined)
+      const changes = await attempt(undefined)
+      const count = Math.min(points, changes)
+      for (let point = 0; point < count; point++)
+        await attempt(1 + Math.floor((point * (changes - 1)) / Math.max(1, count - 1)))
+      t.diagnostic(`${name}: ${kills} kills among ${changes} changes`)
+      assert.ok(kills > 0)
+    }
+  })
+}

@@ -1,0 +1,31 @@
+import assert from 'node:assert/strict'
+import { test } from 'node:test'
+import { launch, root } from '../support/cluster.ts'
+
+async function simulate(...args) {
+  const { code, stdout, stderr } = await launch(
+    process.execPath,
+    ['--import', 'tsx', 'test/simulation/run.ts', ...args],
+    { cwd: root, timeout: 600_000 },
+  ).ended
+  assert.equal(code, 0, stdout + stderr)
+  return JSON.parse(stdout.trim().split('\n').at(-1))
+}
+
+test('the promises hold through 200 seeds of crashes, partitions, bad peers, evictions and weeds', async () => {
+  const { runs, gets, puts, weeds, excused } = await simulate('--seeds', '200')
+  assert.equal(runs, 200)
+  assert.ok(gets > 3000 && puts > 500 && weeds > 500 && excused > 500, 'the runs did real work, and met real faults')
+})
+
+test('a seed replays exactly', async () => {
+  const [traced, plain] = await Promise.all([simulate('--seed', '7'), simulate('--from', '7', '--seeds', '1')])
+  assert.equal(traced.history, plain.history)
+})
+
+for (const side of ['tracker', 'agent']) {
+  test(`the promises hold whichever file operation of the ${side} fails, or is followed by a power cut`, async () => {
+    const { runs, excused } = await simulate('--sweep', side)
+    assert.ok(runs > 150 && excused > 50)
+  })
+}
