@@ -10,6 +10,7 @@ import { checkSocketPath } from '../shared/local-api.ts'
 import type { Log } from '../shared/log.ts'
 import { tokenCredentials } from '../shared/net/admission.ts'
 import { Network } from '../shared/net/network.ts'
+import { Pacer } from '../shared/net/pacer.ts'
 import { Parts } from '../shared/parts.ts'
 import { readToken } from '../shared/token.ts'
 import { Announcer } from './announcer.ts'
@@ -24,9 +25,11 @@ import { Resolver } from './fetch/resolver.ts'
 import { localService } from './local/operations.ts'
 import { serveSocket } from './local/socket-server.ts'
 import { peerCalls } from './peer-calls.ts'
+import { Preheating } from './preheating.ts'
 import { Publisher } from './publisher.ts'
 import { trackerCalls } from './tracker-calls.ts'
 import { Uplink } from './uplink.ts'
+import { UploadLimit } from './upload-limit.ts'
 import { Weeding } from './weeding.ts'
 
 export interface AgentOptions extends CacheBounds {
@@ -38,11 +41,16 @@ export interface AgentOptions extends CacheBounds {
   advertise?: Address
   socket?: string
   scrubEveryMs: number
+  lanePort: number | 'off'
+  /** Bytes a second. */
+  uploadLimit?: number
+  zone?: string
 }
 
 export interface RunningAgent {
   id: string
   listen: Address
+  lanePort: number | undefined
   socket: string
   stop: () => Promise<void>
 }
@@ -64,13 +72,17 @@ export function startAgent(options: AgentOptions, log: Log, serveLocally = serve
     const downloads = new Map<Digest, Download>()
     const announcer = new Announcer(cache, downloads, counters)
     const weeding = new Weeding(cache, announcer, log)
-    const uploadSlots = new FairQueue(limits.uploadSlots)
-    const core = { announcer, cache, counters, downloads, inspector, log, uploadSlots, weeding }
+    const pacer = new Pacer(limits.uploadWindow, new FairQueue(limits.uploadSlots))
+    const [preheating, uploadLimit] = [new Preheating(), new UploadLimit(options.uploadLimit)]
+    const core = { announcer, cache, counters, downloads, inspector, log, pacer, preheating, uploadLimit, weeding }
     const network = parts.add(
       await Network.start({
         identitySeed: await loadIdentitySeed(data),
         credentials: tokenCredentials(token),
         listen: options.listen,
+        lanePort: options.lanePort,
+        onNoLane: (host, port, cause) =>
+          log.warn({ host, port, cause }, 'no lane there; blocks take the slower stream'),
         serve: (member) => (member.standing === 'tracker' ? trackerCalls : peerCalls)(core, member),
       }),
     )
@@ -78,14 +90,16 @@ export function startAgent(options: AgentOptions, log: Log, serveLocally = serve
     const uplink = parts.add(new Uplink(network, options.tracker, log))
     const fetcher = new Fetcher({ ...core, uplink, peerLinks: new PeerLinks(network) })
     const resolver = new Resolver({ ...core, fetcher, uplink })
+    preheating.prefetch = (id, errand) => resolver.get(id, errand)
     const publisher = new Publisher(token.role, { ...core, uplink })
-    const identity = { id: network.id, listen: formatAddress(listen), role: token.role }
-    parts.add(await serveLocally(socket, localService({ ...core, identity, publisher, resolver, uplink })))
+    const identity = { id: network.id, listen: formatAddress(listen), role: token.role, zone: options.zone }
+    parts.add(await serveLocally(socket, localService({ ...core, identity, network, publisher, resolver, uplink })))
     const stated = advertise ?? listen
     const self = {
       host: isWildcard(stated.host) ? '' : stated.host,
       port: stated.port || listen.port,
       hostname: hostname(),
+      zone: options.zone,
     }
     await uplink.start(
       {
@@ -94,6 +108,6 @@ export function startAgent(options: AgentOptions, log: Log, serveLocally = serve
       },
       firstContactMs,
     )
-    return { id: network.id, listen, socket: resolve(socket) }
+    return { id: network.id, listen, lanePort: network.lane?.port, socket: resolve(socket) }
   })
 }

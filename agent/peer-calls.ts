@@ -1,22 +1,26 @@
 import { equals } from 'uint8arrays/equals'
 import type { Block, BlockList } from '../shared/blocks/block-list.ts'
-import type { FairQueue } from '../shared/fair-queue.ts'
+import { packForLink } from '../shared/blocks/packing.ts'
 import { type Digest, digestFromBytes } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { Handlers } from '../shared/net/link.ts'
 import type { Member } from '../shared/net/network.ts'
+import type { Pacer } from '../shared/net/pacer.ts'
+import { sleep } from '../shared/waiting.ts'
 import { Outcome } from '../shared/wire/peercache_pb.ts'
 import type { Cache } from './cache/cache.ts'
 import type { Inspector } from './cache/inspector.ts'
 import type { Counters } from './counters.ts'
 import type { Download } from './fetch/download.ts'
+import type { UploadLimit } from './upload-limit.ts'
 
 export interface ServingParts {
   cache: Cache
   counters: Counters
   downloads: ReadonlyMap<Digest, Download>
   inspector: Inspector
-  uploadSlots: FairQueue
+  pacer: Pacer
+  uploadLimit: UploadLimit
 }
 
 /** A verified block from a whole copy or a download, or why there is none. */
@@ -34,6 +38,8 @@ export async function findBlock(
     if (download.list && differs(download.list)) return Outcome.ATTRIBUTE_MISMATCH
     return (await download.peek(index)) ?? Outcome.NOT_YET
   }
+  const hot = entry && hash && cache.hotBlock(hash)
+  if (hot) return hot
   const file = entry && (await cache.open(entry))
   if (entry && !file && cache.entry(digest) === entry) {
     inspector.ensureSound(entry).catch(() => undefined)
@@ -49,7 +55,7 @@ export async function findBlock(
 
 /** What any member may ask of an agent. */
 export function peerCalls(parts: ServingParts, member: Member): Handlers {
-  const { cache, counters, downloads, uploadSlots } = parts
+  const { cache, counters, downloads, pacer, uploadLimit } = parts
   return {
     watch: async (request, { signal }) => {
       const digest = digestFromBytes(request.digest)
@@ -64,14 +70,18 @@ export function peerCalls(parts: ServingParts, member: Member): Handlers {
       return { outcome: Outcome.OK, gained, cursor: first + gained.length }
     },
 
-    peerBlock: async ({ digest, index, hash }, { signal, attach, defer }) => {
-      if (uploadSlots.waiting >= limits.uploadQueue) return { outcome: Outcome.BUSY }
-      defer(await uploadSlots.acquire(signal, member.id))
+    peerBlock: async ({ digest, index, hash, linkBytesPerMs }, context) => {
+      if (pacer.crowded || uploadLimit.isSpent(performance.now())) return { outcome: Outcome.BUSY }
+      const send = await pacer.turn(member.id, context)
       const found = await findBlock(parts, digestFromBytes(digest), index, hash)
       if (typeof found === 'number') return { outcome: found }
+      const { bytes, zstd } = await packForLink(found, linkBytesPerMs)
+      if (uploadLimit.isSpent(performance.now())) return { outcome: Outcome.BUSY }
+      const waitMs = uploadLimit.charge(bytes.length, performance.now())
+      if (waitMs > 0) await sleep(waitMs, context.signal)
       counters.sent += found.bytes.length
-      attach(found.bytes)
-      return { outcome: Outcome.OK }
+      send(bytes, found.bytes)
+      return { outcome: Outcome.OK, zstd }
     },
   }
 }

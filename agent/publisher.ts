@@ -1,5 +1,7 @@
-import { type Block, entryOf } from '../shared/blocks/block-list.ts'
+import { type Block, copyBlock, entryOf } from '../shared/blocks/block-list.ts'
+import { packForLink } from '../shared/blocks/packing.ts'
 import { scan } from '../shared/blocks/scan.ts'
+import { letGo } from '../shared/buffers.ts'
 import { causeOf, PeercacheError } from '../shared/errors.ts'
 import { digestToBytes } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
@@ -28,6 +30,8 @@ class Upload {
   #batch: Block[] = []
   #batchBytes = 0
   #offered = 0
+  /** The best rate of any batch so far. */
+  #linkBytesPerMs = 0
   #sending: Promise<unknown> = Promise.resolve()
 
   constructor(
@@ -38,7 +42,7 @@ class Upload {
   ) {}
 
   async add(block: Block): Promise<void> {
-    this.#batch.push(block)
+    this.#batch.push(copyBlock(block))
     this.#batchBytes += block.bytes.length
     if (this.#batchBytes >= batchBytes) await this.#flush()
   }
@@ -83,15 +87,21 @@ class Upload {
       { upload, blocks: Buffer.concat(blocks.map(entryOf)) },
       { signal },
     )
+    const startMs = performance.now()
+    let sentBytes = 0
     const results = await Promise.allSettled(
-      blocks.map(async ({ bytes }, position) => {
+      blocks.map(async (block, position) => {
         if (missing.includes(position)) {
-          await link.call('uploadBlock', { upload, index: first + position }, { signal, payload: bytes })
+          const { bytes, zstd } = await packForLink(block, this.#linkBytesPerMs)
+          sentBytes += bytes.length
+          await link.call('uploadBlock', { upload, index: first + position, zstd }, { signal, payload: bytes })
         }
-        this.onSent(bytes.length)
+        this.onSent(block.bytes.length)
+        letGo(block.bytes)
       }),
     )
     for (const result of results) if (result.status === 'rejected') throw result.reason
+    this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, sentBytes / (performance.now() - startMs + 1))
   }
 }
 
@@ -105,7 +115,7 @@ export class Publisher {
     private readonly parts: { uplink: Uplink; cache: Cache; announcer: Announcer; log: Log },
   ) {}
 
-  /** `chunks` is not read until the publish can start. The record means that the tracker has the blob durably. */
+  /** Each chunk need be good only until the next is asked for. `chunks` is not read until the publish can start. The record means that the tracker has the blob durably. */
   async publish(chunks: AsyncIterable<Buffer>, terms: Terms, errand: Errand): Promise<FileRecord> {
     const { uplink, cache, announcer, log } = this.parts
     if (this.role === 'read') {

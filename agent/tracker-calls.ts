@@ -1,24 +1,33 @@
 import { sha256 } from '../shared/blocks/block-list.ts'
 import type { Scanned } from '../shared/blocks/scan.ts'
-import { type Digest, digestFromBytes, digestToBytes } from '../shared/ids.ts'
+import { type Digest, digestFromBytes, digestToBytes, parseId } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { Handlers } from '../shared/net/link.ts'
 import type { Member } from '../shared/net/network.ts'
 import { within } from '../shared/waiting.ts'
-import { decodeWeedOrder, encodeDropped, encodeWorking, type Working } from '../shared/wire/codec.ts'
+import { boundedBatch, decodeWeedOrder, encodeDropped, encodeWorking, type Working } from '../shared/wire/codec.ts'
 import { Outcome } from '../shared/wire/peercache_pb.ts'
 import { findBlock, type ServingParts } from './peer-calls.ts'
+import type { Preheating } from './preheating.ts'
 import type { Weeding } from './weeding.ts'
 
 /** What only a tracker may ask. */
-export function trackerCalls(parts: ServingParts & { weeding: Weeding }, { link }: Member): Handlers {
-  const { cache, inspector, weeding } = parts
+export function trackerCalls(
+  parts: ServingParts & { preheating: Preheating; weeding: Weeding },
+  { link }: Member,
+): Handlers {
+  const { cache, inspector, preheating, weeding } = parts
   let check: { digest: Digest; working: Working; found: Promise<[Scanned | undefined]> } | undefined
   return {
     weed: async (order) => {
       const job = weeding.obey(link, decodeWeedOrder(order))
       const dropped = await within(job.done, limits.pollMs)
       return dropped ? { dropped: encodeDropped(dropped) } : { working: { doneBytes: BigInt(job.steps) } }
+    },
+
+    preheat: async ({ stamp, ids, timeoutMs }) => {
+      const steps = await preheating.poll(stamp, boundedBatch(ids).map(parseId), timeoutMs)
+      return steps === true ? {} : { working: { doneBytes: BigInt(steps) } }
     },
 
     fileCheck: async (request, { attach }) => {

@@ -3,16 +3,18 @@ import { randomBytes } from 'node:crypto'
 import { type Address, formatAddress } from '../shared/address.ts'
 import { PeercacheError } from '../shared/errors.ts'
 import { digestToBytes, formatId, type Id, namesOf } from '../shared/ids.ts'
+import { limits } from '../shared/limits.ts'
 import type { FileInfo, Progress } from '../shared/local-api.ts'
 import { tokenCredentials } from '../shared/net/admission.ts'
 import type { Link } from '../shared/net/link.ts'
 import { Network } from '../shared/net/network.ts'
 import { formatSeconds } from '../shared/quantities.ts'
-import { describeRecord } from '../shared/record.ts'
+import { describeRecord, type FileRecord } from '../shared/record.ts'
 import { readToken } from '../shared/token.ts'
-import { unlessAborted } from '../shared/waiting.ts'
+import { mapConcurrently, unlessAborted } from '../shared/waiting.ts'
 import { Watchdog } from '../shared/watchdog.ts'
-import { decodePeer, pollForRecord, required } from '../shared/wire/codec.ts'
+import { decodePeer, inBatches, pollForRecord, required } from '../shared/wire/codec.ts'
+import type * as wire from '../shared/wire/peercache_pb.ts'
 
 export interface TrackerAccess {
   tracker: Address[]
@@ -26,6 +28,7 @@ export interface ClusterStatus {
     id: string
     address: string
     hostname: string
+    zone?: string
     sidelined: boolean
     cache: { bytes: number; files: number }
     received: { fromTracker: number; fromPeers: number }
@@ -39,13 +42,14 @@ export interface ClusterStatus {
 
 export interface Whereabouts extends FileInfo {
   names: string[]
-  holders: { id: string; address: string; hostname: string; complete: boolean }[]
+  holders: (Host & { complete: boolean })[]
 }
 
 /** Runs `talk` on a link to the first tracker that answers. It calls `moved` when there is progress. */
 export async function withTracker<T>(
   access: TrackerAccess,
-  talk: (link: Link, moved: () => void) => Promise<T>,
+  onProgress: (progress: Progress) => void,
+  talk: (link: Link, moved: (progress?: Progress) => void) => Promise<T>,
 ): Promise<T> {
   const credentials = tokenCredentials(await readToken(access.tokenFile))
   const network = await Network.start({ identitySeed: randomBytes(32), credentials })
@@ -59,7 +63,10 @@ export async function withTracker<T>(
     const dials = access.tracker.map((address) => network.dialTracker(address, stall.signal))
     link = (await Promise.any(dials)).link
     return await unlessAborted(
-      talk(link, () => watchdog.feed()),
+      talk(link, (progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }) => {
+        watchdog.feed()
+        onProgress(progress)
+      }),
       stall.signal,
     )
   } catch (error) {
@@ -73,51 +80,101 @@ export async function withTracker<T>(
 }
 
 export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
-  return withTracker(access, async (link) => {
-    const reply = await link.call('status', {})
-    return {
-      generation: required(reply.generation, 'generation').count,
-      agents: reply.agents.map((agent) => {
-        const [peer, tally] = [decodePeer(required(agent.peer, 'peer')), required(agent.tally, 'tally')]
-        return {
-          id: peer.id,
-          address: formatAddress(peer),
-          hostname: agent.hostname,
-          sidelined: agent.sidelined,
-          cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
-          received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
-          sent: Number(tally.sentBytes),
-        }
-      }),
-      sent: { byTracker: Number(reply.sentByTrackerBytes), byPeers: Number(reply.sentByPeersBytes) },
-      badPeers: {
-        reports: Number(reply.reports),
-        checksPassed: Number(reply.checksPassed),
-        checksFailed: Number(reply.checksFailed),
-      },
-      store: { bytes: Number(reply.storeBytes) },
-      indexing: reply.indexing,
-    }
-  })
+  return withTracker(
+    access,
+    () => undefined,
+    async (link) => {
+      const reply = await link.call('status', {})
+      return {
+        generation: required(reply.generation, 'generation').count,
+        agents: reply.agents.map((agent) => {
+          const tally = required(agent.tally, 'tally')
+          return {
+            ...hostOf(agent),
+            zone: agent.zone || undefined,
+            sidelined: agent.sidelined,
+            cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
+            received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
+            sent: Number(tally.sentBytes),
+          }
+        }),
+        sent: { byTracker: Number(reply.sentByTrackerBytes), byPeers: Number(reply.sentByPeersBytes) },
+        badPeers: {
+          reports: Number(reply.reports),
+          checksPassed: Number(reply.checksPassed),
+          checksFailed: Number(reply.checksFailed),
+        },
+        store: { bytes: Number(reply.storeBytes) },
+        indexing: reply.indexing,
+      }
+    },
+  )
+}
+
+/** An agent, as reports name it. */
+export interface Host {
+  id: string
+  address: string
+  hostname: string
+}
+
+export function hostOf({ peer, hostname }: { peer?: wire.Peer; hostname: string }): Host {
+  const decoded = decodePeer(required(peer, 'peer'))
+  return { id: decoded.id, address: formatAddress(decoded), hostname }
+}
+
+function recordOf(link: Link, id: Id, onProgress: (progress: Progress) => void): Promise<FileRecord> {
+  return pollForRecord(
+    async () => (await link.call('lookup', { ids: [formatId(id)] })).answers[0],
+    (working) => onProgress({ phase: 'indexing', ...working }),
+  )
 }
 
 export function whereIs(id: Id, access: TrackerAccess, onProgress: (progress: Progress) => void): Promise<Whereabouts> {
-  return withTracker(access, async (link, moved) => {
-    const record = await pollForRecord(
-      async () => (await link.call('lookup', { ids: [formatId(id)] })).answers[0],
-      (working) => {
-        moved()
-        onProgress({ phase: 'indexing', ...working })
-      },
-    )
+  return withTracker(access, onProgress, async (link, moved) => {
+    const record = await recordOf(link, id, moved)
     const { holders } = await link.call('where', { digest: digestToBytes(record.digest) })
     return {
       ...describeRecord(record),
       names: record.path === undefined ? [] : namesOf(record.path),
-      holders: holders.map(({ peer, hostname }) => {
-        const { id, complete, ...address } = decodePeer(required(peer, 'peer'))
-        return { id, address: formatAddress(address), hostname, complete }
-      }),
+      holders: holders.map((holder) => ({ ...hostOf(holder), complete: holder.peer?.complete === true })),
     }
   })
+}
+
+/** Each agent that was asked, with the problem of any that does not have every file. */
+export function preheatCluster(
+  ids: Id[],
+  zone: string | undefined,
+  access: TrackerAccess,
+  onProgress: (progress: Progress) => void,
+): Promise<(Host & { problem?: string })[]> {
+  const timeoutMs = Math.min(access.timeoutMs, 2 ** 31)
+  // The tracker's own wait for a stuck agent is no stall.
+  return withTracker({ ...access, timeoutMs: timeoutMs + 5 * limits.pollMs }, onProgress, async (link, moved) => {
+    // An unknown id is the admin's mistake, and not every agent's failure.
+    await mapConcurrently(ids, limits.downloads, (id) => recordOf(link, id, moved).then(() => moved()))
+    const agents = new Map<string, Host & { problem?: string }>()
+    for (const batch of inBatches(ids.map(formatId), String)) {
+      const report = await pollWhileWorking(() => link.call('preheatCluster', { ids: batch, zone, timeoutMs }), moved)
+      for (const agent of report.agents) {
+        const host = hostOf(agent)
+        agents.set(host.id, { ...host, problem: agents.get(host.id)?.problem ?? agent.problem })
+      }
+    }
+    return [...agents.values()]
+  })
+}
+
+/** Repeats a call until its reply is no longer one of progress. */
+export async function pollWhileWorking<Reply extends { working?: wire.Working }>(
+  ask: () => Promise<Reply>,
+  moved: () => void,
+): Promise<Reply> {
+  for (let steps = -1n; ;) {
+    const reply = await ask()
+    if (!reply.working) return reply
+    if (reply.working.doneBytes !== steps) moved()
+    steps = reply.working.doneBytes
+  }
 }

@@ -1,4 +1,4 @@
-import { parseTrackerAddresses } from '../shared/address.ts'
+import { parseLanePort, parseTrackerAddresses } from '../shared/address.ts'
 import { limits } from '../shared/limits.ts'
 import { defaultSocketPath } from '../shared/local-api.ts'
 import { parseDuration } from '../shared/quantities.ts'
@@ -43,6 +43,12 @@ export const common = {
     help: "a token from tokens/ in the tracker's data directory",
     parse: parsePath,
     isPath: true,
+  },
+  lanePort: {
+    flags: '--lane-port <port>',
+    help: 'the second port, for blocks over TLS; 0 picks a free one, and "off" does without',
+    parse: parseLanePort,
+    fallback: '0',
   },
   logLevel: {
     flags: '--log-level <level>',

@@ -2,7 +2,7 @@ import { PeercacheError } from '../shared/errors.ts'
 import type { Log, LogLevel } from '../shared/log.ts'
 import { within } from '../shared/waiting.ts'
 import { stopRequested } from './signals.ts'
-import { print } from './terminal.ts'
+import { print, tolerant } from './terminal.ts'
 
 /** Well inside systemd's own limit. Nothing acknowledged depends on a clean stop. */
 const stopMs = 15_000
@@ -13,6 +13,8 @@ export async function runDaemon(
   logLevel: LogLevel,
   start: (log: Log) => Promise<{ addresses: string; stop: () => Promise<void> }>,
 ): Promise<void> {
+  // A daemon whose log has gone carries on.
+  tolerant(process.stderr)
   const stopping = stopRequested()
   const log = (await import('../shared/log.ts')).createLog(logLevel)
   const daemon = await start(log)

@@ -1,7 +1,8 @@
 import { createRequire } from 'node:module'
-import { Command as Parser, Option } from 'commander'
+import { Command as Parser, CommanderError, Option } from 'commander'
+import { PeercacheError } from '../shared/errors.ts'
 import type { Command } from './command.ts'
-import { nameOf, parsePath, resolveSettings, type Setting, type Source, variableSource } from './settings.ts'
+import { flagSource, invoke, nameOf, parsePath, resolveSettings, type Setting, variableSource } from './settings.ts'
 
 const config = {
   flags: '--config <file>',
@@ -19,30 +20,22 @@ function optionOf({ flags, help, fallback, required }: Setting<unknown>): Option
   return new Option(flags, `${help}${required ? ' (required)' : ''}${fallback ? ` (default: ${fallback})` : ''}`)
 }
 
-function flagSource(given: Partial<Record<string, string | true>>): Source {
-  return {
-    read: (setting) => given[optionOf(setting).attributeName()]?.toString(),
-    describe: (setting) => `--${nameOf(setting)}`,
-  }
-}
-
 async function run(command: Command, parsed: Parser, all: Command[]): Promise<void> {
-  const sources = [flagSource(parsed.opts()), variableSource(process.env)]
+  const sources = [
+    flagSource((setting) => parsed.getOptionValue(optionOf(setting).attributeName()) as string | boolean | undefined),
+    variableSource(process.env),
+  ]
   const path = resolveSettings({ config }, sources).config
   if (path !== undefined) {
     const { readConfig } = await import('./config-file.ts')
     const keys = (command.isDaemon ? [command] : all).flatMap(({ settings }) => Object.values(settings).map(nameOf))
     sources.push(await readConfig(path, new Set(keys)))
   }
-  const rank = (setting: Setting<unknown>): number => {
-    const position = sources.findIndex(({ read }) => read(setting) !== undefined)
-    return position < 0 ? Infinity : position
-  }
-  await command.run(resolveSettings(command.settings, sources), parsed.args, rank)
+  await invoke(command, sources, parsed.args)
 }
 
-/** The argument parser. It throws where it would exit, and leaves the printing of errors to its caller. */
-export function createProgram(commands: Command[]): Parser {
+/** Parses the process's arguments, and runs the command that they name. */
+export async function runProgram(commands: Command[]): Promise<void> {
   const { version, description } = createRequire(import.meta.url)('peercache/package.json') as Record<string, string>
   const program = new Parser('peercache')
     .description(description ?? '')
@@ -58,5 +51,13 @@ export function createProgram(commands: Command[]): Parser {
     for (const setting of [...Object.values(command.settings), config]) parser.addOption(optionOf(setting))
     parser.action(() => run(command, parser, commands))
   }
-  return program
+  try {
+    await program.parseAsync()
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error
+    if (error.exitCode === 0) return
+    // The help that was printed in place of a command says it all.
+    const message = `${error.message.replace(/^error: /, '').replaceAll('\n', ' ')}; see --help`
+    throw new PeercacheError('invalid', error.code === 'commander.help' ? '' : message)
+  }
 }

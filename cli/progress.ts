@@ -1,3 +1,4 @@
+import { isatty } from 'node:tty'
 import type { MultiBar, SingleBar } from 'cli-progress'
 import type { Progress } from '../client/index.ts'
 import { formatSize } from '../shared/quantities.ts'
@@ -18,7 +19,7 @@ function describe({ phase, doneBytes, totalBytes }: Progress, bytesPerSecond: nu
 
 /** Shows progress on standard error while `work` runs, if that is a terminal, and wipes it afterwards. */
 export async function withProgress<T>(work: (bars: Bars) => Promise<T>): Promise<T> {
-  if (!process.stderr.isTTY) return work(() => () => undefined)
+  if (!isatty(2)) return work(() => () => undefined)
   const { MultiBar, Presets } = await import('cli-progress')
   const showFromMs = performance.now() + delayMs
   let display: MultiBar | undefined

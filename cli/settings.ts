@@ -1,6 +1,7 @@
 /** Options, and where their values come from: a flag beats a variable, which beats the config file. */
 import { causeOf, PeercacheError } from '../shared/errors.ts'
 import { quote } from '../shared/text.ts'
+import type { Command } from './command.ts'
 
 export interface Setting<T> {
   /** As `--help` shows it: `--data <dir>`, `-o, --output <path>` or `--json`. */
@@ -37,6 +38,12 @@ function variableOf(setting: Setting<unknown>): string {
   return `PEERCACHE_${nameOf(setting).toUpperCase().replaceAll('-', '_')}`
 }
 
+export function flagSource(
+  valueOf: (setting: Setting<unknown>) => string | boolean | (string | boolean)[] | undefined,
+): Source {
+  return { read: (setting) => valueOf(setting)?.toString(), describe: (setting) => `--${nameOf(setting)}` }
+}
+
 /** A variable that is empty counts as unset. */
 export function variableSource(environment: NodeJS.ProcessEnv): Source {
   return { read: (setting) => environment[variableOf(setting)] || undefined, describe: variableOf }
@@ -57,6 +64,14 @@ export function resolveSettings<S extends Settings>(settings: S, sources: Source
     }
   })
   return Object.fromEntries(values) as Values<S>
+}
+
+export async function invoke(command: Command, sources: Source[], args: string[]): Promise<void> {
+  const rank = (setting: Setting<unknown>): number => {
+    const position = sources.findIndex(({ read }) => read(setting) !== undefined)
+    return position < 0 ? Infinity : position
+  }
+  await command.run(resolveSettings(command.settings, sources), args, rank)
 }
 
 export function parseSwitch(text: string): boolean {

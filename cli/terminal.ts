@@ -1,10 +1,15 @@
 import { explain } from '../shared/errors.ts'
 import { printable } from '../shared/text.ts'
 
+/** A failed write is told to its writer, so the stream's own error event need not end the process. */
+export function tolerant(stream: NodeJS.WriteStream): NodeJS.WriteStream {
+  return stream.listenerCount('error') > 0 ? stream : stream.on('error', () => undefined)
+}
+
 /** Resolves once standard output has taken it. */
 export function write(output: string | Uint8Array): Promise<void> {
   return new Promise((resolve, reject) => {
-    process.stdout.write(output, (error) =>
+    tolerant(process.stdout).write(output, (error) =>
       error ? reject(explain(error, 'cannot write standard output')) : resolve(),
     )
   })
@@ -30,5 +35,5 @@ export function printTable(rows: string[][], right: number[] = []): Promise<void
 }
 
 export function complain(message: string): Promise<void> {
-  return new Promise((resolve) => process.stderr.write(`peercache: ${printable(message)}\n`, () => resolve()))
+  return new Promise((resolve) => tolerant(process.stderr).write(`peercache: ${printable(message)}\n`, () => resolve()))
 }

@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
 import { causeOf, fromFailure, PeercacheError, systemCode } from '../shared/errors.ts'
+import { Inbox } from '../shared/inbox.ts'
 import { limits } from '../shared/limits.ts'
 import {
   type Arrival,
@@ -12,7 +13,6 @@ import {
   type Operation,
   type Operations,
   type Progress,
-  receiveMessages,
   sendMessage,
 } from '../shared/local-api.ts'
 import { formatSeconds } from '../shared/quantities.ts'
@@ -32,12 +32,14 @@ export interface Options {
 /** For a request that sends more than itself. If it fails, so does the request. */
 export type Speaker = (send: (message: Message, payload?: Uint8Array) => Promise<void>) => Promise<void>
 
-async function connectTo(path: string): Promise<Socket> {
+async function connectTo(path: string): Promise<{ socket: Socket; inbox: Inbox }> {
   checkSocketPath(path)
-  const socket = connect({ path }).on('error', () => undefined)
+  const buffer = Buffer.allocUnsafe(limits.averageBlockBytes)
+  const socket = connect({ path, onread: { buffer, callback: (length) => inbox.feed(buffer.subarray(0, length)) } })
+  const inbox: Inbox = new Inbox(socket)
   try {
     await once(socket, 'connect')
-    return socket
+    return { socket, inbox }
   } catch (error) {
     if (systemCode(error) === 'EACCES') {
       throw new PeercacheError('not-allowed', `cannot use ${path}: permission denied; join the agent's group`)
@@ -57,7 +59,7 @@ export async function* ask<Name extends Operation>(
   const { timeoutMs = limits.defaultTimeoutMs, signal, onProgress } = options
   if (!(timeoutMs > 0 && Number.isFinite(timeoutMs))) throw new PeercacheError('invalid', 'timeoutMs must be above 0')
   const path = options.socket ?? (process.env.PEERCACHE_SOCKET || defaultSocketPath)
-  const socket = await connectTo(path)
+  const { socket, inbox } = await connectTo(path)
   let failure: { reason: unknown } | undefined
   const fail = (reason: unknown): void => {
     failure ??= { reason }
@@ -79,9 +81,8 @@ export async function* ask<Name extends Operation>(
     await send({ type: 'request', version: localApiVersion, operation, timeoutMs, arguments: given }).catch(
       failUnlessBroken,
     )
-    const arrivals = receiveMessages(socket)
     for (;;) {
-      const { value: arrival } = await arrivals.next().catch(() => ({ value: undefined }))
+      const arrival = await inbox.next()
       if (failure) throw failure.reason
       if (!arrival)
         throw new PeercacheError('unreachable', `lost the agent at ${path} midway; check that it is running`)

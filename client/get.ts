@@ -1,3 +1,4 @@
+import { letGo } from '../shared/buffers.ts'
 import { PeercacheError } from '../shared/errors.ts'
 import { formatId, parseId } from '../shared/ids.ts'
 import type { Fetched } from '../shared/local-api.ts'
@@ -34,7 +35,7 @@ export async function get(id: string, path: string, options: Options = {}): Prom
   checked(id)
   const output = await Output.open(path)
   try {
-    const fetched = await resultOf(read(id, options), (bytes) => output.write(bytes))
+    const fetched = await resultOf(read(id, options), (bytes) => output.write(bytes).then(() => letGo(bytes)))
     await output.finish(fetched)
     return fetched
   } finally {

@@ -28,6 +28,13 @@ export function parseListenAddress(text: string): Address {
   return parseAddress(text, { host: '0.0.0.0' })
 }
 
+/** A port, 0 for any free one, or `off`. */
+export function parseLanePort(text: string): number | 'off' {
+  if (/^(off|false|no|none)$/i.test(text.trim())) return 'off'
+  if (/^\d{1,5}$/.test(text.trim()) && Number(text) <= 65535) return Number(text)
+  throw new PeercacheError('invalid', `${quote(text)} is neither a port nor "off"`)
+}
+
 export function parseTrackerAddresses(text: string): Address[] {
   return text.split(',').map((part) => parseAddress(part, { port: defaultTrackerPort }))
 }

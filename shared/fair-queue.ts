@@ -20,14 +20,13 @@ export class FairQueue {
   /** Accounts with waiters, next to be served first. */
   readonly #turns = new Set<Account>()
   #used = 0
-  #waiting = 0
 
   constructor(options: FairQueueOptions) {
     this.#options = options
   }
 
-  get waiting(): number {
-    return this.#waiting
+  get waitingOwners(): number {
+    return this.#turns.size
   }
 
   /** Resolves with the function that gives the slot back, to be called once. */
@@ -38,7 +37,6 @@ export class FairQueue {
     const { promise, resolve, reject } = deferred<() => void>()
     const leave = (): void => {
       unlisten()
-      this.#waiting--
       account.waiters.delete(grant)
       this.#turns.delete(account)
       if (account.waiters.size > 0) this.#turns.add(account)
@@ -52,7 +50,6 @@ export class FairQueue {
       this.#forgetIdle(owner, account)
       reject(reason)
     })
-    this.#waiting++
     account.waiters.add(grant)
     this.#turns.add(account)
     this.#serve()

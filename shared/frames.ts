@@ -1,4 +1,5 @@
 /** The framing of every stream: two 32-bit big-endian lengths, then a header and a raw payload of those lengths. */
+import { takeBuffer } from './buffers.ts'
 import { PeercacheError } from './errors.ts'
 import { limits } from './limits.ts'
 
@@ -56,7 +57,7 @@ export class FrameDecoder {
       if (full === this.#prefix) {
         const payloadBytes = this.#prefix.readUInt32BE(4)
         checkBounds(headerBytes, payloadBytes, this.bounds)
-        this.#target = Buffer.allocUnsafe(headerBytes + payloadBytes)
+        this.#target = takeBuffer(headerBytes + payloadBytes)
       } else {
         this.#target = this.#prefix
         yield { header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes) }

@@ -39,6 +39,12 @@ export function parseOriginPath(text: string): OriginPath {
   return parts.join('/') as OriginPath
 }
 
+/** A label for agents that are near one another, such as a rack's or a site's name. Letter case does not count. */
+export function parseZone(text: string): string {
+  if (/^[\p{L}\p{N}_.:/-]{1,64}$/u.test(text.trim())) return text.trim().toLowerCase()
+  throw new PeercacheError('invalid', `${quote(text)} is not a zone: 1 to 64 letters, digits or _.:/-`)
+}
+
 export function isShortid(path: OriginPath): boolean {
   return shortidPath.test(path)
 }

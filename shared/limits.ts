@@ -55,15 +55,32 @@ export const limits = {
   /** Peers in one reply: enough to fetch from, too few for everyone to pick the same one. */
   peerSet: 12,
   /**
-   * Blocks that a daemon reads and sends at once, in all and for one asker. After the lease, an asker that reads
+   * Blocks that a daemon holds in memory to send, in all and for one asker. After the lease, an asker that reads
    * slowly still uses up its own share, but no longer one of the common slots.
    */
   uploadSlots: { slots: 16, slotsEach: 4, leaseMs: 2000 },
-  /** With this many requests waiting for a slot, an agent answers Busy. */
-  uploadQueue: 32,
-  /** Ids that the tracker looks up at once, in all and for one asker. */
-  lookupSlots: 32,
-  lookupSlotsEach: 8,
+  /**
+   * Blocks on their way at once: out of the tracker, out of an agent, and into one download. Between these bounds the
+   * number follows the measured rate and delay. The most is what 10 Gbit/s holds in 50 ms.
+   */
+  trackerWindow: { least: 4, most: 256 },
+  uploadWindow: { least: 3, most: 256 },
+  downloadWindow: { least: 6, most: 256 },
+  /** Of those, between any two daemons: half of a link's credits. */
+  requestsEach: 64,
+  /** With this many peers waiting for a slot, an agent answers Busy. */
+  uploadQueue: 4,
+  /** How long blocks wait for a lane that is being dialled, before the stream carries them meanwhile. */
+  laneWaitMs: 500,
+  /** What is cut in one go. A longer blob is cut and hashed in worker threads. */
+  stretchBytes: 4 * MiB,
+  /** Worker threads, if there are cores for them, and how long an idle one is kept. Each costs about 15 MB. */
+  workers: 4,
+  idleWorkerMs: 5000,
+  /** Runs of ids that the tracker looks up at once, in all and for one asker, and the ids in a run. */
+  lookupSlots: 8,
+  lookupSlotsEach: 2,
+  lookupRun: 100,
   /** Origin files hashed at once: this many small ones and this many large, so that small never waits for large. */
   indexingFiles: 2,
   smallFileBytes: 16 * MiB,
@@ -88,8 +105,9 @@ export const limits = {
   leastVolumes: 32,
   /** A weed copies a volume forward when this share of it is dead. */
   deadShare: 0.1,
-  /** A weed goes on without an agent that has made no progress for this long. */
+  /** A weed goes on without an agent that has made no progress for this long, or is still at work after this. */
   weedStallMs: 5000,
+  weedLongestMs: 10 * 60_000,
   /** Agents that have left are named in a weed's report: this many, for this long. */
   departedAgents: 2000,
   departedMs: 7 * 86_400_000,
@@ -114,6 +132,8 @@ export const limits = {
   publishes: 16,
   /** Memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */
   hotBlockBytes: 16 * MiB,
+  /** Memory for block buffers that wait to be used again. */
+  spareBufferBytes: 8 * MiB,
   /** Connections to an agent's socket. */
   localClients: 1024,
   /** Links to peers that no download uses: how many are kept, and for how long. */

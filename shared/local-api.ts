@@ -4,7 +4,7 @@
  */
 import type { Socket } from 'node:net'
 import { type Failure, PeercacheError } from './errors.ts'
-import { encodeFrame, FrameDecoder } from './frames.ts'
+import { encodeFrame } from './frames.ts'
 import { limits } from './limits.ts'
 
 export const defaultSocketPath = '/run/peercache/agent.sock'
@@ -51,6 +51,9 @@ export interface CacheEntry {
 export interface AgentStatus {
   id: string
   listen: string
+  zone?: string
+  /** Absent with `--lane-port off`. `open` counts the lanes that it is fetching or publishing through. */
+  lane?: { port: number; open: number }
   tracker: string
   connected: boolean
   /** Why it is not connected. */
@@ -127,22 +130,4 @@ export function sendMessage(socket: Socket, message: Message, payload?: Uint8Arr
     }
     socket.uncork()
   })
-}
-
-function parseMessage(header: Buffer): Message {
-  try {
-    const message = JSON.parse(header.toString()) as Message
-    if (typeof message.type === 'string') return message
-  } catch {
-    // Told below, with any other header that is no message.
-  }
-  throw new PeercacheError('invalid', 'what came over the socket is not a peercache message')
-}
-
-/** The socket is read only as fast as this is, and stays open afterwards. */
-export async function* receiveMessages(socket: Socket): AsyncGenerator<Arrival, undefined> {
-  const decoder = new FrameDecoder()
-  for await (const chunk of socket.iterator({ destroyOnReturn: false })) {
-    for (const { header, payload } of decoder.push(chunk as Buffer)) yield { ...parseMessage(header), payload }
-  }
 }

@@ -36,6 +36,19 @@ export function parseSize(text: string): number {
   throw new PeercacheError('invalid', `${quote(text)} is not a size, such as 500M, 50GB or 1.5 GiB`)
 }
 
+/** Reads a size a second, such as `10M` or `10MB/s`, or bits as in `100Mbit` or `1Gbps`, into bytes a second. */
+export function parseRate(text: string): number {
+  const [, amount = '', bits] = /^(.*?)(?:(bits?(?:\/s)?|bps)|\/s)?$/is.exec(text.trim()) ?? []
+  // To network people "Mb/s" is bits, and to others bytes. "MBps" is no clearer.
+  const unclear = /b\/s$|Bps$/.test(text.trim())
+  try {
+    if (!unclear) return bits ? parseSize(`${amount}B`) / 8 : parseSize(amount)
+  } catch {
+    // Told below, as a rate.
+  }
+  throw new PeercacheError('invalid', `${quote(text)} is not a clear rate; write bytes as 10MB/s, or bits as 100Mbit`)
+}
+
 export function parseCount(text: string): number {
   if (/^\d{1,9}$/.test(text.trim())) return Number(text)
   throw new PeercacheError('invalid', `${quote(text)} is not a whole number`)

@@ -1,4 +1,5 @@
 import type { Block, BlockList } from '../shared/blocks/block-list.ts'
+import type { Parcel } from '../shared/blocks/packing.ts'
 import type { Digest } from '../shared/ids.ts'
 import type { FileRecord } from '../shared/record.ts'
 
@@ -6,6 +7,6 @@ import type { FileRecord } from '../shared/record.ts'
 export interface BlockSource {
   find(digest: Digest): Promise<FileRecord | undefined>
   blockList(digest: Digest): Promise<BlockList | undefined>
-  /** The block is checked against `list`. One that is damaged or gone is `undefined`, and the source takes note. */
-  readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | undefined>
+  /** A block checked against `list`, or as it was stored and checked. One that is damaged or gone is `undefined`. */
+  readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | Parcel | undefined>
 }

@@ -1,20 +1,16 @@
+import { LRUCache } from 'lru-cache'
 import type { Block, BlockList } from '../shared/blocks/block-list.ts'
 import { ListCache } from '../shared/blocks/list-cache.ts'
+import type { Parcel } from '../shared/blocks/packing.ts'
 import { explain, PeercacheError } from '../shared/errors.ts'
-import type { FairQueue } from '../shared/fair-queue.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { FileRecord } from '../shared/record.ts'
-import { mapConcurrently, within } from '../shared/waiting.ts'
+import { within } from '../shared/waiting.ts'
 import type { Answer } from '../shared/wire/codec.ts'
 import type { BlockSource } from './block-source.ts'
+import type { Asker, Lookups } from './lookups.ts'
 import type { Origin } from './origin/origin.ts'
-
-/** Whose turn a lookup takes, and what ends it. */
-export interface Asker {
-  id: string
-  signal: AbortSignal
-}
 
 /** An answer, and for one that may soon be better, when to look again. */
 type Glance = Answer & { settled?: Promise<void> }
@@ -24,9 +20,11 @@ export class Catalog {
   readonly #origin: Origin | undefined
   readonly #sources: BlockSource[]
   readonly #lists = new ListCache()
-  readonly #lookups: FairQueue
+  /** Spares an origin file's every block a search of the store. */
+  readonly #lastSource = new LRUCache<Digest, BlockSource>({ max: 1024 })
+  readonly #lookups: Lookups
 
-  constructor(store: BlockSource, origin: Origin | undefined, lookups: FairQueue) {
+  constructor(store: BlockSource, origin: Origin | undefined, lookups: Lookups) {
     this.#lookups = lookups
     this.#origin = origin
     this.#sources = origin ? [store, origin] : [store]
@@ -34,16 +32,15 @@ export class Catalog {
 
   /** One answer an id. Files that are being indexed get a moment to finish, the whole batch sharing that moment. */
   async lookup(ids: readonly Id[], asker: Asker): Promise<Answer[]> {
-    const glance = (id: Id): Promise<Glance> => this.#lookups.run(asker.signal, () => this.#glance(id), asker.id)
-    const first = await mapConcurrently(ids, limits.lookupSlotsEach, async (id) => ({ id, seen: await glance(id) }))
+    const first = await this.#lookups.map(ids, asker, async (id) => ({ id, seen: await this.#glance(id) }))
     if (first.every(({ seen }) => seen.settled === undefined)) return first.map(({ seen }) => seen)
     const failures = new Map<Id, Answer>()
     const settling = first.map(async ({ id, seen }) => {
       await seen.settled?.catch((error: unknown) => failures.set(id, { error: this.#explain(error, id) }))
     })
     await within(Promise.all(settling), limits.pollMs)
-    return mapConcurrently(first, limits.lookupSlotsEach, async ({ id, seen }) =>
-      seen.settled ? (failures.get(id) ?? glance(id)) : seen,
+    return this.#lookups.map(first, asker, async ({ id, seen }) =>
+      seen.settled ? (failures.get(id) ?? this.#glance(id)) : seen,
     )
   }
 
@@ -53,8 +50,15 @@ export class Catalog {
     return (await this.#lists.get(digest, load)) ?? this.#gone(digest)
   }
 
-  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block> {
-    return (await this.#firstOf((source) => source.readBlock(digest, list, index))) ?? this.#gone(digest)
+  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | Parcel> {
+    const last = this.#lastSource.get(digest)
+    for (const source of new Set(last ? [last, ...this.#sources] : this.#sources)) {
+      const block = await source.readBlock(digest, list, index)
+      if (!block) continue
+      this.#lastSource.set(digest, source)
+      return block
+    }
+    return this.#gone(digest)
   }
 
   async #glance(id: Id): Promise<Glance> {

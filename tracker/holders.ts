@@ -7,6 +7,7 @@ import type { Peer } from '../shared/wire/codec.ts'
 
 interface Agent extends Address {
   id: string
+  zone: string
   held: Set<Holding>
   /** Held, but not to be handed out. */
   delisted: Set<Holding>
@@ -45,9 +46,9 @@ export class HolderTable {
   }
 
   /** Peer Restart: the agent is known, and holds nothing. */
-  enrol(id: string, { host, port }: Address): void {
+  enrol(id: string, { host, port }: Address, zone = ''): void {
     this.remove(id)
-    this.#agents.set(id, { id, host, port, held: new Set(), delisted: new Set() })
+    this.#agents.set(id, { id, host, port, zone, held: new Set(), delisted: new Set() })
   }
 
   remove(id: string): void {
@@ -129,22 +130,36 @@ export class HolderTable {
     return [...listed(holding.complete, true), ...listed(holding.swarm?.fetching ?? [], false)]
   }
 
-  /** A bounded random set, complete and partial holders in turn. It opens with whoever was sent block `lacking`. */
+  /**
+   * A bounded random set: the asker's own zone first, and complete and partial holders in turn.
+   * It opens with whoever was sent block `lacking`, if that is asked.
+   */
   peersFor(askerId: string, digest: Digest, lacking?: number): Peer[] {
     const holding = this.#holdings.get(digest)
     if (!holding) return []
+    const zone = this.#agents.get(askerId)?.zone ?? ''
     const chosen = new Set<Agent>()
-    const consider = (agent: Agent | undefined): void => {
-      if (agent && agent.id !== askerId && this.#isListed(agent, holding)) chosen.add(agent)
+    const consider = (agent: Agent | undefined, most: number): void => {
+      if (agent && agent.id !== askerId && chosen.size < most && this.#isListed(agent, holding)) chosen.add(agent)
     }
-    if (lacking !== undefined) consider(holding.swarm?.sentTo.get(lacking))
-    const draws = [holding.complete, holding.swarm?.fetching ?? []].map((agents) => shuffled(agents, this.#random))
-    for (let drawing = true; drawing && chosen.size < limits.peerSet;) {
-      const drawn = draws.map((draw) => draw.next().value as Agent | undefined)
-      drawn.forEach(consider)
-      drawing = drawn.some(Boolean)
+    const drawUpTo = (most: number, accept?: (agent: Agent) => boolean): void => {
+      const lists = [holding.complete, holding.swarm?.fetching ?? []]
+      const draws = lists.map((agents) => shuffled(accept ? agents.filter(accept) : agents, this.#random))
+      for (let drawing = true; drawing && chosen.size < most;) {
+        const drawn = draws.map((draw) => draw.next().value as Agent | undefined)
+        for (const agent of drawn) consider(agent, most)
+        drawing = drawn.some(Boolean)
+      }
     }
-    return [...chosen].slice(0, limits.peerSet).map((agent) => this.#describe(agent, holding))
+    if (lacking !== undefined) consider(holding.swarm?.sentTo.get(lacking), 1)
+    if (zone !== '') {
+      // A few from elsewhere come early enough to be neighbours, or a zone would be an island.
+      drawUpTo(limits.peerSet / 2, (agent) => agent.zone === zone)
+      drawUpTo(chosen.size + limits.peerSet / 6, (agent) => agent.zone !== zone)
+      drawUpTo(limits.peerSet, (agent) => agent.zone === zone)
+    }
+    drawUpTo(limits.peerSet)
+    return [...chosen].map((agent) => ({ ...this.#describe(agent, holding), far: zone !== '' && agent.zone !== zone }))
   }
 
   /** With enough complete holders, the tracker is only the last resort. */

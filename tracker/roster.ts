@@ -12,6 +12,8 @@ export interface Enrolled {
   member: Member
   address: Address
   hostname: string
+  /** Empty for none. */
+  zone: string
   tally: Tally
 }
 
@@ -51,7 +53,7 @@ export class Roster {
     if (earlier !== link) earlier?.close('the same agent has connected again')
     this.#agents.set(id, agent)
     this.#departed.delete(id)
-    this.holders.enrol(id, agent.address)
+    this.holders.enrol(id, agent.address, agent.zone)
     if (earlier === link) return
     const details = { peer: id, address: formatAddress(agent.address), hostname: agent.hostname }
     this.log.info(details, 'agent joined')

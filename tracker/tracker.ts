@@ -8,17 +8,20 @@ import { limits } from '../shared/limits.ts'
 import type { Log } from '../shared/log.ts'
 import { trackerCredentials } from '../shared/net/admission.ts'
 import { Network } from '../shared/net/network.ts'
+import { Pacer } from '../shared/net/pacer.ts'
 import { Parts } from '../shared/parts.ts'
 import { Catalog } from './catalog.ts'
 import { Checker } from './checker.ts'
 import { Disputes } from './disputes.ts'
 import { HolderTable } from './holders.ts'
+import { Lookups } from './lookups.ts'
 import { OriginDirectory } from './origin/directory.ts'
 import { Origin } from './origin/origin.ts'
 import { Roster } from './roster.ts'
 import { loadClusterSecrets } from './secrets.ts'
 import { fetchCalls } from './service/fetch-calls.ts'
 import { holderCalls } from './service/holder-calls.ts'
+import { preheatCalls } from './service/preheat-calls.ts'
 import { publishCalls } from './service/publish-calls.ts'
 import { statusCalls } from './service/status-calls.ts'
 import { weedCalls } from './service/weed-calls.ts'
@@ -30,6 +33,7 @@ export interface TrackerOptions {
   data: string
   origin?: string
   listen: Address
+  lanePort: number | 'off'
   minHolders: number
   targetCopies?: number
   serveWritable: boolean
@@ -37,6 +41,7 @@ export interface TrackerOptions {
 
 export interface RunningTracker {
   listen: Address
+  lanePort: number | undefined
   stop: () => Promise<void>
 }
 
@@ -49,29 +54,44 @@ export function startTracker(options: TrackerOptions, log: Log): Promise<Running
     const secrets = await loadClusterSecrets(data)
     const store = parts.add(await Store.open(join(data, 'volumes'), database, log))
     const origin = directory && parts.add(new Origin(directory, database, log))
-    const lookupSlots = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
-    const catalog = new Catalog(store, origin, lookupSlots)
+    const lookups = new Lookups()
+    const catalog = new Catalog(store, origin, lookups)
     const holders = new HolderTable(options.minHolders, Math.random)
     const roster = new Roster(holders, log)
     const checker = new Checker(new Disputes(holders), catalog, log)
     const uploadSlots = new FairQueue(limits.uploadSlots)
+    const pacer = new Pacer(limits.trackerWindow, uploadSlots)
     const weeder = parts.add(new Weeder(await WeedLog.open(database), store, roster, log))
-    const service = { catalog, checker, holders, lookupSlots, origin, roster, store, targetCopies, uploadSlots, weeder }
+    const service = {
+      catalog,
+      checker,
+      holders,
+      lookups,
+      origin,
+      pacer,
+      roster,
+      store,
+      targetCopies,
+      uploadSlots,
+      weeder,
+    }
     const network = parts.add(
       await Network.start({
         identitySeed: await loadIdentitySeed(data),
         credentials: trackerCredentials(secrets),
         listen: options.listen,
+        lanePort: options.lanePort,
         serve: (member) => ({
           ...fetchCalls(service, member),
           ...holderCalls(service, member),
           ...publishCalls(service, member),
+          ...preheatCalls(service, member),
           ...statusCalls(service),
           ...weedCalls(service, member),
         }),
       }),
     )
     parts.add(checker.start(network))
-    return { listen: { host: options.listen.host, port: network.port } }
+    return { listen: { host: options.listen.host, port: network.port }, lanePort: network.lane?.port }
   })
 }

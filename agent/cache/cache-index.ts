@@ -1,5 +1,5 @@
 import { rm } from 'node:fs/promises'
-import type { BlockList } from '../../shared/blocks/block-list.ts'
+import { BlockList } from '../../shared/blocks/block-list.ts'
 import { ListCache } from '../../shared/blocks/list-cache.ts'
 import { type Change, Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { causeOf } from '../../shared/errors.ts'
@@ -7,6 +7,7 @@ import type { Digest } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
 import type { FileRecord, Generation } from '../../shared/record.ts'
 import { Mutex } from '../../shared/waiting.ts'
+import { blobsWith, placeChanges } from './block-places.ts'
 
 /** What is known of a whole blob in the cache. */
 export interface Facts {
@@ -90,6 +91,10 @@ export class CacheIndex {
     return list?.size === size ? list : undefined
   }
 
+  blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
+    return this.#writing.run(() => Promise.all(hashes.map((hash) => blobsWith(this.database, hash))))
+  }
+
   /** Takes effect with the next `flush`. */
   save(facts: Facts, list?: BlockList): void {
     if (list) this.#lists.set(facts.digest, list)
@@ -122,6 +127,13 @@ export class CacheIndex {
     await this.database.close()
   }
 
+  #savedList(digest: Digest): Promise<BlockList | undefined> {
+    return this.database
+      .get(listKey(digest))
+      .then((entries) => entries && BlockList.from(entries))
+      .catch(() => undefined)
+  }
+
   #write(further: Change[], durable: boolean): Promise<void> {
     return this.#writing.run(async () => {
       const dirty = this.#dirty
@@ -131,7 +143,14 @@ export class CacheIndex {
       })
       if (changes.length + further.length === 0) return
       this.#dirty = new Map()
-      await this.database.write([...changes, ...further], { durable }).catch((error: unknown) => {
+      const moved = await Promise.all(
+        [...dirty].map(async ([digest, { facts, list }]) => {
+          const known = facts ? list : await this.#savedList(digest)
+          return known ? [{ digest, list: known, gone: !facts }] : []
+        }),
+      )
+      const places = await placeChanges(this.database, moved.flat())
+      await this.database.write([...changes, ...places, ...further], { durable }).catch((error: unknown) => {
         this.#dirty = new Map([...dirty, ...this.#dirty])
         throw error
       })

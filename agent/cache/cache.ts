@@ -104,6 +104,15 @@ export class Cache {
     return this.layout.blob(digest)
   }
 
+  hotBlock(hash: Uint8Array): Block | undefined {
+    return this.#hot.get(hash)
+  }
+
+  /** For each block, the cached blobs that may have it among others. */
+  blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
+    return this.index.blobsWith(hashes)
+  }
+
   /** Keeps it from eviction until the function returned is called. */
   pin({ claim }: Entry): () => void {
     return this.quota.space.pin(claim)

@@ -1,22 +1,33 @@
 import type { FileHandle } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
 import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { hold, letGo } from '../../shared/buffers.ts'
 import { readBlock } from '../../shared/disk/files.ts'
 import { systemCode } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 
-/** Small buffers are cut from a pool of this size, and keep all of it alive. */
-const leastCostBytes = Buffer.poolSize
+const keyOf = ({ buffer, byteOffset, length }: Uint8Array): string =>
+  Buffer.from(buffer, byteOffset, length).toString('latin1')
 
-/** Verified blocks that were used lately, by hash. */
+/** Verified blocks that were used lately, by hash. Each block that it gives comes with a hold for the taker. */
 export class HotBlocks {
   readonly #blocks = new LRUCache<string, Block>({
     maxSize: limits.hotBlockBytes,
-    sizeCalculation: ({ bytes }) => Math.max(bytes.length, leastCostBytes),
+    // A block keeps alive all of the buffer that it is part of.
+    sizeCalculation: ({ bytes }) => Math.min(Math.max(bytes.buffer.byteLength, Buffer.poolSize), limits.hotBlockBytes),
+    dispose: ({ bytes }) => letGo(bytes),
   })
 
   add(block: Block): void {
-    this.#blocks.set(block.hash.toString('latin1'), block)
+    if (this.#blocks.has(keyOf(block.hash))) return
+    hold(block.bytes)
+    this.#blocks.set(keyOf(block.hash), block)
+  }
+
+  get(hash: Uint8Array): Block | undefined {
+    const block = this.#blocks.get(keyOf(hash))
+    if (block) hold(block.bytes)
+    return block
   }
 
   /** From memory, or else from the file. `undefined` means that the file is damaged there. */
@@ -26,7 +37,7 @@ export class HotBlocks {
     index: number,
     { fromDisk } = { fromDisk: false },
   ): Promise<Block | undefined> {
-    const hot = fromDisk ? undefined : this.#blocks.get(list.hash(index).toString('latin1'))
+    const hot = fromDisk ? undefined : this.get(list.hash(index))
     if (hot) return hot
     const block = await readBlock(file, list, index).catch((error: unknown) => {
       if (systemCode(error) === 'EIO') return undefined

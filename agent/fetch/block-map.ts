@@ -41,6 +41,10 @@ export class BlockMap {
     return this.#firstMissing >= this.horizon
   }
 
+  get missing(): number {
+    return this.#missing
+  }
+
   has(index: number): boolean {
     return this.#have[index] === 1
   }

@@ -1,4 +1,6 @@
 import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { letGo } from '../../shared/buffers.ts'
+import { limits } from '../../shared/limits.ts'
 import type { Progress } from '../../shared/local-api.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import { Bell, sharedController } from '../../shared/waiting.ts'
@@ -8,6 +10,7 @@ import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
 import type { Errand, Turns } from '../errand.ts'
 import { requestFile } from './file-request.ts'
+import { reusableBlocks } from './reuse.ts'
 import { Scheduler } from './scheduler.ts'
 import { Sources } from './sources.ts'
 import { Transfer, type TransferParts } from './transfer.ts'
@@ -16,6 +19,8 @@ export interface DownloadParts extends TransferParts {
   cache: Cache
   turns: Turns
 }
+
+const giveWayMs = 20
 
 /** One blob on its way into the cache, for as long as any errand wants it. */
 export class Download {
@@ -31,6 +36,9 @@ export class Download {
   readonly #ending = sharedController()
   #partial: PartialFile | undefined
   #work: { list: BlockList; scheduler: Scheduler } | undefined
+  /** The block that a reader last asked for. */
+  #reading: number | undefined
+  readonly #readerMoved = new Bell()
   #doneBytes = 0
   #over = false
 
@@ -74,6 +82,8 @@ export class Download {
 
   /** Waits for the block, which goes to the front of the queue. */
   async read(index: number, signal: AbortSignal): Promise<Block | undefined> {
+    this.#reading = index
+    this.#readerMoved.ring()
     while (!this.#work?.scheduler.has(index)) {
       if (this.#over) return this.done.then(() => undefined)
       this.#work?.scheduler.urge(index)
@@ -89,7 +99,7 @@ export class Download {
     const partial = (this.#partial = await cache.openPartial(record))
     let endTurn: (() => void) | undefined
     try {
-      const { list, peers, inline } = await requestFile(uplink, record, signal)
+      const { list, peers, inline, joinedAt } = await requestFile(uplink, record, signal)
       // A small file need not wait behind large ones.
       if (!inline) endTurn = await turns.take({ signal, advance: (progress) => this.#tell(progress) })
       const scheduler = new Scheduler(list.count, Math.random)
@@ -98,28 +108,46 @@ export class Download {
       const store = async (index: number, block: Block, from?: Peer): Promise<void> => {
         this.sources.count(block.bytes.length, from)
         if (!scheduler.has(index)) await partial.write(list, index, block)
+        await this.#keepStep(list, scheduler)
+      }
+      const take = (index: number, from: 'reused' | 'fromTracker'): void => {
+        signal.throwIfAborted()
+        this.sources.count(list.length(index), from)
+        scheduler.found(index)
+        onStored(index)
       }
       for await (const [index, found] of partial.survey(list)) {
         signal.throwIfAborted()
         this.#tell({ phase: 'checking', doneBytes: list.offset(index + 1), totalBytes: list.size })
-        if (!found) continue
-        this.sources.count(list.length(index), 'reused')
-        scheduler.found(index)
-        onStored(index)
+        if (found) take(index, 'reused')
       }
-      if (inline && !scheduler.complete) {
-        await store(0, inline)
-        scheduler.found(0)
-        onStored(0)
+      const missing = (index: number): boolean => !scheduler.has(index)
+      for await (const [index, block] of inline ? [[0, inline] as const] : reusableBlocks(cache, list, missing)) {
+        if (!missing(index)) continue
+        await partial.write(list, index, block)
+        letGo(block.bytes)
+        take(index, inline ? 'fromTracker' : 'reused')
       }
       scheduler.offered(peers)
-      await new Transfer(this.#parts, { digest: record.digest, list, scheduler, store, onStored }).run(signal)
+      await new Transfer(this.#parts, { digest: record.digest, list, scheduler, joinedAt, store, onStored }).run(signal)
       await cache.commit(partial, list, record)
     } catch (error) {
       if (error instanceof CacheRefusal) await cache.abandon(partial)
       throw error
     } finally {
       endTurn?.()
+    }
+  }
+
+  /**
+   * Gives way for a moment to a reader that is about to fall behind the blocks in memory, which would then have to be
+   * read back and hashed again. A reader that is slow anyway soon falls behind, and costs nothing more.
+   */
+  async #keepStep(list: BlockList, scheduler: Scheduler): Promise<void> {
+    for (const untilMs = performance.now() + giveWayMs; this.#reading !== undefined && performance.now() < untilMs;) {
+      const behind = (this.#doneBytes - list.offset(this.#reading)) / limits.hotBlockBytes
+      if (behind < 1 / 4 || behind > 1 || !scheduler.has(this.#reading)) return
+      await this.#readerMoved.next(this.#ending.signal, untilMs - performance.now())
     }
   }
 

@@ -19,6 +19,7 @@ export interface FetcherParts extends Omit<DownloadParts, 'turns'> {
 
 /** Someone who takes a blob's verified blocks in order. */
 export interface Reader {
+  /** The hold on the bytes is the reader's. */
   deliver: (bytes: Buffer) => Promise<void>
   /** Enough others hold the blob: it is cached only if it is here already. */
   wellHeld: boolean

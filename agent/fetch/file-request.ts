@@ -7,6 +7,8 @@ import type { Uplink } from '../uplink.ts'
 export interface Offer {
   list: BlockList
   peers: Peer[]
+  /** The uplink's `changes` at the time. */
+  joinedAt: number
   /** The one block of a small file. */
   inline?: Block
 }
@@ -19,6 +21,7 @@ export async function requestFile(
   { passing } = { passing: false },
 ): Promise<Offer> {
   const { files, payload } = await uplink.call('file', { digests: [digestToBytes(digest)], passing }, signal)
+  const joinedAt = uplink.changes
   const file = required(files[0], 'file')
   const answer = decodeAnswer(file.answer)
   if ('error' in answer) throw answer.error
@@ -29,5 +32,10 @@ export async function requestFile(
     list.append(blocks)
   }
   if (list.size !== size) throw malformed('a block list of another size than its record')
-  return { list, peers: uplink.reachable(file.peers), inline: file.inline ? list.verify(0, payload) : undefined }
+  return {
+    list,
+    joinedAt,
+    peers: uplink.reachable(file.peers),
+    inline: file.inline ? list.verify(0, payload) : undefined,
+  }
 }

@@ -1,4 +1,5 @@
 import type { Block } from '../../shared/blocks/block-list.ts'
+import { hold } from '../../shared/buffers.ts'
 import { limits } from '../../shared/limits.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import { Bell, onAbort, sharedController } from '../../shared/waiting.ts'
@@ -15,7 +16,7 @@ export async function* readThrough(
   { record, first, sources }: { record: FileRecord; first: number; sources: Sources },
   errand: Errand,
 ): AsyncGenerator<Block> {
-  const { list, peers, inline } = await requestFile(parts.uplink, record, errand.signal, { passing: true })
+  const { list, peers, inline, joinedAt } = await requestFile(parts.uplink, record, errand.signal, { passing: true })
   if (inline) {
     sources.count(inline.bytes.length)
     yield inline
@@ -35,9 +36,13 @@ export async function* readThrough(
       digest: record.digest,
       list,
       scheduler,
+      joinedAt,
       store: (index: number, block: Block, from?: Peer) => {
         sources.count(block.bytes.length, from)
-        if (!scheduler.has(index)) held.set(index, block)
+        if (!scheduler.has(index) && !held.has(index)) {
+          hold(block.bytes)
+          held.set(index, block)
+        }
         return Promise.resolve()
       },
       onStored: (index) => {

@@ -1,3 +1,4 @@
+import { letGo } from '../../shared/buffers.ts'
 import { hasCode, PeercacheError } from '../../shared/errors.ts'
 import { formatId, type Id } from '../../shared/ids.ts'
 import type { Fetched } from '../../shared/local-api.ts'
@@ -21,6 +22,7 @@ const maxAttempts = 3
 export class Resolver {
   constructor(private readonly parts: { announcer: Announcer; cache: Cache; fetcher: Fetcher; uplink: Uplink }) {}
 
+  /** `deliver` must be done with the bytes when it resolves. */
   async get(id: Id, errand: Errand, deliver?: Reader['deliver']): Promise<Fetched> {
     const { announcer, cache, fetcher } = this.parts
     for (let attempt = 1; ; attempt++) {
@@ -28,8 +30,13 @@ export class Resolver {
       const { record, wellHeld } = cached ? { record: cached, wellHeld: false } : await this.#lookUp(id, errand)
       const passed: { bytes: number; last?: Buffer } = { bytes: 0 }
       const holdLast = async (bytes: Buffer): Promise<void> => {
-        if (passed.bytes + bytes.length === record.size) passed.last = bytes
-        else await deliver?.(bytes).then(() => (passed.bytes += bytes.length))
+        if (passed.bytes + bytes.length === record.size) {
+          passed.last = bytes
+          return
+        }
+        await deliver?.(bytes)
+        passed.bytes += bytes.length
+        letGo(bytes)
       }
       const moment = this.#moment()
       try {

@@ -1,7 +1,10 @@
 import type { BlockRange } from '../../shared/blocks/block-list.ts'
+import { limits } from '../../shared/limits.ts'
 import type { Random } from '../../shared/random.ts'
+import { type Departure, Window } from '../../shared/window.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { BlockMap } from './block-map.ts'
+import { type Neighbour, Neighbourhood, offers, offersAny } from './neighbourhood.ts'
 
 export type Fault = 'wrong-bytes' | 'no-copy' | 'mismatch' | 'unreachable' | 'slow'
 
@@ -17,22 +20,26 @@ export type Action =
   | { kind: 'connect'; peer: Peer }
   /** Its requests are void, and nothing more about it may be reported. */
   | { kind: 'disconnect'; peerId: string; fault?: Fault }
-  /** Ends in `delivered`, `declined`, or the peer's `failed`. */
+  /** Ends in `delivered`, `declined`, `deferred`, or the peer's `failed`. */
   | { kind: 'request'; request: BlockRequest }
   | { kind: 'report'; peerId: string; fault: Fault; index: number }
 
+/** So many usual block times, but no less than the least: thus the same rules suit a link of any speed. */
+interface Allowance {
+  times: number
+  leastMs: number
+}
+
 const tuning = {
-  neighbours: 8,
-  /** Peers kept in reserve. */
-  spares: 32,
-  /** Requests on their way from all peers together, and from any one source. */
-  window: 8,
-  windowEach: 4,
-  /** A request is hedged, and later its peer given up, after this many usual block times; but no sooner than that. */
+  /** A late request is also put to another source: sooner when nothing else is left to ask for. */
   hedge: { times: 4, leastMs: 1000 },
+  endgame: { times: 2, leastMs: 100 },
+  /** Its peer is then given up and reported. */
   giveUp: { times: 8, leastMs: 5000 },
   /** Time with nothing on its way, after which the tracker is asked for blocks that it has already sent to others. */
   patience: { times: 4, leastMs: 2000 },
+  /** How long a new neighbour has to show its worth. */
+  trial: { times: 8, leastMs: 500 },
   /** How long the tracker is spared while a complete holder is being dialled. */
   dialGraceMs: 1000,
   /** Rests after Busy, and between askings of a tracker that has nothing new. They double up to the most. */
@@ -41,32 +48,20 @@ const tuning = {
   banMs: 15_000,
 }
 
-interface Neighbour {
-  peer: Peer
-  sinceMs: number
-  /** It has said what it has. */
-  ready: boolean
-  has: Set<number> | 'all'
-  requests: number
-  /** Grows with each block that comes in time. */
-  window: number
-  /** It was late or busy when last asked: it gets one request at a time, and is not relied on. */
-  lagging: boolean
-  restMs: number
-  restUntilMs: number
-}
-
 interface Flight {
-  sentMs: number
-  overdue: boolean
+  departure: Departure
+  from?: Neighbour
+  /** Its block is free to be asked of another. */
+  hedged: boolean
   /** Of a seed request: where the search for wanted blocks stopped. */
   searchedTo?: number
   /** It measures the tracker against slow neighbours. */
   isProbe?: boolean
 }
 
-function longerRest(restMs: number): number {
-  return Math.min(Math.max(restMs * 2, tuning.restMs.least), tuning.restMs.most)
+function rest(source: { restMs: number; restUntilMs: number }, nowMs: number): void {
+  source.restMs = Math.min(Math.max(source.restMs * 2, tuning.restMs.least), tuning.restMs.most)
+  source.restUntilMs = nowMs + source.restMs
 }
 
 /**
@@ -76,35 +71,35 @@ function longerRest(restMs: number): number {
  * and for other blocks only once patience has run out, which is what guarantees progress.
  */
 export class Scheduler {
+  /** It keeps nothing, so it is no part of the swarm, and is never given the only copy of a block. */
+  readonly passing: boolean
   readonly #blocks: BlockMap
-  readonly #neighbours = new Map<string, Neighbour>()
+  readonly #neighbours = new Neighbourhood()
+  readonly #window = new Window(limits.downloadWindow)
   readonly #flights = new Map<BlockRequest, Flight>()
-  readonly #bannedUntilMs = new Map<string, number>()
+  readonly #flying = { peer: 0, tracker: 0, seed: 0 }
   /** Spreads the moments at which a herd's members lose patience. */
   readonly #temper: number
-  #spares: Peer[] = []
   #actions: Action[] = []
   /** A running mean of how long a block takes. */
   #usualMs: number | undefined
   #idleMs = 0
   #idleSinceMs: number | undefined
+  /** The tracker has just named peers while we had little to do, so one of them may take a neighbour's place. */
+  #swapDue = false
   readonly #tracker = {
     /** It has nothing unsent among the blocks that we want. */
     dry: false,
     /** Seed requests start here; it has sent what we want before. */
     cursor: 0,
-    window: 1,
+    /** Blocks since it last declined. It is given one request more than that, at most. */
+    delivered: 0,
     restMs: 0,
     restUntilMs: 0,
-    /** A neighbour may be swapped for one that the tracker has just named. */
-    swapDue: false,
     /** When to measure it against slow neighbours next. */
     probeAtMs: 0,
     probeEveryMs: 10_000,
   }
-
-  /** It keeps nothing, so it is no part of the swarm, and is never given the only copy of a block. */
-  readonly passing: boolean
 
   constructor(blockCount: number, random: Random, { passing } = { passing: false }) {
     this.passing = passing
@@ -118,11 +113,23 @@ export class Scheduler {
 
   /** Complete, and every peer that still owed an answer has given it or been reported. */
   get settled(): boolean {
-    return this.complete && this.#neighbours.size === 0
+    return this.complete && this.#neighbours.members.length === 0
+  }
+
+  /** The best rate that blocks have come at; 0 before the first. */
+  get linkBytesPerMs(): number {
+    return this.#window.peakBytesPerMs
   }
 
   has(index: number): boolean {
     return this.#blocks.has(index)
+  }
+
+  /** How long to leave a neighbour before asking again what it has. News costs least in batches, when it can wait. */
+  watchRestMs(peerId: string): number {
+    const neighbour = this.#neighbours.get(peerId)
+    const canWait = this.#flying.peer >= this.#window.size || (neighbour && offersAny(neighbour))
+    return Math.min((this.#usualMs ?? 0) * (canWait ? 1 : 0.25), tuning.hedge.leastMs / 2)
   }
 
   /** The block was found on this host. */
@@ -142,9 +149,7 @@ export class Scheduler {
 
   /** The tracker has named these peers, the most promising first. */
   offered(peers: readonly Peer[]): void {
-    const fresh = peers.filter(({ id }) => !this.#neighbours.has(id))
-    const older = this.#spares.filter(({ id }) => !fresh.some((peer) => peer.id === id))
-    this.#spares = [...fresh, ...older].slice(0, tuning.spares)
+    this.#neighbours.offered(peers)
   }
 
   gained(peerId: string, indexes: readonly number[] | 'all'): void {
@@ -164,175 +169,177 @@ export class Scheduler {
     }
   }
 
-  /** The request has brought block `index`, verified and stored. */
-  delivered(request: BlockRequest, index: number, nowMs: number): void {
-    const flight = this.#land(request)
+  /** The request has brought block `index`, in that many bytes on the wire, and it is verified and stored. */
+  delivered(request: BlockRequest, index: number, bytes: number, nowMs: number): void {
+    const flight = this.#land(request, bytes, nowMs)
     const useful = !this.#blocks.has(index)
     this.#blocks.add(index)
-    for (const { has } of this.#neighbours.values()) if (has !== 'all') has.delete(index)
+    for (const { has } of this.#neighbours.members) if (has !== 'all') has.delete(index)
     if (!flight) return
-    const tookMs = nowMs - flight.sentMs
+    const tookMs = nowMs - flight.departure.atMs
     const usualMs = this.#usualMs ?? tookMs
-    if (useful) this.#usualMs = usualMs + (tookMs - usualMs) / 8
-    if (request.to === 'peer') {
-      const neighbour = this.#neighbours.get(request.peerId)
-      if (!neighbour || flight.overdue) return
-      Object.assign(neighbour, { lagging: false, restMs: 0, window: neighbour.window + 1 })
+    const inTime = tookMs <= this.#allow(tuning.hedge)
+    // A seed request's time is mostly its wait among the herd's.
+    if (useful) this.#usualMs = request.to === 'seed' ? usualMs : usualMs + (tookMs - usualMs) / 8
+    if (flight.from) {
+      if (!inTime) return
+      Object.assign(flight.from, { lagging: false, restMs: 0, delivered: flight.from.delivered + 1 })
       this.#idleMs = Math.max(0, this.#idleMs - tookMs)
       return
     }
     const tracker = this.#tracker
-    Object.assign(tracker, { window: Math.min(tracker.window + 1, tuning.windowEach), restMs: 0, restUntilMs: 0 })
-    if (request.to === 'seed') Object.assign(tracker, { dry: false, cursor: index + 1 })
+    Object.assign(tracker, { delivered: tracker.delivered + 1, restMs: 0, restUntilMs: 0 })
+    if (request.to === 'seed') Object.assign(tracker, { dry: false, cursor: Math.max(tracker.cursor, index + 1) })
     else if (flight.isProbe && tookMs * tuning.hedge.times < usualMs) this.#leaveSlowNeighbours(tookMs, nowMs)
   }
 
   /** Busy or Not Yet from a peer; from the tracker, nothing unsent or no answer. None is a fault. */
   declined(request: BlockRequest, nowMs: number): void {
-    const flight = this.#land(request)
-    if (!flight) return
-    const source = request.to === 'peer' ? this.#neighbours.get(request.peerId) : this.#tracker
-    if (!source) return
-    if ('lagging' in source) {
-      source.lagging = true
-    } else if (flight.searchedTo !== undefined && flight.searchedTo < this.#blocks.count) {
-      source.cursor = Math.max(source.cursor, flight.searchedTo)
-      return
-    } else {
-      Object.assign(source, { dry: true, cursor: 0, swapDue: true })
+    const flight = this.#land(request, 0, nowMs)
+    const tracker = this.#tracker
+    if (flight?.from) {
+      flight.from.lagging = true
+      rest(flight.from, nowMs)
+    } else if (flight?.searchedTo !== undefined && flight.searchedTo < this.#blocks.count) {
+      tracker.cursor = Math.max(tracker.cursor, flight.searchedTo)
+    } else if (flight) {
+      Object.assign(tracker, { dry: true, cursor: 0, delivered: 0 })
+      if (nowMs >= tracker.restUntilMs) rest(tracker, nowMs)
+      this.#swapDue = true
     }
-    source.window = 1
-    source.restMs = longerRest(source.restMs)
-    source.restUntilMs = nowMs + source.restMs
+  }
+
+  /** The tracker has blocks to seed, but our turn has not come. It is asked again. */
+  deferred(request: BlockRequest, nowMs: number): void {
+    this.#land(request, 0, nowMs)
+    Object.assign(this.#tracker, { dry: false, delivered: 0 })
+    this.#swapDue = true
   }
 
   failed(peerId: string, fault: Fault, index: number, nowMs: number): void {
     const neighbour = this.#neighbours.get(peerId)
     if (!neighbour) return
-    this.#bannedUntilMs.set(peerId, fault === 'wrong-bytes' ? Infinity : nowMs + tuning.banMs)
+    this.#neighbours.ban(peerId, fault === 'wrong-bytes' ? Infinity : nowMs + tuning.banMs)
     this.#actions.push({ kind: 'report', peerId, fault, index })
-    this.#dismiss(neighbour, fault)
+    this.#dismiss(neighbour, nowMs, fault)
   }
 
   /** Call it after any event, and a few times a second. */
   next(nowMs: number): Action[] {
-    const patienceMs = this.#allowance(tuning.patience) * this.#temper
+    const patienceMs = this.#allow(tuning.patience) * this.#temper
     // The cap lets a download that is flowing again soon stop leaning on the tracker.
     this.#idleMs = Math.min(this.#idleMs + nowMs - (this.#idleSinceMs ?? nowMs), patienceMs * 1.25)
     this.#chaseLate(nowMs)
     if (this.complete) {
-      for (const neighbour of this.#neighbours.values()) {
-        if (neighbour.ready && neighbour.requests === 0) this.#dismiss(neighbour)
-      }
+      for (const one of this.#neighbours.members) if (one.ready && one.requests === 0) this.#dismiss(one, nowMs)
     } else {
       this.#meetPeers(nowMs)
       this.#askPeers(nowMs)
-      this.#askTracker(nowMs, this.#idleMs >= patienceMs || this.#neighbours.size === 0)
-      const busy = this.#blocks.sated || [...this.#flights.keys()].some((request) => this.#isHopeful(request))
-      this.#idleSinceMs = busy ? undefined : nowMs
+      this.#askTracker(nowMs, this.#idleMs >= patienceMs || this.#neighbours.members.length === 0)
+      const seeding = this.#flying.seed > 0 && !this.#tracker.dry
+      const hopeful = seeding || this.#neighbours.members.some(({ requests, lagging }) => requests > 0 && !lagging)
+      this.#idleSinceMs = hopeful || this.#blocks.sated ? undefined : nowMs
     }
     const actions = this.#actions
     this.#actions = []
     return actions
   }
 
-  #allowance({ times, leastMs }: { times: number; leastMs: number }): number {
+  #allow({ times, leastMs }: Allowance): number {
     return Math.max(leastMs, times * (this.#usualMs ?? 0))
   }
 
-  #isHopeful(request: BlockRequest): boolean {
-    if (request.to === 'peer') return this.#neighbours.get(request.peerId)?.lagging === false
-    return request.to === 'seed' && !this.#tracker.dry
-  }
-
   #chaseLate(nowMs: number): void {
-    const giveUpMs = this.#allowance(tuning.giveUp)
+    const [lateMs, giveUpMs] = [this.#allow(tuning.hedge), this.#allow(tuning.giveUp)]
+    const endgame = this.#usualMs !== undefined && this.#blocks.missing <= this.#flying.peer
+    const hedgeMs = endgame ? this.#allow(tuning.endgame) : lateMs
     for (const [request, flight] of this.#flights) {
-      if (request.to !== 'peer') continue
-      const waitedMs = nowMs - flight.sentMs
-      // Until some block has come, a long wait may be our own link's doing.
-      if (waitedMs > giveUpMs && this.#usualMs !== undefined) {
-        this.failed(request.peerId, 'slow', request.index, nowMs)
-      } else if (!flight.overdue && waitedMs > this.#allowance(tuning.hedge)) {
-        flight.overdue = true
+      const waitedMs = nowMs - flight.departure.atMs
+      // The rest left later still.
+      if (waitedMs <= hedgeMs) break
+      if (request.to !== 'peer' || !flight.from) continue
+      if (!flight.hedged) {
+        flight.hedged = true
+        flight.from.hedged++
+        this.#flying.peer--
         this.#blocks.countAsked(request.index, -1)
-        const neighbour = this.#neighbours.get(request.peerId)
-        if (neighbour) Object.assign(neighbour, { lagging: true, window: 1 })
       }
+      if (waitedMs > lateMs) flight.from.lagging = true
+      // Until some block has come, a long wait may be our own link's doing.
+      if (waitedMs > giveUpMs && this.#usualMs !== undefined) this.failed(request.peerId, 'slow', request.index, nowMs)
     }
-    for (const { peer, ready, sinceMs } of this.#neighbours.values()) {
+    for (const { peer, ready, sinceMs } of this.#neighbours.members) {
       if (!ready && nowMs - sinceMs > giveUpMs) this.failed(peer.id, 'unreachable', 0, nowMs)
     }
   }
 
   #meetPeers(nowMs: number): void {
-    this.#spares = this.#spares.filter(({ id }) => (this.#bannedUntilMs.get(id) ?? 0) <= nowMs)
-    if (this.#tracker.swapDue && this.#spares.length > 0 && this.#neighbours.size >= tuning.neighbours) {
-      const useless = [...this.#neighbours.values()].find(
-        ({ ready, requests, lagging, has }) =>
-          ready && requests === 0 && (lagging || (has !== 'all' && has.size === 0)),
-      )
-      if (useless) this.#dismiss(useless)
+    if (this.#swapDue && this.#flying.peer < this.#window.size / 2) {
+      const useless = this.#neighbours.replaceable(nowMs, this.#allow(tuning.trial))
+      if (useless) this.#dismiss(useless, nowMs)
     }
-    this.#tracker.swapDue = false
-    for (const peer of this.#spares.splice(0, tuning.neighbours - this.#neighbours.size)) {
-      const fresh = { ready: false, requests: 0, window: 1, lagging: false, restMs: 0, restUntilMs: 0 }
-      this.#neighbours.set(peer.id, { peer, sinceMs: nowMs, has: new Set(), ...fresh })
-      this.#actions.push({ kind: 'connect', peer })
-    }
+    this.#swapDue = false
+    for (const peer of this.#neighbours.fill(nowMs)) this.#actions.push({ kind: 'connect', peer })
   }
 
   #askPeers(nowMs: number): void {
-    let room = tuning.window - [...this.#flights].filter(([{ to }, { overdue }]) => to === 'peer' && !overdue).length
-    // One request each in turn, so that the window is spread. A faster peer comes round again sooner.
-    for (let depth = 0; depth < tuning.windowEach; depth++) {
-      for (const neighbour of this.#neighbours.values()) {
-        const { has, requests, window, restUntilMs, peer } = neighbour
-        if (room <= 0) return
-        if (requests !== depth || requests >= window || nowMs < restUntilMs || (has !== 'all' && has.size === 0))
-          continue
-        const index = this.#blocks.choose((index) => has === 'all' || has.has(index))
-        if (index === undefined) continue
-        neighbour.requests++
-        room--
-        this.#send({ to: 'peer', peerId: peer.id, index }, nowMs)
-      }
+    const { size } = this.#window
+    if (this.#flying.peer >= size) return
+    const { members } = this.#neighbours
+    const near = members.filter(({ peer, lagging }) => !peer.far && !lagging)
+    // The window is shared out, so that nobody is asked for several blocks while others could send them.
+    const sharers = members.filter((one) => !one.lagging && (one.delivered > 0 || offersAny(one))).length
+    const share = Math.min(limits.requestsEach, Math.ceil(size / Math.max(1, sharers)))
+    const hasRoom = (one: Neighbour): boolean => one.requests < (one.lagging ? 1 : Math.min(share, one.delivered + 1))
+    // Those with the least on their way go first. A faster peer comes round again sooner, and so gives more.
+    let askable = members.filter(
+      (one) => hasRoom(one) && one.hedged === 0 && nowMs >= one.restUntilMs && offersAny(one),
+    )
+    askable.sort((one, other) => Number(one.lagging) - Number(other.lagging) || one.requests - other.requests)
+    while (askable.length > 0) {
+      askable = askable.filter((from) => {
+        if (this.#flying.peer >= size) return false
+        // Another zone gives only what our own lacks.
+        const index = this.#blocks.choose(
+          (index) => offers(from, index) && !(from.peer.far && near.some((one) => offers(one, index))),
+        )
+        if (index !== undefined) this.#send({ to: 'peer', peerId: from.peer.id, index }, nowMs, { from })
+        return index !== undefined && hasRoom(from)
+      })
     }
   }
 
   #askTracker(nowMs: number, starved: boolean): void {
     const tracker = this.#tracker
-    const neighbours = [...this.#neighbours.values()]
-    const reliable = neighbours.filter(({ lagging }) => !lagging)
-    const flying = (to: BlockRequest['to']): number => [...this.#flights.keys()].filter((one) => one.to === to).length
-    const insist = (index: number | undefined): boolean => {
-      if (index !== undefined) this.#send({ to: 'tracker', index }, nowMs)
-      return index !== undefined
-    }
     if (nowMs < tracker.restUntilMs) return
-
+    const { members } = this.#neighbours
+    const reliable = members.filter(({ lagging }) => !lagging)
     // With few neighbours and slow blocks there is no telling whose link is to blame, short of trying the tracker.
     if ((this.#usualMs ?? 0) > tuning.hedge.leastMs && reliable.length <= 2 && nowMs >= tracker.probeAtMs) {
       tracker.probeAtMs = nowMs + (tracker.probeEveryMs *= 2)
-      const index = reliable.length > 0 ? this.#blocks.choose(() => true) : undefined
+      const index = reliable.some(({ requests }) => requests > 0) ? this.#blocks.choose(() => true) : undefined
       if (index !== undefined) this.#send({ to: 'tracker', index }, nowMs, { isProbe: true })
     }
+    const dialling = ({ peer, ready, sinceMs }: Neighbour): boolean =>
+      peer.complete && !ready && nowMs - sinceMs < tuning.dialGraceMs
+    if (reliable.some((one) => one.has === 'all' || dialling(one))) return
 
-    const sets = reliable.map(({ has }) => has).filter((has) => has !== 'all')
-    const dialling = neighbours.some(
-      (one) => one.peer.complete && !one.ready && nowMs - one.sinceMs < tuning.dialGraceMs,
-    )
-    if (sets.length < reliable.length || dialling) return
-    const lacked = (index: number): boolean => !sets.some((has) => has.has(index))
+    const lacked = (index: number): boolean => !reliable.some((one) => offers(one, index))
+    const share = Math.ceil(this.#window.size / (1 + reliable.filter(({ delivered }) => delivered > 0).length))
+    const room = Math.min(limits.requestsEach, share, tracker.delivered + 1)
     if (starved && (tracker.dry || this.passing)) {
-      while (flying('seed') === 0 && flying('tracker') < tracker.window && insist(this.#blocks.choose(lacked)));
+      while (this.#flying.seed === 0 && this.#flying.tracker < room) {
+        const index = this.#blocks.choose(lacked)
+        if (index === undefined) return
+        this.#send({ to: 'tracker', index }, nowMs)
+      }
       return
     }
-    while (!this.passing && flying('seed') < (tracker.dry ? 1 : tracker.window)) {
+    while (!this.passing && this.#flying.seed < (tracker.dry ? 1 : room)) {
       const { ranges, end } = this.#blocks.ranges(tracker.cursor, lacked)
       if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges }, nowMs, { searchedTo: end })
       else if (end < this.#blocks.count) tracker.cursor = end
-      else if (tracker.cursor > 0 && flying('seed') === 0) tracker.cursor = 0
+      else if (tracker.cursor > 0 && this.#flying.seed === 0) tracker.cursor = 0
       else return
     }
   }
@@ -341,35 +348,39 @@ export class Scheduler {
   #leaveSlowNeighbours(trackerMs: number, nowMs: number): void {
     this.#usualMs = trackerMs
     this.#tracker.probeAtMs = nowMs
-    for (const neighbour of this.#neighbours.values()) {
+    for (const neighbour of this.#neighbours.members) {
       if (neighbour.lagging || neighbour.requests === 0) continue
-      this.#bannedUntilMs.set(neighbour.peer.id, nowMs + tuning.banMs)
-      this.#dismiss(neighbour)
+      this.#neighbours.ban(neighbour.peer.id, nowMs + tuning.banMs)
+      this.#dismiss(neighbour, nowMs)
     }
   }
 
   #send(request: BlockRequest, nowMs: number, notes: Partial<Flight> = {}): void {
-    this.#flights.set(request, { sentMs: nowMs, overdue: false, ...notes })
+    this.#flights.set(request, { departure: this.#window.depart(nowMs), hedged: false, ...notes })
+    this.#flying[request.to]++
+    if (notes.from) notes.from.requests++
     if (request.to !== 'seed') this.#blocks.countAsked(request.index, 1)
     this.#actions.push({ kind: 'request', request })
   }
 
-  #land(request: BlockRequest): Flight | undefined {
+  #land(request: BlockRequest, bytes: number, nowMs: number): Flight | undefined {
     const flight = this.#flights.get(request)
+    if (!flight) return undefined
     this.#flights.delete(request)
-    if (flight && !flight.overdue && request.to !== 'seed') this.#blocks.countAsked(request.index, -1)
-    const neighbour = flight && request.to === 'peer' ? this.#neighbours.get(request.peerId) : undefined
-    if (neighbour) neighbour.requests--
+    this.#window.land(flight.departure, bytes, nowMs)
+    if (flight.from) flight.from.requests--
+    if (flight.from && flight.hedged) flight.from.hedged--
+    if (flight.hedged) return flight
+    this.#flying[request.to]--
+    if (request.to !== 'seed') this.#blocks.countAsked(request.index, -1)
     return flight
   }
 
-  #dismiss(neighbour: Neighbour, fault?: Fault): void {
-    const peerId = neighbour.peer.id
-    for (const request of this.#flights.keys())
-      if (request.to === 'peer' && request.peerId === peerId) this.#land(request)
+  #dismiss(neighbour: Neighbour, nowMs: number, fault?: Fault): void {
+    for (const [request, { from }] of this.#flights) if (from === neighbour) this.#land(request, 0, nowMs)
     this.#uncount(neighbour)
-    this.#neighbours.delete(peerId)
-    this.#actions.push({ kind: 'disconnect', peerId, fault })
+    this.#neighbours.remove(neighbour)
+    this.#actions.push({ kind: 'disconnect', peerId: neighbour.peer.id, fault })
   }
 
   #uncount({ has }: Neighbour): void {

@@ -1,4 +1,6 @@
 import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { type Parcel, unpack } from '../../shared/blocks/packing.ts'
+import { letGo } from '../../shared/buffers.ts'
 import { hasCode, PeercacheError } from '../../shared/errors.ts'
 import { type Digest, digestToBytes } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
@@ -22,7 +24,9 @@ export interface Cargo {
   digest: Digest
   list: BlockList
   scheduler: Scheduler
-  /** Keeps a verified block. `from` is absent for the tracker. A failure here ends the transfer. */
+  /** The uplink's `changes` when the File Request was answered. */
+  joinedAt: number
+  /** Keeps a verified block, taking a hold of its own if it keeps it in memory. `from` is absent for the tracker. A failure here ends the transfer. */
   store: (index: number, block: Block, from?: Peer) => Promise<void>
   /** The scheduler now counts the block as had. */
   onStored: (index: number) => void
@@ -35,8 +39,8 @@ interface Contact {
 }
 
 const tickMs = 50
-/** Between two askings of what a neighbour has gained, so that its news comes in batches. */
-const watchRestMs = 5
+/** A neighbour is asked what it has gained no more often than this. */
+const leastWatchRestMs = 5
 
 function faultOf(outcome: Outcome): Fault {
   return outcome === Outcome.ATTRIBUTE_MISMATCH ? 'mismatch' : 'no-copy'
@@ -50,10 +54,12 @@ export class Transfer {
   readonly #contacts = new Map<string, Contact>()
   readonly #ending = sharedController()
   readonly #outcome = deferred()
+  #joinedAt: number
 
   constructor(parts: TransferParts, cargo: Cargo) {
     this.#parts = parts
     this.#cargo = cargo
+    this.#joinedAt = cargo.joinedAt
     this.#digest = digestToBytes(cargo.digest)
   }
 
@@ -73,9 +79,23 @@ export class Transfer {
   step(): void {
     if (this.#ending.signal.aborted) return
     const { scheduler } = this.#cargo
+    this.#stayInSwarm()
     for (const action of scheduler.next(performance.now())) this.#perform(action)
     if (scheduler.complete) this.#outcome.resolve()
     if (scheduler.settled) this.#ending.abort()
+  }
+
+  get #linkBytesPerMs(): number {
+    return Math.min(Math.ceil(this.#cargo.scheduler.linkBytesPerMs), 2 ** 31)
+  }
+
+  /** A new session with the tracker knows nothing of this download. */
+  #stayInSwarm(): void {
+    const { uplink } = this.#parts
+    const { passing, complete } = this.#cargo.scheduler
+    if (this.#joinedAt === uplink.changes || !uplink.connected || passing || complete) return
+    this.#joinedAt = uplink.changes
+    uplink.tell('file', { digests: [this.#digest] })
   }
 
   #perform(action: Action): void {
@@ -122,7 +142,7 @@ export class Transfer {
       if (news.complete) return undefined
       this.step()
       cursor = news.cursor
-      await sleep(watchRestMs, signal)
+      await sleep(Math.max(leastWatchRestMs, this.#cargo.scheduler.watchRestMs(peer.id)), signal)
     }
   }
 
@@ -133,11 +153,11 @@ export class Transfer {
   ): Promise<Fault | undefined> {
     const { index } = request
     const { list, scheduler } = this.#cargo
-    const asked = { digest: this.#digest, index, hash: list.hash(index) }
-    const { outcome, payload } = await link.call('peerBlock', asked, { signal: ending.signal })
+    const asked = { digest: this.#digest, index, hash: list.hash(index), linkBytesPerMs: this.#linkBytesPerMs }
+    const { outcome, payload, zstd } = await link.call('peerBlock', asked, { signal: ending.signal })
     if (outcome === Outcome.BUSY || outcome === Outcome.NOT_YET) scheduler.declined(request, performance.now())
     else if (outcome !== Outcome.OK) return faultOf(outcome)
-    else if (!(await this.#accept(request, index, payload, peer))) return 'wrong-bytes'
+    else if (!(await this.#accept(request, index, { bytes: payload, zstd }, peer))) return 'wrong-bytes'
     return undefined
   }
 
@@ -146,36 +166,44 @@ export class Transfer {
     const { uplink } = this.#parts
     const asked = request.to === 'seed' ? { wanted: request.wanted } : { index: request.index }
     const reply = await uplink
-      .callOnce('trackerBlock', { digest: this.#digest, passing: scheduler.passing, ...asked }, this.#ending.signal)
+      .callOnce(
+        'trackerBlock',
+        { digest: this.#digest, linkBytesPerMs: this.#linkBytesPerMs, ...asked },
+        this.#ending.signal,
+      )
       .catch((error: unknown) => {
         // While the tracker is away the neighbours carry on, and it is asked again later.
         if (hasCode(error, 'unreachable')) return undefined
         throw error
       })
     scheduler.offered(uplink.reachable(reply?.peers ?? []))
-    if (reply?.index === undefined) {
+    if (reply?.askAgain) {
+      scheduler.deferred(request, performance.now())
+    } else if (reply?.index === undefined) {
       scheduler.declined(request, performance.now())
-    } else if (!(await this.#accept(request, reply.index, reply.payload))) {
+    } else if (!(await this.#accept(request, reply.index, { bytes: reply.payload, zstd: reply.zstd }))) {
       throw new PeercacheError('failed', `block ${reply.index} from the tracker has the wrong hash; check its memory`)
     }
   }
 
   /** Returns whether the bytes were right. */
-  async #accept(request: BlockRequest, index: number, bytes: Buffer, from?: Peer): Promise<boolean> {
+  async #accept(request: BlockRequest, index: number, parcel: Parcel, from?: Peer): Promise<boolean> {
     const { list, scheduler, store, onStored } = this.#cargo
-    const block = list.verify(index, bytes)
+    const block = await unpack(parcel, list, index)
     if (!block) {
       this.#parts.counters.badBlocks++
       return false
     }
+    if (this.#ending.signal.aborted) return true
     try {
       await store(index, block, from)
     } catch (error) {
       this.#ending.abort(error)
       return true
     }
+    letGo(block.bytes)
     const isNew = !scheduler.has(index)
-    scheduler.delivered(request, index, performance.now())
+    scheduler.delivered(request, index, parcel.bytes.length, performance.now())
     if (isNew) onStored(index)
     return true
   }

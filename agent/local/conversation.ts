@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net'
 import { PeercacheError, toFailure } from '../../shared/errors.ts'
+import { Inbox } from '../../shared/inbox.ts'
 import { limits } from '../../shared/limits.ts'
 import {
   type Arrival,
@@ -7,7 +8,6 @@ import {
   localHeartbeatMs,
   type Message,
   type Progress,
-  receiveMessages,
   sendMessage,
 } from '../../shared/local-api.ts'
 import { quote } from '../../shared/text.ts'
@@ -37,10 +37,10 @@ export async function converse(socket: Socket, service: LocalService, stopping: 
   const { signal } = ending
   const stop = (): void => ending.abort(new PeercacheError('unreachable', 'the agent is stopping; ask again later'))
   stopping.addEventListener('abort', stop)
-  socket.on('error', () => undefined).once('close', () => ending.abort(new Error('the client left')))
-  const arrivals = receiveMessages(socket)
+  socket.once('close', () => ending.abort(new Error('the client left')))
+  const inbox = new Inbox(socket)
   const receive = async (): Promise<Arrival> => {
-    const { value } = await unlessAborted(arrivals.next(), signal)
+    const value = await unlessAborted(inbox.next(), signal)
     if (!value) throw new PeercacheError('failed', 'the client left')
     return value
   }
@@ -89,6 +89,7 @@ export async function converse(socket: Socket, service: LocalService, stopping: 
   watchdog.stop()
   clearInterval(ticker)
   // The client closes first: closing with its data unread would reset the socket, and lose it this last word.
+  inbox.discard()
   socket.setTimeout(limits.admissionMs, () => socket.writableLength === 0 && socket.destroy())
   sendMessage(socket, last).catch(() => undefined)
 }

@@ -1,3 +1,4 @@
+import { letGo } from '../../shared/buffers.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { formatDigest, type Id, namesOf, parseId } from '../../shared/ids.ts'
 import type { AgentStatus, CacheEntry, FileInfo, Operation, Verified } from '../../shared/local-api.ts'
@@ -13,7 +14,8 @@ import type { Uplink } from '../uplink.ts'
 import type { Client, LocalService, Operator } from './conversation.ts'
 
 export interface LocalParts {
-  identity: Pick<AgentStatus, 'id' | 'listen' | 'role'>
+  identity: Pick<AgentStatus, 'id' | 'listen' | 'role' | 'zone'>
+  network: Pick<AgentStatus, 'lane'>
   cache: Cache
   counters: Counters
   downloads: ReadonlyMap<unknown, unknown>
@@ -41,6 +43,7 @@ async function* contents(client: Client): AsyncGenerator<Buffer> {
     if (type === 'end') return
     if (type !== 'data') throw new PeercacheError('invalid', 'put expects data, and then the end')
     yield payload
+    letGo(payload)
   }
 }
 
@@ -49,7 +52,7 @@ const namesShown = 100
 
 /** What the agent does for each request on its socket. */
 export function localService(parts: LocalParts): LocalService {
-  const { identity, cache, counters, downloads, inspector, publisher, resolver, uplink } = parts
+  const { identity, cache, counters, downloads, inspector, network, publisher, resolver, uplink } = parts
 
   function* listing(): Generator<CacheEntry> {
     for (const { digest, size, records } of cache.entries()) {
@@ -87,6 +90,7 @@ export function localService(parts: LocalParts): LocalService {
 
     status: (): AgentStatus => ({
       ...identity,
+      lane: network.lane,
       tracker: uplink.tracker,
       connected: uplink.connected,
       problem: uplink.problem?.message,

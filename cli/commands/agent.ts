@@ -1,5 +1,6 @@
 import { formatAddress, parseAddress, parseListenAddress } from '../../shared/address.ts'
-import { parseDuration, parseSize } from '../../shared/quantities.ts'
+import { parseZone } from '../../shared/ids.ts'
+import { parseDuration, parseRate, parseSize } from '../../shared/quantities.ts'
 import { common, defineCommand, trackerSettings } from '../command.ts'
 import { runDaemon } from '../daemon.ts'
 import { parsePath } from '../settings.ts'
@@ -23,6 +24,7 @@ Example:
       parse: parseListenAddress,
       fallback: '0.0.0.0:0',
     },
+    lanePort: common.lanePort,
     advertise: {
       flags: '--advertise <host:port>',
       help: 'where peers reach this agent, if not at the address that the tracker sees',
@@ -33,6 +35,12 @@ Example:
       help: 'where commands reach this agent (default: agent.sock in the data directory)',
       parse: parsePath,
       isPath: true,
+    },
+    zone: { flags: '--zone <name>', help: 'a rack or site; peers in the same one are preferred', parse: parseZone },
+    uploadLimit: {
+      flags: '--upload-limit <rate>',
+      help: 'the most that it sends to peers, such as 20MB/s or 100Mbit; 0 sends nothing',
+      parse: parseRate,
     },
     maxSize: {
       flags: '--max-size <size>',
@@ -55,7 +63,10 @@ Example:
   run: (values) =>
     runDaemon('agent', values.logLevel, async (log) => {
       const { startAgent } = await import('../../agent/agent.ts')
-      const { id, listen, socket, stop } = await startAgent(values, log)
-      return { addresses: `listen=${formatAddress(listen)} id=${id} socket=${socket}`, stop }
+      const { id, listen, lanePort, socket, stop } = await startAgent(values, log)
+      return {
+        addresses: `listen=${formatAddress(listen)} lane-port=${lanePort ?? 'off'} id=${id} socket=${socket}`,
+        stop,
+      }
     }),
 })

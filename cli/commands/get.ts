@@ -1,4 +1,5 @@
 import * as client from '../../client/index.ts'
+import { letGo } from '../../shared/buffers.ts'
 import { agentSettings, defineCommand, idHelp } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { parsePath } from '../settings.ts'
@@ -27,7 +28,10 @@ Examples:
       if (json) throw new client.PeercacheError('invalid', '--json needs -o, since the file goes to standard output')
       return withProgress(async (bars) => {
         const onProgress = process.stdout.isTTY ? undefined : bars(id)
-        for await (const bytes of client.read(id, { ...options, onProgress })) await write(bytes)
+        for await (const bytes of client.read(id, { ...options, onProgress })) {
+          await write(bytes)
+          letGo(bytes)
+        }
       })
     }
     const fetched = await interruptibly((signal) =>

@@ -9,6 +9,7 @@ function printAgent(agent: client.AgentStatus): Promise<void> {
   return printTable([
     ['agent', `${agent.id} on ${agent.listen}, with a ${agent.role} token`],
     ['tracker', agent.problem ?? `connected to ${agent.tracker}`],
+    ['lane', agent.lane ? `port ${agent.lane.port}; ${agent.lane.open} open to others` : 'off'],
     ['generation', String(agent.generation)],
     ['cache', `${formatSize(agent.cache.bytes)} in ${agent.cache.files} files; ${agent.downloads} downloading`],
     ['disk', `${formatSize(agent.cache.diskBytes)} of ${formatSize(agent.cache.maxBytes)}`],
@@ -34,17 +35,18 @@ async function printCluster({ generation, agents, sent, badPeers, store, indexin
     ['agents', String(agents.length)],
   ])
   if (agents.length === 0) return
-  const rows = agents.map(({ hostname, address, cache, received, sent, sidelined }) => [
+  const rows = agents.map(({ hostname, address, zone, cache, received, sent, sidelined }) => [
     hostname,
     address,
+    zone ?? '',
     String(cache.files),
     ...[cache.bytes, received.fromTracker, received.fromPeers, sent].map(formatSize),
     sidelined ? 'sidelined' : '',
   ])
   await print('')
   await printTable(
-    [['HOST', 'ADDRESS', 'FILES', 'CACHED', 'FROM TRACKER', 'FROM PEERS', 'SENT'], ...rows],
-    [2, 3, 4, 5, 6],
+    [['HOST', 'ADDRESS', 'ZONE', 'FILES', 'CACHED', 'FROM TRACKER', 'FROM PEERS', 'SENT'], ...rows],
+    [3, 4, 5, 6, 7],
   )
 }
 

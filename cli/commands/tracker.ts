@@ -32,6 +32,7 @@ Example:
       parse: parseListenAddress,
       fallback: `0.0.0.0:${defaultTrackerPort}`,
     },
+    lanePort: common.lanePort,
     minHolders: {
       flags: '--min-holders <n>',
       help: 'with this many whole copies about, the tracker is only the last resort',
@@ -53,7 +54,10 @@ Example:
   run: (values) =>
     runDaemon('tracker', values.logLevel, async (log) => {
       const { startTracker } = await import('../../tracker/tracker.ts')
-      const { listen, stop } = await startTracker({ ...values, serveWritable: values.serveWritable ?? false }, log)
-      return { addresses: `listen=${formatAddress(listen)}`, stop }
+      const { listen, lanePort, stop } = await startTracker(
+        { ...values, serveWritable: values.serveWritable ?? false },
+        log,
+      )
+      return { addresses: `listen=${formatAddress(listen)} lane-port=${lanePort ?? 'off'}`, stop }
     }),
 })

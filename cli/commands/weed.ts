@@ -99,11 +99,8 @@ Example:
       const [{ withTracker }, { orderWeed }] = await Promise.all([import('../cluster.ts'), import('../weed/order.ts')])
       // The tracker's own wait for a stuck agent is no stall.
       const patient = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
-      return withTracker(patient, (link, moved) =>
-        orderWeed(link, { keep, keepTime, startMs, only, dryRun }, () => {
-          moved()
-          show({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
-        }),
+      return withTracker(patient, show, (link, moved) =>
+        orderWeed(link, { keep, keepTime, startMs, only, dryRun }, moved),
       )
     })
     return json ? printJson(report) : printReport(report)

@@ -1,10 +1,10 @@
-import { formatAddress } from '../../shared/address.ts'
 import type { FingerprintSet } from '../../shared/fingerprints.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Link } from '../../shared/net/link.ts'
 import type { Dropped, RecordKind } from '../../shared/weed-rule.ts'
-import { decodeDropped, decodePeer, decodeWeedOrder, required } from '../../shared/wire/codec.ts'
+import { decodeDropped, decodeWeedOrder, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
+import { type Host, hostOf, pollWhileWorking } from '../cluster.ts'
 import type { KeepTime } from './keep-time.ts'
 
 export interface WeedWish {
@@ -14,12 +14,6 @@ export interface WeedWish {
   startMs: number
   only?: RecordKind
   dryRun: boolean
-}
-
-interface Host {
-  id: string
-  address: string
-  hostname: string
 }
 
 export interface WeedReport {
@@ -35,10 +29,6 @@ export interface WeedReport {
 
 function decodeReport(report: wire.WeedReport): WeedReport {
   const { generation, dryRun, keepTimeMs, keepCount } = decodeWeedOrder(required(report.order, 'order'))
-  const hostOf = ({ peer, hostname }: wire.WeedReport_Agent): Host => {
-    const { id, ...address } = decodePeer(required(peer, 'peer'))
-    return { id, address: formatAddress(address), hostname }
-  }
   return {
     generation: generation.count,
     dryRun,
@@ -68,10 +58,6 @@ export async function orderWeed(
     'atMs' in keepTime
       ? { case: 'keepTimeMs' as const, value: BigInt(keepTime.atMs) }
       : { case: 'ageMs' as const, value: BigInt(Math.ceil(keepTime.ageMs + performance.now() - startMs)) }
-  for (let steps = -1n; ;) {
-    const report = await link.call('weedCluster', { keepTime: time, only, dryRun, keepCount: keep.count })
-    if (!report.working) return decodeReport(report)
-    if (report.working.doneBytes !== steps) moved()
-    steps = report.working.doneBytes
-  }
+  const request = { keepTime: time, only, dryRun, keepCount: keep.count }
+  return decodeReport(await pollWhileWorking(() => link.call('weedCluster', request), moved))
 }

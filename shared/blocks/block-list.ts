@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import { equals } from 'uint8arrays/equals'
+import { takeBuffer } from '../buffers.ts'
 import { PeercacheError } from '../errors.ts'
 import { limits } from '../limits.ts'
 import { formatSize } from '../quantities.ts'
@@ -39,6 +40,20 @@ export function entryOf({ bytes, hash }: Block): Buffer {
   entry.writeUInt32BE(bytes.length)
   entry.set(hash, 4)
   return entry
+}
+
+export function copyBlock({ bytes, hash }: Block): Block {
+  const copy = takeBuffer(bytes.length)
+  copy.set(bytes)
+  return { bytes: copy, hash } as Block
+}
+
+/** The blocks of a stretch, by the entries that cutting this very stretch gave. */
+export function* blocksOf(stretch: Buffer, entries: Buffer): Generator<Block> {
+  const list = BlockList.from(entries)
+  for (let index = 0; index < list.count; index++) {
+    yield { bytes: stretch.subarray(list.offset(index), list.offset(index + 1)), hash: list.hash(index) } as Block
+  }
 }
 
 /** A blob's blocks in order. It only ever grows, and holds nothing that cutting could not have made. */

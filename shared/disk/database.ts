@@ -45,6 +45,7 @@ export class Database {
   readonly #path: string
   readonly #writing = new Mutex()
   readonly #reads = new Set<Promise<unknown>>()
+  #batch: { keys: string[]; values: Promise<(Buffer | undefined)[]> } | undefined
   #reopening: Promise<void> | undefined
   #faulted = false
   #closed = false
@@ -67,8 +68,17 @@ export class Database {
     return ['LEVEL_LOCKED', 'ENOSPC'].includes(systemCode(cause) ?? '')
   }
 
+  /** Keys that are asked for together are read together, in one trip to an I/O thread. */
   async get(key: string): Promise<Buffer | undefined> {
-    const sealed = (await this.#read(() => this.#level.get(key))) as Buffer | undefined
+    const batch = (this.#batch ??= {
+      keys: [],
+      values: Promise.resolve().then(() => {
+        this.#batch = undefined
+        return this.#read((): Promise<(Buffer | undefined)[]> => this.#level.getMany(batch.keys))
+      }),
+    })
+    const position = batch.keys.push(key) - 1
+    const sealed = (await batch.values)[position]
     return sealed && this.#unseal(key, sealed)
   }
 

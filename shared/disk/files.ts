@@ -2,6 +2,7 @@
 import { type FileHandle, open, rename, statfs } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import type { Block, BlockList } from '../blocks/block-list.ts'
+import { letGo, takeBuffer } from '../buffers.ts'
 import { limits } from '../limits.ts'
 
 /** Opens a file for the length of `use`. */
@@ -21,7 +22,7 @@ export async function withFile<T>(
 
 /** Shorter than `length` only at the end of the file. */
 export async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(length)
+  const bytes = takeBuffer(length)
   let filled = 0
   while (filled < length) {
     const { bytesRead } = await file.read(bytes, filled, length - filled, position + filled)
@@ -42,7 +43,7 @@ export async function readBlock(file: FileHandle, list: BlockList, index: number
   return list.verify(index, await readAt(file, list.offset(index), list.length(index)))
 }
 
-/** The first `size` bytes of a file, or as many as it has. */
+/** The first `size` bytes of a file, or as many as it has. Each chunk is good until the next is asked for. */
 export async function* readChunks(file: FileHandle, size: number, signal: AbortSignal): AsyncGenerator<Buffer> {
   for (let position = 0; position < size;) {
     signal.throwIfAborted()
@@ -50,6 +51,7 @@ export async function* readChunks(file: FileHandle, size: number, signal: AbortS
     if (chunk.length === 0) return
     position += chunk.length
     yield chunk
+    letGo(chunk)
   }
 }
 

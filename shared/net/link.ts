@@ -33,6 +33,8 @@ export interface CallContext {
   attach: (payload: Uint8Array) => void
   /** Runs `release` once the reply has left, or never will. */
   defer: (release: () => void) => void
+  /** Calls `listener` once the caller has the reply's payload, with its length; or with 0 when it never will. */
+  onReceipt: (listener: (bytes: number) => void) => void
 }
 
 /** What a handler throws goes back to the caller as a failure. */
@@ -47,8 +49,8 @@ interface Pending extends Deferred<unknown> {
   credits: number
 }
 
-function encode(call: number, body: unknown): Uint8Array {
-  const init = { call, body } as MessageInitShape<typeof wire.EnvelopeSchema>
+function encode(call: number, body: unknown, wantsReceipt = false): Uint8Array {
+  const init = { call, body, wantsReceipt } as MessageInitShape<typeof wire.EnvelopeSchema>
   return toBinary(wire.EnvelopeSchema, create(wire.EnvelopeSchema, init))
 }
 
@@ -63,6 +65,7 @@ function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
 export class Link {
   readonly #channel: Channel
   readonly #pending = new Map<number, Pending>()
+  readonly #unreceipted = new Map<number, (arrived: boolean) => void>()
   readonly #creditsFreed = new Bell()
   #handlers: Handlers
   #lastCall = 0
@@ -78,6 +81,7 @@ export class Link {
     onAbort(this.closed, (reason) => {
       for (const { reject } of this.#pending.values()) reject(reason)
       this.#pending.clear()
+      for (const settle of this.#unreceipted.values()) settle(false)
       this.#creditsFreed.ring()
     })
   }
@@ -120,7 +124,7 @@ export class Link {
   /** Whatever this throws closes the link. */
   #receive({ header, payload }: Frame): void {
     checkRequestFields(header)
-    const { call, body } = fromBinary(wire.EnvelopeSchema, header)
+    const { call, body, wantsReceipt } = fromBinary(wire.EnvelopeSchema, header)
     if (body.case === 'request') {
       const credits = creditsFor(header, payload)
       this.#creditsServed += credits
@@ -128,11 +132,13 @@ export class Link {
       void this.#serve(call, body.value.call, payload, credits)
       return
     }
+    if (body.case === 'receipt') return this.#unreceipted.get(call)?.(true)
     const pending = this.#pending.get(call)
     if (!pending) throw malformed('a reply to no call')
     if (body.case === 'failure') pending.reject(fromFailure(body.value))
     else if (body.value?.call.case === pending.name) pending.resolve({ ...body.value.call.value, payload })
     else throw malformed('a reply of the wrong kind')
+    if (wantsReceipt) this.#channel.send(encode(call, { case: 'receipt', value: {} }))
     this.#pending.delete(call)
     this.#creditsSpent -= pending.credits
     this.#creditsFreed.ring()
@@ -141,20 +147,29 @@ export class Link {
   async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {
     const releases: (() => void)[] = [() => (this.#creditsServed -= credits)]
     const onLeft = (): void => releases.forEach((release) => release())
-    let attached: Uint8Array | undefined
+    const reply: { payload?: Uint8Array; onReceipt?: (bytes: number) => void } = {}
+    const settle = (arrived: boolean): void => {
+      if (this.#unreceipted.get(call) === settle) this.#unreceipted.delete(call)
+      reply.onReceipt?.(arrived ? (reply.payload?.length ?? 0) : 0)
+    }
     try {
       const handler = request.case && (this.#handlers[request.case] as AnyHandler | undefined)
       if (!handler) throw new PeercacheError('not-allowed', `the call ${request.case ?? 'sent'} is not offered here`)
       const value = await handler(request.value, {
         payload,
         signal: this.closed,
-        attach: (bytes) => (attached = bytes),
+        attach: (bytes) => (reply.payload = bytes),
         defer: (release) => releases.push(release),
+        onReceipt: (listener) => (reply.onReceipt = listener),
       })
-      const reply = encode(call, { case: 'reply', value: { call: { case: request.case, value } } })
-      this.#channel.send(reply, attached, onLeft)
+      const wantsReceipt = Boolean(reply.onReceipt && reply.payload) && !this.#unreceipted.has(call)
+      const body = { case: 'reply', value: { call: { case: request.case, value } } }
+      this.#channel.send(encode(call, body, wantsReceipt), reply.payload, onLeft)
+      if (wantsReceipt && !this.closed.aborted) this.#unreceipted.set(call, settle)
+      else settle(false)
     } catch (error) {
       this.#channel.send(encode(call, { case: 'failure', value: toFailure(error) }), undefined, onLeft)
+      settle(false)
     }
   }
 }

@@ -2,8 +2,10 @@ import type { Connection, Libp2p, Stream } from '@libp2p/interface'
 import { type Address, formatAddress } from '../address.ts'
 import { causeOf, hasCode, PeercacheError, systemError } from '../errors.ts'
 import { limits } from '../limits.ts'
-import { onAbort, sharedController, unlessAborted } from '../waiting.ts'
+import { deadline, onAbort, sharedController, unlessAborted, within } from '../waiting.ts'
 import type { Credentials, Ends, Standing } from './admission.ts'
+import { dialLane, LaneServer, type LaneTicket } from './lane.ts'
+import { attachLane, LanedLink, type LaneSource } from './laned-link.ts'
 import { createNode, fromMultiaddr, sever, toMultiaddrs } from './libp2p.ts'
 import { type Handlers, Link } from './link.ts'
 import { StreamPipe } from './stream-pipe.ts'
@@ -24,6 +26,10 @@ export interface NetworkOptions {
   identitySeed: Uint8Array
   credentials: Credentials
   listen?: Address
+  /** Where its lane listens, on the same host. Without one, it neither takes lanes nor dials them. */
+  lanePort?: number | 'off'
+  /** Hears why a lane could not be had. */
+  onNoLane?: (host: string, port: number, cause: string) => void
   /** The calls that an admitted member may make, whoever dialled. */
   serve?: (member: Member) => Handlers
 }
@@ -34,6 +40,10 @@ export class Network {
   readonly #options: NetworkOptions
   readonly #ending = sharedController()
   readonly #admitted = new WeakSet<Connection>()
+  #lanes: LaneServer | undefined
+  /** While dialling lanes fails, blocks do not wait for the next try. */
+  #lanesFail = false
+  #dialledLanes = 0
 
   private constructor(node: Libp2p, options: NetworkOptions) {
     this.#node = node
@@ -41,18 +51,21 @@ export class Network {
   }
 
   static async start(options: NetworkOptions): Promise<Network> {
-    const { listen } = options
+    const { listen, lanePort = 'off' } = options
     let node: Libp2p | undefined
     try {
-      node = await createNode(options.identitySeed, listen ? (await toMultiaddrs(listen)).slice(0, 1) : [])
+      const addresses = listen ? (await toMultiaddrs(listen)).slice(0, 1) : []
+      node = await createNode(options.identitySeed, addresses)
       const network = new Network(node, options)
       node.addEventListener('connection:open', ({ detail }) => network.#expelUnlessAdmitted(detail))
       await node.handle(protocol, (stream, connection) => network.#accept(stream, connection), { maxInboundStreams: 1 })
       await node.start()
+      const host = addresses[0] && fromMultiaddr(addresses[0]).host
+      if (host && lanePort !== 'off') network.#lanes = await LaneServer.listen({ host, port: lanePort })
       return network
     } catch (error) {
       await node?.stop()
-      if (!listen) throw error
+      if (!listen || error instanceof PeercacheError) throw error
       // libp2p keeps only the text of the system's error.
       const code = /\bE[A-Z]{4,}\b/.exec(causeOf(error))?.[0]
       const cause = causeOf(code ? systemError(code) : error)
@@ -68,6 +81,11 @@ export class Network {
   get port(): number {
     const [address] = this.#node.getMultiaddrs()
     return address ? fromMultiaddr(address).port : 0
+  }
+
+  /** The port of its lane, and how many lanes it has dialled that are open. */
+  get lane(): { port: number; open: number } | undefined {
+    return this.#lanes && { port: this.#lanes.port, open: this.#dialledLanes }
   }
 
   /** Fails as `not-allowed` if either side rejects the other, and otherwise as `unreachable`. */
@@ -91,6 +109,7 @@ export class Network {
   async close(): Promise<void> {
     this.#ending.abort(new PeercacheError('unreachable', 'shutting down'))
     for (const connection of this.#node.getConnections()) sever(connection, new Error('shutting down'))
+    this.#lanes?.close()
     await this.#node.stop()
   }
 
@@ -105,14 +124,17 @@ export class Network {
       connection = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
       const ends = this.#ends(connection)
       if (agentId !== undefined && ends.remote !== agentId) throw new Error('another peer has that address')
-      const link = new Link(new StreamPipe(await connection.newStream(protocol, { signal }), connection))
+      const link = new LanedLink(new StreamPipe(await connection.newStream(protocol, { signal }), connection))
       const { credentials } = this.#options
       const hello = credentials.prove(ends, agentId === undefined ? 'tracker' : 'agent')
-      const standing = credentials.judge(ends, await link.call('hello', hello, { signal }))
+      const answer = await link.call('hello', hello, { signal })
+      const standing = credentials.judge(ends, answer)
       if (standing === undefined || (standing === 'tracker') !== (agentId === undefined)) {
         throw new PeercacheError('not-allowed', "it cannot prove that it belongs to this token's cluster")
       }
-      return this.#admit(connection, link, standing)
+      const { member } = this.#admit(connection, link, standing)
+      if (answer.lane && this.#lanes) link.laneSource = this.#laneSource(member.host, answer.lane)
+      return member
     } catch (error) {
       if (connection) sever(connection, new Error('not admitted'))
       signal.throwIfAborted()
@@ -132,13 +154,14 @@ export class Network {
         const standing = greeted ? undefined : credentials.judge(ends, hello)
         greeted = true
         if (standing === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
-        this.#admit(connection, link, standing)
-        return credentials.prove(ends, standing === 'tracker' ? 'tracker' : 'agent')
+        const { handlers } = this.#admit(connection, link, standing)
+        const lane = this.#lanes?.issue(link.closed, (pipe) => attachLane(link, pipe, handlers))
+        return { ...credentials.prove(ends, standing === 'tracker' ? 'tracker' : 'agent'), lane }
       },
     })
   }
 
-  #admit(connection: Connection, link: Link, standing: Standing): Member {
+  #admit(connection: Connection, link: Link, standing: Standing): { member: Member; handlers: Handlers } {
     const member = {
       id: this.#ends(connection).remote,
       host: fromMultiaddr(connection.remoteAddr).host,
@@ -146,8 +169,27 @@ export class Network {
       link,
     }
     this.#admitted.add(connection)
-    link.admit(this.#options.serve?.(member) ?? {})
-    return member
+    const handlers = this.#options.serve?.(member) ?? {}
+    link.admit(handlers)
+    return { member, handlers }
+  }
+
+  #laneSource(host: string, ticket: LaneTicket): LaneSource {
+    return {
+      open: async () => {
+        try {
+          const pipe = await dialLane(host, ticket, deadline(limits.admissionMs))
+          this.#lanesFail = false
+          return pipe
+        } catch (error) {
+          if (!this.#lanesFail) this.#options.onNoLane?.(host, ticket.port, causeOf(error))
+          this.#lanesFail = true
+          return undefined
+        }
+      },
+      patience: (opening) => within(opening, this.#lanesFail ? 0 : limits.laneWaitMs),
+      count: (change) => (this.#dialledLanes += change),
+    }
   }
 
   #expelUnlessAdmitted(connection: Connection): void {

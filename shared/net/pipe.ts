@@ -11,6 +11,7 @@ export interface Pipe {
 }
 
 export interface PipeEvents {
+  /** The chunk's memory may be used again as soon as this returns. */
   onData: (chunk: Uint8Array) => void
   onDrain: () => void
   onClose: (reason?: Error) => void

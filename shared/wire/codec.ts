@@ -12,6 +12,8 @@ import type * as wire from './peercache_pb.ts'
 export interface Peer extends Address {
   id: string
   complete: boolean
+  /** In another zone than the asker. */
+  far?: boolean
 }
 
 /** How far some long work is. */
@@ -142,5 +144,5 @@ export function decodeAddress({ host, port }: Address): Address {
 }
 
 export function decodePeer(peer: wire.Peer): Peer {
-  return { id: peer.id, ...decodeAddress(peer), complete: peer.complete }
+  return { id: peer.id, ...decodeAddress(peer), complete: peer.complete, far: peer.far }
 }

@@ -13,7 +13,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file peercache.proto.
  */
 export const file_peercache: GenFile = /*@__PURE__*/
-  fileDesc("Cg9wZWVyY2FjaGUucHJvdG8SDHBlZXJjYWNoZS52MSKaAQoIRW52ZWxvcGUSDAoEY2FsbBgBIAEoDRIoCgdyZXF1ZXN0GAIgASgLMhUucGVlcmNhY2hlLnYxLlJlcXVlc3RIABIkCgVyZXBseRgDIAEoCzITLnBlZXJjYWNoZS52MS5SZXBseUgAEigKB2ZhaWx1cmUYBCABKAsyFS5wZWVyY2FjaGUudjEuRmFpbHVyZUgAQgYKBGJvZHkixgkKB1JlcXVlc3QSJAoFaGVsbG8YASABKAsyEy5wZWVyY2FjaGUudjEuSGVsbG9IABI4CgxwZWVyX3Jlc3RhcnQYAiABKAsyIC5wZWVyY2FjaGUudjEuUGVlclJlc3RhcnRSZXF1ZXN0SAASLQoGbG9va3VwGAMgASgLMhsucGVlcmNhY2hlLnYxLkxvb2t1cFJlcXVlc3RIABIpCgRmaWxlGAQgASgLMhkucGVlcmNhY2hlLnYxLkZpbGVSZXF1ZXN0SAASNAoKYmxvY2tfbGlzdBgFIAEoCzIeLnBlZXJjYWNoZS52MS5CbG9ja0xpc3RSZXF1ZXN0SAASOgoNdHJhY2tlcl9ibG9jaxgGIAEoCzIhLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXF1ZXN0SAASMgoJaGF2ZV9maWxlGAcgASgLMh0ucGVlcmNhY2hlLnYxLkhhdmVGaWxlUmVxdWVzdEgAEjIKCWRyb3BfZmlsZRgIIAEoCzIdLnBlZXJjYWNoZS52MS5Ecm9wRmlsZVJlcXVlc3RIABIvCghiYWRfcGVlchgJIAEoCzIbLnBlZXJjYWNoZS52MS5CYWRQZWVyUmVwb3J0SAASOAoMZmluZF9taXNzaW5nGAogASgLMiAucGVlcmNhY2hlLnYxLkZpbmRNaXNzaW5nUmVxdWVzdEgAEjgKDG9mZmVyX2Jsb2NrcxgLIAEoCzIgLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcXVlc3RIABI4Cgx1cGxvYWRfYmxvY2sYDCABKAsyIC5wZWVyY2FjaGUudjEuVXBsb2FkQmxvY2tSZXF1ZXN0SAASLwoHcHVibGlzaBgNIAEoCzIcLnBlZXJjYWNoZS52MS5QdWJsaXNoUmVxdWVzdEgAEjwKDmFiYW5kb25fdXBsb2FkGA4gASgLMiIucGVlcmNhY2hlLnYxLkFiYW5kb25VcGxvYWRSZXF1ZXN0SAASJAoFdGFsbHkYDyABKAsyEy5wZWVyY2FjaGUudjEuVGFsbHlIABIlCgZzdGF0dXMYECABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIrCgV3aGVyZRgRIAEoCzIaLnBlZXJjYWNoZS52MS5XaGVyZVJlcXVlc3RIABIuCg9vZmZlcl9rZWVwX2xpc3QYEiABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIxCgx3ZWVkX2NsdXN0ZXIYEyABKAsyGS5wZWVyY2FjaGUudjEuV2VlZFJlcXVlc3RIABIyCglrZWVwX2xpc3QYFCABKAsyHS5wZWVyY2FjaGUudjEuS2VlcExpc3RSZXF1ZXN0SAASKwoFd2F0Y2gYICABKAsyGi5wZWVyY2FjaGUudjEuV2F0Y2hSZXF1ZXN0SAASNAoKcGVlcl9ibG9jaxghIAEoCzIeLnBlZXJjYWNoZS52MS5QZWVyQmxvY2tSZXF1ZXN0SAASNAoKZmlsZV9jaGVjaxgiIAEoCzIeLnBlZXJjYWNoZS52MS5GaWxlQ2hlY2tSZXF1ZXN0SAASJwoEd2VlZBgjIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkT3JkZXJIAEIGCgRjYWxsIvEICgVSZXBseRIkCgVoZWxsbxgBIAEoCzITLnBlZXJjYWNoZS52MS5IZWxsb0gAEjYKDHBlZXJfcmVzdGFydBgCIAEoCzIeLnBlZXJjYWNoZS52MS5QZWVyUmVzdGFydFJlcGx5SAASKwoGbG9va3VwGAMgASgLMhkucGVlcmNhY2hlLnYxLkxvb2t1cFJlcGx5SAASJwoEZmlsZRgEIAEoCzIXLnBlZXJjYWNoZS52MS5GaWxlUmVwbHlIABIyCgpibG9ja19saXN0GAUgASgLMhwucGVlcmNhY2hlLnYxLkJsb2NrTGlzdFJlcGx5SAASOAoNdHJhY2tlcl9ibG9jaxgGIAEoCzIfLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXBseUgAEjAKCWhhdmVfZmlsZRgHIAEoCzIbLnBlZXJjYWNoZS52MS5IYXZlRmlsZVJlcGx5SAASKAoJZHJvcF9maWxlGAggASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASJwoIYmFkX3BlZXIYCSABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABI2CgxmaW5kX21pc3NpbmcYCiABKAsyHi5wZWVyY2FjaGUudjEuRmluZE1pc3NpbmdSZXBseUgAEjYKDG9mZmVyX2Jsb2NrcxgLIAEoCzIeLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcGx5SAASKwoMdXBsb2FkX2Jsb2NrGAwgASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASJwoHcHVibGlzaBgNIAEoCzIULnBlZXJjYWNoZS52MS5BbnN3ZXJIABItCg5hYmFuZG9uX3VwbG9hZBgOIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEiQKBXRhbGx5GA8gASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASKwoGc3RhdHVzGBAgASgLMhkucGVlcmNhY2hlLnYxLlN0YXR1c1JlcGx5SAASKQoFd2hlcmUYESABKAsyGC5wZWVyY2FjaGUudjEuV2hlcmVSZXBseUgAEi4KD29mZmVyX2tlZXBfbGlzdBgSIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEjAKDHdlZWRfY2x1c3RlchgTIAEoCzIYLnBlZXJjYWNoZS52MS5XZWVkUmVwb3J0SAASKAoJa2VlcF9saXN0GBQgASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASKQoFd2F0Y2gYICABKAsyGC5wZWVyY2FjaGUudjEuV2F0Y2hSZXBseUgAEjIKCnBlZXJfYmxvY2sYISABKAsyHC5wZWVyY2FjaGUudjEuUGVlckJsb2NrUmVwbHlIABIyCgpmaWxlX2NoZWNrGCIgASgLMhwucGVlcmNhY2hlLnYxLkZpbGVDaGVja1JlcGx5SAASJwoEd2VlZBgjIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkUmVwbHlIAEIGCgRjYWxsIgcKBUVtcHR5IigKB0ZhaWx1cmUSDAoEY29kZRgBIAEoCRIPCgdtZXNzYWdlGAIgASgJIiQKBUhlbGxvEgwKBHJvbGUYASABKAkSDQoFcHJvb2YYAiABKAwiawoKRmlsZVJlY29yZBIOCgZkaWdlc3QYASABKAwSDAoEc2l6ZRgCIAEoBBIPCgd0aW1lX21zGAMgASgSEhIKCmV4ZWN1dGFibGUYBCABKAgSEQoEcGF0aBgFIAEoCUgAiAEBQgcKBV9wYXRoIioKCkdlbmVyYXRpb24SDQoFY291bnQYASABKA0SDQoFc3RhbXAYAiABKAkiQAoEUGVlchIKCgJpZBgBIAEoCRIMCgRob3N0GAIgASgJEgwKBHBvcnQYAyABKA0SEAoIY29tcGxldGUYBCABKAgiMgoHV29ya2luZxISCgpkb25lX2J5dGVzGAEgASgEEhMKC3RvdGFsX2J5dGVzGAIgASgEIpMBCgZBbnN3ZXISKgoGcmVjb3JkGAEgASgLMhgucGVlcmNhY2hlLnYxLkZpbGVSZWNvcmRIABIoCgdmYWlsdXJlGAIgASgLMhUucGVlcmNhY2hlLnYxLkZhaWx1cmVIABIoCgd3b3JraW5nGAMgASgLMhUucGVlcmNhY2hlLnYxLldvcmtpbmdIAEIJCgdvdXRjb21lInsKBVRhbGx5EhoKEmZyb21fdHJhY2tlcl9ieXRlcxgBIAEoBBIYChBmcm9tX3BlZXJzX2J5dGVzGAIgASgEEhIKCnNlbnRfYnl0ZXMYAyABKAQSEwoLY2FjaGVfYnl0ZXMYBCABKAQSEwoLY2FjaGVfZmlsZXMYBSABKA0iZgoSUGVlclJlc3RhcnRSZXF1ZXN0EgwKBGhvc3QYASABKAkSDAoEcG9ydBgCIAEoDRIQCghob3N0bmFtZRgDIAEoCRIiCgV0YWxseRgEIAEoCzITLnBlZXJjYWNoZS52MS5UYWxseSJuChBQZWVyUmVzdGFydFJlcGx5EiwKCmdlbmVyYXRpb24YASABKAsyGC5wZWVyY2FjaGUudjEuR2VuZXJhdGlvbhIsCgtsYXRlc3Rfd2VlZBgCIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkT3JkZXIiHAoNTG9va3VwUmVxdWVzdBILCgNpZHMYASADKAkiRwoLTG9va3VwUmVwbHkSJQoHYW5zd2VycxgBIAMoCzIULnBlZXJjYWNoZS52MS5BbnN3ZXISEQoJd2VsbF9oZWxkGAIgAygNIi8KC0ZpbGVSZXF1ZXN0Eg8KB2RpZ2VzdHMYASADKAwSDwoHcGFzc2luZxgCIAEoCCKpAQoJRmlsZVJlcGx5EisKBWZpbGVzGAEgAygLMhwucGVlcmNhY2hlLnYxLkZpbGVSZXBseS5GaWxlGm8KBEZpbGUSJAoGYW5zd2VyGAEgASgLMhQucGVlcmNhY2hlLnYxLkFuc3dlchIOCgZpbmxpbmUYAiABKAgSDgoGYmxvY2tzGAMgASgMEiEKBXBlZXJzGAQgAygLMhIucGVlcmNhY2hlLnYxLlBlZXIiMQoQQmxvY2tMaXN0UmVxdWVzdBIOCgZkaWdlc3QYASABKAwSDQoFZmlyc3QYAiABKA0iIAoOQmxvY2tMaXN0UmVwbHkSDgoGYmxvY2tzGAEgASgMIigKCkJsb2NrUmFuZ2USDQoFZmlyc3QYASABKA0SCwoDZW5kGAIgASgNIn4KE1RyYWNrZXJCbG9ja1JlcXVlc3QSDgoGZGlnZXN0GAEgASgMEhIKBWluZGV4GAIgASgNSACIAQESKAoGd2FudGVkGAMgAygLMhgucGVlcmNhY2hlLnYxLkJsb2NrUmFuZ2USDwoHcGFzc2luZxgEIAEoCEIICgZfaW5kZXgiVAoRVHJhY2tlckJsb2NrUmVwbHkSEgoFaW5kZXgYASABKA1IAIgBARIhCgVwZWVycxgCIAMoCzISLnBlZXJjYWNoZS52MS5QZWVyQggKBl9pbmRleCKOAQoPSGF2ZUZpbGVSZXF1ZXN0EiwKCmdlbmVyYXRpb24YASABKAsyGC5wZWVyY2FjaGUudjEuR2VuZXJhdGlvbhIpCgdyZWNvcmRzGAIgAygLMhgucGVlcmNhY2hlLnYxLkZpbGVSZWNvcmQSIgoFdGFsbHkYAyABKAsyEy5wZWVyY2FjaGUudjEuVGFsbHkiIAoNSGF2ZUZpbGVSZXBseRIPCgdyZWZ1c2VkGAEgAygNIiIKD0Ryb3BGaWxlUmVxdWVzdBIPCgdkaWdlc3RzGAEgAygMIksKDUJhZFBlZXJSZXBvcnQSDgoGZGlnZXN0GAEgASgMEgwKBHBlZXIYAiABKAkSDQoFZmF1bHQYAyABKAkSDQoFaW5kZXgYBCABKA0iSwoFQ2xhaW0SDgoGZGlnZXN0GAEgASgMEhIKCmV4ZWN1dGFibGUYAiABKAgSEwoGdHRsX21zGAMgASgESACIAQFCCQoHX3R0bF9tcyI5ChJGaW5kTWlzc2luZ1JlcXVlc3QSIwoGY2xhaW1zGAEgAygLMhMucGVlcmNhY2hlLnYxLkNsYWltIjkKEEZpbmRNaXNzaW5nUmVwbHkSJQoHYW5zd2VycxgBIAMoCzIULnBlZXJjYWNoZS52MS5BbnN3ZXIiNAoST2ZmZXJCbG9ja3NSZXF1ZXN0Eg4KBnVwbG9hZBgBIAEoDRIOCgZibG9ja3MYAiABKAwiIwoQT2ZmZXJCbG9ja3NSZXBseRIPCgdtaXNzaW5nGAEgAygNIjMKElVwbG9hZEJsb2NrUmVxdWVzdBIOCgZ1cGxvYWQYASABKA0SDQoFaW5kZXgYAiABKA0iRAoOUHVibGlzaFJlcXVlc3QSDgoGdXBsb2FkGAEgASgNEiIKBWNsYWltGAIgASgLMhMucGVlcmNhY2hlLnYxLkNsYWltIiYKFEFiYW5kb25VcGxvYWRSZXF1ZXN0Eg4KBnVwbG9hZBgBIAEoDSKCAwoLU3RhdHVzUmVwbHkSLAoKZ2VuZXJhdGlvbhgBIAEoCzIYLnBlZXJjYWNoZS52MS5HZW5lcmF0aW9uEi8KBmFnZW50cxgCIAMoCzIfLnBlZXJjYWNoZS52MS5TdGF0dXNSZXBseS5BZ2VudBIdChVzZW50X2J5X3RyYWNrZXJfYnl0ZXMYAyABKAQSGwoTc2VudF9ieV9wZWVyc19ieXRlcxgEIAEoBBIPCgdyZXBvcnRzGAUgASgEEhUKDWNoZWNrc19wYXNzZWQYBiABKAQSFQoNY2hlY2tzX2ZhaWxlZBgHIAEoBBITCgtzdG9yZV9ieXRlcxgIIAEoBBIQCghpbmRleGluZxgJIAEoCBpyCgVBZ2VudBIgCgRwZWVyGAEgASgLMhIucGVlcmNhY2hlLnYxLlBlZXISEAoIaG9zdG5hbWUYAiABKAkSEQoJc2lkZWxpbmVkGAMgASgIEiIKBXRhbGx5GAQgASgLMhMucGVlcmNhY2hlLnYxLlRhbGx5Ih4KDFdoZXJlUmVxdWVzdBIOCgZkaWdlc3QYASABKAwifAoKV2hlcmVSZXBseRIwCgdob2xkZXJzGAEgAygLMh8ucGVlcmNhY2hlLnYxLldoZXJlUmVwbHkuSG9sZGVyGjwKBkhvbGRlchIgCgRwZWVyGAEgASgLMhIucGVlcmNhY2hlLnYxLlBlZXISEAoIaG9zdG5hbWUYAiABKAkiPgoMV2F0Y2hSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBITCgZjdXJzb3IYAiABKA1IAIgBAUIJCgdfY3Vyc29yImYKCldhdGNoUmVwbHkSJgoHb3V0Y29tZRgBIAEoDjIVLnBlZXJjYWNoZS52MS5PdXRjb21lEhAKCGNvbXBsZXRlGAIgASgIEg4KBmdhaW5lZBgDIAMoDRIOCgZjdXJzb3IYBCABKA0iPwoQUGVlckJsb2NrUmVxdWVzdBIOCgZkaWdlc3QYASABKAwSDQoFaW5kZXgYAiABKA0SDAoEaGFzaBgDIAEoDCI4Cg5QZWVyQmxvY2tSZXBseRImCgdvdXRjb21lGAEgASgOMhUucGVlcmNhY2hlLnYxLk91dGNvbWUiMQoQRmlsZUNoZWNrUmVxdWVzdBIOCgZkaWdlc3QYASABKAwSDQoFaW5kZXgYAiABKA0iowEKDkZpbGVDaGVja1JlcGx5EiYKB291dGNvbWUYASABKA4yFS5wZWVyY2FjaGUudjEuT3V0Y29tZRImCgd3b3JraW5nGAIgASgLMhUucGVlcmNhY2hlLnYxLldvcmtpbmcSKAoGcmVjb3JkGAMgASgLMhgucGVlcmNhY2hlLnYxLkZpbGVSZWNvcmQSFwoPYmxvY2tfbGlzdF9oYXNoGAQgASgMIoUBCgtXZWVkUmVxdWVzdBIWCgxrZWVwX3RpbWVfbXMYASABKBJIABIQCgZhZ2VfbXMYAiABKARIABIRCgRvbmx5GAMgASgJSAGIAQESDwoHZHJ5X3J1bhgEIAEoCBISCgprZWVwX2NvdW50GAUgASgNQgsKCWtlZXBfdGltZUIHCgVfb25seSInCgdEcm9wcGVkEg0KBWZpbGVzGAEgASgEEg0KBWJ5dGVzGAIgASgEIr0CCgpXZWVkUmVwb3J0EiYKB3dvcmtpbmcYASABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZxImCgVvcmRlchgCIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkT3JkZXISJAoFc3RvcmUYAyABKAsyFS5wZWVyY2FjaGUudjEuRHJvcHBlZBITCgtmcmVlZF9ieXRlcxgEIAEoBBIuCgZhZ2VudHMYBSADKAsyHi5wZWVyY2FjaGUudjEuV2VlZFJlcG9ydC5BZ2VudBp0CgVBZ2VudBIgCgRwZWVyGAEgASgLMhIucGVlcmNhY2hlLnYxLlBlZXISEAoIaG9zdG5hbWUYAiABKAkSJgoHZHJvcHBlZBgDIAEoCzIVLnBlZXJjYWNoZS52MS5Ecm9wcGVkEg8KB3Byb2JsZW0YBCABKAkikAEKCVdlZWRPcmRlchIsCgpnZW5lcmF0aW9uGAEgASgLMhgucGVlcmNhY2hlLnYxLkdlbmVyYXRpb24SFAoMa2VlcF90aW1lX21zGAIgASgSEhEKBG9ubHkYAyABKAlIAIgBARIPCgdkcnlfcnVuGAQgASgIEhIKCmtlZXBfY291bnQYBSABKA1CBwoFX29ubHkiLwoPS2VlcExpc3RSZXF1ZXN0Eg0KBXN0YW1wGAEgASgJEg0KBWZpcnN0GAIgASgNIlsKCVdlZWRSZXBseRImCgd3b3JraW5nGAEgASgLMhUucGVlcmNhY2hlLnYxLldvcmtpbmcSJgoHZHJvcHBlZBgCIAEoCzIVLnBlZXJjYWNoZS52MS5Ecm9wcGVkKpMBCgdPdXRjb21lEhcKE09VVENPTUVfVU5TUEVDSUZJRUQQABIOCgpPVVRDT01FX09LEAESGAoUT1VUQ09NRV9OT19DT1BZX0hFUkUQAhIeChpPVVRDT01FX0FUVFJJQlVURV9NSVNNQVRDSBADEhMKD09VVENPTUVfTk9UX1lFVBAEEhAKDE9VVENPTUVfQlVTWRAFYgZwcm90bzM");
+  fileDesc("Cg9wZWVyY2FjaGUucHJvdG8SDHBlZXJjYWNoZS52MSLZAQoIRW52ZWxvcGUSDAoEY2FsbBgBIAEoDRIoCgdyZXF1ZXN0GAIgASgLMhUucGVlcmNhY2hlLnYxLlJlcXVlc3RIABIkCgVyZXBseRgDIAEoCzITLnBlZXJjYWNoZS52MS5SZXBseUgAEigKB2ZhaWx1cmUYBCABKAsyFS5wZWVyY2FjaGUudjEuRmFpbHVyZUgAEiYKB3JlY2VpcHQYBSABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIVCg13YW50c19yZWNlaXB0GAYgASgIQgYKBGJvZHkisAoKB1JlcXVlc3QSJAoFaGVsbG8YASABKAsyEy5wZWVyY2FjaGUudjEuSGVsbG9IABI4CgxwZWVyX3Jlc3RhcnQYAiABKAsyIC5wZWVyY2FjaGUudjEuUGVlclJlc3RhcnRSZXF1ZXN0SAASLQoGbG9va3VwGAMgASgLMhsucGVlcmNhY2hlLnYxLkxvb2t1cFJlcXVlc3RIABIpCgRmaWxlGAQgASgLMhkucGVlcmNhY2hlLnYxLkZpbGVSZXF1ZXN0SAASNAoKYmxvY2tfbGlzdBgFIAEoCzIeLnBlZXJjYWNoZS52MS5CbG9ja0xpc3RSZXF1ZXN0SAASOgoNdHJhY2tlcl9ibG9jaxgGIAEoCzIhLnBlZXJjYWNoZS52MS5UcmFja2VyQmxvY2tSZXF1ZXN0SAASMgoJaGF2ZV9maWxlGAcgASgLMh0ucGVlcmNhY2hlLnYxLkhhdmVGaWxlUmVxdWVzdEgAEjIKCWRyb3BfZmlsZRgIIAEoCzIdLnBlZXJjYWNoZS52MS5Ecm9wRmlsZVJlcXVlc3RIABIvCghiYWRfcGVlchgJIAEoCzIbLnBlZXJjYWNoZS52MS5CYWRQZWVyUmVwb3J0SAASOAoMZmluZF9taXNzaW5nGAogASgLMiAucGVlcmNhY2hlLnYxLkZpbmRNaXNzaW5nUmVxdWVzdEgAEjgKDG9mZmVyX2Jsb2NrcxgLIAEoCzIgLnBlZXJjYWNoZS52MS5PZmZlckJsb2Nrc1JlcXVlc3RIABI4Cgx1cGxvYWRfYmxvY2sYDCABKAsyIC5wZWVyY2FjaGUudjEuVXBsb2FkQmxvY2tSZXF1ZXN0SAASLwoHcHVibGlzaBgNIAEoCzIcLnBlZXJjYWNoZS52MS5QdWJsaXNoUmVxdWVzdEgAEjwKDmFiYW5kb25fdXBsb2FkGA4gASgLMiIucGVlcmNhY2hlLnYxLkFiYW5kb25VcGxvYWRSZXF1ZXN0SAASJAoFdGFsbHkYDyABKAsyEy5wZWVyY2FjaGUudjEuVGFsbHlIABIlCgZzdGF0dXMYECABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIrCgV3aGVyZRgRIAEoCzIaLnBlZXJjYWNoZS52MS5XaGVyZVJlcXVlc3RIABIuCg9vZmZlcl9rZWVwX2xpc3QYEiABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIxCgx3ZWVkX2NsdXN0ZXIYEyABKAsyGS5wZWVyY2FjaGUudjEuV2VlZFJlcXVlc3RIABIyCglrZWVwX2xpc3QYFCABKAsyHS5wZWVyY2FjaGUudjEuS2VlcExpc3RSZXF1ZXN0SAASNwoPcHJlaGVhdF9jbHVzdGVyGBUgASgLMhwucGVlcmNhY2hlLnYxLlByZWhlYXRSZXF1ZXN0SAASKwoFd2F0Y2gYICABKAsyGi5wZWVyY2FjaGUudjEuV2F0Y2hSZXF1ZXN0SAASNAoKcGVlcl9ibG9jaxghIAEoCzIeLnBlZXJjYWNoZS52MS5QZWVyQmxvY2tSZXF1ZXN0SAASNAoKZmlsZV9jaGVjaxgiIAEoCzIeLnBlZXJjYWNoZS52MS5GaWxlQ2hlY2tSZXF1ZXN0SAASJwoEd2VlZBgjIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkT3JkZXJIABIvCgdwcmVoZWF0GCQgASgLMhwucGVlcmNhY2hlLnYxLlByZWhlYXRSZXF1ZXN0SABCBgoEY2FsbCLZCQoFUmVwbHkSJAoFaGVsbG8YASABKAsyEy5wZWVyY2FjaGUudjEuSGVsbG9IABI2CgxwZWVyX3Jlc3RhcnQYAiABKAsyHi5wZWVyY2FjaGUudjEuUGVlclJlc3RhcnRSZXBseUgAEisKBmxvb2t1cBgDIAEoCzIZLnBlZXJjYWNoZS52MS5Mb29rdXBSZXBseUgAEicKBGZpbGUYBCABKAsyFy5wZWVyY2FjaGUudjEuRmlsZVJlcGx5SAASMgoKYmxvY2tfbGlzdBgFIAEoCzIcLnBlZXJjYWNoZS52MS5CbG9ja0xpc3RSZXBseUgAEjgKDXRyYWNrZXJfYmxvY2sYBiABKAsyHy5wZWVyY2FjaGUudjEuVHJhY2tlckJsb2NrUmVwbHlIABIwCgloYXZlX2ZpbGUYByABKAsyGy5wZWVyY2FjaGUudjEuSGF2ZUZpbGVSZXBseUgAEigKCWRyb3BfZmlsZRgIIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEicKCGJhZF9wZWVyGAkgASgLMhMucGVlcmNhY2hlLnYxLkVtcHR5SAASNgoMZmluZF9taXNzaW5nGAogASgLMh4ucGVlcmNhY2hlLnYxLkZpbmRNaXNzaW5nUmVwbHlIABI2CgxvZmZlcl9ibG9ja3MYCyABKAsyHi5wZWVyY2FjaGUudjEuT2ZmZXJCbG9ja3NSZXBseUgAEisKDHVwbG9hZF9ibG9jaxgMIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEicKB3B1Ymxpc2gYDSABKAsyFC5wZWVyY2FjaGUudjEuQW5zd2VySAASLQoOYWJhbmRvbl91cGxvYWQYDiABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIkCgV0YWxseRgPIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEisKBnN0YXR1cxgQIAEoCzIZLnBlZXJjYWNoZS52MS5TdGF0dXNSZXBseUgAEikKBXdoZXJlGBEgASgLMhgucGVlcmNhY2hlLnYxLldoZXJlUmVwbHlIABIuCg9vZmZlcl9rZWVwX2xpc3QYEiABKAsyEy5wZWVyY2FjaGUudjEuRW1wdHlIABIwCgx3ZWVkX2NsdXN0ZXIYEyABKAsyGC5wZWVyY2FjaGUudjEuV2VlZFJlcG9ydEgAEigKCWtlZXBfbGlzdBgUIAEoCzITLnBlZXJjYWNoZS52MS5FbXB0eUgAEjYKD3ByZWhlYXRfY2x1c3RlchgVIAEoCzIbLnBlZXJjYWNoZS52MS5QcmVoZWF0UmVwb3J0SAASKQoFd2F0Y2gYICABKAsyGC5wZWVyY2FjaGUudjEuV2F0Y2hSZXBseUgAEjIKCnBlZXJfYmxvY2sYISABKAsyHC5wZWVyY2FjaGUudjEuUGVlckJsb2NrUmVwbHlIABIyCgpmaWxlX2NoZWNrGCIgASgLMhwucGVlcmNhY2hlLnYxLkZpbGVDaGVja1JlcGx5SAASJwoEd2VlZBgjIAEoCzIXLnBlZXJjYWNoZS52MS5XZWVkUmVwbHlIABIuCgdwcmVoZWF0GCQgASgLMhsucGVlcmNhY2hlLnYxLlByZWhlYXRSZXBvcnRIAEIGCgRjYWxsIgcKBUVtcHR5IigKB0ZhaWx1cmUSDAoEY29kZRgBIAEoCRIPCgdtZXNzYWdlGAIgASgJIkwKBUhlbGxvEgwKBHJvbGUYASABKAkSDQoFcHJvb2YYAiABKAwSJgoEbGFuZRgDIAEoCzIYLnBlZXJjYWNoZS52MS5MYW5lVGlja2V0IjUKCkxhbmVUaWNrZXQSDAoEcG9ydBgBIAEoDRIMCgRuYW1lGAIgASgJEgsKA2tleRgDIAEoDCJrCgpGaWxlUmVjb3JkEg4KBmRpZ2VzdBgBIAEoDBIMCgRzaXplGAIgASgEEg8KB3RpbWVfbXMYAyABKBISEgoKZXhlY3V0YWJsZRgEIAEoCBIRCgRwYXRoGAUgASgJSACIAQFCBwoFX3BhdGgiKgoKR2VuZXJhdGlvbhINCgVjb3VudBgBIAEoDRINCgVzdGFtcBgCIAEoCSJNCgRQZWVyEgoKAmlkGAEgASgJEgwKBGhvc3QYAiABKAkSDAoEcG9ydBgDIAEoDRIQCghjb21wbGV0ZRgEIAEoCBILCgNmYXIYBSABKAgiMgoHV29ya2luZxISCgpkb25lX2J5dGVzGAEgASgEEhMKC3RvdGFsX2J5dGVzGAIgASgEIpMBCgZBbnN3ZXISKgoGcmVjb3JkGAEgASgLMhgucGVlcmNhY2hlLnYxLkZpbGVSZWNvcmRIABIoCgdmYWlsdXJlGAIgASgLMhUucGVlcmNhY2hlLnYxLkZhaWx1cmVIABIoCgd3b3JraW5nGAMgASgLMhUucGVlcmNhY2hlLnYxLldvcmtpbmdIAEIJCgdvdXRjb21lInsKBVRhbGx5EhoKEmZyb21fdHJhY2tlcl9ieXRlcxgBIAEoBBIYChBmcm9tX3BlZXJzX2J5dGVzGAIgASgEEhIKCnNlbnRfYnl0ZXMYAyABKAQSEwoLY2FjaGVfYnl0ZXMYBCABKAQSEwoLY2FjaGVfZmlsZXMYBSABKA0idAoSUGVlclJlc3RhcnRSZXF1ZXN0EgwKBGhvc3QYASABKAkSDAoEcG9ydBgCIAEoDRIQCghob3N0bmFtZRgDIAEoCRIiCgV0YWxseRgEIAEoCzITLnBlZXJjYWNoZS52MS5UYWxseRIMCgR6b25lGAUgASgJIm4KEFBlZXJSZXN0YXJ0UmVwbHkSLAoKZ2VuZXJhdGlvbhgBIAEoCzIYLnBlZXJjYWNoZS52MS5HZW5lcmF0aW9uEiwKC2xhdGVzdF93ZWVkGAIgASgLMhcucGVlcmNhY2hlLnYxLldlZWRPcmRlciIcCg1Mb29rdXBSZXF1ZXN0EgsKA2lkcxgBIAMoCSJHCgtMb29rdXBSZXBseRIlCgdhbnN3ZXJzGAEgAygLMhQucGVlcmNhY2hlLnYxLkFuc3dlchIRCgl3ZWxsX2hlbGQYAiADKA0iLwoLRmlsZVJlcXVlc3QSDwoHZGlnZXN0cxgBIAMoDBIPCgdwYXNzaW5nGAIgASgIIqkBCglGaWxlUmVwbHkSKwoFZmlsZXMYASADKAsyHC5wZWVyY2FjaGUudjEuRmlsZVJlcGx5LkZpbGUabwoERmlsZRIkCgZhbnN3ZXIYASABKAsyFC5wZWVyY2FjaGUudjEuQW5zd2VyEg4KBmlubGluZRgCIAEoCBIOCgZibG9ja3MYAyABKAwSIQoFcGVlcnMYBCADKAsyEi5wZWVyY2FjaGUudjEuUGVlciIxChBCbG9ja0xpc3RSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBINCgVmaXJzdBgCIAEoDSIgCg5CbG9ja0xpc3RSZXBseRIOCgZibG9ja3MYASABKAwiKAoKQmxvY2tSYW5nZRINCgVmaXJzdBgBIAEoDRILCgNlbmQYAiABKA0iiAEKE1RyYWNrZXJCbG9ja1JlcXVlc3QSDgoGZGlnZXN0GAEgASgMEhIKBWluZGV4GAIgASgNSACIAQESKAoGd2FudGVkGAMgAygLMhgucGVlcmNhY2hlLnYxLkJsb2NrUmFuZ2USGQoRbGlua19ieXRlc19wZXJfbXMYBCABKA1CCAoGX2luZGV4InUKEVRyYWNrZXJCbG9ja1JlcGx5EhIKBWluZGV4GAEgASgNSACIAQESIQoFcGVlcnMYAiADKAsyEi5wZWVyY2FjaGUudjEuUGVlchIMCgR6c3RkGAMgASgIEhEKCWFza19hZ2FpbhgEIAEoCEIICgZfaW5kZXgijgEKD0hhdmVGaWxlUmVxdWVzdBIsCgpnZW5lcmF0aW9uGAEgASgLMhgucGVlcmNhY2hlLnYxLkdlbmVyYXRpb24SKQoHcmVjb3JkcxgCIAMoCzIYLnBlZXJjYWNoZS52MS5GaWxlUmVjb3JkEiIKBXRhbGx5GAMgASgLMhMucGVlcmNhY2hlLnYxLlRhbGx5IiAKDUhhdmVGaWxlUmVwbHkSDwoHcmVmdXNlZBgBIAMoDSIiCg9Ecm9wRmlsZVJlcXVlc3QSDwoHZGlnZXN0cxgBIAMoDCJLCg1CYWRQZWVyUmVwb3J0Eg4KBmRpZ2VzdBgBIAEoDBIMCgRwZWVyGAIgASgJEg0KBWZhdWx0GAMgASgJEg0KBWluZGV4GAQgASgNIksKBUNsYWltEg4KBmRpZ2VzdBgBIAEoDBISCgpleGVjdXRhYmxlGAIgASgIEhMKBnR0bF9tcxgDIAEoBEgAiAEBQgkKB190dGxfbXMiOQoSRmluZE1pc3NpbmdSZXF1ZXN0EiMKBmNsYWltcxgBIAMoCzITLnBlZXJjYWNoZS52MS5DbGFpbSI5ChBGaW5kTWlzc2luZ1JlcGx5EiUKB2Fuc3dlcnMYASADKAsyFC5wZWVyY2FjaGUudjEuQW5zd2VyIjQKEk9mZmVyQmxvY2tzUmVxdWVzdBIOCgZ1cGxvYWQYASABKA0SDgoGYmxvY2tzGAIgASgMIiMKEE9mZmVyQmxvY2tzUmVwbHkSDwoHbWlzc2luZxgBIAMoDSJBChJVcGxvYWRCbG9ja1JlcXVlc3QSDgoGdXBsb2FkGAEgASgNEg0KBWluZGV4GAIgASgNEgwKBHpzdGQYAyABKAgiRAoOUHVibGlzaFJlcXVlc3QSDgoGdXBsb2FkGAEgASgNEiIKBWNsYWltGAIgASgLMhMucGVlcmNhY2hlLnYxLkNsYWltIiYKFEFiYW5kb25VcGxvYWRSZXF1ZXN0Eg4KBnVwbG9hZBgBIAEoDSKRAwoLU3RhdHVzUmVwbHkSLAoKZ2VuZXJhdGlvbhgBIAEoCzIYLnBlZXJjYWNoZS52MS5HZW5lcmF0aW9uEi8KBmFnZW50cxgCIAMoCzIfLnBlZXJjYWNoZS52MS5TdGF0dXNSZXBseS5BZ2VudBIdChVzZW50X2J5X3RyYWNrZXJfYnl0ZXMYAyABKAQSGwoTc2VudF9ieV9wZWVyc19ieXRlcxgEIAEoBBIPCgdyZXBvcnRzGAUgASgEEhUKDWNoZWNrc19wYXNzZWQYBiABKAQSFQoNY2hlY2tzX2ZhaWxlZBgHIAEoBBITCgtzdG9yZV9ieXRlcxgIIAEoBBIQCghpbmRleGluZxgJIAEoCBqAAQoFQWdlbnQSIAoEcGVlchgBIAEoCzISLnBlZXJjYWNoZS52MS5QZWVyEhAKCGhvc3RuYW1lGAIgASgJEhEKCXNpZGVsaW5lZBgDIAEoCBIiCgV0YWxseRgEIAEoCzITLnBlZXJjYWNoZS52MS5UYWxseRIMCgR6b25lGAUgASgJIh4KDFdoZXJlUmVxdWVzdBIOCgZkaWdlc3QYASABKAwifAoKV2hlcmVSZXBseRIwCgdob2xkZXJzGAEgAygLMh8ucGVlcmNhY2hlLnYxLldoZXJlUmVwbHkuSG9sZGVyGjwKBkhvbGRlchIgCgRwZWVyGAEgASgLMhIucGVlcmNhY2hlLnYxLlBlZXISEAoIaG9zdG5hbWUYAiABKAkiPgoMV2F0Y2hSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBITCgZjdXJzb3IYAiABKA1IAIgBAUIJCgdfY3Vyc29yImYKCldhdGNoUmVwbHkSJgoHb3V0Y29tZRgBIAEoDjIVLnBlZXJjYWNoZS52MS5PdXRjb21lEhAKCGNvbXBsZXRlGAIgASgIEg4KBmdhaW5lZBgDIAMoDRIOCgZjdXJzb3IYBCABKA0iWgoQUGVlckJsb2NrUmVxdWVzdBIOCgZkaWdlc3QYASABKAwSDQoFaW5kZXgYAiABKA0SDAoEaGFzaBgDIAEoDBIZChFsaW5rX2J5dGVzX3Blcl9tcxgEIAEoDSJGCg5QZWVyQmxvY2tSZXBseRImCgdvdXRjb21lGAEgASgOMhUucGVlcmNhY2hlLnYxLk91dGNvbWUSDAoEenN0ZBgCIAEoCCIxChBGaWxlQ2hlY2tSZXF1ZXN0Eg4KBmRpZ2VzdBgBIAEoDBINCgVpbmRleBgCIAEoDSKjAQoORmlsZUNoZWNrUmVwbHkSJgoHb3V0Y29tZRgBIAEoDjIVLnBlZXJjYWNoZS52MS5PdXRjb21lEiYKB3dvcmtpbmcYAiABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZxIoCgZyZWNvcmQYAyABKAsyGC5wZWVyY2FjaGUudjEuRmlsZVJlY29yZBIXCg9ibG9ja19saXN0X2hhc2gYBCABKAwihQEKC1dlZWRSZXF1ZXN0EhYKDGtlZXBfdGltZV9tcxgBIAEoEkgAEhAKBmFnZV9tcxgCIAEoBEgAEhEKBG9ubHkYAyABKAlIAYgBARIPCgdkcnlfcnVuGAQgASgIEhIKCmtlZXBfY291bnQYBSABKA1CCwoJa2VlcF90aW1lQgcKBV9vbmx5IicKB0Ryb3BwZWQSDQoFZmlsZXMYASABKAQSDQoFYnl0ZXMYAiABKAQivQIKCldlZWRSZXBvcnQSJgoHd29ya2luZxgBIAEoCzIVLnBlZXJjYWNoZS52MS5Xb3JraW5nEiYKBW9yZGVyGAIgASgLMhcucGVlcmNhY2hlLnYxLldlZWRPcmRlchIkCgVzdG9yZRgDIAEoCzIVLnBlZXJjYWNoZS52MS5Ecm9wcGVkEhMKC2ZyZWVkX2J5dGVzGAQgASgEEi4KBmFnZW50cxgFIAMoCzIeLnBlZXJjYWNoZS52MS5XZWVkUmVwb3J0LkFnZW50GnQKBUFnZW50EiAKBHBlZXIYASABKAsyEi5wZWVyY2FjaGUudjEuUGVlchIQCghob3N0bmFtZRgCIAEoCRImCgdkcm9wcGVkGAMgASgLMhUucGVlcmNhY2hlLnYxLkRyb3BwZWQSDwoHcHJvYmxlbRgEIAEoCSKQAQoJV2VlZE9yZGVyEiwKCmdlbmVyYXRpb24YASABKAsyGC5wZWVyY2FjaGUudjEuR2VuZXJhdGlvbhIUCgxrZWVwX3RpbWVfbXMYAiABKBISEQoEb25seRgDIAEoCUgAiAEBEg8KB2RyeV9ydW4YBCABKAgSEgoKa2VlcF9jb3VudBgFIAEoDUIHCgVfb25seSIvCg9LZWVwTGlzdFJlcXVlc3QSDQoFc3RhbXAYASABKAkSDQoFZmlyc3QYAiABKA0iWwoJV2VlZFJlcGx5EiYKB3dvcmtpbmcYASABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZxImCgdkcm9wcGVkGAIgASgLMhUucGVlcmNhY2hlLnYxLkRyb3BwZWQiXAoOUHJlaGVhdFJlcXVlc3QSCwoDaWRzGAEgAygJEhIKCnRpbWVvdXRfbXMYAiABKA0SEQoEem9uZRgDIAEoCUgAiAEBEg0KBXN0YW1wGAQgASgJQgcKBV96b25lIskBCg1QcmVoZWF0UmVwb3J0EiYKB3dvcmtpbmcYASABKAsyFS5wZWVyY2FjaGUudjEuV29ya2luZxIxCgZhZ2VudHMYAiADKAsyIS5wZWVyY2FjaGUudjEuUHJlaGVhdFJlcG9ydC5BZ2VudBpdCgVBZ2VudBIgCgRwZWVyGAEgASgLMhIucGVlcmNhY2hlLnYxLlBlZXISEAoIaG9zdG5hbWUYAiABKAkSFAoHcHJvYmxlbRgDIAEoCUgAiAEBQgoKCF9wcm9ibGVtKpMBCgdPdXRjb21lEhcKE09VVENPTUVfVU5TUEVDSUZJRUQQABIOCgpPVVRDT01FX09LEAESGAoUT1VUQ09NRV9OT19DT1BZX0hFUkUQAhIeChpPVVRDT01FX0FUVFJJQlVURV9NSVNNQVRDSBADEhMKD09VVENPTUVfTk9UX1lFVBAEEhAKDE9VVENPTUVfQlVTWRAFYgZwcm90bzM");
 
 /**
  * @generated from message peercache.v1.Envelope
@@ -47,7 +47,20 @@ export type Envelope = Message<"peercache.v1.Envelope"> & {
      */
     value: Failure;
     case: "failure";
+  } | {
+    /**
+     * From the caller, as soon as it has a reply that wants one. The sender of blocks paces itself by these.
+     *
+     * @generated from field: peercache.v1.Empty receipt = 5;
+     */
+    value: Empty;
+    case: "receipt";
   } | { case: undefined; value?: undefined };
+
+  /**
+   * @generated from field: bool wants_receipt = 6;
+   */
+  wantsReceipt: boolean;
 };
 
 /**
@@ -190,6 +203,12 @@ export type Request = Message<"peercache.v1.Request"> & {
     case: "keepList";
   } | {
     /**
+     * @generated from field: peercache.v1.PreheatRequest preheat_cluster = 21;
+     */
+    value: PreheatRequest;
+    case: "preheatCluster";
+  } | {
+    /**
      * To an agent.
      *
      * @generated from field: peercache.v1.WatchRequest watch = 32;
@@ -214,6 +233,12 @@ export type Request = Message<"peercache.v1.Request"> & {
      */
     value: WeedOrder;
     case: "weed";
+  } | {
+    /**
+     * @generated from field: peercache.v1.PreheatRequest preheat = 36;
+     */
+    value: PreheatRequest;
+    case: "preheat";
   } | { case: undefined; value?: undefined };
 };
 
@@ -353,6 +378,12 @@ export type Reply = Message<"peercache.v1.Reply"> & {
     case: "keepList";
   } | {
     /**
+     * @generated from field: peercache.v1.PreheatReport preheat_cluster = 21;
+     */
+    value: PreheatReport;
+    case: "preheatCluster";
+  } | {
+    /**
      * @generated from field: peercache.v1.WatchReply watch = 32;
      */
     value: WatchReply;
@@ -375,6 +406,12 @@ export type Reply = Message<"peercache.v1.Reply"> & {
      */
     value: WeedReply;
     case: "weed";
+  } | {
+    /**
+     * @generated from field: peercache.v1.PreheatReport preheat = 36;
+     */
+    value: PreheatReport;
+    case: "preheat";
   } | { case: undefined; value?: undefined };
 };
 
@@ -439,6 +476,13 @@ export type Hello = Message<"peercache.v1.Hello"> & {
    * @generated from field: bytes proof = 2;
    */
   proof: Uint8Array;
+
+  /**
+   * In the answer, from a daemon that has a lane.
+   *
+   * @generated from field: peercache.v1.LaneTicket lane = 3;
+   */
+  lane?: LaneTicket | undefined;
 };
 
 /**
@@ -447,6 +491,35 @@ export type Hello = Message<"peercache.v1.Hello"> & {
  */
 export const HelloSchema: GenMessage<Hello> = /*@__PURE__*/
   messageDesc(file_peercache, 5);
+
+/**
+ * Admits one TLS 1.3 connection, as its pre-shared key's identity and the key, for as long as this link lasts.
+ *
+ * @generated from message peercache.v1.LaneTicket
+ */
+export type LaneTicket = Message<"peercache.v1.LaneTicket"> & {
+  /**
+   * @generated from field: uint32 port = 1;
+   */
+  port: number;
+
+  /**
+   * @generated from field: string name = 2;
+   */
+  name: string;
+
+  /**
+   * @generated from field: bytes key = 3;
+   */
+  key: Uint8Array;
+};
+
+/**
+ * Describes the message peercache.v1.LaneTicket.
+ * Use `create(LaneTicketSchema)` to create a new message.
+ */
+export const LaneTicketSchema: GenMessage<LaneTicket> = /*@__PURE__*/
+  messageDesc(file_peercache, 6);
 
 /**
  * @generated from message peercache.v1.FileRecord
@@ -485,7 +558,7 @@ export type FileRecord = Message<"peercache.v1.FileRecord"> & {
  * Use `create(FileRecordSchema)` to create a new message.
  */
 export const FileRecordSchema: GenMessage<FileRecord> = /*@__PURE__*/
-  messageDesc(file_peercache, 6);
+  messageDesc(file_peercache, 7);
 
 /**
  * @generated from message peercache.v1.Generation
@@ -507,7 +580,7 @@ export type Generation = Message<"peercache.v1.Generation"> & {
  * Use `create(GenerationSchema)` to create a new message.
  */
 export const GenerationSchema: GenMessage<Generation> = /*@__PURE__*/
-  messageDesc(file_peercache, 7);
+  messageDesc(file_peercache, 8);
 
 /**
  * @generated from message peercache.v1.Peer
@@ -534,6 +607,13 @@ export type Peer = Message<"peercache.v1.Peer"> & {
    * @generated from field: bool complete = 4;
    */
   complete: boolean;
+
+  /**
+   * In another zone than the asker.
+   *
+   * @generated from field: bool far = 5;
+   */
+  far: boolean;
 };
 
 /**
@@ -541,7 +621,7 @@ export type Peer = Message<"peercache.v1.Peer"> & {
  * Use `create(PeerSchema)` to create a new message.
  */
 export const PeerSchema: GenMessage<Peer> = /*@__PURE__*/
-  messageDesc(file_peercache, 8);
+  messageDesc(file_peercache, 9);
 
 /**
  * Long work is never one long call: the callee says how far it is, and the caller asks again.
@@ -565,7 +645,7 @@ export type Working = Message<"peercache.v1.Working"> & {
  * Use `create(WorkingSchema)` to create a new message.
  */
 export const WorkingSchema: GenMessage<Working> = /*@__PURE__*/
-  messageDesc(file_peercache, 9);
+  messageDesc(file_peercache, 10);
 
 /**
  * What an id stands for. No Such File is a failure with the code not-found.
@@ -602,7 +682,7 @@ export type Answer = Message<"peercache.v1.Answer"> & {
  * Use `create(AnswerSchema)` to create a new message.
  */
 export const AnswerSchema: GenMessage<Answer> = /*@__PURE__*/
-  messageDesc(file_peercache, 10);
+  messageDesc(file_peercache, 11);
 
 /**
  * An agent's counters since it started.
@@ -641,7 +721,7 @@ export type Tally = Message<"peercache.v1.Tally"> & {
  * Use `create(TallySchema)` to create a new message.
  */
 export const TallySchema: GenMessage<Tally> = /*@__PURE__*/
-  messageDesc(file_peercache, 11);
+  messageDesc(file_peercache, 12);
 
 /**
  * @generated from message peercache.v1.PeerRestartRequest
@@ -668,6 +748,11 @@ export type PeerRestartRequest = Message<"peercache.v1.PeerRestartRequest"> & {
    * @generated from field: peercache.v1.Tally tally = 4;
    */
   tally?: Tally | undefined;
+
+  /**
+   * @generated from field: string zone = 5;
+   */
+  zone: string;
 };
 
 /**
@@ -675,7 +760,7 @@ export type PeerRestartRequest = Message<"peercache.v1.PeerRestartRequest"> & {
  * Use `create(PeerRestartRequestSchema)` to create a new message.
  */
 export const PeerRestartRequestSchema: GenMessage<PeerRestartRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 12);
+  messageDesc(file_peercache, 13);
 
 /**
  * @generated from message peercache.v1.PeerRestartReply
@@ -699,7 +784,7 @@ export type PeerRestartReply = Message<"peercache.v1.PeerRestartReply"> & {
  * Use `create(PeerRestartReplySchema)` to create a new message.
  */
 export const PeerRestartReplySchema: GenMessage<PeerRestartReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 13);
+  messageDesc(file_peercache, 14);
 
 /**
  * @generated from message peercache.v1.LookupRequest
@@ -716,7 +801,7 @@ export type LookupRequest = Message<"peercache.v1.LookupRequest"> & {
  * Use `create(LookupRequestSchema)` to create a new message.
  */
 export const LookupRequestSchema: GenMessage<LookupRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 14);
+  messageDesc(file_peercache, 15);
 
 /**
  * @generated from message peercache.v1.LookupReply
@@ -740,7 +825,7 @@ export type LookupReply = Message<"peercache.v1.LookupReply"> & {
  * Use `create(LookupReplySchema)` to create a new message.
  */
 export const LookupReplySchema: GenMessage<LookupReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 15);
+  messageDesc(file_peercache, 16);
 
 /**
  * File Request, after a lookup has given the digests. The asker joins each blob's swarm as a partial holder.
@@ -766,7 +851,7 @@ export type FileRequest = Message<"peercache.v1.FileRequest"> & {
  * Use `create(FileRequestSchema)` to create a new message.
  */
 export const FileRequestSchema: GenMessage<FileRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 16);
+  messageDesc(file_peercache, 17);
 
 /**
  * The payload is the contents of the files marked inline, one after another.
@@ -785,7 +870,7 @@ export type FileReply = Message<"peercache.v1.FileReply"> & {
  * Use `create(FileReplySchema)` to create a new message.
  */
 export const FileReplySchema: GenMessage<FileReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 17);
+  messageDesc(file_peercache, 18);
 
 /**
  * @generated from message peercache.v1.FileReply.File
@@ -819,7 +904,7 @@ export type FileReply_File = Message<"peercache.v1.FileReply.File"> & {
  * Use `create(FileReply_FileSchema)` to create a new message.
  */
 export const FileReply_FileSchema: GenMessage<FileReply_File> = /*@__PURE__*/
-  messageDesc(file_peercache, 17, 0);
+  messageDesc(file_peercache, 18, 0);
 
 /**
  * @generated from message peercache.v1.BlockListRequest
@@ -841,7 +926,7 @@ export type BlockListRequest = Message<"peercache.v1.BlockListRequest"> & {
  * Use `create(BlockListRequestSchema)` to create a new message.
  */
 export const BlockListRequestSchema: GenMessage<BlockListRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 18);
+  messageDesc(file_peercache, 19);
 
 /**
  * @generated from message peercache.v1.BlockListReply
@@ -860,7 +945,7 @@ export type BlockListReply = Message<"peercache.v1.BlockListReply"> & {
  * Use `create(BlockListReplySchema)` to create a new message.
  */
 export const BlockListReplySchema: GenMessage<BlockListReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 19);
+  messageDesc(file_peercache, 20);
 
 /**
  * @generated from message peercache.v1.BlockRange
@@ -882,7 +967,7 @@ export type BlockRange = Message<"peercache.v1.BlockRange"> & {
  * Use `create(BlockRangeSchema)` to create a new message.
  */
 export const BlockRangeSchema: GenMessage<BlockRange> = /*@__PURE__*/
-  messageDesc(file_peercache, 20);
+  messageDesc(file_peercache, 21);
 
 /**
  * @generated from message peercache.v1.TrackerBlockRequest
@@ -908,11 +993,11 @@ export type TrackerBlockRequest = Message<"peercache.v1.TrackerBlockRequest"> & 
   wanted: BlockRange[];
 
   /**
-   * As in FileRequest.
+   * The best rate at which the asker has had this blob's blocks; 0 if it has had none. A slow link is compressed for.
    *
-   * @generated from field: bool passing = 4;
+   * @generated from field: uint32 link_bytes_per_ms = 4;
    */
-  passing: boolean;
+  linkBytesPerMs: number;
 };
 
 /**
@@ -920,7 +1005,7 @@ export type TrackerBlockRequest = Message<"peercache.v1.TrackerBlockRequest"> & 
  * Use `create(TrackerBlockRequestSchema)` to create a new message.
  */
 export const TrackerBlockRequestSchema: GenMessage<TrackerBlockRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 21);
+  messageDesc(file_peercache, 22);
 
 /**
  * @generated from message peercache.v1.TrackerBlockReply
@@ -937,6 +1022,20 @@ export type TrackerBlockReply = Message<"peercache.v1.TrackerBlockReply"> & {
    * @generated from field: repeated peercache.v1.Peer peers = 2;
    */
   peers: Peer[];
+
+  /**
+   * The payload is one zstd frame: a single segment that states its size, with no dictionary and no checksum.
+   *
+   * @generated from field: bool zstd = 3;
+   */
+  zstd: boolean;
+
+  /**
+   * There are unsent blocks, but the asker's turn has not come.
+   *
+   * @generated from field: bool ask_again = 4;
+   */
+  askAgain: boolean;
 };
 
 /**
@@ -944,7 +1043,7 @@ export type TrackerBlockReply = Message<"peercache.v1.TrackerBlockReply"> & {
  * Use `create(TrackerBlockReplySchema)` to create a new message.
  */
 export const TrackerBlockReplySchema: GenMessage<TrackerBlockReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 22);
+  messageDesc(file_peercache, 23);
 
 /**
  * @generated from message peercache.v1.HaveFileRequest
@@ -971,7 +1070,7 @@ export type HaveFileRequest = Message<"peercache.v1.HaveFileRequest"> & {
  * Use `create(HaveFileRequestSchema)` to create a new message.
  */
 export const HaveFileRequestSchema: GenMessage<HaveFileRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 23);
+  messageDesc(file_peercache, 24);
 
 /**
  * @generated from message peercache.v1.HaveFileReply
@@ -990,7 +1089,7 @@ export type HaveFileReply = Message<"peercache.v1.HaveFileReply"> & {
  * Use `create(HaveFileReplySchema)` to create a new message.
  */
 export const HaveFileReplySchema: GenMessage<HaveFileReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 24);
+  messageDesc(file_peercache, 25);
 
 /**
  * @generated from message peercache.v1.DropFileRequest
@@ -1007,7 +1106,7 @@ export type DropFileRequest = Message<"peercache.v1.DropFileRequest"> & {
  * Use `create(DropFileRequestSchema)` to create a new message.
  */
 export const DropFileRequestSchema: GenMessage<DropFileRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 25);
+  messageDesc(file_peercache, 26);
 
 /**
  * @generated from message peercache.v1.BadPeerReport
@@ -1043,7 +1142,7 @@ export type BadPeerReport = Message<"peercache.v1.BadPeerReport"> & {
  * Use `create(BadPeerReportSchema)` to create a new message.
  */
 export const BadPeerReportSchema: GenMessage<BadPeerReport> = /*@__PURE__*/
-  messageDesc(file_peercache, 26);
+  messageDesc(file_peercache, 27);
 
 /**
  * A publisher's terms for a blob.
@@ -1074,7 +1173,7 @@ export type Claim = Message<"peercache.v1.Claim"> & {
  * Use `create(ClaimSchema)` to create a new message.
  */
 export const ClaimSchema: GenMessage<Claim> = /*@__PURE__*/
-  messageDesc(file_peercache, 27);
+  messageDesc(file_peercache, 28);
 
 /**
  * A blob that the store has whole is renewed on the claim's terms, durably.
@@ -1093,7 +1192,7 @@ export type FindMissingRequest = Message<"peercache.v1.FindMissingRequest"> & {
  * Use `create(FindMissingRequestSchema)` to create a new message.
  */
 export const FindMissingRequestSchema: GenMessage<FindMissingRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 28);
+  messageDesc(file_peercache, 29);
 
 /**
  * @generated from message peercache.v1.FindMissingReply
@@ -1112,7 +1211,7 @@ export type FindMissingReply = Message<"peercache.v1.FindMissingReply"> & {
  * Use `create(FindMissingReplySchema)` to create a new message.
  */
 export const FindMissingReplySchema: GenMessage<FindMissingReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 29);
+  messageDesc(file_peercache, 30);
 
 /**
  * Adds blocks to the end of an upload's list. The first offer under a number starts that upload.
@@ -1136,7 +1235,7 @@ export type OfferBlocksRequest = Message<"peercache.v1.OfferBlocksRequest"> & {
  * Use `create(OfferBlocksRequestSchema)` to create a new message.
  */
 export const OfferBlocksRequestSchema: GenMessage<OfferBlocksRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 30);
+  messageDesc(file_peercache, 31);
 
 /**
  * @generated from message peercache.v1.OfferBlocksReply
@@ -1155,7 +1254,7 @@ export type OfferBlocksReply = Message<"peercache.v1.OfferBlocksReply"> & {
  * Use `create(OfferBlocksReplySchema)` to create a new message.
  */
 export const OfferBlocksReplySchema: GenMessage<OfferBlocksReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 31);
+  messageDesc(file_peercache, 32);
 
 /**
  * The payload is the block.
@@ -1174,6 +1273,11 @@ export type UploadBlockRequest = Message<"peercache.v1.UploadBlockRequest"> & {
    * @generated from field: uint32 index = 2;
    */
   index: number;
+
+  /**
+   * @generated from field: bool zstd = 3;
+   */
+  zstd: boolean;
 };
 
 /**
@@ -1181,7 +1285,7 @@ export type UploadBlockRequest = Message<"peercache.v1.UploadBlockRequest"> & {
  * Use `create(UploadBlockRequestSchema)` to create a new message.
  */
 export const UploadBlockRequestSchema: GenMessage<UploadBlockRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 32);
+  messageDesc(file_peercache, 33);
 
 /**
  * Ends an upload. A record in answer means that the blob is checked and durable.
@@ -1205,7 +1309,7 @@ export type PublishRequest = Message<"peercache.v1.PublishRequest"> & {
  * Use `create(PublishRequestSchema)` to create a new message.
  */
 export const PublishRequestSchema: GenMessage<PublishRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 33);
+  messageDesc(file_peercache, 34);
 
 /**
  * @generated from message peercache.v1.AbandonUploadRequest
@@ -1222,7 +1326,7 @@ export type AbandonUploadRequest = Message<"peercache.v1.AbandonUploadRequest"> 
  * Use `create(AbandonUploadRequestSchema)` to create a new message.
  */
 export const AbandonUploadRequestSchema: GenMessage<AbandonUploadRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 34);
+  messageDesc(file_peercache, 35);
 
 /**
  * @generated from message peercache.v1.StatusReply
@@ -1279,7 +1383,7 @@ export type StatusReply = Message<"peercache.v1.StatusReply"> & {
  * Use `create(StatusReplySchema)` to create a new message.
  */
 export const StatusReplySchema: GenMessage<StatusReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 35);
+  messageDesc(file_peercache, 36);
 
 /**
  * @generated from message peercache.v1.StatusReply.Agent
@@ -1304,6 +1408,11 @@ export type StatusReply_Agent = Message<"peercache.v1.StatusReply.Agent"> & {
    * @generated from field: peercache.v1.Tally tally = 4;
    */
   tally?: Tally | undefined;
+
+  /**
+   * @generated from field: string zone = 5;
+   */
+  zone: string;
 };
 
 /**
@@ -1311,7 +1420,7 @@ export type StatusReply_Agent = Message<"peercache.v1.StatusReply.Agent"> & {
  * Use `create(StatusReply_AgentSchema)` to create a new message.
  */
 export const StatusReply_AgentSchema: GenMessage<StatusReply_Agent> = /*@__PURE__*/
-  messageDesc(file_peercache, 35, 0);
+  messageDesc(file_peercache, 36, 0);
 
 /**
  * @generated from message peercache.v1.WhereRequest
@@ -1328,7 +1437,7 @@ export type WhereRequest = Message<"peercache.v1.WhereRequest"> & {
  * Use `create(WhereRequestSchema)` to create a new message.
  */
 export const WhereRequestSchema: GenMessage<WhereRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 36);
+  messageDesc(file_peercache, 37);
 
 /**
  * @generated from message peercache.v1.WhereReply
@@ -1345,7 +1454,7 @@ export type WhereReply = Message<"peercache.v1.WhereReply"> & {
  * Use `create(WhereReplySchema)` to create a new message.
  */
 export const WhereReplySchema: GenMessage<WhereReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 37);
+  messageDesc(file_peercache, 38);
 
 /**
  * @generated from message peercache.v1.WhereReply.Holder
@@ -1367,7 +1476,7 @@ export type WhereReply_Holder = Message<"peercache.v1.WhereReply.Holder"> & {
  * Use `create(WhereReply_HolderSchema)` to create a new message.
  */
 export const WhereReply_HolderSchema: GenMessage<WhereReply_Holder> = /*@__PURE__*/
-  messageDesc(file_peercache, 37, 0);
+  messageDesc(file_peercache, 38, 0);
 
 /**
  * Asks which blocks an agent has gained. With a cursor, the reply waits a little for news.
@@ -1393,7 +1502,7 @@ export type WatchRequest = Message<"peercache.v1.WatchRequest"> & {
  * Use `create(WatchRequestSchema)` to create a new message.
  */
 export const WatchRequestSchema: GenMessage<WatchRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 38);
+  messageDesc(file_peercache, 39);
 
 /**
  * @generated from message peercache.v1.WatchReply
@@ -1425,7 +1534,7 @@ export type WatchReply = Message<"peercache.v1.WatchReply"> & {
  * Use `create(WatchReplySchema)` to create a new message.
  */
 export const WatchReplySchema: GenMessage<WatchReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 39);
+  messageDesc(file_peercache, 40);
 
 /**
  * @generated from message peercache.v1.PeerBlockRequest
@@ -1447,6 +1556,11 @@ export type PeerBlockRequest = Message<"peercache.v1.PeerBlockRequest"> & {
    * @generated from field: bytes hash = 3;
    */
   hash: Uint8Array;
+
+  /**
+   * @generated from field: uint32 link_bytes_per_ms = 4;
+   */
+  linkBytesPerMs: number;
 };
 
 /**
@@ -1454,7 +1568,7 @@ export type PeerBlockRequest = Message<"peercache.v1.PeerBlockRequest"> & {
  * Use `create(PeerBlockRequestSchema)` to create a new message.
  */
 export const PeerBlockRequestSchema: GenMessage<PeerBlockRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 40);
+  messageDesc(file_peercache, 41);
 
 /**
  * On OK, the payload is the block.
@@ -1466,6 +1580,11 @@ export type PeerBlockReply = Message<"peercache.v1.PeerBlockReply"> & {
    * @generated from field: peercache.v1.Outcome outcome = 1;
    */
   outcome: Outcome;
+
+  /**
+   * @generated from field: bool zstd = 2;
+   */
+  zstd: boolean;
 };
 
 /**
@@ -1473,7 +1592,7 @@ export type PeerBlockReply = Message<"peercache.v1.PeerBlockReply"> & {
  * Use `create(PeerBlockReplySchema)` to create a new message.
  */
 export const PeerBlockReplySchema: GenMessage<PeerBlockReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 41);
+  messageDesc(file_peercache, 42);
 
 /**
  * @generated from message peercache.v1.FileCheckRequest
@@ -1495,7 +1614,7 @@ export type FileCheckRequest = Message<"peercache.v1.FileCheckRequest"> & {
  * Use `create(FileCheckRequestSchema)` to create a new message.
  */
 export const FileCheckRequestSchema: GenMessage<FileCheckRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 42);
+  messageDesc(file_peercache, 43);
 
 /**
  * On OK, the payload is the disputed block. NOT_YET: still fetching, and without that block.
@@ -1533,7 +1652,7 @@ export type FileCheckReply = Message<"peercache.v1.FileCheckReply"> & {
  * Use `create(FileCheckReplySchema)` to create a new message.
  */
 export const FileCheckReplySchema: GenMessage<FileCheckReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 43);
+  messageDesc(file_peercache, 44);
 
 /**
  * A keep list travels in payloads, as sorted 8-byte fingerprints: the start of a digest, or of the SHA-256 of
@@ -1584,7 +1703,7 @@ export type WeedRequest = Message<"peercache.v1.WeedRequest"> & {
  * Use `create(WeedRequestSchema)` to create a new message.
  */
 export const WeedRequestSchema: GenMessage<WeedRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 44);
+  messageDesc(file_peercache, 45);
 
 /**
  * @generated from message peercache.v1.Dropped
@@ -1606,7 +1725,7 @@ export type Dropped = Message<"peercache.v1.Dropped"> & {
  * Use `create(DroppedSchema)` to create a new message.
  */
 export const DroppedSchema: GenMessage<Dropped> = /*@__PURE__*/
-  messageDesc(file_peercache, 45);
+  messageDesc(file_peercache, 46);
 
 /**
  * @generated from message peercache.v1.WeedReport
@@ -1645,7 +1764,7 @@ export type WeedReport = Message<"peercache.v1.WeedReport"> & {
  * Use `create(WeedReportSchema)` to create a new message.
  */
 export const WeedReportSchema: GenMessage<WeedReport> = /*@__PURE__*/
-  messageDesc(file_peercache, 46);
+  messageDesc(file_peercache, 47);
 
 /**
  * @generated from message peercache.v1.WeedReport.Agent
@@ -1679,7 +1798,7 @@ export type WeedReport_Agent = Message<"peercache.v1.WeedReport.Agent"> & {
  * Use `create(WeedReport_AgentSchema)` to create a new message.
  */
 export const WeedReport_AgentSchema: GenMessage<WeedReport_Agent> = /*@__PURE__*/
-  messageDesc(file_peercache, 46, 0);
+  messageDesc(file_peercache, 47, 0);
 
 /**
  * Weed. The agent fetches the keep list with KeepListRequest.
@@ -1720,7 +1839,7 @@ export type WeedOrder = Message<"peercache.v1.WeedOrder"> & {
  * Use `create(WeedOrderSchema)` to create a new message.
  */
 export const WeedOrderSchema: GenMessage<WeedOrder> = /*@__PURE__*/
-  messageDesc(file_peercache, 47);
+  messageDesc(file_peercache, 48);
 
 /**
  * The reply's payload is as much of the list as fits, from that fingerprint on.
@@ -1744,7 +1863,7 @@ export type KeepListRequest = Message<"peercache.v1.KeepListRequest"> & {
  * Use `create(KeepListRequestSchema)` to create a new message.
  */
 export const KeepListRequestSchema: GenMessage<KeepListRequest> = /*@__PURE__*/
-  messageDesc(file_peercache, 48);
+  messageDesc(file_peercache, 49);
 
 /**
  * With dropped, the order is applied and durable.
@@ -1768,7 +1887,98 @@ export type WeedReply = Message<"peercache.v1.WeedReply"> & {
  * Use `create(WeedReplySchema)` to create a new message.
  */
 export const WeedReplySchema: GenMessage<WeedReply> = /*@__PURE__*/
-  messageDesc(file_peercache, 49);
+  messageDesc(file_peercache, 50);
+
+/**
+ * @generated from message peercache.v1.PreheatRequest
+ */
+export type PreheatRequest = Message<"peercache.v1.PreheatRequest"> & {
+  /**
+   * @generated from field: repeated string ids = 1;
+   */
+  ids: string[];
+
+  /**
+   * How long an agent goes on without progress.
+   *
+   * @generated from field: uint32 timeout_ms = 2;
+   */
+  timeoutMs: number;
+
+  /**
+   * To the tracker: only these agents.
+   *
+   * @generated from field: optional string zone = 3;
+   */
+  zone?: string | undefined;
+
+  /**
+   * To an agent: the same in each call that asks after the same job.
+   *
+   * @generated from field: string stamp = 4;
+   */
+  stamp: string;
+};
+
+/**
+ * Describes the message peercache.v1.PreheatRequest.
+ * Use `create(PreheatRequestSchema)` to create a new message.
+ */
+export const PreheatRequestSchema: GenMessage<PreheatRequest> = /*@__PURE__*/
+  messageDesc(file_peercache, 51);
+
+/**
+ * @generated from message peercache.v1.PreheatReport
+ */
+export type PreheatReport = Message<"peercache.v1.PreheatReport"> & {
+  /**
+   * @generated from field: peercache.v1.Working working = 1;
+   */
+  working?: Working | undefined;
+
+  /**
+   * From the tracker.
+   *
+   * @generated from field: repeated peercache.v1.PreheatReport.Agent agents = 2;
+   */
+  agents: PreheatReport_Agent[];
+};
+
+/**
+ * Describes the message peercache.v1.PreheatReport.
+ * Use `create(PreheatReportSchema)` to create a new message.
+ */
+export const PreheatReportSchema: GenMessage<PreheatReport> = /*@__PURE__*/
+  messageDesc(file_peercache, 52);
+
+/**
+ * @generated from message peercache.v1.PreheatReport.Agent
+ */
+export type PreheatReport_Agent = Message<"peercache.v1.PreheatReport.Agent"> & {
+  /**
+   * @generated from field: peercache.v1.Peer peer = 1;
+   */
+  peer?: Peer | undefined;
+
+  /**
+   * @generated from field: string hostname = 2;
+   */
+  hostname: string;
+
+  /**
+   * Absent if it has every file.
+   *
+   * @generated from field: optional string problem = 3;
+   */
+  problem?: string | undefined;
+};
+
+/**
+ * Describes the message peercache.v1.PreheatReport.Agent.
+ * Use `create(PreheatReport_AgentSchema)` to create a new message.
+ */
+export const PreheatReport_AgentSchema: GenMessage<PreheatReport_Agent> = /*@__PURE__*/
+  messageDesc(file_peercache, 52, 0);
 
 /**
  * @generated from enum peercache.v1.Outcome

@@ -23,7 +23,10 @@ const misbehaviours = {
   'never answers': (handlers) => altering(handlers, () => () => new Promise(() => {})),
   'is always busy': (handlers) => altering(handlers, () => () => ({ outcome: Outcome.BUSY })),
   'has no copy': (handlers) => altering(handlers, () => () => ({ outcome: Outcome.NO_COPY_HERE })),
-  hoards: (handlers) => ({ ...handlers, watch: () => new Promise((resolve) => setTimeout(resolve, 500, { outcome: Outcome.OK })) }),
+  hoards: (handlers) => ({
+    ...handlers,
+    watch: () => new Promise((resolve) => setTimeout(resolve, 500, { outcome: Outcome.OK })),
+  }),
   trickles: (handlers) =>
     altering(handlers, (real) => async (...call) => {
       await new Promise((resolve) => setTimeout(resolve, between(500, 8000)))

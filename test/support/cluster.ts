@@ -16,7 +16,7 @@ import { parseId } from '../../shared/ids.ts'
 import { makeScratch, placeFile, removeScratch, streamOf } from './data.ts'
 
 export const root = fileURLToPath(new URL('../..', import.meta.url))
-export const main = join(root, 'dist/cli/main.js')
+export const main = join(root, 'dist/cli/peercache.cjs')
 
 const cleanEnv = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^(PEERCACHE_|NODE_TEST_CONTEXT)/.test(name)),
@@ -109,6 +109,7 @@ export class Daemon {
     const died = ended.then(({ stderr }) => Promise.reject(new Error(`${this.args[0]} did not start: ${stderr}`)))
     this.readyLine = String(await Promise.race([once(child.stdout, 'data'), died]))
     this.address = /listen=(\S+)/.exec(this.readyLine)[1]
+    this.lanePort = /lane-port=(\S+)/.exec(this.readyLine)[1]
     this.id = /id=(\S+)/.exec(this.readyLine)?.[1]
     return this
   }
@@ -239,7 +240,11 @@ export class Cluster {
       keep: await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'keep'),
       keepTime: { atMs: keepTimeMs },
     }
-    return withTracker(this.access, (link, moved) => orderWeed(link, wish, moved))
+    return withTracker(
+      this.access,
+      () => {},
+      (link, moved) => orderWeed(link, wish, moved),
+    )
   }
 
   /** The peer ids of the listed complete holders, sorted. */

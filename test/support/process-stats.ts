@@ -9,4 +9,9 @@ export const peakMemoryBytes = (pid) => statusBytes(pid, 'VmHWM')
 
 export const memoryBytes = (pid) => statusBytes(pid, 'VmRSS')
 
+export function cpuSeconds(pid) {
+  const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13)
+  return (Number(user) + Number(system)) / 100
+}
+
 export const descriptors = (pid) => readdirSync(`/proc/${pid}/fd`).length

@@ -1,7 +1,9 @@
 import { type BigIntStats, constants } from 'node:fs'
 import { type FileHandle, lstat, opendir, readlink, realpath, stat } from 'node:fs/promises'
 import { basename, dirname, join, relative, resolve, sep } from 'node:path'
-import { withFile } from '../../shared/disk/files.ts'
+import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { readBlock, withFile } from '../../shared/disk/files.ts'
+import { OpenFiles } from '../../shared/disk/open-files.ts'
 import { explain, ignoreAbsent, PeercacheError, systemCode } from '../../shared/errors.ts'
 import { namesOf, type OriginPath } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
@@ -19,6 +21,9 @@ export interface OriginFile {
   /** Differs after any change: unlike the modification time, the change time cannot be set back. */
   stamp: string
 }
+
+/** Without O_NONBLOCK, a FIFO put in a file's place would hold an I/O thread for ever. */
+const readFlags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK
 
 export function stampOf({ ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
   return [ino, size, mtimeNs, ctimeNs].join(':')
@@ -38,6 +43,7 @@ export class OriginDirectory {
   /** Ends in a separator. */
   readonly #root: string
   readonly #serveWritable: boolean
+  readonly #reading = new OpenFiles(readFlags)
 
   private constructor(root: string, serveWritable: boolean) {
     this.#root = join(root, sep)
@@ -93,8 +99,18 @@ export class OriginDirectory {
 
   /** Opens a path that `inspect` gave. What is there by now may be anything, so `use` must check what it reads. */
   read<T>(path: OriginPath, use: (file: FileHandle) => Promise<T>): Promise<T> {
-    // Without O_NONBLOCK, a FIFO put in the file's place would hold an I/O thread for ever.
-    return withFile(join(this.#root, path), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK, use)
+    return withFile(join(this.#root, path), readFlags, use)
+  }
+
+  /** Like `read`, for one block. It may be the file that was at that path a moment ago. */
+  async readBlock(path: OriginPath, list: BlockList, index: number): Promise<Block | undefined> {
+    const attempt = (): Promise<Block | undefined> =>
+      this.#reading.use(join(this.#root, path), (file) => readBlock(file, list, index))
+    return (await attempt()) ?? this.#reading.forget(join(this.#root, path)).then(attempt)
+  }
+
+  close(): Promise<void> {
+    return this.#reading.close()
   }
 
   /** Whether an open file is inside. A directory on its path may have become a link since `inspect`. */

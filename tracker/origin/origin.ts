@@ -1,7 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
 import type { Database } from '../../shared/disk/database.ts'
-import { readBlock } from '../../shared/disk/files.ts'
 import { causeOf, PeercacheError, systemCode } from '../../shared/errors.ts'
 import type { Digest, OriginPath } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
@@ -70,12 +69,10 @@ export class Origin implements BlockSource {
   async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | undefined> {
     const last = this.#lastRead.get(digest)
     for await (const path of last === undefined ? this.#ledger.paths(digest) : [last]) {
-      const block = await this.#directory
-        .read(path, (file) => readBlock(file, list, index))
-        .catch((error: unknown) => {
-          if (!isAbsent(error) && !['EISDIR', 'ESPIPE'].includes(systemCode(error) ?? '')) throw error
-          return undefined
-        })
+      const block = await this.#directory.readBlock(path, list, index).catch((error: unknown) => {
+        if (!isAbsent(error) && !['EISDIR', 'ESPIPE'].includes(systemCode(error) ?? '')) throw error
+        return undefined
+      })
       this.#lastRead.set(digest, block && path)
       if (block) return block
       const entry = await this.#ledger.entry(path)
@@ -99,6 +96,7 @@ export class Origin implements BlockSource {
     clearInterval(this.#timer)
     this.#ending.abort()
     await this.#walking
+    await this.#directory.close()
   }
 
   /** Brings the ledger up to date. Returns the time spent on hashing, which the next walk will not repeat. */

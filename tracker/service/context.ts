@@ -1,7 +1,11 @@
+import { PeercacheError } from '../../shared/errors.ts'
 import type { FairQueue } from '../../shared/fair-queue.ts'
+import type { Member } from '../../shared/net/network.ts'
+import type { Pacer } from '../../shared/net/pacer.ts'
 import type { Catalog } from '../catalog.ts'
 import type { Checker } from '../checker.ts'
 import type { HolderTable } from '../holders.ts'
+import type { Lookups } from '../lookups.ts'
 import type { Origin } from '../origin/origin.ts'
 import type { Roster } from '../roster.ts'
 import type { Store } from '../store/store.ts'
@@ -12,12 +16,17 @@ export interface TrackerParts {
   catalog: Catalog
   checker: Checker
   holders: HolderTable
-  /** Every reading of the index on a member's behalf takes one. */
-  lookupSlots: FairQueue
+  lookups: Lookups
   origin: Origin | undefined
+  pacer: Pacer
   roster: Roster
   store: Store
   targetCopies: number | undefined
   uploadSlots: FairQueue
   weeder: Weeder
+}
+
+export function requireAdmin({ standing }: Member, action: string): void {
+  if (standing !== 'admin')
+    throw new PeercacheError('not-allowed', `a ${standing} token cannot ${action}; use admin.token`)
 }

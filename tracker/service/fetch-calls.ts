@@ -1,14 +1,16 @@
 import { entryBytes } from '../../shared/blocks/block-list.ts'
+import { packForLink, unpack } from '../../shared/blocks/packing.ts'
 import { explain } from '../../shared/errors.ts'
-import { type Digest, digestFromBytes, parseId } from '../../shared/ids.ts'
+import { digestFromBytes, parseId } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Handlers, ReplyInit } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
 import type { FileRecord } from '../../shared/record.ts'
-import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
+import { deadline } from '../../shared/waiting.ts'
+import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
 import type { TrackerParts } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'roster' | 'targetCopies' | 'uploadSlots'>
+type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'pacer' | 'roster' | 'targetCopies' | 'uploadSlots'>
 
 type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
 
@@ -21,24 +23,19 @@ interface Room {
 }
 
 /** The calls by which an agent finds and fetches blobs. */
-export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots }: Parts, member: Member): Handlers {
+export function fetchCalls(
+  { catalog, holders, pacer, roster, targetCopies, uploadSlots }: Parts,
+  member: Member,
+): Handlers {
   const asker = { id: member.id, signal: member.link.closed }
-
-  /**
-   * Called before a handler's first wait, so that it cannot overtake a later Drop File or Have File.
-   * The handler undoes it if there is no such blob.
-   */
-  function join(digest: Digest, { passing }: { passing: boolean }): void {
-    roster.entryOf(member)
-    if (!passing) holders.join(member.id, digest)
-  }
 
   async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
     const { digest, size } = record
     const list = await catalog.blockList(digest)
     const inline = size <= Math.min(limits.minBlockBytes, room.inlineBytes) && holders.trackerOffersItself(digest)
     if (inline && size > 0) {
-      room.inline.push((await catalog.readBlock(digest, list, 0)).bytes)
+      const found = await catalog.readBlock(digest, list, 0)
+      room.inline.push(required('zstd' in found ? await unpack(found, list, 0) : found, 'block').bytes)
       room.inlineBytes -= size
       roster.sentBytes.byTracker += size
     }
@@ -62,7 +59,9 @@ export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots
 
     file: async (request, { signal, attach, defer }) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
-      for (const digest of digests) join(digest, request)
+      roster.entryOf(member)
+      // Before the first wait, so that it cannot overtake a later Drop File. It is undone if there is no such blob.
+      if (!request.passing) for (const digest of digests) holders.join(member.id, digest)
       const answers = await catalog.lookup(
         digests.map((digest) => ({ kind: 'digest', digest })),
         asker,
@@ -93,30 +92,29 @@ export function fetchCalls({ catalog, holders, roster, targetCopies, uploadSlots
       blocks: (await catalog.blockList(digestFromBytes(digest))).entries(first, limits.blockListPage),
     }),
 
-    trackerBlock: async (request, { signal, attach, defer }) => {
+    trackerBlock: async (request, context) => {
       const digest = digestFromBytes(request.digest)
-      // Joining here too brings a download back into its swarm after the tracker has restarted.
-      join(digest, request)
-      const list = await catalog.blockList(digest).catch((error: unknown) => {
-        holders.drop(member.id, digest)
-        throw error
-      })
+      const list = await catalog.blockList(digest)
       const wanted = boundedBatch(request.wanted, limits.maxWantedRanges)
       const spanned = wanted.reduce((sum, { first, end }) => sum + Math.max(0, end - first), 0)
       if ((request.index ?? -1) >= list.count || spanned > list.count || wanted.some(({ end }) => end > list.count)) {
         throw malformed('no such block')
       }
       const choose = (): number | undefined => request.index ?? holders.firstUnsent(member.id, digest, wanted)
-      // A refusal need not queue, and after queueing the choice may have gone to another.
-      if (choose() !== undefined) defer(await uploadSlots.acquire(signal, member.id))
+      const decline = (): { peers: Peer[] } => ({ peers: holders.peersFor(member.id, digest, wanted[0]?.first) })
+      if (choose() === undefined) return decline()
+      // In a large herd a turn is long in coming, and meanwhile the asker needs fresh peers more than this block.
+      const patience = request.index === undefined ? deadline(limits.pollMs) : context.signal
+      const send = await pacer.turn(member.id, context, patience).catch(() => undefined)
+      if (!send) return { askAgain: true, peers: holders.peersFor(member.id, digest) }
       const index = choose()
-      const peers = holders.peersFor(member.id, digest, index ?? wanted[0]?.first)
-      if (index === undefined) return { peers }
-      if (!request.passing) holders.noteSent(member.id, digest, index)
-      const { bytes } = await catalog.readBlock(digest, list, index)
-      roster.sentBytes.byTracker += bytes.length
-      attach(bytes)
-      return { index, peers }
+      if (index === undefined) return decline()
+      holders.noteSent(member.id, digest, index)
+      const found = await catalog.readBlock(digest, list, index)
+      const { bytes, zstd } = 'zstd' in found ? found : await packForLink(found, request.linkBytesPerMs)
+      roster.sentBytes.byTracker += list.length(index)
+      send(bytes, found.bytes)
+      return { index, zstd, peers: holders.peersFor(member.id, digest) }
     },
   }
 }

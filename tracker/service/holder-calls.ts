@@ -1,4 +1,4 @@
-import { digestFromBytes } from '../../shared/ids.ts'
+import { digestFromBytes, parseZone } from '../../shared/ids.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
 import { idOf, sameGeneration, sameRecord } from '../../shared/record.ts'
@@ -13,9 +13,15 @@ const hostnameLength = 253
 /** The calls by which an agent says what it holds, and what others fail to. */
 export function holderCalls({ catalog, checker, holders, roster, weeder }: Parts, member: Member): Handlers {
   return {
-    peerRestart: ({ host, port, hostname, tally }) => {
+    peerRestart: ({ host, port, hostname, zone, tally }) => {
       const address = decodeAddress({ host: host || member.host, port })
-      roster.enrol({ member, address, hostname: hostname.slice(0, hostnameLength), tally: required(tally, 'tally') })
+      roster.enrol({
+        member,
+        address,
+        hostname: hostname.slice(0, hostnameLength),
+        zone: zone && parseZone(zone),
+        tally: required(tally, 'tally'),
+      })
       const { generation, latest } = weeder
       return { generation, latestWeed: latest && encodeWeedOrder(latest) }
     },

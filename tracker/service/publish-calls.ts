@@ -1,10 +1,12 @@
 import { BlockList } from '../../shared/blocks/block-list.ts'
+import { unpack } from '../../shared/blocks/packing.ts'
+import { letGo } from '../../shared/buffers.ts'
 import { explain, PeercacheError } from '../../shared/errors.ts'
 import { digestFromBytes, formatDigest } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
-import { mapConcurrently, onAbort, within } from '../../shared/waiting.ts'
+import { onAbort, within } from '../../shared/waiting.ts'
 import { type Answer, boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { Claim } from '../store/store.ts'
@@ -28,12 +30,9 @@ function storeFault(error: unknown): PeercacheError {
 }
 
 /** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
-export function publishCalls(
-  { store, lookupSlots }: Pick<TrackerParts, 'store' | 'lookupSlots'>,
-  member: Member,
-): Handlers {
+export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'lookups'>, member: Member): Handlers {
   const uploads = new Map<number, Upload>()
-  const inTurn = <T>(task: () => Promise<T>): Promise<T> => lookupSlots.run(member.link.closed, task, member.id)
+  const asker = { id: member.id, signal: member.link.closed }
 
   /** One that is being checked keeps its place until that ends, or abandoning would be a way round the limit. */
   async function endUpload(number: number): Promise<void> {
@@ -67,16 +66,10 @@ export function publishCalls(
   return {
     findMissing: async ({ claims }) => {
       requireWriter()
-      const answers = await mapConcurrently(
-        boundedBatch(claims).map(decodeClaim),
-        limits.lookupSlotsEach,
-        async (claim) => {
-          const record = await inTurn(() => store.renew(claim)).catch((error: unknown) =>
-            Promise.reject(storeFault(error)),
-          )
-          return record ? { record } : { error: new PeercacheError('not-found', `no ${formatDigest(claim.digest)}`) }
-        },
-      )
+      const answers = await lookups.map(boundedBatch(claims).map(decodeClaim), asker, async (claim) => {
+        const record = await store.renew(claim).catch((error: unknown) => Promise.reject(storeFault(error)))
+        return record ? { record } : { error: new PeercacheError('not-found', `no ${formatDigest(claim.digest)}`) }
+      })
       return { answers: answers.map(encodeAnswer) }
     },
 
@@ -94,16 +87,17 @@ export function publishCalls(
         )
       }
       list.append(blocks)
-      const present = await mapConcurrently(positions, limits.lookupSlotsEach, (at) =>
-        inTurn(() => store.blocks.has(offered.hash(at))),
-      )
+      const present = await lookups.map(positions, asker, (at) => store.blocks.has(offered.hash(at)))
       return { missing: positions.filter((at) => !present[at]) }
     },
 
-    uploadBlock: async ({ upload, index }, { payload }) => {
-      const block = openUpload(upload).list.verify(index, payload)
+    uploadBlock: async ({ upload, index, zstd }, { payload }) => {
+      requireWriter()
+      const { list } = required(uploads.get(upload), 'such upload')
+      const block = await unpack({ bytes: payload, zstd }, list, index)
       if (!block) throw new PeercacheError('invalid', `block ${index} is not the one that was offered`)
       await store.blocks.add(block).catch((error: unknown) => Promise.reject(storeFault(error)))
+      letGo(payload)
       return {}
     },
 

@@ -9,9 +9,10 @@ export function statusCalls({ checker, holders, origin, roster, store, weeder }:
   return {
     status: () => ({
       generation: weeder.generation,
-      agents: roster.agents.map(({ member: { id }, address, hostname, tally }) => ({
+      agents: roster.agents.map(({ member: { id }, address, hostname, zone, tally }) => ({
         peer: { id, ...address },
         hostname,
+        zone,
         sidelined: holders.isSidelined(id),
         tally,
       })),

@@ -6,7 +6,7 @@ import type { Member } from '../../shared/net/network.ts'
 import { within } from '../../shared/waiting.ts'
 import { decodeRecordKind, encodeDropped, encodeWeedOrder, malformed, required } from '../../shared/wire/codec.ts'
 import type { WeedResult, WeedTerms } from '../weeding/weeder.ts'
-import type { TrackerParts } from './context.ts'
+import { requireAdmin, type TrackerParts } from './context.ts'
 
 /** The year 1: no file is older, and a `Date` can show it. */
 const earliestMs = -62_135_596_800_000
@@ -32,14 +32,9 @@ export function weedCalls(
   let offeredBytes = 0
   let running: Promise<WeedResult> | undefined
 
-  function requireAdmin(): void {
-    if (member.standing === 'admin') return
-    throw new PeercacheError('not-allowed', `a ${member.standing} token cannot weed; use admin.token`)
-  }
-
   return {
     offerKeepList: (_, { payload }) => {
-      requireAdmin()
+      requireAdmin(member, 'weed')
       if (payload.length === 0) throw malformed('an empty page')
       if ((offeredBytes += payload.length) > limits.maxKeepIds * fingerprintBytes) {
         throw new PeercacheError('invalid', `a keep list may have ${limits.maxKeepIds} ids at most`)
@@ -49,7 +44,7 @@ export function weedCalls(
     },
 
     weedCluster: async (request, { signal }) => {
-      requireAdmin()
+      requireAdmin(member, 'weed')
       if (!running) {
         const keep = new FingerprintSet(Buffer.concat(pages))
         if (keep.count !== request.keepCount) throw malformed('part of the keep list is missing')

@@ -1,10 +1,11 @@
-import { type Block, verifyBlock } from '../../shared/blocks/block-list.ts'
+import type { Block } from '../../shared/blocks/block-list.ts'
+import { pack } from '../../shared/blocks/packing.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Log } from '../../shared/log.ts'
 import { Mutex } from '../../shared/waiting.ts'
-import type { Place, Volumes } from './volumes.ts'
+import type { Place, Stored, Volumes } from './volumes.ts'
 
 const prefix = 'block:'
 const keyOf = (hash: Buffer): string => prefix + hash.toString('hex')
@@ -37,19 +38,21 @@ export class BlockStore {
     return !this.#sweep?.dying.has(key) && (await this.#place(key)) !== undefined
   }
 
-  add(block: Block): Promise<void> {
-    return this.#writing.run(async () => {
+  /** The block is compressed here, once, where that pays. */
+  async add(block: Block): Promise<void> {
+    const stored = { ...(await pack(block)), hash: block.hash, plainLength: block.bytes.length }
+    await this.#writing.run(async () => {
       if (await this.has(block.hash)) return
-      await this.volumes.requireRoom(block.bytes.length)
-      await this.#append(block)
+      await this.volumes.requireRoom(stored.bytes.length)
+      await this.#append(stored)
     })
   }
 
   /** A block found damaged is taken out of the index, so that publishing it again mends it. */
-  async read(hash: Buffer): Promise<Block | undefined> {
+  async read(hash: Buffer): Promise<Stored | undefined> {
     const place = await this.#place(keyOf(hash))
     // If it is not there, it may just have been copied forward; so it is looked for again with nothing moving.
-    return place && ((await this.#readAt(place, hash)) ?? this.#writing.run(() => this.#readOrUnindex(hash)))
+    return place && ((await this.volumes.read(place, hash)) ?? this.#writing.run(() => this.#readOrUnindex(hash)))
   }
 
   /** Every indexed block. */
@@ -127,24 +130,19 @@ export class BlockStore {
   }
 
   close(): Promise<void> {
-    return this.#writing.run(() => this.volumes.seal())
+    return this.#writing.run(() => this.volumes.close())
   }
 
-  async #append(block: Block): Promise<void> {
+  async #append(block: Stored): Promise<void> {
     if (this.volumes.activeIsFull || this.#unsyncedBytes >= limits.unsyncedBytes) await this.#sync([])
     this.#unsynced.set(keyOf(block.hash), await this.volumes.append(block))
     this.#unsyncedBytes += block.bytes.length
   }
 
-  async #readAt(place: Place, hash: Buffer): Promise<Block | undefined> {
-    const bytes = await this.volumes.read(place)
-    return bytes && verifyBlock(bytes, hash)
-  }
-
-  async #readOrUnindex(hash: Buffer): Promise<Block | undefined> {
+  async #readOrUnindex(hash: Buffer): Promise<Stored | undefined> {
     const key = keyOf(hash)
     const place = await this.#place(key)
-    const block = place && (await this.#readAt(place, hash))
+    const block = place && (await this.volumes.read(place, hash))
     if (block || !place) return block
     this.log.error({ ...place, hash: hash.toString('hex') }, 'damaged block in the store')
     this.#losses++

@@ -1,5 +1,8 @@
-import { type Block, BlockList } from '../../shared/blocks/block-list.ts'
+import { BlockList } from '../../shared/blocks/block-list.ts'
+import type { Parcel } from '../../shared/blocks/packing.ts'
 import { scan } from '../../shared/blocks/scan.ts'
+import { loadZstd } from '../../shared/blocks/zstd.ts'
+import { letGo } from '../../shared/buffers.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { FingerprintBuilder, type FingerprintSet } from '../../shared/fingerprints.ts'
@@ -83,7 +86,7 @@ export class Store implements BlockSource {
     return entries && BlockList.from(entries)
   }
 
-  readBlock(_digest: Digest, list: BlockList, index: number): Promise<Block | undefined> {
+  readBlock(_digest: Digest, list: BlockList, index: number): Promise<Parcel | undefined> {
     return this.blocks.read(list.hash(index))
   }
 
@@ -170,9 +173,11 @@ export class Store implements BlockSource {
 
   async *#contents(list: BlockList): AsyncGenerator<Buffer> {
     for (let index = 0; index < list.count; index++) {
-      const block = await this.blocks.read(list.hash(index))
-      if (!block) throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
-      yield block.bytes
+      const stored = await this.blocks.read(list.hash(index))
+      const bytes = stored?.zstd ? (await loadZstd()).decompress(stored.bytes, list.length(index)) : stored?.bytes
+      if (!bytes) throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
+      yield bytes
+      if (stored) letGo(stored.bytes)
     }
   }
 

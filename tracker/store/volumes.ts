@@ -1,29 +1,42 @@
 import { type FileHandle, mkdir, open, readdir, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import type { Block } from '../../shared/blocks/block-list.ts'
+import { crc32 } from 'node:zlib'
+import type { Parcel } from '../../shared/blocks/packing.ts'
+import { letGo, takeBuffer } from '../../shared/buffers.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/disk/files.ts'
+import { OpenFiles } from '../../shared/disk/open-files.ts'
 import { ignoreAbsent, systemError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 
-/** Where a block's bytes are. */
+/** Where a block's bytes are, and how to tell that they are still the ones that were put there. */
 export interface Place {
   volume: number
   offset: number
   length: number
+  zstd: boolean
+  /** Of the stored bytes, so that a compressed block can be checked, and sent, as it is. */
+  crc: number
+}
+
+/** A verified block as it is stored. */
+export interface Stored extends Parcel {
+  hash: Buffer
+  plainLength: number
 }
 
 /**
- * Before each block: "PCB1", its encoding (0 is plain), its stored length and its plain length as 32-bit big-endian
- * numbers, then its hash. Volumes thus say what they hold without the index.
+ * Before each block: "PCB1", its encoding (0 is plain, 1 is zstd), its stored length and its plain length as 32-bit
+ * big-endian numbers, then its hash. Volumes thus say what they hold without the index.
  */
 export const headerBytes = 48
 
-function headerOf({ bytes, hash }: Block): Buffer {
+function headerOf({ bytes, zstd, plainLength, hash }: Stored): Buffer {
   const header = Buffer.alloc(headerBytes)
   header.write('PCB1')
+  header.writeUInt32BE(Number(zstd), 4)
   header.writeUInt32BE(bytes.length, 8)
-  header.writeUInt32BE(bytes.length, 12)
+  header.writeUInt32BE(plainLength, 12)
   header.set(hash, 16)
   return header
 }
@@ -40,6 +53,7 @@ export class Volumes {
   readonly #database: Database
   readonly #volumeBytes: number
   readonly #syncedBytes = new Map<number, number>()
+  readonly #reading = new OpenFiles('r')
   #active: { volume: number; file: FileHandle; end: number } | undefined
   #highest = 0
 
@@ -87,10 +101,20 @@ export class Volumes {
     return (this.#active?.end ?? 0) >= this.#volumeBytes
   }
 
-  async append(block: Block): Promise<Place> {
+  async append(block: Stored): Promise<Place> {
     const active = (this.#active ??= await this.#activate())
-    const place = { volume: active.volume, offset: active.end + headerBytes, length: block.bytes.length }
-    await writeAt(active.file, active.end, Buffer.concat([headerOf(block), block.bytes]))
+    const place = {
+      volume: active.volume,
+      offset: active.end + headerBytes,
+      length: block.bytes.length,
+      zstd: block.zstd,
+      crc: crc32(block.bytes),
+    }
+    const whole = takeBuffer(headerBytes + place.length)
+    whole.set(headerOf(block))
+    whole.set(block.bytes, headerBytes)
+    await writeAt(active.file, active.end, whole)
+    letGo(whole)
     active.end = place.offset + place.length
     return place
   }
@@ -118,6 +142,10 @@ export class Volumes {
     await active?.file.close()
   }
 
+  async close(): Promise<void> {
+    await Promise.all([this.seal(), this.#reading.close()])
+  }
+
   /** Nothing more is appended to that volume. */
   async retire(volume: number): Promise<void> {
     if (volume !== this.#highest) return
@@ -130,14 +158,19 @@ export class Volumes {
     // Listed as empty until its file is gone, so that a crash in between leaves it to the next weed.
     await this.#recordLength(volume, 0, [])
     await rm(this.#pathOf(volume), { force: true })
+    await this.#reading.forget(this.#pathOf(volume))
     await syncDirectory(this.#directory)
     await this.#database.write([[lengthPrefix + nameOf(volume), undefined]])
     this.#syncedBytes.delete(volume)
   }
 
-  /** May be short or `undefined`, if the volume was damaged. */
-  read({ volume, offset, length }: Place): Promise<Buffer | undefined> {
-    return withFile(this.#pathOf(volume), 'r', (file) => readAt(file, offset, length)).catch(ignoreAbsent)
+  /** `undefined` if the volume is damaged there. */
+  async read({ volume, offset, length, zstd, crc }: Place, hash: Buffer): Promise<Stored | undefined> {
+    const read = (file: FileHandle): Promise<Buffer> => readAt(file, offset - headerBytes, headerBytes + length)
+    const whole = await this.#reading.use(this.#pathOf(volume), read).catch(ignoreAbsent)
+    const bytes = whole?.subarray(headerBytes)
+    if (!whole || bytes?.length !== length || crc32(bytes) !== crc) return undefined
+    return { bytes, zstd, hash, plainLength: whole.readUInt32BE(12) }
   }
 
   async #activate(): Promise<{ volume: number; file: FileHandle; end: number }> {

@@ -1,12 +1,14 @@
 import { causeOf, explain, PeercacheError } from '../../shared/errors.ts'
 import type { FingerprintSet } from '../../shared/fingerprints.ts'
+import { limits } from '../../shared/limits.ts'
 import type { Log } from '../../shared/log.ts'
 import type { Generation } from '../../shared/record.ts'
 import { Mutex } from '../../shared/waiting.ts'
 import { type Dropped, isDoomed, type WeedOrder } from '../../shared/weed-rule.ts'
+import { decodeDropped, encodeWeedOrder } from '../../shared/wire/codec.ts'
 import type { Roster } from '../roster.ts'
 import type { Store } from '../store/store.ts'
-import { type AgentOutcome, broadcast } from './broadcast.ts'
+import { type AgentOutcome, broadcast } from '../broadcast.ts'
 import { newStamp, type Weed, type WeedLog } from './weed-log.ts'
 
 export type WeedTerms = Pick<WeedOrder, 'keepTimeMs' | 'only' | 'dryRun'>
@@ -15,7 +17,7 @@ export interface WeedResult {
   order: WeedOrder
   store: Dropped
   freedBytes: number
-  agents: AgentOutcome[]
+  agents: AgentOutcome<Dropped>[]
 }
 
 /** Runs weeds, one at a time. A weed that has begun is finished, by the next start if need be. */
@@ -62,7 +64,7 @@ export class Weeder {
       await this.#begin({ order, keep }).catch((error: unknown) => {
         throw explain(error, 'the tracker cannot record the weed')
       })
-      const agents = broadcast(this.roster, order, this.#step)
+      const agents = this.#orderAgents(order)
       try {
         return { order, ...(await this.#weedStore({ order, keep })), agents: await agents }
       } finally {
@@ -91,6 +93,20 @@ export class Weeder {
     // The new order takes the last one's place, so what a disk fault left of that one is done first.
     if (this.weeds.unfinished && this.weeds.latest) await this.#dropRecords(this.weeds.latest)
     await this.weeds.begin(weed)
+  }
+
+  async #orderAgents(order: WeedOrder): Promise<AgentOutcome<Dropped>[]> {
+    const away = this.roster.departed.map((agent) => ({ ...agent, outcome: 'it is not connected' }))
+    const ordered = await broadcast(this.roster.agents, {
+      ask: async (link, signal) => {
+        const { working, dropped } = await link.call('weed', encodeWeedOrder(order), { signal })
+        return working?.doneBytes ?? decodeDropped(dropped)
+      },
+      stallMs: limits.weedStallMs,
+      longestMs: limits.weedLongestMs,
+      onProgress: this.#step,
+    })
+    return [...ordered, ...away]
   }
 
   #dropRecords({ order, keep }: Weed): Promise<Dropped> {

@@ -1,0 +1,40 @@
+/** Which cached blobs have each block: keys of the index that sit beside the block lists. They are only hints. */
+import type { BlockList } from '../../shared/blocks/block-list.ts'
+import type { Change, Database } from '../../shared/disk/database.ts'
+import type { Digest } from '../../shared/ids.ts'
+
+/** The latest few blobs are noted for a block, so that evicting one version of a file leaves the others found. */
+const blobsNoted = 4
+
+const keyOf = (hash: Buffer): string => `block:${hash.toString('hex', 0, 16)}`
+
+async function read(database: Database, key: string): Promise<Digest[]> {
+  const digests = await database.get(key).catch(() => undefined)
+  return (digests?.toString('hex').match(/.{64}/g) ?? []) as Digest[]
+}
+
+export function blobsWith(database: Database, hash: Buffer): Promise<Digest[]> {
+  return read(database, keyOf(hash))
+}
+
+/** The changes for blobs that have come or gone. A blob of one block needs none: that block's hash is its digest. */
+export async function placeChanges(
+  database: Database,
+  blobs: { digest: Digest; list: BlockList; gone: boolean }[],
+): Promise<Change[]> {
+  const edits = new Map<string, { digest: Digest; gone: boolean }[]>()
+  for (const blob of blobs) {
+    for (let index = 0; blob.list.count > 1 && index < blob.list.count; index++) {
+      const key = keyOf(blob.list.hash(index))
+      const earlier = edits.get(key) ?? []
+      if (earlier.at(-1) !== blob) edits.set(key, [...earlier, blob])
+    }
+  }
+  return Promise.all(
+    [...edits].map(async ([key, edit]): Promise<Change> => {
+      const staying = (await read(database, key)).filter((known) => !edit.some(({ digest }) => digest === known))
+      const digests = [...edit.filter(({ gone }) => !gone).map(({ digest }) => digest), ...staying].slice(0, blobsNoted)
+      return [key, digests.length > 0 ? Buffer.from(digests.join(''), 'hex') : undefined]
+    }),
+  )
+}

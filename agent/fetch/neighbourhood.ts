@@ -1,0 +1,89 @@
+import type { Peer } from '../../shared/wire/codec.ts'
+
+export interface Neighbour {
+  peer: Peer
+  sinceMs: number
+  /** It has said what it has. */
+  ready: boolean
+  /** Of the blocks that we lack. */
+  has: Set<number> | 'all'
+  requests: number
+  /** Of those, the ones that have been hedged. It is asked for nothing more until they are answered. */
+  hedged: number
+  /** Blocks that came in time. It is given one request more than that, at most. */
+  delivered: number
+  /** It was late or busy when last asked: it gets one request at a time, and is not relied on. */
+  lagging: boolean
+  restMs: number
+  restUntilMs: number
+}
+
+const most = { neighbours: 8, spares: 32 }
+
+export function offers({ has }: Neighbour, index: number): boolean {
+  return has === 'all' || has.has(index)
+}
+
+export function offersAny({ has }: Neighbour): boolean {
+  return has === 'all' || has.size > 0
+}
+
+/** The few peers that one download talks to, those that it might, and those that it will not. Pure. */
+export class Neighbourhood {
+  /** Replaced, never changed, so that a loop over it may dismiss as it goes. */
+  members: readonly Neighbour[] = []
+  #spares: Peer[] = []
+  readonly #bannedUntilMs = new Map<string, number>()
+
+  get(id: string): Neighbour | undefined {
+    return this.members.find(({ peer }) => peer.id === id)
+  }
+
+  /** The most promising come first. */
+  offered(peers: readonly Peer[]): void {
+    const fresh = peers.filter(({ id }) => !this.get(id))
+    const older = this.#spares.filter(({ id }) => !fresh.some((peer) => peer.id === id))
+    this.#spares = [...fresh, ...older].slice(0, most.spares)
+  }
+
+  ban(id: string, untilMs: number): void {
+    this.#bannedUntilMs.set(id, untilMs)
+  }
+
+  remove(neighbour: Neighbour): void {
+    this.members = this.members.filter((member) => member !== neighbour)
+  }
+
+  /** Fills the free places from the spares, and returns the newcomers. */
+  fill(nowMs: number): Peer[] {
+    if (this.members.length >= most.neighbours || this.#spares.length === 0) return []
+    const newcomers = this.#usableSpares(nowMs).splice(0, most.neighbours - this.members.length)
+    const fresh = {
+      sinceMs: nowMs,
+      ready: false,
+      requests: 0,
+      hedged: 0,
+      delivered: 0,
+      lagging: false,
+      restMs: 0,
+      restUntilMs: 0,
+    }
+    this.members = [...this.members, ...newcomers.map((peer) => ({ peer, has: new Set<number>(), ...fresh }))]
+    return newcomers
+  }
+
+  /** A neighbour that has had `trialMs` to be of use, is of none now, and has been of the least: if another could take its place. */
+  replaceable(nowMs: number, trialMs: number): Neighbour | undefined {
+    if (this.members.length < most.neighbours || this.#usableSpares(nowMs).length === 0) return undefined
+    const worth = ({ delivered, sinceMs }: Neighbour): number => delivered / (nowMs - sinceMs)
+    return this.members
+      .filter(
+        (one) => one.ready && one.requests === 0 && nowMs - one.sinceMs > trialMs && (one.lagging || !offersAny(one)),
+      )
+      .sort((one, other) => worth(one) - worth(other))[0]
+  }
+
+  #usableSpares(nowMs: number): Peer[] {
+    return (this.#spares = this.#spares.filter(({ id }) => (this.#bannedUntilMs.get(id) ?? 0) <= nowMs))
+  }
+}

@@ -1,0 +1,56 @@
+import { PeercacheError } from '../shared/errors.ts'
+import type { Id } from '../shared/ids.ts'
+import { limits } from '../shared/limits.ts'
+import { formatSeconds } from '../shared/quantities.ts'
+import { mapConcurrently, sharedController, unlessAborted, within } from '../shared/waiting.ts'
+import { Watchdog } from '../shared/watchdog.ts'
+import type { Errand } from './errand.ts'
+
+interface Job {
+  steps: number
+  done: Promise<true>
+  /** Ends the job when the tracker stops asking after it. */
+  interest: Watchdog
+}
+
+/** Fetches that the tracker has asked for on an admin's behalf. */
+export class Preheating {
+  /** Brings an id into the cache. Set once the agent can fetch. */
+  prefetch: (id: Id, errand: Errand) => Promise<unknown> = () => Promise.resolve()
+  readonly #jobs = new Map<string, Job>()
+
+  /** Starts the job of that stamp, or follows it. Resolves with a number that rises as it moves, or with true at its end. */
+  async poll(stamp: string, ids: Id[], timeoutMs: number): Promise<number | true> {
+    const job = this.#jobs.get(stamp) ?? this.#start(stamp, ids, timeoutMs)
+    return (await job.interest.excuse(within(job.done, limits.pollMs))) ?? job.steps
+  }
+
+  #start(stamp: string, ids: Id[], timeoutMs: number): Job {
+    const ending = sharedController()
+    const { signal } = ending
+    const stall = new Watchdog(timeoutMs, () =>
+      ending.abort(new PeercacheError('unreachable', `no progress for ${formatSeconds(timeoutMs)}`)),
+    )
+    const interest = new Watchdog(limits.admissionMs, () => {
+      interest.stop()
+      this.#jobs.delete(stamp)
+      ending.abort()
+    })
+    const advance = (): void => {
+      job.steps++
+      stall.feed()
+    }
+    const fetching = mapConcurrently(ids, limits.downloads, (id) =>
+      this.prefetch(id, { signal, timeoutMs, advance }).then(advance),
+    )
+    const done = unlessAborted(fetching, signal).then(() => true as const)
+    const finish = (): void => {
+      stall.stop()
+      ending.abort()
+    }
+    done.then(finish, finish)
+    const job: Job = { steps: 0, done, interest }
+    this.#jobs.set(stamp, job)
+    return job
+  }
+}

@@ -1,0 +1,37 @@
+#!/usr/bin/env node
+/**
+ * The command's entry, which the build bundles into one CommonJS file. Builds run `get` by the thousand, and loading
+ * modules and the full argument parser would take longer than its work. So plain uses of the client commands run from
+ * the bundle, and all else (help, mistakes, config files, other commands) goes on to the full program.
+ */
+import { parseArgs, type ParseArgsConfig } from 'node:util'
+import type { Command } from './command.ts'
+import { get } from './commands/get.ts'
+import { prefetch } from './commands/prefetch.ts'
+import { put } from './commands/put.ts'
+import { exitAfter } from './exit.ts'
+import { flagSource, invoke, nameOf, variableSource } from './settings.ts'
+
+function runPlainly(command: Command | undefined, args: string[]): Promise<void> | undefined {
+  if (!command || process.env.PEERCACHE_CONFIG) return undefined
+  const options: ParseArgsConfig['options'] = {}
+  for (const setting of Object.values(command.settings)) {
+    const short = /^-(\w),/.exec(setting.flags)?.[1]
+    options[nameOf(setting)] = { type: setting.flags.endsWith('>') ? 'string' : 'boolean', ...(short && { short }) }
+  }
+  try {
+    const { values, positionals } = parseArgs({ args, options, allowPositionals: true })
+    if (positionals.length === 0 || (positionals.length > 1 && !command.usage.includes('...'))) return undefined
+    return invoke(command, [flagSource((setting) => values[nameOf(setting)]), variableSource(process.env)], positionals)
+  } catch {
+    return undefined
+  }
+}
+
+const [name = '', ...args] = process.argv.slice(2)
+const running = runPlainly(
+  [get, put, prefetch].find(({ usage }) => usage.startsWith(`${name} `)),
+  args,
+)
+if (running) exitAfter(running)
+else void import('./main.ts')

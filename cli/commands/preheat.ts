@@ -1,0 +1,33 @@
+import { PeercacheError } from '../../shared/errors.ts'
+import { parseId, parseZone } from '../../shared/ids.ts'
+import { defineCommand, idHelp, trackerSettings } from '../command.ts'
+import { withProgress } from '../progress.ts'
+import { printJson, printTable } from '../terminal.ts'
+
+export const preheat = defineCommand({
+  usage: 'preheat <id...>',
+  summary: 'have every agent fetch files now, and wait until they have',
+  details: `It needs admin.token. It fails if any agent could not cache them all; the others keep what they have.
+
+${idHelp}`,
+  settings: {
+    zone: { flags: '--zone <name>', help: 'only the agents that were started with this --zone', parse: parseZone },
+    ...trackerSettings,
+  },
+  async run({ zone, json, ...access }, texts) {
+    const ids = texts.map(parseId)
+    const { preheatCluster } = await import('../cluster.ts')
+    const agents = await withProgress((bars) => preheatCluster(ids, zone, access, bars('preheat')))
+    if (agents.length === 0) {
+      throw new PeercacheError(
+        'failed',
+        `no agent is connected${zone === undefined ? '' : ` in the zone ${zone}`}; see status`,
+      )
+    }
+    if (json) await printJson({ agents })
+    else await printTable(agents.map(({ hostname, address, problem }) => [hostname, address, problem ?? 'has them']))
+    const failures = agents.filter(({ problem }) => problem !== undefined).length
+    if (failures > 0)
+      throw new PeercacheError('failed', `${failures} of ${agents.length} agents could not cache them all`)
+  },
+})

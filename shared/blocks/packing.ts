@@ -1,0 +1,89 @@
+/** When a block is compressed. Hashes are always of the plain bytes, so this never changes what a block is. */
+import { cpus } from 'node:os'
+import { KiB } from '../limits.ts'
+import { crew } from '../work/crew.ts'
+import { type Block, type BlockList } from './block-list.ts'
+import { loadZstd, zstdBytesPerMs } from './zstd.ts'
+
+/** A block as it travels or is stored. */
+export interface Parcel {
+  bytes: Buffer
+  zstd: boolean
+}
+
+/** Compression that leaves more than this is not worth the reader's time. */
+const worthwhile = 0.9
+/** A shorter block is compressed on the spot, which is quicker than handing it to a worker. */
+const inlineBytes = 16 * KiB
+/** With this many blocks waiting to be compressed, it is the CPU that limits, and more go plain. */
+const packQueue = 8
+/** A link limits when it is this many times slower than the compressor, which is about what compression gains. */
+const typicalRatio = 3
+
+const sampling = { runs: 16, runBytes: 128, randomBits: 7.5 }
+
+/** The frame of each block that has been tried, or `null` if it did not pay. It goes when its block does. */
+const frames = new WeakMap<Block, Buffer | null>()
+let packing = 0
+
+/** Takes microseconds, where compressing random data to no end takes milliseconds. */
+export function looksRandom(bytes: Buffer): boolean {
+  const { runs, runBytes, randomBits } = sampling
+  if (bytes.length < runs * runBytes) return false
+  const counts = new Uint16Array(256)
+  for (let run = 0; run < runs; run++) {
+    const start = Math.floor(((bytes.length - runBytes) * run) / (runs - 1))
+    for (let at = start; at < start + runBytes; at++) counts[bytes[at] ?? 0] = (counts[bytes[at] ?? 0] ?? 0) + 1
+  }
+  const total = runs * runBytes
+  return (
+    counts.reduce((bits, count) => (count ? bits - (count / total) * Math.log2(count / total) : bits), 0) > randomBits
+  )
+}
+
+const load = { atMs: -Infinity, idleMs: 0, spare: true }
+
+/** Whether half a core has been idle lately. The host's own work, such as a build, comes first. */
+function hostHasSpareCpu(): boolean {
+  const atMs = performance.now()
+  if (atMs - load.atMs < 1000) return load.spare
+  const idleMs = cpus().reduce((sum, { times }) => sum + times.idle, 0)
+  Object.assign(load, { atMs, idleMs, spare: load.atMs < 0 || idleMs - load.idleMs > (atMs - load.atMs) / 2 })
+  return load.spare
+}
+
+async function compress(bytes: Buffer): Promise<Buffer | null> {
+  if (looksRandom(bytes)) return null
+  packing++
+  try {
+    const frame = bytes.length < inlineBytes ? (await loadZstd()).compress(bytes) : await crew.compress(bytes)
+    return frame.length <= bytes.length * worthwhile ? Buffer.from(frame.buffer, frame.byteOffset, frame.length) : null
+  } finally {
+    packing--
+  }
+}
+
+/** Compressed where that pays. */
+export async function pack(block: Block): Promise<Parcel> {
+  if (!frames.has(block)) frames.set(block, await compress(block.bytes))
+  const frame = frames.get(block)
+  return { bytes: frame ?? block.bytes, zstd: Boolean(frame) }
+}
+
+/** Compressed only where the link, and not the CPU, is the limit. A rate of 0 is one that is not known yet. */
+export function packForLink(block: Block, linkBytesPerMs: number): Parcel | Promise<Parcel> {
+  const slowLink = linkBytesPerMs > 0 && linkBytesPerMs * typicalRatio < zstdBytesPerMs
+  const cheap = (): boolean =>
+    frames.has(block) || block.bytes.length < inlineBytes || (packing < packQueue && hostHasSpareCpu())
+  return slowLink && cheap() ? pack(block) : { bytes: block.bytes, zstd: false }
+}
+
+/** The block, if the parcel is what the list has at `index`. One that came compressed is passed on as it came. */
+export async function unpack({ bytes, zstd }: Parcel, list: BlockList, index: number): Promise<Block | undefined> {
+  if (!zstd || index >= list.count) return list.verify(index, bytes)
+  const length = list.length(index)
+  const plain = bytes.length < length ? (await loadZstd()).decompress(bytes, length) : undefined
+  const block = plain && list.verify(index, plain)
+  if (block) frames.set(block, bytes)
+  return block
+}

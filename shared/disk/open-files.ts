@@ -1,0 +1,59 @@
+import { type FileHandle, open } from 'node:fs/promises'
+
+interface Opened {
+  file: Promise<FileHandle>
+  timer: NodeJS.Timeout
+  users: number
+}
+
+const most = 16
+/** Also how long a file that has been removed or replaced may still be read. */
+const lifeMs = 500
+
+/** Keeps files open for a moment, since opening and closing one for each block costs more than reading the block. */
+export class OpenFiles {
+  readonly #opened = new Map<string, Opened>()
+
+  constructor(private readonly flags: string | number) {}
+
+  async use<T>(path: string, use: (file: FileHandle) => Promise<T>): Promise<T> {
+    const opened = this.#opened.get(path) ?? this.#open(path)
+    opened.users++
+    try {
+      return await use(await opened.file)
+    } catch (error) {
+      if (this.#opened.get(path) === opened) void this.forget(path)
+      throw error
+    } finally {
+      await this.#leave(opened)
+    }
+  }
+
+  /** The next use opens whatever has that path by then. */
+  async forget(path: string): Promise<void> {
+    const opened = this.#opened.get(path)
+    this.#opened.delete(path)
+    clearTimeout(opened?.timer)
+    if (opened) await this.#leave(opened)
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#opened.keys()].map((path) => this.forget(path)))
+  }
+
+  #open(path: string): Opened {
+    const [oldest] = this.#opened.keys()
+    if (oldest !== undefined && this.#opened.size >= most) void this.forget(oldest)
+    const opened = {
+      file: open(path, this.flags),
+      timer: setTimeout(() => void this.forget(path), lifeMs).unref(),
+      users: 1,
+    }
+    this.#opened.set(path, opened)
+    return opened
+  }
+
+  async #leave(opened: Opened): Promise<void> {
+    if (--opened.users === 0) await opened.file.then((file) => file.close()).catch(() => undefined)
+  }
+}

@@ -1,0 +1,41 @@
+/** A worker thread. Each buffer that it is given goes back, since it would be slow to collect garbage of its own. */
+import { createHash, type Hash } from 'node:crypto'
+import { parentPort } from 'node:worker_threads'
+import { cutStretch } from '../blocks/stretch.ts'
+import { loadZstd } from '../blocks/zstd.ts'
+
+export type Task =
+  | { kind: 'cut'; keepBytes: number }
+  | { kind: 'compress' }
+  /** Adds to the running hash of that number. With `last`, the result is its digest, and it is over. */
+  | { kind: 'hash'; hash: number; last: boolean }
+
+export interface Order {
+  order: number
+  task: Task
+  bytes: Uint8Array<ArrayBuffer>
+}
+
+export interface Done {
+  order: number
+  bytes: Uint8Array<ArrayBuffer>
+  result: Uint8Array<ArrayBuffer>
+}
+
+const hashes = new Map<number, Hash>()
+
+async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
+  if (task.kind === 'cut') return cutStretch(bytes, task.keepBytes)
+  if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
+  const hash = (hashes.get(task.hash) ?? createHash('sha256')).update(bytes)
+  if (task.last) hashes.delete(task.hash)
+  else hashes.set(task.hash, hash)
+  return task.last ? hash.digest() : new Uint8Array(0)
+}
+
+parentPort?.on('message', ({ order, task, bytes }: Order) => {
+  void perform(task, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)).then((made) => {
+    const result = made.byteLength === made.buffer.byteLength ? (made as Uint8Array<ArrayBuffer>) : new Uint8Array(made)
+    parentPort?.postMessage({ order, bytes, result } satisfies Done, [bytes.buffer, result.buffer])
+  })
+})

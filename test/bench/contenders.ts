@@ -1,0 +1,134 @@
+/** Each contender gets one file from the first host to some of the others, and says how long each took. */
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { chmod, mkdir, rm, writeFile } from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { Cluster, launch, main, succeeded, until } from '../support/cluster.ts'
+import { idOfFile, makeScratch, removeScratch } from '../support/data.ts'
+
+const longestMs = 600_000
+
+export const runOn = (host, ...command) =>
+  launch(host.wrap[0], [...host.wrap.slice(1), ...command], { timeout: longestMs }).ended
+
+/** Starts every fetch at once. One that returns nothing has no output to check. */
+async function race(lan, file, fetches) {
+  // What earlier work left dirty would otherwise be written back on this one's time.
+  succeeded(await launch('sync', []).ended)
+  const [meter, startMs] = [lan.meter(lan.hosts[0]), performance.now()]
+  const results = await Promise.all(
+    fetches.map(async (fetch) => ({ output: await fetch(), seconds: (performance.now() - startMs) / 1000 })),
+  )
+  const sentBytes = meter().sent
+  const digest = await idOfFile(file)
+  for (const { output } of results) if (output) assert.equal(await idOfFile(output), digest)
+  const seconds = results.map((result) => result.seconds)
+  return { seconds, last: Math.max(...seconds), sentBytes }
+}
+
+export async function nginx(lan, file, clients) {
+  const [server, home] = [lan.hosts[0], await makeScratch()]
+  await chmod(home, 0o755)
+  const config = `daemon off; user root; pid ${home}/pid; error_log stderr; events {}
+    http { access_log off; sendfile on; tcp_nopush on; server { listen ${server.ip}:80; root ${dirname(file)}; } }`
+  await writeFile(join(home, 'nginx.conf'), config)
+  const { child, ended } = launch(server.wrap[0], [...server.wrap.slice(1), 'nginx', '-c', join(home, 'nginx.conf')])
+  try {
+    const url = `http://${server.ip}/${basename(file)}`
+    await until('nginx answers', async () => (await runOn(server, 'curl', '--noproxy', '*', '-sfI', url)).code === 0)
+    const fetch = (host) => async () =>
+      succeeded(await runOn(host, 'curl', '--noproxy', '*', '-sf', '-o', join(home, host.name), url)) &&
+      join(home, host.name)
+    return await race(lan, file, clients.map(fetch))
+  } finally {
+    child.kill('SIGTERM')
+    await ended
+    await removeScratch(home)
+  }
+}
+
+/** The peers are started beforehand, as agents are, and each knows all the others. */
+export async function libtorrent(lan, file, clients) {
+  const home = await makeScratch()
+  const peers = []
+  const start = async (host, role, path) => {
+    await mkdir(dirname(path), { recursive: true })
+    const script = fileURLToPath(new URL('torrent_peer.py', import.meta.url))
+    const args = [
+      '/usr/bin/python3',
+      script,
+      role,
+      path,
+      join(home, 'torrent'),
+      host.ip,
+      clients.length > 1 ? 'herd' : 'single',
+    ]
+    const peer = launch(host.wrap[0], [...host.wrap.slice(1), ...args], { input: null, timeout: longestMs })
+    peers.push(peer)
+    const speaks = () =>
+      Promise.race([once(peer.child.stdout, 'data'), peer.ended.then(({ stderr }) => assert.fail(stderr))])
+    await speaks()
+    return async () => {
+      peer.child.stdin.write(
+        `${[lan.hosts[0], ...clients.slice(0, clients.indexOf(host))].map(({ ip }) => ip).join(' ')}\n`,
+      )
+      return speaks().then(() => path)
+    }
+  }
+  try {
+    await start(lan.hosts[0], 'seed', file)
+    return await race(
+      lan,
+      file,
+      await Promise.all(clients.map((host) => start(host, 'fetch', join(home, host.name, basename(file))))),
+    )
+  } finally {
+    for (const { child } of peers) child.kill('SIGKILL')
+    await Promise.all(peers.map(({ ended }) => ended))
+    await removeScratch(home)
+  }
+}
+
+/** A tracker on the first host and a cold agent on each client, all with their default settings. */
+export async function withFarm(lan, clients, use) {
+  const [server] = lan.hosts
+  const cluster = await Cluster.start(undefined, { wrap: server.wrap, listen: `${server.ip}:7420` })
+  try {
+    const agents = await Promise.all(clients.map(({ wrap, ip }) => cluster.addAgent({ wrap, listen: `${ip}:0` })))
+    for (const agent of agents) await agent.connected()
+    /** Puts the file in the origin and waits until it is indexed, as a torrent is made beforehand. */
+    const offer = async (name, contents) => {
+      const id = await cluster.place(name, contents)
+      succeeded(
+        await runOn(
+          server,
+          process.execPath,
+          main,
+          'where',
+          id,
+          '--tracker',
+          cluster.tracker.address,
+          '--token-file',
+          cluster.token('read'),
+        ),
+      )
+      return join(cluster.origin, name)
+    }
+    /** Each agent's client runs `get -o`. `doomed` agents may fail. */
+    const spread = async (file, askers = agents, doomed = []) => {
+      const fetch = (agent) => async () => {
+        const result = await agent.run(['get', `path:${basename(file)}`, '-o', `${agent.data}.out`], {
+          timeout: longestMs,
+        })
+        return doomed.includes(agent) ? undefined : succeeded(result) && `${agent.data}.out`
+      }
+      return race(lan, file, askers.map(fetch)).finally(() =>
+        Promise.all(askers.map(({ data }) => rm(`${data}.out`, { force: true }))),
+      )
+    }
+    return await use({ cluster, agents, offer, spread })
+  } finally {
+    await cluster.stop()
+  }
+}

@@ -1,0 +1,58 @@
+import type { Address } from '../shared/address.ts'
+import { causeOf } from '../shared/errors.ts'
+import type { Link } from '../shared/net/link.ts'
+import { Watchdog } from '../shared/watchdog.ts'
+import type { Enrolled } from './roster.ts'
+
+export interface AgentOutcome<Result> {
+  id: string
+  address: Address
+  hostname: string
+  /** Its result, or why there is none. */
+  outcome: Result | string
+}
+
+/** Long work to ask of agents. */
+export interface Mission<Result> {
+  /** Asks once. An agent that is still at work answers with a number that rises as it moves. */
+  ask: (link: Link, signal: AbortSignal) => Promise<Result | bigint>
+  /** An agent is given up after this long without progress, and after this long in all, however busy it says it is. */
+  stallMs: number
+  longestMs: number
+  onProgress: () => void
+}
+
+/** Giving up ends only the wait: the call stays on the link, and a stuck agent takes it up when it wakes. */
+async function follow<Result>(link: Link, { ask, stallMs, longestMs, onProgress }: Mission<Result>): Promise<Result> {
+  const stall = new AbortController()
+  const watchdog = new Watchdog(stallMs, () => stall.abort(new Error('it does not answer')))
+  const startMs = performance.now()
+  try {
+    for (let done = -1n; performance.now() - startMs < longestMs;) {
+      const answer = await ask(link, stall.signal)
+      if (typeof answer !== 'bigint') return answer
+      if (answer <= done) continue
+      done = answer
+      watchdog.feed()
+      onProgress()
+    }
+    throw new Error('it is still at work')
+  } finally {
+    watchdog.stop()
+  }
+}
+
+/** Asks all the agents at once. Never rejects. */
+export function broadcast<Result extends object>(
+  agents: Enrolled[],
+  mission: Mission<Result>,
+): Promise<AgentOutcome<Result>[]> {
+  return Promise.all(
+    agents.map(async ({ member: { id, link }, address, hostname }) => ({
+      id,
+      address,
+      hostname,
+      outcome: await follow(link, mission).catch((error: unknown) => causeOf(error).slice(0, 200)),
+    })),
+  )
+}

@@ -1,0 +1,23 @@
+import { FairQueue } from '../shared/fair-queue.ts'
+import { limits } from '../shared/limits.ts'
+import { mapConcurrently } from '../shared/waiting.ts'
+
+/** Whose turn a lookup takes, and what ends it. */
+export interface Asker {
+  id: string
+  signal: AbortSignal
+}
+
+/** Shares the index and the origin's disk among members, so that one's flood of full batches costs the others little. */
+export class Lookups {
+  readonly #slots = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
+
+  /** Looks at the items a run at a time. A run starts together, so that its reads of the index go together. */
+  async map<T, R>(items: readonly T[], { id, signal }: Asker, look: (item: T) => Promise<R>): Promise<R[]> {
+    const runs = Array.from({ length: Math.ceil(items.length / limits.lookupRun) }, (_, run) =>
+      items.slice(run * limits.lookupRun, (run + 1) * limits.lookupRun),
+    )
+    const inTurn = (run: T[]): Promise<R[]> => this.#slots.run(signal, () => Promise.all(run.map(look)), id)
+    return (await mapConcurrently(runs, limits.lookupSlotsEach, inTurn)).flat()
+  }
+}
