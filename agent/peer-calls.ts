@@ -3,7 +3,7 @@ import type { Block, BlockList } from '../shared/blocks/block-list.ts'
 import { packForLink } from '../shared/blocks/packing.ts'
 import { type Digest, digestFromBytes } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
-import type { Handlers } from '../shared/net/link.ts'
+import type { CallContext, Handlers, ReplyInit, RequestOf } from '../shared/net/link.ts'
 import type { Member } from '../shared/net/network.ts'
 import type { Pacer } from '../shared/net/pacer.ts'
 import { sleep } from '../shared/waiting.ts'
@@ -53,35 +53,51 @@ export async function findBlock(
   }
 }
 
+/** What the agent has gained of a blob since `cursor`. */
+function newsOf({ cache, downloads }: ServingParts, digest: Digest, cursor: number | undefined): ReplyInit<'watch'> {
+  if (cache.entry(digest)) return { outcome: Outcome.OK, complete: true }
+  const log = downloads.get(digest)?.gained
+  if (!log) return { outcome: Outcome.NO_COPY_HERE }
+  // A cursor past the end is from an earlier download of the same blob.
+  const first = cursor !== undefined && cursor <= log.length ? cursor : 0
+  const gained = log.slice(first, first + limits.blockListPage)
+  return { outcome: Outcome.OK, gained, cursor: first + gained.length }
+}
+
 /** What any member may ask of an agent. */
 export function peerCalls(parts: ServingParts, member: Member): Handlers {
-  const { cache, counters, downloads, pacer, uploadLimit } = parts
+  const { counters, downloads, pacer, uploadLimit } = parts
+
+  async function sendBlock(
+    digest: Digest,
+    request: RequestOf<'peerBlock'>,
+    context: CallContext,
+  ): Promise<{ outcome: Outcome; zstd?: boolean }> {
+    if (pacer.crowded || uploadLimit.isSpent(performance.now())) return { outcome: Outcome.BUSY }
+    const send = await pacer.turn(member.id, context)
+    const found = await findBlock(parts, digest, request.index, request.hash)
+    if (typeof found === 'number') return { outcome: found }
+    const { bytes, zstd } = await packForLink(found, request.linkBytesPerMs)
+    if (uploadLimit.isSpent(performance.now())) return { outcome: Outcome.BUSY }
+    const waitMs = uploadLimit.charge(bytes.length, performance.now())
+    if (waitMs > 0) await sleep(waitMs, context.signal)
+    counters.sent += found.bytes.length
+    send(bytes, found.bytes)
+    return { outcome: Outcome.OK, zstd }
+  }
+
   return {
     watch: async (request, { signal }) => {
       const digest = digestFromBytes(request.digest)
       const running = downloads.get(digest)
       if (running && running.gained.length === request.cursor) await running.news.next(signal, limits.pollMs)
-      if (cache.entry(digest)) return { outcome: Outcome.OK, complete: true }
-      const log = downloads.get(digest)?.gained
-      if (!log) return { outcome: Outcome.NO_COPY_HERE }
-      // A cursor past the end is from an earlier download of the same blob.
-      const first = request.cursor !== undefined && request.cursor <= log.length ? request.cursor : 0
-      const gained = log.slice(first, first + limits.blockListPage)
-      return { outcome: Outcome.OK, gained, cursor: first + gained.length }
+      return newsOf(parts, digest, request.cursor)
     },
 
-    peerBlock: async ({ digest, index, hash, linkBytesPerMs }, context) => {
-      if (pacer.crowded || uploadLimit.isSpent(performance.now())) return { outcome: Outcome.BUSY }
-      const send = await pacer.turn(member.id, context)
-      const found = await findBlock(parts, digestFromBytes(digest), index, hash)
-      if (typeof found === 'number') return { outcome: found }
-      const { bytes, zstd } = await packForLink(found, linkBytesPerMs)
-      if (uploadLimit.isSpent(performance.now())) return { outcome: Outcome.BUSY }
-      const waitMs = uploadLimit.charge(bytes.length, performance.now())
-      if (waitMs > 0) await sleep(waitMs, context.signal)
-      counters.sent += found.bytes.length
-      send(bytes, found.bytes)
-      return { outcome: Outcome.OK, zstd }
+    peerBlock: async (request, context) => {
+      const digest = digestFromBytes(request.digest)
+      const sent = await sendBlock(digest, request, context)
+      return request.cursor === undefined ? sent : { ...sent, news: newsOf(parts, digest, request.cursor) }
     },
   }
 }

@@ -2,7 +2,7 @@ import { PeercacheError } from '../shared/errors.ts'
 import type { Id } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import { formatSeconds } from '../shared/quantities.ts'
-import { mapConcurrently, sharedController, unlessAborted, within } from '../shared/waiting.ts'
+import { mapConcurrently, unlessAborted, within } from '../shared/waiting.ts'
 import { Watchdog } from '../shared/watchdog.ts'
 import type { Errand } from './errand.ts'
 
@@ -26,7 +26,7 @@ export class Preheating {
   }
 
   #start(stamp: string, ids: Id[], timeoutMs: number): Job {
-    const ending = sharedController()
+    const ending = new AbortController()
     const { signal } = ending
     const stall = new Watchdog(timeoutMs, () =>
       ending.abort(new PeercacheError('unreachable', `no progress for ${formatSeconds(timeoutMs)}`)),

@@ -4,7 +4,7 @@ import type { Log } from '../shared/log.ts'
 import type { CallName, Link, Replied, RequestInit } from '../shared/net/link.ts'
 import type { Network } from '../shared/net/network.ts'
 import type { Generation } from '../shared/record.ts'
-import { Bell, deferred, onAbort, sharedController, sleep, unlessAborted } from '../shared/waiting.ts'
+import { Bell, deferred, onAbort, sleep, unlessAborted } from '../shared/waiting.ts'
 import type { WeedOrder } from '../shared/weed-rule.ts'
 import { decodeGeneration, decodePeer, decodeWeedOrder, type Peer } from '../shared/wire/codec.ts'
 import type * as wire from '../shared/wire/peercache_pb.ts'
@@ -39,7 +39,7 @@ export class Uplink {
   readonly #network: Network
   readonly #trackers: Address[]
   readonly #log: Log
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   /** Rings after each attempt to connect. */
   readonly #attempted = new Bell()
   readonly #hurry = new Bell()

@@ -29,14 +29,15 @@ export class FairQueue {
     return this.#turns.size
   }
 
-  /** Resolves with the function that gives the slot back, to be called once. */
-  async acquire(signal: AbortSignal, owner?: unknown): Promise<() => void> {
+  /** Resolves with the function that gives the slot back, to be called once. Rejects after `waitMs` without one. */
+  async acquire(signal: AbortSignal, owner?: unknown, waitMs?: number): Promise<() => void> {
     signal.throwIfAborted()
     const account = this.#accounts.get(owner) ?? { held: 0, waiters: new Set() }
     this.#accounts.set(owner, account)
     const { promise, resolve, reject } = deferred<() => void>()
     const leave = (): void => {
       unlisten()
+      clearTimeout(timer)
       account.waiters.delete(grant)
       this.#turns.delete(account)
       if (account.waiters.size > 0) this.#turns.add(account)
@@ -45,11 +46,13 @@ export class FairQueue {
       leave()
       resolve(this.#take(owner, account))
     }
-    const unlisten = onAbort(signal, (reason) => {
+    const giveUp = (reason: unknown): void => {
       leave()
       this.#forgetIdle(owner, account)
       reject(reason)
-    })
+    }
+    const unlisten = onAbort(signal, giveUp)
+    const timer = waitMs === undefined ? undefined : setTimeout(() => giveUp(new Error('no slot came free')), waitMs)
     account.waiters.add(grant)
     this.#turns.add(account)
     this.#serve()

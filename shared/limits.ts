@@ -71,7 +71,7 @@ export const limits = {
   /** With this many peers waiting for a slot, an agent answers Busy. */
   uploadQueue: 4,
   /** How long blocks wait for a lane that is being dialled, before the stream carries them meanwhile. */
-  laneWaitMs: 500,
+  laneWaitMs: 2000,
   /** What is cut in one go. A longer blob is cut and hashed in worker threads. */
   stretchBytes: 4 * MiB,
   /** Worker threads, if there are cores for them, and how long an idle one is kept. Each costs about 15 MB. */

@@ -1,5 +1,4 @@
 /** Waits that can be cut short. None leaves a timer or a listener behind, however long its signal lives. */
-import { setMaxListeners } from 'node:events'
 
 export interface Deferred<T> {
   promise: Promise<T>
@@ -13,13 +12,6 @@ export function deferred<T = void>(): Deferred<T> {
   return { promise, ...settle }
 }
 
-/** A controller whose signal any number of waits may share. */
-export function sharedController(): AbortController {
-  const controller = new AbortController()
-  setMaxListeners(0, controller.signal)
-  return controller
-}
-
 /** Like `AbortSignal.timeout`, on the same timers as every other wait. */
 export function deadline(timeoutMs: number): AbortSignal {
   const controller = new AbortController()
@@ -27,12 +19,21 @@ export function deadline(timeoutMs: number): AbortSignal {
   return controller.signal
 }
 
+/** One real listener a signal, since adding and removing those costs more than most calls that wait. */
+const abortListeners = new WeakMap<AbortSignal, Set<{ listener: (reason: unknown) => void }>>()
+
 /** Calls `listener` when the signal aborts, or now if it has. Returns the way to stop listening. */
 export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
-  const notify = (): void => listener(signal?.reason)
-  if (signal?.aborted) notify()
-  else signal?.addEventListener('abort', notify, { once: true })
-  return () => signal?.removeEventListener('abort', notify)
+  if (signal?.aborted) listener(signal.reason)
+  if (!signal || signal.aborted) return () => undefined
+  const listeners = abortListeners.get(signal) ?? new Set()
+  if (!abortListeners.has(signal)) {
+    abortListeners.set(signal, listeners)
+    signal.addEventListener('abort', () => listeners.forEach((one) => one.listener(signal.reason)), { once: true })
+  }
+  const entry = { listener }
+  listeners.add(entry)
+  return () => listeners.delete(entry)
 }
 
 /** Stops waiting when the signal aborts. The work itself goes on. */

@@ -6,7 +6,7 @@ import { limits } from '../shared/limits.ts'
 import type { Log } from '../shared/log.ts'
 import type { Link, Replied } from '../shared/net/link.ts'
 import type { Network } from '../shared/net/network.ts'
-import { deadline, sharedController } from '../shared/waiting.ts'
+import { deadline } from '../shared/waiting.ts'
 import { Outcome } from '../shared/wire/peercache_pb.ts'
 import type { Catalog } from './catalog.ts'
 import type { Check, Disputes, Report, Verdict } from './disputes.ts'
@@ -25,7 +25,7 @@ function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: Block
 /** Runs File Checks in the background. It dials the accused as a peer would, so a closed port fails too. */
 export class Checker {
   readonly counts = { reports: 0, passed: 0, failed: 0 }
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   #network: Network | undefined
   #timer: NodeJS.Timeout | undefined
 

@@ -18,6 +18,8 @@ interface Swarm {
   fetching: Agent[]
   /** For each block that the tracker has sent, a listed agent that got it. */
   sentTo: Map<number, Agent>
+  /** Every block before this one is in `sentTo`. */
+  allSentBefore: number
 }
 
 interface Holding {
@@ -61,7 +63,7 @@ export class HolderTable {
     const agent = this.#agents.get(id)
     if (!agent) return
     const holding = this.#hold(agent, digest)
-    holding.swarm ??= { fetching: [], sentTo: new Map() }
+    holding.swarm ??= { fetching: [], sentTo: new Map(), allSentBefore: 0 }
     if (!holding.swarm.fetching.includes(agent)) holding.swarm.fetching.push(agent)
     removeFrom(holding.complete, agent)
   }
@@ -183,8 +185,11 @@ export class HolderTable {
     // Nobody could get the block from an unlisted asker, so that one is not trusted with the only copy.
     if (!agent || !holding?.swarm || !this.#isListed(agent, holding)) return undefined
     if (!this.trackerOffersItself(digest)) return undefined
+    const { swarm } = holding
+    while (swarm.sentTo.has(swarm.allSentBefore)) swarm.allSentBefore++
     for (const { first, end } of wanted) {
-      for (let index = first; index < end; index++) if (!holding.swarm.sentTo.has(index)) return index
+      for (let index = Math.max(first, swarm.allSentBefore); index < end; index++)
+        if (!swarm.sentTo.has(index)) return index
     }
     return undefined
   }
@@ -213,7 +218,12 @@ export class HolderTable {
   }
 
   #forgetSent(agent: Agent, { swarm }: Holding): void {
-    for (const [index, recipient] of swarm?.sentTo ?? []) if (recipient === agent) swarm?.sentTo.delete(index)
+    if (!swarm) return
+    for (const [index, recipient] of swarm.sentTo) {
+      if (recipient !== agent) continue
+      swarm.sentTo.delete(index)
+      swarm.allSentBefore = Math.min(swarm.allSentBefore, index)
+    }
   }
 
   #isListed(agent: Agent, holding: Holding): boolean {

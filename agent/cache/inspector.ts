@@ -6,7 +6,7 @@ import { formatDigest } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Verified } from '../../shared/local-api.ts'
 import type { Log } from '../../shared/log.ts'
-import { sharedController, sleep, unlessAborted } from '../../shared/waiting.ts'
+import { sleep, unlessAborted } from '../../shared/waiting.ts'
 import type { Errand } from '../errand.ts'
 import type { Cache, Entry } from './cache.ts'
 
@@ -18,7 +18,7 @@ const scrubRoundMs = 10 * 60_000
 /** Hashes cached files again: when one has changed, when asked, and slowly in the background. */
 export class Inspector {
   readonly #hashing = new Map<Entry, { result: Promise<Scanned | undefined>; watchers: Set<Watcher> }>()
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   readonly #scrubbing: Promise<void>
 
   constructor(

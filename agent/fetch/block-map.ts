@@ -18,6 +18,8 @@ export class BlockMap {
   readonly #urgent = new Set<number>()
   #missing: number
   #firstMissing = 0
+  /** Nothing is known of any block from here on. */
+  #untouched = 0
   /** Blocks from here on are not to be fetched yet. */
   horizon: number
 
@@ -53,6 +55,7 @@ export class BlockMap {
     if (this.#have[index] !== 0) return
     this.#have[index] = 1
     this.#missing--
+    this.#untouched = Math.max(this.#untouched, index + 1)
     this.#urgent.delete(index)
     while (this.#have[this.#firstMissing] === 1) this.#firstMissing++
   }
@@ -62,10 +65,12 @@ export class BlockMap {
   }
 
   countAsked(index: number, change: 1 | -1): void {
+    this.#untouched = Math.max(this.#untouched, index + 1)
     this.#asked[index] = (this.#asked[index] ?? 0) + change
   }
 
   countHolder(index: number, change: 1 | -1): void {
+    this.#untouched = Math.max(this.#untouched, index + 1)
     this.#rarity[index] = (this.#rarity[index] ?? 0) + change
   }
 
@@ -89,16 +94,21 @@ export class BlockMap {
     return chosen
   }
 
-  /** The runs of blocks to fetch that `wants` accepts, from `from` on, and where the search stopped. */
+  /**
+   * The runs of blocks to fetch that `wants` accepts, from `from` on, and where the search stopped.
+   * `wants` must accept any block that no neighbour has been counted for.
+   */
   ranges(from: number, wants: (index: number) => boolean): { ranges: BlockRange[]; end: number } {
     const ranges: BlockRange[] = []
     let index = Math.max(from, this.#firstMissing)
     for (const end = Math.min(this.count, index + wantedSpan); index < end; index++) {
       if (this.#have[index] !== 0 || this.#asked[index] !== 0 || !wants(index)) continue
       const last = ranges.at(-1)
-      if (last?.end === index) last.end++
-      else if (ranges.length < limits.maxWantedRanges) ranges.push({ first: index, end: index + 1 })
+      const runEnd = index < this.#untouched ? index + 1 : this.count
+      if (last?.end === index) last.end = runEnd
+      else if (ranges.length < limits.maxWantedRanges) ranges.push({ first: index, end: runEnd })
       else break
+      index = runEnd - 1
     }
     return { ranges, end: index }
   }

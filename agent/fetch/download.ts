@@ -3,7 +3,7 @@ import { letGo } from '../../shared/buffers.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Progress } from '../../shared/local-api.ts'
 import type { FileRecord } from '../../shared/record.ts'
-import { Bell, sharedController } from '../../shared/waiting.ts'
+import { Bell } from '../../shared/waiting.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
@@ -33,7 +33,7 @@ export class Download {
   readonly sources: Sources
   readonly #parts: DownloadParts
   readonly #errands = new Set<Errand>()
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   #partial: PartialFile | undefined
   #work: { list: BlockList; scheduler: Scheduler } | undefined
   /** The block that a reader last asked for. */

@@ -5,6 +5,8 @@ export interface Neighbour {
   sinceMs: number
   /** It has said what it has. */
   ready: boolean
+  /** When it last said so; Infinity while it is being asked. */
+  heardMs: number
   /** Of the blocks that we lack. */
   has: Set<number> | 'all'
   requests: number
@@ -61,6 +63,7 @@ export class Neighbourhood {
     const fresh = {
       sinceMs: nowMs,
       ready: false,
+      heardMs: Infinity,
       requests: 0,
       hedged: 0,
       delivered: 0,

@@ -2,7 +2,7 @@ import type { Block } from '../../shared/blocks/block-list.ts'
 import { hold } from '../../shared/buffers.ts'
 import { limits } from '../../shared/limits.ts'
 import type { FileRecord } from '../../shared/record.ts'
-import { Bell, onAbort, sharedController } from '../../shared/waiting.ts'
+import { Bell, onAbort } from '../../shared/waiting.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { Errand, Turns } from '../errand.ts'
 import { requestFile } from './file-request.ts'
@@ -23,7 +23,7 @@ export async function* readThrough(
     return
   }
   const endTurn = await parts.turns.take(errand)
-  const ending = sharedController()
+  const ending = new AbortController()
   const unlisten = onAbort(errand.signal, (reason) => ending.abort(reason))
   try {
     const scheduler = new Scheduler(list.count, Math.random, { passing: true })

@@ -16,8 +16,9 @@ export type BlockRequest =
   | { to: 'seed'; wanted: BlockRange[] }
 
 export type Action =
-  /** Open a link, and report through `gained` what the peer has, now and later. */
   | { kind: 'connect'; peer: Peer }
+  /** Ask what it has gained. Ends in `gained`, or its `failed`. */
+  | { kind: 'watch'; peerId: string }
   /** Its requests are void, and nothing more about it may be reported. */
   | { kind: 'disconnect'; peerId: string; fault?: Fault }
   /** Ends in `delivered`, `declined`, `deferred`, or the peer's `failed`. */
@@ -38,6 +39,10 @@ const tuning = {
   giveUp: { times: 8, leastMs: 5000 },
   /** Time with nothing on its way, after which the tracker is asked for blocks that it has already sent to others. */
   patience: { times: 4, leastMs: 2000 },
+  /** Between two askings of a neighbour for news: less once the tracker has sent all, since little more is to come. */
+  news: { times: 1, leastMs: 5 },
+  lastNews: { times: 0.25, leastMs: 5 },
+  tickMs: { least: 10, most: 100 },
   /** How long a new neighbour has to show its worth. */
   trial: { times: 8, leastMs: 500 },
   /** How long the tracker is spared while a complete holder is being dialled. */
@@ -121,15 +126,13 @@ export class Scheduler {
     return this.#window.peakBytesPerMs
   }
 
-  has(index: number): boolean {
-    return this.#blocks.has(index)
+  /** How long may pass without a call of `next`. */
+  get tickMs(): number {
+    return Math.min(Math.max((this.#usualMs ?? Infinity) / 2, tuning.tickMs.least), tuning.tickMs.most)
   }
 
-  /** How long to leave a neighbour before asking again what it has. News costs least in batches, when it can wait. */
-  watchRestMs(peerId: string): number {
-    const neighbour = this.#neighbours.get(peerId)
-    const canWait = this.#flying.peer >= this.#window.size || (neighbour && offersAny(neighbour))
-    return Math.min((this.#usualMs ?? 0) * (canWait ? 1 : 0.25), tuning.hedge.leastMs / 2)
+  has(index: number): boolean {
+    return this.#blocks.has(index)
   }
 
   /** The block was found on this host. */
@@ -152,10 +155,12 @@ export class Scheduler {
     this.#neighbours.offered(peers)
   }
 
-  gained(peerId: string, indexes: readonly number[] | 'all'): void {
+  /** News from a neighbour: asked for, or come with a block. */
+  gained(peerId: string, indexes: readonly number[] | 'all', nowMs: number): void {
     const neighbour = this.#neighbours.get(peerId)
     if (!neighbour || neighbour.has === 'all') return
     neighbour.ready = true
+    neighbour.heardMs = nowMs
     if (indexes === 'all') {
       // A complete holder makes no block rarer than another.
       this.#uncount(neighbour)
@@ -224,7 +229,7 @@ export class Scheduler {
     this.#dismiss(neighbour, nowMs, fault)
   }
 
-  /** Call it after any event, and a few times a second. */
+  /** Call it after any event, and every `tickMs`. */
   next(nowMs: number): Action[] {
     const patienceMs = this.#allow(tuning.patience) * this.#temper
     // The cap lets a download that is flowing again soon stop leaning on the tracker.
@@ -235,6 +240,7 @@ export class Scheduler {
     } else {
       this.#meetPeers(nowMs)
       this.#askPeers(nowMs)
+      this.#askForNews(nowMs)
       this.#askTracker(nowMs, this.#idleMs >= patienceMs || this.#neighbours.members.length === 0)
       const seeding = this.#flying.seed > 0 && !this.#tracker.dry
       const hopeful = seeding || this.#neighbours.members.some(({ requests, lagging }) => requests > 0 && !lagging)
@@ -279,7 +285,8 @@ export class Scheduler {
       if (useless) this.#dismiss(useless, nowMs)
     }
     this.#swapDue = false
-    for (const peer of this.#neighbours.fill(nowMs)) this.#actions.push({ kind: 'connect', peer })
+    for (const peer of this.#neighbours.fill(nowMs))
+      this.#actions.push({ kind: 'connect', peer }, { kind: 'watch', peerId: peer.id })
   }
 
   #askPeers(nowMs: number): void {
@@ -306,6 +313,17 @@ export class Scheduler {
         if (index !== undefined) this.#send({ to: 'peer', peerId: from.peer.id, index }, nowMs, { from })
         return index !== undefined && hasRoom(from)
       })
+    }
+  }
+
+  /** News comes free with each block, so only a neighbour that is sending none is asked for it, and only if we have room. */
+  #askForNews(nowMs: number): void {
+    if (this.#flying.peer >= this.#window.size) return
+    const restMs = Math.min(this.#allow(this.#tracker.dry ? tuning.lastNews : tuning.news), tuning.hedge.leastMs / 2)
+    for (const neighbour of this.#neighbours.members) {
+      if (neighbour.has === 'all' || neighbour.requests > 0 || nowMs - neighbour.heardMs < restMs) continue
+      neighbour.heardMs = Infinity
+      this.#actions.push({ kind: 'watch', peerId: neighbour.peer.id })
     }
   }
 

@@ -5,9 +5,9 @@ import { hasCode, PeercacheError } from '../../shared/errors.ts'
 import { type Digest, digestToBytes } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
 import type { Link } from '../../shared/net/link.ts'
-import { deferred, onAbort, sharedController, sleep } from '../../shared/waiting.ts'
+import { deferred, onAbort } from '../../shared/waiting.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
-import { Outcome } from '../../shared/wire/peercache_pb.ts'
+import { Outcome, type WatchReply } from '../../shared/wire/peercache_pb.ts'
 import type { Counters } from '../counters.ts'
 import type { Uplink } from '../uplink.ts'
 import type { Lease, PeerLinks } from './peer-links.ts'
@@ -36,11 +36,9 @@ interface Contact {
   peer: Peer
   lease: Lease
   ending: AbortController
+  /** How far we have heard of its gains; absent before the first news, and for a complete holder. */
+  cursor?: number
 }
-
-const tickMs = 50
-/** A neighbour is asked what it has gained no more often than this. */
-const leastWatchRestMs = 5
 
 function faultOf(outcome: Outcome): Fault {
   return outcome === Outcome.ATTRIBUTE_MISMATCH ? 'mismatch' : 'no-copy'
@@ -52,7 +50,7 @@ export class Transfer {
   readonly #cargo: Cargo
   readonly #digest: Buffer
   readonly #contacts = new Map<string, Contact>()
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   readonly #outcome = deferred()
   #joinedAt: number
 
@@ -65,9 +63,13 @@ export class Transfer {
 
   /** Resolves when every block is stored. Peers that still owe an answer are seen out after that, and reported. */
   async run(signal: AbortSignal): Promise<void> {
-    const timer = setInterval(() => this.step(), tickMs).unref()
+    const tick = (): void => {
+      timer = setTimeout(tick, this.#cargo.scheduler.tickMs).unref()
+      this.step()
+    }
+    let timer = setTimeout(tick, this.#cargo.scheduler.tickMs).unref()
     onAbort(this.#ending.signal, (reason) => {
-      clearInterval(timer)
+      clearTimeout(timer)
       for (const peerId of this.#contacts.keys()) this.#disconnect(peerId, true)
       this.#outcome.reject(reason)
     })
@@ -100,9 +102,14 @@ export class Transfer {
 
   #perform(action: Action): void {
     if (action.kind === 'connect') {
-      const contact = { peer: action.peer, lease: this.#parts.peerLinks.lease(action.peer), ending: sharedController() }
+      const contact = {
+        peer: action.peer,
+        lease: this.#parts.peerLinks.lease(action.peer),
+        ending: new AbortController(),
+      }
       this.#contacts.set(action.peer.id, contact)
-      this.#withPeer(action.peer.id, 0, (link) => this.#watch(link, contact))
+    } else if (action.kind === 'watch') {
+      this.#withPeer(action.peerId, 0, (link, contact) => this.#watch(link, contact))
     } else if (action.kind === 'disconnect') {
       this.#disconnect(action.peerId, action.fault === undefined)
     } else if (action.kind === 'report') {
@@ -133,28 +140,30 @@ export class Transfer {
       })
   }
 
-  async #watch(link: Link, { peer, ending: { signal } }: Contact): Promise<Fault | undefined> {
-    for (let cursor: number | undefined; ;) {
-      const news = await link.call('watch', { digest: this.#digest, cursor }, { signal })
-      if (news.outcome !== Outcome.OK) return faultOf(news.outcome)
-      signal.throwIfAborted()
-      this.#cargo.scheduler.gained(peer.id, news.complete ? 'all' : news.gained)
-      if (news.complete) return undefined
-      this.step()
-      cursor = news.cursor
-      await sleep(Math.max(leastWatchRestMs, this.#cargo.scheduler.watchRestMs(peer.id)), signal)
-    }
+  async #watch(link: Link, contact: Contact): Promise<Fault | undefined> {
+    const news = await link.call(
+      'watch',
+      { digest: this.#digest, cursor: contact.cursor },
+      { signal: contact.ending.signal },
+    )
+    if (news.outcome !== Outcome.OK) return faultOf(news.outcome)
+    this.#hear(contact, news)
+    return undefined
   }
 
-  async #askPeer(
-    link: Link,
-    { peer, ending }: Contact,
-    request: BlockRequest & { to: 'peer' },
-  ): Promise<Fault | undefined> {
+  #hear(contact: Contact, { complete, gained, cursor }: WatchReply): void {
+    if (contact.ending.signal.aborted) return
+    contact.cursor = complete ? undefined : cursor
+    this.#cargo.scheduler.gained(contact.peer.id, complete ? 'all' : gained, performance.now())
+  }
+
+  async #askPeer(link: Link, contact: Contact, request: BlockRequest & { to: 'peer' }): Promise<Fault | undefined> {
     const { index } = request
+    const { peer, ending, cursor } = contact
     const { list, scheduler } = this.#cargo
-    const asked = { digest: this.#digest, index, hash: list.hash(index), linkBytesPerMs: this.#linkBytesPerMs }
-    const { outcome, payload, zstd } = await link.call('peerBlock', asked, { signal: ending.signal })
+    const asked = { digest: this.#digest, index, hash: list.hash(index), cursor, linkBytesPerMs: this.#linkBytesPerMs }
+    const { outcome, payload, zstd, news } = await link.call('peerBlock', asked, { signal: ending.signal })
+    if (news?.outcome === Outcome.OK) this.#hear(contact, news)
     if (outcome === Outcome.BUSY || outcome === Outcome.NOT_YET) scheduler.declined(request, performance.now())
     else if (outcome !== Outcome.OK) return faultOf(outcome)
     else if (!(await this.#accept(request, index, { bytes: payload, zstd }, peer))) return 'wrong-bytes'

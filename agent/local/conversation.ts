@@ -11,7 +11,7 @@ import {
   sendMessage,
 } from '../../shared/local-api.ts'
 import { quote } from '../../shared/text.ts'
-import { sharedController, unlessAborted } from '../../shared/waiting.ts'
+import { onAbort, unlessAborted } from '../../shared/waiting.ts'
 import { Watchdog } from '../../shared/watchdog.ts'
 import type { Errand } from '../errand.ts'
 
@@ -33,10 +33,10 @@ const progressMs = 100
 
 /** Answers the one request on a connection to the agent's socket. Never rejects. */
 export async function converse(socket: Socket, service: LocalService, stopping: AbortSignal): Promise<void> {
-  const ending = sharedController()
+  const ending = new AbortController()
   const { signal } = ending
   const stop = (): void => ending.abort(new PeercacheError('unreachable', 'the agent is stopping; ask again later'))
-  stopping.addEventListener('abort', stop)
+  const unlisten = onAbort(stopping, stop)
   socket.once('close', () => ending.abort(new Error('the client left')))
   const inbox = new Inbox(socket)
   const receive = async (): Promise<Arrival> => {
@@ -85,7 +85,7 @@ export async function converse(socket: Socket, service: LocalService, stopping: 
     last = { type: 'error', failure: toFailure(error) }
   }
   ending.abort(new Error('the request is over'))
-  stopping.removeEventListener('abort', stop)
+  unlisten()
   watchdog.stop()
   clearInterval(ticker)
   // The client closes first: closing with its data unread would reset the socket, and lose it this last word.

@@ -4,7 +4,7 @@ import { connect, createServer, type Socket } from 'node:net'
 import { dirname } from 'node:path'
 import { causeOf, ignoreAbsent, PeercacheError, systemCode } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
-import { sharedController, within } from '../../shared/waiting.ts'
+import { within } from '../../shared/waiting.ts'
 import { converse, type LocalService } from './conversation.ts'
 
 /** How long clients get to read that the agent is stopping. */
@@ -30,7 +30,7 @@ async function clearStale(path: string): Promise<void> {
 
 /** Listens on the agent's socket, which its owner and group may use. */
 export async function serveSocket(path: string, service: LocalService): Promise<{ close: () => Promise<void> }> {
-  const stopping = sharedController()
+  const stopping = new AbortController()
   const sockets = new Set<Socket>()
   const server = createServer((socket) => {
     sockets.add(socket.once('close', () => sockets.delete(socket)))

@@ -1,7 +1,6 @@
 import { causeOf, PeercacheError } from '../errors.ts'
 import { encodeFrame, type Frame, type FrameBounds, FrameDecoder } from '../frames.ts'
 import { limits } from '../limits.ts'
-import { sharedController } from '../waiting.ts'
 import type { Pipe } from './pipe.ts'
 
 interface Outgoing {
@@ -18,7 +17,7 @@ const heartbeat = new Uint8Array(0)
 export class Channel {
   readonly #pipe: Pipe
   readonly #decoder: FrameDecoder
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   readonly #timer: NodeJS.Timeout
   readonly #queue: Outgoing[] = []
   #full = false

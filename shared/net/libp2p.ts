@@ -10,6 +10,7 @@ import { createLibp2p } from 'libp2p'
 import type { Address } from '../address.ts'
 import { limits, MiB } from '../limits.ts'
 import { deferred } from '../waiting.ts'
+import { noiseCrypto } from './noise-crypto.ts'
 
 // libp2p calls this, and Node 20 lacks it.
 if (!('withResolvers' in Promise)) {
@@ -45,7 +46,7 @@ export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]):
     privateKey: await generateKeyPairFromSeed('Ed25519', identitySeed),
     addresses: { listen: listen.map(String) },
     transports: [tcp({ backlog: limits.maxPendingHandshakes })],
-    connectionEncrypters: [noise()],
+    connectionEncrypters: [noise({ crypto: noiseCrypto })],
     streamMuxers: [
       yamux({
         // A connection carries one long-lived stream.

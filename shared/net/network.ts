@@ -2,7 +2,7 @@ import type { Connection, Libp2p, Stream } from '@libp2p/interface'
 import { type Address, formatAddress } from '../address.ts'
 import { causeOf, hasCode, PeercacheError, systemError } from '../errors.ts'
 import { limits } from '../limits.ts'
-import { deadline, onAbort, sharedController, unlessAborted, within } from '../waiting.ts'
+import { deadline, onAbort, unlessAborted, within } from '../waiting.ts'
 import type { Credentials, Ends, Standing } from './admission.ts'
 import { dialLane, LaneServer, type LaneTicket } from './lane.ts'
 import { attachLane, LanedLink, type LaneSource } from './laned-link.ts'
@@ -38,7 +38,7 @@ export interface NetworkOptions {
 export class Network {
   readonly #node: Libp2p
   readonly #options: NetworkOptions
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   readonly #admitted = new WeakSet<Connection>()
   #lanes: LaneServer | undefined
   /** While dialling lanes fails, blocks do not wait for the next try. */
@@ -114,7 +114,7 @@ export class Network {
   }
 
   async #dial(address: Address, agentId: string | undefined, caller: AbortSignal): Promise<Member> {
-    const attempt = sharedController()
+    const attempt = new AbortController()
     const { signal } = attempt
     const timer = setTimeout(() => attempt.abort(new Error('it does not answer')), limits.admissionMs)
     const unlisten = [caller, this.#ending.signal].map((cause) => onAbort(cause, (reason) => attempt.abort(reason)))

@@ -43,15 +43,11 @@ export class Pacer {
   }
 
   /**
-   * Waits for the asker's turn, which lasts until the reply's payload has arrived. `signal` ends only the wait.
+   * Waits for the asker's turn, which lasts until the reply's payload has arrived. It rejects after `waitMs`.
    * Resolves with the way to send: that takes over the caller's hold on `held`, which `payload` is or was made from.
    */
-  async turn(
-    asker: string,
-    context: CallContext,
-    signal = context.signal,
-  ): Promise<(payload: Buffer, held: Buffer) => void> {
-    const release = await this.#slots.acquire(signal, asker)
+  async turn(asker: string, context: CallContext, waitMs?: number): Promise<(payload: Buffer, held: Buffer) => void> {
+    const release = await this.#slots.acquire(context.signal, asker, waitMs)
     const departure = this.#window.depart(performance.now())
     let sent: Buffer | undefined
     context.onReceipt((bytes) => {

@@ -4,7 +4,7 @@ import { PeercacheError } from '../../shared/errors.ts'
 import { tokenCredentials } from '../../shared/net/admission.ts'
 import { Network } from '../../shared/net/network.ts'
 import { parseToken } from '../../shared/token.ts'
-import { deadline, sharedController, unlessAborted } from '../../shared/waiting.ts'
+import { deadline, unlessAborted } from '../../shared/waiting.ts'
 import { Watchdog } from '../../shared/watchdog.ts'
 import { startTracker } from '../../tracker/tracker.ts'
 import { clock } from './clock.ts'
@@ -35,7 +35,7 @@ export class Host {
   }
 
   async start() {
-    const life = (this.life = { alive: true, host: this, disk: this.disk, ending: sharedController() })
+    const life = (this.life = { alive: true, host: this, disk: this.disk, ending: new AbortController() })
     try {
       life.daemon = await this.run(() => this.boot())
     } catch (error) {
@@ -111,7 +111,7 @@ export class AgentHost extends Host {
     const { life } = this
     return this.run(async () => {
       if (!life.service) throw new PeercacheError('unreachable', `${this.name} is starting`)
-      const [errand, timeoutMs] = [sharedController(), 30_000]
+      const [errand, timeoutMs] = [new AbortController(), 30_000]
       const { signal } = errand
       const watchdog = new Watchdog(timeoutMs, () => errand.abort(life.service.explainStall(timeoutMs)))
       const leaving =

@@ -7,12 +7,11 @@ import { scan } from '../../shared/blocks/scan.ts'
 import { tokenCredentials } from '../../shared/net/admission.ts'
 import { Network } from '../../shared/net/network.ts'
 import { readToken } from '../../shared/token.ts'
-import { sharedController } from '../../shared/waiting.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { holdPort } from './cluster.ts'
 import { streamOf } from './data.ts'
 
-export const never = sharedController().signal
+export const never = new AbortController().signal
 
 export const loopback = { host: '127.0.0.1', port: 0 }
 

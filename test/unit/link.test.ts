@@ -7,7 +7,6 @@ import { FairQueue } from '../../shared/fair-queue.ts'
 import { encodeFrame } from '../../shared/frames.ts'
 import { limits } from '../../shared/limits.ts'
 import { Link } from '../../shared/net/link.ts'
-import { sharedController } from '../../shared/waiting.ts'
 import { EnvelopeSchema } from '../../shared/wire/peercache_pb.ts'
 import { MiB } from '../support/data.ts'
 import { memoryPipes } from '../support/memory-pipe.ts'
@@ -91,7 +90,7 @@ test('an idle link lives on, a silent one ends its calls, and a slow one is not 
 
 test('a fair queue serves owners in turn, and stuck owners give up the common slots', async (t) => {
   t.mock.timers.enable({ apis: ['setTimeout'] })
-  const { signal } = sharedController()
+  const { signal } = new AbortController()
   const queue = new FairQueue({ slots: 1, slotsEach: 1, leaseMs: 1000 })
   const order = []
   await queue.acquire(signal, 'stuck')

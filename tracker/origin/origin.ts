@@ -5,7 +5,6 @@ import { causeOf, PeercacheError, systemCode } from '../../shared/errors.ts'
 import type { Digest, OriginPath } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
 import type { FileRecord } from '../../shared/record.ts'
-import { sharedController } from '../../shared/waiting.ts'
 import type { BlockSource } from '../block-source.ts'
 import { isAbsent, type OriginDirectory, type OriginFile } from './directory.ts'
 import { Indexer, type Indexing } from './indexer.ts'
@@ -26,7 +25,7 @@ export class Origin implements BlockSource {
   readonly #ledger: OriginLedger
   readonly #indexer: Indexer
   readonly #log: Log
-  readonly #ending = sharedController()
+  readonly #ending = new AbortController()
   /** Where a block of each blob was last read, to spare a search of the ledger for the next. */
   readonly #lastRead = new LRUCache<Digest, OriginPath>({ max: 1024 })
   readonly #timer = setInterval(() => void this.lookForNewFiles(), walkEveryMs)

@@ -6,7 +6,6 @@ import { limits } from '../../shared/limits.ts'
 import type { Handlers, ReplyInit } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
 import type { FileRecord } from '../../shared/record.ts'
-import { deadline } from '../../shared/waiting.ts'
 import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
 import type { TrackerParts } from './context.ts'
 
@@ -104,8 +103,8 @@ export function fetchCalls(
       const decline = (): { peers: Peer[] } => ({ peers: holders.peersFor(member.id, digest, wanted[0]?.first) })
       if (choose() === undefined) return decline()
       // In a large herd a turn is long in coming, and meanwhile the asker needs fresh peers more than this block.
-      const patience = request.index === undefined ? deadline(limits.pollMs) : context.signal
-      const send = await pacer.turn(member.id, context, patience).catch(() => undefined)
+      const waitMs = request.index === undefined ? limits.pollMs : undefined
+      const send = await pacer.turn(member.id, context, waitMs).catch(() => undefined)
       if (!send) return { askAgain: true, peers: holders.peersFor(member.id, digest) }
       const index = choose()
       if (index === undefined) return decline()
