@@ -180,6 +180,8 @@ export class Uplink {
           { tracker: formatAddress(address), generation: session.generation.count },
           'connected to the tracker',
         )
+        // So that the first fetch does not wait for it.
+        void tracker.link.openLane()
         return session
       } catch (error) {
         link?.close('Peer Restart failed')

@@ -16,6 +16,8 @@ import { Watchdog } from '../shared/watchdog.ts'
 import { decodePeer, inBatches, pollForRecord, required } from '../shared/wire/codec.ts'
 import type * as wire from '../shared/wire/peercache_pb.ts'
 
+type OnProgress = ((progress: Progress) => void) | undefined
+
 export interface TrackerAccess {
   tracker: Address[]
   tokenFile: string
@@ -48,7 +50,7 @@ export interface Whereabouts extends FileInfo {
 /** Runs `talk` on a link to the first tracker that answers. It calls `moved` when there is progress. */
 export async function withTracker<T>(
   access: TrackerAccess,
-  onProgress: (progress: Progress) => void,
+  onProgress: OnProgress,
   talk: (link: Link, moved: (progress?: Progress) => void) => Promise<T>,
 ): Promise<T> {
   const credentials = tokenCredentials(await readToken(access.tokenFile))
@@ -65,7 +67,7 @@ export async function withTracker<T>(
     return await unlessAborted(
       talk(link, (progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }) => {
         watchdog.feed()
-        onProgress(progress)
+        onProgress?.(progress)
       }),
       stall.signal,
     )
@@ -80,35 +82,31 @@ export async function withTracker<T>(
 }
 
 export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
-  return withTracker(
-    access,
-    () => undefined,
-    async (link) => {
-      const reply = await link.call('status', {})
-      return {
-        generation: required(reply.generation, 'generation').count,
-        agents: reply.agents.map((agent) => {
-          const tally = required(agent.tally, 'tally')
-          return {
-            ...hostOf(agent),
-            zone: agent.zone || undefined,
-            sidelined: agent.sidelined,
-            cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
-            received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
-            sent: Number(tally.sentBytes),
-          }
-        }),
-        sent: { byTracker: Number(reply.sentByTrackerBytes), byPeers: Number(reply.sentByPeersBytes) },
-        badPeers: {
-          reports: Number(reply.reports),
-          checksPassed: Number(reply.checksPassed),
-          checksFailed: Number(reply.checksFailed),
-        },
-        store: { bytes: Number(reply.storeBytes) },
-        indexing: reply.indexing,
-      }
-    },
-  )
+  return withTracker(access, undefined, async (link) => {
+    const reply = await link.call('status', {})
+    return {
+      generation: required(reply.generation, 'generation').count,
+      agents: reply.agents.map((agent) => {
+        const tally = required(agent.tally, 'tally')
+        return {
+          ...hostOf(agent),
+          zone: agent.zone || undefined,
+          sidelined: agent.sidelined,
+          cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
+          received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
+          sent: Number(tally.sentBytes),
+        }
+      }),
+      sent: { byTracker: Number(reply.sentByTrackerBytes), byPeers: Number(reply.sentByPeersBytes) },
+      badPeers: {
+        reports: Number(reply.reports),
+        checksPassed: Number(reply.checksPassed),
+        checksFailed: Number(reply.checksFailed),
+      },
+      store: { bytes: Number(reply.storeBytes) },
+      indexing: reply.indexing,
+    }
+  })
 }
 
 /** An agent, as reports name it. */
@@ -130,7 +128,7 @@ function recordOf(link: Link, id: Id, onProgress: (progress: Progress) => void):
   )
 }
 
-export function whereIs(id: Id, access: TrackerAccess, onProgress: (progress: Progress) => void): Promise<Whereabouts> {
+export function whereIs(id: Id, access: TrackerAccess, onProgress?: OnProgress): Promise<Whereabouts> {
   return withTracker(access, onProgress, async (link, moved) => {
     const record = await recordOf(link, id, moved)
     const { holders } = await link.call('where', { digest: digestToBytes(record.digest) })
@@ -147,7 +145,7 @@ export function preheatCluster(
   ids: Id[],
   zone: string | undefined,
   access: TrackerAccess,
-  onProgress: (progress: Progress) => void,
+  onProgress?: OnProgress,
 ): Promise<(Host & { problem?: string })[]> {
   const timeoutMs = Math.min(access.timeoutMs, 2 ** 31)
   // The tracker's own wait for a stuck agent is no stall.

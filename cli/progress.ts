@@ -4,8 +4,8 @@ import type { Progress } from '../client/index.ts'
 import { formatSize } from '../shared/quantities.ts'
 import { printable } from '../shared/text.ts'
 
-/** Gives the function that moves the bar of that label. */
-export type Bars = (label: string) => (progress: Progress) => void
+/** Gives the function that moves the bar of that label; or nothing, where no bar is shown. */
+export type Bars = (label: string) => ((progress: Progress) => void) | undefined
 
 /** Quicker work shows no bar. */
 const delayMs = 200
@@ -19,7 +19,7 @@ function describe({ phase, doneBytes, totalBytes }: Progress, bytesPerSecond: nu
 
 /** Shows progress on standard error while `work` runs, if that is a terminal, and wipes it afterwards. */
 export async function withProgress<T>(work: (bars: Bars) => Promise<T>): Promise<T> {
-  if (!isatty(2)) return work(() => () => undefined)
+  if (!isatty(2)) return work(() => undefined)
   const { MultiBar, Presets } = await import('cli-progress')
   const showFromMs = performance.now() + delayMs
   let display: MultiBar | undefined

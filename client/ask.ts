@@ -78,9 +78,14 @@ export async function* ask<Name extends Operation>(
     if (listening) fail(new PeercacheError('unreachable', message))
   })
   try {
-    await send({ type: 'request', version: localApiVersion, operation, timeoutMs, arguments: given }).catch(
-      failUnlessBroken,
-    )
+    await send({
+      type: 'request',
+      version: localApiVersion,
+      operation,
+      timeoutMs,
+      progress: Boolean(onProgress),
+      arguments: given,
+    }).catch(failUnlessBroken)
     for (;;) {
       const arrival = await inbox.next()
       if (failure) throw failure.reason

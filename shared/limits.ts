@@ -64,12 +64,15 @@ export const limits = {
    * number follows the measured rate and delay. The most is what 10 Gbit/s holds in 50 ms.
    */
   trackerWindow: { least: 4, most: 256 },
-  uploadWindow: { least: 3, most: 256 },
-  downloadWindow: { least: 6, most: 256 },
+  uploadWindow: { least: 4, most: 256 },
+  downloadWindow: { least: 5, most: 256 },
   /** Of those, between any two daemons: half of a link's credits. */
   requestsEach: 64,
   /** With this many peers waiting for a slot, an agent answers Busy. */
-  uploadQueue: 4,
+  uploadQueue: 2,
+  /** A herd's members get fresh peers this often while they wait for the tracker, within this rate for them all. */
+  seedWaitMs: 300,
+  seedAnswersPerSecond: 3000,
   /** How long blocks wait for a lane that is being dialled, before the stream carries them meanwhile. */
   laneWaitMs: 2000,
   /** What is cut in one go. A longer blob is cut and hashed in worker threads. */
@@ -137,6 +140,6 @@ export const limits = {
   /** Connections to an agent's socket. */
   localClients: 1024,
   /** Links to peers that no download uses: how many are kept, and for how long. */
-  idleLinks: 64,
-  idleLinkMs: 30_000,
+  idleLinks: 32,
+  idleLinkMs: 10 * 60_000,
 } as const

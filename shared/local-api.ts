@@ -100,7 +100,7 @@ export interface Operations {
 export type Operation = keyof Operations
 
 export type Message =
-  | { type: 'request'; version: number; operation: Operation; timeoutMs: number; arguments: object }
+  | { type: 'request'; version: number; operation: Operation; timeoutMs: number; progress?: boolean; arguments: object }
   | { type: 'progress'; progress: Progress }
   | { type: 'entries'; entries: CacheEntry[] }
   | { type: 'dropped'; digests: string[] }

@@ -8,8 +8,8 @@ export interface Departure {
   unqueued: boolean
 }
 
-/** Twice what fills the path, so that a window which is too small shows a higher rate, and grows. */
-const gain = 2
+/** More than fills the path, so that a window which is too small shows a higher rate, and grows. */
+const gain = 1.5
 /** The path's time is measured afresh after this. */
 const pathLifeMs = 30_000
 

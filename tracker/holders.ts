@@ -20,6 +20,8 @@ interface Swarm {
   sentTo: Map<number, Agent>
   /** Every block before this one is in `sentTo`. */
   allSentBefore: number
+  /** A running mean of the rates that its members state, in powers of two. */
+  rateLog2?: number
 }
 
 interface Holding {
@@ -177,6 +179,27 @@ export class HolderTable {
       if (holding && this.#isListed(agent, holding) && --wanting <= 0) break
     }
     return wanting <= 0
+  }
+
+  /**
+   * Notes the rate that an asker has had, and says whether that is far below its swarm's. Such an asker is not given
+   * the only copy of a block: everyone would wait for it to arrive there, and again to leave.
+   */
+  lagsBehind(digest: Digest, bytesPerMs: number): boolean {
+    const swarm = this.#holdings.get(digest)?.swarm
+    if (!swarm || bytesPerMs === 0) return false
+    const rateLog2 = Math.log2(bytesPerMs)
+    swarm.rateLog2 = (swarm.rateLog2 ?? rateLog2) * (7 / 8) + rateLog2 / 8
+    return swarm.fetching.length > 1 && rateLog2 < swarm.rateLog2 - 2
+  }
+
+  /**
+   * How long a seed request waits for its turn before it is answered with fresh peers instead. The first to join a
+   * herd know only one another, so this is what mixes it; a large one is answered less often, to spare the tracker.
+   */
+  seedWaitMs(digest: Digest): number {
+    const fetching = this.#holdings.get(digest)?.swarm?.fetching.length ?? 0
+    return Math.max(limits.seedWaitMs, (fetching * 1000) / limits.seedAnswersPerSecond)
   }
 
   /** The first wanted block that the swarm cannot get from its own members, if the tracker offers itself. */

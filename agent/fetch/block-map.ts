@@ -5,7 +5,7 @@ import type { Random } from '../../shared/random.ts'
 /** A choice looks at this many missing blocks at most, from the front: so it costs the same for any size of blob. */
 const choiceSpan = 4096
 /** The rarest is chosen among this many candidates, which keeps a download near enough to order to stream it. */
-const candidates = 256
+const candidates = 64
 /** How far ahead the tracker is offered a choice. */
 const wantedSpan = 16_384
 
@@ -74,24 +74,29 @@ export class BlockMap {
     this.#rarity[index] = (this.#rarity[index] ?? 0) + change
   }
 
-  /** Among the blocks to fetch that `offers` accepts: one that a reader waits for, or else one of the rarest. */
-  choose(offers: (index: number) => boolean): number | undefined {
-    for (const index of this.#urgent) if (this.#asked[index] === 0 && offers(index)) return index
+  /** Among the blocks to fetch that are `offered` and that `accept` takes: one that a reader waits for, or else one of the rarest. */
+  choose(offered: ReadonlySet<number> | 'all', accept?: (index: number) => boolean): number | undefined {
+    const eligible = (index: number): boolean =>
+      index < this.horizon && this.#asked[index] === 0 && (accept?.(index) ?? true)
+    for (const index of this.#urgent) if ((offered === 'all' || offered.has(index)) && eligible(index)) return index
     let chosen: number | undefined
-    let lowest = Infinity
-    let ties = 0
-    let found = 0
-    let index = this.#firstMissing
-    for (let seen = 0; index >= 0 && index < this.horizon && seen < choiceSpan && found < candidates; seen++) {
-      if (this.#asked[index] === 0 && offers(index)) {
-        found++
-        const rarity = this.#rarity[index] ?? 0
-        if (rarity < lowest) [lowest, ties] = [rarity, 0]
-        if (rarity === lowest && this.random() * ++ties < 1) chosen = index
-      }
-      index = this.#have[index + 1] === 0 ? index + 1 : this.#have.indexOf(0, index + 1)
+    let [lowest, ties, found, seen] = [Infinity, 0, 0, 0]
+    for (const index of offered === 'all' || offered.size > choiceSpan ? this.#missingInOrder() : offered) {
+      if (++seen > choiceSpan || found >= candidates) break
+      if (!eligible(index) || (offered !== 'all' && !offered.has(index))) continue
+      found++
+      const rarity = this.#rarity[index] ?? 0
+      if (rarity < lowest) [lowest, ties] = [rarity, 0]
+      if (rarity === lowest && this.random() * ++ties < 1) chosen = index
     }
     return chosen
+  }
+
+  *#missingInOrder(): Generator<number> {
+    for (let index = this.#firstMissing; index >= 0 && index < this.horizon;) {
+      yield index
+      index = this.#have[index + 1] === 0 ? index + 1 : this.#have.indexOf(0, index + 1)
+    }
   }
 
   /**

@@ -22,6 +22,13 @@ export interface Neighbour {
 
 const most = { neighbours: 8, spares: 32 }
 
+/**
+ * A handshake costs both sides CPU, and in a herd everyone starts at once. So a few neighbours are dialled at first,
+ * to get blocks flowing, and then one more at a time for as long as the download could take more. Each waits for the
+ * one before, and rests in proportion to how long that took.
+ */
+const meeting = { atFirst: 2, restTimes: 2, longestMs: 700 }
+
 export function offers({ has }: Neighbour, index: number): boolean {
   return has === 'all' || has.has(index)
 }
@@ -35,6 +42,8 @@ export class Neighbourhood {
   /** Replaced, never changed, so that a loop over it may dismiss as it goes. */
   members: readonly Neighbour[] = []
   #spares: Peer[] = []
+  #nextMeetingMs = 0
+  #lastMetMs = 0
   readonly #bannedUntilMs = new Map<string, number>()
 
   get(id: string): Neighbour | undefined {
@@ -48,6 +57,13 @@ export class Neighbourhood {
     this.#spares = [...fresh, ...older].slice(0, most.spares)
   }
 
+  /** The neighbour has answered for the first time. */
+  met(neighbour: Neighbour, nowMs: number): void {
+    neighbour.ready = true
+    this.#lastMetMs = nowMs
+    this.#nextMeetingMs = Math.min(this.#nextMeetingMs, nowMs + meeting.restTimes * (nowMs - neighbour.sinceMs))
+  }
+
   ban(id: string, untilMs: number): void {
     this.#bannedUntilMs.set(id, untilMs)
   }
@@ -57,9 +73,11 @@ export class Neighbourhood {
   }
 
   /** Fills the free places from the spares, and returns the newcomers. */
-  fill(nowMs: number): Peer[] {
+  fill(nowMs: number, hungry: boolean): Peer[] {
     if (this.members.length >= most.neighbours || this.#spares.length === 0) return []
-    const newcomers = this.#usableSpares(nowMs).splice(0, most.neighbours - this.members.length)
+    const due = hungry && nowMs >= this.#nextMeetingMs ? 1 : 0
+    const newcomers = this.#usableSpares(nowMs).splice(0, Math.max(due, meeting.atFirst - this.members.length))
+    if (newcomers.length > 0) this.#nextMeetingMs = nowMs + meeting.longestMs
     const fresh = {
       sinceMs: nowMs,
       ready: false,
@@ -77,7 +95,8 @@ export class Neighbourhood {
 
   /** A neighbour that has had `trialMs` to be of use, is of none now, and has been of the least: if another could take its place. */
   replaceable(nowMs: number, trialMs: number): Neighbour | undefined {
-    if (this.members.length < most.neighbours || this.#usableSpares(nowMs).length === 0) return undefined
+    const due = nowMs >= this.#nextMeetingMs && nowMs - this.#lastMetMs >= trialMs / 2
+    if (!due || this.members.length < most.neighbours || this.#usableSpares(nowMs).length === 0) return undefined
     const worth = ({ delivered, sinceMs }: Neighbour): number => delivered / (nowMs - sinceMs)
     return this.members
       .filter(

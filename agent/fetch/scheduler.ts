@@ -44,11 +44,11 @@ const tuning = {
   lastNews: { times: 0.25, leastMs: 5 },
   tickMs: { least: 10, most: 100 },
   /** How long a new neighbour has to show its worth. */
-  trial: { times: 8, leastMs: 500 },
+  trial: { times: 4, leastMs: 200 },
   /** How long the tracker is spared while a complete holder is being dialled. */
   dialGraceMs: 1000,
   /** Rests after Busy, and between askings of a tracker that has nothing new. They double up to the most. */
-  restMs: { least: 50, most: 1000 },
+  restMs: { least: 50, most: 500 },
   /** How long a peer is avoided after a fault other than wrong bytes. */
   banMs: 15_000,
 }
@@ -90,8 +90,6 @@ export class Scheduler {
   #usualMs: number | undefined
   #idleMs = 0
   #idleSinceMs: number | undefined
-  /** The tracker has just named peers while we had little to do, so one of them may take a neighbour's place. */
-  #swapDue = false
   readonly #tracker = {
     /** It has nothing unsent among the blocks that we want. */
     dry: false,
@@ -159,7 +157,7 @@ export class Scheduler {
   gained(peerId: string, indexes: readonly number[] | 'all', nowMs: number): void {
     const neighbour = this.#neighbours.get(peerId)
     if (!neighbour || neighbour.has === 'all') return
-    neighbour.ready = true
+    if (!neighbour.ready) this.#neighbours.met(neighbour, nowMs)
     neighbour.heardMs = nowMs
     if (indexes === 'all') {
       // A complete holder makes no block rarer than another.
@@ -210,7 +208,6 @@ export class Scheduler {
     } else if (flight) {
       Object.assign(tracker, { dry: true, cursor: 0, delivered: 0 })
       if (nowMs >= tracker.restUntilMs) rest(tracker, nowMs)
-      this.#swapDue = true
     }
   }
 
@@ -218,7 +215,6 @@ export class Scheduler {
   deferred(request: BlockRequest, nowMs: number): void {
     this.#land(request, 0, nowMs)
     Object.assign(this.#tracker, { dry: false, delivered: 0 })
-    this.#swapDue = true
   }
 
   failed(peerId: string, fault: Fault, index: number, nowMs: number): void {
@@ -238,8 +234,8 @@ export class Scheduler {
     if (this.complete) {
       for (const one of this.#neighbours.members) if (one.ready && one.requests === 0) this.#dismiss(one, nowMs)
     } else {
-      this.#meetPeers(nowMs)
       this.#askPeers(nowMs)
+      this.#meetPeers(nowMs)
       this.#askForNews(nowMs)
       this.#askTracker(nowMs, this.#idleMs >= patienceMs || this.#neighbours.members.length === 0)
       const seeding = this.#flying.seed > 0 && !this.#tracker.dry
@@ -280,12 +276,10 @@ export class Scheduler {
   }
 
   #meetPeers(nowMs: number): void {
-    if (this.#swapDue && this.#flying.peer < this.#window.size / 2) {
-      const useless = this.#neighbours.replaceable(nowMs, this.#allow(tuning.trial))
-      if (useless) this.#dismiss(useless, nowMs)
-    }
-    this.#swapDue = false
-    for (const peer of this.#neighbours.fill(nowMs))
+    const hungry = this.#flying.peer < this.#window.size
+    const useless = hungry && this.#neighbours.replaceable(nowMs, this.#allow(tuning.trial))
+    if (useless) this.#dismiss(useless, nowMs)
+    for (const peer of this.#neighbours.fill(nowMs, hungry))
       this.#actions.push({ kind: 'connect', peer }, { kind: 'watch', peerId: peer.id })
   }
 
@@ -308,7 +302,8 @@ export class Scheduler {
         if (this.#flying.peer >= size) return false
         // Another zone gives only what our own lacks.
         const index = this.#blocks.choose(
-          (index) => offers(from, index) && !(from.peer.far && near.some((one) => offers(one, index))),
+          from.has,
+          from.peer.far ? (index) => !near.some((one) => offers(one, index)) : undefined,
         )
         if (index !== undefined) this.#send({ to: 'peer', peerId: from.peer.id, index }, nowMs, { from })
         return index !== undefined && hasRoom(from)
@@ -335,7 +330,7 @@ export class Scheduler {
     // With few neighbours and slow blocks there is no telling whose link is to blame, short of trying the tracker.
     if ((this.#usualMs ?? 0) > tuning.hedge.leastMs && reliable.length <= 2 && nowMs >= tracker.probeAtMs) {
       tracker.probeAtMs = nowMs + (tracker.probeEveryMs *= 2)
-      const index = reliable.some(({ requests }) => requests > 0) ? this.#blocks.choose(() => true) : undefined
+      const index = reliable.some(({ requests }) => requests > 0) ? this.#blocks.choose('all') : undefined
       if (index !== undefined) this.#send({ to: 'tracker', index }, nowMs, { isProbe: true })
     }
     const dialling = ({ peer, ready, sinceMs }: Neighbour): boolean =>
@@ -347,7 +342,7 @@ export class Scheduler {
     const room = Math.min(limits.requestsEach, share, tracker.delivered + 1)
     if (starved && (tracker.dry || this.passing)) {
       while (this.#flying.seed === 0 && this.#flying.tracker < room) {
-        const index = this.#blocks.choose(lacked)
+        const index = this.#blocks.choose('all', lacked)
         if (index === undefined) return
         this.#send({ to: 'tracker', index }, nowMs)
       }

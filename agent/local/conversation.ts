@@ -48,12 +48,13 @@ export async function converse(socket: Socket, service: LocalService, stopping: 
   let watchdog = new Watchdog(limits.admissionMs, () => socket.destroy())
   let progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }
   let told = { progress, atMs: performance.now() }
-  const ticker = setInterval(() => {
+  const tell = (): void => {
     const due = progress !== told.progress || performance.now() - told.atMs >= localHeartbeatMs - progressMs
     if (!due || socket.writableLength > limits.maxBlockBytes * 2) return
     told = { progress, atMs: performance.now() }
     sendMessage(socket, { type: 'progress', progress }).catch(() => undefined)
-  }, progressMs)
+  }
+  let ticker: NodeJS.Timeout | undefined
 
   let last: Message
   try {
@@ -67,6 +68,7 @@ export async function converse(socket: Socket, service: LocalService, stopping: 
       throw new PeercacheError('invalid', `the agent does not know ${quote(String(operation))}; upgrade it`)
     if (typeof timeoutMs !== 'number' || !(timeoutMs > 0))
       throw new PeercacheError('invalid', 'the timeout must be above 0')
+    ticker = setInterval(tell, request.progress ? progressMs : localHeartbeatMs)
     watchdog.stop()
     watchdog = new Watchdog(timeoutMs, () => ending.abort(service.explainStall(timeoutMs)))
     const client: Client = {

@@ -25,10 +25,10 @@ ${idHelp}`,
           sum.doneBytes += progress.doneBytes - last.doneBytes
           sum.totalBytes += progress.totalBytes - last.totalBytes
           last = progress
-          show({ ...sum, phase: ids.length === 1 ? progress.phase : 'fetching' })
+          show?.({ ...sum, phase: ids.length === 1 ? progress.phase : 'fetching' })
         }
         try {
-          const file = await client.prefetch(id, { ...options, onProgress })
+          const file = await client.prefetch(id, { ...options, onProgress: show && onProgress })
           onProgress({ phase: 'fetching', doneBytes: file.size, totalBytes: file.size })
           return [{ id, ...file }]
         } catch (error) {

@@ -94,7 +94,7 @@ Example:
       const show = bars('weed')
       let doneBytes = 0
       const keep = await loadKeepList(path, keepNothing, (bytes) =>
-        show({ phase: 'reading', doneBytes: (doneBytes += bytes), totalBytes: 0 }),
+        show?.({ phase: 'reading', doneBytes: (doneBytes += bytes), totalBytes: 0 }),
       )
       const [{ withTracker }, { orderWeed }] = await Promise.all([import('../cluster.ts'), import('../weed/order.ts')])
       // The tracker's own wait for a stuck agent is no stall.

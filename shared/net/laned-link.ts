@@ -26,7 +26,7 @@ export class LanedLink extends Link {
     options: CallOptions = {},
   ): Promise<Replied<Name>> {
     if (!laneCalls.has(name)) return super.call(name, request, options)
-    if (!this.#lane) await unlessAborted((this.#waiting ??= this.#openLane()), options.signal)
+    if (!this.#lane) await unlessAborted(this.openLane(), options.signal)
     const lane = this.#lane
     try {
       if (lane) return await lane.call(name, request, options)
@@ -36,7 +36,12 @@ export class LanedLink extends Link {
     return super.call(name, request, options)
   }
 
-  async #openLane(): Promise<void> {
+  /** For a link that is sure to need it. */
+  openLane(): Promise<unknown> {
+    return (this.#waiting ??= this.#dial())
+  }
+
+  async #dial(): Promise<void> {
     const source = this.laneSource
     const opening = source?.open().then((pipe) => {
       if (!pipe) return

@@ -89,7 +89,7 @@ export class Network {
   }
 
   /** Fails as `not-allowed` if either side rejects the other, and otherwise as `unreachable`. */
-  async dialTracker(address: Address, signal: AbortSignal): Promise<Member> {
+  async dialTracker(address: Address, signal: AbortSignal): Promise<Member & { link: LanedLink }> {
     const tracker = `the tracker at ${formatAddress(address)}`
     try {
       return await this.#dial(address, undefined, signal)
@@ -113,7 +113,11 @@ export class Network {
     await this.#node.stop()
   }
 
-  async #dial(address: Address, agentId: string | undefined, caller: AbortSignal): Promise<Member> {
+  async #dial(
+    address: Address,
+    agentId: string | undefined,
+    caller: AbortSignal,
+  ): Promise<Member & { link: LanedLink }> {
     const attempt = new AbortController()
     const { signal } = attempt
     const timer = setTimeout(() => attempt.abort(new Error('it does not answer')), limits.admissionMs)
@@ -134,7 +138,7 @@ export class Network {
       }
       const { member } = this.#admit(connection, link, standing)
       if (answer.lane && this.#lanes) link.laneSource = this.#laneSource(member.host, answer.lane)
-      return member
+      return { ...member, link }
     } catch (error) {
       if (connection) sever(connection, new Error('not admitted'))
       signal.throwIfAborted()

@@ -2,7 +2,9 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { chmod, mkdir, rm, writeFile } from 'node:fs/promises'
+import { cpus } from 'node:os'
 import { basename, dirname, join } from 'node:path'
+import { setTimeout as delay } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { Cluster, launch, main, succeeded, until } from '../support/cluster.ts'
 import { idOfFile, makeScratch, removeScratch } from '../support/data.ts'
@@ -12,10 +14,32 @@ const longestMs = 600_000
 export const runOn = (host, ...command) =>
   launch(host.wrap[0], [...host.wrap.slice(1), ...command], { timeout: longestMs }).ended
 
+/**
+ * Readies a command behind a shell that waits, and returns the way to start it. Forking this large process would
+ * otherwise be on the contender's time, once for each client.
+ */
+export function standBy(...command) {
+  const { child, ended } = launch('sh', ['-c', 'read go && exec "$@"', 'sh', ...command], {
+    input: null,
+    timeout: longestMs,
+  })
+  return () => (child.stdin.end('\n'), ended)
+}
+
+/** Waits for a quiet second, so that no contender pays for start-up or writeback, its own or another's. */
+export async function settle() {
+  succeeded(await launch('sync', []).ended)
+  const idleMs = () => cpus().reduce((sum, { times }) => sum + times.idle, 0)
+  for (let tries = 0; tries < 20; tries++) {
+    const before = idleMs()
+    await delay(1000)
+    if (idleMs() - before > 950 * cpus().length) return
+  }
+}
+
 /** Starts every fetch at once. One that returns nothing has no output to check. */
 async function race(lan, file, fetches) {
-  // What earlier work left dirty would otherwise be written back on this one's time.
-  succeeded(await launch('sync', []).ended)
+  await settle()
   const [meter, startMs] = [lan.meter(lan.hosts[0]), performance.now()]
   const results = await Promise.all(
     fetches.map(async (fetch) => ({ output: await fetch(), seconds: (performance.now() - startMs) / 1000 })),
@@ -37,9 +61,10 @@ export async function nginx(lan, file, clients) {
   try {
     const url = `http://${server.ip}/${basename(file)}`
     await until('nginx answers', async () => (await runOn(server, 'curl', '--noproxy', '*', '-sfI', url)).code === 0)
-    const fetch = (host) => async () =>
-      succeeded(await runOn(host, 'curl', '--noproxy', '*', '-sf', '-o', join(home, host.name), url)) &&
-      join(home, host.name)
+    const fetch = ({ wrap, name }) => {
+      const go = standBy(...wrap, 'curl', '--noproxy', '*', '-sf', '-o', join(home, name), url)
+      return async () => succeeded(await go()) && join(home, name)
+    }
     return await race(lan, file, clients.map(fetch))
   } finally {
     child.kill('SIGTERM')
@@ -117,11 +142,19 @@ export async function withFarm(lan, clients, use) {
     }
     /** Each agent's client runs `get -o`. `doomed` agents may fail. */
     const spread = async (file, askers = agents, doomed = []) => {
-      const fetch = (agent) => async () => {
-        const result = await agent.run(['get', `path:${basename(file)}`, '-o', `${agent.data}.out`], {
-          timeout: longestMs,
-        })
-        return doomed.includes(agent) ? undefined : succeeded(result) && `${agent.data}.out`
+      const fetch = (agent) => {
+        const output = `${agent.data}.out`
+        const go = standBy(
+          process.execPath,
+          main,
+          'get',
+          `path:${basename(file)}`,
+          '-o',
+          output,
+          '--socket',
+          agent.socket,
+        )
+        return () => go().then((result) => (doomed.includes(agent) ? undefined : succeeded(result) && output))
       }
       return race(lan, file, askers.map(fetch)).finally(() =>
         Promise.all(askers.map(({ data }) => rm(`${data}.out`, { force: true }))),

@@ -1,6 +1,7 @@
 /** Stands in for libp2p: real links and real admission, over pipes that have a rate and can be cut off. */
 import { PeercacheError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
+import { LanedLink } from '../../shared/net/laned-link.ts'
 import { Link } from '../../shared/net/link.ts'
 import { Network } from '../../shared/net/network.ts'
 import { deadline, unlessAborted } from '../../shared/waiting.ts'
@@ -100,7 +101,7 @@ class SimulatedNetwork {
       }
       const answering = new Link(distant, { hello })
     })
-    const link = new Link(near)
+    const link = new LanedLink(near)
     try {
       const proof = this.options.credentials.prove({ local: this.id, remote: name }, kind)
       return this.#admit(

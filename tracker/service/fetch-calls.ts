@@ -101,9 +101,9 @@ export function fetchCalls(
       }
       const choose = (): number | undefined => request.index ?? holders.firstUnsent(member.id, digest, wanted)
       const decline = (): { peers: Peer[] } => ({ peers: holders.peersFor(member.id, digest, wanted[0]?.first) })
-      if (choose() === undefined) return decline()
-      // In a large herd a turn is long in coming, and meanwhile the asker needs fresh peers more than this block.
-      const waitMs = request.index === undefined ? limits.pollMs : undefined
+      const lags = request.index === undefined && holders.lagsBehind(digest, request.linkBytesPerMs)
+      if (lags || choose() === undefined) return decline()
+      const waitMs = request.index === undefined ? holders.seedWaitMs(digest) : undefined
       const send = await pacer.turn(member.id, context, waitMs).catch(() => undefined)
       if (!send) return { askAgain: true, peers: holders.peersFor(member.id, digest) }
       const index = choose()
