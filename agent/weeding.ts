@@ -25,11 +25,12 @@ async function fetchKeepList(
   step: () => void,
 ): Promise<FingerprintSet> {
   const bytes = Buffer.alloc(keepCount * fingerprintBytes)
-  for (let filled = 0; filled < bytes.length; step()) {
+  for (let filled = 0; filled < bytes.length;) {
     const { payload } = await link.call('keepList', { stamp, first: filled / fingerprintBytes })
     if (payload.length === 0 || payload.length % fingerprintBytes !== 0)
       throw malformed('a keep list that is cut short')
     filled += payload.copy(bytes, filled)
+    step()
   }
   return new FingerprintSet(bytes)
 }

@@ -20,13 +20,14 @@ export class FairQueue {
   /** Accounts with waiters, next to be served first. */
   readonly #turns = new Set<Account>()
   #used = 0
+  #waiting = 0
 
   constructor(options: FairQueueOptions) {
     this.#options = options
   }
 
-  get waitingOwners(): number {
-    return this.#turns.size
+  get waiting(): { owners: number; requests: number } {
+    return { owners: this.#turns.size, requests: this.#waiting }
   }
 
   /** Resolves with the function that gives the slot back, to be called once. Rejects after `waitMs` without one. */
@@ -38,6 +39,7 @@ export class FairQueue {
     const leave = (): void => {
       unlisten()
       clearTimeout(timer)
+      this.#waiting--
       account.waiters.delete(grant)
       this.#turns.delete(account)
       if (account.waiters.size > 0) this.#turns.add(account)
@@ -53,6 +55,7 @@ export class FairQueue {
     }
     const unlisten = onAbort(signal, giveUp)
     const timer = waitMs === undefined ? undefined : setTimeout(() => giveUp(new Error('no slot came free')), waitMs)
+    this.#waiting++
     account.waiters.add(grant)
     this.#turns.add(account)
     this.#serve()

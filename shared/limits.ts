@@ -68,8 +68,6 @@ export const limits = {
   downloadWindow: { least: 5, most: 256 },
   /** Of those, between any two daemons: half of a link's credits. */
   requestsEach: 64,
-  /** With this many peers waiting for a slot, an agent answers Busy. */
-  uploadQueue: 2,
   /** A herd's members get fresh peers this often while they wait for the tracker, within this rate for them all. */
   seedWaitMs: 300,
   seedAnswersPerSecond: 3000,

@@ -6,7 +6,7 @@ import { causeOf, ignoreAbsent } from '../../shared/errors.ts'
 import type { Digest, OriginPath } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
 import { type FileRecord, type Generation, sameRecord } from '../../shared/record.ts'
-import { KeyedMutex, Mutex } from '../../shared/waiting.ts'
+import { KeyedMutex, Mutex, sleep } from '../../shared/waiting.ts'
 import { CacheIndex, type Facts } from './cache-index.ts'
 import { Draft } from './draft.ts'
 import { HotBlocks } from './hot-blocks.ts'
@@ -31,6 +31,8 @@ export interface CachedFile {
 
 /** How often recency is saved, and the floor of free disk looked to. */
 const upkeepMs = 2000
+/** A new file is synced this much later, when its reader and its swarm no longer need the disk and the CPU. */
+const syncDelayMs = 5000
 
 /**
  * Whole blobs, one read-only plain file each, and the partial files of downloads.
@@ -48,7 +50,7 @@ export class Cache {
   readonly #syncing = new Mutex()
   readonly #timer = setInterval(() => void this.#keepUp(), upkeepMs)
   #bytes = 0
-  #closed = false
+  readonly #ending = new AbortController()
 
   private constructor(
     private readonly layout: Layout,
@@ -251,7 +253,7 @@ export class Cache {
   }
 
   async close(): Promise<void> {
-    this.#closed = true
+    this.#ending.abort()
     clearInterval(this.#timer)
     await this.#syncing.run(() => this.index.close())
   }
@@ -323,13 +325,16 @@ export class Cache {
     await this.quota
       .trim()
       .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot measure the disk'))
-    if (!this.#closed) await this.index.flush()
+    if (!this.#ending.signal.aborted) await this.index.flush()
   }
 
   /** Nobody waits for this: an unsynced file costs only a hashing after the next start. */
   #syncLater(entry: Entry): void {
+    const dueMs = performance.now() + syncDelayMs
     const sync = async (): Promise<void> => {
-      if (this.#closed || this.entry(entry.digest) !== entry) return
+      const { signal } = this.#ending
+      if (performance.now() < dueMs) await sleep(dueMs - performance.now(), signal).catch(() => undefined)
+      if (signal.aborted || this.entry(entry.digest) !== entry) return
       await withFile(this.pathOf(entry.digest), 'r', (file) => file.sync()).catch(ignoreAbsent)
       entry.synced = true
       if (this.entry(entry.digest) === entry) this.index.save(entry)

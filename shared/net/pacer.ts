@@ -12,6 +12,11 @@ export function leaseMsOf(window: Window): number {
   return Math.min(lease.mostMs, Math.max(lease.leastMs, lease.times * window.size * window.pathMs))
 }
 
+/** So much waits, from several askers, that a new request would do better elsewhere. A long path needs a longer queue. */
+export function isCrowded(window: Window, waiting: { owners: number; requests: number }): boolean {
+  return waiting.owners > 1 && waiting.requests >= window.size / 2
+}
+
 /**
  * A daemon's upload slots. It sends a few blocks at a time, fast, and not many at once, slowly: a block is of use to
  * the swarm only when all of it has arrived. A slot is held until the receiver says so, because the kernel would
@@ -37,9 +42,8 @@ export class Pacer {
     })
   }
 
-  /** So many askers wait that a new one would do better elsewhere. */
   get crowded(): boolean {
-    return this.#slots.waitingOwners >= limits.uploadQueue
+    return isCrowded(this.#window, this.#slots.waiting)
   }
 
   /**

@@ -22,6 +22,8 @@ export function standBy(...command) {
   const { child, ended } = launch('sh', ['-c', 'read go && exec "$@"', 'sh', ...command], {
     input: null,
     timeout: longestMs,
+    // Loading these would slow every start of Node alike, and so flatter the ratio to `node -e 0`.
+    env: { NODE_EXTRA_CA_CERTS: undefined },
   })
   return () => (child.stdin.end('\n'), ended)
 }
@@ -38,9 +40,10 @@ export async function settle() {
 }
 
 /** Starts every fetch at once. One that returns nothing has no output to check. */
-async function race(lan, file, fetches) {
+async function race(lan, file, fetches, onStart) {
   await settle()
   const [meter, startMs] = [lan.meter(lan.hosts[0]), performance.now()]
+  onStart?.()
   const results = await Promise.all(
     fetches.map(async (fetch) => ({ output: await fetch(), seconds: (performance.now() - startMs) / 1000 })),
   )
@@ -141,7 +144,7 @@ export async function withFarm(lan, clients, use) {
       return join(cluster.origin, name)
     }
     /** Each agent's client runs `get -o`. `doomed` agents may fail. */
-    const spread = async (file, askers = agents, doomed = []) => {
+    const spread = async (file, { askers = agents, doomed = [], onStart } = {}) => {
       const fetch = (agent) => {
         const output = `${agent.data}.out`
         const go = standBy(
@@ -156,7 +159,7 @@ export async function withFarm(lan, clients, use) {
         )
         return () => go().then((result) => (doomed.includes(agent) ? undefined : succeeded(result) && output))
       }
-      return race(lan, file, askers.map(fetch)).finally(() =>
+      return race(lan, file, askers.map(fetch), onStart).finally(() =>
         Promise.all(askers.map(({ data }) => rm(`${data}.out`, { force: true }))),
       )
     }

@@ -5,7 +5,7 @@
  */
 import { Scheduler } from '../../agent/fetch/scheduler.ts'
 import { limits } from '../../shared/limits.ts'
-import { leaseMsOf } from '../../shared/net/pacer.ts'
+import { isCrowded, leaseMsOf } from '../../shared/net/pacer.ts'
 import { Window } from '../../shared/window.ts'
 import { HolderTable } from '../../tracker/holders.ts'
 import { EventQueue } from '../simulation/events.ts'
@@ -175,8 +175,8 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
         return { to: this, arrive: () => hear(() => this.take(request, request.index)) }
       }
       hop(() => {
-        if (new Set(other.queue.map(({ asker }) => asker)).size < limits.uploadQueue)
-          return other.pace(Object.assign(turn, { asker: this }))
+        const waiting = { owners: new Set(other.queue.map(({ asker }) => asker)).size, requests: other.queue.length }
+        if (!isCrowded(other.window, waiting)) return other.pace(Object.assign(turn, { asker: this }))
         const hear = this.newsFrom(contact)
         hop(() => hear(() => this.scheduler.declined(request, nowMs)))
       })

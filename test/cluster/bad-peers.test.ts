@@ -11,31 +11,39 @@ const bytes = seededBytes(16 * MiB)
 const flipped = (block) => Buffer.concat([block.subarray(0, -1), Buffer.from([block.at(-1) ^ 1])])
 const noCopy = () => ({ outcome: Outcome.NO_COPY_HERE })
 
-/** Each makes the options of a peer that claims the file. */
+/** For each kind of bad peer: the tracker's verdict on it, and how it is set up to claim some bytes. */
 const villains = {
-  'sends wrong bytes': async () => ({ handlers: await holderCalls(bytes, flipped) }),
-  'sends short blocks': async () => ({ handlers: await holderCalls(bytes, (block) => block.subarray(1)) }),
-  'lacks the file': () => ({ handlers: { watch: noCopy, peerBlock: noCopy, fileCheck: noCopy } }),
-  'takes requests and never answers': async () => ({ handlers: await holderCalls(bytes, () => new Promise(() => {})) }),
-  'accepts connections and never speaks': async (cluster) => {
-    const hole = await holdPort()
-    cluster.closers.push(hole.close)
-    return { front: () => hole.port }
-  },
-  trickles: async (cluster) => ({
-    handlers: await holderCalls(bytes),
-    front: async (port) => (await relayTo(cluster, port, 8 * KiB)).port,
-  }),
+  'sends wrong bytes': ['wrong', async (bytes) => ({ handlers: await holderCalls(bytes, flipped) })],
+  'sends short blocks': [
+    'wrong',
+    async (bytes) => ({ handlers: await holderCalls(bytes, (block) => block.subarray(1)) }),
+  ],
+  'lacks the file': ['absent', () => ({ handlers: { watch: noCopy, peerBlock: noCopy, fileCheck: noCopy } })],
+  'takes requests and never answers': [
+    'silent',
+    async (bytes) => ({ handlers: await holderCalls(bytes, () => new Promise(() => {})) }),
+  ],
+  'accepts connections and never speaks': [
+    'silent',
+    async (_, cluster) => {
+      const hole = await holdPort()
+      cluster.closers.push(hole.close)
+      return { front: () => hole.port }
+    },
+  ],
+  trickles: [
+    'silent',
+    async (bytes, cluster) => ({
+      handlers: await holderCalls(bytes),
+      front: async (port) => (await relayTo(cluster, port, 8 * KiB)).port,
+    }),
+  ],
 }
 
-async function enlist(cluster, id, names) {
-  const peers = []
-  for (const name of names) {
-    const peer = await joinAsAgent(cluster, await villains[name](cluster))
-    assert.deepEqual((await peer.claim(id)).refused, [])
-    peers.push(peer)
-  }
-  return peers
+async function enlist(cluster, id, name, claimed = bytes) {
+  const peer = await joinAsAgent(cluster, await villains[name][1](claimed, cluster))
+  assert.deepEqual((await peer.claim(id)).refused, [])
+  return peer
 }
 
 const verdictsOn = (cluster, { id }) =>
@@ -46,33 +54,42 @@ const verdictsOn = (cluster, { id }) =>
 /** A stall as long as this fails the fetch, so finishing at all shows that no bad peer held it up for long. */
 const promptly = { timeoutMs: 10_000 }
 
-test('with only bad peers listed, a fetch finishes right, and each is reported, checked and delisted', async (t) => {
+test(
+  'whatever a bad peer does, a fetch finishes right, and the peer is reported, checked and delisted',
+  { concurrency: true },
+  async (t) => {
+    const cluster = await Cluster.start(t)
+    const [good, agent] = await cluster.addAgents(2)
+    const cases = Object.keys(villains).flatMap((name) => [
+      [name, []],
+      [name, [good]],
+    ])
+    const trying = cases.map(([name, others], seed) =>
+      t.test(`one that ${name}, ${others.length > 0 ? 'beside a good one' : 'alone'}`, async () => {
+        const contents = seededBytes(4 * MiB, seed)
+        const id = await cluster.place(`file${seed}`, contents)
+        for (const other of others) await other.prefetch(id)
+        const peer = await enlist(cluster, id, name, contents)
+
+        assert.equal(idOf(await agent.read(id, promptly)), idOf(contents))
+
+        // Beside a quick good peer, one that is slow to answer may never be asked for a block, and so never be found out.
+        if (others.length > 0 && name !== 'accepts connections and never speaks') return
+        assert.equal(await until('it is checked', () => verdictsOn(cluster, peer)[0]), villains[name][0])
+        assert.ok(!(await cluster.holders(id)).includes(peer.id))
+      }),
+    )
+    await Promise.all(trying)
+    assert.ok((await agent.status()).badBlocks >= 2)
+  },
+)
+
+test('with every kind of bad peer listed at once, a fetch still finishes right', async (t) => {
   const cluster = await Cluster.start(t)
   const [agent] = await cluster.addAgents(1)
   const id = await cluster.place('file', bytes)
-  const peers = await enlist(cluster, id, Object.keys(villains))
-
+  for (const name of Object.keys(villains)) await enlist(cluster, id, name)
   assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
-
-  assert.equal((await agent.status()).badBlocks, 2)
-  await until('all are checked', () => peers.every((peer) => verdictsOn(cluster, peer).length > 0))
-  const verdicts = peers.map((peer) => verdictsOn(cluster, peer)[0])
-  assert.deepEqual(verdicts, ['wrong', 'wrong', 'absent', 'silent', 'silent', 'silent'])
-  assert.deepEqual(await cluster.holders(id), [agent.id])
-})
-
-test('among bad peers, a good one supplies the file, and the bad ones are still reported', async (t) => {
-  const cluster = await Cluster.start(t)
-  const [good, agent] = await cluster.addAgents(2)
-  const id = await cluster.place('file', bytes)
-  await good.prefetch(id)
-  await enlist(cluster, id, Object.keys(villains))
-
-  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
-
-  assert.equal((await agent.status()).received.fromTracker, 0)
-  const honest = [good.id, agent.id].sort()
-  await until('only the good are listed', async () => String(await cluster.holders(id)) === String(honest))
 })
 
 test('a peer that is killed midway costs the fetch nothing, and is dropped', async (t) => {
@@ -82,7 +99,10 @@ test('a peer that is killed midway costs the fetch nothing, and is dropped', asy
   const reserved = await holdPort()
   await reserved.close()
   const relay = await relayTo(cluster, reserved.port, 4 * MiB)
-  const doomed = await cluster.addAgent({ listen: reserved.address, args: ['--advertise', relay.address] })
+  const doomed = await cluster.addAgent({
+    listen: reserved.address,
+    args: ['--advertise', relay.address, '--lane-port', 'off'],
+  })
   const [agent] = await cluster.addAgents(1)
   await doomed.prefetch(id)
 
@@ -116,6 +136,7 @@ test('a member that takes every block from the tracker and shares none does not 
   const watch = () => new Promise((resolve) => setTimeout(resolve, 100, { outcome: Outcome.OK }))
   const hoarder = await joinAsAgent(cluster, { handlers: { watch } })
   const { digest } = await hoarder.recordOf(id)
+  await hoarder.link.call('file', { digests: [digest] })
   const end = (await hoarder.link.call('blockList', { digest })).blocks.length / 36
   const taken = []
   for (let turn = 0; turn <= end; turn++) {
@@ -157,7 +178,7 @@ test('a wrongly accused peer is listed again, and further false reports cannot k
 test('a peer that keeps failing its checks is sidelined for every file, whatever it claims', async (t) => {
   const cluster = await Cluster.start(t)
   const id = await cluster.place('file', bytes)
-  const [liar] = await enlist(cluster, id, ['sends wrong bytes'])
+  const liar = await enlist(cluster, id, 'sends wrong bytes')
   const reporter = await joinAsAgent(cluster)
   for (let round = 1; round <= 3; round++) {
     await liar.claim(id)

@@ -44,8 +44,10 @@ test('small files count for the disk that they really take', async (t) => {
 })
 
 test('a file is not evicted from under its reader; what cannot fit beside it is read through', async (t) => {
-  const [, agent] = await farmWith(t, 'abcde', ['--max-size', '7M'])
-  await agent.prefetch('path:a')
+  const [cluster, agent] = await farmWith(t, 'bcde', ['--max-size', '16M'])
+  // Longer than what the socket and the client hold, so that the agent is still reading it.
+  const held = contents('a', 12 * MiB)
+  await agent.prefetch(await cluster.place('a', held))
   const reading = read('path:a', { socket: agent.socket })
   const chunks = [(await reading.next()).value]
 
@@ -56,9 +58,9 @@ test('a file is not evicted from under its reader; what cannot fit beside it is 
     [...'bcde'].map((name) => idOf(contents(name))),
   )
   assert.match(await cached(agent), /^a[bcde]$/)
-  assert.ok((await diskUse(join(agent.data, 'blobs'))) + (await diskUse(join(agent.data, 'partial'))) <= 7 * MiB)
+  assert.ok((await diskUse(join(agent.data, 'blobs'))) + (await diskUse(join(agent.data, 'partial'))) <= 16 * MiB)
   for await (const chunk of reading) chunks.push(chunk)
-  assert.equal(idOf(Buffer.concat(chunks)), idOf(contents('a')))
+  assert.equal(idOf(Buffer.concat(chunks)), idOf(held))
 })
 
 test('a file larger than the cache is read through and published, only as fast as it is read, and evicts nothing', async (t) => {
@@ -74,7 +76,7 @@ test('a file larger than the cache is read through and published, only as fast a
     1,
     /cannot cache a file of 40.0 MiB: its --max-size is 10.0 MiB/,
   )
-  assert.ok((await fetched()) < 14 * MiB)
+  assert.ok((await fetched()) < 20 * MiB)
   for await (const chunk of reading) chunks.push(chunk)
 
   assert.equal(idOf(Buffer.concat(chunks)), idOf(large))

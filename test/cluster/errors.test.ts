@@ -135,8 +135,8 @@ describe('each failure gives one clear line and its exit code, and leaves no par
 
   test('a get that is interrupted, or whose agent is killed, midway', async () => {
     const large = await cluster.place('large', seededBytes(32 * MiB))
-    const relay = await relayTo(cluster, Number(cluster.tracker.address.split(':')[1]), 512 * KiB)
-    const slow = await cluster.addAgent({ tracker: relay.address })
+    const relay = await relayTo(cluster, cluster.tracker.port, 512 * KiB)
+    const slow = await cluster.addAgent({ relay })
     const begin = async () => {
       const earlier = (await slow.status()).received.fromTracker
       const getting = launchPeercache(['get', large, '-o', output, '--socket', slow.socket])

@@ -69,9 +69,9 @@ test(
   async (t) => {
     const disk = smallDisk(t)
     const cluster = await Cluster.start(t)
-    const relay = await relayTo(cluster, Number(cluster.tracker.address.split(':')[1]), 8 * MiB)
+    const relay = await relayTo(cluster, cluster.tracker.port, 8 * MiB)
     const args = ['--max-size', '1G', '--min-free', '8M']
-    const [agent] = await cluster.addAgents(1, { data: join(disk.path, 'agent'), tracker: relay.address, args })
+    const [agent] = await cluster.addAgents(1, { data: join(disk.path, 'agent'), relay, args })
     const files = { a: 10 * MiB, b: 10 * MiB, c: 20 * MiB }
     for (const [name, size] of Object.entries(files)) {
       await agent.prefetch(await cluster.place(name, seededBytes(size, name)))

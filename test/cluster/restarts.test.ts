@@ -9,7 +9,6 @@ import { joinAsAgent, relayTo } from '../support/fake-peer.ts'
 
 const bytes = seededBytes(20 * MiB)
 const nothing = { fromTracker: 0, fromPeers: 0, reused: 0 }
-const trackerPort = (cluster) => Number(cluster.tracker.address.split(':')[1])
 
 test("an agent's cache survives a clean stop and a kill, and it serves peers again", async (t) => {
   const cluster = await Cluster.start(t)
@@ -60,7 +59,7 @@ test('a killed tracker comes back with its tokens, its store and its index, and 
 test('a fetch carries on across a restart of the tracker, and resumes after a kill of the agent', async (t) => {
   const cluster = await Cluster.start(t)
   const id = await cluster.place('file', bytes)
-  const agent = await cluster.addAgent({ tracker: (await relayTo(cluster, trackerPort(cluster), 6 * MiB)).address })
+  const agent = await cluster.addAgent({ relay: await relayTo(cluster, cluster.tracker.port, 6 * MiB) })
 
   let size = 0
   const fetching = async () => {
@@ -81,7 +80,7 @@ test('a fetch carries on across a restart of the tracker, and resumes after a ki
 test('both daemons stop cleanly on SIGTERM in the middle of a fetch, and the client is told', async (t) => {
   const cluster = await Cluster.start(t)
   const id = await cluster.place('file', bytes)
-  const agent = await cluster.addAgent({ tracker: (await relayTo(cluster, trackerPort(cluster), MiB)).address })
+  const agent = await cluster.addAgent({ relay: await relayTo(cluster, cluster.tracker.port, MiB) })
   const told = assert.rejects(agent.prefetch(id), { code: 'unreachable', message: /the agent is stopping/ })
   await until('blocks come', async () => (await agent.status()).received.fromTracker > 0)
 
@@ -96,7 +95,7 @@ test('a fetch that is slow but moving outlives its timeout', async (t) => {
   const cluster = await Cluster.start(t)
   const small = bytes.subarray(0, 5 * MiB)
   const id = await cluster.place('file', small)
-  const [agent] = await cluster.addAgents(1, { tracker: (await relayTo(cluster, trackerPort(cluster), MiB)).address })
+  const [agent] = await cluster.addAgents(1, { relay: await relayTo(cluster, cluster.tracker.port, MiB) })
   const progress = []
   assert.equal(idOf(await agent.read(id, { timeoutMs: 3000, onProgress: (step) => progress.push(step) })), idOf(small))
   assert.ok(

@@ -192,9 +192,9 @@ test('a tracker restored from a backup is not taken for current, even at the sam
 
 test('a shortid that is reused never yields the old file, to a download that races the weed or behind a partition', async (t) => {
   const cluster = await Cluster.start(t)
-  const relay = await relayTo(cluster, Number(cluster.tracker.address.split(':')[1]))
-  const [[peer], [cutOff]] = await Promise.all([cluster.addAgents(1), cluster.addAgents(1, { tracker: relay.address })])
-  const [old, fresh] = [seededBytes(6 * MiB, 'old'), seededBytes(600 * KiB, 'new')]
+  const relay = await relayTo(cluster, cluster.tracker.port)
+  const [[peer], [cutOff]] = await Promise.all([cluster.addAgents(1), cluster.addAgents(1, { relay })])
+  const [old, fresh] = [seededBytes(12 * MiB, 'old'), seededBytes(600 * KiB, 'new')]
   await oldFile(cluster, [cutOff], '000/000/01', old)
   const [racing, racingCutOff] = [peer, cutOff].map(({ socket }) => read('sid:00000001', { socket }))
   await Promise.all([racing.next(), racingCutOff.next()])

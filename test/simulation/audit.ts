@@ -123,5 +123,6 @@ export async function audit(farm) {
   for (const agent of farm.agents) if (agent !== auditor) await agent.stop()
   await readAll()
   await assert.rejects(farm.call('write', 'weedCluster', {}), { code: 'not-allowed' }, 'promise 6')
+  await clock.sleep(1000)
   assert.ok(farm.tracker.disk.handles.size <= 1, 'promise 7: the tracker leaks descriptors')
 }

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { orderWeed } from '../../cli/weed/order.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
-import { hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
+import { compressible, hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
 import { between, clock } from './clock.ts'
 import { AdminHost, AgentHost, TrackerHost } from './host.ts'
 
@@ -56,7 +56,7 @@ export class Farm {
   }
 
   newContent(size) {
-    return seededBytes(size, this.#contents++)
+    return (this.#contents % 3 === 0 ? compressible : seededBytes)(size, this.#contents++)
   }
 
   /** Marks `host` as faulty until the function returned is called. */

@@ -177,8 +177,8 @@ const levelMethods = {
   async close() {
     this.tables = undefined
   },
-  get(key) {
-    return onTables(this, 'read index', ({ values }) => values.get(key))
+  getMany(keys) {
+    return onTables(this, 'read index', ({ values }) => keys.map((key) => values.get(key)))
   },
   batch(operations, { sync }) {
     const { disk } = clock.life

@@ -8,6 +8,7 @@
 import './scale.ts'
 import { createHash } from 'node:crypto'
 import { parseArgs } from 'node:util'
+import { loadZstd } from '../../shared/blocks/zstd.ts'
 import { chaos } from './chaos.ts'
 import { clock, installClock } from './clock.ts'
 import { Farm } from './farm.ts'
@@ -42,6 +43,7 @@ async function simulate(seed, replay, scenario) {
   return result
 }
 
+await loadZstd()
 clock.reset(0)
 installClock()
 installFileSystem()

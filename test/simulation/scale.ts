@@ -14,6 +14,7 @@ Object.assign(limits, {
   hotBlockBytes: 2 * Buffer.poolSize,
   scrubBytesPerMs: 2,
   slowestCheckBytesPerMs: 8,
+  lookupRun: 2,
   downloads: 2,
   peerSet: 3,
 })

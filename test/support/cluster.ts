@@ -78,19 +78,19 @@ export async function until(what, look) {
 }
 
 /** A port that is taken until `close`, by a server that does what `onConnection` says. */
-export async function holdPort(onConnection = (socket) => socket.resume()) {
+export async function holdPort(onConnection = (socket) => socket.resume(), host = '127.0.0.1') {
   const sockets = new Set()
   const server = createServer((socket) => {
     sockets.add(socket.on('error', () => {}))
     onConnection(socket)
   })
-  await once(server.listen(0, '127.0.0.1'), 'listening')
+  await once(server.listen(0, host), 'listening')
   const { port } = server.address()
   const close = () => {
     for (const socket of sockets) socket.destroy()
     return new Promise((resolve) => server.close(resolve))
   }
-  return { port, address: `127.0.0.1:${port}`, close }
+  return { port, address: `${host}:${port}`, close }
 }
 
 export class Daemon {
@@ -112,6 +112,10 @@ export class Daemon {
     this.lanePort = /lane-port=(\S+)/.exec(this.readyLine)[1]
     this.id = /id=(\S+)/.exec(this.readyLine)?.[1]
     return this
+  }
+
+  get port() {
+    return Number(this.address.split(':')[1])
   }
 
   get pid() {
@@ -205,7 +209,16 @@ export class Cluster {
     return `path:${name}`
   }
 
-  addAgent({ args = [], token = this.token('write'), tracker = this.tracker.address, data, ...options } = {}) {
+  addAgent({
+    args = [],
+    token = this.token('write'),
+    relay,
+    tracker = relay?.address ?? this.tracker.address,
+    data,
+    ...options
+  } = {}) {
+    // A lane would go round the relay.
+    if (relay) args = [...args, '--lane-port', 'off']
     const home = data ?? this.path(`agent${this.daemons.length}`)
     const agent = new Agent(['agent', '--tracker', tracker, '--token-file', token, ...args], home, options)
     this.daemons.push(agent)
@@ -232,7 +245,7 @@ export class Cluster {
   }
 
   where(id) {
-    return whereIs(parseId(id), this.access, () => {})
+    return whereIs(parseId(id), this.access)
   }
 
   async weed({ keep, keepTimeMs = Date.now() + 1 }) {
@@ -240,11 +253,7 @@ export class Cluster {
       keep: await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'keep'),
       keepTime: { atMs: keepTimeMs },
     }
-    return withTracker(
-      this.access,
-      () => {},
-      (link, moved) => orderWeed(link, wish, moved),
-    )
+    return withTracker(this.access, undefined, (link, moved) => orderWeed(link, wish, moved))
   }
 
   /** The peer ids of the listed complete holders, sorted. */

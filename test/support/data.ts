@@ -15,6 +15,10 @@ export function* seededChunks(size, seed) {
 
 export const seededBytes = (size, seed = size) => Buffer.concat([...seededChunks(size, seed)])
 
+/** Hex digits, which compress to about half and have no block in common. */
+export const compressible = (size, seed = size) =>
+  Buffer.from(seededBytes(Math.ceil(size / 2), seed).toString('hex')).subarray(0, size)
+
 /** A generator of numbers in [0, 1): a Weyl sequence through MurmurHash3's finaliser. */
 export function seededRandom(seed) {
   let state = createHash('sha256').update(String(seed)).digest().readInt32BE()

@@ -15,15 +15,23 @@ export const never = new AbortController().signal
 
 export const loopback = { host: '127.0.0.1', port: 0 }
 
-export async function startNetwork(cluster, credentials, serve) {
-  const network = await Network.start({ identitySeed: randomBytes(32), credentials, listen: loopback, serve })
+export async function startNetwork(cluster, credentials, serve, options) {
+  const network = await Network.start({
+    identitySeed: randomBytes(32),
+    credentials,
+    listen: loopback,
+    serve,
+    ...options,
+  })
   cluster.closers.push(() => network.close())
   return network
 }
 
 /** Joins as an agent. `front` may put something before its port, and returns the port to state instead. */
-export async function joinAsAgent(cluster, { role = 'read', handlers = {}, front = (port) => port } = {}) {
-  const network = await startNetwork(cluster, tokenCredentials(await readToken(cluster.token(role))), () => handlers)
+export async function joinAsAgent(cluster, { role = 'read', handlers = {}, front = (port) => port, lanePort } = {}) {
+  const network = await startNetwork(cluster, tokenCredentials(await readToken(cluster.token(role))), () => handlers, {
+    lanePort,
+  })
   const { link } = await network.dialTracker(parseAddress(cluster.tracker.address), never)
   const { generation } = await link.call('peerRestart', {
     port: await front(network.port),
@@ -59,7 +67,7 @@ export async function holderCalls(bytes, alter = (block) => block) {
 }
 
 /** A TCP relay to a loopback port that passes the answers on at `bytesPerSecond`. `cut()` drops all that it carries. */
-export async function relayTo(cluster, port, bytesPerSecond = Infinity) {
+export async function relayTo(cluster, port, bytesPerSecond = Infinity, host = undefined) {
   const sockets = new Set()
   const relay = await holdPort((client) => {
     const server = connect(port, '127.0.0.1').on('error', () => {})
@@ -75,9 +83,10 @@ export async function relayTo(cluster, port, bytesPerSecond = Infinity) {
     for (const socket of [client, server]) sockets.add(socket.on('close', end))
     if (relay.blocked) return end()
     client.pipe(server)
+    for (const socket of [client, server]) socket.on('data', ({ length }) => (relay.bytes += length))
     if (bytesPerSecond === Infinity) server.pipe(client)
     else server.on('data', (chunk) => (held = Buffer.concat([held, chunk])))
-  })
+  }, host)
   cluster.closers.push(relay.close)
-  return Object.assign(relay, { blocked: false, cut: () => sockets.forEach((socket) => socket.destroy()) })
+  return Object.assign(relay, { bytes: 0, blocked: false, cut: () => sockets.forEach((socket) => socket.destroy()) })
 }

@@ -1,4 +1,5 @@
 import { join } from 'node:path'
+import { unpack } from '../../shared/blocks/packing.ts'
 import { scan } from '../../shared/blocks/scan.ts'
 import { Database } from '../../shared/disk/database.ts'
 import { Store } from '../../tracker/store/store.ts'
@@ -21,5 +22,8 @@ export async function readWhole(source, digest) {
   if (!list) return undefined
   const blocks = []
   for (let index = 0; index < list.count; index++) blocks.push(await source.readBlock(digest, list, index))
-  return blocks.includes(undefined) ? undefined : Buffer.concat(blocks.map(({ bytes }) => bytes))
+  if (blocks.includes(undefined)) return undefined
+  return Buffer.concat(
+    (await Promise.all(blocks.map((block, index) => unpack(block, list, index)))).map(({ bytes }) => bytes),
+  )
 }

@@ -7,7 +7,9 @@ import { scan } from '../../shared/blocks/scan.ts'
 import { Database } from '../../shared/disk/database.ts'
 import { OriginDirectory } from '../../tracker/origin/directory.ts'
 import { Origin } from '../../tracker/origin/origin.ts'
+import { until } from '../support/cluster.ts'
 import {
+  compressible,
   hexOf,
   KiB,
   makeScratch,
@@ -70,7 +72,7 @@ for (const [name, open] of Object.entries(openers)) {
   describe(`the ${name} as a block source`, () => {
     test('gives the record, the one block list and the bytes of what it has, also after a restart', async (t) => {
       const it = await fixture(t, open)
-      const blobs = [bytes, Buffer.alloc(0), Buffer.from('x')]
+      const blobs = [bytes, Buffer.alloc(0), Buffer.from('x'), compressible(2 * MiB)]
       for (const blob of blobs) await it.add(blob)
       await it.reopen()
       for (const blob of blobs) {
@@ -100,7 +102,10 @@ for (const [name, open] of Object.entries(openers)) {
       await it.add(bytes)
       assert.equal(hexOf(await readWhole(it.source, digest)), digest)
       for (const file of await readdir(it.files)) await rm(join(it.files, file))
-      assert.equal(await it.source.readBlock(digest, list, 1), undefined)
+      await until(
+        'its open files have been closed',
+        async () => (await it.source.readBlock(digest, list, 1)) === undefined,
+      )
     })
   })
 }

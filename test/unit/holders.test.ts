@@ -65,6 +65,28 @@ test('peer sets are bounded, leave the asker out, mix both kinds of holder and s
   assert.deepEqual([seen.size, seen.has('p99')], [99, false])
 })
 
+test("a peer set has the asker's own zone first, and a few from elsewhere among the first eight", () => {
+  const holders = table([])
+  for (let n = 0; n < 200; n++) {
+    holders.enrol(`p${n}`, { host: '127.0.0.1', port: 1 }, n % 10 === 0 ? 'here' : 'there')
+    holders.join(`p${n}`, 'd')
+  }
+  const peers = holders.peersFor('p0', 'd')
+  assert.equal(peers.map(({ far }) => (far ? 'f' : 'n')).join(''), 'nnnnnnffnnnn')
+  assert.ok(peers.every(({ id, far }) => far !== id.endsWith('0')))
+})
+
+test('an asker that is far slower than its swarm lags behind, unless it is alone', () => {
+  const holders = table('ab')
+  for (const id of 'ab') holders.join(id, 'd')
+  assert.deepEqual(
+    [5000, 4000, 0, 2000, 500].map((rate) => holders.lagsBehind('d', rate)),
+    [false, false, false, false, true],
+  )
+  holders.remove('a')
+  assert.equal(holders.lagsBehind('d', 500), false)
+})
+
 test('Peer Restart, Drop File and a lost connection each take holdings away', () => {
   const holders = table('abc')
   for (const id of 'abc') for (const digest of 'de') holders.have(id, digest)

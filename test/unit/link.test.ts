@@ -101,8 +101,8 @@ test('a fair queue serves owners in turn, and stuck owners give up the common sl
   assert.deepEqual(order, [])
   t.mock.timers.tick(1000)
   await Promise.all(runs)
-  assert.deepEqual([order.join(''), queue.waiting], ['abcaba', 1])
+  assert.deepEqual([order.join(''), queue.waiting.requests], ['abcaba', 1])
   leaving.abort()
   await left
-  assert.equal(queue.waiting, 0)
+  assert.equal(queue.waiting.requests, 0)
 })

@@ -7,7 +7,7 @@ import { agent } from '../../cli/commands/agent.ts'
 import { nameOf, resolveSettings, variableSource } from '../../cli/settings.ts'
 import { formatAddress, parseAddress, parseListenAddress, parseTrackerAddresses } from '../../shared/address.ts'
 import { formatId, parseId } from '../../shared/ids.ts'
-import { formatSize, parseDuration } from '../../shared/quantities.ts'
+import { formatSize, parseDuration, parseRate } from '../../shared/quantities.ts'
 import { formatToken, parseToken, readToken } from '../../shared/token.ts'
 import { hexOf, scratch, seededBytes } from '../support/data.ts'
 import { savedForms } from '../support/saved-forms.ts'
@@ -55,6 +55,17 @@ test('durations, sizes and addresses read as people type them', () => {
   for (const [text, ms] of Object.entries(durations)) assert.equal(parseDuration(text), ms)
   for (const text of ['', '0', '-1s', '1y', '1 2', 's', '1e9', '99999w'])
     assert.throws(() => parseDuration(text), { code: 'invalid' }, text)
+  assert.deepEqual(['10MB/s', '1 MiB/s', '1M', '100Mbit', '1 Gbps', '8kbit/s', '0'].map(parseRate), [
+    1e7,
+    2 ** 20,
+    2 ** 20,
+    12.5e6,
+    125e6,
+    1000,
+    0,
+  ])
+  for (const text of ['', 'fast', '10Mb/s', '10MBps', '-1'])
+    assert.throws(() => parseRate(text), { code: 'invalid' }, text)
   assert.deepEqual([0, 1023, 1536, 5 * 2 ** 30].map(formatSize), ['0 B', '1023 B', '1.5 KiB', '5.0 GiB'])
 
   assert.deepEqual(['80', ':80', '[::]:0'].map(parseListenAddress).map(formatAddress), [

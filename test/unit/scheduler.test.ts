@@ -6,12 +6,19 @@ import { seededRandom } from '../support/data.ts'
 const peer = (id, complete = false) => ({ id, host: '127.0.0.1', port: 1, complete })
 const requestsIn = (actions, to) => actions.map(({ request }) => request).filter((request) => request?.to === to)
 
-/** A scheduler whose neighbours have said what they have. */
-function meeting(blockCount, holdings) {
+/** A scheduler whose neighbours have said what they have, and which has asked them for nothing yet. */
+function meeting(blockCount, holdings, far = []) {
   const scheduler = new Scheduler(blockCount, seededRandom(1))
-  scheduler.offered(Object.entries(holdings).map(([id, has]) => peer(id, has === 'all')))
-  for (const seed of requestsIn(scheduler.next(0), 'seed')) scheduler.declined(seed, 0)
-  for (const [id, has] of Object.entries(holdings)) scheduler.gained(id, has)
+  scheduler.offered(
+    Object.entries(holdings).map(([id, has]) => ({ ...peer(id, has === 'all'), far: far.includes(id) })),
+  )
+  const seeds = []
+  for (const id of Object.keys(holdings)) {
+    seeds.push(...requestsIn(scheduler.next(0), 'seed'))
+    scheduler.gained(id, [], 0)
+  }
+  for (const seed of seeds) scheduler.declined(seed, 0)
+  for (const [id, has] of Object.entries(holdings)) scheduler.gained(id, has, 0)
   return scheduler
 }
 
@@ -29,7 +36,7 @@ function race(blockCount, serviceMs) {
       flights.delete(request)
       const [source, index] = [request.peerId ?? 'tracker', request.index ?? request.wanted[0].first]
       outcome.blocks[source] = (outcome.blocks[source] ?? 0) + 1
-      scheduler.delivered(request, index, nowMs)
+      scheduler.delivered(request, index, 300_000, nowMs)
     }
     if (scheduler.complete) outcome.doneMs ??= nowMs
     for (const { kind, request, peerId, fault } of scheduler.next(nowMs)) {
@@ -51,6 +58,14 @@ test('the rarest block is asked for first, unless a reader waits for another', (
   assert.deepEqual(
     requestsIn(urged.next(1), 'peer').map(({ index }) => index),
     [1, 0],
+  )
+})
+
+test('a peer in another zone is asked only for what the own zone lacks', () => {
+  const asked = requestsIn(meeting(3, { near: [0, 1], far: 'all' }, ['far']).next(1), 'peer')
+  assert.deepEqual(
+    asked.filter(({ peerId }) => peerId === 'far').map(({ index }) => index),
+    [2],
   )
 })
 
@@ -81,7 +96,7 @@ test("a peer's share follows its rate, and the tracker sends nothing", () => {
 
 test('a request that is never answered is hedged, and its peer reported even after the download is done', () => {
   const { doneMs, reports } = race(10, { good: 20, stuck: Infinity, tracker: 10 })
-  assert.ok(doneMs < 1200, `${doneMs} ms`)
+  assert.ok(doneMs < 400, `${doneMs} ms`)
   assert.deepEqual(reports, ['stuck slow'])
 })
 

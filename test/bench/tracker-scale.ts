@@ -1,0 +1,68 @@
+/** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
+import assert from 'node:assert/strict'
+import { join } from 'node:path'
+import { Database, encodeJson } from '../../shared/disk/database.ts'
+import { mapConcurrently } from '../../shared/waiting.ts'
+import { Cluster } from '../support/cluster.ts'
+import { hexOf } from '../support/data.ts'
+import { joinAsAgent } from '../support/fake-peer.ts'
+import { peakMemoryBytes } from '../support/process-stats.ts'
+
+const [ids, agents, holders, batch] = [1_000_000, 500, 3, 1000]
+const range = (length) => [...Array(length).keys()]
+const digestOf = (n) => hexOf(String(n % ids))
+
+/** Only the records are written, straight into the index: nothing here reads a block. */
+async function fillStore(data) {
+  const database = await Database.open(join(data, 'index'))
+  const record = encodeJson({ size: 1, timeMs: Date.now(), executable: false })
+  for (let first = 0; first < ids; first += 10_000)
+    await database.write(range(10_000).map((n) => [`published:${digestOf(first + n)}`, record]))
+  await database.close()
+}
+
+/** Ids answered a second, over five seconds, with that many calls in flight. */
+async function lookupRate(members, calls, someIds) {
+  const startMs = performance.now()
+  let answered = 0
+  const ask = async (first) => {
+    for (let turn = first; performance.now() - startMs < 5000; turn += calls) {
+      const { answers } = await members[turn % members.length].link.call('lookup', { ids: someIds() })
+      assert.ok(answers.every(({ outcome }) => outcome.case === 'record'))
+      answered += answers.length
+    }
+  }
+  await Promise.all(range(calls).map(ask))
+  return (answered * 1000) / (performance.now() - startMs)
+}
+
+export async function trackerAtScale() {
+  const cluster = await Cluster.start()
+  try {
+    await cluster.tracker.stop()
+    await fillStore(cluster.tracker.data)
+    const names = await mapConcurrently(range(batch), 8, (n) => cluster.place(`directory/${n}`, `file ${n}`))
+    await cluster.tracker.start()
+    const members = await mapConcurrently(range(agents), 16, async () => {
+      const member = await joinAsAgent(cluster, { lanePort: 0 })
+      await member.link.openLane()
+      return member
+    })
+    await mapConcurrently(range((ids * holders) / batch), 4, async (turn) => {
+      const { link, generation } = members[Math.floor((turn * batch * agents) / (ids * holders))]
+      const records = range(batch).map((n) => ({ digest: Buffer.from(digestOf(turn * batch + n), 'hex'), size: 1n }))
+      assert.deepEqual((await link.call('haveFile', { generation, records, tally: {} })).refused, [])
+    })
+    assert.equal((await cluster.holders(digestOf(123_456))).length, holders)
+    const someId = () => digestOf(Math.floor(Math.random() * ids))
+    const rates = {
+      batched: await lookupRate(members, 4, () => range(batch).map(someId)),
+      singly: await lookupRate(members, 64, () => [someId()]),
+      names: await lookupRate(members, 4, () => names),
+    }
+    assert.equal((await cluster.status()).agents.length, agents)
+    return { ...rates, peakBytes: peakMemoryBytes(cluster.tracker.pid) }
+  } finally {
+    await cluster.stop()
+  }
+}

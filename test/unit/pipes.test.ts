@@ -1,0 +1,113 @@
+import assert from 'node:assert/strict'
+import { randomBytes } from 'node:crypto'
+import { describe, test } from 'node:test'
+import { dialLane, LaneServer } from '../../shared/net/lane.ts'
+import { attachLane, LanedLink } from '../../shared/net/laned-link.ts'
+import { createNode, toMultiaddrs } from '../../shared/net/libp2p.ts'
+import { Link } from '../../shared/net/link.ts'
+import { StreamPipe } from '../../shared/net/stream-pipe.ts'
+import { deferred } from '../../shared/waiting.ts'
+import { hexOf, MiB, seededBytes } from '../support/data.ts'
+import { loopback, never } from '../support/fake-peer.ts'
+import { memoryPipes } from '../support/memory-pipe.ts'
+
+async function laneServer(t) {
+  const server = await LaneServer.listen(loopback)
+  t.after(() => server.close())
+  return server
+}
+
+/** Each gives the two ends of a new pipe. */
+const pipeKinds = {
+  async 'a libp2p stream'(t) {
+    const nodes = [
+      await createNode(randomBytes(32), await toMultiaddrs(loopback)),
+      await createNode(randomBytes(32), []),
+    ]
+    t.after(() => Promise.all(nodes.map((node) => node.stop())))
+    const far = deferred()
+    await nodes[0].handle('/test', (stream, connection) => far.resolve(new StreamPipe(stream, connection)))
+    for (const node of nodes) await node.start()
+    const connection = await nodes[1].dial(nodes[0].getMultiaddrs())
+    return [new StreamPipe(await connection.newStream('/test'), connection), await far.promise]
+  },
+  async 'a TLS lane'(t) {
+    const far = deferred()
+    return [await dialLane('127.0.0.1', (await laneServer(t)).issue(never, far.resolve), never), await far.promise]
+  },
+}
+
+for (const [kind, open] of Object.entries(pipeKinds)) {
+  describe(`${kind} as a pipe`, () => {
+    test('carries bytes in order both ways at once, holding no more than one write at a time', async (t) => {
+      const bytes = seededBytes(24 * MiB)
+      const ends = await open(t)
+      const arrivals = ends.map((pipe) => {
+        const [chunks, all] = [[], deferred()]
+        let [written, read] = [0, 0]
+        const onDrain = () => {
+          while (written < bytes.length && pipe.write([bytes.subarray(written, (written += MiB))]));
+          assert.ok(pipe.backlogBytes <= MiB)
+        }
+        const onData = (chunk) =>
+          chunks.push(Buffer.from(chunk)) &&
+          (read += chunk.length) === bytes.length &&
+          all.resolve(hexOf(Buffer.concat(chunks)))
+        pipe.open({ onData, onDrain, onClose: () => all.reject(new Error('closed')) })
+        onDrain()
+        return all.promise
+      })
+      assert.deepEqual(await Promise.all(arrivals), [hexOf(bytes), hexOf(bytes)])
+      ends[0].close(new Error('done'))
+    })
+
+    test('ends the calls of both sides when either closes', async (t) => {
+      for (const closer of [0, 1]) {
+        const links = (await open(t)).map((pipe) => new Link(pipe, { status: () => new Promise(() => {}) }))
+        const calls = links.map((link) => assert.rejects(link.call('status', {}), { code: 'unreachable' }))
+        links[closer].close('enough')
+        await Promise.all(calls)
+      }
+    })
+  })
+}
+
+test('a lane admits only the key of a ticket, once, and while its link lasts', async (t) => {
+  const server = await laneServer(t)
+  const [link, admitted] = [new AbortController(), deferred()]
+  let admissions = 0
+  const accept = () => admitted.resolve(++admissions)
+  const [ticket, lapsed] = [server.issue(never, accept), server.issue(link.signal, accept)]
+  link.abort()
+  for (const bad of [{ ...ticket, key: lapsed.key }, { ...ticket, name: 'another' }, lapsed]) {
+    await assert.rejects(dialLane('127.0.0.1', bad, never))
+  }
+  const pipe = await dialLane('127.0.0.1', ticket, never)
+  await admitted.promise
+  await assert.rejects(dialLane('127.0.0.1', ticket, never))
+  pipe.close()
+  assert.equal(admissions, 1)
+})
+
+test('only blocks take the lane, and a call that it drops is made again on the stream', async (t) => {
+  const [stream, lane] = [memoryPipes(), memoryPipes()]
+  const [near, far] = [new LanedLink(stream[0]), new Link(stream[1])]
+  t.after(() => [near, far].forEach((link) => link.close('done')))
+  const answering =
+    (by) =>
+    (request, { attach }) => {
+      if (by === 'lane' && request.index === 1) farLane.close('cut')
+      attach(Buffer.from(by))
+      return {}
+    }
+  near.admit({})
+  far.admit({ peerBlock: answering('stream'), status: answering('stream') })
+  const farLane = attachLane(far, lane[1], { peerBlock: answering('lane'), status: answering('lane') })
+  near.laneSource = { open: async () => lane[0], patience: (opening) => opening, count() {} }
+
+  const routes = []
+  for (const [name, index] of [['peerBlock', 0], ['status'], ['peerBlock', 1], ['peerBlock', 2]]) {
+    routes.push(String((await near.call(name, { index })).payload))
+  }
+  assert.deepEqual(routes, ['lane', 'stream', 'stream', 'stream'])
+})
