@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { pipe } from 'it-pipe'
 import type { Digest } from '../ids.ts'
 import { limits } from '../limits.ts'
-import { crew, type Movable } from '../work/crew.ts'
+import { crew } from '../work/crew.ts'
 import { type Block, BlockList, blocksOf } from './block-list.ts'
 import { cutStretch } from './stretch.ts'
 
@@ -11,32 +11,30 @@ export interface Scanned {
   list: BlockList
 }
 
+/** A part of a blob, from `start` of `room` on. What is before that is free for the leftover of the part before. */
+interface Gathered {
+  room: Buffer
+  start: number
+  last: boolean
+}
+
 /** Whole blocks, and their entries. */
 interface Stretch {
-  bytes: Movable
+  bytes: Buffer
   entries: Buffer
   last: boolean
 }
 
-/** Where the two halves of the work are done. Each may take its bytes away, and gives them back. */
+/** Where the two halves of the work are done. */
 interface Workplace {
-  cut: (bytes: Movable, keepBytes: number) => Promise<{ bytes: Movable; result: Buffer }>
+  cut: (bytes: Buffer, keepBytes: number) => Buffer | Promise<Buffer>
   /** The result of the last is the digest. */
-  hash: (bytes: Movable, last: boolean) => Promise<{ bytes: Movable; result: Buffer }>
-  leave: () => void
+  hash: (bytes: Buffer, last: boolean) => Buffer | Promise<Buffer>
+  leave?: () => void
 }
 
-function mainThread(): Workplace {
-  const whole = createHash('sha256')
-  return {
-    cut: (bytes, keepBytes) => Promise.resolve({ bytes, result: cutStretch(bytes, keepBytes) }),
-    hash: (bytes, last) => {
-      whole.update(bytes)
-      return Promise.resolve({ bytes, result: last ? whole.digest() : Buffer.alloc(0) })
-    },
-    leave: () => undefined,
-  }
-}
+/** For a blob of one stretch. */
+const mainThread: Workplace = { cut: cutStretch, hash: (bytes) => createHash('sha256').update(bytes).digest() }
 
 let lastHash = 0
 
@@ -48,7 +46,7 @@ function twoWorkers(): Workplace {
     leave: () => {
       cutter.release()
       // A scan that was cut short has left its running hash there.
-      hasher.run({ kind: 'hash', hash, last: true }, Buffer.allocUnsafeSlow(0)).then(hasher.release, hasher.release)
+      hasher.run({ kind: 'hash', hash, last: true }, Buffer.alloc(0)).then(hasher.release, hasher.release)
     },
   }
 }
@@ -68,28 +66,29 @@ async function* oneAhead<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
   }
 }
 
-/**
- * Gathers chunks into stretches, copying each chunk at once. A stretch has room in front for what the cutting of the one
- * before leaves over. The first starts small, since most blobs are.
- */
-async function* gather(
-  chunks: AsyncIterable<Buffer>,
-  spares: ArrayBuffer[],
-): AsyncGenerator<{ room: Movable; start: number; last: boolean }> {
+/** Shared memory is slow to be collected, since every worker that has seen it must let go. So it is used again. */
+const spares: Buffer[] = []
+const mostSpares = 4
+
+/** Copies each chunk at once. Most blobs are small, so memory that workers can share is taken only for a full stretch. */
+async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> {
   const { stretchBytes, maxBlockBytes } = limits
-  let [room, start, end] = [Buffer.allocUnsafeSlow(0), 0, 0]
+  const newRoom = (): Buffer => spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + stretchBytes))
+  let room: Buffer = Buffer.alloc(0)
+  let [start, end] = [0, 0]
   for await (const chunk of chunks) {
     for (let at = 0; at < chunk.length;) {
       if (end - start === stretchBytes) {
         yield { room: room.subarray(0, end), start, last: false }
-        room = Buffer.from(spares.pop() ?? Buffer.allocUnsafeSlow(maxBlockBytes + stretchBytes).buffer)
+        room = newRoom()
         start = end = maxBlockBytes
       } else if (end === room.length) {
-        const grown = Buffer.allocUnsafeSlow(Math.min(stretchBytes, Math.max(end * 2, end + chunk.length - at)))
+        const needed = Math.max(end * 2, end + chunk.length - at)
+        const grown = needed < stretchBytes ? Buffer.allocUnsafe(needed) : newRoom()
         grown.set(room)
         room = grown
       }
-      const copied = chunk.copy(room, end, at)
+      const copied = chunk.copy(room, end, at, Math.min(chunk.length, at + stretchBytes - (end - start)))
       at += copied
       end += copied
     }
@@ -98,50 +97,42 @@ async function* gather(
 }
 
 /**
- * Works out a blob's digest and block list in one pass. `each` sees every block, and may hold the pass up;
- * the block's bytes are good only until it returns.
+ * Works out a blob's digest and block list in one pass. `each` sees every block, and may hold the pass up; the block's
+ * bytes are good only until it returns.
  * A blob longer than one stretch is cut in one worker thread and hashed whole in another, while more is read.
  */
 export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) => unknown): Promise<Scanned> {
-  const state: { place?: Workplace; digest?: Buffer; over: boolean } = { over: false }
+  const state: { place?: Workplace; over: boolean } = { over: false }
   const placeFor = (last: boolean): Workplace => {
     if (state.over) throw new Error('the scan is over')
-    return (state.place ??= last ? mainThread() : twoWorkers())
+    return (state.place ??= last ? mainThread : twoWorkers())
   }
 
-  async function* cut(gathered: ReturnType<typeof gather>): AsyncGenerator<Stretch> {
+  async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<Stretch> {
     let leftover = Buffer.alloc(0)
-    for await (const { room, start, last } of gathered) {
-      room.set(leftover, start - leftover.length)
-      const { bytes, result } = await placeFor(last).cut(
-        room.subarray(start - leftover.length),
-        last ? 0 : limits.maxBlockBytes,
-      )
-      const { size } = BlockList.from(result)
+    for await (const { room, start, last } of parts) {
+      const bytes = room.subarray(start - leftover.length)
+      bytes.set(leftover)
+      const entries = await placeFor(last).cut(bytes, last ? 0 : limits.maxBlockBytes)
+      const { size } = BlockList.from(entries)
       leftover = Buffer.from(bytes.subarray(size))
-      yield { bytes: bytes.subarray(0, size), entries: result, last }
-    }
-  }
-
-  async function* hash(stretches: AsyncIterable<Stretch>): AsyncGenerator<Stretch> {
-    for await (const stretch of stretches) {
-      const { bytes, result } = await placeFor(stretch.last).hash(stretch.bytes, stretch.last)
-      state.digest = result
-      yield { ...stretch, bytes }
+      yield { bytes: bytes.subarray(0, size), entries, last }
     }
   }
 
   const list = new BlockList()
-  const spares: ArrayBuffer[] = []
+  let digest = ''
   try {
-    for await (const { bytes, entries } of pipe(oneAhead(gather(chunks, spares)), cut, oneAhead<Stretch>, hash)) {
+    for await (const { bytes, entries, last } of pipe(oneAhead(gather(chunks)), cut, oneAhead<Stretch>)) {
       list.append(entries)
+      digest = (await placeFor(last).hash(bytes, last)).toString('hex')
       if (each) for (const block of blocksOf(bytes, entries)) await each(block)
-      if (bytes.buffer.byteLength > limits.stretchBytes) spares.push(bytes.buffer)
+      if (bytes.buffer instanceof SharedArrayBuffer && spares.length < mostSpares)
+        spares.push(Buffer.from(bytes.buffer))
     }
   } finally {
     state.over = true
-    state.place?.leave()
+    state.place?.leave?.()
   }
-  return { digest: state.digest?.toString('hex') as Digest, list }
+  return { digest: digest as Digest, list }
 }

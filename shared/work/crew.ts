@@ -5,17 +5,13 @@ import { limits } from '../limits.ts'
 import { type Deferred, deferred } from '../waiting.ts'
 import type { Done, Order, Task } from './worker.ts'
 
-/** A buffer that has an ArrayBuffer to itself, and so can move to a worker and back without a copy. */
-export type Movable = Buffer<ArrayBuffer>
-
 export interface Hired {
-  /** `bytes` cannot be used meanwhile. They come back as a new buffer. */
-  run: (task: Task, bytes: Movable) => Promise<{ bytes: Movable; result: Buffer }>
+  /**
+   * `bytes` are copied unless they are in shared memory. They are never transferred: once any buffer has been
+   * detached, V8 checks every typed array access in that thread, which makes cutting less than half as fast.
+   */
+  run: (task: Task, bytes: Buffer) => Promise<Buffer>
   release: () => void
-}
-
-function asBuffer({ buffer, byteOffset, length }: Uint8Array<ArrayBuffer>): Movable {
-  return Buffer.from(buffer, byteOffset, length)
 }
 
 class Hand {
@@ -47,9 +43,9 @@ class Hand {
         if (this.failure) throw this.failure
         const [order, outcome] = [++this.#lastOrder, deferred<Done>()]
         this.#orders.set(order, outcome)
-        this.#worker.postMessage({ order, task, bytes } satisfies Order, [bytes.buffer])
-        const done = await outcome.promise
-        return { bytes: asBuffer(done.bytes), result: asBuffer(done.result) }
+        this.#worker.postMessage({ order, task, bytes } satisfies Order)
+        const { result } = await outcome.promise
+        return Buffer.from(result.buffer, result.byteOffset, result.length)
       },
       release: () => {
         if (--this.load > 0) return
@@ -79,10 +75,8 @@ export const crew = {
     return hand.hire()
   },
 
-  async compress(bytes: Buffer): Promise<Buffer> {
-    const copy = Buffer.allocUnsafeSlow(bytes.length)
-    copy.set(bytes)
+  compress(bytes: Buffer): Promise<Buffer> {
     const { run, release } = crew.hire()
-    return (await run({ kind: 'compress' }, copy).finally(release)).result
+    return run({ kind: 'compress' }, bytes).finally(release)
   },
 }

@@ -1,4 +1,4 @@
-/** A worker thread. Each buffer that it is given goes back, since it would be slow to collect garbage of its own. */
+/** A worker thread. */
 import { createHash, type Hash } from 'node:crypto'
 import { parentPort } from 'node:worker_threads'
 import { cutStretch } from '../blocks/stretch.ts'
@@ -13,13 +13,12 @@ export type Task =
 export interface Order {
   order: number
   task: Task
-  bytes: Uint8Array<ArrayBuffer>
+  bytes: Uint8Array
 }
 
 export interface Done {
   order: number
-  bytes: Uint8Array<ArrayBuffer>
-  result: Uint8Array<ArrayBuffer>
+  result: Uint8Array
 }
 
 const hashes = new Map<number, Hash>()
@@ -34,8 +33,7 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
 }
 
 parentPort?.on('message', ({ order, task, bytes }: Order) => {
-  void perform(task, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)).then((made) => {
-    const result = made.byteLength === made.buffer.byteLength ? (made as Uint8Array<ArrayBuffer>) : new Uint8Array(made)
-    parentPort?.postMessage({ order, bytes, result } satisfies Done, [bytes.buffer, result.buffer])
-  })
+  void perform(task, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)).then((result) =>
+    parentPort?.postMessage({ order, result } satisfies Done),
+  )
 })
