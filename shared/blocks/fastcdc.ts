@@ -19,8 +19,9 @@ const blockCutting: Cutting = {
   looseMask: 0xd903_0353_7000,
 }
 
-const gearLow = new Int32Array(256)
-const gearHigh = new Int32Array(256)
+// Plain arrays, which unlike typed ones V8 need never check for having been detached.
+const gearLow: number[] = []
+const gearHigh: number[] = []
 for (let byte = 0; byte < 256; byte++) {
   const md5 = createHash('md5').update(Buffer.alloc(64, byte)).digest()
   gearHigh[byte] = md5.readInt32BE(0)
@@ -43,7 +44,7 @@ function clears(bytes: Uint8Array, first: number, last: number, mask: number): b
 }
 
 /**
- * The first cut from `from` up to `to`, both even, for a hash that began at `first`; or -1.
+ * The first cut from `from` up to `to`, for a hash that began at `first`; or -1.
  * It rolls only the hash's low 32 bits, which fit a machine integer, and works the rest out when those match.
  */
 function findCut(bytes: Uint8Array, first: number, from: number, to: number, mask: number): number {
@@ -51,11 +52,24 @@ function findCut(bytes: Uint8Array, first: number, from: number, to: number, mas
   const maskLow = mask | 0
   let hash = 0
   for (let at = Math.max(first, from - 32); at < from; at++) hash = ((hash << 1) + (gear[bytes[at] ?? 0] ?? 0)) | 0
-  for (let at = from | 0; at < to; at += 2) {
-    const even = ((hash << 1) + (gear[bytes[at] ?? 0] ?? 0)) | 0
-    hash = ((even << 1) + (gear[bytes[at + 1] ?? 0] ?? 0)) | 0
-    if ((even & maskLow) === 0 && clears(bytes, first, at, mask)) return at
-    if ((hash & maskLow) === 0 && clears(bytes, first, at + 1, mask)) return at + 1
+  const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+  let at = from | 0
+  // Four bytes a load. A word in which any might match is left to the loop below, one byte at a time.
+  for (;;) {
+    for (; at + 4 <= to; at += 4) {
+      const word = words.getInt32(at, true)
+      const one = ((hash << 1) + (gear[word & 255] ?? 0)) | 0
+      const two = ((one << 1) + (gear[(word >>> 8) & 255] ?? 0)) | 0
+      const three = ((two << 1) + (gear[(word >>> 16) & 255] ?? 0)) | 0
+      const four = ((three << 1) + (gear[word >>> 24] ?? 0)) | 0
+      if ((one & maskLow) === 0 || (two & maskLow) === 0 || (three & maskLow) === 0 || (four & maskLow) === 0) break
+      hash = four
+    }
+    if (at >= to) break
+    for (const end = Math.min(at + 4, to); at < end; at++) {
+      hash = ((hash << 1) + (gear[bytes[at] ?? 0] ?? 0)) | 0
+      if ((hash & maskLow) === 0 && clears(bytes, first, at, mask)) return at
+    }
   }
   return -1
 }

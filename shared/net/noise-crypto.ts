@@ -1,6 +1,6 @@
 /**
  * Noise's primitives, all from `node:crypto`. The library's own set passes every key through OpenSSL's DER decoder,
- * which is a quarter of the cost of a connection; and a herd begins with every agent making several.
+ * which is a fifth of the cost of a connection; and a herd begins with every agent making several.
  */
 import {
   createCipheriv,
@@ -27,7 +27,7 @@ export const noiseCrypto: ICryptoInterface = {
 
   generateX25519KeyPair() {
     const jwk = { format: 'jwk' } as const
-    // Encoded by the generator itself: exporting a key that it has just made can deadlock against the collector.
+    // Node's types do not know that the generator can give JWK.
     const key = generateKeyPairSync('x25519', { publicKeyEncoding: jwk, privateKeyEncoding: jwk } as never)
       .privateKey as unknown as JsonWebKey
     const pair = { publicKey: Buffer.from(key.x ?? '', 'base64url'), privateKey: Buffer.from(key.d ?? '', 'base64url') }

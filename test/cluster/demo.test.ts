@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { readdir } from 'node:fs/promises'
+import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { assertFailure, launch, main, peercache, root, succeeded } from '../support/cluster.ts'
@@ -32,6 +32,8 @@ test('the library and the client commands load neither libp2p nor Level', async 
   const node = (...args) => launch(process.execPath, [...guard, ...args], { cwd: root }).ended
 
   succeeded(await node('--input-type=module', '-e', "await import('peercache')"))
+  assert.doesNotMatch(await readFile(main, 'utf8'), /require\("(?!node:)/, 'the bundle requires only Node')
+  assert.match((await node(main, 'ls', '--socket', '/nonexistent/agent.sock')).stderr, /no agent at/)
   assert.match((await node(main, 'get', 'path:x', '--socket', '/nonexistent/agent.sock')).stderr, /no agent at/)
   assert.match((await node(main, 'tracker', '--data', '/dev/null/data')).stderr, /loaded /, 'the guard works')
 })

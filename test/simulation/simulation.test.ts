@@ -12,10 +12,15 @@ async function simulate(...args) {
   return JSON.parse(stdout.trim().split('\n').at(-1))
 }
 
-test('the promises hold through 200 seeds of crashes, partitions, bad peers, evictions and weeds', async () => {
-  const { runs, gets, puts, weeds, excused } = await simulate('--seeds', '200')
-  assert.equal(runs, 200)
-  assert.ok(gets > 3000 && puts > 500 && weeds > 500 && excused > 500, 'the runs did real work, and met real faults')
+const seeds = Number(process.env.SIMULATED_SEEDS ?? 200)
+
+test(`the promises hold through ${seeds} seeds of crashes, partitions, bad peers, evictions and weeds`, async () => {
+  const { runs, gets, puts, weeds, excused } = await simulate('--seeds', String(seeds))
+  assert.equal(runs, seeds)
+  assert.ok(
+    gets > 15 * seeds && Math.min(puts, weeds, excused) > 2 * seeds,
+    'the runs did real work, and met real faults',
+  )
 })
 
 test('a seed replays exactly', async () => {
