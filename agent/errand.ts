@@ -1,5 +1,6 @@
 import { FairQueue } from '../shared/fair-queue.ts'
 import type { Progress } from '../shared/local-api.ts'
+import { Watchdog } from '../shared/watchdog.ts'
 
 /** Someone's wait for the agent. It ends when they leave, or after `timeoutMs` without progress. */
 export interface Errand {
@@ -9,27 +10,39 @@ export interface Errand {
   readonly advance: (progress: Progress) => void
 }
 
-/** A bounded number of jobs at once. While those ahead move, so does the wait of those behind. */
+export interface Turn {
+  /** The job has moved, which is progress for those that wait behind it too. */
+  moved: () => void
+  end: () => void
+}
+
+/** A bounded number of jobs at once. With `idleMs`, one that has not moved for so long gives way to the next. */
 export class Turns {
   readonly #queue: FairQueue
   readonly #waiting = new Set<Pick<Errand, 'advance'>>()
 
-  constructor(slots: number) {
+  constructor(
+    slots: number,
+    private readonly idleMs?: number,
+  ) {
     this.#queue = new FairQueue({ slots })
   }
 
-  /** Resolves with the function that ends the turn. */
-  async take(errand: Pick<Errand, 'signal' | 'advance'>): Promise<() => void> {
+  async take(errand: Pick<Errand, 'signal' | 'advance'>): Promise<Turn> {
     this.#waiting.add(errand)
-    try {
-      return await this.#queue.acquire(errand.signal)
-    } finally {
-      this.#waiting.delete(errand)
+    let release: (() => void) | undefined = await this.#queue
+      .acquire(errand.signal)
+      .finally(() => this.#waiting.delete(errand))
+    const end = (): void => {
+      idleness?.stop()
+      release?.()
+      release = undefined
     }
-  }
-
-  /** A job that has its turn has moved. */
-  moved(): void {
-    for (const errand of this.#waiting) errand.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
+    const idleness = this.idleMs === undefined ? undefined : new Watchdog(this.idleMs, end)
+    const moved = (): void => {
+      idleness?.feed()
+      for (const behind of this.#waiting) behind.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
+    }
+    return { moved, end }
   }
 }

@@ -107,7 +107,7 @@ class Upload {
 
 /** Publishes streams to the tracker, in bounded memory, and keeps a copy of each so that peers can fetch it here. */
 export class Publisher {
-  readonly #turns = new Turns(limits.publishes)
+  readonly #turns = new Turns(limits.publishes, limits.idleTurnMs)
   #lastUpload = 0
 
   constructor(
@@ -122,12 +122,12 @@ export class Publisher {
       throw new PeercacheError('not-allowed', "this agent's read token cannot publish; start it with write.token")
     }
     const { link } = await uplink.require(errand)
-    const endTurn = await this.#turns.take(errand)
+    const turn = await this.#turns.take(errand)
     const draft = await cache.newDraft(terms.size)
     let doneBytes = 0
     const upload = new Upload(link, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), errand, (bytes) => {
       errand.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
-      this.#turns.moved()
+      turn.moved()
     })
     try {
       const { digest, list } = await scan(chunks, (block) =>
@@ -149,7 +149,7 @@ export class Publisher {
       throw new PeercacheError('unreachable', `lost the tracker at ${uplink.tracker} midway; publish again`)
     } finally {
       await draft.discard()
-      endTurn()
+      turn.end()
     }
   }
 }

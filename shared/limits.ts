@@ -1,4 +1,4 @@
-/** Every bound of the system, with its reason. The scheduler's tuning stands beside the scheduler. */
+/** Every bound of the system, with its reason. The scheduler's times are in agent/fetch/tuning.ts. */
 
 export const KiB = 1024
 export const MiB = 1024 * KiB
@@ -45,6 +45,8 @@ export const limits = {
   /** A connection that has not proved itself by then is closed. */
   admissionMs: 10_000,
   heartbeatMs: 5000,
+  /** A block whose receipt has not come by then is written off. */
+  receiptMs: 60_000,
   /** Heartbeat periods without a byte received, or without a waiting byte sent, that end a link. */
   silentHeartbeats: 4,
   /** How long a call waits for long work before it answers with the progress so far. */
@@ -129,6 +131,8 @@ export const limits = {
   freeBytes: 5 * GiB,
   /** Slow enough that no build notices, and enough for 5 TB a week. */
   scrubBytesPerMs: 8 * KiB,
+  /** A publish or a read through that has waited this long for its client no longer counts against those bounds. */
+  idleTurnMs: 5000,
   /** Publishes that move at once on an agent. */
   publishes: 16,
   /** Memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */

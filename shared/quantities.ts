@@ -59,6 +59,10 @@ export function formatSize(bytes: number): string {
   return power === 0 ? `${Math.round(bytes)} B` : `${(bytes / 1024 ** power).toFixed(1)} ${'KMGT'.charAt(power - 1)}iB`
 }
 
+export function formatCount(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? '' : 's'}`
+}
+
 export function formatSeconds(durationMs: number): string {
   return `${Number((durationMs / 1000).toFixed(2))} s`
 }

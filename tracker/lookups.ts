@@ -13,9 +13,14 @@ export class Lookups {
   readonly #slots = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
 
   /** Looks at the items a run at a time. A run starts together, so that its reads of the index go together. */
-  async map<T, R>(items: readonly T[], { id, signal }: Asker, look: (item: T) => Promise<R>): Promise<R[]> {
-    const runs = Array.from({ length: Math.ceil(items.length / limits.lookupRun) }, (_, run) =>
-      items.slice(run * limits.lookupRun, (run + 1) * limits.lookupRun),
+  async map<T, R>(
+    items: readonly T[],
+    { id, signal }: Asker,
+    look: (item: T) => Promise<R>,
+    width: number = limits.lookupRun,
+  ): Promise<R[]> {
+    const runs = Array.from({ length: Math.ceil(items.length / width) }, (_, run) =>
+      items.slice(run * width, (run + 1) * width),
     )
     const inTurn = (run: T[]): Promise<R[]> => this.#slots.run(signal, () => Promise.all(run.map(look)), id)
     return (await mapConcurrently(runs, limits.lookupSlotsEach, inTurn)).flat()

@@ -4,10 +4,11 @@ import { ListCache } from '../../shared/blocks/list-cache.ts'
 import { type Change, Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { causeOf } from '../../shared/errors.ts'
 import type { Digest } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
 import type { Log } from '../../shared/log.ts'
 import type { FileRecord, Generation } from '../../shared/record.ts'
-import { Mutex } from '../../shared/waiting.ts'
-import { blobsWith, placeChanges } from './block-places.ts'
+import { mapConcurrently, Mutex, within } from '../../shared/waiting.ts'
+import { blobsWith, notePlaces } from './block-places.ts'
 
 /** What is known of a whole blob in the cache. */
 export interface Facts {
@@ -53,7 +54,9 @@ export class CacheIndex {
   readonly #writing = new Mutex()
   /** Changes to write. `facts` is absent for a blob that has gone. */
   #dirty = new Map<Digest, { facts?: Facts; list?: BlockList }>()
+  #placing = Promise.resolve()
   #failing = false
+  #closing = false
 
   private constructor(
     private readonly database: Database,
@@ -91,8 +94,9 @@ export class CacheIndex {
     return list?.size === size ? list : undefined
   }
 
-  blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
-    return this.#writing.run(() => Promise.all(hashes.map((hash) => blobsWith(this.database, hash))))
+  async blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
+    await within(this.#placing, limits.pollMs)
+    return Promise.all(hashes.map((hash) => blobsWith(this.database, hash)))
   }
 
   /** Takes effect with the next `flush`. */
@@ -123,7 +127,9 @@ export class CacheIndex {
   }
 
   async close(): Promise<void> {
+    this.#closing = true
     await this.flush()
+    await this.#placing
     await this.database.close()
   }
 
@@ -143,14 +149,15 @@ export class CacheIndex {
       })
       if (changes.length + further.length === 0) return
       this.#dirty = new Map()
-      const moved = await Promise.all(
-        [...dirty].map(async ([digest, { facts, list }]) => {
-          const known = facts ? list : await this.#savedList(digest)
-          return known ? [{ digest, list: known, gone: !facts }] : []
-        }),
-      )
-      const places = await placeChanges(this.database, moved.flat())
-      await this.database.write([...changes, ...places, ...further], { durable }).catch((error: unknown) => {
+      const moved = await mapConcurrently([...dirty], limits.lookupRun, async ([digest, { facts, list }]) => {
+        const known = facts ? list : await this.#savedList(digest)
+        return known && known.count > 1 ? [{ digest, list: known, gone: !facts }] : []
+      })
+      // Apart from the rest, since a large blob has many; and a hint that is lost costs only a fetch.
+      this.#placing = this.#placing
+        .then(() => notePlaces(this.database, moved.flat(), () => this.#closing))
+        .catch(() => undefined)
+      await this.database.write([...changes, ...further], { durable }).catch((error: unknown) => {
         this.#dirty = new Map([...dirty, ...this.#dirty])
         throw error
       })

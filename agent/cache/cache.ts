@@ -10,7 +10,7 @@ import { KeyedMutex, Mutex, sleep } from '../../shared/waiting.ts'
 import { CacheIndex, type Facts } from './cache-index.ts'
 import { Draft } from './draft.ts'
 import { HotBlocks } from './hot-blocks.ts'
-import { takeInventory } from './inventory.ts'
+import { diskBytesOf, takeInventory } from './inventory.ts'
 import { Layout } from './layout.ts'
 import { PartialFile } from './partial-file.ts'
 import { type CacheBounds, cacheFault, Quota } from './quota.ts'
@@ -156,6 +156,18 @@ export class Cache {
       await this.#evict(claim).finally(reservation.release)
       return cacheFault(error)
     }
+  }
+
+  /** What is left unfinished then counts only for what it has written, and must find room again to resume. */
+  async closePartial(partial: PartialFile): Promise<void> {
+    const { claim, release } = partial.reservation
+    const isLeftover = (): boolean =>
+      claim.digest !== undefined && this.#partials.get(claim.digest) === claim && claim.pins === 1
+    await partial.close()
+    const stats = isLeftover() ? await stat(partial.path).catch(() => undefined) : undefined
+    if (stats && isLeftover())
+      this.quota.space.resize(claim, Math.min(claim.bytes, this.quota.costOf(diskBytesOf(stats))))
+    release()
   }
 
   /** For a download that the disk has failed: what it has written only takes up room. */

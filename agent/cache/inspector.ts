@@ -116,7 +116,8 @@ export class Inspector {
     await this.ensureSound(entry)
     for (let [index, offset] = [0, 0]; offset < entry.size; index++) {
       const file = this.cache.entry(entry.digest) === entry ? await this.cache.open(entry) : undefined
-      const block = await file?.read(index, { fromDisk: true }).finally(() => file.close())
+      if (!file) return
+      const block = await file.read(index, { fromDisk: true }).finally(file.close)
       if (!block) return
       offset += block.bytes.length
       await sleep(Math.max(block.bytes.length, limits.minBlockBytes) / limits.scrubBytesPerMs, this.#ending.signal)

@@ -15,8 +15,11 @@ export interface Inventory {
 }
 
 const statsAtOnce = 16
-/** The unit of `st_blocks`. */
-const sectorBytes = 512
+
+/** What a file with holes really takes. */
+export function diskBytesOf({ blocks }: { blocks: number }): number {
+  return blocks * 512
+}
 
 /**
  * Sets the index beside what is on disk, without reading any cached file. A file that the index lacks gets an entry
@@ -44,7 +47,7 @@ export async function takeInventory(layout: Layout, saved: Facts[]): Promise<Inv
   })
   await mapConcurrently(await layout.listPartials(), statsAtOnce, async (digest) => {
     const stats = await lstat(layout.partial(digest)).catch(ignoreAbsent)
-    if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: stats.blocks * sectorBytes })
+    if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: diskBytesOf(stats) })
   })
   inventory.blobs.sort((one, other) => one.usedMs - other.usedMs)
   return inventory

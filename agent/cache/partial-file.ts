@@ -48,8 +48,7 @@ export class PartialFile {
     return this.hot.read(this.file, list, index)
   }
 
-  async close(): Promise<void> {
-    await this.file.close().catch(() => undefined)
-    this.reservation.release()
+  close(): Promise<void> {
+    return this.file.close().catch(() => undefined)
   }
 }

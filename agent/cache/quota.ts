@@ -62,7 +62,9 @@ export class Quota {
   reserve(claim: Claim): Reservation {
     const unpin = this.space.pin(claim)
     let unwrittenBytes = 0
+    let released = false
     const owe = (bytes: number): void => {
+      if (released) return
       const change = Math.max(bytes, -unwrittenBytes)
       unwrittenBytes += change
       this.#unwrittenBytes += change
@@ -71,6 +73,7 @@ export class Quota {
       const bytes = this.costOf(size) - claim.bytes
       if (bytes <= 0) return
       const spareBytes = await this.#spareBytes()
+      if (released) return
       if (!this.space.canFit(bytes, spareBytes)) throw this.#refusal(size, this.space.canFit(bytes, Infinity))
       await Promise.all(this.space.victims(bytes, spareBytes).map(this.evict))
       this.space.resize(claim, claim.bytes + bytes)
@@ -82,6 +85,7 @@ export class Quota {
       wrote: (bytes) => owe(-bytes),
       release: () => {
         owe(-Infinity)
+        released = true
         unpin()
       },
     }

@@ -8,7 +8,7 @@ import type { Peer } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import type { Errand, Turns } from '../errand.ts'
+import type { Errand, Turn, Turns } from '../errand.ts'
 import { requestFile } from './file-request.ts'
 import { reusableBlocks } from './reuse.ts'
 import { Scheduler } from './scheduler.ts'
@@ -34,6 +34,7 @@ export class Download {
   readonly #parts: DownloadParts
   readonly #errands = new Set<Errand>()
   readonly #ending = new AbortController()
+  #turn: Turn | undefined
   #partial: PartialFile | undefined
   #work: { list: BlockList; scheduler: Scheduler } | undefined
   /** The block that a reader last asked for. */
@@ -71,7 +72,7 @@ export class Download {
     if (this.#errands.size > 0) return
     this.#ending.abort()
     await this.done.catch(() => undefined)
-    await this.#partial?.close()
+    if (this.#partial) await this.#parts.cache.closePartial(this.#partial)
   }
 
   /** The block, if it has come and is still right on disk. */
@@ -96,12 +97,13 @@ export class Download {
     const { cache, turns, uplink } = this.#parts
     const { signal } = this.#ending
     await after
+    signal.throwIfAborted()
+    if (cache.entry(record.digest)) return
     const partial = (this.#partial = await cache.openPartial(record))
-    let endTurn: (() => void) | undefined
     try {
       const { list, peers, inline, joinedAt } = await requestFile(uplink, record, signal)
       // A small file need not wait behind large ones.
-      if (!inline) endTurn = await turns.take({ signal, advance: (progress) => this.#tell(progress) })
+      if (!inline) this.#turn = await turns.take({ signal, advance: (progress) => this.#tell(progress) })
       const scheduler = new Scheduler(list.count, Math.random)
       this.#work = { list, scheduler }
       const onStored = (index: number): void => this.#noteStored(list, index)
@@ -135,7 +137,7 @@ export class Download {
       if (error instanceof CacheRefusal) await cache.abandon(partial)
       throw error
     } finally {
-      endTurn?.()
+      this.#turn?.end()
     }
   }
 
@@ -155,7 +157,7 @@ export class Download {
     this.gained.push(index)
     this.#doneBytes += list.length(index)
     this.#tell({ phase: 'fetching', doneBytes: this.#doneBytes, totalBytes: list.size })
-    this.#parts.turns.moved()
+    this.#turn?.moved()
     this.news.ring()
   }
 

@@ -60,7 +60,10 @@ const maxRounds = 4
 
 /** Gets blobs for errands: from the cache, through a download that all askers share, or else by reading through. */
 export class Fetcher {
-  readonly #turns = { downloads: new Turns(limits.downloads), readThroughs: new Turns(limits.readThroughs) }
+  readonly #turns = {
+    downloads: new Turns(limits.downloads),
+    readThroughs: new Turns(limits.readThroughs, limits.idleTurnMs),
+  }
 
   constructor(private readonly parts: FetcherParts) {}
 

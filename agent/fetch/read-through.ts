@@ -22,7 +22,7 @@ export async function* readThrough(
     yield inline
     return
   }
-  const endTurn = await parts.turns.take(errand)
+  const turn = await parts.turns.take(errand)
   const ending = new AbortController()
   const unlisten = onAbort(errand.signal, (reason) => ending.abort(reason))
   try {
@@ -47,7 +47,7 @@ export async function* readThrough(
       },
       onStored: (index) => {
         errand.advance({ phase: 'fetching', doneBytes: (doneBytes += list.length(index)), totalBytes: list.size })
-        parts.turns.moved()
+        turn.moved()
         arrived.ring()
       },
     })
@@ -65,6 +65,6 @@ export async function* readThrough(
   } finally {
     unlisten()
     ending.abort()
-    endTurn()
+    turn.end()
   }
 }

@@ -5,6 +5,7 @@ import { type Departure, Window } from '../../shared/window.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { BlockMap } from './block-map.ts'
 import { type Neighbour, Neighbourhood, offers, offersAny } from './neighbourhood.ts'
+import { type Allowance, tuning } from './tuning.ts'
 
 export type Fault = 'wrong-bytes' | 'no-copy' | 'mismatch' | 'unreachable' | 'slow'
 
@@ -24,34 +25,6 @@ export type Action =
   /** Ends in `delivered`, `declined`, `deferred`, or the peer's `failed`. */
   | { kind: 'request'; request: BlockRequest }
   | { kind: 'report'; peerId: string; fault: Fault; index: number }
-
-/** So many usual block times, but no less than the least: thus the same rules suit a link of any speed. */
-interface Allowance {
-  times: number
-  leastMs: number
-}
-
-const tuning = {
-  /** A late request is also put to another source: sooner when nothing else is left to ask for. */
-  hedge: { times: 4, leastMs: 1000 },
-  endgame: { times: 2, leastMs: 100 },
-  /** Its peer is then given up and reported. */
-  giveUp: { times: 8, leastMs: 5000 },
-  /** Time with nothing on its way, after which the tracker is asked for blocks that it has already sent to others. */
-  patience: { times: 4, leastMs: 2000 },
-  /** Between two askings of a neighbour for news: less once the tracker has sent all, since little more is to come. */
-  news: { times: 1, leastMs: 5 },
-  lastNews: { times: 0.25, leastMs: 5 },
-  tickMs: { least: 10, most: 100 },
-  /** How long a new neighbour has to show its worth. */
-  trial: { times: 4, leastMs: 200 },
-  /** How long the tracker is spared while a complete holder is being dialled. */
-  dialGraceMs: 1000,
-  /** Rests after Busy, and between askings of a tracker that has nothing new. They double up to the most. */
-  restMs: { least: 50, most: 500 },
-  /** How long a peer is avoided after a fault other than wrong bytes. */
-  banMs: 15_000,
-}
 
 interface Flight {
   departure: Departure
@@ -247,8 +220,8 @@ export class Scheduler {
     return actions
   }
 
-  #allow({ times, leastMs }: Allowance): number {
-    return Math.max(leastMs, times * (this.#usualMs ?? 0))
+  #allow({ times, leastMs, mostMs = Infinity }: Allowance): number {
+    return Math.min(mostMs, Math.max(leastMs, times * (this.#usualMs ?? 0)))
   }
 
   #chaseLate(nowMs: number): void {
@@ -327,8 +300,12 @@ export class Scheduler {
     if (nowMs < tracker.restUntilMs) return
     const { members } = this.#neighbours
     const reliable = members.filter(({ lagging }) => !lagging)
-    // With few neighbours and slow blocks there is no telling whose link is to blame, short of trying the tracker.
-    if ((this.#usualMs ?? 0) > tuning.hedge.leastMs && reliable.length <= 2 && nowMs >= tracker.probeAtMs) {
+    // With slow blocks there is no telling whose link is to blame, short of trying the tracker. Many neighbours are
+    // less likely all to be slow, so they get longer.
+    if (
+      (this.#usualMs ?? 0) > tuning.hedge.leastMs * (reliable.length <= 2 ? 1 : tuning.hedge.times) &&
+      nowMs >= tracker.probeAtMs
+    ) {
       tracker.probeAtMs = nowMs + (tracker.probeEveryMs *= 2)
       const index = reliable.some(({ requests }) => requests > 0) ? this.#blocks.choose('all') : undefined
       if (index !== undefined) this.#send({ to: 'tracker', index }, nowMs, { isProbe: true })

@@ -44,7 +44,7 @@ ${idHelp}`,
     if (first)
       throw new client.PeercacheError(
         first.code,
-        more.length > 0 ? `${first.message} (and ${more.length} more ids failed)` : first.message,
+        more.length > 0 ? `${first.message} (and ${more.length} more failed)` : first.message,
       )
   },
 })

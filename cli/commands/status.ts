@@ -1,5 +1,5 @@
 import * as client from '../../client/index.ts'
-import { formatSize } from '../../shared/quantities.ts'
+import { formatCount, formatSize } from '../../shared/quantities.ts'
 import type { ClusterStatus } from '../cluster.ts'
 import { agentSettings, common, defineCommand } from '../command.ts'
 import { print, printJson, printTable } from '../terminal.ts'
@@ -11,7 +11,10 @@ function printAgent(agent: client.AgentStatus): Promise<void> {
     ['tracker', agent.problem ?? `connected to ${agent.tracker}`],
     ['lane', agent.lane ? `port ${agent.lane.port}; ${agent.lane.open} open to others` : 'off'],
     ['generation', String(agent.generation)],
-    ['cache', `${formatSize(agent.cache.bytes)} in ${agent.cache.files} files; ${agent.downloads} downloading`],
+    [
+      'cache',
+      `${formatSize(agent.cache.bytes)} in ${formatCount(agent.cache.files, 'file')}; ${agent.downloads} downloading`,
+    ],
     ['disk', `${formatSize(agent.cache.diskBytes)} of ${formatSize(agent.cache.maxBytes)}`],
     [
       'received',
@@ -30,7 +33,7 @@ async function printCluster({ generation, agents, sent, badPeers, store, indexin
     ...(indexing ? [['origin', 'still being indexed']] : []),
     [
       'bad peers',
-      `${badPeers.reports} reports; ${badPeers.checksFailed} checks failed, ${badPeers.checksPassed} passed`,
+      `${formatCount(badPeers.reports, 'report')}; ${formatCount(badPeers.checksFailed, 'check')} failed, ${badPeers.checksPassed} passed`,
     ],
     ['agents', String(agents.length)],
   ])

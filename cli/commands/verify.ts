@@ -1,5 +1,5 @@
 import * as client from '../../client/index.ts'
-import { formatSize } from '../../shared/quantities.ts'
+import { formatCount, formatSize } from '../../shared/quantities.ts'
 import { agentSettings, defineCommand } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { print, printJson } from '../terminal.ts'
@@ -14,6 +14,6 @@ export const verify = defineCommand({
     if (json) return printJson(verified)
     const { files, bytes, dropped } = verified
     for (const digest of dropped) await print(`dropped ${digest}`)
-    return print(`${files} files (${formatSize(bytes)}) checked, ${dropped.length} dropped`)
+    return print(`${formatCount(files, 'file')} (${formatSize(bytes)}) checked, ${dropped.length} dropped`)
   },
 })

@@ -2,7 +2,7 @@ import { createReadStream } from 'node:fs'
 import { causeOf, PeercacheError } from '../../shared/errors.ts'
 import type { FingerprintSet } from '../../shared/fingerprints.ts'
 import { limits } from '../../shared/limits.ts'
-import { formatSize } from '../../shared/quantities.ts'
+import { formatCount, formatSize } from '../../shared/quantities.ts'
 import type { Dropped } from '../../shared/weed-rule.ts'
 import { defineCommand, trackerSettings } from '../command.ts'
 import { withProgress } from '../progress.ts'
@@ -48,7 +48,7 @@ async function printReport({
 }: WeedReport): Promise<void> {
   const cells = ({ files, bytes }: Dropped): string[] => [String(files), formatSize(bytes)]
   const title = dryRun ? `Dry run, still generation ${generation}` : `Generation ${generation}`
-  await print(`${title}: keeping ${keepIds} ids, and everything from ${keepTime} on.`, '')
+  await print(`${title}: keeping ${formatCount(keepIds, 'id')}, and everything from ${keepTime} on.`, '')
   await printTable(
     [
       ['HOST', 'ADDRESS', dryRun ? 'WOULD DROP' : 'DROPPED', 'SIZE'],

@@ -12,6 +12,8 @@ const sumLine = /^\\?((?:sha256:)?[0-9a-f]{64}) [ *]/i
 const taggedSumLine = /^\\?SHA(?:2-)?256 ?\(.*\) ?= ([0-9a-f]{64})$/is
 
 function tryId(text: string): Id[] {
+  // Spares a million file names the cost of an error each.
+  if (!/^path:|[0-9a-f]{8}$/i.test(text)) return []
   try {
     return [parseId(text)]
   } catch {
@@ -41,14 +43,8 @@ function parseLine(line: string): Id[] {
   const summed = sumLine.exec(text)?.[1] ?? taggedSumLine.exec(text.trimEnd())?.[1]
   if (summed === undefined) return parseWords(bare)
   // The rest may be a file's name, or further ids.
-  return [
-    parseId(summed),
-    ...bare
-      .split(/\s+/)
-      .slice(1)
-      .filter((word) => /^(sid:|sha256:|0x)?[0-9a-f]{8,64}$/i.test(word))
-      .flatMap(tryId),
-  ]
+  const rest = bare.replace(/^\S+\s+/, '')
+  return [parseId(summed), ...[...(pathLine.test(rest) ? [rest] : []), ...rest.split(/\s+/)].flatMap(tryId)]
 }
 
 async function* decode(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<string> {

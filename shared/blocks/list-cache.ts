@@ -13,16 +13,22 @@ export class ListCache {
     sizeCalculation: (list) => overheadBytes + list.count * (entryBytes + 8),
   })
 
+  readonly #loading = new Map<Digest, Promise<BlockList | undefined>>()
+
   set(digest: Digest, list: BlockList): void {
     this.#lists.set(digest, list)
   }
 
+  /** Askers that come together share one loading. */
   async get(digest: Digest, load: () => Promise<Uint8Array | undefined>): Promise<BlockList | undefined> {
-    const known = this.#lists.get(digest)
+    const known = this.#lists.get(digest) ?? this.#loading.get(digest)
     if (known) return known
-    const entries = await load()
-    const list = entries && BlockList.from(entries)
-    if (list) this.set(digest, list)
-    return list
+    const loading = load().then((entries) => {
+      const list = entries && BlockList.from(entries)
+      if (list) this.set(digest, list)
+      return list
+    })
+    this.#loading.set(digest, loading)
+    return loading.finally(() => this.#loading.delete(digest))
   }
 }

@@ -124,7 +124,7 @@ export class Link {
   /** Whatever this throws closes the link. */
   #receive({ header, payload }: Frame): void {
     checkRequestFields(header)
-    const { call, body, wantsReceipt } = fromBinary(wire.EnvelopeSchema, header)
+    const { call, body, wantsReceipt } = fromBinary(wire.EnvelopeSchema, header, { readUnknownFields: false })
     if (body.case === 'request') {
       const credits = creditsFor(header, payload)
       this.#creditsServed += credits
@@ -147,9 +147,10 @@ export class Link {
   async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {
     const releases: (() => void)[] = [() => (this.#creditsServed -= credits)]
     const onLeft = (): void => releases.forEach((release) => release())
-    const reply: { payload?: Uint8Array; onReceipt?: (bytes: number) => void } = {}
+    const reply: { payload?: Uint8Array; onReceipt?: (bytes: number) => void; timer?: NodeJS.Timeout } = {}
     const settle = (arrived: boolean): void => {
       if (this.#unreceipted.get(call) === settle) this.#unreceipted.delete(call)
+      clearTimeout(reply.timer)
       reply.onReceipt?.(arrived ? (reply.payload?.length ?? 0) : 0)
     }
     try {
@@ -165,8 +166,12 @@ export class Link {
       const wantsReceipt = Boolean(reply.onReceipt && reply.payload) && !this.#unreceipted.has(call)
       const body = { case: 'reply', value: { call: { case: request.case, value } } }
       this.#channel.send(encode(call, body, wantsReceipt), reply.payload, onLeft)
-      if (wantsReceipt && !this.closed.aborted) this.#unreceipted.set(call, settle)
-      else settle(false)
+      if (wantsReceipt && !this.closed.aborted) {
+        this.#unreceipted.set(call, settle)
+        reply.timer = setTimeout(settle, limits.receiptMs, false)
+      } else {
+        settle(false)
+      }
     } catch (error) {
       this.#channel.send(encode(call, { case: 'failure', value: toFailure(error) }), undefined, onLeft)
       settle(false)

@@ -150,6 +150,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     interrupted.child.kill('SIGINT')
     assert.deepEqual([(await interrupted.ended).signal, await readdir(outputs)], ['SIGINT', []])
     await until('the download stops', async () => (await slow.status()).downloads === 0)
+    await until('it counts only for what it has written', async () => (await slow.status()).cache.diskBytes < 16 * MiB)
 
     const orphaned = await begin()
     await slow.stop('SIGKILL')

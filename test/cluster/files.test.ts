@@ -73,13 +73,16 @@ describe('files through a running cluster', () => {
     assert.equal((await stat(output)).mode & 0o111, 0)
   })
 
-  test('get writes through a link and into a pipe without replacing either', async () => {
+  test('get replaces a link and spares its target, and writes into a pipe or a descriptor as it is', async () => {
     const id = await cluster.place('through', 'through')
     const [target, link, fifo] = ['target', 'link', 'fifo'].map((name) => cluster.path(name))
     await writeFile(target, 'old')
     await symlink(target, link)
     succeeded(await one.run(['get', id, '-o', link]))
-    assert.deepEqual([(await lstat(link)).isSymbolicLink(), await readFile(target, 'utf8')], [true, 'through'])
+    assert.deepEqual([(await lstat(link)).isSymbolicLink(), await readFile(target, 'utf8')], [false, 'old'])
+    const script = '"$0" "$1" get "$2" --socket "$3" -o /dev/stdout >> "$4"'
+    succeeded(await launch('sh', ['-c', script, process.execPath, main, id, one.socket, target]).ended)
+    assert.equal(await readFile(target, 'utf8'), 'oldthrough')
 
     succeeded(await launch('mkfifo', [fifo]).ended)
     const [result, text] = await Promise.all([one.run(['get', id, '-o', fifo]), readFile(fifo, 'utf8')])
@@ -130,6 +133,19 @@ describe('files through a running cluster', () => {
     await assert.rejects(one.put(failing()), /the producer failed/)
     await assert.rejects(other.prefetch(idOf(start)), { code: 'not-found' })
     assert.deepEqual((await cluster.status()).store, store)
+  })
+
+  test('clients that hold their puts open do not keep another from publishing', async () => {
+    const leaving = new AbortController()
+    let reading = 0
+    const idle = { [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => reading++) }) }
+    const held = Array.from({ length: 16 }, () =>
+      assert.rejects(one.put(idle, { signal: leaving.signal }), { name: 'AbortError' }),
+    )
+    await until('they have every turn', () => reading === 16)
+    assert.equal((await one.put(Buffer.from('my turn'))).digest, idOf('my turn'))
+    leaving.abort()
+    await Promise.all(held)
   })
 
   test('a file published with --ttl is gone when that has passed, unless someone published it for good', async () => {

@@ -11,7 +11,7 @@ import { tokenCredentials } from '../../shared/net/admission.ts'
 import { createNode, toMultiaddrs } from '../../shared/net/libp2p.ts'
 import { StreamPipe } from '../../shared/net/stream-pipe.ts'
 import { readToken } from '../../shared/token.ts'
-import { EnvelopeSchema } from '../../shared/wire/peercache_pb.ts'
+import { EnvelopeSchema, TallySchema } from '../../shared/wire/peercache_pb.ts'
 import { Cluster } from '../support/cluster.ts'
 import { idOf, MiB, seededBytes } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
@@ -114,6 +114,16 @@ describe('a member that breaks the limits is refused, and the others carry on', 
         .then(({ outcome }) => Promise.reject(outcome.value)),
       { code: 'invalid' },
     )
+  })
+
+  test('fields that the tracker does not know are not kept', async () => {
+    // Two of these, echoed in a status, would be over the limit of a frame.
+    const $unknown = Array(200_000).fill({ no: 99, wireType: 0, data: Uint8Array.of(1) })
+    const tally = Object.assign(create(TallySchema), { $unknown })
+    const { link } = await joinAsAgent(cluster)
+    const before = (await cluster.status()).agents.length
+    for (const member of [link, (await joinAsAgent(cluster)).link]) await member.call('peerRestart', { port: 1, tally })
+    assert.equal((await cluster.status()).agents.length, before + 1)
   })
 
   test('a member that keeps all its credits busy with full batches gets only its turn', async () => {

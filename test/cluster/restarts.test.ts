@@ -141,6 +141,20 @@ test('a cached file that is corrupt, short or missing is mended, and its reader 
   }
 })
 
+test("publishing a file again mends the tracker's copy, even where nobody has met the damage", async (t) => {
+  const cluster = await Cluster.start(t)
+  const [agent] = await cluster.addAgents(1, { args: ['--max-size', '0'] })
+  const blobs = [seededBytes(MiB), seededBytes(6 * MiB)]
+  for (const blob of blobs) await agent.put(blob)
+  const volume = await open(`${cluster.tracker.data}/volumes/00000001.vol`, 'r+')
+  for (let at = 1000; at < 7 * MiB; at += MiB / 2) await volume.write('rot', at)
+  await volume.close()
+
+  for (const blob of blobs) await agent.put(blob)
+
+  for (const blob of blobs) assert.equal(idOf(await agent.read(idOf(blob))), idOf(blob))
+})
+
 test('the tracker admits hundreds of agents from one address at once', async (t) => {
   const cluster = await Cluster.start(t)
   // More than libp2p's defaults allow in all, pending, or from one address in a second.

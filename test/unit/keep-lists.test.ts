@@ -39,6 +39,16 @@ test('a path line that can be read in several ways keeps every reading', async (
   assertKeeps(await readFrom('path:a #1 \n'), ['path:a #1 ', 'path:a #1', 'path:a'])
 })
 
+test('ids that follow a digest and two spaces are kept, though the line looks like a sum', async () => {
+  assertKeeps(await readFrom(`${a}  sid:0x8abc12ef\n${b}  path:tools/c c\n`), [
+    a,
+    b,
+    '8abc12ef',
+    'path:tools/c c',
+    'path:tools/c',
+  ])
+})
+
 test('hex ids may share a line of any length', async () => {
   const shortids = Array.from({ length: 30_000 }, (_, n) => n.toString(16).padStart(8, '0'))
   assertKeeps(await readFrom(...shortids.join(' ').match(/.{1,10000}/g)), shortids)

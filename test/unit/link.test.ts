@@ -88,6 +88,21 @@ test('an idle link lives on, a silent one ends its calls, and a slow one is not 
   await call
 })
 
+test('a sender hears of a receipt, or else in the end that none came', async (t) => {
+  t.mock.timers.enable({ apis: ['setTimeout'] })
+  const heard = []
+  const { caller, pipes } = linked(t, {
+    status: (_, { attach, onReceipt }) => (attach(Buffer.alloc(7)), onReceipt((bytes) => heard.push(bytes)), {}),
+  })
+  await caller.call('status', {})
+  await turn()
+  pipes[1].stalled = true
+  caller.call('status', {}).catch(() => {})
+  await turn()
+  t.mock.timers.tick(limits.receiptMs)
+  assert.deepEqual(heard, [7, 0])
+})
+
 test('a fair queue serves owners in turn, and stuck owners give up the common slots', async (t) => {
   t.mock.timers.enable({ apis: ['setTimeout'] })
   const { signal } = new AbortController()

@@ -107,6 +107,26 @@ test('a lone slow peer is left for the tracker, but not when it is our own link 
   assert.deepEqual(reports, [])
 })
 
+test('peers that grow slower step by step, and then stop, cannot hold a download up for a whole timeout', () => {
+  const scheduler = meeting(500, { a: 'all', b: 'all', c: 'all' })
+  const flights = new Map()
+  let [delayMs, lastBlockMs] = [100, 0]
+  for (let nowMs = 0; !scheduler.complete; nowMs += 50) {
+    assert.ok(nowMs - lastBlockMs < 25_000, `stalled at ${nowMs} ms`)
+    for (const { request } of scheduler.next(nowMs)) {
+      if (request?.to === 'seed') scheduler.declined(request, nowMs)
+      else if (request?.to === 'peer') flights.set(request, (delayMs *= 1.1) > 20_000 ? Infinity : nowMs + delayMs)
+      // The tracker is no quicker, so that no probe gives the peers away.
+      else if (request) flights.set(request, nowMs + 5000)
+    }
+    for (const [request, dueMs] of flights) {
+      if (dueMs > nowMs) continue
+      flights.delete(request)
+      scheduler.delivered(request, request.index, 300_000, (lastBlockMs = nowMs))
+    }
+  }
+})
+
 test('a peer that sent wrong bytes is never used again; one that was unreachable gets another chance', () => {
   const scheduler = meeting(4, { liar: 'all', away: 'all' })
   scheduler.failed('liar', 'wrong-bytes', 2, 0)

@@ -2,7 +2,14 @@ import { digestFromBytes, parseZone } from '../../shared/ids.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
 import { idOf, sameGeneration, sameRecord } from '../../shared/record.ts'
-import { boundedBatch, decodeAddress, decodeRecord, encodeWeedOrder, required } from '../../shared/wire/codec.ts'
+import {
+  boundedBatch,
+  decodeAddress,
+  decodeRecord,
+  encodeWeedOrder,
+  malformed,
+  required,
+} from '../../shared/wire/codec.ts'
 import type { TrackerParts } from './context.ts'
 
 type Parts = Pick<TrackerParts, 'catalog' | 'checker' | 'holders' | 'roster' | 'weeder'>
@@ -14,11 +21,12 @@ const hostnameLength = 253
 export function holderCalls({ catalog, checker, holders, roster, weeder }: Parts, member: Member): Handlers {
   return {
     peerRestart: ({ host, port, hostname, zone, tally }) => {
+      if (hostname.length + zone.length > 2 * hostnameLength) throw malformed('a host name that is too long')
       const address = decodeAddress({ host: host || member.host, port })
       roster.enrol({
         member,
         address,
-        hostname: hostname.slice(0, hostnameLength),
+        hostname,
         zone: zone && parseZone(zone),
         tally: required(tally, 'tally'),
       })

@@ -12,6 +12,9 @@ import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { Claim } from '../store/store.ts'
 import type { TrackerParts } from './context.ts'
 
+/** These lookups read blocks, so fewer run at once. */
+const blockReads = 4
+
 interface Upload {
   list: BlockList
   /** Until this is called, no weed takes its blocks. */
@@ -66,10 +69,15 @@ export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'l
   return {
     findMissing: async ({ claims }) => {
       requireWriter()
-      const answers = await lookups.map(boundedBatch(claims).map(decodeClaim), asker, async (claim) => {
-        const record = await store.renew(claim).catch((error: unknown) => Promise.reject(storeFault(error)))
-        return record ? { record } : { error: new PeercacheError('not-found', `no ${formatDigest(claim.digest)}`) }
-      })
+      const answers = await lookups.map(
+        boundedBatch(claims).map(decodeClaim),
+        asker,
+        async (claim) => {
+          const record = await store.renew(claim).catch((error: unknown) => Promise.reject(storeFault(error)))
+          return record ? { record } : { error: new PeercacheError('not-found', `no ${formatDigest(claim.digest)}`) }
+        },
+        blockReads,
+      )
       return { answers: answers.map(encodeAnswer) }
     },
 
@@ -87,7 +95,7 @@ export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'l
         )
       }
       list.append(blocks)
-      const present = await lookups.map(positions, asker, (at) => store.blocks.has(offered.hash(at)))
+      const present = await lookups.map(positions, asker, (at) => store.blocks.hasSound(offered.hash(at)), blockReads)
       return { missing: positions.filter((at) => !present[at]) }
     },
 

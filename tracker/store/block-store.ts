@@ -1,5 +1,6 @@
 import type { Block } from '../../shared/blocks/block-list.ts'
 import { pack } from '../../shared/blocks/packing.ts'
+import { letGo } from '../../shared/buffers.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
@@ -36,6 +37,13 @@ export class BlockStore {
     const key = keyOf(hash)
     this.#sweep?.wanted.add(key)
     return !this.#sweep?.dying.has(key) && (await this.#place(key)) !== undefined
+  }
+
+  /** Like `has`, but reads the block too: so a publisher is asked for one that has rotted. */
+  async hasSound(hash: Buffer): Promise<boolean> {
+    const stored = (await this.has(hash)) && (await this.read(hash))
+    if (stored) letGo(stored.bytes)
+    return Boolean(stored)
   }
 
   /** The block is compressed here, once, where that pays. */

@@ -7,6 +7,7 @@ import { type Change, type Database, decodeJson, encodeJson } from '../../shared
 import { PeercacheError } from '../../shared/errors.ts'
 import { FingerprintBuilder, type FingerprintSet } from '../../shared/fingerprints.ts'
 import { type Digest, formatDigest } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
 import type { Log } from '../../shared/log.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import { KeyedMutex } from '../../shared/waiting.ts'
@@ -90,13 +91,17 @@ export class Store implements BlockSource {
     return this.blocks.read(list.hash(index))
   }
 
-  /** Find Missing: if the blob is here with every block, renews it on the claim's terms. */
+  /** Find Missing: if the blob is here with every block, renews it on the claim's terms. A short one is read to be sure. */
   renew(claim: Claim): Promise<FileRecord | undefined> {
     return this.#changing.run(claim.digest, async () => {
       const { losses } = this.blocks
       const list = (await this.#published(claim.digest)) && (await this.blockList(claim.digest))
       if (!list) return undefined
-      for (let index = 0; index < list.count; index++) if (!(await this.blocks.has(list.hash(index)))) return undefined
+      for (let index = 0; index < list.count; index++) {
+        const hash = list.hash(index)
+        if (!(await (list.size <= limits.stretchBytes ? this.blocks.hasSound(hash) : this.blocks.has(hash))))
+          return undefined
+      }
       return this.#commit(claim, list, [], losses)
     })
   }
