@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { test } from 'node:test'
+import { describe, test } from 'node:test'
 import { launch, root } from '../support/cluster.ts'
 
 async function simulate(...args) {
@@ -14,23 +14,25 @@ async function simulate(...args) {
 
 const seeds = Number(process.env.SIMULATED_SEEDS ?? 200)
 
-test(`the promises hold through ${seeds} seeds of crashes, partitions, bad peers, evictions and weeds`, async () => {
-  const { runs, gets, puts, weeds, excused } = await simulate('--seeds', String(seeds))
-  assert.equal(runs, seeds)
-  assert.ok(
-    gets > 15 * seeds && Math.min(puts, weeds, excused) > 2 * seeds,
-    'the runs did real work, and met real faults',
-  )
-})
-
-test('a seed replays exactly', async () => {
-  const [traced, plain] = await Promise.all([simulate('--seed', '7'), simulate('--from', '7', '--seeds', '1')])
-  assert.equal(traced.history, plain.history)
-})
-
-for (const side of ['tracker', 'agent']) {
-  test(`the promises hold whichever file operation of the ${side} fails, or is followed by a power cut`, async () => {
-    const { runs, excused } = await simulate('--sweep', side)
-    assert.ok(runs > 150 && excused > 50)
+describe('the simulation', { concurrency: 2 }, () => {
+  test(`the promises hold through ${seeds} seeds of crashes, partitions, bad peers, evictions and weeds`, async () => {
+    const { runs, gets, puts, weeds, excused } = await simulate('--seeds', String(seeds))
+    assert.equal(runs, seeds)
+    assert.ok(
+      gets > 15 * seeds && Math.min(puts, weeds, excused) > 2 * seeds,
+      'the runs did real work, and met real faults',
+    )
   })
-}
+
+  test('a seed replays exactly', async () => {
+    const [traced, plain] = await Promise.all([simulate('--seed', '7'), simulate('--from', '7', '--seeds', '1')])
+    assert.equal(traced.history, plain.history)
+  })
+
+  for (const side of ['tracker', 'agent']) {
+    test(`the promises hold whichever file operation of the ${side} fails, or is followed by a power cut`, async () => {
+      const { runs, excused } = await simulate('--sweep', side)
+      assert.ok(runs > 150 && excused > 50)
+    })
+  }
+})

@@ -39,9 +39,13 @@ export class BlockStore {
     return !this.#sweep?.dying.has(key) && (await this.#place(key)) !== undefined
   }
 
-  /** Like `has`, but reads the block too: so a publisher is asked for one that has rotted. */
+  /**
+   * Like `has`, but reads the block too: so a publisher is asked for one that has rotted or cannot be read.
+   * A read error may pass, so it never takes a block out of the index; a new copy just takes its place.
+   */
   async hasSound(hash: Buffer): Promise<boolean> {
-    const stored = (await this.has(hash)) && (await this.read(hash))
+    const place = (await this.has(hash)) && (await this.#place(keyOf(hash)))
+    const stored = place && (await this.volumes.read(place, hash).catch(() => undefined))
     if (stored) letGo(stored.bytes)
     return Boolean(stored)
   }
@@ -50,7 +54,7 @@ export class BlockStore {
   async add(block: Block): Promise<void> {
     const stored = { ...(await pack(block)), hash: block.hash, plainLength: block.bytes.length }
     await this.#writing.run(async () => {
-      if (await this.has(block.hash)) return
+      if (await this.hasSound(block.hash)) return
       await this.volumes.requireRoom(stored.bytes.length)
       await this.#append(stored)
     })

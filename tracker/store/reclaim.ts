@@ -62,6 +62,7 @@ export async function reclaim(
     .sort((one, other) => one.bytes - other.bytes)
   const freedBytes = wasteful.reduce((sum, { length, bytes }) => sum + length - bytes, 0)
   await blocks.retire(wasteful.map(({ volume }) => volume))
+  const faults: unknown[] = []
   while (wasteful.length > 0) {
     let held = 0
     const beyond = wasteful.findIndex((use, position) => (held += use.blocks) > roundBlocks && position > 0)
@@ -72,7 +73,10 @@ export async function reclaim(
       step()
       round.get(volume)?.push(hash)
     }
-    for (const [volume, hashes] of round) await blocks.evacuate(volume, hashes, step)
+    // A volume that cannot be read must not keep the others from being freed.
+    for (const [volume, hashes] of round)
+      await blocks.evacuate(volume, hashes, step).catch((fault: unknown) => faults.push(fault))
   }
+  if (faults.length > 0) throw faults[0]
   return freedBytes
 }

@@ -6,7 +6,7 @@ import { letGo, takeBuffer } from '../../shared/buffers.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
 import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/disk/files.ts'
 import { OpenFiles } from '../../shared/disk/open-files.ts'
-import { ignoreAbsent, systemCode, systemError } from '../../shared/errors.ts'
+import { ignoreAbsent, systemError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 
 /** Where a block's bytes are, and how to tell that they are still the ones that were put there. */
@@ -167,9 +167,7 @@ export class Volumes {
   /** `undefined` if the volume is damaged there. */
   async read({ volume, offset, length, zstd, crc }: Place, hash: Buffer): Promise<Stored | undefined> {
     const read = (file: FileHandle): Promise<Buffer> => readAt(file, offset - headerBytes, headerBytes + length)
-    const whole = await this.#reading
-      .use(this.#pathOf(volume), read)
-      .catch((error: unknown) => (systemCode(error) === 'EIO' ? undefined : ignoreAbsent(error)))
+    const whole = await this.#reading.use(this.#pathOf(volume), read).catch(ignoreAbsent)
     const bytes = whole?.subarray(headerBytes)
     if (!whole || bytes?.length !== length || crc32(bytes) !== crc) return undefined
     return { bytes, zstd, hash, plainLength: whole.readUInt32BE(12) }
