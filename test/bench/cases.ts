@@ -83,9 +83,9 @@ export const cases = {
   async memory(lan, row) {
     lan.shape(lan.hosts, undefined)
     await withFarm(lan, lan.hosts.slice(1, 2), async ({ agents: [agent], offer, spread }) => {
-      const { last } = await spread(await offer('file', seededChunks(10_240 * MiB, 5)))
+      await spread(await offer('file', seededChunks(10_240 * MiB, 5)))
       assert.equal((await agent.status()).cache.files, 1, 'the cache must have room for 10 GiB')
-      row("Agent's peak memory, 10 GiB", megabytes(peakMemoryBytes(agent.pid)), inSeconds(last))
+      row("Agent's peak memory, 10 GiB", megabytes(peakMemoryBytes(agent.pid)), '')
     })
   },
 
