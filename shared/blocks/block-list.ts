@@ -27,7 +27,7 @@ export function hashBlock(bytes: Buffer): Block {
 }
 
 /** The block, if `bytes` have that hash. */
-export function verifyBlock(bytes: Buffer, hash: Uint8Array): Block | undefined {
+function verifyBlock(bytes: Buffer, hash: Uint8Array): Block | undefined {
   const block = hashBlock(bytes)
   return equals(block.hash, hash) ? block : undefined
 }

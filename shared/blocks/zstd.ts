@@ -22,7 +22,7 @@ const magic = 0xfd2fb528
 const sizeFields: Partial<Record<number, number>> = { 0x20: 1, 0x60: 2, 0xa0: 4 }
 
 /** Reads the frame's outline (RFC 8878, 3.1.1). The two decoders differ on what follows a frame, so nothing may. */
-export function isOneFrameOf(frame: Buffer, length: number): boolean {
+function isOneFrameOf(frame: Buffer, length: number): boolean {
   const sizeBytes = sizeFields[frame[4] ?? 0]
   if (!sizeBytes || frame.length < 5 + sizeBytes || frame.readUInt32LE() !== magic) return false
   if (frame.readUIntLE(5, sizeBytes) + (sizeBytes === 2 ? 256 : 0) !== length) return false
