@@ -181,6 +181,8 @@ export const limits = {
   repairQueue: 100_000,
   /** Blocks are synced and indexed at least this often, which bounds the table of unindexed ones. */
   unsyncedBytes: 64 * MiB,
+  /** What is written at once when one copy of the tracker's index is rebuilt from the other. */
+  indexCopyBytes: 2 * MiB,
   /** Memory for block lists that were used lately. */
   blockListCacheBytes: 64 * MiB,
 

@@ -1,7 +1,6 @@
 import { join, resolve } from 'node:path'
 import type { Address } from '../shared/address.ts'
 import { claimDataDirectory } from '../shared/disk/data-directory.ts'
-import { Database } from '../shared/disk/database.ts'
 import { loadIdentitySeed } from '../shared/disk/identity.ts'
 import { FairQueue } from '../shared/fair-queue.ts'
 import { limits } from '../shared/limits.ts'
@@ -13,9 +12,11 @@ import { Parts } from '../shared/parts.ts'
 import { Access } from './access/access.ts'
 import { startDoorman } from './access/doorman.ts'
 import { Catalog } from './catalog.ts'
+import { recoverTailsOnUpgrade } from './check/tails.ts'
 import { Checker } from './checker.ts'
 import { Disputes } from './disputes.ts'
 import { HolderTable } from './holders.ts'
+import { openIndex } from './index/open-index.ts'
 import { Lookups } from './lookups.ts'
 import { OriginDirectory } from './origin/directory.ts'
 import { Origin } from './origin/origin.ts'
@@ -63,11 +64,13 @@ export function startTracker(options: TrackerOptions, log: Log): Promise<Running
     const { data, targetCopies } = options
     const directory = options.origin === undefined ? undefined : await OriginDirectory.open(options.origin, options)
     await claimDataDirectory(data, 'tracker')
-    const database = parts.add(await Database.open(join(data, 'index')))
+    const database = parts.add(await openIndex(data, log))
     const { state, vault, redis } = await openState(resolve(data), options.redis, database, parts, log)
     const access = await Access.open(vault, resolve(data))
     const store = parts.add(await Store.open(join(data, 'volumes'), database, state, options, log))
-    await store.start(data)
+    await store.requireCompleteIndex(data)
+    await recoverTailsOnUpgrade(store, database, log)
+    await store.start()
     const origin = directory && parts.add(new Origin(directory, database, log))
     const holders = new HolderTable(options.minHolders, Math.random)
     store.lingering.isBeingFetched = (digest) => holders.hasSwarm(digest)

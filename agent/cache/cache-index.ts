@@ -1,7 +1,9 @@
 import { rm } from 'node:fs/promises'
 import { BlockList } from '../../shared/blocks/block-list.ts'
 import { ListCache } from '../../shared/blocks/list-cache.ts'
-import { type Change, Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
+import { type Change, type Database, decodeJson, encodeJson, getJson } from '../../shared/disk/database.ts'
+import { LevelDatabase } from '../../shared/disk/level-database.ts'
+import { findDamagedFile } from '../../shared/disk/level-files.ts'
 import { causeOf } from '../../shared/errors.ts'
 import type { Digest } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
@@ -93,11 +95,13 @@ export class CacheIndex {
   /** A damaged index is started afresh. */
   static async open(path: string, log: Log): Promise<{ index: CacheIndex; saved: Facts[] }> {
     const load = async (): Promise<{ index: CacheIndex; saved: Facts[] }> => {
-      const database = await Database.open(path)
+      const damaged = await findDamagedFile(path)
+      if (damaged !== undefined) throw new Error(`${damaged} is damaged`)
+      const database = await LevelDatabase.open(path)
       try {
         const saved: Facts[] = []
         for await (const [digest, value] of database.scan(factsPrefix)) saved.push(decodeFacts(digest as Digest, value))
-        return { index: new CacheIndex(database, log, await database.getJson(generationKey)), saved }
+        return { index: new CacheIndex(database, log, await getJson(database, generationKey)), saved }
       } catch (error) {
         await database.close()
         throw error
@@ -106,7 +110,7 @@ export class CacheIndex {
     try {
       return await load()
     } catch (error) {
-      if (Database.isUnavailable(error)) throw error
+      if (LevelDatabase.isUnavailable(error)) throw error
       log.warn({ cause: causeOf(error) }, 'the index is damaged; rebuilding it from the cached files')
       await rm(path, { recursive: true, force: true })
       return load()

@@ -4,10 +4,10 @@ import { explain, ignoreAbsent, PeercacheError } from '../errors.ts'
 import { syncDirectory, writeDurably } from './files.ts'
 
 /** An older directory is brought up to date by the part that has changed, as it opens. */
-const formatVersions = { agent: 1, tracker: 2 }
+const formatVersions = { agent: 1, tracker: 3 }
 
 /** Names that show a directory to be someone else's, because the daemons write and delete under them. */
-const ownNames = ['index', 'blobs', 'partial', 'drafts', 'volumes', 'tokens', 'identity', 'cluster.json']
+const ownNames = ['index', 'index-copy', 'blobs', 'partial', 'drafts', 'volumes', 'tokens', 'identity', 'cluster.json']
 
 /** Makes `path` a data directory of this kind, or checks that it is one which this release can read. */
 export async function claimDataDirectory(path: string, kind: 'tracker' | 'agent'): Promise<void> {
@@ -23,9 +23,11 @@ export async function claimDataDirectory(path: string, kind: 'tracker' | 'agent'
       await syncDirectory(dirname(path))
       return
     }
-    const [, owner, version] = /^peercache (\w+) (\d+)\s*$/.exec(text) ?? []
+    const [, owner, version] = /^peercache (agent|tracker) (\d+)\s*$/.exec(text) ?? []
     if (owner === undefined)
-      throw refusal(`has a "format" file that is not peercache's; give --data an empty directory`)
+      throw refusal(
+        `has a "format" file that is damaged, or not peercache's; write "peercache ${kind} ${formatVersion}" in it, or give --data an empty directory`,
+      )
     if (owner !== kind) throw refusal(`is a peercache ${owner}'s data directory; give the ${kind} its own --data`)
     if (Number(version) > formatVersion) {
       throw refusal(`has format ${Number(version)}, and this release reads up to ${formatVersion}; upgrade peercache`)

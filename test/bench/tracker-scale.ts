@@ -1,10 +1,11 @@
 /** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
-import { Database, encodeJson } from '../../shared/disk/database.ts'
+import { encodeJson } from '../../shared/disk/database.ts'
+import { openIndex } from '../../tracker/index/open-index.ts'
 import { mapConcurrently } from '../../shared/waiting.ts'
 import { Cluster } from '../support/cluster.ts'
-import { hexOf } from '../support/data.ts'
+import { hexOf, quietLog } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
 import { peakMemoryBytes } from '../support/process-stats.ts'
 
@@ -14,7 +15,7 @@ const digestOf = (n) => hexOf(String(n % ids))
 
 /** Only the records are written, straight into the index: nothing here reads a block. */
 async function fillStore(data) {
-  const database = await Database.open(join(data, 'index'))
+  const database = await openIndex(data, quietLog)
   const record = encodeJson({ size: 1, timeMs: Date.now(), executable: false })
   for (let first = 0; first < ids; first += 10_000)
     await database.write(range(10_000).map((n) => [`published:${digestOf(first + n)}`, record]))

@@ -193,6 +193,9 @@ const levelMethods = {
   getMany(keys) {
     return onTables(this, 'read index', ({ values }) => keys.map((key) => values.get(key)))
   },
+  getSync(key) {
+    return this.tables.values.get(key)
+  },
   batch() {
     const operations = []
     return {

@@ -2,14 +2,14 @@ import { join } from 'node:path'
 import { BlockList, entryOf } from '../../shared/blocks/block-list.ts'
 import { unpack } from '../../shared/blocks/packing.ts'
 import { scan } from '../../shared/blocks/scan.ts'
-import { Database } from '../../shared/disk/database.ts'
+import { openIndex } from '../../tracker/index/open-index.ts'
 import { LevelState } from '../../tracker/state/level-state.ts'
 import { Store } from '../../tracker/store/store.ts'
 import { Upload } from '../../tracker/store/upload.ts'
 import { quietLog, streamOf } from './data.ts'
 
 export async function openStore(home, bounds = {}) {
-  const database = await Database.open(join(home, 'index'))
+  const database = await openIndex(home, quietLog)
   const store = await Store.open(
     join(home, 'volumes'),
     database,

@@ -5,7 +5,7 @@ import { describe, test } from 'node:test'
 import { Level } from 'level'
 import { BlockList, entryOf, hashBlock } from '../../shared/blocks/block-list.ts'
 import { scan } from '../../shared/blocks/scan.ts'
-import { Database } from '../../shared/disk/database.ts'
+import { LevelDatabase } from '../../shared/disk/level-database.ts'
 import { OriginDirectory } from '../../tracker/origin/directory.ts'
 import { Origin } from '../../tracker/origin/origin.ts'
 import { Upload } from '../../tracker/store/upload.ts'
@@ -32,7 +32,7 @@ const openers = {
   origin: async (home) => {
     const files = join(home, 'origin')
     await mkdir(files, { recursive: true })
-    const database = await Database.open(join(home, 'index'))
+    const database = await LevelDatabase.open(join(home, 'index'))
     const source = new Origin(await OriginDirectory.open(files, { data: join(home, 'index') }), database, quietLog)
     const add = async (bytes, name = hexOf(bytes)) => {
       await placeFile(join(files, name), bytes)

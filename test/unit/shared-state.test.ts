@@ -2,7 +2,8 @@
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
-import { Database, encodeJson } from '../../shared/disk/database.ts'
+import { encodeJson } from '../../shared/disk/database.ts'
+import { LevelDatabase } from '../../shared/disk/level-database.ts'
 import { FingerprintBuilder } from '../../shared/fingerprints.ts'
 import { LevelState } from '../../tracker/state/level-state.ts'
 import { RedisConnection } from '../../tracker/state/redis-connection.ts'
@@ -36,7 +37,7 @@ function conforms(name, options, open) {
     let one, other, database
     before(async () => {
       const home = await makeScratch()
-      database = await Database.open(join(home, 'index'))
+      database = await LevelDatabase.open(join(home, 'index'))
       closers.push(() => database.close().finally(() => removeScratch(home)))
       ;[one, other] = await open(closers, database)
     })
@@ -190,7 +191,7 @@ test(
 )
 
 test('the generation and the unfinished weed of a format 1 index are taken over', async (t) => {
-  const database = await Database.open(join(await scratch(t), 'index'))
+  const database = await LevelDatabase.open(join(await scratch(t), 'index'))
   const { order, keep } = weedOf(7, 'old', keepList(50))
   await database.write([
     ['generation', encodeJson(order.generation)],

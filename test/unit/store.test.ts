@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import { claimDataDirectory } from '../../shared/disk/data-directory.ts'
 import { decodeJson, encodeJson } from '../../shared/disk/database.ts'
+import { systemError } from '../../shared/errors.ts'
 import { check } from '../../tracker/check/check.ts'
 import { until } from '../support/cluster.ts'
 import {
@@ -40,6 +41,8 @@ async function fixture(t, bounds) {
   t.after(() => it.close().finally(() => removeScratch(home)))
   return it
 }
+
+const inBothCopies = (harm) => Promise.all(['index', 'index-copy'].map(harm))
 
 async function flipByte(path, position) {
   const file = await open(path, 'r+')
@@ -214,10 +217,10 @@ test('check finds a sound store sound, and rebuilds a block index that is wrong 
 
   await it.store.compactor.compactAll(0, () => {})
   for (const lose of [
-    () => rm(join(it.home, 'index'), { recursive: true }),
-    () => writeFile(join(it.home, 'index/CURRENT'), 'rubbish'),
+    (copy) => rm(join(it.home, copy), { recursive: true }),
+    (copy) => writeFile(join(it.home, copy, 'CURRENT'), 'rubbish'),
   ]) {
-    const report = await it.reopen(() => lose().then(() => check(it.home, quietLog)))
+    const report = await it.reopen(() => inBothCopies(lose).then(() => check(it.home, quietLog)))
     assert.deepEqual([report.blobs, report.recoveredBlobs, await it.has(Buffer.alloc(0))], [5, 4, true])
     await it.store.compactor.compactAll(0, () => {})
     assert.deepEqual(await Promise.all(blobs.map(it.has)), [true, true, true, true])
@@ -240,15 +243,50 @@ test('check names the blobs that rot has reached, presence then says that they a
   assert.deepEqual(await Promise.all([rotten, behindBadHeader, sound].map(it.has)), [true, true, true])
 })
 
+test('a publish that would repair a rotted block is acknowledged only once the new copy is synced', async (t) => {
+  const sample = await open(process.execPath)
+  const handles = Object.getPrototypeOf(sample)
+  await sample.close()
+  for (const size of [10 * KiB, 5 * MiB]) {
+    // The first sync that fails is the one that would unindex the block; the second, the one of its new copy.
+    for (const failures of [0, 1, 2]) {
+      const it = await fixture(t)
+      const bytes = seededBytes(size)
+      await publish(it.store, bytes)
+      await flipByte(join(it.home, 'volumes/00000001.vol'), 500)
+      const claim = { digest: hexOf(bytes), executable: false }
+      const isAcknowledged = async () => [
+        ...(await it.store.renew([claim])),
+        ...(await it.store.renew([claim], { thorough: true })),
+      ]
+      const failing = [
+        failures > 0 && t.mock.method(it.database, 'write', () => Promise.reject(systemError('EIO')), { times: 1 }),
+        failures > 1 && t.mock.method(handles, 'datasync', () => Promise.reject(systemError('EIO')), { times: 1 }),
+      ]
+      const list = await it.store.blockList(claim.digest)
+      assert.equal(await it.store.blocks.hasSound(list.hash(0)), false)
+      await it.store.blocks.add(list.verify(0, bytes.subarray(0, list.length(0))))
+      assert.deepEqual(await isAcknowledged(), [undefined, undefined])
+      if (failures > 1) await assert.rejects(publish(it.store, bytes), { code: 'EIO' })
+      assert.equal(failing.filter((mocked) => mocked && mocked.mock.callCount() === 1).length, failures)
+      assert.deepEqual(await isAcknowledged(), [undefined, undefined])
+      await publish(it.store, bytes)
+      await it.reopen()
+      assert.ok(await it.has(bytes))
+      t.mock.restoreAll()
+    }
+  }
+})
+
 test('a store whose volume has gone says that its blobs are missing; one whose index has gone does not start', async (t) => {
   const it = await fixture(t)
   const bytes = seededBytes(MiB)
   await it.cache(bytes)
   await it.reopen(() => rm(join(it.home, 'volumes/00000001.vol')))
-  await it.store.start(it.home)
+  await it.store.start()
   assert.deepEqual(await it.store.use([hexOf(bytes)]), [undefined])
   await it.cache(bytes)
   assert.ok(await it.has(bytes))
-  await it.reopen(() => rm(join(it.home, 'index'), { recursive: true }))
-  await assert.rejects(it.store.start(it.home), /run: peercache check --data/)
+  await it.reopen(() => inBothCopies((copy) => rm(join(it.home, copy), { recursive: true })))
+  await assert.rejects(it.store.requireCompleteIndex(it.home), /run: peercache check --data/)
 })

@@ -1,6 +1,7 @@
 /** Where the cluster's secrets are kept. */
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { crc32 } from 'node:zlib'
 import { writeDurably } from '../../shared/disk/files.ts'
 import { ignoreAbsent, PeercacheError } from '../../shared/errors.ts'
 import type { Role } from '../../shared/token.ts'
@@ -27,23 +28,37 @@ export function damaged(name: string): PeercacheError {
   return new PeercacheError('failed', `${name} is damaged; restore it from a backup, or remove it to issue new tokens`)
 }
 
+const fields = ['privateKey', 'member', 'read', 'write', 'admin', 'epoch', 'retiring', 'banned']
+
+/** With a flipped bit the file may still parse, and would then give new tokens or lift a ban. One of format 2 has no checksum. */
+function parseSaved(text: string): { saved: Saved; hasChecksum: boolean } {
+  const { checksum, ...saved } = JSON.parse(text) as Saved & { checksum?: number }
+  const isIntact =
+    checksum === undefined
+      ? Object.keys(saved).every((field) => fields.includes(field))
+      : checksum === crc32(JSON.stringify(saved))
+  if (!isIntact) throw new RangeError('it has been changed')
+  return { saved, hasChecksum: checksum !== undefined }
+}
+
 export function fileVault(data: string): Vault & { read: () => Promise<Saved | undefined> } {
   const name = join(data, 'cluster.json')
-  async function read(): Promise<Saved | undefined> {
+  async function load(): Promise<ReturnType<typeof parseSaved> | undefined> {
     const text = await readFile(name, 'utf8').catch(ignoreAbsent)
     try {
-      return text === undefined ? undefined : { ...(JSON.parse(text) as Saved) }
+      return text === undefined ? undefined : parseSaved(text)
     } catch {
       throw damaged(name)
     }
   }
   return {
     name,
-    read,
+    read: async () => (await load())?.saved,
     async update(change) {
-      const saved = await read()
+      const { saved, hasChecksum } = (await load()) ?? {}
       const changed = change(saved)
-      if (changed !== saved) await writeDurably(name, `${JSON.stringify(changed)}\n`, 0o600)
+      if (changed === saved && hasChecksum) return changed
+      await writeDurably(name, `${JSON.stringify({ ...changed, checksum: crc32(JSON.stringify(changed)) })}\n`, 0o600)
       return changed
     },
   }

@@ -1,6 +1,6 @@
 import { BlockList } from '../../shared/blocks/block-list.ts'
 import type { Scanned } from '../../shared/blocks/scan.ts'
-import { type Change, type Database, encodeJson } from '../../shared/disk/database.ts'
+import { type Change, type Database, encodeJson, getJson } from '../../shared/disk/database.ts'
 import type { Digest, OriginPath } from '../../shared/ids.ts'
 import { Mutex } from '../../shared/waiting.ts'
 
@@ -26,7 +26,7 @@ export class OriginLedger {
   }
 
   entry(path: OriginPath): Promise<LedgerEntry | undefined> {
-    return this.#database.getJson(filePrefix + path)
+    return getJson(this.#database, filePrefix + path)
   }
 
   async *paths(digest?: Digest): AsyncGenerator<OriginPath> {

@@ -4,7 +4,6 @@ import { join } from 'node:path'
 import { inPagesOf } from '../../shared/batcher.ts'
 import { unpack } from '../../shared/blocks/packing.ts'
 import { claimDataDirectory } from '../../shared/disk/data-directory.ts'
-import { Database } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Log } from '../../shared/log.ts'
@@ -12,6 +11,7 @@ import { Parts } from '../../shared/parts.ts'
 import { mayBeManifest } from '../../shared/tree/manifest.ts'
 import { mapConcurrently } from '../../shared/waiting.ts'
 import { fileVault, sharedVault } from '../access/vault.ts'
+import { openIndex } from '../index/open-index.ts'
 import { keys } from '../store/keys.ts'
 import { aliases, published } from '../store/records.ts'
 import { Store } from '../store/store.ts'
@@ -85,7 +85,12 @@ export async function migrate(
   if (!secrets) throw new PeercacheError('invalid', `no tracker has run in ${data}; a new one needs only --redis`)
   await claimDataDirectory(data, 'tracker')
   const { migration, stop } = await Parts.assemble(async (parts): Promise<{ migration: Migration }> => {
-    const database = parts.add(await Database.open(join(data, 'index')))
+    const database = parts.add(await openIndex(data, log))
+    const own = new LevelState(database)
+    const openStore = (state: SharedState): Promise<Store> =>
+      Store.open(join(data, 'volumes'), database, state, { expireMs: Infinity }, log)
+    // Trackers drop every blob that has no record, so records that are known to be incomplete must not be moved.
+    await (await openStore(own)).requireCompleteIndex(data)
     const redis = parts.add(await RedisConnection.open(url))
     const swap = (expected?: Founding, next?: Founding): Promise<Founding | undefined> =>
       swapFounding(redis, url.prefix, expected, next)
@@ -116,13 +121,12 @@ export async function migrate(
     }
     const migration: Migration = { outcome: stamp === undefined ? 'moved' : 'restored', records: 0, keys: 0 }
     if (stamp === undefined) {
-      const own = new LevelState(database)
       await WeedLog.open(own, database)
       migration.records = await copyTable(published, own, state, onCopied)
       migration.keys = await copyTable(keys, own, state, onCopied)
       for (const table of [aliases, keepPages, weeds] as Table<unknown>[]) await copyTable(table, own, state, onCopied)
     } else {
-      const store = parts.add(await Store.open(join(data, 'volumes'), database, state, { expireMs: Infinity }, log))
+      const store = parts.add(await openStore(state))
       migration.records = await restoreRecords(store, onCopied)
     }
     await writeFoundingStamp(data, founding.stamp)

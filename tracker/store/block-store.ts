@@ -35,6 +35,8 @@ export class BlockStore {
   readonly #pins = new Map<string, { count: number; idle?: Place }>()
   /** By volume, the bytes of notes that compaction has put there. */
   readonly carriedNotes = new Map<number, number>()
+  /** Found damaged at the place that the index still has for them. A sync that fails leaves them here. */
+  readonly #corrupt = new Set<string>()
   /** On their way out of the index. */
   readonly #dying = new Set<string>()
   readonly #additions = new Batcher<Stored, never>((blocks) => this.#addAll(blocks), {
@@ -79,22 +81,26 @@ export class BlockStore {
     }
   }
 
+  /** Whether some block is known to be lost or damaged. */
+  get hasDamage(): boolean {
+    return this.index.lost.size + this.#corrupt.size > 0
+  }
+
   /** As far as is known without reading it. */
   isWhole(list: BlockList): boolean {
-    const { lost } = this.index
-    return lost.size === 0 || !keysOf(list).some((key) => lost.has(key))
+    return !this.hasDamage || !keysOf(list).some((key) => this.index.lost.has(key) || this.#corrupt.has(key))
   }
 
   /**
-   * Reads the block: so a publisher is asked for one that has rotted or cannot be read.
-   * A read error may pass, so it never takes a block out of the index; a new copy just takes its place.
+   * Reads the block: so a publisher is asked for one that has rotted or cannot be read. With `durable`, a copy that is not
+   * synced yet does not count. A read error may pass, so it never takes a block out of the index; a new copy just takes its place.
    */
-  async hasSound(hash: Buffer): Promise<boolean> {
+  async hasSound(hash: Buffer, { durable } = { durable: false }): Promise<boolean> {
     const key = hash.toString('hex')
-    const place = this.#dying.has(key) ? undefined : await this.#place(key)
-    const stored = place && (await this.volumes.read(place, hash).catch(() => undefined))
+    const { failedSyncs } = this
+    const stored = this.#dying.has(key) ? undefined : await this.read(hash).catch(() => undefined)
     if (stored) letGo(stored.bytes)
-    return Boolean(stored)
+    return Boolean(stored) && !(durable && (this.#unsynced.has(key) || failedSyncs !== this.failedSyncs))
   }
 
   /** For a pinned block that is not there sound. It is compressed here, once, where that pays. */
@@ -229,13 +235,14 @@ export class BlockStore {
     const block = place && (await this.volumes.read(place, hash))
     if (block || !place) return block
     this.#noteDamage(key, place)
-    await this.#sync([]).finally(() => this.#dying.clear())
+    await this.#sync([])
     return undefined
   }
 
   #noteDamage(key: string, place: Place | undefined): void {
     this.log.error({ ...place, hash: key }, 'damaged block in the store')
-    this.#dying.add(key)
+    this.#unsynced.delete(key)
+    this.#corrupt.add(key)
   }
 
   #notePlace(key: string, { uses, place }: Entry): void {
@@ -254,6 +261,7 @@ export class BlockStore {
     const accepted: boolean[] = []
     const edit = (entries: ReadonlyMap<string, Entry>): Change[] => {
       const entryOf = (key: string): Entry => entries.get(key) as Entry
+      for (const key of this.#corrupt) entryOf(key).place = undefined
       for (const [key, place] of this.#unsynced) entryOf(key).place = place
       for (const key of this.#dying) entryOf(key).place = undefined
       const isSafe = (turnover: Turnover): boolean =>
@@ -275,9 +283,10 @@ export class BlockStore {
       if (this.#pins.size > 0) entries.forEach((entry, key) => this.#notePlace(key, entry))
       return changes
     }
-    await this.index.revise([...this.#unsynced.keys(), ...this.#dying, ...keys], edit, (changes) =>
+    await this.index.revise([...this.#unsynced.keys(), ...this.#corrupt, ...this.#dying, ...keys], edit, (changes) =>
       this.#write(changes),
     )
+    this.#corrupt.clear()
     if (this.volumes.activeIsFull) await this.volumes.seal()
     return accepted
   }

@@ -81,13 +81,17 @@ export class Store implements BlockSource {
     )
   }
 
-  /** Makes it ready to serve, and starts its upkeep. `data` is for the error. */
-  async start(data: string): Promise<void> {
+  /** Fails if the index is known to lack part of what the volumes hold. `data` is for the error. */
+  async requireCompleteIndex(data: string): Promise<void> {
     if ((await this.volumes.isAdopting()) || (await this.volumes.hasStrays()))
       throw new PeercacheError(
         'invalid',
         `the index of ${data} does not know all its volumes; run: peercache check --data ${data}`,
       )
+  }
+
+  /** Makes it ready to serve, and starts its upkeep. */
+  async start(): Promise<void> {
     await this.blocks.noteShortVolumes()
     this.keeper.start()
   }
@@ -135,8 +139,8 @@ export class Store implements BlockSource {
         const [blob, list] = [blobs[position], lists[position]]
         if (!blob || !hasAlias(blob, claim)) return false
         if (!list || !this.blocks.isWhole(list)) return this.mirrors !== undefined
-        for (let index = 0; thorough && index < list.count; index++) {
-          if (list.size <= limits.stretchBytes && !(await this.blocks.hasSound(list.hash(index)))) return false
+        for (let index = 0; thorough && list.size <= limits.stretchBytes && index < list.count; index++) {
+          if (!(await this.blocks.hasSound(list.hash(index), { durable: true }))) return false
         }
         return true
       })
@@ -154,7 +158,7 @@ export class Store implements BlockSource {
   async use(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]> {
     const { mirrors } = this
     const records = await this.records.use([...new Set(digests)])
-    if (mirrors || this.blocks.index.lost.size > 0) {
+    if (mirrors || this.blocks.hasDamage) {
       const recorded = [...records.keys()]
       const whole = await this.#areWhole(recorded)
       const absent = recorded.filter((_, position) => !whole[position])

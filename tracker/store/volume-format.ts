@@ -47,16 +47,17 @@ function readHeader(bytes: Buffer, position: number): Header | undefined {
 }
 
 /**
- * The headers before `end`, in order. Where there is none, or the caller answers one with `false`, it yields
+ * The headers from `first` up to `end`, in order. Where there is none, or the caller answers one with `false`, it yields
  * `undefined` and searches on for the next.
  */
 export async function* headersOf(
   file: FileHandle,
   end: number,
+  first = 0,
 ): AsyncGenerator<Header | undefined, void, boolean | undefined> {
   let [window, start]: [Buffer, number] = [Buffer.alloc(0), 0]
   let searching = false
-  for (let position = 0; position < end;) {
+  for (let position = first; position < end;) {
     if (position + headerBytes > start + window.length) {
       letGo(window)
       ;[window, start] = [await readAt(file, position, Math.min(limits.minBlockBytes, end - position)), position]

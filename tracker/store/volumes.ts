@@ -8,6 +8,7 @@ import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../share
 import { OpenFiles } from '../../shared/disk/open-files.ts'
 import { ignoreAbsent } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
+import { incompleteKey } from '../index/open-index.ts'
 import { type Header, headerBytes, headersOf, type Stored, writeHeader } from './volume-format.ts'
 
 /** Where a block's bytes are, and how to tell that they are still the ones that were put there. */
@@ -20,12 +21,20 @@ export interface Place {
   crc: number
 }
 
+/** A part of a volume's file. */
+export interface Extent {
+  volume: number
+  path: string
+  start: number
+  end: number
+}
+
 const lengthPrefix = 'volume:'
-const adoptingKey = 'volumes-adopting'
 const nameOf = (volume: number): string => String(volume).padStart(8, '0')
 
 /**
- * The store's append-only files. The index has each one's synced length; what a crash left beyond that is cut off.
+ * The store's append-only files. The index has each one's synced length; what a crash left beyond that, the tail,
+ * is never cut off or written over: it counts as dead space until the volume is compacted.
  * Appends and syncs must not overlap one another. Reads may run at any time.
  */
 export class Volumes {
@@ -33,6 +42,8 @@ export class Volumes {
   readonly #directory: string
   readonly #database: Database
   readonly #syncedBytes = new Map<number, number>()
+  /** As found at the start. */
+  readonly #tailBytes = new Map<number, number>()
   readonly #reading = new OpenFiles('r')
   readonly #reads = new Batcher<Place, Promise<Buffer | undefined>>((places) =>
     Promise.resolve(this.#readTogether(places)),
@@ -63,6 +74,9 @@ export class Volumes {
     // A file that the index does not know is from an index that was lost. It is left for `check` to adopt.
     const onDisk = await volumes.#onDisk()
     volumes.#highest = [...onDisk, ...volumes.#syncedBytes.keys()].reduce((one, other) => Math.max(one, other), 0)
+    for (const { volume, start, end } of await volumes.tails()) volumes.#tailBytes.set(volume, end - start)
+    const last = volumes.#highest
+    if ((await volumes.diskBytes(last)) !== (volumes.#syncedBytes.get(last) ?? 0)) await volumes.retire(last)
     return volumes
   }
 
@@ -75,7 +89,8 @@ export class Volumes {
   }
 
   lengthOf(volume: number): number {
-    return this.#active?.volume === volume ? this.#active.end : (this.#syncedBytes.get(volume) ?? 0)
+    if (this.#active?.volume === volume) return this.#active.end
+    return (this.#syncedBytes.get(volume) ?? 0) + (this.#tailBytes.get(volume) ?? 0)
   }
 
   /** The one that is being filled, or would be. */
@@ -84,33 +99,46 @@ export class Volumes {
   }
 
   /** Every volume on disk, with the length that counts: for one that the index does not know, all of it. */
-  async files(): Promise<{ volume: number; path: string; length: number }[]> {
+  async files(): Promise<Extent[]> {
     const files = []
     for (const volume of await this.#onDisk()) {
-      files.push({
-        volume,
-        path: this.#pathOf(volume),
-        length: this.#syncedBytes.get(volume) ?? (await this.diskBytes(volume)),
-      })
+      const end = this.#syncedBytes.get(volume) ?? (await this.diskBytes(volume))
+      files.push({ volume, path: this.#pathOf(volume), start: 0, end })
     }
     return files
   }
 
+  /** For a store that nothing is being written to. */
+  async tails(): Promise<Extent[]> {
+    const tails = []
+    for (const [volume, start] of this.#syncedBytes) {
+      const end = await this.diskBytes(volume)
+      if (end > start) tails.push({ volume, path: this.#pathOf(volume), start, end })
+    }
+    return tails
+  }
+
+  /** Counts a volume's tail, which must have been synced, as part of it up to `end`. */
+  async extend(volume: number, end: number): Promise<void> {
+    await this.#recordLength(volume, end, [])
+    this.#tailBytes.set(volume, (await this.diskBytes(volume)) - end)
+  }
+
   /** Takes in those that the index does not know. Until `endAdopting`, their blocks would look dead, so no tracker starts. */
-  async adopt(files: { volume: number; length: number }[]): Promise<void> {
-    for (const { volume, length } of files)
-      if (!this.has({ volume })) await this.#recordLength(volume, length, [[adoptingKey, Buffer.alloc(0)]])
+  async adoptStrays(): Promise<void> {
+    for (const { volume, end } of await this.files())
+      if (!this.has({ volume })) await this.#recordLength(volume, end, [[incompleteKey, Buffer.alloc(0)]])
     // Whatever is written next goes in a new one.
     await this.retire(this.#highest)
   }
 
   async isAdopting(): Promise<boolean> {
-    return (await this.#database.get(adoptingKey)) !== undefined
+    return (await this.#database.get(incompleteKey)) !== undefined
   }
 
   /** Whether some volume has what the index knows nothing of. */
   async hasStrays(): Promise<boolean> {
-    return (await this.files()).some((file) => !this.has(file) && file.length > 0)
+    return (await this.files()).some((file) => !this.has(file) && file.end > 0)
   }
 
   /** Those whose file is gone or cut short, with what is left of it. */
@@ -124,7 +152,7 @@ export class Volumes {
   }
 
   endAdopting(): Promise<void> {
-    return this.#database.write([[adoptingKey, undefined]], { durable: true })
+    return this.#database.write([[incompleteKey, undefined]], { durable: true })
   }
 
   has(place: Pick<Place, 'volume'> | undefined): boolean {
@@ -229,6 +257,7 @@ export class Volumes {
     await syncDirectory(this.#directory)
     await this.#database.write([[lengthPrefix + nameOf(volume), undefined]])
     this.#syncedBytes.delete(volume)
+    this.#tailBytes.delete(volume)
   }
 
   /** `undefined` if the volume is damaged there. */
@@ -280,7 +309,7 @@ export class Volumes {
     }
     const volume = this.#highest
     const end = this.#syncedBytes.get(volume) ?? 0
-    await withFile(this.#pathOf(volume), 'a', (file) => file.truncate(end))
+    await withFile(this.#pathOf(volume), 'a', () => Promise.resolve())
     await syncDirectory(this.#directory)
     return { volume, end, file: await open(this.#pathOf(volume), 'r+') }
   }

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { inPages } from '../../shared/batcher.ts'
-import type { Database } from '../../shared/disk/database.ts'
+import { type Database, getJson } from '../../shared/disk/database.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { fingerprintBytes, FingerprintSet } from '../../shared/fingerprints.ts'
 import { KiB } from '../../shared/limits.ts'
@@ -57,9 +57,9 @@ async function writePages(state: SharedState, { order, keep }: Weed): Promise<vo
 
 /** Format 1 had these in keys of their own. */
 async function takeOver(state: SharedState, database: Database): Promise<void> {
-  const generation = await database.getJson<Generation>('generation')
+  const generation = await getJson<Generation>(database, 'generation')
   if (!generation) return
-  const [order, keep] = [await database.getJson<WeedOrder>('weed-order'), await database.get('weed-keep')]
+  const [order, keep] = [await getJson<WeedOrder>(database, 'weed-order'), await database.get('weed-keep')]
   if (order && keep) await writePages(state, { order, keep: new FingerprintSet(keep) })
   const unfinishedBy = (await database.get('weed-unfinished')) && 'format 1'
   await state.update(weeds, headName, (head) => head ?? { generation, order, unfinishedBy })

@@ -1,0 +1,177 @@
+/** Opens the two copies of a tracker's index. One that is damaged, missing or behind is first rebuilt from the other. */
+import { rename, rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import type { Change, Database } from '../../shared/disk/database.ts'
+import { syncDirectory } from '../../shared/disk/files.ts'
+import { LevelDatabase } from '../../shared/disk/level-database.ts'
+import { findDamagedFile } from '../../shared/disk/level-files.ts'
+import { causeOf, explain, ignoreAbsent, PeercacheError } from '../../shared/errors.ts'
+import { limits } from '../../shared/limits.ts'
+import type { Log } from '../../shared/log.ts'
+import { type Chain, extendChain, hasGap, isChainKey, readChain } from './chain.ts'
+import { RedundantDatabase } from './redundant-database.ts'
+
+/** The index has this key from when it is known to have lost entries until `check` has recovered them from the volumes. */
+export const incompleteKey = 'volumes-adopting'
+
+const noChain: Chain = { started: false, commits: [], writes: [] }
+
+/** One copy of the index, and what has been found out about it. */
+class Copy {
+  level: LevelDatabase | undefined
+  chain = noChain
+  /** 0 until it has been read through. */
+  entries = 0
+  damage: string | undefined
+
+  constructor(readonly path: string) {}
+
+  get commits(): number {
+    return this.chain.commits.at(-1) ?? 0
+  }
+
+  /** One whose files are damaged stays closed, which keeps the evidence. */
+  async open(): Promise<void> {
+    const file = await findDamagedFile(this.path)
+    if (file !== undefined) this.damage = `${join(this.path, file)} is damaged`
+    else await this.#attempt(() => this.#load())
+    if (hasGap(this.chain)) this.damage ??= `${this.path} has lost writes`
+  }
+
+  async readThrough(): Promise<void> {
+    if (this.damage === undefined) await this.#attempt(() => this.#count())
+  }
+
+  /** Opens it whatever its state, and deletes the entries that are damaged. What Level cannot read counts as empty. */
+  async salvage(): Promise<void> {
+    const isRead = await this.#attempt(async () => {
+      await (this.level ??= await LevelDatabase.open(this.path)).dropDamaged()
+      await this.#load()
+      await this.#count()
+    })
+    if (!isRead) await this.putAside()
+  }
+
+  async putAside(): Promise<void> {
+    await this.close()
+    await rename(this.path, `${this.path}.damaged-${Date.now()}`).catch(ignoreAbsent)
+    ;[this.chain, this.entries] = [noChain, 0]
+  }
+
+  /** It gets no chain, so one that is cut short is never taken for whole. */
+  async fillFrom(source: LevelDatabase): Promise<LevelDatabase> {
+    await this.close()
+    await rm(this.path, { recursive: true, force: true })
+    const level = (this.level = await LevelDatabase.open(this.path))
+    let [page, bytes] = [[] as Change[], 0]
+    for await (const [key, value] of source.entries()) {
+      if (!isChainKey(key)) page.push([key, value])
+      if ((bytes += key.length + value.length) < limits.indexCopyBytes) continue
+      await level.write(page, { durable: true })
+      ;[page, bytes] = [[], 0]
+    }
+    await level.write(page, { durable: true })
+    return level
+  }
+
+  async close(): Promise<void> {
+    await this.level?.close()
+    this.level = undefined
+  }
+
+  async #load(): Promise<void> {
+    this.chain = await readChain((this.level ??= await LevelDatabase.open(this.path)))
+  }
+
+  async #count(): Promise<void> {
+    this.entries = 0
+    for await (const [key] of this.level?.entries() ?? []) if (!isChainKey(key)) this.entries++
+  }
+
+  /** Returns whether `step` succeeded. Its failure counts as damage, unless that has some other cause. */
+  async #attempt(step: () => Promise<void>): Promise<boolean> {
+    try {
+      await step()
+      return true
+    } catch (error) {
+      if (LevelDatabase.isUnavailable(error)) throw error
+      this.damage ??= causeOf(error)
+      return false
+    }
+  }
+}
+
+/** Sorts the copy that has had more of the writes first. Between equals, the order stays. */
+function byCompleteness(one: Copy, other: Copy): number {
+  const [mine, theirs] = [one.chain.writes, other.chain.writes]
+  return (
+    other.commits - one.commits ||
+    mine.length - theirs.length ||
+    (theirs.at(-1) ?? 0) - (mine.at(-1) ?? 0) ||
+    other.entries - one.entries
+  )
+}
+
+function areEqual(one: Copy, other: Copy): boolean {
+  const isIntact = ({ damage, chain }: Copy): boolean => damage === undefined && chain.writes.length === 1
+  return isIntact(one) && isIntact(other) && byCompleteness(one, other) === 0
+}
+
+/** The copy that has every durable write, if either can be shown to. */
+function completeCopy(primary: Copy, secondary: Copy): Copy | undefined {
+  const [best, other] = [primary, secondary].filter(({ damage }) => damage === undefined).sort(byCompleteness)
+  // Neither has a chain in a new directory, or in one of format 2, which has only the primary.
+  if (!best?.chain.started) return other && primary
+  return best.commits >= Math.max(primary.commits, secondary.commits) ? best : undefined
+}
+
+/** Makes the best of two copies of which neither is complete, and marks it so that no tracker runs on it as it is. */
+async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
+  for (const copy of [primary, secondary]) await copy.salvage()
+  const [best, other] = [primary, secondary].sort(byCompleteness) as [Copy, Copy]
+  if (other.entries > 0) await other.putAside()
+  best.level ??= await LevelDatabase.open(best.path)
+  await best.level.write([[incompleteKey, Buffer.alloc(0)]], { durable: true })
+  return best
+}
+
+/** Returns the chain that both then have. */
+async function rebuild(target: Copy, source: Copy): Promise<Chain> {
+  const level = source.level as LevelDatabase
+  const { changes, chain } = extendChain(source.chain, true)
+  await level.write(changes, { durable: true })
+  const filled = await target.fillFrom(level)
+  await filled.write(extendChain({ ...source.chain, started: false }, true).changes, { durable: true })
+  return chain
+}
+
+/**
+ * Fails if neither copy is complete. With `repair`, which is for `check`, it reads both copies through, and
+ * does not fail then: it goes on with what is left.
+ */
+export async function openIndex(data: string, log: Log, { repair } = { repair: false }): Promise<Database> {
+  const copies = [new Copy(join(data, 'index')), new Copy(join(data, 'index-copy'))] as const
+  const [primary, secondary] = copies
+  try {
+    for (const copy of copies) await copy.open()
+    if (repair || !areEqual(primary, secondary)) for (const copy of copies) await copy.readThrough()
+    let { chain } = primary
+    if (!areEqual(primary, secondary)) {
+      const cause = copies.flatMap(({ damage }) => damage ?? []).join(', and ')
+      let source = completeCopy(primary, secondary)
+      if (!source && !repair)
+        throw new PeercacheError('invalid', `the index has lost entries: ${cause}; run: peercache check --data ${data}`)
+      if (!source) log.warn({ cause }, 'the index has lost entries; recovering them from the volumes')
+      source ??= await salvage(primary, secondary)
+      const target = source === primary ? secondary : primary
+      if (source.damage === undefined && source.chain.started)
+        log.warn({ path: target.path, cause: cause || 'it is behind' }, 'rebuilding a copy of the index from the other')
+      chain = await rebuild(target, source)
+      await syncDirectory(data)
+    }
+    return new RedundantDatabase(primary.level as LevelDatabase, secondary.level as LevelDatabase, chain, log)
+  } catch (error) {
+    await Promise.allSettled(copies.map((copy) => copy.close()))
+    throw explain(error, `cannot open the index in ${data}`)
+  }
+}

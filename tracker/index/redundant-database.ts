@@ -1,0 +1,109 @@
+import { Batcher } from '../../shared/batcher.ts'
+import type { Change, Database } from '../../shared/disk/database.ts'
+import type { LevelDatabase } from '../../shared/disk/level-database.ts'
+import { PeercacheError } from '../../shared/errors.ts'
+import type { Log } from '../../shared/log.ts'
+import { Mutex } from '../../shared/waiting.ts'
+import { type Chain, extendChain, readChain } from './chain.ts'
+
+/** Two Level databases that get every write, so that either can be rebuilt from the other. Reads go to the primary. */
+export class RedundantDatabase implements Database {
+  readonly #writing = new Mutex()
+  /** Writes that wait together share one sync of each copy, and the two syncs run at once. */
+  readonly #writes = new Batcher<{ changes: readonly Change[]; durable: boolean }, never>(
+    (writes) =>
+      this.#writing.run(() =>
+        this.#apply(
+          writes.flatMap(({ changes }) => changes),
+          writes.some(({ durable }) => durable),
+        ),
+      ),
+    { width: 1 },
+  )
+  /** The keys of a write that failed, and so may have reached just one copy. */
+  #unsettled: Set<string> | undefined
+  #hasReported = false
+
+  /** The two must be equal, and both have `chain`. */
+  constructor(
+    private readonly primary: LevelDatabase,
+    private readonly secondary: LevelDatabase,
+    private chain: Chain,
+    private readonly log: Log,
+  ) {}
+
+  async get(key: string): Promise<Buffer | undefined> {
+    return (await this.primary.get(key)) ?? (this.secondary.hasSync(key) ? this.#reread(key) : undefined)
+  }
+
+  async getMany(keys: string[]): Promise<(Buffer | undefined)[]> {
+    const values = await this.primary.getMany(keys)
+    for (const [position, key] of keys.entries())
+      if (!values[position] && this.secondary.hasSync(key)) values[position] = await this.#reread(key)
+    return values
+  }
+
+  scan(prefix: string, below?: string, above?: string): AsyncGenerator<[string, Buffer]> {
+    return this.primary.scan(prefix, below, above)
+  }
+
+  async write(changes: readonly Change[], { durable = false } = {}): Promise<void> {
+    await this.#writes.ask({ changes, durable })
+  }
+
+  async recover(): Promise<void> {
+    if (this.#unsettled) await this.#writing.run(() => this.#settle())
+  }
+
+  async close(): Promise<void> {
+    await this.write([]).catch(() => undefined)
+    await this.#writing.run(() => this.secondary.close().finally(() => this.primary.close()))
+  }
+
+  async #apply(given: Change[], durable: boolean): Promise<never[]> {
+    await this.#settle()
+    if (given.length === 0) return []
+    const next = extendChain(this.chain, durable)
+    const changes = [...given, ...next.changes]
+    const outcomes = await Promise.allSettled([
+      this.primary.write(changes, { durable }),
+      this.secondary.write(changes, { durable }),
+    ])
+    const failure = outcomes.find((outcome) => outcome.status === 'rejected')
+    if (failure) {
+      this.#unsettled = new Set(changes.map(([key]) => key))
+      throw failure.reason
+    }
+    this.chain = next.chain
+    return []
+  }
+
+  /** After a failed write, makes the secondary say what the primary says. */
+  async #settle(): Promise<void> {
+    if (!this.#unsettled) return
+    await this.primary.recover()
+    const keys = [...this.#unsettled]
+    const values = await this.primary.getMany(keys)
+    await this.secondary.write(
+      keys.map((key, position) => [key, values[position]]),
+      { durable: true },
+    )
+    this.chain = await readChain(this.primary)
+    this.#unsettled = undefined
+  }
+
+  /**
+   * For a key that only the secondary seemed to have. Either a write was under way, or a table has been damaged since the
+   * start: a flipped bit in a key or a Bloom filter makes Level say that the key is not there.
+   */
+  #reread(key: string): Promise<Buffer | undefined> {
+    return this.#writing.run(async () => {
+      const value = await this.primary.get(key)
+      if (value || this.#unsettled?.has(key) || !this.secondary.hasSync(key)) return value
+      const message = "the two copies of the tracker's index differ; check its disk, stop it, and run peercache check"
+      if (!this.#hasReported) this.log.error({ key }, message)
+      this.#hasReported = true
+      throw new PeercacheError('failed', message)
+    })
+  }
+}
