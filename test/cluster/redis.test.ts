@@ -202,6 +202,28 @@ test(
   },
 )
 
+test(
+  'a tracker whose database Redis refuses never uses database 0, at its start or on a later connection',
+  needsRedis,
+  async (t) => {
+    const [servers, data] = [await RedisServers.open(t), await scratch(t)]
+    const redis = await servers.single('databases 2')
+    const refused = await peercache(['tracker', '--data', data, '--listen', '127.0.0.1:0', '--redis', `${redis.url}/2`])
+    assertFailure(refused, 1, /refuses database 2: ERR DB index is out of range; check the number in --redis/)
+
+    const cluster = await ShardedCluster.on(t, `${redis.url}/1`, 1)
+    const [agent] = await withAgents(cluster)
+    await redis.cli('acl', 'setuser', 'default', '-select')
+    await redis.cli('client', 'kill', 'type', 'normal')
+    await assert.rejects(agent.put(Buffer.from('refused')), /refuses database 1: NOPERM/)
+    await until('it says so', async () => (await metric(cluster.tracker, 'redis_up')) === 0)
+    await redis.cli('acl', 'setuser', 'default', '+select')
+    await until('it is in touch again', async () => (await metric(cluster.tracker, 'redis_up')) === 1)
+    await agent.put(Buffer.from('stored'))
+    assert.equal(await redis.cli('dbsize'), '0')
+  },
+)
+
 test('a tracker names what is wrong with its Redis, and never its password', needsRedis, async (t) => {
   const [servers, data] = [await RedisServers.open(t), await scratch(t)]
   const secure = await servers.secure('right-secret')

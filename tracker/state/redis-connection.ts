@@ -79,6 +79,8 @@ export class RedisConnection {
   readonly #ready = new Bell()
   /** Why the client last lost or failed to make its connection. */
   #trouble: string | undefined
+  /** Why Redis will not select the database, if it refused to on the latest connection. */
+  #refusal: PeercacheError | undefined
   /** When the first of the commands that have failed in a row was sent. */
   #failingSinceMs: number | undefined
 
@@ -91,8 +93,21 @@ export class RedisConnection {
       this.#trouble = causeOf(error.lastNodeError ?? error)
     }
     client.on('error', note).on('node error', note)
+    // After a refused SELECT the client would carry on in database 0, where another cluster may be.
+    let isSelected = true
+    client.on('connect', () => (isSelected = true))
+    client.on('error', (error: Error & { command?: { name: string } }) => {
+      if (error.command?.name !== 'select' || error.name !== 'ReplyError') return
+      isSelected = false
+      const message = `${this.name} refuses database ${url.database}: ${error.message}; check the number in --redis, or use database 0 with ?prefix=NAME`
+      const hasOtherCause = passing.test(error.message) || error.message.includes('NOAUTH')
+      this.#refusal = hasOtherCause ? undefined : new PeercacheError('failed', message)
+      client.disconnect(true)
+      this.#ready.ring()
+    })
     client.on('ready', () => {
-      this.#trouble = undefined
+      if (!isSelected) return
+      this.#trouble = this.#refusal = undefined
       this.#ready.ring()
     })
   }
@@ -150,6 +165,7 @@ export class RedisConnection {
         }
       } catch (error) {
         signal.throwIfAborted()
+        if (this.#refusal) throw this.#refusal
         const isReply = error instanceof Error && error.name === 'ReplyError'
         cause = isReply ? error.message : (this.#trouble ?? 'the connection is down')
         if (refused.test(cause))
