@@ -57,6 +57,11 @@ export function causeOf(error: unknown): string {
   return systemCauses[systemCode(error) ?? ''] ?? (error instanceof Error ? error.message : String(error))
 }
 
+/** Whether this host has run out of descriptors, memory or ports. A call that fails so says nothing of the other side. */
+export function isLocalShortage(error: unknown): boolean {
+  return ['EMFILE', 'ENFILE', 'ENOBUFS', 'ENOMEM', 'EADDRNOTAVAIL'].includes(systemCode(error) ?? '')
+}
+
 /** Says what was being done when `error` struck, unless it explains itself already. */
 export function explain(error: unknown, doing: string): PeercacheError {
   if (error instanceof PeercacheError) return error

@@ -1,6 +1,7 @@
 import { equals } from 'uint8arrays/equals'
 import { formatAddress } from '../shared/address.ts'
 import { type BlockList, sha256 } from '../shared/blocks/block-list.ts'
+import { hasCode, isLocalShortage } from '../shared/errors.ts'
 import { digestToBytes } from '../shared/ids.ts'
 import { limits } from '../shared/limits.ts'
 import type { Log } from '../shared/log.ts'
@@ -60,8 +61,10 @@ export class Checker {
     for (const check of this.disputes.next(performance.now())) {
       void this.#run(network, check).then((verdict) => {
         this.disputes.settle(check, verdict, performance.now())
-        if (verdict !== 'moot') this.counts[verdict === 'passed' ? 'passed' : 'failed']++
-        if (verdict !== 'moot') this.onVerdict(check, verdict)
+        if (verdict !== 'moot' && verdict !== 'postponed') {
+          this.counts[verdict === 'passed' ? 'passed' : 'failed']++
+          this.onVerdict(check, verdict)
+        }
         const { peer, digest } = check
         this.log.info({ peer: peer.id, address: formatAddress(peer), digest, verdict }, 'peer checked')
         this.#startDue()
@@ -70,8 +73,12 @@ export class Checker {
   }
 
   async #run(network: Network, check: Check): Promise<Verdict> {
-    const list = await this.catalog.blockList(check.digest).catch(() => undefined)
-    if (!list) return 'moot'
+    let list: BlockList
+    try {
+      list = await this.catalog.blockList(check.digest)
+    } catch (error) {
+      return hasCode(error, 'not-found') ? 'moot' : 'postponed'
+    }
     let link: Link | undefined
     try {
       link = (await network.dialAgent(check.peer, deadline(limits.checkStepMs))).link
@@ -83,8 +90,8 @@ export class Checker {
         if (!reply.working) return judge(reply, check, list, index)
       }
       return 'silent'
-    } catch {
-      return 'silent'
+    } catch (error) {
+      return isLocalShortage(error) || this.#ending.signal.aborted ? 'postponed' : 'silent'
     } finally {
       link?.close('the check is over')
     }

@@ -15,8 +15,11 @@ export interface Check extends Report {
   peer: Peer
 }
 
-/** `silent` may pass with time, so it is checked again. `moot`: the tracker no longer has the blob to judge by. */
-export type Verdict = 'passed' | 'wrong' | 'absent' | 'silent' | 'moot'
+/**
+ * `silent` may pass with time, so it is checked again. `moot`: the tracker no longer has the blob to judge by.
+ * `postponed`: a fault of the tracker's own kept it from checking, which counts against nobody.
+ */
+export type Verdict = 'passed' | 'wrong' | 'absent' | 'silent' | 'moot' | 'postponed'
 
 interface Dispute extends Report {
   notBeforeMs: number
@@ -130,6 +133,8 @@ export class Disputes {
       this.#passes.add(key, nowMs)
       this.#silences.clear(accused)
       if (silences === 0) this.#falseReports.add(reporter, nowMs)
+    } else if (verdict === 'postponed') {
+      this.#open.set(key, { ...check, notBeforeMs: nowMs + firstRetryMs, silences })
     } else if (verdict === 'silent') {
       this.#holders.setDelisted(accused, digest, true)
       this.#silences.add(accused, nowMs)

@@ -6,10 +6,10 @@ import { letGo } from '../../shared/buffers.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { formatDigest } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
-import type { Link, Replied } from '../../shared/net/link.ts'
+import type { Replied } from '../../shared/net/link.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { Sources } from '../fetch/sources.ts'
-import type { Asking, Cargo, Haul, TrackerRequest } from '../fetch/transfer.ts'
+import type { Asking, Cargo, Haul, PeerLink, TrackerRequest } from '../fetch/transfer.ts'
 import type { Uplink } from '../uplink/uplink.ts'
 import type { Assembly, Want } from './assembly.ts'
 import { missingBlob } from './block-lists.ts'
@@ -32,7 +32,7 @@ export class BundleCargo implements Cargo {
     return this.#wrong.get(peerId) ?? this.parts.assembly.wantsOf(piece)[0]
   }
 
-  fromPeer(link: Link, peer: Peer, piece: number, { cursor, linkBytesPerMs, signal, hear }: Asking): Promise<Haul> {
+  fromPeer(link: PeerLink, peer: Peer, piece: number, { cursor, linkBytesPerMs, signal, hear }: Asking): Promise<Haul> {
     return this.#haul(piece, peer, signal, async (wants) => {
       const watch = cursor === undefined ? undefined : { ...this.watch, cursor }
       const reply = await link.call('peerParts', { parts: encodeParts(wants), linkBytesPerMs, watch }, { signal })

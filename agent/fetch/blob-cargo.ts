@@ -4,13 +4,12 @@ import type { Part } from '../../shared/blocks/parts.ts'
 import { letGo } from '../../shared/buffers.ts'
 import { PeercacheError } from '../../shared/errors.ts'
 import { digestToBytes } from '../../shared/ids.ts'
-import type { Link } from '../../shared/net/link.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Uplink } from '../uplink/uplink.ts'
 import { despiteStandIn } from './file-request.ts'
-import type { Asking, Cargo, Haul, TrackerRequest } from './transfer.ts'
+import type { Asking, Cargo, Haul, PeerLink, TrackerRequest } from './transfer.ts'
 
 /** The blocks of one blob, a block to a request. */
 export class BlobCargo implements Cargo {
@@ -35,7 +34,7 @@ export class BlobCargo implements Cargo {
   }
 
   async fromPeer(
-    link: Link,
+    link: PeerLink,
     peer: Peer,
     index: number,
     { cursor, linkBytesPerMs, signal, hear }: Asking,

@@ -1,12 +1,11 @@
 import type { Part } from '../../shared/blocks/parts.ts'
-import { hasCode } from '../../shared/errors.ts'
+import { causeOf, hasCode, isLocalShortage, PeercacheError } from '../../shared/errors.ts'
 import { digestToBytes } from '../../shared/ids.ts'
 import type { Log } from '../../shared/log.ts'
 import type { Link } from '../../shared/net/link.ts'
 import { deferred, onAbort } from '../../shared/waiting.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import * as wire from '../../shared/wire/peercache_pb.ts'
-import { CacheRefusal } from '../cache/quota.ts'
 import type { Counters } from '../counters.ts'
 import type { Uplink } from '../uplink/uplink.ts'
 import type { Lease, PeerLinks } from './peer-links.ts'
@@ -20,6 +19,12 @@ export interface TransferParts {
 }
 
 export type TrackerRequest = Exclude<BlockRequest, { to: 'peer' }>
+
+/** Calls to a neighbour. */
+export type PeerLink = Pick<Link, 'call'>
+
+/** A dial or a call that failed at the neighbour, or on the way there. */
+class PeerFailure extends Error {}
 
 /** What came of a request. `short`: a peer had only some of a piece, or none. */
 export type Haul =
@@ -46,8 +51,8 @@ export interface Cargo {
   rejoin(): void
   /** The block by which to report a peer that failed over that index. */
   disputed(index: number, peerId: string): Part | undefined
-  /** A `CacheRefusal` ends the transfer. Any other failure is the peer's. */
-  fromPeer(link: Link, peer: Peer, index: number, asking: Asking): Promise<Haul>
+  /** A failure of a call on `link` is the peer's. Any other is this host's, and ends the transfer. */
+  fromPeer(link: PeerLink, peer: Peer, index: number, asking: Asking): Promise<Haul>
   /** Any failure but `unreachable` ends the transfer. */
   fromTracker(request: TrackerRequest, asking: Asking): Promise<Haul>
 }
@@ -67,6 +72,8 @@ interface Contact {
   ending: AbortController
   /** Absent before the first news, and for a complete holder. */
   cursor?: number
+  /** It is being dropped for a fault of this host's, and so is not to be reported. */
+  isBlameless?: boolean
 }
 
 /** Carries out a scheduler's actions on the network, and tells it what came of them. */
@@ -129,6 +136,7 @@ export class Transfer {
       this.#disconnect(action.peerId, action.fault === undefined)
     } else if (action.kind === 'report') {
       const { peerId: peer, fault } = action
+      if (this.#contacts.get(peer)?.isBlameless) return
       this.parts.counters.reports[fault]++
       const disputed = cargo.disputed(action.index, peer)
       this.parts.log.warn({ peer, fault, digest: disputed?.digest }, 'reporting a bad peer')
@@ -194,22 +202,40 @@ export class Transfer {
     return undefined
   }
 
-  /** Runs `talk` on a neighbour's link. It resolves with the neighbour's fault, if any; so does a failure of the link. */
-  #withPeer(peerId: string, index: number, talk: (link: Link, contact: Contact) => Promise<Fault | undefined>): void {
+  /** Runs `talk` on a neighbour's link. It resolves with the neighbour's fault, if any. */
+  #withPeer(
+    peerId: string,
+    index: number,
+    talk: (link: PeerLink, contact: Contact) => Promise<Fault | undefined>,
+  ): void {
     const contact = this.#contacts.get(peerId)
-    void contact?.lease.link
-      .then((link) => talk(link, contact))
+    if (!contact) return
+    const { signal } = contact.ending
+    const dialFailed = (error: unknown): never => {
+      contact.isBlameless = isLocalShortage(error)
+      if (contact.isBlameless) this.parts.log.warn({ peer: peerId, cause: causeOf(error) }, 'cannot dial a peer')
+      throw new PeerFailure()
+    }
+    const callFailed = (error: unknown): never => {
+      throw error instanceof PeercacheError ? new PeerFailure() : error
+    }
+    contact.lease.link
+      .then((link) => talk({ call: (...call) => link.call(...call).catch(callFailed) }, contact), dialFailed)
       .catch((error: unknown): Fault => {
-        if (error instanceof CacheRefusal) this.#ending.abort(error)
+        if (error instanceof PeerFailure || error === signal.reason) return 'unreachable'
+        // Once all is stored, a block that comes late has nowhere to go, and that matters to nobody.
+        if (!this.job.scheduler.complete) throw error
+        contact.isBlameless = true
         return 'unreachable'
       })
       .then((fault) => {
-        if (fault && !contact.ending.signal.aborted) this.job.scheduler.failed(peerId, fault, index, performance.now())
+        if (fault && !signal.aborted) this.job.scheduler.failed(peerId, fault, index, performance.now())
         this.step()
       })
+      .catch((error: unknown) => this.#ending.abort(error))
   }
 
-  async #watch(link: Link, contact: Contact): Promise<Fault | undefined> {
+  async #watch(link: PeerLink, contact: Contact): Promise<Fault | undefined> {
     const news = await link.call(
       'watch',
       { ...this.job.cargo.watch, cursor: contact.cursor },

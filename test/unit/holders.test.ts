@@ -126,6 +126,13 @@ test('a report delists until the check passes; after that, reports bring spaced 
   assert.equal(listed(holders), '', 'having passed once is no shield against a failed check')
 })
 
+test("a check that a fault of the tracker's own prevents counts against nobody, and is made again", () => {
+  const { holders, accuse, judge } = court()
+  accuse('x', 0)
+  for (let nowMs = 0; nowMs < 300_000; nowMs += 60_000) assert.equal(judge('postponed', nowMs), 1)
+  assert.deepEqual([holders.isSidelined('a'), judge('passed', 300_000), listed(holders)], [false, 1, 'a'])
+})
+
 test('a reporter who keeps being wrong can no longer delist, and can never fill the queue', () => {
   const digests = Array.from({ length: 100 }, (_, n) => `d${n}`)
   const { holders, accuse, judge } = court(digests)
