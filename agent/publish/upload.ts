@@ -4,11 +4,30 @@ import { letGo } from '../../shared/buffers.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Link, RequestInit } from '../../shared/net/link.ts'
 import type { FileRecord } from '../../shared/record.ts'
+import { onAbort, unlessAborted } from '../../shared/waiting.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
-import type { Errand } from '../errand.ts'
+import { type Errand, type Turn, Turns } from '../errand.ts'
 
 /** Blocks are offered this many bytes at a time. One batch is cut while the one before goes up. */
 const batchBytes = 4 * limits.maxBlockBytes
+
+/** A tracker refuses a link more open uploads than its limit, however idle they are. So the next one waits here. */
+const openUploads = new WeakMap<Link, Turns>()
+
+async function takeTurn(link: Link, errand: Errand): Promise<Turn> {
+  const turns = openUploads.get(link) ?? new Turns(limits.uploadsEach)
+  openUploads.set(link, turns)
+  const { moved, end } = await turns.take(errand)
+  // Those that wait then learn that the link has closed.
+  const unlisten = onAbort(link.closed, end)
+  return {
+    moved,
+    end: () => {
+      unlisten()
+      end()
+    },
+  }
+}
 
 /** One blob on its way up. Only the blocks that the tracker lacks are sent. */
 export class Upload {
@@ -20,6 +39,8 @@ export class Upload {
   /** The best rate of any batch so far. */
   #linkBytesPerMs = 0
   #sending: Promise<unknown> = Promise.resolve()
+  /** Held from the first offer until the tracker has closed the upload. */
+  #turn: Turn | undefined
 
   constructor(
     private readonly link: Link,
@@ -43,16 +64,26 @@ export class Upload {
     }
     await this.#flush()
     await this.#sending
-    return pollForRecord(
-      () => link.call('publish', { upload, claim }, { signal }),
-      (working) => errand.advance({ phase: 'checking', ...working }),
+    // The tracker keeps the upload open until it has checked it, so this goes on even if the errand ends.
+    const publishing = pollForRecord(
+      () => link.call('publish', { upload, claim }),
+      (working) => {
+        if (!signal.aborted) errand.advance({ phase: 'checking', ...working })
+        this.#turn?.moved()
+      },
     )
+    this.#sending = publishing.then(() => this.#turn?.end())
+    this.#sending.catch(() => undefined)
+    return unlessAborted(publishing, signal)
   }
 
   /** The tracker hears of it after the calls already made, which would otherwise start the upload again. */
   abandon(): void {
     const tell = (): Promise<unknown> => this.link.call('abandonUpload', { upload: this.upload })
-    this.#sending.then(tell, tell).catch(() => undefined)
+    this.#sending
+      .then(tell, tell)
+      .finally(() => this.#turn?.end())
+      .catch(() => undefined)
   }
 
   async #flush(): Promise<void> {
@@ -69,6 +100,7 @@ export class Upload {
   async #send(blocks: Block[], first: number): Promise<void> {
     const { link, upload } = this
     const { signal } = this.errand
+    const turn = (this.#turn ??= await takeTurn(link, this.errand))
     const { missing } = await link.call(
       'offerBlocks',
       { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize: this.cachedSize },
@@ -84,6 +116,7 @@ export class Upload {
           await link.call('uploadBlock', { upload, index: first + position, zstd }, { signal, payload: bytes })
         }
         this.onSent(block.bytes.length)
+        turn.moved()
         letGo(block.bytes)
       }),
     )
