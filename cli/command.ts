@@ -42,7 +42,7 @@ export const common = {
   algo: { flags: '--algo <hash>', help: 'sha-1 or sha-512, for tools that name files by those', parse: parseAlgo },
   link: {
     flags: '--link <method>',
-    help: "auto, hard, symlink or copy; auto links to the agent's cache where it may, else clones, else copies",
+    help: "auto, hard, symlink or copy; auto clones where it can, else copies; hard and symlink share the cache's files and their old times",
     parse: parseChoice('auto', 'hard', 'symlink', 'copy'),
     fallback: 'auto',
   },

@@ -5,11 +5,11 @@ import type { Fetched } from '../../shared/local-api.ts'
 import type { Tree } from '../../shared/tree/tree.ts'
 import { breather } from '../../shared/waiting.ts'
 import { ask, type Options, resultOf } from '../ask.ts'
-import { type LinkMethod, type Placed, Placer } from './placer.ts'
+import { type LinkMethod, makesLinks, type Placed, Placer } from './placer.ts'
 import { Target } from './target.ts'
 
 export interface CheckoutOptions extends Options {
-  /** `auto` unless given: a hard link where that can be, else a clone, else a copy. A writable tree is never linked. */
+  /** `auto` unless given: a clone where that can be, else a copy. `hard` and `symlink` share the cache's files, unless the tree is writable. */
   link?: LinkMethod
   /** Replace files that are in the tree's way. A directory is never replaced. */
   force?: boolean
@@ -51,7 +51,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
     return wanted
   }
   try {
-    const steps = ask('checkout', { id, links: link !== 'copy', symbolic: link === 'symlink' }, options)
+    const steps = ask('checkout', { id, links: makesLinks(link), symbolic: link === 'symlink' }, options)
     const { digest, received, peers } = await resultOf(steps, async (arrival) => {
       if (arrival.type === 'tree') {
         const tree = JSON.parse(Buffer.concat(text.splice(0)).toString()) as Tree

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto'
 import {
   chmodSync,
+  chownSync,
   closeSync,
   constants,
   copyFileSync,
@@ -11,8 +12,10 @@ import {
   openSync,
   readSync,
   rmSync,
+  type Stats,
   statSync,
   symlinkSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs'
 import { causeOf, PeercacheError, systemCode } from '../../shared/errors.ts'
@@ -22,6 +25,10 @@ import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/tr
 import type { Target } from './target.ts'
 
 export type LinkMethod = 'auto' | 'hard' | 'symlink' | 'copy'
+
+export function makesLinks(method: LinkMethod): boolean {
+  return method === 'hard' || method === 'symlink'
+}
 
 /** Files by how they were made. */
 export interface Placed {
@@ -51,7 +58,7 @@ function ownerOf({ path, dev, ino }: CacheDirectory): number | undefined {
   }
 }
 
-/** Makes a tree's files on a target's stage: links where it may, else clones, else copies. */
+/** Makes a tree's files on a target's stage: links if those were asked for, else clones, else copies. */
 export class Placer {
   readonly placed: Placed = { linked: 0, cloned: 0, copied: 0 }
   /** Whether this process could not write to the cache's files. */
@@ -62,8 +69,10 @@ export class Placer {
   /** Absent if this process cannot see it. */
   readonly #cache: string | undefined
   #chunk: Buffer | undefined
-  #mayLink: boolean
+  readonly #mayLink: boolean
   #mayClone = true
+  /** The owner and the time that this process's own files get there. */
+  #stageStats: Stats | undefined
 
   constructor(
     private readonly tree: Tree,
@@ -74,9 +83,8 @@ export class Placer {
     const owner = ownerOf(cache)
     this.#cache = owner === undefined ? undefined : cache.path
     this.isForeign = owner === undefined || ![0, owner].includes(process.getuid?.() ?? 0)
-    this.#mayLink = method !== 'copy' && tree.readOnly > 0
-    if (!this.#cache && this.#mayLink && method !== 'auto')
-      throw this.#noLinks(`${cache.path} cannot be seen from here`)
+    this.#mayLink = makesLinks(method) && tree.readOnly > 0
+    if (!this.#cache && this.#mayLink) throw this.#noLinks(`${cache.path} cannot be seen from here`)
   }
 
   /** Makes what needs no content. */
@@ -103,11 +111,7 @@ export class Placer {
     if (files.length === 0) return false
     const first = files.find(({ slice }) => !slice)
     const rest = { files, master: first ? this.#pathOf(first) : `${this.target.spare}/${blob}`, receivedBytes: 0 }
-    const how =
-      source &&
-      (this.#clone(source, rest.master)
-        ? 'cloned'
-        : (yield* this.#copyChecked(source, rest.master, this.#blob(blob))) && 'copied')
+    const how = source && (yield* this.#duplicate(source, rest.master, this.#blob(blob)))
     if (how) yield* this.#spread(rest, how)
     else this.#awaited.set(blob, rest)
     return !how
@@ -161,15 +165,13 @@ export class Placer {
       // It has all the links that it can have, or has just been weeded.
       if (code === 'EMLINK' || code === 'ENOENT') return false
       if (!['EXDEV', 'EPERM', 'EACCES', 'ENOTSUP', 'ENOSYS'].includes(code)) throw error
-      if (this.method !== 'auto')
-        throw this.#noLinks(code === 'EXDEV' ? 'it is on another file system' : causeOf(error))
-      return (this.#mayLink = false)
+      throw this.#noLinks(code === 'EXDEV' ? 'it is on another file system' : causeOf(error))
     }
   }
 
   #clone(source: string, path: string): boolean {
     try {
-      if (this.#mayClone) copyFileSync(source, path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE_FORCE)
+      if (this.#mayClone) this.#copyFile(source, path, constants.COPYFILE_FICLONE_FORCE)
     } catch (error) {
       if (systemCode(error) === 'EEXIST') throw error
       this.#mayClone = false
@@ -177,26 +179,37 @@ export class Placer {
     return this.#mayClone
   }
 
-  /** Returns false, and leaves nothing, if the source cannot be read or is not the blob. */
-  *#copyChecked(source: string, path: string, { digest, size }: TreeBlob): Steps<boolean> {
+  /** Newer versions of Node give a copy its source's times, and where they may, its source's owner. A placed file is new. */
+  #copyFile(source: string, path: string, flags: number): void {
+    copyFileSync(source, path, constants.COPYFILE_EXCL | flags)
+    const [copy, made] = [statSync(path), (this.#stageStats ??= statSync(this.target.stage))]
+    if (copy.uid !== made.uid || copy.gid !== made.gid) chownSync(path, made.uid, made.gid)
+    if (copy.mtimeMs < made.mtimeMs) utimesSync(path, new Date(), new Date())
+  }
+
+  /** Clones or copies a cached file, and hashes the result. It leaves nothing if that cannot be read or is not the blob. */
+  *#duplicate(source: string, path: string, { digest, size }: TreeBlob): Steps<'cloned' | 'copied' | undefined> {
     const hash = createHash('sha256')
-    const isWhole = yield* this.#write(source, path, 0, size, (bytes) => hash.update(bytes))
-    if (isWhole && hash.digest('hex') === digest) return true
+    const see = (bytes: Buffer): unknown => hash.update(bytes)
+    const isCloned = this.#clone(source, path)
+    const isWhole = isCloned
+      ? statSync(path).size === size && (yield* this.#read(path, 0, size, see))
+      : yield* this.#write(source, path, 0, size, see)
+    if (isWhole && hash.digest('hex') === digest) return isCloned ? 'cloned' : 'copied'
     rmSync(path)
-    return false
+    return undefined
   }
 
   *#spread({ files, master }: Rest, how: 'cloned' | 'copied'): Steps {
     const twins = new Map<number, string>()
-    const sharing = this.tree.readOnly > 0 && this.method !== 'copy'
     for (const file of files) {
       const [path, mode] = [this.#pathOf(file), modeIn(this.tree, file)]
       if (file.slice) {
         yield* this.#copy(master, file, file.slice.offset, file.slice.size)
-      } else if (sharing && linkTo(twins.get(mode), path)) {
+      } else if (this.#mayLink && linkTo(twins.get(mode), path)) {
         this.placed.linked++
       } else {
-        if (path !== master) copyFileSync(master, path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE)
+        if (path !== master) this.#copyFile(master, path, constants.COPYFILE_FICLONE)
         chmodSync(path, mode)
         twins.set(mode, path)
         this.placed[how]++
@@ -223,6 +236,20 @@ export class Placer {
     mode?: number,
   ): Steps<boolean> {
     const output = openSync(path, 'wx', 0o600)
+    try {
+      const isWhole = yield* this.#read(source ?? '', offset, size, (bytes) => {
+        each?.(bytes)
+        writeFileSync(output, bytes)
+      })
+      if (mode !== undefined) fchmodSync(output, mode)
+      return isWhole
+    } finally {
+      closeSync(output)
+    }
+  }
+
+  /** Gives that part of a file to `each`, a chunk at a time. Returns whether all of it could be read. */
+  *#read(path: string, offset: number, size: number, each: (bytes: Buffer) => void): Steps<boolean> {
     let input: number | undefined
     try {
       for (let done = 0; done < size; yield) {
@@ -230,7 +257,7 @@ export class Placer {
         let length = 0
         try {
           length = readSync(
-            (input ??= openSync(source ?? '', 'r')),
+            (input ??= openSync(path, 'r')),
             chunk,
             0,
             Math.min(chunk.length, size - done),
@@ -240,14 +267,11 @@ export class Placer {
           // Then the agent is asked for it.
         }
         if (length === 0) return false
-        each?.(chunk.subarray(0, length))
-        writeFileSync(output, chunk.subarray(0, length))
+        each(chunk.subarray(0, length))
         done += length
       }
-      if (mode !== undefined) fchmodSync(output, mode)
       return true
     } finally {
-      closeSync(output)
       if (input !== undefined) closeSync(input)
     }
   }

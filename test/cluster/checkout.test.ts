@@ -9,9 +9,10 @@ import { asUser, canSwitchUsers, mountSmallDisk, skipUnless } from '../support/r
 import { agent, archive, checkOut, cluster, fresh, needsRoot, publisher, putManifest } from '../support/tree-farm.ts'
 import { describeTree, diffTrees, entryFor, makeTree } from '../support/trees.ts'
 
+const hard = { link: 'hard' }
 const inodeOf = (...parts) => fs.statSync(join(...parts)).ino
 
-test('it links where it may; a second mode, a writable tree and --link copy get files of their own', async () => {
+test('it links when asked to; the default, a second mode, a writable tree and --link copy get files of their own', async () => {
   const entries = { a: 'same', b: 'same', c: ['same', 0o755], d: ['same', 0o755] }
   const { id } = await archive(entries)
   const [one, two, copy, soft] = [
@@ -23,10 +24,11 @@ test('it links where it may; a second mode, a writable tree and --link copy get 
   const cached = (await agent.list()).find(({ digest }) => digest === idOf('same')).path
   for (const { path } of [one, two, copy])
     assert.deepEqual(describeTree(path), { a: '444 same', b: '444 same', c: '555 same', d: '555 same' })
-  assert.deepEqual([inodeOf(one.path, 'a'), inodeOf(two.path, 'b')], [inodeOf(cached), inodeOf(cached)])
+  assert.deepEqual([inodeOf(two.path, 'a'), inodeOf(two.path, 'b')], [inodeOf(cached), inodeOf(cached)])
   assert.equal(fs.readlinkSync(join(soft.path, 'a')), cached)
   const writable = (await archive(entries, { readOnly: 0 })).id
   for (const { path } of [
+    one,
     copy,
     await checkOut(writable),
     await checkOut(writable, { link: 'hard' }),
@@ -41,6 +43,20 @@ test('it links where it may; a second mode, a writable tree and --link copy get 
   execFileSync('chmod', ['-R', 'u+w', sealed.path])
 })
 
+test('by default every placed file has the present time, and a write to one reaches no other', async () => {
+  const { id } = await archive({ a: 'old and shared', twin: 'old and shared' })
+  const first = await checkOut(id)
+  const cached = (await agent.list()).find(({ digest }) => digest === idOf('old and shared')).path
+  fs.utimesSync(cached, 1000, 1000)
+  const stampMs = fs.statSync(await placeFile(fresh(), '')).mtimeMs
+  const second = await checkOut(id)
+  for (const name of ['a', 'twin']) assert.ok(fs.statSync(join(second.path, name)).mtimeMs >= stampMs)
+  fs.chmodSync(join(first.path, 'a'), 0o644)
+  fs.writeFileSync(join(first.path, 'a'), 'edited')
+  for (const path of [join(first.path, 'twin'), join(second.path, 'a'), cached])
+    assert.equal(fs.readFileSync(path, 'utf8'), 'old and shared')
+})
+
 test('one blob may appear more often than a file can have links', async () => {
   await publisher.put(Buffer.from('often'))
   const entry = entryFor('often')
@@ -50,6 +66,7 @@ test('one blob may appear more often than a file can have links', async () => {
         files: Object.fromEntries(Array.from({ length: 70_000 }, (_, n) => [`${n % 100}/${n}`, entry])),
       })
     ).digest,
+    hard,
   )
   assert.ok(placed.linked >= 69_998 && placed.linked + placed.cloned + placed.copied === 70_000)
   for (const name of ['0/0', '99/64999', '0/65000', '99/69999'])
@@ -69,20 +86,20 @@ test('a write through a link, with size, mode and time put back, never reaches a
       path,
       fresh(),
     ])
-  const first = await checkOut(id)
+  const first = await checkOut(id, hard)
   tamper(join(first.path, '0'))
-  assert.deepEqual(describeTree((await checkOut(id)).path), right)
+  assert.deepEqual(describeTree((await checkOut(id, hard)).path), right)
   // The mending must not have gone through the user's own file.
   assert.equal(fs.readFileSync(join(first.path, '0'), 'latin1').slice(0, 4), 'evil')
   tamper(join(first.path, '1'))
   assert.deepEqual(describeTree((await checkOut(id, { link: 'copy' })).path), right)
   fs.chmodSync(join(first.path, '2'), 0o666)
-  assert.deepEqual(describeTree((await checkOut(id)).path), right)
+  assert.deepEqual(describeTree((await checkOut(id, hard)).path), right)
   await agent.stop()
   tamper(join(first.path, '3'))
   fs.rmSync(first.path, { recursive: true })
   await agent.start()
-  assert.deepEqual(describeTree((await checkOut(id)).path), right)
+  assert.deepEqual(describeTree((await checkOut(id, hard)).path), right)
   for (const bytes of contents) assert.equal(idOf(await agent.read(idOf(bytes))), idOf(bytes))
 })
 
@@ -208,12 +225,14 @@ test(
   async () => {
     const [{ id }, path] = [await archive({ file: 'GOOD in a namespace' }), fresh()]
     succeeded(
-      await agent.run(['checkout', id, path], { wrap: ['unshare', '--user', '--map-user=1000', '--map-group=1000'] }),
+      await agent.run(['checkout', id, path, '--link', 'hard'], {
+        wrap: ['unshare', '--user', '--map-user=1000', '--map-group=1000'],
+      }),
     )
     execFileSync('sh', ['-ec', 'touch -r file ../time; printf EVIL 1<>file; touch -r ../time file; rm file'], {
       cwd: path,
     })
-    assert.equal(fs.readFileSync(join((await checkOut(id)).path, 'file'), 'utf8'), 'GOOD in a namespace')
+    assert.equal(fs.readFileSync(join((await checkOut(id, hard)).path, 'file'), 'utf8'), 'GOOD in a namespace')
   },
 )
 

@@ -154,7 +154,7 @@ int main(int count, char **args) {
     agent.signal('SIGSTOP')
     const read = await readAt(file, 0, 2 * MiB).finally(() => agent.signal('SIGCONT'))
     assert.equal(idOf(read), idOf(plain))
-    await agent.checkout(tree.id, cluster.path('checked out'))
+    await agent.checkout(tree.id, cluster.path('checked out'), { link: 'hard' })
     succeeded(
       await shell(
         `cd '${cluster.path('checked out')}'; for f in *; do touch -r $f ../time; printf evil | dd of=$f conv=notrunc; touch -r ../time $f; done`,
