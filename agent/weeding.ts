@@ -9,7 +9,7 @@ import { type Dropped, isDoomed, type WeedOrder } from '../shared/weed-rule.ts'
 import { malformed } from '../shared/wire/codec.ts'
 import type { Cache, Entry } from './cache/cache.ts'
 import type { Announcer } from './uplink/announcer.ts'
-import { lookUp } from './uplink/revalidation.ts'
+import { isFinal, lookUp } from './uplink/revalidation.ts'
 import type { Session } from './uplink/sessions.ts'
 
 async function fetchKeepList(
@@ -139,7 +139,8 @@ export class Weeding {
     const answers = await lookUp(link, published.map(idOf))
     for (const [position, record] of published.entries()) {
       const answer = answers[position]
-      if (answer && 'record' in answer && !dooms(answer.record)) doomed.delete(record)
+      // One that the tracker cannot look up now is put to it again after the weed.
+      if (!isFinal(answer) || (answer && 'record' in answer && !dooms(answer.record))) doomed.delete(record)
     }
     return doomed
   }

@@ -5,6 +5,7 @@
  * the bundle, and all else (help, mistakes, config files, other commands) goes on to the full program.
  */
 import { parseArgs, type ParseArgsConfig } from 'node:util'
+import { limits } from '../shared/limits.ts'
 import type { Command } from './command.ts'
 import { checkout } from './commands/checkout.ts'
 import { get } from './commands/get.ts'
@@ -32,6 +33,9 @@ function runPlainly(command: Command | undefined, args: string[]): Promise<void>
 }
 
 const [name = '', ...args] = process.argv.slice(2)
+// libuv reads this when its thread pool is first used, which loading the full program does. Its default is 4.
+if (name === 'tracker')
+  process.env.UV_THREADPOOL_SIZE = String((Number(process.env.UV_THREADPOOL_SIZE) || 4) + limits.originThreads.slots)
 const running = runPlainly(
   [get, put, prefetch, checkout, run].find(({ usage }) => usage.startsWith(`${name} `)),
   args,

@@ -40,6 +40,8 @@ export interface ClusterStatus {
   badPeers: { reports: number; checksPassed: number; checksFailed: number }
   store: { bytes: number }
   indexing: boolean
+  /** Why the origin, or a part of it, cannot be used now. */
+  originProblem?: string
   banned: { id: string; hostname: string }[]
   /** Empty for a tracker that runs alone. */
   trackers: { address: string; weight: number; store: { bytes: number } }[]
@@ -139,6 +141,7 @@ export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
       },
       store: { bytes: Number(reply.storeBytes) },
       indexing: reply.indexing,
+      originProblem: reply.originProblem,
       trackers: reply.trackers.map((tracker) => ({
         address: formatAddress(tracker),
         weight: tracker.weight,

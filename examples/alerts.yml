@@ -19,6 +19,11 @@ groups:
         expr: peercache_store_lost_blocks > 0
         for: 15m
         annotations: { summary: 'Blocks have rotted on {{ $labels.instance }}; check its disk.' }
+      - alert: PeercacheOriginAway
+        expr: peercache_origin_up == 0
+        for: 1m
+        labels: { severity: page }
+        annotations: { summary: 'The origin on {{ $labels.instance }} hangs or is not mounted; see its /healthz.' }
       - alert: PeercacheRedisAway
         expr: peercache_redis_up == 0
         for: 1m

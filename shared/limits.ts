@@ -119,6 +119,15 @@ export const limits = {
   /** Origin files hashed at once: this many small ones and this many large, so that small never waits for large. */
   indexingFiles: 2,
   smallFileBytes: 16 * MiB,
+  /** I/O threads that the origin may hold, in all and for one entry of its top directory. The store has others. */
+  originThreads: { slots: 8, slotsEach: 4 },
+  /** A system call on the origin that takes longer is hung. A lookup by name rides out a hang for the second time. */
+  originCallMs: 5000,
+  originPatienceMs: 20_000,
+  /** How often the tracker looks whether its origin is there. */
+  originProbeMs: 5000,
+  /** An origin file that is asked for is hashed again if that was last done this long ago. */
+  originRehashMs: 7 * 86_400_000,
   /** Origin files that may wait to be hashed; further askers are told to ask again. */
   indexingQueue: 10_000,
   /** Bad peer reports that await a check, in all and from one reporter. Further ones are ignored. */
@@ -145,6 +154,9 @@ export const limits = {
   orphanSweepMs: 6 * 3_600_000,
   /** How long a blob that has lost its record keeps its blocks for those who were fetching it. */
   lingerMs: 3_600_000,
+  /** Blobs of the different trees that are being fetched, at about 200 bytes each, and one agent's requests that pin them. */
+  pinnedBlobs: 1_000_000,
+  pinRequestsEach: 2000,
   /** What compaction copies while publishers wait. */
   compactionStepBytes: 4 * MiB,
   /** A weed goes on without an agent that has made no progress for this long, or is still at work after this. */
@@ -196,6 +208,8 @@ export const limits = {
   /** Without `--min-free`, an agent leaves this share of the file system free, or this much if that is less. */
   freeShare: 0.05,
   freeBytes: 5 * GiB,
+  /** Cached files that are hashed at once for one request. */
+  hashesAtOnce: 8,
   /** Slow enough that no build notices, and enough for 5 TB a week. */
   scrubBytesPerMs: 8 * KiB,
   /** A publish or a read through that has waited this long for its client no longer counts against those bounds. */

@@ -98,7 +98,9 @@ export interface Progress {
 
 /** What the agent finds out for `doctor`. `aheadMs` is how far its clock is ahead of the tracker's. */
 export interface Examination {
-  tracker: { failure: Failure } | { aheadMs: number; address: string; problem?: string; laneProblem?: string }
+  tracker:
+    | { failure: Failure }
+    | { aheadMs: number; address: string; problem?: string; laneProblem?: string; originProblem?: string }
   disk: { path: string; freeBytes: number; minFreeBytes: number; writeProblem?: string }
 }
 

@@ -21,6 +21,7 @@ import { Lookups } from './lookups.ts'
 import { OriginDirectory } from './origin/directory.ts'
 import { Origin } from './origin/origin.ts'
 import { History } from './page/history.ts'
+import { Pins } from './pins.ts'
 import { Roster } from './roster.ts'
 import { accessCalls } from './service/access-calls.ts'
 import { bundleCalls } from './service/bundle-calls.ts'
@@ -29,6 +30,7 @@ import { holderCalls } from './service/holder-calls.ts'
 import { keyCalls } from './service/key-calls.ts'
 import { mirrorCalls } from './service/mirror-calls.ts'
 import { originCalls } from './service/origin-calls.ts'
+import { pinCalls } from './service/pin-calls.ts'
 import { preheatCalls } from './service/preheat-calls.ts'
 import { probeCalls } from './service/probe-calls.ts'
 import { publishCalls } from './service/publish-calls.ts'
@@ -73,14 +75,15 @@ export function startTracker(options: TrackerOptions, log: Log): Promise<Running
     await store.start()
     const origin = directory && parts.add(new Origin(directory, database, log))
     const holders = new HolderTable(options.minHolders, Math.random)
-    store.lingering.isBeingFetched = (digest) => holders.hasSwarm(digest)
+    const pins = new Pins()
+    store.lingering.isBeingFetched = (digest) => holders.hasSwarm(digest) || pins.isPinned(digest)
     const [roster, lookups, run] = [new Roster(holders, redis !== undefined, log), new Lookups(), newStamp()]
     const shards =
       redis &&
       parts.add(
         new Shards({ state, store, roster, network: () => network, run, minCopies: options.minCopies ?? 1, log }),
       )
-    const catalog = new Catalog(store, origin, lookups, shards?.source)
+    const catalog = new Catalog(store, origin, lookups, pins, shards?.source)
     const checker = new Checker(new Disputes(holders), catalog, log)
     const uploadSlots = new FairQueue(limits.uploadSlots)
     const pacer = new Pacer(limits.trackerWindow, uploadSlots)
@@ -100,8 +103,9 @@ export function startTracker(options: TrackerOptions, log: Log): Promise<Running
       holders,
       lookups,
       origin,
-      ownCatalog: new Catalog(store, undefined, lookups),
+      ownCatalog: new Catalog(store, undefined, lookups, pins),
       pacer,
+      pins,
       shards,
       roster,
       store,
@@ -124,6 +128,7 @@ export function startTracker(options: TrackerOptions, log: Log): Promise<Running
                 ...bundleCalls(service, member),
                 ...originCalls(service, member),
                 ...fetchCalls(service, member),
+                ...pinCalls(service, member),
                 ...keyCalls(service, member),
                 ...holderCalls(service, member),
                 ...publishCalls(service, member),

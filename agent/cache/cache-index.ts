@@ -29,6 +29,11 @@ export interface Facts {
   checkedMs: number
 }
 
+/** Whether the file has been seen to be its blob. One that has not may be what a crash left, and then even its size is wrong. */
+export function isVerified({ stampMs }: Facts): boolean {
+  return !Number.isNaN(stampMs)
+}
+
 interface Saved extends Pick<Facts, 'size' | 'usedMs' | 'checkedMs'> {
   records: Omit<FileRecord, 'digest' | 'size'>[]
   stampMs?: number

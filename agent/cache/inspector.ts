@@ -6,8 +6,9 @@ import { formatDigest } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Verified } from '../../shared/local-api.ts'
 import type { Log } from '../../shared/log.ts'
-import { sleep, unlessAborted } from '../../shared/waiting.ts'
+import { mapConcurrently, sleep, unlessAborted } from '../../shared/waiting.ts'
 import type { Errand } from '../errand.ts'
+import { isVerified } from './cache-index.ts'
 import type { Cache, Entry } from './cache.ts'
 
 type Watcher = Pick<Errand, 'advance'>
@@ -33,6 +34,15 @@ export class Inspector {
   async ensureSound(entry: Entry, watcher?: Watcher): Promise<void> {
     const stats = await stat(this.cache.pathOf(entry.digest)).catch(ignoreAbsent)
     if (stats?.size !== entry.size || stats.mtimeMs !== entry.stampMs) await this.rehash(entry, watcher)
+  }
+
+  /** Hashes those that have never been verified. After that, each has the right size, or has left the cache. */
+  async verifyUnknown(entries: readonly Entry[], errand: Errand): Promise<void> {
+    const unknown = entries.filter((entry) => !isVerified(entry))
+    await mapConcurrently(unknown, limits.hashesAtOnce, async (entry) => {
+      if (!isVerified(entry) && this.cache.entry(entry.digest) === entry)
+        await unlessAborted(this.rehash(entry, errand), errand.signal)
+    })
   }
 
   /** Says what the file on disk really is. If that is not the entry's blob, the entry goes. With `afresh`, it shares no hashing that has begun. */
@@ -96,14 +106,12 @@ export class Inspector {
   async #scrub(everyMs: number): Promise<never> {
     const { signal } = this.#ending
     for (;;) {
-      const due = this.cache
-        .entries()
-        .filter(({ stampMs, checkedMs }) => Number.isNaN(stampMs) || Date.now() - checkedMs >= everyMs)
+      const due = this.cache.entries().filter((entry) => !isVerified(entry) || Date.now() - entry.checkedMs >= everyMs)
       for (const entry of due.sort((one, other) => one.checkedMs - other.checkedMs)) {
         signal.throwIfAborted()
         if (this.cache.entry(entry.digest) !== entry) continue
         // One that was never vouched for cannot be served until it is, so that one is not paced.
-        await (Number.isNaN(entry.stampMs) ? this.rehash(entry) : this.#scrubOne(entry)).catch((error: unknown) => {
+        await (isVerified(entry) ? this.#scrubOne(entry) : this.rehash(entry)).catch((error: unknown) => {
           signal.throwIfAborted()
           this.log.warn({ digest: entry.digest, cause: causeOf(error) }, 'cannot scrub a cached file')
         })

@@ -7,7 +7,9 @@ import type { Fetched } from '../../shared/local-api.ts'
 import { describeRecord, type FileRecord } from '../../shared/record.ts'
 import { mapConcurrently } from '../../shared/waiting.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
-import type { Cache } from '../cache/cache.ts'
+import type { Cache, Entry } from '../cache/cache.ts'
+import { isVerified } from '../cache/cache-index.ts'
+import type { Inspector } from '../cache/inspector.ts'
 import type { Errand } from '../errand.ts'
 import type { Announcer } from '../uplink/announcer.ts'
 import { guessRecord } from '../uplink/revalidation.ts'
@@ -34,6 +36,7 @@ export class Resolver {
       announcer: Announcer
       cache: Cache
       fetcher: Fetcher
+      inspector: Inspector
       sessions: Sessions
       uplink: Uplink
     },
@@ -55,12 +58,14 @@ export class Resolver {
   }
 
   async recordOf(id: Id, errand: Errand): Promise<FileRecord> {
+    await this.#verifyCached([id], errand)
     return this.#cachedRecord(id) ?? (await this.#lookUp(id, errand)).record
   }
 
   /** Like `recordOf`, in batches. What the tracker lacks is `undefined`. */
   async recordsOf(ids: readonly ContentId[], errand: Errand): Promise<(FileRecord | undefined)[]> {
     const { uplink } = this.parts
+    await this.#verifyCached(ids, errand)
     const records = ids.map((id) => this.#cachedRecord(id))
     const unknown = [...ids.keys()].filter((position) => !records[position])
     if (unknown.length > 0) await uplink.require(errand)
@@ -88,6 +93,7 @@ export class Resolver {
     deliver?: Reader['deliver'],
   ): Promise<Resolved | undefined> {
     const { announcer, cache, fetcher } = this.parts
+    await this.#verifyCached([id], errand)
     const cached = this.#cachedRecord(id)
     const { record, wellHeld } = cached ? { record: cached, wellHeld: false } : await this.#lookUp(id, errand)
     const holdLast = async (bytes: Buffer): Promise<void> => {
@@ -119,9 +125,21 @@ export class Resolver {
     return `${this.parts.sessions.losses} ${this.parts.cache.generation?.stamp ?? ''}`
   }
 
+  #entryOf(id: Id): Entry | undefined {
+    return id.kind === 'digest' ? this.parts.cache.entry(id.digest) : undefined
+  }
+
+  #verifyCached(ids: readonly Id[], errand: Errand): Promise<void> {
+    return this.parts.inspector.verifyUnknown(
+      ids.flatMap((id) => this.#entryOf(id) ?? []),
+      errand,
+    )
+  }
+
   #cachedRecord(id: Id): FileRecord | undefined {
-    const entry = id.kind === 'digest' ? this.parts.cache.entry(id.digest) : undefined
-    return entry && (entry.records[0] ?? (this.parts.uplink.connected ? undefined : guessRecord(entry)))
+    const entry = this.#entryOf(id)
+    if (!entry || !isVerified(entry)) return undefined
+    return entry.records[0] ?? (this.parts.uplink.connected ? undefined : guessRecord(entry))
   }
 
   /** A blob's own tracker has the last word: it knows the holders, and must have seen an origin file before it can serve it. */
@@ -138,7 +156,13 @@ export class Resolver {
     let wellHeld = false
     const record = await pollForRecord(
       async () => {
-        const reply = await uplink.call('lookup', { ids: [formatId(id)] }, errand.signal)
+        const reply = await uplink.onSession(errand.signal, async (link) => {
+          const replied = await link.call('lookup', { ids: [formatId(id)] }, { signal: errand.signal })
+          // Thrown from here, it has the next tracker asked: that one's origin may be there.
+          const answer = decodeAnswer(replied.answers[0])
+          if ('error' in answer && answer.error.code === 'unreachable') throw answer.error
+          return replied
+        })
         wellHeld = reply.wellHeld.length > 0
         return reply.answers[0]
       },

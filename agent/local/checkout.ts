@@ -104,13 +104,15 @@ export async function checkOut(
     await stream(wanted)
   }
 
-  for (const stage of stages) {
-    await treeFetcher
-      .withCached(stage, client, (fetched) => {
-        summaries.push(...fetched)
-        return offer(stage)
-      })
-      .catch((error: unknown) => refuseTree(formatId(id), error))
-  }
+  await treeFetcher.protecting(records, async () => {
+    for (const stage of stages) {
+      await treeFetcher
+        .withCached(stage, client, (fetched) => {
+          summaries.push(...fetched)
+          return offer(stage)
+        })
+        .catch((error: unknown) => refuseTree(formatId(id), error))
+    }
+  })
   return { ...describeRecord(record), ...Sources.sum(summaries) }
 }

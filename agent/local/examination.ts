@@ -15,8 +15,8 @@ async function askTracker(uplink: Uplink, { signal }: Errand): Promise<Examinati
     const sentMs = Date.now()
     const { timeMs } = await link.call('probe', {}, options)
     const aheadMs = (sentMs + Date.now()) / 2 - timeMs
-    const { address, problem, laneProblem } = await link.call('probe', { dialBack: true }, options)
-    return { aheadMs, address, problem, laneProblem }
+    const { address, problem, laneProblem, originProblem } = await link.call('probe', { dialBack: true }, options)
+    return { aheadMs, address, problem, laneProblem, originProblem }
   } catch (error) {
     return { failure: toFailure(error) }
   }

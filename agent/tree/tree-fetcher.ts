@@ -15,12 +15,15 @@ import type { Errand } from '../errand.ts'
 import type { Fetcher, FetcherParts } from '../fetch/fetcher.ts'
 import type { Resolver } from '../fetch/resolver.ts'
 import { Sources, type Summary } from '../fetch/sources.ts'
+import type { Sessions } from '../uplink/sessions.ts'
+import { pinAtTrackers } from './tracker-pins.ts'
 import type { Trees } from './trees.ts'
 
 export interface TreeFetcherParts extends FetcherParts {
   bundles: Bundles
   fetcher: Fetcher
   resolver: Resolver
+  sessions: Sessions
   trees: Trees
 }
 
@@ -51,6 +54,14 @@ export class TreeFetcher {
     ]
   }
 
+  /** Runs `work`, which fetches those blobs. Until it ends, no weed or expiry takes them from under it. */
+  async protecting<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
+    const { cache, sessions } = this.parts
+    const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
+    const unpin = digests.every((digest) => cache.entry(digest)) ? undefined : pinAtTrackers(sessions, digests)
+    return work().finally(unpin)
+  }
+
   /**
    * Fetches what it can, and runs `use` while all that is cached of them is pinned. That is told why, if the cache
    * could not take them all.
@@ -60,7 +71,11 @@ export class TreeFetcher {
   }
 
   async #withCached<T>(records: readonly FileRecord[], errand: Errand, use: Use<T>): Promise<T> {
-    const { bundles, cache, counters, fetcher, resolver, uplink } = this.parts
+    const { bundles, cache, counters, fetcher, inspector, resolver, uplink } = this.parts
+    await inspector.verifyUnknown(
+      records.flatMap(({ digest }) => cache.entry(digest) ?? []),
+      errand,
+    )
     const pins = new Map<Digest, () => void>()
     const pinAll = (some: readonly FileRecord[]): FileRecord[] =>
       some.filter((record) => {
@@ -130,11 +145,13 @@ export class TreeFetcher {
       )
     }
     const summaries: Summary[] = [first]
-    for (const stage of this.stages(records)) {
-      await this.withCached(stage, errand, (fetched, refusal) =>
-        refusal ? Promise.reject(refusal) : Promise.resolve(summaries.push(...fetched)),
-      ).catch((error: unknown) => refuseTree(formatId(id), error))
-    }
+    await this.protecting(records, async () => {
+      for (const stage of this.stages(records)) {
+        await this.withCached(stage, errand, (fetched, refusal) =>
+          refusal ? Promise.reject(refusal) : Promise.resolve(summaries.push(...fetched)),
+        ).catch((error: unknown) => refuseTree(formatId(id), error))
+      }
+    })
     await this.parts.announcer.announced()
     return { ...first, ...Sources.sum(summaries) }
   }

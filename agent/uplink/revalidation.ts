@@ -19,7 +19,7 @@ export function guessRecord({ digest, size, usedMs }: Entry): FileRecord {
 }
 
 /** Whether an answer says for certain what an id is not. A fault of a disk or of Redis does not, nor does unfinished indexing. */
-function isFinal(answer: Answer | undefined): boolean {
+export function isFinal(answer: Answer | undefined): boolean {
   return (
     answer !== undefined &&
     !('working' in answer) &&

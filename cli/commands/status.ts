@@ -38,6 +38,7 @@ async function printCluster({
   badPeers,
   store,
   indexing,
+  originProblem,
   banned,
   trackers,
 }: ClusterStatus): Promise<void> {
@@ -49,7 +50,7 @@ async function printCluster({
       'tracker',
       `${address}, weight ${weight}, ${formatSize(store.bytes)}`,
     ]),
-    ...(indexing ? [['origin', 'still being indexed']] : []),
+    ...(originProblem || indexing ? [['origin', originProblem ?? 'still being indexed']] : []),
     [
       'bad peers',
       `${formatCount(badPeers.reports, 'report')}; ${formatCount(badPeers.checksFailed, 'check')} failed, ${badPeers.checksPassed} passed`,

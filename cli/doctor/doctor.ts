@@ -6,7 +6,18 @@ import { status } from '../../client/inspect.ts'
 import { type Address, formatAddress } from '../../shared/address.ts'
 import { causeOf, systemCode, toFailure } from '../../shared/errors.ts'
 import { readToken } from '../../shared/token.ts'
-import { failedBy, type Finding, ofClock, ofContact, ofDisk, ofFuse, ofLinks, ofPorts, ok } from './findings.ts'
+import {
+  failedBy,
+  type Finding,
+  ofClock,
+  ofContact,
+  ofDisk,
+  ofFuse,
+  ofLinks,
+  ofOrigin,
+  ofPorts,
+  ok,
+} from './findings.ts'
 
 export interface DoctorOptions extends Options {
   timeoutMs: number
@@ -41,8 +52,12 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
   const [{ withTracker }, name] = [await import('../cluster.ts'), tracker.map(formatAddress).join(',')]
   return withTracker({ tracker, tokenFile, timeoutMs }, undefined, async (link) => {
     const sentMs = Date.now()
-    const { timeMs } = await link.call('probe', {})
-    return [...ofContact(name, role, undefined), ofClock((sentMs + Date.now()) / 2 - timeMs)]
+    const { timeMs, originProblem } = await link.call('probe', {})
+    return [
+      ...ofContact(name, role, undefined),
+      ofClock((sentMs + Date.now()) / 2 - timeMs),
+      ...ofOrigin(originProblem),
+    ]
   }).catch((error: unknown) => ofContact(name, role, toFailure(error)))
 }
 
@@ -60,7 +75,12 @@ export async function diagnose(directory: string, options: DoctorOptions): Promi
     ok('agent', `running as ${agent.id}`),
     ...('failure' in tracker
       ? ofContact(agent.tracker, agent.role, tracker.failure)
-      : [...ofContact(agent.tracker, agent.role, undefined), ofClock(tracker.aheadMs), ...ofPorts(agent, tracker)]),
+      : [
+          ...ofContact(agent.tracker, agent.role, undefined),
+          ofClock(tracker.aheadMs),
+          ...ofPorts(agent, tracker),
+          ...ofOrigin(tracker.originProblem),
+        ]),
     ofDisk(agent, disk),
     await tryLinking(disk.path, directory),
     ofFuse(agent, { device: existsSync('/dev/fuse'), helper }),

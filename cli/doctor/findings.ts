@@ -36,6 +36,10 @@ export function ofContact(tracker: string, role: string, failure: Failure | unde
   ]
 }
 
+export function ofOrigin(problem: string | undefined): Finding[] {
+  return problem === undefined ? [] : [failedBy('origin', { message: problem })]
+}
+
 export function ofClock(aheadMs: number): Finding {
   const offMs = Math.abs(aheadMs)
   if (offMs <= skewMs.warning) return ok('clock', `within ${formatSeconds(skewMs.warning)} of the tracker's`)
@@ -101,12 +105,12 @@ export function ofDisk(
 
 /** `code` is the system's for why a link could not be made. */
 export function ofLinks(directory: string, code: string | undefined, cause: string): Finding {
-  if (code === undefined) return ok('hard links', `checkouts in ${directory} link to the cache`)
+  if (code === undefined) return ok('hard links', `--link hard works in ${directory}`)
   const mends: Partial<Record<string, [string, string]>> = {
-    EXDEV: ['it is on another file system', "put the agent's --data on the same one, or use the mount"],
+    EXDEV: ['it is on another file system', "if you want hard links or clones, put the agent's --data on the same one"],
     EPERM: [
       "the cache's files are another user's",
-      "run builds as the agent's user, keep both on XFS or Btrfs so that files are cloned, or use the mount",
+      "if you want hard links, run builds as the agent's user. On XFS or Btrfs, the default clones files for any user",
     ],
   }
   const [why, mend] = mends[code] ?? [
@@ -116,7 +120,7 @@ export function ofLinks(directory: string, code: string | undefined, cause: stri
   return {
     check: 'hard links',
     result: 'warning',
-    detail: `checkouts in ${directory} cannot link to the cache: ${why}`,
+    detail: `--link hard does not work in ${directory}: ${why}`,
     mend,
   }
 }

@@ -14,6 +14,16 @@ configure() {
   chmod 644 "/etc/peercache/$1"
 }
 
+# Has the tracker wait for the file system of the origin that its config names.
+wait_for_origin() {
+  dropin=/etc/systemd/system/peercache-tracker.service.d/origin.conf
+  path=$(sed -nE "s/^[[:space:]]*origin[[:space:]]*=[[:space:]]*('(\/[^']*)'|\"(\/[^\"]*)\").*/\2\3/p" /etc/peercache/tracker.toml)
+  [ -n "$path" ] || { rm -f "$dropin"; return; }
+  install -d -m 755 "${dropin%/*}"
+  printf '[Unit]\nRequiresMountsFor="%s"\n' "$(printf %s "$path" | sed 's/["\\]/\\&/g; s/%/%%/g')" >"$dropin"
+  chmod 644 "$dropin"
+}
+
 case "${1-} $#" in
   'tracker 1' | 'tracker 2' | 'agent 3') ;;
   *) echo "usage: $0 tracker [ORIGIN] | agent TRACKER TOKEN-FILE" >&2; exit 2 ;;
@@ -25,6 +35,7 @@ install -m 644 "$here/sysusers.conf" /etc/sysusers.d/peercache.conf
 systemd-sysusers /etc/sysusers.d/peercache.conf
 if [ "$1" = tracker ]; then
   configure tracker.toml origin "${origin-}"
+  wait_for_origin
   configure weed.toml
   install -m 644 "$here/peercache-weed.service" "$here/peercache-weed.timer" /etc/systemd/system/
 else

@@ -111,7 +111,7 @@ export class LevelDatabase implements Database {
    */
   hasSync(key: string): boolean {
     try {
-      return (this.#level.getSync(key) as Buffer | undefined) !== undefined
+      return this.#level.getSync<string, Buffer | undefined>(key, {}) !== undefined
     } catch {
       return false
     }

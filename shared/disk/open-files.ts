@@ -1,6 +1,7 @@
 import { type FileHandle, open } from 'node:fs/promises'
 
 interface Opened {
+  path: string
   file: Promise<FileHandle>
   timer: NodeJS.Timeout
   users: number
@@ -14,7 +15,10 @@ const lifeMs = 500
 export class OpenFiles {
   readonly #opened = new Map<string, Opened>()
 
-  constructor(private readonly flags: string | number) {}
+  constructor(
+    private readonly flags: string | number,
+    private readonly closeFile: (file: FileHandle, path: string) => unknown = (file) => file.close(),
+  ) {}
 
   async use<T>(path: string, use: (file: FileHandle) => Promise<T>): Promise<T> {
     const opened = this.#opened.get(path) ?? this.#open(path)
@@ -45,6 +49,7 @@ export class OpenFiles {
     const [oldest] = this.#opened.keys()
     if (oldest !== undefined && this.#opened.size >= most) void this.forget(oldest)
     const opened = {
+      path,
       file: open(path, this.flags),
       timer: setTimeout(() => void this.forget(path), lifeMs).unref(),
       users: 1,
@@ -54,6 +59,6 @@ export class OpenFiles {
   }
 
   async #leave(opened: Opened): Promise<void> {
-    if (--opened.users === 0) await opened.file.then((file) => file.close()).catch(() => undefined)
+    if (--opened.users === 0) await opened.file.then((file) => this.closeFile(file, opened.path)).catch(() => undefined)
   }
 }

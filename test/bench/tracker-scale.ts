@@ -1,6 +1,5 @@
 /** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
 import assert from 'node:assert/strict'
-import { join } from 'node:path'
 import { encodeJson } from '../../shared/disk/database.ts'
 import { openIndex } from '../../tracker/index/open-index.ts'
 import { mapConcurrently } from '../../shared/waiting.ts'

@@ -6,7 +6,9 @@ import { test } from 'node:test'
 import { read } from '../../client/index.ts'
 import { assertFailure, Cluster, launch, main, root, succeeded, until } from '../support/cluster.ts'
 import { diskUse, hexOf, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
+import { metric } from '../support/http.ts'
 import { relayTo, stallingRelayTo } from '../support/relay.ts'
+import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
 const nothing = { fromTracker: 0, fromPeers: 0, reused: 0 }
 const cached = async (agent) => (await agent.list()).map(({ digest, names }) => names[0] ?? digest).sort()
@@ -237,6 +239,40 @@ test('a fetch that a weed overtakes still finishes; the blob is gone for others 
   await until('the store has let go of it', async () => (await cluster.status()).store.bytes < MiB)
   await until('the agent has too', async () => (await cached(agent)).length === 0)
 })
+
+for (const cause of ['a weed', 'the end of its lifetime']) {
+  test(`a checkout that ${cause} overtakes still finishes, with its small files and its large ones`, async (t) => {
+    const cluster = await Cluster.start(t, {
+      args: ['--http', '0'],
+      node: ['--import', join(root, 'test/support/clock-shift.js')],
+    })
+    const relay = await stallingRelayTo(cluster, cluster.tracker.port, MiB)
+    const [[other], [agent]] = await Promise.all([
+      cluster.addAgents(1, { args: ['--max-size', '0'] }),
+      cluster.addAgents(1, { relay }),
+    ])
+    // A file of over 32 MiB is asked for only once the small ones have come.
+    const files = { ...Object.fromEntries(madeFiles(100, 12 * MiB, 1)), large: Buffer.alloc(33 * MiB, 'large') }
+    const source = makeTree(cluster.path('source'), files)
+    const { id } = await other.archive(source, { ttlMs: cause === 'a weed' ? undefined : 86_400_000 })
+    const checkingOut = agent.checkout(id, cluster.path('out'), { timeoutMs: 120_000 })
+    await until('its small files come', async () => (await agent.status()).cache.files > 1)
+
+    if (cause === 'a weed') assert.equal((await cluster.weed({ keep: [] })).store.dropped.files, 102)
+    else cluster.tracker.process.child.send({ aheadMs: 2 * 86_400_000 })
+    if (cause !== 'a weed')
+      await until(
+        'all has expired',
+        async () => (await metric(cluster.tracker, 'store_drops_total{cause="expired"}')) === 102,
+      )
+
+    await assert.rejects(other.read(idOf(files.large)), { code: 'not-found' })
+    relay.freeBytes = Infinity
+    await checkingOut
+    diffTrees(source, cluster.path('out'))
+    await until('the store has let go of it', async () => (await cluster.status()).store.bytes < MiB)
+  })
+}
 
 test('an agent that is still fetching a keep list when the next weed comes goes on to that one, and keeps its link', async (t) => {
   const cluster = await Cluster.start(t)

@@ -65,6 +65,20 @@ test('a farm is set up by the commands of the README, and run by the units', { s
     await run('peercache get path:toolchain.tar | cmp - toolchain.tar', 'builder')
   })
 
+  await t.test("the tracker's unit has its origin mounted first, whatever that is called", async () => {
+    const origin = '/srv/100% full'
+    await run(`
+      cp /etc/peercache/tracker.toml /root/tracker.toml
+      mkdir '${origin}'
+      sed -i "s|^origin = .*|origin = '${origin}'|" /etc/peercache/tracker.toml
+      unit=$(systemd-escape --path --suffix=mount '${origin}')
+      printf '[Mount]\\nWhat=/srv/artifacts\\nWhere=/srv/100%%%% full\\nOptions=bind\\n' > "/etc/systemd/system/$unit"
+      ${units}/install.sh tracker`)
+    await run('peercache get path:toolchain.tar | cmp - toolchain.tar', 'builder')
+    await run(`cp /root/tracker.toml /etc/peercache/; ${units}/install.sh tracker`)
+    assert.match(await stateOf('peercache-tracker', 'RequiresMountsFor'), /\/srv\/artifacts/)
+  })
+
   await t.test("the timer's service weeds", async () => {
     await run('echo path:toolchain.tar > /etc/peercache/keep.txt; systemctl start peercache-weed.timer peercache-weed')
     assert.equal(JSON.parse(await run('peercache status --json', 'builder')).generation, 1)

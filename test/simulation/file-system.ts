@@ -15,6 +15,8 @@ function statsOf({ ino, mode, mtimeMs, ctimeMs, bytes, entries }, { bigint } = {
     ino,
     mode,
     nlink: 1,
+    dev: 1,
+    birthtimeMs: 0,
     mtimeMs,
     ctimeMs,
     size,
@@ -102,14 +104,13 @@ function unlink(disk, path) {
 const operations = {
   mkdir: (disk, path) => void disk.makeDirectory(path),
   readdir: (disk, path) => [...disk.need(path).entries.keys()],
-  opendir: (disk, path) =>
-    Object.assign(
-      [...disk.need(path).entries].map(([name, node]) => ({ name, ...statsOf(node) })),
-      { close() {} },
-    ),
+  opendir(disk, path) {
+    const entries = [...disk.need(path).entries].map(([name, node]) => ({ name, ...statsOf(node) }))
+    return { read: async () => entries.shift(), close: async () => {} }
+  },
   readFile: (disk, path) => disk.need(path).bytes.toString(),
   realpath: (disk, path) => disk.need(path) && path.replace(/\/$/, ''),
-  readlink: (disk, path) => disk.need(path),
+  readlink: (disk, path) => disk.need(path) && Promise.reject(systemError('EINVAL')),
   stat: (disk, path, options) => statsOf(disk.need(path), options),
   lstat: (disk, path, options) => statsOf(disk.need(path), options),
   statfs: (disk) => ({

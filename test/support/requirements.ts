@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
-import { spawnSync } from 'node:child_process'
-import { existsSync, mkdtempSync, rmdirSync } from 'node:fs'
+import { execFileSync, spawnSync } from 'node:child_process'
+import { existsSync, mkdirSync, mkdtempSync, rmdirSync } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
 /** A test's `skip` option. Where REQUIRE_ALL_TESTS is set, as in CI, a missing requirement is a failure. */
@@ -20,6 +20,21 @@ export function mountSmallDisk(size) {
     rmdirSync(path)
   }
   return { path, unmount }
+}
+
+export const canMountImages = process.getuid() === 0 && spawnSync('losetup', ['--find']).status === 0
+
+/** Makes a file system in a sparse file with that `mkfs` command, and mounts it until the cluster stops. */
+export function mountImage(cluster, image, size, mkfs, options = 'loop') {
+  const path = cluster.mountPoint(`${basename(image)}.mounted`)
+  mkdirSync(path)
+  for (const [command, ...args] of [
+    ['truncate', '-s', size, image],
+    [...mkfs, image],
+    ['mount', '-o', options, image, path],
+  ])
+    execFileSync(command, args, { stdio: 'pipe' })
+  return path
 }
 
 /** A command's wrapper that makes it another user's, who needs no account. */

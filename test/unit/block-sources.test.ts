@@ -7,6 +7,7 @@ import { BlockList, entryOf, hashBlock } from '../../shared/blocks/block-list.ts
 import { scan } from '../../shared/blocks/scan.ts'
 import { LevelDatabase } from '../../shared/disk/level-database.ts'
 import { OriginDirectory } from '../../tracker/origin/directory.ts'
+import { OriginLedger } from '../../tracker/origin/ledger.ts'
 import { Origin } from '../../tracker/origin/origin.ts'
 import { Upload } from '../../tracker/store/upload.ts'
 import { until } from '../support/cluster.ts'
@@ -40,7 +41,7 @@ const openers = {
         await source.lookup(name)
       ).settled
     }
-    return { source, add, files, close: () => source.close().finally(() => database.close()) }
+    return { source, database, add, files, close: () => source.close().finally(() => database.close()) }
   },
 }
 
@@ -123,6 +124,20 @@ test('the origin reads on from another file with the same content when one vanis
   assert.equal((await source.find(digest)).path, 'b')
 })
 
+test('a change to an origin file that its size and times hide is found when the file is next hashed, a week later', async (t) => {
+  const { source, database, add } = await fixture(t, openers.origin)
+  await add(Buffer.from('new'), 'name')
+  const ledger = new OriginLedger(database)
+  await ledger.remember('name', (await ledger.entry('name')).stamp, await scan(streamOf(Buffer.from('old'))), false)
+  const digestOfName = async () => (await source.lookup('name')).record.digest
+  assert.equal(await digestOfName(), hexOf('old'))
+  const { now } = Date
+  t.mock.method(Date, 'now', () => now() + 7 * 86_400_000)
+  await digestOfName()
+  await until('it has been hashed again', async () => (await ledger.entry('name')).digest === hexOf('new'))
+  assert.deepEqual([await digestOfName(), await source.find(hexOf('old'))], [hexOf('new'), undefined])
+})
+
 test('the store refuses a wrong digest, missing blocks and blocks cut elsewhere', async (t) => {
   const { source: store } = await fixture(t, openers.store)
   const publishing = (list) => {
@@ -146,7 +161,7 @@ test('publishes that come together share syncs, and a torn end of a volume harms
   const [{ batch }, writes] = [Level.prototype, []]
   t.mock.method(Level.prototype, 'batch', function () {
     const chained = batch.call(this)
-    writes.push(t.mock.method(chained, 'write').mock)
+    if (this.location.endsWith('index')) writes.push(t.mock.method(chained, 'write').mock)
     return chained
   })
   const blobs = Array.from({ length: 50 }, (_, seed) => seededBytes(4 * KiB, seed))
@@ -163,7 +178,7 @@ test('volumes that have lost their index are left as they are', async (t) => {
   const it = await fixture(t, openers.store)
   await it.add(Buffer.from('the only copy'))
   const volume = await readFile(join(it.files, '00000001.vol'))
-  await it.reopen(() => removeScratch(join(it.home, 'index')))
+  await it.reopen(() => Promise.all(['index', 'index-copy'].map((copy) => removeScratch(join(it.home, copy)))))
   await it.add(bytes)
   assert.deepEqual(await readFile(join(it.files, '00000001.vol')), volume)
 })

@@ -1,16 +1,37 @@
-import type { BigIntStats } from 'node:fs'
-import { lstat, readdir, readlink, realpath } from 'node:fs/promises'
+import { lstat, readlink } from 'node:fs/promises'
 import { dirname, isAbsolute, join, normalize, relative, sep } from 'node:path'
 import { LRUCache } from 'lru-cache'
 import { PeercacheError } from '../../shared/errors.ts'
 import { limits } from '../../shared/limits.ts'
 import type { OriginEntry } from '../../shared/record.ts'
 import { quote } from '../../shared/text.ts'
-import { isAbsent, stampOf } from './directory.ts'
+import { parentOf } from '../../shared/tree/tree.ts'
+import { nothingIfAbsent, type OriginDirectory, realPathIn, stampOf } from './directory.ts'
+import type { MountGuard } from './mount-guard.ts'
 
-function nothingIfAbsent(error: unknown): undefined {
-  if (isAbsent(error)) return undefined
-  throw error
+/** A link's target as it is written, unless that would mean something else under a mount. */
+async function targetOf(root: string, link: string): Promise<string | undefined> {
+  const real = await realPathIn(root, link)
+  if (real === undefined) return undefined
+  const written = await readlink(join(root, link))
+  const leaves = isAbsolute(written) || normalize(join(dirname(link), written)).split(sep)[0] === '..'
+  return leaves ? relative(join(root, dirname(link)), real) || '.' : written
+}
+
+async function describeIn(root: string, directory: string, name: string): Promise<OriginEntry | undefined> {
+  const path = join(directory, name)
+  const stats = await lstat(join(root, path), { bigint: true }).catch(nothingIfAbsent)
+  if (!stats) return undefined
+  const common = {
+    name,
+    size: Number(stats.size),
+    timeMs: Number(stats.mtimeMs),
+    executable: (stats.mode & 0o111n) !== 0n,
+  }
+  if (stats.isDirectory()) return { ...common, kind: 'directory', stamp: '' }
+  if (stats.isFile()) return { ...common, kind: 'file', stamp: stampOf(stats) }
+  const target = stats.isSymbolicLink() ? await targetOf(root, path).catch(nothingIfAbsent) : undefined
+  return target === undefined ? undefined : { ...common, kind: 'link', stamp: target }
 }
 
 /** The origin's names and attributes, for mounts. It reads no file, and shows nothing that is outside. */
@@ -22,22 +43,28 @@ export class OriginBrowser {
     ttl: limits.admissionMs,
   })
 
-  /** `root` is a real path, and ends in a separator. */
-  constructor(private readonly root: string) {}
+  constructor(
+    private readonly directory: OriginDirectory,
+    private readonly guard: MountGuard,
+  ) {}
 
   /** `path` is empty for the top. */
   async entry(path: string): Promise<OriginEntry | undefined> {
-    const parent = await this.#real(dirname(path))
-    return parent === undefined ? undefined : this.describe(parent, path.slice(path.lastIndexOf('/') + 1))
+    const parent = await this.directory.resolve(parentOf(path))
+    const entry = parent === undefined ? undefined : await this.describe(parent, path.slice(path.lastIndexOf('/') + 1))
+    if (!entry) await this.guard.confirmAbsence(path)
+    return entry
   }
 
-  /** A directory's real path, and the page of its names that follows `after`. */
+  /** A directory's real path from the top, and the page of its names that follows `after`. */
   async names(path: string, after: string): Promise<{ directory: string; names: string[]; more: boolean }> {
-    const directory = await this.#real(path)
+    const directory = await this.directory.resolve(path)
+    await (directory === undefined ? this.guard.confirmAbsence(path) : this.guard.requireMounted(directory))
     const all =
       directory === undefined
         ? undefined
-        : ((after === '' ? undefined : this.#listings.get(directory)) ?? (await this.#read(directory)))
+        : ((after === '' ? undefined : this.#listings.get(directory)) ??
+          (await this.#read(directory).catch(nothingIfAbsent)))
     if (directory === undefined || !all)
       throw new PeercacheError('not-found', `the origin has no directory ${quote(path)}`)
     let first = 0
@@ -53,40 +80,16 @@ export class OriginBrowser {
   }
 
   /** `undefined` for what is not there, for a link that leads nowhere or outside, and for a device or the like. */
-  async describe(directory: string, name: string): Promise<OriginEntry | undefined> {
-    const path = join(directory, name)
-    const stats: BigIntStats | undefined = await lstat(path, { bigint: true }).catch(nothingIfAbsent)
-    if (!stats) return undefined
-    const common = {
-      name,
-      size: Number(stats.size),
-      timeMs: Number(stats.mtimeMs),
-      executable: (stats.mode & 0o111n) !== 0n,
+  describe(directory: string, name: string): Promise<OriginEntry | undefined> {
+    return this.directory.run(directory || name, (root) => describeIn(root, directory, name))
+  }
+
+  async #read(directory: string): Promise<string[]> {
+    const names: string[] = []
+    for await (const { name } of this.directory.entries(directory)) {
+      if (names.push(name) > limits.maxDirectoryEntries)
+        throw new PeercacheError('failed', `a directory with over ${limits.maxDirectoryEntries} entries is not listed`)
     }
-    if (stats.isDirectory()) return { ...common, kind: 'directory', stamp: '' }
-    if (stats.isFile()) return { ...common, kind: 'file', stamp: stampOf(stats) }
-    const target = stats.isSymbolicLink() ? await this.#target(path).catch(nothingIfAbsent) : undefined
-    return target === undefined ? undefined : { ...common, kind: 'link', stamp: target }
-  }
-
-  /** As it is written, unless that would mean something else under a mount. */
-  async #target(link: string): Promise<string | undefined> {
-    const real = await this.#real(relative(this.root, link))
-    if (real === undefined) return undefined
-    const written = await readlink(link)
-    const leaves =
-      isAbsolute(written) || normalize(join(relative(this.root, dirname(link)), written)).split(sep)[0] === '..'
-    return leaves ? relative(dirname(link), real) || '.' : written
-  }
-
-  async #real(path: string): Promise<string | undefined> {
-    const real = await realpath(join(this.root, path)).catch(nothingIfAbsent)
-    return real !== undefined && join(real, sep).startsWith(this.root) ? real : undefined
-  }
-
-  async #read(directory: string): Promise<string[] | undefined> {
-    const names = await readdir(directory).catch(nothingIfAbsent)
-    if (!names || names.length <= limits.maxDirectoryEntries) return names?.sort()
-    throw new PeercacheError('failed', `a directory with over ${limits.maxDirectoryEntries} entries is not listed`)
+    return names.sort()
   }
 }

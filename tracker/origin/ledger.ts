@@ -8,9 +8,21 @@ export interface LedgerEntry {
   digest: Digest
   /** The file's stamp when it was hashed. */
   stamp: string
+  /** When that was. Format 2 did not say. */
+  hashedMs?: number
+}
+
+/** What a directory was when it was first seen at its place. */
+export interface DirectoryRecord {
+  inode: string
+  /** It was on another device than its parent. */
+  isMount: boolean
+  seenMs: number
 }
 
 const filePrefix = 'origin-file:'
+/** By their full paths, so that another --origin starts afresh. */
+const directoryPrefix = 'origin-directory:'
 /** Files that start as a manifest does. */
 const treePrefix = 'origin-tree:'
 const pathsPrefix = (digest: Digest): string => `origin-path:${digest}:`
@@ -33,6 +45,31 @@ export class OriginLedger {
     for await (const [path] of this.#database.scan(digest ? pathsPrefix(digest) : filePrefix)) yield path as OriginPath
   }
 
+  async somePathsUnder(directory: string, most: number): Promise<string[]> {
+    // The character after a slash is a zero.
+    const [below, above] = directory === '' ? [] : [`${directory}0`, `${directory}/`]
+    const paths: string[] = []
+    for await (const [path] of this.#database.scan(filePrefix, below, above)) if (paths.push(path) === most) break
+    return paths
+  }
+
+  directory(place: string): Promise<DirectoryRecord | undefined> {
+    return getJson(this.#database, directoryPrefix + place)
+  }
+
+  async *directories(): AsyncGenerator<string> {
+    for await (const [place] of this.#database.scan(directoryPrefix)) yield place
+  }
+
+  async hasDirectories(): Promise<boolean> {
+    return (await this.directories().next()).done !== true
+  }
+
+  /** Without a record, it is forgotten. A full disk must not fail a lookup for the sake of this. */
+  noteDirectory(place: string, record?: DirectoryRecord): Promise<void> {
+    return this.#database.write([[directoryPrefix + place, record && encodeJson(record)]]).catch(() => undefined)
+  }
+
   async *trees(): AsyncGenerator<OriginPath> {
     for await (const [path] of this.#database.scan(treePrefix)) yield path as OriginPath
   }
@@ -46,7 +83,7 @@ export class OriginLedger {
     return this.#writing.run(async () =>
       this.#database.write([
         ...(await this.#removal(path)),
-        [filePrefix + path, encodeJson({ digest, stamp })],
+        [filePrefix + path, encodeJson({ digest, stamp, hashedMs: Date.now() })],
         [pathsPrefix(digest) + path, Buffer.alloc(0)],
         [listKey(digest), list.entries()],
         [treePrefix + path, isTree ? Buffer.alloc(0) : undefined],

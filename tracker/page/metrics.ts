@@ -1,12 +1,18 @@
 import { Monitoring } from '../../shared/http/monitoring.ts'
 import type { TrackerParts } from '../service/context.ts'
 
-export type MetricParts = Pick<TrackerParts, 'checker' | 'holders' | 'roster' | 'shards' | 'store' | 'weeder'>
+export type MetricParts = Pick<
+  TrackerParts,
+  'checker' | 'holders' | 'origin' | 'roster' | 'shards' | 'store' | 'weeder'
+>
 
 const sum = (numbers: Iterable<number>): number => [...numbers].reduce((one, other) => one + other, 0)
 
-export function trackerMetrics({ checker, holders, roster, shards, store, weeder }: MetricParts): Monitoring {
-  const monitoring = new Monitoring(() => (shards?.leases.problem ? 'ok, but not in touch with Redis' : 'ok'))
+export function trackerMetrics({ checker, holders, origin, roster, shards, store, weeder }: MetricParts): Monitoring {
+  const monitoring = new Monitoring(() => {
+    const problems = [shards?.leases.problem && 'not in touch with Redis', origin?.problem].filter(Boolean)
+    return problems.length > 0 ? `ok, but ${problems.join(', and ')}` : 'ok'
+  })
   monitoring.counter(
     'cluster_sent_bytes_total',
     'Content that agents got, before compression, by who sent it.',
@@ -54,6 +60,11 @@ export function trackerMetrics({ checker, holders, roster, shards, store, weeder
     () => store.keeper.refusals,
   )
   monitoring.counter('store_compacted_bytes_total', 'Space given back.', () => store.compactor.freedBytes)
+  if (origin) {
+    monitoring.gauge('origin_up', '1 while the origin is mounted and answers.', () =>
+      Number(origin.problem === undefined),
+    )
+  }
   if (!shards) return monitoring
   const { leases, copier, repair } = shards
   monitoring.gauge('trackers', 'Trackers that have a lease.', () => leases.ring.members.length)

@@ -6,6 +6,8 @@ export interface Snapshot {
   /** Addresses, where there are several. The store and the swarms are this one's alone. */
   trackers: string[]
   store: { bytes: number; maxBytes?: number }
+  /** Why the origin, or a part of it, cannot be used now. */
+  originProblem?: string
   /** Bytes a second, oldest first. */
   throughput: { timeMs: number; byTracker: number; byPeers: number }[]
   agents: {

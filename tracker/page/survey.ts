@@ -10,7 +10,7 @@ import type { Snapshot } from './snapshot.ts'
 
 export type SurveyParts = Pick<
   TrackerParts,
-  'access' | 'catalog' | 'history' | 'holders' | 'roster' | 'shards' | 'store' | 'weeder'
+  'access' | 'catalog' | 'history' | 'holders' | 'origin' | 'roster' | 'shards' | 'store' | 'weeder'
 >
 
 /** Each member's latest answer. On a slow link one may come too late for its own snapshot, and then serves the next. */
@@ -85,7 +85,7 @@ function agentsOf({ access, holders, roster, weeder }: SurveyParts): Snapshot['a
 }
 
 export async function survey(parts: SurveyParts): Promise<Snapshot> {
-  const { history, holders, roster, shards, store, weeder } = parts
+  const { history, holders, origin, roster, shards, store, weeder } = parts
   const swarms = holders.swarms().sort((one, other) => other.fetching.length - one.fetching.length)
   const { maxBytes } = store.volumes
   return {
@@ -94,6 +94,7 @@ export async function survey(parts: SurveyParts): Promise<Snapshot> {
     sent: roster.clusterBytes,
     trackers: shards?.leases.ring.members.map(formatAddress) ?? [],
     store: { bytes: store.totalBytes, maxBytes: maxBytes === Infinity ? undefined : maxBytes },
+    originProblem: origin?.problem,
     throughput: history.throughput,
     agents: agentsOf(parts),
     swarmCount: swarms.length,

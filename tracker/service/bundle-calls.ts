@@ -93,7 +93,7 @@ export function bundleCalls(
       const answers = await catalog.lookup(
         digests.map((digest) => ({ kind: 'digest', digest })),
         asker,
-        { patient: true },
+        { patient: true, fetching: true },
       )
       for (const answer of answers) if ('error' in answer && answer.error.code !== 'not-found') throw answer.error
       const records = answers.map((answer) => ('record' in answer ? answer.record : undefined))

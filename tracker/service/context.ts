@@ -10,6 +10,7 @@ import type { HolderTable } from '../holders.ts'
 import type { Lookups } from '../lookups.ts'
 import type { Origin } from '../origin/origin.ts'
 import type { History } from '../page/history.ts'
+import type { Pins } from '../pins.ts'
 import type { Roster } from '../roster.ts'
 import type { Shards } from '../shards/shards.ts'
 import type { Store } from '../store/store.ts'
@@ -28,6 +29,7 @@ export interface TrackerParts {
   /** Of this tracker's own store alone. */
   ownCatalog: Catalog
   pacer: Pacer
+  pins: Pins
   roster: Roster
   /** Absent for a tracker that runs alone. */
   shards: Shards | undefined

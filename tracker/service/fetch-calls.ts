@@ -52,7 +52,7 @@ export function fetchCalls(
 
   return {
     lookup: async ({ ids, prompt }) => {
-      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker, { patient: !prompt })
+      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker, { patient: !prompt, fetching: true })
       const wellHeld = answers.flatMap((answer, position) =>
         'record' in answer && targetCopies !== undefined && holders.hasCopies(answer.record.digest, targetCopies)
           ? [position]
@@ -69,6 +69,7 @@ export function fetchCalls(
       const answers = await catalog.lookup(
         digests.map((digest) => ({ kind: 'digest', digest })),
         asker,
+        { fetching: true },
       )
       defer(await uploadSlots.acquire(signal, member.id))
       const room: Room = {

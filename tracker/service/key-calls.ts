@@ -1,10 +1,13 @@
 import { PeercacheError } from '../../shared/errors.ts'
-import { digestFromBytes } from '../../shared/ids.ts'
+import { type Digest, digestFromBytes } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { Handlers } from '../../shared/net/link.ts'
 import type { Member } from '../../shared/net/network.ts'
+import type { FileRecord } from '../../shared/record.ts'
+import { within } from '../../shared/waiting.ts'
 import { boundedBatch, encodeRecord } from '../../shared/wire/codec.ts'
 import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
+import type { Origin } from '../origin/origin.ts'
 import { requireWriter, storeFault, type TrackerParts } from './context.ts'
 
 const outcomes = { changed: KeyOutcome.CHANGED, unchanged: KeyOutcome.UNCHANGED, 'no blob': KeyOutcome.NO_BLOB }
@@ -21,13 +24,29 @@ export function keyCalls(
 ): Handlers {
   const asker = { id: member.id, signal: member.link.closed }
 
+  /** A build tool takes a miss in its stride, and stores the blob: so an origin that cannot say, or is slow to, has nothing. */
+  async function withOriginFiles(
+    origin: Origin,
+    digests: Digest[],
+    stored: (FileRecord | undefined)[],
+  ): Promise<(FileRecord | undefined)[]> {
+    const missing = [...digests.entries()].filter(([position]) => !stored[position])
+    const indexed = await lookups.map(missing, asker, ([, digest]) => origin.mayHave(digest))
+    const likely = missing.filter((_, at) => indexed[at])
+    if (likely.length === 0) return stored
+    const records = [...stored]
+    const finding = origin.lookups.map(likely, asker, async ([position, digest]) => {
+      records[position] = await origin.find(digest).catch(() => undefined)
+    })
+    await within(finding, limits.pollMs)
+    return records
+  }
+
   return {
     useBlobs: async (request) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
       const stored = await lookups.run(asker, () => store.use(digests))
-      const records = origin
-        ? await lookups.map([...digests.entries()], asker, async ([at, digest]) => stored[at] ?? origin.find(digest))
-        : stored
+      const records = origin ? await withOriginFiles(origin, digests, stored) : stored
       return { values: records.map((record) => ({ record: record && encodeRecord({ ...record, path: undefined }) })) }
     },
 

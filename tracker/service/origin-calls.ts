@@ -9,11 +9,11 @@ import type { TrackerParts } from './context.ts'
 const checked = (path: string): string => path && parseOriginPath(path)
 
 /** The calls by which a mount looks at the origin's names. */
-export function originCalls({ lookups, origin }: Pick<TrackerParts, 'lookups' | 'origin'>, member: Member): Handlers {
+export function originCalls({ origin }: Pick<TrackerParts, 'origin'>, member: Member): Handlers {
   const asker = { id: member.id, signal: member.link.closed }
   const browse = async <T, R>(items: T[], look: (browser: OriginBrowser, item: T) => Promise<R>): Promise<R[]> => {
     if (!origin) throw new PeercacheError('not-found', 'the tracker has no --origin')
-    return lookups
+    return origin.lookups
       .map(items, asker, (item) => look(origin.browser, item))
       .catch((error: unknown) => Promise.reject(explain(error, 'the tracker cannot read its origin')))
   }

@@ -7,7 +7,11 @@ import { deadline, Mutex, within } from '../../shared/waiting.ts'
 import type { TrackerParts } from './context.ts'
 
 /** The call by which an agent learns the tracker's time, and whether it can be reached as peers would reach it. */
-export function probeCalls({ roster }: Pick<TrackerParts, 'roster'>, network: () => Network, member: Member): Handlers {
+export function probeCalls(
+  { origin, roster }: Pick<TrackerParts, 'origin' | 'roster'>,
+  network: () => Network,
+  member: Member,
+): Handlers {
   const oneAtATime = new Mutex()
 
   async function dialBack(): Promise<{ address: string; problem?: string; laneProblem?: string }> {
@@ -24,6 +28,10 @@ export function probeCalls({ roster }: Pick<TrackerParts, 'roster'>, network: ()
   }
 
   return {
-    probe: async (request) => ({ ...(request.dialBack && (await oneAtATime.run(dialBack))), timeMs: Date.now() }),
+    probe: async (request) => ({
+      ...(request.dialBack && (await oneAtATime.run(dialBack))),
+      timeMs: Date.now(),
+      originProblem: origin?.problem,
+    }),
   }
 }

@@ -33,6 +33,7 @@ export function statusCalls({ access, checker, holders, origin, roster, shards, 
       trackers: shards?.leases.ring.members.slice(),
       banned: [...access.secrets.banned].map(([id, hostname]) => ({ id, hostname })),
       indexing: origin?.firstWalk,
+      originProblem: origin?.problem,
     }),
 
     where: async ({ digest }) => {

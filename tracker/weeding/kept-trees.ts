@@ -18,12 +18,16 @@ export interface TreeSources {
 }
 
 /** Weeding without a tree's list could drop what it was meant to keep, so one that cannot be read stops the weed. */
-async function manifestOf(catalog: Catalog, digest: Digest): Promise<Manifest | undefined> {
-  const bytes = await catalog.readWhole(digest).catch((error: unknown) => {
+function readTree(catalog: Catalog, digest: Digest): Promise<Buffer> {
+  return catalog.readWhole(digest).catch((error: unknown) => {
     if (!hasCode(error, 'not-found')) throw error
     const message = `the tree ${formatDigest(digest)} would be kept, but its copy is damaged; archive it again, or let the weed take it`
-    throw new PeercacheError('failed', `${message}. Nothing was weeded`)
+    throw new PeercacheError('failed', message)
   })
+}
+
+/** `undefined` for a file that only starts as a manifest does. */
+function manifestOf(bytes: Buffer): Manifest | undefined {
   try {
     return parseManifest(bytes)
   } catch {
@@ -51,17 +55,11 @@ export async function widenKeepList(
     if (listed) further.add(digestToBytes(digest))
     if (blob.tree && records.isAlive(blob) && (listed || left)) trees.add(digest)
   }
-  // What agents drop they can fetch again, so only the store's blobs are worth a walk of the origin.
-  for await (const record of origin?.trees(isAnyDoomed ? step : undefined) ?? ([] as FileRecord[])) {
-    step()
-    if (!isDoomed(record, order, keep)) trees.add(record.digest)
-  }
 
   const digestOf = async (id: ContentId): Promise<Digest | undefined> =>
     id.kind === 'digest' ? id.digest : (await records.resolve(id.alias))?.digest
-  for (const tree of trees) {
-    step()
-    const { files = [], includes = [] } = (await manifestOf(catalog, tree)) ?? {}
+  const keepListed = async (bytes: Buffer): Promise<void> => {
+    const { files = [], includes = [] } = manifestOf(bytes) ?? {}
     const ids = [...includes, ...files.map(({ id }) => id)]
     for (const [position, digest] of (await mapConcurrently(ids, limits.lookupRun, digestOf)).entries()) {
       if (!digest) continue
@@ -70,12 +68,19 @@ export async function widenKeepList(
         trees.add(digest)
     }
   }
+  // What agents drop they can fetch again, so only the store's blobs are worth a walk of the origin.
+  const isKept = (record: FileRecord): boolean => !isDoomed(record, order, keep)
+  for await (const { digest, bytes } of origin?.trees.kept(isKept, { thorough: isAnyDoomed }, step) ?? []) {
+    if (bytes) await keepListed(bytes)
+    else trees.add(digest)
+  }
+  for (const tree of trees) {
+    step()
+    await keepListed(await readTree(catalog, tree))
+  }
   if (further.count === 0) return keep
   further.addAll(keep)
   const widened = further.build()
   if (widened.count <= limits.maxKeepIds) return widened
-  throw new PeercacheError(
-    'invalid',
-    `with what its trees list, the weed would keep over ${limits.maxKeepIds} ids. Nothing was weeded`,
-  )
+  throw new PeercacheError('invalid', `with what its trees list, the weed would keep over ${limits.maxKeepIds} ids`)
 }

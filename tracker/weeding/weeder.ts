@@ -81,7 +81,8 @@ export class Weeder {
     return this.#inTurn(async () => {
       signal.throwIfAborted()
       const keep = await widenKeepList(this.parts, terms, listed, this.#step).catch((error: unknown) => {
-        throw explain(error, 'the tracker cannot read the trees to keep')
+        const { code, message } = explain(error, 'the tracker cannot read the trees to keep')
+        throw new PeercacheError(code, `${message}. Nothing was weeded`)
       })
       const order = await this.#begin(terms, keep).catch((error: unknown) => {
         throw explain(error, 'the tracker cannot record the weed')

@@ -17,7 +17,7 @@ const verdicts: Partial<Record<string, string>> = {
 const byName = new Intl.Collator(undefined, { numeric: true })
 const filter = byId('filter') as HTMLInputElement
 
-function showFigures({ sent, agents, store, trackers, generation, weeds, timeMs }: Snapshot): void {
+function showFigures({ sent, agents, store, trackers, originProblem, generation, weeds, timeMs }: Snapshot): void {
   const card = (title: string, figure: string, detail: Content): HTMLElement =>
     element(
       'div',
@@ -43,6 +43,7 @@ function showFigures({ sent, agents, store, trackers, generation, weeds, timeMs 
       String(agents.filter(({ state }) => state).length),
       troubles.join(', ') || (agents.length > 0 ? 'all healthy' : 'none has connected'),
     ),
+    ...(originProblem === undefined ? [] : [card('Origin', 'unavailable', originProblem)]),
     card(
       trackers.length > 0 ? `Store here, one of ${trackers.length}` : 'Store',
       size(store.bytes),

@@ -1,0 +1,44 @@
+import { inPages } from '../../shared/batcher.ts'
+import { type Digest, digestToBytes } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
+import type { Link } from '../../shared/net/link.ts'
+import type { Sessions } from '../uplink/sessions.ts'
+
+let lastPin = 0
+
+/**
+ * Has the trackers keep those blobs fetchable through a weed or the end of their lifetime, until the function returned is
+ * called. Nothing waits for their answers: a tracker that refuses, or does not know the call, only leaves them unprotected.
+ */
+export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonly Digest[]): () => void {
+  let told: { ring: Sessions['ring']; unpin: () => void } | undefined
+
+  function tell(): void {
+    const { ring } = sessions
+    if (ring === told?.ring) return
+    const [pin, shares] = [(lastPin = (lastPin + 1) >>> 0), new Map<Link, Digest[]>()]
+    for (const digest of digests) {
+      const link = ring.firstFor(digest)?.link
+      if (link && !shares.get(link)?.push(digest)) shares.set(link, [digest])
+    }
+    const pinning = Promise.allSettled(
+      [...shares].flatMap(([link, share]) =>
+        [...inPages(share, limits.maxBatchIds)].map((page) =>
+          link.call('pinBlobs', { pin, digests: page.map(digestToBytes) }),
+        ),
+      ),
+    )
+    const unpin = (): void =>
+      void pinning.then(() => Promise.allSettled([...shares.keys()].map((link) => link.call('unpinBlobs', { pin }))))
+    void pinning.then(told?.unpin)
+    told = { ring, unpin }
+  }
+
+  // A new session knows nothing of the pins.
+  const timer = setInterval(tell, limits.pollMs).unref()
+  tell()
+  return () => {
+    clearInterval(timer)
+    told?.unpin()
+  }
+}
