@@ -75,8 +75,8 @@ export class Cache {
       this.#mover,
       (entry) => (this.entry(entry.digest) === entry ? this.pathOf(entry.digest) : undefined),
       (entry) => index.save(Object.assign(entry, { synced: true })),
+      (entry, error) => this.dropUnwritten(entry, causeOf(error)),
       () => this.isRushed,
-      log,
     )
   }
 
@@ -314,7 +314,7 @@ export class Cache {
     entry.checkedMs = Date.now()
     this.index.save(entry, hashed?.list)
     if (!hashed || hashed.stampMs === entry.stampMs) return
-    entry.stampMs = hashed.stampMs
+    Object.assign(entry, { stampMs: hashed.stampMs, synced: false })
     this.#syncer.add(entry)
   }
 
@@ -330,6 +330,22 @@ export class Cache {
       this.#remove(entry)
       await this.partials.adopt(digest, claim)
     }
+  }
+
+  /** Resolves once the file is on the disk, or has left the cache. */
+  async sync(entry: Entry): Promise<void> {
+    if (!entry.synced) await this.#syncer.syncNow(entry)
+  }
+
+  /**
+   * For a file that the kernel could not write to the disk. Its pages read back right until the kernel drops them, so no
+   * hash shows what is wrong, and nothing of it can be resumed from.
+   */
+  async dropUnwritten(entry: Entry, cause: string): Promise<void> {
+    if (this.entry(entry.digest) !== entry) return
+    this.dropped.damaged++
+    this.log.warn({ digest: entry.digest, cause }, 'cannot sync a cached file; dropping it')
+    await this.#evict(entry.claim)
   }
 
   async close(): Promise<void> {

@@ -1,9 +1,12 @@
 import { chmodSync, type Stats, statSync } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import type { Digest } from '../../shared/ids.ts'
+import { limits } from '../../shared/limits.ts'
 import { breather, mapConcurrently, unlessAborted } from '../../shared/waiting.ts'
 import type { Errand } from '../errand.ts'
+import { loadLibc } from '../system/libc.ts'
 import type { Cache, Entry } from './cache.ts'
+import { probeFile } from './file-probe.ts'
 import type { Inspector } from './inspector.ts'
 import { Tripwires } from './tripwires.ts'
 
@@ -15,7 +18,6 @@ export interface Borrower {
 }
 
 const plainMode = 0o444
-const hashesAtOnce = 8
 
 function looksUnchanged(entry: Entry, stats: Stats): boolean {
   return stats.size === entry.size && stats.mtimeMs === entry.stampMs
@@ -24,7 +26,8 @@ function looksUnchanged(entry: Entry, stats: Stats): boolean {
 /**
  * Hands out the cache's own files, to be linked, cloned or read by the kernel, where no block can be checked.
  * Whoever has a link can write through it and set the time back. So a file that has ever been lent is hashed before it
- * is lent again, unless a tripwire has shown it untouched since the last time; and it is never given to the kernel.
+ * is lent again, unless a tripwire has shown it untouched since the last time and nobody has it open for writing; and
+ * it is never given to the kernel.
  */
 export class Lending {
   #opening: Promise<Tripwires<Digest> | undefined> | undefined
@@ -63,6 +66,8 @@ export class Lending {
       modes[position] = isShared ? 0o644 : this.#setMode(entry, stats, wishes[position]?.mode ?? plainMode, borrower)
     }
     const breathe = breather()
+    const unquiet = await this.#probe(wishes, borrower, errand)
+    // After the probe, so that a writer who has left before that has tripped the wire by now.
     tripwires?.look()
     for (const [position, { digest }] of wishes.entries()) {
       const entry = this.cache.entry(digest)
@@ -72,13 +77,13 @@ export class Lending {
         if (exposes || entry.lent) tripwires?.set(digest, this.cache.pathOf(digest))
       }
       const stats = this.#stat(entry)
-      const isSafe = stats && (this.#proven.has(entry) || (!entry.lent && stats.nlink === 1))
+      const isSafe = stats && !unquiet.has(entry) && (this.#proven.has(entry) || (!entry.lent && stats.nlink === 1))
       if (isSafe && looksUnchanged(entry, stats)) grant(position, entry, stats)
       else doubtful.push([position, entry])
       const breath = breathe()
       if (breath) await breath.then(() => errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }
-    await mapConcurrently(doubtful, hashesAtOnce, async ([position, entry]) => {
+    await mapConcurrently(doubtful, limits.hashesAtOnce, async ([position, entry]) => {
       await unlessAborted(this.inspector.rehash(entry, errand, { afresh: true }), errand.signal)
       const stats = this.cache.entry(entry.digest) === entry ? this.#stat(entry) : undefined
       if (stats && looksUnchanged(entry, stats)) grant(position, entry, stats)
@@ -102,9 +107,11 @@ export class Lending {
       unpin()
     }
     count(1)
+    // The kernel would go on reading it after a sync had failed.
+    await this.cache.sync(entry)
     const file = await open(this.cache.pathOf(digest)).catch(() => undefined)
     const stats = await file?.stat().catch(() => undefined)
-    if (file && stats?.nlink === 1 && looksUnchanged(entry, stats)) return { file, entry, close }
+    if (file && entry.synced && stats?.nlink === 1 && looksUnchanged(entry, stats)) return { file, entry, close }
     close()
     await file?.close()
     return undefined
@@ -114,6 +121,23 @@ export class Lending {
     const tripwires = await this.#opening
     ;[this.#opening, this.#tripwires] = [Promise.resolve(undefined), undefined]
     tripwires?.close()
+  }
+
+  /** Drops the files whose writeback has failed, and returns those that a size and a time cannot vouch for. */
+  async #probe(wishes: { digest: Digest }[], { links }: Borrower, errand: Errand): Promise<Set<Entry>> {
+    const [libc, breathe, unquiet] = [await loadLibc().catch(() => undefined), breather(), new Set<Entry>()]
+    for (const { digest } of wishes) {
+      const entry = this.cache.entry(digest)
+      // One who copies or clones hashes what it reads.
+      const checks = entry && { writers: entry.lent, writeback: links && !entry.synced }
+      if (!checks?.writers && !checks?.writeback) continue
+      const found = libc ? probeFile(libc, this.cache.pathOf(digest), checks) : 'unknown'
+      if (found === 'writeback failed') await this.cache.dropUnwritten(entry as Entry, found)
+      else if (found !== 'quiet') unquiet.add(entry as Entry)
+      const breath = breathe()
+      if (breath) await breath.then(() => errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
+    }
+    return unquiet
   }
 
   /** A watched inode is in memory, so this seldom blocks; and it takes a quarter of the time that an I/O thread would. */

@@ -1,7 +1,5 @@
 import { withFile } from '../../shared/disk/files.ts'
-import { causeOf, ignoreAbsent } from '../../shared/errors.ts'
 import type { Digest } from '../../shared/ids.ts'
-import type { Log } from '../../shared/log.ts'
 import { sleep } from '../../shared/waiting.ts'
 import type { Mover } from './mover.ts'
 
@@ -12,6 +10,8 @@ const longestDelayMs = 60_000
 /** Syncs new files, one at a time. Nobody waits for it: an unsynced file costs only a hashing after the next start. */
 export class Syncer<File extends { digest: Digest }> {
   readonly #dueMs = new Map<File, number>()
+  /** The kernel reports a failure once, so a second sync would succeed. */
+  readonly #failed = new WeakSet<File>()
   readonly #ending = new AbortController()
   #running: Promise<void> | undefined
 
@@ -20,13 +20,32 @@ export class Syncer<File extends { digest: Digest }> {
     private readonly mover: Mover,
     private readonly pathOf: (file: File) => string | undefined,
     private readonly onSynced: (file: File) => void,
+    private readonly onFailed: (file: File, error: unknown) => Promise<void>,
     private readonly isBusy: () => boolean,
-    private readonly log: Log,
   ) {}
 
   add(file: File): void {
     this.#dueMs.set(file, performance.now() + delayMs)
     this.#running ??= this.#run()
+  }
+
+  /** Syncs the file without waiting for its turn. Never rejects. */
+  async syncNow(file: File): Promise<void> {
+    this.#dueMs.delete(file)
+    // A file that was evicted meanwhile would keep its room for as long as it is open here.
+    const failure = await this.mover.run(file.digest, async () => {
+      const path = this.pathOf(file)
+      if (path === undefined || this.#failed.has(file)) return undefined
+      try {
+        await withFile(path, 'r', (handle) => handle.sync())
+      } catch (error) {
+        this.#failed.add(file)
+        return { error }
+      }
+      if (this.pathOf(file)) this.onSynced(file)
+      return undefined
+    })
+    if (failure) await this.onFailed(file, failure.error)
   }
 
   async close(): Promise<void> {
@@ -41,16 +60,7 @@ export class Syncer<File extends { digest: Digest }> {
       while (!signal.aborted && this.isBusy() && performance.now() < dueMs + longestDelayMs)
         await sleep(delayMs, signal).catch(() => undefined)
       if (signal.aborted) return
-      this.#dueMs.delete(file)
-      const path = this.pathOf(file)
-      if (path === undefined) continue
-      try {
-        // A file that was evicted meanwhile would keep its room for as long as it is open here.
-        await this.mover.run(file.digest, () => withFile(path, 'r', (handle) => handle.sync())).catch(ignoreAbsent)
-        if (this.pathOf(file)) this.onSynced(file)
-      } catch (error) {
-        this.log.warn({ cause: causeOf(error) }, 'cannot sync a cached file')
-      }
+      if (this.#dueMs.has(file)) await this.syncNow(file)
     }
     this.#running = undefined
   }

@@ -62,9 +62,11 @@ async function serveBlob(call: ToolCall, digest: Digest): Promise<void> {
   if (call.exchange.method === 'PUT')
     return call.withBody((body, errand) => blobs.store(body, errand, digest)).then(() => call.ok())
   // Whether others could fetch it is the tracker's to say, while it is there to say it.
+  const fromCache = (): Promise<FileRecord | undefined> =>
+    call.withErrand(limits.toolFetchMs, (errand) => blobs.verifiedLocal(digest, errand))
   const record = await directory
     .use(digest)
-    .catch((error: unknown) => (hasCode(error, 'unreachable') ? blobs.local(digest) : undefined))
+    .catch((error: unknown) => (hasCode(error, 'unreachable') ? fromCache() : undefined))
   if (!record) throw miss
   await call.sendBlob(record)
 }

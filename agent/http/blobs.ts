@@ -6,6 +6,8 @@ import { type Digest, digestFromBytes, emptyDigest, formatDigest } from '../../s
 import { limits } from '../../shared/limits.ts'
 import type { FileRecord } from '../../shared/record.ts'
 import type { Cache } from '../cache/cache.ts'
+import { isVerified } from '../cache/cache-index.ts'
+import type { Inspector } from '../cache/inspector.ts'
 import type { Counters } from '../counters.ts'
 import { type Errand, Turns, withDeadline } from '../errand.ts'
 import type { Fetcher } from '../fetch/fetcher.ts'
@@ -19,6 +21,7 @@ export interface BlobParts {
   cache: Cache
   counters: Counters
   fetcher: Fetcher
+  inspector: Inspector
   publisher: Publisher
 }
 
@@ -60,10 +63,17 @@ export class Blobs {
   /** What can be answered without the tracker. */
   local(digest: Digest): FileRecord | undefined {
     const entry = this.parts.cache.entry(digest)
-    if (!entry) return digest === emptyDigest ? emptyRecord : undefined
+    if (!entry || !isVerified(entry)) return digest === emptyDigest ? emptyRecord : undefined
     this.parts.cache.touch(entry)
     this.directory.noteUse(digest)
     return entry.records[0] ?? guessRecord(entry)
+  }
+
+  /** Like `local`, but a cached file that has never been verified is hashed first. */
+  async verifiedLocal(digest: Digest, errand: Errand): Promise<FileRecord | undefined> {
+    const entry = this.parts.cache.entry(digest)
+    if (entry) await this.parts.inspector.verifyUnknown([entry], errand)
+    return this.local(digest)
   }
 
   /** A blob of one block, verified, if it can be had on the spot. The hold on its bytes is the caller's. */

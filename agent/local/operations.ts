@@ -60,6 +60,8 @@ export function localService(parts: LocalParts): LocalService {
     },
 
     ls: async (_, client): Promise<null> => {
+      // Its user may read the files by their paths.
+      await inspector.verifyUnknown(cache.entries(), client)
       for (const entries of inBatches(listing(), (entry) => JSON.stringify(entry))) {
         await client.send({ type: 'entries', entries })
       }

@@ -8,6 +8,8 @@ export interface Libc {
   unmount: (target: string, flags: number) => number
   ioctl: (fd: number, request: number, argument: Buffer) => number
   setStatusFlags: (fd: number, flags: number) => number
+  fcntl: (fd: number, command: number, argument: number) => number
+  syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
   socketPair: () => [number, number]
   /** The descriptor that waits on a Unix socket. */
   receiveDescriptor: (socket: number) => number
@@ -51,6 +53,8 @@ async function load(): Promise<Libc> {
     unmount: bind('int umount2(const char *, int)'),
     ioctl: bind('int ioctl(int, unsigned long, void *)'),
     setStatusFlags: (fd, flags) => fcntl(fd, F_SETFL, flags),
+    fcntl,
+    syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
     socketPair: () => {
       const ends = new Int32Array(2)
       socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, ends)
