@@ -160,9 +160,12 @@ export class Catalog {
   }
 
   #unknown(id: Id, patient: boolean): Glance {
-    const why = this.#origin?.firstWalk
-      ? 'it is still indexing its origin; ask by path: or later'
-      : 'publish it with put'
+    const { problem, firstWalk } = this.#origin ?? {}
+    const why = problem
+      ? `if that is a new origin file, ${problem}`
+      : firstWalk
+        ? 'it is still indexing its origin; ask by path: or later'
+        : 'publish it with put'
     const error = new PeercacheError('not-found', `the tracker has no ${formatId(id)}; ${why}`)
     return { error, settled: patient ? this.#origin?.lookForNewFiles() : undefined }
   }

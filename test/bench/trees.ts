@@ -19,7 +19,16 @@ async function timed(...command) {
   return { seconds: (performance.now() - startMs) / 1000, stdout }
 }
 
-const checkout = (agent, id, path) => [process.execPath, main, 'checkout', id, path, '--socket', agent.socket]
+const checkout = ({ socket }, id, path) => [
+  process.execPath,
+  main,
+  'checkout',
+  id,
+  path,
+  '--link=hard',
+  '--socket',
+  socket,
+]
 
 async function withRsync([server, client], source, use) {
   const config = `${source}.conf`
