@@ -90,15 +90,15 @@ export async function until(what, look) {
 }
 
 export class Daemon {
-  /** `options.wrap` is a command to run it under; `options.node` has arguments for Node. */
+  /** `options.wrap` is a command to run it under; `options.node` has arguments for Node; `options.program` is another build's. */
   constructor(args, data, options = {}) {
     Object.assign(this, { args, data, options, listen: options.listen ?? '127.0.0.1:0' })
   }
 
   /** Resolves at its ready line. With an IPC channel, it stops if the test process dies. */
   async start(options = {}) {
-    const { wrap = [], node = [], env } = { ...this.options, ...options }
-    const [command, ...args] = [...wrap, process.execPath, ...node, main, ...this.args]
+    const { wrap = [], node = [], program = main, env } = { ...this.options, ...options }
+    const [command, ...args] = [...wrap, process.execPath, ...node, program, ...this.args]
     args.push('--data', this.data, '--listen', this.listen)
     this.process = launch(command, args, { env, stdio: ['ignore', 'pipe', 'pipe', 'ipc'] })
     const { child, ended } = this.process
