@@ -1,62 +1,97 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { read } from '../../client/index.ts'
+import { scan } from '../../shared/blocks/scan.ts'
+import { deferred } from '../../shared/waiting.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { Cluster, until } from '../support/cluster.ts'
-import { idOf, KiB, MiB, seededBytes } from '../support/data.ts'
+import { idOf, KiB, MiB, seededBytes, streamOf } from '../support/data.ts'
 import { holderCalls, joinAsAgent } from '../support/fake-peer.ts'
 import { holdPort, quietPort } from '../support/ports.ts'
-import { relayTo, stallingRelayTo } from '../support/relay.ts'
+import { addRelayedAgent, stallingRelayTo } from '../support/relay.ts'
 
 const bytes = seededBytes(16 * MiB)
 
 const flipped = (block) => Buffer.concat([block.subarray(0, -1), Buffer.from([block.at(-1) ^ 1])])
 const noCopy = () => ({ outcome: Outcome.NO_COPY_HERE })
 
-/** For each kind of bad peer: the tracker's verdict on it, and how it is set up to claim some bytes. */
-const villains = {
-  'sends wrong bytes': ['wrong', async (bytes) => ({ handlers: await holderCalls(bytes, flipped) })],
-  'sends short blocks': [
-    'wrong',
-    async (bytes) => ({ handlers: await holderCalls(bytes, (block) => block.subarray(1)) }),
-  ],
-  'lacks the file': ['absent', () => ({ handlers: { watch: noCopy, peerBlock: noCopy, fileCheck: noCopy } })],
-  'takes requests and never answers': [
-    'silent',
-    async (bytes) => ({ handlers: await holderCalls(bytes, () => new Promise(() => {})) }),
-  ],
-  'accepts connections and never speaks': [
-    'silent',
-    async (_, cluster) => {
-      const hole = await holdPort()
+/** The calls of a holder that runs `onAsked` whenever an agent asks it for a block. */
+async function askedCalls(bytes, onAsked, alter) {
+  const calls = await holderCalls(bytes, alter)
+  return { ...calls, peerBlock: async (...call) => (await onAsked(), calls.peerBlock(...call)) }
+}
+
+/**
+ * For each kind of bad peer: the fault that an agent reports, the tracker's verdict, and its options for `joinAsAgent`.
+ * It calls `onAsked` when it gets the request that it will fail.
+ */
+const badPeers = {
+  'sends wrong bytes': {
+    fault: 'wrong-bytes',
+    verdict: 'wrong',
+    setUp: async (bytes, onAsked) => ({ handlers: await askedCalls(bytes, onAsked, flipped) }),
+  },
+  'sends short blocks': {
+    fault: 'wrong-bytes',
+    verdict: 'wrong',
+    setUp: async (bytes, onAsked) => ({ handlers: await askedCalls(bytes, onAsked, (block) => block.subarray(1)) }),
+  },
+  'lacks the file': {
+    fault: 'no-copy',
+    verdict: 'absent',
+    setUp: (_, onAsked) => ({ handlers: { watch: () => (onAsked(), noCopy()), peerBlock: noCopy, fileCheck: noCopy } }),
+  },
+  'takes requests and never answers': {
+    fault: 'slow',
+    verdict: 'silent',
+    setUp: async (bytes, onAsked) => ({ handlers: await askedCalls(bytes, onAsked, () => new Promise(() => {})) }),
+  },
+  'accepts connections and never speaks': {
+    fault: 'unreachable',
+    verdict: 'silent',
+    setUp: async (_, onAsked, cluster) => {
+      const hole = await holdPort((socket) => (onAsked(), socket.resume()))
       cluster.closers.push(hole.close)
       return { front: () => hole.port }
     },
-  ],
-  trickles: [
-    'silent',
-    async (bytes, cluster) => ({
-      handlers: await holderCalls(bytes),
-      front: async (port) => (await relayTo(cluster, port, 8 * KiB)).port,
+  },
+  trickles: {
+    fault: 'slow',
+    verdict: 'silent',
+    setUp: async (bytes, onAsked, cluster) => ({
+      handlers: await askedCalls(bytes, onAsked),
+      front: async (port) => (await stallingRelayTo(cluster, port, 16 * KiB)).port,
     }),
-  ],
+  },
 }
 
-/** `isAsked()` says whether it has had the chance to show what it is. */
+/** Has a bad peer claim the file. `asked` resolves, and `isAsked` is set, when it has had the chance to fail. */
 async function enlist(cluster, id, name, claimed = bytes) {
-  const options = await villains[name][1](claimed, cluster)
-  const { peerBlock, watch } = options.handlers ?? {}
-  let asked = watch === undefined || watch === noCopy
-  if (peerBlock) options.handlers.peerBlock = (...call) => ((asked = true), peerBlock(...call))
-  const peer = await joinAsAgent(cluster, options)
+  const { promise, resolve } = deferred()
+  const peer = { asked: promise, isAsked: false }
+  const onAsked = () => ((peer.isAsked = true), resolve())
+  Object.assign(peer, await joinAsAgent(cluster, await badPeers[name].setUp(claimed, onAsked, cluster)))
   assert.deepEqual((await peer.claim(id)).refused, [])
-  return { ...peer, isAsked: () => asked }
+  return peer
 }
 
-const verdictsOn = (cluster, { id }) =>
-  [...cluster.tracker.log.matchAll(new RegExp(`peer checked peer="${id}".* verdict="(\\w+)"`, 'g'))].map(
-    (match) => match[1],
-  )
+/** Has a good peer claim the file. It holds its blocks back until `released` resolves. */
+async function enlistGood(cluster, id, claimed, released) {
+  const peer = await joinAsAgent(cluster, { handlers: await askedCalls(claimed, () => released) })
+  assert.deepEqual((await peer.claim(id)).refused, [])
+  return peer
+}
+
+/** About 4 MiB, less the last block, which may be so short that even a trickle brings it in time. */
+async function fullBlocks(seed) {
+  const contents = seededBytes(4 * MiB, seed)
+  const { list } = await scan(streamOf(contents))
+  return contents.subarray(0, list.offset(list.count - 1))
+}
+
+const logged = (cluster, pattern) => [...cluster.tracker.log.matchAll(new RegExp(pattern, 'g'))].map(([, one]) => one)
+const verdictsOn = (cluster, { id }) => logged(cluster, `peer checked peer="${id}".* verdict="(\\w+)"`)
+const faultsOf = (cluster, { id }) => logged(cluster, `peer reported .*accused="${id}".* fault="([\\w-]+)"`)
+const bytesFromPeers = async (agent) => (await agent.status()).received.fromPeers
 
 /** A stall as long as this fails the fetch, so finishing at all shows that no bad peer held it up for long. */
 const promptly = { timeoutMs: 10_000 }
@@ -66,41 +101,59 @@ test(
   { concurrency: true },
   async (t) => {
     const cluster = await Cluster.start(t)
-    const [good, agent] = await cluster.addAgents(2)
-    const cases = Object.keys(villains).flatMap((name) => [
-      [name, []],
-      [name, [good]],
-    ])
-    const trying = cases.map(([name, others], seed) =>
-      t.test(`one that ${name}, ${others.length > 0 ? 'beside a good one' : 'alone'}`, async () => {
-        let id, peer
-        // On a busy machine, the tracker may have sent it all before a slow peer has so much as answered.
-        for (let round = 0; round === 0 || (others.length === 0 && !peer.isAsked()); round++) {
-          assert.ok(round < 10, 'it is never asked')
-          const contents = seededBytes(4 * MiB, `${seed} ${round}`)
-          id = await cluster.place(`file${seed}-${round}`, contents)
-          for (const other of others) await other.prefetch(id)
-          peer = await enlist(cluster, id, name, contents)
-          assert.equal(idOf(await agent.read(id, promptly)), idOf(contents))
-        }
+    const agent = await addRelayedAgent(cluster)
 
-        // Beside a quick good peer, one that is slow to answer may never be asked for a block, and so never be found out.
-        if (others.length > 0 && name !== 'accepts connections and never speaks') return
-        assert.equal(await until('it is checked', () => verdictsOn(cluster, peer)[0]), villains[name][0])
-        assert.ok(!(await cluster.holders(id)).includes(peer.id))
-      }),
-    )
-    await Promise.all(trying)
-    assert.ok((await agent.status()).badBlocks >= 2)
+    async function fetchFrom(name, hasGood) {
+      const contents = await fullBlocks(`${name} ${hasGood}`)
+      const id = await cluster.place(`${name} ${hasGood}`, contents)
+      const bad = await enlist(cluster, id, name, contents)
+      const good = hasGood ? [await enlistGood(cluster, id, contents, bad.asked)] : []
+      const earlier = await bytesFromPeers(agent)
+      const fetched = await agent.withTrackerStalled(
+        () => agent.read(id, promptly),
+        'each peer has been asked',
+        async () => bad.isAsked && (!hasGood || (await bytesFromPeers(agent)) > earlier),
+      )
+      assert.equal(idOf(fetched), idOf(contents))
+      return { id, bad, good }
+    }
+
+    // The fetches take turns, since each stalls the link to the tracker. The waits for the checks overlap, so the cases
+    // with the longest waits go first.
+    let turn = Promise.resolve()
+    const cases = Object.entries(badPeers)
+      .reverse()
+      .flatMap(([name, { fault, verdict }]) =>
+        [false, true].map((hasGood) => {
+          const fetching = turn.then(() => fetchFrom(name, hasGood))
+          turn = fetching.catch(() => {})
+          return t.test(`one that ${name}, ${hasGood ? 'beside a good one' : 'alone'}`, async () => {
+            const { id, bad, good } = await fetching
+            assert.equal(await until('it is reported', () => faultsOf(cluster, bad)[0]), fault)
+            assert.equal(await until('it is checked', () => verdictsOn(cluster, bad)[0]), verdict)
+            assert.deepEqual(await cluster.holders(id), [agent, ...good].map((holder) => holder.id).sort())
+          })
+        }),
+      )
+    await Promise.all(cases)
+    assert.deepEqual([(await agent.status()).badBlocks, (await cluster.status()).badPeers.reports], [4, 12])
   },
 )
 
 test('with every kind of bad peer listed at once, a fetch still finishes right', async (t) => {
   const cluster = await Cluster.start(t)
-  const [agent] = await cluster.addAgents(1)
+  const agent = await addRelayedAgent(cluster)
   const id = await cluster.place('file', bytes)
-  for (const name of Object.keys(villains)) await enlist(cluster, id, name)
-  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
+  const peers = []
+  for (const name of Object.keys(badPeers)) peers.push(await enlist(cluster, id, name))
+
+  const fetched = await agent.withTrackerStalled(
+    () => agent.read(id, promptly),
+    'each has been asked',
+    () => peers.every(({ isAsked }) => isAsked),
+  )
+
+  assert.equal(idOf(fetched), idOf(bytes))
 })
 
 test('a peer that is killed midway costs the fetch nothing, and is dropped', async (t) => {
@@ -112,31 +165,35 @@ test('a peer that is killed midway costs the fetch nothing, and is dropped', asy
     listen: `127.0.0.1:${port}`,
     args: ['--advertise', relay.address, '--lane-port', 'off'],
   })
-  const [agent] = await cluster.addAgents(1)
+  const agent = await addRelayedAgent(cluster)
   await doomed.prefetch(id)
-  await cluster.acquaint(agent, doomed)
-  const earlier = (await agent.status()).received
 
-  const chunks = []
-  for await (const chunk of read(id, { socket: agent.socket, ...promptly })) {
-    chunks.push(chunk)
-    if ((await agent.status()).received.fromPeers > earlier.fromPeers) await doomed.stop('SIGKILL')
-  }
+  const fetched = await agent.withTrackerStalled(
+    () => agent.read(id, promptly),
+    'the peer has sent a block and been killed',
+    async () => (await bytesFromPeers(agent)) > 0 && doomed.stop('SIGKILL'),
+  )
 
-  assert.equal(idOf(Buffer.concat(chunks)), idOf(bytes))
-  const { fromPeers, fromTracker } = (await agent.status()).received
-  assert.ok(fromPeers > earlier.fromPeers && fromTracker > earlier.fromTracker)
+  assert.equal(idOf(fetched), idOf(bytes))
+  assert.ok((await agent.status()).received.fromTracker >= 12 * MiB)
   assert.deepEqual(await cluster.holders(id), [agent.id])
 })
 
 test('a peer that is always busy does not stall a fetch, and is not blamed', async (t) => {
   const cluster = await Cluster.start(t, { args: ['--min-holders', '1'] })
-  const [agent] = await cluster.addAgents(1)
+  const agent = await addRelayedAgent(cluster)
   const id = await cluster.place('file', bytes)
-  const handlers = { ...(await holderCalls(bytes)), peerBlock: () => ({ outcome: Outcome.BUSY }) }
+  let refusals = 0
+  const handlers = { ...(await holderCalls(bytes)), peerBlock: () => (refusals++, { outcome: Outcome.BUSY }) }
   await (await joinAsAgent(cluster, { handlers })).claim(id)
 
-  assert.equal(idOf(await agent.read(id, promptly)), idOf(bytes))
+  const fetched = await agent.withTrackerStalled(
+    () => agent.read(id, promptly),
+    'it has been asked again after saying Busy',
+    () => refusals > 1,
+  )
+
+  assert.equal(idOf(fetched), idOf(bytes))
   assert.equal((await cluster.status()).badPeers.reports, 0)
 })
 

@@ -5,6 +5,7 @@ import { test } from 'node:test'
 import { read } from '../../client/index.ts'
 import { assertFailure, Cluster, succeeded, until } from '../support/cluster.ts'
 import { diskUse, idOf, MiB, seededBytes } from '../support/data.ts'
+import { addRelayedAgent } from '../support/relay.ts'
 
 const contents = (name, size = 3 * MiB) => seededBytes(size, name)
 const cached = async (agent) =>
@@ -85,13 +86,15 @@ test('a file larger than the cache is read through and published, only as fast a
 })
 
 test('with --max-size 0 nothing is ever stored, and peers still supply the bytes', async (t) => {
-  const [cluster, agent] = await farmWith(t, 'a', ['--max-size', '0'])
-  const [peer] = await cluster.addAgents(1)
+  const [cluster, peer] = await farmWith(t, 'a', [])
+  const agent = await addRelayedAgent(cluster, { args: ['--max-size', '0'] })
   await peer.prefetch('path:a')
-  await until('a peer has supplied some', async () => {
-    assert.equal(idOf(await agent.read('path:a')), idOf(contents('a')))
-    return (await agent.status()).received.fromPeers > 0
-  })
+  const fetched = await agent.withTrackerStalled(
+    () => agent.read('path:a'),
+    'the peer has sent a block',
+    async () => (await agent.status()).received.fromPeers > 0,
+  )
+  assert.equal(idOf(fetched), idOf(contents('a')))
   for (const text of ['', 'small'])
     assert.equal(String(await agent.read((await agent.put(Buffer.from(text))).digest)), text)
   for (const name of ['blobs', 'partial', 'drafts']) assert.deepEqual(await readdir(join(agent.data, name)), [])

@@ -4,7 +4,7 @@ import { test } from 'node:test'
 import { assertFailure, Cluster, peercache, succeeded, until } from '../support/cluster.ts'
 import { compressible, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
 import { quietPort } from '../support/ports.ts'
-import { relayTo } from '../support/relay.ts'
+import { addRelayedAgent, relayTo } from '../support/relay.ts'
 
 const bytes = seededBytes(12 * MiB)
 
@@ -98,12 +98,11 @@ test('an agent with an upload limit of 0 sends nothing, holds nobody up, and is 
 
 test('preheat has a zone or the whole farm fetch, says who could not, and agents prefer their own zone', async (t) => {
   const cluster = await Cluster.start(t)
-  const options = [
-    ['--zone', 'East'],
-    ['--zone', 'west'],
-    ['--zone', 'west', '--max-size', '1M'],
-  ]
-  const [east, west, tiny] = (await Promise.all(options.map((args) => cluster.addAgents(1, { args })))).flat()
+  const [[east], [west], tiny] = await Promise.all([
+    cluster.addAgents(1, { args: ['--zone', 'East'] }),
+    cluster.addAgents(1, { args: ['--zone', 'west'] }),
+    addRelayedAgent(cluster, { args: ['--zone', 'west', '--max-size', '1M'] }),
+  ])
   const ids = [await cluster.place('file', bytes), await cluster.place('small', 'small')]
 
   assert.match(succeeded(await cluster.run(['preheat', ...ids, '--zone', 'east'])).stdout, /^\S+ +\S+ +has them\n$/)

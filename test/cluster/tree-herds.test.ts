@@ -7,9 +7,10 @@ import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { Cluster, until } from '../support/cluster.ts'
 import { idOf, MiB, seededBytes } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
+import { addRelayedAgent } from '../support/relay.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
-let cluster, publisher, agents
+let cluster, publisher, herd, latecomer
 let count = 0
 const fresh = () => cluster.path(`place${count++}`)
 
@@ -28,32 +29,34 @@ async function checkOut(agent, { id, source }) {
 before(async () => {
   cluster = await Cluster.start()
   // It keeps nothing, so that the tracker is the only source.
-  ;[[publisher], agents] = await Promise.all([
+  ;[[publisher], herd, latecomer] = await Promise.all([
     cluster.addAgents(1, { args: ['--max-size', '0'] }),
-    cluster.addAgents(5),
+    cluster.addAgents(4),
+    addRelayedAgent(cluster),
   ])
 })
 after(() => cluster.stop())
 
-test('a cold herd on a tree costs the tracker about one copy, and a later version comes from those who hold the earlier', async () => {
+test('a cold herd on a tree costs the tracker about one copy, and a later version comes from those who hold the earlier', async (t) => {
   const files = Object.fromEntries(madeFiles(800, 40 * MiB, 1))
   const tree = await publishTree(files)
-  const paths = agents.slice(1).map(fresh)
-  await Promise.all(agents.slice(1).map((agent, at) => agent.checkout(tree.id, paths[at])))
+  const paths = herd.map(fresh)
+  await Promise.all(herd.map((agent, at) => agent.checkout(tree.id, paths[at])))
   for (const path of paths) diffTrees(tree.source, path)
   const copies = (await cluster.status()).sent.byTracker / tree.bytes
+  t.diagnostic(`the tracker sent ${copies.toFixed(3)} copies`)
   assert.ok(copies >= 1 && copies <= 1.3, `${copies} copies`)
 
   const isListed = async (contents) => (await cluster.holders(idOf(contents))).length === paths.length
   await until('the tracker has heard what they hold', () => isListed(Object.values(files).at(-1)))
-  await cluster.acquaint(agents[0], agents[1])
+  await cluster.acquaint(latecomer, herd[0])
 
   const [largest, bytes] = Object.entries(files).sort(([, one], [, other]) => other.length - one.length)[0]
   writeFileSync(join(tree.source, largest), Buffer.concat([Buffer.from('edit'), bytes]))
   for (const name of Object.keys(files).filter((_, at) => at % 20 === 0))
     writeFileSync(join(tree.source, name), `new ${name}`)
   const next = { ...tree, ...(await publisher.archive(tree.source)) }
-  const [cold, warm] = [await checkOut(agents[0], next), await checkOut(agents[1], next)]
+  const [cold, warm] = [await checkOut(latecomer, next), await checkOut(herd[0], next)]
   assert.ok(cold.received.fromPeers > 0.85 * next.bytes, JSON.stringify(cold.received))
   assert.ok(
     bytes.length > MiB &&
@@ -76,9 +79,9 @@ test('preheat brings a whole tree, which is then laid out with the tracker away'
   const tree = await publishTree(Object.fromEntries(madeFiles(50, MiB, 3)))
   await cluster.run(['preheat', tree.id])
   await cluster.tracker.stop()
-  assert.deepEqual((await checkOut(agents[2], tree)).received, { fromTracker: 0, fromPeers: 0, reused: 0 })
+  assert.deepEqual((await checkOut(herd[1], tree)).received, { fromTracker: 0, fromPeers: 0, reused: 0 })
   await cluster.tracker.start()
-  for (const agent of [publisher, ...agents]) await agent.connected()
+  for (const agent of [publisher, latecomer, ...herd]) await agent.connected()
 })
 
 test('small files travel many to a request between peers, and one who sends wrong bytes is reported', async () => {
@@ -95,14 +98,17 @@ test('small files travel many to a request between peers, and one who sends wron
       fileCheck: () => ({ outcome: Outcome.NO_COPY_HERE }),
     },
   })
-  // On a busy machine, the tracker may have sent the first tree before the liar has been dialled.
-  for (let round = 0; round < 10 && requests.length === 0; round++) {
-    const contents = Array.from({ length: 100 }, (_, number) => seededBytes(3000, `small ${round} ${number}`))
-    const tree = await publishTree({ ...contents })
-    await Promise.all(contents.map((bytes) => liar.claim(idOf(bytes))))
-    await checkOut(agents[3], tree)
-  }
-  assert.deepEqual(requests, [100])
-  assert.equal((await agents[3].status()).badBlocks, 1)
+  const contents = Array.from({ length: 100 }, (_, number) => seededBytes(3000, `small ${number}`))
+  const tree = await publishTree({ ...contents })
+  await Promise.all(contents.map((bytes) => liar.claim(idOf(bytes))))
+
+  await latecomer.withTrackerStalled(
+    () => checkOut(latecomer, tree),
+    'the liar has been asked',
+    () => requests.length > 0,
+  )
+
   await until('the liar has failed its check', async () => (await cluster.status()).badPeers.checksFailed === 1)
+  assert.deepEqual(requests, [100])
+  assert.equal((await latecomer.status()).badBlocks, 1)
 })

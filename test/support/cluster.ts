@@ -11,7 +11,6 @@ import { fileURLToPath } from 'node:url'
 import { clusterStatus, whereIs, withTracker } from '../../cli/cluster.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
 import { orderWeed } from '../../cli/weed/order.ts'
-import { resultOf } from '../../client/ask.ts'
 import * as client from '../../client/index.ts'
 import { parseTrackerAddresses } from '../../shared/address.ts'
 import { parseId } from '../../shared/ids.ts'
@@ -247,14 +246,21 @@ export class Cluster {
     return agents
   }
 
-  /** Leaves `agent` with an open link to `peer`. An agent waits only a second for a new one before it asks the tracker. */
+  /**
+   * Leaves `agent`, which is from `addRelayedAgent`, with an open link to `peer`. An agent waits only a second for a new
+   * link before it asks the tracker.
+   */
   async acquaint(agent, peer) {
-    await until('they are acquainted', async () => {
-      const name = `acquaintance${this.#acquaintances++}`
-      const id = await this.place(name, seededBytes(100 * KiB, name))
-      await peer.prefetch(id)
-      return (await resultOf(agent.stream(id))).received.fromPeers > 0
-    })
+    const name = `acquaintance${this.#acquaintances++}`
+    const id = await this.place(name, seededBytes(512 * KiB, name))
+    await peer.prefetch(id)
+    const fromPeers = async () => (await agent.status()).received.fromPeers
+    const earlier = await fromPeers()
+    await agent.withTrackerStalled(
+      () => agent.read(id),
+      'the peer has sent a block',
+      async () => (await fromPeers()) > earlier,
+    )
   }
 
   /** Runs a command against the tracker. */

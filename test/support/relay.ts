@@ -1,4 +1,6 @@
+import assert from 'node:assert/strict'
 import { connect } from 'node:net'
+import { until } from './cluster.ts'
 import { KiB } from './data.ts'
 import { holdPort } from './ports.ts'
 
@@ -46,4 +48,25 @@ export async function relayTo(cluster, port, bytesPerSecond = Infinity, host = u
  */
 export async function stallingRelayTo(cluster, port, freeBytes) {
   return Object.assign(await relayTo(cluster, port, 4 * KiB), { freeBytes })
+}
+
+/**
+ * Adds an agent that reaches the tracker by a relay. Its `withTrackerStalled(work, what, look)` runs `work`, and lets no
+ * whole block through from the tracker until `look` returns true. Without that, the tracker may send all of a file
+ * before a peer has finished its handshake.
+ */
+export async function addRelayedAgent(cluster, options) {
+  const relay = await stallingRelayTo(cluster, cluster.tracker.port, Infinity)
+  const agent = await cluster.addAgent({ ...options, relay })
+  await agent.connected()
+  async function withTrackerStalled(work, what, look) {
+    // Enough for lookups and block lists, and half of a shortest block.
+    relay.freeBytes = 32 * KiB
+    let ended = false
+    const waiting = until(what, async () => ended || (await look())).finally(() => (relay.freeBytes = Infinity))
+    const [result] = await Promise.all([work().finally(() => (ended = true)), waiting])
+    assert.ok(await look(), `it ended before ${what}`)
+    return result
+  }
+  return Object.assign(agent, { withTrackerStalled })
 }
