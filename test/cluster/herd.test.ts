@@ -2,8 +2,9 @@ import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { Cluster, succeeded } from '../support/cluster.ts'
 import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
+import { addRelayedAgent } from '../support/relay.ts'
 
-test('eight agents that ask at once for a new file all get it from several peers, for under two copies', async (t) => {
+test('eight agents that ask at once for a new file all get it from several peers, for at most 1.1 copies', async (t) => {
   const cluster = await Cluster.start(t)
   const agents = await cluster.addAgents(8)
   const bytes = seededBytes(100 * MiB)
@@ -11,21 +12,22 @@ test('eight agents that ask at once for a new file all get it from several peers
 
   const results = await Promise.all(agents.map((agent) => agent.run(['get', id, '-o', `${agent.data}.out`, '--json'])))
 
+  const sources = results.map((result) => JSON.parse(succeeded(result).stdout).peers.length)
+  const { sent, badPeers } = await cluster.status()
+  t.diagnostic(`the tracker sent ${(sent.byTracker / bytes.length).toFixed(3)} copies`)
+  t.diagnostic(`peers that each agent had blocks from: ${sources}; bad peer reports: ${badPeers.reports}`)
   for (const [position, agent] of agents.entries()) {
-    const { peers } = JSON.parse(succeeded(results[position]).stdout)
     assert.equal(await idOfFile(`${agent.data}.out`), idOf(bytes))
-    assert.ok(peers.length >= 3, `agent ${position} had blocks from ${peers.length} peers`)
+    assert.ok(sources[position] >= 3, `agent ${position} had blocks from ${sources[position]} peers`)
     assert.equal((await agent.status()).badBlocks, 0)
   }
-  const { sent } = await cluster.status()
-  t.diagnostic(`the tracker sent ${(sent.byTracker / bytes.length).toFixed(3)} copies`)
-  assert.ok(sent.byTracker >= bytes.length && sent.byTracker < 2 * bytes.length, `${sent.byTracker} bytes`)
+  assert.ok(sent.byTracker >= bytes.length && sent.byTracker <= 1.1 * bytes.length, `${sent.byTracker} bytes`)
   assert.ok(sent.byPeers > 6 * bytes.length)
 })
 
 test('requests for one file under several ids share one download, and a later agent gets it from the first', async (t) => {
   const cluster = await Cluster.start(t)
-  const [first, second] = await cluster.addAgents(2)
+  const [[first], second] = await Promise.all([cluster.addAgents(1), addRelayedAgent(cluster)])
   const bytes = seededBytes(24 * MiB)
   await cluster.place('8ab/c12/ef', bytes)
   await cluster.where('8abc12ef')
