@@ -1,19 +1,21 @@
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
 import { existsSync } from 'node:fs'
 import { chmod, open, readFile, rm, stat, truncate, utimes } from 'node:fs/promises'
+import { connect } from 'node:net'
 import { test } from 'node:test'
 import { read } from '../../client/index.ts'
 import { Cluster, until } from '../support/cluster.ts'
 import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
-import { relayTo, stallingRelayTo } from '../support/relay.ts'
+import { addRelayedAgent, relayTo, stallingRelayTo } from '../support/relay.ts'
 
 const bytes = seededBytes(20 * MiB)
 const nothing = { fromTracker: 0, fromPeers: 0, reused: 0 }
 
 test("an agent's cache survives a clean stop and a kill, and it serves peers again", async (t) => {
   const cluster = await Cluster.start(t)
-  const [agent, peer] = await cluster.addAgents(2)
+  const [[agent], peer] = await Promise.all([cluster.addAgents(1), addRelayedAgent(cluster)])
   const id = await cluster.place('file', bytes)
   await agent.prefetch(id)
   const [entries, { id: peerId }] = [await agent.list(), agent]
@@ -164,11 +166,17 @@ test("publishing a file again mends the tracker's copy, even where nobody has me
   for (const blob of blobs) assert.equal(idOf(await agent.read(idOf(blob))), idOf(blob))
 })
 
-test('the tracker admits hundreds of agents from one address at once', async (t) => {
+test('the tracker admits hundreds of agents from one address, and lets dozens be in their handshakes at once', async (t) => {
   const cluster = await Cluster.start(t)
-  // A handshake may time out on a busy machine. Being turned away is what must not happen.
-  const join = () => joinAsAgent(cluster).catch((error) => (assert.match(error.message, /it does not answer/), join()))
-  // More than libp2p's defaults allow in all, pending, or from one address in a second.
-  for (let wave = 0; wave < 8; wave++) await Promise.all(Array.from({ length: 40 }, join))
+  // More than libp2p's defaults allow to be pending, or to come from one address in a second.
+  const pending = Array.from({ length: 40 }, () => connect(cluster.tracker.port, '127.0.0.1').on('error', () => {}))
+  t.after(() => pending.forEach((socket) => socket.destroy()))
+  await Promise.all(pending.map((socket) => once(socket.resume(), 'connect')))
+  // The tracker takes connections in order, so it has dealt with those by the time that it answers this one.
+  await cluster.status()
+  assert.equal(pending.filter((socket) => socket.readableEnded || socket.destroyed).length, 0)
+
+  // More than they allow in all. A few at a time, since this one process does the agents' side of every handshake.
+  for (let wave = 0; wave < 80; wave++) await Promise.all(Array.from({ length: 4 }, () => joinAsAgent(cluster)))
   assert.equal((await cluster.status()).agents.length, 320)
 })
