@@ -13,14 +13,29 @@ import {
   until,
 } from '../support/cluster.ts'
 import { idOf, KiB, MiB, placeFile, seededBytes, streamOf } from '../support/data.ts'
+import { addRelayedAgent } from '../support/relay.ts'
 
 describe('files through a running cluster', () => {
-  let cluster, one, other
+  let cluster, one, other, publisher
   before(async () => {
-    cluster = await Cluster.start()
-    ;[one, other] = await cluster.addAgents(2)
+    // With one holder, the tracker sends not even a small file. The publisher keeps nothing, so it is no holder.
+    cluster = await Cluster.start(undefined, { args: ['--min-holders', '1'] })
+    ;[[one], other, [publisher]] = await Promise.all([
+      cluster.addAgents(1),
+      addRelayedAgent(cluster),
+      cluster.addAgents(1, { args: ['--max-size', '0'] }),
+    ])
+    await cluster.acquaint(other, one)
   })
   after(() => cluster.stop())
+
+  /** Blocks that the agent already has in other files are reused; the rest must come from `source`. */
+  async function assertArrives(agent, id, bytes, source) {
+    const earlier = (await agent.status()).received
+    assert.equal(idOf(await agent.read(id)), idOf(bytes))
+    const { received } = await agent.status()
+    assert.equal(received[source] - earlier[source] + received.reused - earlier.reused, bytes.length, source)
+  }
 
   const bounds = [64 * KiB, 256 * KiB, MiB, 2 * MiB, 4 * MiB].flatMap((bound) => [bound - 1, bound, bound + 1])
   for (const size of [0, 1, ...bounds]) {
@@ -28,12 +43,13 @@ describe('files through a running cluster', () => {
       // Zeros are never cut before the longest length, so they meet that bound exactly.
       for (const [kind, bytes] of Object.entries({ random: seededBytes(size), zeros: Buffer.alloc(size) })) {
         const id = await cluster.place(`${kind}-${size}`, bytes)
-        for (const agent of [one, other]) assert.equal(idOf(await agent.read(id)), idOf(bytes))
+        await assertArrives(one, id, bytes, 'fromTracker')
+        await assertArrives(other, id, bytes, 'fromPeers')
       }
       const published = seededBytes(size, `published ${size}`)
-      const { digest } = await one.put(published)
+      const { digest } = await publisher.put(published)
       assert.equal(digest, idOf(published))
-      assert.equal(idOf(await other.read(digest)), digest)
+      await assertArrives(one, digest, published, 'fromTracker')
     })
   }
 
@@ -183,8 +199,10 @@ describe('files through a running cluster', () => {
 
   test('a file that is new in the origin comes to be known by digest without being named', async () => {
     await cluster.place('deep/down/unnamed', 'never asked for by name')
-    const bytes = await until('it is indexed', () => one.read(idOf('never asked for by name')).catch(() => undefined))
-    assert.equal(String(bytes), 'never asked for by name')
+    const id = idOf('never asked for by name')
+    // An unknown digest starts a walk of the origin only if the last one was long enough ago.
+    await until('it is indexed', () => cluster.where(id).catch((error) => assert.equal(error.code, 'not-found')))
+    assert.equal(String(await one.read(id)), 'never asked for by name')
   })
 
   test('prefetch fills the cache with every id that exists, and then fails for one that does not', async () => {
@@ -214,8 +232,11 @@ describe('files through a running cluster', () => {
     assert.match(succeeded(await one.run(['status'])).stdout, /^tracker +connected to 127\.0\.0\.1:\d+$/m)
 
     const whole = JSON.parse(succeeded(await cluster.run(['status', '--json'], 'read')).stdout)
-    assert.deepEqual(whole.agents.map(({ address }) => address).sort(), [one.address, other.address].sort())
-    assert.match(succeeded(await cluster.run(['status'])).stdout, /^agents +2$/m)
+    assert.deepEqual(
+      whole.agents.map(({ address }) => address).sort(),
+      [one, other, publisher].map(({ address }) => address).sort(),
+    )
+    assert.match(succeeded(await cluster.run(['status'])).stdout, /^agents +3$/m)
 
     const file = JSON.parse(succeeded(await cluster.run(['where', '00100203', '--json'], 'read')).stdout)
     assert.deepEqual(

@@ -58,7 +58,7 @@ describe('three trackers', needsRedis, () => {
     await cluster.placed(ids)
   })
 
-  test('a herd costs the trackers about one copy, for a published file, an origin file and a tree', async () => {
+  test('a herd costs the trackers about one copy, for a published file, an origin file and a tree', async (t) => {
     const herd = [reader, ...(await cluster.addAgents(3))]
     await cluster.settled(herd)
     const fromTrackers = async () =>
@@ -81,6 +81,7 @@ describe('three trackers', needsRedis, () => {
       const before = await fromTrackers()
       await Promise.all(herd.map((agent) => agent.prefetch(id)))
       const copies = ((await fromTrackers()) - before) / (19 * MiB)
+      t.diagnostic(`the trackers sent ${copies.toFixed(3)} copies`)
       assert.ok(copies > 0.95 && copies < 1.5, `${id}: ${copies} copies`)
       assert.deepEqual(await cluster.holders(id), herd.map((agent) => agent.id).sort())
     }
@@ -204,11 +205,14 @@ describe('three trackers', needsRedis, () => {
   })
 
   test('a token that is rotated at one tracker stops counting at all', async () => {
+    const departures = (tracker) => tracker.log.split(`agent left peer="${writer.id}"`).length
+    await cluster.settled(agents)
+    const earlier = cluster.trackers.map(departures)
     succeeded(await cluster.run(['rotate', 'write']))
     const tokenOf = ({ data }) => readFileSync(`${data}/tokens/write.token`, 'utf8')
     await until('all have the new token', () => new Set(cluster.trackers.map(tokenOf)).size === 1)
-    for (const tracker of cluster.trackers)
-      await until('the old token is shown out', () => tracker.log.includes('agent left'))
+    for (const [at, tracker] of cluster.trackers.entries())
+      await until('the old token is shown out', () => departures(tracker) > earlier[at])
     await cluster.settled(agents)
     await writer.put(seededBytes(KiB, 'after'))
   })

@@ -7,6 +7,7 @@ import { launch, root, succeeded, until } from '../support/cluster.ts'
 import { KiB, MiB, seededBytes } from '../support/data.ts'
 import { http, metric, statusOf } from '../support/http.ts'
 import { needsRedis, RedisServers } from '../support/redis.ts'
+import { addRelayedAgent } from '../support/relay.ts'
 import { has, skipUnless } from '../support/requirements.ts'
 import { ShardedCluster } from '../support/shards.ts'
 
@@ -31,18 +32,21 @@ test(
   { skip: needsRedis.skip || skipUnless(has('promtool'), 'needs prometheus') },
   async (t) => {
     const cluster = await ShardedCluster.on(t, (await (await RedisServers.open(t)).single()).url, 1)
-    const [first, second] = await cluster.addAgents(2, { args: ['--http', '0', '--max-size', '3M'] })
+    const args = ['--http', '0', '--max-size', '3M']
+    const [[first], second] = await Promise.all([cluster.addAgents(1, { args }), addRelayedAgent(cluster, { args })])
     const ids = [
       await cluster.place('one', seededBytes(2 * MiB, 1)),
       await cluster.place('two', seededBytes(2 * MiB, 2)),
     ]
-    for (const [agent, id] of [
-      [first, ids[0]],
-      [first, ids[0]],
-      [second, ids[0]],
-      [first, ids[1]],
-    ])
-      await agent.read(id)
+    await first.read(ids[0])
+    await first.read(ids[0])
+    const fromPeers = () => metric(second, 'received_bytes_total{source="peers"}')
+    await second.withTrackerStalled(
+      () => second.read(ids[0]),
+      'the peer has sent a block',
+      async () => (await fromPeers()) > 0,
+    )
+    await first.read(ids[1])
     await cluster.weed({ keep: ids })
     const linesOf = async ({ url }) => (await http('GET', `${url}/metrics`)).text
     const probe = (number) =>
@@ -65,10 +69,9 @@ test(
     })) {
       assert.equal(await metric(first, name), value, name)
     }
-    const fromPeers = await metric(second, 'received_bytes_total{source="peers"}')
     await until(
       'the tracker has the count',
-      async () => (await metric(cluster.tracker, 'cluster_sent_bytes_total{source="peers"}')) === fromPeers,
+      async () => (await metric(cluster.tracker, 'cluster_sent_bytes_total{source="peers"}')) === (await fromPeers()),
     )
     assert.ok((await metric(cluster.tracker, 'store_bytes')) > 3 * KiB)
 
