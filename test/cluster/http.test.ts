@@ -313,5 +313,6 @@ test('with the tracker stuck or away, lookups are misses, cached blobs are read,
     )
   }
   await cluster.tracker.start()
-  await until('the key is found again', async () => (await get(two, '/kv/away')).text === 'cached here')
+  await two.connected()
+  assert.equal((await get(two, '/kv/away')).text, 'cached here')
 })

@@ -10,6 +10,7 @@ import { idOf, KiB, MiB, placeFile, scratch, seededBytes } from '../support/data
 import { joinAsAgent, never } from '../support/fake-peer.ts'
 import { http, statusOf } from '../support/http.ts'
 import { holdPort } from '../support/ports.ts'
+import { addRelayedAgent } from '../support/relay.ts'
 import { makeTree } from '../support/trees.ts'
 
 const refused = (agent, pattern) =>
@@ -22,9 +23,9 @@ describe('a running cluster', () => {
       args: ['--log-format', 'json', '--log-level', 'debug', '--min-holders', '1'],
     })
     copyFileSync(cluster.token('write'), (tokenCopy = cluster.path('token')))
-    ;[[first], [second]] = await Promise.all([
+    ;[[first], second] = await Promise.all([
       cluster.addAgents(1, { token: tokenCopy, args: ['--log-level', 'debug'] }),
-      cluster.addAgents(1, { token: cluster.token('read') }),
+      addRelayedAgent(cluster, { token: cluster.token('read') }),
     ])
   })
   after(() => cluster.stop())
