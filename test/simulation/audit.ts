@@ -122,7 +122,6 @@ async function weedExactly(farm) {
 export async function audit(farm) {
   farm.trace('AUDIT')
   for (const host of [farm.tracker, ...farm.agents]) if (!host.life) await host.start()
-  farm.faults = []
   await clock.sleep(30_000)
   await eventually(() => unsettled(farm))
   // Promise 2 is about the tracker's own disk, so this reader has no cache and asks for everything.

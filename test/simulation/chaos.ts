@@ -148,7 +148,7 @@ export async function chaos(farm) {
     if (faulty.has(host)) return
     faulty.add(host)
     const [what, harm] = pick(Object.entries(host === farm.tracker ? faults : agentFaults))
-    const mended = farm.fault(host, what)
+    const mended = farm.fault(host, what === 'full disk' ? what : 'outage', what)
     await clock.sleep(between(0, 60))
     await harm(host)
     mended()

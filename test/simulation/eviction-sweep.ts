@@ -39,7 +39,8 @@ export async function evictionSweep(farm, { kind, nth }) {
 
   const hasStruck = armFault(farm, tracker, kind, nth)
   for (let round = 0; round < 4; round++) {
-    await talk(store).catch((error) => assert.ok(hasStruck(), error.stack))
+    const struckEarlier = hasStruck()
+    await talk(store).catch((error) => assert.ok(hasStruck() && !struckEarlier, error.stack))
     await clock.sleep(50)
     await reviveIfDown(tracker)
   }
@@ -47,7 +48,6 @@ export async function evictionSweep(farm, { kind, nth }) {
   tracker.kill(1)
   await tracker.start()
   await clock.sleep(30_000)
-  farm.faults = []
 
   const [byKey, byDigest] = [[], []]
   await talk(async (link) => {

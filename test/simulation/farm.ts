@@ -4,10 +4,8 @@ import { orderWeed } from '../../cli/weed/order.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
 import { compressible, hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
 import { between, clock } from './clock.ts'
+import { Faults } from './faults.ts'
 import { AdminHost, AgentHost, TrackerHost } from './host.ts'
-
-/** A fault excuses failures for this long after it has ended, which is the time to notice it and to reconnect. */
-const recoveryMs = 40_000
 
 export const cacheDirectories = ['/data/blobs', '/data/partial', '/data/drafts']
 
@@ -16,6 +14,11 @@ export function dooms({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
   const kind = id.startsWith('sha256:') ? 'published' : id.split(':')[0]
   return timeMs < keepTimeMs && (only ?? kind) === kind && !keep.includes(id) && !keep.includes(digest)
 }
+
+/** How a get fails if its id is weeded, removed or replaced before it has finished. */
+const saysGone = ({ code, message }) =>
+  code === 'not-found' ||
+  /was changed or removed|changed while the tracker read it|cannot read .*no such file/.test(message)
 
 const pathOf = (id) =>
   `/origin/${id.startsWith('sid:') ? id.slice(4).replace(/(...)(...)(..)/, '$1/$2/$3') : id.slice(5)}`
@@ -29,8 +32,8 @@ export class Farm {
   /** The ids that each tree lists. */
   trees = new Map()
   weeds = []
-  faults = []
   counts = { gets: 0, puts: 0, trees: 0, weeds: 0, excused: 0 }
+  #faults = new Faults(this)
   #contents = 0
 
   constructor(trace) {
@@ -61,23 +64,18 @@ export class Farm {
     return (this.#contents % 3 === 0 ? compressible : seededBytes)(size, this.#contents++)
   }
 
-  /** Marks `host` as faulty until the function returned is called. */
-  fault(host, what) {
+  /** Marks `host` as faulty until the function returned is called. The kinds are in faults.ts. */
+  fault(host, kind, what) {
     this.trace(`${host.name}: FAULT ${what}`)
-    const fault = { host, untilMs: Infinity }
-    this.faults.push(fault)
-    return () => (fault.untilMs = clock.nowMs + recoveryMs)
+    return this.#faults.begin(host, kind)
   }
 
-  /** Only a fault of the tracker or of the asker's own host may fail a request: never what any peer does. */
-  #excuse(error, agent, sinceMs, promise) {
-    const faulty = this.faults.some(
-      ({ host, untilMs }) => (host === this.tracker || host === agent) && untilMs >= sinceMs,
-    )
+  #excuse(failure, promise) {
+    const { operation, agent, error } = failure
     if (error instanceof assert.AssertionError || error instanceof TypeError || error instanceof RangeError) throw error
     assert.ok(
-      faulty,
-      `promise ${promise}: a request on ${agent?.name} failed with no fault to excuse it: ${error.stack}`,
+      this.#faults.excuse(failure),
+      `promise ${promise}: ${operation} on ${(agent ?? this.admin).name} failed with no fault to excuse it: ${error.stack}`,
     )
     this.counts.excused++
   }
@@ -136,9 +134,9 @@ export class Farm {
       this.trace(`${agent.name}: get ${id} failed: ${error.message}`)
       if (error instanceof assert.AssertionError) throw error
       const stayed = wasThere && (isName ? wasThere === this.current(id) : !this.mayBeGone(id))
-      if (!stayed || error.message === 'the client left') return undefined
+      if ((!stayed && saysGone(error)) || error.message === 'the client left') return undefined
       assert.notEqual(error.code, 'not-found', `promise 2: ${id} is lost: ${error.message}`)
-      this.#excuse(error, agent, sinceMs, 4)
+      this.#excuse({ operation: isName ? 'get name' : 'get digest', agent, sinceMs, error }, 4)
     }
   }
 
@@ -163,7 +161,7 @@ export class Farm {
       this.counts.puts++
     } catch (error) {
       this.trace(`${agent.name}: put ${id} failed: ${error.message}`)
-      this.#excuse(error, agent, sinceMs, 2)
+      this.#excuse({ operation: 'put', agent, sinceMs, error }, 2)
     }
     return id
   }
@@ -190,9 +188,10 @@ export class Farm {
       this.counts.trees++
     } catch (error) {
       this.trace(`${agent.name}: the tree ${id} failed: ${error.message}`)
-      if (!wasWhole || !isWhole() || (agent.options.maxSize < 100_000 && /cannot cache/.test(error.message))) return
+      if (!(wasWhole && isWhole()) && saysGone(error)) return
+      if (agent.options.maxSize < 100_000 && /cannot cache .*--max-size/.test(error.message)) return
       assert.notEqual(error.code, 'not-found', `promise 2: part of ${id} is lost: ${error.message}`)
-      return this.#excuse(error, agent, sinceMs, 4)
+      return this.#excuse({ operation: 'prefetch', agent, sinceMs, error }, 4)
     }
     for (const member of ids) await this.get(agent, member)
   }
@@ -218,7 +217,7 @@ export class Farm {
       return report
     } catch (error) {
       this.trace(`admin: weed failed: ${error.message}`)
-      this.#excuse(error, undefined, sinceMs, 4)
+      this.#excuse({ operation: 'weed', sinceMs, error }, 4)
     }
   }
 

@@ -142,6 +142,12 @@ export class AgentHost extends Host {
     })
   }
 
+  /** Its own word is not enough: it may not have noticed yet that the other end is gone. */
+  isConnectedSince(sinceMs) {
+    const { network, service } = this.life ?? {}
+    return Boolean(network?.toTracker?.worksSince(sinceMs) && service?.operators.get('status')().connected)
+  }
+
   async list() {
     const entries = []
     await this.ask('ls', {}, { send: (message) => entries.push(...message.entries) })

@@ -36,6 +36,11 @@ class SimulatedPipe {
     if (this.life.pipes.delete(this)) this.#enqueue(undefined)
   }
 
+  /** Whether both ends are open, and each has received something since then. */
+  worksSince(sinceMs) {
+    return [this, this.other].every((end) => end.life.alive && end.life.pipes.has(end) && end.receivedMs > sinceMs)
+  }
+
   #enqueue(bytes) {
     this.backlogBytes += bytes?.length ?? 0
     if (this.#queue.push(bytes) === 1) this.#transmit()
@@ -48,6 +53,7 @@ class SimulatedPipe {
     clock.after(between(0.1, 1) + (bytes?.length ?? 0) / life.host.bytesPerMs, clock.outside, () => {
       if (life.host.cutOff || other.life.host.cutOff) return clock.after(retryMs, clock.outside, () => this.#transmit())
       this.#queue.shift()
+      other.receivedMs = clock.nowMs
       this.backlogBytes -= bytes?.length ?? 0
       clock.after(0, other.life, () => (bytes ? other.events.onData(bytes) : other.events.onClose()))
       if (bytes) clock.after(0, life, () => this.events.onDrain())
@@ -95,6 +101,7 @@ class SimulatedNetwork {
     if (!far) throw new Error('connection refused')
     const [near, distant] = [new SimulatedPipe(this.life), new SimulatedPipe(far.life)]
     ;[near.other, distant.other] = [distant, near]
+    if (kind === 'tracker') this.toTracker = near
     clock.after(0, far.life, () => {
       const hello = (proof) => {
         const { standing } = far.#admit(this.id, answering, proof)

@@ -22,7 +22,7 @@ export function armFault(farm, host, kind, nth) {
   let seen = 0
   host.disk.onOperation = (operation) => {
     if (!counts(operation) || ++seen !== nth) return
-    farm.fault(host, `${kind} at ${operation}`)
+    farm.fault(host, kind === 'failed operation' ? kind : 'outage', `${kind} at ${operation}`)()
     // A file that could not be removed is beyond the agent's count until it starts again.
     host.littered = operation === 'rm' || operation === 'rename'
     strike(host)
