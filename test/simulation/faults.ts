@@ -10,7 +10,8 @@ const longestRecoveryMs = 32_000
 const longestDelayMs = 15_000
 const pollMs = 100
 
-const isOutOfSpace = (error) => /no space left/.test(error.message)
+/** A write that fails for lack of space also loses the unsynced blocks of other publishes. */
+const isOutOfSpace = (error) => /no space left|lost blocks to a disk fault/.test(error.message)
 
 /** For each kind of fault: whether it can make that operation fail with that error. */
 const explains = {
