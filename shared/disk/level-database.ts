@@ -14,9 +14,22 @@ const lastKey = '\u{10ffff}'
 /** What opening writes beside the table that it makes of the log. */
 const reopenSlackBytes = 256 * KiB
 
+/** Failures that say nothing about a database's contents, each with the system's text for it. */
+const hostFailures = {
+  EACCES: /Permission denied/,
+  EDQUOT: /Disk quota exceeded|Quota exceeded/,
+  EMFILE: /Too many open files|No file descriptors available/,
+  ENFILE: /Too many open files in system/,
+  ENOMEM: /Cannot allocate memory|Out of memory/,
+  ENOSPC: /No space left on device/,
+  EPERM: /Operation not permitted/,
+  EROFS: /Read-only file system/,
+}
+
 /** Level has only the text of the system's error. */
 function translate(error: unknown): unknown {
-  return /No space left on device/.test(causeOf(error)) ? systemError('ENOSPC') : error
+  const [code] = Object.entries(hostFailures).findLast(([, text]) => text.test(causeOf(error))) ?? []
+  return code === undefined ? error : systemError(code)
 }
 
 /** The value goes first: given an empty buffer, zlib may forget the sum so far. */
@@ -71,8 +84,8 @@ export class LevelDatabase implements Database {
 
   /** Whether opening failed for a reason other than damage, so that building the database again would not help. */
   static isUnavailable(error: unknown): boolean {
-    const cause = error instanceof Error ? error.cause : undefined
-    return ['LEVEL_LOCKED', 'ENOSPC'].includes(systemCode(cause) ?? '') || /permission denied/i.test(causeOf(error))
+    const code = systemCode(translate(error instanceof Error ? (error.cause ?? error) : error)) ?? ''
+    return code === 'LEVEL_LOCKED' || Object.hasOwn(hostFailures, code)
   }
 
   /** Keys that are asked for together are read together, in one trip to an I/O thread. */

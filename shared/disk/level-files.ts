@@ -44,8 +44,20 @@ class Cursor {
   }
 }
 
-/** The records of a log or a manifest. A crash may leave the last one cut short, or its last sectors zero: that is no damage. */
-function* recordsOf(file: Buffer): Generator<Buffer> {
+/** Whether the bytes from `start` to `end` reach into a sector that is zero from there to its end. */
+function hasHole(file: Buffer, start: number, end: number): boolean {
+  for (let at = start, next; at < Math.min(end, file.length); at = next) {
+    next = at - (at % sectorBytes) + sectorBytes
+    if (file.subarray(at, next).every((byte) => byte === 0)) return true
+  }
+  return false
+}
+
+/**
+ * The records of a log or a manifest. A crash may leave the last one cut short, or its last sectors zero: that is no damage.
+ * Unsynced sectors can also reach the disk out of order. With `allowHoles`, the records end at the first such hole.
+ */
+function* recordsOf(file: Buffer, allowHoles = false): Generator<Buffer> {
   const writtenBytes = file.findLastIndex((byte) => byte !== 0) + 1
   const fragments: Buffer[] = []
   for (let at = 0; at + logHeaderBytes <= writtenBytes;) {
@@ -62,7 +74,8 @@ function* recordsOf(file: Buffer): Generator<Buffer> {
       // A flipped bit in its length makes a record look as if it had been cut short.
       const isMisstated = Array.from({ length: 16 }, (_, bit) => length ^ (1 << bit)).some(isIntactWith)
       const isCutShort = end > Math.min(file.length, Math.ceil(writtenBytes / sectorBytes) * sectorBytes)
-      if (isCutShort && end <= blockEnd && !isMisstated) return
+      const isTorn = isCutShort || (allowHoles && hasHole(file, at, end))
+      if (isTorn && end <= blockEnd && !isMisstated) return
       throw new RangeError('a damaged record')
     }
     fragments.push(file.subarray(at + logHeaderBytes, end))
@@ -117,7 +130,7 @@ function checkTable(file: Buffer): void {
 }
 
 /** The name of a file in use that is damaged or missing, if there is one. A database that does not exist yet has none. */
-export async function findDamagedFile(directory: string): Promise<string | undefined> {
+export async function findDamagedFile(directory: string, { allowLogHoles = false } = {}): Promise<string | undefined> {
   const names = (await readdir(directory).catch(ignoreAbsent)) ?? []
   if (!names.some((name) => /^CURRENT$|\.(log|ldb)$/.test(name))) return undefined
   let reading = ''
@@ -130,7 +143,7 @@ export async function findDamagedFile(directory: string): Promise<string | undef
     for (const name of names) {
       // A log that has gone was flushed by a process that has the database open. Opening it here then says so.
       const log = /^\d+\.log$/.test(name) && parseInt(name) >= firstLog && (await read(name).catch(ignoreAbsent))
-      if (log) Array.from(recordsOf(log))
+      if (log) Array.from(recordsOf(log, allowLogHoles))
     }
     for (const table of tables) {
       const file = await read(`${String(table).padStart(6, '0')}.ldb`).catch(ignoreAbsent)

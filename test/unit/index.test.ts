@@ -8,7 +8,7 @@ import { LevelDatabase } from '../../shared/disk/level-database.ts'
 import { systemError } from '../../shared/errors.ts'
 import { check } from '../../tracker/check/check.ts'
 import { recoverTailsOnUpgrade } from '../../tracker/check/tails.ts'
-import { openIndex } from '../../tracker/index/open-index.ts'
+import { incompleteKey, openIndex } from '../../tracker/index/open-index.ts'
 import { flipBit } from '../support/damage.ts'
 import { hexOf, KiB, quietLog, scratch, seededBytes } from '../support/data.ts'
 import { openStore, publish, readWhole } from '../support/sources.ts'
@@ -96,6 +96,48 @@ test('with both copies damaged it does not open, however often it is tried', asy
     copies.forEach((copy, position) => harms[position](index, copy))
     for (let attempt = 0; attempt < 2; attempt++)
       await assert.rejects(openIndex(index.home, quietLog), /the index has lost entries: .*run: peercache check --data/)
+  }
+})
+
+test('a repair that is interrupted after Level has erased the evidence still keeps the index from opening', async (t) => {
+  const { home, ends } = await indexOfThree(t)
+  for (const copy of copies) flipBit(logOf(home, copy), ends[0][copy] + 20)
+  const { dropDamaged } = LevelDatabase.prototype
+  const mocked = t.mock.method(LevelDatabase.prototype, 'dropDamaged', dropDamaged)
+  mocked.mock.mockImplementationOnce(() => Promise.reject(systemError('ENOSPC')), 1)
+  await assert.rejects(openIndex(home, quietLog, { repair: true }), /no space left/)
+  await assert.rejects(openIndex(home, quietLog), /a repair of .* did not finish.*run: peercache check/)
+  assert.ok(await using(openIndex(home, quietLog, { repair: true }), (database) => database.get(incompleteKey)))
+  await using(openIndex(home, quietLog), keysIn)
+})
+
+test('a quota, a read-only disk or a lack of descriptors is not taken for damage, even by a repair', async (t) => {
+  const { home } = await indexOfThree(t)
+  for (const [text, cause] of [
+    ['Disk quota exceeded', /the disk quota is used up/],
+    ['Read-only file system', /the file system is read-only/],
+    ['Too many open files', /too many open files/],
+  ]) {
+    const failure = new Error('Database failed to open', { cause: new Error(`IO error: 000005.ldb: ${text}`) })
+    const mocked = t.mock.method(Level.prototype, 'open', () => Promise.reject(failure))
+    for (const repair of [false, true]) await assert.rejects(openIndex(home, quietLog, { repair }), cause)
+    mocked.mock.restore()
+  }
+  assert.deepEqual(readdirSync(home).sort(), copies)
+  assert.deepEqual(await using(openIndex(home, { warn: assert.fail }), keysIn), [...'abc'])
+})
+
+test('a hole that a power cut leaves in both logs is no damage, unless a durable write is missing', async (t) => {
+  for (const durable of [false, true]) {
+    const home = await scratch(t)
+    await using(openIndex(home, quietLog), async (database) => {
+      await database.write([['test:first', value]], { durable: true })
+      for (let key = 0; key < 40; key++)
+        await database.write([[`other:${key}`, seededBytes(2 * KiB, key)]], { durable })
+    })
+    for (const copy of copies) writeFileSync(logOf(home, copy), readFileSync(logOf(home, copy)).fill(0, 8192, 12_288))
+    if (durable) await assert.rejects(openIndex(home, quietLog), /has lost writes/)
+    else assert.deepEqual(await using(openIndex(home, quietLog), keysIn), ['first'])
   }
 })
 

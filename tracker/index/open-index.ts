@@ -1,8 +1,8 @@
 /** Opens the two copies of a tracker's index. One that is damaged, missing or behind is first rebuilt from the other. */
-import { rename, rm } from 'node:fs/promises'
+import { rename, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Change, Database } from '../../shared/disk/database.ts'
-import { syncDirectory } from '../../shared/disk/files.ts'
+import { syncDirectory, writeDurably } from '../../shared/disk/files.ts'
 import { LevelDatabase } from '../../shared/disk/level-database.ts'
 import { findDamagedFile } from '../../shared/disk/level-files.ts'
 import { causeOf, explain, ignoreAbsent, PeercacheError } from '../../shared/errors.ts'
@@ -13,6 +13,11 @@ import { RedundantDatabase } from './redundant-database.ts'
 
 /** The index has this key from when it is known to have lost entries until `check` has recovered them from the volumes. */
 export const incompleteKey = 'volumes-adopting'
+
+/** Opening a damaged copy erases the evidence. This file stands for it until both copies have `incompleteKey`. */
+const salvageMarker = 'index-damaged'
+
+const exists = async (path: string): Promise<boolean> => (await stat(path).catch(ignoreAbsent)) !== undefined
 
 const noChain: Chain = { started: false, commits: [], writes: [] }
 
@@ -31,8 +36,8 @@ class Copy {
   }
 
   /** One whose files are damaged stays closed, which keeps the evidence. */
-  async open(): Promise<void> {
-    const file = await findDamagedFile(this.path)
+  async open(allowLogHoles: boolean): Promise<void> {
+    const file = await findDamagedFile(this.path, { allowLogHoles })
     if (file !== undefined) this.damage = `${join(this.path, file)} is damaged`
     else await this.#attempt(() => this.#load())
     if (hasGap(this.chain)) this.damage ??= `${this.path} has lost writes`
@@ -153,7 +158,12 @@ export async function openIndex(data: string, log: Log, { repair } = { repair: f
   const copies = [new Copy(join(data, 'index')), new Copy(join(data, 'index-copy'))] as const
   const [primary, secondary] = copies
   try {
-    for (const copy of copies) await copy.open()
+    // The chain shows whether a hole in a log has lost a durable write. Format 2 has one copy, and no chain.
+    const hasChain = await exists(secondary.path)
+    for (const copy of copies) await copy.open(hasChain)
+    const marker = join(data, salvageMarker)
+    const wasInterrupted = await exists(marker)
+    if (wasInterrupted) for (const copy of copies) copy.damage ??= `a repair of ${copy.path} did not finish`
     if (repair || !areEqual(primary, secondary)) for (const copy of copies) await copy.readThrough()
     let { chain } = primary
     if (!areEqual(primary, secondary)) {
@@ -162,11 +172,13 @@ export async function openIndex(data: string, log: Log, { repair } = { repair: f
       if (!source && !repair)
         throw new PeercacheError('invalid', `the index has lost entries: ${cause}; run: peercache check --data ${data}`)
       if (!source) log.warn({ cause }, 'the index has lost entries; recovering them from the volumes')
+      if (!source) await writeDurably(marker, '')
       source ??= await salvage(primary, secondary)
       const target = source === primary ? secondary : primary
       if (source.damage === undefined && source.chain.started)
         log.warn({ path: target.path, cause: cause || 'it is behind' }, 'rebuilding a copy of the index from the other')
       chain = await rebuild(target, source)
+      await rm(marker, { force: true })
       await syncDirectory(data)
     }
     return new RedundantDatabase(primary.level as LevelDatabase, secondary.level as LevelDatabase, chain, log)
