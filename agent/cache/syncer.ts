@@ -1,4 +1,5 @@
 import { withFile } from '../../shared/disk/files.ts'
+import { isLocalShortage } from '../../shared/errors.ts'
 import type { Digest } from '../../shared/ids.ts'
 import { sleep } from '../../shared/waiting.ts'
 import type { Mover } from './mover.ts'
@@ -39,6 +40,11 @@ export class Syncer<File extends { digest: Digest }> {
       try {
         await withFile(path, 'r', (handle) => handle.sync())
       } catch (error) {
+        // The file could not be opened, which says nothing about its contents.
+        if (isLocalShortage(error)) {
+          this.add(file)
+          return undefined
+        }
         this.#failed.add(file)
         return { error }
       }
