@@ -74,9 +74,31 @@ for (const [what, [directory, sourceOf, type]] of Object.entries(mounts)) {
   })
 }
 
+test(
+  'a mount is missed even if none of its files is indexed, and one that comes late is served',
+  needsRoot,
+  async (t) => {
+    const cluster = await Cluster.start(t)
+    const [source, point] = [cluster.mountPoint('export'), cluster.mountPoint('origin/sub')]
+    for (const path of [source, point]) fs.mkdirSync(path, { recursive: true })
+    execFileSync('mount', ['-t', 'tmpfs', 'tmpfs', source])
+    await placeFile(join(source, 'tree'), JSON.stringify({ files: { listed: entryFor('listed') } }), 0o644)
+    const [agent] = await cluster.addAgents(1)
+    await agent.put(Buffer.from('listed'))
+    await agent.read(await cluster.place('sub/stray', 'stray'))
+    const keep = ['path:sub/tree']
+
+    execFileSync('mount', ['--bind', source, point])
+    assert.equal((await cluster.weed({ keep })).store.dropped.files, 0)
+    execFileSync('umount', [point])
+    await assert.rejects(cluster.weed({ keep }), /not mounted.*Nothing was weeded/)
+  },
+)
+
 test('files that are really deleted are not found, also with their directory made anew or swapped for an older one', async (t) => {
   const cluster = await Cluster.start(t, monitored)
   await placeFile(cluster.path('staged/other'), 'other')
+  await placeFile(cluster.path('release/lib/old'), 'old')
   const [agent] = await cluster.addAgents(1)
   const path = (name) => join(cluster.origin, name)
   // The old directory is only moved away, so that the new one cannot get its inode.
@@ -92,6 +114,12 @@ test('files that are really deleted are not found, also with their directory mad
     remove(name)
     await assert.rejects(agent.read(`path:${name}/file`), { code: 'not-found' })
   }
+  // A rename changes the time of the directory that is moved, and not of those below it.
+  await agent.read(await cluster.place('rolled-back/lib/new', 'new'))
+  moveAway('rolled-back')
+  fs.renameSync(cluster.path('release'), path('rolled-back'))
+  assert.equal(String(await agent.read('path:rolled-back/lib/old')), 'old')
+  await assert.rejects(agent.read('path:rolled-back/lib/new'), { code: 'not-found' })
   assert.equal(await healthOf(cluster), 'ok\n')
 
   // An empty directory in the place of the origin itself is taken for a mount point, until it gets a file.

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { utimesSync } from 'node:fs'
 import { appendFile, chmod, mkdir, readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, test } from 'node:test'
@@ -24,6 +25,7 @@ import {
   streamOf,
 } from '../support/data.ts'
 import { openStore, publish, readWhole } from '../support/sources.ts'
+import { entryFor } from '../support/trees.ts'
 
 const openers = {
   store: async (home) => {
@@ -136,6 +138,44 @@ test('a change to an origin file that its size and times hide is found when the 
   await digestOfName()
   await until('it has been hashed again', async () => (await ledger.entry('name')).digest === hexOf('new'))
   assert.deepEqual([await digestOfName(), await source.find(hexOf('old'))], [hexOf('new'), undefined])
+})
+
+test('a weed finds a tree that is touched during its walk of the origin, or just after', async (t) => {
+  const { source, add, files } = await fixture(t, openers.origin)
+  const manifest = Buffer.from(JSON.stringify({ files: { file: entryFor('listed') } }))
+  await add(manifest, 'tree')
+  const touch = () => utimesSync(join(files, 'tree'), 0, Math.random() * 1000)
+  for (const phase of ['paths', 'trees']) {
+    const original = OriginLedger.prototype[phase]
+    const mocked = t.mock.method(OriginLedger.prototype, phase, function (...args) {
+      if (args.length === 0) touch()
+      return original.apply(this, args)
+    })
+    const found = []
+    const kept = source.trees.kept(
+      () => true,
+      { thorough: true },
+      () => {},
+    )
+    for await (const { digest } of kept) found.push(digest)
+    mocked.mock.restore()
+    assert.deepEqual(found, [hexOf(manifest)], phase)
+  }
+})
+
+test('with an index of format 2, a directory that has lost all its files counts as not mounted', async (t) => {
+  const it = await fixture(t, openers.origin)
+  await it.add(Buffer.from('top'), 'top')
+  await it.add(Buffer.from('below'), 'sub/below')
+  await it.reopen(async () => {
+    await rm(join(it.files, 'sub/below'))
+    const level = new Level(join(it.home, 'index'))
+    await level.clear({ gt: 'origin-directory:', lt: 'origin-directory;' })
+    await level.close()
+  })
+  await assert.rejects(it.source.lookup('sub/below'), /not mounted/)
+  await it.add(Buffer.from('new'), 'sub/new')
+  await assert.rejects(it.source.lookup('sub/below'), { code: 'not-found' })
 })
 
 test('the store refuses a wrong digest, missing blocks and blocks cut elsewhere', async (t) => {

@@ -110,22 +110,31 @@ export class MountGuard {
   }
 
   async #isBare(path: string, now: Sighting, isMount: boolean, earlier: DirectoryRecord | undefined): Promise<boolean> {
-    // An index of format 2 has files, and no directories.
-    if (!earlier && (path !== '' || (await this.ledger.hasDirectories()))) return false
     const indexed = await this.ledger.somePathsUnder(path, sampledFiles)
-    if (indexed.length === 0) return false
+    if (indexed.length === 0 && !(earlier?.isMount && !isMount)) return false
+    // An index that has other directories but not the top is of another --origin.
+    if (!earlier && path === '' && (await this.ledger.hasDirectories())) return false
     for (const file of indexed) if ((await this.directory.resolve(file)) !== undefined) return false
+    // An index of format 2 has files, and no directories.
+    if (!earlier) return this.#isEmpty(path)
+    const { seenMs } = earlier
     // A directory that was made, or moved here, has changed since its predecessor was seen. A mount point has not.
-    const seenMs = earlier?.seenMs ?? 0
-    if (now.changedMs <= seenMs) return true
-    if (await this.#isEmpty(path)) return path === '' || isMount || earlier?.isMount === true
+    // Nor has one that came with a new parent, or the top of a file system that has just been mounted.
+    const parent = path === '' ? undefined : await this.ledger.directory(await this.#placeOf(parentOf(path)))
+    const isNewcomer = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
+    if (now.changedMs <= seenMs && !isNewcomer) return true
+    if (await this.#isEmpty(path)) return path === '' || isMount || earlier.isMount
     // Something may have written into the mount point since.
-    return earlier?.isMount === true && !isMount && now.createdMs > 0 && now.createdMs <= seenMs
+    return earlier.isMount && !isMount && now.createdMs > 0 && now.createdMs <= seenMs
   }
 
   async #isEmpty(path: string): Promise<boolean> {
     for await (const { name } of this.directory.entries(path)) if (name !== 'lost+found') return false
     return true
+  }
+
+  #placeOf(path: string): Promise<string> {
+    return this.directory.run(path, (root) => Promise.resolve(join(root, path)))
   }
 
   #look(path: string): Promise<Sighting | undefined> {

@@ -1,7 +1,7 @@
 /** Finds the trees in the origin that a weed keeps. It fails where it cannot tell, since the weed would take their blobs. */
 import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
-import { causeOf, PeercacheError } from '../../shared/errors.ts'
+import { causeOf, hasCode, PeercacheError } from '../../shared/errors.ts'
 import { type Digest, digestFromBytes, type OriginPath } from '../../shared/ids.ts'
 import { limits } from '../../shared/limits.ts'
 import type { FileRecord } from '../../shared/record.ts'
@@ -13,7 +13,7 @@ import type { OriginLedger } from './ledger.ts'
 import type { MountGuard } from './mount-guard.ts'
 import type { Walker } from './walker.ts'
 
-/** A file that starts as a manifest does. One that may not be served, being writable, comes with its bytes. */
+/** A file that starts as a manifest does. One that is not indexed comes with its bytes. */
 export interface OriginTree {
   digest: Digest
   bytes?: Buffer
@@ -21,6 +21,8 @@ export interface OriginTree {
 
 /** Links to directories can give a file any number of names. The shortest this many count. */
 const namesEach = 10_000
+/** How often a file that changes while it is read is tried. */
+const readAttempts = 3
 
 /** The real path, and then each name that links give it. `links` has the paths of the links to each real path. */
 function* namesFor(real: string, links: ReadonlyMap<string, string[]>): Generator<OriginPath> {
@@ -61,7 +63,7 @@ export class OriginTrees {
     { thorough }: { thorough: boolean },
     step: () => void,
   ): AsyncGenerator<OriginTree> {
-    const { links, writable } = await this.#survey(thorough, step)
+    const { links, unindexed } = await this.#survey(thorough, step)
     const isKeptByAnyName = (file: OriginFile, digest: Digest): boolean => {
       for (const name of namesFor(file.path, links)) if (isKept(recordOf(file, digest, name))) return true
       return false
@@ -71,22 +73,24 @@ export class OriginTrees {
       const [file, entry] = await Promise.all([this.guard.servable(path), this.ledger.entry(path)]).catch(
         (error: unknown) => Promise.reject(cannotTell(path, error)),
       )
-      if (entry && file?.stamp === entry.stamp && isKeptByAnyName(file, entry.digest)) yield { digest: entry.digest }
+      if (!entry || file?.stamp !== entry.stamp) unindexed.add(path)
+      else if (isKeptByAnyName(file, entry.digest)) yield { digest: entry.digest }
     }
-    for (const file of writable) {
+    for (const path of unindexed) {
       step()
-      const bytes = await this.#readManifest(file)
-      const digest = bytes && digestFromBytes(createHash('sha256').update(bytes).digest())
-      if (digest && isKeptByAnyName(file, digest)) yield { digest, bytes }
+      const manifest = await this.#readManifest(path)
+      if (!manifest) continue
+      const digest = digestFromBytes(createHash('sha256').update(manifest.bytes).digest())
+      if (isKeptByAnyName(manifest.file, digest)) yield { digest, bytes: manifest.bytes }
     }
   }
 
   async #survey(
     thorough: boolean,
     step: () => void,
-  ): Promise<{ links: Map<string, string[]>; writable: OriginFile[] }> {
-    const [links, writable] = [new Map<string, string[]>(), [] as OriginFile[]]
-    if (!thorough) return { links, writable }
+  ): Promise<{ links: Map<string, string[]>; unindexed: Set<OriginPath> }> {
+    const [links, unindexed] = [new Map<string, string[]>(), new Set<OriginPath>()]
+    if (!thorough) return { links, unindexed }
     await this.walker.walkAfresh(
       {
         link: async (path) => {
@@ -96,9 +100,7 @@ export class OriginTrees {
           })
           if (target !== undefined && !links.get(target)?.push(path)) links.set(target, [path])
         },
-        refused: (file) => {
-          if (file.size <= limits.maxManifestBytes) writable.push(file)
-        },
+        unindexed: (path) => unindexed.add(path),
         unreadable: (path, error, size = 0) => {
           // Only root can read the lost+found at the top of a file system.
           if (size <= limits.maxManifestBytes && basename(path) !== 'lost+found') throw cannotTell(path, error)
@@ -106,22 +108,29 @@ export class OriginTrees {
       },
       step,
     )
-    return { links, writable }
+    return { links, unindexed }
   }
 
   /** `undefined` if it is no manifest, has gone, or is still being written. */
-  async #readManifest(file: OriginFile): Promise<Buffer | undefined> {
-    const chunks: Buffer[] = []
-    try {
-      for await (const chunk of this.directory.chunks(file, this.signal)) {
-        if (chunks.length === 0 && !mayBeManifest(chunk, file.size)) return undefined
-        chunks.push(Buffer.from(chunk))
+  async #readManifest(path: OriginPath): Promise<{ file: OriginFile; bytes: Buffer } | undefined> {
+    for (let attempt = 1; ; attempt++) {
+      let file: OriginFile | undefined
+      try {
+        file = await this.guard.inspect(path)
+        if (file.size > limits.maxManifestBytes) return undefined
+        const chunks: Buffer[] = []
+        for await (const chunk of this.directory.chunks(file, this.signal)) {
+          if (chunks.length === 0 && !mayBeManifest(chunk, file.size)) return undefined
+          chunks.push(Buffer.from(chunk))
+        }
+        return { file, bytes: Buffer.concat(chunks) }
+      } catch (error) {
+        if (hasCode(error, 'not-found')) return undefined
+        if (!(error instanceof FileChanged || isAbsent(error))) throw cannotTell(path, error)
+        if (attempt < readAttempts) continue
+        if (file?.refusal) return undefined
+        throw cannotTell(path, error)
       }
-    } catch (error) {
-      if (error instanceof FileChanged) return undefined
-      if (!isAbsent(error)) throw cannotTell(file.path, error)
-      return this.guard.confirmAbsence(file.path).then(() => undefined)
     }
-    return Buffer.concat(chunks)
   }
 }

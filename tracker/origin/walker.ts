@@ -12,8 +12,8 @@ import type { MountGuard } from './mount-guard.ts'
 /** Is told of what a walk does not index. Whatever it throws ends the walk. */
 export interface WalkObserver {
   link(path: string): Promise<void>
-  /** A file that may not be served. */
-  refused(file: OriginFile): void
+  /** A file that may not be served, or that has changed since it was hashed. */
+  unindexed(path: OriginPath): void
   /** A directory, or a file and its size if that is known. */
   unreadable(path: string, error: unknown, size?: number): void
 }
@@ -78,7 +78,7 @@ export class Walker {
     const [startMs, counts] = [performance.now(), { files: 0, hashed: 0, passedOver: 0, hashingMs: 0 }]
     const walk = async (): Promise<void> => {
       await this.#indexAll(counts, observer)
-      await this.#forgetStale()
+      await this.#forgetStale(observer)
       const { files, hashed, passedOver } = counts
       if (this.isFirstWalk || hashed > 0) this.log.info({ files, hashed, passedOver }, 'origin indexed')
     }
@@ -113,15 +113,20 @@ export class Walker {
       const file = await this.guard.inspect(path).catch((error: unknown) => passOver(path, error))
       if (file?.refusal) {
         counts.passedOver++
-        observer?.refused(file)
+        observer?.unindexed(file.path)
       }
       if (!file || file.refusal || (await this.ledger.entry(file.path))?.stamp === file.stamp) continue
       const [startMs, { working, settled }] = [performance.now(), this.indexer.index(file, { unbounded: true })]
       this.#walked.hashing = working
-      const hashed = settled.then(
-        () => counts.hashed++,
-        (error: unknown) => passOver(path, error, file.size),
-      )
+      const hashed = settled
+        .then(async () => {
+          counts.hashed++
+          if (observer && (await this.ledger.entry(file.path))?.stamp !== file.stamp) observer.unindexed(file.path)
+        })
+        .catch((error: unknown) => {
+          if (error instanceof FileChanged) observer?.unindexed(file.path)
+          passOver(path, error, file.size)
+        })
       // Such a file may wait for seconds before it is hashed, so many wait together.
       if (!this.indexer.waitsLong(file)) await hashed
       else if (waiting.push(hashed) >= limits.lookupRun) await Promise.all(waiting.splice(0))
@@ -154,7 +159,7 @@ export class Walker {
   }
 
   /** Forgets what is known to have gone or changed. What cannot be looked at stays. */
-  async #forgetStale(): Promise<void> {
+  async #forgetStale(observer: WalkObserver | undefined): Promise<void> {
     for await (const path of this.ledger.paths()) {
       this.signal.throwIfAborted()
       this.#walked.entries++
@@ -163,7 +168,9 @@ export class Walker {
         (file) => file?.stamp !== entry?.stamp,
         () => false,
       )
-      if (entry && isStale) await this.ledger.forget(path, entry)
+      if (!entry || !isStale) continue
+      observer?.unindexed(path)
+      await this.ledger.forget(path, entry)
     }
     await this.guard.forgetDeleted(this.signal)
   }
