@@ -20,9 +20,9 @@ buildSync({
 chmodSync('dist/cli/peercache.cjs', 0o755)
 
 const bundled = (name) =>
-  buildSync({ entryPoints: [`tracker/page/browser/${name}`], bundle: true, minify: true, write: false }).outputFiles[0]
-    .text
-const page = readFileSync('tracker/page/browser/page.html', 'utf8')
+  buildSync({ entryPoints: [`tracker/admin/page/browser/${name}`], bundle: true, minify: true, write: false })
+    .outputFiles[0].text
+const page = readFileSync('tracker/admin/page/browser/page.html', 'utf8')
   .replace('<style></style>', () => `<style>${bundled('page.css')}</style>`)
   .replace('<script></script>', () => `<script>${bundled('page.ts')}</script>`)
-writeFileSync('dist/tracker/page/page.html', page)
+writeFileSync('dist/tracker/admin/page/page.html', page)

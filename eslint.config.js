@@ -27,7 +27,7 @@ function otherLayers(layer) {
 }
 
 const daemonLibraries = {
-  regex: 'libp2p|^level$|/shared/(net|disk|wire)/',
+  regex: 'libp2p|^level$|/shared/(rpc|database|wire)/',
   message: 'The client must start quickly: it never loads libp2p, Level or the wire protocol.',
 }
 

@@ -1,41 +1,41 @@
 import { hostname } from 'node:os'
 import { join, resolve } from 'node:path'
-import { type Address, formatAddress, isWildcard } from '../shared/address.ts'
-import { claimDataDirectory } from '../shared/disk/data-directory.ts'
-import { loadIdentitySeed } from '../shared/disk/identity.ts'
-import { FairQueue } from '../shared/fair-queue.ts'
-import type { Digest } from '../shared/ids.ts'
-import { limits } from '../shared/limits.ts'
-import { checkSocketPath } from '../shared/local-api.ts'
-import type { Log } from '../shared/log.ts'
-import { memberCredentials } from '../shared/net/admission.ts'
-import { Network } from '../shared/net/network.ts'
-import { Pacer } from '../shared/net/pacer.ts'
-import { Parts } from '../shared/parts.ts'
-import { Bundles } from './bundle/bundles.ts'
+import { type Address, formatAddress, isWildcard } from '../shared/config/address.ts'
+import { claimDataDirectory } from '../shared/io/data-directory.ts'
+import { loadIdentitySeed } from '../shared/io/identity.ts'
+import { FairQueue } from '../shared/async/fair-queue.ts'
+import type { Digest } from '../shared/model/ids.ts'
+import { limits } from '../shared/base/limits.ts'
+import { checkSocketPath } from '../shared/socket/local-api.ts'
+import type { Log } from '../shared/base/log.ts'
+import { memberCredentials } from '../shared/rpc/admission.ts'
+import { Network } from '../shared/rpc/network.ts'
+import { Pacer } from '../shared/rpc/pacer.ts'
+import { Parts } from '../shared/async/lifecycle.ts'
+import { Bundles } from './swarm/bundle/bundles.ts'
 import { Cache } from './cache/cache.ts'
-import { Inspector } from './cache/inspector.ts'
-import { Lending } from './cache/lending.ts'
+import { Inspector } from './cache/scrubber.ts'
+import { Lending } from './cache/link-exporter.ts'
 import type { CacheBounds } from './cache/quota.ts'
-import { Counters } from './counters.ts'
-import type { Download } from './fetch/download.ts'
-import { Fetcher } from './fetch/fetcher.ts'
-import { PeerLinks } from './fetch/peer-links.ts'
-import { Resolver } from './fetch/resolver.ts'
-import { localService } from './local/operations.ts'
-import { serveSocket } from './local/socket-server.ts'
-import { peerCalls } from './peer-calls.ts'
-import { Preheating } from './preheating.ts'
+import { Counters } from './base/counters.ts'
+import type { Download } from './swarm/download.ts'
+import { Fetcher } from './store/fetcher.ts'
+import { PeerLinks } from './swarm/peer-pool.ts'
+import { Resolver } from './store/resolver.ts'
+import { localService } from './frontends/socket/operations.ts'
+import { serveSocket } from './frontends/socket/socket-server.ts'
+import { peerCalls } from './seeder/peer-calls.ts'
+import { Preheating } from './admin/preheating.ts'
 import { Publisher } from './publish/publisher.ts'
-import { trackerCalls } from './tracker-calls.ts'
+import { trackerCalls } from './admin/tracker-calls.ts'
 import { TreeFetcher } from './tree/tree-fetcher.ts'
 import { Trees } from './tree/trees.ts'
-import { Announcer } from './uplink/announcer.ts'
-import { Membership } from './uplink/membership.ts'
-import { Sessions } from './uplink/sessions.ts'
-import { Uplink } from './uplink/uplink.ts'
-import { UploadLimit } from './upload-limit.ts'
-import { Weeding } from './weeding.ts'
+import { Announcer } from './tracker-client/announcer.ts'
+import { Membership } from './tracker-client/membership.ts'
+import { Sessions } from './tracker-client/sessions.ts'
+import { Uplink } from './tracker-client/tracker-client.ts'
+import { UploadLimit } from './seeder/upload-limit.ts'
+import { Weeding } from './tracker-client/weeding.ts'
 
 export interface AgentOptions extends CacheBounds {
   data: string
@@ -133,11 +133,13 @@ export function startAgent(options: AgentOptions, log: Log, serveLocally = serve
     const mount =
       options.mount === undefined
         ? undefined
-        : parts.add(await (await import('./mount/mount.ts')).Mount.start(options.mount, options, services))
+        : parts.add(await (await import('./frontends/fuse/mount.ts')).Mount.start(options.mount, options, services))
     const http =
       options.http &&
       parts.add(
-        await (await import('./http/listener.ts')).startListener(options.http, options.httpPasswordFile, services),
+        await (
+          await import('./frontends/http/listener.ts')
+        ).startListener(options.http, options.httpPasswordFile, services),
       )
     const identity = { id: network.id, listen: formatAddress(listen), zone: options.zone }
     parts.add(await serveLocally(socket, localService({ ...services, identity, mount, network })))

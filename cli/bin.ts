@@ -5,7 +5,7 @@
  * the bundle, and all else (help, mistakes, config files, other commands) goes on to the full program.
  */
 import { parseArgs, type ParseArgsConfig } from 'node:util'
-import { limits } from '../shared/limits.ts'
+import { limits } from '../shared/base/limits.ts'
 import type { Command } from './command.ts'
 import { checkout } from './commands/checkout.ts'
 import { get } from './commands/get.ts'

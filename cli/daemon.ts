@@ -1,8 +1,8 @@
 import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
-import { causeOf, PeercacheError } from '../shared/errors.ts'
-import type { Log, LogLevel } from '../shared/log.ts'
-import { within } from '../shared/waiting.ts'
+import { causeOf, PeercacheError } from '../shared/base/errors.ts'
+import type { Log, LogLevel } from '../shared/base/log.ts'
+import { within } from '../shared/async/waiting.ts'
 import { paceCollector } from './heap.ts'
 import { stopRequested } from './signals.ts'
 import { print, tolerant } from './terminal.ts'
@@ -27,7 +27,7 @@ export async function runDaemon(
   // A daemon whose log has gone carries on.
   tolerant(process.stderr)
   const stopping = stopRequested()
-  const log = (await import('../shared/log.ts')).createLog(logLevel, logFormat)
+  const log = (await import('../shared/base/log.ts')).createLog(logLevel, logFormat)
   paceCollector()
   const daemon = await start(log)
   await print(`peercache ${name} ready ${daemon.addresses}`).catch(() => undefined)

@@ -1,4 +1,4 @@
-import { causeOf, exitCodes, PeercacheError, systemCode } from '../shared/errors.ts'
+import { causeOf, exitCodes, PeercacheError, systemCode } from '../shared/base/errors.ts'
 import { complain } from './terminal.ts'
 
 async function exitCodeFor(error: unknown): Promise<number> {

@@ -1,5 +1,5 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
-import { MiB } from '../shared/limits.ts'
+import { MiB } from '../shared/base/limits.ts'
 
 const headroom = { leastBytes: 40 * MiB, leastShare: 0.25 }
 const lookMs = 1000

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module'
 import { Command as Parser, CommanderError, Option } from 'commander'
-import { PeercacheError } from '../shared/errors.ts'
+import { PeercacheError } from '../shared/base/errors.ts'
 import type { Command } from './command.ts'
 import { flagSource, invoke, nameOf, parsePath, resolveSettings, type Setting, variableSource } from './settings.ts'
 

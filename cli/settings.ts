@@ -1,6 +1,6 @@
 /** Options, and where their values come from: a flag beats a variable, which beats the config file. */
-import { causeOf, PeercacheError } from '../shared/errors.ts'
-import { quote } from '../shared/text.ts'
+import { causeOf, PeercacheError } from '../shared/base/errors.ts'
+import { quote } from '../shared/base/text.ts'
 import type { Command } from './command.ts'
 
 export interface Setting<T> {

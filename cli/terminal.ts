@@ -1,5 +1,5 @@
-import { explain } from '../shared/errors.ts'
-import { printable } from '../shared/text.ts'
+import { explain } from '../shared/base/errors.ts'
+import { printable } from '../shared/base/text.ts'
 
 /** A failed write is told to its writer, so the stream's own error event need not end the process. */
 export function tolerant(stream: NodeJS.WriteStream): NodeJS.WriteStream {

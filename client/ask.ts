@@ -1,8 +1,8 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
-import { causeOf, fromFailure, PeercacheError, systemCode } from '../shared/errors.ts'
-import { Inbox } from '../shared/inbox.ts'
-import { limits } from '../shared/limits.ts'
+import { causeOf, fromFailure, PeercacheError, systemCode } from '../shared/base/errors.ts'
+import { Inbox } from '../shared/socket/inbox.ts'
+import { limits } from '../shared/base/limits.ts'
 import {
   type Arrival,
   checkSocketPath,
@@ -14,10 +14,10 @@ import {
   type Operations,
   type Progress,
   sendMessage,
-} from '../shared/local-api.ts'
-import { formatSeconds } from '../shared/quantities.ts'
-import { onAbort } from '../shared/waiting.ts'
-import { Watchdog } from '../shared/watchdog.ts'
+} from '../shared/socket/local-api.ts'
+import { formatSeconds } from '../shared/config/quantities.ts'
+import { onAbort } from '../shared/async/waiting.ts'
+import { Watchdog } from '../shared/async/watchdog.ts'
 
 export interface Options {
   /** The agent's socket. Unless given: `PEERCACHE_SOCKET`, or else `/run/peercache/agent.sock`. */

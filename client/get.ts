@@ -1,7 +1,7 @@
-import { letGo } from '../shared/buffers.ts'
-import { PeercacheError } from '../shared/errors.ts'
-import { formatId, parseId } from '../shared/ids.ts'
-import type { Fetched } from '../shared/local-api.ts'
+import { letGo } from '../shared/base/buffers.ts'
+import { PeercacheError } from '../shared/base/errors.ts'
+import { formatId, parseId } from '../shared/model/ids.ts'
+import type { Fetched } from '../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from './ask.ts'
 import { Output } from './output.ts'
 

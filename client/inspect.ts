@@ -1,4 +1,4 @@
-import type { AgentStatus, CacheEntry, Verified } from '../shared/local-api.ts'
+import type { AgentStatus, CacheEntry, Verified } from '../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from './ask.ts'
 
 /** What the agent has cached. */

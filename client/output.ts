@@ -1,7 +1,7 @@
 import { type FileHandle, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { explain, ignoreAbsent } from '../shared/errors.ts'
-import type { FileInfo } from '../shared/local-api.ts'
+import { explain, ignoreAbsent } from '../shared/base/errors.ts'
+import type { FileInfo } from '../shared/socket/local-api.ts'
 import { withoutParentSteps } from './paths.ts'
 
 const descriptorPath = /^\/(dev\/std(out|err)|(dev|proc\/\w+)\/fd\/\d+)$/

@@ -1,7 +1,7 @@
 /** What the kernel knows of a file that its size and time do not show. These calls block, for a few microseconds. */
 import { closeSync, openSync } from 'node:fs'
-import { systemCode } from '../../shared/errors.ts'
-import type { Libc } from '../system/libc.ts'
+import { systemCode } from '../../shared/base/errors.ts'
+import type { Libc } from '../../shared/io/libc.ts'
 
 const [F_SETSIG, F_SETLEASE, F_RDLCK, SIGURG, SYNC_FILE_RANGE_WAIT_BEFORE] = [10, 1024, 0, 23, 1]
 

@@ -1,10 +1,10 @@
 import type { FileHandle } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
-import type { Block, BlockList } from '../../shared/blocks/block-list.ts'
-import { hold, letGo } from '../../shared/buffers.ts'
-import { readBlock } from '../../shared/disk/files.ts'
-import { systemCode } from '../../shared/errors.ts'
-import { limits } from '../../shared/limits.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { hold, letGo } from '../../shared/base/buffers.ts'
+import { readBlock } from '../../shared/io/files.ts'
+import { systemCode } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 
 const keyOf = ({ buffer, byteOffset, length }: Uint8Array): string =>
   Buffer.from(buffer, byteOffset, length).toString('latin1')

@@ -1,8 +1,8 @@
 import { lstat } from 'node:fs/promises'
-import { ignoreAbsent } from '../../shared/errors.ts'
-import type { Digest } from '../../shared/ids.ts'
-import { limits } from '../../shared/limits.ts'
-import { mapConcurrently } from '../../shared/waiting.ts'
+import { ignoreAbsent } from '../../shared/base/errors.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { mapConcurrently } from '../../shared/async/waiting.ts'
 import type { Facts } from './cache-index.ts'
 import type { Layout } from './layout.ts'
 

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto'
 import { mkdir, readdir, rm } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
-import type { Digest } from '../../shared/ids.ts'
-import { blobPathIn } from '../../shared/local-api.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { blobPathIn } from '../../shared/socket/local-api.ts'
 
 async function digestsIn(directory: string, start = ''): Promise<Digest[]> {
   return (await readdir(directory)).filter((name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(start)) as Digest[]

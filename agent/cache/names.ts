@@ -1,5 +1,5 @@
-import type { OriginPath } from '../../shared/ids.ts'
-import type { FileRecord } from '../../shared/record.ts'
+import type { OriginPath } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
 import type { Facts } from './cache-index.ts'
 
 /** Which cached blob most lately got each name. */

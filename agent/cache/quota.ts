@@ -1,8 +1,8 @@
-import { diskSpace } from '../../shared/disk/files.ts'
-import { causeOf, PeercacheError } from '../../shared/errors.ts'
-import { GiB, limits } from '../../shared/limits.ts'
-import { formatSize } from '../../shared/quantities.ts'
-import { Mutex } from '../../shared/waiting.ts'
+import { diskSpace } from '../../shared/io/files.ts'
+import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
+import { GiB, limits } from '../../shared/base/limits.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
 import { type Claim, Space } from './space.ts'
 
 /** The cache cannot take a file. A reader reads through instead; only an errand that needs the cache fails. */

@@ -1,4 +1,4 @@
-import type { Digest } from '../../shared/ids.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 
 /** One file's claim on the cache's disk. It stays the same claim as a download or a draft becomes a blob. */
 export interface Claim {

@@ -1,8 +1,8 @@
-import { withFile } from '../../shared/disk/files.ts'
-import { isLocalShortage } from '../../shared/errors.ts'
-import type { Digest } from '../../shared/ids.ts'
-import { sleep } from '../../shared/waiting.ts'
-import type { Mover } from './mover.ts'
+import { withFile } from '../../shared/io/files.ts'
+import { isLocalShortage } from '../../shared/base/errors.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { sleep } from '../../shared/async/waiting.ts'
+import type { Mover } from './digest-lock.ts'
 
 /** A new file is synced this much later, when its reader and its swarm no longer need the disk and the CPU. */
 const delayMs = 5000

@@ -1,12 +1,12 @@
-import { type Block, copyBlock, entryOf } from '../../shared/blocks/block-list.ts'
-import { packForLink } from '../../shared/blocks/packing.ts'
-import { letGo } from '../../shared/buffers.ts'
-import { limits } from '../../shared/limits.ts'
-import type { Link, RequestInit } from '../../shared/net/link.ts'
-import type { FileRecord } from '../../shared/record.ts'
-import { onAbort, unlessAborted } from '../../shared/waiting.ts'
+import { type Block, copyBlock, entryOf } from '../../shared/model/block-list.ts'
+import { packForLink } from '../../shared/io/compression.ts'
+import { letGo } from '../../shared/base/buffers.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { onAbort, unlessAborted } from '../../shared/async/waiting.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
-import { type Errand, type Turn, Turns } from '../errand.ts'
+import { type Errand, type Turn, Turns } from '../base/request-context.ts'
 
 /** Blocks are offered this many bytes at a time. One batch is cut while the one before goes up. */
 const batchBytes = 4 * limits.maxBlockBytes

@@ -1,9 +1,9 @@
 /** From a root manifest to the tree that it stands for. It does no I/O of its own. */
-import { PeercacheError } from '../../shared/errors.ts'
-import { type ContentId, type Digest, emptyDigest, formatDigest, formatId } from '../../shared/ids.ts'
-import { limits } from '../../shared/limits.ts'
-import { formatSize } from '../../shared/quantities.ts'
-import { quote } from '../../shared/text.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { type ContentId, type Digest, emptyDigest, formatDigest, formatId } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import { quote } from '../../shared/base/text.ts'
 import {
   flaw,
   type ListedFile,
@@ -11,9 +11,9 @@ import {
   parseLinkTarget,
   parseManifest,
   parseTreePath,
-} from '../../shared/tree/manifest.ts'
-import { parentOf, type Tree, type TreeBlob, TreeBuilder } from '../../shared/tree/tree.ts'
-import { arMembers, type Member, type ReadAt, tarMembers } from './members.ts'
+} from '../../shared/model/manifest.ts'
+import { parentOf, type Tree, type TreeBlob, TreeBuilder } from '../../shared/model/tree.ts'
+import { arMembers, type Member, type ReadAt, tarMembers } from './archive-members.ts'
 
 export interface TreeSource {
   /** The true digest and size of each. It throws for one that is not there. */

@@ -1,8 +1,8 @@
-import { inPages } from '../../shared/batcher.ts'
-import { type Digest, digestToBytes } from '../../shared/ids.ts'
-import { limits } from '../../shared/limits.ts'
-import type { Link } from '../../shared/net/link.ts'
-import type { Sessions } from '../uplink/sessions.ts'
+import { inPages } from '../../shared/async/batcher.ts'
+import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Link } from '../../shared/rpc/connection.ts'
+import type { Sessions } from '../tracker-client/sessions.ts'
 
 let lastPin = 0
 

@@ -1,5 +1,5 @@
-import { PeercacheError } from '../../shared/errors.ts'
-import { formatCount } from '../../shared/quantities.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { formatCount } from '../../shared/config/quantities.ts'
 import { common, defineCommand } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { print, printJson, printTable } from '../terminal.ts'
@@ -15,8 +15,8 @@ It fails if any blob lacks a block, and lists those; publishing one again mends 
   },
   async run({ data, json }) {
     const [{ check }, { createLog }] = await Promise.all([
-      import('../../tracker/check/check.ts'),
-      import('../../shared/log.ts'),
+      import('../../tracker/admin/check/check.ts'),
+      import('../../shared/base/log.ts'),
     ])
     const report = await withProgress((bars) => check(data, createLog('warn'), bars('store')))
     const { volumes, blocks, blobs, damagedStretches, mendedEntries, recoveredBlobs, damaged } = report

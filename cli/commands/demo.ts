@@ -1,4 +1,4 @@
-import { formatSeconds, formatSize } from '../../shared/quantities.ts'
+import { formatSeconds, formatSize } from '../../shared/config/quantities.ts'
 import { common, defineCommand } from '../command.ts'
 import type { DemoResult } from '../demo.ts'
 import { withProgress } from '../progress.ts'

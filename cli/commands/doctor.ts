@@ -1,6 +1,6 @@
 import { resolve } from 'node:path'
-import { PeercacheError } from '../../shared/errors.ts'
-import { formatCount } from '../../shared/quantities.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { formatCount } from '../../shared/config/quantities.ts'
 import { agentSettings, common, defineCommand } from '../command.ts'
 import { printJson, printTable } from '../terminal.ts'
 

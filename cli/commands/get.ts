@@ -1,6 +1,6 @@
 import * as client from '../../client/get.ts'
-import { letGo } from '../../shared/buffers.ts'
-import { PeercacheError } from '../../shared/errors.ts'
+import { letGo } from '../../shared/base/buffers.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { agentSettings, defineCommand, idHelp } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { parsePath } from '../settings.ts'

@@ -1,5 +1,5 @@
 import { list } from '../../client/index.ts'
-import { formatSize } from '../../shared/quantities.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
 import { agentSettings, defineCommand } from '../command.ts'
 import { printJson, printTable } from '../terminal.ts'
 

@@ -1,4 +1,4 @@
-import { formatCount } from '../../shared/quantities.ts'
+import { formatCount } from '../../shared/config/quantities.ts'
 import { common, defineCommand } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { parseSwitch } from '../settings.ts'
@@ -21,8 +21,8 @@ Run it as the tracker's user; then start the tracker, and any others, with the s
   },
   async run({ data, redis, restore = false, json }) {
     const [{ migrate }, { createLog }] = await Promise.all([
-      import('../../tracker/state/migrate.ts'),
-      import('../../shared/log.ts'),
+      import('../../tracker/admin/migrate.ts'),
+      import('../../shared/base/log.ts'),
     ])
     let doneBytes = 0
     const migration = await withProgress((bars) => {

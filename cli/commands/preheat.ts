@@ -1,5 +1,5 @@
-import { PeercacheError } from '../../shared/errors.ts'
-import { parseId, parseZone } from '../../shared/ids.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { parseId, parseZone } from '../../shared/model/ids.ts'
 import { defineCommand, idHelp, trackerSettings } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { printJson, printTable } from '../terminal.ts'

@@ -1,6 +1,6 @@
 import { fstatSync } from 'node:fs'
 import * as client from '../../client/put.ts'
-import { PeercacheError } from '../../shared/errors.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { agentSettings, common, defineCommand } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { print, printJson } from '../terminal.ts'

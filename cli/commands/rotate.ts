@@ -1,4 +1,4 @@
-import { parseDuration } from '../../shared/quantities.ts'
+import { parseDuration } from '../../shared/config/quantities.ts'
 import { defineCommand, trackerSettings } from '../command.ts'
 import { parseChoice } from '../settings.ts'
 import { print, printJson } from '../terminal.ts'

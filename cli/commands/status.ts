@@ -1,5 +1,5 @@
 import * as client from '../../client/index.ts'
-import { formatCount, formatSize } from '../../shared/quantities.ts'
+import { formatCount, formatSize } from '../../shared/config/quantities.ts'
 import type { ClusterStatus } from '../cluster.ts'
 import { agentSettings, common, defineCommand } from '../command.ts'
 import { print, printJson, printTable } from '../terminal.ts'

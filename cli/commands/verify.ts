@@ -1,5 +1,5 @@
 import * as client from '../../client/index.ts'
-import { formatCount, formatSize } from '../../shared/quantities.ts'
+import { formatCount, formatSize } from '../../shared/config/quantities.ts'
 import { agentSettings, defineCommand } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { print, printJson } from '../terminal.ts'

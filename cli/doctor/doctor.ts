@@ -3,9 +3,9 @@ import { link, rm } from 'node:fs/promises'
 import { delimiter, join } from 'node:path'
 import { ask, type Options, resultOf } from '../../client/ask.ts'
 import { status } from '../../client/inspect.ts'
-import { type Address, formatAddress } from '../../shared/address.ts'
-import { causeOf, systemCode, toFailure } from '../../shared/errors.ts'
-import { readToken } from '../../shared/token.ts'
+import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { causeOf, systemCode, toFailure } from '../../shared/base/errors.ts'
+import { readToken } from '../../shared/config/token.ts'
 import {
   failedBy,
   type Finding,

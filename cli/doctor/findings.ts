@@ -1,7 +1,7 @@
 /** What each of doctor's observations means, and what to do about it. Pure. */
-import type { Failure } from '../../shared/errors.ts'
-import type { AgentStatus, Examination } from '../../shared/local-api.ts'
-import { formatSeconds, formatSize } from '../../shared/quantities.ts'
+import type { Failure } from '../../shared/base/errors.ts'
+import type { AgentStatus, Examination } from '../../shared/socket/local-api.ts'
+import { formatSeconds, formatSize } from '../../shared/config/quantities.ts'
 
 export interface Finding {
   check: string

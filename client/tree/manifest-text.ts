@@ -1,5 +1,5 @@
-import type { Algo } from '../../shared/ids.ts'
-import type { ReadOnly } from '../../shared/tree/manifest.ts'
+import type { Algo } from '../../shared/model/ids.ts'
+import type { ReadOnly } from '../../shared/model/manifest.ts'
 import type { Walked } from './walk.ts'
 
 export interface Heading {

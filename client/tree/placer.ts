@@ -18,10 +18,10 @@ import {
   utimesSync,
   writeFileSync,
 } from 'node:fs'
-import { causeOf, PeercacheError, systemCode } from '../../shared/errors.ts'
-import { limits } from '../../shared/limits.ts'
-import { blobPathIn, type CacheDirectory } from '../../shared/local-api.ts'
-import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/tree/tree.ts'
+import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { blobPathIn, type CacheDirectory } from '../../shared/socket/local-api.ts'
+import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
 import type { Target } from './target.ts'
 
 export type LinkMethod = 'auto' | 'hard' | 'symlink' | 'copy'

@@ -1,7 +1,7 @@
 import { chmodSync, lstatSync, mkdirSync, readdirSync, realpathSync, renameSync, type Stats, statSync } from 'node:fs'
 import { dirname, join, relative, resolve } from 'node:path'
-import { PeercacheError, systemCode } from '../../shared/errors.ts'
-import { parentOf, type Tree } from '../../shared/tree/tree.ts'
+import { PeercacheError, systemCode } from '../../shared/base/errors.ts'
+import { parentOf, type Tree } from '../../shared/model/tree.ts'
 import { withoutParentSteps } from '../paths.ts'
 import { Scratch } from './scratch.ts'
 

@@ -1,10 +1,10 @@
 import { type BigIntStats, lstatSync, readdirSync, readlinkSync } from 'node:fs'
 import { join } from 'node:path'
-import { explain, PeercacheError } from '../../shared/errors.ts'
-import { limits } from '../../shared/limits.ts'
-import { formatSize } from '../../shared/quantities.ts'
-import type { ListedLink } from '../../shared/tree/manifest.ts'
-import { breather } from '../../shared/waiting.ts'
+import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import type { ListedLink } from '../../shared/model/manifest.ts'
+import { breather } from '../../shared/async/waiting.ts'
 
 export interface FoundFile {
   /** Inside the tree, and as the caller would write it. */

@@ -1,7 +1,7 @@
 /** Who may use an HTTP listener. */
 import { createHash, timingSafeEqual } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
-import { isLoopback } from '../address.ts'
+import { isLoopback } from '../config/address.ts'
 
 export class HttpError extends Error {
   constructor(

@@ -1,12 +1,12 @@
 /** Between wire messages and the types that the rest of the code trusts. */
 import type { MessageInitShape } from '@bufbuild/protobuf'
-import { type Address, isHost } from '../address.ts'
-import { fromFailure, PeercacheError, toFailure } from '../errors.ts'
-import { digestFromBytes, digestToBytes, parseOriginPath } from '../ids.ts'
-import { limits } from '../limits.ts'
-import type { FileRecord, Generation, OriginEntry } from '../record.ts'
-import type { Shard, ShardList } from '../rendezvous.ts'
-import { type Dropped, recordKinds, type WeedOrder } from '../weed-rule.ts'
+import { type Address, isHost } from '../config/address.ts'
+import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
+import { digestFromBytes, digestToBytes, parseOriginPath } from '../model/ids.ts'
+import { limits } from '../base/limits.ts'
+import type { FileRecord, Generation, OriginEntry } from '../model/record.ts'
+import type { Shard, ShardList } from '../model/rendezvous.ts'
+import { type Dropped, recordKinds, type WeedOrder } from '../model/weed-rule.ts'
 import type * as wire from './peercache_pb.ts'
 
 /** An agent as the tracker hands it out. */

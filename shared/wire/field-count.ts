@@ -1,6 +1,6 @@
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire'
-import { PeercacheError } from '../errors.ts'
-import { limits } from '../limits.ts'
+import { PeercacheError } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
 
 /** The number of `request` in Envelope. A call's own fields lie two messages below it. */
 const requestField = 2

@@ -1,8 +1,8 @@
 /** The benchmark's cases for the HTTP routes and the store. All run on loopback. */
 import assert from 'node:assert/strict'
 import { chmod, readdir, writeFile } from 'node:fs/promises'
-import { sha256 } from '../../shared/blocks/block-list.ts'
-import { mapConcurrently } from '../../shared/waiting.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
+import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { Cluster, launch, succeeded, until } from '../support/cluster.ts'
 import { diskUse, hexOf, MiB, placeFile, seededBytes, seededRandom } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'

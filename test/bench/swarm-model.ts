@@ -3,11 +3,11 @@
  * are the real ones. Each host has a first-come queue for each direction of its link, and each connection keeps
  * two chunks of a block in those queues, as TCP keeps its window. There is no loss, and CPU and disks are free.
  */
-import { Scheduler } from '../../agent/fetch/scheduler.ts'
-import { limits } from '../../shared/limits.ts'
-import { isCrowded, leaseMsOf } from '../../shared/net/pacer.ts'
-import { Window } from '../../shared/window.ts'
-import { HolderTable } from '../../tracker/holders.ts'
+import { Scheduler } from '../../agent/swarm/scheduler.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { isCrowded, leaseMsOf } from '../../shared/rpc/pacer.ts'
+import { Window } from '../../shared/rpc/window.ts'
+import { HolderTable } from '../../tracker/swarm/holders.ts'
 import { EventQueue } from '../simulation/events.ts'
 import { seededRandom } from '../support/data.ts'
 

@@ -1,8 +1,8 @@
 /** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
 import assert from 'node:assert/strict'
-import { encodeJson } from '../../shared/disk/database.ts'
+import { encodeJson } from '../../shared/database/database.ts'
 import { openIndex } from '../../tracker/index/open-index.ts'
-import { mapConcurrently } from '../../shared/waiting.ts'
+import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { Cluster } from '../support/cluster.ts'
 import { hexOf, quietLog } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { limits } from '../../shared/limits.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { Cluster, until } from '../support/cluster.ts'
 import { hexOf, MiB } from '../support/data.ts'
 import { http } from '../support/http.ts'

@@ -1,5 +1,5 @@
 /** A host's disk, in memory. It knows what has been synced, so that a power cut can take the rest. */
-import { systemError } from '../../shared/errors.ts'
+import { systemError } from '../../shared/base/errors.ts'
 import { between, chance, clock } from './clock.ts'
 
 export const unitBytes = 256

@@ -1,12 +1,12 @@
 /** Stands in for libp2p: real links and real admission, over pipes that have a rate and can be cut off. */
 import { syncBuiltinESMExports } from 'node:module'
 import os from 'node:os'
-import { PeercacheError } from '../../shared/errors.ts'
-import { limits } from '../../shared/limits.ts'
-import { LanedLink } from '../../shared/net/laned-link.ts'
-import { Link } from '../../shared/net/link.ts'
-import { Network } from '../../shared/net/network.ts'
-import { deadline, unlessAborted } from '../../shared/waiting.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { LanedLink } from '../../shared/rpc/laned-connection.ts'
+import { Link } from '../../shared/rpc/connection.ts'
+import { Network } from '../../shared/rpc/network.ts'
+import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { between, clock } from './clock.ts'
 
 /** Hosts by name. Each has `bytesPerMs`, `cutOff`, and `life` while its daemon runs. */

@@ -9,7 +9,7 @@
 import './scale.ts'
 import { createHash } from 'node:crypto'
 import { parseArgs } from 'node:util'
-import { loadZstd } from '../../shared/blocks/zstd.ts'
+import { loadZstd } from '../../shared/io/zstd.ts'
 import { chaos } from './chaos.ts'
 import { clock, installClock } from './clock.ts'
 import { evictionSweep } from './eviction-sweep.ts'

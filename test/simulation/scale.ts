@@ -1,5 +1,5 @@
 /** Shrinks the limits, so that a few kilobytes cross every block, page, batch and volume bound. Import it first. */
-import { limits } from '../../shared/limits.ts'
+import { limits } from '../../shared/base/limits.ts'
 
 Object.assign(limits, {
   minBlockBytes: 256,

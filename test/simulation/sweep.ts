@@ -1,5 +1,5 @@
 /** One fixed piece of work, with one fault at the Nth file operation of one daemon, and then the audit. */
-import { systemError } from '../../shared/errors.ts'
+import { systemError } from '../../shared/base/errors.ts'
 import { audit } from './audit.ts'
 import { clock } from './clock.ts'
 

@@ -17,4 +17,4 @@ buildSync({
   logLevel: 'error',
 })
 cpSync('dist/cli/peercache.cjs', '.bundled/peercache.cjs')
-cpSync('dist/tracker/page/page.html', '.bundled/page.html')
+cpSync('dist/tracker/admin/page/page.html', '.bundled/page.html')

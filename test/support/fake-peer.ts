@@ -1,11 +1,11 @@
 /** Members that speak the real protocol from the test's own process, and behave as the test says. */
 import { randomBytes } from 'node:crypto'
-import { parseAddress } from '../../shared/address.ts'
-import { sha256 } from '../../shared/blocks/block-list.ts'
-import { scan } from '../../shared/blocks/scan.ts'
-import { memberCredentials } from '../../shared/net/admission.ts'
-import { Network } from '../../shared/net/network.ts'
-import { readToken } from '../../shared/token.ts'
+import { parseAddress } from '../../shared/config/address.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
+import { scan } from '../../shared/io/scan.ts'
+import { memberCredentials } from '../../shared/rpc/admission.ts'
+import { Network } from '../../shared/rpc/network.ts'
+import { readToken } from '../../shared/config/token.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { streamOf } from './data.ts'
 

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { limits } from '../../shared/limits.ts'
-import { Disputes } from '../../tracker/disputes.ts'
-import { HolderTable } from '../../tracker/holders.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { Disputes } from '../../tracker/swarm/disputes.ts'
+import { HolderTable } from '../../tracker/swarm/holders.ts'
 import { seededRandom } from '../support/data.ts'
 
 function table(ids, minHolders = 3) {

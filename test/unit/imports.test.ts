@@ -17,7 +17,7 @@ test('the linter lets imports run one way only', async () => {
     ['tracker/x.ts', '../client/index.ts', true],
     ['shared/x.ts', '../agent/agent.ts', true],
     ['client/x.ts', '../cli/main.ts', true],
-    ['client/x.ts', '../shared/net/link.ts', true],
+    ['client/x.ts', '../shared/rpc/connection.ts', true],
     ['client/x.ts', 'level', true],
   ]
   for (const [file, target, forbidden] of cases) {

@@ -3,8 +3,8 @@ import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { Level } from 'level'
-import { crc32c } from '../../shared/disk/crc32c.ts'
-import { findDamagedFile } from '../../shared/disk/level-files.ts'
+import { crc32c } from '../../shared/database/crc32c.ts'
+import { findDamagedFile } from '../../shared/database/level-files.ts'
 import { KiB, scratch, seededBytes } from '../support/data.ts'
 
 /** Each round is one opening of the database, which turns the log of the round before into a table. */

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { limits } from '../../shared/limits.ts'
-import { Pins } from '../../tracker/pins.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { Pins } from '../../tracker/base/pins.ts'
 
 test('a blob is pinned for just those that pinned it, until the last of their pins is released', () => {
   const pins = new Pins()

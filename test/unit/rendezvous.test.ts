@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { Ring } from '../../shared/rendezvous.ts'
+import { Ring } from '../../shared/model/rendezvous.ts'
 import { hexOf } from '../support/data.ts'
 
 const shard = (host, weight = 1) => ({ host, port: 7420, weight })

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { Scheduler } from '../../agent/fetch/scheduler.ts'
+import { Scheduler } from '../../agent/swarm/scheduler.ts'
 import { seededRandom } from '../support/data.ts'
 
 const peer = (id, complete = false) => ({ id, host: '127.0.0.1', port: 1, complete })

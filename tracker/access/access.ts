@@ -1,12 +1,12 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, randomBytes } from 'node:crypto'
 import { mkdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { writeDurably } from '../../shared/disk/files.ts'
-import { ignoreAbsent } from '../../shared/errors.ts'
-import type { ClusterSecrets } from '../../shared/net/admission.ts'
-import { formatToken, type Role, roles } from '../../shared/token.ts'
-import { Mutex } from '../../shared/waiting.ts'
-import { damaged, type Saved, type Vault } from './vault.ts'
+import { writeDurably } from '../../shared/io/files.ts'
+import { ignoreAbsent } from '../../shared/base/errors.ts'
+import type { ClusterSecrets } from '../../shared/rpc/admission.ts'
+import { formatToken, type Role, roles } from '../../shared/config/token.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
+import { damaged, type Saved, type Vault } from '../state/secret-store.ts'
 
 const newSecret = (): string => randomBytes(32).toString('base64url')
 

@@ -3,7 +3,7 @@
  * the key of the write before. So a database that has had them all has just one such key, and a second one marks a gap.
  * Durable writes have a chain of their own, since a power cut may leave gaps among the others.
  */
-import type { Change, Database } from '../../shared/disk/database.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
 
 const prefixes = { commits: 'chain-commit:', writes: 'chain-write:' }
 /** Without it, the loss of the earliest writes would leave no trace. */

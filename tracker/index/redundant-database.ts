@@ -1,9 +1,9 @@
-import { Batcher } from '../../shared/batcher.ts'
-import type { Change, Database } from '../../shared/disk/database.ts'
-import type { LevelDatabase } from '../../shared/disk/level-database.ts'
-import { PeercacheError } from '../../shared/errors.ts'
-import type { Log } from '../../shared/log.ts'
-import { Mutex } from '../../shared/waiting.ts'
+import { Batcher } from '../../shared/async/batcher.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
+import type { LevelDatabase } from '../../shared/database/level-database.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
 import { type Chain, extendChain, readChain } from './chain.ts'
 
 /** Two Level databases that get every write, so that either can be rebuilt from the other. Reads go to the primary. */

@@ -1,8 +1,8 @@
-import { inPages } from '../../shared/batcher.ts'
-import { BlockList } from '../../shared/blocks/block-list.ts'
-import { type Change, type Database, decodeJson, encodeJson } from '../../shared/disk/database.ts'
-import type { Digest } from '../../shared/ids.ts'
-import { limits } from '../../shared/limits.ts'
+import { inPages } from '../../shared/async/batcher.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { headerBytes } from './volume-format.ts'
 import type { Place } from './volumes.ts'
 

@@ -1,5 +1,5 @@
-import type { Digest } from '../../shared/ids.ts'
-import type { FileRecord } from '../../shared/record.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
 
 /** A build tool's pointer to a blob. */

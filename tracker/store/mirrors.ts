@@ -1,4 +1,4 @@
-import type { Digest } from '../../shared/ids.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 
 /** The other trackers that hold blobs, where there are any. A blob has its record before they are asked to hold it. */
 export interface Mirrors {

@@ -1,7 +1,7 @@
-import { PeercacheError } from '../../shared/errors.ts'
-import { type Alias, type Digest, formatDigest } from '../../shared/ids.ts'
-import type { FileRecord } from '../../shared/record.ts'
-import { KeyedMutex } from '../../shared/waiting.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { type Alias, type Digest, formatDigest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { KeyedMutex } from '../../shared/async/waiting.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
 
 /** A publisher's terms. */

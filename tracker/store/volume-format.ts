@@ -3,10 +3,10 @@
  * and its plain length as 32-bit big-endian numbers, then its hash. Volumes thus say what they hold without the index.
  */
 import type { FileHandle } from 'node:fs/promises'
-import type { Parcel } from '../../shared/blocks/packing.ts'
-import { letGo } from '../../shared/buffers.ts'
-import { readAt } from '../../shared/disk/files.ts'
-import { limits } from '../../shared/limits.ts'
+import type { Parcel } from '../../shared/io/compression.ts'
+import { letGo } from '../../shared/base/buffers.ts'
+import { readAt } from '../../shared/io/files.ts'
+import { limits } from '../../shared/base/limits.ts'
 
 export const headerBytes = 48
 const magic = 'PCB1'

@@ -1,0 +1,62 @@
+import { Monitoring } from '../../shared/http/monitoring.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { Counters } from '../base/counters.ts'
+import type { Uplink } from '../tracker-client/tracker-client.ts'
+
+export interface MetricParts {
+  bundles: { size: number }
+  cache: Cache
+  counters: Counters
+  downloads: { size: number }
+  uplink: Uplink
+}
+
+const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL'])
+
+export function agentMetrics({ bundles, cache, counters, downloads, uplink }: MetricParts): {
+  monitoring: Monitoring
+  onAnswered: (tool: string, method: string, status: number) => void
+} {
+  // It serves what it has with the tracker away, so that is no reason for a probe to restart it.
+  const monitoring = new Monitoring(() => (uplink.connected ? 'ok' : 'ok, but not connected to a tracker'))
+  monitoring.counter('received_bytes_total', 'Content fetched, before compression, by where it came from.', () => {
+    const { fromTracker: tracker, fromPeers: peers, reused } = counters.received
+    return { label: 'source', values: { tracker, peers, reused } }
+  })
+  monitoring.counter('sent_bytes_total', 'Content sent to peers, before compression.', () => counters.sent)
+  monitoring.counter('cache_requests_total', 'Files asked for, by whether the cache had them.', () => ({
+    label: 'result',
+    values: counters.requests,
+  }))
+  counters.onFetched = monitoring.histogram(
+    'fetch_duration_seconds',
+    'Time to fetch a file, or the small files of a tree.',
+    'kind',
+    ['file', 'tree'],
+  )
+  monitoring.counter('bad_blocks_total', 'Blocks that came with the wrong hash.', () => counters.badBlocks)
+  monitoring.counter('peer_reports_total', 'Peers reported to the tracker, by fault.', () => ({
+    label: 'fault',
+    values: counters.reports,
+  }))
+  monitoring.counter('cache_drops_total', 'Files that left the cache other than by a weed.', () => ({
+    label: 'cause',
+    values: cache.dropped,
+  }))
+  monitoring.gauge('cache_bytes', 'Disk that the cache takes.', () => cache.usage.diskBytes)
+  monitoring.gauge('cache_max_bytes', 'The most that it may take.', () => cache.usage.maxBytes)
+  monitoring.gauge('cache_files', 'Files in the cache.', () => cache.usage.files)
+  monitoring.gauge('downloads', 'Files and trees being fetched.', () => downloads.size + bundles.size)
+  monitoring.gauge('generation', 'The latest weed applied.', () => cache.generation?.count ?? 0)
+  monitoring.gauge('connected', '1 while in touch with a tracker.', () => Number(uplink.connected))
+  monitoring.gauge('connected_trackers', 'Trackers that it is in touch with.', () => uplink.trackerCount)
+  const count = monitoring.tally('tool_requests_total', "Build tools' requests, by their answers.", [
+    'tool',
+    'method',
+    'code',
+  ])
+  return {
+    monitoring,
+    onAnswered: (tool, method, status) => count(tool, methods.has(method) ? method : 'other', String(status)),
+  }
+}

@@ -1,0 +1,20 @@
+import type { Received } from '../../shared/socket/local-api.ts'
+import type { Fault } from '../swarm/scheduler.ts'
+
+export function nothingReceived(): Received {
+  return { fromTracker: 0, fromPeers: 0, reused: 0 }
+}
+
+/** What has happened since the agent started. */
+export class Counters {
+  readonly received = nothingReceived()
+  sent = 0
+  badBlocks = 0
+  readonly requests = { hit: 0, miss: 0 }
+  readonly reports: Record<Fault, number> = { 'wrong-bytes': 0, 'no-copy': 0, mismatch: 0, unreachable: 0, slow: 0 }
+  onFetched: (kind: 'file' | 'tree', seconds: number) => void = () => undefined
+
+  countRequest(isCached: boolean): void {
+    this.requests[isCached ? 'hit' : 'miss']++
+  }
+}

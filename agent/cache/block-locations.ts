@@ -1,0 +1,54 @@
+/** Which cached blobs have each block: keys of the index that sit beside the block lists. They are only hints. */
+import type { BlockList } from '../../shared/model/block-list.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+
+/** The latest few blobs are noted for a block, so that evicting one version of a file leaves the others found. */
+const blobsNoted = 4
+
+const keyOf = (hash: Buffer): string => `block:${hash.toString('hex', 0, 16)}`
+
+async function read(database: Database, key: string): Promise<Digest[]> {
+  const digests = await database.get(key).catch(() => undefined)
+  return (digests?.toString('hex').match(/.{64}/g) ?? []) as Digest[]
+}
+
+export function blobsWith(database: Database, hash: Buffer): Promise<Digest[]> {
+  return read(database, keyOf(hash))
+}
+
+export interface MovedBlob {
+  digest: Digest
+  list: BlockList
+  gone: boolean
+}
+
+/** The edits to each key, a page of keys at a time. A blob of one block needs none: that block's hash is its digest. */
+function* pagesOf(blobs: MovedBlob[]): Generator<Map<string, MovedBlob[]>> {
+  let edits = new Map<string, MovedBlob[]>()
+  for (const blob of blobs) {
+    for (let index = 0; blob.list.count > 1 && index < blob.list.count; index++) {
+      const key = keyOf(blob.list.hash(index))
+      const earlier = edits.get(key) ?? []
+      if (earlier.at(-1) !== blob) edits.set(key, [...earlier, blob])
+      if (edits.size < limits.blockListPage) continue
+      yield edits
+      edits = new Map()
+    }
+  }
+  if (edits.size > 0) yield edits
+}
+
+/** Notes blobs that have come or gone, until `stop` says to leave the rest. */
+export async function notePlaces(database: Database, blobs: MovedBlob[], stop: () => boolean): Promise<void> {
+  for (const edits of pagesOf(blobs)) {
+    const changes = [...edits].map(async ([key, edit]): Promise<Change> => {
+      const staying = (await read(database, key)).filter((known) => !edit.some(({ digest }) => digest === known))
+      const digests = [...edit.filter(({ gone }) => !gone).map(({ digest }) => digest), ...staying].slice(0, blobsNoted)
+      return [key, digests.length > 0 ? Buffer.from(digests.join(''), 'hex') : undefined]
+    })
+    await database.write(await Promise.all(changes))
+    if (stop()) return
+  }
+}

@@ -1,0 +1,18 @@
+import { causeOf } from '../../shared/base/errors.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { KeyedMutex } from '../../shared/async/waiting.ts'
+
+/** Has each digest's files made, moved and removed in the order that the books changed in. */
+export class Mover extends KeyedMutex {
+  constructor(private readonly log: Log) {
+    super()
+  }
+
+  /** Never rejects. A file that a fault leaves in place is found again at the next start. */
+  async tidy(digest: Digest, move: () => Promise<void>): Promise<void> {
+    await this.run(digest, move).catch((error: unknown) => {
+      this.log.warn({ digest, cause: causeOf(error) }, 'cannot remove a cached file')
+    })
+  }
+}

@@ -1,0 +1,131 @@
+/** Getting a FUSE descriptor that is mounted on a directory, and undoing that: by mount(2), or else by fusermount3. */
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { closeSync, constants, openSync } from 'node:fs'
+import { mkdir, readFile, readlink, realpath, statfs } from 'node:fs/promises'
+import { basename, dirname, join, resolve } from 'node:path'
+import { causeOf, systemCode } from '../../../shared/base/errors.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import type { Libc } from '../../../shared/io/libc.ts'
+
+/** This host cannot mount, whatever the directory. The message says what it lacks. */
+export class NoFuse extends Error {}
+
+export interface Device {
+  /** It never blocks. */
+  fd: number
+  otherUsers: boolean
+}
+
+const name = 'peercache'
+const [MS_RDONLY, MS_NOSUID, MS_NODEV, MNT_DETACH] = [1, 2, 4, 2]
+
+/** Resolves with what it complained of, if it failed. */
+async function fusermount(args: string[], socket?: number): Promise<string | undefined> {
+  const child = spawn('fusermount3', args, {
+    stdio: ['ignore', 'ignore', 'pipe', socket ?? 'ignore'],
+    env: { ...process.env, _FUSE_COMMFD: '3' },
+    timeout: limits.admissionMs,
+  })
+  let complaint = ''
+  child.stderr?.on('data', (text: Buffer) => (complaint += text.toString()))
+  const [code] = (await once(child, 'close').catch((error: unknown) => {
+    const cause =
+      systemCode(error) === 'ENOENT' ? 'there is no fusermount3' : `cannot run fusermount3: ${causeOf(error)}`
+    throw new NoFuse(`${cause}; install the fuse3 package, or give the agent CAP_SYS_ADMIN`)
+  })) as [number | null]
+  return code === 0 ? undefined : complaint.trim() || 'fusermount3 failed'
+}
+
+export async function unmount(libc: Libc, path: string): Promise<void> {
+  try {
+    libc.unmount(path, MNT_DETACH)
+  } catch (error) {
+    const complaint = systemCode(error) === 'EPERM' ? await fusermount(['-u', '-z', '--', path]) : causeOf(error)
+    if (complaint) throw new Error(complaint, { cause: error })
+  }
+}
+
+/** Like `realpath`, without looking at the directory itself, which may be a dead mount. */
+export async function locate(given: string): Promise<string> {
+  let path = resolve(given)
+  for (let links = 0; links < 40; links++) {
+    await mkdir(dirname(path), { recursive: true })
+    path = join(await realpath(dirname(path)), basename(path))
+    const target = await readlink(path).catch(() => undefined)
+    if (target === undefined) break
+    path = resolve(dirname(path), target)
+  }
+  return path
+}
+
+async function isOurs(path: string): Promise<boolean> {
+  const unescape = (field = ''): string =>
+    field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)))
+  const mounts = (await readFile('/proc/self/mountinfo', 'utf8')).split('\n')
+  return mounts.findLast((line) => unescape(line.split(' ')[4]) === path)?.includes(` - fuse.${name} `) ?? false
+}
+
+/** Clears what killed agents have left there, and makes the directory if need be. */
+export async function prepare(libc: Libc, path: string): Promise<void> {
+  while (await isOurs(path)) {
+    if (
+      await statfs(path).then(
+        () => true,
+        (error: unknown) => systemCode(error) !== 'ENOTCONN',
+      )
+    )
+      throw new Error('another agent has mounted it')
+    await unmount(libc, path)
+  }
+  await mkdir(path, { recursive: true })
+}
+
+function openDevice(): number {
+  try {
+    return openSync('/dev/fuse', constants.O_RDWR | constants.O_NONBLOCK)
+  } catch (error) {
+    const mend =
+      systemCode(error) === 'EACCES'
+        ? "install the fuse3 package, or let the agent's user read and write it"
+        : 'install the fuse3 package and run "modprobe fuse"; a container needs --device /dev/fuse'
+    throw new NoFuse(`cannot open /dev/fuse: ${causeOf(error)}; ${mend}`)
+  }
+}
+
+async function mountWithHelper(libc: Libc, path: string, otherUsers: boolean): Promise<Device> {
+  const options = `ro,nosuid,nodev,default_permissions,fsname=${name},subtype=${name}${otherUsers ? ',allow_other' : ''}`
+  const [ours, theirs] = libc.socketPair()
+  try {
+    const complaint = await fusermount(['-o', options, '--', path], theirs)
+    if (otherUsers && complaint?.includes('user_allow_other')) return await mountWithHelper(libc, path, false)
+    if (complaint?.includes('not permitted'))
+      throw new NoFuse(`${complaint}; fusermount3 must be able to run setuid, or the agent needs CAP_SYS_ADMIN`)
+    if (complaint) throw new Error(complaint)
+    const fd = libc.receiveDescriptor(ours)
+    libc.setStatusFlags(fd, constants.O_NONBLOCK)
+    return { fd, otherUsers }
+  } finally {
+    closeSync(ours)
+    closeSync(theirs)
+  }
+}
+
+export async function mountDevice(libc: Libc, path: string): Promise<Device> {
+  const fd = openDevice()
+  const owner = `user_id=${process.getuid?.() ?? 0},group_id=${process.getgid?.() ?? 0}`
+  try {
+    libc.mount(
+      name,
+      path,
+      `fuse.${name}`,
+      MS_RDONLY | MS_NOSUID | MS_NODEV,
+      `fd=${fd},rootmode=40000,${owner},default_permissions,allow_other`,
+    )
+    return { fd, otherUsers: true }
+  } catch (error) {
+    closeSync(fd)
+    if (systemCode(error) !== 'EPERM') throw error
+    return mountWithHelper(libc, path, true)
+  }
+}

@@ -1,0 +1,104 @@
+import { realpath } from 'node:fs/promises'
+import { endianness } from 'node:os'
+import { join, resolve, sep } from 'node:path'
+import { causeOf, explain } from '../../../shared/base/errors.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import type { AgentStatus } from '../../../shared/socket/local-api.ts'
+import { deferred, within } from '../../../shared/async/waiting.ts'
+import { type Libc, loadLibc } from '../../../shared/io/libc.ts'
+import type { Sessions } from '../../tracker-client/sessions.ts'
+import type { Weeding } from '../../tracker-client/weeding.ts'
+import { hasSysAdmin } from './callers.ts'
+import { locate, mountDevice, NoFuse, prepare, unmount } from './device.ts'
+import { FileSystem, type FileSystemParts } from './file-system.ts'
+import { Session } from './channel.ts'
+
+export interface MountOptions {
+  data: string
+  socket?: string
+  mountTimeoutMs: number
+}
+
+async function requireLibc(): Promise<Libc> {
+  if (process.platform !== 'linux' || endianness() !== 'LE') throw new NoFuse('the mount needs little-endian Linux')
+  return loadLibc().catch((error: unknown) => {
+    throw new NoFuse(
+      `the package koffi does not load (${causeOf(error).split('\n')[0] ?? ''}); install peercache with its optional dependencies`,
+    )
+  })
+}
+
+/** `--mount`. On a host that has no FUSE, it says what to install and the agent goes on without it. */
+export class Mount {
+  #problem: string | undefined
+  #mounted:
+    { fileSystem: FileSystem; otherUsers: boolean; close: (isStillMounted: boolean) => Promise<void> } | undefined
+
+  private constructor(private readonly path: string) {}
+
+  static async start(
+    path: string,
+    options: MountOptions,
+    parts: FileSystemParts & { sessions: Sessions; weeding: Weeding },
+  ): Promise<Mount> {
+    const mount = new Mount(resolve(path))
+    try {
+      await mount.#attach(options, parts)
+    } catch (error) {
+      if (!(error instanceof NoFuse)) throw explain(error, `cannot mount ${path}`)
+      mount.#problem = error.message
+      parts.log.error(`nothing is mounted on ${path}: ${error.message}`)
+    }
+    return mount
+  }
+
+  get status(): NonNullable<AgentStatus['mount']> {
+    const { fileSystem, otherUsers = false } = this.#mounted ?? {}
+    return { path: this.path, passthrough: fileSystem?.files.passthrough ?? false, otherUsers, problem: this.#problem }
+  }
+
+  async close(): Promise<void> {
+    await this.#mounted?.close(true)
+  }
+
+  async #attach(
+    { data, socket, mountTimeoutMs: timeoutMs }: MountOptions,
+    parts: FileSystemParts & { sessions: Sessions; weeding: Weeding },
+  ): Promise<void> {
+    const { log, sessions, weeding } = parts
+    const libc = await requireLibc()
+    const path = await locate(this.path)
+    // The agent would wait for itself.
+    for (const own of [await realpath(data), ...(socket === undefined ? [] : [resolve(socket)])]) {
+      if (join(own, sep).startsWith(join(path, sep))) throw new Error(`it would hide the agent's own ${own}`)
+    }
+    await prepare(libc, path)
+    const mayPassThrough = await hasSysAdmin()
+    const { fd, otherUsers } = await mountDevice(libc, path)
+    const [session, ready] = [new Session(libc, fd), deferred()]
+    const fileSystem = new FileSystem(parts, session, { timeoutMs, mayPassThrough, onReady: ready.resolve })
+    const close = async (isStillMounted: boolean): Promise<void> => {
+      this.#mounted = undefined
+      if (isStillMounted)
+        await unmount(libc, path).catch((error: unknown) => log.warn({ cause: causeOf(error) }, 'cannot unmount'))
+      const closing = fileSystem.close()
+      await session.close()
+      await closing
+    }
+    this.#mounted = { fileSystem, otherUsers, close }
+    session.start(
+      (request) => fileSystem.handle(request),
+      () => {
+        if (!this.#mounted) return
+        this.#problem = 'it has been unmounted; restart the agent'
+        log.warn({ path }, 'the mount has been taken away')
+        void close(false)
+      },
+    )
+    weeding.onWeeded = () => fileSystem.revoke()
+    sessions.onLost = () => void fileSystem.revoke()
+    await within(ready.promise, limits.admissionMs)
+    if (!otherUsers)
+      log.warn("only the agent's user can use the mount; for others, add user_allow_other to /etc/fuse.conf")
+  }
+}

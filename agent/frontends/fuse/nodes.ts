@@ -1,0 +1,81 @@
+import { createHash } from 'node:crypto'
+import type { Digest } from '../../../shared/model/ids.ts'
+import { type Attributes, rootNode } from './protocol.ts'
+import type { View } from './views.ts'
+
+/** A file as the kernel knows it. Its content never changes: a name that has passed on gets a new node. */
+export interface Node {
+  readonly id: number
+  readonly ino: number
+  readonly name: string
+  readonly parent: Node | undefined
+  view: View
+  /** How often the kernel has been told of it, and has yet to forget. */
+  lookups: number
+  /** From its first open on. */
+  digest?: Digest
+}
+
+/** The same for the same file under the same name, also after a restart. */
+export function inoOf(parent: Node, name: string, { kind, stamp }: View): number {
+  return createHash('sha1').update(`${parent.ino}/${name}/${kind}/${stamp}`).digest().readUIntBE(0, 6) + 2
+}
+
+export function attributesOf({ ino, view }: Pick<Node, 'ino' | 'view'>): Attributes {
+  const { kind, size, timeMs, executable } = view
+  return { ino, kind, size, timeMs, executable }
+}
+
+/** The nodes that the kernel has in memory. */
+export class Nodes {
+  readonly #byId = new Map<number, Node>()
+  readonly #byName = new Map<string, Node>()
+  #lastId = rootNode
+
+  constructor(root: View) {
+    this.#byId.set(rootNode, {
+      id: rootNode,
+      ino: rootNode,
+      name: '',
+      parent: undefined,
+      view: root,
+      lookups: Infinity,
+    })
+  }
+
+  get(id: number): Node | undefined {
+    return this.#byId.get(id)
+  }
+
+  /** Those whose names rest on the tracker's word. */
+  revocable(): Node[] {
+    return [...this.#byName.values()].filter(({ view }) => view.revocable)
+  }
+
+  /** The node for a name, which the kernel is about to be told of once more. */
+  enter(parent: Node, name: string, view: View): Node {
+    const key = `${parent.id}/${name}`
+    let node = this.#byName.get(key)
+    if (node?.view.kind !== view.kind || node.view.stamp !== view.stamp) {
+      node = { id: ++this.#lastId, ino: inoOf(parent, name, view), name, parent, view, lookups: 0 }
+      this.#byId.set(node.id, node)
+      this.#byName.set(key, node)
+    }
+    node.view = view
+    node.lookups++
+    return node
+  }
+
+  /** Its name gets a new node at the next lookup. */
+  retire(node: Node): void {
+    const key = `${node.parent?.id ?? 0}/${node.name}`
+    if (this.#byName.get(key) === node) this.#byName.delete(key)
+  }
+
+  forget(id: number, lookups: number): void {
+    const node = this.#byId.get(id)
+    if (!node || (node.lookups -= lookups) > 0) return
+    this.#byId.delete(id)
+    this.retire(node)
+  }
+}

@@ -1,0 +1,45 @@
+/** Plain keys and values, for ccache, Gradle and curl; and as much of WebDAV as sccache asks for. */
+import { hasCode } from '../../../shared/base/errors.ts'
+import { HttpError } from '../../../shared/http/guard.ts'
+import { allow, send } from '../../../shared/http/server.ts'
+import { escapeMarkup } from '../../../shared/base/text.ts'
+import { type Adapter, decoded, miss, type ToolCall } from './tool-request.ts'
+
+/** Whatever is not a key is said to be a directory, an empty one. */
+async function describe(call: ToolCall, key: string | undefined): Promise<void> {
+  const { path, response } = call.exchange
+  const value = await (key === undefined ? undefined : call.find(key))?.catch((error: unknown) => {
+    if (error !== miss && !hasCode(error, 'unreachable')) throw error
+  })
+  const kind = value
+    ? `<D:resourcetype/><D:getcontentlength>${value.record.size}</D:getcontentlength>`
+    : '<D:resourcetype><D:collection/></D:resourcetype>'
+  const time = new Date(value?.record.timeMs ?? Date.now()).toUTCString()
+  const found = `<D:propstat><D:prop>${kind}<D:getlastmodified>${time}</D:getlastmodified></D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat>`
+  const body = `<D:multistatus xmlns:D="DAV:"><D:response><D:href>${escapeMarkup(path)}</D:href>${found}</D:response></D:multistatus>`
+  send(response, 207, `<?xml version="1.0" encoding="utf-8"?>\n${body}\n`, 'application/xml; charset=utf-8')
+}
+
+export const keyValues: Adapter = {
+  name: 'kv',
+  match: /^\/kv(\/.*|)$/,
+  // Gradle takes 413 as "skip this one", and any other refusal as the end of the cache.
+  refusals: { full: 413 },
+  async serve(call, path) {
+    const { method, response } = call.exchange
+    allow(call.exchange, 'GET', 'HEAD', 'PUT', 'DELETE', 'PROPFIND', 'MKCOL')
+    const key = /(^|\/)$/.test(path) ? undefined : `kv${decoded(path).replace(/\/+/g, '/')}`
+    if (method === 'PROPFIND') return describe(call, key)
+    if (method === 'MKCOL') {
+      call.requireWriter()
+      send(response, 201)
+    } else if (key === undefined) {
+      throw method === 'PUT' ? new HttpError(400, 'a key must not be empty, or end in a slash') : miss
+    } else if (method === 'PUT' || method === 'DELETE') {
+      await (method === 'PUT' ? call.put(key) : call.delete(key))
+      call.ok()
+    } else {
+      await call.sendBlob((await call.find(key)).record)
+    }
+  },
+}

@@ -1,0 +1,83 @@
+import type { Address } from '../../../shared/config/address.ts'
+import { causeOf, PeercacheError } from '../../../shared/base/errors.ts'
+import { type Guard, HttpError, loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
+import { type Exchange, type HttpListener, serveHttp } from '../../../shared/http/server.ts'
+import type { Log } from '../../../shared/base/log.ts'
+import { readSettingsFile } from '../../../shared/io/settings-file.ts'
+import { bazel } from './bazel.ts'
+import { type BlobParts, Blobs } from '../../store/build-cache.ts'
+import { Directory } from '../../store/tracker-keys.ts'
+import { keyValues } from './key-values.ts'
+import { agentMetrics, type MetricParts } from '../../admin/metrics.ts'
+import { nx } from './nx.ts'
+import { type Adapter, miss, ToolCall } from './tool-request.ts'
+import { turborepo } from './turborepo.ts'
+
+export interface ListenerParts extends BlobParts, MetricParts {
+  log: Log
+}
+
+/** Bazel's comes last, since its instance names may be anything. */
+const adapters = [keyValues, turborepo, nx, bazel]
+
+const refusals = { invalid: 400, 'not-allowed': 403, 'not-found': 500, failed: 500, unreachable: 503, full: 507 }
+
+async function readPassword(path: string): Promise<string> {
+  const [password = '', ...more] = (await readSettingsFile(path, 'password file')).trim().split('\n')
+  if (password !== '' && more.length === 0) return password
+  throw new PeercacheError('invalid', `${path} must hold a password on one line`)
+}
+
+/** `--http`: the build tools' routes, and monitoring. */
+export async function startListener(
+  address: Address,
+  passwordFile: string | undefined,
+  parts: ListenerParts,
+): Promise<HttpListener> {
+  const { log, publisher, uplink } = parts
+  const { monitoring, onAnswered } = agentMetrics(parts)
+  const password = passwordFile === undefined ? undefined : await readPassword(passwordFile)
+  const guardFor = (isLocal: boolean): Guard => {
+    if (password !== undefined)
+      return passwordGuard(() => [password], "give the agent's --http-password-file, by Basic or Bearer")
+    if (isLocal) return loopbackGuard
+    throw new PeercacheError('invalid', '--http beyond loopback needs --http-password-file')
+  }
+  const directory = new Directory(uplink)
+  const core = { blobs: new Blobs(parts, directory), directory, mayWrite: () => publisher.mayPublish }
+  let complainedMs = -Infinity
+
+  /** A read that fails for any reason is a miss, so that the build goes on. */
+  function failure(adapter: Adapter, { method, response }: Exchange, error: unknown): HttpError {
+    if (error instanceof HttpError) return error
+    const code = error instanceof PeercacheError ? error.code : 'failed'
+    if (code !== 'unreachable' && !response.destroyed && performance.now() - complainedMs > 1000) {
+      complainedMs = performance.now()
+      log.warn({ tool: adapter.name, method, cause: causeOf(error) }, "a build tool's request failed")
+    }
+    return method === 'GET' || method === 'HEAD'
+      ? miss
+      : new HttpError(adapter.refusals?.[code] ?? refusals[code], causeOf(error))
+  }
+
+  return serveHttp(address, guardFor, (exchange) => {
+    for (const adapter of adapters) {
+      const found = adapter.match.exec(exchange.path)
+      if (!found) continue
+      const count = (status = exchange.response.statusCode): void => onAnswered(adapter.name, exchange.method, status)
+      const fail = (error: unknown): never => {
+        const refusal = failure(adapter, exchange, error)
+        count(refusal.status)
+        throw refusal
+      }
+      try {
+        const serving = adapter.serve(new ToolCall(exchange, core), ...found.slice(1))
+        if (!serving) count()
+        return serving?.then(() => count(), fail)
+      } catch (error) {
+        fail(error)
+      }
+    }
+    return monitoring.handle(exchange)
+  })
+}

@@ -1,0 +1,190 @@
+import { letGo } from '../../../shared/base/buffers.ts'
+import { PeercacheError } from '../../../shared/base/errors.ts'
+import { HttpError } from '../../../shared/http/guard.ts'
+import { type Exchange, send } from '../../../shared/http/server.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { formatSize } from '../../../shared/config/quantities.ts'
+import type { FileRecord } from '../../../shared/model/record.ts'
+import { unlessAborted } from '../../../shared/async/waiting.ts'
+import { type Errand, withDeadline } from '../../base/request-context.ts'
+import type { Blobs, Body } from '../../store/build-cache.ts'
+import { checkKey, type Directory, type Value } from '../../store/tracker-keys.ts'
+
+export interface Core {
+  blobs: Blobs
+  directory: Directory
+  mayWrite: () => boolean
+}
+
+/** A tool's routes. `match` gives the parts of a path that is the tool's. */
+export interface Adapter {
+  name: string
+  match: RegExp
+  serve: (call: ToolCall, ...parts: string[]) => Promise<void> | undefined
+  /** Where the tool needs another status than the usual for a write that was not stored. */
+  refusals?: Partial<Record<PeercacheError['code'], number>>
+}
+
+export const miss = new HttpError(404, 'not in the cache')
+
+/** One range of bytes, as RFC 9110 has it. Anything else may be ignored, and is. */
+function rangeOf(
+  { range = '', 'if-range': validator }: Exchange['request']['headers'],
+  { digest, size }: FileRecord,
+): [start: number, end: number] | undefined {
+  const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(range) ?? []
+  if (
+    (first === '' && last === '') ||
+    (last !== '' && Number(first) > Number(last)) ||
+    (validator !== undefined && validator !== `"${digest}"`)
+  )
+    return undefined
+  const [start, end] =
+    first === ''
+      ? [Math.max(0, size - Number(last)), size]
+      : [Number(first), last === '' ? size : Math.min(size, Number(last) + 1)]
+  if (start < end) return [start, end]
+  throw new HttpError(416, `it has ${size} bytes`, { 'content-range': `bytes */${size}` })
+}
+
+/** One request of a build tool, and what any adapter may do with it. */
+export class ToolCall {
+  constructor(
+    readonly exchange: Exchange,
+    readonly core: Core,
+  ) {}
+
+  /** `key` starts with the tool's own prefix. */
+  async find(key: string): Promise<Value> {
+    const value = await this.core.directory.get(key)
+    if (!value) throw miss
+    return value
+  }
+
+  /** Returns false if the key had to be absent, and was not. */
+  async put(
+    key: string,
+    options: { note?: string; onlyIfAbsent?: boolean; mostBytes?: number } = {},
+  ): Promise<boolean> {
+    const { mostBytes, ...terms } = options
+    checkKey(key)
+    const digest = await this.withBody((body, errand) => this.core.blobs.store(body, errand), mostBytes)
+    return this.core.directory.change({ key, digest, ...terms })
+  }
+
+  async delete(key: string): Promise<void> {
+    this.requireWriter()
+    if (!(await this.core.directory.change({ key }))) throw miss
+  }
+
+  requireWriter(): void {
+    if (!this.core.mayWrite())
+      throw new PeercacheError('not-allowed', "this agent's read token cannot store; start it with write.token")
+  }
+
+  /** It ends when the client leaves, or after `timeoutMs` without progress. */
+  withErrand<T>(timeoutMs: number, work: (errand: Errand) => Promise<T>): Promise<T> {
+    const { response } = this.exchange
+    const ending = new AbortController()
+    const leave = (): void => ending.abort(new HttpError(400, 'the client left'))
+    response.once('close', leave)
+    if (response.destroyed) leave()
+    return withDeadline(timeoutMs, work, ending).finally(() => response.off('close', leave))
+  }
+
+  withBody<T>(use: (body: Body, errand: Errand) => Promise<T>, mostBytes: number = limits.maxBlobBytes): Promise<T> {
+    const { request, response } = this.exchange
+    const {
+      'content-length': length,
+      'content-encoding': encoding = 'identity',
+      'content-range': part,
+      expect,
+    } = request.headers
+    const tooLong = (): HttpError =>
+      new HttpError(413, `it may have ${formatSize(mostBytes)} at most`, { connection: 'close' })
+    this.requireWriter()
+    if (encoding.toLowerCase() !== 'identity' || part !== undefined)
+      throw new HttpError(415, 'send it whole, with no Content-Encoding')
+    if (Number(length) > mostBytes) throw tooLong()
+    async function* chunksOf(errand: Errand): AsyncGenerator<Buffer> {
+      if (expect !== undefined) response.writeContinue()
+      let doneBytes = 0
+      for await (const chunk of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+        errand.signal.throwIfAborted()
+        if ((doneBytes += chunk.length) > mostBytes) throw tooLong()
+        errand.advance({ phase: 'publishing', doneBytes, totalBytes: 0 })
+        yield chunk
+      }
+    }
+    return this.withErrand(limits.defaultTimeoutMs, async (errand) => {
+      const chunks = chunksOf(errand)
+      try {
+        return await use({ chunks, size: length === undefined ? undefined : Number(length) }, errand)
+      } finally {
+        // What is left is read and dropped, since many clients send it all before they look at the answer.
+        void chunks.return(undefined).then(
+          () => request.resume(),
+          () => undefined,
+        )
+      }
+    })
+  }
+
+  ok(body = '', type?: string): undefined {
+    send(this.exchange.response, 200, body, type)
+  }
+
+  /** Answers GET or HEAD with a blob. Nothing is said until its first bytes are here, so that a failure is still a miss. */
+  sendBlob(record: FileRecord, further?: Record<string, string>): Promise<void> | undefined {
+    const { request, response, method } = this.exchange
+    const range = method === 'GET' && request.headers.range !== undefined ? rangeOf(request.headers, record) : undefined
+    const [start, end] = range ?? [0, record.size]
+    const begin = (): void => {
+      if (response.headersSent) return
+      const headers = [
+        'content-type',
+        'application/octet-stream',
+        'content-length',
+        String(end - start),
+        'x-content-type-options',
+        'nosniff',
+      ]
+      headers.push('accept-ranges', 'bytes', 'etag', `"${record.digest}"`, ...Object.entries(further ?? {}).flat())
+      if (range) headers.push('content-range', `bytes ${start}-${end - 1}/${record.size}`)
+      response.writeHead(range ? 206 : 200, headers)
+    }
+    const hot = method === 'GET' ? this.core.blobs.hot(record) : undefined
+    if (hot || method === 'HEAD') {
+      begin()
+      if (hot) response.end(hot.bytes.subarray(start, end), () => letGo(hot.bytes))
+      else response.end()
+      return undefined
+    }
+    return this.withErrand(limits.toolFetchMs, async (errand) => {
+      const deliver = async (bytes: Buffer): Promise<void> => {
+        begin()
+        // A slow client is no stall; the listener ends one that has stopped.
+        const keepAlive = setInterval(
+          () => errand.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 }),
+          limits.pollMs,
+        )
+        const written = new Promise<Error | null | undefined>((resolve) => response.write(bytes, resolve))
+        const failure = await unlessAborted(written, errand.signal).finally(() => clearInterval(keepAlive))
+        if (failure) throw failure
+        letGo(bytes)
+      }
+      await this.core.blobs.read(record, start, end, errand, deliver)
+      begin()
+      response.end()
+    })
+  }
+}
+
+/** So that every spelling of a path is one key. */
+export function decoded(text: string): string {
+  try {
+    return decodeURIComponent(text)
+  } catch {
+    throw new HttpError(400, 'the path is not percent-encoded UTF-8')
+  }
+}

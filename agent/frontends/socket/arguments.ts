@@ -1,0 +1,22 @@
+/** A request's arguments come from any program that can open the socket, so nothing is taken on trust. */
+import { PeercacheError } from '../../../shared/base/errors.ts'
+import { type Id, parseId } from '../../../shared/model/ids.ts'
+import { limits } from '../../../shared/base/limits.ts'
+
+export type Given = Partial<Record<string, unknown>>
+
+export function idArgument(id: unknown): Id {
+  if (typeof id === 'string') return parseId(id)
+  throw new PeercacheError('invalid', 'an id must be a string')
+}
+
+export function countArgument(value: unknown, name: string): number | undefined {
+  if (value === undefined || (typeof value === 'number' && Number.isSafeInteger(value) && value >= 0)) return value
+  throw new PeercacheError('invalid', `${name} must be a whole number, not below 0`)
+}
+
+export function listArgument(value: unknown, name: string): Given[] {
+  if (Array.isArray(value) && value.length <= limits.maxBatchIds)
+    return value.map((item: object | null) => ({ ...item }))
+  throw new PeercacheError('invalid', `${name} must be a list of ${limits.maxBatchIds} at most`)
+}

@@ -1,0 +1,97 @@
+import type { Socket } from 'node:net'
+import { PeercacheError, toFailure } from '../../../shared/base/errors.ts'
+import { Inbox } from '../../../shared/socket/inbox.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import {
+  type Arrival,
+  localApiVersion,
+  localHeartbeatMs,
+  type Message,
+  type Progress,
+  sendMessage,
+} from '../../../shared/socket/local-api.ts'
+import { quote } from '../../../shared/base/text.ts'
+import { onAbort, unlessAborted } from '../../../shared/async/waiting.ts'
+import { Watchdog } from '../../../shared/async/watchdog.ts'
+import type { Errand } from '../../base/request-context.ts'
+
+/** A client's errand, and the way to talk to it. Time spent waiting for the client does not count as a stall. */
+export interface Client extends Errand {
+  send: (message: Message, payload?: Uint8Array) => Promise<void>
+  receive: () => Promise<Arrival>
+}
+
+export type Operator = (given: Partial<Record<string, unknown>>, client: Client) => unknown
+
+export interface LocalService {
+  operators: ReadonlyMap<string, Operator>
+  /** What to tell a client whose errand has stalled. */
+  explainStall: (timeoutMs: number) => PeercacheError
+}
+
+const progressMs = 100
+
+/** Answers the one request on a connection to the agent's socket. Never rejects. */
+export async function converse(socket: Socket, service: LocalService, stopping: AbortSignal): Promise<void> {
+  const ending = new AbortController()
+  const { signal } = ending
+  const stop = (): void => ending.abort(new PeercacheError('unreachable', 'the agent is stopping; ask again later'))
+  const unlisten = onAbort(stopping, stop)
+  socket.once('close', () => ending.abort(new Error('the client left')))
+  const inbox = new Inbox(socket)
+  const receive = async (): Promise<Arrival> => {
+    const value = await unlessAborted(inbox.next(), signal)
+    if (!value) throw new PeercacheError('failed', 'the client left')
+    return value
+  }
+
+  let watchdog = new Watchdog(limits.admissionMs, () => socket.destroy())
+  let progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }
+  let told = { progress, atMs: performance.now() }
+  const tell = (): void => {
+    const due = progress !== told.progress || performance.now() - told.atMs >= localHeartbeatMs - progressMs
+    if (!due || socket.writableLength > limits.maxBlockBytes * 2) return
+    told = { progress, atMs: performance.now() }
+    sendMessage(socket, { type: 'progress', progress }).catch(() => undefined)
+  }
+  let ticker: NodeJS.Timeout | undefined
+
+  let last: Message
+  try {
+    const request = await receive()
+    if (request.type !== 'request' || request.version !== localApiVersion) {
+      throw new PeercacheError('invalid', `the agent speaks version ${localApiVersion} on its socket; upgrade it`)
+    }
+    const { operation, timeoutMs } = request as { operation: unknown; timeoutMs: unknown }
+    const operator = service.operators.get(String(operation))
+    if (!operator)
+      throw new PeercacheError('invalid', `the agent does not know ${quote(String(operation))}; upgrade it`)
+    if (typeof timeoutMs !== 'number' || !(timeoutMs > 0))
+      throw new PeercacheError('invalid', 'the timeout must be above 0')
+    ticker = setInterval(tell, request.progress ? progressMs : localHeartbeatMs)
+    watchdog.stop()
+    watchdog = new Watchdog(timeoutMs, () => ending.abort(service.explainStall(timeoutMs)))
+    const client: Client = {
+      signal,
+      timeoutMs,
+      advance: (latest) => {
+        progress = latest
+        watchdog.feed()
+      },
+      send: (message, payload) => watchdog.excuse(unlessAborted(sendMessage(socket, message, payload), signal)),
+      receive: () => watchdog.excuse(receive()),
+    }
+    const work = Promise.resolve(operator({ ...request.arguments }, client))
+    last = { type: 'done', result: await unlessAborted(work, signal) }
+  } catch (error) {
+    last = { type: 'error', failure: toFailure(error) }
+  }
+  ending.abort(new Error('the request is over'))
+  unlisten()
+  watchdog.stop()
+  clearInterval(ticker)
+  // The client closes first: closing with its data unread would reset the socket, and lose it this last word.
+  inbox.discard()
+  socket.setTimeout(limits.admissionMs, () => socket.writableLength === 0 && socket.destroy())
+  sendMessage(socket, last).catch(() => undefined)
+}

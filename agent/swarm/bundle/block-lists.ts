@@ -1,0 +1,57 @@
+import { inShares } from '../../../shared/async/batcher.ts'
+import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'
+import { PeercacheError } from '../../../shared/base/errors.ts'
+import { digestToBytes, formatDigest } from '../../../shared/model/ids.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { flaw } from '../../../shared/model/manifest.ts'
+import type { TreeBlob } from '../../../shared/model/tree.ts'
+import { mapConcurrently } from '../../../shared/async/waiting.ts'
+import { malformed } from '../../../shared/wire/codec.ts'
+import type { Uplink } from '../../tracker-client/tracker-client.ts'
+
+export function missingBlob({ digest }: TreeBlob): PeercacheError {
+  return new PeercacheError(
+    'not-found',
+    `the tracker has no ${formatDigest(digest)}, which the tree lists; archive the tree again`,
+  )
+}
+
+/** A manifest may be wrong about a size, and honest peers must not be blamed for that. */
+export function checkSize({ digest, size }: TreeBlob, trueSize: number): void {
+  if (size !== trueSize) throw flaw(`it gives ${formatDigest(digest)} ${size} bytes, and that has ${trueSize}`)
+}
+
+/** The tracker's block list for each blob of a bundle. */
+export async function requestLists(
+  uplink: Uplink,
+  blobs: TreeBlob[],
+  signal: AbortSignal,
+  moved: () => void,
+): Promise<BlockList[]> {
+  const shareOf = ({ size }: TreeBlob): number => Math.max(1 / limits.maxBatchIds, (2 * size) / limits.listedBytes)
+  const batches = uplink.split(blobs, ({ digest }) => digest).flatMap(({ items }) => [...inShares(items, shareOf)])
+  const lists = await mapConcurrently(batches, limits.lookupSlotsEach, async (batch) => {
+    const { sizes, payload } = await uplink
+      .at(batch[0]?.digest ?? '')
+      .call('blockLists', { digests: batch.map(({ digest }) => digestToBytes(digest)) }, signal)
+    moved()
+    for (const [position, blob] of batch.entries()) {
+      const size = sizes[position] ?? -1
+      if (size < 0) throw missingBlob(blob)
+      checkSize(blob, size)
+    }
+    let at = 0
+    return batch.map(({ digest, size }) => {
+      const short = BlockList.ofShort(digest, size)
+      if (short) return short
+      const start = at
+      for (let listed = 0; listed < size && at + entryBytes <= payload.length; at += entryBytes)
+        listed += payload.readUInt32BE(at)
+      const list = BlockList.from(payload.subarray(start, at))
+      if (list.size !== size) throw malformed('a block list of another size than its record')
+      return list
+    })
+  })
+  const listOf = new Map(batches.flatMap((batch, run) => batch.map((blob, position) => [blob, lists[run]?.[position]])))
+  return blobs.map((blob) => listOf.get(blob) as BlockList)
+}

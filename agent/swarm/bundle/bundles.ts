@@ -1,0 +1,53 @@
+import { LRUCache } from 'lru-cache'
+import type { Block } from '../../../shared/model/block-list.ts'
+import { type BundleId, bundleIdFromBytes, type Digest } from '../../../shared/model/ids.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import type { FileRecord } from '../../../shared/model/record.ts'
+import { Turns } from '../../base/request-context.ts'
+import type { DownloadParts } from '../download.ts'
+import { shareFetch } from '../shared-fetch.ts'
+import { BundleDownload } from './bundle-download.ts'
+import { bundleHashOf } from './pieces.ts'
+
+/** The bundles that this agent is fetching, and those that it has just finished. */
+export class Bundles {
+  readonly #running = new Map<BundleId, BundleDownload>()
+  readonly #finished = new LRUCache<BundleId, true>({ max: 64 })
+  readonly #turns = new Turns(limits.bundles)
+
+  get size(): number {
+    return this.#running.size
+  }
+
+  running(id: BundleId): BundleDownload | undefined {
+    return this.#running.get(id)
+  }
+
+  hasFinished(id: BundleId): boolean {
+    return this.#finished.has(id)
+  }
+
+  /** The download of just those blobs, in that order. The caller joins it at once. */
+  download(parts: Omit<DownloadParts, 'turns'>, records: readonly FileRecord[]): BundleDownload {
+    const hash = bundleHashOf(records)
+    const id = bundleIdFromBytes(hash)
+    return shareFetch(
+      this.#running,
+      id,
+      (earlier) => new BundleDownload({ ...parts, turns: this.#turns }, hash, records, earlier),
+      (whole) => {
+        if (whole) this.#finished.set(id, true)
+        else this.#finished.delete(id)
+      },
+    )
+  }
+
+  /** A block of a blob that some bundle has only part of. */
+  async peek(digest: Digest, index: number): Promise<Block | undefined> {
+    for (const download of this.#running.values()) {
+      const block = await download.peek(digest, index)
+      if (block) return block
+    }
+    return undefined
+  }
+}

@@ -1,0 +1,64 @@
+import { inPages } from '../../shared/async/batcher.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Cache, CachedFile } from '../cache/cache.ts'
+
+interface Donor {
+  file: CachedFile
+  /** Its blocks' indexes, by hash. */
+  indexes: Map<string, number>
+}
+
+/** Other files held open at once. Most blocks come from the same one or two. */
+const openDonors = 4
+
+/** Those of the `wanted` blocks of a list that other cached files have, verified. */
+export async function* reusableBlocks(
+  cache: Cache,
+  list: BlockList,
+  wanted: number[],
+): AsyncGenerator<[number, Block]> {
+  const donors = new Map<Digest, Donor>()
+
+  async function readFrom(digest: Digest, hash: Buffer): Promise<Block | undefined> {
+    const entry = cache.entry(digest)
+    if (!entry) return undefined
+    let donor = donors.get(digest)
+    if (!donor) {
+      const file = await cache.open(entry)
+      if (!file) return undefined
+      donor = {
+        file,
+        indexes: new Map(
+          Array.from({ length: file.list.count }, (_, at) => [file.list.hash(at).toString('latin1'), at]),
+        ),
+      }
+      for (const [oldest, { file }] of donors.size >= openDonors ? [...donors].slice(0, 1) : []) {
+        donors.delete(oldest)
+        await file.close()
+      }
+      donors.set(digest, donor)
+    }
+    const index = donor.indexes.get(hash.toString('latin1'))
+    return index === undefined ? undefined : donor.file.read(index)
+  }
+
+  try {
+    for (const page of cache.usage.files > 0 ? inPages(wanted, limits.blockListPage) : []) {
+      const places = await cache.blobsWith(page.map((index) => list.hash(index)))
+      for (const [position, index] of page.entries()) {
+        const hash = list.hash(index)
+        for (const digest of [digestFromBytes(hash), ...(places[position] ?? [])]) {
+          // The network has it too, so a fault here is only a miss.
+          const block = await readFrom(digest, hash).catch(() => undefined)
+          if (!block) continue
+          yield [index, block]
+          break
+        }
+      }
+    }
+  } finally {
+    await Promise.all([...donors.values()].map(({ file }) => file.close()))
+  }
+}

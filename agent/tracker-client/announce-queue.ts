@@ -1,0 +1,113 @@
+import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
+import { Bell, type Deferred, deferred } from '../../shared/async/waiting.ts'
+import { encodeRecord, inBatches } from '../../shared/wire/codec.ts'
+import type { Cache } from '../cache/cache.ts'
+import { guessRecord, revalidate } from './revalidation.ts'
+
+export interface HeraldParts {
+  cache: Cache
+  downloads: ReadonlyMap<Digest, unknown>
+  /** Whether it is this tracker that comes first for the blob. */
+  concerns: (digest: Digest) => boolean
+  tally: () => RequestInit<'tally'>
+  /** Runs before each round. */
+  onRound: () => void
+}
+
+/** How often changed counters are sent, and records that the tracker could not judge are put to it again. */
+const roundMs = 1000
+const doubtMs = 5000
+
+function takeSome<T>(from: Set<T> | Map<T, unknown>): T[] {
+  const taken: T[] = []
+  for (const item of from.keys()) if (taken.push(item) === limits.maxBatchIds) break
+  return taken
+}
+
+/**
+ * Keeps one tracker's picture of this cache true, with Have File and Drop File, for one session. It notes only which
+ * digests changed, and looks at their state when it sends: so no order of events can leave the tracker with a stale word.
+ */
+export class Herald {
+  /** Changes go first, ahead of the backlog. */
+  readonly #changed = new Map<Digest, Deferred<void>>()
+  #sending = new Map<Digest, Deferred<void> | undefined>()
+  /** What a new session or generation has yet to hear of, and what has passed to or from another tracker. */
+  readonly #backlog = new Set<Digest>()
+  readonly #doubted = new Set<Digest>()
+  readonly #work = new Bell()
+
+  constructor(
+    private readonly link: Link,
+    private readonly parts: HeraldParts,
+  ) {}
+
+  changed(digest: Digest): void {
+    if (!this.#changed.has(digest)) this.#changed.set(digest, deferred())
+    this.#work.ring()
+  }
+
+  later(digest: Digest): void {
+    if (this.#backlog.add(digest).size === 1) this.#work.ring()
+  }
+
+  /** Resolves once the tracker has heard of the changes so far: of that blob, or of all. */
+  heard(digest?: Digest): Promise<void> | undefined {
+    const of = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
+      digest === undefined ? [...changes.values()] : [changes.get(digest)]
+    return [...of(this.#sending), ...of(this.#changed)].findLast(Boolean)?.promise
+  }
+
+  /** Runs until the link closes. `first` is what must be done before anything is announced. */
+  async run(first: () => Promise<void>): Promise<never> {
+    const { link, parts } = this
+    try {
+      await first()
+      let [talliedMs, doubtedMs, tallied] = [0, 0, '']
+      for (;;) {
+        parts.onRound()
+        await this.#announceSome()
+        const nowMs = performance.now()
+        const tally = Object.values(parts.tally()).map(String).join()
+        if (tally !== tallied && nowMs - talliedMs >= roundMs) {
+          ;[tallied, talliedMs] = [tally, nowMs]
+          await link.call('tally', parts.tally())
+        }
+        if (this.#backlog.size === 0 && nowMs - doubtedMs >= doubtMs) {
+          doubtedMs = nowMs
+          for (const digest of this.#doubted) this.#backlog.add(digest)
+          this.#doubted.clear()
+        }
+        if (this.#changed.size + this.#backlog.size === 0) await this.#work.next(link.closed, roundMs)
+      }
+    } finally {
+      for (const sent of [...this.#changed.values(), ...this.#sending.values()]) sent?.resolve()
+    }
+  }
+
+  async #announceSome(): Promise<void> {
+    const { link } = this
+    const { cache, concerns, downloads, tally } = this.parts
+    const from = this.#changed.size > 0 ? this.#changed : this.#backlog
+    const digests = takeSome(from)
+    this.#sending = new Map(digests.map((digest) => [digest, this.#changed.get(digest)]))
+    for (const digest of digests) from.delete(digest)
+
+    const gone = digests.filter((digest) => !concerns(digest) || (!cache.entry(digest) && !downloads.has(digest)))
+    if (gone.length > 0) await link.call('dropFile', { digests: gone.map(digestToBytes) })
+    const entries = digests.filter(concerns).flatMap((digest) => cache.entry(digest) ?? [])
+    const suspect = entries.filter(({ records }) => records.length === 0).map(guessRecord)
+    for (const batch of inBatches(
+      entries.flatMap(({ records }) => records),
+      ({ path }) => path ?? '',
+    )) {
+      const request = { generation: cache.generation, records: batch.map(encodeRecord), tally: tally() }
+      const refused = new Set((await link.call('haveFile', request)).refused)
+      suspect.push(...batch.filter((_, position) => refused.has(position)))
+    }
+    for (const digest of await revalidate(link, cache, suspect)) this.#doubted.add(digest)
+    for (const sent of this.#sending.values()) sent?.resolve()
+  }
+}

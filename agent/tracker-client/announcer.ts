@@ -1,0 +1,106 @@
+import type { Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { RequestInit } from '../../shared/rpc/connection.ts'
+import { Ring } from '../../shared/model/rendezvous.ts'
+import { within } from '../../shared/async/waiting.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { Counters } from '../base/counters.ts'
+import { Herald } from './announce-queue.ts'
+import type { Session } from './sessions.ts'
+
+/** Has each change in the cache told to the tracker that comes first for its blob. */
+export class Announcer {
+  #ring = new Ring<Session>([])
+  readonly #heralds = new Map<Session | undefined, Herald>()
+  /** New in the cache during a rush. */
+  readonly #postponed = { digests: new Set<Digest>(), sinceMs: 0 }
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly downloads: ReadonlyMap<Digest, unknown>,
+    private readonly counters: Counters,
+  ) {
+    cache.listen((digest) => {
+      if (!cache.isRushed || !cache.entry(digest) || this.#heralds.size === 0) {
+        this.changed(digest)
+        return
+      }
+      if (this.#postponed.digests.size === 0) this.#postponed.sinceMs = performance.now()
+      this.#postponed.digests.add(digest)
+    })
+  }
+
+  get tally(): RequestInit<'tally'> {
+    const { received, sent } = this.counters
+    const { bytes, files, maxBytes } = this.cache.usage
+    return {
+      fromTrackerBytes: BigInt(received.fromTracker),
+      fromPeersBytes: BigInt(received.fromPeers),
+      sentBytes: BigInt(sent),
+      cacheBytes: BigInt(bytes),
+      cacheFiles: files,
+      generation: this.cache.generation?.count ?? 0,
+      maxBytes,
+    }
+  }
+
+  /** Without a session it is not told: a new one starts from nothing, and is told of everything. */
+  changed(digest: Digest): void {
+    this.#heraldOf(digest)?.changed(digest)
+  }
+
+  /** Puts every record to the trackers again, which revalidates them. */
+  announceAll(): void {
+    for (const { digest } of this.cache.entries()) this.#heraldOf(digest)?.later(digest)
+  }
+
+  /** Waits a moment for the trackers to have heard of every change so far, so that `where` shows it. */
+  async announced(digest?: Digest): Promise<void> {
+    if (digest === undefined) this.#catchUp()
+    else if (this.#postponed.digests.delete(digest)) this.changed(digest)
+    const pending = [...this.#heralds.values()].flatMap((herald) => herald.heard(digest) ?? [])
+    if (pending.length > 0) await within(Promise.all(pending), limits.pollMs)
+  }
+
+  /** Tells both trackers of each blob that has passed from one to another. */
+  reroute(ring: Ring<Session>): void {
+    const earlier = this.#ring
+    this.#ring = ring
+    for (const session of this.#heralds.keys())
+      if (!ring.members.includes(session as Session)) this.#heralds.delete(session)
+    for (const session of ring.members)
+      if (!this.#heralds.has(session)) this.#heralds.set(session, this.#newHerald(session))
+    if (ring.members.length === 0) return
+    for (const digest of [...this.cache.entries().map((entry) => entry.digest), ...this.downloads.keys()]) {
+      const sessions = [earlier.firstFor(digest), ring.firstFor(digest)]
+      if (sessions[0] !== sessions[1]) for (const session of sessions) this.#heralds.get(session)?.later(digest)
+    }
+  }
+
+  /** Runs until the session ends. `first` is what must be done before anything is announced. */
+  async attend(session: Session, first: () => Promise<void>): Promise<void> {
+    await this.#heralds.get(session)?.run(first)
+  }
+
+  #heraldOf(digest: Digest): Herald | undefined {
+    return this.#heralds.get(this.#ring.firstFor(digest))
+  }
+
+  #newHerald(session: Session): Herald {
+    const { cache, downloads } = this
+    return new Herald(session.link, {
+      cache,
+      downloads,
+      concerns: (digest) => this.#ring.firstFor(digest) === session,
+      tally: () => this.tally,
+      onRound: () => {
+        if (!cache.isRushed || performance.now() - this.#postponed.sinceMs > limits.rushMs) this.#catchUp()
+      },
+    })
+  }
+
+  #catchUp(): void {
+    for (const digest of this.#postponed.digests) this.changed(digest)
+    this.#postponed.digests.clear()
+  }
+}

@@ -1,0 +1,231 @@
+import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
+import type { Log } from '../../shared/base/log.ts'
+import type { Pass } from '../../shared/rpc/admission.ts'
+import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
+import type { Network } from '../../shared/rpc/network.ts'
+import type { Generation } from '../../shared/model/record.ts'
+import { Ring, type Shard, type ShardList } from '../../shared/model/rendezvous.ts'
+import { Bell, onAbort, sleep } from '../../shared/async/waiting.ts'
+import type { WeedOrder } from '../../shared/model/weed-rule.ts'
+import { decodeGeneration, decodeShard, decodeShardList, decodeWeedOrder } from '../../shared/wire/codec.ts'
+
+/** One connection to a tracker, from Peer Restart until the link closes. Its address is the one that the cluster knows it by. */
+export interface Session extends Shard {
+  link: Link
+  /** Where it was dialled, and the IP address that answered. */
+  dialled: Address
+  ip: string
+  /** As they were on connecting. */
+  generation: Generation
+  latestWeed: WeedOrder | undefined
+  pass: Pass | undefined
+}
+
+export interface SessionHooks {
+  /** A tracker has refused the token. */
+  onRefused: () => Promise<void>
+  introduce: () => RequestInit<'peerRestart'>
+  /** Runs for as long as the session does. The session ends if it fails. */
+  attend: (session: Session) => Promise<void>
+  /** A session has begun or ended. */
+  onChange: (ring: Ring<Session>) => void
+}
+
+/** The pause before a redial is drawn from zero up to a bound, which doubles between these. */
+const redialMs = { first: 500, last: 5000 }
+/** Waiting errands cut a pause short, but not below this. */
+const hurriedMs = 200
+
+/** Keeps a session with every tracker of the cluster. It redials for ever, with jitter, so that a farm does not come back all at once. */
+export class Sessions {
+  ring = new Ring<Session>([])
+  /** Why there is none, while there is none. */
+  problem: PeercacheError
+  outageSinceMs = performance.now()
+  /** Goes up whenever one ends. */
+  losses = 0
+  /** Hears of the end of each. */
+  onLost = (): void => undefined
+  /** Rings after each attempt to end an outage. */
+  readonly attempted = new Bell()
+  /** Errands that wait for an outage to end. */
+  waiting = 0
+  readonly hurry = new Bell()
+  #listed: ShardList = { version: 0, trackers: [] }
+  /** By address, listed trackers without a session: when each may be dialled, which is never while it is being. */
+  readonly #redials = new Map<string, { atMs: number; boundMs: number }>()
+  readonly #changed = new Bell()
+  readonly #ending = new AbortController()
+  readonly #attending = new Set<Promise<void>>()
+  #running: Promise<void> | undefined
+
+  constructor(
+    private readonly network: Network,
+    private readonly given: Address[],
+    private readonly log: Log,
+  ) {
+    this.problem = this.lost('it has not answered yet')
+  }
+
+  /** Those that it is connected to, or else those that it was given. */
+  get addresses(): string {
+    const { members } = this.ring
+    return (members.length > 0 ? members.map(({ dialled }) => dialled) : this.given).map(formatAddress).join(',')
+  }
+
+  /** Whether the trackers have said that they are a cluster. */
+  get isListed(): boolean {
+    return this.#listed.trackers.length > 0
+  }
+
+  /** Resolves after the first attempt to connect, or after `waitMs`. */
+  start(hooks: SessionHooks, waitMs: number): Promise<void> {
+    this.#running = this.#keepConnected(hooks).catch(() => undefined)
+    return this.attempted.next(this.#ending.signal, waitMs)
+  }
+
+  /** Takes a tracker's word for which are alive. */
+  hear(list: ShardList): void {
+    if (list.version < this.#listed.version) return
+    this.#listed = list
+    this.#changed.ring()
+  }
+
+  lost(cause: string): PeercacheError {
+    return new PeercacheError(
+      'unreachable',
+      `no link to the tracker at ${this.addresses}: ${cause}; check that it is running`,
+    )
+  }
+
+  async close(): Promise<void> {
+    this.#ending.abort()
+    for (const { link } of this.ring.members) link.close('the agent is stopping')
+    await Promise.all([this.#running, ...this.#attending])
+  }
+
+  async #keepConnected(hooks: SessionHooks): Promise<never> {
+    const { signal } = this.#ending
+    for (let boundMs = redialMs.first; ; boundMs = Math.min(boundMs * 2, redialMs.last)) {
+      await this.#endOutage(hooks)
+      this.attempted.ring()
+      const startMs = performance.now()
+      while (this.ring.members.length > 0) {
+        const lacksSome = this.#followList(hooks)
+        await this.#changed.next(signal, lacksSome ? hurriedMs : undefined)
+      }
+      await Promise.all(this.#attending)
+      // A session that ends at once counts as a failed attempt.
+      if (performance.now() - startMs > redialMs.last) boundMs = redialMs.first
+      await sleep(hurriedMs * (0.5 + Math.random()), signal)
+      if (this.waiting === 0) await this.hurry.next(signal, boundMs * Math.random())
+    }
+  }
+
+  /** Tries each tracker that it was given or has heard of, until one answers. */
+  async #endOutage(hooks: SessionHooks): Promise<void> {
+    const known = new Map([...this.given, ...this.#listed.trackers].map((address) => [formatAddress(address), address]))
+    const problems: PeercacheError[] = []
+    this.#listed = { ...this.#listed, version: 0 }
+    for (const address of known.values()) {
+      const problem = this.ring.members.length === 0 ? await this.#connect(address, hooks) : undefined
+      if (!problem) return
+      this.#ending.signal.throwIfAborted()
+      problems.push(problem)
+    }
+    if (problems.some(({ code }) => code === 'not-allowed')) await hooks.onRefused()
+    // One tracker that is merely away is reason enough to wait.
+    this.#noteProblem(problems.find(({ code }) => code === 'unreachable') ?? problems[0] ?? this.problem)
+  }
+
+  /** Leaves trackers that have lost their lease, and dials those that it lacks. Returns whether there are any of those. */
+  #followList(hooks: SessionHooks): boolean {
+    const listed = new Map(this.#listed.trackers.map((tracker) => [formatAddress(tracker), tracker]))
+    const unlisted = this.ring.members.filter((session) => !listed.has(formatAddress(session)))
+    if (unlisted.length < this.ring.members.length) for (const { link } of unlisted) link.close('it has lost its lease')
+    for (const name of this.#redials.keys()) if (!listed.has(name)) this.#redials.delete(name)
+    for (const session of this.ring.members) listed.delete(formatAddress(session))
+    for (const [name, tracker] of listed) {
+      const redial = this.#redials.get(name) ?? { atMs: 0, boundMs: redialMs.first }
+      this.#redials.set(name, redial)
+      if (redial.atMs > performance.now()) continue
+      redial.atMs = Infinity
+      void this.#connect(tracker, hooks).then(async (problem) => {
+        if (problem && redial.boundMs === redialMs.first && !this.#ending.signal.aborted) this.log.warn(problem.message)
+        if (problem?.code === 'not-allowed') await hooks.onRefused()
+        redial.boundMs = problem ? Math.min(redial.boundMs * 2, redialMs.last) : redialMs.first
+        redial.atMs = performance.now() + hurriedMs + redial.boundMs * Math.random()
+      })
+    }
+    return listed.size > 0
+  }
+
+  /** Resolves with why it could not. */
+  async #connect(dialled: Address, hooks: SessionHooks): Promise<PeercacheError | undefined> {
+    const { signal } = this.#ending
+    let link: Link | undefined
+    try {
+      const tracker = await this.network.dialTracker(dialled, signal)
+      link = tracker.link
+      const { generation, latestWeed, pass, self, trackers } = await link.call('peerRestart', hooks.introduce(), {
+        signal,
+      })
+      const session = {
+        ...(self ? decodeShard(self) : { host: dialled.host, port: dialled.port, weight: 1 }),
+        link,
+        pass,
+        dialled,
+        ip: tracker.host,
+        generation: decodeGeneration(generation),
+        latestWeed: latestWeed && decodeWeedOrder(latestWeed),
+      }
+      this.hear(trackers ? decodeShardList(trackers) : { version: 0, trackers: [] })
+      this.log.info(
+        { tracker: formatAddress(dialled), generation: session.generation.count },
+        'connected to the tracker',
+      )
+      // So that the first fetch does not wait for it.
+      void tracker.link.openLane()
+      this.#begin(session, hooks)
+      return undefined
+    } catch (error) {
+      link?.close('Peer Restart failed')
+      return !link && error instanceof PeercacheError ? error : this.lost(causeOf(error))
+    }
+  }
+
+  #begin(session: Session, { attend, onChange }: SessionHooks): void {
+    const { link } = session
+    const change = (members: Session[]): void => {
+      onChange(
+        (this.ring = new Ring(members.sort((one, other) => formatAddress(one).localeCompare(formatAddress(other))))),
+      )
+      this.#changed.ring()
+    }
+    this.ring.members.find((other) => formatAddress(other) === formatAddress(session))?.link.close('connected again')
+    change([...this.ring.members, session])
+    onAbort(link.closed, (reason) => {
+      change(this.ring.members.filter((other) => other !== session))
+      this.losses++
+      this.outageSinceMs = performance.now()
+      if (this.#ending.signal.aborted) return
+      if (this.ring.members.length === 0) this.#noteProblem(this.lost(causeOf(reason)))
+      else
+        this.log.warn(
+          { tracker: formatAddress(session), cause: causeOf(reason) },
+          'lost a tracker; the others stand in',
+        )
+      this.onLost()
+    })
+    const attending = attend(session)
+      .catch((error: unknown) => link.close(causeOf(error)))
+      .finally(() => this.#attending.delete(attending))
+    this.#attending.add(attending)
+  }
+
+  #noteProblem(problem: PeercacheError): void {
+    if (problem.message !== this.problem.message) this.log.warn(problem.message)
+    this.problem = problem
+  }
+}

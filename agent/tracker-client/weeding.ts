@@ -1,0 +1,147 @@
+import { causeOf, hasCode } from '../../shared/base/errors.ts'
+import { fingerprintBytes, FingerprintSet } from '../../shared/model/fingerprints.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import type { Link } from '../../shared/rpc/connection.ts'
+import { type FileRecord, type Generation, idOf, sameGeneration } from '../../shared/model/record.ts'
+import { Mutex, onAbort, within } from '../../shared/async/waiting.ts'
+import { type Dropped, isDoomed, type WeedOrder } from '../../shared/model/weed-rule.ts'
+import { malformed } from '../../shared/wire/codec.ts'
+import type { Cache, Entry } from '../cache/cache.ts'
+import type { Announcer } from './announcer.ts'
+import { isFinal, lookUp } from './revalidation.ts'
+import type { Session } from './sessions.ts'
+
+async function fetchKeepList(
+  link: Link,
+  { generation: { stamp }, keepCount }: WeedOrder,
+  step: () => void,
+): Promise<FingerprintSet> {
+  const bytes = Buffer.alloc(keepCount * fingerprintBytes)
+  for (let filled = 0; filled < bytes.length;) {
+    const { payload } = await link.call('keepList', { stamp, first: filled / fingerprintBytes })
+    if (payload.length === 0 || payload.length % fingerprintBytes !== 0)
+      throw malformed('a keep list that is cut short')
+    filled += payload.copy(bytes, filled)
+    step()
+  }
+  return new FingerprintSet(bytes)
+}
+
+/** The tracker has put the keep list away for that of a later order, which it sends by itself. */
+const isSuperseded = (error: unknown): boolean => hasCode(error, 'not-found')
+
+/** Obeys the trackers' weed orders, one at a time and in the order given. One that several give is applied once. */
+export class Weeding {
+  /** Rises as any weed moves. */
+  steps = 0
+  /** Is waited for before a weed is acknowledged. */
+  onWeeded: () => Promise<unknown> = () => Promise.resolve()
+  readonly #oneAtATime = new Mutex()
+  /** Each tracker's latest order. */
+  readonly #jobs = new WeakMap<Link, { stamp: string; done: Promise<Dropped> }>()
+  /** The generation that each tracker last gave, while it is connected. */
+  readonly #heard = new Map<Link, Generation>()
+  #applied: { stamp: string; dropped: Dropped } | undefined
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly announcer: Announcer,
+    private readonly log: Log,
+  ) {}
+
+  /** On connecting. With the same generation the cache stays as it is; with another, the latest order is applied. */
+  async catchUp({ link, generation, latestWeed }: Session): Promise<void> {
+    // An order may have overtaken the answer to Peer Restart.
+    if (this.#heard.has(link)) return
+    this.#hear(link, generation)
+    const known = this.cache.generation
+    if (sameGeneration(known, generation)) return
+    const caughtUp =
+      known && latestWeed
+        ? this.obey(link, latestWeed)
+        : this.#oneAtATime.run(async () => this.#isOutdated(generation) || this.cache.setGeneration(generation))
+    await caughtUp.catch((error: unknown) => {
+      // A disk too full to save the generation must not keep the agent from serving.
+      if (!sameGeneration(this.cache.generation, generation) && !isSuperseded(error)) throw error
+    })
+  }
+
+  /** Resolves once the order is applied and durable. Asked again for the same order, it waits for the same. */
+  obey(link: Link, order: WeedOrder): Promise<Dropped> {
+    const { generation, dryRun } = order
+    const { stamp } = generation
+    const earlier = this.#jobs.get(link)
+    if (earlier?.stamp === stamp) return earlier.done
+    if (!dryRun) this.#hear(link, generation)
+    const done = this.#oneAtATime.run(async () => {
+      if (this.#applied?.stamp === stamp && sameGeneration(this.cache.generation, generation))
+        return this.#applied.dropped
+      if (!dryRun && this.#isOutdated(generation)) return { files: 0, bytes: 0 }
+      const dropped = await this.#apply(link, order, () => this.steps++)
+      if (!dryRun) this.#applied = { stamp, dropped }
+      return dropped
+    })
+    done.catch((error: unknown) => {
+      if (isSuperseded(error)) return
+      this.log.warn({ generation: generation.count, cause: causeOf(error) }, 'could not finish a weed')
+      // Connecting again brings the latest order.
+      if (!dryRun && !sameGeneration(this.cache.generation, generation)) link.close('a weed was not applied')
+    })
+    this.#jobs.set(link, { stamp, done })
+    return done
+  }
+
+  #hear(link: Link, generation: Generation): void {
+    const isNew = !this.#heard.has(link)
+    this.#heard.set(link, generation)
+    if (isNew) onAbort(link.closed, () => this.#heard.delete(link))
+  }
+
+  /** A tracker may lag behind the others. Only when none stands by the cache's generation has the cluster gone back. */
+  #isOutdated({ count }: Generation): boolean {
+    return [...this.#heard.values()].some(
+      (heard) => heard.count > count && sameGeneration(heard, this.cache.generation),
+    )
+  }
+
+  async #apply(link: Link, order: WeedOrder, step: () => void): Promise<Dropped> {
+    const entries = this.cache.entries()
+    const keep = await fetchKeepList(link, order, step)
+    const dropped = { files: 0, bytes: 0 }
+    for (let first = 0; first < entries.length; first += limits.maxBatchIds) {
+      const batch = entries.slice(first, first + limits.maxBatchIds)
+      const doomed = await this.#judge(link, batch, (record) => isDoomed(record, order, keep))
+      for (const entry of batch) {
+        const going = entry.records.filter((record) => doomed.has(record))
+        if (going.length === 0 || this.cache.entry(entry.digest) !== entry) continue
+        if (going.length === entry.records.length) {
+          dropped.files++
+          dropped.bytes += entry.size
+        }
+        if (!order.dryRun) await Promise.all(going.map((record) => this.cache.replaceRecord(record)))
+        step()
+      }
+      step()
+    }
+    if (order.dryRun) return dropped
+    await this.cache.partials.dropLeftovers()
+    await this.cache.setGeneration(order.generation).finally(() => this.announcer.announceAll())
+    await Promise.all([this.announcer.announced(), within(this.onWeeded(), limits.pollMs)])
+    this.log.info({ generation: order.generation.count, ...dropped }, 'cache weeded')
+    return dropped
+  }
+
+  /** A published blob's time moves on at the tracker when it is published again, so the tracker's time is what counts. */
+  async #judge(link: Link, entries: Entry[], dooms: (record: FileRecord) => boolean): Promise<Set<FileRecord>> {
+    const doomed = new Set(entries.flatMap(({ records }) => records.filter(dooms)))
+    const published = [...doomed].filter(({ path }) => path === undefined)
+    const answers = await lookUp(link, published.map(idOf))
+    for (const [position, record] of published.entries()) {
+      const answer = answers[position]
+      // One that the tracker cannot look up now is put to it again after the weed.
+      if (!isFinal(answer) || (answer && 'record' in answer && !dooms(answer.record))) doomed.delete(record)
+    }
+    return doomed
+  }
+}

@@ -1,0 +1,227 @@
+import { readdir, stat } from 'node:fs/promises'
+import { join } from 'node:path'
+import { crc32 } from 'node:zlib'
+import { Level } from 'level'
+import { Batcher } from '../async/batcher.ts'
+import { causeOf, PeercacheError, systemCode, systemError } from '../base/errors.ts'
+import { KiB } from '../base/limits.ts'
+import { Mutex } from '../async/waiting.ts'
+import type { Change, Database } from './database.ts'
+import { diskSpace } from '../io/files.ts'
+
+const page = { entries: 1000, highWaterMarkBytes: 256 * KiB }
+const lastKey = '\u{10ffff}'
+/** What opening writes beside the table that it makes of the log. */
+const reopenSlackBytes = 256 * KiB
+
+/** Failures that say nothing about a database's contents, each with the system's text for it. */
+const hostFailures = {
+  EACCES: /Permission denied/,
+  EDQUOT: /Disk quota exceeded|Quota exceeded/,
+  EMFILE: /Too many open files|No file descriptors available/,
+  ENFILE: /Too many open files in system/,
+  ENOMEM: /Cannot allocate memory|Out of memory/,
+  ENOSPC: /No space left on device/,
+  EPERM: /Operation not permitted/,
+  EROFS: /Read-only file system/,
+}
+
+/** Level has only the text of the system's error. */
+function translate(error: unknown): unknown {
+  const [code] = Object.entries(hostFailures).findLast(([, text]) => text.test(causeOf(error))) ?? []
+  return code === undefined ? error : systemError(code)
+}
+
+/** The value goes first: given an empty buffer, zlib may forget the sum so far. */
+function checksum(key: string, value: Buffer): number {
+  return crc32(key, crc32(value))
+}
+
+/** Level does not check what it reads from its tables, so each value ends in a CRC-32 of its key and itself. */
+function seal(key: string, value: Buffer): Buffer {
+  const sealed = Buffer.concat([value], value.length + 4)
+  sealed.writeUInt32BE(checksum(key, value), value.length)
+  return sealed
+}
+
+function isSound(key: string, sealed: Buffer): boolean {
+  return sealed.length >= 4 && sealed.readUInt32BE(sealed.length - 4) === checksum(key, sealed.subarray(0, -4))
+}
+
+/** A daemon's Level database. Holding it open is also the lock on the data directory. */
+export class LevelDatabase implements Database {
+  readonly #level: Level<string, Buffer>
+  readonly #path: string
+  readonly #writing = new Mutex()
+  readonly #reads = new Set<Promise<unknown>>()
+  readonly #gets = new Batcher<string, Buffer | undefined>((keys) => this.#getSealed(keys))
+  /** Writes that wait together share one sync. */
+  readonly #writes = new Batcher<{ changes: readonly Change[]; durable: boolean }, never>(
+    (writes) =>
+      this.#writing.run(() =>
+        this.#apply(
+          writes.flatMap(({ changes }) => changes),
+          writes.some(({ durable }) => durable),
+        ),
+      ),
+    { width: 1 },
+  )
+  #reopening: Promise<void> | undefined
+  #faulted = false
+  #closed = false
+
+  private constructor(level: Level<string, Buffer>, path: string) {
+    this.#level = level
+    this.#path = path
+  }
+
+  static async open(path: string): Promise<LevelDatabase> {
+    // Most of what is stored is hashes, which do not compress.
+    const database = new LevelDatabase(new Level(path, { valueEncoding: 'buffer', compression: false }), path)
+    await database.#open()
+    return database
+  }
+
+  /** Whether opening failed for a reason other than damage, so that building the database again would not help. */
+  static isUnavailable(error: unknown): boolean {
+    const code = systemCode(translate(error instanceof Error ? (error.cause ?? error) : error)) ?? ''
+    return code === 'LEVEL_LOCKED' || Object.hasOwn(hostFailures, code)
+  }
+
+  /** Keys that are asked for together are read together, in one trip to an I/O thread. */
+  async get(key: string): Promise<Buffer | undefined> {
+    const sealed = await this.#gets.ask(key)
+    return sealed && this.#unseal(key, sealed)
+  }
+
+  async getMany(keys: string[]): Promise<(Buffer | undefined)[]> {
+    if (keys.length < 2) return Promise.all(keys.map((key) => this.get(key)))
+    return (await this.#getSealed(keys)).map((sealed, position) => sealed && this.#unseal(keys[position] ?? '', sealed))
+  }
+
+  async write(changes: readonly Change[], { durable = false } = {}): Promise<void> {
+    await this.#writes.ask({ changes, durable })
+  }
+
+  async recover(): Promise<void> {
+    if (this.#faulted) await this.#writing.run(() => this.#reopen())
+  }
+
+  async *scan(prefix: string, below?: string, above = ''): AsyncGenerator<[string, Buffer]> {
+    const end = below === undefined ? `${prefix.slice(0, -1)};` : prefix + below
+    for await (const [key, sealed] of this.#sealedIn(prefix + above, end))
+      yield [key.slice(prefix.length), this.#unseal(key, sealed)]
+  }
+
+  /** Every entry, in order. */
+  async *entries(): AsyncGenerator<[string, Buffer]> {
+    for await (const [key, sealed] of this.#sealedIn('', lastKey)) yield [key, this.#unseal(key, sealed)]
+  }
+
+  /**
+   * Whether the key is known to be there; false while the database is closed or cannot be read. It blocks, but for a key
+   * that is not there, Level's Bloom filters nearly always answer from memory.
+   */
+  hasSync(key: string): boolean {
+    try {
+      return this.#level.getSync<string, Buffer | undefined>(key, {}) !== undefined
+    } catch {
+      return false
+    }
+  }
+
+  /** Deletes every entry that fails its check, and returns how many did. */
+  async dropDamaged(): Promise<number> {
+    const keys: string[] = []
+    for await (const [key, sealed] of this.#sealedIn('', lastKey)) if (!isSound(key, sealed)) keys.push(key)
+    await this.write(
+      keys.map((key) => [key, undefined]),
+      { durable: true },
+    )
+    return keys.length
+  }
+
+  async *#sealedIn(gt: string, lt: string): AsyncGenerator<[string, Buffer]> {
+    const range = { gt, lt, highWaterMarkBytes: page.highWaterMarkBytes }
+    for (;;) {
+      const entries = await this.#read(() => {
+        const iterator = this.#level.iterator(range)
+        return iterator.nextv(page.entries).finally(() => iterator.close())
+      })
+      if (entries.length === 0) return
+      range.gt = entries.at(-1)?.[0] ?? lt
+      yield* entries
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.write([]).catch(() => undefined)
+    return this.#writing.run(() => {
+      this.#closed = true
+      return this.#level.close()
+    })
+  }
+
+  async #apply(changes: Change[], sync: boolean): Promise<never[]> {
+    // A failed write leaves a torn record in Level's log, and whatever followed that would be lost at the next start.
+    await this.#reopen()
+    // Given an array and options, Level spends several times as long on each change.
+    const batch = this.#level.batch()
+    for (const [key, value] of changes) {
+      if (value === undefined) batch.del(key)
+      else batch.put(key, seal(key, value))
+    }
+    await batch.write({ sync }).catch((error: unknown) => {
+      this.#faulted = true
+      throw translate(error)
+    })
+    return []
+  }
+
+  #getSealed(keys: string[]): Promise<(Buffer | undefined)[]> {
+    return this.#read((): Promise<(Buffer | undefined)[]> => this.#level.getMany(keys))
+  }
+
+  async #open(): Promise<void> {
+    try {
+      await this.#level.open()
+    } catch (error) {
+      const cause = translate(error instanceof Error ? (error.cause ?? error) : error)
+      const message =
+        systemCode(cause) === 'LEVEL_LOCKED'
+          ? `${this.#path} is in use by another peercache process; stop that one, or give this one its own --data`
+          : `cannot open ${this.#path}: ${causeOf(cause)}`
+      throw new PeercacheError('failed', message, { cause })
+    }
+  }
+
+  async #read<T>(read: () => Promise<T>): Promise<T> {
+    while (this.#reopening) await this.#reopening.catch(() => undefined)
+    if (this.#faulted && this.#level.status === 'closed') await this.#writing.run(() => this.#reopen())
+    const reading = read()
+    this.#reads.add(reading)
+    return reading.finally(() => this.#reads.delete(reading))
+  }
+
+  async #reopen(): Promise<void> {
+    if (this.#closed || !this.#faulted) return
+    // Without room to open again it stays as it is, and so can still be read.
+    let neededBytes = reopenSlackBytes
+    for (const name of await readdir(this.#path))
+      if (name.endsWith('.log')) neededBytes += (await stat(join(this.#path, name))).size
+    if ((await diskSpace(this.#path)).freeBytes < neededBytes) throw systemError('ENOSPC')
+    this.#reopening = Promise.allSettled(this.#reads)
+      .then(() => this.#level.close())
+      .then(() => this.#open())
+    await this.#reopening.finally(() => (this.#reopening = undefined))
+    this.#faulted = false
+  }
+
+  #unseal(key: string, sealed: Buffer): Buffer {
+    if (isSound(key, sealed)) return sealed.subarray(0, -4)
+    throw new PeercacheError(
+      'failed',
+      `${this.#path} has a damaged entry; check the disk, and for a tracker run peercache check`,
+    )
+  }
+}

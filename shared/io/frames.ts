@@ -1,0 +1,67 @@
+/** The framing of every stream: two 32-bit big-endian lengths, then a header and a raw payload of those lengths. */
+import { takeBuffer } from '../base/buffers.ts'
+import { PeercacheError } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
+
+export interface Frame {
+  header: Buffer
+  payload: Buffer
+}
+
+export interface FrameBounds {
+  headerBytes: number
+  payloadBytes: number
+}
+
+export const memberBounds: FrameBounds = { headerBytes: limits.maxHeaderBytes, payloadBytes: limits.maxBlockBytes }
+
+const prefixBytes = 8
+
+function checkBounds(headerBytes: number, payloadBytes: number, bounds: FrameBounds): void {
+  if (headerBytes <= bounds.headerBytes && payloadBytes <= bounds.payloadBytes) return
+  throw new PeercacheError(
+    'invalid',
+    `a frame of ${headerBytes}+${payloadBytes} bytes is over the limit of ${bounds.headerBytes}+${bounds.payloadBytes}`,
+  )
+}
+
+/** The chunks to write. The payload is not copied. */
+export function encodeFrame(header: Uint8Array, payload?: Uint8Array): Uint8Array[] {
+  checkBounds(header.length, payload?.length ?? 0, memberBounds)
+  const head = Buffer.allocUnsafe(prefixBytes + header.length)
+  head.writeUInt32BE(header.length, 0)
+  head.writeUInt32BE(payload?.length ?? 0, 4)
+  head.set(header, prefixBytes)
+  return payload?.length ? [head, payload] : [head]
+}
+
+/** Holds at most one frame, and refuses an oversized one from its lengths alone. */
+export class FrameDecoder {
+  readonly #prefix = Buffer.alloc(prefixBytes)
+  #target: Buffer = this.#prefix
+  #filled = 0
+
+  constructor(public bounds: FrameBounds = memberBounds) {}
+
+  /** Yields the frames that `chunk` completes. Each owns its memory. */
+  *push(chunk: Uint8Array): Generator<Frame> {
+    for (let taken = 0; ;) {
+      const count = Math.min(chunk.length - taken, this.#target.length - this.#filled)
+      this.#target.set(chunk.subarray(taken, taken + count), this.#filled)
+      taken += count
+      this.#filled += count
+      if (this.#filled < this.#target.length) return
+      const full = this.#target
+      const headerBytes = this.#prefix.readUInt32BE(0)
+      this.#filled = 0
+      if (full === this.#prefix) {
+        const payloadBytes = this.#prefix.readUInt32BE(4)
+        checkBounds(headerBytes, payloadBytes, this.bounds)
+        this.#target = takeBuffer(headerBytes + payloadBytes)
+      } else {
+        this.#target = this.#prefix
+        yield { header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes) }
+      }
+    }
+  }
+}

@@ -1,0 +1,95 @@
+/** The few Linux calls that Node lacks, through koffi. All else works without them. */
+import { getSystemErrorName } from 'node:util'
+import { systemError } from '../base/errors.ts'
+
+/** Each call throws as Node's own do. */
+export interface Libc {
+  mount: (source: string, target: string, type: string, flags: number, options: string) => number
+  unmount: (target: string, flags: number) => number
+  ioctl: (fd: number, request: number, argument: Buffer) => number
+  setStatusFlags: (fd: number, flags: number) => number
+  fcntl: (fd: number, command: number, argument: number) => number
+  syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
+  socketPair: () => [number, number]
+  /** The descriptor that waits on a Unix socket. */
+  receiveDescriptor: (socket: number) => number
+  inotifyInit: (flags: number) => number
+  inotifyAdd: (fd: number, path: string, mask: number) => number
+  inotifyRemove: (fd: number, watch: number) => number
+  /** Calls `listener` from the event loop for as long as there is something to read. Returns the way to stop. */
+  poll: (fd: number, listener: () => void) => () => void
+}
+
+export const O_CLOEXEC = 0o2000000
+const [AF_UNIX, SOCK_STREAM, F_SETFL, MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [1, 1, 4, 0x40, 0x4000_0000]
+
+async function load(): Promise<Libc> {
+  if (process.platform !== 'linux') throw new Error('this is not Linux')
+  const koffi = await import('koffi')
+  const library = koffi.load(null)
+  const bind = (prototype: string): ((...args: unknown[]) => number) => {
+    const call = library.func(prototype) as (...args: unknown[]) => number
+    return (...args) => {
+      const result = call(...args)
+      if (result < 0) throw systemError(getSystemErrorName(-koffi.errno()))
+      return result
+    }
+  }
+  koffi.struct('iovec', { base: 'void *', length: 'size_t' })
+  koffi.struct('msghdr', {
+    name: 'void *',
+    nameLength: 'uint32_t',
+    iov: 'iovec *',
+    iovLength: 'size_t',
+    control: 'void *',
+    controlLength: 'size_t',
+    flags: 'int',
+  })
+  const fcntl = bind('int fcntl(int, int, int)')
+  const socketpair = bind('int socketpair(int, int, int, void *)')
+  const recvmsg = bind('long recvmsg(int, msghdr *, int)')
+  return {
+    mount: bind('int mount(const char *, const char *, const char *, unsigned long, const char *)'),
+    unmount: bind('int umount2(const char *, int)'),
+    ioctl: bind('int ioctl(int, unsigned long, void *)'),
+    setStatusFlags: (fd, flags) => fcntl(fd, F_SETFL, flags),
+    fcntl,
+    syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
+    socketPair: () => {
+      const ends = new Int32Array(2)
+      socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, ends)
+      return [...ends] as [number, number]
+    },
+    receiveDescriptor: (socket) => {
+      const control = new Int32Array(16)
+      const iov = { base: Buffer.alloc(1), length: 1 }
+      const message = {
+        name: null,
+        nameLength: 0,
+        iov,
+        iovLength: 1,
+        control,
+        controlLength: control.byteLength,
+        flags: 0,
+      }
+      recvmsg(socket, message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC)
+      // After the length, the level and the type of a control message.
+      const descriptor = control[koffi.sizeof('size_t') / 4 + 2]
+      if (!descriptor) throw new Error('no descriptor came')
+      return descriptor
+    },
+    inotifyInit: bind('int inotify_init1(int)'),
+    inotifyAdd: bind('int inotify_add_watch(int, const char *, uint32_t)'),
+    inotifyRemove: bind('int inotify_rm_watch(int, int)'),
+    poll: (fd, listener) => {
+      const handle = koffi.node.poll(fd, { readable: true }, () => listener())
+      return () => handle.close()
+    },
+  }
+}
+
+let loading: Promise<Libc> | undefined
+
+export function loadLibc(): Promise<Libc> {
+  return (loading ??= load())
+}

@@ -1,0 +1,153 @@
+import { pipe } from 'it-pipe'
+import { copyInto, ownCopyOf } from '../base/buffers.ts'
+import type { Digest } from '../model/ids.ts'
+import { limits } from '../base/limits.ts'
+import { crew } from './worker-pool.ts'
+import { type Block, BlockList, blocksOf, sha256 } from '../model/block-list.ts'
+import { cutStretch } from '../model/segment.ts'
+
+export interface Scanned {
+  digest: Digest
+  list: BlockList
+}
+
+export interface Whole extends Scanned {
+  blocks: Block[]
+}
+
+/** A part of a blob, from `start` of `room` on. What is before that is free for the leftover of the part before. */
+interface Gathered {
+  room: Buffer
+  start: number
+  last: boolean
+}
+
+/** Whole blocks, and their entries. */
+interface Stretch {
+  bytes: Buffer
+  entries: Buffer
+  last: boolean
+}
+
+/** Where the two halves of the work are done. */
+interface Workplace {
+  cut: (bytes: Buffer, keepBytes: number) => Buffer | Promise<Buffer>
+  /** The result of the last is the digest. */
+  hash: (bytes: Buffer, last: boolean) => Buffer | Promise<Buffer>
+  leave?: () => void
+}
+
+/** For a blob of one stretch. */
+const mainThread: Workplace = { cut: cutStretch, hash: sha256 }
+
+let lastHash = 0
+
+function twoWorkers(): Workplace {
+  const [cutter, hasher, hash] = [crew.hire(), crew.hire(), ++lastHash]
+  return {
+    cut: (bytes, keepBytes) => cutter.run({ kind: 'cut', keepBytes }, bytes),
+    hash: (bytes, last) => hasher.run({ kind: 'hash', hash, last }, bytes),
+    leave: () => {
+      cutter.release()
+      // A scan that was cut short has left its running hash there.
+      hasher.run({ kind: 'hash', hash, last: true }, Buffer.alloc(0)).then(hasher.release, hasher.release)
+    },
+  }
+}
+
+/** Like `scan`, on the spot, for a short blob that is all at hand. */
+export function scanWhole(bytes: Buffer): Whole {
+  const list = BlockList.from(cutStretch(bytes, 0))
+  const digest = (list.count === 1 ? list.hash(0) : sha256(bytes)).toString('hex') as Digest
+  return { digest, list, blocks: [...blocksOf(bytes, list)] }
+}
+
+/** Has the next item made while the one before is used. */
+async function* oneAhead<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
+  const iterator = items[Symbol.asyncIterator]()
+  let next = iterator.next()
+  try {
+    for (let step = await next; !step.done; step = await next) {
+      next = iterator.next()
+      next.catch(() => undefined)
+      yield step.value
+    }
+  } finally {
+    iterator.return?.().catch(() => undefined)
+  }
+}
+
+/** Shared memory is slow to be collected, since every worker that has seen it must let go. So it is used again. */
+const spares: Buffer[] = []
+const mostSpares = 4
+
+/** Copies each chunk at once. Most blobs are small, so the large room that workers can share is taken only for more than a block or so. */
+async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> {
+  const { stretchBytes, maxBlockBytes } = limits
+  const newRoom = (): Buffer => spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + stretchBytes))
+  let room: Buffer = Buffer.alloc(0)
+  let [start, end] = [0, 0]
+  for await (const chunk of chunks) {
+    for (let at = 0; at < chunk.length;) {
+      if (end - start === stretchBytes) {
+        yield { room: room.subarray(0, end), start, last: false }
+        room = newRoom()
+        start = end = maxBlockBytes
+      } else if (end === room.length) {
+        const needed = Math.max(end * 2, end + chunk.length - at)
+        const grown = needed < limits.averageBlockBytes ? Buffer.allocUnsafe(needed) : newRoom()
+        copyInto(grown, 0, room)
+        room = grown
+      }
+      const copied = copyInto(
+        room,
+        end,
+        chunk.subarray(at, at + Math.min(room.length - end, stretchBytes - (end - start))),
+      )
+      at += copied
+      end += copied
+    }
+  }
+  yield { room: room.subarray(0, end), start, last: true }
+}
+
+/**
+ * Works out a blob's digest and block list in one pass. `each` sees every block, and may hold the pass up; the block's
+ * bytes are good only until it returns.
+ * A blob longer than one stretch is cut in one worker thread and hashed whole in another, while more is read.
+ */
+export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) => unknown): Promise<Scanned> {
+  const state: { place?: Workplace; over: boolean } = { over: false }
+  const placeFor = (last: boolean): Workplace => {
+    if (state.over) throw new Error('the scan is over')
+    return (state.place ??= last ? mainThread : twoWorkers())
+  }
+
+  async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<Stretch> {
+    let leftover: Buffer = Buffer.alloc(0)
+    for await (const { room, start, last } of parts) {
+      const bytes = room.subarray(start - leftover.length)
+      copyInto(bytes, 0, leftover)
+      const entries = await placeFor(last).cut(bytes, last ? 0 : limits.maxBlockBytes)
+      const { size } = BlockList.from(entries)
+      leftover = ownCopyOf(bytes.subarray(size))
+      yield { bytes: bytes.subarray(0, size), entries, last }
+    }
+  }
+
+  const list = new BlockList()
+  let digest = ''
+  try {
+    for await (const { bytes, entries, last } of pipe(oneAhead(gather(chunks)), cut, oneAhead<Stretch>)) {
+      list.append(entries)
+      digest = (await placeFor(last).hash(bytes, last)).toString('hex')
+      if (each) for (const block of blocksOf(bytes, BlockList.from(entries))) await each(block)
+      if (bytes.buffer instanceof SharedArrayBuffer && spares.length < mostSpares)
+        spares.push(Buffer.from(bytes.buffer))
+    }
+  } finally {
+    state.over = true
+    state.place?.leave?.()
+  }
+  return { digest: digest as Digest, list }
+}

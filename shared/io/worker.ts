@@ -1,0 +1,47 @@
+/** A worker thread. */
+import { createHash, type Hash } from 'node:crypto'
+import { parentPort } from 'node:worker_threads'
+import { cutStretch } from '../model/segment.ts'
+import { loadZstd } from './zstd.ts'
+import { causeOf, systemCode } from '../base/errors.ts'
+import { writeFiles } from './write-files.ts'
+
+export type Task =
+  | { kind: 'cut'; keepBytes: number }
+  | { kind: 'compress' }
+  /** The result is their modification times, as doubles. */
+  | { kind: 'write'; files: { path: string; length: number }[] }
+  /** Adds to the running hash of that number. With `last`, the result is its digest, and it is over. */
+  | { kind: 'hash'; hash: number; last: boolean }
+
+export interface Order {
+  order: number
+  task: Task
+  bytes: Uint8Array
+}
+
+export interface Done {
+  order: number
+  result?: Uint8Array
+  /** The system's code for why there is no result, or else the cause. */
+  failure?: string
+}
+
+const hashes = new Map<number, Hash>()
+
+async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
+  if (task.kind === 'cut') return cutStretch(bytes, task.keepBytes)
+  if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
+  if (task.kind === 'write') return new Uint8Array(writeFiles(task.files, bytes).buffer)
+  const hash = (hashes.get(task.hash) ?? createHash('sha256')).update(bytes)
+  if (task.last) hashes.delete(task.hash)
+  else hashes.set(task.hash, hash)
+  return task.last ? hash.digest() : new Uint8Array(0)
+}
+
+parentPort?.on('message', ({ order, task, bytes }: Order) => {
+  void perform(task, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)).then(
+    (result) => parentPort?.postMessage({ order, result } satisfies Done),
+    (error: unknown) => parentPort?.postMessage({ order, failure: systemCode(error) ?? causeOf(error) } satisfies Done),
+  )
+})

@@ -1,0 +1,41 @@
+/** Runs in a worker thread, where system calls may block: many small files take a third of the CPU that way. */
+import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
+import { systemCode } from '../base/errors.ts'
+
+const mode = 0o444
+
+/** Never an old inode, which may have other links. */
+function create(path: string): number {
+  try {
+    return openSync(path, 'wx', mode)
+  } catch (error) {
+    if (systemCode(error) === 'EEXIST') rmSync(path)
+    else if (systemCode(error) === 'ENOENT') mkdirSync(dirname(path), { recursive: true })
+    else throw error
+    return openSync(path, 'wx', mode)
+  }
+}
+
+/** Makes read-only files of `bytes`, all or none, and returns their modification times. */
+export function writeFiles(files: { path: string; length: number }[], bytes: Buffer): Float64Array {
+  const timesMs = new Float64Array(files.length)
+  let at = 0
+  try {
+    for (const [position, { path, length }] of files.entries()) {
+      const file = create(path)
+      try {
+        writeFileSync(file, bytes.subarray(at, (at += length)))
+        const stats = fstatSync(file)
+        if ((stats.mode & 0o777) !== mode) fchmodSync(file, mode)
+        timesMs[position] = stats.mtimeMs
+      } finally {
+        closeSync(file)
+      }
+    }
+    return timesMs
+  } catch (error) {
+    for (const { path } of files) rmSync(path, { force: true })
+    throw error
+  }
+}

@@ -1,0 +1,104 @@
+/** zstd, for one block at a time: Node's own where it has one (22.15 on); else the system's, which is several times as fast as the last resort, WebAssembly. */
+import zlib from 'node:zlib'
+import { takeBuffer } from '../base/buffers.ts'
+import { limits } from '../base/limits.ts'
+
+export interface Zstd {
+  /** About what one core compresses in a millisecond, at zstd's default level. */
+  bytesPerMs: number
+  compress: (bytes: Uint8Array) => Uint8Array
+  /** `undefined` unless `frame` is one whole frame of just `length` bytes. It never makes more than that. */
+  decompress: (frame: Buffer, length: number) => Buffer | undefined
+}
+
+interface NativeZstd {
+  zstdCompressSync?: (bytes: Uint8Array, options: { pledgedSrcSize: number }) => Buffer
+  zstdDecompressSync?: (frame: Uint8Array, options: { maxOutputLength: number; chunkSize: number }) => Buffer
+}
+
+const { zstdCompressSync, zstdDecompressSync } = zlib as NativeZstd
+
+const level = 3
+
+const magic = 0xfd2fb528
+/** By the frame's descriptor: a single segment, with no dictionary or checksum, whose size takes this many bytes. */
+const sizeFields: Partial<Record<number, number>> = { 0x20: 1, 0x60: 2, 0xa0: 4 }
+
+/** Reads the frame's outline (RFC 8878, 3.1.1). The two decoders differ on what follows a frame, so nothing may. */
+function isOneFrameOf(frame: Buffer, length: number): boolean {
+  const sizeBytes = sizeFields[frame[4] ?? 0]
+  if (!sizeBytes || frame.length < 5 + sizeBytes || frame.readUInt32LE() !== magic) return false
+  if (frame.readUIntLE(5, sizeBytes) + (sizeBytes === 2 ? 256 : 0) !== length) return false
+  for (let at = 5 + sizeBytes; at + 3 <= frame.length;) {
+    const header = frame.readUIntLE(at, 3)
+    const isRun = ((header >> 1) & 3) === 1
+    at += 3 + (isRun ? 1 : header >> 3)
+    if (header & 1) return at === frame.length
+  }
+  return false
+}
+
+function bounded(decompress: (frame: Buffer, length: number) => Uint8Array): Zstd['decompress'] {
+  return (frame, length) => {
+    try {
+      const bytes = isOneFrameOf(frame, length) ? decompress(frame, length) : undefined
+      return bytes?.length === length ? Buffer.from(bytes.buffer, bytes.byteOffset, length) : undefined
+    } catch {
+      return undefined
+    }
+  }
+}
+
+/** Each fails where it cannot be had. */
+export const zstdSources = {
+  node(): Promise<Zstd> {
+    if (!zstdCompressSync || !zstdDecompressSync) return Promise.reject(new Error('this Node has no zstd'))
+    return Promise.resolve({
+      bytesPerMs: 200_000,
+      compress: (bytes) => zstdCompressSync(bytes, { pledgedSrcSize: bytes.length }),
+      decompress: bounded((frame, length) =>
+        zstdDecompressSync(frame, { maxOutputLength: length, chunkSize: length + 64 }),
+      ),
+    })
+  },
+
+  async system(): Promise<Zstd> {
+    const library = (await import('koffi')).load('libzstd.so.1')
+    const bind = (prototype: string): ((...args: unknown[]) => unknown) => library.func(prototype)
+    const [packing, unpacking] = [bind('void *ZSTD_createCCtx()')(), bind('void *ZSTD_createDCtx()')()]
+    const pack = bind('intptr_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)')
+    const unpack = bind('intptr_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)')
+    const upTo = (bytes: Buffer, length: unknown): Buffer => {
+      if (Number(length) < 0) throw new Error(`zstd failed with ${Number(length)}`)
+      return bytes.subarray(0, Number(length))
+    }
+    const room = Buffer.allocUnsafeSlow(limits.maxBlockBytes + limits.minBlockBytes)
+    return {
+      bytesPerMs: 200_000,
+      compress: (bytes) => new Uint8Array(upTo(room, pack(packing, room, room.length, bytes, bytes.length, level))),
+      decompress: bounded((frame, length) => {
+        const bytes = takeBuffer(length)
+        return upTo(bytes, unpack(unpacking, bytes, length, frame, frame.length))
+      }),
+    }
+  },
+
+  async webAssembly(): Promise<Zstd> {
+    const wasm = await import('@bokuweb/zstd-wasm')
+    await wasm.init()
+    return {
+      bytesPerMs: 80_000,
+      compress: (bytes) => wasm.compress(bytes, level),
+      decompress: bounded((frame) => wasm.decompress(frame)),
+    }
+  },
+}
+
+let loading: Promise<Zstd> | undefined
+
+export function loadZstd(): Promise<Zstd> {
+  return (loading ??= zstdSources
+    .node()
+    .catch(() => zstdSources.system())
+    .catch(() => zstdSources.webAssembly()))
+}

@@ -1,0 +1,154 @@
+import { createHash } from 'node:crypto'
+import { equals } from 'uint8arrays/equals'
+import { copyInto, takeBuffer } from '../base/buffers.ts'
+import { PeercacheError } from '../base/errors.ts'
+import type { Digest } from './ids.ts'
+import { limits } from '../base/limits.ts'
+import { formatSize } from '../config/quantities.ts'
+
+/** A block's bytes together with their true hash. Only this file makes one. */
+export interface Block {
+  readonly bytes: Buffer
+  readonly hash: Buffer
+  readonly brand: 'Block'
+}
+
+/** The blocks from `first` up to, and not including, `end`. */
+export interface BlockRange {
+  first: number
+  end: number
+}
+
+export function sha256(bytes: Uint8Array): Buffer {
+  return createHash('sha256').update(bytes).digest()
+}
+
+export function hashBlock(bytes: Buffer): Block {
+  return { bytes, hash: sha256(bytes) } as Block
+}
+
+/** The block, if `bytes` have that hash. */
+function verifyBlock(bytes: Buffer, hash: Uint8Array): Block | undefined {
+  const block = hashBlock(bytes)
+  return equals(block.hash, hash) ? block : undefined
+}
+
+/** On the wire and on disk an entry is a block's length (32 bits, big-endian), then its hash. */
+export const entryBytes = 36
+
+export function entryOf({ bytes, hash }: Block): Buffer {
+  const entry = Buffer.allocUnsafe(entryBytes)
+  entry.writeUInt32BE(bytes.length)
+  entry.set(hash, 4)
+  return entry
+}
+
+export function copyBlock({ bytes, hash }: Block): Block {
+  const copy = takeBuffer(bytes.length)
+  copyInto(copy, 0, bytes)
+  return { bytes: copy, hash } as Block
+}
+
+/** The blocks of a stretch, by the list that cutting this very stretch gave. */
+export function* blocksOf(stretch: Buffer, list: BlockList): Generator<Block> {
+  for (let index = 0; index < list.count; index++) {
+    yield { bytes: stretch.subarray(list.offset(index), list.offset(index + 1)), hash: list.hash(index) } as Block
+  }
+}
+
+const noEntries = Buffer.alloc(0)
+
+/** A blob's blocks in order. It only ever grows, and holds nothing that cutting could not have made. */
+export class BlockList {
+  #entries: Buffer = noEntries
+  /** Where each block starts, and then where the last one ends. */
+  #offsets = [0]
+  #count = 0
+
+  static from(entries: Uint8Array): BlockList {
+    const list = new BlockList()
+    list.append(entries)
+    return list
+  }
+
+  /** The list of a blob that is too short to be cut: its one block's hash is its digest. Else `undefined`. */
+  static ofShort(digest: Digest, size: number): BlockList | undefined {
+    if (size > limits.minBlockBytes) return undefined
+    const list = new BlockList()
+    if (size === 0) return list
+    list.#entries = Buffer.alloc(entryBytes)
+    list.#entries.writeUInt32BE(size)
+    list.#entries.write(digest, 4, 'hex')
+    list.#offsets = [0, size]
+    list.#count = 1
+    return list
+  }
+
+  get count(): number {
+    return this.#count
+  }
+
+  get size(): number {
+    return this.offset(this.#count)
+  }
+
+  append(entries: Uint8Array): void {
+    if (entries.length % entryBytes !== 0) throw new PeercacheError('invalid', 'a block list ends inside an entry')
+    const count = this.#count + entries.length / entryBytes
+    if (count * entryBytes > this.#entries.length) this.#grow(Math.max(count, this.#count * 2))
+    this.#entries.set(entries, this.#count * entryBytes)
+    for (let index = this.#count; index < count; index++) {
+      const length = this.length(index)
+      if (
+        length === 0 ||
+        length > limits.maxBlockBytes ||
+        (index > 0 && this.length(index - 1) < limits.minBlockBytes)
+      ) {
+        throw new PeercacheError('invalid', 'a block list has a length outside the block bounds')
+      }
+      this.#offsets[index + 1] = this.offset(index) + length
+    }
+    if (this.offset(count) > limits.maxBlobBytes) {
+      throw new PeercacheError('invalid', `a file may have ${formatSize(limits.maxBlobBytes)} at most`)
+    }
+    this.#count = count
+  }
+
+  offset(index: number): number {
+    return this.#offsets[index] ?? NaN
+  }
+
+  length(index: number): number {
+    return this.#entries.readUInt32BE(index * entryBytes)
+  }
+
+  hash(index: number): Buffer {
+    return this.#entries.subarray(index * entryBytes + 4, (index + 1) * entryBytes)
+  }
+
+  /** The block, if `bytes` are what the list has at `index`. */
+  verify(index: number, bytes: Buffer): Block | undefined {
+    return index < this.#count && bytes.length === this.length(index) ? verifyBlock(bytes, this.hash(index)) : undefined
+  }
+
+  /** The block that has the byte at `offset`, or `count` if that is past the end. */
+  indexAt(offset: number): number {
+    let index = 0
+    for (let end = this.#count; index < end;) {
+      const middle = (index + end) >>> 1
+      if (this.offset(middle + 1) <= offset) index = middle + 1
+      else end = middle
+    }
+    return index
+  }
+
+  entries(first = 0, count = this.#count): Buffer {
+    return this.#entries.subarray(first * entryBytes, Math.min(first + count, this.#count) * entryBytes)
+  }
+
+  #grow(capacity: number): void {
+    const entries = Buffer.alloc(capacity * entryBytes)
+    entries.set(this.#entries)
+    this.#entries = entries
+  }
+}

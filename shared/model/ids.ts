@@ -1,0 +1,126 @@
+import { PeercacheError } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
+import { quote } from '../base/text.ts'
+
+/** A SHA-256 in lower-case hex. */
+export type Digest = string & { readonly brand: 'Digest' }
+
+/** A path inside the origin: relative, with no empty, `.` or `..` part. */
+export type OriginPath = string & { readonly brand: 'OriginPath' }
+
+/** `sha1:` or `sha512:` and lower-case hex: a name for content that was published with that hash too. */
+export type Alias = string & { readonly brand: 'Alias' }
+
+/** Stands for a bundle's swarm, and can be no blob's digest. */
+export type BundleId = string & { readonly brand: 'BundleId' }
+
+/** How a manifest refers to a blob. */
+export type ContentId = { kind: 'digest'; digest: Digest } | { kind: 'alias'; alias: Alias }
+
+/** What a user asks for. A shortid is another spelling of its path, so it has no kind of its own. */
+export type Id = ContentId | { kind: 'name'; path: OriginPath }
+
+/** Kinds of hash, as manifests spell them. */
+export const algos = ['sha-256', 'sha-1', 'sha-512'] as const
+export type Algo = (typeof algos)[number]
+export type AliasAlgo = Exclude<Algo, 'sha-256'>
+
+/** As ids and `node:crypto` spell them. */
+export const hashNames = { 'sha-256': 'sha256', 'sha-1': 'sha1', 'sha-512': 'sha512' } as const
+const hexLengths = { 'sha-256': 64, 'sha-1': 40, 'sha-512': 128 }
+
+/** That of no bytes. */
+export const emptyDigest = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855' as Digest
+
+const aliasForm = /^(sha1:[0-9a-f]{40}|sha512:[0-9a-f]{128})$/
+const digestForm = /^(?:sha256:)?([0-9a-f]{64})$/i
+const shortidForm = /^(?:sid:)?(?:0x)?([0-9a-f]{3})([0-9a-f]{3})([0-9a-f]{2})$/i
+const shortidPath = /^[0-9a-f]{3}\/[0-9a-f]{3}\/[0-9a-f]{2}$/
+
+export function parseId(text: string): Id {
+  if (/^path:/i.test(text)) return { kind: 'name', path: parseOriginPath(text.slice('path:'.length)) }
+  const hex = text.trim().toLowerCase()
+  const digest = digestForm.exec(hex)?.[1]
+  if (digest !== undefined) return { kind: 'digest', digest: digest as Digest }
+  if (aliasForm.test(hex)) return { kind: 'alias', alias: hex as Alias }
+  const shortid = shortidForm.exec(hex)
+  if (shortid) return { kind: 'name', path: shortid.slice(1).join('/') as OriginPath }
+  throw new PeercacheError(
+    'invalid',
+    `${quote(text)} is not an id; write sha256:<64 hex digits>, sid:<8 hex digits> or path:<path in the origin>`,
+  )
+}
+
+export function aliasOf(algo: AliasAlgo, hex: string): Alias {
+  return `${hashNames[algo]}:${hex}` as Alias
+}
+
+/** The id of a bare hash of that kind, or else of the kind that its length shows. */
+export function contentId(
+  text: string,
+  algo = algos.find((one) => hexLengths[one] === text.length),
+): ContentId | undefined {
+  if (!algo || text.length !== hexLengths[algo] || !/^[0-9a-f]+$/i.test(text)) return undefined
+  const hex = text.toLowerCase()
+  return algo === 'sha-256' ? { kind: 'digest', digest: hex as Digest } : { kind: 'alias', alias: aliasOf(algo, hex) }
+}
+
+export function algoOf(id: ContentId): Algo {
+  if (id.kind === 'digest') return 'sha-256'
+  return id.alias.startsWith('sha1:') ? 'sha-1' : 'sha-512'
+}
+
+/** The hyphen is optional. */
+export function parseAlgo(text: string): Algo {
+  const algo = algos.find((one) => hashNames[one] === text.trim().toLowerCase().replace('-', ''))
+  if (!algo) throw new PeercacheError('invalid', `${quote(text)} is not one of ${algos.join(', ')}`)
+  return algo
+}
+
+export function parseOriginPath(text: string): OriginPath {
+  const refusal = (cause: string): PeercacheError => new PeercacheError('invalid', `the path ${quote(text)} ${cause}`)
+  if (Buffer.byteLength(text) > limits.maxPathBytes) throw refusal(`is longer than ${limits.maxPathBytes} bytes`)
+  if (/[\0\p{Cs}]/u.test(text)) throw refusal('has a character that no file name can have')
+  if (text.startsWith('/')) throw refusal('is absolute; give it relative to the origin directory')
+  const parts = text.split('/').filter((part) => part !== '' && part !== '.')
+  if (parts.includes('..')) throw refusal('has ".." in it; give it from the top of the origin directory')
+  if (parts.length === 0) throw refusal('names no file')
+  return parts.join('/') as OriginPath
+}
+
+/** A label for agents that are near one another, such as a rack's or a site's name. Letter case does not count. */
+export function parseZone(text: string): string {
+  if (/^[\p{L}\p{N}_.:/-]{1,64}$/u.test(text.trim())) return text.trim().toLowerCase()
+  throw new PeercacheError('invalid', `${quote(text)} is not a zone: 1 to 64 letters, digits or _.:/-`)
+}
+
+export function isShortid(path: OriginPath): boolean {
+  return shortidPath.test(path)
+}
+
+export function formatDigest(digest: Digest): string {
+  return `sha256:${digest}`
+}
+
+/** Every id that names the path, the shortid first. */
+export function namesOf(path: OriginPath): [string, ...string[]] {
+  return isShortid(path) ? [`sid:${path.replaceAll('/', '')}`, `path:${path}`] : [`path:${path}`]
+}
+
+export function formatId(id: Id): string {
+  if (id.kind === 'alias') return id.alias
+  return id.kind === 'digest' ? formatDigest(id.digest) : namesOf(id.path)[0]
+}
+
+export function digestFromBytes(bytes: Uint8Array): Digest {
+  if (bytes.length !== 32) throw new PeercacheError('invalid', `a digest has 32 bytes, not ${bytes.length}`)
+  return Buffer.from(bytes.buffer, bytes.byteOffset, 32).toString('hex') as Digest
+}
+
+export function bundleIdFromBytes(bytes: Uint8Array): BundleId {
+  return `bundle:${digestFromBytes(bytes)}` as BundleId
+}
+
+export function digestToBytes(digest: Digest): Buffer {
+  return Buffer.from(digest, 'hex')
+}

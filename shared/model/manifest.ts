@@ -1,0 +1,186 @@
+/** One `.isolated` file: Chromium's format for a tree, with `dirs` added for empty directories. */
+import { PeercacheError } from '../base/errors.ts'
+import { type Algo, algos, type ContentId, contentId } from './ids.ts'
+import { limits } from '../base/limits.ts'
+import { formatSize } from '../config/quantities.ts'
+import { detectEncoding, quote } from '../base/text.ts'
+
+export interface ListedFile {
+  path: string
+  id: ContentId
+  size: number
+  /** Permission bits only. */
+  mode: number
+  /** Its members are laid out beside it, in its stead. */
+  archive?: 'tar' | 'ar'
+}
+
+export interface ListedLink {
+  path: string
+  target: string
+}
+
+/** 0: writable. 1: files are read-only. 2: directories too. */
+export type ReadOnly = 0 | 1 | 2
+
+export interface Manifest {
+  command?: string[]
+  cwd?: string
+  readOnly?: ReadOnly
+  files: ListedFile[]
+  links: ListedLink[]
+  directories: string[]
+  includes: ContentId[]
+}
+
+/** `os` is from versions before 1.4, and means nothing here. */
+const rootKeys = ['algo', 'command', 'dirs', 'files', 'includes', 'os', 'read_only', 'relative_cwd', 'version']
+const opening = new RegExp(`^\\s*\\{\\s*(\\}|"(${rootKeys.join('|')})")`)
+const openingBytes = 256
+
+/** Says which part of a manifest is wrong. The caller says which manifest. */
+export function flaw(cause: string): PeercacheError {
+  return new PeercacheError('invalid', cause)
+}
+
+/** Whether a blob of that size, which starts with these bytes, is worth parsing. No manifest fails this. */
+export function mayBeManifest(start: Uint8Array, size: number): boolean {
+  // An opening brace, white space, a byte-order mark, or the zero byte of UTF-16.
+  if (size > limits.maxManifestBytes || !'{ \t\r\n\xef\xfe\xff\0'.includes(String.fromCharCode(start[0] ?? 1)))
+    return false
+  return opening.test(new TextDecoder(detectEncoding(start)).decode(start.subarray(0, openingBytes)))
+}
+
+/** Most paths, which need no closer look. */
+const plainPath = /^(?=.{1,255}$)\.?[\w@+-][\w@+.-]*(?:\/\.?[\w@+-][\w@+.-]*)*$/
+
+/** A path inside a tree, with no empty, `.` or `..` part. The top itself is the empty path. */
+export function parseTreePath(text: string): string {
+  if (plainPath.test(text)) return text
+  const refusal = (cause: string): PeercacheError => flaw(`the path ${quote(text)} ${cause}`)
+  if (text.length > limits.maxPathBytes / 4 && Buffer.byteLength(text) >= limits.maxPathBytes) {
+    throw refusal(`has ${limits.maxPathBytes} bytes or more`)
+  }
+  if (/[\0\p{Cs}]/u.test(text)) throw refusal('has a character that no file name can have')
+  if (text.startsWith('/')) throw refusal('is absolute')
+  const parts = text.split('/').filter((part) => part !== '' && part !== '.')
+  if (parts.includes('..')) throw refusal('has ".." in it')
+  if (parts.some((part) => part.length > limits.maxNameBytes / 4 && Buffer.byteLength(part) > limits.maxNameBytes)) {
+    throw refusal(`has a name of more than ${limits.maxNameBytes} bytes`)
+  }
+  return parts.join('/')
+}
+
+export function parseLinkTarget(path: string, target: unknown): string {
+  const usable = typeof target === 'string' && /^[^\0\p{Cs}]+$/u.test(target)
+  if (usable && Buffer.byteLength(target) < limits.maxPathBytes) return target
+  throw flaw(`the link ${quote(path)} has a target that no link can have`)
+}
+
+/** Refuses deep nesting and huge counts before `JSON.parse` has built them. */
+function checkOutline(text: string): void {
+  const [deepest, mostValues] = [3, limits.maxTreeEntries * 6]
+  for (let [at, depth, values] = [0, 0, 0]; at < text.length; at++) {
+    const character = text[at]
+    if (character === '"') {
+      while (++at < text.length && text[at] !== '"') if (text[at] === '\\') at++
+    } else if (character === '{' || character === '[') {
+      if (++depth > deepest) throw flaw('it is nested deeper than the format is')
+    } else if (character === '}' || character === ']') {
+      depth--
+    } else if (character === ',' && ++values > mostValues) {
+      throw flaw(`it has more than ${limits.maxTreeEntries} entries`)
+    }
+  }
+}
+
+type Fields = Partial<Record<string, unknown>>
+
+function fieldsOf(value: unknown, what: () => string, known?: string[]): Fields {
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) throw flaw(`${what()} is not an object`)
+  const unknown = known && Object.keys(value).find((key) => !known.includes(key))
+  if (unknown !== undefined) throw flaw(`${what()} has the unknown key ${quote(unknown)}`)
+  return value
+}
+
+function stringsOf(value: unknown, key: string): string[] {
+  if (value === undefined) return []
+  if (Array.isArray(value) && value.every((item) => typeof item === 'string' && !item.includes('\0')))
+    return value as string[]
+  throw flaw(`"${key}" is not a list of strings`)
+}
+
+function isCount(value: unknown, most: number): value is number {
+  return typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= most
+}
+
+function parseHash(hash: unknown, algo: Algo | undefined, what: () => string): ContentId {
+  const id = typeof hash === 'string' ? contentId(hash, algo) : undefined
+  if (!id) throw flaw(`${what()} is not a ${algo ?? 'sha-256, sha-1 or sha-512'} hash`)
+  return id
+}
+
+const entryKeys = ['h', 'l', 'm', 's', 't']
+
+function parseEntry(written: string, value: unknown, algo: Algo | undefined): ListedFile | ListedLink {
+  const path = parseTreePath(written)
+  const name = (): string => `the entry ${quote(written)}`
+  if (path === '' || written.endsWith('/')) throw flaw(`${name()} names no file`)
+  const { h, l, m = 0o644, s, t = 'basic' } = fieldsOf(value, name, entryKeys)
+  if ((h === undefined) === (l === undefined)) throw flaw(`${name()} must have one of "h" and "l"`)
+  if (l !== undefined) return { path, target: parseLinkTarget(path, l) }
+  if (!isCount(s, limits.maxBlobBytes))
+    throw flaw(`${name()} needs a size "s" of ${formatSize(limits.maxBlobBytes)} at most`)
+  if (!isCount(m, 0o177777)) throw flaw(`${name()} has an "m" that is no mode`)
+  if (t !== 'basic' && t !== 'tar' && t !== 'ar') throw flaw(`${name()} has a "t" other than basic, tar and ar`)
+  const id = parseHash(h, algo, () => `"h" of ${quote(written)}`)
+  return { path, id, size: s, mode: m & 0o777, archive: t === 'basic' ? undefined : t }
+}
+
+function decode(bytes: Uint8Array): unknown {
+  if (!mayBeManifest(bytes, bytes.length)) throw flaw('it is not a .isolated file; archive makes those')
+  let text: string
+  try {
+    text = new TextDecoder(detectEncoding(bytes), { fatal: true }).decode(bytes)
+  } catch {
+    throw flaw('it is neither UTF-8 nor UTF-16')
+  }
+  checkOutline(text)
+  try {
+    return JSON.parse(text)
+  } catch {
+    throw flaw('it is not valid JSON')
+  }
+}
+
+export function parseManifest(bytes: Uint8Array): Manifest {
+  const root = fieldsOf(decode(bytes), () => 'it', rootKeys)
+  const { version = '1', relative_cwd: cwd, read_only: readOnly } = root
+  if (typeof version !== 'string' || !/^1(\.\d+)*$/.test(version)) throw flaw('its "version" is not 1.x')
+  const algo = algos.find((one) => typeof root.algo === 'string' && one === root.algo.toLowerCase())
+  if (!algo && root.algo !== undefined) throw flaw(`its "algo" is not one of ${algos.join(', ')}`)
+  if (cwd !== undefined && typeof cwd !== 'string') throw flaw('"relative_cwd" is not a string')
+  if (readOnly !== undefined && typeof readOnly !== 'boolean' && !isCount(readOnly, 2))
+    throw flaw('"read_only" is not 0, 1 or 2')
+  const command = stringsOf(root.command, 'command')
+  const manifest: Manifest = {
+    command: command.length > 0 ? command : undefined,
+    cwd: cwd && parseTreePath(cwd),
+    readOnly: readOnly === undefined ? undefined : (Number(readOnly) as ReadOnly),
+    files: [],
+    links: [],
+    directories: stringsOf(root.dirs, 'dirs').map(parseTreePath),
+    includes: stringsOf(root.includes, 'includes').map((hash) =>
+      parseHash(hash, algo, () => `the include ${quote(hash)}`),
+    ),
+  }
+  const files = fieldsOf(root.files ?? {}, () => '"files"')
+  const paths = Object.keys(files)
+  if (paths.length > limits.maxTreeEntries) throw flaw(`it has more than ${limits.maxTreeEntries} entries`)
+  for (const path of paths) {
+    const entry = parseEntry(path, files[path], algo)
+    if ('target' in entry) manifest.links.push(entry)
+    else manifest.files.push(entry)
+  }
+  return manifest
+}

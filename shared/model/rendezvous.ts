@@ -1,0 +1,53 @@
+/** Which trackers a blob belongs to. Agents and trackers work it out alike, so it is part of the protocol. */
+import { createHash } from 'node:crypto'
+import { type Address, formatAddress } from '../config/address.ts'
+
+/** A tracker, as placing sees it. Its address is its name: one that replaces it there takes over its share. */
+export interface Shard extends Address {
+  weight: number
+}
+
+/** The trackers that are alive. Of two lists, the one with the higher version is the later. */
+export interface ShardList {
+  version: number
+  trackers: Shard[]
+}
+
+/** MurmurHash3's finaliser. */
+function mix(word: number): number {
+  const once = Math.imul(word ^ (word >>> 16), 0x85ebca6b)
+  const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35)
+  return (twice ^ (twice >>> 16)) >>> 0
+}
+
+/** Weighted rendezvous hashing. A tracker's coming or going never changes the order of the others. */
+export class Ring<T extends Shard> {
+  readonly #seeds: [number, number][]
+
+  constructor(readonly members: readonly T[]) {
+    this.#seeds = members.map((member) => {
+      const hash = createHash('sha256').update(formatAddress(member)).digest()
+      return [hash.readUInt32BE(0), hash.readUInt32BE(4)]
+    })
+  }
+
+  /** Everyone, in line for the thing that has that hash. */
+  lineFor(hex: string): T[] {
+    if (this.members.length < 2) return [...this.members]
+    const [high, low] = [parseInt(hex.slice(0, 8), 16), parseInt(hex.slice(8, 16), 16)]
+    return this.members
+      .map((member, position) => {
+        const [one = 0, other = 0] = this.#seeds[position] ?? []
+        const share = (mix(mix(high ^ one) ^ low ^ other) + 0.5) / 2 ** 32
+        return { member, score: member.weight / -Math.log(share) }
+      })
+      .sort(
+        (one, other) => other.score - one.score || (formatAddress(one.member) < formatAddress(other.member) ? -1 : 1),
+      )
+      .map(({ member }) => member)
+  }
+
+  firstFor(hex: string): T | undefined {
+    return this.members.length < 2 ? this.members[0] : this.lineFor(hex)[0]
+  }
+}

@@ -1,0 +1,99 @@
+import { causeOf, PeercacheError } from '../base/errors.ts'
+import { encodeFrame, type Frame, type FrameBounds, FrameDecoder } from '../io/frames.ts'
+import { limits } from '../base/limits.ts'
+import type { Pipe } from './pipe.ts'
+
+interface Outgoing {
+  chunks: Uint8Array[]
+  onLeft?: () => void
+}
+
+const heartbeat = new Uint8Array(0)
+
+/**
+ * Frames over a pipe, with heartbeats. Any byte counts as a sign of life, so a busy channel is never taken for a dead
+ * one. Silence is counted in timer ticks, so a pause of our own process is not blamed on the other side.
+ */
+export class Channel {
+  readonly #pipe: Pipe
+  readonly #decoder: FrameDecoder
+  readonly #ending = new AbortController()
+  readonly #timer: NodeJS.Timeout
+  readonly #queue: Outgoing[] = []
+  #full = false
+  #silentTicks = 0
+  #stuckTicks = 0
+  #backlogBytes = 0
+
+  constructor(pipe: Pipe, bounds: FrameBounds, onFrame: (frame: Frame) => void) {
+    this.#pipe = pipe
+    this.#decoder = new FrameDecoder(bounds)
+    this.#timer = setInterval(() => this.#tick(), limits.heartbeatMs)
+    pipe.open({
+      onData: (chunk) => {
+        this.#silentTicks = 0
+        try {
+          for (const frame of this.#decoder.push(chunk)) {
+            if (!this.closed.aborted && frame.header.length > 0) onFrame(frame)
+          }
+        } catch (error) {
+          this.close(causeOf(error))
+        }
+      },
+      onDrain: () => {
+        this.#full = false
+        this.#stuckTicks = 0
+        this.#flush()
+      },
+      onClose: () => this.close('the connection was lost'),
+    })
+  }
+
+  /** Aborts with an `unreachable` error. */
+  get closed(): AbortSignal {
+    return this.#ending.signal
+  }
+
+  set bounds(bounds: FrameBounds) {
+    this.#decoder.bounds = bounds
+  }
+
+  /** `onLeft` is called once, when the frame goes into the pipe or the channel closes. */
+  send(header: Uint8Array, payload?: Uint8Array, onLeft?: () => void): void {
+    const chunks = encodeFrame(header, payload)
+    if (this.closed.aborted) onLeft?.()
+    else this.#queue.push({ chunks, onLeft })
+    this.#flush()
+  }
+
+  close(cause: string): void {
+    if (this.closed.aborted) return
+    const reason = new PeercacheError('unreachable', cause)
+    clearInterval(this.#timer)
+    this.#ending.abort(reason)
+    for (const { onLeft } of this.#queue.splice(0)) onLeft?.()
+    this.#pipe.close(reason)
+  }
+
+  #flush(): void {
+    while (!this.#full) {
+      const next = this.#queue.shift()
+      if (!next) return
+      try {
+        this.#full = !this.#pipe.write(next.chunks)
+      } catch {
+        this.close('the connection was lost')
+      }
+      next.onLeft?.()
+    }
+  }
+
+  #tick(): void {
+    const stuck = this.#full && this.#pipe.backlogBytes === this.#backlogBytes
+    this.#backlogBytes = this.#pipe.backlogBytes
+    this.#stuckTicks = stuck ? this.#stuckTicks + 1 : 0
+    if (++this.#silentTicks > limits.silentHeartbeats) this.close('the other side fell silent')
+    else if (this.#stuckTicks > limits.silentHeartbeats) this.close('the other side stopped reading')
+    else if (!this.#full) this.send(heartbeat)
+  }
+}

@@ -1,0 +1,180 @@
+import { create, fromBinary, type MessageInitShape, toBinary } from '@bufbuild/protobuf'
+import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
+import { type Frame, memberBounds } from '../io/frames.ts'
+import { limits } from '../base/limits.ts'
+import { Bell, type Deferred, deferred, onAbort, unlessAborted } from '../async/waiting.ts'
+import { malformed } from '../wire/codec.ts'
+import { checkRequestFields } from '../wire/field-count.ts'
+import * as wire from '../wire/peercache_pb.ts'
+import { Channel } from './channel.ts'
+import type { Pipe } from './pipe.ts'
+
+export type CallName = NonNullable<wire.Request['call']['case']>
+
+type Case<Union, Name> = Union extends { case: Name; value: infer Value } ? Value : never
+export type RequestOf<Name extends CallName> = Case<wire.Request['call'], Name>
+export type ReplyOf<Name extends CallName> = Case<wire.Reply['call'], Name>
+export type RequestInit<Name extends CallName> = Case<MessageInitShape<typeof wire.RequestSchema>['call'], Name>
+export type ReplyInit<Name extends CallName> = Case<MessageInitShape<typeof wire.ReplySchema>['call'], Name>
+
+export type Replied<Name extends CallName> = ReplyOf<Name> & { payload: Buffer }
+
+export interface CallOptions {
+  /** Ends the wait. The callee is not told, and the call keeps its credits until it answers. */
+  signal?: AbortSignal
+  payload?: Uint8Array
+}
+
+export interface CallContext {
+  payload: Buffer
+  /** Aborts when the link closes. */
+  signal: AbortSignal
+  /** Sets the reply's payload. */
+  attach: (payload: Uint8Array) => void
+  /** Runs `release` once the reply has left, or never will. */
+  defer: (release: () => void) => void
+  /** Calls `listener` once the caller has the reply's payload, with its length; or with 0 when it never will. */
+  onReceipt: (listener: (bytes: number) => void) => void
+}
+
+/** What a handler throws goes back to the caller as a failure. */
+export type Handlers = {
+  [Name in CallName]?: (request: RequestOf<Name>, context: CallContext) => ReplyInit<Name> | Promise<ReplyInit<Name>>
+}
+
+type AnyHandler = (request: unknown, context: CallContext) => unknown
+
+interface Pending extends Deferred<unknown> {
+  name: CallName
+  credits: number
+}
+
+function encode(call: number, body: unknown, wantsReceipt = false): Uint8Array {
+  const init = { call, body, wantsReceipt } as MessageInitShape<typeof wire.EnvelopeSchema>
+  return toBinary(wire.EnvelopeSchema, create(wire.EnvelopeSchema, init))
+}
+
+function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
+  return 1 + Math.floor((header.length + (payload?.length ?? 0)) / limits.creditBytes)
+}
+
+/**
+ * Calls in both directions over one pipe. A caller waits for credits before it sends, and a link whose other side
+ * overdraws is closed: so neither side ever holds more than a bounded amount for the other.
+ */
+export class Link {
+  readonly #channel: Channel
+  readonly #pending = new Map<number, Pending>()
+  readonly #unreceipted = new Map<number, (arrived: boolean) => void>()
+  readonly #creditsFreed = new Bell()
+  #handlers: Handlers
+  #lastCall = 0
+  #creditsSpent = 0
+  #creditsServed = 0
+
+  /** Until `admit`, only tiny frames are read, and only `greeting` answers. */
+  constructor(pipe: Pipe, greeting: Handlers = {}) {
+    this.#handlers = greeting
+    this.#channel = new Channel(pipe, { headerBytes: limits.maxHelloBytes, payloadBytes: 0 }, (frame) =>
+      this.#receive(frame),
+    )
+    onAbort(this.closed, (reason) => {
+      for (const { reject } of this.#pending.values()) reject(reason)
+      this.#pending.clear()
+      for (const settle of this.#unreceipted.values()) settle(false)
+      this.#creditsFreed.ring()
+    })
+  }
+
+  get closed(): AbortSignal {
+    return this.#channel.closed
+  }
+
+  admit(handlers: Handlers): void {
+    this.#handlers = handlers
+    this.#channel.bounds = memberBounds
+  }
+
+  async call<Name extends CallName>(
+    name: Name,
+    request: RequestInit<Name>,
+    { signal, payload }: CallOptions = {},
+  ): Promise<Replied<Name>> {
+    const call = (this.#lastCall = (this.#lastCall + 1) >>> 0)
+    const header = encode(call, { case: 'request', value: { call: { case: name, value: request } } })
+    const credits = creditsFor(header, payload)
+    for (;;) {
+      this.closed.throwIfAborted()
+      signal?.throwIfAborted()
+      if (this.#creditsSpent + credits <= limits.linkCredits) break
+      await this.#creditsFreed.next(signal ?? this.closed)
+    }
+    this.#channel.send(header, payload)
+    this.closed.throwIfAborted()
+    const pending = { ...deferred<unknown>(), name, credits }
+    this.#creditsSpent += credits
+    this.#pending.set(call, pending)
+    return (await unlessAborted(pending.promise, signal)) as Replied<Name>
+  }
+
+  close(cause: string): void {
+    this.#channel.close(cause)
+  }
+
+  /** Whatever this throws closes the link. */
+  #receive({ header, payload }: Frame): void {
+    checkRequestFields(header)
+    const { call, body, wantsReceipt } = fromBinary(wire.EnvelopeSchema, header, { readUnknownFields: false })
+    if (body.case === 'request') {
+      const credits = creditsFor(header, payload)
+      this.#creditsServed += credits
+      if (this.#creditsServed > limits.linkCredits) throw malformed('too many calls at once')
+      void this.#serve(call, body.value.call, payload, credits)
+      return
+    }
+    if (body.case === 'receipt') return this.#unreceipted.get(call)?.(true)
+    const pending = this.#pending.get(call)
+    if (!pending) throw malformed('a reply to no call')
+    if (body.case === 'failure') pending.reject(fromFailure(body.value))
+    else if (body.value?.call.case === pending.name) pending.resolve({ ...body.value.call.value, payload })
+    else throw malformed('a reply of the wrong kind')
+    if (wantsReceipt) this.#channel.send(encode(call, { case: 'receipt', value: {} }))
+    this.#pending.delete(call)
+    this.#creditsSpent -= pending.credits
+    this.#creditsFreed.ring()
+  }
+
+  async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {
+    const releases: (() => void)[] = [() => (this.#creditsServed -= credits)]
+    const onLeft = (): void => releases.forEach((release) => release())
+    const reply: { payload?: Uint8Array; onReceipt?: (bytes: number) => void; timer?: NodeJS.Timeout } = {}
+    const settle = (arrived: boolean): void => {
+      if (this.#unreceipted.get(call) === settle) this.#unreceipted.delete(call)
+      clearTimeout(reply.timer)
+      reply.onReceipt?.(arrived ? (reply.payload?.length ?? 0) : 0)
+    }
+    try {
+      const handler = request.case && (this.#handlers[request.case] as AnyHandler | undefined)
+      if (!handler) throw new PeercacheError('not-allowed', `the call ${request.case ?? 'sent'} is not offered here`)
+      const value = await handler(request.value, {
+        payload,
+        signal: this.closed,
+        attach: (bytes) => (reply.payload = bytes),
+        defer: (release) => releases.push(release),
+        onReceipt: (listener) => (reply.onReceipt = listener),
+      })
+      const wantsReceipt = Boolean(reply.onReceipt && reply.payload) && !this.#unreceipted.has(call)
+      const body = { case: 'reply', value: { call: { case: request.case, value } } }
+      this.#channel.send(encode(call, body, wantsReceipt), reply.payload, onLeft)
+      if (wantsReceipt && !this.closed.aborted) {
+        this.#unreceipted.set(call, settle)
+        reply.timer = setTimeout(settle, limits.receiptMs, false)
+      } else {
+        settle(false)
+      }
+    } catch (error) {
+      this.#channel.send(encode(call, { case: 'failure', value: toFailure(error) }), undefined, onLeft)
+      settle(false)
+    }
+  }
+}

@@ -1,0 +1,75 @@
+/** libp2p, set up for a cluster. Its defaults suit a node on the public internet, and each change says why. */
+import { lookup } from 'node:dns/promises'
+import { noise } from '@chainsafe/libp2p-noise'
+import { generateKeyPairFromSeed } from '@libp2p/crypto/keys'
+import type { Connection, Libp2p } from '@libp2p/interface'
+import { tcp } from '@libp2p/tcp'
+import { yamux } from '@libp2p/yamux'
+import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
+import { createLibp2p } from 'libp2p'
+import type { Address } from '../config/address.ts'
+import { limits, MiB } from '../base/limits.ts'
+import { deferred } from '../async/waiting.ts'
+import { noiseCrypto } from './noise-crypto.ts'
+
+// libp2p calls this, and Node 20 lacks it.
+if (!('withResolvers' in Promise)) {
+  Object.defineProperty(Promise, 'withResolvers', { value: deferred, writable: true, configurable: true })
+}
+
+/** Resolves names with the system's resolver, which reads /etc/hosts; libp2p's own would not. IPv4 comes first. */
+export async function toMultiaddrs({ host, port }: Address): Promise<Multiaddr[]> {
+  const found = await lookup(host, { all: true })
+  return found
+    .sort((one, other) => one.family - other.family)
+    .map(({ address, family }) => multiaddr(`/ip${family}/${address}/tcp/${port}`))
+}
+
+export function fromMultiaddr(address: Multiaddr): Address {
+  const [ip, transport] = address.getComponents().filter(({ name }) => name !== 'ip6zone')
+  return { host: (ip?.value ?? '').replace(/^::ffff:(?=\d+\.)/, ''), port: Number(transport?.value) }
+}
+
+/** Ends a connection at once. */
+export function sever(connection: Connection, reason: Error): void {
+  try {
+    connection.abort(reason)
+  } catch {
+    // yamux throws when the socket has closed ahead of its goodbye.
+  }
+}
+
+/** The node is not started, so that its protocol can be handled from the first connection on. */
+export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]): Promise<Libp2p> {
+  const node = await createLibp2p({
+    start: false,
+    privateKey: await generateKeyPairFromSeed('Ed25519', identitySeed),
+    addresses: { listen: listen.map(String) },
+    transports: [tcp({ backlog: limits.maxPendingHandshakes })],
+    connectionEncrypters: [noise({ crypto: noiseCrypto })],
+    streamMuxers: [
+      yamux({
+        // A connection carries one long-lived stream.
+        maxInboundStreams: 2,
+        // The window stays below the read buffer, past which a stream is reset.
+        streamOptions: { maxStreamWindowSize: 4 * MiB, maxReadBufferLength: 8 * MiB },
+      }),
+    ],
+    // It ends a connection after one slow ping, which is what a busy connection gives. Channels have heartbeats.
+    connectionMonitor: { enabled: false },
+    connectionManager: {
+      // The defaults (300, 10 and 5 a second from one address) turn a farm away when its tracker restarts.
+      maxConnections: limits.maxConnections,
+      maxIncomingPendingConnections: limits.maxPendingHandshakes,
+      inboundConnectionThreshold: limits.maxConnections,
+      // A full queue throws, and dials to dead hosts must not hold up the rest.
+      maxParallelDials: limits.maxPendingHandshakes,
+      maxDialQueueLength: limits.maxConnections,
+      inboundUpgradeTimeout: limits.admissionMs,
+      addressDialTimeout: limits.admissionMs,
+    },
+  })
+  // The peer store would keep, in memory, everyone who ever connected. Nothing here reads it.
+  node.addEventListener('peer:disconnect', ({ detail }) => void node.peerStore.delete(detail).catch(() => undefined))
+  return node
+}

@@ -1,0 +1,101 @@
+/** `peercache check`: verifies a stopped tracker's store, and repairs its index from the other copy or from the volumes. */
+import { readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { claimDataDirectory } from '../../../shared/io/data-directory.ts'
+import { ignoreAbsent, PeercacheError } from '../../../shared/base/errors.ts'
+import { type Digest, emptyDigest, formatDigest } from '../../../shared/model/ids.ts'
+import type { Progress } from '../../../shared/socket/local-api.ts'
+import type { Log } from '../../../shared/base/log.ts'
+import { Parts } from '../../../shared/async/lifecycle.ts'
+import { openIndex } from '../../index/open-index.ts'
+import { readFoundingStamp } from '../../state/cluster-id.ts'
+import { LevelState } from '../../state/level-state.ts'
+import { Store } from '../../store/store.ts'
+import { reindex } from './reindex.ts'
+import { type Notes, republish } from './republish.ts'
+import { recoverTails } from './tails.ts'
+
+export interface CheckReport {
+  volumes: number
+  blocks: number
+  /** Those that are whole. */
+  blobs: number
+  damagedStretches: number
+  mendedEntries: number
+  /** Blobs that the index had lost. They are kept until a weed, and are not executable. */
+  recoveredBlobs: number
+  /** Blobs that lack a block. Publishing one again mends it. */
+  damaged: string[]
+}
+
+/** Publishes every blob that the volumes hold, and returns how many of them the index had lost. */
+async function republishAll(store: Store, notes: Notes): Promise<number> {
+  const { index } = store.blocks
+  const listed = new Set(notes.keys())
+  for await (const [digest] of index.allLists()) listed.add(digest)
+  const recovered = await republish(store, [...listed], notes)
+  // It leaves no trace in a volume, and costs nothing.
+  await republish(store, [emptyDigest], notes)
+  // What no list has is a blob of one block, or else was never part of a whole one.
+  const loose: Digest[] = []
+  for await (const [key, { uses }] of index.entries()) if (uses === 0) loose.push(key as Digest)
+  return recovered + (await republish(store, loose, notes))
+}
+
+async function checkStore(
+  store: Store,
+  recordsAreInRedis: boolean,
+  log: Log,
+  onProgress?: (progress: Progress) => void,
+): Promise<CheckReport> {
+  const { blocks, records, volumes } = store
+  await volumes.adoptStrays()
+  const files = await volumes.files()
+  const progress = {
+    phase: 'checking' as const,
+    doneBytes: 0,
+    totalBytes: files.reduce((sum, { end }) => sum + end, 0),
+  }
+  const { notes, ...found } = await reindex(volumes, blocks.index, (bytes) =>
+    onProgress?.({ ...progress, doneBytes: (progress.doneBytes += bytes) }),
+  )
+  const report: CheckReport = { volumes: files.length, blobs: 0, ...found, recoveredBlobs: 0, damaged: [] }
+  report.recoveredBlobs += await recoverTails(store)
+  if (await volumes.isAdopting()) {
+    log.warn('the index was incomplete; all that is in the volumes is published again, even if it had been weeded')
+    report.recoveredBlobs += await republishAll(store, notes)
+    await volumes.endAdopting()
+  }
+  if (recordsAreInRedis) {
+    for await (const [digest, list] of blocks.index.allLists()) {
+      if (blocks.isWhole(list)) report.blobs++
+      else report.damaged.push(formatDigest(digest))
+    }
+    return report
+  }
+  for await (const [digest, blob] of records.all()) {
+    if (!records.isAlive(blob)) continue
+    if (!(await store.blockList(digest))) report.recoveredBlobs += await republish(store, [digest], notes)
+    const list = await store.blockList(digest)
+    if (list?.size === blob.size && blocks.isWhole(list)) report.blobs++
+    else report.damaged.push(formatDigest(digest))
+  }
+  return report
+}
+
+export async function check(data: string, log: Log, onProgress?: (progress: Progress) => void): Promise<CheckReport> {
+  if ((await readFile(join(data, 'format')).catch(ignoreAbsent)) === undefined) {
+    throw new PeercacheError('invalid', `${data} is not a tracker's data directory: it has no "format" file`)
+  }
+  await claimDataDirectory(data, 'tracker')
+  const { report, stop } = await Parts.assemble(async (parts) => {
+    const database = parts.add(await openIndex(data, log, { repair: true }))
+    // Nothing is taken to have expired by --expire, which only the tracker knows.
+    const store = parts.add(
+      await Store.open(join(data, 'volumes'), database, new LevelState(database), { expireMs: Infinity }, log),
+    )
+    return { report: await checkStore(store, (await readFoundingStamp(data)) !== undefined, log, onProgress) }
+  })
+  await stop()
+  return report
+}

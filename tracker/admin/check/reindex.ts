@@ -1,0 +1,117 @@
+import { crc32 } from 'node:zlib'
+import { sha256 } from '../../../shared/model/block-list.ts'
+import { loadZstd } from '../../../shared/io/zstd.ts'
+import { letGo } from '../../../shared/base/buffers.ts'
+import { readAt, withFile } from '../../../shared/io/files.ts'
+import { FingerprintBuilder } from '../../../shared/model/fingerprints.ts'
+import { type Digest, digestFromBytes } from '../../../shared/model/ids.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import type { BlockIndex, Entry } from '../../store/block-index.ts'
+import { headersOf } from '../../store/volume-format.ts'
+import type { Extent, Place, Volumes } from '../../store/volumes.ts'
+
+export interface Reindexed {
+  blocks: number
+  /** Stretches of volumes that hold no sound block. */
+  damagedStretches: number
+  /** Entries of the block index that were missing or wrong. */
+  mendedEntries: number
+  notes: Map<Digest, Buffer[]>
+}
+
+const samePlace = (one: Place | undefined, other: Place): boolean =>
+  one?.volume === other.volume &&
+  one.offset === other.offset &&
+  one.length === other.length &&
+  one.zstd === other.zstd &&
+  one.crc === other.crc
+
+/** Gives those blocks those places, or none, and empties the map. Returns how many entries that changed. */
+async function setPlaces(volumes: Volumes, index: BlockIndex, places: Map<string, Place | undefined>): Promise<number> {
+  const current = await Promise.all([...places.keys()].map((key) => index.entry(key)))
+  for (const [position, [key, place]] of [...places].entries()) {
+    const earlier = current[position]?.place
+    // A block may be in two volumes, if a crash came in the middle of a compaction.
+    const stands =
+      place &&
+      earlier &&
+      (samePlace(earlier, place) || (earlier.crc === place.crc && (await volumes.read(earlier, Buffer.alloc(0)))))
+    if (stands) places.delete(key)
+  }
+  const changed = places.size
+  await index.revise(places.keys(), (entries) => {
+    for (const [key, place] of places) (entries.get(key) as Entry).place = place
+    return []
+  })
+  places.clear()
+  return changed
+}
+
+/**
+ * Hashes every block in those parts of volumes, and has the index point at each that is intact. `onRead` is given the hash
+ * of each such block, and the length of whatever was read. `ends` has where the last intact block of each volume ends.
+ */
+export async function indexBlocks(
+  volumes: Volumes,
+  index: BlockIndex,
+  extents: Extent[],
+  onRead: (hash: Buffer | undefined, bytes: number) => void,
+): Promise<Reindexed & { ends: Map<number, number> }> {
+  const found: Reindexed = { blocks: 0, damagedStretches: 0, mendedEntries: 0, notes: new Map() }
+  const [places, ends] = [new Map<string, Place | undefined>(), new Map<number, number>()]
+  for (const { volume, path, start, end } of extents) {
+    const { decompress } = await loadZstd()
+    await withFile(path, 'r', async (file) => {
+      const headers = headersOf(file, end, start)
+      for (let step = await headers.next(), isSound = true; !step.done; step = await headers.next(isSound)) {
+        const header = step.value
+        if (!header) {
+          found.damagedStretches++
+          continue
+        }
+        const { offset, length, zstd, hash, isNote } = header
+        const bytes = await readAt(file, offset, length)
+        const plain = zstd ? decompress(bytes, header.plainLength) : bytes
+        isSound = isNote === true || (plain !== undefined && sha256(plain).equals(hash))
+        if (isSound) ends.set(volume, offset + length)
+        if (isNote) {
+          const digest = digestFromBytes(hash)
+          found.notes.set(digest, [...(found.notes.get(digest) ?? []), Buffer.from(bytes)])
+        } else if (isSound) {
+          found.blocks++
+          places.set(hash.toString('hex'), { volume, offset, length, zstd, crc: crc32(bytes) })
+          if (places.size >= limits.maxBatchIds) found.mendedEntries += await setPlaces(volumes, index, places)
+        }
+        for (const used of new Set([bytes, plain ?? bytes])) letGo(used)
+        onRead(isSound && !isNote ? hash : undefined, length)
+      }
+    })
+  }
+  found.mendedEntries += await setPlaces(volumes, index, places)
+  return { ...found, ends }
+}
+
+/** Hashes every block in the volumes, and has the index point at just those that are sound. It can be cut short safely. */
+export async function reindex(
+  volumes: Volumes,
+  index: BlockIndex,
+  onRead: (bytes: number) => void,
+): Promise<Reindexed> {
+  const sound = new FingerprintBuilder()
+  const found = await indexBlocks(volumes, index, await volumes.files(), (hash, bytes) => {
+    if (hash) sound.add(hash)
+    onRead(bytes)
+  })
+  const { blocks, damagedStretches, notes } = found
+  let { mendedEntries } = found
+  const [hashes, lost] = [sound.build(), new Map<string, undefined>()]
+  for await (const [key, { place }] of index.entries()) {
+    const hash = Buffer.from(key, 'hex')
+    // The block itself may be sound behind a damaged header.
+    if (!place || hashes.has(hash) || (await volumes.read(place, hash))) continue
+    if (lost.set(key, undefined).size >= limits.maxBatchIds) mendedEntries += await setPlaces(volumes, index, lost)
+  }
+  mendedEntries += await setPlaces(volumes, index, lost)
+  await index.recount()
+  return { blocks, damagedStretches, mendedEntries, notes }
+}

@@ -1,0 +1,139 @@
+/** `peercache migrate`: takes a stopped tracker's records, keys, generation and tokens to Redis. Its blocks stay where they are. */
+import { createHash } from 'node:crypto'
+import { join } from 'node:path'
+import { inPagesOf } from '../../shared/async/batcher.ts'
+import { unpack } from '../../shared/io/compression.ts'
+import { claimDataDirectory } from '../../shared/io/data-directory.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { Parts } from '../../shared/async/lifecycle.ts'
+import { mayBeManifest } from '../../shared/model/manifest.ts'
+import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { fileVault, sharedVault } from '../state/secret-store.ts'
+import { openIndex } from '../index/open-index.ts'
+import { keys } from '../store/keys.ts'
+import { aliases, published } from '../store/records.ts'
+import { Store } from '../store/store.ts'
+import { keepPages, WeedLog, weeds } from '../weeding/weed-log.ts'
+import { type Founding, newFounding, readFoundingStamp, swapFounding, writeFoundingStamp } from '../state/cluster-id.ts'
+import { LevelState } from '../state/level-state.ts'
+import { RedisConnection } from '../state/redis-connection.ts'
+import { RedisState } from '../state/redis-state.ts'
+import type { RedisUrl } from '../state/redis-url.ts'
+import type { SharedState, Table } from '../state/shared-state.ts'
+
+export interface Migration {
+  /** `restored`: the directory was part of a cluster whose Redis was lost, and its blobs have been given new records. */
+  outcome: 'moved' | 'restored' | 'already there'
+  records: number
+  keys: number
+}
+
+/** What an earlier attempt left goes first: the tracker may have run, and weeded, since then. */
+async function copyTable<T>(
+  table: Table<T>,
+  from: SharedState,
+  to: SharedState,
+  onCopied: (count: number) => void,
+): Promise<number> {
+  const pageSize = table.name === keepPages.name ? 1 : limits.maxBatchIds
+  for await (const page of inPagesOf(to.scan(table), pageSize))
+    await to.update(table, [...new Map(page).keys()], () => undefined)
+  let count = 0
+  for await (const page of inPagesOf(from.scan(table), pageSize)) {
+    await to.update(
+      table,
+      page.map(([name]) => name),
+      (_, position) => page[position]?.[1],
+    )
+    onCopied(page.length)
+    count += page.length
+  }
+  return count
+}
+
+/** A record for each stored blob that has none. Its terms were lost with Redis, so it is kept until a weed. */
+async function restoreRecords(store: Store, onCopied: (count: number) => void): Promise<number> {
+  let count = 0
+  for await (const page of inPagesOf(store.blocks.index.allLists(), limits.maxBatchIds)) {
+    const known = await store.records.find(page.map(([digest]) => digest))
+    const blobs = await mapConcurrently(
+      page.filter((_, position) => !known[position]),
+      4,
+      async ([digest, list]) => {
+        const parcel = list.count > 0 ? await store.blocks.read(list.hash(0)) : undefined
+        const first = parcel && (await unpack(parcel, list, 0))
+        return { digest, size: list.size, executable: false, tree: first && mayBeManifest(first.bytes, list.size) }
+      },
+    )
+    await store.records.add(blobs)
+    onCopied(page.length)
+    count += blobs.length
+  }
+  return count
+}
+
+export async function migrate(
+  data: string,
+  url: RedisUrl,
+  { restore }: { restore: boolean },
+  log: Log,
+  onCopied: (count: number) => void,
+): Promise<Migration> {
+  const secrets = await fileVault(data).read()
+  if (!secrets) throw new PeercacheError('invalid', `no tracker has run in ${data}; a new one needs only --redis`)
+  await claimDataDirectory(data, 'tracker')
+  const { migration, stop } = await Parts.assemble(async (parts): Promise<{ migration: Migration }> => {
+    const database = parts.add(await openIndex(data, log))
+    const own = new LevelState(database)
+    const openStore = (state: SharedState): Promise<Store> =>
+      Store.open(join(data, 'volumes'), database, state, { expireMs: Infinity }, log)
+    // Trackers drop every blob that has no record, so records that are known to be incomplete must not be moved.
+    await (await openStore(own)).requireCompleteIndex(data)
+    const redis = parts.add(await RedisConnection.open(url))
+    const swap = (expected?: Founding, next?: Founding): Promise<Founding | undefined> =>
+      swapFounding(redis, url.prefix, expected, next)
+    const [stamp, found] = [await readFoundingStamp(data), await swap()]
+    const cluster = createHash('sha256').update(secrets.privateKey).digest('hex')
+    if (found && found.stamp === stamp) {
+      await swap(found, { ...found, phase: 'ready' })
+      return { migration: { outcome: 'already there', records: 0, keys: 0 } }
+    }
+    if (found && (found.cluster !== cluster || (found.phase === 'ready' && stamp === undefined))) {
+      const whose =
+        found.cluster === cluster ? 'this cluster already, from another copy of that directory' : 'another cluster'
+      throw new PeercacheError('invalid', `${redis.name} has ${whose}; give an empty database, or add ?prefix=NAME`)
+    }
+    if (stamp !== undefined && !restore)
+      throw new PeercacheError(
+        'invalid',
+        `${data} has been moved already, and not to ${redis.name} as it is now; check --redis, or if its data was lost, add --restore`,
+      )
+    const founding = found ?? (await swap(undefined, newFounding('migrating', cluster)))
+    if (founding?.cluster !== cluster)
+      throw new PeercacheError('failed', `another cluster has just been founded in ${redis.name}`)
+
+    const state = new RedisState(redis, url.prefix, founding.stamp)
+    if (founding.phase !== 'ready') {
+      await state.seal()
+      await sharedVault(state, redis.name).update(() => secrets)
+    }
+    const migration: Migration = { outcome: stamp === undefined ? 'moved' : 'restored', records: 0, keys: 0 }
+    if (stamp === undefined) {
+      await WeedLog.open(own, database)
+      migration.records = await copyTable(published, own, state, onCopied)
+      migration.keys = await copyTable(keys, own, state, onCopied)
+      for (const table of [aliases, keepPages, weeds] as Table<unknown>[]) await copyTable(table, own, state, onCopied)
+    } else {
+      const store = parts.add(await openStore(state))
+      migration.records = await restoreRecords(store, onCopied)
+    }
+    await writeFoundingStamp(data, founding.stamp)
+    await swap(founding, { ...founding, phase: 'ready' })
+    for (const warning of await redis.warnings()) log.warn(warning)
+    return { migration }
+  })
+  await stop()
+  return migration
+}

@@ -1,0 +1,60 @@
+import { formatAddress } from '../../../shared/config/address.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import type { Check, Verdict } from '../../swarm/disputes.ts'
+import type { WeedResult } from '../../weeding/weeder.ts'
+import type { Snapshot } from './snapshot.ts'
+
+function remember<T>(list: T[], item: T, most: number): void {
+  if (list.push(item) > most) list.shift()
+}
+
+/** What has happened lately, for the status page. It starts empty with the tracker. */
+export class History {
+  readonly throughput: Snapshot['throughput'] = []
+  readonly weeds: Snapshot['weeds'] = []
+  readonly checks: Snapshot['checks'] = []
+  #timer: NodeJS.Timeout | undefined
+
+  /** Samples the bytes sent from now on. */
+  watch(sent: () => Snapshot['sent']): this {
+    let last = { ...sent(), atMs: performance.now() }
+    this.#timer = setInterval(() => {
+      const now = { ...sent(), atMs: performance.now() }
+      const rate = (by: 'byTracker' | 'byPeers'): number =>
+        Math.round(((now[by] - last[by]) * 1000) / (now.atMs - last.atMs))
+      remember(
+        this.throughput,
+        { timeMs: Date.now(), byTracker: rate('byTracker'), byPeers: rate('byPeers') },
+        limits.pageSamples,
+      )
+      last = now
+    }, limits.pageSampleMs)
+    return this
+  }
+
+  noteWeed({ order, store, agents }: WeedResult): void {
+    const drops = agents.flatMap(({ outcome }) => (typeof outcome === 'string' ? [] : [outcome]))
+    const sum = (what: 'files' | 'bytes'): number =>
+      drops.reduce((total, dropped) => total + dropped[what], store[what])
+    const weed = {
+      generation: order.generation.count,
+      files: sum('files'),
+      bytes: sum('bytes'),
+      agents: drops.length,
+      unreached: agents.length - drops.length,
+    }
+    remember(this.weeds, { ...weed, timeMs: Date.now() }, limits.pageEvents)
+  }
+
+  noteCheck({ peer, digest }: Check, verdict: Verdict, hostname = ''): void {
+    remember(
+      this.checks,
+      { hostname, address: formatAddress(peer), digest, verdict, timeMs: Date.now() },
+      limits.pageEvents,
+    )
+  }
+
+  close(): void {
+    clearInterval(this.#timer)
+  }
+}

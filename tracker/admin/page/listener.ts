@@ -1,0 +1,49 @@
+import { createHash } from 'node:crypto'
+import { readFile } from 'node:fs/promises'
+import type { Address } from '../../../shared/config/address.ts'
+import { loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
+import { allow, type Exchange, type HttpListener, send, serveHttp } from '../../../shared/http/server.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { roles } from '../../../shared/config/token.ts'
+import { type MetricParts, trackerMetrics } from './metrics.ts'
+import { survey, type SurveyParts } from './survey.ts'
+
+/** The build makes one file of the page, its style and its script. The policy lets just those two run. */
+async function loadPage(): Promise<{ html: string; policy: string }> {
+  const html = await readFile(new URL('page.html', import.meta.url), 'utf8')
+  const hashOf = (tag: string): string => {
+    const text = html.slice(html.indexOf(`<${tag}>`) + tag.length + 2, html.lastIndexOf(`</${tag}>`))
+    return `'sha256-${createHash('sha256').update(text).digest('base64')}'`
+  }
+  return {
+    html,
+    policy: `default-src 'none'; script-src ${hashOf('script')}; style-src ${hashOf('style')}; connect-src 'self'; img-src data:; frame-ancestors 'none'`,
+  }
+}
+
+/** The tracker's `--http`: the status page, and monitoring. Nothing here changes anything. */
+export async function startListener(address: Address, parts: MetricParts & SurveyParts): Promise<HttpListener> {
+  const [{ html, policy }, monitoring] = [await loadPage(), trackerMetrics(parts)]
+  const tokenGuard = passwordGuard(
+    () => roles.flatMap((role) => parts.access.tokensOf(role)),
+    'give the line in read.token as the password',
+  )
+  // However many look, the agents are asked once a second at most.
+  let latest: { atMs: number; json: Promise<string> } | undefined
+  async function sendSnapshot({ response }: Exchange): Promise<void> {
+    if (!latest || performance.now() - latest.atMs > limits.pollMs)
+      latest = { atMs: performance.now(), json: survey(parts).then(JSON.stringify) }
+    send(response, 200, await latest.json, 'application/json', { 'cache-control': 'no-store' })
+  }
+  return serveHttp(
+    address,
+    (isLocal) => (isLocal ? loopbackGuard : tokenGuard),
+    (exchange) => {
+      if (exchange.path !== '/' && exchange.path !== '/snapshot') return monitoring.handle(exchange)
+      allow(exchange, 'GET', 'HEAD')
+      if (exchange.path === '/snapshot') return sendSnapshot(exchange)
+      send(exchange.response, 200, html, 'text/html; charset=utf-8', { 'content-security-policy': policy })
+      return undefined
+    },
+  )
+}

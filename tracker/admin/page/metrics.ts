@@ -1,0 +1,80 @@
+import { Monitoring } from '../../../shared/http/monitoring.ts'
+import type { TrackerParts } from '../../rpc/context.ts'
+
+export type MetricParts = Pick<
+  TrackerParts,
+  'checker' | 'holders' | 'origin' | 'roster' | 'shards' | 'store' | 'weeder'
+>
+
+const sum = (numbers: Iterable<number>): number => [...numbers].reduce((one, other) => one + other, 0)
+
+export function trackerMetrics({ checker, holders, origin, roster, shards, store, weeder }: MetricParts): Monitoring {
+  const monitoring = new Monitoring(() => {
+    const problems = [shards?.leases.problem && 'not in touch with Redis', origin?.problem].filter(Boolean)
+    return problems.length > 0 ? `ok, but ${problems.join(', and ')}` : 'ok'
+  })
+  monitoring.counter(
+    'cluster_sent_bytes_total',
+    'Content that agents got, before compression, by who sent it.',
+    () => ({
+      label: 'source',
+      values: { tracker: roster.sentBytes.byTracker, peers: roster.sentBytes.byPeers },
+    }),
+  )
+  monitoring.gauge(
+    'agents',
+    'Agents that are connected, by state. One that is behind has not applied the latest weed.',
+    () => {
+      const values = { ok: 0, behind: 0, sidelined: 0 }
+      for (const { member, tally } of roster.agents)
+        values[
+          holders.isSidelined(member.id) ? 'sidelined' : tally.generation === weeder.generation.count ? 'ok' : 'behind'
+        ]++
+      return { label: 'state', values }
+    },
+  )
+  monitoring.gauge('swarms', 'Files and trees that are being fetched.', () => holders.swarms().length)
+  monitoring.gauge('generation', 'The count of weeds.', () => weeder.generation.count)
+  monitoring.counter('bad_peer_reports_total', 'Reports of bad peers.', () => checker.counts.reports)
+  monitoring.counter('bad_peer_checks_total', 'Checks of reported peers, by result.', () => ({
+    label: 'result',
+    values: { passed: checker.counts.passed, failed: checker.counts.failed },
+  }))
+  monitoring.gauge('store_bytes', "The length of the store's volumes.", () => store.totalBytes)
+  monitoring.gauge('store_live_bytes', 'Of that, what some blob needs.', () =>
+    sum(store.blocks.index.liveBytes.values()),
+  )
+  monitoring.gauge('store_max_bytes', 'Its --max-size; infinite without one.', () => store.volumes.maxBytes)
+  monitoring.gauge(
+    'store_lost_blocks',
+    'Blocks that some blob needs, and that have been found damaged.',
+    () => store.blocks.index.lost.size,
+  )
+  monitoring.counter('store_drops_total', 'Blobs that left the store other than by a weed.', () => ({
+    label: 'cause',
+    values: store.keeper.dropped,
+  }))
+  monitoring.counter(
+    'store_refusals_total',
+    'Writes refused because the store is full of what it must keep.',
+    () => store.keeper.refusals,
+  )
+  monitoring.counter('store_compacted_bytes_total', 'Space given back.', () => store.compactor.freedBytes)
+  if (origin) {
+    monitoring.gauge('origin_up', '1 while the origin is mounted and answers.', () =>
+      Number(origin.problem === undefined),
+    )
+  }
+  if (!shards) return monitoring
+  const { leases, copier, repair } = shards
+  monitoring.gauge('trackers', 'Trackers that have a lease.', () => leases.ring.members.length)
+  monitoring.gauge('redis_up', '1 while the lease is being renewed.', () => Number(leases.problem === undefined))
+  monitoring.counter('mirror_copied_bytes_total', 'Content copied here from other trackers.', () => copier.copiedBytes)
+  monitoring.counter('mirror_passes_total', "Checks of all this store's blobs' mirrors.", () => repair.counts.passes)
+  monitoring.gauge(
+    'mirror_short_blobs',
+    'Blobs that the latest check left with too few copies.',
+    () => repair.counts.short,
+  )
+  return monitoring
+}

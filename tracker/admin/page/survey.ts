@@ -1,0 +1,105 @@
+import { LRUCache } from 'lru-cache'
+import { formatAddress } from '../../../shared/config/address.ts'
+import { type Digest, formatDigest, namesOf } from '../../../shared/model/ids.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import type { Member } from '../../../shared/rpc/network.ts'
+import { within } from '../../../shared/async/waiting.ts'
+import type { SwarmSummary } from '../../swarm/holders.ts'
+import type { TrackerParts } from '../../rpc/context.ts'
+import type { Snapshot } from './snapshot.ts'
+
+export type SurveyParts = Pick<
+  TrackerParts,
+  'access' | 'catalog' | 'history' | 'holders' | 'origin' | 'roster' | 'shards' | 'store' | 'weeder'
+>
+
+/** Each member's latest answer. On a slow link one may come too late for its own snapshot, and then serves the next. */
+const answers = new LRUCache<string, { cells: string; asking?: Promise<unknown> }>({
+  max: limits.pageSwarms * limits.pageMembers,
+  ttl: limits.receiptMs,
+})
+
+async function cellsOf({ id, link }: Member, hex: string, bundle: boolean): Promise<string> {
+  const answer = answers.get(id + hex) ?? { cells: '' }
+  answers.set(id + hex, answer)
+  answer.asking ??= link
+    .call('picture', { digest: Buffer.from(hex, 'hex'), bundle })
+    .then(({ cells }) => (answer.cells = cells.slice(0, limits.pageCells).replace(/\D/g, '0')))
+    .catch(() => undefined)
+    .finally(() => (answer.asking = undefined))
+  await within(answer.asking, limits.pollMs)
+  return answer.cells
+}
+
+/** The tracker does not know who has which blocks, so it asks: only a few, and only while someone looks. */
+async function pictureOf(
+  { catalog, roster }: SurveyParts,
+  { subject, fetching, complete }: SwarmSummary,
+): Promise<Snapshot['swarms'][number]> {
+  const bundle = subject.startsWith('bundle:')
+  const hex = subject.slice(-64)
+  const asked = fetching.slice(0, limits.pageMembers).flatMap((id) => roster.get(id) ?? [])
+  const members = await Promise.all(
+    asked.map(async ({ hostname, member }) => ({ hostname, cells: await cellsOf(member, hex, bundle) })),
+  )
+  const record = bundle ? undefined : await catalog.find(hex as Digest).catch(() => undefined)
+  const name = bundle
+    ? `files of a tree (${hex.slice(0, 8)})`
+    : record?.path === undefined
+      ? formatDigest(hex as Digest)
+      : namesOf(record.path)[0]
+  return { name, size: record?.size, fetching: fetching.length, complete, members }
+}
+
+function agentsOf({ access, holders, roster, weeder }: SurveyParts): Snapshot['agents'] {
+  const { banned } = access.secrets
+  const connected = roster.agents.map(
+    ({ member: { id }, hostname, address, zone, tally }): Snapshot['agents'][number] => ({
+      id,
+      hostname,
+      address: formatAddress(address),
+      zone,
+      health: holders.isSidelined(id) ? 'sidelined' : tally.generation === weeder.generation.count ? 'ok' : 'behind',
+      state: {
+        generation: tally.generation,
+        cacheBytes: Number(tally.cacheBytes),
+        maxBytes: tally.maxBytes,
+        files: tally.cacheFiles,
+        received: Number(tally.fromTrackerBytes + tally.fromPeersBytes),
+        sent: Number(tally.sentBytes),
+      },
+    }),
+  )
+  const away = roster.departed.filter(({ id }) => !banned.has(id))
+  return [
+    ...connected,
+    ...away.map(({ id, hostname, address }) => ({
+      id,
+      hostname,
+      address: formatAddress(address),
+      zone: '',
+      health: 'away' as const,
+    })),
+    ...[...banned].map(([id, hostname]) => ({ id, hostname, address: '', zone: '', health: 'banned' as const })),
+  ]
+}
+
+export async function survey(parts: SurveyParts): Promise<Snapshot> {
+  const { history, holders, origin, roster, shards, store, weeder } = parts
+  const swarms = holders.swarms().sort((one, other) => other.fetching.length - one.fetching.length)
+  const { maxBytes } = store.volumes
+  return {
+    timeMs: Date.now(),
+    generation: weeder.generation.count,
+    sent: roster.clusterBytes,
+    trackers: shards?.leases.ring.members.map(formatAddress) ?? [],
+    store: { bytes: store.totalBytes, maxBytes: maxBytes === Infinity ? undefined : maxBytes },
+    originProblem: origin?.problem,
+    throughput: history.throughput,
+    agents: agentsOf(parts),
+    swarmCount: swarms.length,
+    swarms: await Promise.all(swarms.slice(0, limits.pageSwarms).map((swarm) => pictureOf(parts, swarm))),
+    weeds: history.weeds,
+    checks: history.checks,
+  }
+}

@@ -1,0 +1,181 @@
+import { LRUCache } from 'lru-cache'
+import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { ListCache } from '../../shared/model/block-list-cache.ts'
+import { type Parcel, unpack } from '../../shared/io/compression.ts'
+import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { within } from '../../shared/async/waiting.ts'
+import type { Answer } from '../../shared/wire/codec.ts'
+import { type BlockSource, firstOf } from '../base/block-source.ts'
+import type { Asker, Lookups } from '../base/lookups.ts'
+import { OriginHung } from '../origins/directory/bulkhead.ts'
+import type { Origin } from '../origins/indexed-origin.ts'
+import type { Pins } from '../base/pins.ts'
+import type { Store } from '../store/store.ts'
+
+/** An answer, and for one that may soon be better, when to look again. */
+type Glance = Answer & { settled?: Promise<void> }
+
+interface LookupOptions {
+  patient?: boolean
+  fetching?: boolean
+}
+
+/** Everything that the tracker can serve, from the store and the origin, under one set of ids. */
+export class Catalog {
+  readonly #origin: Origin | undefined
+  readonly #sources: BlockSource[]
+  readonly #lists = new ListCache()
+  /** Spares an origin file's every block a search of the store. */
+  readonly #lastSource = new LRUCache<Digest, BlockSource>({ max: 1024 })
+  readonly #lookups: Lookups
+  readonly #pins: Pins
+  readonly #store: Store
+
+  /** `siblings` has what the store has a record of, and no copy. */
+  constructor(store: Store, origin: Origin | undefined, lookups: Lookups, pins: Pins, siblings?: BlockSource) {
+    this.#pins = pins
+    this.#store = store
+    this.#lookups = lookups
+    this.#origin = origin
+    this.#sources = [store, origin, siblings].filter((source) => source !== undefined)
+  }
+
+  /**
+   * One answer an id. Files that are being indexed get a moment to finish, the whole batch sharing that moment.
+   * For a `patient` asker, so does a search of the origin for an unknown digest, whose file may only just have come.
+   * For one that is `fetching`, a blob that it has pinned is there while its blocks are, even without a record.
+   */
+  async lookup(ids: readonly Id[], asker: Asker, options: LookupOptions = {}): Promise<Answer[]> {
+    const first = await this.#glanceAtAll(ids, asker, options)
+    if (first.every(({ settled }) => settled === undefined)) return first
+    const answers: Glance[] = [...first]
+    const settling = ids.map(async (id, position) => {
+      await first[position]?.settled?.catch((error: unknown) => {
+        if (!(error instanceof OriginHung)) answers[position] = { error: this.#explain(error, id) }
+      })
+    })
+    await within(Promise.all(settling), limits.pollMs)
+    const unsettled = [...ids.keys()].filter((position) => answers[position]?.settled !== undefined)
+    const second = await this.#glanceAtAll(
+      unsettled.map((position) => ids[position] as Id),
+      asker,
+      { ...options, patient: false },
+    )
+    for (const [at, position] of unsettled.entries()) answers[position] = second[at] as Glance
+    return answers
+  }
+
+  find(digest: Digest): Promise<FileRecord | undefined> {
+    return firstOf(this.#sources, (source) => source.find(digest))
+  }
+
+  async blockList(digest: Digest): Promise<BlockList> {
+    return (
+      (await this.#lists.get(digest, () => firstOf(this.#sources, (source) => source.blockList(digest)))) ??
+      this.#gone(digest)
+    )
+  }
+
+  /** A short blob's list follows from its record, which spares a read of the index when it is asked for. */
+  noteShort({ digest, size }: FileRecord): void {
+    const list = BlockList.ofShort(digest, size)
+    if (list) this.#lists.set(digest, list)
+  }
+
+  /** For a blob that is known to be short. */
+  async readWhole(digest: Digest): Promise<Buffer> {
+    const list = await this.blockList(digest)
+    const blocks: Buffer[] = []
+    for (let index = 0; index < list.count; index++) {
+      const found = await this.readBlock(digest, list, index)
+      blocks.push((('zstd' in found ? await unpack(found, list, index) : found) ?? this.#gone(digest)).bytes)
+    }
+    return Buffer.concat(blocks)
+  }
+
+  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | Parcel> {
+    const last = this.#lastSource.get(digest)
+    const read = async (source: BlockSource): Promise<Block | Parcel | undefined> => {
+      const block = await source.readBlock(digest, list, index)
+      if (block && list.count > 1 && source === this.#origin) this.#lastSource.set(digest, source)
+      return block
+    }
+    return (await firstOf(last ? new Set([last, ...this.#sources]) : this.#sources, read)) ?? this.#gone(digest)
+  }
+
+  /** The index answers first, and only what it leaves open waits for the origin's file system. */
+  async #glanceAtAll(
+    ids: readonly Id[],
+    asker: Asker,
+    { patient = false, fetching }: LookupOptions,
+  ): Promise<Glance[]> {
+    const origin = this.#origin
+    const explaining = <T>(id: Id, glance: Promise<T>): Promise<T | Glance> =>
+      glance.catch((error: unknown) => ({ error: this.#explain(error, id) }))
+    const glances = await this.#lookups.map(ids, asker, (id) =>
+      explaining(id, this.#glanceAtIndex(id, patient, fetching ? asker : undefined)),
+    )
+    const open = [...ids.entries()].filter(([position]) => !glances[position])
+    await origin?.lookups.map(open, asker, async ([position, id]) => {
+      glances[position] = await explaining(id, this.#glanceAtOrigin(origin, id, patient))
+    })
+    return glances as Glance[]
+  }
+
+  /** `undefined` if it is for the origin to say. */
+  async #glanceAtIndex(id: Id, patient: boolean, fetcher: Asker | undefined): Promise<Glance | undefined> {
+    if (id.kind === 'name') {
+      if (this.#origin) return undefined
+      throw new PeercacheError('not-found', `no ${formatId(id)}: the tracker has no --origin`)
+    }
+    if (id.kind === 'alias') {
+      const record = await this.#store.records.resolve(id.alias)
+      if (record) return { record }
+      throw new PeercacheError('not-found', `the tracker has no ${id.alias}; publish it with --algo`)
+    }
+    const stored = this.#store.find(id.digest)
+    const record = await stored.catch(() => undefined)
+    if (record) return { record }
+    const lingering = fetcher && this.#pins.isPinned(id.digest, fetcher.id) && (await this.#store.blockList(id.digest))
+    if (lingering) return { record: { digest: id.digest, size: lingering.size, timeMs: 0, executable: false } }
+    if (await this.#origin?.mayHave(id.digest)) return undefined
+    // A fault of the store counts only now that the origin has no answer.
+    await stored
+    return this.#unknown(id, patient)
+  }
+
+  async #glanceAtOrigin(origin: Origin, id: Id, patient: boolean): Promise<Glance> {
+    if (id.kind !== 'name') {
+      const record = id.kind === 'digest' && (await firstOf([origin, this.#store], (source) => source.find(id.digest)))
+      return record ? { record } : this.#unknown(id, patient)
+    }
+    return origin.lookup(id.path).catch((error: unknown) => {
+      // A file server that is failing over comes back within the asker's timeout.
+      if (!(error instanceof OriginHung) || error.forMs >= limits.originPatienceMs) throw error
+      return { working: { doneBytes: 0, totalBytes: 0 }, settled: new Promise<void>(() => undefined) }
+    })
+  }
+
+  #unknown(id: Id, patient: boolean): Glance {
+    const { problem, firstWalk } = this.#origin ?? {}
+    const why = problem
+      ? `if that is a new origin file, ${problem}`
+      : firstWalk
+        ? 'it is still indexing its origin; ask by path: or later'
+        : 'publish it with put'
+    const error = new PeercacheError('not-found', `the tracker has no ${formatId(id)}; ${why}`)
+    return { error, settled: patient ? this.#origin?.lookForNewFiles() : undefined }
+  }
+
+  #explain(error: unknown, id: Id): PeercacheError {
+    return explain(error, `the tracker cannot read ${formatId(id)}`)
+  }
+
+  #gone(digest: Digest): never {
+    const message = `the tracker no longer has ${formatDigest(digest)}: its copy was changed, removed or damaged`
+    throw new PeercacheError('not-found', message)
+  }
+}

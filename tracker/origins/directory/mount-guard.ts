@@ -1,0 +1,149 @@
+import { stat } from 'node:fs/promises'
+import { join, relative } from 'node:path'
+import { LRUCache } from 'lru-cache'
+import { hasCode, PeercacheError } from '../../../shared/base/errors.ts'
+import type { OriginPath } from '../../../shared/model/ids.ts'
+import { parentOf } from '../../../shared/model/tree.ts'
+import { nothingIfAbsent, type OriginDirectory, type OriginFile } from './files.ts'
+import type { DirectoryRecord, OriginLedger } from '../origin-index.ts'
+
+/** A directory of the origin is not the one whose files were indexed, so nothing can be said of what it lacks. */
+export class OriginAway extends PeercacheError {
+  constructor(place: string) {
+    super(
+      'unreachable',
+      `the tracker's origin is not mounted: ${place} has none of the files that it had; mount it, or if that is meant, make the directory anew and put a file in it`,
+    )
+  }
+}
+
+/** A directory as it is now. */
+interface Sighting {
+  /** Its full path. */
+  place: string
+  inode: string
+  device: bigint
+  changedMs: number
+  /** 0 where the file system does not say. */
+  createdMs: number
+}
+
+/** Indexed files that are looked for in a directory that has another inode than it had. */
+const sampledFiles = 100
+
+/**
+ * Tells a file that was deleted from one whose file system is not mounted. The ledger has the inode of each directory.
+ * One that has another inode, and none of its indexed files, is taken to be a bare mount point unless it looks new.
+ */
+export class MountGuard {
+  /** The directories that were away when last looked at. */
+  readonly away = new Map<string, OriginAway>()
+  /** By place, inode and change time. */
+  readonly #bare = new LRUCache<string, true>({ max: 1024 })
+
+  constructor(
+    private readonly directory: OriginDirectory,
+    private readonly ledger: OriginLedger,
+  ) {}
+
+  /** As the directory's own `inspect`, but it fails as `not-found` only for a file that is known not to be there. */
+  inspect(path: OriginPath): Promise<OriginFile> {
+    return this.directory.inspect(path).catch(async (error: unknown) => {
+      if (hasCode(error, 'not-found')) await this.confirmAbsence(path)
+      throw error
+    })
+  }
+
+  /** `undefined` for a file that is known not to be there, or that may not be served. */
+  servable(path: OriginPath): Promise<OriginFile | undefined> {
+    return this.inspect(path).then(
+      (file) => (file.refusal ? undefined : file),
+      (error: unknown) => (hasCode(error, 'not-found') ? undefined : Promise.reject(error as Error)),
+    )
+  }
+
+  /** Takes the directories that have been deleted, or are of an earlier --origin, out of the ledger. */
+  async forgetDeleted(signal: AbortSignal): Promise<void> {
+    const root = await this.directory.run('', (found) => Promise.resolve(found))
+    for await (const place of this.ledger.directories()) {
+      signal.throwIfAborted()
+      const path = relative(root, place)
+      const hasGone = async (): Promise<boolean> =>
+        !(await this.#look(path)) && this.confirmAbsence(path).then(() => true)
+      if (!place.startsWith(root) || (await hasGone().catch(() => false))) await this.ledger.noteDirectory(place)
+    }
+  }
+
+  /** For a name that was not found. It throws `OriginAway` unless that shows that there is no such file. */
+  async confirmAbsence(path: string): Promise<void> {
+    await this.requireMounted(await this.directory.lastDirectoryOn(path))
+  }
+
+  /** Throws `OriginAway` if that directory, by its real path from the top, is a bare mount point or lies under one. */
+  async requireMounted(path: string): Promise<void> {
+    try {
+      await this.#check(path)
+      this.away.delete(path)
+    } catch (error) {
+      // One that only lies under it is not listed.
+      if (error instanceof OriginAway && ![...this.away.values()].includes(error)) this.away.set(path, error)
+      throw error
+    }
+  }
+
+  async #check(path: string): Promise<void> {
+    const now = await this.#look(path)
+    const earlier = now && (await this.ledger.directory(now.place))
+    if (now && earlier?.inode === now.inode) return
+    if (path !== '') await this.requireMounted(parentOf(path))
+    if (!now) {
+      if (path === '') throw new OriginAway('its top directory')
+      return
+    }
+    const isMount = (await this.#look(join(path, '..')))?.device !== now.device
+    const key = `${now.place} ${now.inode} ${now.changedMs}`
+    if (this.#bare.has(key) || (await this.#isBare(path, now, isMount, earlier))) {
+      this.#bare.set(key, true)
+      throw new OriginAway(now.place)
+    }
+    await this.ledger.noteDirectory(now.place, { inode: now.inode, isMount, seenMs: Date.now() })
+  }
+
+  async #isBare(path: string, now: Sighting, isMount: boolean, earlier: DirectoryRecord | undefined): Promise<boolean> {
+    const indexed = await this.ledger.somePathsUnder(path, sampledFiles)
+    if (indexed.length === 0 && !(earlier?.isMount && !isMount)) return false
+    // An index that has other directories but not the top is of another --origin.
+    if (!earlier && path === '' && (await this.ledger.hasDirectories())) return false
+    for (const file of indexed) if ((await this.directory.resolve(file)) !== undefined) return false
+    // An index of format 2 has files, and no directories.
+    if (!earlier) return this.#isEmpty(path)
+    const { seenMs } = earlier
+    // A directory that was made, or moved here, has changed since its predecessor was seen. A mount point has not.
+    // Nor has one that came with a new parent, or the top of a file system that has just been mounted.
+    const parent = path === '' ? undefined : await this.ledger.directory(await this.#placeOf(parentOf(path)))
+    const isNewcomer = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
+    if (now.changedMs <= seenMs && !isNewcomer) return true
+    if (await this.#isEmpty(path)) return path === '' || isMount || earlier.isMount
+    // Something may have written into the mount point since.
+    return earlier.isMount && !isMount && now.createdMs > 0 && now.createdMs <= seenMs
+  }
+
+  async #isEmpty(path: string): Promise<boolean> {
+    for await (const { name } of this.directory.entries(path)) if (name !== 'lost+found') return false
+    return true
+  }
+
+  #placeOf(path: string): Promise<string> {
+    return this.directory.run(path, (root) => Promise.resolve(join(root, path)))
+  }
+
+  #look(path: string): Promise<Sighting | undefined> {
+    return this.directory.run(['.', '..'].includes(path) ? '' : path, async (root) => {
+      const place = join(root, path)
+      const stats = await stat(place, { bigint: true }).catch(nothingIfAbsent)
+      if (!stats?.isDirectory()) return undefined
+      const [changedMs, createdMs] = [Number(stats.ctimeMs), Number(stats.birthtimeMs)]
+      return { place, inode: String(stats.ino), device: stats.dev, changedMs, createdMs }
+    })
+  }
+}

@@ -1,0 +1,115 @@
+import { BlockList } from '../../shared/model/block-list.ts'
+import type { Scanned } from '../../shared/io/scan.ts'
+import { type Change, type Database, encodeJson, getJson } from '../../shared/database/database.ts'
+import type { Digest, OriginPath } from '../../shared/model/ids.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
+
+export interface LedgerEntry {
+  digest: Digest
+  /** The file's stamp when it was hashed. */
+  stamp: string
+  /** When that was. Format 2 did not say. */
+  hashedMs?: number
+}
+
+/** What a directory was when it was first seen at its place. */
+export interface DirectoryRecord {
+  inode: string
+  /** It was on another device than its parent. */
+  isMount: boolean
+  seenMs: number
+}
+
+const filePrefix = 'origin-file:'
+/** By their full paths, so that another --origin starts afresh. */
+const directoryPrefix = 'origin-directory:'
+/** Files that start as a manifest does. */
+const treePrefix = 'origin-tree:'
+const pathsPrefix = (digest: Digest): string => `origin-path:${digest}:`
+const listKey = (digest: Digest): string => `origin-list:${digest}`
+
+/** What hashing the origin has shown, in Level. None of it needs to be durable: it can be worked out again. */
+export class OriginLedger {
+  readonly #database: Database
+  readonly #writing = new Mutex()
+
+  constructor(database: Database) {
+    this.#database = database
+  }
+
+  entry(path: OriginPath): Promise<LedgerEntry | undefined> {
+    return getJson(this.#database, filePrefix + path)
+  }
+
+  async *paths(digest?: Digest): AsyncGenerator<OriginPath> {
+    for await (const [path] of this.#database.scan(digest ? pathsPrefix(digest) : filePrefix)) yield path as OriginPath
+  }
+
+  async somePathsUnder(directory: string, most: number): Promise<string[]> {
+    // The character after a slash is a zero.
+    const [below, above] = directory === '' ? [] : [`${directory}0`, `${directory}/`]
+    const paths: string[] = []
+    for await (const [path] of this.#database.scan(filePrefix, below, above)) if (paths.push(path) === most) break
+    return paths
+  }
+
+  directory(place: string): Promise<DirectoryRecord | undefined> {
+    return getJson(this.#database, directoryPrefix + place)
+  }
+
+  async *directories(): AsyncGenerator<string> {
+    for await (const [place] of this.#database.scan(directoryPrefix)) yield place
+  }
+
+  async hasDirectories(): Promise<boolean> {
+    return (await this.directories().next()).done !== true
+  }
+
+  /** Without a record, it is forgotten. A full disk must not fail a lookup for the sake of this. */
+  noteDirectory(place: string, record?: DirectoryRecord): Promise<void> {
+    return this.#database.write([[directoryPrefix + place, record && encodeJson(record)]]).catch(() => undefined)
+  }
+
+  async *trees(): AsyncGenerator<OriginPath> {
+    for await (const [path] of this.#database.scan(treePrefix)) yield path as OriginPath
+  }
+
+  async blockList(digest: Digest): Promise<BlockList | undefined> {
+    const entries = await this.#database.get(listKey(digest))
+    return entries && BlockList.from(entries)
+  }
+
+  remember(path: OriginPath, stamp: string, { digest, list }: Scanned, isTree: boolean): Promise<void> {
+    return this.#writing.run(async () =>
+      this.#database.write([
+        ...(await this.#removal(path)),
+        [filePrefix + path, encodeJson({ digest, stamp, hashedMs: Date.now() })],
+        [pathsPrefix(digest) + path, Buffer.alloc(0)],
+        [listKey(digest), list.entries()],
+        [treePrefix + path, isTree ? Buffer.alloc(0) : undefined],
+      ]),
+    )
+  }
+
+  /** Does nothing if the path has been hashed again since, with another result. */
+  forget(path: OriginPath, stale: LedgerEntry): Promise<void> {
+    return this.#writing.run(async () => {
+      const entry = await this.entry(path)
+      if (entry?.stamp !== stale.stamp || entry.digest !== stale.digest) return
+      await this.#database.write(await this.#removal(path))
+    })
+  }
+
+  /** A block list goes with the last path that has its digest. */
+  async #removal(path: OriginPath): Promise<Change[]> {
+    const entry = await this.entry(path)
+    if (!entry) return []
+    const changes: Change[] = [
+      [filePrefix + path, undefined],
+      [treePrefix + path, undefined],
+      [pathsPrefix(entry.digest) + path, undefined],
+    ]
+    for await (const other of this.paths(entry.digest)) if (other !== path) return changes
+    return [...changes, [listKey(entry.digest), undefined]]
+  }
+}

@@ -1,0 +1,177 @@
+import { join } from 'node:path'
+import { causeOf, hasCode } from '../../shared/base/errors.ts'
+import type { OriginPath } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { within } from '../../shared/async/waiting.ts'
+import { FileChanged, isAbsent, type OriginDirectory, type OriginFile } from './directory/files.ts'
+import type { Indexer, Indexing } from './indexer.ts'
+import type { OriginLedger } from './origin-index.ts'
+import type { MountGuard } from './directory/mount-guard.ts'
+
+/** Is told of what a walk does not index. Whatever it throws ends the walk. */
+export interface WalkObserver {
+  link(path: string): Promise<void>
+  /** A file that may not be served, or that has changed since it was hashed. */
+  unindexed(path: OriginPath): void
+  /** A directory, or a file and its size if that is known. */
+  unreadable(path: string, error: unknown, size?: number): void
+}
+
+/** Walks take at most this share of the time when unknown digests call for them. */
+const walkShare = 0.1
+/** Nobody asking, the origin is still walked this often, or as seldom as the share demands. */
+const walkEveryMs = 10 * 60_000
+
+/** Brings the ledger up to date with the whole origin, one walk at a time. */
+export class Walker {
+  readonly #timer = setInterval(() => void this.lookForNewFiles(), walkEveryMs)
+  /** Never rejects. */
+  #walking: Promise<void> | undefined
+  #nextWalkMs = 0
+  /** How far walks have got: in entries, and in the file that is being hashed. */
+  readonly #walked: { entries: number; hashing?: Indexing['working'] } = { entries: 0 }
+
+  constructor(
+    private readonly directory: OriginDirectory,
+    private readonly guard: MountGuard,
+    private readonly ledger: OriginLedger,
+    private readonly indexer: Indexer,
+    private readonly log: Log,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  get isFirstWalk(): boolean {
+    return this.#nextWalkMs === 0
+  }
+
+  /** Starts a walk, unless one ended too lately. Returns the walk under way. */
+  lookForNewFiles(): Promise<void> | undefined {
+    if (!this.#walking && performance.now() >= this.#nextWalkMs) {
+      this.#start().catch((error: unknown) => {
+        if (!this.signal.aborted) this.log.warn({ cause: causeOf(error) }, 'cannot walk the origin')
+      })
+    }
+    return this.#walking
+  }
+
+  /** A walk that starts after this call. `step` is called as it goes, and may throw to stop the wait. */
+  async walkAfresh(observer: WalkObserver, step: () => void): Promise<void> {
+    const follow = async (walk: Promise<void>): Promise<void> => {
+      const ended = walk.then(() => true)
+      for (let seen = ''; !(await within(ended, limits.pollMs));) {
+        const progress = `${this.#walked.entries} ${this.#walked.hashing?.doneBytes ?? 0}`
+        if (progress !== seen) step()
+        seen = progress
+      }
+    }
+    while (this.#walking) await follow(this.#walking)
+    await follow(this.#start(observer))
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#timer)
+    await this.#walking
+  }
+
+  #start(observer?: WalkObserver): Promise<void> {
+    const [startMs, counts] = [performance.now(), { files: 0, hashed: 0, passedOver: 0, hashingMs: 0 }]
+    const walk = async (): Promise<void> => {
+      await this.#indexAll(counts, observer)
+      await this.#forgetStale(observer)
+      const { files, hashed, passedOver } = counts
+      if (this.isFirstWalk || hashed > 0) this.log.info({ files, hashed, passedOver }, 'origin indexed')
+    }
+    const end = (): void => {
+      // The next walk will not repeat the hashing.
+      this.#nextWalkMs = performance.now() + (performance.now() - startMs - counts.hashingMs) / walkShare
+      this.#walking = undefined
+    }
+    const walking = walk()
+    this.#walking = walking.then(end, end)
+    return walking
+  }
+
+  async #indexAll(
+    counts: { files: number; hashed: number; passedOver: number; hashingMs: number },
+    observer: WalkObserver | undefined,
+  ): Promise<void> {
+    const failures: [path: string, error: unknown, size?: number][] = []
+    const passOver = (path: string, error: unknown, size?: number): undefined => {
+      counts.passedOver++
+      const hasGone = isAbsent(error) || hasCode(error, 'not-found') || error instanceof FileChanged
+      if (!hasGone) failures.push([path, error, size])
+    }
+    const waiting: Promise<unknown>[] = []
+    const reportFailures = (): void => {
+      this.signal.throwIfAborted()
+      for (const failure of failures.splice(0)) observer?.unreadable(...failure)
+    }
+    for await (const path of this.#files(passOver, observer)) {
+      reportFailures()
+      counts.files++
+      const file = await this.guard.inspect(path).catch((error: unknown) => passOver(path, error))
+      if (file?.refusal) {
+        counts.passedOver++
+        observer?.unindexed(file.path)
+      }
+      if (!file || file.refusal || (await this.ledger.entry(file.path))?.stamp === file.stamp) continue
+      const [startMs, { working, settled }] = [performance.now(), this.indexer.index(file, { unbounded: true })]
+      this.#walked.hashing = working
+      const hashed = settled
+        .then(async () => {
+          counts.hashed++
+          if (observer && (await this.ledger.entry(file.path))?.stamp !== file.stamp) observer.unindexed(file.path)
+        })
+        .catch((error: unknown) => {
+          if (error instanceof FileChanged) observer?.unindexed(file.path)
+          passOver(path, error, file.size)
+        })
+      // Such a file may wait for seconds before it is hashed, so many wait together.
+      if (!this.indexer.waitsLong(file)) await hashed
+      else if (waiting.push(hashed) >= limits.lookupRun) await Promise.all(waiting.splice(0))
+      counts.hashingMs += performance.now() - startMs
+    }
+    await Promise.all(waiting)
+    reportFailures()
+  }
+
+  /** Every plain file, by its real path. */
+  async *#files(
+    passOver: (path: string, error: unknown) => void,
+    observer: WalkObserver | undefined,
+  ): AsyncGenerator<OriginPath> {
+    const directories = ['']
+    for (let directory; (directory = directories.pop()) !== undefined && !this.signal.aborted;) {
+      try {
+        await this.guard.requireMounted(directory)
+        for await (const entry of this.directory.entries(directory)) {
+          const path = join(directory, entry.name)
+          this.#walked.entries++
+          if (entry.isDirectory()) directories.push(path)
+          else if (entry.isFile()) yield path as OriginPath
+          else if (entry.isSymbolicLink()) await observer?.link(path)
+        }
+      } catch (error) {
+        passOver(directory, error)
+      }
+    }
+  }
+
+  /** Forgets what is known to have gone or changed. What cannot be looked at stays. */
+  async #forgetStale(observer: WalkObserver | undefined): Promise<void> {
+    for await (const path of this.ledger.paths()) {
+      this.signal.throwIfAborted()
+      this.#walked.entries++
+      const entry = await this.ledger.entry(path)
+      const isStale = await this.guard.servable(path).then(
+        (file) => file?.stamp !== entry?.stamp,
+        () => false,
+      )
+      if (!entry || !isStale) continue
+      observer?.unindexed(path)
+      await this.ledger.forget(path, entry)
+    }
+    await this.guard.forgetDeleted(this.signal)
+  }
+}

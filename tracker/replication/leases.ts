@@ -1,0 +1,164 @@
+import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { Ring, type Shard, type ShardList } from '../../shared/model/rendezvous.ts'
+import { sleep, within } from '../../shared/async/waiting.ts'
+import type { SharedState, Table } from '../state/shared-state.ts'
+
+export interface Lease extends Shard {
+  /** Its peer id. */
+  id: string
+  /** Differs with each start. */
+  run: string
+  beats: number
+  hasOrigin: boolean
+  storeBytes: number
+}
+
+interface Roll {
+  version: number
+  trackers: Lease[]
+}
+
+/** It has one entry. */
+const rolls: Table<Roll> = { name: 'leases' }
+
+const isAt = (one: Address, other: Address): boolean => one.host === other.host && one.port === other.port
+
+/**
+ * Which trackers are alive. Each counts up its lease every beat, and strikes off any that has stood still for some of
+ * its own beats. So no clocks are compared, and while Redis is away nobody is struck off.
+ */
+export class Leases {
+  ring = new Ring<Lease>([])
+  /** Why the last beat failed, if it did. */
+  problem: string | undefined
+  /** Hears that a tracker has come or gone. */
+  onChange: (change: { arrivals: Lease[]; departures: Lease[] }) => void = () => undefined
+  /** Runs after each beat. */
+  onBeat: () => Promise<unknown> = () => Promise.resolve()
+  #version = 0
+  /** By run, the count last seen, and for how many beats. */
+  #watched = new Map<string, { beats: number; still: number }>()
+  readonly #ending = new AbortController()
+  #running: Promise<unknown> | undefined
+
+  constructor(
+    private readonly state: SharedState,
+    readonly run: string,
+    private readonly log: Log,
+  ) {}
+
+  get list(): ShardList {
+    return {
+      version: this.#version,
+      trackers: this.ring.members.map(({ host, port, weight }) => ({ host, port, weight })),
+    }
+  }
+
+  get self(): Lease | undefined {
+    return this.ring.members.find(({ run }) => run === this.run)
+  }
+
+  get others(): Lease[] {
+    return this.ring.members.filter(({ run }) => run !== this.run)
+  }
+
+  get storeBytesElsewhere(): number {
+    return this.others.reduce((sum, { storeBytes }) => sum + storeBytes, 0)
+  }
+
+  /** Resolves once it has a lease. */
+  async start(describe: () => Omit<Lease, 'run' | 'beats'>): Promise<this> {
+    await this.#beat(describe())
+    this.#running = this.#keepBeating(describe).catch(() => undefined)
+    return this
+  }
+
+  /** Gives the lease up, so that the others need not wait for it to lapse. */
+  async close(): Promise<void> {
+    this.#ending.abort()
+    const leave = async (): Promise<unknown> => {
+      await this.#running
+      return this.#revise((trackers) => trackers.filter(({ run }) => run !== this.run))
+    }
+    await within(
+      leave().catch(() => undefined),
+      limits.pollMs,
+    )
+  }
+
+  async #keepBeating(describe: () => Omit<Lease, 'run' | 'beats'>): Promise<never> {
+    let following: Promise<unknown> | undefined
+    for (;;) {
+      await sleep(limits.leaseBeatMs, this.#ending.signal)
+      try {
+        await this.#beat(describe())
+        if (this.problem) this.log.info('in touch with Redis again')
+        this.problem = undefined
+        // It may take long, and the lease must not lapse meanwhile.
+        following ??= this.onBeat()
+          .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot follow the other trackers'))
+          .finally(() => (following = undefined))
+      } catch (error) {
+        this.#ending.signal.throwIfAborted()
+        if (this.problem !== causeOf(error)) this.log.error((this.problem = causeOf(error)))
+      }
+    }
+  }
+
+  async #beat(self: Omit<Lease, 'run' | 'beats'>): Promise<void> {
+    const hasLapsed = ({ run, beats }: Lease): boolean => {
+      const seen = this.#watched.get(run)
+      return seen?.beats === beats && seen.still >= limits.leaseBeats
+    }
+    const isFirst = !this.self
+    let rival: Lease | undefined
+    const roll = await this.#revise((trackers) => {
+      const own = trackers.find((lease) => isAt(lease, self))
+      rival = isFirst || own?.run === this.run ? undefined : own
+      const others = trackers.filter((lease) => lease !== own && !hasLapsed(lease))
+      if (others.length >= limits.maxTrackers)
+        throw new PeercacheError('failed', `a cluster may have ${limits.maxTrackers} trackers at most`)
+      return [...others, { ...self, run: this.run, beats: (own?.beats ?? 0) + 1 }]
+    })
+    if (rival)
+      this.log.error(
+        { address: formatAddress(self) },
+        'another tracker gives the same address; each needs its own --advertise',
+      )
+
+    const earlier = this.ring.members
+    const lacks = (leases: readonly Lease[]) => (lease: Lease) => !leases.some(({ run }) => run === lease.run)
+    const change = { arrivals: roll.trackers.filter(lacks(earlier)), departures: earlier.filter(lacks(roll.trackers)) }
+    const isNews = roll.version !== this.#version
+    this.#watched = new Map(
+      roll.trackers.map(({ run, beats }) => {
+        const seen = this.#watched.get(run)
+        return [run, { beats, still: seen?.beats === beats ? seen.still + 1 : 0 }]
+      }),
+    )
+    this.ring = new Ring(roll.trackers.toSorted((one, other) => formatAddress(one).localeCompare(formatAddress(other))))
+    this.#version = roll.version
+    if (isNews) this.onChange(change)
+  }
+
+  async #revise(revise: (trackers: Lease[]) => Lease[]): Promise<Roll> {
+    const runsOf = (trackers: Lease[]): string =>
+      trackers
+        .map(({ run }) => run)
+        .sort()
+        .join()
+    const [roll] = await this.state.update<Roll>(
+      rolls,
+      ['trackers'],
+      ({ version, trackers: earlier } = { version: 0, trackers: [] }) => {
+        const trackers = revise(earlier)
+        // The time keeps versions rising even if a failover has lost the latest.
+        return { trackers, version: runsOf(trackers) === runsOf(earlier) ? version : Math.max(version + 1, Date.now()) }
+      },
+    )
+    return roll as Roll
+  }
+}

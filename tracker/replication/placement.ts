@@ -1,0 +1,94 @@
+import { inPages } from '../../shared/async/batcher.ts'
+import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Copier, CopyAnswer, CopyQuestion } from './copier.ts'
+import type { Lease, Leases } from './leases.ts'
+import type { Siblings } from './replica-clients.ts'
+
+export interface Placing {
+  background?: boolean
+  /** Called as copies move. It may throw to stop the wait. */
+  onProgress?: (bytes: number) => void
+}
+
+/** Where blobs are among the trackers, and getting each to the first two in its line that will have it. */
+export class Placement {
+  constructor(
+    private readonly leases: Leases,
+    private readonly siblings: Siblings,
+    private readonly copier: Copier,
+    private readonly minCopies: number,
+  ) {}
+
+  /** With one tracker alive, one copy is all there can be, and that will do unless told. */
+  get wantedCopies(): number {
+    return Math.max(this.minCopies, Math.min(limits.copies, this.leases.ring.members.length))
+  }
+
+  /** Resolves with the trackers that then hold each durably. They are too few if no more could be reached, or had room. */
+  place(digests: readonly Digest[], placing: Placing): Promise<Map<Digest, Lease[]>> {
+    return this.#downTheLines(digests, limits.copies, (tracker, some) => this.#fill(tracker, some, placing))
+  }
+
+  /** Those that some tracker has whole. */
+  async find(digests: readonly Digest[]): Promise<Set<Digest>> {
+    const holders = await this.#downTheLines(digests, 1, async (tracker, some) => {
+      const answer = await this.#ask(tracker, some, {})
+      const absent = new Set(answer && [...answer.lacking, ...answer.working])
+      return answer ? some.filter((_, position) => !absent.has(position)) : []
+    })
+    return new Set(digests.filter((digest) => holders.get(digest)?.length))
+  }
+
+  /** Asks the trackers in each blob's line until `wanted` of them have said yes. */
+  async #downTheLines(
+    digests: readonly Digest[],
+    wanted: number,
+    ask: (tracker: Lease, digests: Digest[]) => Promise<Digest[]>,
+  ): Promise<Map<Digest, Lease[]>> {
+    const lines = new Map(digests.map((digest) => [digest, this.leases.ring.lineFor(digest)]))
+    const holders = new Map(digests.map((digest): [Digest, Lease[]] => [digest, []]))
+    for (;;) {
+      const asked = new Map<Lease, Digest[]>()
+      for (const [digest, line] of lines) {
+        for (const tracker of line.splice(0, wanted - (holders.get(digest)?.length ?? 0))) {
+          if (!asked.get(tracker)?.push(digest)) asked.set(tracker, [digest])
+        }
+      }
+      if (asked.size === 0) return holders
+      await Promise.all(
+        [...asked].map(async ([tracker, some]) => {
+          for (const page of inPages(some, limits.maxBatchIds))
+            for (const digest of await ask(tracker, page)) holders.get(digest)?.push(tracker)
+        }),
+      )
+    }
+  }
+
+  /** Has the tracker fetch those that it lacks. Returns those that it then holds. */
+  async #fill(tracker: Lease, digests: Digest[], { background, onProgress }: Placing): Promise<Digest[]> {
+    const held: Digest[] = []
+    let [doneBytes, movedMs] = [Infinity, performance.now()]
+    for (let [left, fetch] = [digests, true]; left.length > 0; fetch = false) {
+      const answer = await this.#ask(tracker, left, { fetch, wait: true, background })
+      if (!answer) break
+      const [lacking, working] = [new Set(answer.lacking), new Set(answer.working)]
+      held.push(...left.filter((_, position) => !lacking.has(position) && !working.has(position)))
+      left = left.filter((_, position) => working.has(position))
+      if (answer.doneBytes > doneBytes) movedMs = performance.now()
+      else if (performance.now() - movedMs > 2 * limits.siblingMs) break
+      onProgress?.(Math.max(0, answer.doneBytes - doneBytes))
+      doneBytes = answer.doneBytes
+    }
+    return held
+  }
+
+  /** `undefined` if it cannot say. */
+  #ask(tracker: Lease, digests: Digest[], question: CopyQuestion): Promise<CopyAnswer | undefined> {
+    const answer =
+      tracker.run === this.leases.run
+        ? this.copier.answer(digests, question)
+        : this.siblings.call(tracker, 'copies', { digests: digests.map(digestToBytes), ...question })
+    return answer.catch(() => undefined)
+  }
+}

@@ -1,0 +1,129 @@
+import { LRUCache } from 'lru-cache'
+import { inPagesOf } from '../../shared/async/batcher.ts'
+import { causeOf } from '../../shared/base/errors.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { Bell, sleep } from '../../shared/async/waiting.ts'
+import type { Store } from '../store/store.ts'
+import type { Leases } from './leases.ts'
+import type { Placement } from './placement.ts'
+
+/**
+ * Sees to it, in the background, that each blob in this store is with the first two trackers in its line, and with no
+ * others. A copy is given up only when two trackers that come before this one have said that they hold it: so the first
+ * two that have a blob never give it up, even while the trackers disagree on who is alive.
+ */
+export class Repair {
+  /** Whole passes since the tracker started, and the blobs that the latest left with too few copies. */
+  readonly counts = { passes: 0, short: 0 }
+  readonly #queued = new Set<Digest>()
+  readonly #seen = new LRUCache<Digest, true>({ max: limits.repairQueue, ttl: limits.repairRestMs })
+  #dueMs = Infinity
+  readonly #work = new Bell()
+  readonly #ending = new AbortController()
+  readonly #running: Promise<unknown>
+
+  constructor(
+    private readonly store: Store,
+    private readonly leases: Leases,
+    private readonly placement: Placement,
+    private readonly log: Log,
+  ) {
+    this.#running = this.#run().catch(() => undefined)
+  }
+
+  /** Has the whole store gone through by then. */
+  passWithin(delayMs: number): void {
+    this.#dueMs = Math.min(this.#dueMs, performance.now() + delayMs)
+    this.#seen.clear()
+    this.#work.ring()
+  }
+
+  /** Has a blob seen to in a moment, unless it has been lately. What does not fit the queue is left to the next pass. */
+  soon(digest: Digest): void {
+    if (this.#seen.has(digest) || this.#queued.size >= limits.repairQueue) return
+    this.#seen.set(digest, true)
+    if (this.#queued.add(digest).size === 1) this.#work.ring()
+  }
+
+  /** For a blob that has had to be read from another tracker. A block may have been found damaged since it was last seen to. */
+  noteReadElsewhere(digest: Digest): void {
+    if (this.store.blocks.index.lost.size > 0) this.#seen.delete(digest)
+    this.soon(digest)
+  }
+
+  /** For a blob that has just been placed. Only a surplus copy here needs anything more. */
+  notePlaced(digest: Digest, isSurplus: boolean): void {
+    this.#seen.delete(digest)
+    if (isSurplus) this.soon(digest)
+    else this.#seen.set(digest, true)
+  }
+
+  async close(): Promise<void> {
+    this.#ending.abort()
+    await this.#running
+  }
+
+  async #run(): Promise<never> {
+    const { signal } = this.#ending
+    for (;;) {
+      const waitMs = Math.min(this.#dueMs - performance.now(), limits.repairPassMs)
+      if (this.#queued.size === 0 && waitMs > 0) await this.#work.next(signal, waitMs)
+      await sleep(limits.mirrorPauseMs, signal)
+      try {
+        await this.#tendQueued()
+        if (performance.now() >= this.#dueMs) await this.#pass()
+      } catch (error) {
+        signal.throwIfAborted()
+        this.log.warn({ cause: causeOf(error) }, 'cannot repair the mirrors now')
+        this.passWithin(limits.repairRestMs)
+      }
+    }
+  }
+
+  async #pass(): Promise<void> {
+    this.#dueMs = performance.now() + limits.repairPassMs
+    const found = { blobs: 0, short: 0, astray: 0 }
+    for await (const page of inPagesOf(this.store.blocks.index.allLists(), limits.maxBatchIds)) {
+      const { short, astray } = await this.#tend(page.map(([digest]) => digest))
+      Object.assign(found, {
+        blobs: found.blobs + page.length,
+        short: found.short + short,
+        astray: found.astray + astray,
+      })
+      await this.#tendQueued()
+    }
+    Object.assign(this.counts, { passes: this.counts.passes + 1, short: found.short })
+    this.log[found.short > 0 ? 'warn' : 'info'](found, 'mirrors checked')
+    if (found.short + found.astray > 0) this.passWithin(limits.repairRestMs)
+  }
+
+  async #tendQueued(): Promise<void> {
+    const digests: Digest[] = []
+    for (const digest of this.#queued) {
+      this.#queued.delete(digest)
+      if (digests.push(digest) === limits.maxBatchIds) break
+    }
+    if (digests.length > 0) await this.#tend(digests)
+  }
+
+  /** Counts those left with too few copies, and those of which some copy is with a stand-in. */
+  async #tend(digests: Digest[]): Promise<{ short: number; astray: number }> {
+    const { store, leases, placement } = this
+    const onProgress = (): void => this.#ending.signal.throwIfAborted()
+    onProgress()
+    const holders = await placement.place(await store.dropUnrecorded(digests), { background: true, onProgress })
+    const [found, surplus] = [{ short: 0, astray: 0 }, [] as Digest[]]
+    for (const [digest, trackers] of holders) {
+      const line = leases.ring.lineFor(digest).map(({ run }) => run)
+      const places = trackers.map(({ run }) => line.indexOf(run))
+      if (places.filter((place) => place >= 0 && place < line.indexOf(leases.run)).length >= limits.copies)
+        surplus.push(digest)
+      if (trackers.length < placement.wantedCopies) found.short++
+      else if (places.some((place) => place >= limits.copies)) found.astray++
+    }
+    await store.shed(surplus)
+    return found
+  }
+}

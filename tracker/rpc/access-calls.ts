@@ -1,0 +1,63 @@
+import { formatAddress } from '../../shared/config/address.ts'
+import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { quote } from '../../shared/base/text.ts'
+import { roles } from '../../shared/config/token.ts'
+import { required } from '../../shared/wire/codec.ts'
+import { requireAdmin, type TrackerParts } from './context.ts'
+
+const peerIdForm = /^12D3KooW[1-9A-HJ-NP-Za-km-z]{44}$/
+
+function unsaved(error: unknown): never {
+  throw explain(error, 'the tracker cannot save the change')
+}
+
+/** The calls by which an admin replaces tokens and shuts agents out. No token crosses the wire. */
+export function accessCalls(
+  { access, log, roster }: Pick<TrackerParts, 'access' | 'log' | 'roster'>,
+  member: Member,
+): Handlers {
+  /** By peer id, host name or address; it must be just one. */
+  function agentNamed(
+    name: string,
+    known: { id: string; hostname: string; address?: string }[],
+  ): { id: string; hostname: string } {
+    const matching = known.filter(
+      ({ id, hostname, address }) => id === name || hostname.toLowerCase() === name.toLowerCase() || address === name,
+    )
+    const [found = peerIdForm.test(name) ? { id: name, hostname: '' } : undefined, ...more] = matching
+    if (!found) throw new PeercacheError('not-found', `no agent ${quote(name)} is known; see status`)
+    if (more.length > 0)
+      throw new PeercacheError(
+        'invalid',
+        `${matching.length} agents are called ${quote(name)}; give the id from status --json`,
+      )
+    return found
+  }
+
+  return {
+    rotate: async (request) => {
+      requireAdmin(member, 'rotate tokens')
+      const role = required(
+        roles.find((one) => one === request.role),
+        'such role',
+      )
+      await access.rotate(role, Math.max(0, request.graceMs || 0)).catch(unsaved)
+      log.info({ role, graceMs: request.graceMs }, 'token rotated')
+      return { tokenFile: access.tokenFileOf(role) }
+    },
+
+    ban: async ({ agent, lift }) => {
+      requireAdmin(member, 'shut agents out')
+      const seen = [...roster.agents.map((one) => ({ ...one, id: one.member.id })), ...roster.departed]
+      const known = lift
+        ? [...access.secrets.banned].map(([id, hostname]) => ({ id, hostname }))
+        : seen.map(({ id, hostname, address }) => ({ id, hostname, address: formatAddress(address) }))
+      const { id, hostname } = agentNamed(agent.trim(), known)
+      await (lift ? access.unban(id) : access.ban(id, hostname)).catch(unsaved)
+      log.info({ peer: id, hostname }, lift ? 'agent let back in' : 'agent shut out')
+      return { id, hostname }
+    },
+  }
+}

@@ -1,0 +1,114 @@
+import { inShares } from '../../shared/async/batcher.ts'
+import { packForLink } from '../../shared/io/compression.ts'
+import { decodeParts, joinParcels } from '../../shared/rpc/block-refs.ts'
+import { letGo } from '../../shared/base/buffers.ts'
+import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
+import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { boundedBatch, malformed } from '../../shared/wire/codec.ts'
+import type { TrackerParts } from './context.ts'
+
+type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'roster' | 'uploadSlots'>
+
+function absentIfGone(error: unknown): undefined {
+  if (hasCode(error, 'not-found')) return undefined
+  throw error
+}
+
+/** Sends blocks of any blobs. `onSent` hears of each one's plain length. */
+export function partsHandler(
+  { catalog, pacer }: Pick<Parts, 'catalog' | 'pacer'>,
+  member: Member,
+  onSent: (bytes: number) => void,
+): Handlers['trackerParts'] {
+  return async (request, context) => {
+    const parts = decodeParts(request.parts)
+    const lists = await Promise.all(parts.map(({ digest }) => catalog.blockList(digest).catch(absentIfGone)))
+    let plainBytes = 0
+    for (const [position, { index }] of parts.entries()) {
+      const list = lists[position]
+      if (list && (index >= list.count || (plainBytes += list.length(index)) > limits.maxBlockBytes))
+        throw malformed('no such parts')
+    }
+    const send = await pacer.turn(member.id, context)
+    const parcels = await Promise.all(
+      parts.map(async ({ digest, index }, position) => {
+        const list = lists[position]
+        const found = list && (await catalog.readBlock(digest, list, index).catch(absentIfGone))
+        if (!found) return undefined
+        onSent(list.length(index))
+        return { found, ...('zstd' in found ? found : await packForLink(found, request.linkBytesPerMs)) }
+      }),
+    )
+    const { payload, lengths } = joinParcels(parcels)
+    for (const parcel of parcels) if (parcel) letGo(parcel.found.bytes)
+    send(payload, payload)
+    return { lengths }
+  }
+}
+
+/**
+ * The calls by which agents fetch many blobs as one swarm. The tracker never learns what a bundle is made of: it
+ * deals out the numbers of its pieces, and sends whichever blocks it is then asked for.
+ */
+export function bundleCalls(
+  { catalog, holders, lookups, pacer, roster, uploadSlots }: Parts,
+  member: Member,
+): Handlers {
+  const asker = { id: member.id, signal: member.link.closed }
+  const joined = new Set<BundleId>()
+
+  return {
+    joinBundle: (request) => {
+      const bundle = bundleIdFromBytes(request.bundle)
+      const sample = boundedBatch(request.sample, limits.bundleSample).map(digestFromBytes)
+      roster.entryOf(member)
+      if (!joined.has(bundle) && joined.size >= 2 * limits.bundles)
+        throw new PeercacheError('invalid', 'too many bundles at once')
+      joined.add(bundle)
+      holders.joinBundle(member.id, bundle, sample)
+      return { peers: holders.peersFor(member.id, bundle) }
+    },
+
+    leaveBundle: (request) => {
+      const bundle = bundleIdFromBytes(request.bundle)
+      if (joined.delete(bundle)) holders[request.complete ? 'have' : 'drop'](member.id, bundle)
+      return {}
+    },
+
+    seedBundle: (request) => {
+      const bundle = bundleIdFromBytes(request.bundle)
+      const wanted = boundedBatch(request.wanted, limits.maxWantedRanges)
+      if (wanted.some(({ end }) => end > limits.maxPieces)) throw malformed('no such piece')
+      const lags = holders.lagsBehind(bundle, request.linkBytesPerMs)
+      const index = lags ? undefined : holders.firstUnsent(member.id, bundle, wanted)
+      if (index !== undefined) holders.noteSent(member.id, bundle, index)
+      return { index, peers: holders.peersFor(member.id, bundle, index === undefined ? wanted[0]?.first : undefined) }
+    },
+
+    blockLists: async (request, { signal, attach, defer }) => {
+      const digests = boundedBatch(request.digests).map(digestFromBytes)
+      const answers = await catalog.lookup(
+        digests.map((digest) => ({ kind: 'digest', digest })),
+        asker,
+        { patient: true, fetching: true },
+      )
+      for (const answer of answers) if ('error' in answer && answer.error.code !== 'not-found') throw answer.error
+      const records = answers.map((answer) => ('record' in answer ? answer.record : undefined))
+      defer(await uploadSlots.acquire(signal, member.id))
+      const listed = records.flatMap((record) =>
+        record && record.size > limits.minBlockBytes && record.size <= limits.bundledFileBytes ? [record] : [],
+      )
+      // Sizes that the asker did not expect could overfill the reply. It sees those, and asks no further.
+      const [fitting = []] = inShares(listed, ({ size }) => size / limits.listedBytes)
+      for (const record of records) if (record) catalog.noteShort(record)
+      const lists = await lookups.map(fitting, asker, ({ digest }) => catalog.blockList(digest))
+      attach(Buffer.concat(lists.map((list) => list.entries())))
+      return { sizes: records.map((record) => record?.size ?? -1) }
+    },
+
+    trackerParts: partsHandler({ catalog, pacer }, member, (bytes) => (roster.sentBytes.byTracker += bytes)),
+  }
+}

@@ -1,0 +1,128 @@
+import { entryBytes } from '../../shared/model/block-list.ts'
+import { packForLink } from '../../shared/io/compression.ts'
+import { explain } from '../../shared/base/errors.ts'
+import { digestFromBytes, parseId } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
+import type { TrackerParts } from './context.ts'
+
+type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'pacer' | 'roster' | 'targetCopies' | 'uploadSlots'>
+
+type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
+
+/** What is left of one File Request's reply, which must fit a frame however many ids it answers. */
+interface Room {
+  inline: Buffer[]
+  inlineBytes: number
+  blocks: number
+  peers: number
+}
+
+export function blockListHandler(catalog: Parts['catalog']): Handlers['blockList'] {
+  return async ({ digest, first }) => ({
+    blocks: (await catalog.blockList(digestFromBytes(digest))).entries(first, limits.blockListPage),
+  })
+}
+
+/** The calls by which an agent finds and fetches blobs. */
+export function fetchCalls(
+  { catalog, holders, pacer, roster, targetCopies, uploadSlots }: Parts,
+  member: Member,
+): Handlers {
+  const asker = { id: member.id, signal: member.link.closed }
+
+  async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
+    const { digest, size } = record
+    const list = await catalog.blockList(digest)
+    const inline = size <= Math.min(limits.minBlockBytes, room.inlineBytes) && holders.trackerOffersItself(digest)
+    if (inline && size > 0) {
+      room.inline.push(await catalog.readWhole(digest))
+      room.inlineBytes -= size
+      roster.sentBytes.byTracker += size
+    }
+    const blocks = list.entries(0, room.blocks)
+    const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, room.peers)
+    room.blocks -= blocks.length / entryBytes
+    room.peers -= peers.length
+    return { answer: encodeAnswer({ record }), inline, blocks, peers }
+  }
+
+  return {
+    lookup: async ({ ids, prompt }) => {
+      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker, { patient: !prompt, fetching: true })
+      const wellHeld = answers.flatMap((answer, position) =>
+        'record' in answer && targetCopies !== undefined && holders.hasCopies(answer.record.digest, targetCopies)
+          ? [position]
+          : [],
+      )
+      return { answers: answers.map(encodeAnswer), wellHeld }
+    },
+
+    file: async (request, { signal, attach, defer }) => {
+      const digests = boundedBatch(request.digests).map(digestFromBytes)
+      roster.entryOf(member)
+      // Before the first wait, so that it cannot overtake a later Drop File. It is undone if there is no such blob.
+      if (!request.passing) for (const digest of digests) holders.join(member.id, digest)
+      const answers = await catalog.lookup(
+        digests.map((digest) => ({ kind: 'digest', digest })),
+        asker,
+        { fetching: true },
+      )
+      defer(await uploadSlots.acquire(signal, member.id))
+      const room: Room = {
+        inline: [],
+        inlineBytes: limits.maxBlockBytes,
+        blocks: limits.blockListPage,
+        peers: limits.maxBatchIds,
+      }
+      const files: FileInit[] = []
+      for (const [position, digest] of digests.entries()) {
+        try {
+          const answer = required(answers[position], 'answer')
+          if ('error' in answer) throw answer.error
+          files.push('record' in answer ? await describeFile(answer.record, room) : { answer: encodeAnswer(answer) })
+        } catch (error) {
+          holders.drop(member.id, digest)
+          files.push({ answer: encodeAnswer({ error: explain(error, 'the tracker cannot read the file') }) })
+        }
+      }
+      attach(Buffer.concat(room.inline))
+      return { files }
+    },
+
+    blockList: blockListHandler(catalog),
+
+    trackerBlock: async (request, context) => {
+      const digest = digestFromBytes(request.digest)
+      const list = await catalog.blockList(digest)
+      const wanted = boundedBatch(request.wanted, limits.maxWantedRanges)
+      const spanned = wanted.reduce((sum, { first, end }) => sum + Math.max(0, end - first), 0)
+      // A block that a reader waits for may be named twice: first alone, and then within its range.
+      if (
+        (request.index ?? -1) >= list.count ||
+        spanned > list.count + wanted.length ||
+        wanted.some(({ end }) => end > list.count)
+      ) {
+        throw malformed('no such block')
+      }
+      const choose = (): number | undefined => request.index ?? holders.firstUnsent(member.id, digest, wanted)
+      const decline = (): { peers: Peer[] } => ({ peers: holders.peersFor(member.id, digest, wanted[0]?.first) })
+      const lags = request.index === undefined && holders.lagsBehind(digest, request.linkBytesPerMs)
+      if (lags || choose() === undefined) return decline()
+      const waitMs = request.index === undefined ? holders.seedWaitMs(digest) : undefined
+      const send = await pacer.turn(member.id, context, waitMs).catch(() => undefined)
+      if (!send) return { askAgain: true, peers: holders.peersFor(member.id, digest) }
+      const index = choose()
+      if (index === undefined) return decline()
+      holders.noteSent(member.id, digest, index)
+      const found = await catalog.readBlock(digest, list, index)
+      const { bytes, zstd } = 'zstd' in found ? found : await packForLink(found, request.linkBytesPerMs)
+      roster.sentBytes.byTracker += list.length(index)
+      send(bytes, found.bytes)
+      return { index, zstd, peers: holders.peersFor(member.id, digest) }
+    },
+  }
+}

@@ -1,0 +1,70 @@
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { within } from '../../shared/async/waiting.ts'
+import { boundedBatch, encodeRecord } from '../../shared/wire/codec.ts'
+import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
+import type { Origin } from '../origins/indexed-origin.ts'
+import { requireWriter, storeFault, type TrackerParts } from './context.ts'
+
+const outcomes = { changed: KeyOutcome.CHANGED, unchanged: KeyOutcome.UNCHANGED, 'no blob': KeyOutcome.NO_BLOB }
+
+function bounded(text: string, mostBytes: number): string {
+  if (Buffer.byteLength(text) <= mostBytes) return text
+  throw new PeercacheError('invalid', `a key or its note is over the limit of ${mostBytes} bytes`)
+}
+
+/** The calls of build caches. Any token may use what is there; that is what keeps it. */
+export function keyCalls(
+  { lookups, origin, store }: Pick<TrackerParts, 'lookups' | 'origin' | 'store'>,
+  member: Member,
+): Handlers {
+  const asker = { id: member.id, signal: member.link.closed }
+
+  /** A build tool takes a miss in its stride, and stores the blob: so an origin that cannot say, or is slow to, has nothing. */
+  async function withOriginFiles(
+    origin: Origin,
+    digests: Digest[],
+    stored: (FileRecord | undefined)[],
+  ): Promise<(FileRecord | undefined)[]> {
+    const missing = [...digests.entries()].filter(([position]) => !stored[position])
+    const indexed = await lookups.map(missing, asker, ([, digest]) => origin.mayHave(digest))
+    const likely = missing.filter((_, at) => indexed[at])
+    if (likely.length === 0) return stored
+    const records = [...stored]
+    const finding = origin.lookups.map(likely, asker, async ([position, digest]) => {
+      records[position] = await origin.find(digest).catch(() => undefined)
+    })
+    await within(finding, limits.pollMs)
+    return records
+  }
+
+  return {
+    useBlobs: async (request) => {
+      const digests = boundedBatch(request.digests).map(digestFromBytes)
+      const stored = await lookups.run(asker, () => store.use(digests))
+      const records = origin ? await withOriginFiles(origin, digests, stored) : stored
+      return { values: records.map((record) => ({ record: record && encodeRecord({ ...record, path: undefined }) })) }
+    },
+
+    getKeys: async ({ keys }) => {
+      const names = boundedBatch(keys, limits.keysInReply).map((key) => bounded(key, limits.maxKeyBytes))
+      const values = await lookups.run(asker, () => store.keys.get(names))
+      return { values: values.map((value) => (value ? { record: encodeRecord(value.record), note: value.note } : {})) }
+    },
+
+    setKeys: async (request) => {
+      requireWriter(member)
+      const changes = boundedBatch(request.changes).map(({ key, digest, note, onlyIfAbsent }) => ({
+        name: bounded(key, limits.maxKeyBytes),
+        digest: digest && digestFromBytes(digest),
+        note: bounded(note, limits.maxNoteBytes),
+        onlyIfAbsent,
+      }))
+      return { outcomes: (await store.keys.change(changes).catch(storeFault)).map((outcome) => outcomes[outcome]) }
+    },
+  }
+}

@@ -1,0 +1,41 @@
+import { digestFromBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { within } from '../../shared/async/waiting.ts'
+import { boundedBatch, required } from '../../shared/wire/codec.ts'
+import { partsHandler } from './bundle-calls.ts'
+import type { TrackerParts } from './context.ts'
+import { blockListHandler } from './fetch-calls.ts'
+import { listedHolders } from './status-calls.ts'
+
+type Parts = Pick<TrackerParts, 'holders' | 'ownCatalog' | 'roster' | 'shards' | 'store' | 'weeder'>
+
+/** What only another tracker of the cluster may ask. Each is answered from what is here, so no question goes round. */
+export function mirrorCalls(parts: Parts, member: Member): Handlers {
+  const { ownCatalog: catalog, store, weeder } = parts
+  const { copier, pacer } = required(parts.shards, '--redis')
+  let sweep: { stamp: string; freed: Promise<number> } | undefined
+
+  return {
+    blockList: blockListHandler(catalog),
+
+    trackerParts: partsHandler({ catalog, pacer }, member, () => undefined),
+
+    copies: (request) => copier.answer(boundedBatch(request.digests).map(digestFromBytes), request),
+
+    forget: ({ digests }) => {
+      // If it fails, the next pass does the same.
+      store.dropUnrecorded(boundedBatch(digests).map(digestFromBytes)).catch(() => undefined)
+      return {}
+    },
+
+    sweep: async ({ stamp }) => {
+      if (sweep?.stamp !== stamp) sweep = { stamp, freed: weeder.sweepFor(stamp) }
+      const freedBytes = await within(sweep.freed, limits.pollMs)
+      return freedBytes === undefined ? { working: { doneBytes: BigInt(weeder.steps) } } : { freedBytes }
+    },
+
+    where: ({ digest }) => ({ holders: listedHolders(parts, digestFromBytes(digest)) }),
+  }
+}

@@ -1,0 +1,37 @@
+import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { parseOriginPath } from '../../shared/model/ids.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { encodeOriginEntry } from '../../shared/wire/codec.ts'
+import type { OriginBrowser } from '../origins/browser.ts'
+import type { TrackerParts } from './context.ts'
+
+const checked = (path: string): string => path && parseOriginPath(path)
+
+/** The calls by which a mount looks at the origin's names. */
+export function originCalls({ origin }: Pick<TrackerParts, 'origin'>, member: Member): Handlers {
+  const asker = { id: member.id, signal: member.link.closed }
+  const browse = async <T, R>(items: T[], look: (browser: OriginBrowser, item: T) => Promise<R>): Promise<R[]> => {
+    if (!origin) throw new PeercacheError('not-found', 'the tracker has no --origin')
+    return origin.lookups
+      .map(items, asker, (item) => look(origin.browser, item))
+      .catch((error: unknown) => Promise.reject(explain(error, 'the tracker cannot read its origin')))
+  }
+
+  return {
+    originEntry: async ({ path }) => {
+      const [entry] = await browse([checked(path)], (browser, path) => browser.entry(path))
+      return { entries: entry ? [encodeOriginEntry(entry)] : [] }
+    },
+
+    originListing: async ({ path, after }) => {
+      const [page] = await browse([checked(path)], (browser, path) => browser.names(path, after))
+      const { directory = '', names = [], more } = page ?? {}
+      const entries = await browse(names, (browser, name) => browser.describe(directory, name))
+      return {
+        entries: entries.flatMap((entry) => (entry ? [encodeOriginEntry(entry)] : [])),
+        next: more ? names.at(-1) : undefined,
+      }
+    },
+  }
+}

@@ -1,0 +1,39 @@
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { digestFromBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { onAbort } from '../../shared/async/waiting.ts'
+import { boundedBatch } from '../../shared/wire/codec.ts'
+import type { TrackerParts } from './context.ts'
+
+/** The calls by which an agent keeps the blobs of a tree fetchable. Pins belong to the link, and end with it. */
+export function pinCalls({ pins }: Pick<TrackerParts, 'pins'>, member: Member): Handlers {
+  const unpins = new Map<number, (() => void)[]>()
+  let requests = 0
+
+  function release(pin: number): void {
+    const released = unpins.get(pin) ?? []
+    unpins.delete(pin)
+    requests -= released.length
+    for (const unpin of released) unpin()
+  }
+  onAbort(member.link.closed, () => [...unpins.keys()].forEach(release))
+
+  return {
+    pinBlobs: ({ pin, digests }, { signal }) => {
+      signal.throwIfAborted()
+      const pinned = boundedBatch(digests).map(digestFromBytes)
+      const unpin = requests < limits.pinRequestsEach ? pins.pin(member.id, pinned) : undefined
+      if (!unpin) throw new PeercacheError('full', 'too many blobs are pinned')
+      requests++
+      if (!unpins.get(pin)?.push(unpin)) unpins.set(pin, [unpin])
+      return {}
+    },
+
+    unpinBlobs: ({ pin }) => {
+      release(pin)
+      return {}
+    },
+  }
+}

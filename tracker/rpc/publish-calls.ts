@@ -1,0 +1,170 @@
+import { inPages } from '../../shared/async/batcher.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
+import { type Parcel, unpack } from '../../shared/io/compression.ts'
+import { splitParcels } from '../../shared/rpc/block-refs.ts'
+import { scanWhole, type Whole } from '../../shared/io/scan.ts'
+import { loadZstd } from '../../shared/io/zstd.ts'
+import { letGo } from '../../shared/base/buffers.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { onAbort, within } from '../../shared/async/waiting.ts'
+import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
+import type * as wire from '../../shared/wire/peercache_pb.ts'
+import { type Claim, Upload } from '../store/upload.ts'
+import { requireWriter, storeFault, type TrackerParts } from './context.ts'
+
+/** These lookups read blocks, so fewer run at once. */
+const blockReads = 4
+
+interface Open {
+  upload: Upload
+  checkedBytes: number
+  /** Set by the first Publish; later ones wait for the same. */
+  outcome?: Promise<FileRecord>
+}
+
+function decodeClaim(claim: wire.Claim): Claim {
+  const { digest, executable, ttlMs, cached } = claim
+  const algo = parseAlgo(claim.algo ?? 'sha-256')
+  return {
+    digest: digestFromBytes(digest),
+    executable,
+    cached,
+    ttlMs: ttlMs === undefined ? undefined : Number(ttlMs),
+    algo: algo === 'sha-256' ? undefined : algo,
+  }
+}
+
+/** A file of one block may come compressed, and is then stored as it came. */
+async function openWhole({ digest }: Claim, size: number, parcel: Parcel | undefined): Promise<Whole> {
+  if (!parcel?.zstd) return scanWhole(parcel?.bytes ?? Buffer.alloc(0))
+  const list = BlockList.ofShort(digest, size)
+  if (!list) return scanWhole(required((await loadZstd()).decompress(parcel.bytes, size), 'zstd frame'))
+  const block = await unpack(parcel, list, 0)
+  if (!block) throw new PeercacheError('invalid', `the bytes sent are not ${formatDigest(digest)}`)
+  return { digest, list, blocks: [block] }
+}
+
+const absent = encodeAnswer({ error: new PeercacheError('not-found', 'no such blob') })
+
+/** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
+export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'lookups'>, member: Member): Handlers {
+  const uploads = new Map<number, Open>()
+  const asker = { id: member.id, signal: member.link.closed }
+
+  /** One that is being checked keeps its place until that ends, or abandoning would be a way round the limit. */
+  async function endUpload(number: number): Promise<void> {
+    const open = uploads.get(number)
+    if (open?.outcome) await open.outcome.catch(() => undefined)
+    open?.upload.close()
+    if (uploads.get(number) === open) uploads.delete(number)
+  }
+  onAbort(member.link.closed, () => {
+    for (const number of uploads.keys()) void endUpload(number)
+  })
+
+  function openUpload(number: number): Open {
+    requireWriter(member)
+    const known = uploads.get(number)
+    if (known) return known
+    if (uploads.size >= limits.uploadsEach) {
+      throw new PeercacheError('invalid', `an agent may have ${limits.uploadsEach} unfinished uploads at most`)
+    }
+    const open = { upload: new Upload(store.blocks), checkedBytes: 0 }
+    uploads.set(number, open)
+    return open
+  }
+
+  return {
+    findMissing: async ({ claims, byIndex }) => {
+      requireWriter(member)
+      const pages = [...inPages(boundedBatch(claims).map(decodeClaim), byIndex ? limits.maxBatchIds : blockReads)]
+      const records = await lookups
+        .map(pages, asker, (page) => store.renew(page, { thorough: !byIndex }), 1)
+        .catch(storeFault)
+      return { answers: records.flat().map((record) => (record ? encodeAnswer({ record }) : absent)) }
+    },
+
+    publishFiles: async ({ claims, sizes, lengths }, { payload }) => {
+      requireWriter(member)
+      if (
+        boundedBatch(sizes).length !== claims.length ||
+        sizes.reduce((sum, size) => sum + size, 0) > limits.maxBlockBytes
+      ) {
+        throw malformed('more files than one call may publish')
+      }
+      const parcels = splitParcels(payload, lengths, sizes)
+      const files = await Promise.all(
+        claims.map(decodeClaim).map(async (claim, position) => ({
+          claim,
+          content: await openWhole(claim, sizes[position] ?? 0, parcels[position]),
+        })),
+      )
+      const records = await store.publishWhole(files).catch(storeFault)
+      letGo(payload)
+      return { answers: records.map((record) => encodeAnswer({ record })) }
+    },
+
+    offerBlocks: async ({ upload: number, blocks, cachedSize }) => {
+      const { upload, outcome } = openUpload(number)
+      if (outcome) throw malformed('blocks offered after Publish')
+      const offered = BlockList.from(blocks)
+      const mostBytes = store.volumes.capacityBytes * limits.valueShare
+      if (cachedSize > 0 && Math.max(cachedSize, upload.list.size + offered.size) > mostBytes)
+        throw new PeercacheError(
+          'full',
+          `a value may take a quarter of the tracker's store, which is ${formatSize(mostBytes)}`,
+        )
+      const positions = boundedBatch([...Array(offered.count).keys()], limits.blockListPage)
+      if (
+        [...uploads.values()].reduce((sum, other) => sum + other.upload.list.count, offered.count) >
+        limits.uploadBlocksEach
+      ) {
+        throw new PeercacheError(
+          'invalid',
+          `an agent's unfinished uploads may have ${limits.uploadBlocksEach} blocks at most`,
+        )
+      }
+      upload.offer(offered)
+      const present = await lookups.map(positions, asker, (at) => store.blocks.hasSound(offered.hash(at)), blockReads)
+      return { missing: positions.filter((at) => !present[at]) }
+    },
+
+    uploadBlock: async ({ upload, index, zstd }, { payload }) => {
+      requireWriter(member)
+      const { list } = required(uploads.get(upload), 'such upload').upload
+      const block = await unpack({ bytes: payload, zstd }, list, index)
+      if (!block) throw new PeercacheError('invalid', `block ${index} is not the one that was offered`)
+      await store.blocks.add(block).catch(storeFault)
+      letGo(payload)
+      return {}
+    },
+
+    publish: async (request, { signal }) => {
+      const open = openUpload(request.upload)
+      const claim = decodeClaim(required(request.claim, 'claim'))
+      const onChecked = (bytes: number): void => {
+        signal.throwIfAborted()
+        open.checkedBytes += bytes
+      }
+      open.outcome ??= store.publish(claim, open.upload, onChecked).catch(storeFault)
+      const outcome = open.outcome.then(
+        (record) => ({ record }),
+        (error: unknown) => ({ error: error as PeercacheError }),
+      )
+      const answer = await within(outcome, limits.pollMs)
+      if (answer) await endUpload(request.upload)
+      return encodeAnswer(answer ?? { working: { doneBytes: open.checkedBytes, totalBytes: open.upload.list.size } })
+    },
+
+    abandonUpload: ({ upload }) => {
+      void endUpload(upload)
+      return {}
+    },
+  }
+}

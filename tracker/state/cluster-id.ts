@@ -1,0 +1,58 @@
+/**
+ * Which state a data directory belongs with. A tracker drops every blob that has no record, so it must never run on
+ * another cluster's records, on an empty Redis, or on those that it left behind in its own index.
+ */
+import { randomUUID } from 'node:crypto'
+import { readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { writeDurably } from '../../shared/io/files.ts'
+import { ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
+import type { RedisConnection } from './redis-connection.ts'
+import { script } from './redis-script.ts'
+
+/** How a cluster came to be in a Redis. */
+export interface Founding {
+  format: number
+  stamp: string
+  /** Trackers wait for `migrating` to end, and help to end `sealing`. */
+  phase: 'sealing' | 'migrating' | 'ready'
+  /** For one that was migrated, a hash of its key. */
+  cluster?: string
+}
+
+const format = 1
+const swap = script(`
+local found = redis.call('GET', KEYS[1]) or ''
+if found ~= ARGV[1] or ARGV[2] == '' then return found end
+redis.call('SET', KEYS[1], ARGV[2])
+return ARGV[2]`)
+
+export function newFounding(phase: Founding['phase'], cluster?: string): Founding {
+  return { format, stamp: randomUUID(), phase, cluster }
+}
+
+/** Puts `next` in the place of `expected`, if that is still there. Resolves with whatever is there then. */
+export async function swapFounding(
+  redis: RedisConnection,
+  prefix: string,
+  expected?: Founding,
+  next?: Founding,
+): Promise<Founding | undefined> {
+  const texts = [expected, next].map((founding) => (founding ? JSON.stringify(founding) : ''))
+  const text = await redis.run<string>(swap, [`${prefix}:founding`], texts)
+  const found = text === '' ? undefined : (JSON.parse(text) as Founding)
+  if (!found || found.format <= format) return found
+  throw new PeercacheError(
+    'failed',
+    `${redis.name} has format ${found.format}, and this release reads up to ${format}; upgrade peercache`,
+  )
+}
+
+/** The stamp of the founding that the directory's records are under; none if they are in its own index. */
+export async function readFoundingStamp(data: string): Promise<string | undefined> {
+  return (await readFile(join(data, 'redis'), 'utf8').catch(ignoreAbsent))?.trim()
+}
+
+export function writeFoundingStamp(data: string, stamp: string): Promise<void> {
+  return writeDurably(join(data, 'redis'), `${stamp}\n`)
+}

@@ -1,0 +1,42 @@
+import type { Change, Database } from '../../shared/database/database.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+
+const prefix = 'lingering:'
+
+/**
+ * Blobs that lost their record while they were being fetched, and keep their blocks until that ends. They are noted in
+ * the index too, so that the next start lets go of them.
+ */
+export class Lingering {
+  isBeingFetched: (digest: Digest) => boolean = () => false
+  readonly #untilMs = new Map<Digest, number>()
+
+  private constructor(private readonly database: Database) {}
+
+  static async open(database: Database): Promise<Lingering> {
+    const lingering = new Lingering(database)
+    for await (const [digest] of database.scan(prefix)) lingering.#untilMs.set(digest as Digest, 0)
+    return lingering
+  }
+
+  get all(): Digest[] {
+    return [...this.#untilMs.keys()]
+  }
+
+  /** Whether a blob that has no record is to keep its blocks for now. */
+  spares(digest: Digest): boolean {
+    return this.isBeingFetched(digest) && performance.now() < (this.#untilMs.get(digest) ?? Infinity)
+  }
+
+  /** Of `digests`, just the `spared` linger from here on. */
+  async note(digests: readonly Digest[], spared: ReadonlySet<Digest>): Promise<void> {
+    const changes: Change[] = []
+    for (const digest of digests) {
+      if (spared.has(digest) === this.#untilMs.has(digest)) continue
+      if (!this.#untilMs.delete(digest)) this.#untilMs.set(digest, performance.now() + limits.lingerMs)
+      changes.push([prefix + digest, spared.has(digest) ? Buffer.alloc(0) : undefined])
+    }
+    if (changes.length > 0) await this.database.write(changes)
+  }
+}

@@ -1,0 +1,305 @@
+import type { Address } from '../../shared/config/address.ts'
+import type { BlockRange } from '../../shared/model/block-list.ts'
+import type { BundleId, Digest } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type Random, shuffled } from '../../shared/base/random.ts'
+import type { Peer } from '../../shared/wire/codec.ts'
+
+/** What a swarm is of. */
+type Subject = Digest | BundleId
+
+const isBundle = (subject: Subject): boolean => subject.startsWith('bundle:')
+
+interface Agent extends Address {
+  id: string
+  zone: string
+  held: Set<Holding>
+  /** Held, but not to be handed out. */
+  delisted: Set<Holding>
+}
+
+/** Exists while someone is fetching the blob. */
+interface Swarm {
+  fetching: Agent[]
+  /** For each block that the tracker has sent, a listed agent that got it. */
+  sentTo: Map<number, Agent>
+  /** Every block before this one is in `sentTo`. */
+  allSentBefore: number
+  /** A running mean of the rates that its members state, in powers of two. */
+  rateLog2?: number
+}
+
+interface Holding {
+  subject: Subject
+  complete: Agent[]
+  swarm: Swarm | undefined
+}
+
+export interface SwarmSummary {
+  subject: Subject
+  /** Peer ids. */
+  fetching: string[]
+  complete: number
+}
+
+function removeFrom(agents: Agent[] | undefined, agent: Agent): void {
+  const at = agents?.indexOf(agent) ?? -1
+  if (at >= 0) agents?.splice(at, 1)
+}
+
+/** Who holds which blob, and which blocks each swarm has been sent. Pure: no I/O, no clock. */
+export class HolderTable {
+  readonly #agents = new Map<string, Agent>()
+  readonly #holdings = new Map<Subject, Holding>()
+  /** Outlives a connection, so that coming back is no way out. */
+  readonly #sidelined = new Set<string>()
+  readonly #swarming = new Set<Holding>()
+  readonly #minHolders: number
+  readonly #random: Random
+
+  constructor(minHolders: number, random: Random) {
+    this.#minHolders = minHolders
+    this.#random = random
+  }
+
+  /** Peer Restart: the agent is known, and holds nothing. */
+  enrol(id: string, { host, port }: Address, zone = ''): void {
+    this.remove(id)
+    this.#agents.set(id, { id, host, port, zone, held: new Set(), delisted: new Set() })
+  }
+
+  remove(id: string): void {
+    for (const { subject } of this.#agents.get(id)?.held ?? []) this.drop(id, subject)
+    this.#agents.delete(id)
+  }
+
+  /** The agent is fetching the blob. */
+  join(id: string, subject: Subject): void {
+    const agent = this.#agents.get(id)
+    if (!agent) return
+    const holding = this.#hold(agent, subject)
+    holding.swarm ??= { fetching: [], sentTo: new Map(), allSentBefore: 0 }
+    this.#swarming.add(holding)
+    if (!holding.swarm.fetching.includes(agent)) holding.swarm.fetching.push(agent)
+    removeFrom(holding.complete, agent)
+  }
+
+  /** The agent is fetching a bundle. Those that hold most of `sample` count as having it, for as long as its swarm lasts. */
+  joinBundle(id: string, bundle: BundleId, sample: readonly Digest[]): void {
+    this.join(id, bundle)
+    const swarm = this.#holdings.get(bundle)
+    const holdings = sample.flatMap((digest) => this.#holdings.get(digest) ?? [])
+    if (!swarm) return
+    for (const { complete } of holdings) {
+      for (const agent of shuffled(complete, this.#random)) {
+        if (swarm.complete.length >= limits.peerSet) return
+        const held = holdings.filter((holding) => agent.held.has(holding) && this.#isListed(agent, holding))
+        if (!agent.held.has(swarm) && held.length >= sample.length / 2) this.have(agent.id, bundle)
+      }
+    }
+  }
+
+  /** The agent has all of the blob. */
+  have(id: string, subject: Subject): void {
+    const agent = this.#agents.get(id)
+    if (!agent) return
+    const holding = this.#hold(agent, subject)
+    // concat allocates exactly, where push would leave room for 16 in each of millions of arrays.
+    if (!holding.complete.includes(agent)) holding.complete = holding.complete.concat(agent)
+    this.#leaveSwarm(agent, holding)
+  }
+
+  drop(id: string, subject: Subject): void {
+    const [agent, holding] = this.#find(id, subject) ?? []
+    if (!agent || !holding) return
+    agent.held.delete(holding)
+    agent.delisted.delete(holding)
+    removeFrom(holding.complete, agent)
+    this.#leaveSwarm(agent, holding)
+    this.#forgetSent(agent, holding)
+    if (holding.complete.length === 0 && !holding.swarm) this.#holdings.delete(subject)
+  }
+
+  /** The agent, if it claims the blob, listed or not. */
+  claimant(id: string, subject: Subject): Peer | undefined {
+    const found = this.#find(id, subject)
+    return found && this.#describe(...found)
+  }
+
+  setDelisted(id: string, subject: Subject, delisted: boolean): void {
+    const [agent, holding] = this.#find(id, subject) ?? []
+    if (!agent || !holding) return
+    if (delisted) {
+      agent.delisted.add(holding)
+      this.#forgetSent(agent, holding)
+    } else {
+      agent.delisted.delete(holding)
+    }
+  }
+
+  /** A sidelined agent is handed out for nothing. It may still fetch. */
+  setSidelined(id: string, sidelined: boolean): void {
+    if (!sidelined) {
+      this.#sidelined.delete(id)
+    } else if (!this.#sidelined.has(id)) {
+      this.#sidelined.add(id)
+      const agent = this.#agents.get(id)
+      if (agent) for (const holding of agent.held) this.#forgetSent(agent, holding)
+    }
+  }
+
+  isSidelined(id: string): boolean {
+    return this.#sidelined.has(id)
+  }
+
+  hasSwarm(subject: Subject): boolean {
+    return this.#holdings.get(subject)?.swarm !== undefined
+  }
+
+  swarms(): SwarmSummary[] {
+    return [...this.#swarming].map(({ subject, swarm, complete }) => ({
+      subject,
+      fetching: swarm?.fetching.map(({ id }) => id) ?? [],
+      complete: complete.length,
+    }))
+  }
+
+  /** Every listed holder, the complete ones first. */
+  holdersOf(subject: Subject): Peer[] {
+    const holding = this.#holdings.get(subject)
+    if (!holding) return []
+    const listed = (agents: Agent[], complete: boolean): Peer[] =>
+      agents
+        .filter((agent) => this.#isListed(agent, holding))
+        .map(({ id, host, port }) => ({ id, host, port, complete }))
+    return [...listed(holding.complete, true), ...listed(holding.swarm?.fetching ?? [], false)]
+  }
+
+  /**
+   * A bounded random set: the asker's own zone first, and complete and partial holders in turn.
+   * It opens with whoever was sent block `lacking`, if that is asked.
+   */
+  peersFor(askerId: string, subject: Subject, lacking?: number): Peer[] {
+    const holding = this.#holdings.get(subject)
+    if (!holding) return []
+    const zone = this.#agents.get(askerId)?.zone ?? ''
+    const chosen = new Set<Agent>()
+    const consider = (agent: Agent | undefined, most: number): void => {
+      if (agent && agent.id !== askerId && chosen.size < most && this.#isListed(agent, holding)) chosen.add(agent)
+    }
+    const drawUpTo = (most: number, accept?: (agent: Agent) => boolean): void => {
+      const lists = [holding.complete, holding.swarm?.fetching ?? []]
+      const draws = lists.map((agents) => shuffled(accept ? agents.filter(accept) : agents, this.#random))
+      for (let drawing = true; drawing && chosen.size < most;) {
+        const drawn = draws.map((draw) => draw.next().value as Agent | undefined)
+        for (const agent of drawn) consider(agent, most)
+        drawing = drawn.some(Boolean)
+      }
+    }
+    if (lacking !== undefined) consider(holding.swarm?.sentTo.get(lacking), 1)
+    if (zone !== '') {
+      // A few from elsewhere come early enough to be neighbours, or a zone would be an island.
+      drawUpTo(limits.peerSet / 2, (agent) => agent.zone === zone)
+      drawUpTo(chosen.size + limits.peerSet / 6, (agent) => agent.zone !== zone)
+      drawUpTo(limits.peerSet, (agent) => agent.zone === zone)
+    }
+    drawUpTo(limits.peerSet)
+    return [...chosen].map((agent) => ({ ...this.#describe(agent, holding), far: zone !== '' && agent.zone !== zone }))
+  }
+
+  /** With enough complete holders, the tracker is only the last resort. */
+  trackerOffersItself(subject: Subject): boolean {
+    return !this.hasCopies(subject, this.#minHolders)
+  }
+
+  /** Whether that many listed agents hold the blob whole. */
+  hasCopies(subject: Subject, copies: number): boolean {
+    const holding = this.#holdings.get(subject)
+    let wanting = copies
+    for (const agent of holding?.complete ?? []) {
+      if (holding && this.#isListed(agent, holding) && --wanting <= 0) break
+    }
+    return wanting <= 0
+  }
+
+  /**
+   * Notes the rate that an asker has had, and says whether that is far below its swarm's. Such an asker is not given
+   * the only copy of a block: everyone would wait for it to arrive there, and again to leave.
+   */
+  lagsBehind(subject: Subject, bytesPerMs: number): boolean {
+    const swarm = this.#holdings.get(subject)?.swarm
+    if (!swarm || bytesPerMs === 0) return false
+    const rateLog2 = Math.log2(bytesPerMs)
+    swarm.rateLog2 = (swarm.rateLog2 ?? rateLog2) * (7 / 8) + rateLog2 / 8
+    return swarm.fetching.length > 1 && rateLog2 < swarm.rateLog2 - 2
+  }
+
+  /**
+   * How long a seed request waits for its turn before it is answered with fresh peers instead. The first to join a
+   * herd know only one another, so this is what mixes it; a large one is answered less often, to spare the tracker.
+   */
+  seedWaitMs(subject: Subject): number {
+    const fetching = this.#holdings.get(subject)?.swarm?.fetching.length ?? 0
+    return Math.max(limits.seedWaitMs, (fetching * 1000) / limits.seedAnswersPerSecond)
+  }
+
+  /** The first wanted block that the swarm cannot get from its own members, if the tracker offers itself. */
+  firstUnsent(askerId: string, subject: Subject, wanted: readonly BlockRange[]): number | undefined {
+    const [agent, holding] = this.#find(askerId, subject) ?? []
+    // Nobody could get the block from an unlisted asker, so that one is not trusted with the only copy.
+    if (!agent || !holding?.swarm || !this.#isListed(agent, holding)) return undefined
+    // A bundle's complete holders are only thought to be so.
+    if (!isBundle(subject) && !this.trackerOffersItself(subject)) return undefined
+    const { swarm } = holding
+    while (swarm.sentTo.has(swarm.allSentBefore)) swarm.allSentBefore++
+    for (const { first, end } of wanted) {
+      for (let index = Math.max(first, swarm.allSentBefore); index < end; index++)
+        if (!swarm.sentTo.has(index)) return index
+    }
+    return undefined
+  }
+
+  noteSent(id: string, subject: Subject, index: number): void {
+    const [agent, holding] = this.#find(id, subject) ?? []
+    if (agent && holding && this.#isListed(agent, holding)) holding.swarm?.sentTo.set(index, agent)
+  }
+
+  #find(id: string, subject: Subject): [Agent, Holding] | undefined {
+    const agent = this.#agents.get(id)
+    const holding = this.#holdings.get(subject)
+    return holding && agent?.held.has(holding) ? [agent, holding] : undefined
+  }
+
+  #hold(agent: Agent, subject: Subject): Holding {
+    const holding = this.#holdings.get(subject) ?? { subject, complete: [], swarm: undefined }
+    this.#holdings.set(subject, holding)
+    agent.held.add(holding)
+    return holding
+  }
+
+  #leaveSwarm(agent: Agent, holding: Holding): void {
+    removeFrom(holding.swarm?.fetching, agent)
+    if (holding.swarm?.fetching.length === 0) holding.swarm = undefined
+    if (!holding.swarm) this.#swarming.delete(holding)
+    if (holding.swarm || !isBundle(holding.subject)) return
+    for (const { held } of holding.complete) held.delete(holding)
+    this.#holdings.delete(holding.subject)
+  }
+
+  #forgetSent(agent: Agent, { swarm }: Holding): void {
+    if (!swarm) return
+    for (const [index, recipient] of swarm.sentTo) {
+      if (recipient !== agent) continue
+      swarm.sentTo.delete(index)
+      swarm.allSentBefore = Math.min(swarm.allSentBefore, index)
+    }
+  }
+
+  #isListed(agent: Agent, holding: Holding): boolean {
+    return !agent.delisted.has(holding) && !this.#sidelined.has(agent.id)
+  }
+
+  #describe(agent: Agent, holding: Holding): Peer {
+    return { id: agent.id, host: agent.host, port: agent.port, complete: !holding.swarm?.fetching.includes(agent) }
+  }
+}

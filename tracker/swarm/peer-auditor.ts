@@ -1,0 +1,99 @@
+import { equals } from 'uint8arrays/equals'
+import { formatAddress } from '../../shared/config/address.ts'
+import { type BlockList, sha256 } from '../../shared/model/block-list.ts'
+import { hasCode, isLocalShortage } from '../../shared/base/errors.ts'
+import { digestToBytes } from '../../shared/model/ids.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import type { Link, Replied } from '../../shared/rpc/connection.ts'
+import type { Network } from '../../shared/rpc/network.ts'
+import { deadline } from '../../shared/async/waiting.ts'
+import { Outcome } from '../../shared/wire/peercache_pb.ts'
+import type { Catalog } from '../catalog/catalog.ts'
+import type { Check, Disputes, Report, Verdict } from './disputes.ts'
+
+const tickMs = 500
+
+function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: BlockList, index: number): Verdict {
+  if (reply.outcome === Outcome.NOT_YET) return peer.complete ? 'absent' : 'passed'
+  if (reply.outcome !== Outcome.OK) return 'absent'
+  if (list.count > 0 && !list.verify(index, reply.payload)) return 'wrong'
+  if (!reply.record) return peer.complete ? 'wrong' : 'passed'
+  const sameBlob = equals(reply.record.digest, digestToBytes(digest)) && Number(reply.record.size) === list.size
+  return sameBlob && equals(reply.blockListHash, sha256(list.entries())) ? 'passed' : 'wrong'
+}
+
+/** Runs File Checks in the background. It dials the accused as a peer would, so a closed port fails too. */
+export class Checker {
+  readonly counts = { reports: 0, passed: 0, failed: 0 }
+  onVerdict: (check: Check, verdict: Verdict) => void = () => undefined
+  readonly #ending = new AbortController()
+  #network: Network | undefined
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(
+    private readonly disputes: Disputes,
+    private readonly catalog: Catalog,
+    private readonly log: Log,
+  ) {}
+
+  start(network: Network): this {
+    this.#network = network
+    this.#timer = setInterval(() => this.#startDue(), tickMs)
+    return this
+  }
+
+  report(report: Report, fault: string): void {
+    this.counts.reports++
+    if (!this.disputes.report(report, performance.now())) return
+    this.log.info({ ...report, fault: fault.slice(0, 40) }, 'peer reported')
+    this.#startDue()
+  }
+
+  close(): void {
+    clearInterval(this.#timer)
+    this.#ending.abort()
+  }
+
+  #startDue(): void {
+    const network = this.#network
+    if (!network || this.#ending.signal.aborted) return
+    for (const check of this.disputes.next(performance.now())) {
+      void this.#run(network, check).then((verdict) => {
+        this.disputes.settle(check, verdict, performance.now())
+        if (verdict !== 'moot' && verdict !== 'postponed') {
+          this.counts[verdict === 'passed' ? 'passed' : 'failed']++
+          this.onVerdict(check, verdict)
+        }
+        const { peer, digest } = check
+        this.log.info({ peer: peer.id, address: formatAddress(peer), digest, verdict }, 'peer checked')
+        this.#startDue()
+      })
+    }
+  }
+
+  async #run(network: Network, check: Check): Promise<Verdict> {
+    let list: BlockList
+    try {
+      list = await this.catalog.blockList(check.digest)
+    } catch (error) {
+      return hasCode(error, 'not-found') ? 'moot' : 'postponed'
+    }
+    let link: Link | undefined
+    try {
+      link = (await network.dialAgent(check.peer, deadline(limits.checkStepMs))).link
+      const index = check.index < list.count ? check.index : 0
+      const deadlineMs = performance.now() + limits.checkStepMs + list.size / limits.slowestCheckBytesPerMs
+      while (performance.now() < deadlineMs) {
+        const request = { digest: digestToBytes(check.digest), index }
+        const reply = await link.call('fileCheck', request, { signal: deadline(limits.checkStepMs) })
+        if (!reply.working) return judge(reply, check, list, index)
+      }
+      return 'silent'
+    } catch (error) {
+      return isLocalShortage(error) || this.#ending.signal.aborted ? 'postponed' : 'silent'
+    } finally {
+      link?.close('the check is over')
+    }
+  }
+}
