@@ -1,18 +1,18 @@
 /** Questions put straight to the tracker. This loads libp2p, so commands import it only when they need it. */
 import { randomBytes } from 'node:crypto'
-import { type Address, formatAddress } from '../shared/config/address.ts'
-import { hasCode, PeercacheError } from '../shared/base/errors.ts'
-import { digestToBytes, formatId, type Id, namesOf } from '../shared/model/ids.ts'
-import { limits } from '../shared/base/limits.ts'
-import type { FileInfo, Progress } from '../shared/socket/local-api.ts'
-import { tokenCredentials } from '../shared/rpc/admission.ts'
-import type { Link } from '../shared/rpc/connection.ts'
-import { Network } from '../shared/rpc/network.ts'
-import { formatSeconds } from '../shared/config/quantities.ts'
-import { describeRecord, type FileRecord } from '../shared/model/record.ts'
-import { readToken } from '../shared/config/token.ts'
 import { mapConcurrently, unlessAborted } from '../shared/async/waiting.ts'
 import { Watchdog } from '../shared/async/watchdog.ts'
+import { hasCode, PeercacheError } from '../shared/base/errors.ts'
+import { limits } from '../shared/base/limits.ts'
+import { type Address, formatAddress } from '../shared/config/address.ts'
+import { formatSeconds } from '../shared/config/quantities.ts'
+import { readToken } from '../shared/config/token.ts'
+import { digestToBytes, formatId, type Id, namesOf } from '../shared/model/ids.ts'
+import { describeRecord, type FileRecord } from '../shared/model/record.ts'
+import { tokenAuthenticator } from '../shared/rpc/admission.ts'
+import type { RpcConnection } from '../shared/rpc/connection.ts'
+import { Network } from '../shared/rpc/network.ts'
+import type { FileInfo, Progress } from '../shared/socket/local-api.ts'
 import { decodePeer, inBatches, pollForRecord, required } from '../shared/wire/codec.ts'
 import type * as wire from '../shared/wire/peercache_pb.ts'
 
@@ -47,12 +47,12 @@ export interface ClusterStatus {
   trackers: { address: string; weight: number; store: { bytes: number } }[]
 }
 
-export interface Whereabouts extends FileInfo {
+export interface HolderReport extends FileInfo {
   names: string[]
   holders: (Host & { complete: boolean })[]
 }
 
-type Talk<T> = (link: Link, moved: (progress?: Progress) => void) => Promise<T>
+type Talk<T> = (connection: RpcConnection, moved: (progress?: Progress) => void) => Promise<T>
 
 /**
  * Runs `talk` on a link to the first tracker that answers. It calls `moved` when there is progress. If that tracker
@@ -86,27 +86,27 @@ async function withOneOf<T>(
   onProgress: OnProgress,
   talk: Talk<T>,
 ): Promise<T> {
-  const credentials = tokenCredentials(await readToken(tokenFile))
-  const network = await Network.start({ identitySeed: randomBytes(32), credentials })
+  const authenticator = tokenAuthenticator(await readToken(tokenFile))
+  const network = await Network.start({ identitySeed: randomBytes(32), authenticator })
   const tracker = `the tracker at ${[...addresses].map(formatAddress).join(',')}`
   const stall = new AbortController()
   const watchdog = new Watchdog(timeoutMs, () => {
     stall.abort(new PeercacheError('unreachable', `no answer from ${tracker} for ${formatSeconds(timeoutMs)}`))
   })
   const moved = (progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }): void => {
-    watchdog.feed()
+    watchdog.reset()
     onProgress?.(progress)
   }
-  const dial = async (address: Address): Promise<[Address, Link]> => [
+  const dial = async (address: Address): Promise<[Address, RpcConnection]> => [
     address,
-    (await network.dialTracker(address, stall.signal)).link,
+    (await network.dialTracker(address, stall.signal)).connection,
   ]
   let closed: AbortSignal | undefined
   try {
-    const [address, link] = await Promise.any([...addresses].map(dial))
+    const [address, connection] = await Promise.any([...addresses].map(dial))
     addresses.delete(address)
-    closed = link.closed
-    return await unlessAborted(talk(link, moved), stall.signal)
+    closed = connection.closed
+    return await unlessAborted(talk(connection, moved), stall.signal)
   } catch (error) {
     stall.signal.throwIfAborted()
     if (error === closed?.reason) throw new PeercacheError('unreachable', `lost ${tracker} midway`)
@@ -118,8 +118,8 @@ async function withOneOf<T>(
 }
 
 export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
-  return withTracker(access, undefined, async (link) => {
-    const reply = await link.call('status', {})
+  return withTracker(access, undefined, async (connection) => {
+    const reply = await connection.call('status', {})
     return {
       generation: required(reply.generation, 'generation').count,
       agents: reply.agents.map((agent) => {
@@ -164,17 +164,17 @@ export function hostOf({ peer, hostname }: { peer?: wire.Peer; hostname: string 
   return { id: decoded.id, address: formatAddress(decoded), hostname }
 }
 
-function recordOf(link: Link, id: Id, onProgress: (progress: Progress) => void): Promise<FileRecord> {
+function recordOf(connection: RpcConnection, id: Id, onProgress: (progress: Progress) => void): Promise<FileRecord> {
   return pollForRecord(
-    async () => (await link.call('lookup', { ids: [formatId(id)] })).answers[0],
+    async () => (await connection.call('lookup', { ids: [formatId(id)] })).answers[0],
     (working) => onProgress({ phase: 'indexing', ...working }),
   )
 }
 
-export function whereIs(id: Id, access: TrackerAccess, onProgress?: OnProgress): Promise<Whereabouts> {
-  return withTracker(access, onProgress, async (link, moved) => {
-    const record = await recordOf(link, id, moved)
-    const { holders } = await link.call('where', { digest: digestToBytes(record.digest) })
+export function whereIs(id: Id, access: TrackerAccess, onProgress?: OnProgress): Promise<HolderReport> {
+  return withTracker(access, onProgress, async (connection, moved) => {
+    const record = await recordOf(connection, id, moved)
+    const { holders } = await connection.call('where', { digest: digestToBytes(record.digest) })
     return {
       ...describeRecord(record),
       names: record.path === undefined ? [] : namesOf(record.path),
@@ -192,12 +192,15 @@ export function preheatCluster(
 ): Promise<(Host & { problem?: string })[]> {
   const timeoutMs = Math.min(access.timeoutMs, 2 ** 31)
   // The tracker's own wait for a stuck agent is no stall.
-  return withTracker({ ...access, timeoutMs: timeoutMs + 5 * limits.pollMs }, onProgress, async (link, moved) => {
+  return withTracker({ ...access, timeoutMs: timeoutMs + 5 * limits.pollMs }, onProgress, async (connection, moved) => {
     // An unknown id is the admin's mistake, and not every agent's failure.
-    await mapConcurrently(ids, limits.downloads, (id) => recordOf(link, id, moved).then(() => moved()))
+    await mapConcurrently(ids, limits.downloads, (id) => recordOf(connection, id, moved).then(() => moved()))
     const agents = new Map<string, Host & { problem?: string }>()
     for (const batch of inBatches(ids.map(formatId), String)) {
-      const report = await pollWhileWorking(() => link.call('preheatCluster', { ids: batch, zone, timeoutMs }), moved)
+      const report = await pollWhileWorking(
+        () => connection.call('preheatCluster', { ids: batch, zone, timeoutMs }),
+        moved,
+      )
       for (const agent of report.agents) {
         const host = hostOf(agent)
         agents.set(host.id, { ...host, problem: agents.get(host.id)?.problem ?? agent.problem })

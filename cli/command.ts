@@ -1,8 +1,8 @@
-import { parseAddress, parseHttpAddress, parseLanePort, parseTrackerAddresses } from '../shared/config/address.ts'
-import { parseAlgo } from '../shared/model/ids.ts'
 import { limits } from '../shared/base/limits.ts'
-import { defaultSocketPath } from '../shared/socket/local-api.ts'
+import { parseAddress, parseHttpAddress, parseLanePort, parseTrackerAddresses } from '../shared/config/address.ts'
 import { parseDuration } from '../shared/config/quantities.ts'
+import { parseAlgo } from '../shared/model/ids.ts'
+import { defaultSocketPath } from '../shared/socket/local-api.ts'
 import { parseRedisUrl } from '../tracker/state/redis-url.ts'
 import { parseChoice, parsePath, parseSwitch, type Setting, type Settings, type Values } from './settings.ts'
 

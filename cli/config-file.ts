@@ -1,8 +1,8 @@
 import { dirname, resolve } from 'node:path'
 import { parse, TomlError } from 'smol-toml'
 import { causeOf, PeercacheError } from '../shared/base/errors.ts'
-import { readSettingsFile } from '../shared/io/settings-file.ts'
 import { quote } from '../shared/base/text.ts'
+import { readSettingsFile } from '../shared/io/settings-file.ts'
 import { nameOf, type Source } from './settings.ts'
 
 /** A value as it would be typed after its flag. A list is left a list. */

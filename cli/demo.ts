@@ -6,9 +6,9 @@ import { tmpdir } from 'node:os'
 import { basename, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { PeercacheError, read } from '../client/index.ts'
+import { unlessAborted } from '../shared/async/waiting.ts'
 import { explain } from '../shared/base/errors.ts'
 import { formatSize } from '../shared/config/quantities.ts'
-import { unlessAborted } from '../shared/async/waiting.ts'
 import type { Bars } from './progress.ts'
 
 export interface DemoResult {

@@ -1,8 +1,8 @@
 import { isatty } from 'node:tty'
 import type { MultiBar, SingleBar } from 'cli-progress'
 import type { Progress } from '../client/index.ts'
-import { formatSize } from '../shared/config/quantities.ts'
 import { printable } from '../shared/base/text.ts'
+import { formatSize } from '../shared/config/quantities.ts'
 
 /** Gives the function that moves the bar of that label; or nothing, where no bar is shown. */
 export type Bars = (label: string) => ((progress: Progress) => void) | undefined

@@ -1,6 +1,6 @@
 import { constants } from 'node:os'
 import type { Ran } from '../client/index.ts'
-import { terminalStanding } from '../client/tree/terminal.ts'
+import { terminalState } from '../client/tree/terminal.ts'
 
 const endingSignals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
@@ -33,7 +33,7 @@ export async function passingSignals(
   let kill: ((name: NodeJS.Signals) => void) | undefined
   const listener = (name: NodeJS.Signals): void => {
     // The terminal has sent these to the child too, and many programs take a second one as an order not to clean up.
-    const isTyped = (name === 'SIGINT' || name === 'SIGQUIT') && terminalStanding() === 'foreground'
+    const isTyped = (name === 'SIGINT' || name === 'SIGQUIT') && terminalState() === 'foreground'
     if (!kill) controller.abort(name)
     else if (!isTyped) kill(name)
   }

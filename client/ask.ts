@@ -1,10 +1,12 @@
 import { once } from 'node:events'
 import { connect, type Socket } from 'node:net'
+import { onAbort } from '../shared/async/waiting.ts'
+import { Watchdog } from '../shared/async/watchdog.ts'
 import { causeOf, fromFailure, PeercacheError, systemCode } from '../shared/base/errors.ts'
-import { Inbox } from '../shared/socket/inbox.ts'
 import { limits } from '../shared/base/limits.ts'
+import { formatSeconds } from '../shared/config/quantities.ts'
+import { Inbox } from '../shared/socket/inbox.ts'
 import {
-  type Arrival,
   checkSocketPath,
   defaultSocketPath,
   localApiVersion,
@@ -13,11 +15,9 @@ import {
   type Operation,
   type Operations,
   type Progress,
+  type ReceivedMessage,
   sendMessage,
 } from '../shared/socket/local-api.ts'
-import { formatSeconds } from '../shared/config/quantities.ts'
-import { onAbort } from '../shared/async/waiting.ts'
-import { Watchdog } from '../shared/async/watchdog.ts'
 
 export interface Options {
   /** The agent's socket. Unless given: `PEERCACHE_SOCKET`, or else `/run/peercache/agent.sock`. */
@@ -55,7 +55,7 @@ export async function* ask<Name extends Operation>(
   given: Operations[Name][0],
   options: Options,
   speak?: Speaker,
-): AsyncGenerator<Arrival & { reply: (message: Message) => void }, Operations[Name][1]> {
+): AsyncGenerator<ReceivedMessage & { reply: (message: Message) => void }, Operations[Name][1]> {
   const { timeoutMs = limits.defaultTimeoutMs, signal, onProgress } = options
   if (!(timeoutMs > 0 && Number.isFinite(timeoutMs))) throw new PeercacheError('invalid', 'timeoutMs must be above 0')
   const path = options.socket ?? (process.env.PEERCACHE_SOCKET || defaultSocketPath)
@@ -99,7 +99,7 @@ export async function* ask<Name extends Operation>(
       else if (arrival.type === 'ready') speak?.(send).catch(failUnlessBroken)
       else yield Object.assign(arrival, { reply })
       listening = true
-      watchdog.feed()
+      watchdog.reset()
     }
   } finally {
     watchdog.stop()

@@ -1,4 +1,4 @@
-import { letGo } from '../shared/base/buffers.ts'
+import { releaseBuffer } from '../shared/base/buffers.ts'
 import { PeercacheError } from '../shared/base/errors.ts'
 import { formatId, parseId } from '../shared/model/ids.ts'
 import type { Fetched } from '../shared/socket/local-api.ts'
@@ -35,7 +35,7 @@ export async function get(id: string, path: string, options: Options = {}): Prom
   checked(id)
   const output = await Output.open(path)
   try {
-    const fetched = await resultOf(read(id, options), (bytes) => output.write(bytes).then(() => letGo(bytes)))
+    const fetched = await resultOf(read(id, options), (bytes) => output.write(bytes).then(() => releaseBuffer(bytes)))
     await output.finish(fetched)
     return fetched
   } finally {

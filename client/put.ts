@@ -1,10 +1,10 @@
 import type { Stats } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { explain, PeercacheError } from '../shared/base/errors.ts'
-import { type Algo, aliasOf, hashNames, parseAlgo } from '../shared/model/ids.ts'
 import { limits } from '../shared/base/limits.ts'
-import type { FileInfo, Operations } from '../shared/socket/local-api.ts'
 import { formatSize } from '../shared/config/quantities.ts'
+import { type Algo, aliasOf, hashNames, parseAlgo } from '../shared/model/ids.ts'
+import type { FileInfo, Operations } from '../shared/socket/local-api.ts'
 import { ask, type Options, resultOf, type Speaker } from './ask.ts'
 
 export interface PutOptions extends Options {

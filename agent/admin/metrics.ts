@@ -1,24 +1,24 @@
 import { Monitoring } from '../../shared/http/monitoring.ts'
-import type { Cache } from '../cache/cache.ts'
 import type { Counters } from '../base/counters.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
-export interface MetricParts {
+export interface MetricDeps {
   bundles: { size: number }
   cache: Cache
   counters: Counters
   downloads: { size: number }
-  uplink: Uplink
+  trackerClient: TrackerClient
 }
 
 const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL'])
 
-export function agentMetrics({ bundles, cache, counters, downloads, uplink }: MetricParts): {
+export function agentMetrics({ bundles, cache, counters, downloads, trackerClient }: MetricDeps): {
   monitoring: Monitoring
   onAnswered: (tool: string, method: string, status: number) => void
 } {
   // It serves what it has with the tracker away, so that is no reason for a probe to restart it.
-  const monitoring = new Monitoring(() => (uplink.connected ? 'ok' : 'ok, but not connected to a tracker'))
+  const monitoring = new Monitoring(() => (trackerClient.connected ? 'ok' : 'ok, but not connected to a tracker'))
   monitoring.counter('received_bytes_total', 'Content fetched, before compression, by where it came from.', () => {
     const { fromTracker: tracker, fromPeers: peers, reused } = counters.received
     return { label: 'source', values: { tracker, peers, reused } }
@@ -48,9 +48,9 @@ export function agentMetrics({ bundles, cache, counters, downloads, uplink }: Me
   monitoring.gauge('cache_files', 'Files in the cache.', () => cache.usage.files)
   monitoring.gauge('downloads', 'Files and trees being fetched.', () => downloads.size + bundles.size)
   monitoring.gauge('generation', 'The latest weed applied.', () => cache.generation?.count ?? 0)
-  monitoring.gauge('connected', '1 while in touch with a tracker.', () => Number(uplink.connected))
-  monitoring.gauge('connected_trackers', 'Trackers that it is in touch with.', () => uplink.trackerCount)
-  const count = monitoring.tally('tool_requests_total', "Build tools' requests, by their answers.", [
+  monitoring.gauge('connected', '1 while in touch with a tracker.', () => Number(trackerClient.connected))
+  monitoring.gauge('connected_trackers', 'Trackers that it is in touch with.', () => trackerClient.trackerCount)
+  const count = monitoring.labelledCounter('tool_requests_total', "Build tools' requests, by their answers.", [
     'tool',
     'method',
     'code',

@@ -1,10 +1,10 @@
-import { sha256 } from '../../shared/model/block-list.ts'
-import type { Scanned } from '../../shared/io/scan.ts'
-import { type Digest, digestFromBytes, digestToBytes, parseId } from '../../shared/model/ids.ts'
+import { within } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Scanned } from '../../shared/io/scan.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
+import { type Digest, digestFromBytes, digestToBytes, parseId } from '../../shared/model/ids.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { within } from '../../shared/async/waiting.ts'
 import {
   boundedBatch,
   decodeShardList,
@@ -14,36 +14,36 @@ import {
   type Working,
 } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
-import { fetchOf, findBlock, type ServingParts } from '../seeder/peer-calls.ts'
-import type { Preheating } from './preheating.ts'
+import { fetchOf, findBlock, type SeederDeps } from '../seeder/peer-calls.ts'
 import type { Membership } from '../tracker-client/membership.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
 import type { Weeding } from '../tracker-client/weeding.ts'
+import type { Preheating } from './preheating.ts'
 
 /** What only a tracker may ask. */
 export function trackerCalls(
-  parts: ServingParts & { membership: Membership; preheating: Preheating; sessions: Sessions; weeding: Weeding },
-  { link }: Member,
+  deps: SeederDeps & { membership: Membership; preheating: Preheating; sessions: Sessions; weeding: Weeding },
+  { connection }: Member,
 ): Handlers {
-  const { cache, inspector, preheating, weeding } = parts
+  const { cache, scrubber, preheating, weeding } = deps
   let check: { digest: Digest; working: Working; found: Promise<[Scanned | undefined]> } | undefined
   return {
     weed: async (order) => {
-      const dropped = await within(weeding.obey(link, decodeWeedOrder(order)), limits.pollMs)
+      const dropped = await within(weeding.apply(connection, decodeWeedOrder(order)), limits.pollMs)
       return dropped ? { dropped: encodeDropped(dropped) } : { working: { doneBytes: BigInt(weeding.steps) } }
     },
 
     renewPass: (pass) => {
-      parts.membership.accept(pass)
+      deps.membership.accept(pass)
       return {}
     },
 
     trackers: (list) => {
-      parts.sessions.hear(decodeShardList(list))
+      deps.sessions.updateTrackerList(decodeShardList(list))
       return {}
     },
 
-    picture: (watched) => ({ cells: fetchOf(parts, watched)?.picture(limits.pageCells) }),
+    picture: (watched) => ({ cells: fetchOf(deps, watched)?.progressMap(limits.pageCells) }),
 
     preheat: async ({ stamp, ids, timeoutMs }) => {
       const steps = await preheating.poll(stamp, boundedBatch(ids).map(parseId), timeoutMs)
@@ -55,7 +55,7 @@ export function trackerCalls(
       const entry = cache.entry(digest)
       if (entry && check?.digest !== digest) {
         const working = { doneBytes: 0, totalBytes: entry.size }
-        const found = inspector.rehash(entry, { advance: ({ doneBytes }) => (working.doneBytes = doneBytes) })
+        const found = scrubber.rehash(entry, { advance: ({ doneBytes }) => (working.doneBytes = doneBytes) })
         check = { digest, working, found: Promise.all([found]) }
       }
       let scanned: Scanned | undefined
@@ -70,7 +70,7 @@ export function trackerCalls(
         blockListHash: sha256(scanned.list.entries()),
       }
       if (scanned?.list.count === 0) return { outcome: Outcome.OK, ...whole }
-      const block = await findBlock(parts, digest, request.index)
+      const block = await findBlock(deps, digest, request.index)
       if (typeof block === 'number') return { outcome: block }
       attach(block.bytes)
       return { outcome: Outcome.OK, ...whole }

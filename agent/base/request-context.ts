@@ -1,12 +1,12 @@
-import { PeercacheError } from '../../shared/base/errors.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import type { Progress } from '../../shared/socket/local-api.ts'
-import { formatSeconds } from '../../shared/config/quantities.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { formatSeconds } from '../../shared/config/quantities.ts'
+import type { Progress } from '../../shared/socket/local-api.ts'
 
 /** Someone's wait for the agent. It ends when they leave, or after `timeoutMs` without progress. */
-export interface Errand {
+export interface RequestContext {
   readonly signal: AbortSignal
   readonly timeoutMs: number
   /** Says that the work has moved, and starts the deadline again. */
@@ -16,33 +16,33 @@ export interface Errand {
 /** Runs `work` as an errand, which ends with it, with `ending`, or after `timeoutMs` without progress. */
 export async function withDeadline<T>(
   timeoutMs: number,
-  work: (errand: Errand) => Promise<T>,
-  ending = new AbortController(),
+  work: (context: RequestContext) => Promise<T>,
+  abortController = new AbortController(),
 ): Promise<T> {
-  const { signal } = ending
+  const { signal } = abortController
   const watchdog = new Watchdog(timeoutMs, () =>
-    ending.abort(new PeercacheError('unreachable', `no progress for ${formatSeconds(timeoutMs)}`)),
+    abortController.abort(new PeercacheError('unreachable', `no progress for ${formatSeconds(timeoutMs)}`)),
   )
   try {
-    return await unlessAborted(work({ signal, timeoutMs, advance: () => watchdog.feed() }), signal)
+    return await unlessAborted(work({ signal, timeoutMs, advance: () => watchdog.reset() }), signal)
   } finally {
     watchdog.stop()
-    ending.abort(over)
+    abortController.abort(over)
   }
 }
 
 const over = new Error('the errand is over')
 
-export interface Turn {
+export interface Permit {
   /** The job has moved, which is progress for those that wait behind it too. */
-  moved: () => void
-  end: () => void
+  noteProgress: () => void
+  release: () => void
 }
 
 /** A bounded number of jobs at once. With `idleMs`, one that has not moved for so long gives way to the next. */
-export class Turns {
+export class Semaphore {
   readonly #queue: FairQueue
-  readonly #waiting = new Set<Pick<Errand, 'advance'>>()
+  readonly #waiting = new Set<Pick<RequestContext, 'advance'>>()
 
   constructor(
     slots: number,
@@ -51,11 +51,11 @@ export class Turns {
     this.#queue = new FairQueue({ slots })
   }
 
-  async take(errand: Pick<Errand, 'signal' | 'advance'>): Promise<Turn> {
-    this.#waiting.add(errand)
+  async acquire(context: Pick<RequestContext, 'signal' | 'advance'>): Promise<Permit> {
+    this.#waiting.add(context)
     let release: (() => void) | undefined = await this.#queue
-      .acquire(errand.signal)
-      .finally(() => this.#waiting.delete(errand))
+      .acquire(context.signal)
+      .finally(() => this.#waiting.delete(context))
     const end = (): void => {
       idleness?.stop()
       release?.()
@@ -63,9 +63,9 @@ export class Turns {
     }
     const idleness = this.idleMs === undefined ? undefined : new Watchdog(this.idleMs, end)
     const moved = (): void => {
-      idleness?.feed()
+      idleness?.reset()
       for (const behind of this.#waiting) behind.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
     }
-    return { moved, end }
+    return { noteProgress: moved, release: end }
   }
 }

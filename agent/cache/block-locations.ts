@@ -1,8 +1,8 @@
 /** Which cached blobs have each block: keys of the index that sit beside the block lists. They are only hints. */
-import type { BlockList } from '../../shared/model/block-list.ts'
-import type { Change, Database } from '../../shared/database/database.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 
 /** The latest few blobs are noted for a block, so that evicting one version of a file leaves the others found. */
 const blobsNoted = 4

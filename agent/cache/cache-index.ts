@@ -1,19 +1,19 @@
 import { rm } from 'node:fs/promises'
-import { BlockList } from '../../shared/model/block-list.ts'
-import { ListCache } from '../../shared/model/block-list-cache.ts'
+import { mapConcurrently, Mutex, within } from '../../shared/async/waiting.ts'
+import { causeOf } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
 import { type Change, type Database, decodeJson, encodeJson, getJson } from '../../shared/database/database.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
 import { findDamagedFile } from '../../shared/database/level-files.ts'
-import { causeOf } from '../../shared/base/errors.ts'
+import { ListCache } from '../../shared/model/block-list-cache.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { Log } from '../../shared/base/log.ts'
 import type { FileRecord, Generation } from '../../shared/model/record.ts'
-import { mapConcurrently, Mutex, within } from '../../shared/async/waiting.ts'
 import { blobsWith, notePlaces } from './block-locations.ts'
 
 /** What is known of a whole blob in the cache. */
-export interface Facts {
+export interface BlobMetadata {
   readonly digest: Digest
   readonly size: number
   /** What the tracker has said that it is, the latest first. None for a file that was found without an entry. */
@@ -23,41 +23,42 @@ export interface Facts {
   /** Until the file is synced its stamp is not saved, so that after a power cut it is hashed before use. */
   synced: boolean
   /** Someone who could write to the file has been allowed to link to it. */
-  lent: boolean
+  exported: boolean
   usedMs: number
   /** When all of it was last hashed. */
   checkedMs: number
 }
 
 /** Whether the file has been seen to be its blob. One that has not may be what a crash left, and then even its size is wrong. */
-export function isVerified({ stampMs }: Facts): boolean {
+export function isVerified({ stampMs }: BlobMetadata): boolean {
   return !Number.isNaN(stampMs)
 }
 
-interface Saved extends Pick<Facts, 'size' | 'usedMs' | 'checkedMs'> {
+interface Saved extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedMs'> {
   records: Omit<FileRecord, 'digest' | 'size'>[]
   stampMs?: number
+  /** `exported`, under its name in format 1. */
   lent?: true
 }
 
-const factsPrefix = 'blob:'
+const metadataPrefix = 'blob:'
 const listKey = (digest: Digest): string => `list:${digest}`
 const generationKey = 'generation'
 
-function encodeFacts({ size, records, stampMs, synced, lent, usedMs, checkedMs }: Facts): Buffer {
+function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, checkedMs }: BlobMetadata): Buffer {
   const bare = records.map(({ timeMs, executable, path, cached }) => ({ timeMs, executable, path, cached }))
   return encodeJson({
     size,
     records: bare,
     stampMs: synced ? stampMs : undefined,
-    lent: lent || undefined,
+    lent: exported || undefined,
     usedMs,
     checkedMs,
   } satisfies Saved)
 }
 
-function decodeFacts(digest: Digest, value: Buffer): Facts {
-  const { size, records, stampMs, lent = false, usedMs, checkedMs } = decodeJson(value) as Saved
+function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
+  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs } = decodeJson(value) as Saved
   const whole = records.map(({ timeMs, executable, path, cached }) => ({
     digest,
     size,
@@ -72,7 +73,7 @@ function decodeFacts(digest: Digest, value: Buffer): Facts {
     records: whole,
     stampMs: stampMs ?? NaN,
     synced: stampMs !== undefined,
-    lent,
+    exported,
     usedMs,
     checkedMs,
   }
@@ -86,7 +87,7 @@ export class CacheIndex {
   readonly #lists = new ListCache()
   readonly #writing = new Mutex()
   /** Changes to write. `facts` is absent for a blob that has gone. */
-  #dirty = new Map<Digest, { facts?: Facts; list?: BlockList }>()
+  #dirty = new Map<Digest, { metadata?: BlobMetadata; list?: BlockList }>()
   #placing = Promise.resolve()
   #failing = false
   #closing = false
@@ -98,14 +99,15 @@ export class CacheIndex {
   ) {}
 
   /** A damaged index is started afresh. */
-  static async open(path: string, log: Log): Promise<{ index: CacheIndex; saved: Facts[] }> {
-    const load = async (): Promise<{ index: CacheIndex; saved: Facts[] }> => {
+  static async open(path: string, log: Log): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> {
+    const load = async (): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> => {
       const damaged = await findDamagedFile(path)
       if (damaged !== undefined) throw new Error(`${damaged} is damaged`)
       const database = await LevelDatabase.open(path)
       try {
-        const saved: Facts[] = []
-        for await (const [digest, value] of database.scan(factsPrefix)) saved.push(decodeFacts(digest as Digest, value))
+        const saved: BlobMetadata[] = []
+        for await (const [digest, value] of database.scan(metadataPrefix))
+          saved.push(decodeMetadata(digest as Digest, value))
         return { index: new CacheIndex(database, log, await getJson(database, generationKey)), saved }
       } catch (error) {
         await database.close()
@@ -123,7 +125,7 @@ export class CacheIndex {
   }
 
   /** `undefined` if the index has lost it. */
-  async blockList({ digest, size }: Facts): Promise<BlockList | undefined> {
+  async blockList({ digest, size }: BlobMetadata): Promise<BlockList | undefined> {
     const short = BlockList.ofShort(digest, size)
     if (short) return short
     const load = (): Promise<BlockList | undefined> => this.#writing.run(() => this.#savedList(digest))
@@ -137,10 +139,10 @@ export class CacheIndex {
   }
 
   /** Takes effect with the next `flush`. */
-  save(facts: Facts, given?: BlockList): void {
-    const list = facts.size > limits.minBlockBytes ? given : undefined
-    if (list) this.#lists.set(facts.digest, list)
-    this.#dirty.set(facts.digest, { facts, list: list ?? this.#dirty.get(facts.digest)?.list })
+  save(metadata: BlobMetadata, given?: BlockList): void {
+    const list = metadata.size > limits.minBlockBytes ? given : undefined
+    if (list) this.#lists.set(metadata.digest, list)
+    this.#dirty.set(metadata.digest, { metadata, list: list ?? this.#dirty.get(metadata.digest)?.list })
   }
 
   forget(digest: Digest): void {
@@ -181,18 +183,18 @@ export class CacheIndex {
   #write(further: Change[], durable: boolean): Promise<void> {
     return this.#writing.run(async () => {
       const dirty = this.#dirty
-      const changes = [...dirty].flatMap(([digest, { facts, list }]): Change[] => {
-        const change: Change = [factsPrefix + digest, facts && encodeFacts(facts)]
-        return facts && !list ? [change] : [change, [listKey(digest), list?.entries()]]
+      const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {
+        const change: Change = [metadataPrefix + digest, metadata && encodeMetadata(metadata)]
+        return metadata && !list ? [change] : [change, [listKey(digest), list?.entries()]]
       })
       if (changes.length + further.length === 0) return
       this.#dirty = new Map()
       const moved = await mapConcurrently(
-        [...dirty].filter(([, { facts, list }]) => list ?? !facts),
+        [...dirty].filter(([, { metadata, list }]) => list ?? !metadata),
         limits.lookupRun,
-        async ([digest, { facts, list }]) => {
-          const known = facts ? list : await this.#savedList(digest)
-          return known && known.count > 1 ? [{ digest, list: known, gone: !facts }] : []
+        async ([digest, { metadata, list }]) => {
+          const known = metadata ? list : await this.#savedList(digest)
+          return known && known.count > 1 ? [{ digest, list: known, gone: !metadata }] : []
         },
       )
       // Apart from the rest, since a large blob has many; and a hint that is lost costs only a fetch.

@@ -1,28 +1,28 @@
 import { chmod, mkdir, open, rename, rm, stat, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { causeOf, systemCode } from '../../shared/base/errors.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import { workerPool } from '../../shared/io/worker-pool.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import { type FileRecord, type Generation, sameRecord } from '../../shared/model/record.ts'
-import { crew } from '../../shared/io/worker-pool.ts'
-import { CacheIndex, type Facts } from './cache-index.ts'
-import { Draft } from './staging-file.ts'
+import { type BlobMetadata, CacheIndex } from './cache-index.ts'
+import { DigestLock } from './digest-lock.ts'
 import { HotBlocks } from './hot-blocks.ts'
 import { takeInventory } from './inventory.ts'
 import { Layout } from './layout.ts'
-import { Mover } from './digest-lock.ts'
 import { Names } from './names.ts'
 import type { PartialFile } from './partial-file.ts'
 import { Partials } from './partials.ts'
 import { type CacheBounds, cacheFault, Quota } from './quota.ts'
-import type { Claim } from './space.ts'
+import type { Allocation } from './space.ts'
+import { StagingFile } from './staging-file.ts'
 import { Syncer } from './syncer.ts'
 
 /** A whole blob in the cache. */
-export interface Entry extends Facts {
-  readonly claim: Claim
+export interface CachedBlob extends BlobMetadata {
+  readonly allocation: Allocation
 }
 
 /** An open copy. It is not evicted before `close`, and stays readable even if it is weeded. */
@@ -48,11 +48,11 @@ export class Cache {
   /** Since the agent started. */
   readonly dropped = { evicted: 0, damaged: 0 }
   readonly #listeners: ((digest: Digest) => void)[] = []
-  readonly #entries = new Map<Digest, Entry>()
+  readonly #entries = new Map<Digest, CachedBlob>()
   readonly #names = new Names()
   readonly #hot = new HotBlocks()
-  readonly #mover: Mover
-  readonly #syncer: Syncer<Entry>
+  readonly #lock: DigestLock
+  readonly #syncer: Syncer<CachedBlob>
   readonly #timer = setInterval(() => void this.#keepUp(), upkeepMs)
   #bytes = 0
   #closed = false
@@ -65,14 +65,14 @@ export class Cache {
     private readonly quota: Quota,
     private readonly log: Log,
   ) {
-    quota.evict = (claim) => {
+    quota.evict = (allocation) => {
       this.dropped.evicted++
-      return this.#evict(claim)
+      return this.#evict(allocation)
     }
-    this.#mover = new Mover(log)
-    this.partials = new Partials(layout, quota, this.#mover, this.#hot)
+    this.#lock = new DigestLock(log)
+    this.partials = new Partials(layout, quota, this.#lock, this.#hot)
     this.#syncer = new Syncer(
-      this.#mover,
+      this.#lock,
       (entry) => (this.entry(entry.digest) === entry ? this.pathOf(entry.digest) : undefined),
       (entry) => index.save(Object.assign(entry, { synced: true })),
       (entry, error) => this.dropUnwritten(entry, causeOf(error)),
@@ -88,7 +88,8 @@ export class Cache {
       const cache = new Cache(layout, index, quota, log)
       for (const digest of vanished) index.forget(digest)
       for (const { digest, diskBytes } of partials) cache.partials.found(digest, diskBytes)
-      for (const facts of blobs) cache.#insert(facts, quota.space.add(facts.digest, quota.costOf(facts.size)))
+      for (const metadata of blobs)
+        cache.#insert(metadata, quota.space.add(metadata.digest, quota.costOf(metadata.size)))
       await cache.#keepUp()
       return cache
     } catch (error) {
@@ -123,7 +124,7 @@ export class Cache {
 
   /** Resolves with why a file cannot be written here, if it cannot. */
   async tryWriting(): Promise<string | undefined> {
-    const path = this.layout.newDraft()
+    const path = this.layout.newStagingFile()
     return writeFile(path, 'peercache')
       .then(() => undefined, causeOf)
       .finally(() => rm(path, { force: true }).catch(() => undefined))
@@ -149,11 +150,11 @@ export class Cache {
     this.#listeners.push(listener)
   }
 
-  entry(digest: Digest): Entry | undefined {
+  entry(digest: Digest): CachedBlob | undefined {
     return this.#entries.get(digest)
   }
 
-  entries(): Entry[] {
+  entries(): CachedBlob[] {
     return [...this.#entries.values()]
   }
 
@@ -162,7 +163,7 @@ export class Cache {
   }
 
   /** `undefined` if the index has lost it. */
-  blockList(entry: Entry): Promise<BlockList | undefined> {
+  blockList(entry: CachedBlob): Promise<BlockList | undefined> {
     return this.index.blockList(entry)
   }
 
@@ -176,24 +177,24 @@ export class Cache {
   }
 
   /** Keeps it from eviction until the function returned is called. */
-  pin({ claim }: Entry): () => void {
-    return this.quota.space.pin(claim)
+  pin({ allocation }: CachedBlob): () => void {
+    return this.quota.space.pin(allocation)
   }
 
   /** If the entry is still there after `undefined`, its block list was lost, and hashing the file brings that back. */
-  async open(entry: Entry): Promise<CachedFile | undefined> {
+  async open(entry: CachedBlob): Promise<CachedFile | undefined> {
     const unpin = this.pin(entry)
     try {
       const list = await this.index.blockList(entry)
       const file = list && (await open(this.pathOf(entry.digest)).catch(ignoreUnreadable))
       if (!list) entry.stampMs = NaN
-      else if (!file) await this.condemn(entry, 'missing')
+      else if (!file) await this.markCorrupt(entry, 'missing')
       if (!list || !file) return undefined
       const unpinFile = this.pin(entry)
       return {
         list,
         read: async (index, options) =>
-          (await this.#hot.read(file, list, index, options)) ?? this.condemn(entry, 'damaged'),
+          (await this.#hot.read(file, list, index, options)) ?? this.markCorrupt(entry, 'damaged'),
         close: () => file.close().finally(unpinFile),
       }
     } finally {
@@ -201,13 +202,13 @@ export class Cache {
     }
   }
 
-  newDraft(expectedSize: number | undefined): Promise<Draft> {
-    return Draft.create(this.layout.newDraft(), this.quota, expectedSize)
+  newStagingFile(expectedSize: number | undefined): Promise<StagingFile> {
+    return StagingFile.create(this.layout.newStagingFile(), this.quota, expectedSize)
   }
 
   /** Moves a finished download or draft into the cache. */
   async commit(
-    { path, reservation: { claim } }: PartialFile | Draft,
+    { path, reservation: { allocation } }: PartialFile | StagingFile,
     list: BlockList,
     record: FileRecord,
   ): Promise<void> {
@@ -218,19 +219,19 @@ export class Cache {
       await chmod(path, 0o444)
       const stampMs = (await stat(path)).mtimeMs
       await rename(path, this.pathOf(digest))
-      this.partials.forget(digest, claim)
-      claim.digest = digest
-      this.quota.space.resize(claim, this.quota.costOf(size))
-      this.#admit(record, list, claim, stampMs)
+      this.partials.forget(digest, allocation)
+      allocation.digest = digest
+      this.quota.space.resize(allocation, this.quota.costOf(size))
+      this.#admit(record, list, allocation, stampMs)
     }
-    await this.#mover.run(digest, move).catch(cacheFault)
-    await this.partials.evict(claim)
+    await this.#lock.run(digest, move).catch(cacheFault)
+    await this.partials.evict(allocation)
   }
 
   /** Caches short blobs that are all at hand, or throws a `CacheRefusal`. `onEntry` sees each before it could be evicted. */
   async addAll(
     files: { record: FileRecord; list: BlockList; blocks: Block[] }[],
-    { hot, onEntry }: { hot: boolean; onEntry?: (entry: Entry) => void },
+    { hot, onEntry }: { hot: boolean; onEntry?: (entry: CachedBlob) => void },
   ): Promise<void> {
     const { quota } = this
     const distinct = new Map(files.map((file) => [file.record.digest, file]))
@@ -241,10 +242,10 @@ export class Cache {
         path: this.pathOf(record.digest),
         chunks: blocks.map(({ bytes }) => bytes),
       }))
-      const stampsMs = fresh.length > 0 ? await crew.writeFiles(contents) : []
+      const stampsMs = fresh.length > 0 ? await workerPool.writeFiles(contents) : []
       for (const [position, { record, list, blocks }] of fresh.entries()) {
         const cost = quota.costOf(record.size)
-        quota.space.resize(room.claim, room.claim.bytes - cost)
+        quota.space.resize(room.allocation, room.allocation.bytes - cost)
         this.#admit(record, list, quota.space.add(record.digest, cost), stampsMs[position] ?? NaN)
         if (hot) for (const block of blocks) this.#hot.add(block)
       }
@@ -255,9 +256,9 @@ export class Cache {
     }
     try {
       await room.extendTo([...distinct.values()].reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
-      await this.#mover.run([...distinct.keys()], add).catch(cacheFault)
+      await this.#lock.run([...distinct.keys()], add).catch(cacheFault)
     } finally {
-      quota.space.remove(room.claim)
+      quota.space.remove(room.allocation)
       room.release()
     }
   }
@@ -267,20 +268,20 @@ export class Cache {
     return this.index.flush()
   }
 
-  touch(entry: Entry): void {
-    this.quota.space.use(entry.claim)
+  touch(entry: CachedBlob): void {
+    this.quota.space.use(entry.allocation)
     entry.usedMs = Date.now()
     this.index.save(entry)
   }
 
   /** That block of it has just been read and verified. */
-  noteRead(entry: Entry, block: Block): void {
+  noteRead(entry: CachedBlob, block: Block): void {
     this.touch(entry)
     this.#hot.add(block)
   }
 
   /** Their `lent` has been set. A file that is not synced yet would be hashed after a crash anyway. */
-  async noteLent(entries: Entry[]): Promise<void> {
+  async noteExported(entries: CachedBlob[]): Promise<void> {
     for (const entry of entries) if (this.entry(entry.digest) === entry) this.index.save(entry)
     if (entries.some(({ synced }) => synced)) await this.index.flush()
   }
@@ -309,7 +310,7 @@ export class Cache {
   }
 
   /** All of the file has just been hashed, and was right. */
-  vouch(entry: Entry, hashed?: { list: BlockList; stampMs: number }): void {
+  markVerified(entry: CachedBlob, hashed?: { list: BlockList; stampMs: number }): void {
     if (this.entry(entry.digest) !== entry) return
     entry.checkedMs = Date.now()
     this.index.save(entry, hashed?.list)
@@ -319,21 +320,21 @@ export class Cache {
   }
 
   /** A bad copy becomes a miss here, and only here. What is left of it is resumed from, so only bad blocks are fetched. */
-  async condemn(entry: Entry, state: 'damaged' | 'missing'): Promise<undefined> {
-    const { digest, claim } = entry
+  async markCorrupt(entry: CachedBlob, state: 'damaged' | 'missing'): Promise<undefined> {
+    const { digest, allocation } = entry
     if (this.entry(digest) !== entry) return
     this.dropped.damaged++
     this.log.warn({ digest }, `a cached file is ${state}`)
     if (state === 'missing' || this.partials.has(digest)) {
-      await this.#evict(claim)
+      await this.#evict(allocation)
     } else {
       this.#remove(entry)
-      await this.partials.adopt(digest, claim)
+      await this.partials.adopt(digest, allocation)
     }
   }
 
   /** Resolves once the file is on the disk, or has left the cache. */
-  async sync(entry: Entry): Promise<void> {
+  async sync(entry: CachedBlob): Promise<void> {
     if (!entry.synced) await this.#syncer.syncNow(entry)
   }
 
@@ -341,11 +342,11 @@ export class Cache {
    * For a file that the kernel could not write to the disk. Its pages read back right until the kernel drops them, so no
    * hash shows what is wrong, and nothing of it can be resumed from.
    */
-  async dropUnwritten(entry: Entry, cause: string): Promise<void> {
+  async dropUnwritten(entry: CachedBlob, cause: string): Promise<void> {
     if (this.entry(entry.digest) !== entry) return
     this.dropped.damaged++
     this.log.warn({ digest: entry.digest, cause }, 'cannot sync a cached file; dropping it')
-    await this.#evict(entry.claim)
+    await this.#evict(entry.allocation)
   }
 
   async close(): Promise<void> {
@@ -355,13 +356,13 @@ export class Cache {
     await this.index.close()
   }
 
-  #admit(record: FileRecord, list: BlockList, claim: Claim, stampMs: number): void {
+  #admit(record: FileRecord, list: BlockList, allocation: Allocation, stampMs: number): void {
     const { digest, size } = record
     const nowMs = Date.now()
     this.#noteRenaming(record)
     const entry = this.#insert(
-      { digest, size, records: [record], stampMs, synced: false, lent: false, usedMs: nowMs, checkedMs: nowMs },
-      claim,
+      { digest, size, records: [record], stampMs, synced: false, exported: false, usedMs: nowMs, checkedMs: nowMs },
+      allocation,
     )
     this.index.save(entry, list)
     this.#tell(digest)
@@ -372,15 +373,15 @@ export class Cache {
     for (const listener of this.#listeners) listener(digest)
   }
 
-  #insert(facts: Facts, claim: Claim): Entry {
-    const entry = Object.assign(facts, { claim })
+  #insert(metadata: BlobMetadata, allocation: Allocation): CachedBlob {
+    const entry = Object.assign(metadata, { allocation })
     this.#entries.set(entry.digest, entry)
     this.#bytes += entry.size
     this.#names.add(entry)
     return entry
   }
 
-  #remove(entry: Entry): void {
+  #remove(entry: CachedBlob): void {
     this.#entries.delete(entry.digest)
     this.#bytes -= entry.size
     this.#names.remove(entry)
@@ -388,17 +389,17 @@ export class Cache {
     this.#tell(entry.digest)
   }
 
-  async #evict(claim: Claim): Promise<void> {
-    const entry = claim.digest && this.entry(claim.digest)
-    if (entry?.claim !== claim) return this.partials.evict(claim)
+  async #evict(allocation: Allocation): Promise<void> {
+    const entry = allocation.digest && this.entry(allocation.digest)
+    if (entry?.allocation !== allocation) return this.partials.evict(allocation)
     this.#remove(entry)
-    await this.quota.vacate(claim, () =>
-      this.#mover.tidy(entry.digest, () => rm(this.pathOf(entry.digest), { force: true })),
+    await this.quota.vacate(allocation, () =>
+      this.#lock.runBestEffort(entry.digest, () => rm(this.pathOf(entry.digest), { force: true })),
     )
   }
 
-  async #setRecords(entry: Entry, records: FileRecord[]): Promise<void> {
-    if (records.length === 0) return this.#evict(entry.claim)
+  async #setRecords(entry: CachedBlob, records: FileRecord[]): Promise<void> {
+    if (records.length === 0) return this.#evict(entry.allocation)
     this.#names.remove(entry)
     entry.records = records
     this.#names.add(entry)
@@ -416,7 +417,7 @@ export class Cache {
     await this.quota
       .trim()
       .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot measure the disk'))
-    if (this.isRushed && performance.now() - this.#flushedMs < limits.rushMs) return
+    if (this.isRushed && performance.now() - this.#flushedMs < limits.bulkDelayMs) return
     this.#flushedMs = performance.now()
     if (!this.#closed) await this.index.flush()
   }

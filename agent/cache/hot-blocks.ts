@@ -1,10 +1,10 @@
 import type { FileHandle } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import { hold, letGo } from '../../shared/base/buffers.ts'
-import { readBlock } from '../../shared/io/files.ts'
+import { releaseBuffer, retainBuffer } from '../../shared/base/buffers.ts'
 import { systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { readBlock } from '../../shared/io/files.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
 
 const keyOf = ({ buffer, byteOffset, length }: Uint8Array): string =>
   Buffer.from(buffer, byteOffset, length).toString('latin1')
@@ -15,18 +15,18 @@ export class HotBlocks {
     maxSize: limits.hotBlockBytes,
     // A block keeps alive all of the buffer that it is part of.
     sizeCalculation: ({ bytes }) => Math.min(Math.max(bytes.buffer.byteLength, Buffer.poolSize), limits.hotBlockBytes),
-    dispose: ({ bytes }) => letGo(bytes),
+    dispose: ({ bytes }) => releaseBuffer(bytes),
   })
 
   add(block: Block): void {
     if (this.#blocks.has(keyOf(block.hash))) return
-    hold(block.bytes)
+    retainBuffer(block.bytes)
     this.#blocks.set(keyOf(block.hash), block)
   }
 
   get(hash: Uint8Array): Block | undefined {
     const block = this.#blocks.get(keyOf(hash))
-    if (block) hold(block.bytes)
+    if (block) retainBuffer(block.bytes)
     return block
   }
 

@@ -1,14 +1,14 @@
 import { lstat } from 'node:fs/promises'
-import { ignoreAbsent } from '../../shared/base/errors.ts'
-import type { Digest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 import { mapConcurrently } from '../../shared/async/waiting.ts'
-import type { Facts } from './cache-index.ts'
+import { ignoreAbsent } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { BlobMetadata } from './cache-index.ts'
 import type { Layout } from './layout.ts'
 
 export interface Inventory {
   /** Least recently used first. */
-  blobs: Facts[]
+  blobs: BlobMetadata[]
   /** In the index, but not on disk. */
   vanished: Digest[]
   partials: { digest: Digest; diskBytes: number }[]
@@ -25,12 +25,12 @@ export function diskBytesOf({ blocks }: { blocks: number }): number {
  * Sets the index beside what is on disk, without reading any cached file. A file that the index lacks gets an entry
  * with no stamp and no record: it is hashed before use, and the tracker is asked what it is.
  */
-export async function takeInventory(layout: Layout, saved: Facts[]): Promise<Inventory> {
+export async function takeInventory(layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
   const unclaimed = await layout.listBlobs()
   const inventory: Inventory = { blobs: [], vanished: [], partials: [] }
-  for (const facts of saved) {
-    if (unclaimed.delete(facts.digest)) inventory.blobs.push(facts)
-    else inventory.vanished.push(facts.digest)
+  for (const metadata of saved) {
+    if (unclaimed.delete(metadata.digest)) inventory.blobs.push(metadata)
+    else inventory.vanished.push(metadata.digest)
   }
   await mapConcurrently([...unclaimed], statsAtOnce, async (digest) => {
     const stats = await lstat(layout.blob(digest)).catch(ignoreAbsent)
@@ -42,7 +42,7 @@ export async function takeInventory(layout: Layout, saved: Facts[]): Promise<Inv
       stampMs: NaN,
       synced: false,
       // Nothing says that it was not.
-      lent: true,
+      exported: true,
       usedMs: stats.mtimeMs,
       checkedMs: 0,
     })

@@ -32,7 +32,7 @@ export class Layout {
     return join(this.root, 'partial', digest)
   }
 
-  newDraft(): string {
+  newStagingFile(): string {
     return join(this.root, 'drafts', randomUUID())
   }
 

@@ -1,16 +1,16 @@
 import { chmodSync, type Stats, statSync } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
-import type { Digest } from '../../shared/model/ids.ts'
+import { mapConcurrently, periodicYield, unlessAborted } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { breather, mapConcurrently, unlessAborted } from '../../shared/async/waiting.ts'
-import type { Errand } from '../base/request-context.ts'
 import { loadLibc } from '../../shared/io/libc.ts'
-import type { Cache, Entry } from './cache.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { Cache, CachedBlob } from './cache.ts'
 import { probeFile } from './file-probe.ts'
-import type { Inspector } from './scrubber.ts'
-import { Tripwires } from './modification-watcher.ts'
+import { ModificationWatcher } from './modification-watcher.ts'
+import type { Scrubber } from './scrubber.ts'
 
-export interface Borrower {
+export interface Importer {
   /** It would link to the files, and not only copy them. */
   links: boolean
   /** It is the agent's user or root, and so could write through a link. */
@@ -19,7 +19,7 @@ export interface Borrower {
 
 const plainMode = 0o444
 
-function looksUnchanged(entry: Entry, stats: Stats): boolean {
+function looksUnchanged(entry: CachedBlob, stats: Stats): boolean {
   return stats.size === entry.size && stats.mtimeMs === entry.stampMs
 }
 
@@ -29,23 +29,23 @@ function looksUnchanged(entry: Entry, stats: Stats): boolean {
  * is lent again, unless a tripwire has shown it untouched since the last time and nobody has it open for writing; and
  * it is never given to the kernel.
  */
-export class Lending {
-  #opening: Promise<Tripwires<Digest> | undefined> | undefined
-  #tripwires: Tripwires<Digest> | undefined
+export class LinkExporter {
+  #opening: Promise<ModificationWatcher<Digest> | undefined> | undefined
+  #watcher: ModificationWatcher<Digest> | undefined
   /** Known to have been right at some time after their tripwire was set. */
-  readonly #proven = new WeakSet<Entry>()
+  readonly #proven = new WeakSet<CachedBlob>()
   /** How often each is open in the kernel. */
-  readonly #passedThrough = new Map<Entry, number>()
+  readonly #passedThrough = new Map<CachedBlob, number>()
 
   constructor(
     private readonly cache: Cache,
-    private readonly inspector: Inspector,
+    private readonly scrubber: Scrubber,
   ) {
     cache.listen((digest) => {
       if (cache.entry(digest)) return
-      this.#tripwires?.remove(digest)
+      this.#watcher?.remove(digest)
       // Each removal is an event, and too many of those would cost every wire.
-      this.#tripwires?.look()
+      this.#watcher?.look()
     })
   }
 
@@ -53,49 +53,53 @@ export class Lending {
    * For each blob, which must be pinned if it is cached: the mode of its file, made `mode` if that harms nobody.
    * 0 means that there is no sound file. One that must not be linked is said to be writable, which no link is.
    */
-  async lend(wishes: { digest: Digest; mode: number }[], borrower: Borrower, errand: Errand): Promise<Uint16Array> {
-    const tripwires = (this.#tripwires = await (this.#opening ??= Tripwires.open()))
+  async exportFiles(
+    wishes: { digest: Digest; mode: number }[],
+    importer: Importer,
+    context: RequestContext,
+  ): Promise<Uint16Array> {
+    const watcher = (this.#watcher = await (this.#opening ??= ModificationWatcher.open()))
     const modes = new Uint16Array(wishes.length)
-    const doubtful: [position: number, entry: Entry][] = []
-    const newlyLent: Entry[] = []
-    const exposes = borrower.links && borrower.isOwner
-    const grant = (position: number, entry: Entry, stats: Stats): void => {
+    const doubtful: [position: number, entry: CachedBlob][] = []
+    const newlyExported: CachedBlob[] = []
+    const exposes = importer.links && importer.isOwner
+    const grant = (position: number, entry: CachedBlob, stats: Stats): void => {
       this.#proven.add(entry)
       const isShared = this.#passedThrough.has(entry)
-      if (exposes && !isShared && !entry.lent) newlyLent.push(Object.assign(entry, { lent: true }))
-      modes[position] = isShared ? 0o644 : this.#setMode(entry, stats, wishes[position]?.mode ?? plainMode, borrower)
+      if (exposes && !isShared && !entry.exported) newlyExported.push(Object.assign(entry, { exported: true }))
+      modes[position] = isShared ? 0o644 : this.#setMode(entry, stats, wishes[position]?.mode ?? plainMode, importer)
     }
-    const breathe = breather()
-    const unquiet = await this.#probe(wishes, borrower, errand)
+    const yieldIfDue = periodicYield()
+    const unquiet = await this.#probe(wishes, importer, context)
     // After the probe, so that a writer who has left before that has tripped the wire by now.
-    tripwires?.look()
+    watcher?.look()
     for (const [position, { digest }] of wishes.entries()) {
       const entry = this.cache.entry(digest)
       if (!entry) continue
-      if (!tripwires?.isIntact(digest)) {
+      if (!watcher?.isIntact(digest)) {
         this.#proven.delete(entry)
-        if (exposes || entry.lent) tripwires?.set(digest, this.cache.pathOf(digest))
+        if (exposes || entry.exported) watcher?.set(digest, this.cache.pathOf(digest))
       }
       const stats = this.#stat(entry)
-      const isSafe = stats && !unquiet.has(entry) && (this.#proven.has(entry) || (!entry.lent && stats.nlink === 1))
+      const isSafe = stats && !unquiet.has(entry) && (this.#proven.has(entry) || (!entry.exported && stats.nlink === 1))
       if (isSafe && looksUnchanged(entry, stats)) grant(position, entry, stats)
       else doubtful.push([position, entry])
-      const breath = breathe()
-      if (breath) await breath.then(() => errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
+      const yielding = yieldIfDue()
+      if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }
     await mapConcurrently(doubtful, limits.hashesAtOnce, async ([position, entry]) => {
-      await unlessAborted(this.inspector.rehash(entry, errand, { afresh: true }), errand.signal)
+      await unlessAborted(this.scrubber.rehash(entry, context, { afresh: true }), context.signal)
       const stats = this.cache.entry(entry.digest) === entry ? this.#stat(entry) : undefined
       if (stats && looksUnchanged(entry, stats)) grant(position, entry, stats)
     })
-    await this.cache.noteLent(newlyLent)
+    await this.cache.noteExported(newlyExported)
     return modes
   }
 
   /** The blob's file, for the kernel to read, if it can be trusted with no check. It is pinned until `close`. */
-  async openForKernel(digest: Digest): Promise<{ file: FileHandle; entry: Entry; close: () => void } | undefined> {
+  async openForKernel(digest: Digest): Promise<{ file: FileHandle; entry: CachedBlob; close: () => void } | undefined> {
     const entry = this.cache.entry(digest)
-    if (!entry || entry.lent) return undefined
+    if (!entry || entry.exported) return undefined
     const unpin = this.cache.pin(entry)
     const count = (change: number): void => {
       const opens = (this.#passedThrough.get(entry) ?? 0) + change
@@ -118,39 +122,43 @@ export class Lending {
   }
 
   async close(): Promise<void> {
-    const tripwires = await this.#opening
-    ;[this.#opening, this.#tripwires] = [Promise.resolve(undefined), undefined]
-    tripwires?.close()
+    const watcher = await this.#opening
+    ;[this.#opening, this.#watcher] = [Promise.resolve(undefined), undefined]
+    watcher?.close()
   }
 
   /** Drops the files whose writeback has failed, and returns those that a size and a time cannot vouch for. */
-  async #probe(wishes: { digest: Digest }[], { links }: Borrower, errand: Errand): Promise<Set<Entry>> {
-    const [libc, breathe, unquiet] = [await loadLibc().catch(() => undefined), breather(), new Set<Entry>()]
+  async #probe(wishes: { digest: Digest }[], { links }: Importer, context: RequestContext): Promise<Set<CachedBlob>> {
+    const [libc, yieldIfDue, unquiet] = [
+      await loadLibc().catch(() => undefined),
+      periodicYield(),
+      new Set<CachedBlob>(),
+    ]
     for (const { digest } of wishes) {
       const entry = this.cache.entry(digest)
       // One who copies or clones hashes what it reads.
-      const checks = entry && { writers: entry.lent, writeback: links && !entry.synced }
+      const checks = entry && { writers: entry.exported, writeback: links && !entry.synced }
       if (!checks?.writers && !checks?.writeback) continue
       const found = libc ? probeFile(libc, this.cache.pathOf(digest), checks) : 'unknown'
-      if (found === 'writeback failed') await this.cache.dropUnwritten(entry as Entry, found)
-      else if (found !== 'quiet') unquiet.add(entry as Entry)
-      const breath = breathe()
-      if (breath) await breath.then(() => errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
+      if (found === 'writeback failed') await this.cache.dropUnwritten(entry as CachedBlob, found)
+      else if (found !== 'quiet') unquiet.add(entry as CachedBlob)
+      const yielding = yieldIfDue()
+      if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }
     return unquiet
   }
 
   /** A watched inode is in memory, so this seldom blocks; and it takes a quarter of the time that an I/O thread would. */
-  #stat({ digest }: Entry): Stats | undefined {
+  #stat({ digest }: CachedBlob): Stats | undefined {
     return statSync(this.cache.pathOf(digest), { throwIfNoEntry: false })
   }
 
   /** A mode is shared by all links, so it is set only for a file that has no other, and no other borrower. */
-  #setMode(entry: Entry, stats: Stats, wanted: number, { links, isOwner }: Borrower): number {
+  #setMode(entry: CachedBlob, stats: Stats, wanted: number, { links, isOwner }: Importer): number {
     const mode = stats.mode & 0o7777
     if (stats.uid !== process.getuid?.()) return 0o644
     // A symbolic link may still lead here, so a file never loses the mode that it was given for one.
-    const isFree = stats.nlink === 1 && entry.claim.pins <= 1 && (mode === plainMode || (mode & 0o222) !== 0)
+    const isFree = stats.nlink === 1 && entry.allocation.pins <= 1 && (mode === plainMode || (mode & 0o222) !== 0)
     if (mode === wanted || !links || !isFree || (!isOwner && wanted !== 0o555)) return mode
     chmodSync(this.cache.pathOf(entry.digest), wanted)
     return wanted

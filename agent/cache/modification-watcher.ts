@@ -8,9 +8,9 @@ const [IN_MODIFY, IN_CLOSE_WRITE, IN_ONESHOT] = [0x2, 0x8, 0x8000_0000]
 const eventBytes = 16
 
 /** Tells which files have been written to, through whichever of their links, by inotify. */
-export class Tripwires<Owner> {
+export class ModificationWatcher<Owner> {
   readonly #owners = new Map<number, Owner>()
-  readonly #wires = new Map<Owner, number>()
+  readonly #watches = new Map<Owner, number>()
   readonly #events = Buffer.alloc(1024 * eventBytes)
 
   private constructor(
@@ -20,12 +20,12 @@ export class Tripwires<Owner> {
   ) {}
 
   /** `undefined` where the system has none to give. */
-  static async open<Owner>(): Promise<Tripwires<Owner> | undefined> {
+  static async open<Owner>(): Promise<ModificationWatcher<Owner> | undefined> {
     try {
       const libc = await loadLibc()
       // The user's other programs need watches too.
       const share = Number(readFileSync('/proc/sys/fs/inotify/max_user_watches', 'utf8')) / 2
-      return new Tripwires(
+      return new ModificationWatcher(
         libc,
         libc.inotifyInit(constants.O_NONBLOCK | O_CLOEXEC),
         Math.min(share, limits.watchedFiles),
@@ -37,28 +37,28 @@ export class Tripwires<Owner> {
 
   /** Whether nothing had written to the file between `set` and the last `look`. */
   isIntact(owner: Owner): boolean {
-    return this.#wires.has(owner)
+    return this.#watches.has(owner)
   }
 
   /** The oldest wire gives way if there are too many. One that cannot be set is never intact. */
   set(owner: Owner, path: string): void {
-    if (this.#wires.size >= this.most) this.remove(this.#wires.keys().next().value as Owner)
+    if (this.#watches.size >= this.most) this.remove(this.#watches.keys().next().value as Owner)
     try {
-      const wire = this.libc.inotifyAdd(this.fd, path, (IN_MODIFY | IN_CLOSE_WRITE | IN_ONESHOT) >>> 0)
-      this.#forget(wire)
-      this.#owners.set(wire, owner)
-      this.#wires.set(owner, wire)
+      const watch = this.libc.inotifyAdd(this.fd, path, (IN_MODIFY | IN_CLOSE_WRITE | IN_ONESHOT) >>> 0)
+      this.#forget(watch)
+      this.#owners.set(watch, owner)
+      this.#watches.set(owner, watch)
     } catch {
       // Its file is then hashed whenever it is to be lent.
     }
   }
 
   remove(owner: Owner): void {
-    const wire = this.#wires.get(owner)
-    if (wire === undefined) return
-    this.#forget(wire)
+    const watch = this.#watches.get(owner)
+    if (watch === undefined) return
+    this.#forget(watch)
     try {
-      this.libc.inotifyRemove(this.fd, wire)
+      this.libc.inotifyRemove(this.fd, watch)
     } catch {
       // It has been tripped, or its file has gone.
     }
@@ -68,9 +68,9 @@ export class Tripwires<Owner> {
   look(): void {
     for (let length; (length = this.#read()) > 0;) {
       for (let at = 0; at < length; at += eventBytes) {
-        const wire = endianness() === 'LE' ? this.#events.readInt32LE(at) : this.#events.readInt32BE(at)
-        if (wire < 0) for (const owner of this.#wires.keys()) this.remove(owner)
-        else this.#forget(wire)
+        const watch = endianness() === 'LE' ? this.#events.readInt32LE(at) : this.#events.readInt32BE(at)
+        if (watch < 0) for (const owner of this.#watches.keys()) this.remove(owner)
+        else this.#forget(watch)
       }
     }
   }
@@ -87,9 +87,9 @@ export class Tripwires<Owner> {
     }
   }
 
-  #forget(wire: number): void {
-    const owner = this.#owners.get(wire)
-    this.#owners.delete(wire)
-    if (owner !== undefined) this.#wires.delete(owner)
+  #forget(watch: number): void {
+    const owner = this.#owners.get(watch)
+    this.#owners.delete(watch)
+    if (owner !== undefined) this.#watches.delete(owner)
   }
 }

@@ -1,8 +1,8 @@
 import { constants } from 'node:fs'
 import { chmod, type FileHandle, lstat, open, rm } from 'node:fs/promises'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import { readBlock, writeAt } from '../../shared/io/files.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
+import { readBlock, writeAt } from '../../shared/io/files.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
 

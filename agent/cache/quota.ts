@@ -1,9 +1,9 @@
-import { diskSpace } from '../../shared/io/files.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { GiB, limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
-import { type Claim, Space } from './space.ts'
+import { diskSpace } from '../../shared/io/files.ts'
+import { type Allocation, Space } from './space.ts'
 
 /** The cache cannot take a file. A reader reads through instead; only an errand that needs the cache fails. */
 export class CacheRefusal extends PeercacheError {
@@ -24,7 +24,7 @@ export interface CacheBounds {
 
 /** Room for a file that is being written. Its claim is pinned until `release`. */
 export interface Reservation {
-  readonly claim: Claim
+  readonly allocation: Allocation
   /** Evicts what it must for the file to reach that size, or throws a `CacheRefusal` and evicts nothing. */
   extendTo: (size: number) => Promise<void>
   wrote: (bytes: number) => void
@@ -37,7 +37,7 @@ const plenty = { bytes: 2 * GiB, forMs: 250 }
 /** Holds the cache to its size, and its disk to a floor of free space. */
 export class Quota {
   /** Resolves when the claim's file is gone. */
-  evict: (claim: Claim) => Promise<void> = () => Promise.resolve()
+  evict: (allocation: Allocation) => Promise<void> = () => Promise.resolve()
   readonly #deciding = new Mutex()
   /** Promised to files that have yet to take it from the disk. */
   #unwrittenBytes = 0
@@ -63,8 +63,8 @@ export class Quota {
     return Math.max(1, Math.ceil(size / this.unitBytes)) * this.unitBytes
   }
 
-  reserve(claim: Claim): Reservation {
-    const unpin = this.space.pin(claim)
+  reserve(allocation: Allocation): Reservation {
+    const unpin = this.space.pin(allocation)
     let unwrittenBytes = 0
     let released = false
     const owe = (bytes: number): void => {
@@ -74,17 +74,17 @@ export class Quota {
       this.#unwrittenBytes += change
     }
     const extendTo = async (size: number): Promise<void> => {
-      const bytes = this.costOf(size) - claim.bytes
+      const bytes = this.costOf(size) - allocation.bytes
       if (bytes <= 0) return
       const spareBytes = this.#takeFromPlenty(bytes) ?? (await this.#spareBytes())
       if (released) return
       if (!this.space.canFit(bytes, spareBytes)) throw this.#refusal(size, this.space.canFit(bytes, Infinity))
       await Promise.all(this.space.victims(bytes, spareBytes).map(this.evict))
-      this.space.resize(claim, claim.bytes + bytes)
+      this.space.resize(allocation, allocation.bytes + bytes)
       owe(bytes)
     }
     return {
-      claim,
+      allocation,
       extendTo: (size) => this.#deciding.run(() => extendTo(size)).catch(cacheFault),
       wrote: (bytes) => owe(-bytes),
       release: () => {
@@ -96,9 +96,9 @@ export class Quota {
   }
 
   /** Gives a claim up. Its room is free only once `remove` has taken its file away. */
-  vacate(claim: Claim, remove: () => Promise<void>): Promise<void> {
-    const unpin = this.space.pin(claim)
-    this.space.remove(claim)
+  vacate(allocation: Allocation, remove: () => Promise<void>): Promise<void> {
+    const unpin = this.space.pin(allocation)
+    this.space.remove(allocation)
     return remove().finally(unpin)
   }
 

@@ -1,25 +1,25 @@
 import { stat } from 'node:fs/promises'
-import { scan, type Scanned } from '../../shared/io/scan.ts'
-import { readChunks, withFile } from '../../shared/io/files.ts'
-import { causeOf, ignoreAbsent, systemCode } from '../../shared/base/errors.ts'
-import { formatDigest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { Verified } from '../../shared/socket/local-api.ts'
-import type { Log } from '../../shared/base/log.ts'
 import { mapConcurrently, sleep, unlessAborted } from '../../shared/async/waiting.ts'
-import type { Errand } from '../base/request-context.ts'
+import { causeOf, ignoreAbsent, systemCode } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { readChunks, withFile } from '../../shared/io/files.ts'
+import { scan, type Scanned } from '../../shared/io/scan.ts'
+import { formatDigest } from '../../shared/model/ids.ts'
+import type { Verified } from '../../shared/socket/local-api.ts'
+import type { RequestContext } from '../base/request-context.ts'
 import { isVerified } from './cache-index.ts'
-import type { Cache, Entry } from './cache.ts'
+import type { Cache, CachedBlob } from './cache.ts'
 
-type Watcher = Pick<Errand, 'advance'>
+type ProgressListener = Pick<RequestContext, 'advance'>
 
 /** The scrub looks for files that are due at least this often. */
 const scrubRoundMs = 10 * 60_000
 
 /** Hashes cached files again: when one has changed, when asked, and slowly in the background. */
-export class Inspector {
-  readonly #hashing = new Map<Entry, { result: Promise<Scanned | undefined>; watchers: Set<Watcher> }>()
-  readonly #ending = new AbortController()
+export class Scrubber {
+  readonly #hashing = new Map<CachedBlob, { result: Promise<Scanned | undefined>; listeners: Set<ProgressListener> }>()
+  readonly #abortController = new AbortController()
   readonly #scrubbing: Promise<void>
 
   constructor(
@@ -31,32 +31,36 @@ export class Inspector {
   }
 
   /** Hashes the copy again if its size or time has changed. */
-  async ensureSound(entry: Entry, watcher?: Watcher): Promise<void> {
+  async ensureIntact(entry: CachedBlob, listener?: ProgressListener): Promise<void> {
     const stats = await stat(this.cache.pathOf(entry.digest)).catch(ignoreAbsent)
-    if (stats?.size !== entry.size || stats.mtimeMs !== entry.stampMs) await this.rehash(entry, watcher)
+    if (stats?.size !== entry.size || stats.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
   }
 
   /** Hashes those that have never been verified. After that, each has the right size, or has left the cache. */
-  async verifyUnknown(entries: readonly Entry[], errand: Errand): Promise<void> {
+  async verifyUnknown(entries: readonly CachedBlob[], context: RequestContext): Promise<void> {
     const unknown = entries.filter((entry) => !isVerified(entry))
     await mapConcurrently(unknown, limits.hashesAtOnce, async (entry) => {
       if (!isVerified(entry) && this.cache.entry(entry.digest) === entry)
-        await unlessAborted(this.rehash(entry, errand), errand.signal)
+        await unlessAborted(this.rehash(entry, context), context.signal)
     })
   }
 
   /** Says what the file on disk really is. If that is not the entry's blob, the entry goes. With `afresh`, it shares no hashing that has begun. */
-  async rehash(entry: Entry, watcher?: Watcher, { afresh } = { afresh: false }): Promise<Scanned | undefined> {
-    if (afresh && this.#hashing.has(entry)) await this.rehash(entry, watcher)
-    const watchers = this.#hashing.get(entry)?.watchers ?? new Set()
-    if (watcher) watchers.add(watcher)
+  async rehash(
+    entry: CachedBlob,
+    listener?: ProgressListener,
+    { afresh } = { afresh: false },
+  ): Promise<Scanned | undefined> {
+    if (afresh && this.#hashing.has(entry)) await this.rehash(entry, listener)
+    const listeners = this.#hashing.get(entry)?.listeners ?? new Set()
+    if (listener) listeners.add(listener)
     const result =
-      this.#hashing.get(entry)?.result ?? this.#hash(entry, watchers).finally(() => this.#hashing.delete(entry))
-    this.#hashing.set(entry, { result, watchers })
+      this.#hashing.get(entry)?.result ?? this.#hash(entry, listeners).finally(() => this.#hashing.delete(entry))
+    this.#hashing.set(entry, { result, listeners })
     return result
   }
 
-  async verifyAll({ signal, advance }: Errand): Promise<Verified> {
+  async verifyAll({ signal, advance }: RequestContext): Promise<Verified> {
     const verified: Verified = { files: 0, bytes: 0, dropped: [] }
     const totalBytes = this.cache.usage.bytes
     for (const entry of this.cache.entries()) {
@@ -73,21 +77,21 @@ export class Inspector {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     await this.#scrubbing
   }
 
-  async #hash(entry: Entry, watchers: Set<Watcher>): Promise<Scanned | undefined> {
+  async #hash(entry: CachedBlob, listeners: Set<ProgressListener>): Promise<Scanned | undefined> {
     const unpin = this.cache.pin(entry)
     let doneBytes = 0
     try {
       const found = await withFile(this.cache.pathOf(entry.digest), 'r', async (file) => {
         const { size, mtimeMs } = await file.stat()
         const scanned = await scan(
-          readChunks(file, Math.min(size, entry.size + 1), this.#ending.signal),
+          readChunks(file, Math.min(size, entry.size + 1), this.#abortController.signal),
           ({ bytes }) => {
             doneBytes += bytes.length
-            for (const watcher of watchers) watcher.advance({ phase: 'checking', doneBytes, totalBytes: entry.size })
+            for (const listener of listeners) listener.advance({ phase: 'checking', doneBytes, totalBytes: entry.size })
           },
         )
         return { ...scanned, stampMs: mtimeMs }
@@ -95,8 +99,8 @@ export class Inspector {
         if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
         return undefined
       })
-      if (found?.digest === entry.digest && found.list.size === entry.size) this.cache.vouch(entry, found)
-      else await this.cache.condemn(entry, found ? 'damaged' : 'missing')
+      if (found?.digest === entry.digest && found.list.size === entry.size) this.cache.markVerified(entry, found)
+      else await this.cache.markCorrupt(entry, found ? 'damaged' : 'missing')
       return found
     } finally {
       unpin()
@@ -104,7 +108,7 @@ export class Inspector {
   }
 
   async #scrub(everyMs: number): Promise<never> {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     for (;;) {
       const due = this.cache.entries().filter((entry) => !isVerified(entry) || Date.now() - entry.checkedMs >= everyMs)
       for (const entry of due.sort((one, other) => one.checkedMs - other.checkedMs)) {
@@ -121,16 +125,19 @@ export class Inspector {
   }
 
   /** Opens the file for each block, since hours may pass, and it must not be pinned for those. */
-  async #scrubOne(entry: Entry): Promise<void> {
-    await this.ensureSound(entry)
+  async #scrubOne(entry: CachedBlob): Promise<void> {
+    await this.ensureIntact(entry)
     for (let [index, offset] = [0, 0]; offset < entry.size; index++) {
       const file = this.cache.entry(entry.digest) === entry ? await this.cache.open(entry) : undefined
       if (!file) return
       const block = await file.read(index, { fromDisk: true }).finally(file.close)
       if (!block) return
       offset += block.bytes.length
-      await sleep(Math.max(block.bytes.length, limits.minBlockBytes) / limits.scrubBytesPerMs, this.#ending.signal)
+      await sleep(
+        Math.max(block.bytes.length, limits.minBlockBytes) / limits.scrubBytesPerMs,
+        this.#abortController.signal,
+      )
     }
-    this.cache.vouch(entry)
+    this.cache.markVerified(entry)
   }
 }

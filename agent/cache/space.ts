@@ -1,7 +1,7 @@
 import type { Digest } from '../../shared/model/ids.ts'
 
 /** One file's claim on the cache's disk. It stays the same claim as a download or a draft becomes a blob. */
-export interface Claim {
+export interface Allocation {
   /** Absent for a draft. */
   digest: Digest | undefined
   bytes: number
@@ -12,7 +12,7 @@ export interface Claim {
 /** The eviction policy: least recently used first, and never what is in use. Pure. */
 export class Space {
   /** Least recently used first. */
-  readonly #order = new Set<Claim>()
+  readonly #order = new Set<Allocation>()
   #usedBytes = 0
   #pinnedBytes = 0
 
@@ -23,38 +23,38 @@ export class Space {
     return this.#usedBytes
   }
 
-  add(digest: Digest | undefined, bytes: number): Claim {
-    const claim = { digest, bytes, pins: 0 }
-    this.#order.add(claim)
+  add(digest: Digest | undefined, bytes: number): Allocation {
+    const allocation = { digest, bytes, pins: 0 }
+    this.#order.add(allocation)
     this.#usedBytes += bytes
-    return claim
+    return allocation
   }
 
-  use(claim: Claim): void {
-    if (this.#order.delete(claim)) this.#order.add(claim)
+  use(allocation: Allocation): void {
+    if (this.#order.delete(allocation)) this.#order.add(allocation)
   }
 
-  resize(claim: Claim, bytes: number): void {
-    if (claim.pins > 0) this.#pinnedBytes += bytes - claim.bytes
-    if (claim.pins > 0 || this.#order.has(claim)) this.#usedBytes += bytes - claim.bytes
-    claim.bytes = bytes
+  resize(allocation: Allocation, bytes: number): void {
+    if (allocation.pins > 0) this.#pinnedBytes += bytes - allocation.bytes
+    if (allocation.pins > 0 || this.#order.has(allocation)) this.#usedBytes += bytes - allocation.bytes
+    allocation.bytes = bytes
   }
 
   /** Returns the function that unpins it, to be called once. */
-  pin(claim: Claim): () => void {
-    if (claim.pins++ === 0) {
-      this.#pinnedBytes += claim.bytes
-      if (!this.#order.has(claim)) this.#usedBytes += claim.bytes
+  pin(allocation: Allocation): () => void {
+    if (allocation.pins++ === 0) {
+      this.#pinnedBytes += allocation.bytes
+      if (!this.#order.has(allocation)) this.#usedBytes += allocation.bytes
     }
     return () => {
-      if (--claim.pins > 0) return
-      this.#pinnedBytes -= claim.bytes
-      if (!this.#order.has(claim)) this.#usedBytes -= claim.bytes
+      if (--allocation.pins > 0) return
+      this.#pinnedBytes -= allocation.bytes
+      if (!this.#order.has(allocation)) this.#usedBytes -= allocation.bytes
     }
   }
 
-  remove(claim: Claim): void {
-    if (this.#order.delete(claim) && claim.pins === 0) this.#usedBytes -= claim.bytes
+  remove(allocation: Allocation): void {
+    if (this.#order.delete(allocation) && allocation.pins === 0) this.#usedBytes -= allocation.bytes
   }
 
   /** Whether `bytes` more would fit once all that is not in use had gone. The disk has `spareBytes` above its floor. */
@@ -63,14 +63,14 @@ export class Space {
   }
 
   /** What must go for `bytes` more to fit, or to come as near to that as can be. */
-  victims(bytes: number, spareBytes: number): Claim[] {
-    const victims: Claim[] = []
+  victims(bytes: number, spareBytes: number): Allocation[] {
+    const victims: Allocation[] = []
     let excess = this.#excess(bytes, spareBytes)
-    for (const claim of this.#order) {
+    for (const allocation of this.#order) {
       if (excess <= 0) break
-      if (claim.pins > 0) continue
-      victims.push(claim)
-      excess -= claim.bytes
+      if (allocation.pins > 0) continue
+      victims.push(allocation)
+      excess -= allocation.bytes
     }
     return victims
   }

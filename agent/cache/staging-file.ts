@@ -1,6 +1,6 @@
 import { type FileHandle, open, rm } from 'node:fs/promises'
-import { writeAt } from '../../shared/io/files.ts'
 import { MiB } from '../../shared/base/limits.ts'
+import { writeAt } from '../../shared/io/files.ts'
 import type { Quota, Reservation } from './quota.ts'
 
 /** A stream of unknown length may not fit after all, so it may push out only this share of the cache. */
@@ -9,7 +9,7 @@ const unknownShare = 0.25
 const stepBytes = 16 * MiB
 
 /** The agent's own copy of what it is publishing. The publish does not need it, so a fault only spoils the draft. */
-export class Draft {
+export class StagingFile {
   readonly reservation: Reservation
   readonly #quota: Quota
   #file: FileHandle | undefined
@@ -24,15 +24,15 @@ export class Draft {
     this.reservation = quota.reserve(quota.space.add(undefined, 0))
   }
 
-  static async create(path: string, quota: Quota, expectedSize = 0): Promise<Draft> {
-    const draft = new Draft(path, quota)
+  static async create(path: string, quota: Quota, expectedSize = 0): Promise<StagingFile> {
+    const stagingFile = new StagingFile(path, quota)
     try {
-      await draft.reservation.extendTo(expectedSize)
-      draft.#file = await open(path, 'wx', 0o600)
+      await stagingFile.reservation.extendTo(expectedSize)
+      stagingFile.#file = await open(path, 'wx', 0o600)
     } catch {
-      await draft.discard()
+      await stagingFile.discard()
     }
-    return draft
+    return stagingFile
   }
 
   get intact(): boolean {
@@ -44,7 +44,7 @@ export class Draft {
     const position = this.#size
     this.#size += bytes.length
     try {
-      if (this.#size > this.reservation.claim.bytes) {
+      if (this.#size > this.reservation.allocation.bytes) {
         const mostBytes = this.#quota.space.maxBytes * unknownShare
         if (this.#size > mostBytes) throw new RangeError('too long to keep')
         await this.reservation.extendTo(Math.min(this.#size + Math.min(position, stepBytes), mostBytes))
@@ -63,8 +63,8 @@ export class Draft {
     const file = this.#file
     this.#file = undefined
     await Promise.allSettled([file?.close(), rm(this.path, { force: true })])
-    const { claim, release } = this.reservation
-    if (claim.digest === undefined) this.#quota.space.remove(claim)
+    const { allocation, release } = this.reservation
+    if (allocation.digest === undefined) this.#quota.space.remove(allocation)
     release()
   }
 }

@@ -1,8 +1,8 @@
-import { withFile } from '../../shared/io/files.ts'
-import { isLocalShortage } from '../../shared/base/errors.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { sleep } from '../../shared/async/waiting.ts'
-import type { Mover } from './digest-lock.ts'
+import { isLocalShortage } from '../../shared/base/errors.ts'
+import { withFile } from '../../shared/io/files.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { DigestLock } from './digest-lock.ts'
 
 /** A new file is synced this much later, when its reader and its swarm no longer need the disk and the CPU. */
 const delayMs = 5000
@@ -13,12 +13,12 @@ export class Syncer<File extends { digest: Digest }> {
   readonly #dueMs = new Map<File, number>()
   /** The kernel reports a failure once, so a second sync would succeed. */
   readonly #failed = new WeakSet<File>()
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   #running: Promise<void> | undefined
 
   /** `pathOf` gives `undefined` for a file that has gone. While `isBusy`, files wait longer, but not for ever. */
   constructor(
-    private readonly mover: Mover,
+    private readonly lock: DigestLock,
     private readonly pathOf: (file: File) => string | undefined,
     private readonly onSynced: (file: File) => void,
     private readonly onFailed: (file: File, error: unknown) => Promise<void>,
@@ -34,7 +34,7 @@ export class Syncer<File extends { digest: Digest }> {
   async syncNow(file: File): Promise<void> {
     this.#dueMs.delete(file)
     // A file that was evicted meanwhile would keep its room for as long as it is open here.
-    const failure = await this.mover.run(file.digest, async () => {
+    const failure = await this.lock.run(file.digest, async () => {
       const path = this.pathOf(file)
       if (path === undefined || this.#failed.has(file)) return undefined
       try {
@@ -55,12 +55,12 @@ export class Syncer<File extends { digest: Digest }> {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     await this.#running
   }
 
   async #run(): Promise<void> {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     for (const [file, dueMs] of this.#dueMs) {
       if (performance.now() < dueMs) await sleep(dueMs - performance.now(), signal).catch(() => undefined)
       while (!signal.aborted && this.isBusy() && performance.now() < dueMs + longestDelayMs)

@@ -1,51 +1,51 @@
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { readBlock, withFile } from '../../shared/io/files.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
+import { readBlock, withFile } from '../../shared/io/files.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { Draft } from '../cache/staging-file.ts'
+import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { StagingFile } from '../cache/staging-file.ts'
 import type { Session } from '../tracker-client/sessions.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
-import type { Upload } from './upload.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import type { BlobUpload } from './upload.ts'
 
 /**
  * An upload that outlasts its tracker, if another is there to stand in: the rest of the blob then goes only to the
  * draft, and all of it is sent again from there.
  */
-export class LastingUpload {
+export class FailoverUpload {
   /** Absent once its tracker is lost. */
-  #current: { session?: Session; upload: Upload } | undefined
+  #current: { session?: Session; upload: BlobUpload } | undefined
   /** Why the first tracker would not do. */
   #failure: unknown = new PeercacheError('unreachable', 'lost the tracker midway; publish again')
 
   /** `onSkipped` hears of blocks that go only to the draft. */
   constructor(
-    private readonly uplink: Uplink,
-    private readonly draft: Draft,
+    private readonly trackerClient: TrackerClient,
+    private readonly stagingFile: StagingFile,
     private readonly signal: AbortSignal,
-    private readonly start: (link: Link) => Upload,
+    private readonly start: (connection: RpcConnection) => BlobUpload,
     private readonly onSkipped: (bytes: number) => void,
   ) {
-    const { session } = uplink
-    this.#current = session && { session, upload: start(session.link) }
+    const { session } = trackerClient
+    this.#current = session && { session, upload: start(session.connection) }
   }
 
   async add(block: Block): Promise<void> {
     await this.#current?.upload.add(block).catch((error: unknown) => this.#noteFailure(error))
     if (this.#current) return
-    this.#requireStandIn()
+    this.#requireFallback()
     this.onSkipped(block.bytes.length)
   }
 
   async finish(list: BlockList, claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
     const record = await this.#current?.upload.finish(claim).catch((error: unknown) => this.#noteFailure(error))
     if (record) return record
-    this.#requireStandIn()
-    return this.uplink.onAnySession(async (link) => {
+    this.#requireFallback()
+    return this.trackerClient.onAnySession(async (connection) => {
       this.abandon()
-      const { upload } = (this.#current = { upload: this.start(link) })
-      await withFile(this.draft.path, 'r', async (file) => {
+      const { upload } = (this.#current = { upload: this.start(connection) })
+      await withFile(this.stagingFile.path, 'r', async (file) => {
         for (let index = 0; index < list.count; index++) {
           const block = await readBlock(file, list, index)
           if (!block)
@@ -54,7 +54,7 @@ export class LastingUpload {
               "the agent's copy was damaged before it could be sent again; publish again",
             )
           await upload.add(block)
-          letGo(block.bytes)
+          releaseBuffer(block.bytes)
         }
       })
       return upload.finish(claim)
@@ -67,13 +67,13 @@ export class LastingUpload {
 
   #noteFailure(error: unknown): undefined {
     const session = this.#current?.session
-    if (!session || this.signal.aborted || !this.uplink.passOver(session, error)) throw error
-    if (!session.link.closed.aborted) this.#failure = error
+    if (!session || this.signal.aborted || !this.trackerClient.failOver(session, error)) throw error
+    if (!session.connection.closed.aborted) this.#failure = error
     this.abandon()
     this.#current = undefined
   }
 
-  #requireStandIn(): void {
-    if (!this.uplink.connected || !this.draft.intact) throw this.#failure
+  #requireFallback(): void {
+    if (!this.trackerClient.connected || !this.stagingFile.intact) throw this.#failure
   }
 }

@@ -1,26 +1,26 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { hashBlock } from '../../shared/model/block-list.ts'
-import { pack, packForLink } from '../../shared/io/compression.ts'
-import { joinParcels } from '../../shared/rpc/block-refs.ts'
-import { scan, scanWhole, type Whole } from '../../shared/io/scan.ts'
 import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
-import { type Algo, algoOf, type ContentId, type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Papers } from '../../shared/rpc/admission.ts'
-import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
+import { compressBlock, compressForLink } from '../../shared/io/compression.ts'
+import { scan, scanWhole, type Whole } from '../../shared/io/scan.ts'
+import { hashBlock } from '../../shared/model/block-list.ts'
+import { type Algo, algoOf, type ContentId, type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { Credentials } from '../../shared/rpc/admission.ts'
+import { joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
+import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, required } from '../../shared/wire/codec.ts'
+import { type RequestContext, Semaphore } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import { type Errand, Turns } from '../base/request-context.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import { lookUp } from '../tracker-client/revalidation.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
-import { LastingUpload } from './failover-upload.ts'
-import { Upload } from './upload.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import { FailoverUpload } from './failover-upload.ts'
+import { BlobUpload } from './upload.ts'
 
-export interface Terms {
+export interface PublishOptions {
   executable: boolean
   ttlMs?: number
   /** The blob is also to be known by its hash of this kind. */
@@ -29,7 +29,10 @@ export interface Terms {
   cached?: boolean
 }
 
-function claimOf(digest: Digest, { executable, ttlMs, algo, cached }: Terms): RequestInit<'publish'>['claim'] & object {
+function claimOf(
+  digest: Digest,
+  { executable, ttlMs, algo, cached }: PublishOptions,
+): RequestInit<'publish'>['claim'] & object {
   return {
     digest: digestToBytes(digest),
     executable,
@@ -41,18 +44,18 @@ function claimOf(digest: Digest, { executable, ttlMs, algo, cached }: Terms): Re
 
 /** Publishes to the tracker, in bounded memory, and keeps a copy of each blob so that peers can fetch it here. */
 export class Publisher {
-  readonly #turns = new Turns(limits.publishes, limits.idleTurnMs)
+  readonly #slots = new Semaphore(limits.publishes, limits.idlePermitMs)
   #lastUpload = 0
   /** The best rate of any call with whole files so far. */
   #linkBytesPerMs = 0
 
   constructor(
-    private readonly papers: Papers,
-    private readonly parts: { uplink: Uplink; cache: Cache; announcer: Announcer; log: Log },
+    private readonly credentials: Credentials,
+    private readonly deps: { trackerClient: TrackerClient; cache: Cache; announcer: Announcer; log: Log },
   ) {}
 
   get mayPublish(): boolean {
-    return this.papers.token.role !== 'read'
+    return this.credentials.token.role !== 'read'
   }
 
   /**
@@ -61,30 +64,30 @@ export class Publisher {
    */
   publish(
     chunks: AsyncIterable<Buffer>,
-    terms: Terms & { size?: number; check?: (digest: Digest) => void },
-    errand: Errand,
+    terms: PublishOptions & { size?: number; check?: (digest: Digest) => void },
+    context: RequestContext,
   ): Promise<FileRecord> {
-    const { cache, announcer, log } = this.parts
-    return this.#inTurn(errand, async (moved) => {
-      const draft = await cache.newDraft(terms.size)
+    const { cache, announcer, log } = this.deps
+    return this.#withPermit(context, async (moved) => {
+      const stagingFile = await cache.newStagingFile(terms.size)
       let doneBytes = 0
       const onSent = (bytes: number): void => {
-        errand.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
+        context.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
         moved()
       }
-      const start = (link: Link): Upload => {
-        const upload = new Upload(link, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), errand, onSent)
+      const start = (connection: RpcConnection): BlobUpload => {
+        const upload = new BlobUpload(connection, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), context, onSent)
         return Object.assign(upload, { cachedSize: terms.cached ? Math.max(1, terms.size ?? 0) : 0 })
       }
-      const upload = new LastingUpload(this.parts.uplink, draft, errand.signal, start, onSent)
+      const upload = new FailoverUpload(this.deps.trackerClient, stagingFile, context.signal, start, onSent)
       try {
         const { digest, list } = await scan(chunks, (block) =>
-          Promise.all([draft.append(block.bytes), upload.add(block)]),
+          Promise.all([stagingFile.append(block.bytes), upload.add(block)]),
         )
         terms.check?.(digest)
         const record = await upload.finish(list, claimOf(digest, terms))
         try {
-          if (draft.intact) await cache.commit(draft, list, record)
+          if (stagingFile.intact) await cache.commit(stagingFile, list, record)
           await cache.noteUse(digest, record)
           await cache.flush()
         } catch (error) {
@@ -96,21 +99,26 @@ export class Publisher {
         upload.abandon()
         throw error
       } finally {
-        await draft.discard()
+        await stagingFile.discard()
       }
     })
   }
 
   /** Publishes short files, of one block's length in all at most, in one call to each tracker. `read` gives them once that can start. */
-  publishWhole(read: () => Promise<(Terms & { bytes: Buffer })[]>, errand: Errand): Promise<FileRecord[]> {
-    return this.#inTurn(errand, async (moved) => {
+  publishWhole(
+    read: () => Promise<(PublishOptions & { bytes: Buffer })[]>,
+    context: RequestContext,
+  ): Promise<FileRecord[]> {
+    return this.#withPermit(context, async (moved) => {
       const files = (await read()).map((file) => ({ ...file, ...scanWhole(file.bytes) }))
-      const groups = this.parts.uplink.split(files, ({ digest }) => digest)
-      const sent = await Promise.all(groups.map(({ uplink, items }) => this.#sendWhole(uplink, items, errand)))
+      const groups = this.deps.trackerClient.split(files, ({ digest }) => digest)
+      const sent = await Promise.all(
+        groups.map(({ trackerClient, items }) => this.#sendWhole(trackerClient, items, context)),
+      )
       moved()
       const records = new Map(sent.flat().map((record) => [record.digest, record]))
       const stored = files.map((file) => ({ ...file, record: required(records.get(file.digest), 'record') }))
-      await this.parts.cache.addAll(stored, { hot: false }).catch((error: unknown) => {
+      await this.deps.cache.addAll(stored, { hot: false }).catch((error: unknown) => {
         if (!(error instanceof CacheRefusal)) throw error
       })
       return stored.map(({ record }) => record)
@@ -118,15 +126,15 @@ export class Publisher {
   }
 
   /** Find Missing: renews those that the tracker's store has, on these terms, and returns the positions of the rest. */
-  renew(blobs: readonly (Terms & { id: ContentId })[], errand: Errand): Promise<number[]> {
-    const { uplink } = this.parts
-    return this.#inTurn(errand, async (moved) => {
+  renew(blobs: readonly (PublishOptions & { id: ContentId })[], context: RequestContext): Promise<number[]> {
+    const { trackerClient } = this.deps
+    return this.#withPermit(context, async (moved) => {
       const present = new Set<number>()
       for (const page of inPages([...blobs.entries()], limits.maxBatchIds)) {
         const aliased = page.filter(([, { id }]) => id.kind === 'alias')
-        const found = await uplink.onAnySession((link) =>
+        const found = await trackerClient.onAnySession((connection) =>
           lookUp(
-            link,
+            connection,
             aliased.map(([, { id }]) => id),
           ),
         )
@@ -137,14 +145,14 @@ export class Publisher {
           const digest = blob.id.kind === 'digest' ? blob.id.digest : records.get(position)?.digest
           return digest ? [{ position, claim: claimOf(digest, { ...blob, algo: algoOf(blob.id) }) }] : []
         })
-        const { answers } = await uplink.callOnce(
+        const { answers } = await trackerClient.callOnce(
           'findMissing',
           { claims: known.map(({ claim }) => claim), byIndex: true },
-          errand.signal,
+          context.signal,
         )
         for (const [at, { position }] of known.entries())
           if (answers[at]?.outcome.case === 'record') present.add(position)
-        errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
+        context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
         moved()
       }
       return [...blobs.keys()].filter((position) => !present.has(position))
@@ -152,26 +160,26 @@ export class Publisher {
   }
 
   async #sendWhole(
-    uplink: Uplink,
-    files: (Terms & Whole & { bytes: Buffer })[],
-    { signal }: Errand,
+    trackerClient: TrackerClient,
+    files: (PublishOptions & Whole & { bytes: Buffer })[],
+    { signal }: RequestContext,
   ): Promise<FileRecord[]> {
     // The store keeps a file of one block as it comes, so compressing it here spares the tracker.
-    const parcels = await Promise.all(
+    const encodedBlocks = await Promise.all(
       files.map(async ({ bytes, blocks: [block] }) => {
-        if (bytes.length <= limits.minBlockBytes) return block && pack(block)
-        return this.#linkBytesPerMs > 0 ? packForLink(hashBlock(bytes), this.#linkBytesPerMs) : { bytes }
+        if (bytes.length <= limits.minBlockBytes) return block && compressBlock(block)
+        return this.#linkBytesPerMs > 0 ? compressForLink(hashBlock(bytes), this.#linkBytesPerMs) : { bytes }
       }),
     )
-    const { payload, lengths } = joinParcels(parcels)
+    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
     const request = {
       claims: files.map((file) => claimOf(file.digest, file)),
       sizes: files.map(({ bytes }) => bytes.length),
       lengths,
     }
     const startMs = performance.now()
-    const { answers } = await uplink.onAnySession(
-      (link) => link.call('publishFiles', request, { payload, signal }),
+    const { answers } = await trackerClient.onAnySession(
+      (connection) => connection.call('publishFiles', request, { payload, signal }),
       signal,
     )
     if (payload.length > limits.averageBlockBytes)
@@ -179,20 +187,20 @@ export class Publisher {
     return answers.map(decodeAnswer).flatMap((answer) => ('record' in answer ? [answer.record] : []))
   }
 
-  async #inTurn<T>(errand: Errand, work: (moved: () => void) => Promise<T>): Promise<T> {
-    const { uplink } = this.parts
+  async #withPermit<T>(context: RequestContext, work: (moved: () => void) => Promise<T>): Promise<T> {
+    const { trackerClient } = this.deps
     if (!this.mayPublish) {
       throw new PeercacheError('not-allowed', "this agent's read token cannot publish; start it with write.token")
     }
-    const { link } = await uplink.require(errand)
-    const turn = await this.#turns.take(errand)
+    const { connection } = await trackerClient.require(context)
+    const permit = await this.#slots.acquire(context)
     try {
-      return await work(turn.moved)
+      return await work(permit.noteProgress)
     } catch (error) {
-      if (!link.closed.aborted || errand.signal.aborted || !hasCode(error, 'unreachable')) throw error
-      throw new PeercacheError('unreachable', `lost the tracker at ${uplink.tracker} midway; publish again`)
+      if (!connection.closed.aborted || context.signal.aborted || !hasCode(error, 'unreachable')) throw error
+      throw new PeercacheError('unreachable', `lost the tracker at ${trackerClient.tracker} midway; publish again`)
     } finally {
-      turn.end()
+      permit.release()
     }
   }
 }

@@ -1,36 +1,36 @@
-import { type Block, copyBlock, entryOf } from '../../shared/model/block-list.ts'
-import { packForLink } from '../../shared/io/compression.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
 import { onAbort, unlessAborted } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { compressForLink } from '../../shared/io/compression.ts'
+import { type Block, copyBlock, entryOf } from '../../shared/model/block-list.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
-import { type Errand, type Turn, Turns } from '../base/request-context.ts'
+import { type Permit, type RequestContext, Semaphore } from '../base/request-context.ts'
 
 /** Blocks are offered this many bytes at a time. One batch is cut while the one before goes up. */
 const batchBytes = 4 * limits.maxBlockBytes
 
 /** A tracker refuses a link more open uploads than its limit, however idle they are. So the next one waits here. */
-const openUploads = new WeakMap<Link, Turns>()
+const openUploads = new WeakMap<RpcConnection, Semaphore>()
 
-async function takeTurn(link: Link, errand: Errand): Promise<Turn> {
-  const turns = openUploads.get(link) ?? new Turns(limits.uploadsEach)
-  openUploads.set(link, turns)
-  const { moved, end } = await turns.take(errand)
+async function acquirePermit(connection: RpcConnection, context: RequestContext): Promise<Permit> {
+  const slots = openUploads.get(connection) ?? new Semaphore(limits.uploadsEach)
+  openUploads.set(connection, slots)
+  const { noteProgress, release } = await slots.acquire(context)
   // Those that wait then learn that the link has closed.
-  const unlisten = onAbort(link.closed, end)
+  const unlisten = onAbort(connection.closed, release)
   return {
-    moved,
-    end: () => {
+    noteProgress,
+    release: () => {
       unlisten()
-      end()
+      release()
     },
   }
 }
 
 /** One blob on its way up. Only the blocks that the tracker lacks are sent. */
-export class Upload {
+export class BlobUpload {
   /** For a build tool's blob, the size that it is expected to have. */
   cachedSize = 0
   #batch: Block[] = []
@@ -40,12 +40,12 @@ export class Upload {
   #linkBytesPerMs = 0
   #sending: Promise<unknown> = Promise.resolve()
   /** Held from the first offer until the tracker has closed the upload. */
-  #turn: Turn | undefined
+  #permit: Permit | undefined
 
   constructor(
-    private readonly link: Link,
+    private readonly connection: RpcConnection,
     private readonly upload: number,
-    private readonly errand: Errand,
+    private readonly context: RequestContext,
     private readonly onSent: (bytes: number) => void,
   ) {}
 
@@ -56,33 +56,33 @@ export class Upload {
   }
 
   async finish(claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
-    const { link, upload, errand } = this
-    const { signal } = errand
+    const { connection, upload, context } = this
+    const { signal } = context
     if (this.#offered === 0) {
-      const answer = decodeAnswer((await link.call('findMissing', { claims: [claim] }, { signal })).answers[0])
+      const answer = decodeAnswer((await connection.call('findMissing', { claims: [claim] }, { signal })).answers[0])
       if ('record' in answer) return answer.record
     }
     await this.#flush()
     await this.#sending
     // The tracker keeps the upload open until it has checked it, so this goes on even if the errand ends.
     const publishing = pollForRecord(
-      () => link.call('publish', { upload, claim }),
+      () => connection.call('publish', { upload, claim }),
       (working) => {
-        if (!signal.aborted) errand.advance({ phase: 'checking', ...working })
-        this.#turn?.moved()
+        if (!signal.aborted) context.advance({ phase: 'checking', ...working })
+        this.#permit?.noteProgress()
       },
     )
-    this.#sending = publishing.then(() => this.#turn?.end())
+    this.#sending = publishing.then(() => this.#permit?.release())
     this.#sending.catch(() => undefined)
     return unlessAborted(publishing, signal)
   }
 
   /** The tracker hears of it after the calls already made, which would otherwise start the upload again. */
   abandon(): void {
-    const tell = (): Promise<unknown> => this.link.call('abandonUpload', { upload: this.upload })
+    const tell = (): Promise<unknown> => this.connection.call('abandonUpload', { upload: this.upload })
     this.#sending
       .then(tell, tell)
-      .finally(() => this.#turn?.end())
+      .finally(() => this.#permit?.release())
       .catch(() => undefined)
   }
 
@@ -98,10 +98,10 @@ export class Upload {
   }
 
   async #send(blocks: Block[], first: number): Promise<void> {
-    const { link, upload } = this
-    const { signal } = this.errand
-    const turn = (this.#turn ??= await takeTurn(link, this.errand))
-    const { missing } = await link.call(
+    const { connection, upload } = this
+    const { signal } = this.context
+    const permit = (this.#permit ??= await acquirePermit(connection, this.context))
+    const { missing } = await connection.call(
       'offerBlocks',
       { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize: this.cachedSize },
       { signal },
@@ -111,13 +111,13 @@ export class Upload {
     const results = await Promise.allSettled(
       blocks.map(async (block, position) => {
         if (missing.includes(position)) {
-          const { bytes, zstd } = await packForLink(block, this.#linkBytesPerMs)
+          const { bytes, zstd } = await compressForLink(block, this.#linkBytesPerMs)
           sentBytes += bytes.length
-          await link.call('uploadBlock', { upload, index: first + position, zstd }, { signal, payload: bytes })
+          await connection.call('uploadBlock', { upload, index: first + position, zstd }, { signal, payload: bytes })
         }
         this.onSent(block.bytes.length)
-        turn.moved()
-        letGo(block.bytes)
+        permit.noteProgress()
+        releaseBuffer(block.bytes)
       }),
     )
     for (const result of results) if (result.status === 'rejected') throw result.reason

@@ -1,37 +1,37 @@
 import { equals } from 'uint8arrays/equals'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import { packForLink } from '../../shared/io/compression.ts'
-import { decodeParts, joinParcels } from '../../shared/rpc/block-refs.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { bundleIdFromBytes, type Digest, digestFromBytes } from '../../shared/model/ids.ts'
+import { mapConcurrently, sleep } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { compressForLink } from '../../shared/io/compression.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { bundleIdFromBytes, type Digest, digestFromBytes } from '../../shared/model/ids.ts'
+import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { CallContext, Handlers, ReplyInit, RequestOf } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
-import { mapConcurrently, sleep } from '../../shared/async/waiting.ts'
 import { malformed } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
-import type { Bundles } from '../swarm/bundle/bundles.ts'
-import type { Cache } from '../cache/cache.ts'
-import type { Inspector } from '../cache/scrubber.ts'
 import type { Counters } from '../base/counters.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { Scrubber } from '../cache/scrubber.ts'
+import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { Download } from '../swarm/download.ts'
 import type { SharedFetch } from '../swarm/shared-fetch.ts'
 import type { UploadLimit } from './upload-limit.ts'
 
-export interface ServingParts {
+export interface SeederDeps {
   bundles: Bundles
   cache: Cache
   counters: Counters
   downloads: ReadonlyMap<Digest, Download>
-  inspector: Inspector
+  scrubber: Scrubber
   pacer: Pacer
   uploadLimit: UploadLimit
 }
 
 /** A verified block from a whole copy or a download, or why there is none. */
 export async function findBlock(
-  { bundles, cache, downloads, inspector }: ServingParts,
+  { bundles, cache, downloads, scrubber }: SeederDeps,
   digest: Digest,
   index: number,
   hash?: Uint8Array,
@@ -52,7 +52,7 @@ export async function findBlock(
   if (hot) return hot
   const file = entry && (await cache.open(entry))
   if (entry && !file && cache.entry(digest) === entry) {
-    inspector.ensureSound(entry).catch(() => undefined)
+    scrubber.ensureIntact(entry).catch(() => undefined)
     return Outcome.NOT_YET
   }
   if (!file) return Outcome.NO_COPY_HERE
@@ -68,7 +68,7 @@ type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
 /** Small files that are read from disk at once for one request. */
 const readsAtOnce = 8
 
-export function fetchOf({ bundles, downloads }: ServingParts, { digest, bundle }: Watched): SharedFetch | undefined {
+export function fetchOf({ bundles, downloads }: SeederDeps, { digest, bundle }: Watched): SharedFetch | undefined {
   if (!bundle) return downloads.get(digestFromBytes(digest))
   const download = bundles.running(bundleIdFromBytes(digest))
   download?.noteFollower()
@@ -76,12 +76,12 @@ export function fetchOf({ bundles, downloads }: ServingParts, { digest, bundle }
 }
 
 /** What the agent has gained of a blob or a bundle since `cursor`. */
-function newsOf(parts: ServingParts, watched: Watched): ReplyInit<'watch'> {
+function newsOf(deps: SeederDeps, watched: Watched): ReplyInit<'watch'> {
   const { digest, cursor, bundle } = watched
-  const log = fetchOf(parts, watched)?.gained
+  const log = fetchOf(deps, watched)?.haveLog
   const complete = bundle
-    ? !log && parts.bundles.hasFinished(bundleIdFromBytes(digest))
-    : parts.cache.entry(digestFromBytes(digest)) !== undefined
+    ? !log && deps.bundles.hasFinished(bundleIdFromBytes(digest))
+    : deps.cache.entry(digestFromBytes(digest)) !== undefined
   if (complete) return { outcome: Outcome.OK, complete }
   if (!log) return bundle ? { outcome: Outcome.OK, unsure: true } : { outcome: Outcome.NO_COPY_HERE }
   // A cursor past the end is from an earlier download of the same.
@@ -91,9 +91,9 @@ function newsOf(parts: ServingParts, watched: Watched): ReplyInit<'watch'> {
 }
 
 /** What any member may ask of an agent. */
-export function peerCalls(parts: ServingParts, member: Member): Handlers {
-  const { counters, pacer, uploadLimit } = parts
-  const isBusy = (): boolean => pacer.crowded || uploadLimit.isSpent(performance.now())
+export function peerCalls(deps: SeederDeps, member: Member): Handlers {
+  const { counters, pacer, uploadLimit } = deps
+  const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isSpent(performance.now())
 
   /** Waits until the upload limit lets the bytes go. Returns false if that would take too long. */
   async function pay(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
@@ -110,10 +110,10 @@ export function peerCalls(parts: ServingParts, member: Member): Handlers {
   ): Promise<{ outcome: Outcome; zstd?: boolean }> {
     const digest = digestFromBytes(request.digest)
     if (isBusy()) return { outcome: Outcome.BUSY }
-    const send = await pacer.turn(member.id, context)
-    const found = await findBlock(parts, digest, request.index, request.hash)
+    const send = await pacer.acquire(member.id, context)
+    const found = await findBlock(deps, digest, request.index, request.hash)
     if (typeof found === 'number') return { outcome: found }
-    const { bytes, zstd } = await packForLink(found, request.linkBytesPerMs)
+    const { bytes, zstd } = await compressForLink(found, request.linkBytesPerMs)
     if (!(await pay(bytes.length, found.bytes.length, context))) return { outcome: Outcome.BUSY }
     send(bytes, found.bytes)
     return { outcome: Outcome.OK, zstd }
@@ -123,18 +123,18 @@ export function peerCalls(parts: ServingParts, member: Member): Handlers {
     request: RequestOf<'peerParts'>,
     context: CallContext,
   ): Promise<{ lengths?: number[]; busy?: true }> {
-    const asked = decodeParts(request.parts)
+    const asked = decodeBlockRefs(request.parts)
     if (isBusy()) return { busy: true }
-    const send = await pacer.turn(member.id, context)
+    const send = await pacer.acquire(member.id, context)
     let plainBytes = 0
-    const parcels = await mapConcurrently(asked, readsAtOnce, async ({ digest, index }) => {
-      const found = await findBlock(parts, digest, index)
+    const encodedBlocks = await mapConcurrently(asked, readsAtOnce, async ({ digest, index }) => {
+      const found = await findBlock(deps, digest, index)
       if (typeof found === 'number') return undefined
       if ((plainBytes += found.bytes.length) > limits.maxBlockBytes) throw malformed('more parts than one reply holds')
-      return { found, ...(await packForLink(found, request.linkBytesPerMs)) }
+      return { found, ...(await compressForLink(found, request.linkBytesPerMs)) }
     })
-    const { payload, lengths } = joinParcels(parcels)
-    for (const parcel of parcels) if (parcel) letGo(parcel.found.bytes)
+    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
+    for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
     if (!(await pay(payload.length, plainBytes, context))) return { busy: true }
     send(payload, payload)
     return { lengths }
@@ -142,19 +142,19 @@ export function peerCalls(parts: ServingParts, member: Member): Handlers {
 
   return {
     watch: async (request, { signal }) => {
-      const running = fetchOf(parts, request)
-      if (running && running.gained.length === request.cursor) await running.news.next(signal, limits.pollMs)
-      return newsOf(parts, request)
+      const running = fetchOf(deps, request)
+      if (running && running.haveLog.length === request.cursor) await running.changed.wait(signal, limits.pollMs)
+      return newsOf(deps, request)
     },
 
     peerBlock: async (request, context) => {
       const sent = await sendBlock(request, context)
-      return request.cursor === undefined ? sent : { ...sent, news: newsOf(parts, { ...request, bundle: false }) }
+      return request.cursor === undefined ? sent : { ...sent, news: newsOf(deps, { ...request, bundle: false }) }
     },
 
     peerParts: async (request, context) => ({
       ...(await sendParts(request, context)),
-      news: request.watch && newsOf(parts, request.watch),
+      news: request.watch && newsOf(deps, request.watch),
     }),
   }
 }

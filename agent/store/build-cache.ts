@@ -1,27 +1,27 @@
 import { createHash } from 'node:crypto'
 import { Batcher } from '../../shared/async/batcher.ts'
-import { type Block, sha256 } from '../../shared/model/block-list.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { type Digest, digestFromBytes, emptyDigest, formatDigest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { type Block, sha256 } from '../../shared/model/block-list.ts'
+import { type Digest, digestFromBytes, emptyDigest, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { Cache } from '../cache/cache.ts'
-import { isVerified } from '../cache/cache-index.ts'
-import type { Inspector } from '../cache/scrubber.ts'
 import type { Counters } from '../base/counters.ts'
-import { type Errand, Turns, withDeadline } from '../base/request-context.ts'
-import type { Fetcher } from './fetcher.ts'
-import { OpenBlob } from './open-blob.ts'
+import { type RequestContext, Semaphore, withDeadline } from '../base/request-context.ts'
+import { isVerified } from '../cache/cache-index.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { Scrubber } from '../cache/scrubber.ts'
+import { readShortFile } from '../cache/short-files.ts'
 import type { Publisher } from '../publish/publisher.ts'
 import { guessRecord } from '../tracker-client/revalidation.ts'
+import type { Fetcher } from './fetcher.ts'
+import { OpenBlob } from './open-blob.ts'
 import type { Directory } from './tracker-keys.ts'
-import { readShortFile } from '../cache/short-files.ts'
 
-export interface BlobParts {
+export interface BlobDeps {
   cache: Cache
   counters: Counters
   fetcher: Fetcher
-  inspector: Inspector
+  scrubber: Scrubber
   publisher: Publisher
 }
 
@@ -42,17 +42,17 @@ function requireDigest(found: Digest, expected: Digest | undefined): void {
 /** The blobs of build tools: stored for as long as they are used, and fetched as any other. */
 export class Blobs {
   /** Bounds the bodies that are held whole. */
-  readonly #turns = new Turns(limits.heldBodies, limits.idleTurnMs)
+  readonly #slots = new Semaphore(limits.heldBodies, limits.idlePermitMs)
   readonly #wholes: Batcher<Buffer, FileRecord>
 
   constructor(
-    private readonly parts: BlobParts,
+    private readonly deps: BlobDeps,
     private readonly directory: Directory,
   ) {
     const publish = (files: Buffer[]): Promise<FileRecord[]> =>
-      withDeadline(limits.toolFetchMs, (errand) => {
+      withDeadline(limits.toolFetchMs, (context) => {
         directory.requireTracker()
-        return parts.publisher.publishWhole(() => Promise.resolve(files.map((bytes) => ({ ...terms, bytes }))), errand)
+        return deps.publisher.publishWhole(() => Promise.resolve(files.map((bytes) => ({ ...terms, bytes }))), context)
       })
     this.#wholes = new Batcher(publish, {
       width: 2,
@@ -62,23 +62,23 @@ export class Blobs {
 
   /** What can be answered without the tracker. */
   local(digest: Digest): FileRecord | undefined {
-    const entry = this.parts.cache.entry(digest)
+    const entry = this.deps.cache.entry(digest)
     if (!entry || !isVerified(entry)) return digest === emptyDigest ? emptyRecord : undefined
-    this.parts.cache.touch(entry)
+    this.deps.cache.touch(entry)
     this.directory.noteUse(digest)
     return entry.records[0] ?? guessRecord(entry)
   }
 
   /** Like `local`, but a cached file that has never been verified is hashed first. */
-  async verifiedLocal(digest: Digest, errand: Errand): Promise<FileRecord | undefined> {
-    const entry = this.parts.cache.entry(digest)
-    if (entry) await this.parts.inspector.verifyUnknown([entry], errand)
+  async verifiedLocal(digest: Digest, context: RequestContext): Promise<FileRecord | undefined> {
+    const entry = this.deps.cache.entry(digest)
+    if (entry) await this.deps.scrubber.verifyUnknown([entry], context)
     return this.local(digest)
   }
 
   /** A blob of one block, verified, if it can be had on the spot. The hold on its bytes is the caller's. */
   hot(record: FileRecord): Block | undefined {
-    const { cache, counters } = this.parts
+    const { cache, counters } = this.deps
     const block =
       (record.size <= limits.maxBlockBytes ? cache.hotBlock(Buffer.from(record.digest, 'hex')) : undefined) ??
       this.#readShort(record)
@@ -91,29 +91,29 @@ export class Blobs {
     record: FileRecord,
     start: number,
     end: number,
-    errand: Errand,
+    context: RequestContext,
     deliver: (bytes: Buffer) => Promise<void>,
   ): Promise<void> {
-    const { cache, fetcher } = this.parts
+    const { cache, fetcher } = this.deps
     if (start === end) return
     const entry = cache.entry(record.digest)
     if (entry) cache.touch(entry)
     if (end - start === record.size) {
-      await fetcher.fetch(record, errand, { deliver, wellHeld: false })
+      await fetcher.fetch(record, context, { deliver, wellHeld: false })
       return
     }
-    const blob = new OpenBlob(fetcher, record, errand.timeoutMs)
+    const blob = new OpenBlob(fetcher, record, context.timeoutMs)
     try {
       for (let at = start; at < end; at += limits.maxBlockBytes)
-        await deliver(await blob.read(at, Math.min(limits.maxBlockBytes, end - at), errand))
+        await deliver(await blob.read(at, Math.min(limits.maxBlockBytes, end - at), context))
     } finally {
       await blob.close()
     }
   }
 
-  async readWhole(record: FileRecord, errand: Errand): Promise<Buffer> {
+  async readWhole(record: FileRecord, context: RequestContext): Promise<Buffer> {
     const chunks: Buffer[] = []
-    await this.read(record, 0, record.size, errand, (bytes) => {
+    await this.read(record, 0, record.size, context, (bytes) => {
       chunks.push(bytes)
       return Promise.resolve()
     })
@@ -121,22 +121,22 @@ export class Blobs {
   }
 
   /** Resolves once the tracker has the body durably. One that it has already is only hashed, if `expected` says so beforehand. */
-  async store({ chunks, size }: Body, errand: Errand, expected?: Digest): Promise<Digest> {
+  async store({ chunks, size }: Body, context: RequestContext, expected?: Digest): Promise<Digest> {
     const { directory } = this
     directory.requireTracker()
     const head: Buffer[] = []
     if ((size ?? 0) <= limits.wholeFileBytes) {
-      const turn = await this.#turns.take(errand)
+      const permit = await this.#slots.acquire(context)
       try {
         for (let held = 0; held <= limits.wholeFileBytes;) {
           const next = await chunks.next()
           if (next.done) return await this.#storeWhole(Buffer.concat(head), expected)
           head.push(next.value)
           held += next.value.length
-          turn.moved()
+          permit.noteProgress()
         }
       } finally {
-        turn.end()
+        permit.release()
       }
     }
     async function* all(): AsyncGenerator<Buffer> {
@@ -145,10 +145,10 @@ export class Blobs {
     }
     if (!expected || !(await directory.use(expected))) {
       return (
-        await this.parts.publisher.publish(
+        await this.deps.publisher.publish(
           all(),
           { ...terms, size, check: (found) => requireDigest(found, expected) },
-          errand,
+          context,
         )
       ).digest
     }
@@ -161,7 +161,7 @@ export class Blobs {
   }
 
   #readShort(record: FileRecord): Block | undefined {
-    const { cache } = this.parts
+    const { cache } = this.deps
     const entry = cache.entry(record.digest)
     const block = entry && readShortFile(cache.pathOf(entry.digest), record)
     if (block) cache.noteRead(entry, block)

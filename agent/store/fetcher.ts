@@ -1,22 +1,22 @@
+import { unlessAborted } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
 import type { Block } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { unlessAborted } from '../../shared/async/waiting.ts'
+import { type RequestContext, Semaphore } from '../base/request-context.ts'
 import type { CachedFile } from '../cache/cache.ts'
-import type { Inspector } from '../cache/scrubber.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import { type Errand, Turns } from '../base/request-context.ts'
-import type { Announcer } from '../tracker-client/announcer.ts'
-import { Download, type DownloadParts } from '../swarm/download.ts'
+import type { Scrubber } from '../cache/scrubber.ts'
+import { Download, type DownloadDeps } from '../swarm/download.ts'
 import { ReadThrough } from '../swarm/read-through.ts'
 import { shareFetch } from '../swarm/shared-fetch.ts'
-import { Sources } from '../swarm/transfer-stats.ts'
+import { TransferStats } from '../swarm/transfer-stats.ts'
+import type { Announcer } from '../tracker-client/announcer.ts'
 
-export interface FetcherParts extends Omit<DownloadParts, 'turns'> {
+export interface FetcherDeps extends Omit<DownloadDeps, 'slots'> {
   announcer: Announcer
   downloads: Map<Digest, Download>
-  inspector: Inspector
+  scrubber: Scrubber
 }
 
 /** Someone who takes a blob's verified blocks in order. */
@@ -32,11 +32,11 @@ class Passage {
   index = 0
   offset = 0
   /** Absent while nothing has had to be fetched. */
-  sources: Sources | undefined
+  stats: TransferStats | undefined
 
   constructor(
     readonly record: FileRecord,
-    readonly errand: Errand,
+    readonly context: RequestContext,
     readonly reader: Reader | undefined,
   ) {}
 
@@ -66,57 +66,57 @@ export function brokenDisk(): CacheRefusal {
 
 /** Gets blobs for errands: from the cache, through a download that all askers share, or else by reading through. */
 export class Fetcher {
-  readonly #turns = {
-    downloads: new Turns(limits.downloads),
-    readThroughs: new Turns(limits.readThroughs, limits.idleTurnMs),
+  readonly #slots = {
+    downloads: new Semaphore(limits.downloads),
+    readThroughs: new Semaphore(limits.readThroughs, limits.idlePermitMs),
   }
 
-  constructor(private readonly parts: FetcherParts) {}
+  constructor(private readonly deps: FetcherDeps) {}
 
   /** Without a reader, it brings the blob into the cache or fails. Returns what was fetched, if anything was. */
-  async fetch(record: FileRecord, errand: Errand, reader?: Reader): Promise<Sources | undefined> {
-    const [passage, startMs] = [new Passage(record, errand, reader), performance.now()]
-    this.parts.counters.countRequest(this.isCached(record))
-    const sources = await this.#fetch(passage)
-    if (sources) this.parts.counters.onFetched('file', (performance.now() - startMs) / 1000)
-    return sources
+  async fetch(record: FileRecord, context: RequestContext, reader?: Reader): Promise<TransferStats | undefined> {
+    const [passage, startMs] = [new Passage(record, context, reader), performance.now()]
+    this.deps.counters.countRequest(this.isCached(record))
+    const stats = await this.#fetch(passage)
+    if (stats) this.deps.counters.onFetched('file', (performance.now() - startMs) / 1000)
+    return stats
   }
 
-  async #fetch(passage: Passage): Promise<Sources | undefined> {
-    const { record, errand, reader } = passage
+  async #fetch(passage: Passage): Promise<TransferStats | undefined> {
+    const { record, context, reader } = passage
     try {
-      if (await this.#throughCache(passage)) return passage.sources
+      if (await this.#throughCache(passage)) return passage.stats
     } catch (error) {
       if (!reader || !(error instanceof CacheRefusal)) throw error
     }
-    const sources = (passage.sources ??= new Sources(this.parts.counters))
-    if (passage.offset === record.size) return sources
-    const reading = await this.readThrough(record, errand, sources)
+    const stats = (passage.stats ??= new TransferStats(this.deps.counters))
+    if (passage.offset === record.size) return stats
+    const reading = await this.readThrough(record, context, stats)
     try {
       const { list } = reading
       await passage.pour(() => {
         const { index, offset } = passage
         reading.demand({ first: index, end: list.indexAt(offset + limits.readAheadBytes) })
-        return reading.read(index, errand.signal, { last: true })
+        return reading.read(index, context.signal, { last: true })
       })
     } finally {
       reading.close()
     }
-    return sources
+    return stats
   }
 
   isCached({ digest }: FileRecord): boolean {
-    return this.parts.cache.entry(digest) !== undefined
+    return this.deps.cache.entry(digest) !== undefined
   }
 
   /** `undefined` if there is no sound copy after all. */
-  async openCached({ digest }: FileRecord, errand: Errand): Promise<CachedFile | undefined> {
-    const { cache, inspector } = this.parts
+  async openCached({ digest }: FileRecord, context: RequestContext): Promise<CachedFile | undefined> {
+    const { cache, scrubber } = this.deps
     const entry = cache.entry(digest)
     if (!entry) return undefined
     const unpin = cache.pin(entry)
     try {
-      await unlessAborted(inspector.ensureSound(entry, errand), errand.signal)
+      await unlessAborted(scrubber.ensureIntact(entry, context), context.signal)
       return cache.entry(digest) === entry ? await cache.open(entry) : undefined
     } finally {
       unpin()
@@ -124,29 +124,29 @@ export class Fetcher {
   }
 
   /** The download that all askers share, which the errand must leave; or `undefined` if the blob is cached by now. */
-  async joinDownload(record: FileRecord, errand: Errand): Promise<Download | undefined> {
-    const { announcer, downloads, uplink } = this.parts
-    await uplink.require(errand)
+  async joinDownload(record: FileRecord, context: RequestContext): Promise<Download | undefined> {
+    const { announcer, downloads, trackerClient } = this.deps
+    await trackerClient.require(context)
     if (this.isCached(record)) return undefined
-    const parts = { ...this.parts, turns: this.#turns.downloads }
-    const start = (earlier: Download | undefined): Download => new Download(parts, record, earlier)
+    const deps = { ...this.deps, slots: this.#slots.downloads }
+    const start = (earlier: Download | undefined): Download => new Download(deps, record, earlier)
     const download = shareFetch(downloads, record.digest, start, () => announcer.changed(record.digest))
-    download.join(errand)
+    download.join(context)
     return download
   }
 
   async readThrough(
     record: FileRecord,
-    errand: Errand,
-    sources = new Sources(this.parts.counters),
+    context: RequestContext,
+    stats = new TransferStats(this.deps.counters),
   ): Promise<ReadThrough> {
-    await this.parts.uplink.require(errand)
-    return ReadThrough.open({ ...this.parts, turns: this.#turns.readThroughs }, record, sources, errand)
+    await this.deps.trackerClient.require(context)
+    return ReadThrough.open({ ...this.deps, slots: this.#slots.readThroughs }, record, stats, context)
   }
 
   /** Returns false where the blob is better not cached. */
   async #throughCache(passage: Passage): Promise<boolean> {
-    const { cache, downloads } = this.parts
+    const { cache, downloads } = this.deps
     const { digest, size } = passage.record
     for (
       let rounds = 0, stuckAt = 0;
@@ -165,29 +165,29 @@ export class Fetcher {
   }
 
   async #fromCache(passage: Passage): Promise<boolean> {
-    const { record, errand } = passage
-    const file = await this.openCached(record, errand)
+    const { record, context } = passage
+    const file = await this.openCached(record, context)
     if (!file) return false
     const read = (): Promise<Block | undefined> => {
-      errand.advance({ phase: 'reading', doneBytes: passage.offset, totalBytes: record.size })
+      context.advance({ phase: 'reading', doneBytes: passage.offset, totalBytes: record.size })
       return file.read(passage.index)
     }
     return passage.pour(read).finally(file.close)
   }
 
   async #fromDownload(passage: Passage): Promise<boolean> {
-    const { record, errand } = passage
-    const download = await this.joinDownload(record, errand)
+    const { record, context } = passage
+    const download = await this.joinDownload(record, context)
     if (!download) return false
-    passage.sources = download.sources
+    passage.stats = download.stats
     try {
       download.demand('all')
-      const poured = await passage.pour(() => download.read(passage.index, errand.signal))
-      await unlessAborted(download.done, errand.signal)
-      await this.parts.cache.flush()
+      const poured = await passage.pour(() => download.read(passage.index, context.signal))
+      await unlessAborted(download.done, context.signal)
+      await this.deps.cache.flush()
       return poured
     } finally {
-      await download.leave(errand)
+      await download.leave(context)
     }
   }
 }

@@ -1,10 +1,10 @@
-import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { type RequestContext, withDeadline } from '../base/request-context.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import { type Errand, withDeadline } from '../base/request-context.ts'
 import type { Download } from '../swarm/download.ts'
 import { brokenDisk, type Fetcher, maxRounds } from './fetcher.ts'
 
@@ -22,7 +22,7 @@ interface Source {
 /** A source, and its readers. It is closed when it has been given up and the last of them is done. */
 interface Spell {
   source: Promise<Source | undefined>
-  ending: AbortController
+  abortController: AbortController
   readers: number
   /** Its source's, once that is open. */
   download?: Download
@@ -36,7 +36,7 @@ const worthFinishing = 1 / 8
 /** A blob that is read here and there. A read waits only for its own blocks; reads in order also fetch ahead. */
 export class OpenBlob {
   #spell: Spell | undefined
-  readonly #errands = new Set<Errand>()
+  readonly #contexts = new Set<RequestContext>()
   readonly #idleTimer = setTimeout(() => void this.#whenIdle().catch(() => undefined), idleMs).unref()
   #cacheRefused = false
   #closed = false
@@ -49,16 +49,16 @@ export class OpenBlob {
   ) {}
 
   /** Takes hold of the cached copy, if there is one: it then stays readable even if it is weeded. */
-  async hold(errand: Errand): Promise<void> {
-    if (this.fetcher.isCached(this.record)) await this.#use(errand, () => Promise.resolve(true))
+  async hold(context: RequestContext): Promise<void> {
+    if (this.fetcher.isCached(this.record)) await this.#use(context, () => Promise.resolve(true))
   }
 
   /** Shorter than `length` only at the end of the blob. */
-  async read(offset: number, length: number, errand: Errand): Promise<Buffer> {
+  async read(offset: number, length: number, context: RequestContext): Promise<Buffer> {
     const end = Math.min(offset + length, this.record.size)
     if (end <= offset) return Buffer.alloc(0)
     const ahead = this.#ahead(offset, end)
-    return this.#use(errand, async ({ list, demand, read }) => {
+    return this.#use(context, async ({ list, demand, read }) => {
       const [first, last] = [list.indexAt(offset), list.indexAt(end - 1)]
       demand?.(
         list.size <= limits.maxBlockBytes
@@ -66,14 +66,14 @@ export class OpenBlob {
           : { first, end: list.indexAt(Math.min(end + ahead, list.size) - 1) + 1 },
       )
       const blocks = await Promise.all(
-        Array.from({ length: last - first + 1 }, (_, at) => read(first + at, errand.signal)),
+        Array.from({ length: last - first + 1 }, (_, at) => read(first + at, context.signal)),
       )
       const bytes = Buffer.allocUnsafe(end - offset)
       for (const [at, block] of blocks.entries()) {
         if (!block) return undefined
         const start = list.offset(first + at)
         block.bytes.copy(bytes, Math.max(0, start - offset), Math.max(0, offset - start))
-        letGo(block.bytes)
+        releaseBuffer(block.bytes)
       }
       return bytes
     })
@@ -86,10 +86,10 @@ export class OpenBlob {
     if (!spell) return
     const { download } = spell
     if (download && !download.closed && download.doneBytes >= this.record.size * worthFinishing) {
-      withDeadline(this.timeoutMs, async (errand) => {
-        download.join(errand)
+      withDeadline(this.timeoutMs, async (context) => {
+        download.join(context)
         download.demand('all')
-        await unlessAborted(download.done, errand.signal).finally(() => download.leave(errand))
+        await unlessAborted(download.done, context.signal).finally(() => download.leave(context))
       }).catch(() => undefined)
     }
     await this.#giveUp(spell)
@@ -104,20 +104,20 @@ export class OpenBlob {
   }
 
   /** Runs `use` on one source after another, until it gives something. */
-  async #use<T>(errand: Errand, use: (source: Source) => Promise<T | undefined>): Promise<T> {
-    this.#errands.add(errand)
+  async #use<T>(context: RequestContext, use: (source: Source) => Promise<T | undefined>): Promise<T> {
+    this.#contexts.add(context)
     try {
       for (let round = 0; round < maxRounds; round++) {
         if (this.#closed) throw new Error('the file was closed')
         const spell = (this.#spell ??= this.#begin())
         spell.readers++
         try {
-          const source = await unlessAborted(spell.source, errand.signal)
+          const source = await unlessAborted(spell.source, context.signal)
           const result = source && (await use(source))
           if (result !== undefined) return result
           this.#retire(spell)
         } catch (error) {
-          if (!errand.signal.aborted) this.#retire(spell)
+          if (!context.signal.aborted) this.#retire(spell)
           if (!(error instanceof CacheRefusal)) throw error
           this.#cacheRefused = true
         } finally {
@@ -126,19 +126,19 @@ export class OpenBlob {
       }
       throw brokenDisk()
     } finally {
-      this.#errands.delete(errand)
+      this.#contexts.delete(context)
       if (!this.#closed) this.#idleTimer.refresh()
     }
   }
 
   #begin(): Spell {
-    const ending = new AbortController()
-    const errand: Errand = {
-      signal: ending.signal,
+    const abortController = new AbortController()
+    const context: RequestContext = {
+      signal: abortController.signal,
       timeoutMs: this.timeoutMs,
-      advance: (progress) => this.#errands.forEach(({ advance }) => advance(progress)),
+      advance: (progress) => this.#contexts.forEach(({ advance }) => advance(progress)),
     }
-    const spell: Spell = { source: this.#open(errand), ending, readers: 0 }
+    const spell: Spell = { source: this.#open(context), abortController, readers: 0 }
     spell.source.then(
       // The whole copy is taken hold of at once, before a weed can take it.
       (source) => (spell.download = source?.download)?.done.then(() => this.#replace(spell)).catch(() => undefined),
@@ -147,14 +147,14 @@ export class OpenBlob {
     return spell
   }
 
-  async #open(errand: Errand): Promise<Source | undefined> {
+  async #open(context: RequestContext): Promise<Source | undefined> {
     const { fetcher, record } = this
     if (fetcher.isCached(record)) {
-      const file = await fetcher.openCached(record, errand)
+      const file = await fetcher.openCached(record, context)
       return file && { list: file.list, read: (index) => file.read(index), close: file.close, isCached: true }
     }
     if (this.#cacheRefused) {
-      const reading = await fetcher.readThrough(record, errand)
+      const reading = await fetcher.readThrough(record, context)
       return {
         list: reading.list,
         demand: (range) => reading.demand(range),
@@ -162,9 +162,9 @@ export class OpenBlob {
         close: () => reading.close(),
       }
     }
-    const download = await fetcher.joinDownload(record, errand)
-    const close = (): Promise<void> | undefined => download?.leave(errand)
-    const list = await download?.whenListed(errand.signal).catch(async (error: unknown) => {
+    const download = await fetcher.joinDownload(record, context)
+    const close = (): Promise<void> | undefined => download?.leave(context)
+    const list = await download?.whenListed(context.signal).catch(async (error: unknown) => {
       await close()
       throw error
     })
@@ -189,7 +189,7 @@ export class OpenBlob {
   }
 
   async #whenIdle(): Promise<void> {
-    if (this.#errands.size > 0 || (this.#cacheRefused && !this.#spell)) return
+    if (this.#contexts.size > 0 || (this.#cacheRefused && !this.#spell)) return
     const spell = (this.#spell ??= this.#begin())
     const source = await spell.source
     if (source?.download) source.download.demand('all')
@@ -202,8 +202,8 @@ export class OpenBlob {
 
   async #giveUp(spell: Spell): Promise<void> {
     this.#retire(spell)
-    if (spell.ending.signal.aborted || spell.readers > 0) return
-    spell.ending.abort()
+    if (spell.abortController.signal.aborted || spell.readers > 0) return
+    spell.abortController.abort()
     await spell.source.then((source) => source?.close()).catch(() => undefined)
   }
 }

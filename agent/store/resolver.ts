@@ -1,22 +1,22 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
-import { type ContentId, formatId, type Id } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
-import { describeRecord, type FileRecord } from '../../shared/model/record.ts'
 import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type ContentId, formatId, type Id } from '../../shared/model/ids.ts'
+import { describeRecord, type FileRecord } from '../../shared/model/record.ts'
+import type { Fetched } from '../../shared/socket/local-api.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
-import type { Cache, Entry } from '../cache/cache.ts'
+import type { RequestContext } from '../base/request-context.ts'
 import { isVerified } from '../cache/cache-index.ts'
-import type { Inspector } from '../cache/scrubber.ts'
-import type { Errand } from '../base/request-context.ts'
+import type { Cache, CachedBlob } from '../cache/cache.ts'
+import type { Scrubber } from '../cache/scrubber.ts'
+import { TransferStats } from '../swarm/transfer-stats.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import { guessRecord } from '../tracker-client/revalidation.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { Fetcher, Reader } from './fetcher.ts'
-import { Sources } from '../swarm/transfer-stats.ts'
 
 export interface Resolved {
   record: FileRecord
@@ -32,21 +32,21 @@ const maxAttempts = 3
  */
 export class Resolver {
   constructor(
-    private readonly parts: {
+    private readonly deps: {
       announcer: Announcer
       cache: Cache
       fetcher: Fetcher
-      inspector: Inspector
+      scrubber: Scrubber
       sessions: Sessions
-      uplink: Uplink
+      trackerClient: TrackerClient
     },
   ) {}
 
   /** `deliver` must be done with the bytes when it resolves. */
-  async fetch(id: Id, errand: Errand, deliver?: Reader['deliver']): Promise<Resolved> {
+  async fetch(id: Id, context: RequestContext, deliver?: Reader['deliver']): Promise<Resolved> {
     for (let attempt = 1; ; attempt++) {
       const passed = { bytes: 0 }
-      const fetched = await this.#attempt(id, errand, passed, deliver)
+      const fetched = await this.#attempt(id, context, passed, deliver)
       if (fetched) return fetched
       if (passed.bytes > 0 || attempt === maxAttempts) {
         throw new PeercacheError(
@@ -57,30 +57,30 @@ export class Resolver {
     }
   }
 
-  async recordOf(id: Id, errand: Errand): Promise<FileRecord> {
-    await this.#verifyCached([id], errand)
-    return this.#cachedRecord(id) ?? (await this.#lookUp(id, errand)).record
+  async recordOf(id: Id, context: RequestContext): Promise<FileRecord> {
+    await this.#verifyCached([id], context)
+    return this.#cachedRecord(id) ?? (await this.#lookUp(id, context)).record
   }
 
   /** Like `recordOf`, in batches. What the tracker lacks is `undefined`. */
-  async recordsOf(ids: readonly ContentId[], errand: Errand): Promise<(FileRecord | undefined)[]> {
-    const { uplink } = this.parts
-    await this.#verifyCached(ids, errand)
+  async recordsOf(ids: readonly ContentId[], context: RequestContext): Promise<(FileRecord | undefined)[]> {
+    const { trackerClient } = this.deps
+    await this.#verifyCached(ids, context)
     const records = ids.map((id) => this.#cachedRecord(id))
     const unknown = [...ids.keys()].filter((position) => !records[position])
-    if (unknown.length > 0) await uplink.require(errand)
+    if (unknown.length > 0) await trackerClient.require(context)
     await mapConcurrently([...inPages(unknown, limits.maxBatchIds)], limits.lookupSlotsEach, async (page) => {
-      const { answers } = await uplink.call(
+      const { answers } = await trackerClient.call(
         'lookup',
         { ids: page.map((position) => formatId(ids[position] as Id)) },
-        errand.signal,
+        context.signal,
       )
       for (const [at, position] of page.entries()) {
         const answer = decodeAnswer(answers[at])
         if ('record' in answer) records[position] = answer.record
         else if ('error' in answer && answer.error.code !== 'not-found') throw answer.error
       }
-      errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
+      context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
     })
     return records
   }
@@ -88,14 +88,14 @@ export class Resolver {
   /** `undefined` if the id is a name that has passed to other content meanwhile. */
   async #attempt(
     id: Id,
-    errand: Errand,
+    context: RequestContext,
     passed: { bytes: number; last?: Buffer },
     deliver?: Reader['deliver'],
   ): Promise<Resolved | undefined> {
-    const { announcer, cache, fetcher } = this.parts
-    await this.#verifyCached([id], errand)
+    const { announcer, cache, fetcher } = this.deps
+    await this.#verifyCached([id], context)
     const cached = this.#cachedRecord(id)
-    const { record, wellHeld } = cached ? { record: cached, wellHeld: false } : await this.#lookUp(id, errand)
+    const { record, wellHeld } = cached ? { record: cached, wellHeld: false } : await this.#lookUp(id, context)
     const holdLast = async (bytes: Buffer): Promise<void> => {
       if (passed.bytes + bytes.length === record.size) {
         passed.last = bytes
@@ -103,17 +103,17 @@ export class Resolver {
       }
       await deliver?.(bytes)
       passed.bytes += bytes.length
-      letGo(bytes)
+      releaseBuffer(bytes)
     }
-    const moment = this.moment
+    const epoch = this.epoch
     try {
-      const sources = await fetcher.fetch(record, errand, deliver && { deliver: holdLast, wellHeld })
+      const stats = await fetcher.fetch(record, context, deliver && { deliver: holdLast, wellHeld })
       await cache.noteUse(record.digest, cached ? undefined : record)
-      const isDoubtful = id.kind === 'name' && (sources !== undefined || moment !== this.moment)
-      if (isDoubtful && (await this.#lookUp(id, errand)).record.digest !== record.digest) return undefined
+      const isDoubtful = id.kind === 'name' && (stats !== undefined || epoch !== this.epoch)
+      if (isDoubtful && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined
       if (passed.last) await deliver?.(passed.last)
       await announcer.announced(record.digest)
-      return { record, fetched: { ...describeRecord(record), ...Sources.sum(sources ? [sources.summary] : []) } }
+      return { record, fetched: { ...describeRecord(record), ...TransferStats.sum(stats ? [stats.summary] : []) } }
     } catch (error) {
       if (id.kind === 'name' && hasCode(error, 'not-found')) return undefined
       throw error
@@ -121,43 +121,47 @@ export class Resolver {
   }
 
   /** Differs after a weed, and after any break in touch with the tracker. */
-  get moment(): string {
-    return `${this.parts.sessions.losses} ${this.parts.cache.generation?.stamp ?? ''}`
+  get epoch(): string {
+    return `${this.deps.sessions.losses} ${this.deps.cache.generation?.stamp ?? ''}`
   }
 
-  #entryOf(id: Id): Entry | undefined {
-    return id.kind === 'digest' ? this.parts.cache.entry(id.digest) : undefined
+  #entryOf(id: Id): CachedBlob | undefined {
+    return id.kind === 'digest' ? this.deps.cache.entry(id.digest) : undefined
   }
 
-  #verifyCached(ids: readonly Id[], errand: Errand): Promise<void> {
-    return this.parts.inspector.verifyUnknown(
+  #verifyCached(ids: readonly Id[], context: RequestContext): Promise<void> {
+    return this.deps.scrubber.verifyUnknown(
       ids.flatMap((id) => this.#entryOf(id) ?? []),
-      errand,
+      context,
     )
   }
 
   #cachedRecord(id: Id): FileRecord | undefined {
     const entry = this.#entryOf(id)
     if (!entry || !isVerified(entry)) return undefined
-    return entry.records[0] ?? (this.parts.uplink.connected ? undefined : guessRecord(entry))
+    return entry.records[0] ?? (this.deps.trackerClient.connected ? undefined : guessRecord(entry))
   }
 
   /** A blob's own tracker has the last word: it knows the holders, and must have seen an origin file before it can serve it. */
-  async #lookUp(id: Id, errand: Errand): Promise<{ record: FileRecord; wellHeld: boolean }> {
-    const { cache, uplink } = this.parts
-    const first = id.kind === 'digest' ? uplink.at(id.digest) : uplink
-    const found = await this.#lookUpAt(first, id, errand)
-    const own = uplink.at(found.record.digest)
-    return own.session === first.session || cache.entry(found.record.digest) ? found : this.#lookUpAt(own, id, errand)
+  async #lookUp(id: Id, context: RequestContext): Promise<{ record: FileRecord; wellHeld: boolean }> {
+    const { cache, trackerClient } = this.deps
+    const first = id.kind === 'digest' ? trackerClient.at(id.digest) : trackerClient
+    const found = await this.#lookUpAt(first, id, context)
+    const own = trackerClient.at(found.record.digest)
+    return own.session === first.session || cache.entry(found.record.digest) ? found : this.#lookUpAt(own, id, context)
   }
 
-  async #lookUpAt(uplink: Uplink, id: Id, errand: Errand): Promise<{ record: FileRecord; wellHeld: boolean }> {
-    await uplink.require(errand)
+  async #lookUpAt(
+    trackerClient: TrackerClient,
+    id: Id,
+    context: RequestContext,
+  ): Promise<{ record: FileRecord; wellHeld: boolean }> {
+    await trackerClient.require(context)
     let wellHeld = false
     const record = await pollForRecord(
       async () => {
-        const reply = await uplink.onSession(errand.signal, async (link) => {
-          const replied = await link.call('lookup', { ids: [formatId(id)] }, { signal: errand.signal })
+        const reply = await trackerClient.onSession(context.signal, async (connection) => {
+          const replied = await connection.call('lookup', { ids: [formatId(id)] }, { signal: context.signal })
           // Thrown from here, it has the next tracker asked: that one's origin may be there.
           const answer = decodeAnswer(replied.answers[0])
           if ('error' in answer && answer.error.code === 'unreachable') throw answer.error
@@ -166,7 +170,7 @@ export class Resolver {
         wellHeld = reply.wellHeld.length > 0
         return reply.answers[0]
       },
-      (working) => errand.advance({ phase: 'indexing', ...working }),
+      (working) => context.advance({ phase: 'indexing', ...working }),
     )
     return { record, wellHeld }
   }

@@ -1,14 +1,14 @@
 import { Batcher } from '../../shared/async/batcher.ts'
+import { within } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { HttpError } from '../../shared/http/guard.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { CallName, Replied, RequestInit } from '../../shared/rpc/connection.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { within } from '../../shared/async/waiting.ts'
+import type { CallName, Replied, RequestInit } from '../../shared/rpc/connection.ts'
 import { decodeRecord } from '../../shared/wire/codec.ts'
 import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
 export interface Value {
   record: FileRecord
@@ -67,10 +67,10 @@ export class Directory {
     { width, share: ({ key, note }) => shareOfKey(key, note) },
   )
 
-  constructor(private readonly uplink: Uplink) {}
+  constructor(private readonly trackerClient: TrackerClient) {}
 
   requireTracker(): void {
-    const { problem, tracker } = this.uplink
+    const { problem, tracker } = this.trackerClient
     if (problem || this.#overdue > 0)
       throw new PeercacheError('unreachable', problem?.message ?? `the tracker at ${tracker} does not answer`)
   }
@@ -115,11 +115,11 @@ export class Directory {
     patienceMs: number = limits.toolLookupMs,
   ): Promise<Replied<Name>> {
     this.requireTracker()
-    const call = this.uplink.callOnce(name, request)
+    const call = this.trackerClient.callOnce(name, request)
     const reply = await within(call, patienceMs)
     if (reply) return reply
     this.#overdue++
     void Promise.allSettled([call]).then(() => this.#overdue--)
-    throw new PeercacheError('unreachable', `the tracker at ${this.uplink.tracker} does not answer`)
+    throw new PeercacheError('unreachable', `the tracker at ${this.trackerClient.tracker} does not answer`)
   }
 }

@@ -1,23 +1,23 @@
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import { type Parcel, unpack } from '../../shared/io/compression.ts'
-import type { Part } from '../../shared/rpc/block-refs.ts'
-import { letGo } from '../../shared/base/buffers.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
+import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
-import { despiteStandIn } from './file-request.ts'
-import type { Asking, Cargo, Haul, PeerLink, TrackerRequest } from './dispatcher.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import type { BlockFetcher, FetchResult, PeerConnection, RequestOptions, TrackerRequest } from './dispatcher.ts'
+import { retryOnFallback } from './file-request.ts'
 
 /** The blocks of one blob, a block to a request. */
-export class BlobCargo implements Cargo {
+export class BlobBlockFetcher implements BlockFetcher {
   readonly watch: { digest: Buffer }
 
   /** `store` keeps a verified block, taking a hold of its own if it keeps it in memory. `from` is absent for the tracker. */
   constructor(
-    readonly uplink: Uplink,
+    readonly trackerClient: TrackerClient,
     private readonly record: FileRecord,
     private readonly list: BlockList,
     private readonly store: (index: number, block: Block, from?: Peer) => Promise<void>,
@@ -26,49 +26,52 @@ export class BlobCargo implements Cargo {
   }
 
   rejoin(): void {
-    this.uplink.tell('file', { digests: [this.watch.digest] })
+    this.trackerClient.notify('file', { digests: [this.watch.digest] })
   }
 
-  disputed(index: number): Part {
+  disputed(index: number): BlockRef {
     return { digest: this.record.digest, index }
   }
 
   async fromPeer(
-    link: PeerLink,
+    connection: PeerConnection,
     peer: Peer,
     index: number,
-    { cursor, linkBytesPerMs, signal, hear }: Asking,
-  ): Promise<Haul> {
+    { cursor, linkBytesPerMs, signal, onUpdate }: RequestOptions,
+  ): Promise<FetchResult> {
     const asked = { ...this.watch, index, hash: this.list.hash(index), cursor, linkBytesPerMs }
-    const { outcome, payload, zstd, news } = await link.call('peerBlock', asked, { signal })
-    hear({ news })
+    const { outcome, payload, zstd, news } = await connection.call('peerBlock', asked, { signal })
+    onUpdate({ news })
     if (outcome === Outcome.BUSY || outcome === Outcome.NOT_YET) return { kind: 'declined' }
     if (outcome !== Outcome.OK)
       return { kind: 'fault', fault: outcome === Outcome.ATTRIBUTE_MISMATCH ? 'mismatch' : 'no-copy' }
     return this.#accept(index, { bytes: payload, zstd }, signal, peer)
   }
 
-  async fromTracker(request: TrackerRequest, { linkBytesPerMs, signal, hear }: Asking): Promise<Haul> {
+  async fromTracker(
+    request: TrackerRequest,
+    { linkBytesPerMs, signal, onUpdate }: RequestOptions,
+  ): Promise<FetchResult> {
     const asked = request.to === 'seed' ? { wanted: request.wanted } : { index: request.index }
-    const reply = await despiteStandIn(this.uplink, this.record, signal, (again) => {
+    const reply = await retryOnFallback(this.trackerClient, this.record, signal, (again) => {
       if (again) this.rejoin()
-      return this.uplink.callOnce('trackerBlock', { ...this.watch, linkBytesPerMs, ...asked }, signal)
+      return this.trackerClient.callOnce('trackerBlock', { ...this.watch, linkBytesPerMs, ...asked }, signal)
     })
-    hear({ peers: reply.peers })
+    onUpdate({ peers: reply.peers })
     if (reply.askAgain) return { kind: 'deferred' }
     if (reply.index === undefined) return { kind: 'declined' }
-    const haul = await this.#accept(reply.index, { bytes: reply.payload, zstd: reply.zstd }, signal)
-    if (haul.kind !== 'fault') return haul
+    const result = await this.#accept(reply.index, { bytes: reply.payload, zstd: reply.zstd }, signal)
+    if (result.kind !== 'fault') return result
     throw new PeercacheError('failed', `block ${reply.index} from the tracker has the wrong hash; check its memory`)
   }
 
-  async #accept(index: number, parcel: Parcel, signal: AbortSignal, from?: Peer): Promise<Haul> {
-    const block = await unpack(parcel, this.list, index)
+  async #accept(index: number, encoded: EncodedBlock, signal: AbortSignal, from?: Peer): Promise<FetchResult> {
+    const block = await decodeBlock(encoded, this.list, index)
     if (!block) return { kind: 'fault', fault: 'wrong-bytes' }
     signal.throwIfAborted()
     await this.store(index, block, from)
-    letGo(parcel.bytes)
-    if (parcel.zstd) letGo(block.bytes)
-    return { kind: 'stored', index, wireBytes: parcel.bytes.length }
+    releaseBuffer(encoded.bytes)
+    if (encoded.zstd) releaseBuffer(block.bytes)
+    return { kind: 'stored', index, wireBytes: encoded.bytes.length }
   }
 }

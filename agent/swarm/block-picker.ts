@@ -1,6 +1,6 @@
-import type { BlockRange } from '../../shared/model/block-list.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Random } from '../../shared/base/random.ts'
+import type { BlockRange } from '../../shared/model/block-list.ts'
 
 /** A choice looks at this many missing blocks at most, from the front: so it costs the same for any size of blob. */
 const choiceSpan = 4096
@@ -12,7 +12,7 @@ const wantedSpan = 16_384
 const rangeOf = (index: number): BlockRange => ({ first: index, end: index + 1 })
 
 /** The books of one download: which blocks it has, which are on their way, and how many neighbours have each. */
-export class BlockMap {
+export class BlockPicker {
   readonly #have: Uint8Array
   readonly #asked: Uint8Array
   readonly #rarity: Uint8Array
@@ -42,7 +42,7 @@ export class BlockMap {
   }
 
   /** Nothing that is wanted is missing. */
-  get sated(): boolean {
+  get hasAllWanted(): boolean {
     return (this.#wanted?.size ?? this.#missing) === 0
   }
 
@@ -76,7 +76,7 @@ export class BlockMap {
     else for (const index of indexes) if (this.#have[index] === 0) this.#wanted?.add(index)
   }
 
-  urge(index: number): void {
+  prioritise(index: number): void {
     if (this.#have[index] === 0) this.#urgent.add(index)
   }
 

@@ -1,19 +1,19 @@
-import type { Part } from '../../shared/rpc/block-refs.ts'
-import { causeOf, hasCode, isLocalShortage, PeercacheError } from '../../shared/base/errors.ts'
-import { digestToBytes } from '../../shared/model/ids.ts'
-import type { Log } from '../../shared/base/log.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
 import { deferred, onAbort } from '../../shared/async/waiting.ts'
+import { causeOf, hasCode, isLocalShortage, PeercacheError } from '../../shared/base/errors.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { digestToBytes } from '../../shared/model/ids.ts'
+import type { BlockRef } from '../../shared/rpc/block-refs.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import * as wire from '../../shared/wire/peercache_pb.ts'
 import type { Counters } from '../base/counters.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
-import type { Lease, PeerLinks } from './peer-pool.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import type { PeerPool, PooledConnection } from './peer-pool.ts'
 import type { Action, BlockRequest, Fault, Scheduler } from './scheduler.ts'
 
-export interface TransferParts {
-  uplink: Uplink
-  peerLinks: PeerLinks
+export interface DispatcherDeps {
+  trackerClient: TrackerClient
+  peerPool: PeerPool
   counters: Counters
   log: Log
 }
@@ -21,55 +21,55 @@ export interface TransferParts {
 export type TrackerRequest = Exclude<BlockRequest, { to: 'peer' }>
 
 /** Calls to a neighbour. */
-export type PeerLink = Pick<Link, 'call'>
+export type PeerConnection = Pick<RpcConnection, 'call'>
 
 /** A dial or a call that failed at the neighbour, or on the way there. */
 class PeerFailure extends Error {}
 
 /** What came of a request. `short`: a peer had only some of a piece, or none. */
-export type Haul =
+export type FetchResult =
   | { kind: 'stored' | 'short'; index: number; wireBytes: number }
   | { kind: 'declined' | 'deferred' }
   | { kind: 'fault'; fault: Fault }
 
-export interface Asking {
+export interface RequestOptions {
   linkBytesPerMs: number
   signal: AbortSignal
   /** How far we have heard of a peer's gains. */
   cursor?: number
   /** Takes what else a reply has brought. */
-  hear: (heard: { news?: wire.WatchReply; peers?: wire.Peer[] }) => void
+  onUpdate: (heard: { news?: wire.WatchReply; peers?: wire.Peer[] }) => void
 }
 
 /** What a swarm trades in, and the calls that move it. What a haul says was stored has been verified. */
-export interface Cargo {
+export interface BlockFetcher {
   /** Names the swarm to peers. */
   readonly watch: { digest: Buffer; bundle?: boolean }
   /** Reaches the tracker that runs the swarm. */
-  readonly uplink: Uplink
+  readonly trackerClient: TrackerClient
   /** Joins the swarm on a new session with the tracker. */
   rejoin(): void
   /** The block by which to report a peer that failed over that index. */
-  disputed(index: number, peerId: string): Part | undefined
+  disputed(index: number, peerId: string): BlockRef | undefined
   /** A failure of a call on `link` is the peer's. Any other is this host's, and ends the transfer. */
-  fromPeer(link: PeerLink, peer: Peer, index: number, asking: Asking): Promise<Haul>
+  fromPeer(connection: PeerConnection, peer: Peer, index: number, asking: RequestOptions): Promise<FetchResult>
   /** Any failure but `unreachable` ends the transfer. */
-  fromTracker(request: TrackerRequest, asking: Asking): Promise<Haul>
+  fromTracker(request: TrackerRequest, asking: RequestOptions): Promise<FetchResult>
 }
 
-export interface Job {
-  cargo: Cargo
+export interface DispatchJob {
+  blockFetcher: BlockFetcher
   scheduler: Scheduler
   /** The link on which the swarm was joined. */
-  joinedOn: Link
+  joinedOn: RpcConnection
   /** The scheduler now counts that index as had. */
   onStored: (index: number) => void
 }
 
 interface Contact {
   peer: Peer
-  lease: Lease
-  ending: AbortController
+  lease: PooledConnection
+  abortController: AbortController
   /** Absent before the first news, and for a complete holder. */
   cursor?: number
   /** It is being dropped for a fault of this host's, and so is not to be reported. */
@@ -77,15 +77,15 @@ interface Contact {
 }
 
 /** Carries out a scheduler's actions on the network, and tells it what came of them. */
-export class Transfer {
+export class Dispatcher {
   readonly #contacts = new Map<string, Contact>()
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   readonly #outcome = deferred()
-  #joinedOn: Link
+  #joinedOn: RpcConnection
 
   constructor(
-    private readonly parts: TransferParts,
-    private readonly job: Job,
+    private readonly deps: DispatcherDeps,
+    private readonly job: DispatchJob,
   ) {
     this.#joinedOn = job.joinedOn
   }
@@ -97,51 +97,55 @@ export class Transfer {
       this.step()
     }
     let timer = setTimeout(tick, this.job.scheduler.tickMs).unref()
-    onAbort(this.#ending.signal, (reason) => {
+    onAbort(this.#abortController.signal, (reason) => {
       clearTimeout(timer)
       for (const peerId of this.#contacts.keys()) this.#disconnect(peerId, true)
       this.#outcome.reject(reason)
     })
-    const unlisten = onAbort(signal, (reason) => this.#ending.abort(reason))
+    const unlisten = onAbort(signal, (reason) => this.#abortController.abort(reason))
     this.step()
     await this.#outcome.promise.finally(unlisten)
   }
 
   step(): void {
-    if (this.#ending.signal.aborted) return
+    if (this.#abortController.signal.aborted) return
     const { scheduler } = this.job
     this.#stayInSwarm()
     for (const action of scheduler.next(performance.now())) this.#perform(action)
     if (scheduler.complete) this.#outcome.resolve()
-    if (scheduler.settled) this.#ending.abort()
+    if (scheduler.settled) this.#abortController.abort()
   }
 
   /** A new session, with the same tracker or another, knows nothing of this download. */
   #stayInSwarm(): void {
-    const link = this.job.cargo.uplink.session?.link
-    const { passing, complete } = this.job.scheduler
-    if (!link || link === this.#joinedOn || passing || complete) return
-    this.#joinedOn = link
-    this.job.cargo.rejoin()
+    const connection = this.job.blockFetcher.trackerClient.session?.connection
+    const { isReadThrough, complete } = this.job.scheduler
+    if (!connection || connection === this.#joinedOn || isReadThrough || complete) return
+    this.#joinedOn = connection
+    this.job.blockFetcher.rejoin()
   }
 
   #perform(action: Action): void {
-    const { cargo } = this.job
+    const { blockFetcher } = this.job
     if (action.kind === 'connect') {
       const { peer } = action
-      this.#contacts.set(peer.id, { peer, lease: this.parts.peerLinks.lease(peer), ending: new AbortController() })
+      this.#contacts.set(peer.id, {
+        peer,
+        lease: this.deps.peerPool.lease(peer),
+        abortController: new AbortController(),
+      })
     } else if (action.kind === 'watch') {
-      this.#withPeer(action.peerId, 0, (link, contact) => this.#watch(link, contact))
+      this.#withPeer(action.peerId, 0, (connection, contact) => this.#watch(connection, contact))
     } else if (action.kind === 'disconnect') {
       this.#disconnect(action.peerId, action.fault === undefined)
     } else if (action.kind === 'report') {
       const { peerId: peer, fault } = action
       if (this.#contacts.get(peer)?.isBlameless) return
-      this.parts.counters.reports[fault]++
-      const disputed = cargo.disputed(action.index, peer)
-      this.parts.log.warn({ peer, fault, digest: disputed?.digest }, 'reporting a bad peer')
+      this.deps.counters.reports[fault]++
+      const disputed = blockFetcher.disputed(action.index, peer)
+      this.deps.log.warn({ peer, fault, digest: disputed?.digest }, 'reporting a bad peer')
       if (disputed)
-        this.parts.uplink.at(disputed.digest).tell('badPeer', {
+        this.deps.trackerClient.at(disputed.digest).notify('badPeer', {
           digest: digestToBytes(disputed.digest),
           peer,
           fault,
@@ -149,55 +153,58 @@ export class Transfer {
         })
     } else if (action.request.to === 'peer') {
       const { request } = action
-      this.#withPeer(request.peerId, request.index, async (link, contact) =>
-        this.#settle(request, await cargo.fromPeer(link, contact.peer, request.index, this.#asking(contact))),
+      this.#withPeer(request.peerId, request.index, async (connection, contact) =>
+        this.#settle(
+          request,
+          await blockFetcher.fromPeer(connection, contact.peer, request.index, this.#requestOptions(contact)),
+        ),
       )
     } else {
       const { request } = action
-      cargo
-        .fromTracker(request, this.#asking())
-        .catch((error: unknown): Haul => {
+      blockFetcher
+        .fromTracker(request, this.#requestOptions())
+        .catch((error: unknown): FetchResult => {
           // While the tracker is away the neighbours carry on, and it is asked again later.
           if (hasCode(error, 'unreachable')) return { kind: 'declined' }
           throw error
         })
-        .then((haul) => {
-          this.#settle(request, haul)
+        .then((result) => {
+          this.#settle(request, result)
           this.step()
         })
-        .catch((error: unknown) => this.#ending.abort(error))
+        .catch((error: unknown) => this.#abortController.abort(error))
     }
   }
 
-  #asking(contact?: Contact): Asking {
+  #requestOptions(contact?: Contact): RequestOptions {
     const { scheduler } = this.job
     return {
       linkBytesPerMs: Math.min(Math.ceil(scheduler.linkBytesPerMs), 2 ** 31),
-      signal: (contact?.ending ?? this.#ending).signal,
+      signal: (contact?.abortController ?? this.#abortController).signal,
       cursor: contact?.cursor,
-      hear: ({ news, peers }) => {
-        if (peers) scheduler.offered(this.job.cargo.uplink.reachable(peers))
-        if (contact && news?.outcome === wire.Outcome.OK) this.#hear(contact, news)
+      onUpdate: ({ news, peers }) => {
+        if (peers) scheduler.offered(this.job.blockFetcher.trackerClient.reachable(peers))
+        if (contact && news?.outcome === wire.Outcome.OK) this.#applyHave(contact, news)
       },
     }
   }
 
   /** Returns the peer's fault, if there was one. */
-  #settle(request: BlockRequest, haul: Haul): Fault | undefined {
+  #settle(request: BlockRequest, result: FetchResult): Fault | undefined {
     const { scheduler, onStored } = this.job
     const nowMs = performance.now()
-    if (haul.kind === 'fault') {
-      if (haul.fault === 'wrong-bytes') this.parts.counters.badBlocks++
-      return haul.fault
+    if (result.kind === 'fault') {
+      if (result.fault === 'wrong-bytes') this.deps.counters.badBlocks++
+      return result.fault
     }
-    if (!('index' in haul)) {
-      scheduler[haul.kind](request, nowMs)
-    } else if (haul.kind === 'short') {
-      scheduler.fellShort(request, haul.wireBytes, nowMs)
+    if (!('index' in result)) {
+      scheduler[result.kind](request, nowMs)
+    } else if (result.kind === 'short') {
+      scheduler.deliveredPartly(request, result.wireBytes, nowMs)
     } else {
-      const isNew = !scheduler.has(haul.index)
-      scheduler.delivered(request, haul.index, haul.wireBytes, nowMs)
-      if (isNew) onStored(haul.index)
+      const isNew = !scheduler.has(result.index)
+      scheduler.delivered(request, result.index, result.wireBytes, nowMs)
+      if (isNew) onStored(result.index)
     }
     return undefined
   }
@@ -206,21 +213,24 @@ export class Transfer {
   #withPeer(
     peerId: string,
     index: number,
-    talk: (link: PeerLink, contact: Contact) => Promise<Fault | undefined>,
+    talk: (connection: PeerConnection, contact: Contact) => Promise<Fault | undefined>,
   ): void {
     const contact = this.#contacts.get(peerId)
     if (!contact) return
-    const { signal } = contact.ending
+    const { signal } = contact.abortController
     const dialFailed = (error: unknown): never => {
       contact.isBlameless = isLocalShortage(error)
-      if (contact.isBlameless) this.parts.log.warn({ peer: peerId, cause: causeOf(error) }, 'cannot dial a peer')
+      if (contact.isBlameless) this.deps.log.warn({ peer: peerId, cause: causeOf(error) }, 'cannot dial a peer')
       throw new PeerFailure()
     }
     const callFailed = (error: unknown): never => {
       throw error instanceof PeercacheError ? new PeerFailure() : error
     }
-    contact.lease.link
-      .then((link) => talk({ call: (...call) => link.call(...call).catch(callFailed) }, contact), dialFailed)
+    contact.lease.connection
+      .then(
+        (connection) => talk({ call: (...call) => connection.call(...call).catch(callFailed) }, contact),
+        dialFailed,
+      )
       .catch((error: unknown): Fault => {
         if (error instanceof PeerFailure || error === signal.reason) return 'unreachable'
         // Once all is stored, a block that comes late has nowhere to go, and that matters to nobody.
@@ -232,30 +242,30 @@ export class Transfer {
         if (fault && !signal.aborted) this.job.scheduler.failed(peerId, fault, index, performance.now())
         this.step()
       })
-      .catch((error: unknown) => this.#ending.abort(error))
+      .catch((error: unknown) => this.#abortController.abort(error))
   }
 
-  async #watch(link: PeerLink, contact: Contact): Promise<Fault | undefined> {
-    const news = await link.call(
+  async #watch(connection: PeerConnection, contact: Contact): Promise<Fault | undefined> {
+    const news = await connection.call(
       'watch',
-      { ...this.job.cargo.watch, cursor: contact.cursor },
-      { signal: contact.ending.signal },
+      { ...this.job.blockFetcher.watch, cursor: contact.cursor },
+      { signal: contact.abortController.signal },
     )
     if (news.outcome !== wire.Outcome.OK) return 'no-copy'
-    this.#hear(contact, news)
+    this.#applyHave(contact, news)
     return undefined
   }
 
-  #hear(contact: Contact, { complete, unsure, gained, cursor }: wire.WatchReply): void {
-    if (contact.ending.signal.aborted) return
+  #applyHave(contact: Contact, { complete, unsure, gained, cursor }: wire.WatchReply): void {
+    if (contact.abortController.signal.aborted) return
     contact.cursor = complete || unsure ? undefined : cursor
-    this.job.scheduler.gained(contact.peer.id, complete ? 'all' : unsure ? 'unsure' : gained, performance.now())
+    this.job.scheduler.onHave(contact.peer.id, complete ? 'all' : unsure ? 'unsure' : gained, performance.now())
   }
 
   #disconnect(peerId: string, reusable: boolean): void {
     const contact = this.#contacts.get(peerId)
     this.#contacts.delete(peerId)
-    contact?.ending.abort()
+    contact?.abortController.abort()
     contact?.lease.release(reusable)
   }
 }

@@ -1,30 +1,30 @@
-import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { digestToBytes } from '../../shared/model/ids.ts'
+import { Condition, deferred, unlessAborted } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { Bell, deferred, unlessAborted } from '../../shared/async/waiting.ts'
+import type { Semaphore } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import type { Turns } from '../base/request-context.ts'
-import { BlobCargo } from './blob-block-fetcher.ts'
+import { BlobBlockFetcher } from './blob-block-fetcher.ts'
+import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
 import { requestFile } from './file-request.ts'
 import { reusableBlocks } from './reuse.ts'
 import { Scheduler } from './scheduler.ts'
 import { SharedFetch } from './shared-fetch.ts'
-import { Transfer, type TransferParts } from './dispatcher.ts'
 
-export interface DownloadParts extends TransferParts {
+export interface DownloadDeps extends DispatcherDeps {
   cache: Cache
-  turns: Turns
+  slots: Semaphore
 }
 
 interface Work {
   list: BlockList
   scheduler: Scheduler
   partial: PartialFile
-  transfer: Transfer
+  dispatcher: Dispatcher
   /** The one block of a small file. */
   inline?: Block
   /** Blocks that have been looked for on this host, or are being. */
@@ -41,15 +41,15 @@ export class Download extends SharedFetch {
   #wantsAll = false
   /** The block that a reader of the whole last asked for. */
   #reading: number | undefined
-  readonly #readerMoved = new Bell()
+  readonly #readerMoved = new Condition()
   #doneBytes = 0
 
   constructor(
-    private readonly parts: DownloadParts,
+    private readonly deps: DownloadDeps,
     private readonly record: FileRecord,
     earlier: Download | undefined,
   ) {
-    super(parts.counters, earlier)
+    super(deps.counters, earlier)
   }
 
   get list(): BlockList | undefined {
@@ -74,77 +74,80 @@ export class Download extends SharedFetch {
     this.#wantsAll ||= range === 'all'
     this.#started.promise
       .then((work) => this.#admit(work, range))
-      .catch((error: unknown) => this.over || this.ending.abort(error))
+      .catch((error: unknown) => this.over || this.abortController.abort(error))
   }
 
   /** The block, if it has come and is still right on disk. */
   async peek(index: number): Promise<Block | undefined> {
-    const work = this.ending.signal.aborted ? undefined : this.#work
+    const work = this.abortController.signal.aborted ? undefined : this.#work
     return work?.scheduler.has(index) ? work.partial.read(work.list, index) : undefined
   }
 
   /** Waits for a block that has been demanded, which goes to the front of the queue. */
   async read(index: number, signal: AbortSignal): Promise<Block | undefined> {
     if (this.#wantsAll) this.#reading = index
-    this.#readerMoved.ring()
+    this.#readerMoved.notifyAll()
     if (!this.#work) await this.whenListed(signal)
     while (!this.#work?.scheduler.has(index)) {
       if (this.over) return this.done.then(() => undefined)
-      this.#work?.scheduler.urge(index)
-      await this.news.next(signal)
+      this.#work?.scheduler.prioritise(index)
+      await this.changed.wait(signal)
     }
     return this.peek(index)
   }
 
   protected async run(): Promise<void> {
     const {
-      parts: { cache },
+      deps: { cache },
       record,
     } = this
-    const uplink = this.parts.uplink.at(record.digest)
-    const { signal } = this.ending
+    const trackerClient = this.deps.trackerClient.at(record.digest)
+    const { signal } = this.abortController
     if (cache.entry(record.digest)) return
     const partial = (this.#partial = await cache.partials.open(record))
     try {
-      const { list, peers, inline, joinedOn } = await requestFile(uplink, record, signal)
+      const { list, peers, inline, joinedOn } = await requestFile(trackerClient, record, signal)
       this.count = list.count
       const scheduler = new Scheduler(list.count, Math.random, { onDemand: true })
-      const cargo = new BlobCargo(uplink, record, list, async (index, block, from) => {
-        this.sources.count(block.bytes.length, from)
+      const blockFetcher = new BlobBlockFetcher(trackerClient, record, list, async (index, block, from) => {
+        this.stats.count(block.bytes.length, from)
         if (!scheduler.has(index)) await partial.write(list, index, block)
         await this.#keepStep(list, scheduler)
       })
-      const transfer = new Transfer(this.parts, {
-        cargo,
+      const dispatcher = new Dispatcher(this.deps, {
+        blockFetcher,
         scheduler,
         joinedOn,
         onStored: (index) => this.#noteStored(list, index),
       })
       scheduler.offered(peers)
       this.#started.resolve(
-        (this.#work = { list, scheduler, partial, transfer, inline, sought: new Uint8Array(list.count) }),
+        (this.#work = { list, scheduler, partial, dispatcher, inline, sought: new Uint8Array(list.count) }),
       )
-      await transfer.run(signal)
+      await dispatcher.run(signal)
       await cache.commit(partial, list, record)
     } catch (error) {
       // What it has written only takes up room.
-      if (error instanceof CacheRefusal) await cache.partials.evict(partial.reservation.claim)
+      if (error instanceof CacheRefusal) await cache.partials.evict(partial.reservation.allocation)
       throw error
     } finally {
       // A tracker that has only stood in would not hear of the end.
-      if (uplink.hasPassedOver) uplink.tellAll('dropFile', { digests: [digestToBytes(record.digest)] })
+      if (trackerClient.hasFailedOver) trackerClient.notifyAll('dropFile', { digests: [digestToBytes(record.digest)] })
     }
   }
 
-  protected async tidy(): Promise<void> {
-    if (this.#partial) await this.parts.cache.partials.close(this.#partial)
+  protected async cleanUp(): Promise<void> {
+    if (this.#partial) await this.deps.cache.partials.close(this.#partial)
   }
 
   /** Looks for the blocks on this host, and leaves the rest to the scheduler. */
-  async #admit({ list, scheduler, partial, transfer, inline, sought }: Work, range: BlockRange | 'all'): Promise<void> {
-    const { signal } = this.ending
+  async #admit(
+    { list, scheduler, partial, dispatcher, inline, sought }: Work,
+    range: BlockRange | 'all',
+  ): Promise<void> {
+    const { signal } = this.abortController
     // Neither a small file nor one read need wait behind large files.
-    if (range === 'all' && !inline && !scheduler.complete) await this.takeTurn(this.parts.turns)
+    if (range === 'all' && !inline && !scheduler.complete) await this.acquirePermit(this.deps.slots)
     const { first, end } = range === 'all' ? { first: 0, end: list.count } : range
     const indexes: number[] = []
     for (let index = first; index < end; index++) {
@@ -155,28 +158,28 @@ export class Download extends SharedFetch {
     const take = (index: number, from: 'reused' | 'fromTracker'): void => {
       signal.throwIfAborted()
       if (scheduler.has(index)) return
-      this.sources.count(list.length(index), from)
+      this.stats.count(list.length(index), from)
       scheduler.found(index)
       this.#noteStored(list, index)
     }
     for await (const [index, found] of partial.survey(list, indexes)) {
       signal.throwIfAborted()
-      this.tell({ phase: 'checking', doneBytes: list.offset(index + 1), totalBytes: list.size })
+      this.reportProgress({ phase: 'checking', doneBytes: list.offset(index + 1), totalBytes: list.size })
       if (found) take(index, 'reused')
     }
     const missing = indexes.filter((index) => !scheduler.has(index))
     const atHand = inline
       ? missing.map((index) => [index, inline] as const)
-      : reusableBlocks(this.parts.cache, list, missing)
+      : reusableBlocks(this.deps.cache, list, missing)
     for await (const [index, block] of atHand) {
       signal.throwIfAborted()
       if (!scheduler.has(index)) await partial.write(list, index, block)
-      if (!inline) letGo(block.bytes)
+      if (!inline) releaseBuffer(block.bytes)
       take(index, inline ? 'fromTracker' : 'reused')
     }
     if (range === 'all') sought.fill(1)
     scheduler.want(range === 'all' ? range : indexes)
-    transfer.step()
+    dispatcher.step()
   }
 
   /**
@@ -187,11 +190,15 @@ export class Download extends SharedFetch {
     for (const untilMs = performance.now() + giveWayMs; this.#reading !== undefined && performance.now() < untilMs;) {
       const behind = (this.#doneBytes - list.offset(this.#reading)) / limits.hotBlockBytes
       if (behind < 1 / 4 || behind > 1 || !scheduler.has(this.#reading)) return
-      await this.#readerMoved.next(this.ending.signal, untilMs - performance.now())
+      await this.#readerMoved.wait(this.abortController.signal, untilMs - performance.now())
     }
   }
 
   #noteStored(list: BlockList, index: number): void {
-    this.gain(index, { phase: 'fetching', doneBytes: (this.#doneBytes += list.length(index)), totalBytes: list.size })
+    this.noteHave(index, {
+      phase: 'fetching',
+      doneBytes: (this.#doneBytes += list.length(index)),
+      totalBytes: list.size,
+    })
   }
 }

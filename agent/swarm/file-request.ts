@@ -1,20 +1,20 @@
 import { Batcher } from '../../shared/async/batcher.ts'
-import { type Block, BlockList } from '../../shared/model/block-list.ts'
-import { hasCode } from '../../shared/base/errors.ts'
-import { digestToBytes, formatId } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
-import { type FileRecord, idOf } from '../../shared/model/record.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
+import { hasCode } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { digestToBytes, formatId } from '../../shared/model/ids.ts'
+import { type FileRecord, idOf } from '../../shared/model/record.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, malformed, type Peer, pollForRecord, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
-import type { Uplink } from '../tracker-client/tracker-client.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
 export interface Offer {
   list: BlockList
   peers: Peer[]
   /** The link on which the swarm was joined. */
-  joinedOn: Link
+  joinedOn: RpcConnection
   /** The one block of a small file. */
   inline?: Block
 }
@@ -23,11 +23,11 @@ export interface Offer {
 interface Described {
   file: wire.FileReply_File | undefined
   contents: Buffer
-  link: Link
+  connection: RpcConnection
 }
 
 async function offerOf(
-  uplink: Uplink,
+  trackerClient: TrackerClient,
   { digest, size }: FileRecord,
   described: Described,
   signal: AbortSignal,
@@ -37,7 +37,7 @@ async function offerOf(
   if ('error' in answer) throw answer.error
   const list = BlockList.from(file.blocks)
   while (list.size < size) {
-    const { blocks } = await described.link.call(
+    const { blocks } = await described.connection.call(
       'blockList',
       { digest: digestToBytes(digest), first: list.count },
       { signal },
@@ -48,8 +48,8 @@ async function offerOf(
   if (list.size !== size) throw malformed('a block list of another size than its record')
   return {
     list,
-    joinedOn: described.link,
-    peers: uplink.reachable(file.peers),
+    joinedOn: described.connection,
+    peers: trackerClient.reachable(file.peers),
     inline: file.inline ? list.verify(0, described.contents) : undefined,
   }
 }
@@ -58,8 +58,8 @@ async function offerOf(
  * Runs `ask`, which is about that blob. A tracker that stands in for another may not have seen an origin file yet: then
  * it is asked for the file by name, which has it hashed, and `ask` is run again.
  */
-export async function despiteStandIn<T>(
-  uplink: Uplink,
+export async function retryOnFallback<T>(
+  trackerClient: TrackerClient,
   record: FileRecord,
   signal: AbortSignal,
   ask: (again: boolean) => Promise<T>,
@@ -67,47 +67,51 @@ export async function despiteStandIn<T>(
   try {
     return await ask(false)
   } catch (error) {
-    if (record.path === undefined || !uplink.hasStandIns || !hasCode(error, 'not-found')) throw error
+    if (record.path === undefined || !trackerClient.hasFallbacks || !hasCode(error, 'not-found')) throw error
     const lookUp = async (): Promise<wire.Answer | undefined> =>
-      (await uplink.call('lookup', { ids: [formatId(idOf(record))] }, signal)).answers[0]
+      (await trackerClient.call('lookup', { ids: [formatId(idOf(record))] }, signal)).answers[0]
     await pollForRecord(lookUp, () => undefined).catch(() => undefined)
     return ask(true)
   }
 }
 
 /** File Request: joins the blob's swarm, and brings its whole block list. `uplink` is at the blob's digest. */
-export function requestFile(uplink: Uplink, record: FileRecord, signal: AbortSignal): Promise<Offer> {
-  const ask = async (link: Link): Promise<Offer> => {
-    const { files, payload } = await link.call('file', { digests: [digestToBytes(record.digest)] }, { signal })
-    return offerOf(uplink, record, { file: files[0], contents: payload, link }, signal)
+export function requestFile(trackerClient: TrackerClient, record: FileRecord, signal: AbortSignal): Promise<Offer> {
+  const ask = async (connection: RpcConnection): Promise<Offer> => {
+    const { files, payload } = await connection.call('file', { digests: [digestToBytes(record.digest)] }, { signal })
+    return offerOf(trackerClient, record, { file: files[0], contents: payload, connection }, signal)
   }
-  return despiteStandIn(uplink, record, signal, () => uplink.onSession(signal, ask))
+  return retryOnFallback(trackerClient, record, signal, () => trackerClient.onSession(signal, ask))
 }
 
-const batchers = new WeakMap<Link, Batcher<FileRecord, Described>>()
+const batchers = new WeakMap<RpcConnection, Batcher<FileRecord, Described>>()
 
-function batcherOf(link: Link): Batcher<FileRecord, Described> {
+function batcherOf(connection: RpcConnection): Batcher<FileRecord, Described> {
   const ask = async (records: FileRecord[]): Promise<Described[]> => {
-    const { files, payload } = await link.call('file', {
+    const { files, payload } = await connection.call('file', {
       digests: records.map(({ digest }) => digestToBytes(digest)),
       passing: true,
     })
     let at = 0
     return records.map(({ size }, position) => {
       const file = files[position]
-      return { file, contents: Buffer.from(payload.subarray(at, (at += file?.inline ? size : 0))), link }
+      return { file, contents: Buffer.from(payload.subarray(at, (at += file?.inline ? size : 0))), connection }
     })
   }
   const share = ({ size }: FileRecord): number =>
     Math.max(Math.min(size, limits.minBlockBytes) / limits.maxBlockBytes, 2 / limits.maxBatchIds)
-  const batcher = batchers.get(link) ?? new Batcher(ask, { width: limits.lookupSlotsEach, share })
-  batchers.set(link, batcher)
+  const batcher = batchers.get(connection) ?? new Batcher(ask, { width: limits.lookupSlotsEach, share })
+  batchers.set(connection, batcher)
   return batcher
 }
 
 /** Like `requestFile`, for one who keeps nothing and so does not join. Those that ask together share a call. */
-export function requestInPassing(uplink: Uplink, record: FileRecord, signal: AbortSignal): Promise<Offer> {
-  const ask = async (link: Link): Promise<Offer> =>
-    offerOf(uplink, record, await unlessAborted(batcherOf(link).ask(record), signal), signal)
-  return despiteStandIn(uplink, record, signal, () => uplink.onSession(signal, ask))
+export function requestForReadThrough(
+  trackerClient: TrackerClient,
+  record: FileRecord,
+  signal: AbortSignal,
+): Promise<Offer> {
+  const ask = async (connection: RpcConnection): Promise<Offer> =>
+    offerOf(trackerClient, record, await unlessAborted(batcherOf(connection).ask(record), signal), signal)
+  return retryOnFallback(trackerClient, record, signal, () => trackerClient.onSession(signal, ask))
 }

@@ -1,24 +1,24 @@
-import { limits } from '../../shared/base/limits.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
-import type { Network } from '../../shared/rpc/network.ts'
 import { onAbort } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
+import type { Network } from '../../shared/rpc/network.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 
 interface Pooled {
-  link: Promise<Link>
-  ending: AbortController
+  connection: Promise<RpcConnection>
+  abortController: AbortController
   users: number
   idleTimer?: NodeJS.Timeout
 }
 
-export interface Lease {
-  link: Promise<Link>
+export interface PooledConnection {
+  connection: Promise<RpcConnection>
   /** A link that is not `reusable` is closed as soon as nobody else uses it. */
   release: (reusable: boolean) => void
 }
 
 /** The links that this agent has dialled to peers: one a peer, shared by all downloads. */
-export class PeerLinks {
+export class PeerPool {
   readonly #network: Network
   readonly #pool = new Map<string, Pooled>()
   /** Oldest first. */
@@ -28,25 +28,25 @@ export class PeerLinks {
     this.#network = network
   }
 
-  lease(peer: Peer): Lease {
+  lease(peer: Peer): PooledConnection {
     const pooled = this.#pool.get(peer.id) ?? this.#dial(peer)
     pooled.users++
     this.#idle.delete(pooled)
     clearTimeout(pooled.idleTimer)
-    return { link: pooled.link, release: (reusable) => this.#release(pooled, reusable) }
+    return { connection: pooled.connection, release: (reusable) => this.#release(pooled, reusable) }
   }
 
   #dial(peer: Peer): Pooled {
-    const ending = new AbortController()
-    const link = this.#network.dialAgent(peer, ending.signal).then(({ link }) => {
-      onAbort(link.closed, () => ending.abort())
-      onAbort(ending.signal, () => link.close('no longer needed'))
-      return link
+    const abortController = new AbortController()
+    const connection = this.#network.dialAgent(peer, abortController.signal).then(({ connection }) => {
+      onAbort(connection.closed, () => abortController.abort())
+      onAbort(abortController.signal, () => connection.close('no longer needed'))
+      return connection
     })
-    link.catch(() => ending.abort())
-    const pooled: Pooled = { link, ending, users: 0 }
+    connection.catch(() => abortController.abort())
+    const pooled: Pooled = { connection, abortController, users: 0 }
     this.#pool.set(peer.id, pooled)
-    onAbort(ending.signal, () => {
+    onAbort(abortController.signal, () => {
       this.#pool.delete(peer.id)
       this.#idle.delete(pooled)
       clearTimeout(pooled.idleTimer)
@@ -55,11 +55,11 @@ export class PeerLinks {
   }
 
   #release(pooled: Pooled, reusable: boolean): void {
-    if (--pooled.users > 0 || pooled.ending.signal.aborted) return
-    pooled.idleTimer = setTimeout(() => pooled.ending.abort(), limits.idleLinkMs).unref()
+    if (--pooled.users > 0 || pooled.abortController.signal.aborted) return
+    pooled.idleTimer = setTimeout(() => pooled.abortController.abort(), limits.idleConnectionMs).unref()
     this.#idle.add(pooled)
     const [oldest] = this.#idle
-    if (!reusable) pooled.ending.abort()
-    else if (this.#idle.size > limits.idleLinks) oldest?.ending.abort()
+    if (!reusable) pooled.abortController.abort()
+    else if (this.#idle.size > limits.idleConnections) oldest?.abortController.abort()
   }
 }

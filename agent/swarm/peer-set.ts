@@ -40,7 +40,7 @@ export function offersAny({ has }: Neighbour): boolean {
 }
 
 /** The few peers that one download talks to, those that it might, and those that it will not. Pure. */
-export class Neighbourhood {
+export class PeerSet {
   /** Replaced, never changed, so that a loop over it may dismiss as it goes. */
   members: readonly Neighbour[] = []
   #spares: Peer[] = []

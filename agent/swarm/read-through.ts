@@ -1,98 +1,106 @@
-import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
-import { hold, letGo } from '../../shared/base/buffers.ts'
+import { Condition, onAbort } from '../../shared/async/waiting.ts'
+import { releaseBuffer, retainBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { Bell, onAbort } from '../../shared/async/waiting.ts'
-import type { Errand, Turns } from '../base/request-context.ts'
-import { BlobCargo } from './blob-block-fetcher.ts'
-import { type Offer, requestInPassing } from './file-request.ts'
+import type { RequestContext, Semaphore } from '../base/request-context.ts'
+import { BlobBlockFetcher } from './blob-block-fetcher.ts'
+import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
+import { type Offer, requestForReadThrough } from './file-request.ts'
 import { Scheduler } from './scheduler.ts'
-import type { Sources } from './transfer-stats.ts'
-import { Transfer, type TransferParts } from './dispatcher.ts'
+import type { TransferStats } from './transfer-stats.ts'
 
 /** A blob's verified blocks on demand, without the disk. Only the latest few are held. */
 export class ReadThrough {
   readonly list: BlockList
   readonly #scheduler: Scheduler
-  readonly #transfer: Transfer | undefined
+  readonly #dispatcher: Dispatcher | undefined
   /** Oldest first. */
   readonly #held = new Map<number, Block>()
   #heldBytes = 0
-  readonly #arrived = new Bell()
-  readonly #ending = new AbortController()
+  readonly #arrived = new Condition()
+  readonly #abortController = new AbortController()
 
   private constructor(
-    parts: TransferParts,
+    deps: DispatcherDeps,
     record: FileRecord,
     offer: Offer,
-    sources: Sources,
+    stats: TransferStats,
     onBlock: (bytes: number) => void,
   ) {
     const list = (this.list = offer.list)
-    const scheduler = (this.#scheduler = new Scheduler(list.count, Math.random, { onDemand: true, passing: true }))
+    const scheduler = (this.#scheduler = new Scheduler(list.count, Math.random, {
+      onDemand: true,
+      isReadThrough: true,
+    }))
     if (offer.inline) {
-      sources.count(list.size)
+      stats.count(list.size)
       this.#held.set(0, offer.inline)
       scheduler.found(0)
       return
     }
     scheduler.offered(offer.peers)
-    const cargo = new BlobCargo(parts.uplink.at(record.digest), record, list, (index, block, from) => {
-      sources.count(block.bytes.length, from)
-      if (!this.#held.has(index)) this.#keep(index, block)
-      return Promise.resolve()
-    })
+    const blockFetcher = new BlobBlockFetcher(
+      deps.trackerClient.at(record.digest),
+      record,
+      list,
+      (index, block, from) => {
+        stats.count(block.bytes.length, from)
+        if (!this.#held.has(index)) this.#keep(index, block)
+        return Promise.resolve()
+      },
+    )
     const onStored = (index: number): void => {
       if (!this.#held.has(index)) scheduler.lost(index)
       onBlock(list.length(index))
-      this.#arrived.ring()
+      this.#arrived.notifyAll()
     }
-    this.#transfer = new Transfer(parts, { cargo, scheduler, joinedOn: offer.joinedOn, onStored })
-    this.#transfer.run(this.#ending.signal).catch((error: unknown) => this.#ending.abort(error))
+    this.#dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, joinedOn: offer.joinedOn, onStored })
+    this.#dispatcher.run(this.#abortController.signal).catch((error: unknown) => this.#abortController.abort(error))
   }
 
   /** It lasts until `close`, or until the errand ends. */
   static async open(
-    parts: TransferParts & { turns: Turns },
+    deps: DispatcherDeps & { slots: Semaphore },
     record: FileRecord,
-    sources: Sources,
-    errand: Errand,
+    stats: TransferStats,
+    context: RequestContext,
   ): Promise<ReadThrough> {
-    const offer = await requestInPassing(parts.uplink.at(record.digest), record, errand.signal)
-    const turn = offer.inline ? undefined : await parts.turns.take(errand)
+    const offer = await requestForReadThrough(deps.trackerClient.at(record.digest), record, context.signal)
+    const permit = offer.inline ? undefined : await deps.slots.acquire(context)
     let doneBytes = 0
-    const reading = new ReadThrough(parts, record, offer, sources, (bytes) => {
-      errand.advance({ phase: 'fetching', doneBytes: (doneBytes += bytes), totalBytes: record.size })
-      turn?.moved()
+    const reading = new ReadThrough(deps, record, offer, stats, (bytes) => {
+      context.advance({ phase: 'fetching', doneBytes: (doneBytes += bytes), totalBytes: record.size })
+      permit?.noteProgress()
     })
-    const unlisten = onAbort(errand.signal, (reason) => reading.#ending.abort(reason))
-    onAbort(reading.#ending.signal, () => {
+    const unlisten = onAbort(context.signal, (reason) => reading.#abortController.abort(reason))
+    onAbort(reading.#abortController.signal, () => {
       unlisten()
-      turn?.end()
+      permit?.release()
     })
     return reading
   }
 
   demand({ first, end }: BlockRange): void {
     this.#scheduler.want(Array.from({ length: end - first }, (_, at) => first + at))
-    this.#transfer?.step()
+    this.#dispatcher?.step()
   }
 
   /** With `last`, it is not held for another reading. */
   async read(index: number, signal: AbortSignal, { last } = { last: false }): Promise<Block> {
-    const unlisten = onAbort(this.#ending.signal, () => this.#arrived.ring())
+    const unlisten = onAbort(this.#abortController.signal, () => this.#arrived.notifyAll())
     try {
       for (;;) {
         const block = this.#scheduler.has(index) ? this.#held.get(index) : undefined
         if (block) {
-          hold(block.bytes)
+          retainBuffer(block.bytes)
           if (last) this.#drop(index, block)
           return block
         }
-        this.#ending.signal.throwIfAborted()
-        this.#scheduler.urge(index)
+        this.#abortController.signal.throwIfAborted()
+        this.#scheduler.prioritise(index)
         this.demand({ first: index, end: index + 1 })
-        await this.#arrived.next(signal)
+        await this.#arrived.wait(signal)
       }
     } finally {
       unlisten()
@@ -100,11 +108,11 @@ export class ReadThrough {
   }
 
   close(): void {
-    this.#ending.abort()
+    this.#abortController.abort()
   }
 
   #keep(index: number, block: Block): void {
-    hold(block.bytes)
+    retainBuffer(block.bytes)
     this.#held.set(index, block)
     this.#heldBytes += block.bytes.length
     for (const [oldest, held] of this.#held) {
@@ -117,6 +125,6 @@ export class ReadThrough {
   #drop(index: number, { bytes }: Block): void {
     this.#held.delete(index)
     this.#heldBytes -= bytes.length
-    letGo(bytes)
+    releaseBuffer(bytes)
   }
 }

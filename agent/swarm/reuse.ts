@@ -1,7 +1,7 @@
 import { inPages } from '../../shared/async/batcher.ts'
+import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 import type { Cache, CachedFile } from '../cache/cache.ts'
 
 interface Donor {

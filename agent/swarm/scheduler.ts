@@ -1,10 +1,10 @@
-import type { BlockRange } from '../../shared/model/block-list.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Random } from '../../shared/base/random.ts'
-import { type Departure, Window } from '../../shared/rpc/window.ts'
+import type { BlockRange } from '../../shared/model/block-list.ts'
+import { type SentBlock, Window } from '../../shared/rpc/window.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
-import { BlockMap } from './block-picker.ts'
-import { type Neighbour, Neighbourhood, offers, offersAny } from './peer-set.ts'
+import { BlockPicker } from './block-picker.ts'
+import { type Neighbour, offers, offersAny, PeerSet } from './peer-set.ts'
 import { type Allowance, tuning } from './tuning.ts'
 
 export type Fault = 'wrong-bytes' | 'no-copy' | 'mismatch' | 'unreachable' | 'slow'
@@ -27,7 +27,7 @@ export type Action =
   | { kind: 'report'; peerId: string; fault: Fault; index: number }
 
 interface Flight {
-  departure: Departure
+  departure: SentBlock
   from?: Neighbour
   /** Its block is free to be asked of another. */
   hedged: boolean
@@ -50,9 +50,9 @@ function rest(source: { restMs: number; restUntilMs: number }, nowMs: number): v
  */
 export class Scheduler {
   /** It keeps nothing, so it is no part of the swarm, and is never given the only copy of a block. */
-  readonly passing: boolean
-  readonly #blocks: BlockMap
-  readonly #neighbours = new Neighbourhood()
+  readonly isReadThrough: boolean
+  readonly #blocks: BlockPicker
+  readonly #neighbours = new PeerSet()
   readonly #window = new Window(limits.downloadWindow)
   readonly #flights = new Map<BlockRequest, Flight>()
   readonly #flying = { peer: 0, tracker: 0, seed: 0 }
@@ -78,15 +78,15 @@ export class Scheduler {
   }
 
   /** With `onDemand`, nothing is fetched until it is wanted. */
-  constructor(blockCount: number, random: Random, { passing = false, onDemand = false } = {}) {
-    this.passing = passing
-    this.#blocks = new BlockMap(blockCount, random, onDemand)
+  constructor(blockCount: number, random: Random, { isReadThrough = false, onDemand = false } = {}) {
+    this.isReadThrough = isReadThrough
+    this.#blocks = new BlockPicker(blockCount, random, onDemand)
     this.#temper = 1 + random() / 2
   }
 
   /** One that is passing may be asked for any block again, and so never is. */
   get complete(): boolean {
-    return this.#blocks.complete && !this.passing
+    return this.#blocks.complete && !this.isReadThrough
   }
 
   /** Complete, and every peer that still owed an answer has given it or been reported. */
@@ -123,8 +123,8 @@ export class Scheduler {
   }
 
   /** A reader waits for the block. */
-  urge(index: number): void {
-    this.#blocks.urge(index)
+  prioritise(index: number): void {
+    this.#blocks.prioritise(index)
   }
 
   /** The tracker has named these peers, the most promising first. */
@@ -133,7 +133,7 @@ export class Scheduler {
   }
 
   /** News from a neighbour: asked for, or come with a block. One that is `unsure` is tried for everything. */
-  gained(peerId: string, indexes: readonly number[] | 'all' | 'unsure', nowMs: number): void {
+  onHave(peerId: string, indexes: readonly number[] | 'all' | 'unsure', nowMs: number): void {
     const neighbour = this.#neighbours.get(peerId)
     if (!neighbour || neighbour.has === 'all') return
     if (!neighbour.ready) this.#neighbours.met(neighbour, nowMs)
@@ -193,7 +193,7 @@ export class Scheduler {
   }
 
   /** A peer had only that many bytes of a bundle's piece. That is no fault: nobody promises to hold a whole bundle. */
-  fellShort(request: BlockRequest, bytes: number, nowMs: number): void {
+  deliveredPartly(request: BlockRequest, bytes: number, nowMs: number): void {
     const from = this.#land(request, bytes, nowMs)?.from
     if (!from || request.to !== 'peer') return
     // Those that are unsure mostly hold the same earlier version of the tree, and so lack the same files.
@@ -230,7 +230,7 @@ export class Scheduler {
     this.#chaseLate(nowMs)
     if (this.complete) {
       for (const one of this.#neighbours.members) if (one.ready && one.requests === 0) this.#dismiss(one, nowMs)
-    } else if (this.#blocks.sated) {
+    } else if (this.#blocks.hasAllWanted) {
       this.#idleSinceMs = undefined
     } else {
       this.#askPeers(nowMs)
@@ -343,7 +343,7 @@ export class Scheduler {
     const lacked = (index: number): boolean => !reliable.some((one) => offers(one, index))
     const share = Math.ceil(this.#window.size / (1 + reliable.filter(({ delivered }) => delivered > 0).length))
     const room = Math.min(limits.requestsEach, share, tracker.delivered + 1)
-    if (starved && (tracker.dry || this.passing)) {
+    if (starved && (tracker.dry || this.isReadThrough)) {
       while (this.#flying.seed === 0 && this.#flying.tracker < room) {
         // Chance keeps neighbours from all asking for the same. With none, it would only hold a reader up.
         const index = this.#blocks.choose('all', lacked, members.length === 0)
@@ -352,7 +352,7 @@ export class Scheduler {
       }
       return
     }
-    while (!this.passing && this.#flying.seed < (tracker.dry ? 1 : room)) {
+    while (!this.isReadThrough && this.#flying.seed < (tracker.dry ? 1 : room)) {
       // With no neighbours, only its own earlier requests can have taken the first runs.
       const most = members.length === 0 ? 2 * room : limits.maxWantedRanges
       const { ranges, end } = this.#blocks.ranges(tracker.cursor, lacked, most)
@@ -375,7 +375,7 @@ export class Scheduler {
   }
 
   #send(request: BlockRequest, nowMs: number, notes: Partial<Flight> = {}): void {
-    this.#flights.set(request, { departure: this.#window.depart(nowMs), hedged: false, ...notes })
+    this.#flights.set(request, { departure: this.#window.onSend(nowMs), hedged: false, ...notes })
     this.#flying[request.to]++
     if (notes.from) notes.from.requests++
     if (request.to !== 'seed') this.#blocks.countAsked(request.index, 1)
@@ -386,7 +386,7 @@ export class Scheduler {
     const flight = this.#flights.get(request)
     if (!flight) return undefined
     this.#flights.delete(request)
-    this.#window.land(flight.departure, bytes, nowMs)
+    this.#window.onDelivered(flight.departure, bytes, nowMs)
     if (flight.from) flight.from.requests--
     if (flight.from && flight.hedged) flight.from.hedged--
     if (flight.hedged) return flight

@@ -1,89 +1,92 @@
+import { Condition } from '../../shared/async/waiting.ts'
 import type { Progress } from '../../shared/socket/local-api.ts'
-import { Bell } from '../../shared/async/waiting.ts'
 import type { Counters } from '../base/counters.ts'
-import type { Errand, Turn, Turns } from '../base/request-context.ts'
-import { Sources } from './transfer-stats.ts'
+import type { Permit, RequestContext, Semaphore } from '../base/request-context.ts'
+import { TransferStats } from './transfer-stats.ts'
 
 /** A swarm member's fetch, which goes on for as long as any errand wants it, and which neighbours follow. */
 export abstract class SharedFetch {
   /** Resolves when all is in the cache. */
   readonly done: Promise<void>
   /** The indexes had so far, in the order that they came. */
-  readonly gained: number[] = []
+  readonly haveLog: number[] = []
   /** Rings when there is a new one, and at the end. */
-  readonly news = new Bell()
-  readonly sources: Sources
-  protected readonly ending = new AbortController()
+  readonly changed = new Condition()
+  readonly stats: TransferStats
+  protected readonly abortController = new AbortController()
   protected over = false
   /** Of its indexes; 0 until that is known. */
   protected count = 0
-  readonly #errands = new Set<Errand>()
-  #turn: Turn | undefined
+  readonly #contexts = new Set<RequestContext>()
+  #permit: Permit | undefined
 
   /** It starts once `earlier`, a fetch of the same thing, is out of the way. */
   constructor(counters: Counters, earlier: SharedFetch | undefined) {
-    this.sources = new Sources(counters)
+    this.stats = new TransferStats(counters)
     this.done = Promise.allSettled([earlier?.done])
       .then(() => {
-        this.ending.signal.throwIfAborted()
+        this.abortController.signal.throwIfAborted()
         return this.run()
       })
       .finally(() => {
         this.over = true
-        this.#turn?.end()
-        this.news.ring()
+        this.#permit?.release()
+        this.changed.notifyAll()
       })
   }
 
   /** No errand may join any more. */
   get closed(): boolean {
-    return this.over || this.ending.signal.aborted
+    return this.over || this.abortController.signal.aborted
   }
 
   /** A digit for each stretch of the indexes: how many ninths of it are here. */
-  picture(mostCells: number): string {
+  progressMap(mostCells: number): string {
     const cells = Math.min(mostCells, this.count)
     const firstOf = (cell: number): number => Math.ceil((cell * this.count) / cells)
     const had = new Uint32Array(cells)
-    for (const index of this.gained) {
+    for (const index of this.haveLog) {
       const cell = Math.floor((index * cells) / this.count)
       had[cell] = (had[cell] ?? 0) + 1
     }
     return Array.from(had, (count, cell) => Math.ceil((9 * count) / (firstOf(cell + 1) - firstOf(cell)))).join('')
   }
 
-  join(errand: Errand): void {
-    this.#errands.add(errand)
+  join(context: RequestContext): void {
+    this.#contexts.add(context)
   }
 
   /** When the last errand leaves, it stops. */
-  async leave(errand: Errand): Promise<void> {
-    this.#errands.delete(errand)
-    if (this.#errands.size > 0) return
-    this.ending.abort()
+  async leave(context: RequestContext): Promise<void> {
+    this.#contexts.delete(context)
+    if (this.#contexts.size > 0) return
+    this.abortController.abort()
     await this.done.catch(() => undefined)
-    await this.tidy()
+    await this.cleanUp()
   }
 
   protected abstract run(): Promise<void>
 
   /** Called once, when it is over and the last errand has left. */
-  protected abstract tidy(): Promise<void>
+  protected abstract cleanUp(): Promise<void>
 
-  protected async takeTurn(turns: Turns): Promise<void> {
-    this.#turn = await turns.take({ signal: this.ending.signal, advance: (progress) => this.tell(progress) })
-    if (this.over) this.#turn.end()
+  protected async acquirePermit(slots: Semaphore): Promise<void> {
+    this.#permit = await slots.acquire({
+      signal: this.abortController.signal,
+      advance: (progress) => this.reportProgress(progress),
+    })
+    if (this.over) this.#permit.release()
   }
 
-  protected gain(index: number, progress: Progress): void {
-    this.gained.push(index)
-    this.tell(progress)
-    this.#turn?.moved()
-    this.news.ring()
+  protected noteHave(index: number, progress: Progress): void {
+    this.haveLog.push(index)
+    this.reportProgress(progress)
+    this.#permit?.noteProgress()
+    this.changed.notifyAll()
   }
 
-  protected tell(progress: Progress): void {
-    for (const errand of this.#errands) errand.advance(progress)
+  protected reportProgress(progress: Progress): void {
+    for (const context of this.#contexts) context.advance(progress)
   }
 }
 

@@ -3,16 +3,16 @@ import type { Fetched } from '../../shared/socket/local-api.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { type Counters, nothingReceived } from '../base/counters.ts'
 
-export type Summary = Pick<Fetched, 'received' | 'peers'>
+export type TransferSummary = Pick<Fetched, 'received' | 'peers'>
 
 /** Where one fetch's bytes came from. What is counted here is also counted for the agent. */
-export class Sources {
+export class TransferStats {
   readonly #received = nothingReceived()
   readonly #peers = new Map<string, Fetched['peers'][number]>()
 
   constructor(private readonly counters: Counters) {}
 
-  static sum(summaries: readonly Summary[]): Summary {
+  static sum(summaries: readonly TransferSummary[]): TransferSummary {
     const [received, peers] = [nothingReceived(), new Map<string, Fetched['peers'][number]>()]
     for (const summary of summaries) {
       for (const kind of ['fromTracker', 'fromPeers', 'reused'] as const) received[kind] += summary.received[kind]
@@ -22,7 +22,7 @@ export class Sources {
     return { received, peers: [...peers.values()] }
   }
 
-  get summary(): Summary {
+  get summary(): TransferSummary {
     return { received: { ...this.#received }, peers: [...this.#peers.values()] }
   }
 

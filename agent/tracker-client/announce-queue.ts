@@ -1,17 +1,17 @@
-import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import { Condition, type Deferred, deferred } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
-import { Bell, type Deferred, deferred } from '../../shared/async/waiting.ts'
+import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { encodeRecord, inBatches } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import { guessRecord, revalidate } from './revalidation.ts'
 
-export interface HeraldParts {
+export interface AnnounceQueueDeps {
   cache: Cache
   downloads: ReadonlyMap<Digest, unknown>
   /** Whether it is this tracker that comes first for the blob. */
-  concerns: (digest: Digest) => boolean
-  tally: () => RequestInit<'tally'>
+  isOwnedHere: (digest: Digest) => boolean
+  stats: () => RequestInit<'tally'>
   /** Runs before each round. */
   onRound: () => void
 }
@@ -30,31 +30,31 @@ function takeSome<T>(from: Set<T> | Map<T, unknown>): T[] {
  * Keeps one tracker's picture of this cache true, with Have File and Drop File, for one session. It notes only which
  * digests changed, and looks at their state when it sends: so no order of events can leave the tracker with a stale word.
  */
-export class Herald {
+export class AnnounceQueue {
   /** Changes go first, ahead of the backlog. */
   readonly #changed = new Map<Digest, Deferred<void>>()
   #sending = new Map<Digest, Deferred<void> | undefined>()
   /** What a new session or generation has yet to hear of, and what has passed to or from another tracker. */
   readonly #backlog = new Set<Digest>()
   readonly #doubted = new Set<Digest>()
-  readonly #work = new Bell()
+  readonly #work = new Condition()
 
   constructor(
-    private readonly link: Link,
-    private readonly parts: HeraldParts,
+    private readonly connection: RpcConnection,
+    private readonly deps: AnnounceQueueDeps,
   ) {}
 
   changed(digest: Digest): void {
     if (!this.#changed.has(digest)) this.#changed.set(digest, deferred())
-    this.#work.ring()
+    this.#work.notifyAll()
   }
 
-  later(digest: Digest): void {
-    if (this.#backlog.add(digest).size === 1) this.#work.ring()
+  enqueueBacklog(digest: Digest): void {
+    if (this.#backlog.add(digest).size === 1) this.#work.notifyAll()
   }
 
   /** Resolves once the tracker has heard of the changes so far: of that blob, or of all. */
-  heard(digest?: Digest): Promise<void> | undefined {
+  acknowledged(digest?: Digest): Promise<void> | undefined {
     const of = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
       digest === undefined ? [...changes.values()] : [changes.get(digest)]
     return [...of(this.#sending), ...of(this.#changed)].findLast(Boolean)?.promise
@@ -62,25 +62,25 @@ export class Herald {
 
   /** Runs until the link closes. `first` is what must be done before anything is announced. */
   async run(first: () => Promise<void>): Promise<never> {
-    const { link, parts } = this
+    const { connection, deps } = this
     try {
       await first()
       let [talliedMs, doubtedMs, tallied] = [0, 0, '']
       for (;;) {
-        parts.onRound()
+        deps.onRound()
         await this.#announceSome()
         const nowMs = performance.now()
-        const tally = Object.values(parts.tally()).map(String).join()
+        const tally = Object.values(deps.stats()).map(String).join()
         if (tally !== tallied && nowMs - talliedMs >= roundMs) {
           ;[tallied, talliedMs] = [tally, nowMs]
-          await link.call('tally', parts.tally())
+          await connection.call('tally', deps.stats())
         }
         if (this.#backlog.size === 0 && nowMs - doubtedMs >= doubtMs) {
           doubtedMs = nowMs
           for (const digest of this.#doubted) this.#backlog.add(digest)
           this.#doubted.clear()
         }
-        if (this.#changed.size + this.#backlog.size === 0) await this.#work.next(link.closed, roundMs)
+        if (this.#changed.size + this.#backlog.size === 0) await this.#work.wait(connection.closed, roundMs)
       }
     } finally {
       for (const sent of [...this.#changed.values(), ...this.#sending.values()]) sent?.resolve()
@@ -88,26 +88,26 @@ export class Herald {
   }
 
   async #announceSome(): Promise<void> {
-    const { link } = this
-    const { cache, concerns, downloads, tally } = this.parts
+    const { connection } = this
+    const { cache, isOwnedHere, downloads, stats } = this.deps
     const from = this.#changed.size > 0 ? this.#changed : this.#backlog
     const digests = takeSome(from)
     this.#sending = new Map(digests.map((digest) => [digest, this.#changed.get(digest)]))
     for (const digest of digests) from.delete(digest)
 
-    const gone = digests.filter((digest) => !concerns(digest) || (!cache.entry(digest) && !downloads.has(digest)))
-    if (gone.length > 0) await link.call('dropFile', { digests: gone.map(digestToBytes) })
-    const entries = digests.filter(concerns).flatMap((digest) => cache.entry(digest) ?? [])
+    const gone = digests.filter((digest) => !isOwnedHere(digest) || (!cache.entry(digest) && !downloads.has(digest)))
+    if (gone.length > 0) await connection.call('dropFile', { digests: gone.map(digestToBytes) })
+    const entries = digests.filter(isOwnedHere).flatMap((digest) => cache.entry(digest) ?? [])
     const suspect = entries.filter(({ records }) => records.length === 0).map(guessRecord)
     for (const batch of inBatches(
       entries.flatMap(({ records }) => records),
       ({ path }) => path ?? '',
     )) {
-      const request = { generation: cache.generation, records: batch.map(encodeRecord), tally: tally() }
-      const refused = new Set((await link.call('haveFile', request)).refused)
+      const request = { generation: cache.generation, records: batch.map(encodeRecord), tally: stats() }
+      const refused = new Set((await connection.call('haveFile', request)).refused)
       suspect.push(...batch.filter((_, position) => refused.has(position)))
     }
-    for (const digest of await revalidate(link, cache, suspect)) this.#doubted.add(digest)
+    for (const digest of await revalidate(connection, cache, suspect)) this.#doubted.add(digest)
     for (const sent of this.#sending.values()) sent?.resolve()
   }
 }

@@ -1,17 +1,17 @@
-import type { Digest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { RequestInit } from '../../shared/rpc/connection.ts'
-import { Ring } from '../../shared/model/rendezvous.ts'
 import { within } from '../../shared/async/waiting.ts'
-import type { Cache } from '../cache/cache.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { Ring } from '../../shared/model/rendezvous.ts'
+import type { RequestInit } from '../../shared/rpc/connection.ts'
 import type { Counters } from '../base/counters.ts'
-import { Herald } from './announce-queue.ts'
+import type { Cache } from '../cache/cache.ts'
+import { AnnounceQueue } from './announce-queue.ts'
 import type { Session } from './sessions.ts'
 
 /** Has each change in the cache told to the tracker that comes first for its blob. */
 export class Announcer {
   #ring = new Ring<Session>([])
-  readonly #heralds = new Map<Session | undefined, Herald>()
+  readonly #queues = new Map<Session | undefined, AnnounceQueue>()
   /** New in the cache during a rush. */
   readonly #postponed = { digests: new Set<Digest>(), sinceMs: 0 }
 
@@ -21,7 +21,7 @@ export class Announcer {
     private readonly counters: Counters,
   ) {
     cache.listen((digest) => {
-      if (!cache.isRushed || !cache.entry(digest) || this.#heralds.size === 0) {
+      if (!cache.isRushed || !cache.entry(digest) || this.#queues.size === 0) {
         this.changed(digest)
         return
       }
@@ -30,7 +30,7 @@ export class Announcer {
     })
   }
 
-  get tally(): RequestInit<'tally'> {
+  get stats(): RequestInit<'tally'> {
     const { received, sent } = this.counters
     const { bytes, files, maxBytes } = this.cache.usage
     return {
@@ -46,19 +46,19 @@ export class Announcer {
 
   /** Without a session it is not told: a new one starts from nothing, and is told of everything. */
   changed(digest: Digest): void {
-    this.#heraldOf(digest)?.changed(digest)
+    this.#queueOf(digest)?.changed(digest)
   }
 
   /** Puts every record to the trackers again, which revalidates them. */
   announceAll(): void {
-    for (const { digest } of this.cache.entries()) this.#heraldOf(digest)?.later(digest)
+    for (const { digest } of this.cache.entries()) this.#queueOf(digest)?.enqueueBacklog(digest)
   }
 
   /** Waits a moment for the trackers to have heard of every change so far, so that `where` shows it. */
   async announced(digest?: Digest): Promise<void> {
     if (digest === undefined) this.#catchUp()
     else if (this.#postponed.digests.delete(digest)) this.changed(digest)
-    const pending = [...this.#heralds.values()].flatMap((herald) => herald.heard(digest) ?? [])
+    const pending = [...this.#queues.values()].flatMap((queue) => queue.acknowledged(digest) ?? [])
     if (pending.length > 0) await within(Promise.all(pending), limits.pollMs)
   }
 
@@ -66,35 +66,35 @@ export class Announcer {
   reroute(ring: Ring<Session>): void {
     const earlier = this.#ring
     this.#ring = ring
-    for (const session of this.#heralds.keys())
-      if (!ring.members.includes(session as Session)) this.#heralds.delete(session)
+    for (const session of this.#queues.keys())
+      if (!ring.members.includes(session as Session)) this.#queues.delete(session)
     for (const session of ring.members)
-      if (!this.#heralds.has(session)) this.#heralds.set(session, this.#newHerald(session))
+      if (!this.#queues.has(session)) this.#queues.set(session, this.#newQueue(session))
     if (ring.members.length === 0) return
     for (const digest of [...this.cache.entries().map((entry) => entry.digest), ...this.downloads.keys()]) {
       const sessions = [earlier.firstFor(digest), ring.firstFor(digest)]
-      if (sessions[0] !== sessions[1]) for (const session of sessions) this.#heralds.get(session)?.later(digest)
+      if (sessions[0] !== sessions[1]) for (const session of sessions) this.#queues.get(session)?.enqueueBacklog(digest)
     }
   }
 
   /** Runs until the session ends. `first` is what must be done before anything is announced. */
-  async attend(session: Session, first: () => Promise<void>): Promise<void> {
-    await this.#heralds.get(session)?.run(first)
+  async run(session: Session, first: () => Promise<void>): Promise<void> {
+    await this.#queues.get(session)?.run(first)
   }
 
-  #heraldOf(digest: Digest): Herald | undefined {
-    return this.#heralds.get(this.#ring.firstFor(digest))
+  #queueOf(digest: Digest): AnnounceQueue | undefined {
+    return this.#queues.get(this.#ring.firstFor(digest))
   }
 
-  #newHerald(session: Session): Herald {
+  #newQueue(session: Session): AnnounceQueue {
     const { cache, downloads } = this
-    return new Herald(session.link, {
+    return new AnnounceQueue(session.connection, {
       cache,
       downloads,
-      concerns: (digest) => this.#ring.firstFor(digest) === session,
-      tally: () => this.tally,
+      isOwnedHere: (digest) => this.#ring.firstFor(digest) === session,
+      stats: () => this.stats,
       onRound: () => {
-        if (!cache.isRushed || performance.now() - this.#postponed.sinceMs > limits.rushMs) this.#catchUp()
+        if (!cache.isRushed || performance.now() - this.#postponed.sinceMs > limits.bulkDelayMs) this.#catchUp()
       },
     })
   }

@@ -1,14 +1,14 @@
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { writeDurably } from '../../shared/io/files.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Pass, Papers } from '../../shared/rpc/admission.ts'
 import { readToken, type Token } from '../../shared/config/token.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
+import { writeDurably } from '../../shared/io/files.ts'
+import type { Credentials, Pass } from '../../shared/rpc/admission.ts'
 
 /** What the agent shows to be admitted: its token, and the tracker's latest pass. */
-export class Membership implements Papers {
+export class Membership implements Credentials {
   pass: Pass | undefined
   /** Hears of a pass for another epoch, after which those with an older one are not admitted. */
   onNewEpoch = (): void => undefined

@@ -1,20 +1,20 @@
 /** Asking the tracker again about records that it has refused, or that the agent has had to guess. */
 import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
 import { type FileRecord, idOf, sameRecord } from '../../shared/model/record.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { type Answer, decodeAnswer, inBatches } from '../../shared/wire/codec.ts'
-import type { Cache, Entry } from '../cache/cache.ts'
+import type { Cache, CachedBlob } from '../cache/cache.ts'
 
-export async function lookUp(link: Link, ids: Id[], { prompt } = { prompt: true }): Promise<Answer[]> {
+export async function lookUp(connection: RpcConnection, ids: Id[], { prompt } = { prompt: true }): Promise<Answer[]> {
   const answers: Answer[] = []
   for (const batch of inBatches(ids.map(formatId), (id) => id)) {
-    answers.push(...(await link.call('lookup', { ids: batch, prompt })).answers.map(decodeAnswer))
+    answers.push(...(await connection.call('lookup', { ids: batch, prompt })).answers.map(decodeAnswer))
   }
   return answers
 }
 
 /** Stands in for the record of a file that was found without one, until the tracker has been asked. */
-export function guessRecord({ digest, size, usedMs }: Entry): FileRecord {
+export function guessRecord({ digest, size, usedMs }: CachedBlob): FileRecord {
   return { digest, size, timeMs: Math.floor(usedMs), executable: false }
 }
 
@@ -31,11 +31,13 @@ export function isFinal(answer: Answer | undefined): boolean {
  * Content whose record is wrong is kept if the tracker knows it under another, and is otherwise discarded.
  * Returns the digests that are to be put to the tracker again later.
  */
-export async function revalidate(link: Link, cache: Cache, records: FileRecord[]): Promise<Digest[]> {
+export async function revalidate(connection: RpcConnection, cache: Cache, records: FileRecord[]): Promise<Digest[]> {
   const named = records.filter(({ path }) => path !== undefined)
-  const byName = new Map((await lookUp(link, named.map(idOf))).map((answer, position) => [named[position], answer]))
+  const byName = new Map(
+    (await lookUp(connection, named.map(idOf))).map((answer, position) => [named[position], answer]),
+  )
   const byDigest = await lookUp(
-    link,
+    connection,
     records.map(({ digest }) => ({ kind: 'digest', digest })),
     // Content that has only been moved in the origin is not to be discarded.
     { prompt: named.length === 0 },

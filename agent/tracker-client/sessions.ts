@@ -1,18 +1,18 @@
-import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { Condition, onAbort, sleep } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Pass } from '../../shared/rpc/admission.ts'
-import type { Link, RequestInit } from '../../shared/rpc/connection.ts'
-import type { Network } from '../../shared/rpc/network.ts'
+import { type Address, formatAddress } from '../../shared/config/address.ts'
 import type { Generation } from '../../shared/model/record.ts'
 import { Ring, type Shard, type ShardList } from '../../shared/model/rendezvous.ts'
-import { Bell, onAbort, sleep } from '../../shared/async/waiting.ts'
 import type { WeedOrder } from '../../shared/model/weed-rule.ts'
+import type { Pass } from '../../shared/rpc/admission.ts'
+import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { Network } from '../../shared/rpc/network.ts'
 import { decodeGeneration, decodeShard, decodeShardList, decodeWeedOrder } from '../../shared/wire/codec.ts'
 
 /** One connection to a tracker, from Peer Restart until the link closes. Its address is the one that the cluster knows it by. */
 export interface Session extends Shard {
-  link: Link
+  connection: RpcConnection
   /** Where it was dialled, and the IP address that answered. */
   dialled: Address
   ip: string
@@ -27,7 +27,7 @@ export interface SessionHooks {
   onRefused: () => Promise<void>
   introduce: () => RequestInit<'peerRestart'>
   /** Runs for as long as the session does. The session ends if it fails. */
-  attend: (session: Session) => Promise<void>
+  run: (session: Session) => Promise<void>
   /** A session has begun or ended. */
   onChange: (ring: Ring<Session>) => void
 }
@@ -48,15 +48,15 @@ export class Sessions {
   /** Hears of the end of each. */
   onLost = (): void => undefined
   /** Rings after each attempt to end an outage. */
-  readonly attempted = new Bell()
+  readonly attempted = new Condition()
   /** Errands that wait for an outage to end. */
   waiting = 0
-  readonly hurry = new Bell()
+  readonly redialRequested = new Condition()
   #listed: ShardList = { version: 0, trackers: [] }
   /** By address, listed trackers without a session: when each may be dialled, which is never while it is being. */
   readonly #redials = new Map<string, { atMs: number; boundMs: number }>()
-  readonly #changed = new Bell()
-  readonly #ending = new AbortController()
+  readonly #changed = new Condition()
+  readonly #abortController = new AbortController()
   readonly #attending = new Set<Promise<void>>()
   #running: Promise<void> | undefined
 
@@ -82,14 +82,14 @@ export class Sessions {
   /** Resolves after the first attempt to connect, or after `waitMs`. */
   start(hooks: SessionHooks, waitMs: number): Promise<void> {
     this.#running = this.#keepConnected(hooks).catch(() => undefined)
-    return this.attempted.next(this.#ending.signal, waitMs)
+    return this.attempted.wait(this.#abortController.signal, waitMs)
   }
 
   /** Takes a tracker's word for which are alive. */
-  hear(list: ShardList): void {
+  updateTrackerList(list: ShardList): void {
     if (list.version < this.#listed.version) return
     this.#listed = list
-    this.#changed.ring()
+    this.#changed.notifyAll()
   }
 
   lost(cause: string): PeercacheError {
@@ -100,26 +100,26 @@ export class Sessions {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
-    for (const { link } of this.ring.members) link.close('the agent is stopping')
+    this.#abortController.abort()
+    for (const { connection } of this.ring.members) connection.close('the agent is stopping')
     await Promise.all([this.#running, ...this.#attending])
   }
 
   async #keepConnected(hooks: SessionHooks): Promise<never> {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     for (let boundMs = redialMs.first; ; boundMs = Math.min(boundMs * 2, redialMs.last)) {
       await this.#endOutage(hooks)
-      this.attempted.ring()
+      this.attempted.notifyAll()
       const startMs = performance.now()
       while (this.ring.members.length > 0) {
         const lacksSome = this.#followList(hooks)
-        await this.#changed.next(signal, lacksSome ? hurriedMs : undefined)
+        await this.#changed.wait(signal, lacksSome ? hurriedMs : undefined)
       }
       await Promise.all(this.#attending)
       // A session that ends at once counts as a failed attempt.
       if (performance.now() - startMs > redialMs.last) boundMs = redialMs.first
       await sleep(hurriedMs * (0.5 + Math.random()), signal)
-      if (this.waiting === 0) await this.hurry.next(signal, boundMs * Math.random())
+      if (this.waiting === 0) await this.redialRequested.wait(signal, boundMs * Math.random())
     }
   }
 
@@ -131,7 +131,7 @@ export class Sessions {
     for (const address of known.values()) {
       const problem = this.ring.members.length === 0 ? await this.#connect(address, hooks) : undefined
       if (!problem) return
-      this.#ending.signal.throwIfAborted()
+      this.#abortController.signal.throwIfAborted()
       problems.push(problem)
     }
     if (problems.some(({ code }) => code === 'not-allowed')) await hooks.onRefused()
@@ -143,7 +143,8 @@ export class Sessions {
   #followList(hooks: SessionHooks): boolean {
     const listed = new Map(this.#listed.trackers.map((tracker) => [formatAddress(tracker), tracker]))
     const unlisted = this.ring.members.filter((session) => !listed.has(formatAddress(session)))
-    if (unlisted.length < this.ring.members.length) for (const { link } of unlisted) link.close('it has lost its lease')
+    if (unlisted.length < this.ring.members.length)
+      for (const { connection } of unlisted) connection.close('it has lost its lease')
     for (const name of this.#redials.keys()) if (!listed.has(name)) this.#redials.delete(name)
     for (const session of this.ring.members) listed.delete(formatAddress(session))
     for (const [name, tracker] of listed) {
@@ -152,7 +153,8 @@ export class Sessions {
       if (redial.atMs > performance.now()) continue
       redial.atMs = Infinity
       void this.#connect(tracker, hooks).then(async (problem) => {
-        if (problem && redial.boundMs === redialMs.first && !this.#ending.signal.aborted) this.log.warn(problem.message)
+        if (problem && redial.boundMs === redialMs.first && !this.#abortController.signal.aborted)
+          this.log.warn(problem.message)
         if (problem?.code === 'not-allowed') await hooks.onRefused()
         redial.boundMs = problem ? Math.min(redial.boundMs * 2, redialMs.last) : redialMs.first
         redial.atMs = performance.now() + hurriedMs + redial.boundMs * Math.random()
@@ -163,53 +165,55 @@ export class Sessions {
 
   /** Resolves with why it could not. */
   async #connect(dialled: Address, hooks: SessionHooks): Promise<PeercacheError | undefined> {
-    const { signal } = this.#ending
-    let link: Link | undefined
+    const { signal } = this.#abortController
+    let connection: RpcConnection | undefined
     try {
       const tracker = await this.network.dialTracker(dialled, signal)
-      link = tracker.link
-      const { generation, latestWeed, pass, self, trackers } = await link.call('peerRestart', hooks.introduce(), {
+      connection = tracker.connection
+      const { generation, latestWeed, pass, self, trackers } = await connection.call('peerRestart', hooks.introduce(), {
         signal,
       })
       const session = {
         ...(self ? decodeShard(self) : { host: dialled.host, port: dialled.port, weight: 1 }),
-        link,
+        connection,
         pass,
         dialled,
         ip: tracker.host,
         generation: decodeGeneration(generation),
         latestWeed: latestWeed && decodeWeedOrder(latestWeed),
       }
-      this.hear(trackers ? decodeShardList(trackers) : { version: 0, trackers: [] })
+      this.updateTrackerList(trackers ? decodeShardList(trackers) : { version: 0, trackers: [] })
       this.log.info(
         { tracker: formatAddress(dialled), generation: session.generation.count },
         'connected to the tracker',
       )
       // So that the first fetch does not wait for it.
-      void tracker.link.openLane()
+      void tracker.connection.openLane()
       this.#begin(session, hooks)
       return undefined
     } catch (error) {
-      link?.close('Peer Restart failed')
-      return !link && error instanceof PeercacheError ? error : this.lost(causeOf(error))
+      connection?.close('Peer Restart failed')
+      return !connection && error instanceof PeercacheError ? error : this.lost(causeOf(error))
     }
   }
 
-  #begin(session: Session, { attend, onChange }: SessionHooks): void {
-    const { link } = session
+  #begin(session: Session, { run, onChange }: SessionHooks): void {
+    const { connection } = session
     const change = (members: Session[]): void => {
       onChange(
         (this.ring = new Ring(members.sort((one, other) => formatAddress(one).localeCompare(formatAddress(other))))),
       )
-      this.#changed.ring()
+      this.#changed.notifyAll()
     }
-    this.ring.members.find((other) => formatAddress(other) === formatAddress(session))?.link.close('connected again')
+    this.ring.members
+      .find((other) => formatAddress(other) === formatAddress(session))
+      ?.connection.close('connected again')
     change([...this.ring.members, session])
-    onAbort(link.closed, (reason) => {
+    onAbort(connection.closed, (reason) => {
       change(this.ring.members.filter((other) => other !== session))
       this.losses++
       this.outageSinceMs = performance.now()
-      if (this.#ending.signal.aborted) return
+      if (this.#abortController.signal.aborted) return
       if (this.ring.members.length === 0) this.#noteProblem(this.lost(causeOf(reason)))
       else
         this.log.warn(
@@ -218,8 +222,8 @@ export class Sessions {
         )
       this.onLost()
     })
-    const attending = attend(session)
-      .catch((error: unknown) => link.close(causeOf(error)))
+    const attending = run(session)
+      .catch((error: unknown) => connection.close(causeOf(error)))
       .finally(() => this.#attending.delete(attending))
     this.#attending.add(attending)
   }

@@ -1,20 +1,20 @@
 import { createHash } from 'node:crypto'
-import { isLoopback } from '../../shared/config/address.ts'
 import { hasCode, type PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { CallName, Link, Replied, RequestInit } from '../../shared/rpc/connection.ts'
+import { isLoopback } from '../../shared/config/address.ts'
+import type { CallName, Replied, RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodePeer, type Peer } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
-import type { Errand } from '../base/request-context.ts'
+import type { RequestContext } from '../base/request-context.ts'
 import type { Session, Sessions } from './sessions.ts'
 
 /**
  * Calls to a tracker. Where there are several, any can answer any call; but a blob's swarm and holders are with the
  * first in its line, so calls about one go `at` its digest. The rest go to the first in this agent's own line.
  */
-export class Uplink {
+export class TrackerClient {
   /** Trackers that could not serve one of these calls, and until when the next in line is asked instead. */
-  #passedOver: WeakMap<Session, number> | undefined
+  #avoidedUntilMs: WeakMap<Session, number> | undefined
 
   constructor(
     private readonly sessions: Sessions,
@@ -22,36 +22,36 @@ export class Uplink {
     private readonly subject: string,
   ) {}
 
-  static of(sessions: Sessions, agentId: string): Uplink {
-    return new Uplink(sessions, createHash('sha256').update(agentId).digest('hex'))
+  static of(sessions: Sessions, agentId: string): TrackerClient {
+    return new TrackerClient(sessions, createHash('sha256').update(agentId).digest('hex'))
   }
 
-  at(hex: string): Uplink {
-    return new Uplink(this.sessions, hex)
+  at(hex: string): TrackerClient {
+    return new TrackerClient(this.sessions, hex)
   }
 
   /** The one that calls go to now. */
   get session(): Session | undefined {
     const { ring } = this.sessions
     return (
-      (this.#passedOver && ring.lineFor(this.subject).find((session) => this.#isWilling(session))) ??
+      (this.#avoidedUntilMs && ring.preferenceListFor(this.subject).find((session) => this.#isUsable(session))) ??
       ring.firstFor(this.subject)
     )
   }
 
-  get hasPassedOver(): boolean {
-    return this.#passedOver !== undefined
+  get hasFailedOver(): boolean {
+    return this.#avoidedUntilMs !== undefined
   }
 
   /**
    * Whether the talk that failed so is worth having with another tracker, which calls then go to: one may be full, or cut
    * off from Redis or from the others, and still be connected.
    */
-  passOver(session: Session, error: unknown): boolean {
-    if (error === session.link.closed.reason) return this.connected
+  failOver(session: Session, error: unknown): boolean {
+    if (error === session.connection.closed.reason) return this.connected
     if (this.trackerCount < 2 || !(hasCode(error, 'unreachable') || hasCode(error, 'full'))) return false
-    ;(this.#passedOver ??= new WeakMap()).set(session, performance.now() + limits.passOverMs)
-    return this.sessions.ring.members.some((other) => this.#isWilling(other))
+    ;(this.#avoidedUntilMs ??= new WeakMap()).set(session, performance.now() + limits.failoverMs)
+    return this.sessions.ring.members.some((other) => this.#isUsable(other))
   }
 
   get connected(): boolean {
@@ -64,7 +64,7 @@ export class Uplink {
   }
 
   /** Whether the cluster is one of several trackers. */
-  get hasStandIns(): boolean {
+  get hasFallbacks(): boolean {
     return this.sessions.isListed
   }
 
@@ -81,18 +81,18 @@ export class Uplink {
    * The session. An errand rides out a restart of the tracker; but if the token is refused, or the outage is already
    * longer than the errand's timeout, it fails after one more attempt.
    */
-  require({ signal, timeoutMs }: Pick<Errand, 'signal' | 'timeoutMs'>): Promise<Session> {
+  require({ signal, timeoutMs }: Pick<RequestContext, 'signal' | 'timeoutMs'>): Promise<Session> {
     return this.#waitForSession(signal, () => performance.now() - this.sessions.outageSinceMs >= timeoutMs)
   }
 
   /** For calls that can safely be repeated: one that is cut off is made again on the next session. */
   call<Name extends CallName>(name: Name, request: RequestInit<Name>, signal: AbortSignal): Promise<Replied<Name>> {
-    return this.onSession(signal, (link) => link.call(name, request, { signal }))
+    return this.onSession(signal, (connection) => connection.call(name, request, { signal }))
   }
 
   /** Like `call`, for any talk that can safely be repeated. */
-  onSession<T>(signal: AbortSignal, talk: (link: Link) => Promise<T>): Promise<T> {
-    return this.#converse(talk, signal, () => this.#waitForSession(signal, () => false))
+  onSession<T>(signal: AbortSignal, talk: (connection: RpcConnection) => Promise<T>): Promise<T> {
+    return this.#callWithFailover(talk, signal, () => this.#waitForSession(signal, () => false))
   }
 
   /** Fails as `unreachable` where `call` would wait. */
@@ -101,33 +101,34 @@ export class Uplink {
     request: RequestInit<Name>,
     signal?: AbortSignal,
   ): Promise<Replied<Name>> {
-    return this.onAnySession((link) => link.call(name, request, { signal }), signal)
+    return this.onAnySession((connection) => connection.call(name, request, { signal }), signal)
   }
 
   /** Like `onSession`, but talk that is cut off is repeated only if another tracker is there to stand in. */
-  onAnySession<T>(talk: (link: Link) => Promise<T>, signal?: AbortSignal): Promise<T> {
-    return this.#converse(talk, signal, () => {
-      this.sessions.hurry.ring()
+  onAnySession<T>(talk: (connection: RpcConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    return this.#callWithFailover(talk, signal, () => {
+      this.sessions.redialRequested.notifyAll()
       throw this.sessions.problem
     })
   }
 
   /** For news that is worth nothing later. */
-  tell<Name extends CallName>(name: Name, request: RequestInit<Name>): void {
-    this.session?.link.call(name, request).catch(() => undefined)
+  notify<Name extends CallName>(name: Name, request: RequestInit<Name>): void {
+    this.session?.connection.call(name, request).catch(() => undefined)
   }
 
-  tellAll<Name extends CallName>(name: Name, request: RequestInit<Name>): void {
-    for (const { link } of this.sessions.ring.members) link.call(name, request).catch(() => undefined)
+  notifyAll<Name extends CallName>(name: Name, request: RequestInit<Name>): void {
+    for (const { connection } of this.sessions.ring.members) connection.call(name, request).catch(() => undefined)
   }
 
   /** Splits items by the tracker that comes first for each. */
-  split<T>(items: readonly T[], hexOf: (item: T) => string): { uplink: Uplink; items: T[] }[] {
-    if (this.trackerCount < 2) return items.length === 0 ? [] : [{ uplink: this, items: [...items] }]
-    const groups = new Map<Session | undefined, { uplink: Uplink; items: T[] }>()
+  split<T>(items: readonly T[], hexOf: (item: T) => string): { trackerClient: TrackerClient; items: T[] }[] {
+    if (this.trackerCount < 2) return items.length === 0 ? [] : [{ trackerClient: this, items: [...items] }]
+    const groups = new Map<Session | undefined, { trackerClient: TrackerClient; items: T[] }>()
     for (const item of items) {
       const session = this.sessions.ring.firstFor(hexOf(item))
-      if (!groups.get(session)?.items.push(item)) groups.set(session, { uplink: this.at(hexOf(item)), items: [item] })
+      if (!groups.get(session)?.items.push(item))
+        groups.set(session, { trackerClient: this.at(hexOf(item)), items: [item] })
     }
     return [...groups.values()]
   }
@@ -140,25 +141,25 @@ export class Uplink {
       .map((peer) => (host && isLoopback(peer.host) && !isLoopback(host) ? { ...peer, host } : peer))
   }
 
-  async #converse<T>(
-    talk: (link: Link) => Promise<T>,
+  async #callWithFailover<T>(
+    talk: (connection: RpcConnection) => Promise<T>,
     signal: AbortSignal | undefined,
     inOutage: () => Promise<Session>,
   ): Promise<T> {
     for (;;) {
       const session = this.session ?? (await inOutage())
       try {
-        return await talk(session.link)
+        return await talk(session.connection)
       } catch (error) {
         signal?.throwIfAborted()
-        const isCutOff = session.link.closed.aborted && hasCode(error, 'unreachable')
-        if (!isCutOff && !this.passOver(session, error)) throw error
+        const isCutOff = session.connection.closed.aborted && hasCode(error, 'unreachable')
+        if (!isCutOff && !this.failOver(session, error)) throw error
       }
     }
   }
 
-  #isWilling(session: Session): boolean {
-    return (this.#passedOver?.get(session) ?? 0) <= performance.now()
+  #isUsable(session: Session): boolean {
+    return (this.#avoidedUntilMs?.get(session) ?? 0) <= performance.now()
   }
 
   async #waitForSession(signal: AbortSignal, hopeless: () => boolean): Promise<Session> {
@@ -169,8 +170,8 @@ export class Uplink {
         const { session } = this
         if (session) return session
         if (attempts > 0 && (hasCode(sessions.problem, 'not-allowed') || hopeless())) throw sessions.problem
-        sessions.hurry.ring()
-        await sessions.attempted.next(signal)
+        sessions.redialRequested.notifyAll()
+        await sessions.attempted.wait(signal)
       }
     } finally {
       sessions.waiting--

@@ -1,25 +1,25 @@
+import { Mutex, onAbort, within } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode } from '../../shared/base/errors.ts'
-import { fingerprintBytes, FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
+import { fingerprintBytes, FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { type FileRecord, type Generation, idOf, sameGeneration } from '../../shared/model/record.ts'
-import { Mutex, onAbort, within } from '../../shared/async/waiting.ts'
-import { type Dropped, isDoomed, type WeedOrder } from '../../shared/model/weed-rule.ts'
+import { type Dropped, shouldWeed, type WeedOrder } from '../../shared/model/weed-rule.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { malformed } from '../../shared/wire/codec.ts'
-import type { Cache, Entry } from '../cache/cache.ts'
+import type { Cache, CachedBlob } from '../cache/cache.ts'
 import type { Announcer } from './announcer.ts'
 import { isFinal, lookUp } from './revalidation.ts'
 import type { Session } from './sessions.ts'
 
 async function fetchKeepList(
-  link: Link,
+  connection: RpcConnection,
   { generation: { stamp }, keepCount }: WeedOrder,
   step: () => void,
 ): Promise<FingerprintSet> {
   const bytes = Buffer.alloc(keepCount * fingerprintBytes)
   for (let filled = 0; filled < bytes.length;) {
-    const { payload } = await link.call('keepList', { stamp, first: filled / fingerprintBytes })
+    const { payload } = await connection.call('keepList', { stamp, first: filled / fingerprintBytes })
     if (payload.length === 0 || payload.length % fingerprintBytes !== 0)
       throw malformed('a keep list that is cut short')
     filled += payload.copy(bytes, filled)
@@ -39,9 +39,9 @@ export class Weeding {
   onWeeded: () => Promise<unknown> = () => Promise.resolve()
   readonly #oneAtATime = new Mutex()
   /** Each tracker's latest order. */
-  readonly #jobs = new WeakMap<Link, { stamp: string; done: Promise<Dropped> }>()
+  readonly #jobs = new WeakMap<RpcConnection, { stamp: string; done: Promise<Dropped> }>()
   /** The generation that each tracker last gave, while it is connected. */
-  readonly #heard = new Map<Link, Generation>()
+  readonly #heard = new Map<RpcConnection, Generation>()
   #applied: { stamp: string; dropped: Dropped } | undefined
 
   constructor(
@@ -51,15 +51,15 @@ export class Weeding {
   ) {}
 
   /** On connecting. With the same generation the cache stays as it is; with another, the latest order is applied. */
-  async catchUp({ link, generation, latestWeed }: Session): Promise<void> {
+  async catchUp({ connection, generation, latestWeed }: Session): Promise<void> {
     // An order may have overtaken the answer to Peer Restart.
-    if (this.#heard.has(link)) return
-    this.#hear(link, generation)
+    if (this.#heard.has(connection)) return
+    this.#noteGeneration(connection, generation)
     const known = this.cache.generation
     if (sameGeneration(known, generation)) return
     const caughtUp =
       known && latestWeed
-        ? this.obey(link, latestWeed)
+        ? this.apply(connection, latestWeed)
         : this.#oneAtATime.run(async () => this.#isOutdated(generation) || this.cache.setGeneration(generation))
     await caughtUp.catch((error: unknown) => {
       // A disk too full to save the generation must not keep the agent from serving.
@@ -68,17 +68,17 @@ export class Weeding {
   }
 
   /** Resolves once the order is applied and durable. Asked again for the same order, it waits for the same. */
-  obey(link: Link, order: WeedOrder): Promise<Dropped> {
+  apply(connection: RpcConnection, order: WeedOrder): Promise<Dropped> {
     const { generation, dryRun } = order
     const { stamp } = generation
-    const earlier = this.#jobs.get(link)
+    const earlier = this.#jobs.get(connection)
     if (earlier?.stamp === stamp) return earlier.done
-    if (!dryRun) this.#hear(link, generation)
+    if (!dryRun) this.#noteGeneration(connection, generation)
     const done = this.#oneAtATime.run(async () => {
       if (this.#applied?.stamp === stamp && sameGeneration(this.cache.generation, generation))
         return this.#applied.dropped
       if (!dryRun && this.#isOutdated(generation)) return { files: 0, bytes: 0 }
-      const dropped = await this.#apply(link, order, () => this.steps++)
+      const dropped = await this.#dropUnkept(connection, order, () => this.steps++)
       if (!dryRun) this.#applied = { stamp, dropped }
       return dropped
     })
@@ -86,16 +86,16 @@ export class Weeding {
       if (isSuperseded(error)) return
       this.log.warn({ generation: generation.count, cause: causeOf(error) }, 'could not finish a weed')
       // Connecting again brings the latest order.
-      if (!dryRun && !sameGeneration(this.cache.generation, generation)) link.close('a weed was not applied')
+      if (!dryRun && !sameGeneration(this.cache.generation, generation)) connection.close('a weed was not applied')
     })
-    this.#jobs.set(link, { stamp, done })
+    this.#jobs.set(connection, { stamp, done })
     return done
   }
 
-  #hear(link: Link, generation: Generation): void {
-    const isNew = !this.#heard.has(link)
-    this.#heard.set(link, generation)
-    if (isNew) onAbort(link.closed, () => this.#heard.delete(link))
+  #noteGeneration(connection: RpcConnection, generation: Generation): void {
+    const isNew = !this.#heard.has(connection)
+    this.#heard.set(connection, generation)
+    if (isNew) onAbort(connection.closed, () => this.#heard.delete(connection))
   }
 
   /** A tracker may lag behind the others. Only when none stands by the cache's generation has the cluster gone back. */
@@ -105,13 +105,13 @@ export class Weeding {
     )
   }
 
-  async #apply(link: Link, order: WeedOrder, step: () => void): Promise<Dropped> {
+  async #dropUnkept(connection: RpcConnection, order: WeedOrder, step: () => void): Promise<Dropped> {
     const entries = this.cache.entries()
-    const keep = await fetchKeepList(link, order, step)
+    const keep = await fetchKeepList(connection, order, step)
     const dropped = { files: 0, bytes: 0 }
     for (let first = 0; first < entries.length; first += limits.maxBatchIds) {
       const batch = entries.slice(first, first + limits.maxBatchIds)
-      const doomed = await this.#judge(link, batch, (record) => isDoomed(record, order, keep))
+      const doomed = await this.#selectForRemoval(connection, batch, (record) => shouldWeed(record, order, keep))
       for (const entry of batch) {
         const going = entry.records.filter((record) => doomed.has(record))
         if (going.length === 0 || this.cache.entry(entry.digest) !== entry) continue
@@ -133,10 +133,14 @@ export class Weeding {
   }
 
   /** A published blob's time moves on at the tracker when it is published again, so the tracker's time is what counts. */
-  async #judge(link: Link, entries: Entry[], dooms: (record: FileRecord) => boolean): Promise<Set<FileRecord>> {
+  async #selectForRemoval(
+    connection: RpcConnection,
+    entries: CachedBlob[],
+    dooms: (record: FileRecord) => boolean,
+  ): Promise<Set<FileRecord>> {
     const doomed = new Set(entries.flatMap(({ records }) => records.filter(dooms)))
     const published = [...doomed].filter(({ path }) => path === undefined)
-    const answers = await lookUp(link, published.map(idOf))
+    const answers = await lookUp(connection, published.map(idOf))
     for (const [position, record] of published.entries()) {
       const answer = answers[position]
       // One that the tracker cannot look up now is put to it again after the weed.

@@ -3,9 +3,9 @@ import { Header, type HeaderData } from 'tar/header'
 import { Pax } from 'tar/pax'
 import { limits } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'
-import { flaw } from '../../shared/model/manifest.ts'
+import { invalidTree } from '../../shared/model/manifest.ts'
 
-export type Member = { name: string } & (
+export type ArchiveMember = { name: string } & (
   | { kind: 'file'; mode: number; offset: number; size: number }
   | { kind: 'link' | 'hard link'; target: string }
   | { kind: 'directory' }
@@ -17,30 +17,30 @@ export type ReadAt = (offset: number, length: number) => Promise<Buffer>
 const tarUnit = 512
 const textOf = (bytes: Buffer): string => bytes.toString().replace(/\0.*/s, '')
 
-export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<Member> {
+export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<ArchiveMember> {
   let extended: HeaderData | undefined
   for (let [at, headers] = [0, 0]; at < size; headers++) {
     const unit = await read(at, tarUnit)
     const header = unit.length === tarUnit ? decodeTarHeader(unit, extended) : undefined
     if (header?.nullBlock) return
     if (!header?.cksumValid || header.size === undefined)
-      throw flaw(`it has no tar header at byte ${at}; it must not be compressed`)
-    if (headers > 3 * limits.maxTreeEntries) throw flaw(`it has more than ${limits.maxTreeEntries} members`)
+      throw invalidTree(`it has no tar header at byte ${at}; it must not be compressed`)
+    if (headers > 3 * limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} members`)
     const { type, mode = 0o644, size: length } = header
     const [name, target, offset] = [
       extended?.path ?? header.path ?? '',
       extended?.linkpath ?? header.linkpath ?? '',
       at + tarUnit,
     ]
-    if (offset + length > size) throw flaw(`it is cut short in ${quote(name)}`)
+    if (offset + length > size) throw invalidTree(`it is cut short in ${quote(name)}`)
     at = offset + Math.ceil(length / tarUnit) * tarUnit
     if (type === 'GlobalExtendedHeader') continue
     if (type === 'ExtendedHeader' || type === 'NextFileHasLongPath' || type === 'NextFileHasLongLinkpath') {
-      if (length > limits.minBlockBytes) throw flaw(`it has an overlong header at byte ${offset}`)
+      if (length > limits.minBlockBytes) throw invalidTree(`it has an overlong header at byte ${offset}`)
       const bytes = await read(offset, length)
       if (type !== 'ExtendedHeader')
         extended = { ...extended, [type === 'NextFileHasLongPath' ? 'path' : 'linkpath']: textOf(bytes) }
-      else if (bytes.includes(' GNU.sparse.')) throw flaw('it has a sparse member')
+      else if (bytes.includes(' GNU.sparse.')) throw invalidTree('it has a sparse member')
       else extended = Pax.parse(bytes.toString(), extended)
       continue
     }
@@ -50,7 +50,7 @@ export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<Me
     else if (type === 'Directory') yield { name, kind: 'directory' }
     else if (type === 'SymbolicLink' || type === 'Link')
       yield { name, kind: type === 'Link' ? 'hard link' : 'link', target }
-    else throw flaw(`its member ${quote(name)} is no file, link or directory`)
+    else throw invalidTree(`its member ${quote(name)} is no file, link or directory`)
   }
 }
 
@@ -66,27 +66,28 @@ const arMagic = '!<arch>\n'
 const arHeaderBytes = 60
 
 /** With both GNU's and BSD's way of writing long names. */
-export async function* arMembers(read: ReadAt, size: number): AsyncGenerator<Member> {
-  if ((await read(0, arMagic.length)).toString('latin1') !== arMagic) throw flaw('it is not an ar archive')
+export async function* arMembers(read: ReadAt, size: number): AsyncGenerator<ArchiveMember> {
+  if ((await read(0, arMagic.length)).toString('latin1') !== arMagic) throw invalidTree('it is not an ar archive')
   let longNames: Buffer = Buffer.alloc(0)
   for (let [at, headers] = [arMagic.length, 0]; at < size; headers++) {
     const header = await read(at, arHeaderBytes)
     const field = (start: number, end: number): string => header.toString('utf8', start, end).trimEnd()
     if (header.toString('latin1', 58) !== '`\n' || !/^\d+$/.test(field(48, 58)))
-      throw flaw(`it has no ar header at byte ${at}`)
-    if (headers > limits.maxTreeEntries) throw flaw(`it has more than ${limits.maxTreeEntries} members`)
+      throw invalidTree(`it has no ar header at byte ${at}`)
+    if (headers > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} members`)
     let [name, offset, length] = [field(0, 16), at + arHeaderBytes, Number(field(48, 58))]
-    if (offset + length > size) throw flaw(`it is cut short in ${quote(name)}`)
+    if (offset + length > size) throw invalidTree(`it is cut short in ${quote(name)}`)
     at = offset + length + (length % 2)
     if (name === '//') {
-      if (length > limits.maxManifestBytes) throw flaw('its table of names is too long')
+      if (length > limits.maxManifestBytes) throw invalidTree('its table of names is too long')
       longNames = await read(offset, length)
     } else if (/^\/\d+$/.test(name)) {
       const start = Number(name.slice(1))
       name = longNames.toString('utf8', start, start + limits.maxPathBytes).replace(/\/?\n.*/s, '')
     } else if (/^#1\/\d+$/.test(name)) {
       const nameBytes = Number(name.slice(3))
-      if (nameBytes > Math.min(length, limits.maxPathBytes)) throw flaw(`it has an overlong name at byte ${offset}`)
+      if (nameBytes > Math.min(length, limits.maxPathBytes))
+        throw invalidTree(`it has an overlong name at byte ${offset}`)
       ;[name, offset, length] = [textOf(await read(offset, nameBytes)), offset + nameBytes, length - nameBytes]
     }
     const isTable = ['/', '//', '/SYM64/'].includes(name) || name.startsWith('__.SYMDEF')

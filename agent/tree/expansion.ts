@@ -1,11 +1,11 @@
 /** From a root manifest to the tree that it stands for. It does no I/O of its own. */
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { type ContentId, type Digest, emptyDigest, formatDigest, formatId } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { formatSize } from '../../shared/config/quantities.ts'
 import { quote } from '../../shared/base/text.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import { type ContentId, type Digest, emptyDigest, formatDigest, formatId } from '../../shared/model/ids.ts'
 import {
-  flaw,
+  invalidTree,
   type ListedFile,
   type Manifest,
   parseLinkTarget,
@@ -13,7 +13,7 @@ import {
   parseTreePath,
 } from '../../shared/model/manifest.ts'
 import { parentOf, type Tree, type TreeBlob, TreeBuilder } from '../../shared/model/tree.ts'
-import { arMembers, type Member, type ReadAt, tarMembers } from './archive-members.ts'
+import { type ArchiveMember, arMembers, type ReadAt, tarMembers } from './archive-members.ts'
 
 export interface TreeSource {
   /** The true digest and size of each. It throws for one that is not there. */
@@ -33,7 +33,9 @@ async function within<T>(place: string, work: () => T | Promise<T>): Promise<T> 
   try {
     return await work()
   } catch (error) {
-    throw error instanceof PeercacheError && error.code === 'invalid' ? flaw(`in ${place}, ${error.message}`) : error
+    throw error instanceof PeercacheError && error.code === 'invalid'
+      ? invalidTree(`in ${place}, ${error.message}`)
+      : error
   }
 }
 
@@ -46,14 +48,14 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
   const startReading = (blob: TreeBlob): void => {
     if (reading.has(blob.digest)) return
     if ((totalBytes += blob.size) > limits.maxManifestBytes)
-      throw flaw(`its manifests have over ${formatSize(limits.maxManifestBytes)}`)
+      throw invalidTree(`its manifests have over ${formatSize(limits.maxManifestBytes)}`)
     const bytes = source.readWhole(blob)
     bytes.catch(() => undefined)
     reading.set(blob.digest, bytes)
   }
   let includeCount = 0
   const visit = async ({ digest }: TreeBlob): Promise<void> => {
-    if (above.has(digest)) throw flaw(`${formatDigest(digest)} includes itself`)
+    if (above.has(digest)) throw invalidTree(`${formatDigest(digest)} includes itself`)
     if (seen.has(digest)) return
     seen.add(digest)
     above.add(digest)
@@ -64,7 +66,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
         : await within(`the include ${formatDigest(digest)}`, () => parseManifest(bytes))
     manifests.push(manifest)
     if ((includeCount += manifest.includes.length) > limits.maxIncludes)
-      throw flaw(`it has more than ${limits.maxIncludes} includes`)
+      throw invalidTree(`it has more than ${limits.maxIncludes} includes`)
     const includes = await source.resolve(manifest.includes)
     includes.forEach(startReading)
     for (const include of includes) await visit(include)
@@ -83,7 +85,7 @@ async function addMembers(
 ): Promise<void> {
   const inside = (name: string): string => parseTreePath(`${parentOf(path)}/${parseTreePath(name)}`.replace(/^\//, ''))
   // As tar has it, a later member takes an earlier one's place.
-  const members = new Map<string, Member>()
+  const members = new Map<string, ArchiveMember>()
   let pathBytes = 0
   builder.directory(parentOf(path), path)
   for await (const member of (archive === 'tar' ? tarMembers : arMembers)(read, blob.size)) {
@@ -91,24 +93,24 @@ async function addMembers(
       inside(member.name),
       member.kind === 'hard link' ? members.get(inside(member.target)) : member,
     ]
-    if (!meant) throw flaw(`the member ${quote(member.name)} is a hard link to no earlier file`)
+    if (!meant) throw invalidTree(`the member ${quote(member.name)} is a hard link to no earlier file`)
     if (meant.kind === 'directory') builder.directory(memberPath)
     else members.set(memberPath, meant)
     if ((pathBytes += memberPath.length + ('target' in meant ? meant.target.length : 0)) > limits.maxManifestBytes)
-      throw flaw(`its paths add up to more than ${formatSize(limits.maxManifestBytes)}`)
+      throw invalidTree(`its paths add up to more than ${formatSize(limits.maxManifestBytes)}`)
   }
   for (const [memberPath, member] of members) {
     if (member.kind === 'file')
       builder.file(memberPath, blob, member.mode & 0o777, { offset: member.offset, size: member.size })
     else if (member.kind === 'link')
-      builder.link({ path: memberPath, target: parseLinkTarget(memberPath, member.target) })
+      builder.connection({ path: memberPath, target: parseLinkTarget(memberPath, member.target) })
   }
 }
 
 export async function expand(root: TreeBlob, source: TreeSource): Promise<Expansion> {
   const manifests = await readManifests(root, source)
   const listed = manifests.flatMap(({ files }) => files)
-  if (listed.length > limits.maxTreeEntries) throw flaw(`it has more than ${limits.maxTreeEntries} entries`)
+  if (listed.length > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
   const ids = new Map(
     [...manifests.flatMap(({ includes }) => includes), ...listed.map(({ id }) => id)].map((id) => [formatId(id), id]),
   )
@@ -119,7 +121,8 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
   const blobOf = ({ path, id, size }: ListedFile): TreeBlob => {
     const digest = id.kind === 'digest' ? id.digest : (resolved.get(id.alias) as Digest)
     // An empty file is never fetched, so nothing else would notice.
-    if ((size === 0) !== (digest === emptyDigest)) throw flaw(`the size of ${quote(path)} is not that of its content`)
+    if ((size === 0) !== (digest === emptyDigest))
+      throw invalidTree(`the size of ${quote(path)} is not that of its content`)
     return { digest, size }
   }
 
@@ -130,7 +133,7 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
     for (const { path } of archives) archived.add(path)
     for (const file of files)
       if (!file.archive && !archived.has(file.path)) builder.file(file.path, blobOf(file), file.mode)
-    for (const link of links) if (!archived.has(link.path)) builder.link(link)
+    for (const connection of links) if (!archived.has(connection.path)) builder.connection(connection)
     for (const directory of directories) builder.directory(directory)
     for (const file of archives) {
       const blob = blobOf(file)

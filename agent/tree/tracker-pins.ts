@@ -1,7 +1,7 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
+import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
 
 let lastPin = 0
@@ -16,20 +16,22 @@ export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonl
   function tell(): void {
     const { ring } = sessions
     if (ring === told?.ring) return
-    const [pin, shares] = [(lastPin = (lastPin + 1) >>> 0), new Map<Link, Digest[]>()]
+    const [pin, shares] = [(lastPin = (lastPin + 1) >>> 0), new Map<RpcConnection, Digest[]>()]
     for (const digest of digests) {
-      const link = ring.firstFor(digest)?.link
-      if (link && !shares.get(link)?.push(digest)) shares.set(link, [digest])
+      const connection = ring.firstFor(digest)?.connection
+      if (connection && !shares.get(connection)?.push(digest)) shares.set(connection, [digest])
     }
     const pinning = Promise.allSettled(
-      [...shares].flatMap(([link, share]) =>
+      [...shares].flatMap(([connection, share]) =>
         [...inPages(share, limits.maxBatchIds)].map((page) =>
-          link.call('pinBlobs', { pin, digests: page.map(digestToBytes) }),
+          connection.call('pinBlobs', { pin, digests: page.map(digestToBytes) }),
         ),
       ),
     )
     const unpin = (): void =>
-      void pinning.then(() => Promise.allSettled([...shares.keys()].map((link) => link.call('unpinBlobs', { pin }))))
+      void pinning.then(() =>
+        Promise.allSettled([...shares.keys()].map((connection) => connection.call('unpinBlobs', { pin }))),
+      )
     void pinning.then(told?.unpin)
     told = { ring, unpin }
   }

@@ -1,25 +1,25 @@
 import { inShares } from '../../shared/async/batcher.ts'
+import { mapConcurrently, unlessAborted } from '../../shared/async/waiting.ts'
 import { hasCode } from '../../shared/base/errors.ts'
-import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
+import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { refuseTree } from '../../shared/model/tree.ts'
-import { mapConcurrently, unlessAborted } from '../../shared/async/waiting.ts'
+import type { Fetched } from '../../shared/socket/local-api.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import { CacheRefusal } from '../cache/quota.ts'
+import type { Fetcher, FetcherDeps } from '../store/fetcher.ts'
+import type { Resolver } from '../store/resolver.ts'
 import { checkSize } from '../swarm/bundle/block-lists.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import { weightOf } from '../swarm/bundle/pieces.ts'
-import { CacheRefusal } from '../cache/quota.ts'
-import type { Errand } from '../base/request-context.ts'
-import type { Fetcher, FetcherParts } from '../store/fetcher.ts'
-import type { Resolver } from '../store/resolver.ts'
-import { Sources, type Summary } from '../swarm/transfer-stats.ts'
+import { TransferStats, type TransferSummary } from '../swarm/transfer-stats.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
 import { pinAtTrackers } from './tracker-pins.ts'
 import type { Trees } from './trees.ts'
 
-export interface TreeFetcherParts extends FetcherParts {
+export interface TreeFetcherDeps extends FetcherDeps {
   bundles: Bundles
   fetcher: Fetcher
   resolver: Resolver
@@ -27,18 +27,18 @@ export interface TreeFetcherParts extends FetcherParts {
   trees: Trees
 }
 
-type Use<T> = (fetched: Summary[], refusal?: CacheRefusal) => Promise<T>
+type Use<T> = (fetched: TransferSummary[], refusal?: CacheRefusal) => Promise<T>
 
 /** Each has a swarm and a window of its own, so more would only crowd the link. */
 const largeAtOnce = 2
 
 /** Brings the blobs of trees into the cache: the small ones as a bundle, and the large ones each by itself. */
 export class TreeFetcher {
-  constructor(private readonly parts: TreeFetcherParts) {}
+  constructor(private readonly deps: TreeFetcherDeps) {}
 
   /** One stage if the cache can hold them all; else stages that it can hold one at a time. Empty blobs are left out. */
   stages(records: readonly FileRecord[]): FileRecord[][] {
-    const { cache } = this.parts
+    const { cache } = this.deps
     const { maxBytes } = cache.usage
     const fits = records.reduce((sum, { size }) => sum + cache.costOf(size), 0) <= maxBytes * 0.9
     const shareOf = (record: FileRecord): number =>
@@ -56,7 +56,7 @@ export class TreeFetcher {
 
   /** Runs `work`, which fetches those blobs. Until it ends, no weed or expiry takes them from under it. */
   async protecting<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
-    const { cache, sessions } = this.parts
+    const { cache, sessions } = this.deps
     const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
     const unpin = digests.every((digest) => cache.entry(digest)) ? undefined : pinAtTrackers(sessions, digests)
     return work().finally(unpin)
@@ -66,15 +66,15 @@ export class TreeFetcher {
    * Fetches what it can, and runs `use` while all that is cached of them is pinned. That is told why, if the cache
    * could not take them all.
    */
-  withCached<T>(records: readonly FileRecord[], errand: Errand, use: Use<T>): Promise<T> {
-    return this.parts.cache.rush(() => this.#withCached(records, errand, use))
+  withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
+    return this.deps.cache.rush(() => this.#withCached(records, context, use))
   }
 
-  async #withCached<T>(records: readonly FileRecord[], errand: Errand, use: Use<T>): Promise<T> {
-    const { bundles, cache, counters, fetcher, inspector, resolver, uplink } = this.parts
-    await inspector.verifyUnknown(
+  async #withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
+    const { bundles, cache, counters, fetcher, scrubber, resolver, trackerClient } = this.deps
+    await scrubber.verifyUnknown(
       records.flatMap(({ digest }) => cache.entry(digest) ?? []),
-      errand,
+      context,
     )
     const pins = new Map<Digest, () => void>()
     const pinAll = (some: readonly FileRecord[]): FileRecord[] =>
@@ -87,7 +87,7 @@ export class TreeFetcher {
         }
         return !pins.has(record.digest)
       })
-    const fetched: Summary[] = []
+    const fetched: TransferSummary[] = []
     let refusal: CacheRefusal | undefined
     const noteRefusal = (error: unknown): void => {
       if (!(error instanceof CacheRefusal)) throw error
@@ -99,27 +99,27 @@ export class TreeFetcher {
       counters.requests.hit += records.length - lacking.length
       counters.requests.miss += lacking.filter(isSmall).length
       if (lacking.some(isSmall) && cache.usage.maxBytes > 0) {
-        await uplink.require(errand)
-        const download = bundles.download(this.parts, records.filter(isSmall))
-        download.join(errand)
+        await trackerClient.require(context)
+        const download = bundles.download(this.deps, records.filter(isSmall))
+        download.join(context)
         try {
-          await unlessAborted(download.done, errand.signal).catch(noteRefusal)
+          await unlessAborted(download.done, context.signal).catch(noteRefusal)
           if (!refusal) counters.onFetched('tree', (performance.now() - startMs) / 1000)
-          fetched.push(download.sources.summary)
+          fetched.push(download.stats.summary)
           pinAll(lacking)
         } finally {
-          await download.leave(errand)
+          await download.leave(context)
         }
       }
       await mapConcurrently(
         lacking.filter((record) => !isSmall(record)),
         largeAtOnce,
         async (listed) => {
-          const record = await resolver.recordOf({ kind: 'digest', digest: listed.digest }, errand)
+          const record = await resolver.recordOf({ kind: 'digest', digest: listed.digest }, context)
           checkSize(listed, record.size)
-          const sources = await fetcher.fetch(record, errand).catch(noteRefusal)
-          if (sources) fetched.push(sources.summary)
-          if (!errand.signal.aborted) pinAll([listed])
+          const stats = await fetcher.fetch(record, context).catch(noteRefusal)
+          if (stats) fetched.push(stats.summary)
+          if (!context.signal.aborted) pinAll([listed])
         },
       )
       return await use(fetched, refusal)
@@ -129,11 +129,11 @@ export class TreeFetcher {
   }
 
   /** Brings a blob into the cache, and all its files if it is a tree; or fails. */
-  async prefetch(id: Id, errand: Errand): Promise<Fetched> {
-    const { cache, resolver, trees } = this.parts
-    const { record, fetched: first } = await resolver.fetch(id, errand)
-    if (!(await trees.mayBeTree(record, errand))) return first
-    const ready = await trees.get({ kind: 'digest', digest: record.digest }, errand).catch((error: unknown) => {
+  async prefetch(id: Id, context: RequestContext): Promise<Fetched> {
+    const { cache, resolver, trees } = this.deps
+    const { record, fetched: first } = await resolver.fetch(id, context)
+    if (!(await trees.mayBeTree(record, context))) return first
+    const ready = await trees.get({ kind: 'digest', digest: record.digest }, context).catch((error: unknown) => {
       // Many a JSON file starts as a manifest does.
       if (!hasCode(error, 'invalid')) throw error
     })
@@ -144,15 +144,15 @@ export class TreeFetcher {
         `the agent cannot cache a tree of ${formatSize(bytes)}: its --max-size is ${formatSize(cache.usage.maxBytes)}`,
       )
     }
-    const summaries: Summary[] = [first]
+    const summaries: TransferSummary[] = [first]
     await this.protecting(records, async () => {
       for (const stage of this.stages(records)) {
-        await this.withCached(stage, errand, (fetched, refusal) =>
+        await this.withCached(stage, context, (fetched, refusal) =>
           refusal ? Promise.reject(refusal) : Promise.resolve(summaries.push(...fetched)),
         ).catch((error: unknown) => refuseTree(formatId(id), error))
       }
     })
-    await this.parts.announcer.announced()
-    return { ...first, ...Sources.sum(summaries) }
+    await this.deps.announcer.announced()
+    return { ...first, ...TransferStats.sum(summaries) }
   }
 }

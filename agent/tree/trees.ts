@@ -1,17 +1,17 @@
 import { LRUCache } from 'lru-cache'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { type ContentId, type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { type ContentId, type Digest, formatId, type Id } from '../../shared/model/ids.ts'
+import { invalidTree, mayBeManifest } from '../../shared/model/manifest.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { flaw, mayBeManifest } from '../../shared/model/manifest.ts'
 import { refuseTree, type TreeBlob } from '../../shared/model/tree.ts'
-import { checkSize } from '../swarm/bundle/block-lists.ts'
+import { type RequestContext, Semaphore } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import { type Errand, Turns } from '../base/request-context.ts'
 import type { Fetcher } from '../store/fetcher.ts'
 import { OpenBlob } from '../store/open-blob.ts'
 import type { Resolver } from '../store/resolver.ts'
+import { checkSize } from '../swarm/bundle/block-lists.ts'
 import { expand, type Expansion, type TreeSource } from './expansion.ts'
 
 export interface ReadyTree extends Expansion {
@@ -30,42 +30,42 @@ export class Trees {
     maxSize: limits.readyTreeEntries + 100,
     sizeCalculation: ({ tree }) => 100 + tree.files.length + tree.links.length + tree.directories.length,
   })
-  readonly #turns = new Turns(expandedAtOnce, limits.idleTurnMs)
+  readonly #slots = new Semaphore(expandedAtOnce, limits.idlePermitMs)
 
-  constructor(private readonly parts: { cache: Cache; fetcher: Fetcher; resolver: Resolver }) {}
+  constructor(private readonly deps: { cache: Cache; fetcher: Fetcher; resolver: Resolver }) {}
 
   /** With `lazy`, only the blocks that have an archive's headers are fetched, and not all of it ahead of need. */
-  async get(id: Id, errand: Errand, { lazy } = { lazy: false }): Promise<ReadyTree> {
-    const { cache, resolver } = this.parts
-    const record = await resolver.recordOf(id, errand)
+  async get(id: Id, context: RequestContext, { lazy } = { lazy: false }): Promise<ReadyTree> {
+    const { cache, resolver } = this.deps
+    const record = await resolver.recordOf(id, context)
     await cache.noteUse(record.digest)
     const stamp = cache.generation?.stamp
     const known = (): ReadyTree | undefined => {
       const ready = this.#ready.get(record.digest)
       return ready?.stamp === stamp ? ready : undefined
     }
-    const turn = known() ? undefined : await this.#turns.take(errand)
+    const permit = known() ? undefined : await this.#slots.acquire(context)
     try {
       return (
         known() ??
-        (await this.#expand(record, stamp, this.#source(record, errand, lazy)).catch((error: unknown) =>
+        (await this.#expand(record, stamp, this.#source(record, context, lazy)).catch((error: unknown) =>
           refuseTree(formatId(id), error),
         ))
       )
     } finally {
-      turn?.end()
+      permit?.release()
     }
   }
 
   /** Whether a blob starts as a manifest does. */
-  async mayBeTree(record: FileRecord, errand: Errand): Promise<boolean> {
+  async mayBeTree(record: FileRecord, context: RequestContext): Promise<boolean> {
     if (record.size > limits.maxManifestBytes) return false
-    const blob = new OpenBlob(this.parts.fetcher, record, errand.timeoutMs)
-    return mayBeManifest(await blob.read(0, limits.maxPathBytes, errand).finally(() => blob.close()), record.size)
+    const blob = new OpenBlob(this.deps.fetcher, record, context.timeoutMs)
+    return mayBeManifest(await blob.read(0, limits.maxPathBytes, context).finally(() => blob.close()), record.size)
   }
 
   async #expand(record: FileRecord, stamp: string | undefined, source: TreeSource): Promise<ReadyTree> {
-    if (record.size > limits.maxManifestBytes) throw flaw('it is too large to be a .isolated file')
+    if (record.size > limits.maxManifestBytes) throw invalidTree('it is too large to be a .isolated file')
     const { tree, ids } = await expand(record, source)
     const records = tree.blobs.map((blob) => ({ ...blob, timeMs: record.timeMs, executable: false }))
     for (const { blob, mode, slice } of tree.files)
@@ -75,17 +75,17 @@ export class Trees {
     return ready
   }
 
-  #source(root: FileRecord, errand: Errand, lazy: boolean): TreeSource {
-    const { fetcher, resolver } = this.parts
+  #source(root: FileRecord, context: RequestContext, lazy: boolean): TreeSource {
+    const { fetcher, resolver } = this.deps
     const recordOf = async (blob: TreeBlob): Promise<FileRecord> => {
       const record =
-        blob.digest === root.digest ? root : await resolver.recordOf({ kind: 'digest', digest: blob.digest }, errand)
+        blob.digest === root.digest ? root : await resolver.recordOf({ kind: 'digest', digest: blob.digest }, context)
       checkSize(blob, record.size)
       return record
     }
     return {
       resolve: async (ids: ContentId[]) =>
-        (await resolver.recordsOf(ids, errand)).map((record, position) => {
+        (await resolver.recordsOf(ids, context)).map((record, position) => {
           if (record) return record
           throw new PeercacheError(
             'not-found',
@@ -94,7 +94,7 @@ export class Trees {
         }),
       readWhole: async (blob) => {
         const blocks: Buffer[] = []
-        await fetcher.fetch(await recordOf(blob), errand, {
+        await fetcher.fetch(await recordOf(blob), context, {
           deliver: (bytes) => Promise.resolve(void blocks.push(bytes)),
           wellHeld: false,
         })
@@ -103,13 +103,13 @@ export class Trees {
       withBlob: async (blob, use) => {
         const record = await recordOf(blob)
         if (!lazy)
-          await fetcher.fetch(record, errand).catch((error: unknown) => {
+          await fetcher.fetch(record, context).catch((error: unknown) => {
             if (!(error instanceof CacheRefusal)) throw error
           })
-        const open = new OpenBlob(fetcher, record, errand.timeoutMs)
+        const open = new OpenBlob(fetcher, record, context.timeoutMs)
         const read = (offset: number, length: number): Promise<Buffer> => {
-          errand.advance({ phase: 'reading', doneBytes: offset, totalBytes: record.size })
-          return open.read(offset, length, errand)
+          context.advance({ phase: 'reading', doneBytes: offset, totalBytes: record.size })
+          return open.read(offset, length, context)
         }
         return use(read).finally(() => open.close())
       },

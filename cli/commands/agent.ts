@@ -1,6 +1,6 @@
 import { formatAddress, parseListenAddress } from '../../shared/config/address.ts'
-import { parseZone } from '../../shared/model/ids.ts'
 import { parseDuration, parseRate, parseSize } from '../../shared/config/quantities.ts'
+import { parseZone } from '../../shared/model/ids.ts'
 import { common, defineCommand, trackerSettings } from '../command.ts'
 import { runDaemon } from '../daemon.ts'
 import { parsePath } from '../settings.ts'

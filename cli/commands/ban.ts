@@ -10,9 +10,14 @@ Whoever controls that host can make a new id and still has the token, so after a
   settings: { lift: { flags: '--lift', help: 'let it back in', parse: parseSwitch }, ...trackerSettings },
   async run({ lift = false, json, ...access }, [agent = '']) {
     const { withTracker } = await import('../cluster.ts')
-    const { id, hostname } = await withTracker(access, undefined, (link) => link.call('ban', { agent, lift }), {
-      once: true,
-    })
+    const { id, hostname } = await withTracker(
+      access,
+      undefined,
+      (connection) => connection.call('ban', { agent, lift }),
+      {
+        once: true,
+      },
+    )
     return json
       ? printJson({ id, hostname, banned: !lift })
       : print(`${hostname || 'The agent'} (${id}) is ${lift ? 'let back in' : 'shut out'}.`)

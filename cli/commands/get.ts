@@ -1,5 +1,5 @@
 import * as client from '../../client/get.ts'
-import { letGo } from '../../shared/base/buffers.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { agentSettings, defineCommand, idHelp } from '../command.ts'
 import { withProgress } from '../progress.ts'
@@ -31,7 +31,7 @@ Examples:
         const onProgress = process.stdout.isTTY ? undefined : bars(id)
         for await (const bytes of client.read(id, { ...options, onProgress })) {
           await write(bytes)
-          letGo(bytes)
+          releaseBuffer(bytes)
         }
       })
     }

@@ -22,9 +22,14 @@ Example:
   async run({ graceMs = 0, json, ...access }, [text = '']) {
     const role = parseChoice('read', 'write', 'admin')(text)
     const { withTracker } = await import('../cluster.ts')
-    const { tokenFile } = await withTracker(access, undefined, (link) => link.call('rotate', { role, graceMs }), {
-      once: true,
-    })
+    const { tokenFile } = await withTracker(
+      access,
+      undefined,
+      (connection) => connection.call('rotate', { role, graceMs }),
+      {
+        once: true,
+      },
+    )
     const oldUntil = new Date(Date.now() + graceMs).toISOString()
     if (json) return printJson({ role, tokenFile, oldUntil })
     return print(

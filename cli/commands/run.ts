@@ -1,6 +1,6 @@
 import type { Ran } from '../../client/index.ts'
-import { printable } from '../../shared/base/text.ts'
 import { deferred } from '../../shared/async/waiting.ts'
+import { printable } from '../../shared/base/text.ts'
 import { common, defineCommand } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { endLike, passingSignals } from '../signals.ts'

@@ -1,8 +1,8 @@
 import { createReadStream } from 'node:fs'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
-import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatCount, formatSize } from '../../shared/config/quantities.ts'
+import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
 import { defineCommand, trackerSettings } from '../command.ts'
 import { withProgress } from '../progress.ts'
@@ -103,8 +103,8 @@ Example:
       const [{ withTracker }, { orderWeed }] = await Promise.all([import('../cluster.ts'), import('../weed/order.ts')])
       // The tracker's own wait for a stuck agent is no stall.
       const patient = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
-      return withTracker(patient, show, (link, moved) =>
-        orderWeed(link, { keep, keepTime, startMs, only, dryRun }, moved),
+      return withTracker(patient, show, (connection, moved) =>
+        orderWeed(connection, { keep, keepTime, startMs, only, dryRun }, moved),
       )
     })
     return json ? printJson(report) : printReport(report)

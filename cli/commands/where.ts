@@ -1,5 +1,5 @@
-import { parseId } from '../../shared/model/ids.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
+import { parseId } from '../../shared/model/ids.ts'
 import { defineCommand, idHelp, trackerSettings } from '../command.ts'
 import { withProgress } from '../progress.ts'
 import { printJson, printTable } from '../terminal.ts'

@@ -3,8 +3,8 @@ import { link, rm } from 'node:fs/promises'
 import { delimiter, join } from 'node:path'
 import { ask, type Options, resultOf } from '../../client/ask.ts'
 import { status } from '../../client/inspect.ts'
-import { type Address, formatAddress } from '../../shared/config/address.ts'
 import { causeOf, systemCode, toFailure } from '../../shared/base/errors.ts'
+import { type Address, formatAddress } from '../../shared/config/address.ts'
 import { readToken } from '../../shared/config/token.ts'
 import {
   failedBy,
@@ -50,9 +50,9 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
     ]
   }
   const [{ withTracker }, name] = [await import('../cluster.ts'), tracker.map(formatAddress).join(',')]
-  return withTracker({ tracker, tokenFile, timeoutMs }, undefined, async (link) => {
+  return withTracker({ tracker, tokenFile, timeoutMs }, undefined, async (connection) => {
     const sentMs = Date.now()
-    const { timeMs, originProblem } = await link.call('probe', {})
+    const { timeMs, originProblem } = await connection.call('probe', {})
     return [
       ...ofContact(name, role, undefined),
       ofClock((sentMs + Date.now()) / 2 - timeMs),

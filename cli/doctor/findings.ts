@@ -1,7 +1,7 @@
 /** What each of doctor's observations means, and what to do about it. Pure. */
 import type { Failure } from '../../shared/base/errors.ts'
-import type { AgentStatus, Examination } from '../../shared/socket/local-api.ts'
 import { formatSeconds, formatSize } from '../../shared/config/quantities.ts'
+import type { AgentStatus, Diagnostics } from '../../shared/socket/local-api.ts'
 
 export interface Finding {
   check: string
@@ -76,7 +76,7 @@ export function ofPorts(
 
 export function ofDisk(
   { cache }: AgentStatus,
-  { path, freeBytes, minFreeBytes, writeProblem }: Examination['disk'],
+  { path, freeBytes, minFreeBytes, writeProblem }: Diagnostics['disk'],
 ): Finding {
   if (writeProblem)
     return {

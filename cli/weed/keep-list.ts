@@ -1,9 +1,9 @@
 /** Reads a keep list as it streams by. Wherever a line could be read two ways, both readings are kept. */
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
-import { FingerprintBuilder, type FingerprintSet } from '../../shared/model/fingerprints.ts'
-import { type Id, parseId } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { detectEncoding } from '../../shared/base/text.ts'
+import { FingerprintBuilder, type FingerprintSet } from '../../shared/model/fingerprints.ts'
+import { type Id, parseId } from '../../shared/model/ids.ts'
 import { keepHashOf } from '../../shared/model/weed-rule.ts'
 
 const pathLine = /^path:/i

@@ -1,6 +1,6 @@
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { parseDuration } from '../../shared/config/quantities.ts'
 import { quote } from '../../shared/base/text.ts'
+import { parseDuration } from '../../shared/config/quantities.ts'
 
 /** An age is left for the tracker to work out, by its own clock. */
 export type KeepTime = { atMs: number } | { ageMs: number }

@@ -1,13 +1,13 @@
-import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
+import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import type { Dropped, RecordKind } from '../../shared/model/weed-rule.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeDropped, decodeWeedOrder, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import { type Host, hostOf, pollWhileWorking } from '../cluster.ts'
 import type { KeepTime } from './keep-time.ts'
 
-export interface WeedWish {
+export interface WeedRequest {
   keep: FingerprintSet
   keepTime: KeepTime
   /** When the command began, on `performance.now()`'s clock. An age counts from then, however long the list took. */
@@ -52,12 +52,12 @@ function decodeReport(report: wire.WeedReport, keepIds: number): WeedReport {
 
 /** Streams the keep list to the tracker, orders the weed and waits for its report. */
 export async function orderWeed(
-  link: Link,
-  { keep, keepTime, startMs, only, dryRun }: WeedWish,
+  connection: RpcConnection,
+  { keep, keepTime, startMs, only, dryRun }: WeedRequest,
   moved: () => void,
 ): Promise<WeedReport> {
   for (let at = 0; at < keep.bytes.length; at += limits.maxBlockBytes) {
-    await link.call('offerKeepList', {}, { payload: keep.bytes.subarray(at, at + limits.maxBlockBytes) })
+    await connection.call('offerKeepList', {}, { payload: keep.bytes.subarray(at, at + limits.maxBlockBytes) })
     moved()
   }
   const time =
@@ -65,5 +65,5 @@ export async function orderWeed(
       ? { case: 'keepTimeMs' as const, value: BigInt(keepTime.atMs) }
       : { case: 'ageMs' as const, value: BigInt(Math.ceil(keepTime.ageMs + performance.now() - startMs)) }
   const request = { keepTime: time, only, dryRun, keepCount: keep.count }
-  return decodeReport(await pollWhileWorking(() => link.call('weedCluster', request), moved), keep.count)
+  return decodeReport(await pollWhileWorking(() => connection.call('weedCluster', request), moved), keep.count)
 }

@@ -1,9 +1,9 @@
-import { letGo } from '../../shared/base/buffers.ts'
+import { periodicYield } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { formatId, parseId } from '../../shared/model/ids.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
 import type { Tree } from '../../shared/model/tree.ts'
-import { breather } from '../../shared/async/waiting.ts'
+import type { Fetched } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from '../ask.ts'
 import { type LinkMethod, makesLinks, type Placed, Placer } from './placer.ts'
 import { Target } from './target.ts'
@@ -29,13 +29,13 @@ const linkMethods = ['auto', 'hard', 'symlink', 'copy'] as const
 
 /** Runs steps that block, and now and then lets the rest of the process run. */
 function stepper(signal: AbortSignal | undefined): <Result>(steps: Generator<void, Result>) => Promise<Result> {
-  const breathe = breather()
+  const yieldIfDue = periodicYield()
   return async (steps) => {
     for (;;) {
       const step = steps.next()
       if (step.done) return step.value
-      const breath = breathe()
-      if (breath) await breath.then(() => signal?.aborted && steps.throw(signal.reason))
+      const yielding = yieldIfDue()
+      if (yielding) await yielding.then(() => signal?.aborted && steps.throw(signal.reason))
     }
   }
 }
@@ -62,7 +62,10 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
         await perform(work.placer.begin())
       } else if (arrival.type === 'data') {
         if (!work) text.push(arrival.payload)
-        else await perform(work.placer.receive(arrival.blob ?? -1, arrival.payload)).then(() => letGo(arrival.payload))
+        else
+          await perform(work.placer.receive(arrival.blob ?? -1, arrival.payload)).then(() =>
+            releaseBuffer(arrival.payload),
+          )
       } else if (arrival.type === 'offer' && work) {
         arrival.reply({ type: 'want', blobs: await perform(takeOffer(work.placer, arrival.blobs, arrival.modes)) })
         for (const blob of arrival.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0

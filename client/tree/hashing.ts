@@ -3,10 +3,10 @@ import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs'
 import { mkdir, readFile, realpath, rename, rm, writeFile } from 'node:fs/promises'
 import { homedir } from 'node:os'
 import { dirname, join } from 'node:path'
+import { periodicYield, sleep } from '../../shared/async/waiting.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
-import { type Algo, hashNames } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { breather, sleep } from '../../shared/async/waiting.ts'
+import { type Algo, hashNames } from '../../shared/model/ids.ts'
 import type { Options } from '../ask.ts'
 import { type FoundFile, stampOf } from './walk.ts'
 
@@ -111,7 +111,7 @@ export async function hashFiles(
     doneBytes: 0,
     totalBytes: unknown.reduce((sum, { size }) => sum + size, 0),
   }
-  const [buffer, breathe] = [Buffer.allocUnsafe(limits.averageBlockBytes), breather()]
+  const [buffer, yieldIfDue] = [Buffer.allocUnsafe(limits.averageBlockBytes), periodicYield()]
   const [hashes, remembered] = [[] as string[], new Map<string, string>()]
   let toldMs = performance.now()
   for (const file of files) {
@@ -121,7 +121,7 @@ export async function hashFiles(
       for (const chunk of steadyChunks(file, buffer)) {
         hash.update(chunk)
         progress.doneBytes += chunk.length
-        await breathe()
+        await yieldIfDue()
         signal?.throwIfAborted()
         if (performance.now() - toldMs < 100) continue
         toldMs = performance.now()

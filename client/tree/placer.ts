@@ -20,8 +20,8 @@ import {
 } from 'node:fs'
 import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { blobPathIn, type CacheDirectory } from '../../shared/socket/local-api.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
+import { blobPathIn, type CacheDirectory } from '../../shared/socket/local-api.ts'
 import type { Target } from './target.ts'
 
 export type LinkMethod = 'auto' | 'hard' | 'symlink' | 'copy'

@@ -3,12 +3,12 @@ import { once } from 'node:events'
 import { statSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
+import { onAbort } from '../../shared/async/waiting.ts'
 import { causeOf, explain, PeercacheError } from '../../shared/base/errors.ts'
 import { quote } from '../../shared/base/text.ts'
-import { onAbort } from '../../shared/async/waiting.ts'
 import { checkout, type CheckoutOptions } from './checkout.ts'
 import { Scratch } from './scratch.ts'
-import { terminalStanding } from './terminal.ts'
+import { terminalState } from './terminal.ts'
 
 export interface RunOptions extends Omit<CheckoutOptions, 'force'> {
   /** Added to the tree's command. For a tree that has none, they are the command. */
@@ -43,7 +43,7 @@ async function runIn(scratch: Scratch, id: string, options: RunOptions): Promise
   const cwd = join(top, tree.cwd)
   signal?.throwIfAborted()
   // In a group of its own, signals reach all that it starts; but there it could not use a terminal.
-  const detached = terminalStanding() === 'none'
+  const detached = terminalState() === 'none'
   scratch.usedBy('starting')
   const child = spawn(programOf(name, cwd), rest, { cwd, env: { ...env, PWD: cwd }, stdio, detached })
   const ended = once(child, 'exit').catch((error: unknown) =>

@@ -1,10 +1,10 @@
 import { type BigIntStats, lstatSync, readdirSync, readlinkSync } from 'node:fs'
 import { join } from 'node:path'
+import { periodicYield } from '../../shared/async/waiting.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import type { ListedLink } from '../../shared/model/manifest.ts'
-import { breather } from '../../shared/async/waiting.ts'
 
 export interface FoundFile {
   /** Inside the tree, and as the caller would write it. */
@@ -43,7 +43,7 @@ export async function walk(
   signal: AbortSignal | undefined,
 ): Promise<Walked> {
   const walked: Walked = { files: [], links: [], directories: new Set(['']), emptyDirectories: [] }
-  const breathe = breather()
+  const yieldIfDue = periodicYield()
   /** Returns whether it is part of the tree. */
   const visit = (path: string, name: Buffer, isDirectory: boolean): boolean => {
     if (isExcluded(isDirectory ? `${path}/` : path)) return false
@@ -79,7 +79,7 @@ export async function walk(
             `${top} has more than ${limits.maxTreeEntries} entries, which is the most for a tree`,
           )
         }
-        await breathe()
+        await yieldIfDue()
         if (signal?.aborted) break
       }
     } catch (error) {

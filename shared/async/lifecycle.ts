@@ -1,16 +1,16 @@
 type Stop = () => unknown
 
 /** The parts of a daemon, which stop in the reverse of the order that they started in. */
-export class Parts {
+export class Lifecycle {
   readonly #stops: Stop[] = []
 
   /** Runs `start`. If it fails, whatever it had added by then is stopped. */
-  static async assemble<T>(start: (parts: Parts) => Promise<T>): Promise<T & { stop: () => Promise<void> }> {
-    const parts = new Parts()
+  static async assemble<T>(start: (lifecycle: Lifecycle) => Promise<T>): Promise<T & { stop: () => Promise<void> }> {
+    const lifecycle = new Lifecycle()
     try {
-      return { ...(await start(parts)), stop: () => parts.#stop() }
+      return { ...(await start(lifecycle)), stop: () => lifecycle.#stop() }
     } catch (error) {
-      await parts.#stop()
+      await lifecycle.#stop()
       throw error
     }
   }

@@ -57,15 +57,15 @@ export async function within<T>(work: Promise<T>, timeoutMs: number): Promise<T 
 }
 
 /** Wakes everyone who waits for some state to change. */
-export class Bell {
+export class Condition {
   readonly #waiters = new Set<() => void>()
 
-  ring(): void {
+  notifyAll(): void {
     for (const wake of [...this.#waiters]) wake()
   }
 
   /** Resolves at the next ring or after `timeoutMs`; rejects if the signal aborts first. */
-  async next(signal: AbortSignal, timeoutMs?: number): Promise<void> {
+  async wait(signal: AbortSignal, timeoutMs?: number): Promise<void> {
     const { promise, resolve, reject } = deferred()
     const timer = timeoutMs === undefined ? undefined : setTimeout(resolve, timeoutMs)
     const unlisten = onAbort(signal, reject)
@@ -82,7 +82,7 @@ export class Bell {
 
 /** Rejects with the signal's own reason, which `timers/promises` would hide. */
 export function sleep(durationMs: number, signal: AbortSignal): Promise<void> {
-  return new Bell().next(signal, durationMs)
+  return new Condition().wait(signal, durationMs)
 }
 
 /** Runs one task at a time, in the order asked. */
@@ -114,12 +114,14 @@ export class KeyedMutex {
 }
 
 /** For a long loop of calls that block. Awaited in each round, it now and then lets the rest of the process run. */
-export function breather(): () => Promise<void> | undefined {
-  const breathMs = 10
-  let dueMs = performance.now() + breathMs
+export function periodicYield(): () => Promise<void> | undefined {
+  const intervalMs = 10
+  let dueMs = performance.now() + intervalMs
   return () => {
     if (performance.now() < dueMs) return undefined
-    return new Promise<void>((resolve) => setImmediate(resolve)).then(() => void (dueMs = performance.now() + breathMs))
+    return new Promise<void>((resolve) => setImmediate(resolve)).then(
+      () => void (dueMs = performance.now() + intervalMs),
+    )
   }
 }
 

@@ -16,18 +16,18 @@ export class Watchdog {
     )
   }
 
-  feed(): void {
+  reset(): void {
     if (!this.#stopped) this.#timer.refresh()
   }
 
   /** Time spent in this wait is someone else's, and does not count. */
-  async excuse<T>(wait: Promise<T>): Promise<T> {
+  async suspendDuring<T>(wait: Promise<T>): Promise<T> {
     this.#excused++
     try {
       return await wait
     } finally {
       this.#excused--
-      this.feed()
+      this.reset()
     }
   }
 

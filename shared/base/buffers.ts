@@ -22,12 +22,12 @@ export function takeBuffer(length: number): Buffer {
   return Buffer.from(memory, 0, length)
 }
 
-export function hold({ buffer }: Uint8Array): void {
+export function retainBuffer({ buffer }: Uint8Array): void {
   const held = holds.get(buffer)
   if (held) held.count++
 }
 
-export function letGo({ buffer }: Uint8Array): void {
+export function releaseBuffer({ buffer }: Uint8Array): void {
   const held = holds.get(buffer)
   if (!held || --held.count > 0) return
   holds.delete(buffer)

@@ -37,7 +37,7 @@ export const limits = {
   /** Bundles that move at once on an agent. */
   bundles: 4,
   /** While a tree is fetched, its files are indexed and announced this seldom. */
-  rushMs: 8000,
+  bulkDelayMs: 8000,
   /** Lent files that are watched for writes. Each keeps about a kilobyte of the kernel's memory. */
   watchedFiles: 200_000,
   /** Files by which the tracker finds the agents that have much of a bundle already. */
@@ -68,7 +68,7 @@ export const limits = {
   /** A line of a keep list, unless it is all hex ids. */
   maxKeepLineLength: 64 * KiB,
   /** Unanswered calls on a link. A call costs one credit, and one more for each `creditBytes` that it carries. */
-  linkCredits: 128,
+  connectionCredits: 128,
   creditBytes: 128 * KiB,
 
   /** Room for every agent of a large farm, and for all of them coming back at once. */
@@ -108,7 +108,7 @@ export const limits = {
   /** How long blocks wait for a lane that is being dialled, before the stream carries them meanwhile. */
   laneWaitMs: 2000,
   /** What is cut in one go. A longer blob is cut and hashed in worker threads. */
-  stretchBytes: 4 * MiB,
+  segmentBytes: 4 * MiB,
   /** Worker threads, if there are cores for them, and how long an idle one is kept. Each costs about 15 MB. */
   workers: 4,
   idleWorkerMs: 5000,
@@ -153,7 +153,7 @@ export const limits = {
   storeUpkeepMs: 2000,
   orphanSweepMs: 6 * 3_600_000,
   /** How long a blob that has lost its record keeps its blocks for those who were fetching it. */
-  lingerMs: 3_600_000,
+  deferredDeleteMs: 3_600_000,
   /** Blobs of the different trees that are being fetched, at about 200 bytes each, and one agent's requests that pin them. */
   pinnedBlobs: 1_000_000,
   pinRequestsEach: 2000,
@@ -175,8 +175,8 @@ export const limits = {
   redisSilenceMs: 3000,
   redisPatienceMs: 15_000,
   /** Another tracker must answer a call in this time, or one for blocks in thrice that. One that fails is passed over for a moment. */
-  siblingMs: 5000,
-  siblingRestMs: 2000,
+  replicaCallMs: 5000,
+  replicaRetryMs: 2000,
   /** Between two tries to mirror a blob, and before a round of repairs, so that what comes together is seen to together. */
   mirrorPauseMs: 300,
   /** Blobs that a tracker copies from others at once: of one short block, and longer. */
@@ -188,7 +188,7 @@ export const limits = {
   /** The share of the store that one value of a build tool's may take. A larger one would push out too much, perhaps in vain. */
   valueShare: 0.25,
   /** How long an agent passes over a tracker that cannot serve a call. */
-  passOverMs: 30_000,
+  failoverMs: 30_000,
   /** Blobs that have been read, and wait to have their mirrors checked. */
   repairQueue: 100_000,
   /** Blocks are synced and indexed at least this often, which bounds the table of unindexed ones. */
@@ -213,7 +213,7 @@ export const limits = {
   /** Slow enough that no build notices, and enough for 5 TB a week. */
   scrubBytesPerMs: 8 * KiB,
   /** A publish or a read through that has waited this long for its client no longer counts against those bounds. */
-  idleTurnMs: 5000,
+  idlePermitMs: 5000,
   /** Publishes that move at once on an agent. */
   publishes: 16,
   /** Memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */
@@ -244,6 +244,6 @@ export const limits = {
   /** Connections to an agent's socket. */
   localClients: 1024,
   /** Links to peers that no download uses: how many are kept, and for how long. */
-  idleLinks: 32,
-  idleLinkMs: 10 * 60_000,
+  idleConnections: 32,
+  idleConnectionMs: 10 * 60_000,
 } as const

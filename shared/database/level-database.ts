@@ -3,11 +3,11 @@ import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { Level } from 'level'
 import { Batcher } from '../async/batcher.ts'
+import { Mutex } from '../async/waiting.ts'
 import { causeOf, PeercacheError, systemCode, systemError } from '../base/errors.ts'
 import { KiB } from '../base/limits.ts'
-import { Mutex } from '../async/waiting.ts'
-import type { Change, Database } from './database.ts'
 import { diskSpace } from '../io/files.ts'
+import type { Change, Database } from './database.ts'
 
 const page = { entries: 1000, highWaterMarkBytes: 256 * KiB }
 const lastKey = '\u{10ffff}'
@@ -44,7 +44,7 @@ function seal(key: string, value: Buffer): Buffer {
   return sealed
 }
 
-function isSound(key: string, sealed: Buffer): boolean {
+function isIntact(key: string, sealed: Buffer): boolean {
   return sealed.length >= 4 && sealed.readUInt32BE(sealed.length - 4) === checksum(key, sealed.subarray(0, -4))
 }
 
@@ -133,7 +133,7 @@ export class LevelDatabase implements Database {
   /** Deletes every entry that fails its check, and returns how many did. */
   async dropDamaged(): Promise<number> {
     const keys: string[] = []
-    for await (const [key, sealed] of this.#sealedIn('', lastKey)) if (!isSound(key, sealed)) keys.push(key)
+    for await (const [key, sealed] of this.#sealedIn('', lastKey)) if (!isIntact(key, sealed)) keys.push(key)
     await this.write(
       keys.map((key) => [key, undefined]),
       { durable: true },
@@ -218,7 +218,7 @@ export class LevelDatabase implements Database {
   }
 
   #unseal(key: string, sealed: Buffer): Buffer {
-    if (isSound(key, sealed)) return sealed.subarray(0, -4)
+    if (isIntact(key, sealed)) return sealed.subarray(0, -4)
     throw new PeercacheError(
       'failed',
       `${this.#path} has a damaged entry; check the disk, and for a tracker run peercache check`,

@@ -30,7 +30,7 @@ export class Monitoring {
   }
 
   /** For what has several labels, and is counted as it happens. */
-  tally(name: string, help: string, labelNames: string[]): (...labels: string[]) => void {
+  labelledCounter(name: string, help: string, labelNames: string[]): (...labels: string[]) => void {
     const counter = new Counter({ name: prefix + name, help, labelNames, registers: [this.#registry] })
     return (...labels) => counter.labels(...labels).inc()
   }

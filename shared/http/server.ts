@@ -2,10 +2,10 @@ import { lookup } from 'node:dns/promises'
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
-import { type Address, formatAddress, isLoopback } from '../config/address.ts'
 import { causeOf, PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { printable } from '../base/text.ts'
+import { type Address, formatAddress, isLoopback } from '../config/address.ts'
 import { type Guard, HttpError } from './guard.ts'
 
 export interface Exchange {
@@ -63,10 +63,10 @@ export async function serveHttp(
     requestTimeout: 0,
     headersTimeout: limits.admissionMs,
     connectionsCheckingInterval: limits.admissionMs / 2,
-    keepAliveTimeout: limits.idleLinkMs,
+    keepAliveTimeout: limits.idleConnectionMs,
   })
   server.maxConnections = limits.httpClients
-  server.timeout = limits.idleLinkMs
+  server.timeout = limits.idleConnectionMs
   try {
     const found = await lookup(address.host, { all: true })
     const host = (found.find(({ family }) => family === 4) ?? found[0])?.address ?? address.host

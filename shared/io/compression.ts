@@ -3,12 +3,12 @@ import { cpus } from 'node:os'
 import { LRUCache } from 'lru-cache'
 import { ownCopyOf } from '../base/buffers.ts'
 import { KiB, limits } from '../base/limits.ts'
-import { crew } from './worker-pool.ts'
-import { type Block, type BlockList } from '../model/block-list.ts'
+import type { Block, BlockList } from '../model/block-list.ts'
+import { workerPool } from './worker-pool.ts'
 import { loadZstd } from './zstd.ts'
 
 /** A block as it travels or is stored. */
-export interface Parcel {
+export interface EncodedBlock {
   bytes: Buffer
   zstd: boolean
 }
@@ -18,7 +18,7 @@ const worthwhile = 0.9
 /** A shorter block is compressed on the spot, which is quicker than handing it to a worker. */
 const inlineBytes = 16 * KiB
 /** With this many blocks waiting to be compressed, it is the CPU that limits, and more go plain. */
-const packQueue = 8
+const maxCompressing = 8
 /** A link limits when it is this many times slower than the compressor, which is about what compression gains. */
 const typicalRatio = 3
 
@@ -36,7 +36,7 @@ const frames = new LRUCache<string, Buffer | false>({
   sizeCalculation: (frame) => 200 + (frame ? frame.length : 0),
 })
 const keyOf = ({ hash }: Block): string => hash.toString('latin1')
-let packing = 0
+let compressing = 0
 
 /** Takes microseconds, where compressing random data to no end takes milliseconds. */
 export function looksRandom(bytes: Buffer): boolean {
@@ -65,33 +65,33 @@ function hostHasSpareCpu(): boolean {
 
 async function compress(bytes: Buffer): Promise<Buffer | false> {
   if (looksRandom(bytes)) return false
-  packing++
+  compressing++
   try {
-    const frame = bytes.length < inlineBytes ? (await loadZstd()).compress(bytes) : await crew.compress(bytes)
+    const frame = bytes.length < inlineBytes ? (await loadZstd()).compress(bytes) : await workerPool.compress(bytes)
     return frame.length <= bytes.length * worthwhile ? ownCopyOf(frame) : false
   } finally {
-    packing--
+    compressing--
   }
 }
 
 /** Compressed where that pays. */
-export async function pack(block: Block): Promise<Parcel> {
+export async function compressBlock(block: Block): Promise<EncodedBlock> {
   const frame = frames.get(keyOf(block)) ?? (await compress(block.bytes))
   frames.set(keyOf(block), frame)
   return { bytes: frame || block.bytes, zstd: Boolean(frame) }
 }
 
 /** Compressed only where the link, and not the CPU, is the limit. A rate of 0 is one that is not known yet. */
-export async function packForLink(block: Block, linkBytesPerMs: number): Promise<Parcel> {
+export async function compressForLink(block: Block, linkBytesPerMs: number): Promise<EncodedBlock> {
   const slowLink = linkBytesPerMs > 0 && linkBytesPerMs * typicalRatio < (await loadZstd()).bytesPerMs
   const cheap = (): boolean =>
-    frames.has(keyOf(block)) || block.bytes.length < inlineBytes || (packing < packQueue && hostHasSpareCpu())
-  return slowLink && cheap() ? pack(block) : { bytes: block.bytes, zstd: false }
+    frames.has(keyOf(block)) || block.bytes.length < inlineBytes || (compressing < maxCompressing && hostHasSpareCpu())
+  return slowLink && cheap() ? compressBlock(block) : { bytes: block.bytes, zstd: false }
 }
 
 /** The block, if the parcel is what the list has at `index`. With `keepFrame`, one that came compressed is passed on as it came. */
-export async function unpack(
-  { bytes, zstd }: Parcel,
+export async function decodeBlock(
+  { bytes, zstd }: EncodedBlock,
   list: BlockList,
   index: number,
   keepFrame = true,

@@ -12,7 +12,7 @@ const most = 16
 const lifeMs = 500
 
 /** Keeps files open for a moment, since opening and closing one for each block costs more than reading the block. */
-export class OpenFiles {
+export class FileHandleCache {
   readonly #opened = new Map<string, Opened>()
 
   constructor(

@@ -1,9 +1,9 @@
 /** File operations that do all that was asked, where the system calls may stop short. */
 import { type FileHandle, open, rename, statfs } from 'node:fs/promises'
 import { dirname } from 'node:path'
-import type { Block, BlockList } from '../model/block-list.ts'
-import { letGo, takeBuffer } from '../base/buffers.ts'
+import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
+import type { Block, BlockList } from '../model/block-list.ts'
 
 /** Opens a file for the length of `use`. */
 export async function withFile<T>(
@@ -51,7 +51,7 @@ export async function* readChunks(file: FileHandle, size: number, signal: AbortS
     if (chunk.length === 0) return
     position += chunk.length
     yield chunk
-    letGo(chunk)
+    releaseBuffer(chunk)
   }
 }
 

@@ -1,10 +1,10 @@
 import { pipe } from 'it-pipe'
 import { copyInto, ownCopyOf } from '../base/buffers.ts'
-import type { Digest } from '../model/ids.ts'
 import { limits } from '../base/limits.ts'
-import { crew } from './worker-pool.ts'
 import { type Block, BlockList, blocksOf, sha256 } from '../model/block-list.ts'
-import { cutStretch } from '../model/segment.ts'
+import type { Digest } from '../model/ids.ts'
+import { cutSegment } from '../model/segment.ts'
+import { workerPool } from './worker-pool.ts'
 
 export interface Scanned {
   digest: Digest
@@ -23,7 +23,7 @@ interface Gathered {
 }
 
 /** Whole blocks, and their entries. */
-interface Stretch {
+interface Segment {
   bytes: Buffer
   entries: Buffer
   last: boolean
@@ -38,12 +38,12 @@ interface Workplace {
 }
 
 /** For a blob of one stretch. */
-const mainThread: Workplace = { cut: cutStretch, hash: sha256 }
+const mainThread: Workplace = { cut: cutSegment, hash: sha256 }
 
 let lastHash = 0
 
 function twoWorkers(): Workplace {
-  const [cutter, hasher, hash] = [crew.hire(), crew.hire(), ++lastHash]
+  const [cutter, hasher, hash] = [workerPool.acquire(), workerPool.acquire(), ++lastHash]
   return {
     cut: (bytes, keepBytes) => cutter.run({ kind: 'cut', keepBytes }, bytes),
     hash: (bytes, last) => hasher.run({ kind: 'hash', hash, last }, bytes),
@@ -57,7 +57,7 @@ function twoWorkers(): Workplace {
 
 /** Like `scan`, on the spot, for a short blob that is all at hand. */
 export function scanWhole(bytes: Buffer): Whole {
-  const list = BlockList.from(cutStretch(bytes, 0))
+  const list = BlockList.from(cutSegment(bytes, 0))
   const digest = (list.count === 1 ? list.hash(0) : sha256(bytes)).toString('hex') as Digest
   return { digest, list, blocks: [...blocksOf(bytes, list)] }
 }
@@ -83,13 +83,13 @@ const mostSpares = 4
 
 /** Copies each chunk at once. Most blobs are small, so the large room that workers can share is taken only for more than a block or so. */
 async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> {
-  const { stretchBytes, maxBlockBytes } = limits
-  const newRoom = (): Buffer => spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + stretchBytes))
+  const { segmentBytes, maxBlockBytes } = limits
+  const newRoom = (): Buffer => spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + segmentBytes))
   let room: Buffer = Buffer.alloc(0)
   let [start, end] = [0, 0]
   for await (const chunk of chunks) {
     for (let at = 0; at < chunk.length;) {
-      if (end - start === stretchBytes) {
+      if (end - start === segmentBytes) {
         yield { room: room.subarray(0, end), start, last: false }
         room = newRoom()
         start = end = maxBlockBytes
@@ -102,7 +102,7 @@ async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> 
       const copied = copyInto(
         room,
         end,
-        chunk.subarray(at, at + Math.min(room.length - end, stretchBytes - (end - start))),
+        chunk.subarray(at, at + Math.min(room.length - end, segmentBytes - (end - start))),
       )
       at += copied
       end += copied
@@ -123,7 +123,7 @@ export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) 
     return (state.place ??= last ? mainThread : twoWorkers())
   }
 
-  async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<Stretch> {
+  async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<Segment> {
     let leftover: Buffer = Buffer.alloc(0)
     for await (const { room, start, last } of parts) {
       const bytes = room.subarray(start - leftover.length)
@@ -138,7 +138,7 @@ export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) 
   const list = new BlockList()
   let digest = ''
   try {
-    for await (const { bytes, entries, last } of pipe(oneAhead(gather(chunks)), cut, oneAhead<Stretch>)) {
+    for await (const { bytes, entries, last } of pipe(oneAhead(gather(chunks)), cut, oneAhead<Segment>)) {
       list.append(entries)
       digest = (await placeFor(last).hash(bytes, last)).toString('hex')
       if (each) for (const block of blocksOf(bytes, BlockList.from(entries))) await each(block)

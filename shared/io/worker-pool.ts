@@ -1,13 +1,13 @@
 import { createRequire } from 'node:module'
 import { availableParallelism } from 'node:os'
 import { Worker } from 'node:worker_threads'
+import { type Deferred, deferred } from '../async/waiting.ts'
 import { copyInto } from '../base/buffers.ts'
 import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
-import { type Deferred, deferred } from '../async/waiting.ts'
-import type { Done, Order, Task } from './worker.ts'
+import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
 
-export interface Hired {
+export interface WorkerLease {
   /**
    * `bytes` are copied unless they are in shared memory. They are never transferred: once any buffer has been
    * detached, V8 checks every typed array access in that thread, which makes cutting less than half as fast.
@@ -16,7 +16,7 @@ export interface Hired {
   release: () => void
 }
 
-class Hand {
+class PooledWorker {
   /** Its hirers. */
   load = 0
   failure: Error | undefined
@@ -24,28 +24,28 @@ class Hand {
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 2 },
   })
-  readonly #orders = new Map<number, Deferred<Done>>()
+  readonly #orders = new Map<number, Deferred<WorkerReply>>()
   #lastOrder = 0
   #idleTimer: NodeJS.Timeout | undefined
 
   constructor() {
     this.#worker.on('error', (error) => this.#end(error))
-    this.#worker.on('message', (done: Done) => {
+    this.#worker.on('message', (done: WorkerReply) => {
       this.#orders.get(done.order)?.resolve(done)
       this.#orders.delete(done.order)
     })
   }
 
-  hire(): Hired {
+  acquire(): WorkerLease {
     this.load++
     clearTimeout(this.#idleTimer)
     this.#worker.ref()
     return {
       run: async (task, bytes) => {
         if (this.failure) throw this.failure
-        const [order, outcome] = [++this.#lastOrder, deferred<Done>()]
+        const [order, outcome] = [++this.#lastOrder, deferred<WorkerReply>()]
         this.#orders.set(order, outcome)
-        this.#worker.postMessage({ order, task, bytes } satisfies Order)
+        this.#worker.postMessage({ order, task, bytes } satisfies WorkerRequest)
         const { result, failure = '' } = await outcome.promise
         if (!result) throw systemError(failure)
         return Buffer.from(result.buffer, result.byteOffset, result.length)
@@ -65,28 +65,28 @@ class Hand {
   }
 }
 
-let hands: Hand[] = []
+let workers: PooledWorker[] = []
 /** Shared memory for files on their way to a worker. It is slow to be collected, so it is used again. */
-const trays: Buffer[] = []
-const mostTrays = 8
+const sharedBuffers: Buffer[] = []
+const maxSharedBuffers = 8
 
-let scribe: Hand | undefined
+let writer: PooledWorker | undefined
 
-function leastBusy(): Hand {
-  hands = hands.filter(({ failure }) => !failure).sort((one, other) => one.load - other.load)
+function leastBusy(): PooledWorker {
+  workers = workers.filter(({ failure }) => !failure).sort((one, other) => one.load - other.load)
   const most = Math.min(limits.workers, Math.max(2, availableParallelism()))
-  let [hand] = hands
-  if (!hand || (hand.load > 0 && hands.length < most)) hands.push((hand = new Hand()))
-  return hand
+  let [worker] = workers
+  if (!worker || (worker.load > 0 && workers.length < most)) workers.push((worker = new PooledWorker()))
+  return worker
 }
 
 /** The process's worker threads. They start at need, and end when idle. */
-export const crew = {
+export const workerPool = {
   /** The least busy worker, until `release`. */
-  hire: (): Hired => leastBusy().hire(),
+  acquire: (): WorkerLease => leastBusy().acquire(),
 
   compress(bytes: Buffer): Promise<Buffer> {
-    const { run, release } = crew.hire()
+    const { run, release } = workerPool.acquire()
     return run({ kind: 'compress' }, bytes).finally(release)
   },
 
@@ -95,17 +95,17 @@ export const crew = {
     const lengthOf = (chunks: Buffer[]): number => chunks.reduce((sum, { length }) => sum + length, 0)
     const listed = files.map(({ path, chunks }) => ({ path, length: lengthOf(chunks) }))
     const chunks = files.flatMap(({ chunks }) => chunks)
-    const trayBytes = limits.pieceBytes + limits.maxBlockBytes
-    const fits = lengthOf(chunks) <= trayBytes
-    const tray = fits
-      ? (trays.pop() ?? Buffer.from(new SharedArrayBuffer(trayBytes)))
+    const sharedBufferBytes = limits.pieceBytes + limits.maxBlockBytes
+    const fits = lengthOf(chunks) <= sharedBufferBytes
+    const sharedBuffer = fits
+      ? (sharedBuffers.pop() ?? Buffer.from(new SharedArrayBuffer(sharedBufferBytes)))
       : Buffer.allocUnsafeSlow(lengthOf(chunks))
     let at = 0
-    for (const chunk of chunks) at += copyInto(tray, at, chunk)
+    for (const chunk of chunks) at += copyInto(sharedBuffer, at, chunk)
     // One worker writes them all, so that a tree does not start every thread that there could be.
-    const { run, release } = (scribe = scribe && !scribe.failure ? scribe : leastBusy()).hire()
-    const times = await run({ kind: 'write', files: listed }, tray).finally(release)
-    if (fits && trays.length < mostTrays) trays.push(tray)
+    const { run, release } = (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
+    const times = await run({ kind: 'write', files: listed }, sharedBuffer).finally(release)
+    if (fits && sharedBuffers.length < maxSharedBuffers) sharedBuffers.push(sharedBuffer)
     return [...new Float64Array(times.buffer, times.byteOffset, files.length)]
   },
 }

@@ -1,10 +1,10 @@
 /** A worker thread. */
 import { createHash, type Hash } from 'node:crypto'
 import { parentPort } from 'node:worker_threads'
-import { cutStretch } from '../model/segment.ts'
-import { loadZstd } from './zstd.ts'
 import { causeOf, systemCode } from '../base/errors.ts'
+import { cutSegment } from '../model/segment.ts'
 import { writeFiles } from './write-files.ts'
+import { loadZstd } from './zstd.ts'
 
 export type Task =
   | { kind: 'cut'; keepBytes: number }
@@ -14,13 +14,13 @@ export type Task =
   /** Adds to the running hash of that number. With `last`, the result is its digest, and it is over. */
   | { kind: 'hash'; hash: number; last: boolean }
 
-export interface Order {
+export interface WorkerRequest {
   order: number
   task: Task
   bytes: Uint8Array
 }
 
-export interface Done {
+export interface WorkerReply {
   order: number
   result?: Uint8Array
   /** The system's code for why there is no result, or else the cause. */
@@ -30,7 +30,7 @@ export interface Done {
 const hashes = new Map<number, Hash>()
 
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
-  if (task.kind === 'cut') return cutStretch(bytes, task.keepBytes)
+  if (task.kind === 'cut') return cutSegment(bytes, task.keepBytes)
   if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
   if (task.kind === 'write') return new Uint8Array(writeFiles(task.files, bytes).buffer)
   const hash = (hashes.get(task.hash) ?? createHash('sha256')).update(bytes)
@@ -39,9 +39,10 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   return task.last ? hash.digest() : new Uint8Array(0)
 }
 
-parentPort?.on('message', ({ order, task, bytes }: Order) => {
+parentPort?.on('message', ({ order, task, bytes }: WorkerRequest) => {
   void perform(task, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)).then(
-    (result) => parentPort?.postMessage({ order, result } satisfies Done),
-    (error: unknown) => parentPort?.postMessage({ order, failure: systemCode(error) ?? causeOf(error) } satisfies Done),
+    (result) => parentPort?.postMessage({ order, result } satisfies WorkerReply),
+    (error: unknown) =>
+      parentPort?.postMessage({ order, failure: systemCode(error) ?? causeOf(error) } satisfies WorkerReply),
   )
 })

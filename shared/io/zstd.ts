@@ -65,9 +65,9 @@ export const zstdSources = {
   async system(): Promise<Zstd> {
     const library = (await import('koffi')).load('libzstd.so.1')
     const bind = (prototype: string): ((...args: unknown[]) => unknown) => library.func(prototype)
-    const [packing, unpacking] = [bind('void *ZSTD_createCCtx()')(), bind('void *ZSTD_createDCtx()')()]
-    const pack = bind('intptr_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)')
-    const unpack = bind('intptr_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)')
+    const [compressing, unpacking] = [bind('void *ZSTD_createCCtx()')(), bind('void *ZSTD_createDCtx()')()]
+    const compressBlock = bind('intptr_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)')
+    const decodeBlock = bind('intptr_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)')
     const upTo = (bytes: Buffer, length: unknown): Buffer => {
       if (Number(length) < 0) throw new Error(`zstd failed with ${Number(length)}`)
       return bytes.subarray(0, Number(length))
@@ -75,10 +75,11 @@ export const zstdSources = {
     const room = Buffer.allocUnsafeSlow(limits.maxBlockBytes + limits.minBlockBytes)
     return {
       bytesPerMs: 200_000,
-      compress: (bytes) => new Uint8Array(upTo(room, pack(packing, room, room.length, bytes, bytes.length, level))),
+      compress: (bytes) =>
+        new Uint8Array(upTo(room, compressBlock(compressing, room, room.length, bytes, bytes.length, level))),
       decompress: bounded((frame, length) => {
         const bytes = takeBuffer(length)
-        return upTo(bytes, unpack(unpacking, bytes, length, frame, frame.length))
+        return upTo(bytes, decodeBlock(unpacking, bytes, length, frame, frame.length))
       }),
     }
   },

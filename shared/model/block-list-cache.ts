@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
-import type { Digest } from './ids.ts'
 import { limits } from '../base/limits.ts'
 import { type BlockList, entryBytes } from './block-list.ts'
+import type { Digest } from './ids.ts'
 
 /** What a list costs beyond its entries: its objects and its key. */
 const overheadBytes = 600

@@ -2,9 +2,9 @@ import { createHash } from 'node:crypto'
 import { equals } from 'uint8arrays/equals'
 import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
-import type { Digest } from './ids.ts'
 import { limits } from '../base/limits.ts'
 import { formatSize } from '../config/quantities.ts'
+import type { Digest } from './ids.ts'
 
 /** A block's bytes together with their true hash. Only this file makes one. */
 export interface Block {
@@ -50,9 +50,9 @@ export function copyBlock({ bytes, hash }: Block): Block {
 }
 
 /** The blocks of a stretch, by the list that cutting this very stretch gave. */
-export function* blocksOf(stretch: Buffer, list: BlockList): Generator<Block> {
+export function* blocksOf(segment: Buffer, list: BlockList): Generator<Block> {
   for (let index = 0; index < list.count; index++) {
-    yield { bytes: stretch.subarray(list.offset(index), list.offset(index + 1)), hash: list.hash(index) } as Block
+    yield { bytes: segment.subarray(list.offset(index), list.offset(index + 1)), hash: list.hash(index) } as Block
   }
 }
 

@@ -1,9 +1,9 @@
 /** One `.isolated` file: Chromium's format for a tree, with `dirs` added for empty directories. */
 import { PeercacheError } from '../base/errors.ts'
-import { type Algo, algos, type ContentId, contentId } from './ids.ts'
 import { limits } from '../base/limits.ts'
-import { formatSize } from '../config/quantities.ts'
 import { detectEncoding, quote } from '../base/text.ts'
+import { formatSize } from '../config/quantities.ts'
+import { type Algo, algos, type ContentId, contentId } from './ids.ts'
 
 export interface ListedFile {
   path: string
@@ -39,7 +39,7 @@ const opening = new RegExp(`^\\s*\\{\\s*(\\}|"(${rootKeys.join('|')})")`)
 const openingBytes = 256
 
 /** Says which part of a manifest is wrong. The caller says which manifest. */
-export function flaw(cause: string): PeercacheError {
+export function invalidTree(cause: string): PeercacheError {
   return new PeercacheError('invalid', cause)
 }
 
@@ -57,7 +57,7 @@ const plainPath = /^(?=.{1,255}$)\.?[\w@+-][\w@+.-]*(?:\/\.?[\w@+-][\w@+.-]*)*$/
 /** A path inside a tree, with no empty, `.` or `..` part. The top itself is the empty path. */
 export function parseTreePath(text: string): string {
   if (plainPath.test(text)) return text
-  const refusal = (cause: string): PeercacheError => flaw(`the path ${quote(text)} ${cause}`)
+  const refusal = (cause: string): PeercacheError => invalidTree(`the path ${quote(text)} ${cause}`)
   if (text.length > limits.maxPathBytes / 4 && Buffer.byteLength(text) >= limits.maxPathBytes) {
     throw refusal(`has ${limits.maxPathBytes} bytes or more`)
   }
@@ -74,7 +74,7 @@ export function parseTreePath(text: string): string {
 export function parseLinkTarget(path: string, target: unknown): string {
   const usable = typeof target === 'string' && /^[^\0\p{Cs}]+$/u.test(target)
   if (usable && Buffer.byteLength(target) < limits.maxPathBytes) return target
-  throw flaw(`the link ${quote(path)} has a target that no link can have`)
+  throw invalidTree(`the link ${quote(path)} has a target that no link can have`)
 }
 
 /** Refuses deep nesting and huge counts before `JSON.parse` has built them. */
@@ -85,11 +85,11 @@ function checkOutline(text: string): void {
     if (character === '"') {
       while (++at < text.length && text[at] !== '"') if (text[at] === '\\') at++
     } else if (character === '{' || character === '[') {
-      if (++depth > deepest) throw flaw('it is nested deeper than the format is')
+      if (++depth > deepest) throw invalidTree('it is nested deeper than the format is')
     } else if (character === '}' || character === ']') {
       depth--
     } else if (character === ',' && ++values > mostValues) {
-      throw flaw(`it has more than ${limits.maxTreeEntries} entries`)
+      throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
     }
   }
 }
@@ -97,9 +97,10 @@ function checkOutline(text: string): void {
 type Fields = Partial<Record<string, unknown>>
 
 function fieldsOf(value: unknown, what: () => string, known?: string[]): Fields {
-  if (typeof value !== 'object' || value === null || Array.isArray(value)) throw flaw(`${what()} is not an object`)
+  if (typeof value !== 'object' || value === null || Array.isArray(value))
+    throw invalidTree(`${what()} is not an object`)
   const unknown = known && Object.keys(value).find((key) => !known.includes(key))
-  if (unknown !== undefined) throw flaw(`${what()} has the unknown key ${quote(unknown)}`)
+  if (unknown !== undefined) throw invalidTree(`${what()} has the unknown key ${quote(unknown)}`)
   return value
 }
 
@@ -107,7 +108,7 @@ function stringsOf(value: unknown, key: string): string[] {
   if (value === undefined) return []
   if (Array.isArray(value) && value.every((item) => typeof item === 'string' && !item.includes('\0')))
     return value as string[]
-  throw flaw(`"${key}" is not a list of strings`)
+  throw invalidTree(`"${key}" is not a list of strings`)
 }
 
 function isCount(value: unknown, most: number): value is number {
@@ -116,7 +117,7 @@ function isCount(value: unknown, most: number): value is number {
 
 function parseHash(hash: unknown, algo: Algo | undefined, what: () => string): ContentId {
   const id = typeof hash === 'string' ? contentId(hash, algo) : undefined
-  if (!id) throw flaw(`${what()} is not a ${algo ?? 'sha-256, sha-1 or sha-512'} hash`)
+  if (!id) throw invalidTree(`${what()} is not a ${algo ?? 'sha-256, sha-1 or sha-512'} hash`)
   return id
 }
 
@@ -125,43 +126,43 @@ const entryKeys = ['h', 'l', 'm', 's', 't']
 function parseEntry(written: string, value: unknown, algo: Algo | undefined): ListedFile | ListedLink {
   const path = parseTreePath(written)
   const name = (): string => `the entry ${quote(written)}`
-  if (path === '' || written.endsWith('/')) throw flaw(`${name()} names no file`)
+  if (path === '' || written.endsWith('/')) throw invalidTree(`${name()} names no file`)
   const { h, l, m = 0o644, s, t = 'basic' } = fieldsOf(value, name, entryKeys)
-  if ((h === undefined) === (l === undefined)) throw flaw(`${name()} must have one of "h" and "l"`)
+  if ((h === undefined) === (l === undefined)) throw invalidTree(`${name()} must have one of "h" and "l"`)
   if (l !== undefined) return { path, target: parseLinkTarget(path, l) }
   if (!isCount(s, limits.maxBlobBytes))
-    throw flaw(`${name()} needs a size "s" of ${formatSize(limits.maxBlobBytes)} at most`)
-  if (!isCount(m, 0o177777)) throw flaw(`${name()} has an "m" that is no mode`)
-  if (t !== 'basic' && t !== 'tar' && t !== 'ar') throw flaw(`${name()} has a "t" other than basic, tar and ar`)
+    throw invalidTree(`${name()} needs a size "s" of ${formatSize(limits.maxBlobBytes)} at most`)
+  if (!isCount(m, 0o177777)) throw invalidTree(`${name()} has an "m" that is no mode`)
+  if (t !== 'basic' && t !== 'tar' && t !== 'ar') throw invalidTree(`${name()} has a "t" other than basic, tar and ar`)
   const id = parseHash(h, algo, () => `"h" of ${quote(written)}`)
   return { path, id, size: s, mode: m & 0o777, archive: t === 'basic' ? undefined : t }
 }
 
 function decode(bytes: Uint8Array): unknown {
-  if (!mayBeManifest(bytes, bytes.length)) throw flaw('it is not a .isolated file; archive makes those')
+  if (!mayBeManifest(bytes, bytes.length)) throw invalidTree('it is not a .isolated file; archive makes those')
   let text: string
   try {
     text = new TextDecoder(detectEncoding(bytes), { fatal: true }).decode(bytes)
   } catch {
-    throw flaw('it is neither UTF-8 nor UTF-16')
+    throw invalidTree('it is neither UTF-8 nor UTF-16')
   }
   checkOutline(text)
   try {
     return JSON.parse(text)
   } catch {
-    throw flaw('it is not valid JSON')
+    throw invalidTree('it is not valid JSON')
   }
 }
 
 export function parseManifest(bytes: Uint8Array): Manifest {
   const root = fieldsOf(decode(bytes), () => 'it', rootKeys)
   const { version = '1', relative_cwd: cwd, read_only: readOnly } = root
-  if (typeof version !== 'string' || !/^1(\.\d+)*$/.test(version)) throw flaw('its "version" is not 1.x')
+  if (typeof version !== 'string' || !/^1(\.\d+)*$/.test(version)) throw invalidTree('its "version" is not 1.x')
   const algo = algos.find((one) => typeof root.algo === 'string' && one === root.algo.toLowerCase())
-  if (!algo && root.algo !== undefined) throw flaw(`its "algo" is not one of ${algos.join(', ')}`)
-  if (cwd !== undefined && typeof cwd !== 'string') throw flaw('"relative_cwd" is not a string')
+  if (!algo && root.algo !== undefined) throw invalidTree(`its "algo" is not one of ${algos.join(', ')}`)
+  if (cwd !== undefined && typeof cwd !== 'string') throw invalidTree('"relative_cwd" is not a string')
   if (readOnly !== undefined && typeof readOnly !== 'boolean' && !isCount(readOnly, 2))
-    throw flaw('"read_only" is not 0, 1 or 2')
+    throw invalidTree('"read_only" is not 0, 1 or 2')
   const command = stringsOf(root.command, 'command')
   const manifest: Manifest = {
     command: command.length > 0 ? command : undefined,
@@ -176,7 +177,7 @@ export function parseManifest(bytes: Uint8Array): Manifest {
   }
   const files = fieldsOf(root.files ?? {}, () => '"files"')
   const paths = Object.keys(files)
-  if (paths.length > limits.maxTreeEntries) throw flaw(`it has more than ${limits.maxTreeEntries} entries`)
+  if (paths.length > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
   for (const path of paths) {
     const entry = parseEntry(path, files[path], algo)
     if ('target' in entry) manifest.links.push(entry)

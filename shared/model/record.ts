@@ -1,5 +1,5 @@
-import { type Digest, formatDigest, type Id, type OriginPath } from './ids.ts'
 import type { FileInfo } from '../socket/local-api.ts'
+import { type Digest, formatDigest, type Id, type OriginPath } from './ids.ts'
 
 /** What an id stands for. */
 export interface FileRecord {

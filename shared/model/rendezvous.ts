@@ -32,7 +32,7 @@ export class Ring<T extends Shard> {
   }
 
   /** Everyone, in line for the thing that has that hash. */
-  lineFor(hex: string): T[] {
+  preferenceListFor(hex: string): T[] {
     if (this.members.length < 2) return [...this.members]
     const [high, low] = [parseInt(hex.slice(0, 8), 16), parseInt(hex.slice(8, 16), 16)]
     return this.members
@@ -48,6 +48,6 @@ export class Ring<T extends Shard> {
   }
 
   firstFor(hex: string): T | undefined {
-    return this.members.length < 2 ? this.members[0] : this.lineFor(hex)[0]
+    return this.members.length < 2 ? this.members[0] : this.preferenceListFor(hex)[0]
   }
 }

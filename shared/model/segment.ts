@@ -2,7 +2,7 @@ import { entryOf, hashBlock } from './block-list.ts'
 import { cutPoint } from './fastcdc.ts'
 
 /** Cuts and hashes a stretch of a blob until `keepBytes` or fewer are left. Returns the blocks' entries. */
-export function cutStretch(bytes: Buffer, keepBytes: number): Buffer {
+export function cutSegment(bytes: Buffer, keepBytes: number): Buffer {
   const entries: Buffer[] = []
   for (let rest = bytes; rest.length > keepBytes;) {
     const length = cutPoint(rest)

@@ -1,9 +1,9 @@
 import { PeercacheError } from '../base/errors.ts'
-import type { Digest } from './ids.ts'
 import { limits } from '../base/limits.ts'
-import { formatSize } from '../config/quantities.ts'
 import { quote } from '../base/text.ts'
-import { flaw, type ListedLink, type ReadOnly } from './manifest.ts'
+import { formatSize } from '../config/quantities.ts'
+import type { Digest } from './ids.ts'
+import { invalidTree, type ListedLink, type ReadOnly } from './manifest.ts'
 
 export interface TreeBlob {
   digest: Digest
@@ -73,16 +73,16 @@ export class TreeBuilder {
     for (; !this.#kinds.has(known); known = parentOf(known)) missing.push(known)
     const kind = this.#kinds.get(known)
     if (kind !== 'directory')
-      throw flaw(`${quote(inside)} needs ${quote(known)} to be a directory, and that is a ${kind ?? ''}`)
+      throw invalidTree(`${quote(inside)} needs ${quote(known)} to be a directory, and that is a ${kind ?? ''}`)
     for (const directory of missing.reverse()) {
       this.#count(directory, 'directory')
       this.entries.directories.push(directory)
     }
   }
 
-  link(link: ListedLink): void {
-    this.#textBytes += link.target.length
-    if (this.#claim(link.path, 'link')) this.entries.links.push(link)
+  connection(connection: ListedLink): void {
+    this.#textBytes += connection.target.length
+    if (this.#claim(connection.path, 'link')) this.entries.links.push(connection)
   }
 
   file(path: string, blob: TreeBlob, mode: number, slice?: TreeFile['slice']): void {
@@ -91,13 +91,13 @@ export class TreeBuilder {
     let position = this.#blobs.get(blob.digest)
     if (position === undefined) this.#blobs.set(blob.digest, (position = blobs.push(blob) - 1))
     if (blobs[position]?.size !== blob.size)
-      throw flaw(`${quote(path)} has the hash of another entry, and another size`)
+      throw invalidTree(`${quote(path)} has the hash of another entry, and another size`)
     files.push({ path, blob: position, mode, slice })
   }
 
   #claim(path: string, kind: 'file' | 'link'): boolean {
     const earlier = this.#kinds.get(path)
-    if (earlier === 'directory') throw flaw(`${quote(path)} is both a ${kind} and a directory`)
+    if (earlier === 'directory') throw invalidTree(`${quote(path)} is both a ${kind} and a directory`)
     if (earlier) return false
     this.directory(parentOf(path), path)
     this.#count(path, kind)
@@ -106,9 +106,9 @@ export class TreeBuilder {
 
   #count(path: string, kind: 'directory' | 'file' | 'link'): void {
     if (this.#kinds.set(path, kind).size > limits.maxTreeEntries + 1)
-      throw flaw(`it has more than ${limits.maxTreeEntries} entries`)
+      throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
     if ((this.#textBytes += path.length) > limits.maxManifestBytes) {
-      throw flaw(`its paths add up to more than ${formatSize(limits.maxManifestBytes)}`)
+      throw invalidTree(`its paths add up to more than ${formatSize(limits.maxManifestBytes)}`)
     }
   }
 }

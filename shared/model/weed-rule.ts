@@ -35,7 +35,7 @@ function kindOf({ path, cached }: FileRecord): RecordKind {
   return isShortid(path) ? 'sid' : 'path'
 }
 
-export function isDoomed(
+export function shouldWeed(
   record: FileRecord,
   { keepTimeMs, only }: Pick<WeedOrder, 'keepTimeMs' | 'only'>,
   keep: FingerprintSet,

@@ -8,7 +8,7 @@ import { PeercacheError } from '../base/errors.ts'
 import { type Role, roles, type Token } from '../config/token.ts'
 
 /** `member` is an agent as other agents know it, whatever its token's role. */
-export type Standing = Role | 'member' | 'tracker'
+export type MemberRole = Role | 'member' | 'tracker'
 
 /** The tracker's word that an agent was admitted in that epoch. An epoch ends whenever someone is shut out. */
 export interface Pass {
@@ -23,7 +23,7 @@ export interface Hello {
 }
 
 /** They may change while links are up. */
-export interface Papers {
+export interface Credentials {
   readonly token: Token
   readonly pass?: Pass
 }
@@ -33,11 +33,11 @@ export interface Ends {
   remote: string
 }
 
-export interface Credentials {
+export interface Authenticator {
   /** What to show to an other end of that kind. */
   prove(ends: Ends, to: 'tracker' | 'agent'): Hello
   /** What the other end has proved itself to be, if anything. It may throw to say why not. */
-  judge(ends: Ends, hello: Hello): Standing | undefined
+  verify(ends: Ends, hello: Hello): MemberRole | undefined
 }
 
 export interface ClusterSecrets {
@@ -81,15 +81,15 @@ function clusterKeyOf(token: Token): KeyObject {
 }
 
 /** Every token ever issued has the members' secret. So once anyone has been shut out, a peer must also show a pass. */
-export function memberCredentials(papers: Papers): Credentials {
+export function memberAuthenticator(credentials: Credentials): Authenticator {
   return {
     prove: ({ local, remote }, to) => {
-      const { token, pass } = papers
+      const { token, pass } = credentials
       if (to === 'tracker') return { role: token.role, proof: hmac(token.roleSecret, token.role, local, remote) }
       return { role: 'member', proof: hmac(token.memberSecret, 'member', local, remote), pass }
     },
-    judge: (ends, hello) => {
-      const { token, pass: { epoch = 0 } = {} } = papers
+    verify: (ends, hello) => {
+      const { token, pass: { epoch = 0 } = {} } = credentials
       const isSigned = (claim: Buffer, signature: Uint8Array): boolean =>
         verify(null, claim, clusterKeyOf(token), signature)
       if (hello.role === 'tracker' && isSigned(trackerClaim(ends.remote), hello.proof)) return 'tracker'
@@ -103,14 +103,14 @@ export function memberCredentials(papers: Papers): Credentials {
   }
 }
 
-export function tokenCredentials(token: Token): Credentials {
-  return memberCredentials({ token })
+export function tokenAuthenticator(token: Token): Authenticator {
+  return memberAuthenticator({ token })
 }
 
-export function trackerCredentials(current: () => ClusterSecrets): Credentials {
+export function trackerAuthenticator(current: () => ClusterSecrets): Authenticator {
   return {
     prove: ({ local }) => ({ role: 'tracker', proof: sign(null, trackerClaim(local), current().privateKey) }),
-    judge: (ends, hello) => {
+    verify: (ends, hello) => {
       const { privateKey, roleSecrets, banned } = current()
       if (hello.role === 'tracker')
         return verify(null, trackerClaim(ends.remote), privateKey, hello.proof) ? 'tracker' : undefined

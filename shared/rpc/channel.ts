@@ -1,6 +1,6 @@
 import { causeOf, PeercacheError } from '../base/errors.ts'
-import { encodeFrame, type Frame, type FrameBounds, FrameDecoder } from '../io/frames.ts'
 import { limits } from '../base/limits.ts'
+import { encodeFrame, type Frame, type FrameBounds, FrameDecoder } from '../io/frames.ts'
 import type { Pipe } from './pipe.ts'
 
 interface Outgoing {
@@ -17,7 +17,7 @@ const heartbeat = new Uint8Array(0)
 export class Channel {
   readonly #pipe: Pipe
   readonly #decoder: FrameDecoder
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   readonly #timer: NodeJS.Timeout
   readonly #queue: Outgoing[] = []
   #full = false
@@ -51,7 +51,7 @@ export class Channel {
 
   /** Aborts with an `unreachable` error. */
   get closed(): AbortSignal {
-    return this.#ending.signal
+    return this.#abortController.signal
   }
 
   set bounds(bounds: FrameBounds) {
@@ -70,7 +70,7 @@ export class Channel {
     if (this.closed.aborted) return
     const reason = new PeercacheError('unreachable', cause)
     clearInterval(this.#timer)
-    this.#ending.abort(reason)
+    this.#abortController.abort(reason)
     for (const { onLeft } of this.#queue.splice(0)) onLeft?.()
     this.#pipe.close(reason)
   }

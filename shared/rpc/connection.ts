@@ -1,8 +1,8 @@
 import { create, fromBinary, type MessageInitShape, toBinary } from '@bufbuild/protobuf'
+import { Condition, type Deferred, deferred, onAbort, unlessAborted } from '../async/waiting.ts'
 import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
-import { type Frame, memberBounds } from '../io/frames.ts'
 import { limits } from '../base/limits.ts'
-import { Bell, type Deferred, deferred, onAbort, unlessAborted } from '../async/waiting.ts'
+import { type Frame, memberBounds } from '../io/frames.ts'
 import { malformed } from '../wire/codec.ts'
 import { checkRequestFields } from '../wire/field-count.ts'
 import * as wire from '../wire/peercache_pb.ts'
@@ -62,11 +62,11 @@ function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
  * Calls in both directions over one pipe. A caller waits for credits before it sends, and a link whose other side
  * overdraws is closed: so neither side ever holds more than a bounded amount for the other.
  */
-export class Link {
+export class RpcConnection {
   readonly #channel: Channel
   readonly #pending = new Map<number, Pending>()
   readonly #unreceipted = new Map<number, (arrived: boolean) => void>()
-  readonly #creditsFreed = new Bell()
+  readonly #creditsFreed = new Condition()
   #handlers: Handlers
   #lastCall = 0
   #creditsSpent = 0
@@ -82,7 +82,7 @@ export class Link {
       for (const { reject } of this.#pending.values()) reject(reason)
       this.#pending.clear()
       for (const settle of this.#unreceipted.values()) settle(false)
-      this.#creditsFreed.ring()
+      this.#creditsFreed.notifyAll()
     })
   }
 
@@ -106,8 +106,8 @@ export class Link {
     for (;;) {
       this.closed.throwIfAborted()
       signal?.throwIfAborted()
-      if (this.#creditsSpent + credits <= limits.linkCredits) break
-      await this.#creditsFreed.next(signal ?? this.closed)
+      if (this.#creditsSpent + credits <= limits.connectionCredits) break
+      await this.#creditsFreed.wait(signal ?? this.closed)
     }
     this.#channel.send(header, payload)
     this.closed.throwIfAborted()
@@ -128,7 +128,7 @@ export class Link {
     if (body.case === 'request') {
       const credits = creditsFor(header, payload)
       this.#creditsServed += credits
-      if (this.#creditsServed > limits.linkCredits) throw malformed('too many calls at once')
+      if (this.#creditsServed > limits.connectionCredits) throw malformed('too many calls at once')
       void this.#serve(call, body.value.call, payload, credits)
       return
     }
@@ -141,7 +141,7 @@ export class Link {
     if (wantsReceipt) this.#channel.send(encode(call, { case: 'receipt', value: {} }))
     this.#pending.delete(call)
     this.#creditsSpent -= pending.credits
-    this.#creditsFreed.ring()
+    this.#creditsFreed.notifyAll()
   }
 
   async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {

@@ -1,5 +1,12 @@
 import { onAbort, unlessAborted } from '../async/waiting.ts'
-import { type CallName, type CallOptions, type Handlers, Link, type Replied, type RequestInit } from './connection.ts'
+import {
+  type CallName,
+  type CallOptions,
+  type Handlers,
+  type Replied,
+  type RequestInit,
+  RpcConnection,
+} from './connection.ts'
 import type { Pipe } from './pipe.ts'
 
 /** Blocks, and news of blocks. Each of these can be repeated, and need not keep its order among the other calls. */
@@ -24,9 +31,9 @@ export interface LaneSource {
 }
 
 /** A dialled link whose blocks go by a lane, which it opens at first need. Without one, or after, its own pipe serves. */
-export class LanedLink extends Link {
+export class LanedConnection extends RpcConnection {
   laneSource: LaneSource | undefined
-  #lane: Link | undefined
+  #lane: RpcConnection | undefined
   #waiting: Promise<unknown> | undefined
   #opening: Promise<string> | undefined
 
@@ -71,8 +78,8 @@ export class LanedLink extends Link {
 }
 
 /** Makes a link of a lane's pipe, which closes with its parent. */
-export function attachLane(parent: Link, pipe: Pipe, handlers: Handlers): Link {
-  const lane = new Link(pipe)
+export function attachLane(parent: RpcConnection, pipe: Pipe, handlers: Handlers): RpcConnection {
+  const lane = new RpcConnection(pipe)
   lane.admit(Object.fromEntries(Object.entries(handlers).filter(([name]) => laneCalls.has(name as CallName))))
   onAbort(
     lane.closed,

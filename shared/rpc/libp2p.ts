@@ -7,9 +7,9 @@ import { tcp } from '@libp2p/tcp'
 import { yamux } from '@libp2p/yamux'
 import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p } from 'libp2p'
-import type { Address } from '../config/address.ts'
-import { limits, MiB } from '../base/limits.ts'
 import { deferred } from '../async/waiting.ts'
+import { limits, MiB } from '../base/limits.ts'
+import type { Address } from '../config/address.ts'
 import { noiseCrypto } from './noise-crypto.ts'
 
 // libp2p calls this, and Node 20 lacks it.
@@ -31,9 +31,9 @@ export function fromMultiaddr(address: Multiaddr): Address {
 }
 
 /** Ends a connection at once. */
-export function sever(connection: Connection, reason: Error): void {
+export function abortConnection(transport: Connection, reason: Error): void {
   try {
-    connection.abort(reason)
+    transport.abort(reason)
   } catch {
     // yamux throws when the socket has closed ahead of its goodbye.
   }

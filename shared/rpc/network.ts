@@ -1,13 +1,13 @@
 import type { Connection, Libp2p, Stream } from '@libp2p/interface'
-import { type Address, formatAddress } from '../config/address.ts'
+import { deadline, onAbort, unlessAborted, within } from '../async/waiting.ts'
 import { causeOf, hasCode, PeercacheError, systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
-import { deadline, onAbort, unlessAborted, within } from '../async/waiting.ts'
-import type { Credentials, Ends, Hello, Standing } from './admission.ts'
+import { type Address, formatAddress } from '../config/address.ts'
+import type { Authenticator, Ends, Hello, MemberRole } from './admission.ts'
+import { type Handlers, RpcConnection } from './connection.ts'
 import { dialLane, LaneServer, type LaneTicket } from './lane.ts'
-import { attachLane, LanedLink, type LaneSource } from './laned-connection.ts'
-import { createNode, fromMultiaddr, sever, toMultiaddrs } from './libp2p.ts'
-import { type Handlers, Link } from './connection.ts'
+import { attachLane, LanedConnection, type LaneSource } from './laned-connection.ts'
+import { abortConnection, createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
 import { StreamPipe } from './stream-pipe.ts'
 
 const protocol = '/peercache/1.0.0'
@@ -17,14 +17,14 @@ export interface Member {
   id: string
   /** The IP address that it is seen at. */
   host: string
-  standing: Standing
-  link: Link
+  role: MemberRole
+  connection: RpcConnection
 }
 
 export interface NetworkOptions {
   /** 32 secret bytes, which fix the peer id. */
   identitySeed: Uint8Array
-  credentials: Credentials
+  authenticator: Authenticator
   listen?: Address
   /** Where its lane listens, on the same host. Without one, it neither takes lanes nor dials them. */
   lanePort?: number | 'off'
@@ -38,10 +38,10 @@ export interface NetworkOptions {
 export class Network {
   readonly #node: Libp2p
   readonly #options: NetworkOptions
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   readonly #admitted = new WeakSet<Connection>()
   /** Those that dialled us, with what they showed. */
-  readonly #guests = new Map<Link, { ends: Ends; hello: Hello }>()
+  readonly #guests = new Map<RpcConnection, { ends: Ends; hello: Hello }>()
   #lanes: LaneServer | undefined
   /** While dialling lanes fails, blocks do not wait for the next try. */
   #lanesFail = false
@@ -60,7 +60,7 @@ export class Network {
       node = await createNode(options.identitySeed, addresses)
       const network = new Network(node, options)
       node.addEventListener('connection:open', ({ detail }) => network.#expelUnlessAdmitted(detail))
-      await node.handle(protocol, (stream, connection) => network.#accept(stream, connection), { maxInboundStreams: 1 })
+      await node.handle(protocol, (stream, transport) => network.#accept(stream, transport), { maxInboundStreams: 1 })
       await node.start()
       const host = addresses[0] && fromMultiaddr(addresses[0]).host
       if (host && lanePort !== 'off') network.#lanes = await LaneServer.listen({ host, port: lanePort })
@@ -91,7 +91,7 @@ export class Network {
   }
 
   /** Fails as `not-allowed` if either side rejects the other, and otherwise as `unreachable`. */
-  async dialTracker(address: Address, signal: AbortSignal): Promise<Member & { link: LanedLink }> {
+  async dialTracker(address: Address, signal: AbortSignal): Promise<Member & { connection: LanedConnection }> {
     const tracker = `the tracker at ${formatAddress(address)}`
     try {
       return await this.#dial(address, undefined, signal)
@@ -107,25 +107,25 @@ export class Network {
     }
   }
 
-  dialAgent(agent: Address & { id: string }, signal: AbortSignal): Promise<Member & { link: LanedLink }> {
+  dialAgent(agent: Address & { id: string }, signal: AbortSignal): Promise<Member & { connection: LanedConnection }> {
     return this.#dial(agent, agent.id, signal)
   }
 
   /** Closes the links of those who would no longer be admitted. */
   review(): void {
-    for (const [link, { ends, hello }] of this.#guests) {
+    for (const [connection, { ends, hello }] of this.#guests) {
       try {
-        if (this.#options.credentials.judge(ends, hello) !== undefined) continue
+        if (this.#options.authenticator.verify(ends, hello) !== undefined) continue
       } catch {
         // It is told why when it dials again.
       }
-      link.close('it is no longer admitted')
+      connection.close('it is no longer admitted')
     }
   }
 
   async close(): Promise<void> {
-    this.#ending.abort(new PeercacheError('unreachable', 'shutting down'))
-    for (const connection of this.#node.getConnections()) sever(connection, new Error('shutting down'))
+    this.#abortController.abort(new PeercacheError('unreachable', 'shutting down'))
+    for (const transport of this.#node.getConnections()) abortConnection(transport, new Error('shutting down'))
     this.#lanes?.close()
     await this.#node.stop()
   }
@@ -134,30 +134,32 @@ export class Network {
     address: Address,
     agentId: string | undefined,
     caller: AbortSignal,
-  ): Promise<Member & { link: LanedLink }> {
+  ): Promise<Member & { connection: LanedConnection }> {
     const attempt = new AbortController()
     const { signal } = attempt
     const timer = setTimeout(() => attempt.abort(new Error('it does not answer')), limits.admissionMs)
-    const unlisten = [caller, this.#ending.signal].map((cause) => onAbort(cause, (reason) => attempt.abort(reason)))
-    let connection: Connection | undefined
+    const unlisten = [caller, this.#abortController.signal].map((cause) =>
+      onAbort(cause, (reason) => attempt.abort(reason)),
+    )
+    let transport: Connection | undefined
     try {
       // Forced, so as not to share a connection that the other side dialled: our requests would queue behind our blocks.
-      connection = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
-      const ends = this.#ends(connection)
+      transport = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
+      const ends = this.#ends(transport)
       if (agentId !== undefined && ends.remote !== agentId) throw new Error('another peer has that address')
-      const link = new LanedLink(new StreamPipe(await connection.newStream(protocol, { signal }), connection))
-      const { credentials } = this.#options
-      const hello = credentials.prove(ends, agentId === undefined ? 'tracker' : 'agent')
-      const answer = await link.call('hello', hello, { signal })
-      const standing = credentials.judge(ends, answer)
-      if (standing === undefined || (standing === 'tracker') !== (agentId === undefined)) {
+      const connection = new LanedConnection(new StreamPipe(await transport.newStream(protocol, { signal }), transport))
+      const { authenticator } = this.#options
+      const hello = authenticator.prove(ends, agentId === undefined ? 'tracker' : 'agent')
+      const answer = await connection.call('hello', hello, { signal })
+      const role = authenticator.verify(ends, answer)
+      if (role === undefined || (role === 'tracker') !== (agentId === undefined)) {
         throw new PeercacheError('not-allowed', "it cannot prove that it belongs to this token's cluster")
       }
-      const { member } = this.#admit(connection, link, standing)
-      if (answer.lane && this.#lanes) link.laneSource = this.#laneSource(member.host, answer.lane)
-      return { ...member, link }
+      const { member } = this.#admit(transport, connection, role)
+      if (answer.lane && this.#lanes) connection.laneSource = this.#laneSource(member.host, answer.lane)
+      return { ...member, connection }
     } catch (error) {
-      if (connection) sever(connection, new Error('not admitted'))
+      if (transport) abortConnection(transport, new Error('not admitted'))
       signal.throwIfAborted()
       throw error instanceof AggregateError ? error.errors[0] : error
     } finally {
@@ -166,35 +168,35 @@ export class Network {
     }
   }
 
-  #accept(stream: Stream, connection: Connection): void {
-    const { credentials } = this.#options
-    const ends = this.#ends(connection)
-    let greeted = this.#admitted.has(connection)
-    const link: Link = new Link(new StreamPipe(stream, connection), {
+  #accept(stream: Stream, transport: Connection): void {
+    const { authenticator } = this.#options
+    const ends = this.#ends(transport)
+    let greeted = this.#admitted.has(transport)
+    const connection: RpcConnection = new RpcConnection(new StreamPipe(stream, transport), {
       hello: (hello) => {
         const isFirst = !greeted
         greeted = true
-        const standing = isFirst ? credentials.judge(ends, hello) : undefined
-        if (standing === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
-        this.#guests.set(link, { ends, hello })
-        onAbort(link.closed, () => this.#guests.delete(link))
-        const { handlers } = this.#admit(connection, link, standing)
-        const lane = this.#lanes?.issue(link.closed, (pipe) => attachLane(link, pipe, handlers))
-        return { ...credentials.prove(ends, standing === 'tracker' ? 'tracker' : 'agent'), lane }
+        const role = isFirst ? authenticator.verify(ends, hello) : undefined
+        if (role === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
+        this.#guests.set(connection, { ends, hello })
+        onAbort(connection.closed, () => this.#guests.delete(connection))
+        const { handlers } = this.#admit(transport, connection, role)
+        const lane = this.#lanes?.issue(connection.closed, (pipe) => attachLane(connection, pipe, handlers))
+        return { ...authenticator.prove(ends, role === 'tracker' ? 'tracker' : 'agent'), lane }
       },
     })
   }
 
-  #admit(connection: Connection, link: Link, standing: Standing): { member: Member; handlers: Handlers } {
+  #admit(transport: Connection, connection: RpcConnection, role: MemberRole): { member: Member; handlers: Handlers } {
     const member = {
-      id: this.#ends(connection).remote,
-      host: fromMultiaddr(connection.remoteAddr).host,
-      standing,
-      link,
+      id: this.#ends(transport).remote,
+      host: fromMultiaddr(transport.remoteAddr).host,
+      role,
+      connection,
     }
-    this.#admitted.add(connection)
+    this.#admitted.add(transport)
     const handlers = this.#options.serve?.(member) ?? {}
-    link.admit(handlers)
+    connection.admit(handlers)
     return { member, handlers }
   }
 
@@ -216,14 +218,14 @@ export class Network {
     }
   }
 
-  #expelUnlessAdmitted(connection: Connection): void {
+  #expelUnlessAdmitted(transport: Connection): void {
     const timer = setTimeout(() => {
-      if (!this.#admitted.has(connection)) sever(connection, new Error('not admitted in time'))
+      if (!this.#admitted.has(transport)) abortConnection(transport, new Error('not admitted in time'))
     }, limits.admissionMs).unref()
-    connection.addEventListener('close', () => clearTimeout(timer), { once: true })
+    transport.addEventListener('close', () => clearTimeout(timer), { once: true })
   }
 
-  #ends(connection: Connection): Ends {
-    return { local: this.id, remote: connection.remotePeer.toString() }
+  #ends(transport: Connection): Ends {
+    return { local: this.id, remote: transport.remotePeer.toString() }
   }
 }

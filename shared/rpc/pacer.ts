@@ -1,8 +1,8 @@
-import { letGo } from '../base/buffers.ts'
 import { FairQueue } from '../async/fair-queue.ts'
+import { releaseBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
-import { Window } from './window.ts'
 import type { CallContext } from './connection.ts'
+import { Window } from './window.ts'
 
 /** A slot is lent for this many times what a block should take in a full window, but no less than the least. */
 const lease = { times: 2, leastMs: 20, mostMs: 2000 }
@@ -42,7 +42,7 @@ export class Pacer {
     })
   }
 
-  get crowded(): boolean {
+  get isSaturated(): boolean {
     return isCrowded(this.#window, this.#slots.waiting)
   }
 
@@ -50,13 +50,17 @@ export class Pacer {
    * Waits for the asker's turn, which lasts until the reply's payload has arrived. It rejects after `waitMs`.
    * Resolves with the way to send: that takes over the caller's hold on `held`, which `payload` is or was made from.
    */
-  async turn(asker: string, context: CallContext, waitMs?: number): Promise<(payload: Buffer, held: Buffer) => void> {
+  async acquire(
+    asker: string,
+    context: CallContext,
+    waitMs?: number,
+  ): Promise<(payload: Buffer, held: Buffer) => void> {
     const release = await this.#slots.acquire(context.signal, asker, waitMs)
-    const departure = this.#window.depart(performance.now())
+    const departure = this.#window.onSend(performance.now())
     let sent: Buffer | undefined
     context.onReceipt((bytes) => {
-      if (sent && bytes > 0) letGo(sent)
-      this.#window.land(departure, bytes, performance.now())
+      if (sent && bytes > 0) releaseBuffer(sent)
+      this.#window.onDelivered(departure, bytes, performance.now())
       release()
     })
     context.defer(await this.#buffers.acquire(context.signal, asker))

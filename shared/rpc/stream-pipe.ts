@@ -1,5 +1,5 @@
 import type { Connection, Stream } from '@libp2p/interface'
-import { sever } from './libp2p.ts'
+import { abortConnection } from './libp2p.ts'
 import type { Pipe, PipeEvents } from './pipe.ts'
 
 /**
@@ -11,11 +11,11 @@ import type { Pipe, PipeEvents } from './pipe.ts'
  */
 export class StreamPipe implements Pipe {
   readonly #stream: Stream
-  readonly #connection: Connection
+  readonly #transport: Connection
 
-  constructor(stream: Stream, connection: Connection) {
+  constructor(stream: Stream, transport: Connection) {
     this.#stream = stream
-    this.#connection = connection
+    this.#transport = transport
   }
 
   get backlogBytes(): number {
@@ -46,6 +46,6 @@ export class StreamPipe implements Pipe {
 
   close(reason: Error): void {
     // Never from inside one of libp2p's own events: it would go on to write to the closed connection, and throw.
-    queueMicrotask(() => sever(this.#connection, reason))
+    queueMicrotask(() => abortConnection(this.#transport, reason))
   }
 }

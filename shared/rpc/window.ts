@@ -1,7 +1,7 @@
 import { limits } from '../base/limits.ts'
 
 /** A block on its way, as the window noted its start. */
-export interface Departure {
+export interface SentBlock {
   atMs: number
   landedBytes: number
   /** Few others were on their way, so its time says what the path takes without a queue. */
@@ -39,14 +39,14 @@ export class Window {
     return this.#path.ms
   }
 
-  depart(nowMs: number): Departure {
+  onSend(nowMs: number): SentBlock {
     // The window shrinks until one block has gone unqueued, or else it would measure its own queue.
     if (nowMs - this.#path.sinceMs > pathLifeMs) this.#path.stale = true
     return { atMs: nowMs, landedBytes: this.#landedBytes, unqueued: this.#flying++ < this.bounds.least }
   }
 
   /** Every departure lands once: with 0 bytes if it brought no block. */
-  land({ atMs, landedBytes, unqueued }: Departure, bytes: number, nowMs: number): void {
+  onDelivered({ atMs, landedBytes, unqueued }: SentBlock, bytes: number, nowMs: number): void {
     this.#flying--
     if (bytes === 0) return
     const tookMs = Math.max(nowMs - atMs, 0.01)

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import { PeercacheError } from '../base/errors.ts'
 import { FrameDecoder } from '../io/frames.ts'
-import type { Arrival, Message } from './local-api.ts'
+import type { Message, ReceivedMessage } from './local-api.ts'
 
 /** The socket is not read while this many messages wait. */
 const mostWaiting = 8
@@ -20,7 +20,7 @@ function parseMessage(header: Buffer): Message {
 export class Inbox {
   readonly #socket: Socket
   readonly #decoder = new FrameDecoder()
-  readonly #waiting: Arrival[] = []
+  readonly #waiting: ReceivedMessage[] = []
   #end: { error?: unknown } | undefined
   #wake = (): void => undefined
 
@@ -48,7 +48,7 @@ export class Inbox {
   }
 
   /** `undefined` once the socket has closed. */
-  async next(): Promise<Arrival | undefined> {
+  async next(): Promise<ReceivedMessage | undefined> {
     while (this.#waiting.length === 0 && !this.#end) await new Promise<void>((resolve) => (this.#wake = resolve))
     if (this.#waiting.length === 0 && this.#end && 'error' in this.#end) throw this.#end.error
     if (this.#waiting.length <= mostWaiting / 2) this.#socket.resume()

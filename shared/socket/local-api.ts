@@ -4,8 +4,8 @@
  */
 import type { Socket } from 'node:net'
 import { type Failure, PeercacheError } from '../base/errors.ts'
-import { encodeFrame } from '../io/frames.ts'
 import { limits } from '../base/limits.ts'
+import { encodeFrame } from '../io/frames.ts'
 
 export const defaultSocketPath = '/run/peercache/agent.sock'
 
@@ -97,7 +97,7 @@ export interface Progress {
 }
 
 /** What the agent finds out for `doctor`. `aheadMs` is how far its clock is ahead of the tracker's. */
-export interface Examination {
+export interface Diagnostics {
   tracker:
     | { failure: Failure }
     | { aheadMs: number; address: string; problem?: string; laneProblem?: string; originProblem?: string }
@@ -125,7 +125,7 @@ export interface Operations {
   /** The agent sends `entries`. */
   ls: [object, null]
   status: [object, AgentStatus]
-  examine: [object, Examination]
+  examine: [object, Diagnostics]
   /** The agent sends `dropped`, which the result then leaves empty. */
   verify: [object, Verified]
 }
@@ -151,7 +151,7 @@ export type Message =
   | { type: 'done'; result: unknown }
   | { type: 'error'; failure: Failure }
 
-export type Arrival = Message & { payload: Buffer }
+export type ReceivedMessage = Message & { payload: Buffer }
 
 /** Node would cut a longer path short without a word, and so use another socket. */
 export function checkSocketPath(path: string): void {

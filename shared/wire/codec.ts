@@ -1,9 +1,9 @@
 /** Between wire messages and the types that the rest of the code trusts. */
 import type { MessageInitShape } from '@bufbuild/protobuf'
-import { type Address, isHost } from '../config/address.ts'
 import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
-import { digestFromBytes, digestToBytes, parseOriginPath } from '../model/ids.ts'
 import { limits } from '../base/limits.ts'
+import { type Address, isHost } from '../config/address.ts'
+import { digestFromBytes, digestToBytes, parseOriginPath } from '../model/ids.ts'
 import type { FileRecord, Generation, OriginEntry } from '../model/record.ts'
 import type { Shard, ShardList } from '../model/rendezvous.ts'
 import { type Dropped, recordKinds, type WeedOrder } from '../model/weed-rule.ts'

@@ -1,8 +1,8 @@
 /** The benchmark's cases for the HTTP routes and the store. All run on loopback. */
 import assert from 'node:assert/strict'
 import { chmod, readdir, writeFile } from 'node:fs/promises'
-import { sha256 } from '../../shared/model/block-list.ts'
 import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
 import { Cluster, launch, succeeded, until } from '../support/cluster.ts'
 import { diskUse, hexOf, MiB, placeFile, seededBytes, seededRandom } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
@@ -104,7 +104,7 @@ export const buildCacheCases = {
 
   million: (_, row) =>
     withCluster(async (cluster) => {
-      const { link } = await joinAsAgent(cluster, { role: 'write', lanePort: 0 })
+      const { connection } = await joinAsAgent(cluster, { role: 'write', lanePort: 0 })
       const [random, size] = [seededRandom(10), 1000]
       const blobOf = (number) => seededBytes(size, number)
       let count = 0
@@ -113,7 +113,7 @@ export const buildCacheCases = {
         await mapConcurrently(firsts, 2, (first) => {
           const blobs = Array.from({ length: 1000 }, (_, at) => blobOf(first + at))
           const sizes = blobs.map(() => size)
-          return link.call(
+          return connection.call(
             'publishFiles',
             { claims: blobs.map((bytes) => ({ digest: sha256(bytes), cached: true })), sizes, lengths: sizes },
             { payload: Buffer.concat(blobs) },
@@ -125,7 +125,7 @@ export const buildCacheCases = {
         for (let lookup = 0; lookup < 6000; lookup++) {
           const digests = [sha256(blobOf(Math.floor(random() * count)))]
           const startMs = performance.now()
-          assert.ok((await link.call('useBlobs', { digests })).values[0].record)
+          assert.ok((await connection.call('useBlobs', { digests })).values[0].record)
           timesMs.push(performance.now() - startMs)
         }
         return median(timesMs.slice(3000))

@@ -1,8 +1,8 @@
 /** What each kind of work costs three trackers and their Redis, in CPU time and memory. All run on loopback. */
 import assert from 'node:assert/strict'
 import { setTimeout as delay } from 'node:timers/promises'
-import { sha256 } from '../../shared/model/block-list.ts'
 import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
 import { hexOf, MiB, seededBytes, seededChunks, streamOf } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
 import { statusOf } from '../support/http.ts'
@@ -61,7 +61,7 @@ async function measure(cluster, redis, row) {
   let members
   const join = async () => {
     const member = await joinAsAgent(cluster, { lanePort: 0 })
-    await member.link.openLane()
+    await member.connection.openLane()
     return member
   }
   await cost(
@@ -74,7 +74,7 @@ async function measure(cluster, redis, row) {
   row('The same: memory for an agent', `${Math.round((memoryBytes(tracker.pid) - before) / count / 1000)} KB`, '')
   const recordOf = (number) => ({ digest: sha256(valueOf(number % values)), size: 4000n })
   const announce = (member, records) =>
-    member.link.call('haveFile', { generation: member.generation, records, tally: {} })
+    member.connection.call('haveFile', { generation: member.generation, records, tally: {} })
   const records = range(values).map(recordOf)
   await cost(
     'The same: taking in a cached file, of 1,000 to a call',
@@ -91,8 +91,8 @@ async function measure(cluster, redis, row) {
     () =>
       mapConcurrently(range(values), 64, async (number) => {
         const [member, record] = [members[number % count], records[number]]
-        await member.link.call('lookup', { ids: [record.digest.toString('hex')] })
-        assert.ok((await member.link.call('file', { digests: [record.digest] })).files[0].peers.length > 0)
+        await member.connection.call('lookup', { ids: [record.digest.toString('hex')] })
+        assert.ok((await member.connection.call('file', { digests: [record.digest] })).files[0].peers.length > 0)
         await announce(member, [record])
       }),
     [tracker],

@@ -45,7 +45,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       while (this.slotsUsed < this.window.size && this.queue.length > 0) {
         const delivery = this.queue.shift()()
         if (!delivery) continue
-        const departure = this.window.depart(nowMs)
+        const departure = this.window.onSend(nowMs)
         let common = true
         const free = () => {
           if (common) this.slotsUsed--
@@ -59,7 +59,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
             delivery.arrive()
             hop(() => {
               lease.run = undefined
-              this.window.land(departure, blockBytes, nowMs)
+              this.window.onDelivered(departure, blockBytes, nowMs)
               free()
             })
           }),
@@ -99,7 +99,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
 
   class Client extends Host {
     scheduler = new Scheduler(blockCount, random)
-    gained = []
+    onHave = []
     reading = 0
     watchers = []
     contacts = new Map()
@@ -107,7 +107,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
     constructor(rate, number) {
       super(rate, limits.uploadWindow)
       this.id = String(number)
-      holders.enrol(this.id, { host: this.id, port: 1 })
+      holders.register(this.id, { host: this.id, port: 1 })
       after(random() * spreadMs + 1.5 * roundTripMs, () => {
         holders.join(this.id, 'blob')
         this.scheduler.offered(holders.peersFor(this.id, 'blob'))
@@ -145,13 +145,13 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
     newsFrom(contact) {
       const { other } = contact
       const [news, cursor] = [
-        other.scheduler.complete ? 'all' : other.gained.slice(contact.cursor),
-        other.gained.length,
+        other.scheduler.complete ? 'all' : other.onHave.slice(contact.cursor),
+        other.onHave.length,
       ]
       return (then) => {
         if (this.contacts.get(other.id) !== contact || other.dead) return
         contact.cursor = cursor
-        this.scheduler.gained(other.id, news, nowMs)
+        this.scheduler.onHave(other.id, news, nowMs)
         then?.()
         this.step()
       }
@@ -162,7 +162,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
         contact.delayMs = 0
         let answered = false
         const answer = () => answered || ((answered = true), hop(this.newsFrom(contact)))
-        if (contact.cursor !== contact.other.gained.length || contact.other.scheduler.complete) return answer()
+        if (contact.cursor !== contact.other.onHave.length || contact.other.scheduler.complete) return answer()
         contact.other.watchers.push(answer)
         after(limits.pollMs, answer)
       })
@@ -216,10 +216,10 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       const isNew = !this.scheduler.has(index)
       this.scheduler.delivered(request, index, blockBytes, nowMs)
       if (!isNew || this.dead) return
-      this.gained.push(index)
+      this.onHave.push(index)
       // As `get` does, it reads in order.
       while (this.scheduler.has(this.reading)) this.reading++
-      this.scheduler.urge(this.reading)
+      this.scheduler.prioritise(this.reading)
       for (const answer of this.watchers.splice(0)) answer()
       if (!this.scheduler.complete) return
       this.seconds = nowMs / 1000

@@ -1,8 +1,8 @@
 /** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
 import assert from 'node:assert/strict'
+import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { encodeJson } from '../../shared/database/database.ts'
 import { openIndex } from '../../tracker/index/open-index.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { Cluster } from '../support/cluster.ts'
 import { hexOf, quietLog } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
@@ -27,7 +27,7 @@ async function lookupRate(members, calls, someIds) {
   let answered = 0
   const ask = async (first) => {
     for (let turn = first; performance.now() - startMs < 5000; turn += calls) {
-      const { answers } = await members[turn % members.length].link.call('lookup', { ids: someIds() })
+      const { answers } = await members[turn % members.length].connection.call('lookup', { ids: someIds() })
       assert.ok(answers.every(({ outcome }) => outcome.case === 'record'))
       answered += answers.length
     }
@@ -45,13 +45,13 @@ export async function trackerAtScale() {
     await cluster.tracker.start()
     const members = await mapConcurrently(range(agents), 16, async () => {
       const member = await joinAsAgent(cluster, { lanePort: 0 })
-      await member.link.openLane()
+      await member.connection.openLane()
       return member
     })
     await mapConcurrently(range((ids * holders) / batch), 4, async (turn) => {
-      const { link, generation } = members[Math.floor((turn * batch * agents) / (ids * holders))]
+      const { connection, generation } = members[Math.floor((turn * batch * agents) / (ids * holders))]
       const records = range(batch).map((n) => ({ digest: Buffer.from(digestOf(turn * batch + n), 'hex'), size: 1n }))
-      assert.deepEqual((await link.call('haveFile', { generation, records, tally: {} })).refused, [])
+      assert.deepEqual((await connection.call('haveFile', { generation, records, tally: {} })).refused, [])
     })
     assert.equal((await cluster.holders(digestOf(123_456))).length, holders)
     const someId = () => digestOf(Math.floor(Math.random() * ids))

@@ -4,12 +4,12 @@ import { mkdir, readdir, readFile, stat, symlink, writeFile } from 'node:fs/prom
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
 import { parseAddress } from '../../shared/config/address.ts'
-import { sha256 } from '../../shared/model/block-list.ts'
-import { tokenCredentials, trackerCredentials } from '../../shared/rpc/admission.ts'
-import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
-import { Link } from '../../shared/rpc/connection.ts'
-import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
 import { formatToken, readToken } from '../../shared/config/token.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
+import { tokenAuthenticator, trackerAuthenticator } from '../../shared/rpc/admission.ts'
+import { RpcConnection } from '../../shared/rpc/connection.ts'
+import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
+import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { assertFailure, Cluster, launch, peercache, succeeded } from '../support/cluster.ts'
 import { idOf, placeFile } from '../support/data.ts'
@@ -42,15 +42,15 @@ describe('who gets what', () => {
     await node.start()
     t.after(() => node.stop())
     for (const { address } of [cluster.tracker, holder]) {
-      const connection = await node.dial(await toMultiaddrs(parseAddress(address)))
-      const link = new Link(new StreamPipe(await connection.newStream('/peercache/1.0.0'), connection))
+      const transport = await node.dial(await toMultiaddrs(parseAddress(address)))
+      const connection = new RpcConnection(new StreamPipe(await transport.newStream('/peercache/1.0.0'), transport))
       for (const role of ['admin', 'member', 'tracker']) {
-        await assert.rejects(link.call('hello', { role, proof: Buffer.alloc(32) }), { code: 'not-allowed' })
+        await assert.rejects(connection.call('hello', { role, proof: Buffer.alloc(32) }), { code: 'not-allowed' })
       }
       for (const name of ['lookup', 'file', 'trackerBlock', 'peerBlock', 'watch', 'fileCheck', 'status', 'publish']) {
-        await assert.rejects(link.call(name, { ...block, ids: [id] }), { code: 'not-allowed' })
+        await assert.rejects(connection.call(name, { ...block, ids: [id] }), { code: 'not-allowed' })
       }
-      await assert.rejects(link.call('hello', { proof: Buffer.alloc(4096) }), { code: 'unreachable' })
+      await assert.rejects(connection.call('hello', { proof: Buffer.alloc(4096) }), { code: 'unreachable' })
     }
   })
 
@@ -62,7 +62,7 @@ describe('who gets what', () => {
     const access = ['--tracker', cluster.tracker.address, '--token-file', foreign.token('admin')]
     assertFailure(await peercache(['where', id, ...access]), 4, /does not accept this token/)
 
-    const network = await startNetwork(cluster, tokenCredentials(await readToken(foreign.token('admin'))))
+    const network = await startNetwork(cluster, tokenAuthenticator(await readToken(foreign.token('admin'))))
     await assert.rejects(network.dialAgent({ ...parseAddress(holder.address), id: holder.id }, never), {
       code: 'not-allowed',
     })
@@ -71,17 +71,17 @@ describe('who gets what', () => {
   test('an impostor tracker hears no call, even with a real token or the real proof in hand', async () => {
     const token = await readToken(cluster.token('admin'))
     let realProof
-    const spy = { ...tokenCredentials(token), judge: (_, hello) => ((realProof = hello), 'tracker') }
+    const spy = { ...tokenAuthenticator(token), verify: (_, hello) => ((realProof = hello), 'tracker') }
     await (await startNetwork(cluster, spy)).dialTracker(parseAddress(cluster.tracker.address), never)
     const disguises = [
-      trackerCredentials(() => ({ privateKey: generateKeyPairSync('ed25519').privateKey })).prove,
-      (ends) => tokenCredentials(token).prove(ends, 'agent'),
+      trackerAuthenticator(() => ({ privateKey: generateKeyPairSync('ed25519').privateKey })).prove,
+      (ends) => tokenAuthenticator(token).prove(ends, 'agent'),
       () => ({ role: 'tracker', proof: realProof.proof }),
     ]
     for (const prove of disguises) {
       const heard = []
       const listener = new Proxy({}, { get: (_, name) => () => heard.push(name) })
-      const impostor = await startNetwork(cluster, { prove, judge: () => 'admin' }, () => listener)
+      const impostor = await startNetwork(cluster, { prove, verify: () => 'admin' }, () => listener)
       const dupe = await cluster.addAgent({ tracker: `127.0.0.1:${impostor.port}` })
       assertFailure(await dupe.run(['put', '-'], { input: 'private' }), 4, /cannot prove that it belongs/)
       assert.deepEqual(heard, [])
@@ -91,14 +91,17 @@ describe('who gets what', () => {
 
   test('a member may fetch blocks from an agent, but only a tracker may order a file check', async () => {
     const { network } = await joinAsAgent(cluster)
-    const { link } = await network.dialAgent({ ...parseAddress(holder.address), id: holder.id }, never)
-    assert.equal(String((await link.call('peerBlock', block)).payload), secret)
+    const { connection } = await network.dialAgent({ ...parseAddress(holder.address), id: holder.id }, never)
+    assert.equal(String((await connection.call('peerBlock', block)).payload), secret)
     assert.equal(
-      (await link.call('peerBlock', { ...block, hash: Buffer.alloc(32) })).outcome,
+      (await connection.call('peerBlock', { ...block, hash: Buffer.alloc(32) })).outcome,
       Outcome.ATTRIBUTE_MISMATCH,
     )
-    assert.equal((await link.call('peerBlock', { ...block, digest: Buffer.alloc(32) })).outcome, Outcome.NO_COPY_HERE)
-    await assert.rejects(link.call('fileCheck', block), { code: 'not-allowed' })
+    assert.equal(
+      (await connection.call('peerBlock', { ...block, digest: Buffer.alloc(32) })).outcome,
+      Outcome.NO_COPY_HERE,
+    )
+    await assert.rejects(connection.call('fileCheck', block), { code: 'not-allowed' })
   })
 
   test('a read token fetches and cannot publish, by the command, by the protocol or by renaming its role', async () => {
@@ -106,9 +109,9 @@ describe('who gets what', () => {
     assert.equal(succeeded(await reader.run(['get', id])).stdout, secret)
     assertFailure(await reader.run(['put', '-'], { input: 'new' }), 4, /read token cannot publish.*write\.token/)
 
-    const { link } = await joinAsAgent(cluster, { role: 'read' })
+    const { connection } = await joinAsAgent(cluster, { role: 'read' })
     for (const name of ['findMissing', 'offerBlocks', 'uploadBlock', 'publish', 'publishFiles']) {
-      await assert.rejects(link.call(name, {}), { code: 'not-allowed' })
+      await assert.rejects(connection.call(name, {}), { code: 'not-allowed' })
     }
     const promoted = cluster.path('promoted.token')
     await writeFile(promoted, formatToken({ ...(await readToken(cluster.token('read'))), role: 'write' }))
@@ -120,7 +123,7 @@ describe('who gets what', () => {
   })
 
   test('the tracker refuses Have File with another record or another generation', async () => {
-    const { link, generation, recordOf } = await joinAsAgent(cluster)
+    const { connection, generation, recordOf } = await joinAsAgent(cluster)
     const record = await recordOf(id)
     const changes = [
       { size: 1n },
@@ -131,9 +134,12 @@ describe('who gets what', () => {
       {},
     ]
     const records = changes.map((change) => ({ ...record, ...change }))
-    assert.deepEqual((await link.call('haveFile', { generation, records, tally: {} })).refused, [0, 1, 2, 3, 4])
+    assert.deepEqual((await connection.call('haveFile', { generation, records, tally: {} })).refused, [0, 1, 2, 3, 4])
     const restored = { count: generation.count, stamp: 'another' }
-    assert.deepEqual((await link.call('haveFile', { generation: restored, records: [record], tally: {} })).refused, [0])
+    assert.deepEqual(
+      (await connection.call('haveFile', { generation: restored, records: [record], tally: {} })).refused,
+      [0],
+    )
   })
 
   test('no id reaches outside the origin', async () => {
@@ -145,7 +151,7 @@ describe('who gets what', () => {
       absolute: outside,
       relative: '../outside/file',
       directory: '../outside',
-      sibling: '../origin-too/file',
+      replica: '../origin-too/file',
       'aaa/bbb/cc': outside,
       loop: 'loop',
       inside: 'secret',
@@ -168,10 +174,10 @@ describe('who gets what', () => {
     for (const attempt of [...absent.map((path) => `path:${path}`), 'sid:aaabbbcc', idOf('outside')]) {
       await assert.rejects(holder.read(attempt), { code: 'not-found' }, attempt)
     }
-    const { link } = await joinAsAgent(cluster)
+    const { connection } = await joinAsAgent(cluster)
     for (const path of ['../outside/file', 'aaa/../../outside/file', outside, '../tracker/cluster.json', 'secret\0']) {
       await assert.rejects(holder.read(`path:${path}`), { code: 'invalid' })
-      await assert.rejects(link.call('lookup', { ids: [`path:${path}`] }), { code: 'invalid' })
+      await assert.rejects(connection.call('lookup', { ids: [`path:${path}`] }), { code: 'invalid' })
     }
     assert.equal(String(await holder.read('path:inside')), secret)
   })

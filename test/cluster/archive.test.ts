@@ -125,12 +125,12 @@ for (const [algo, name] of [
     const line = succeeded(await publisher.run(['put', '-', '--algo', name], { input: 'by hand' })).stdout
     assert.equal(line, `${idOf('by hand')}  ${name}:${entryFor('by hand', {}, name).h}  -\n`)
     const { alias } = await putManifest(
-      { algo, files: { hand: entryFor('by hand', {}, name) }, includes: [archived.id.split(':')[1]] },
+      { algo, files: { worker: entryFor('by hand', {}, name) }, includes: [archived.id.split(':')[1]] },
       { algo },
     )
     assert.deepEqual(describeTree((await checkOut(alias)).path), {
       big: `444 ${hexOf(big)}`,
-      hand: '444 by hand',
+      worker: '444 by hand',
       small: `444 ${algo}`,
     })
   })

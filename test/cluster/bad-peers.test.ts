@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { scan } from '../../shared/io/scan.ts'
 import { deferred } from '../../shared/async/waiting.ts'
+import { scan } from '../../shared/io/scan.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { Cluster, until } from '../support/cluster.ts'
 import { idOf, KiB, MiB, seededBytes, streamOf } from '../support/data.ts'
@@ -204,11 +204,11 @@ test('a member that takes every block from the tracker and shares none does not 
   const watch = () => new Promise((resolve) => setTimeout(resolve, 100, { outcome: Outcome.OK }))
   const hoarder = await joinAsAgent(cluster, { handlers: { watch } })
   const { digest } = await hoarder.recordOf(id)
-  await hoarder.link.call('file', { digests: [digest] })
-  const end = (await hoarder.link.call('blockList', { digest })).blocks.length / 36
+  await hoarder.connection.call('file', { digests: [digest] })
+  const end = (await hoarder.connection.call('blockList', { digest })).blocks.length / 36
   const taken = []
   for (let turn = 0; turn <= end; turn++) {
-    taken.push((await hoarder.link.call('trackerBlock', { digest, wanted: [{ first: 0, end }] })).index)
+    taken.push((await hoarder.connection.call('trackerBlock', { digest, wanted: [{ first: 0, end }] })).index)
   }
   assert.deepEqual(taken, [...Array(end).keys(), undefined])
 
@@ -222,7 +222,7 @@ test('a wrongly accused peer is listed again, and further false reports cannot k
   await good.prefetch(id)
   const accuse = async () => {
     const liar = await joinAsAgent(cluster)
-    await liar.link.call('badPeer', {
+    await liar.connection.call('badPeer', {
       digest: (await liar.recordOf(id)).digest,
       peer: good.id,
       fault: 'wrong-bytes',
@@ -250,7 +250,7 @@ test('a peer that keeps failing its checks is sidelined for every file, whatever
   const reporter = await joinAsAgent(cluster)
   for (let round = 1; round <= 3; round++) {
     await liar.claim(id)
-    await reporter.link.call('badPeer', { digest: (await liar.recordOf(id)).digest, peer: liar.id })
+    await reporter.connection.call('badPeer', { digest: (await liar.recordOf(id)).digest, peer: liar.id })
     await until('it is checked', () => verdictsOn(cluster, liar).length === round)
   }
 

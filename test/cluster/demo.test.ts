@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { assertFailure, launch, shipped, peercache, root, succeeded } from '../support/cluster.ts'
+import { assertFailure, launch, peercache, root, shipped, succeeded } from '../support/cluster.ts'
 import { idOf, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
 
 test('the demo spreads a given file, says who sent what, and leaves nothing behind', async (t) => {

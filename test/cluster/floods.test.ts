@@ -5,12 +5,12 @@ import { connect } from 'node:net'
 import { after, before, describe, test } from 'node:test'
 import { create, toBinary } from '@bufbuild/protobuf'
 import { parseAddress } from '../../shared/config/address.ts'
-import { sha256 } from '../../shared/model/block-list.ts'
+import { readToken } from '../../shared/config/token.ts'
 import { encodeFrame } from '../../shared/io/frames.ts'
-import { tokenCredentials } from '../../shared/rpc/admission.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
+import { tokenAuthenticator } from '../../shared/rpc/admission.ts'
 import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
 import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
-import { readToken } from '../../shared/config/token.ts'
 import { EnvelopeSchema, TallySchema } from '../../shared/wire/peercache_pb.ts'
 import { Cluster } from '../support/cluster.ts'
 import { idOf, MiB, seededBytes } from '../support/data.ts'
@@ -39,10 +39,10 @@ describe('a member that breaks the limits is refused, and the others carry on', 
   async function sendRaw(daemon, chunks) {
     const node = await createNode(randomBytes(32), [])
     await node.start()
-    const connection = await node.dial(await toMultiaddrs(parseAddress(daemon.address)))
-    const pipe = new StreamPipe(await connection.newStream('/peercache/1.0.0'), connection)
-    const ends = { local: String(node.peerId), remote: String(connection.remotePeer) }
-    const hello = tokenCredentials(await readToken(cluster.token('write'))).prove(ends, daemon.args[0])
+    const transport = await node.dial(await toMultiaddrs(parseAddress(daemon.address)))
+    const pipe = new StreamPipe(await transport.newStream('/peercache/1.0.0'), transport)
+    const ends = { local: String(node.peerId), remote: String(transport.remotePeer) }
+    const hello = tokenAuthenticator(await readToken(cluster.token('write'))).prove(ends, daemon.args[0])
     let admitted = false
     await new Promise((onClose) => {
       const onData = () => admitted || ((admitted = true), queueMicrotask(() => pipe.write(chunks)))
@@ -83,7 +83,7 @@ describe('a member that breaks the limits is refused, and the others carry on', 
   })
 
   test('oversized batches, and too many uploads, are refused by name', async () => {
-    const { link, generation } = await joinAsAgent(cluster, { role: 'write' })
+    const { connection, generation } = await joinAsAgent(cluster, { role: 'write' })
     const digests = Array(1001).fill(Buffer.alloc(32))
     const batches = {
       lookup: { ids: Array(1001).fill('path:x') },
@@ -93,23 +93,23 @@ describe('a member that breaks the limits is refused, and the others carry on', 
       findMissing: { claims: digests.map((digest) => ({ digest })) },
     }
     for (const [name, request] of Object.entries(batches)) {
-      await assert.rejects(link.call(name, request), {
+      await assert.rejects(connection.call(name, request), {
         code: 'invalid',
         message: /a batch of 1001 is over the limit of 1000/,
       })
     }
-    for (let upload = 0; upload < 32; upload++) await link.call('offerBlocks', { upload })
-    await assert.rejects(link.call('offerBlocks', { upload: 32 }), /32 unfinished uploads at most/)
-    await link.call('offerBlocks', {
+    for (let upload = 0; upload < 32; upload++) await connection.call('offerBlocks', { upload })
+    await assert.rejects(connection.call('offerBlocks', { upload: 32 }), /32 unfinished uploads at most/)
+    await connection.call('offerBlocks', {
       upload: 0,
       blocks: Buffer.concat([Buffer.from([0, 0, 0, 1]), sha256(Buffer.from('a'))]),
     })
     await assert.rejects(
-      link.call('uploadBlock', { upload: 0 }, { payload: Buffer.from('b') }),
+      connection.call('uploadBlock', { upload: 0 }, { payload: Buffer.from('b') }),
       /not the one that was offered/,
     )
     await assert.rejects(
-      link
+      connection
         .call('publish', { upload: 1, claim: { digest: digests[0] } })
         .then(({ outcome }) => Promise.reject(outcome.value)),
       { code: 'invalid' },
@@ -120,23 +120,24 @@ describe('a member that breaks the limits is refused, and the others carry on', 
     // Two of these, echoed in a status, would be over the limit of a frame.
     const $unknown = Array(200_000).fill({ no: 99, wireType: 0, data: Uint8Array.of(1) })
     const tally = Object.assign(create(TallySchema), { $unknown })
-    const { link } = await joinAsAgent(cluster)
+    const { connection } = await joinAsAgent(cluster)
     const before = (await cluster.status()).agents.length
-    for (const member of [link, (await joinAsAgent(cluster)).link]) await member.call('peerRestart', { port: 1, tally })
+    for (const member of [connection, (await joinAsAgent(cluster)).connection])
+      await member.call('peerRestart', { port: 1, tally })
     assert.equal((await cluster.status()).agents.length, before + 1)
   })
 
   test('a member that keeps all its credits busy with full batches gets only its turn', async () => {
-    const { link } = await joinAsAgent(cluster)
+    const { connection } = await joinAsAgent(cluster)
     const ids = Array.from({ length: 1000 }, (_, n) => `path:none/${n}`)
     const flood = Array.from({ length: 128 }, () =>
-      link.call('lookup', { ids }).then(
+      connection.call('lookup', { ids }).then(
         () => 'answered',
         () => 'ended',
       ),
     )
     await assertOthersServed()
-    link.close('enough')
+    connection.close('enough')
     assert.ok((await Promise.all(flood)).includes('ended'), 'the fetch finished ahead of the flood')
   })
 

@@ -218,10 +218,10 @@ int main(int count, char **args) {
     await fs.chown(home, nobody, nobody)
     // As a host with udev has them, in a mount namespace of the test's own.
     const setUp = `mount -t tmpfs none ${home}/dev; mknod -m 666 ${home}/dev/fuse c 10 229; mount --bind ${home}/dev/fuse /dev/fuse; mount --bind ${home}/fuse.conf /etc/fuse.conf; echo; exec cat`
-    const keeper = launch('unshare', ['--mount', 'sh', '-ec', setUp], { input: null })
-    cluster.closers.push(() => keeper.child.stdin.end())
-    await until('the namespace is set up', () => keeper.output.stdout.length > 0)
-    const inside = ['nsenter', `--target=${keeper.child.pid}`, '--mount']
+    const garbageCollector = launch('unshare', ['--mount', 'sh', '-ec', setUp], { input: null })
+    cluster.closers.push(() => garbageCollector.child.stdin.end())
+    await until('the namespace is set up', () => garbageCollector.output.stdout.length > 0)
+    const inside = ['nsenter', `--target=${garbageCollector.child.pid}`, '--mount']
     const own = await cluster.addAgent({
       data: join(home, 'data'),
       token: join(home, 'token'),

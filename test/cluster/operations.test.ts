@@ -122,10 +122,10 @@ describe('a running cluster', () => {
 
   test('a banned agent is shut out of the tracker and of its peers, also after restarts, until the ban is lifted', async () => {
     const outsider = await joinAsAgent(cluster, { hostname: 'Build7' })
-    const { link } = await dialAs(outsider, first)
+    const { connection } = await dialAs(outsider, first)
     assertFailure(await cluster.run(['ban', 'nobody']), 3, /no agent "nobody"/)
     assert.match(succeeded(await cluster.run(['ban', 'build7'])).stdout, /Build7 \(12D3\w+\) is shut out/)
-    await until('its links are closed', () => link.closed.aborted && outsider.link.closed.aborted)
+    await until('its links are closed', () => connection.closed.aborted && outsider.connection.closed.aborted)
 
     const cached = await second.list()
     succeeded(await cluster.run(['ban', second.id]))

@@ -166,7 +166,7 @@ test(
     const [agent, passer] = await withAgents(cluster)
     const bytes = seededBytes(MiB)
     const { digest } = await passer.put(bytes)
-    const [first, second] = cluster.lineFor(digest)
+    const [first, second] = cluster.preferenceListFor(digest)
     for (const tracker of cluster.trackers)
       await until('the first pass is over', () => metric(tracker, 'mirror_passes_total'))
     const before = await metric(first, 'mirror_copied_bytes_total')
@@ -247,7 +247,7 @@ test(
     await cluster.introduced()
     const [agent, passer] = await withAgents(cluster)
     const values = Array.from({ length: 40 }, (_, seed) => seededBytes(KiB, seed)).filter(
-      (bytes) => cluster.lineFor(idOf(bytes))[2] === small,
+      (bytes) => cluster.preferenceListFor(idOf(bytes))[2] === small,
     )
     for (const body of values) assert.equal(await statusOf('PUT', `${agent.url}/cas/${hexOf(body)}`, { body }), 200)
     const ids = []

@@ -51,7 +51,7 @@ describe('three trackers', needsRedis, () => {
     const ids = []
     for (const size of [0, 10, 100 * KiB, 300 * KiB, MiB, 2 * MiB, 5 * MiB]) {
       const { digest } = await writer.put(seededBytes(size))
-      for (const tracker of cluster.lineFor(digest).slice(0, 2))
+      for (const tracker of cluster.preferenceListFor(digest).slice(0, 2))
         assert.deepEqual(await cluster.heldBy(tracker, [digest]), [digest])
       ids.push(digest)
     }
@@ -100,7 +100,7 @@ describe('three trackers', needsRedis, () => {
   test('a fetch and a publish each carry on when their tracker is killed in the middle', async () => {
     const [bytes, upload] = [seededBytes(40 * MiB, 'fetched'), seededBytes(24 * MiB, 'sent')]
     await cluster.place('fetched', bytes)
-    const [victim] = cluster.lineFor(idOf(bytes))
+    const [victim] = cluster.preferenceListFor(idOf(bytes))
     const received = []
     for await (const chunk of passer.stream('path:fetched'))
       if (received.push(chunk) === 1) await victim.stop('SIGKILL')

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
-import { decodeParts } from '../../shared/rpc/block-refs.ts'
+import { decodeBlockRefs } from '../../shared/rpc/block-refs.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { Cluster, until } from '../support/cluster.ts'
 import { idOf, MiB, seededBytes } from '../support/data.ts'
@@ -90,7 +90,7 @@ test('small files travel many to a request between peers, and one who sends wron
     handlers: {
       watch: () => ({ outcome: Outcome.OK, unsure: true }),
       peerParts: ({ parts }, { attach }) => {
-        const lengths = decodeParts(parts).map(() => 3000)
+        const lengths = decodeBlockRefs(parts).map(() => 3000)
         requests.push(lengths.length)
         attach(Buffer.alloc(3000 * lengths.length))
         return { lengths }

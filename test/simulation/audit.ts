@@ -34,9 +34,9 @@ async function unsettled(farm) {
     if (!agent.misbehave) for (const { digest } of await agent.list()) held.get(digest).push(agent.name)
   }
   const honest = (name) => !farm.agents.find((agent) => agent.name === name)?.misbehave
-  return farm.admin.withTracker(farm.tracker.token('read'), async (link) => {
+  return farm.admin.withTracker(farm.tracker.token('read'), async (connection) => {
     for (const [id, names] of held) {
-      const { holders } = await link.call('where', { digest: Buffer.from(id.slice(7), 'hex') })
+      const { holders } = await connection.call('where', { digest: Buffer.from(id.slice(7), 'hex') })
       const listed = holders
         .map(({ peer }) => peer.id)
         .filter(honest)
@@ -48,10 +48,10 @@ async function unsettled(farm) {
 
 /** The store's records, by id. */
 function storeRecords(farm) {
-  return farm.admin.withTracker(farm.tracker.token('read'), async (link) => {
+  return farm.admin.withTracker(farm.tracker.token('read'), async (connection) => {
     const records = new Map()
     for (const id of farm.published.keys()) {
-      const { outcome } = (await link.call('lookup', { ids: [id] })).answers[0]
+      const { outcome } = (await connection.call('lookup', { ids: [id] })).answers[0]
       if (outcome.case === 'record' && outcome.value.path === undefined) records.set(id, Number(outcome.value.timeMs))
     }
     return records

@@ -79,9 +79,9 @@ const work = [
   async function accuse(farm) {
     const { bytes } = pick([...farm.names.values()].flat())
     const report = { digest: Buffer.from(hexOf(bytes), 'hex'), peer: pick(farm.agents).name }
-    const talk = async (link) => {
-      await link.call('peerRestart', { port: 1, tally: {} })
-      await link.call('badPeer', report)
+    const talk = async (connection) => {
+      await connection.call('peerRestart', { port: 1, tally: {} })
+      await connection.call('badPeer', report)
     }
     await farm.admin.withTracker(farm.tracker.token('read'), talk).catch(() => {})
   },

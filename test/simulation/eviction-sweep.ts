@@ -17,16 +17,16 @@ export async function evictionSweep(farm, { kind, nth }) {
   } = farm
   const values = []
   /** As an agent stores a tool's value: the blob, and then the key. */
-  const store = async (link) => {
+  const store = async (connection) => {
     const value = { key: `key${values.length}`, bytes: seededBytes(600, `value ${values.length}`) }
     const [digest, size] = [digestOf(value.bytes), value.bytes.length]
     values.push(value)
-    await link.call(
+    await connection.call(
       'publishFiles',
       { claims: [{ digest, cached: true }], sizes: [size], lengths: [size] },
       { payload: value.bytes },
     )
-    const { outcomes } = await link.call('setKeys', { changes: [{ key: value.key, digest }] })
+    const { outcomes } = await connection.call('setKeys', { changes: [{ key: value.key, digest }] })
     value.acknowledged = outcomes[0] === KeyOutcome.CHANGED
   }
   const talk = (work) => farm.admin.withTracker(tracker.token('write'), work)
@@ -34,7 +34,7 @@ export async function evictionSweep(farm, { kind, nth }) {
   const kept = []
   for (let round = 0; round < 6; round++) {
     kept.push(await farm.put(agent, seededBytes(1500, `kept ${round}`)))
-    await talk(async (link) => [await store(link), await store(link), await store(link)])
+    await talk(async (connection) => [await store(connection), await store(connection), await store(connection)])
   }
 
   const hasStruck = armFault(farm, tracker, kind, nth)
@@ -50,10 +50,10 @@ export async function evictionSweep(farm, { kind, nth }) {
   await clock.sleep(30_000)
 
   const [byKey, byDigest] = [[], []]
-  await talk(async (link) => {
+  await talk(async (connection) => {
     for (const { key, bytes } of values) {
-      byKey.push((await link.call('getKeys', { keys: [key] })).values[0].record)
-      byDigest.push((await link.call('useBlobs', { digests: [digestOf(bytes)] })).values[0].record)
+      byKey.push((await connection.call('getKeys', { keys: [key] })).values[0].record)
+      byDigest.push((await connection.call('useBlobs', { digests: [digestOf(bytes)] })).values[0].record)
     }
   })
   assert.ok(byKey.includes(undefined), 'nothing was evicted')

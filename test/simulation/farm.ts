@@ -1,7 +1,7 @@
 /** A simulated farm, what its users do to it, and the promises that it is held to on the way. */
 import assert from 'node:assert/strict'
-import { orderWeed } from '../../cli/weed/order.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
+import { orderWeed } from '../../cli/weed/order.ts'
 import { compressible, hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
 import { between, clock } from './clock.ts'
 import { Faults } from './faults.ts'
@@ -203,8 +203,8 @@ export class Farm {
     const list = await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'the list')
     const wish = { keep: list, keepTime: { atMs: keepTimeMs }, only, dryRun }
     try {
-      const report = await this.admin.withTracker(this.tracker.token('admin'), (link) =>
-        orderWeed(link, wish, () => {}),
+      const report = await this.admin.withTracker(this.tracker.token('admin'), (connection) =>
+        orderWeed(connection, wish, () => {}),
       )
       if (!dryRun) {
         assert.ok(
@@ -223,6 +223,6 @@ export class Farm {
 
   /** A call on the tracker as some member with a token. */
   call(role, name, request) {
-    return this.admin.withTracker(this.tracker.token(role), (link) => link.call(name, request))
+    return this.admin.withTracker(this.tracker.token(role), (connection) => connection.call(name, request))
   }
 }

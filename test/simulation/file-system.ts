@@ -3,9 +3,9 @@ import { constants, promises as fs } from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
 import { dirname } from 'node:path'
 import { Level } from 'level'
-import { withFile, writeAt } from '../../shared/io/files.ts'
 import { systemError } from '../../shared/base/errors.ts'
-import { crew } from '../../shared/io/worker-pool.ts'
+import { withFile, writeAt } from '../../shared/io/files.ts'
+import { workerPool } from '../../shared/io/worker-pool.ts'
 import { chance, clock } from './clock.ts'
 import { unitBytes } from './disk.ts'
 
@@ -234,7 +234,7 @@ export function installFileSystem() {
   }
   syncBuiltinESMExports()
   // A worker thread would write to the real disk.
-  crew.writeFiles = async (files) => {
+  workerPool.writeFiles = async (files) => {
     const timesMs = []
     try {
       for (const { path, chunks } of files) {

@@ -1,11 +1,11 @@
 /** Simulated machines that run the real daemons. */
 import { startAgent } from '../../agent/agent.ts'
-import { PeercacheError } from '../../shared/base/errors.ts'
-import { tokenCredentials } from '../../shared/rpc/admission.ts'
-import { Network } from '../../shared/rpc/network.ts'
-import { parseToken } from '../../shared/config/token.ts'
 import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { parseToken } from '../../shared/config/token.ts'
+import { tokenAuthenticator } from '../../shared/rpc/admission.ts'
+import { Network } from '../../shared/rpc/network.ts'
 import { startTracker } from '../../tracker/tracker.ts'
 import { clock } from './clock.ts'
 import { Disk } from './disk.ts'
@@ -31,11 +31,11 @@ export class Host {
     const { life } = this
     if (!life) return Promise.reject(new PeercacheError('unreachable', `${this.name} is down`))
     const work = new Promise((resolve) => clock.after(0, life, () => resolve(task())))
-    return unlessAborted(work, life.ending.signal)
+    return unlessAborted(work, life.abortController.signal)
   }
 
   async start() {
-    const life = (this.life = { alive: true, host: this, disk: this.disk, ending: new AbortController() })
+    const life = (this.life = { alive: true, host: this, disk: this.disk, abortController: new AbortController() })
     try {
       life.daemon = await this.run(() => this.boot())
     } catch (error) {
@@ -53,7 +53,7 @@ export class Host {
     if (!life) return
     life.alive = false
     if (loss === undefined) for (const pipe of life.pipes ?? []) pipe.close()
-    life.ending.abort(new PeercacheError('unreachable', `${this.name} went down`))
+    life.abortController.abort(new PeercacheError('unreachable', `${this.name} went down`))
   }
 
   async stop() {
@@ -101,8 +101,8 @@ export class AgentHost extends Host {
       life.service = service
       return {
         close: () =>
-          life.ending.signal.aborted ||
-          life.errands?.forEach((errand) => errand.abort(new PeercacheError('unreachable', 'stopping'))),
+          life.abortController.signal.aborted ||
+          life.contexts?.forEach((context) => context.abort(new PeercacheError('unreachable', 'stopping'))),
       }
     })
   }
@@ -112,19 +112,19 @@ export class AgentHost extends Host {
     const { life } = this
     return this.run(async () => {
       if (!life.service) throw new PeercacheError('unreachable', `${this.name} is starting`)
-      const [errand, timeoutMs] = [new AbortController(), 30_000]
-      const { signal } = errand
-      const watchdog = new Watchdog(timeoutMs, () => errand.abort(life.service.explainStall(timeoutMs)))
+      const [context, timeoutMs] = [new AbortController(), 30_000]
+      const { signal } = context
+      const watchdog = new Watchdog(timeoutMs, () => context.abort(life.service.explainStall(timeoutMs)))
       const leaving =
-        client.leaveAfterMs && setTimeout(() => errand.abort(new Error('the client left')), client.leaveAfterMs)
+        client.leaveAfterMs && setTimeout(() => context.abort(new Error('the client left')), client.leaveAfterMs)
       const excused =
         (act) =>
         (...args) =>
-          watchdog.excuse(unlessAborted(Promise.resolve(act?.(...args)), signal))
-      ;(life.errands ??= new Set()).add(errand)
+          watchdog.suspendDuring(unlessAborted(Promise.resolve(act?.(...args)), signal))
+      ;(life.contexts ??= new Set()).add(context)
       try {
         const operator = life.service.operators.get(operation)
-        const advance = () => watchdog.feed()
+        const advance = () => watchdog.reset()
         const work = operator(given, {
           signal,
           timeoutMs,
@@ -134,8 +134,8 @@ export class AgentHost extends Host {
         })
         return await unlessAborted(Promise.resolve(work), signal)
       } finally {
-        life.errands.delete(errand)
-        errand.abort(new Error('the request is over'))
+        life.contexts.delete(context)
+        context.abort(new Error('the request is over'))
         watchdog.stop()
         clearTimeout(leaving)
       }
@@ -161,8 +161,8 @@ export class AdminHost extends Host {
 
   withTracker(token, talk) {
     const host = new Host(`${this.name}${this.#links++}`, this.trace)
-    host.boot = () => Network.start({ credentials: tokenCredentials(parseToken(String(token), 'token')) })
-    const converse = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).link)
+    host.boot = () => Network.start({ authenticator: tokenAuthenticator(parseToken(String(token), 'token')) })
+    const converse = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).connection)
     return host
       .start()
       .then(() => host.run(converse))

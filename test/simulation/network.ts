@@ -1,12 +1,12 @@
 /** Stands in for libp2p: real links and real admission, over pipes that have a rate and can be cut off. */
 import { syncBuiltinESMExports } from 'node:module'
 import os from 'node:os'
+import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { LanedLink } from '../../shared/rpc/laned-connection.ts'
-import { Link } from '../../shared/rpc/connection.ts'
+import { RpcConnection } from '../../shared/rpc/connection.ts'
+import { LanedConnection } from '../../shared/rpc/laned-connection.ts'
 import { Network } from '../../shared/rpc/network.ts'
-import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { between, clock } from './clock.ts'
 
 /** Hosts by name. Each has `bytesPerMs`, `cutOff`, and `life` while its daemon runs. */
@@ -87,12 +87,12 @@ class SimulatedNetwork {
     for (const pipe of this.life.pipes) pipe.events.onClose()
   }
 
-  #admit(remote, link, hello) {
-    const standing = this.options.credentials.judge({ local: this.id, remote }, hello)
-    if (!standing) throw new PeercacheError('not-allowed', 'not a member')
-    const member = { id: remote, host: remote, standing, link }
+  #admit(remote, connection, hello) {
+    const role = this.options.authenticator.verify({ local: this.id, remote }, hello)
+    if (!role) throw new PeercacheError('not-allowed', 'not a member')
+    const member = { id: remote, host: remote, role, connection }
     const handlers = this.options.serve?.(member) ?? {}
-    link.admit(this.life.host.misbehave?.(handlers) ?? handlers)
+    connection.admit(this.life.host.misbehave?.(handlers) ?? handlers)
     return member
   }
 
@@ -104,24 +104,24 @@ class SimulatedNetwork {
     if (kind === 'tracker') this.toTracker = near
     clock.after(0, far.life, () => {
       const hello = (proof) => {
-        const { standing } = far.#admit(this.id, answering, proof)
-        return far.options.credentials.prove(
+        const { role } = far.#admit(this.id, answering, proof)
+        return far.options.authenticator.prove(
           { local: name, remote: this.id },
-          standing === 'tracker' ? 'tracker' : 'agent',
+          role === 'tracker' ? 'tracker' : 'agent',
         )
       }
-      const answering = new Link(distant, { hello })
+      const answering = new RpcConnection(distant, { hello })
     })
-    const link = new LanedLink(near)
+    const connection = new LanedConnection(near)
     try {
-      const proof = this.options.credentials.prove({ local: this.id, remote: name }, kind)
+      const proof = this.options.authenticator.prove({ local: this.id, remote: name }, kind)
       return this.#admit(
         name,
-        link,
-        await unlessAborted(link.call('hello', proof, { signal: deadline(limits.admissionMs) }), caller),
+        connection,
+        await unlessAborted(connection.call('hello', proof, { signal: deadline(limits.admissionMs) }), caller),
       )
     } catch (error) {
-      link.close('not admitted')
+      connection.close('not admitted')
       throw error
     }
   }

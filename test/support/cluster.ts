@@ -285,7 +285,7 @@ export class Cluster {
       keep: await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'keep'),
       keepTime: { atMs: keepTimeMs },
     }
-    return withTracker(this.access, undefined, (link, moved) => orderWeed(link, wish, moved))
+    return withTracker(this.access, undefined, (connection, moved) => orderWeed(connection, wish, moved))
   }
 
   /** The peer ids of the listed complete holders, sorted. */

@@ -1,11 +1,11 @@
 /** Members that speak the real protocol from the test's own process, and behave as the test says. */
 import { randomBytes } from 'node:crypto'
 import { parseAddress } from '../../shared/config/address.ts'
-import { sha256 } from '../../shared/model/block-list.ts'
-import { scan } from '../../shared/io/scan.ts'
-import { memberCredentials } from '../../shared/rpc/admission.ts'
-import { Network } from '../../shared/rpc/network.ts'
 import { readToken } from '../../shared/config/token.ts'
+import { scan } from '../../shared/io/scan.ts'
+import { sha256 } from '../../shared/model/block-list.ts'
+import { memberAuthenticator } from '../../shared/rpc/admission.ts'
+import { Network } from '../../shared/rpc/network.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { streamOf } from './data.ts'
 
@@ -13,10 +13,10 @@ export const never = new AbortController().signal
 
 export const loopback = { host: '127.0.0.1', port: 0 }
 
-export async function startNetwork(cluster, credentials, serve, options) {
+export async function startNetwork(cluster, authenticator, serve, options) {
   const network = await Network.start({
     identitySeed: randomBytes(32),
-    credentials,
+    authenticator,
     listen: loopback,
     serve,
     ...options,
@@ -30,25 +30,25 @@ export async function joinAsAgent(
   cluster,
   { role = 'read', handlers = {}, front = (port) => port, lanePort, hostname = 'fake' } = {},
 ) {
-  const papers = { token: await readToken(cluster.token(role)) }
-  const network = await startNetwork(cluster, memberCredentials(papers), () => handlers, {
+  const credentials = { token: await readToken(cluster.token(role)) }
+  const network = await startNetwork(cluster, memberAuthenticator(credentials), () => handlers, {
     lanePort,
   })
-  const { link } = await network.dialTracker(parseAddress(cluster.tracker.address), never)
-  const { generation, pass } = await link.call('peerRestart', {
+  const { connection } = await network.dialTracker(parseAddress(cluster.tracker.address), never)
+  const { generation, pass } = await connection.call('peerRestart', {
     port: await front(network.port),
     hostname,
     tally: {},
   })
-  papers.pass = pass
+  credentials.pass = pass
   const recordOf = async (id) => {
     for (;;) {
-      const { outcome } = (await link.call('lookup', { ids: [id] })).answers[0]
+      const { outcome } = (await connection.call('lookup', { ids: [id] })).answers[0]
       if (outcome.case !== 'working') return outcome.value
     }
   }
-  const claim = async (id) => link.call('haveFile', { generation, records: [await recordOf(id)], tally: {} })
-  return { id: network.id, network, link, generation, recordOf, claim }
+  const claim = async (id) => connection.call('haveFile', { generation, records: [await recordOf(id)], tally: {} })
+  return { id: network.id, network, connection, generation, recordOf, claim }
 }
 
 /** The calls of an agent that has `bytes` whole. Each block goes through `alter` on its way out. */

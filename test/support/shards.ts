@@ -5,8 +5,8 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { clusterStatus } from '../../cli/cluster.ts'
 import { parseAddress, parseTrackerAddresses } from '../../shared/config/address.ts'
-import { trackerCredentials } from '../../shared/rpc/admission.ts'
 import { Ring } from '../../shared/model/rendezvous.ts'
+import { trackerAuthenticator } from '../../shared/rpc/admission.ts'
 import { Cluster, Daemon, until } from './cluster.ts'
 import { never, startNetwork } from './fake-peer.ts'
 import { quietAddress } from './ports.ts'
@@ -40,9 +40,9 @@ export class ShardedCluster extends Cluster {
     return { ...super.access, tracker: parseTrackerAddresses(addresses.join()) }
   }
 
-  lineFor(id) {
+  preferenceListFor(id) {
     const ring = new Ring(this.trackers.map((tracker) => ({ ...parseAddress(tracker.address), weight: 1, tracker })))
-    return ring.lineFor(id.slice(-64)).map(({ tracker }) => tracker)
+    return ring.preferenceListFor(id.slice(-64)).map(({ tracker }) => tracker)
   }
 
   /** Each learns of a newcomer at its own next beat. */
@@ -72,13 +72,13 @@ export class ShardedCluster extends Cluster {
     const secrets = {
       privateKey: createPrivateKey({ key: Buffer.from(privateKey, 'base64url'), format: 'der', type: 'pkcs8' }),
     }
-    this.sibling ??= await startNetwork(
+    this.replica ??= await startNetwork(
       this,
-      trackerCredentials(() => secrets),
+      trackerAuthenticator(() => secrets),
     )
-    const { link } = await this.sibling.dialTracker(parseAddress(tracker.address), never)
+    const { connection } = await this.replica.dialTracker(parseAddress(tracker.address), never)
     const digests = ids.map((id) => Buffer.from(id.slice(-64), 'hex'))
-    const { lacking, working } = await link.call('copies', { digests }).finally(() => link.close('done'))
+    const { lacking, working } = await connection.call('copies', { digests }).finally(() => connection.close('done'))
     return ids.filter((_, position) => !lacking.includes(position) && !working.includes(position))
   }
 
@@ -86,7 +86,7 @@ export class ShardedCluster extends Cluster {
   async placed(ids, gone = []) {
     assert.ok(ids.length > 0)
     for (const tracker of this.trackers) {
-      const share = ids.filter((id) => this.lineFor(id).indexOf(tracker) < 2)
+      const share = ids.filter((id) => this.preferenceListFor(id).indexOf(tracker) < 2)
       await until(
         `${tracker.address} holds its share alone`,
         async () => String(await this.heldBy(tracker, [...ids, ...gone])) === String(share),

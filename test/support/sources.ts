@@ -1,11 +1,11 @@
 import { join } from 'node:path'
-import { BlockList, entryOf } from '../../shared/model/block-list.ts'
-import { unpack } from '../../shared/io/compression.ts'
+import { decodeBlock } from '../../shared/io/compression.ts'
 import { scan } from '../../shared/io/scan.ts'
+import { BlockList, entryOf } from '../../shared/model/block-list.ts'
 import { openIndex } from '../../tracker/index/open-index.ts'
 import { LevelState } from '../../tracker/state/level-state.ts'
 import { Store } from '../../tracker/store/store.ts'
-import { Upload } from '../../tracker/store/upload.ts'
+import { IncomingUpload } from '../../tracker/store/upload.ts'
 import { quietLog, streamOf } from './data.ts'
 
 export async function openStore(home, bounds = {}) {
@@ -21,11 +21,11 @@ export async function openStore(home, bounds = {}) {
 }
 
 export async function publish(store, bytes, terms = {}) {
-  const upload = new Upload(store.blocks)
+  const upload = new IncomingUpload(store.blocks)
   try {
     const { digest } = await scan(streamOf(bytes), async (block) => {
       upload.offer(BlockList.from(entryOf(block)))
-      if (!(await store.blocks.hasSound(block.hash))) await store.blocks.add(block)
+      if (!(await store.blocks.hasIntact(block.hash))) await store.blocks.add(block)
     })
     return await store.publish({ digest, executable: false, ...terms }, upload, () => {})
   } finally {
@@ -41,6 +41,6 @@ export async function readWhole(source, digest) {
   for (let index = 0; index < list.count; index++) blocks.push(await source.readBlock(digest, list, index))
   if (blocks.includes(undefined)) return undefined
   return Buffer.concat(
-    (await Promise.all(blocks.map((block, index) => unpack(block, list, index)))).map(({ bytes }) => bytes),
+    (await Promise.all(blocks.map((block, index) => decodeBlock(block, list, index)))).map(({ bytes }) => bytes),
   )
 }

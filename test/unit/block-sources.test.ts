@@ -4,13 +4,13 @@ import { appendFile, chmod, mkdir, readdir, readFile, rm, writeFile } from 'node
 import { join } from 'node:path'
 import { describe, test } from 'node:test'
 import { Level } from 'level'
-import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
-import { scan } from '../../shared/io/scan.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
+import { scan } from '../../shared/io/scan.ts'
+import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { OriginDirectory } from '../../tracker/origins/directory/files.ts'
-import { OriginLedger } from '../../tracker/origins/origin-index.ts'
-import { Origin } from '../../tracker/origins/indexed-origin.ts'
-import { Upload } from '../../tracker/store/upload.ts'
+import { IndexedOrigin } from '../../tracker/origins/indexed-origin.ts'
+import { OriginIndex } from '../../tracker/origins/origin-index.ts'
+import { IncomingUpload } from '../../tracker/store/upload.ts'
 import { until } from '../support/cluster.ts'
 import {
   compressible,
@@ -36,7 +36,11 @@ const openers = {
     const files = join(home, 'origin')
     await mkdir(files, { recursive: true })
     const database = await LevelDatabase.open(join(home, 'index'))
-    const source = new Origin(await OriginDirectory.open(files, { data: join(home, 'index') }), database, quietLog)
+    const source = new IndexedOrigin(
+      await OriginDirectory.open(files, { data: join(home, 'index') }),
+      database,
+      quietLog,
+    )
     const add = async (bytes, name = hexOf(bytes)) => {
       await placeFile(join(files, name), bytes)
       await (
@@ -129,14 +133,19 @@ test('the origin reads on from another file with the same content when one vanis
 test('a change to an origin file that its size and times hide is found when the file is next hashed, a week later', async (t) => {
   const { source, database, add } = await fixture(t, openers.origin)
   await add(Buffer.from('new'), 'name')
-  const ledger = new OriginLedger(database)
-  await ledger.remember('name', (await ledger.entry('name')).stamp, await scan(streamOf(Buffer.from('old'))), false)
+  const originIndex = new OriginIndex(database)
+  await originIndex.remember(
+    'name',
+    (await originIndex.entry('name')).stamp,
+    await scan(streamOf(Buffer.from('old'))),
+    false,
+  )
   const digestOfName = async () => (await source.lookup('name')).record.digest
   assert.equal(await digestOfName(), hexOf('old'))
   const { now } = Date
   t.mock.method(Date, 'now', () => now() + 7 * 86_400_000)
   await digestOfName()
-  await until('it has been hashed again', async () => (await ledger.entry('name')).digest === hexOf('new'))
+  await until('it has been hashed again', async () => (await originIndex.entry('name')).digest === hexOf('new'))
   assert.deepEqual([await digestOfName(), await source.find(hexOf('old'))], [hexOf('new'), undefined])
 })
 
@@ -146,8 +155,8 @@ test('a weed finds a tree that is touched during its walk of the origin, or just
   await add(manifest, 'tree')
   const touch = () => utimesSync(join(files, 'tree'), 0, Math.random() * 1000)
   for (const phase of ['paths', 'trees']) {
-    const original = OriginLedger.prototype[phase]
-    const mocked = t.mock.method(OriginLedger.prototype, phase, function (...args) {
+    const original = OriginIndex.prototype[phase]
+    const mocked = t.mock.method(OriginIndex.prototype, phase, function (...args) {
       if (args.length === 0) touch()
       return original.apply(this, args)
     })
@@ -181,7 +190,7 @@ test('with an index of format 2, a directory that has lost all its files counts 
 test('the store refuses a wrong digest, missing blocks and blocks cut elsewhere', async (t) => {
   const { source: store } = await fixture(t, openers.store)
   const publishing = (list) => {
-    const upload = new Upload(store.blocks)
+    const upload = new IncomingUpload(store.blocks)
     upload.offer(list)
     return store.publish({ digest, executable: false }, upload, () => {})
   }

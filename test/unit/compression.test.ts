@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import fc from 'fast-check'
-import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
-import { looksRandom, pack, packForLink, unpack } from '../../shared/io/compression.ts'
+import { releaseBuffer, retainBuffer, takeBuffer } from '../../shared/base/buffers.ts'
+import { compressBlock, compressForLink, decodeBlock, looksRandom } from '../../shared/io/compression.ts'
 import { loadZstd, zstdSources } from '../../shared/io/zstd.ts'
-import { hold, letGo, takeBuffer } from '../../shared/base/buffers.ts'
+import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { compressible, KiB, MiB, seeded, seededBytes } from '../support/data.ts'
 
 const listOf = (block) => BlockList.from(entryOf(block))
@@ -13,24 +13,24 @@ test('a block of any length comes back from compression as it was', async () => 
   for (const length of [100, 255, 256, 65_791, 65_792, 300 * KiB, MiB]) {
     for (const bytes of [compressible(length), Buffer.alloc(length)]) {
       const block = hashBlock(bytes)
-      const parcel = await pack(block)
-      assert.ok(parcel.zstd && parcel.bytes.length < 0.9 * length)
-      assert.ok((await unpack(parcel, listOf(block), 0)).bytes.equals(bytes))
+      const encoded = await compressBlock(block)
+      assert.ok(encoded.zstd && encoded.bytes.length < 0.9 * length)
+      assert.ok((await decodeBlock(encoded, listOf(block), 0)).bytes.equals(bytes))
     }
   }
 })
 
 test('random data is seen for what it is without being compressed', async () => {
   assert.deepEqual([seededBytes(MiB), compressible(MiB)].map(looksRandom), [true, false])
-  assert.equal((await pack(hashBlock(seededBytes(100)))).zstd, false)
+  assert.equal((await compressBlock(hashBlock(seededBytes(100)))).zstd, false)
 })
 
 test('a block is compressed for a slow link, and not for a fast or unknown one', async () => {
-  const parcels = await Promise.all(
-    [5000, 1_000_000, 0].map((rate) => packForLink(hashBlock(compressible(10 * KiB)), rate)),
+  const encodedBlocks = await Promise.all(
+    [5000, 1_000_000, 0].map((rate) => compressForLink(hashBlock(compressible(10 * KiB)), rate)),
   )
   assert.deepEqual(
-    parcels.map(({ zstd }) => zstd),
+    encodedBlocks.map(({ zstd }) => zstd),
     [true, false, false],
   )
 })
@@ -58,11 +58,11 @@ test("each zstd at hand reads the others' frames, and never goes past the block'
 
 test('a damaged frame gives the right block or none', async () => {
   const block = hashBlock(compressible(3000))
-  const { bytes } = await pack(block)
+  const { bytes } = await compressBlock(block)
   const property = fc.asyncProperty(fc.nat(bytes.length - 1), fc.integer({ min: 1, max: 255 }), async (at, flip) => {
     const damaged = Buffer.from(bytes)
     damaged[at % 2 ? at : at % 16] ^= flip
-    const found = await unpack({ bytes: damaged, zstd: true }, listOf(block), 0)
+    const found = await decodeBlock({ bytes: damaged, zstd: true }, listOf(block), 0)
     assert.ok(found === undefined || found.bytes.equals(block.bytes))
   })
   await fc.assert(property, seeded(1000))
@@ -70,9 +70,9 @@ test('a damaged frame gives the right block or none', async () => {
 
 test('a buffer is used again only after its last holder has let go', () => {
   const first = takeBuffer(777 * KiB)
-  hold(first)
-  letGo(first.subarray(5))
+  retainBuffer(first)
+  releaseBuffer(first.subarray(5))
   assert.notEqual(takeBuffer(777 * KiB).buffer, first.buffer)
-  letGo(first)
+  releaseBuffer(first)
   assert.equal(takeBuffer(778 * KiB).buffer, first.buffer)
 })

@@ -2,21 +2,21 @@ import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { setImmediate as turn } from 'node:timers/promises'
 import { create, toBinary } from '@bufbuild/protobuf'
-import { PeercacheError } from '../../shared/base/errors.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import { encodeFrame } from '../../shared/io/frames.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { Link } from '../../shared/rpc/connection.ts'
+import { encodeFrame } from '../../shared/io/frames.ts'
+import { RpcConnection } from '../../shared/rpc/connection.ts'
 import { EnvelopeSchema } from '../../shared/wire/peercache_pb.ts'
 import { MiB } from '../support/data.ts'
 import { memoryPipes } from '../support/memory-pipe.ts'
 
 function linked(t, handlers) {
   const pipes = memoryPipes()
-  const [caller, callee] = pipes.map((pipe) => new Link(pipe))
+  const [caller, callee] = pipes.map((pipe) => new RpcConnection(pipe))
   caller.admit({})
   callee.admit(handlers)
-  t.after(() => [caller, callee].forEach((link) => link.close('the test is over')))
+  t.after(() => [caller, callee].forEach((connection) => connection.close('the test is over')))
   return { caller, callee, pipes }
 }
 
@@ -48,7 +48,7 @@ test('a caller waits for credits, so the callee holds a bounded amount', async (
   await Promise.all(Array.from({ length: 50 }, () => caller.call('uploadBlock', {}, { payload })))
   assert.equal(most, 14)
   await Promise.all(Array.from({ length: 500 }, () => caller.call('uploadBlock', {})))
-  assert.equal(most, limits.linkCredits)
+  assert.equal(most, limits.connectionCredits)
 })
 
 test('a member that calls on without reading the replies is cut off', async (t) => {
@@ -59,7 +59,7 @@ test('a member that calls on without reading the replies is cut off', async (t) 
   const [frame] = encodeFrame(toBinary(EnvelopeSchema, create(EnvelopeSchema, { call: 1, body })))
   for (let count = 0; count < 1000; count++) await pipes[1].events.onData(frame)
   assert.match(callee.closed.reason.message, /too many calls/)
-  assert.ok(served <= limits.linkCredits + 1)
+  assert.ok(served <= limits.connectionCredits + 1)
 })
 
 test('an idle link lives on, a silent one ends its calls, and a slow one is not taken for silent', async (t) => {

@@ -1,46 +1,51 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { Counters } from '../../agent/base/counters.ts'
+import { Dispatcher } from '../../agent/swarm/dispatcher.ts'
 import { Scheduler } from '../../agent/swarm/scheduler.ts'
-import { Transfer } from '../../agent/swarm/dispatcher.ts'
 import { PeercacheError, systemError } from '../../shared/base/errors.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { hexOf, quietLog } from '../support/data.ts'
 
-const link = { call: async () => ({ outcome: Outcome.OK, complete: true }) }
+const connection = { call: async () => ({ outcome: Outcome.OK, complete: true }) }
 
 /** Fetches one block that one peer has. The tracker sends it only once that peer has been let go. */
-async function fetchOne({ dial = async () => link, fromPeer }) {
+async function fetchOne({ dial = async () => connection, fromPeer }) {
   const [scheduler, reported] = [new Scheduler(1, () => 0), []]
   let onReleased
   const released = new Promise((resolve) => (onReleased = resolve))
-  const uplink = { at: () => uplink, tell: (_, { fault }) => reported.push(fault), reachable: (peers) => peers }
-  const cargo = {
+  const trackerClient = {
+    at: () => trackerClient,
+    tell: (_, { fault }) => reported.push(fault),
+    reachable: (peers) => peers,
+  }
+  const blockFetcher = {
     watch: {},
-    uplink,
+    trackerClient,
     disputed: () => ({ digest: hexOf(''), index: 0 }),
     fromPeer,
     fromTracker: async ({ to }) =>
       to === 'seed' ? { kind: 'declined' } : released.then(() => ({ kind: 'stored', index: 0, wireBytes: 1 })),
   }
   const parts = {
-    uplink,
+    trackerClient,
     counters: new Counters(),
     log: quietLog,
-    peerLinks: { lease: () => ({ link: dial(), release: onReleased }) },
+    peerPool: { lease: () => ({ connection: dial(), release: onReleased }) },
   }
   scheduler.offered([{ id: 'peer', host: 'peer', port: 1, complete: true }])
   // The transfer's own timer does not keep the process alive.
   const alive = setInterval(() => {}, 1000)
-  const transfer = new Transfer(parts, { cargo, scheduler, onStored() {} })
-  const failure = await transfer.run(new AbortController().signal).catch((error) => error)
+  const dispatcher = new Dispatcher(parts, { blockFetcher, scheduler, onStored() {} })
+  const failure = await dispatcher.run(new AbortController().signal).catch((error) => error)
   clearInterval(alive)
   return { failure, reported }
 }
 
 test('a peer that cannot be dialled, or whose call fails, is reported, and the transfer goes on', async () => {
   const cutOff = {
-    call: (name) => (name === 'watch' ? link.call() : Promise.reject(new PeercacheError('unreachable', 'cut off'))),
+    call: (name) =>
+      name === 'watch' ? connection.call() : Promise.reject(new PeercacheError('unreachable', 'cut off')),
   }
   for (const dial of [() => Promise.reject(systemError('ECONNREFUSED')), async () => cutOff]) {
     assert.deepEqual(await fetchOne({ dial, fromPeer: (peer) => peer.call('peerBlock') }), {

@@ -10,16 +10,16 @@ import { parseConfig } from '../../cli/config-file.ts'
 import { nameOf, resolveSettings } from '../../cli/settings.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
 import { parseKeepTime } from '../../cli/weed/keep-time.ts'
-import { formatAddress, parseAddress } from '../../shared/config/address.ts'
-import { BlockList } from '../../shared/model/block-list.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { FingerprintBuilder, FingerprintSet } from '../../shared/model/fingerprints.ts'
-import { encodeFrame, FrameDecoder } from '../../shared/io/frames.ts'
-import { formatId, parseId } from '../../shared/model/ids.ts'
-import { Link } from '../../shared/rpc/connection.ts'
-import { parseDuration, parseSize } from '../../shared/config/quantities.ts'
 import { printable } from '../../shared/base/text.ts'
+import { formatAddress, parseAddress } from '../../shared/config/address.ts'
+import { parseDuration, parseSize } from '../../shared/config/quantities.ts'
 import { formatToken, parseToken } from '../../shared/config/token.ts'
+import { encodeFrame, FrameDecoder } from '../../shared/io/frames.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
+import { FingerprintBuilder, FingerprintSet } from '../../shared/model/fingerprints.ts'
+import { formatId, parseId } from '../../shared/model/ids.ts'
+import { RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeRecord, decodeWeedOrder, encodeRecord } from '../../shared/wire/codec.ts'
 import { EnvelopeSchema } from '../../shared/wire/peercache_pb.ts'
 import { hexOf, seeded, seededBytes, streamOf } from '../support/data.ts'
@@ -180,8 +180,8 @@ test('a damaged message is answered, refused or ends its link, and nothing impos
   const property = fc.asyncProperty(fc.oneof(...samples.map(nearBytes)), async (header) => {
     const [near, far] = memoryPipes()
     const decoded = []
-    const link = new Link(near)
-    link.admit({
+    const connection = new RpcConnection(near)
+    connection.admit({
       haveFile: ({ records }) => (decoded.push(...records.map(decodeRecord)), {}),
       weed: (order) => (decoded.push(decodeWeedOrder(order)), {}),
     })
@@ -189,9 +189,9 @@ test('a damaged message is answered, refused or ends its link, and nothing impos
     far.open({ onData: () => (answered = true), onDrain() {}, onClose() {} })
     far.write(encodeFrame(header))
     await turn()
-    assert.ok(answered !== link.closed.aborted)
+    assert.ok(answered !== connection.closed.aborted)
     outcomes.add(`${answered} ${decoded.length > 0}`)
-    link.close('done')
+    connection.close('done')
     for (const { digest = hexOf(''), path = 'a', timeMs = 0, only = 'sid' } of decoded) {
       assert.match(`${digest} ${only} ${new Date(timeMs).toISOString()}`, /^[0-9a-f]{64} sid /)
       assert.equal(posix.resolve('/origin', path), `/origin/${path}`)

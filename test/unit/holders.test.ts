@@ -7,7 +7,7 @@ import { seededRandom } from '../support/data.ts'
 
 function table(ids, minHolders = 3) {
   const holders = new HolderTable(minHolders, seededRandom(1))
-  for (const id of ids) holders.enrol(id, { host: '127.0.0.1', port: 1 })
+  for (const id of ids) holders.register(id, { host: '127.0.0.1', port: 1 })
   return holders
 }
 
@@ -68,7 +68,7 @@ test('peer sets are bounded, leave the asker out, mix both kinds of holder and s
 test("a peer set has the asker's own zone first, and a few from elsewhere among the first eight", () => {
   const holders = table([])
   for (let n = 0; n < 200; n++) {
-    holders.enrol(`p${n}`, { host: '127.0.0.1', port: 1 }, n % 10 === 0 ? 'here' : 'there')
+    holders.register(`p${n}`, { host: '127.0.0.1', port: 1 }, n % 10 === 0 ? 'here' : 'there')
     holders.join(`p${n}`, 'd')
   }
   const peers = holders.peersFor('p0', 'd')
@@ -90,7 +90,7 @@ test('an asker that is far slower than its swarm lags behind, unless it is alone
 test('Peer Restart, Drop File and a lost connection each take holdings away', () => {
   const holders = table('abc')
   for (const id of 'abc') for (const digest of 'de') holders.have(id, digest)
-  holders.enrol('a', { host: '127.0.0.1', port: 2 })
+  holders.register('a', { host: '127.0.0.1', port: 2 })
   holders.drop('b', 'd')
   assert.deepEqual([listed(holders), listed(holders, 'e')], ['c', 'bc'])
   holders.remove('c')
@@ -144,7 +144,7 @@ test('a reporter who keeps being wrong can no longer delist, and can never fill 
 test('three failed checks sideline an agent, across reconnection, until they have aged', () => {
   const { holders, disputes, accuse, judge } = court('defg')
   for (const digest of 'def') assert.deepEqual([accuse('x', 0, digest), judge('absent', 0)], [true, 1])
-  holders.enrol('a', { host: '127.0.0.1', port: 1 })
+  holders.register('a', { host: '127.0.0.1', port: 1 })
   holders.have('a', 'g')
   assert.equal(listed(holders, 'g'), '')
   disputes.next(10 * 60_000)

@@ -178,21 +178,24 @@ test(
     })
     linkSync(`${home}/src/run`, `${home}/src/twin`)
     const { add, treeOf, contentsOf } = shelf()
-    const unpacked = (t, bytes) => (add(bytes), treeOf({ files: { 'in/pack': entryFor(bytes, { t }) } }))
+    const decompressed = (t, bytes) => (add(bytes), treeOf({ files: { 'in/pack': entryFor(bytes, { t }) } }))
     for (const format of ['gnu', 'pax']) {
-      const tree = await unpacked('tar', execFileSync('tar', ['-c', `--format=${format}`, '-C', `${home}/src`, '.']))
+      const tree = await decompressed(
+        'tar',
+        execFileSync('tar', ['-c', `--format=${format}`, '-C', `${home}/src`, '.']),
+      )
       assert.deepEqual(contentsOf(tree), { [`in/sub/${long}`]: 'long', 'in/run': 'odd', 'in/twin': 'odd' }, format)
       assert.deepEqual(tree.links, [{ path: 'in/to', target: `sub/${long}` }])
       assert.deepEqual(tree.directories.toSorted(), ['in', 'in/empty', 'in/sub'])
       assert.equal(tree.files.find(({ path }) => path === 'in/run').mode, 0o755)
     }
     execFileSync('ar', ['rcU', 'pack.a', 'src/run', `src/sub/${long}`], { cwd: home })
-    assert.deepEqual(contentsOf(await unpacked('ar', readFileSync(`${home}/pack.a`))), {
+    assert.deepEqual(contentsOf(await decompressed('ar', readFileSync(`${home}/pack.a`))), {
       'in/run': 'odd',
       [`in/${long}`]: 'long',
     })
     const bsd = Buffer.from(`!<arch>\n${'#1/7'.padEnd(40)}${'644'.padEnd(8)}${'10'.padEnd(10)}\`\nsub/b cbsd`)
-    assert.deepEqual(contentsOf(await unpacked('ar', bsd)), { 'in/sub/b c': 'bsd' })
+    assert.deepEqual(contentsOf(await decompressed('ar', bsd)), { 'in/sub/b c': 'bsd' })
   },
 )
 
@@ -251,7 +254,7 @@ test("an archive's members come before an include's files, and within it the las
   )
   for (const contents of [tar, 'included']) add(contents)
   const tree = await treeOf({
-    files: { pack: entryFor(tar, { t: 'tar' }) },
+    files: { compressBlock: entryFor(tar, { t: 'tar' }) },
     includes: [add({ files: { a: entryFor('included') } })],
   })
   assert.deepEqual(

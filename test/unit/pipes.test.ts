@@ -1,12 +1,12 @@
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import { describe, test } from 'node:test'
-import { dialLane, LaneServer } from '../../shared/rpc/lane.ts'
-import { attachLane, LanedLink } from '../../shared/rpc/laned-connection.ts'
-import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
-import { Link } from '../../shared/rpc/connection.ts'
-import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
 import { deferred } from '../../shared/async/waiting.ts'
+import { RpcConnection } from '../../shared/rpc/connection.ts'
+import { dialLane, LaneServer } from '../../shared/rpc/lane.ts'
+import { attachLane, LanedConnection } from '../../shared/rpc/laned-connection.ts'
+import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
+import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
 import { hexOf, MiB, seededBytes } from '../support/data.ts'
 import { loopback, never } from '../support/fake-peer.ts'
 import { memoryPipes } from '../support/memory-pipe.ts'
@@ -63,8 +63,8 @@ for (const [kind, open] of Object.entries(pipeKinds)) {
 
     test('ends the calls of both sides when either closes', async (t) => {
       for (const closer of [0, 1]) {
-        const links = (await open(t)).map((pipe) => new Link(pipe, { status: () => new Promise(() => {}) }))
-        const calls = links.map((link) => assert.rejects(link.call('status', {}), { code: 'unreachable' }))
+        const links = (await open(t)).map((pipe) => new RpcConnection(pipe, { status: () => new Promise(() => {}) }))
+        const calls = links.map((connection) => assert.rejects(connection.call('status', {}), { code: 'unreachable' }))
         links[closer].close('enough')
         await Promise.all(calls)
       }
@@ -74,11 +74,11 @@ for (const [kind, open] of Object.entries(pipeKinds)) {
 
 test('a lane admits only the key of a ticket, once, and while its link lasts', async (t) => {
   const server = await laneServer(t)
-  const [link, admitted] = [new AbortController(), deferred()]
+  const [connection, admitted] = [new AbortController(), deferred()]
   let admissions = 0
   const accept = () => admitted.resolve(++admissions)
-  const [ticket, lapsed] = [server.issue(never, accept), server.issue(link.signal, accept)]
-  link.abort()
+  const [ticket, lapsed] = [server.issue(never, accept), server.issue(connection.signal, accept)]
+  connection.abort()
   for (const bad of [{ ...ticket, key: lapsed.key }, { ...ticket, name: 'another' }, lapsed]) {
     await assert.rejects(dialLane('127.0.0.1', bad, never))
   }
@@ -91,8 +91,8 @@ test('a lane admits only the key of a ticket, once, and while its link lasts', a
 
 test('only blocks take the lane, and a call that it drops is made again on the stream', async (t) => {
   const [stream, lane] = [memoryPipes(), memoryPipes()]
-  const [near, far] = [new LanedLink(stream[0]), new Link(stream[1])]
-  t.after(() => [near, far].forEach((link) => link.close('done')))
+  const [near, far] = [new LanedConnection(stream[0]), new RpcConnection(stream[1])]
+  t.after(() => [near, far].forEach((connection) => connection.close('done')))
   const answering =
     (by) =>
     (request, { attach }) => {

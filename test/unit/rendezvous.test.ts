@@ -5,7 +5,7 @@ import { hexOf } from '../support/data.ts'
 
 const shard = (host, weight = 1) => ({ host, port: 7420, weight })
 const digests = Array.from({ length: 20_000 }, (_, number) => hexOf(String(number)))
-const hostsOf = (ring, digest) => ring.lineFor(digest).map(({ host }) => host)
+const hostsOf = (ring, digest) => ring.preferenceListFor(digest).map(({ host }) => host)
 
 test("each tracker comes first for its weight's share, and its stand-ins are spread evenly", () => {
   const ring = new Ring([shard('a'), shard('b'), shard('c', 2), shard('d', 4)])

@@ -15,10 +15,10 @@ function meeting(blockCount, holdings, far = []) {
   const seeds = []
   for (const id of Object.keys(holdings)) {
     seeds.push(...requestsIn(scheduler.next(0), 'seed'))
-    scheduler.gained(id, [], 0)
+    scheduler.onHave(id, [], 0)
   }
   for (const seed of seeds) scheduler.declined(seed, 0)
-  for (const [id, has] of Object.entries(holdings)) scheduler.gained(id, has, 0)
+  for (const [id, has] of Object.entries(holdings)) scheduler.onHave(id, has, 0)
   return scheduler
 }
 
@@ -54,7 +54,7 @@ test('the rarest block is asked for first, unless a reader waits for another', (
   const holdings = { a: [0, 1, 2], b: [0, 1], c: [0, 1] }
   assert.equal(requestsIn(meeting(3, holdings).next(1), 'peer')[0].index, 2)
   const urged = meeting(3, holdings)
-  urged.urge(1)
+  urged.prioritise(1)
   assert.deepEqual(
     requestsIn(urged.next(1), 'peer').map(({ index }) => index),
     [1, 0],
@@ -141,7 +141,7 @@ test('a peer that sent wrong bytes is never used again; one that was unreachable
 test('a block that a reader waits for is asked of the tracker first, even if later ones have overtaken it', () => {
   const scheduler = new Scheduler(10, seededRandom(1))
   scheduler.delivered(requestsIn(scheduler.next(0), 'seed')[0], 4, 1000, 1)
-  scheduler.urge(2)
+  scheduler.prioritise(2)
   assert.equal(requestsIn(scheduler.next(2), 'seed')[0].wanted[0].first, 2)
 })
 

@@ -2,9 +2,9 @@ import assert from 'node:assert/strict'
 import { open, readdir, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { claimDataDirectory } from '../../shared/io/data-directory.ts'
-import { decodeJson, encodeJson } from '../../shared/database/database.ts'
 import { systemError } from '../../shared/base/errors.ts'
+import { decodeJson, encodeJson } from '../../shared/database/database.ts'
+import { claimDataDirectory } from '../../shared/io/data-directory.ts'
 import { check } from '../../tracker/admin/check/check.ts'
 import { until } from '../support/cluster.ts'
 import {
@@ -67,7 +67,7 @@ test('what tools store expires without use; what is published stays until its tt
   it.pass(6 * dayMs)
   const expected = [false, true, true, true, false, true]
   assert.deepEqual(await Promise.all([idle, used, keyed, kept, timed, both].map(it.has)), expected)
-  it.store.keeper.start()
+  it.store.garbageCollector.start()
   await until('the store is compacted', () => it.store.totalBytes < MiB)
   assert.deepEqual(await Promise.all([idle, used, keyed, kept, timed, both].map(it.has)), expected)
   assert.deepEqual((await it.store.keys.get(['0', '1'])).map(Boolean), [false, true])
@@ -143,29 +143,29 @@ test('a weeded blob keeps its blocks while it is fetched, but not past a restart
   const holds = async (bytes) => (await it.store.holds([hexOf(bytes)]))[0]
   const weedWhileFetched = async (bytes) => {
     await publish(it.store, bytes)
-    it.store.lingering.isBeingFetched = () => true
+    it.store.deferredDeletes.isBeingFetched = () => true
     await it.store.weed(
       () => true,
       false,
       () => {},
     )
-    await it.store.dropLingering()
+    await it.store.runDeferredDeletes()
     assert.deepEqual([await it.has(bytes), await holds(bytes)], [false, true])
   }
   const [first, second, third] = [1, 2, 3].map((seed) => seededBytes(9 * MiB, seed))
   await weedWhileFetched(first)
   await it.reopen()
-  await it.store.dropLingering()
+  await it.store.runDeferredDeletes()
   assert.equal(await holds(first), false)
 
   await weedWhileFetched(second)
   await publish(it.store, third)
-  assert.deepEqual([await holds(second), it.store.lingering.all], [false, []])
+  assert.deepEqual([await holds(second), it.store.deferredDeletes.all], [false, []])
 })
 
 test('evicting a value that is being fetched frees its room, so that newer ones stay', async (t) => {
   const it = await fixture(t, { maxSize: 16 * MiB })
-  it.store.lingering.isBeingFetched = () => true
+  it.store.deferredDeletes.isBeingFetched = () => true
   const values = Array.from({ length: 7 }, (_, seed) => seededBytes(3 * MiB, seed))
   for (const bytes of values) await it.cache(bytes)
   assert.deepEqual(await Promise.all(values.slice(-3).map(it.has)), [true, true, true])
@@ -264,7 +264,7 @@ test('a publish that would repair a rotted block is acknowledged only once the n
         failures > 1 && t.mock.method(handles, 'datasync', () => Promise.reject(systemError('EIO')), { times: 1 }),
       ]
       const list = await it.store.blockList(claim.digest)
-      assert.equal(await it.store.blocks.hasSound(list.hash(0)), false)
+      assert.equal(await it.store.blocks.hasIntact(list.hash(0)), false)
       await it.store.blocks.add(list.verify(0, bytes.subarray(0, list.length(0))))
       assert.deepEqual(await isAcknowledged(), [undefined, undefined])
       if (failures > 1) await assert.rejects(publish(it.store, bytes), { code: 'EIO' })

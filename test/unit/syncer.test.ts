@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict'
+import fs from 'node:fs/promises'
+import { syncBuiltinESMExports } from 'node:module'
 import { test } from 'node:test'
 import { Syncer } from '../../agent/cache/syncer.ts'
 import { KeyedMutex } from '../../shared/async/waiting.ts'
-import fs from 'node:fs/promises'
-import { syncBuiltinESMExports } from 'node:module'
 import { systemError } from '../../shared/base/errors.ts'
 
 test('a file that cannot be opened for lack of descriptors is kept, and is synced later', async (t) => {

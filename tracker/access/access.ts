@@ -1,12 +1,12 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, randomBytes } from 'node:crypto'
 import { mkdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { writeDurably } from '../../shared/io/files.ts'
-import { ignoreAbsent } from '../../shared/base/errors.ts'
-import type { ClusterSecrets } from '../../shared/rpc/admission.ts'
-import { formatToken, type Role, roles } from '../../shared/config/token.ts'
 import { Mutex } from '../../shared/async/waiting.ts'
-import { damaged, type Saved, type Vault } from '../state/secret-store.ts'
+import { ignoreAbsent } from '../../shared/base/errors.ts'
+import { formatToken, type Role, roles } from '../../shared/config/token.ts'
+import { writeDurably } from '../../shared/io/files.ts'
+import type { ClusterSecrets } from '../../shared/rpc/admission.ts'
+import { damaged, type Saved, type SecretStore } from '../state/secret-store.ts'
 
 const newSecret = (): string => randomBytes(32).toString('base64url')
 
@@ -47,12 +47,12 @@ export class Access {
   readonly #changing = new Mutex()
 
   private constructor(
-    private readonly vault: Vault,
+    private readonly secretStore: SecretStore,
     private readonly directory: string,
   ) {}
 
-  static async open(vault: Vault, data: string): Promise<Access> {
-    const access = new Access(vault, join(data, 'tokens'))
+  static async open(secretStore: SecretStore, data: string): Promise<Access> {
+    const access = new Access(secretStore, join(data, 'tokens'))
     await access.refresh()
     return access
   }
@@ -107,7 +107,7 @@ export class Access {
   #change(change: (saved: Saved) => Saved): Promise<void> {
     return this.#changing.run(async () => {
       const earlier = this.#saved
-      const saved = await this.vault.update((found) => {
+      const saved = await this.secretStore.update((found) => {
         const changed = change(found ?? earlier ?? newCluster())
         const retiring = changed.retiring?.filter(({ untilMs }) => untilMs > Date.now())
         return retiring?.length === changed.retiring?.length
@@ -115,7 +115,7 @@ export class Access {
           : { ...changed, retiring, epoch: (changed.epoch ?? 0) + 1 }
       })
       if (JSON.stringify(saved) === JSON.stringify(earlier)) return
-      this.secrets = decode(saved, this.vault.name)
+      this.secrets = decode(saved, this.secretStore.name)
       this.#saved = saved
       if (earlier && saved.epoch !== earlier.epoch) this.onNarrowed()
       // A token file that is missing or wrong is written again.

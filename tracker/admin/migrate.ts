@@ -2,26 +2,32 @@
 import { createHash } from 'node:crypto'
 import { join } from 'node:path'
 import { inPagesOf } from '../../shared/async/batcher.ts'
-import { unpack } from '../../shared/io/compression.ts'
-import { claimDataDirectory } from '../../shared/io/data-directory.ts'
+import { Lifecycle } from '../../shared/async/lifecycle.ts'
+import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { Parts } from '../../shared/async/lifecycle.ts'
+import { decodeBlock } from '../../shared/io/compression.ts'
+import { claimDataDirectory } from '../../shared/io/data-directory.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
-import { fileVault, sharedVault } from '../state/secret-store.ts'
 import { openIndex } from '../index/open-index.ts'
-import { keys } from '../store/keys.ts'
-import { aliases, published } from '../store/records.ts'
-import { Store } from '../store/store.ts'
-import { keepPages, WeedLog, weeds } from '../weeding/weed-log.ts'
-import { type Founding, newFounding, readFoundingStamp, swapFounding, writeFoundingStamp } from '../state/cluster-id.ts'
+import {
+  type ClusterId,
+  newClusterId,
+  readClusterStamp,
+  swapClusterId,
+  writeClusterStamp,
+} from '../state/cluster-id.ts'
 import { LevelState } from '../state/level-state.ts'
 import { RedisConnection } from '../state/redis-connection.ts'
 import { RedisState } from '../state/redis-state.ts'
 import type { RedisUrl } from '../state/redis-url.ts'
+import { fileSecretStore, sharedSecretStore } from '../state/secret-store.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
+import { keys } from '../store/keys.ts'
+import { aliases, published } from '../store/records.ts'
+import { Store } from '../store/store.ts'
+import { keepPages, WeedLog, weeds } from '../weeding/weed-log.ts'
 
 export interface Migration {
   /** `restored`: the directory was part of a cluster whose Redis was lost, and its blobs have been given new records. */
@@ -62,8 +68,8 @@ async function restoreRecords(store: Store, onCopied: (count: number) => void): 
       page.filter((_, position) => !known[position]),
       4,
       async ([digest, list]) => {
-        const parcel = list.count > 0 ? await store.blocks.read(list.hash(0)) : undefined
-        const first = parcel && (await unpack(parcel, list, 0))
+        const encoded = list.count > 0 ? await store.blocks.read(list.hash(0)) : undefined
+        const first = encoded && (await decodeBlock(encoded, list, 0))
         return { digest, size: list.size, executable: false, tree: first && mayBeManifest(first.bytes, list.size) }
       },
     )
@@ -81,20 +87,20 @@ export async function migrate(
   log: Log,
   onCopied: (count: number) => void,
 ): Promise<Migration> {
-  const secrets = await fileVault(data).read()
+  const secrets = await fileSecretStore(data).read()
   if (!secrets) throw new PeercacheError('invalid', `no tracker has run in ${data}; a new one needs only --redis`)
   await claimDataDirectory(data, 'tracker')
-  const { migration, stop } = await Parts.assemble(async (parts): Promise<{ migration: Migration }> => {
-    const database = parts.add(await openIndex(data, log))
+  const { migration, stop } = await Lifecycle.assemble(async (lifecycle): Promise<{ migration: Migration }> => {
+    const database = lifecycle.add(await openIndex(data, log))
     const own = new LevelState(database)
     const openStore = (state: SharedState): Promise<Store> =>
       Store.open(join(data, 'volumes'), database, state, { expireMs: Infinity }, log)
     // Trackers drop every blob that has no record, so records that are known to be incomplete must not be moved.
     await (await openStore(own)).requireCompleteIndex(data)
-    const redis = parts.add(await RedisConnection.open(url))
-    const swap = (expected?: Founding, next?: Founding): Promise<Founding | undefined> =>
-      swapFounding(redis, url.prefix, expected, next)
-    const [stamp, found] = [await readFoundingStamp(data), await swap()]
+    const redis = lifecycle.add(await RedisConnection.open(url))
+    const swap = (expected?: ClusterId, next?: ClusterId): Promise<ClusterId | undefined> =>
+      swapClusterId(redis, url.prefix, expected, next)
+    const [stamp, found] = [await readClusterStamp(data), await swap()]
     const cluster = createHash('sha256').update(secrets.privateKey).digest('hex')
     if (found && found.stamp === stamp) {
       await swap(found, { ...found, phase: 'ready' })
@@ -110,14 +116,14 @@ export async function migrate(
         'invalid',
         `${data} has been moved already, and not to ${redis.name} as it is now; check --redis, or if its data was lost, add --restore`,
       )
-    const founding = found ?? (await swap(undefined, newFounding('migrating', cluster)))
-    if (founding?.cluster !== cluster)
+    const clusterId = found ?? (await swap(undefined, newClusterId('migrating', cluster)))
+    if (clusterId?.cluster !== cluster)
       throw new PeercacheError('failed', `another cluster has just been founded in ${redis.name}`)
 
-    const state = new RedisState(redis, url.prefix, founding.stamp)
-    if (founding.phase !== 'ready') {
+    const state = new RedisState(redis, url.prefix, clusterId.stamp)
+    if (clusterId.phase !== 'ready') {
       await state.seal()
-      await sharedVault(state, redis.name).update(() => secrets)
+      await sharedSecretStore(state, redis.name).update(() => secrets)
     }
     const migration: Migration = { outcome: stamp === undefined ? 'moved' : 'restored', records: 0, keys: 0 }
     if (stamp === undefined) {
@@ -126,11 +132,11 @@ export async function migrate(
       migration.keys = await copyTable(keys, own, state, onCopied)
       for (const table of [aliases, keepPages, weeds] as Table<unknown>[]) await copyTable(table, own, state, onCopied)
     } else {
-      const store = parts.add(await openStore(state))
+      const store = lifecycle.add(await openStore(state))
       migration.records = await restoreRecords(store, onCopied)
     }
-    await writeFoundingStamp(data, founding.stamp)
-    await swap(founding, { ...founding, phase: 'ready' })
+    await writeClusterStamp(data, clusterId.stamp)
+    await swap(clusterId, { ...clusterId, phase: 'ready' })
     for (const warning of await redis.warnings()) log.warn(warning)
     return { migration }
   })

@@ -1,5 +1,5 @@
+import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import type { Parcel } from '../../shared/io/compression.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 
@@ -8,7 +8,7 @@ export interface BlockSource {
   find(digest: Digest): Promise<FileRecord | undefined>
   blockList(digest: Digest): Promise<BlockList | undefined>
   /** A block checked against `list`, or as it was stored and checked. One that is damaged or gone is `undefined`. */
-  readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | Parcel | undefined>
+  readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | EncodedBlock | undefined>
 }
 
 /** The first answer that one of the candidates gives. A candidate's fault counts only if no other has the answer. */

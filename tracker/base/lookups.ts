@@ -1,6 +1,6 @@
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import { limits } from '../../shared/base/limits.ts'
 import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
 
 /** Whose turn a lookup takes, and what ends it. */
 export interface Asker {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 
 /** The digests of one request. A herd on a tree sends the same ones, and so shares them. */
 interface Page {

@@ -1,18 +1,18 @@
 import { LRUCache } from 'lru-cache'
-import { type Block, BlockList } from '../../shared/model/block-list.ts'
-import { ListCache } from '../../shared/model/block-list-cache.ts'
-import { type Parcel, unpack } from '../../shared/io/compression.ts'
-import { explain, PeercacheError } from '../../shared/base/errors.ts'
-import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
 import { within } from '../../shared/async/waiting.ts'
+import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
+import { ListCache } from '../../shared/model/block-list-cache.ts'
+import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
 import type { Answer } from '../../shared/wire/codec.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
 import type { Asker, Lookups } from '../base/lookups.ts'
-import { OriginHung } from '../origins/directory/bulkhead.ts'
-import type { Origin } from '../origins/indexed-origin.ts'
 import type { Pins } from '../base/pins.ts'
+import { OriginHung } from '../origins/directory/bulkhead.ts'
+import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import type { Store } from '../store/store.ts'
 
 /** An answer, and for one that may soon be better, when to look again. */
@@ -25,7 +25,7 @@ interface LookupOptions {
 
 /** Everything that the tracker can serve, from the store and the origin, under one set of ids. */
 export class Catalog {
-  readonly #origin: Origin | undefined
+  readonly #origin: IndexedOrigin | undefined
   readonly #sources: BlockSource[]
   readonly #lists = new ListCache()
   /** Spares an origin file's every block a search of the store. */
@@ -35,12 +35,12 @@ export class Catalog {
   readonly #store: Store
 
   /** `siblings` has what the store has a record of, and no copy. */
-  constructor(store: Store, origin: Origin | undefined, lookups: Lookups, pins: Pins, siblings?: BlockSource) {
+  constructor(store: Store, origin: IndexedOrigin | undefined, lookups: Lookups, pins: Pins, replicas?: BlockSource) {
     this.#pins = pins
     this.#store = store
     this.#lookups = lookups
     this.#origin = origin
-    this.#sources = [store, origin, siblings].filter((source) => source !== undefined)
+    this.#sources = [store, origin, replicas].filter((source) => source !== undefined)
   }
 
   /**
@@ -91,14 +91,14 @@ export class Catalog {
     const blocks: Buffer[] = []
     for (let index = 0; index < list.count; index++) {
       const found = await this.readBlock(digest, list, index)
-      blocks.push((('zstd' in found ? await unpack(found, list, index) : found) ?? this.#gone(digest)).bytes)
+      blocks.push((('zstd' in found ? await decodeBlock(found, list, index) : found) ?? this.#gone(digest)).bytes)
     }
     return Buffer.concat(blocks)
   }
 
-  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | Parcel> {
+  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | EncodedBlock> {
     const last = this.#lastSource.get(digest)
-    const read = async (source: BlockSource): Promise<Block | Parcel | undefined> => {
+    const read = async (source: BlockSource): Promise<Block | EncodedBlock | undefined> => {
       const block = await source.readBlock(digest, list, index)
       if (block && list.count > 1 && source === this.#origin) this.#lastSource.set(digest, source)
       return block
@@ -147,7 +147,7 @@ export class Catalog {
     return this.#unknown(id, patient)
   }
 
-  async #glanceAtOrigin(origin: Origin, id: Id, patient: boolean): Promise<Glance> {
+  async #glanceAtOrigin(origin: IndexedOrigin, id: Id, patient: boolean): Promise<Glance> {
     if (id.kind !== 'name') {
       const record = id.kind === 'digest' && (await firstOf([origin, this.#store], (source) => source.find(id.digest)))
       return record ? { record } : this.#unknown(id, patient)

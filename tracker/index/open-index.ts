@@ -1,13 +1,13 @@
 /** Opens the two copies of a tracker's index. One that is damaged, missing or behind is first rebuilt from the other. */
 import { rename, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import type { Change, Database } from '../../shared/database/database.ts'
-import { syncDirectory, writeDurably } from '../../shared/io/files.ts'
-import { LevelDatabase } from '../../shared/database/level-database.ts'
-import { findDamagedFile } from '../../shared/database/level-files.ts'
 import { causeOf, explain, ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
+import { LevelDatabase } from '../../shared/database/level-database.ts'
+import { findDamagedFile } from '../../shared/database/level-files.ts'
+import { syncDirectory, writeDurably } from '../../shared/io/files.ts'
 import { type Chain, extendChain, hasGap, isChainKey, readChain } from './chain.ts'
 import { RedundantDatabase } from './redundant-database.ts'
 

@@ -1,9 +1,9 @@
 import { Batcher } from '../../shared/async/batcher.ts'
-import type { Change, Database } from '../../shared/database/database.ts'
-import type { LevelDatabase } from '../../shared/database/level-database.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
+import type { LevelDatabase } from '../../shared/database/level-database.ts'
 import { type Chain, extendChain, readChain } from './chain.ts'
 
 /** Two Level databases that get every write, so that either can be rebuilt from the other. Reads go to the primary. */

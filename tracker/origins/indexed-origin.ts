@@ -1,18 +1,18 @@
 import { LRUCache } from 'lru-cache'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import type { Database } from '../../shared/database/database.ts'
 import { systemCode } from '../../shared/base/errors.ts'
-import type { Digest, OriginPath } from '../../shared/model/ids.ts'
 import type { Log } from '../../shared/base/log.ts'
+import type { Database } from '../../shared/database/database.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import type { Digest, OriginPath } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
 import { Lookups } from '../base/lookups.ts'
 import { OriginBrowser } from './browser.ts'
 import { isAbsent, type OriginDirectory, recordOf } from './directory/files.ts'
 import { OriginHealth } from './directory/health.ts'
-import { Indexer, type Indexing } from './indexer.ts'
-import { OriginLedger } from './origin-index.ts'
 import { MountGuard } from './directory/mount-guard.ts'
+import { Indexer, type Indexing } from './indexer.ts'
+import { OriginIndex } from './origin-index.ts'
 import { OriginTrees } from './trees.ts'
 import { Walker } from './walker.ts'
 
@@ -20,7 +20,7 @@ import { Walker } from './walker.ts'
  * The origin directory as a source of blobs. Each lookup looks at the file itself, so no change goes unseen. Where the
  * origin is not mounted, hangs or cannot be read, a lookup fails, and never says that the file is not there.
  */
-export class Origin implements BlockSource {
+export class IndexedOrigin implements BlockSource {
   readonly browser: OriginBrowser
   readonly trees: OriginTrees
   /** Apart from the store's, so that lookups in an origin that hangs hold up no others. */
@@ -28,24 +28,24 @@ export class Origin implements BlockSource {
   readonly #directory: OriginDirectory
   readonly #guard: MountGuard
   readonly #health: OriginHealth
-  readonly #ledger: OriginLedger
+  readonly #originIndex: OriginIndex
   readonly #indexer: Indexer
   readonly #walker: Walker
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   /** Where a block of each blob was last read, to spare a search of the ledger for the next. */
   readonly #lastRead = new LRUCache<Digest, OriginPath>({ max: 1024 })
 
   /** Starts indexing in the background. */
   constructor(directory: OriginDirectory, database: Database, log: Log) {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     this.#directory = directory
-    const ledger = (this.#ledger = new OriginLedger(database))
-    const guard = (this.#guard = new MountGuard(directory, ledger))
+    const originIndex = (this.#originIndex = new OriginIndex(database))
+    const guard = (this.#guard = new MountGuard(directory, originIndex))
     this.#health = new OriginHealth(directory.bulkhead, guard, log)
-    this.#indexer = new Indexer(directory, guard, ledger, log, signal)
-    this.#walker = new Walker(directory, guard, ledger, this.#indexer, log, signal)
+    this.#indexer = new Indexer(directory, guard, originIndex, log, signal)
+    this.#walker = new Walker(directory, guard, originIndex, this.#indexer, log, signal)
     this.browser = new OriginBrowser(directory, guard)
-    this.trees = new OriginTrees(directory, guard, ledger, this.#walker, signal)
+    this.trees = new OriginTrees(directory, guard, originIndex, this.#walker, signal)
     void this.#health.probe()
     void this.lookForNewFiles()
   }
@@ -64,7 +64,7 @@ export class Origin implements BlockSource {
   async lookup(path: OriginPath): Promise<{ record: FileRecord } | Indexing> {
     const file = await this.#guard.inspect(path)
     if (file.refusal) throw file.refusal
-    const entry = await this.#ledger.entry(file.path)
+    const entry = await this.#originIndex.entry(file.path)
     if (entry?.stamp !== file.stamp) return this.#indexer.index(file)
     this.#indexer.rehashIfDue(file, entry)
     return { record: recordOf(file, entry.digest, path) }
@@ -72,18 +72,18 @@ export class Origin implements BlockSource {
 
   /** Whether some file had that digest when it was hashed. This does not touch the origin itself. */
   async mayHave(digest: Digest): Promise<boolean> {
-    return (await this.#ledger.paths(digest).next()).done !== true
+    return (await this.#originIndex.paths(digest).next()).done !== true
   }
 
   find(digest: Digest): Promise<FileRecord | undefined> {
-    return firstOf(this.#ledger.paths(digest), async (path) => {
-      const [file, entry] = await Promise.all([this.#guard.servable(path), this.#ledger.entry(path)])
+    return firstOf(this.#originIndex.paths(digest), async (path) => {
+      const [file, entry] = await Promise.all([this.#guard.servable(path), this.#originIndex.entry(path)])
       return entry?.digest === digest && file?.stamp === entry.stamp ? recordOf(file, digest, path) : undefined
     })
   }
 
   blockList(digest: Digest): Promise<BlockList | undefined> {
-    return this.#ledger.blockList(digest)
+    return this.#originIndex.blockList(digest)
   }
 
   async readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | undefined> {
@@ -96,13 +96,13 @@ export class Origin implements BlockSource {
       this.#lastRead.set(digest, block && path)
       if (block) return block
       await this.#guard.confirmAbsence(path)
-      const entry = await this.#ledger.entry(path)
-      if (entry?.digest === digest) await this.#ledger.forget(path, entry)
+      const entry = await this.#originIndex.entry(path)
+      if (entry?.digest === digest) await this.#originIndex.forget(path, entry)
       return undefined
     }
     const last = this.#lastRead.get(digest)
     const block = last === undefined ? undefined : await readAt(last).catch(() => undefined)
-    return block ?? firstOf(this.#ledger.paths(digest), readAt)
+    return block ?? firstOf(this.#originIndex.paths(digest), readAt)
   }
 
   /** Starts a walk, unless one ended too lately. Returns the walk under way. */
@@ -111,7 +111,7 @@ export class Origin implements BlockSource {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     await Promise.all([this.#walker.close(), this.#health.close()])
     await this.#directory.close()
   }

@@ -1,16 +1,16 @@
-import { scan } from '../../shared/io/scan.ts'
-import { causeOf, explain } from '../../shared/base/errors.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import type { Digest } from '../../shared/model/ids.ts'
+import { sleep } from '../../shared/async/waiting.ts'
+import { causeOf, explain } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import { scan } from '../../shared/io/scan.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import { parentOf } from '../../shared/model/tree.ts'
-import { sleep } from '../../shared/async/waiting.ts'
 import type { Working } from '../../shared/wire/codec.ts'
 import type { OriginDirectory, OriginFile } from './directory/files.ts'
-import type { LedgerEntry, OriginLedger } from './origin-index.ts'
 import type { MountGuard } from './directory/mount-guard.ts'
+import type { OriginIndex, OriginIndexEntry } from './origin-index.ts'
 
 export interface Indexing {
   working: Working
@@ -44,7 +44,7 @@ export class Indexer {
   constructor(
     private readonly directory: OriginDirectory,
     private readonly guard: MountGuard,
-    private readonly ledger: OriginLedger,
+    private readonly originIndex: OriginIndex,
     private readonly log: Log,
     private readonly signal: AbortSignal,
   ) {}
@@ -73,7 +73,7 @@ export class Indexer {
    * A file system may hide a change from the stamp, by its caches or its clock. So a file that is in use is hashed again
    * now and then, in the background and one at a time. One that finds another being hashed waits for its next use.
    */
-  rehashIfDue(file: OriginFile, { digest, hashedMs = 0 }: LedgerEntry): void {
+  rehashIfDue(file: OriginFile, { digest, hashedMs = 0 }: OriginIndexEntry): void {
     if (this.#isRehashing || Math.abs(Date.now() - hashedMs) < limits.originRehashMs) return
     this.#isRehashing = true
     const { path } = file
@@ -106,7 +106,7 @@ export class Indexer {
       const ageMs = Date.now() - file.changedMs
       if (Math.abs(ageMs) < clockTickMs) await sleep(clockTickMs - ageMs, this.signal)
       // An asker may have read the ledger just before an earlier pass wrote it.
-      if ((await this.ledger.entry(file.path))?.stamp !== file.stamp) await this.#hash(file, onHashed)
+      if ((await this.originIndex.entry(file.path))?.stamp !== file.stamp) await this.#hash(file, onHashed)
     })
   }
 
@@ -118,7 +118,7 @@ export class Indexer {
       isTree ??= mayBeManifest(bytes, file.size)
       onHashed(bytes.length)
     })
-    await this.ledger.remember(file.path, file.stamp, scanned, isTree ?? false).catch((error: unknown) => {
+    await this.originIndex.remember(file.path, file.stamp, scanned, isTree ?? false).catch((error: unknown) => {
       throw explain(error, 'the tracker cannot write its index')
     })
     this.log.debug({ path: file.path, digest: scanned.digest }, 'indexed')

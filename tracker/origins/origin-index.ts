@@ -1,10 +1,10 @@
-import { BlockList } from '../../shared/model/block-list.ts'
-import type { Scanned } from '../../shared/io/scan.ts'
-import { type Change, type Database, encodeJson, getJson } from '../../shared/database/database.ts'
-import type { Digest, OriginPath } from '../../shared/model/ids.ts'
 import { Mutex } from '../../shared/async/waiting.ts'
+import { type Change, type Database, encodeJson, getJson } from '../../shared/database/database.ts'
+import type { Scanned } from '../../shared/io/scan.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
+import type { Digest, OriginPath } from '../../shared/model/ids.ts'
 
-export interface LedgerEntry {
+export interface OriginIndexEntry {
   digest: Digest
   /** The file's stamp when it was hashed. */
   stamp: string
@@ -29,7 +29,7 @@ const pathsPrefix = (digest: Digest): string => `origin-path:${digest}:`
 const listKey = (digest: Digest): string => `origin-list:${digest}`
 
 /** What hashing the origin has shown, in Level. None of it needs to be durable: it can be worked out again. */
-export class OriginLedger {
+export class OriginIndex {
   readonly #database: Database
   readonly #writing = new Mutex()
 
@@ -37,7 +37,7 @@ export class OriginLedger {
     this.#database = database
   }
 
-  entry(path: OriginPath): Promise<LedgerEntry | undefined> {
+  entry(path: OriginPath): Promise<OriginIndexEntry | undefined> {
     return getJson(this.#database, filePrefix + path)
   }
 
@@ -92,7 +92,7 @@ export class OriginLedger {
   }
 
   /** Does nothing if the path has been hashed again since, with another result. */
-  forget(path: OriginPath, stale: LedgerEntry): Promise<void> {
+  forget(path: OriginPath, stale: OriginIndexEntry): Promise<void> {
     return this.#writing.run(async () => {
       const entry = await this.entry(path)
       if (entry?.stamp !== stale.stamp || entry.digest !== stale.digest) return

@@ -2,15 +2,15 @@
 import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
 import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
-import { type Digest, digestFromBytes, type OriginPath } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
 import { quote } from '../../shared/base/text.ts'
+import { type Digest, digestFromBytes, type OriginPath } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
 import { parentOf } from '../../shared/model/tree.ts'
 import { FileChanged, isAbsent, type OriginDirectory, type OriginFile, recordOf } from './directory/files.ts'
-import type { OriginLedger } from './origin-index.ts'
 import type { MountGuard } from './directory/mount-guard.ts'
+import type { OriginIndex } from './origin-index.ts'
 import type { Walker } from './walker.ts'
 
 /** A file that starts as a manifest does. One that is not indexed comes with its bytes. */
@@ -49,7 +49,7 @@ export class OriginTrees {
   constructor(
     private readonly directory: OriginDirectory,
     private readonly guard: MountGuard,
-    private readonly ledger: OriginLedger,
+    private readonly originIndex: OriginIndex,
     private readonly walker: Walker,
     private readonly signal: AbortSignal,
   ) {}
@@ -68,9 +68,9 @@ export class OriginTrees {
       for (const name of namesFor(file.path, links)) if (isKept(recordOf(file, digest, name))) return true
       return false
     }
-    for await (const path of this.ledger.trees()) {
+    for await (const path of this.originIndex.trees()) {
       step()
-      const [file, entry] = await Promise.all([this.guard.servable(path), this.ledger.entry(path)]).catch(
+      const [file, entry] = await Promise.all([this.guard.servable(path), this.originIndex.entry(path)]).catch(
         (error: unknown) => Promise.reject(cannotTell(path, error)),
       )
       if (!entry || file?.stamp !== entry.stamp) unindexed.add(path)

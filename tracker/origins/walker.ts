@@ -1,13 +1,13 @@
 import { join } from 'node:path'
+import { within } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode } from '../../shared/base/errors.ts'
-import type { OriginPath } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { within } from '../../shared/async/waiting.ts'
-import { FileChanged, isAbsent, type OriginDirectory, type OriginFile } from './directory/files.ts'
-import type { Indexer, Indexing } from './indexer.ts'
-import type { OriginLedger } from './origin-index.ts'
+import type { OriginPath } from '../../shared/model/ids.ts'
+import { FileChanged, isAbsent, type OriginDirectory } from './directory/files.ts'
 import type { MountGuard } from './directory/mount-guard.ts'
+import type { Indexer, Indexing } from './indexer.ts'
+import type { OriginIndex } from './origin-index.ts'
 
 /** Is told of what a walk does not index. Whatever it throws ends the walk. */
 export interface WalkObserver {
@@ -35,7 +35,7 @@ export class Walker {
   constructor(
     private readonly directory: OriginDirectory,
     private readonly guard: MountGuard,
-    private readonly ledger: OriginLedger,
+    private readonly originIndex: OriginIndex,
     private readonly indexer: Indexer,
     private readonly log: Log,
     private readonly signal: AbortSignal,
@@ -97,7 +97,7 @@ export class Walker {
     observer: WalkObserver | undefined,
   ): Promise<void> {
     const failures: [path: string, error: unknown, size?: number][] = []
-    const passOver = (path: string, error: unknown, size?: number): undefined => {
+    const failOver = (path: string, error: unknown, size?: number): undefined => {
       counts.passedOver++
       const hasGone = isAbsent(error) || hasCode(error, 'not-found') || error instanceof FileChanged
       if (!hasGone) failures.push([path, error, size])
@@ -107,25 +107,25 @@ export class Walker {
       this.signal.throwIfAborted()
       for (const failure of failures.splice(0)) observer?.unreadable(...failure)
     }
-    for await (const path of this.#files(passOver, observer)) {
+    for await (const path of this.#files(failOver, observer)) {
       reportFailures()
       counts.files++
-      const file = await this.guard.inspect(path).catch((error: unknown) => passOver(path, error))
+      const file = await this.guard.inspect(path).catch((error: unknown) => failOver(path, error))
       if (file?.refusal) {
         counts.passedOver++
         observer?.unindexed(file.path)
       }
-      if (!file || file.refusal || (await this.ledger.entry(file.path))?.stamp === file.stamp) continue
+      if (!file || file.refusal || (await this.originIndex.entry(file.path))?.stamp === file.stamp) continue
       const [startMs, { working, settled }] = [performance.now(), this.indexer.index(file, { unbounded: true })]
       this.#walked.hashing = working
       const hashed = settled
         .then(async () => {
           counts.hashed++
-          if (observer && (await this.ledger.entry(file.path))?.stamp !== file.stamp) observer.unindexed(file.path)
+          if (observer && (await this.originIndex.entry(file.path))?.stamp !== file.stamp) observer.unindexed(file.path)
         })
         .catch((error: unknown) => {
           if (error instanceof FileChanged) observer?.unindexed(file.path)
-          passOver(path, error, file.size)
+          failOver(path, error, file.size)
         })
       // Such a file may wait for seconds before it is hashed, so many wait together.
       if (!this.indexer.waitsLong(file)) await hashed
@@ -138,7 +138,7 @@ export class Walker {
 
   /** Every plain file, by its real path. */
   async *#files(
-    passOver: (path: string, error: unknown) => void,
+    failOver: (path: string, error: unknown) => void,
     observer: WalkObserver | undefined,
   ): AsyncGenerator<OriginPath> {
     const directories = ['']
@@ -153,24 +153,24 @@ export class Walker {
           else if (entry.isSymbolicLink()) await observer?.link(path)
         }
       } catch (error) {
-        passOver(directory, error)
+        failOver(directory, error)
       }
     }
   }
 
   /** Forgets what is known to have gone or changed. What cannot be looked at stays. */
   async #forgetStale(observer: WalkObserver | undefined): Promise<void> {
-    for await (const path of this.ledger.paths()) {
+    for await (const path of this.originIndex.paths()) {
       this.signal.throwIfAborted()
       this.#walked.entries++
-      const entry = await this.ledger.entry(path)
+      const entry = await this.originIndex.entry(path)
       const isStale = await this.guard.servable(path).then(
         (file) => file?.stamp !== entry?.stamp,
         () => false,
       )
       if (!entry || !isStale) continue
       observer?.unindexed(path)
-      await this.ledger.forget(path, entry)
+      await this.originIndex.forget(path, entry)
     }
     await this.guard.forgetDeleted(this.signal)
   }

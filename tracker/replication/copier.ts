@@ -1,13 +1,13 @@
-import type { BlockList } from '../../shared/model/block-list.ts'
-import { unpack } from '../../shared/io/compression.ts'
-import { causeOf } from '../../shared/base/errors.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import type { Digest } from '../../shared/model/ids.ts'
+import { mapConcurrently, within } from '../../shared/async/waiting.ts'
+import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { mapConcurrently, within } from '../../shared/async/waiting.ts'
+import { decodeBlock } from '../../shared/io/compression.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { Store } from '../store/store.ts'
-import type { SiblingSource } from './replica-source.ts'
+import type { ReplicaSource } from './replica-source.ts'
 
 export interface CopyQuestion {
   /** Those that are lacking are to be fetched. */
@@ -36,12 +36,12 @@ export class Copier {
   readonly #copies = new Map<Digest, Promise<void>>()
   /** Publishers and the background take turns, and neither can take all the slots. */
   readonly #slots = { short: new FairQueue(limits.shortCopies), long: new FairQueue(limits.longCopies) }
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   #complaint = ''
 
   constructor(
     private readonly store: Store,
-    private readonly source: SiblingSource,
+    private readonly source: ReplicaSource,
     private readonly log: Log,
   ) {}
 
@@ -67,7 +67,7 @@ export class Copier {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     await Promise.all(this.#copies.values())
   }
 
@@ -79,10 +79,10 @@ export class Copier {
         const size = (await records)[position]?.size
         if (size === undefined) return
         const slots = size <= limits.minBlockBytes ? this.#slots.short : this.#slots.long
-        await slots.run(this.#ending.signal, () => this.#copy(digest, size), background)
+        await slots.run(this.#abortController.signal, () => this.#copy(digest, size), background)
       }
       const complain = (error: unknown): void => {
-        if (this.#ending.signal.aborted || this.#complaint === causeOf(error)) return
+        if (this.#abortController.signal.aborted || this.#complaint === causeOf(error)) return
         this.log.warn({ digest, cause: (this.#complaint = causeOf(error)) }, 'cannot copy a blob from another tracker')
       }
       this.#copies.set(
@@ -110,11 +110,11 @@ export class Copier {
   }
 
   async #copyBlock(digest: Digest, list: BlockList, index: number): Promise<void> {
-    this.#ending.signal.throwIfAborted()
-    if (!(await this.store.blocks.hasSound(list.hash(index)))) {
-      const parcel = await this.source.fetchBlock(digest, list, index)
-      const block = parcel && (await unpack(parcel, list, index))
-      if (!block) throw new Error(parcel ? 'a block came with the wrong hash' : 'no tracker has all of it')
+    this.#abortController.signal.throwIfAborted()
+    if (!(await this.store.blocks.hasIntact(list.hash(index)))) {
+      const encoded = await this.source.fetchBlock(digest, list, index)
+      const block = encoded && (await decodeBlock(encoded, list, index))
+      if (!block) throw new Error(encoded ? 'a block came with the wrong hash' : 'no tracker has all of it')
       await this.store.blocks.add(block)
       this.copiedBytes += block.bytes.length
     }

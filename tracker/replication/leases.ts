@@ -1,9 +1,9 @@
-import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { sleep, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import { type Address, formatAddress } from '../../shared/config/address.ts'
 import { Ring, type Shard, type ShardList } from '../../shared/model/rendezvous.ts'
-import { sleep, within } from '../../shared/async/waiting.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
 
 export interface Lease extends Shard {
@@ -41,7 +41,7 @@ export class Leases {
   #version = 0
   /** By run, the count last seen, and for how many beats. */
   #watched = new Map<string, { beats: number; still: number }>()
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   #running: Promise<unknown> | undefined
 
   constructor(
@@ -78,7 +78,7 @@ export class Leases {
 
   /** Gives the lease up, so that the others need not wait for it to lapse. */
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     const leave = async (): Promise<unknown> => {
       await this.#running
       return this.#revise((trackers) => trackers.filter(({ run }) => run !== this.run))
@@ -92,7 +92,7 @@ export class Leases {
   async #keepBeating(describe: () => Omit<Lease, 'run' | 'beats'>): Promise<never> {
     let following: Promise<unknown> | undefined
     for (;;) {
-      await sleep(limits.leaseBeatMs, this.#ending.signal)
+      await sleep(limits.leaseBeatMs, this.#abortController.signal)
       try {
         await this.#beat(describe())
         if (this.problem) this.log.info('in touch with Redis again')
@@ -102,7 +102,7 @@ export class Leases {
           .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot follow the other trackers'))
           .finally(() => (following = undefined))
       } catch (error) {
-        this.#ending.signal.throwIfAborted()
+        this.#abortController.signal.throwIfAborted()
         if (this.problem !== causeOf(error)) this.log.error((this.problem = causeOf(error)))
       }
     }

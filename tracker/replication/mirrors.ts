@@ -1,27 +1,27 @@
-import { formatAddress } from '../../shared/config/address.ts'
 import { inPages } from '../../shared/async/batcher.ts'
-import { PeercacheError } from '../../shared/base/errors.ts'
-import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 import { sleep } from '../../shared/async/waiting.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
 import type { Mirrors } from '../store/mirrors.ts'
 import type { Store } from '../store/store.ts'
 import type { Leases } from './leases.ts'
 import type { Placement, Placing } from './placement.ts'
 import type { Repair } from './repair.ts'
-import type { Siblings } from './replica-clients.ts'
+import type { ReplicaClients } from './replica-clients.ts'
 
-interface MirrorParts {
+interface MirrorDeps {
   leases: Leases
   placement: Placement
   repair: Repair
-  siblings: Siblings
+  replicas: ReplicaClients
   store: Store
   signal: AbortSignal
 }
 
 /** What the store of a tracker that has siblings needs of them. */
-export function mirrorsOf({ leases, placement, repair, siblings, store, signal }: MirrorParts): Mirrors {
+export function mirrorsOf({ leases, placement, repair, replicas, store, signal }: MirrorDeps): Mirrors {
   /** Returns those that have too few copies. */
   async function place(digests: readonly Digest[], placing: Placing): Promise<Digest[]> {
     const short: Digest[] = []
@@ -56,7 +56,7 @@ export function mirrorsOf({ leases, placement, repair, siblings, store, signal }
     },
 
     async confirm(digests) {
-      const untilMs = performance.now() + limits.siblingMs
+      const untilMs = performance.now() + limits.replicaCallMs
       const late = new Error('it takes too long')
       const onProgress = (): void => {
         if (performance.now() > untilMs) throw late
@@ -73,8 +73,8 @@ export function mirrorsOf({ leases, placement, repair, siblings, store, signal }
     noteGone(digests) {
       for (const page of inPages(digests, limits.maxBatchIds)) {
         // One that misses this finds out in its next pass.
-        for (const sibling of leases.others)
-          siblings.call(sibling, 'forget', { digests: page.map(digestToBytes) }).catch(() => undefined)
+        for (const replica of leases.others)
+          replicas.call(replica, 'forget', { digests: page.map(digestToBytes) }).catch(() => undefined)
       }
     },
   }

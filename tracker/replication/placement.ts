@@ -1,9 +1,9 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { Copier, CopyAnswer, CopyQuestion } from './copier.ts'
 import type { Lease, Leases } from './leases.ts'
-import type { Siblings } from './replica-clients.ts'
+import type { ReplicaClients } from './replica-clients.ts'
 
 export interface Placing {
   background?: boolean
@@ -15,7 +15,7 @@ export interface Placing {
 export class Placement {
   constructor(
     private readonly leases: Leases,
-    private readonly siblings: Siblings,
+    private readonly replicas: ReplicaClients,
     private readonly copier: Copier,
     private readonly minCopies: number,
   ) {}
@@ -27,12 +27,12 @@ export class Placement {
 
   /** Resolves with the trackers that then hold each durably. They are too few if no more could be reached, or had room. */
   place(digests: readonly Digest[], placing: Placing): Promise<Map<Digest, Lease[]>> {
-    return this.#downTheLines(digests, limits.copies, (tracker, some) => this.#fill(tracker, some, placing))
+    return this.#askByPreference(digests, limits.copies, (tracker, some) => this.#fill(tracker, some, placing))
   }
 
   /** Those that some tracker has whole. */
   async find(digests: readonly Digest[]): Promise<Set<Digest>> {
-    const holders = await this.#downTheLines(digests, 1, async (tracker, some) => {
+    const holders = await this.#askByPreference(digests, 1, async (tracker, some) => {
       const answer = await this.#ask(tracker, some, {})
       const absent = new Set(answer && [...answer.lacking, ...answer.working])
       return answer ? some.filter((_, position) => !absent.has(position)) : []
@@ -41,17 +41,17 @@ export class Placement {
   }
 
   /** Asks the trackers in each blob's line until `wanted` of them have said yes. */
-  async #downTheLines(
+  async #askByPreference(
     digests: readonly Digest[],
     wanted: number,
     ask: (tracker: Lease, digests: Digest[]) => Promise<Digest[]>,
   ): Promise<Map<Digest, Lease[]>> {
-    const lines = new Map(digests.map((digest) => [digest, this.leases.ring.lineFor(digest)]))
+    const preferenceLists = new Map(digests.map((digest) => [digest, this.leases.ring.preferenceListFor(digest)]))
     const holders = new Map(digests.map((digest): [Digest, Lease[]] => [digest, []]))
     for (;;) {
       const asked = new Map<Lease, Digest[]>()
-      for (const [digest, line] of lines) {
-        for (const tracker of line.splice(0, wanted - (holders.get(digest)?.length ?? 0))) {
+      for (const [digest, preferenceList] of preferenceLists) {
+        for (const tracker of preferenceList.splice(0, wanted - (holders.get(digest)?.length ?? 0))) {
           if (!asked.get(tracker)?.push(digest)) asked.set(tracker, [digest])
         }
       }
@@ -76,7 +76,7 @@ export class Placement {
       held.push(...left.filter((_, position) => !lacking.has(position) && !working.has(position)))
       left = left.filter((_, position) => working.has(position))
       if (answer.doneBytes > doneBytes) movedMs = performance.now()
-      else if (performance.now() - movedMs > 2 * limits.siblingMs) break
+      else if (performance.now() - movedMs > 2 * limits.replicaCallMs) break
       onProgress?.(Math.max(0, answer.doneBytes - doneBytes))
       doneBytes = answer.doneBytes
     }
@@ -88,7 +88,7 @@ export class Placement {
     const answer =
       tracker.run === this.leases.run
         ? this.copier.answer(digests, question)
-        : this.siblings.call(tracker, 'copies', { digests: digests.map(digestToBytes), ...question })
+        : this.replicas.call(tracker, 'copies', { digests: digests.map(digestToBytes), ...question })
     return answer.catch(() => undefined)
   }
 }

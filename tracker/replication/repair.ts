@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache'
 import { inPagesOf } from '../../shared/async/batcher.ts'
+import { Condition, sleep } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { Bell, sleep } from '../../shared/async/waiting.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { Store } from '../store/store.ts'
 import type { Leases } from './leases.ts'
 import type { Placement } from './placement.ts'
@@ -20,8 +20,8 @@ export class Repair {
   readonly #queued = new Set<Digest>()
   readonly #seen = new LRUCache<Digest, true>({ max: limits.repairQueue, ttl: limits.repairRestMs })
   #dueMs = Infinity
-  readonly #work = new Bell()
-  readonly #ending = new AbortController()
+  readonly #work = new Condition()
+  readonly #abortController = new AbortController()
   readonly #running: Promise<unknown>
 
   constructor(
@@ -37,14 +37,14 @@ export class Repair {
   passWithin(delayMs: number): void {
     this.#dueMs = Math.min(this.#dueMs, performance.now() + delayMs)
     this.#seen.clear()
-    this.#work.ring()
+    this.#work.notifyAll()
   }
 
   /** Has a blob seen to in a moment, unless it has been lately. What does not fit the queue is left to the next pass. */
   soon(digest: Digest): void {
     if (this.#seen.has(digest) || this.#queued.size >= limits.repairQueue) return
     this.#seen.set(digest, true)
-    if (this.#queued.add(digest).size === 1) this.#work.ring()
+    if (this.#queued.add(digest).size === 1) this.#work.notifyAll()
   }
 
   /** For a blob that has had to be read from another tracker. A block may have been found damaged since it was last seen to. */
@@ -61,15 +61,15 @@ export class Repair {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     await this.#running
   }
 
   async #run(): Promise<never> {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     for (;;) {
       const waitMs = Math.min(this.#dueMs - performance.now(), limits.repairPassMs)
-      if (this.#queued.size === 0 && waitMs > 0) await this.#work.next(signal, waitMs)
+      if (this.#queued.size === 0 && waitMs > 0) await this.#work.wait(signal, waitMs)
       await sleep(limits.mirrorPauseMs, signal)
       try {
         await this.#tendQueued()
@@ -111,14 +111,14 @@ export class Repair {
   /** Counts those left with too few copies, and those of which some copy is with a stand-in. */
   async #tend(digests: Digest[]): Promise<{ short: number; astray: number }> {
     const { store, leases, placement } = this
-    const onProgress = (): void => this.#ending.signal.throwIfAborted()
+    const onProgress = (): void => this.#abortController.signal.throwIfAborted()
     onProgress()
     const holders = await placement.place(await store.dropUnrecorded(digests), { background: true, onProgress })
     const [found, surplus] = [{ short: 0, astray: 0 }, [] as Digest[]]
     for (const [digest, trackers] of holders) {
-      const line = leases.ring.lineFor(digest).map(({ run }) => run)
-      const places = trackers.map(({ run }) => line.indexOf(run))
-      if (places.filter((place) => place >= 0 && place < line.indexOf(leases.run)).length >= limits.copies)
+      const preferenceList = leases.ring.preferenceListFor(digest).map(({ run }) => run)
+      const places = trackers.map(({ run }) => preferenceList.indexOf(run))
+      if (places.filter((place) => place >= 0 && place < preferenceList.indexOf(leases.run)).length >= limits.copies)
         surplus.push(digest)
       if (trackers.length < placement.wantedCopies) found.short++
       else if (places.some((place) => place >= limits.copies)) found.astray++

@@ -1,20 +1,20 @@
-import { formatAddress } from '../../shared/config/address.ts'
+import { onAbort, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { CallName, Link, Replied, RequestInit } from '../../shared/rpc/connection.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import type { CallName, Replied, RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Network } from '../../shared/rpc/network.ts'
-import { onAbort, unlessAborted, within } from '../../shared/async/waiting.ts'
 import type { Lease } from './leases.ts'
 
 interface Contact {
-  link: Promise<Link>
-  ending: AbortController
+  connection: Promise<RpcConnection>
+  abortController: AbortController
   endedMs?: number
 }
 
 /** Links to the other trackers. One that has just failed is not waited for again for a moment, so that the next in line stands in. */
-export class Siblings {
+export class ReplicaClients {
   /** By run. */
   readonly #contacts = new Map<string, Contact>()
 
@@ -23,45 +23,45 @@ export class Siblings {
     private readonly log: Log,
   ) {}
 
-  async call<Name extends CallName>(sibling: Lease, name: Name, request: RequestInit<Name>): Promise<Replied<Name>> {
-    const { link, ending } = this.#contactOf(sibling)
-    const call = link.then((open) => open.call(name, request))
+  async call<Name extends CallName>(replica: Lease, name: Name, request: RequestInit<Name>): Promise<Replied<Name>> {
+    const { connection, abortController } = this.#contactOf(replica)
+    const call = connection.then((open) => open.call(name, request))
     const reply = await within(
-      unlessAborted(call, ending.signal),
-      name === 'trackerParts' ? 3 * limits.siblingMs : limits.siblingMs,
+      unlessAborted(call, abortController.signal),
+      name === 'trackerParts' ? 3 * limits.replicaCallMs : limits.replicaCallMs,
     )
     if (reply) return reply
-    ending.abort(new PeercacheError('unreachable', `the tracker at ${formatAddress(sibling)} does not answer`))
-    throw ending.signal.reason
+    abortController.abort(new PeercacheError('unreachable', `the tracker at ${formatAddress(replica)} does not answer`))
+    throw abortController.signal.reason
   }
 
   /** Whatever is waiting for it fails now. */
   forget({ run }: Lease): void {
-    this.#contacts.get(run)?.ending.abort(new PeercacheError('unreachable', 'it has left the cluster'))
+    this.#contacts.get(run)?.abortController.abort(new PeercacheError('unreachable', 'it has left the cluster'))
     this.#contacts.delete(run)
   }
 
-  #contactOf(sibling: Lease): Contact {
-    const earlier = this.#contacts.get(sibling.run)
-    if (earlier && performance.now() - (earlier.endedMs ?? Infinity) < limits.siblingRestMs) return earlier
-    const ending = new AbortController()
-    const dial = async (): Promise<Link> => {
-      const { id, link } = await this.network().dialTracker(sibling, ending.signal)
-      onAbort(link.closed, (reason) => ending.abort(reason))
-      onAbort(ending.signal, (reason) => link.close(causeOf(reason)))
-      if (id !== sibling.id)
-        throw new PeercacheError('unreachable', `another tracker has ${formatAddress(sibling)} now`)
-      return link
+  #contactOf(replica: Lease): Contact {
+    const earlier = this.#contacts.get(replica.run)
+    if (earlier && performance.now() - (earlier.endedMs ?? Infinity) < limits.replicaRetryMs) return earlier
+    const abortController = new AbortController()
+    const dial = async (): Promise<RpcConnection> => {
+      const { id, connection } = await this.network().dialTracker(replica, abortController.signal)
+      onAbort(connection.closed, (reason) => abortController.abort(reason))
+      onAbort(abortController.signal, (reason) => connection.close(causeOf(reason)))
+      if (id !== replica.id)
+        throw new PeercacheError('unreachable', `another tracker has ${formatAddress(replica)} now`)
+      return connection
     }
-    const contact: Contact = { link: dial(), ending }
-    contact.link.catch((error: unknown) => ending.abort(error))
-    onAbort(ending.signal, (reason) => {
+    const contact: Contact = { connection: dial(), abortController }
+    contact.connection.catch((error: unknown) => abortController.abort(error))
+    onAbort(abortController.signal, (reason) => {
       contact.endedMs = performance.now()
       const cause = causeOf(reason)
-      if (!earlier || cause !== causeOf(earlier.ending.signal.reason))
-        this.log.warn({ tracker: formatAddress(sibling), cause }, 'no link to another tracker')
+      if (!earlier || cause !== causeOf(earlier.abortController.signal.reason))
+        this.log.warn({ tracker: formatAddress(replica), cause }, 'no link to another tracker')
     })
-    this.#contacts.set(sibling.run, contact)
+    this.#contacts.set(replica.run, contact)
     return contact
   }
 }

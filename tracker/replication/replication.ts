@@ -1,20 +1,20 @@
 import { hostname } from 'node:os'
-import { type Address, formatAddress, isWildcard } from '../../shared/config/address.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import { type Address, formatAddress, isWildcard } from '../../shared/config/address.ts'
 import type { Network } from '../../shared/rpc/network.ts'
 import { Pacer } from '../../shared/rpc/pacer.ts'
-import type { Roster } from '../swarm/agent-registry.ts'
 import type { SharedState } from '../state/shared-state.ts'
 import type { Store } from '../store/store.ts'
+import type { AgentRegistry } from '../swarm/agent-registry.ts'
 import { Copier } from './copier.ts'
 import { type Lease, Leases } from './leases.ts'
 import { mirrorsOf } from './mirrors.ts'
 import { Placement } from './placement.ts'
 import { Repair } from './repair.ts'
-import { SiblingSource } from './replica-source.ts'
-import { Siblings } from './replica-clients.ts'
+import { ReplicaClients } from './replica-clients.ts'
+import { ReplicaSource } from './replica-source.ts'
 
 /** What a tracker tells the others of itself. */
 export interface Presence {
@@ -25,10 +25,10 @@ export interface Presence {
   weight?: number
 }
 
-interface ShardParts {
+interface ReplicationDeps {
   state: SharedState
   store: Store
-  roster: Roster
+  registry: AgentRegistry
   network: () => Network
   /** Differs with each start of a tracker. */
   run: string
@@ -37,32 +37,32 @@ interface ShardParts {
 }
 
 /** A tracker's dealings with the others of its cluster. It builds those parts, and joins them to one another. */
-export class Shards {
+export class Replication {
   readonly leases: Leases
-  readonly siblings: Siblings
-  readonly source: SiblingSource
+  readonly replicas: ReplicaClients
+  readonly source: ReplicaSource
   readonly copier: Copier
   readonly repair: Repair
   /** Blocks for other trackers do not wait behind a herd's. */
   readonly pacer = new Pacer(limits.trackerWindow, new FairQueue(limits.uploadSlots))
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
 
-  constructor(private readonly parts: ShardParts) {
-    const { state, store, network, run, minCopies, log } = parts
+  constructor(private readonly deps: ReplicationDeps) {
+    const { state, store, network, run, minCopies, log } = deps
     const leases = (this.leases = new Leases(state, run, log))
-    const siblings = (this.siblings = new Siblings(network, log))
-    this.source = new SiblingSource(leases, siblings, store)
+    const replicas = (this.replicas = new ReplicaClients(network, log))
+    this.source = new ReplicaSource(leases, replicas, store)
     this.copier = new Copier(store, this.source, log)
-    const placement = new Placement(leases, siblings, this.copier, minCopies)
+    const placement = new Placement(leases, replicas, this.copier, minCopies)
     const repair = (this.repair = new Repair(store, leases, placement, log))
-    store.mirrors = mirrorsOf({ leases, placement, repair, siblings, store, signal: this.#ending.signal })
+    store.mirrors = mirrorsOf({ leases, placement, repair, replicas, store, signal: this.#abortController.signal })
     this.source.onRead = (digest) => repair.noteReadElsewhere(digest)
     leases.onChange = (change) => this.#noteChange(change)
   }
 
   /** Resolves once it has a lease, which lasts until what it resolves with is closed. */
   join({ origin, listen, advertise, weight = 1 }: Presence): Promise<Leases> {
-    const [{ store }, network] = [this.parts, this.parts.network()]
+    const [{ store }, network] = [this.deps, this.deps.network()]
     const { host } = advertise ?? listen
     const address = { host: isWildcard(host) ? hostname() : host, port: advertise?.port || network.port }
     const self = { id: network.id, ...address, weight, hasOrigin: origin !== undefined }
@@ -70,16 +70,16 @@ export class Shards {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort()
+    this.#abortController.abort()
     await Promise.all([this.repair.close(), this.copier.close()])
   }
 
   #noteChange({ arrivals, departures }: { arrivals: Lease[]; departures: Lease[] }): void {
-    const { leases, parts } = this
-    const { log, roster } = parts
+    const { leases, deps } = this
+    const { log, registry } = deps
     for (const lease of departures) {
       log.info({ tracker: formatAddress(lease) }, 'tracker left')
-      this.siblings.forget(lease)
+      this.replicas.forget(lease)
     }
     for (const lease of arrivals) {
       log.info({ tracker: formatAddress(lease), weight: lease.weight }, 'tracker joined')
@@ -95,6 +95,6 @@ export class Shards {
     this.repair.passWithin(
       arrivals.length > 0 || departures.length === 0 ? 2 * limits.leaseBeatMs : limits.repairRestMs,
     )
-    for (const { member } of roster.agents) member.link.call('trackers', leases.list).catch(() => undefined)
+    for (const { member } of registry.agents) member.connection.call('trackers', leases.list).catch(() => undefined)
   }
 }

@@ -1,11 +1,11 @@
-import { formatAddress } from '../../shared/config/address.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { quote } from '../../shared/base/text.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import { roles } from '../../shared/config/token.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { quote } from '../../shared/base/text.ts'
-import { roles } from '../../shared/config/token.ts'
 import { required } from '../../shared/wire/codec.ts'
-import { requireAdmin, type TrackerParts } from './context.ts'
+import { requireAdmin, type TrackerDeps } from './context.ts'
 
 const peerIdForm = /^12D3KooW[1-9A-HJ-NP-Za-km-z]{44}$/
 
@@ -15,7 +15,7 @@ function unsaved(error: unknown): never {
 
 /** The calls by which an admin replaces tokens and shuts agents out. No token crosses the wire. */
 export function accessCalls(
-  { access, log, roster }: Pick<TrackerParts, 'access' | 'log' | 'roster'>,
+  { access, log, registry }: Pick<TrackerDeps, 'access' | 'log' | 'registry'>,
   member: Member,
 ): Handlers {
   /** By peer id, host name or address; it must be just one. */
@@ -50,7 +50,7 @@ export function accessCalls(
 
     ban: async ({ agent, lift }) => {
       requireAdmin(member, 'shut agents out')
-      const seen = [...roster.agents.map((one) => ({ ...one, id: one.member.id })), ...roster.departed]
+      const seen = [...registry.agents.map((one) => ({ ...one, id: one.member.id })), ...registry.departed]
       const known = lift
         ? [...access.secrets.banned].map(([id, hostname]) => ({ id, hostname }))
         : seen.map(({ id, hostname, address }) => ({ id, hostname, address: formatAddress(address) }))

@@ -1,16 +1,16 @@
 import { inShares } from '../../shared/async/batcher.ts'
-import { packForLink } from '../../shared/io/compression.ts'
-import { decodeParts, joinParcels } from '../../shared/rpc/block-refs.ts'
-import { letGo } from '../../shared/base/buffers.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
-import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { compressForLink } from '../../shared/io/compression.ts'
+import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
+import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, malformed } from '../../shared/wire/codec.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'roster' | 'uploadSlots'>
+type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'registry' | 'uploadSlots'>
 
 function absentIfGone(error: unknown): undefined {
   if (hasCode(error, 'not-found')) return undefined
@@ -19,31 +19,31 @@ function absentIfGone(error: unknown): undefined {
 
 /** Sends blocks of any blobs. `onSent` hears of each one's plain length. */
 export function partsHandler(
-  { catalog, pacer }: Pick<Parts, 'catalog' | 'pacer'>,
+  { catalog, pacer }: Pick<Deps, 'catalog' | 'pacer'>,
   member: Member,
   onSent: (bytes: number) => void,
 ): Handlers['trackerParts'] {
   return async (request, context) => {
-    const parts = decodeParts(request.parts)
-    const lists = await Promise.all(parts.map(({ digest }) => catalog.blockList(digest).catch(absentIfGone)))
+    const refs = decodeBlockRefs(request.parts)
+    const lists = await Promise.all(refs.map(({ digest }) => catalog.blockList(digest).catch(absentIfGone)))
     let plainBytes = 0
-    for (const [position, { index }] of parts.entries()) {
+    for (const [position, { index }] of refs.entries()) {
       const list = lists[position]
       if (list && (index >= list.count || (plainBytes += list.length(index)) > limits.maxBlockBytes))
         throw malformed('no such parts')
     }
-    const send = await pacer.turn(member.id, context)
-    const parcels = await Promise.all(
-      parts.map(async ({ digest, index }, position) => {
+    const send = await pacer.acquire(member.id, context)
+    const encodedBlocks = await Promise.all(
+      refs.map(async ({ digest, index }, position) => {
         const list = lists[position]
         const found = list && (await catalog.readBlock(digest, list, index).catch(absentIfGone))
         if (!found) return undefined
         onSent(list.length(index))
-        return { found, ...('zstd' in found ? found : await packForLink(found, request.linkBytesPerMs)) }
+        return { found, ...('zstd' in found ? found : await compressForLink(found, request.linkBytesPerMs)) }
       }),
     )
-    const { payload, lengths } = joinParcels(parcels)
-    for (const parcel of parcels) if (parcel) letGo(parcel.found.bytes)
+    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
+    for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
     send(payload, payload)
     return { lengths }
   }
@@ -54,17 +54,17 @@ export function partsHandler(
  * deals out the numbers of its pieces, and sends whichever blocks it is then asked for.
  */
 export function bundleCalls(
-  { catalog, holders, lookups, pacer, roster, uploadSlots }: Parts,
+  { catalog, holders, lookups, pacer, registry, uploadSlots }: Deps,
   member: Member,
 ): Handlers {
-  const asker = { id: member.id, signal: member.link.closed }
+  const asker = { id: member.id, signal: member.connection.closed }
   const joined = new Set<BundleId>()
 
   return {
     joinBundle: (request) => {
       const bundle = bundleIdFromBytes(request.bundle)
       const sample = boundedBatch(request.sample, limits.bundleSample).map(digestFromBytes)
-      roster.entryOf(member)
+      registry.entryOf(member)
       if (!joined.has(bundle) && joined.size >= 2 * limits.bundles)
         throw new PeercacheError('invalid', 'too many bundles at once')
       joined.add(bundle)
@@ -109,6 +109,6 @@ export function bundleCalls(
       return { sizes: records.map((record) => record?.size ?? -1) }
     },
 
-    trackerParts: partsHandler({ catalog, pacer }, member, (bytes) => (roster.sentBytes.byTracker += bytes)),
+    trackerParts: partsHandler({ catalog, pacer }, member, (bytes) => (registry.sentBytes.byTracker += bytes)),
   }
 }

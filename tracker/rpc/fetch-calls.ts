@@ -1,15 +1,15 @@
-import { entryBytes } from '../../shared/model/block-list.ts'
-import { packForLink } from '../../shared/io/compression.ts'
 import { explain } from '../../shared/base/errors.ts'
-import { digestFromBytes, parseId } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { compressForLink } from '../../shared/io/compression.ts'
+import { entryBytes } from '../../shared/model/block-list.ts'
+import { digestFromBytes, parseId } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
 import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
 import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'catalog' | 'holders' | 'pacer' | 'roster' | 'targetCopies' | 'uploadSlots'>
+type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'pacer' | 'registry' | 'targetCopies' | 'uploadSlots'>
 
 type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
 
@@ -21,7 +21,7 @@ interface Room {
   peers: number
 }
 
-export function blockListHandler(catalog: Parts['catalog']): Handlers['blockList'] {
+export function blockListHandler(catalog: Deps['catalog']): Handlers['blockList'] {
   return async ({ digest, first }) => ({
     blocks: (await catalog.blockList(digestFromBytes(digest))).entries(first, limits.blockListPage),
   })
@@ -29,10 +29,10 @@ export function blockListHandler(catalog: Parts['catalog']): Handlers['blockList
 
 /** The calls by which an agent finds and fetches blobs. */
 export function fetchCalls(
-  { catalog, holders, pacer, roster, targetCopies, uploadSlots }: Parts,
+  { catalog, holders, pacer, registry, targetCopies, uploadSlots }: Deps,
   member: Member,
 ): Handlers {
-  const asker = { id: member.id, signal: member.link.closed }
+  const asker = { id: member.id, signal: member.connection.closed }
 
   async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
     const { digest, size } = record
@@ -41,7 +41,7 @@ export function fetchCalls(
     if (inline && size > 0) {
       room.inline.push(await catalog.readWhole(digest))
       room.inlineBytes -= size
-      roster.sentBytes.byTracker += size
+      registry.sentBytes.byTracker += size
     }
     const blocks = list.entries(0, room.blocks)
     const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, room.peers)
@@ -63,7 +63,7 @@ export function fetchCalls(
 
     file: async (request, { signal, attach, defer }) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
-      roster.entryOf(member)
+      registry.entryOf(member)
       // Before the first wait, so that it cannot overtake a later Drop File. It is undone if there is no such blob.
       if (!request.passing) for (const digest of digests) holders.join(member.id, digest)
       const answers = await catalog.lookup(
@@ -113,14 +113,14 @@ export function fetchCalls(
       const lags = request.index === undefined && holders.lagsBehind(digest, request.linkBytesPerMs)
       if (lags || choose() === undefined) return decline()
       const waitMs = request.index === undefined ? holders.seedWaitMs(digest) : undefined
-      const send = await pacer.turn(member.id, context, waitMs).catch(() => undefined)
+      const send = await pacer.acquire(member.id, context, waitMs).catch(() => undefined)
       if (!send) return { askAgain: true, peers: holders.peersFor(member.id, digest) }
       const index = choose()
       if (index === undefined) return decline()
       holders.noteSent(member.id, digest, index)
       const found = await catalog.readBlock(digest, list, index)
-      const { bytes, zstd } = 'zstd' in found ? found : await packForLink(found, request.linkBytesPerMs)
-      roster.sentBytes.byTracker += list.length(index)
+      const { bytes, zstd } = 'zstd' in found ? found : await compressForLink(found, request.linkBytesPerMs)
+      registry.sentBytes.byTracker += list.length(index)
       send(bytes, found.bytes)
       return { index, zstd, peers: holders.peersFor(member.id, digest) }
     },

@@ -1,11 +1,11 @@
+import { within } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { digestFromBytes, parseZone } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { digestFromBytes, parseZone } from '../../shared/model/ids.ts'
+import { idOf, sameGeneration, sameRecord } from '../../shared/model/record.ts'
 import { issuePass } from '../../shared/rpc/admission.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { idOf, sameGeneration, sameRecord } from '../../shared/model/record.ts'
-import { within } from '../../shared/async/waiting.ts'
 import {
   boundedBatch,
   decodeAddress,
@@ -14,24 +14,24 @@ import {
   malformed,
   required,
 } from '../../shared/wire/codec.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 
-type Parts = Pick<TrackerParts, 'access' | 'catalog' | 'checker' | 'holders' | 'roster' | 'shards' | 'weeder'>
+type Deps = Pick<TrackerDeps, 'access' | 'catalog' | 'auditor' | 'holders' | 'registry' | 'replication' | 'weeder'>
 
 /** DNS allows no longer name. */
 const hostnameLength = 253
 
 /** The calls by which an agent says what it holds, and what others fail to. */
 export function holderCalls(
-  { access, catalog, checker, holders, roster, shards, weeder }: Parts,
+  { access, catalog, auditor, holders, registry, replication, weeder }: Deps,
   member: Member,
 ): Handlers {
   return {
     peerRestart: ({ host, port, hostname, zone, tally }) => {
       if (hostname.length + zone.length > 2 * hostnameLength) throw malformed('a host name that is too long')
       const address = decodeAddress({ host: host || member.host, port })
-      if (shards && !shards.leases.self) throw new PeercacheError('unreachable', 'it is starting')
-      roster.enrol({
+      if (replication && !replication.leases.self) throw new PeercacheError('unreachable', 'it is starting')
+      registry.register({
         member,
         address,
         hostname,
@@ -43,22 +43,22 @@ export function holderCalls(
         generation,
         latestWeed: latest && encodeWeedOrder(latest),
         pass: issuePass(access.secrets, member.id),
-        trackers: shards?.leases.list,
-        self: shards?.leases.self,
+        trackers: replication?.leases.list,
+        self: replication?.leases.self,
       }
     },
 
     haveFile: async (request, { signal }) => {
-      roster.noteTally(member, required(request.tally, 'tally'))
+      registry.noteStats(member, required(request.tally, 'tally'))
       const records = boundedBatch(request.records).map(decodeRecord)
       // The agent may have heard of a weed from another tracker first.
-      if (shards && !sameGeneration(request.generation, weeder.generation))
+      if (replication && !sameGeneration(request.generation, weeder.generation))
         await within(
           weeder.follow().catch(() => undefined),
           limits.pollMs,
         )
       const answers = await catalog.lookup(records.map(idOf), { id: member.id, signal })
-      roster.entryOf(member)
+      registry.entryOf(member)
       const current = sameGeneration(request.generation, weeder.generation)
       const refused: number[] = []
       for (const [position, record] of records.entries()) {
@@ -71,19 +71,19 @@ export function holderCalls(
     },
 
     dropFile: ({ digests }) => {
-      roster.entryOf(member)
+      registry.entryOf(member)
       for (const digest of boundedBatch(digests).map(digestFromBytes)) holders.drop(member.id, digest)
       return {}
     },
 
     badPeer: ({ digest, peer, index, fault }) => {
-      roster.entryOf(member)
-      checker.report({ reporter: member.id, accused: peer, digest: digestFromBytes(digest), index }, fault)
+      registry.entryOf(member)
+      auditor.report({ reporter: member.id, accused: peer, digest: digestFromBytes(digest), index }, fault)
       return {}
     },
 
     tally: (tally) => {
-      roster.noteTally(member, tally)
+      registry.noteStats(member, tally)
       return {}
     },
   }

@@ -1,14 +1,14 @@
+import { within } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
-import { within } from '../../shared/async/waiting.ts'
 import { boundedBatch, encodeRecord } from '../../shared/wire/codec.ts'
 import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
-import type { Origin } from '../origins/indexed-origin.ts'
-import { requireWriter, storeFault, type TrackerParts } from './context.ts'
+import type { IndexedOrigin } from '../origins/indexed-origin.ts'
+import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 
 const outcomes = { changed: KeyOutcome.CHANGED, unchanged: KeyOutcome.UNCHANGED, 'no blob': KeyOutcome.NO_BLOB }
 
@@ -19,14 +19,14 @@ function bounded(text: string, mostBytes: number): string {
 
 /** The calls of build caches. Any token may use what is there; that is what keeps it. */
 export function keyCalls(
-  { lookups, origin, store }: Pick<TrackerParts, 'lookups' | 'origin' | 'store'>,
+  { lookups, origin, store }: Pick<TrackerDeps, 'lookups' | 'origin' | 'store'>,
   member: Member,
 ): Handlers {
-  const asker = { id: member.id, signal: member.link.closed }
+  const asker = { id: member.id, signal: member.connection.closed }
 
   /** A build tool takes a miss in its stride, and stores the blob: so an origin that cannot say, or is slow to, has nothing. */
   async function withOriginFiles(
-    origin: Origin,
+    origin: IndexedOrigin,
     digests: Digest[],
     stored: (FileRecord | undefined)[],
   ): Promise<(FileRecord | undefined)[]> {

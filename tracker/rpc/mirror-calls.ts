@@ -1,20 +1,20 @@
-import { digestFromBytes } from '../../shared/model/ids.ts'
+import { within } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { digestFromBytes } from '../../shared/model/ids.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { within } from '../../shared/async/waiting.ts'
 import { boundedBatch, required } from '../../shared/wire/codec.ts'
 import { partsHandler } from './bundle-calls.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 import { blockListHandler } from './fetch-calls.ts'
 import { listedHolders } from './status-calls.ts'
 
-type Parts = Pick<TrackerParts, 'holders' | 'ownCatalog' | 'roster' | 'shards' | 'store' | 'weeder'>
+type Deps = Pick<TrackerDeps, 'holders' | 'ownCatalog' | 'registry' | 'replication' | 'store' | 'weeder'>
 
 /** What only another tracker of the cluster may ask. Each is answered from what is here, so no question goes round. */
-export function mirrorCalls(parts: Parts, member: Member): Handlers {
-  const { ownCatalog: catalog, store, weeder } = parts
-  const { copier, pacer } = required(parts.shards, '--redis')
+export function mirrorCalls(deps: Deps, member: Member): Handlers {
+  const { ownCatalog: catalog, store, weeder } = deps
+  const { copier, pacer } = required(deps.replication, '--redis')
   let sweep: { stamp: string; freed: Promise<number> } | undefined
 
   return {
@@ -36,6 +36,6 @@ export function mirrorCalls(parts: Parts, member: Member): Handlers {
       return freedBytes === undefined ? { working: { doneBytes: BigInt(weeder.steps) } } : { freedBytes }
     },
 
-    where: ({ digest }) => ({ holders: listedHolders(parts, digestFromBytes(digest)) }),
+    where: ({ digest }) => ({ holders: listedHolders(deps, digestFromBytes(digest)) }),
   }
 }

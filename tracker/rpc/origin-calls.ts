@@ -4,13 +4,13 @@ import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { encodeOriginEntry } from '../../shared/wire/codec.ts'
 import type { OriginBrowser } from '../origins/browser.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 
 const checked = (path: string): string => path && parseOriginPath(path)
 
 /** The calls by which a mount looks at the origin's names. */
-export function originCalls({ origin }: Pick<TrackerParts, 'origin'>, member: Member): Handlers {
-  const asker = { id: member.id, signal: member.link.closed }
+export function originCalls({ origin }: Pick<TrackerDeps, 'origin'>, member: Member): Handlers {
+  const asker = { id: member.id, signal: member.connection.closed }
   const browse = async <T, R>(items: T[], look: (browser: OriginBrowser, item: T) => Promise<R>): Promise<R[]> => {
     if (!origin) throw new PeercacheError('not-found', 'the tracker has no --origin')
     return origin.lookups

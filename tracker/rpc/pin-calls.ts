@@ -1,14 +1,14 @@
+import { onAbort } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { digestFromBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { digestFromBytes } from '../../shared/model/ids.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { onAbort } from '../../shared/async/waiting.ts'
 import { boundedBatch } from '../../shared/wire/codec.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 
 /** The calls by which an agent keeps the blobs of a tree fetchable. Pins belong to the link, and end with it. */
-export function pinCalls({ pins }: Pick<TrackerParts, 'pins'>, member: Member): Handlers {
+export function pinCalls({ pins }: Pick<TrackerDeps, 'pins'>, member: Member): Handlers {
   const unpins = new Map<number, (() => void)[]>()
   let requests = 0
 
@@ -18,7 +18,7 @@ export function pinCalls({ pins }: Pick<TrackerParts, 'pins'>, member: Member): 
     requests -= released.length
     for (const unpin of released) unpin()
   }
-  onAbort(member.link.closed, () => [...unpins.keys()].forEach(release))
+  onAbort(member.connection.closed, () => [...unpins.keys()].forEach(release))
 
   return {
     pinBlobs: ({ pin, digests }, { signal }) => {

@@ -1,15 +1,15 @@
 import { randomUUID } from 'node:crypto'
-import { parseId } from '../../shared/model/ids.ts'
+import { within } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { parseId } from '../../shared/model/ids.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { within } from '../../shared/async/waiting.ts'
 import { boundedBatch } from '../../shared/wire/codec.ts'
 import { type AgentOutcome, broadcast } from '../swarm/broadcast.ts'
-import { requireAdmin, type TrackerParts } from './context.ts'
+import { requireAdmin, type TrackerDeps } from './context.ts'
 
 /** The call by which an admin has the agents fetch. They stop soon after the admin leaves. */
-export function preheatCalls({ roster }: Pick<TrackerParts, 'roster'>, member: Member): Handlers {
+export function preheatCalls({ registry }: Pick<TrackerDeps, 'registry'>, member: Member): Handlers {
   let running: Promise<AgentOutcome<object>[]> | undefined
   let steps = 0n
   return {
@@ -18,11 +18,11 @@ export function preheatCalls({ roster }: Pick<TrackerParts, 'roster'>, member: M
       boundedBatch(ids).forEach(parseId)
       const request = { ids, timeoutMs, stamp: randomUUID() }
       running ??= broadcast(
-        roster.agents.filter((agent) => zone === undefined || agent.zone === zone),
+        registry.agents.filter((agent) => zone === undefined || agent.zone === zone),
         {
-          ask: async (link, signal) => {
+          ask: async (connection, signal) => {
             adminLeft.throwIfAborted()
-            return (await link.call('preheat', request, { signal })).working?.doneBytes ?? {}
+            return (await connection.call('preheat', request, { signal })).working?.doneBytes ?? {}
           },
           // The agent keeps the deadline on progress, and says why. This one is for an agent that hangs.
           stallMs: timeoutMs + 2 * limits.pollMs,

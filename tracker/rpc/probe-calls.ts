@@ -1,25 +1,25 @@
-import { formatAddress } from '../../shared/config/address.ts'
+import { deadline, Mutex, within } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { formatAddress } from '../../shared/config/address.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member, Network } from '../../shared/rpc/network.ts'
-import { deadline, Mutex, within } from '../../shared/async/waiting.ts'
-import type { TrackerParts } from './context.ts'
+import type { TrackerDeps } from './context.ts'
 
 /** The call by which an agent learns the tracker's time, and whether it can be reached as peers would reach it. */
 export function probeCalls(
-  { origin, roster }: Pick<TrackerParts, 'origin' | 'roster'>,
+  { origin, registry }: Pick<TrackerDeps, 'origin' | 'registry'>,
   network: () => Network,
   member: Member,
 ): Handlers {
   const oneAtATime = new Mutex()
 
   async function dialBack(): Promise<{ address: string; problem?: string; laneProblem?: string }> {
-    const { address } = roster.entryOf(member)
+    const { address } = registry.entryOf(member)
     try {
-      const { link } = await network().dialAgent({ ...address, id: member.id }, deadline(limits.checkStepMs))
-      const laneProblem = await within(link.tryLane(), limits.checkStepMs).finally(() =>
-        link.close('the probe is over'),
+      const { connection } = await network().dialAgent({ ...address, id: member.id }, deadline(limits.checkStepMs))
+      const laneProblem = await within(connection.tryLane(), limits.checkStepMs).finally(() =>
+        connection.close('the probe is over'),
       )
       return { address: formatAddress(address), laneProblem: (laneProblem ?? 'it does not answer') || undefined }
     } catch (error) {

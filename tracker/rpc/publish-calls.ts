@@ -1,28 +1,28 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { BlockList } from '../../shared/model/block-list.ts'
-import { type Parcel, unpack } from '../../shared/io/compression.ts'
-import { splitParcels } from '../../shared/rpc/block-refs.ts'
+import { onAbort, within } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
 import { scanWhole, type Whole } from '../../shared/io/scan.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { PeercacheError } from '../../shared/base/errors.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
 import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { formatSize } from '../../shared/config/quantities.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
-import { onAbort, within } from '../../shared/async/waiting.ts'
 import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
-import { type Claim, Upload } from '../store/upload.ts'
-import { requireWriter, storeFault, type TrackerParts } from './context.ts'
+import { type Claim, IncomingUpload } from '../store/upload.ts'
+import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 
 /** These lookups read blocks, so fewer run at once. */
 const blockReads = 4
 
 interface Open {
-  upload: Upload
+  upload: IncomingUpload
   checkedBytes: number
   /** Set by the first Publish; later ones wait for the same. */
   outcome?: Promise<FileRecord>
@@ -41,11 +41,11 @@ function decodeClaim(claim: wire.Claim): Claim {
 }
 
 /** A file of one block may come compressed, and is then stored as it came. */
-async function openWhole({ digest }: Claim, size: number, parcel: Parcel | undefined): Promise<Whole> {
-  if (!parcel?.zstd) return scanWhole(parcel?.bytes ?? Buffer.alloc(0))
+async function openWhole({ digest }: Claim, size: number, encoded: EncodedBlock | undefined): Promise<Whole> {
+  if (!encoded?.zstd) return scanWhole(encoded?.bytes ?? Buffer.alloc(0))
   const list = BlockList.ofShort(digest, size)
-  if (!list) return scanWhole(required((await loadZstd()).decompress(parcel.bytes, size), 'zstd frame'))
-  const block = await unpack(parcel, list, 0)
+  if (!list) return scanWhole(required((await loadZstd()).decompress(encoded.bytes, size), 'zstd frame'))
+  const block = await decodeBlock(encoded, list, 0)
   if (!block) throw new PeercacheError('invalid', `the bytes sent are not ${formatDigest(digest)}`)
   return { digest, list, blocks: [block] }
 }
@@ -53,9 +53,9 @@ async function openWhole({ digest }: Claim, size: number, parcel: Parcel | undef
 const absent = encodeAnswer({ error: new PeercacheError('not-found', 'no such blob') })
 
 /** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
-export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'lookups'>, member: Member): Handlers {
+export function publishCalls({ store, lookups }: Pick<TrackerDeps, 'store' | 'lookups'>, member: Member): Handlers {
   const uploads = new Map<number, Open>()
-  const asker = { id: member.id, signal: member.link.closed }
+  const asker = { id: member.id, signal: member.connection.closed }
 
   /** One that is being checked keeps its place until that ends, or abandoning would be a way round the limit. */
   async function endUpload(number: number): Promise<void> {
@@ -64,7 +64,7 @@ export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'l
     open?.upload.close()
     if (uploads.get(number) === open) uploads.delete(number)
   }
-  onAbort(member.link.closed, () => {
+  onAbort(member.connection.closed, () => {
     for (const number of uploads.keys()) void endUpload(number)
   })
 
@@ -75,7 +75,7 @@ export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'l
     if (uploads.size >= limits.uploadsEach) {
       throw new PeercacheError('invalid', `an agent may have ${limits.uploadsEach} unfinished uploads at most`)
     }
-    const open = { upload: new Upload(store.blocks), checkedBytes: 0 }
+    const open = { upload: new IncomingUpload(store.blocks), checkedBytes: 0 }
     uploads.set(number, open)
     return open
   }
@@ -98,15 +98,15 @@ export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'l
       ) {
         throw malformed('more files than one call may publish')
       }
-      const parcels = splitParcels(payload, lengths, sizes)
+      const encodedBlocks = splitEncodedBlocks(payload, lengths, sizes)
       const files = await Promise.all(
         claims.map(decodeClaim).map(async (claim, position) => ({
           claim,
-          content: await openWhole(claim, sizes[position] ?? 0, parcels[position]),
+          content: await openWhole(claim, sizes[position] ?? 0, encodedBlocks[position]),
         })),
       )
       const records = await store.publishWhole(files).catch(storeFault)
-      letGo(payload)
+      releaseBuffer(payload)
       return { answers: records.map((record) => encodeAnswer({ record })) }
     },
 
@@ -131,17 +131,17 @@ export function publishCalls({ store, lookups }: Pick<TrackerParts, 'store' | 'l
         )
       }
       upload.offer(offered)
-      const present = await lookups.map(positions, asker, (at) => store.blocks.hasSound(offered.hash(at)), blockReads)
+      const present = await lookups.map(positions, asker, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
       return { missing: positions.filter((at) => !present[at]) }
     },
 
     uploadBlock: async ({ upload, index, zstd }, { payload }) => {
       requireWriter(member)
       const { list } = required(uploads.get(upload), 'such upload').upload
-      const block = await unpack({ bytes: payload, zstd }, list, index)
+      const block = await decodeBlock({ bytes: payload, zstd }, list, index)
       if (!block) throw new PeercacheError('invalid', `block ${index} is not the one that was offered`)
       await store.blocks.add(block).catch(storeFault)
-      letGo(payload)
+      releaseBuffer(payload)
       return {}
     },
 

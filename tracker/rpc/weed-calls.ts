@@ -1,12 +1,12 @@
+import { within } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { fingerprintBytes, FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { fingerprintBytes, FingerprintSet } from '../../shared/model/fingerprints.ts'
 import type { Handlers, RequestOf } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { within } from '../../shared/async/waiting.ts'
 import { decodeRecordKind, encodeDropped, encodeWeedOrder, malformed, required } from '../../shared/wire/codec.ts'
 import type { WeedResult, WeedTerms } from '../weeding/weeder.ts'
-import { requireAdmin, type TrackerParts } from './context.ts'
+import { requireAdmin, type TrackerDeps } from './context.ts'
 
 /** The year 1: no file is older, and a `Date` can show it. */
 const earliestMs = -62_135_596_800_000
@@ -25,7 +25,7 @@ function decodeTerms({ keepTime, only, dryRun }: RequestOf<'weedCluster'>): Weed
 
 /** The calls by which an admin orders a weed, one to a link, and agents fetch its keep list. */
 export function weedCalls(
-  { weeder, uploadSlots }: Pick<TrackerParts, 'weeder' | 'uploadSlots'>,
+  { weeder, uploadSlots }: Pick<TrackerDeps, 'weeder' | 'uploadSlots'>,
   member: Member,
 ): Handlers {
   let pages: Buffer[] = []

@@ -5,13 +5,13 @@
 import { randomUUID } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { writeDurably } from '../../shared/io/files.ts'
 import { ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
+import { writeDurably } from '../../shared/io/files.ts'
 import type { RedisConnection } from './redis-connection.ts'
 import { script } from './redis-script.ts'
 
 /** How a cluster came to be in a Redis. */
-export interface Founding {
+export interface ClusterId {
   format: number
   stamp: string
   /** Trackers wait for `migrating` to end, and help to end `sealing`. */
@@ -27,20 +27,20 @@ if found ~= ARGV[1] or ARGV[2] == '' then return found end
 redis.call('SET', KEYS[1], ARGV[2])
 return ARGV[2]`)
 
-export function newFounding(phase: Founding['phase'], cluster?: string): Founding {
+export function newClusterId(phase: ClusterId['phase'], cluster?: string): ClusterId {
   return { format, stamp: randomUUID(), phase, cluster }
 }
 
 /** Puts `next` in the place of `expected`, if that is still there. Resolves with whatever is there then. */
-export async function swapFounding(
+export async function swapClusterId(
   redis: RedisConnection,
   prefix: string,
-  expected?: Founding,
-  next?: Founding,
-): Promise<Founding | undefined> {
-  const texts = [expected, next].map((founding) => (founding ? JSON.stringify(founding) : ''))
+  expected?: ClusterId,
+  next?: ClusterId,
+): Promise<ClusterId | undefined> {
+  const texts = [expected, next].map((clusterId) => (clusterId ? JSON.stringify(clusterId) : ''))
   const text = await redis.run<string>(swap, [`${prefix}:founding`], texts)
-  const found = text === '' ? undefined : (JSON.parse(text) as Founding)
+  const found = text === '' ? undefined : (JSON.parse(text) as ClusterId)
   if (!found || found.format <= format) return found
   throw new PeercacheError(
     'failed',
@@ -49,10 +49,10 @@ export async function swapFounding(
 }
 
 /** The stamp of the founding that the directory's records are under; none if they are in its own index. */
-export async function readFoundingStamp(data: string): Promise<string | undefined> {
+export async function readClusterStamp(data: string): Promise<string | undefined> {
   return (await readFile(join(data, 'redis'), 'utf8').catch(ignoreAbsent))?.trim()
 }
 
-export function writeFoundingStamp(data: string, stamp: string): Promise<void> {
+export function writeClusterStamp(data: string, stamp: string): Promise<void> {
   return writeDurably(join(data, 'redis'), `${stamp}\n`)
 }

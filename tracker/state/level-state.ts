@@ -1,5 +1,5 @@
-import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import { KeyedMutex } from '../../shared/async/waiting.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { SharedState, Table } from './shared-state.ts'
 
 const timeDigits = 15

@@ -1,18 +1,18 @@
-import type { Database } from '../../shared/database/database.ts'
+import type { Lifecycle } from '../../shared/async/lifecycle.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Parts } from '../../shared/async/lifecycle.ts'
-import { fileVault, sharedVault, type Vault } from './secret-store.ts'
-import { newFounding, readFoundingStamp, swapFounding, writeFoundingStamp } from './cluster-id.ts'
+import type { Database } from '../../shared/database/database.ts'
+import { newClusterId, readClusterStamp, swapClusterId, writeClusterStamp } from './cluster-id.ts'
 import { LevelState } from './level-state.ts'
 import type { RedisConnection } from './redis-connection.ts'
 import { RedisState } from './redis-state.ts'
 import type { RedisUrl } from './redis-url.ts'
+import { fileSecretStore, type SecretStore, sharedSecretStore } from './secret-store.ts'
 import type { SharedState } from './shared-state.ts'
 
 export interface OpenState {
   state: SharedState
-  vault: Vault
+  secretStore: SecretStore
   redis?: RedisConnection
 }
 
@@ -20,31 +20,31 @@ const refusal = (message: string): PeercacheError => new PeercacheError('invalid
 
 /** A new directory founds a cluster in an empty Redis, or joins the one that is there. */
 async function joinRedis(data: string, redis: RedisConnection, prefix: string): Promise<SharedState> {
-  const stamp = await readFoundingStamp(data)
-  if (stamp === undefined && (await fileVault(data).read()))
+  const stamp = await readClusterStamp(data)
+  if (stamp === undefined && (await fileSecretStore(data).read()))
     throw refusal(`${data} is a single tracker's; move it up with: peercache migrate --data ${data} --redis URL`)
-  const founding = await swapFounding(
+  const clusterId = await swapClusterId(
     redis,
     prefix,
     undefined,
-    stamp === undefined ? newFounding('sealing') : undefined,
+    stamp === undefined ? newClusterId('sealing') : undefined,
   )
-  if (!founding || (stamp !== undefined && stamp !== founding.stamp)) {
+  if (!clusterId || (stamp !== undefined && stamp !== clusterId.stamp)) {
     throw refusal(
       `${redis.name} does not have the cluster that ${data} is part of; check --redis, or see "If Redis is lost" in docs/scaling.md`,
     )
   }
-  if (founding.phase === 'migrating')
+  if (clusterId.phase === 'migrating')
     throw new PeercacheError(
       'failed',
       `a migration to ${redis.name} has not finished; wait for it, or run peercache migrate again`,
     )
-  const state = new RedisState(redis, prefix, founding.stamp)
-  if (founding.phase === 'sealing') {
+  const state = new RedisState(redis, prefix, clusterId.stamp)
+  if (clusterId.phase === 'sealing') {
     await state.seal()
-    await swapFounding(redis, prefix, founding, { ...founding, phase: 'ready' })
+    await swapClusterId(redis, prefix, clusterId, { ...clusterId, phase: 'ready' })
   }
-  if (stamp === undefined) await writeFoundingStamp(data, founding.stamp)
+  if (stamp === undefined) await writeClusterStamp(data, clusterId.stamp)
   return state
 }
 
@@ -53,16 +53,15 @@ export async function openState(
   data: string,
   url: RedisUrl | undefined,
   database: Database,
-  parts: Parts,
+  lifecycle: Lifecycle,
   log: Log,
 ): Promise<OpenState> {
   if (!url) {
-    if ((await readFoundingStamp(data)) !== undefined)
-      throw refusal(`the records of ${data} are in Redis; give --redis`)
-    return { state: new LevelState(database), vault: fileVault(data) }
+    if ((await readClusterStamp(data)) !== undefined) throw refusal(`the records of ${data} are in Redis; give --redis`)
+    return { state: new LevelState(database), secretStore: fileSecretStore(data) }
   }
-  const redis = parts.add(await (await import('./redis-connection.ts')).RedisConnection.open(url))
+  const redis = lifecycle.add(await (await import('./redis-connection.ts')).RedisConnection.open(url))
   const state = await joinRedis(data, redis, url.prefix)
   for (const warning of await redis.warnings()) log.warn(warning)
-  return { state, vault: sharedVault(state, redis.name, fileVault(data)), redis }
+  return { state, secretStore: sharedSecretStore(state, redis.name, fileSecretStore(data)), redis }
 }

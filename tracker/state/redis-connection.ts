@@ -2,9 +2,9 @@ import { readFile } from 'node:fs/promises'
 import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { Cluster, Redis } from 'ioredis'
+import { Condition, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { Bell, unlessAborted, within } from '../../shared/async/waiting.ts'
 import type { Script } from './redis-script.ts'
 import { nameOfRedis, type RedisUrl } from './redis-url.ts'
 
@@ -75,8 +75,8 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
 /** Commands to Redis. One that meets a restart or a failover waits for a while, and then fails as `unreachable`. */
 export class RedisConnection {
   readonly name: string
-  readonly #ending = new AbortController()
-  readonly #ready = new Bell()
+  readonly #abortController = new AbortController()
+  readonly #ready = new Condition()
   /** Why the client last lost or failed to make its connection. */
   #trouble: string | undefined
   /** Why Redis will not select the database, if it refused to on the latest connection. */
@@ -103,12 +103,12 @@ export class RedisConnection {
       const hasOtherCause = passing.test(error.message) || error.message.includes('NOAUTH')
       this.#refusal = hasOtherCause ? undefined : new PeercacheError('failed', message)
       client.disconnect(true)
-      this.#ready.ring()
+      this.#ready.notifyAll()
     })
     client.on('ready', () => {
       if (!isSelected) return
       this.#trouble = this.#refusal = undefined
-      this.#ready.ring()
+      this.#ready.notifyAll()
     })
   }
 
@@ -148,12 +148,12 @@ export class RedisConnection {
 
   /** Whatever is waiting fails now, and so does all that is asked later. */
   close(): void {
-    this.#ending.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
     this.client.disconnect()
   }
 
   async #patiently(send: () => Promise<unknown>): Promise<unknown> {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     for (const startMs = performance.now(); ;) {
       const sentMs = performance.now()
       let cause = 'it does not answer'
@@ -182,7 +182,7 @@ export class RedisConnection {
           'unreachable',
           `the tracker cannot reach ${this.name}: ${cause}; check that it is running`,
         )
-      await this.#ready.next(signal, retryMs)
+      await this.#ready.wait(signal, retryMs)
     }
   }
 }

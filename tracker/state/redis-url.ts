@@ -1,6 +1,6 @@
-import { type Address, formatAddress, parseAddress } from '../../shared/config/address.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { quote } from '../../shared/base/text.ts'
+import { type Address, formatAddress, parseAddress } from '../../shared/config/address.ts'
 
 export interface RedisUrl {
   kind: 'single' | 'sentinel' | 'cluster'

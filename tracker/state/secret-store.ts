@@ -2,9 +2,9 @@
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
-import { writeDurably } from '../../shared/io/files.ts'
 import { ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
 import type { Role } from '../../shared/config/token.ts'
+import { writeDurably } from '../../shared/io/files.ts'
 import type { SharedState, Table } from './shared-state.ts'
 
 /** The key as PKCS #8, and each secret, in base64url. */
@@ -17,7 +17,7 @@ export type Saved = Record<'privateKey' | 'member' | Role, string> & {
   banned?: Record<string, string>
 }
 
-export interface Vault {
+export interface SecretStore {
   readonly name: string
   /** Atomic and durable. `change` may be run again; returning what it was given leaves that as it is. */
   update(change: (saved: Saved | undefined) => Saved): Promise<Saved>
@@ -41,7 +41,7 @@ function parseSaved(text: string): { saved: Saved; hasChecksum: boolean } {
   return { saved, hasChecksum: checksum !== undefined }
 }
 
-export function fileVault(data: string): Vault & { read: () => Promise<Saved | undefined> } {
+export function fileSecretStore(data: string): SecretStore & { read: () => Promise<Saved | undefined> } {
   const name = join(data, 'cluster.json')
   async function load(): Promise<ReturnType<typeof parseSaved> | undefined> {
     const text = await readFile(name, 'utf8').catch(ignoreAbsent)
@@ -67,7 +67,7 @@ export function fileVault(data: string): Vault & { read: () => Promise<Saved | u
 const secrets: Table<Saved> = { name: 'secrets' }
 
 /** `copy` is kept the same, so that the tokens outlive a loss of the shared state. */
-export function sharedVault(state: SharedState, name: string, copy?: Vault): Vault {
+export function sharedSecretStore(state: SharedState, name: string, copy?: SecretStore): SecretStore {
   let copied = ''
   return {
     name,

@@ -1,17 +1,17 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { BlockList } from '../../shared/model/block-list.ts'
-import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import { headerBytes } from './volume-format.ts'
-import type { Place } from './volumes.ts'
+import type { BlockLocation } from './volumes.ts'
 
 /** What is known of a block. One that nothing uses stays until its volume is compacted, and may yet be used again. */
-export interface Entry {
+export interface BlockEntry {
   /** How often the block lists have it. */
   uses: number
   /** Absent if it was lost. */
-  place?: Place
+  place?: BlockLocation
 }
 
 const prefixes = { block: 'block:', lost: 'block-lost:', live: 'volume-live:', list: 'published-list:' }
@@ -27,9 +27,9 @@ export function listChange(digest: Digest, list: BlockList | undefined): Change 
   return [prefixes.list + digest, list?.entries()]
 }
 
-function decodeEntry(value: Buffer | undefined): Entry {
+function decodeEntry(value: Buffer | undefined): BlockEntry {
   if (!value) return { uses: 0 }
-  const { uses = 0, volume, offset, length, zstd, crc } = decodeJson(value) as Place & { uses?: number }
+  const { uses = 0, volume, offset, length, zstd, crc } = decodeJson(value) as BlockLocation & { uses?: number }
   return volume > 0 ? { uses, place: { volume, offset, length, zstd, crc } } : { uses }
 }
 
@@ -54,11 +54,11 @@ export class BlockIndex {
     return index
   }
 
-  async entry(key: string): Promise<Entry> {
+  async entry(key: string): Promise<BlockEntry> {
     return decodeEntry(await this.database.get(prefixes.block + key))
   }
 
-  async *entries(): AsyncGenerator<[string, Entry]> {
+  async *entries(): AsyncGenerator<[string, BlockEntry]> {
     for await (const [key, value] of this.database.scan(prefixes.block)) yield [key, decodeEntry(value)]
   }
 
@@ -90,10 +90,10 @@ export class BlockIndex {
   /** Lets `edit` alter those blocks' entries, and has `write` make that durable with the changes that `edit` returns. */
   async revise(
     keys: Iterable<string>,
-    edit: (entries: ReadonlyMap<string, Entry>) => Change[],
+    edit: (entries: ReadonlyMap<string, BlockEntry>) => Change[],
     write = (changes: Change[]): Promise<void> => this.database.write(changes, { durable: true }),
   ): Promise<void> {
-    const before = new Map<string, Entry>()
+    const before = new Map<string, BlockEntry>()
     for (const page of inPages([...new Set(keys)], limits.blockListPage)) {
       const values = await this.database.getMany(page.map((key) => prefixes.block + key))
       page.forEach((key, position) => before.set(key, decodeEntry(values[position])))
@@ -101,7 +101,7 @@ export class BlockIndex {
     const after = new Map([...before].map(([key, entry]) => [key, { ...entry }]))
     const changes = edit(after)
     const [live, lost] = [new Map<number, number>(), new Map<string, boolean>()]
-    const count = ({ uses, place }: Entry, sign: 1 | -1): void => {
+    const count = ({ uses, place }: BlockEntry, sign: 1 | -1): void => {
       if (uses === 0 || !place) return
       const bytes = live.get(place.volume) ?? this.liveBytes.get(place.volume) ?? 0
       live.set(place.volume, bytes + sign * (headerBytes + place.length))
@@ -146,7 +146,7 @@ export class BlockIndex {
     let keys: string[] = []
     const countUses = async (last: Change[]): Promise<void> => {
       await this.revise(keys, (entries) => {
-        for (const key of keys) (entries.get(key) as Entry).uses++
+        for (const key of keys) (entries.get(key) as BlockEntry).uses++
         return last
       })
       keys = []

@@ -1,27 +1,27 @@
 import { Batcher } from '../../shared/async/batcher.ts'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import { pack } from '../../shared/io/compression.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import type { Change } from '../../shared/database/database.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
-import { type BlockIndex, type Entry, keysOf, listChange } from './block-index.ts'
+import type { Change } from '../../shared/database/database.ts'
+import { compressBlock } from '../../shared/io/compression.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import { type BlockEntry, type BlockIndex, keysOf, listChange } from './block-index.ts'
 import { notesOf } from './list-notes.ts'
 import { headerBytes, type Stored } from './volume-format.ts'
-import type { Place, Volumes } from './volumes.ts'
+import type { BlockLocation, Volumes } from './volumes.ts'
 
 /** A blob to keep. `failedSyncs` is what that count was before the caller saw its blocks to be sound. */
-export interface Gain {
+export interface NewBlob {
   digest: Digest
   list: BlockList
   failedSyncs: number
 }
 
 /** Without a list, the blob is dropped. */
-type Turnover = Gain | { digest: Digest; list?: undefined }
+type Turnover = NewBlob | { digest: Digest; list?: undefined }
 
 /** Blocks by hash, each stored once, and the blobs that they make up. The index points only at bytes that are synced. */
 export class BlockStore {
@@ -29,10 +29,10 @@ export class BlockStore {
   failedSyncs = 0
   readonly #writing = new Mutex()
   /** Appended, and readable, but not yet synced or indexed. */
-  readonly #unsynced = new Map<string, Place>()
+  readonly #unsynced = new Map<string, BlockLocation>()
   #unsyncedBytes = 0
   /** Blocks that uploads count on. `idle` is the place of one that no blob uses. */
-  readonly #pins = new Map<string, { count: number; idle?: Place }>()
+  readonly #pins = new Map<string, { count: number; idle?: BlockLocation }>()
   /** By volume, the bytes of notes that compaction has put there. */
   readonly carriedNotes = new Map<number, number>()
   /** Found damaged at the place that the index still has for them. A sync that fails leaves them here. */
@@ -95,17 +95,17 @@ export class BlockStore {
    * Reads the block: so a publisher is asked for one that has rotted or cannot be read. With `durable`, a copy that is not
    * synced yet does not count. A read error may pass, so it never takes a block out of the index; a new copy just takes its place.
    */
-  async hasSound(hash: Buffer, { durable } = { durable: false }): Promise<boolean> {
+  async hasIntact(hash: Buffer, { durable } = { durable: false }): Promise<boolean> {
     const key = hash.toString('hex')
     const { failedSyncs } = this
     const stored = this.#dying.has(key) ? undefined : await this.read(hash).catch(() => undefined)
-    if (stored) letGo(stored.bytes)
+    if (stored) releaseBuffer(stored.bytes)
     return Boolean(stored) && !(durable && (this.#unsynced.has(key) || failedSyncs !== this.failedSyncs))
   }
 
   /** For a pinned block that is not there sound. It is compressed here, once, where that pays. */
   async add(block: Block): Promise<void> {
-    await this.#additions.ask({ ...(await pack(block)), hash: block.hash, plainLength: block.bytes.length })
+    await this.#additions.ask({ ...(await compressBlock(block)), hash: block.hash, plainLength: block.bytes.length })
   }
 
   /** A block found damaged is noted as lost, so that publishing it again mends it. */
@@ -132,7 +132,7 @@ export class BlockStore {
   }
 
   /** Makes blobs of pinned blocks, durably. */
-  async keep(gains: Gain[]): Promise<void> {
+  async keep(gains: NewBlob[]): Promise<void> {
     if (await this.#turnovers.ask(gains)) return
     throw new PeercacheError('failed', "the tracker's store lost blocks to a disk fault meanwhile; publish again")
   }
@@ -165,10 +165,12 @@ export class BlockStore {
       for (const { key } of here) this.#dying.add(key)
       for (const { key } of needed) this.#dying.delete(key)
       try {
-        const blocks = await Promise.all(needed.map(({ hash, place }) => this.volumes.read(place as Place, hash)))
+        const blocks = await Promise.all(
+          needed.map(({ hash, place }) => this.volumes.read(place as BlockLocation, hash)),
+        )
         for (const [position, { key, place }] of needed.entries()) if (!blocks[position]) this.#noteDamage(key, place)
         await this.#append(blocks.filter((block) => block !== undefined))
-        for (const block of blocks) if (block) letGo(block.bytes)
+        for (const block of blocks) if (block) releaseBuffer(block.bytes)
         await this.#sync([])
       } finally {
         this.#dying.clear()
@@ -239,13 +241,13 @@ export class BlockStore {
     return undefined
   }
 
-  #noteDamage(key: string, place: Place | undefined): void {
+  #noteDamage(key: string, place: BlockLocation | undefined): void {
     this.log.error({ ...place, hash: key }, 'damaged block in the store')
     this.#unsynced.delete(key)
     this.#corrupt.add(key)
   }
 
-  #notePlace(key: string, { uses, place }: Entry): void {
+  #notePlace(key: string, { uses, place }: BlockEntry): void {
     const pin = this.#pins.get(key)
     if (pin) pin.idle = uses === 0 ? place : undefined
   }
@@ -259,8 +261,8 @@ export class BlockStore {
     if (notes.length > 0) await this.volumes.append(notes)
     const keys = groups.flat().flatMap(({ digest, list = lists.get(digest) }) => (list ? keysOf(list) : []))
     const accepted: boolean[] = []
-    const edit = (entries: ReadonlyMap<string, Entry>): Change[] => {
-      const entryOf = (key: string): Entry => entries.get(key) as Entry
+    const edit = (entries: ReadonlyMap<string, BlockEntry>): Change[] => {
+      const entryOf = (key: string): BlockEntry => entries.get(key) as BlockEntry
       for (const key of this.#corrupt) entryOf(key).place = undefined
       for (const [key, place] of this.#unsynced) entryOf(key).place = place
       for (const key of this.#dying) entryOf(key).place = undefined
@@ -303,7 +305,7 @@ export class BlockStore {
     }
   }
 
-  async #place(key: string): Promise<Place | undefined> {
+  async #place(key: string): Promise<BlockLocation | undefined> {
     return this.#unsynced.get(key) ?? (await this.index.entry(key)).place
   }
 }

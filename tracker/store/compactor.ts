@@ -1,7 +1,7 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 import { mapConcurrently, Mutex } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { BlockStore } from './block-store.ts'
 import type { Volumes } from './volumes.ts'
 

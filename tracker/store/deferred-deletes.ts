@@ -1,6 +1,6 @@
+import { limits } from '../../shared/base/limits.ts'
 import type { Change, Database } from '../../shared/database/database.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 
 const prefix = 'lingering:'
 
@@ -8,16 +8,16 @@ const prefix = 'lingering:'
  * Blobs that lost their record while they were being fetched, and keep their blocks until that ends. They are noted in
  * the index too, so that the next start lets go of them.
  */
-export class Lingering {
+export class DeferredDeletes {
   isBeingFetched: (digest: Digest) => boolean = () => false
   readonly #untilMs = new Map<Digest, number>()
 
   private constructor(private readonly database: Database) {}
 
-  static async open(database: Database): Promise<Lingering> {
-    const lingering = new Lingering(database)
-    for await (const [digest] of database.scan(prefix)) lingering.#untilMs.set(digest as Digest, 0)
-    return lingering
+  static async open(database: Database): Promise<DeferredDeletes> {
+    const deferredDeletes = new DeferredDeletes(database)
+    for await (const [digest] of database.scan(prefix)) deferredDeletes.#untilMs.set(digest as Digest, 0)
+    return deferredDeletes
   }
 
   get all(): Digest[] {
@@ -34,7 +34,7 @@ export class Lingering {
     const changes: Change[] = []
     for (const digest of digests) {
       if (spared.has(digest) === this.#untilMs.has(digest)) continue
-      if (!this.#untilMs.delete(digest)) this.#untilMs.set(digest, performance.now() + limits.lingerMs)
+      if (!this.#untilMs.delete(digest)) this.#untilMs.set(digest, performance.now() + limits.deferredDeleteMs)
       changes.push([prefix + digest, spared.has(digest) ? Buffer.alloc(0) : undefined])
     }
     if (changes.length > 0) await this.database.write(changes)

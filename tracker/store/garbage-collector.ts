@@ -1,9 +1,9 @@
+import { Condition, Mutex } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
-import { Bell, Mutex } from '../../shared/async/waiting.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { Waste } from './compactor.ts'
 import type { Published } from './records.ts'
 import type { Store } from './store.ts'
@@ -19,13 +19,13 @@ const recentMs = 60_000
 const searchAgainMs = 30_000
 
 /** Keeps the store within its bounds, in the background: it lets go of what has expired, evicts, and compacts. */
-export class Keeper {
+export class GarbageCollector {
   /** Since the tracker started. */
   readonly dropped = { expired: 0, evicted: 0 }
   refusals = 0
   readonly #making = new Mutex()
-  readonly #ending = new AbortController()
-  readonly #wake = new Bell()
+  readonly #abortController = new AbortController()
+  readonly #wake = new Condition()
   #running: Promise<unknown> | undefined
   /** What was last used before `fromMs` was all on other trackers, as of `sinceMs`. */
   #searched = { fromMs: 0, sinceMs: 0 }
@@ -44,13 +44,13 @@ export class Keeper {
   /** Resolves when the store can take that many more bytes. It throws if that would take evicting what is kept. */
   async makeRoom(bytes: number): Promise<void> {
     const { spareBytes } = await this.volumes.room()
-    if (spareBytes - bytes < this.volumes.volumeBytes) this.#wake.ring()
+    if (spareBytes - bytes < this.volumes.volumeBytes) this.#wake.notifyAll()
     while (spareBytes < bytes) {
       const done = await this.#making.run(async () => {
         const { spareBytes, bound } = await this.volumes.room()
         if (spareBytes >= bytes) return true
         if (await this.#free(bytes - spareBytes, Infinity)) return false
-        if (await this.store.dropLingering({ force: true })) return false
+        if (await this.store.runDeferredDeletes({ force: true })) return false
         this.refusals++
         const cause =
           bound === 'disk' ? 'no space left on the device' : `its --max-size is ${formatSize(this.volumes.maxBytes)}`
@@ -64,18 +64,18 @@ export class Keeper {
   }
 
   async close(): Promise<void> {
-    this.#ending.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
     await this.#running
     await this.#making.run(() => Promise.resolve())
   }
 
-  readonly #step = (): void => this.#ending.signal.throwIfAborted()
+  readonly #step = (): void => this.#abortController.signal.throwIfAborted()
 
   async #run(): Promise<never> {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     let complaint = ''
     for (let sweptMs = performance.now(); ;) {
-      await this.#wake.next(signal, limits.storeUpkeepMs)
+      await this.#wake.wait(signal, limits.storeUpkeepMs)
       try {
         while (await this.#making.run(() => this.#tend())) this.#step()
         if (performance.now() - sweptMs > limits.orphanSweepMs) {
@@ -94,7 +94,7 @@ export class Keeper {
   /** One step. Returns whether there was anything to do. */
   async #tend(): Promise<boolean> {
     const { compactor, keys, records } = this.store
-    await this.store.dropLingering()
+    await this.store.runDeferredDeletes()
     const expired = await records.expired(limits.maxBatchIds)
     this.dropped.expired += (await this.store.revise(expired, (_, blob) => blob)).length
     if (expired.length + (await keys.dropUnusedSince(Date.now() - records.expireMs, limits.maxBatchIds)) > 0)

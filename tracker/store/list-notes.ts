@@ -2,9 +2,9 @@
  * A copy of a block list, kept among the blocks so that the volumes alone say which blobs they hold. A note's hash is
  * its blob's digest. It has a page of the list, after the number of that page and the count of pages (32 bits each).
  */
+import { limits } from '../../shared/base/limits.ts'
 import { BlockList, entryBytes } from '../../shared/model/block-list.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
 import type { Stored } from './volume-format.ts'
 
 /** A blob of one block needs none: that block's hash is its digest. */

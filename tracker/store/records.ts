@@ -1,11 +1,11 @@
+import { KeyedMutex } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { type Alias, type Digest, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { KeyedMutex } from '../../shared/async/waiting.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
 
 /** A publisher's terms. */
-export interface Terms {
+export interface PublishTerms {
   executable: boolean
   /** Absent: kept until a weed. */
   ttlMs?: number
@@ -14,7 +14,7 @@ export interface Terms {
 }
 
 /** What the tracker has seen for itself of a blob's content. */
-export interface Findings {
+export interface ContentInfo {
   size: number
   alias?: Alias
   /** It starts as a manifest does. */
@@ -46,7 +46,7 @@ export const published: Table<Published> = {
 export const aliases: Table<Digest> = { name: 'alias' }
 
 /** A later claim never takes away what an earlier one was promised: not its lifetime, and not its executable flag. */
-function renewed(earlier: Published, { executable, ttlMs = Infinity, cached }: Terms): Published {
+function renewed(earlier: Published, { executable, ttlMs = Infinity, cached }: PublishTerms): Published {
   const timeMs = Date.now()
   if (cached) return { ...earlier, usedMs: timeMs }
   const expiresMs = Math.max(timeMs + ttlMs, earlier.expiresMs ?? Infinity)
@@ -140,7 +140,7 @@ export class Records {
   }
 
   /** Renews those that are there, each on all the terms given for it. */
-  async renew(claims: ReadonlyMap<Digest, Terms[]>): Promise<Map<Digest, FileRecord>> {
+  async renew(claims: ReadonlyMap<Digest, PublishTerms[]>): Promise<Map<Digest, FileRecord>> {
     const terms = [...claims.values()]
     return this.#update([...claims.keys()], (blob, position) =>
       this.isAlive(blob) ? terms[position]?.reduce(renewed, blob) : blob,
@@ -148,12 +148,15 @@ export class Records {
   }
 
   /** For blobs whose blocks are durable. */
-  async add(blobs: readonly (Terms & Findings & { digest: Digest })[]): Promise<Map<Digest, FileRecord>> {
-    const claims = new Map<Digest, (Terms & Findings)[]>()
+  async add(blobs: readonly (PublishTerms & ContentInfo & { digest: Digest })[]): Promise<Map<Digest, FileRecord>> {
+    const claims = new Map<Digest, (PublishTerms & ContentInfo)[]>()
     for (const blob of blobs) claims.set(blob.digest, [...(claims.get(blob.digest) ?? []), blob])
     const named = new Map<Alias, Digest>()
     const all = [...claims.values()]
-    const add = (earlier: Published | undefined, { size, alias, tree, ...terms }: Terms & Findings): Published => {
+    const add = (
+      earlier: Published | undefined,
+      { size, alias, tree, ...terms }: PublishTerms & ContentInfo,
+    ): Published => {
       const blob = renewed(
         this.isAlive(earlier) ? earlier : { size, timeMs: 0, executable: false, expiresMs: 0 },
         terms,

@@ -1,26 +1,26 @@
 import { inPagesOf } from '../../shared/async/batcher.ts'
-import type { BlockList } from '../../shared/model/block-list.ts'
-import type { Parcel } from '../../shared/io/compression.ts'
-import type { Whole } from '../../shared/io/scan.ts'
-import type { Database } from '../../shared/database/database.ts'
+import { KeyedMutex, mapConcurrently } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { type Alias, type Digest, hashNames } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import type { Database } from '../../shared/database/database.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
+import type { Whole } from '../../shared/io/scan.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import { type Alias, type Digest, hashNames } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { KeyedMutex, mapConcurrently } from '../../shared/async/waiting.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
 import type { BlockSource } from '../base/block-source.ts'
 import type { SharedState } from '../state/shared-state.ts'
 import { BlockIndex } from './block-index.ts'
-import { BlockStore, type Gain } from './block-store.ts'
+import { BlockStore, type NewBlob } from './block-store.ts'
 import { Compactor } from './compactor.ts'
-import { Keeper } from './garbage-collector.ts'
+import { DeferredDeletes } from './deferred-deletes.ts'
+import { GarbageCollector } from './garbage-collector.ts'
 import { type Key, Keys } from './keys.ts'
-import { Lingering } from './deferred-deletes.ts'
 import type { Mirrors } from './mirrors.ts'
-import { afterWeed, type Published, recordOf, Records, type Terms } from './records.ts'
-import { type Checked, type Claim, examiner, type Upload } from './upload.ts'
+import { afterWeed, type Published, type PublishTerms, recordOf, Records } from './records.ts'
+import { type Checked, type Claim, contentChecker, type IncomingUpload } from './upload.ts'
 import { Volumes } from './volumes.ts'
 
 export interface StoreBounds {
@@ -42,7 +42,7 @@ const hasAlias = (blob: Published, claim: Claim): boolean => !claim.algo || alia
  */
 export class Store implements BlockSource {
   readonly compactor: Compactor
-  readonly keeper: Keeper
+  readonly garbageCollector: GarbageCollector
   readonly keys: Keys
   readonly records: Records
   readonly blocks: BlockStore
@@ -51,14 +51,14 @@ export class Store implements BlockSource {
 
   private constructor(
     readonly volumes: Volumes,
-    readonly lingering: Lingering,
+    readonly deferredDeletes: DeferredDeletes,
     index: BlockIndex,
     state: SharedState,
     expireMs: number,
     log: Log,
   ) {
-    this.keeper = new Keeper(this, volumes, log)
-    this.blocks = new BlockStore(volumes, index, (bytes) => this.keeper.makeRoom(bytes), log)
+    this.garbageCollector = new GarbageCollector(this, volumes, log)
+    this.blocks = new BlockStore(volumes, index, (bytes) => this.garbageCollector.makeRoom(bytes), log)
     this.compactor = new Compactor(this.blocks, volumes)
     this.records = new Records(state, expireMs)
     this.keys = new Keys(state, expireMs, (digests) => this.use(digests))
@@ -73,7 +73,7 @@ export class Store implements BlockSource {
   ): Promise<Store> {
     return new Store(
       await Volumes.open(directory, database, maxSize),
-      await Lingering.open(database),
+      await DeferredDeletes.open(database),
       await BlockIndex.open(database),
       state,
       expireMs,
@@ -93,7 +93,7 @@ export class Store implements BlockSource {
   /** Makes it ready to serve, and starts its upkeep. */
   async start(): Promise<void> {
     await this.blocks.noteShortVolumes()
-    this.keeper.start()
+    this.garbageCollector.start()
   }
 
   get totalBytes(): number {
@@ -109,10 +109,10 @@ export class Store implements BlockSource {
     return (await this.blocks.index.lists([digest]))[0]
   }
 
-  async readBlock(digest: Digest, list: BlockList, index: number): Promise<Parcel | undefined> {
-    const parcel = await this.blocks.read(list.hash(index))
-    if (parcel) this.mirrors?.noteUse(digest)
-    return parcel
+  async readBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
+    const encoded = await this.blocks.read(list.hash(index))
+    if (encoded) this.mirrors?.noteUse(digest)
+    return encoded
   }
 
   /** Whether each is in this tracker's own volumes, whole and durable. */
@@ -121,7 +121,7 @@ export class Store implements BlockSource {
   }
 
   /** Makes a blob of pinned blocks that have come from another tracker. */
-  adopt(gain: Gain): Promise<void> {
+  adopt(gain: NewBlob): Promise<void> {
     return this.#changing.run(gain.digest, () => this.blocks.keep([gain]))
   }
 
@@ -139,12 +139,12 @@ export class Store implements BlockSource {
         const [blob, list] = [blobs[position], lists[position]]
         if (!blob || !hasAlias(blob, claim)) return false
         if (!list || !this.blocks.isWhole(list)) return this.mirrors !== undefined
-        for (let index = 0; thorough && list.size <= limits.stretchBytes && index < list.count; index++) {
-          if (!(await this.blocks.hasSound(list.hash(index), { durable: true }))) return false
+        for (let index = 0; thorough && list.size <= limits.segmentBytes && index < list.count; index++) {
+          if (!(await this.blocks.hasIntact(list.hash(index), { durable: true }))) return false
         }
         return true
       })
-      const terms = new Map<Digest, Terms[]>()
+      const terms = new Map<Digest, PublishTerms[]>()
       for (const claim of claims.filter((_, position) => present[position]))
         terms.set(claim.digest, [...(terms.get(claim.digest) ?? []), claim])
       const records = await this.records.renew(terms)
@@ -170,7 +170,7 @@ export class Store implements BlockSource {
   }
 
   /** Makes a blob of an upload's blocks. */
-  async publish(claim: Claim, upload: Upload, onChecked: (bytes: number) => void): Promise<FileRecord> {
+  async publish(claim: Claim, upload: IncomingUpload, onChecked: (bytes: number) => void): Promise<FileRecord> {
     const [blob] = await this.records.find([claim.digest])
     const known = blob && hasAlias(blob, claim) ? await this.blockList(claim.digest) : undefined
     const [record] = await this.#commit(
@@ -184,14 +184,14 @@ export class Store implements BlockSource {
   async publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]> {
     const { failedSyncs } = this.blocks
     const scanned = files.map(({ claim, content: { digest, list, blocks } }) => {
-      const { see, findings } = examiner(claim, list.size)
+      const { see, findings } = contentChecker(claim, list.size)
       blocks.forEach(see)
       return { blocks, checked: { ...claim, ...findings(digest), list, failedSyncs } }
     })
     const unpins = scanned.map(({ checked }) => this.blocks.pin(checked.list))
     try {
       const blocks = scanned.flatMap(({ blocks }) => blocks)
-      const sound = await Promise.all(blocks.map(({ hash }) => this.blocks.hasSound(hash)))
+      const sound = await Promise.all(blocks.map(({ hash }) => this.blocks.hasIntact(hash)))
       const added = await Promise.allSettled(
         blocks.filter((_, position) => !sound[position]).map((block) => this.blocks.add(block)),
       )
@@ -242,9 +242,9 @@ export class Store implements BlockSource {
       const gone = await this.records.revise(digests, revise)
       const left = await this.records.find(digests)
       const unrecorded = digests.filter((_, position) => !left[position])
-      const spared = new Set(force ? [] : unrecorded.filter((digest) => this.lingering.spares(digest)))
+      const spared = new Set(force ? [] : unrecorded.filter((digest) => this.deferredDeletes.spares(digest)))
       await this.blocks.drop(unrecorded.filter((digest) => !spared.has(digest)))
-      await this.lingering.note(digests, spared)
+      await this.deferredDeletes.note(digests, spared)
       if (gone.length > 0) this.mirrors?.noteGone(unrecorded)
       return gone
     })
@@ -269,14 +269,14 @@ export class Store implements BlockSource {
   }
 
   /** Lets go of those whose fetches have ended, or with `force` of all. Returns whether there were any. */
-  async dropLingering({ force } = { force: false }): Promise<boolean> {
-    const over = this.lingering.all.filter((digest) => force || !this.lingering.spares(digest))
+  async runDeferredDeletes({ force } = { force: false }): Promise<boolean> {
+    const over = this.deferredDeletes.all.filter((digest) => force || !this.deferredDeletes.spares(digest))
     if (over.length > 0) await this.revise(over, (_, blob) => blob, { force })
     return over.length > 0
   }
 
   async close(): Promise<void> {
-    await this.keeper.close()
+    await this.garbageCollector.close()
     await this.blocks.close()
   }
 

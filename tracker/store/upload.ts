@@ -1,29 +1,29 @@
 import { createHash } from 'node:crypto'
-import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { scan } from '../../shared/io/scan.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { PeercacheError } from '../../shared/base/errors.ts'
+import { type Block, BlockList } from '../../shared/model/block-list.ts'
 import { type AliasAlgo, aliasOf, type Digest, formatDigest, hashNames } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
-import type { BlockStore, Gain } from './block-store.ts'
-import type { Findings, Terms } from './records.ts'
+import type { BlockStore, NewBlob } from './block-store.ts'
+import type { ContentInfo, PublishTerms } from './records.ts'
 
 /** What a publisher says that a blob is, and its terms. */
-export interface Claim extends Terms {
+export interface Claim extends PublishTerms {
   digest: Digest
   /** The blob is also to be known by its hash of this kind. */
   algo?: AliasAlgo
 }
 
 /** A blob whose content has been seen to be what was claimed. */
-export type Checked = Claim & Findings & Gain
+export type Checked = Claim & ContentInfo & NewBlob
 
 /** Takes a blob's blocks in order, and says what else there is to know of it. */
-export function examiner(
+export function contentChecker(
   { digest, algo }: Claim,
   size: number,
-): { see: (block: Block) => void; findings: (found: Digest) => Findings } {
+): { see: (block: Block) => void; findings: (found: Digest) => ContentInfo } {
   const hash = algo && createHash(hashNames[algo])
   let tree: boolean | undefined
   return {
@@ -40,7 +40,7 @@ export function examiner(
 }
 
 /** One blob on its way into the store, a few blocks at a time. Until `close`, no compaction takes them. */
-export class Upload {
+export class IncomingUpload {
   readonly list = new BlockList()
   readonly #failedSyncs: number
   readonly #unpins: (() => void)[] = []
@@ -63,7 +63,7 @@ export class Upload {
     const { list } = this
     const gain = { ...claim, list, failedSyncs: this.#failedSyncs }
     if (known?.entries().equals(list.entries())) return { ...gain, size: list.size }
-    const { see, findings } = examiner(claim, list.size)
+    const { see, findings } = contentChecker(claim, list.size)
     const found = await scan(this.#contents(), (block) => {
       see(block)
       onChecked(block.bytes.length)
@@ -84,7 +84,7 @@ export class Upload {
       const bytes = stored?.zstd ? (await loadZstd()).decompress(stored.bytes, list.length(index)) : stored?.bytes
       if (!bytes) throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
       yield bytes
-      if (stored) letGo(stored.bytes)
+      if (stored) releaseBuffer(stored.bytes)
     }
   }
 }

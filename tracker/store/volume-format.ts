@@ -3,16 +3,16 @@
  * and its plain length as 32-bit big-endian numbers, then its hash. Volumes thus say what they hold without the index.
  */
 import type { FileHandle } from 'node:fs/promises'
-import type { Parcel } from '../../shared/io/compression.ts'
-import { letGo } from '../../shared/base/buffers.ts'
-import { readAt } from '../../shared/io/files.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
+import { readAt } from '../../shared/io/files.ts'
 
 export const headerBytes = 48
 const magic = 'PCB1'
 
 /** A verified block as it is stored. */
-export interface Stored extends Parcel {
+export interface Stored extends EncodedBlock {
   hash: Buffer
   plainLength: number
   isNote?: boolean
@@ -59,7 +59,7 @@ export async function* headersOf(
   let searching = false
   for (let position = first; position < end;) {
     if (position + headerBytes > start + window.length) {
-      letGo(window)
+      releaseBuffer(window)
       ;[window, start] = [await readAt(file, position, Math.min(limits.minBlockBytes, end - position)), position]
     }
     const rest = window.subarray(position - start)

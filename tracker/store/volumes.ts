@@ -2,17 +2,17 @@ import { type FileHandle, mkdir, open, readdir, rm, stat } from 'node:fs/promise
 import { dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { Batcher } from '../../shared/async/batcher.ts'
-import { hold, letGo, takeBuffer } from '../../shared/base/buffers.ts'
-import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
-import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
-import { OpenFiles } from '../../shared/io/file-handle-cache.ts'
+import { releaseBuffer, retainBuffer, takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
+import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
+import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
 import { incompleteKey } from '../index/open-index.ts'
 import { type Header, headerBytes, headersOf, type Stored, writeHeader } from './volume-format.ts'
 
 /** Where a block's bytes are, and how to tell that they are still the ones that were put there. */
-export interface Place {
+export interface BlockLocation {
   volume: number
   offset: number
   length: number
@@ -44,8 +44,8 @@ export class Volumes {
   readonly #syncedBytes = new Map<number, number>()
   /** As found at the start. */
   readonly #tailBytes = new Map<number, number>()
-  readonly #reading = new OpenFiles('r')
-  readonly #reads = new Batcher<Place, Promise<Buffer | undefined>>((places) =>
+  readonly #reading = new FileHandleCache('r')
+  readonly #reads = new Batcher<BlockLocation, Promise<Buffer | undefined>>((places) =>
     Promise.resolve(this.#readTogether(places)),
   )
   #active: { volume: number; file: FileHandle; end: number } | undefined
@@ -155,7 +155,7 @@ export class Volumes {
     return this.#database.write([[incompleteKey, undefined]], { durable: true })
   }
 
-  has(place: Pick<Place, 'volume'> | undefined): boolean {
+  has(place: Pick<BlockLocation, 'volume'> | undefined): boolean {
     return place !== undefined && this.#syncedBytes.has(place.volume)
   }
 
@@ -191,7 +191,7 @@ export class Volumes {
     return (this.#active?.end ?? 0) >= this.volumeBytes
   }
 
-  async append(blocks: Stored[]): Promise<Place[]> {
+  async append(blocks: Stored[]): Promise<BlockLocation[]> {
     const active = (this.#active ??= await this.#activate())
     const whole = takeBuffer(blocks.reduce((sum, { bytes }) => sum + headerBytes + bytes.length, 0))
     let at = 0
@@ -208,7 +208,7 @@ export class Volumes {
       }
     })
     await writeAt(active.file, active.end, whole)
-    letGo(whole)
+    releaseBuffer(whole)
     active.end += at
     return places
   }
@@ -261,7 +261,7 @@ export class Volumes {
   }
 
   /** `undefined` if the volume is damaged there. */
-  async read(place: Place, hash: Buffer): Promise<Stored | undefined> {
+  async read(place: BlockLocation, hash: Buffer): Promise<Stored | undefined> {
     const { length, zstd, crc } = place
     const whole = await this.#reads.ask({ ...place })
     const bytes = whole?.subarray(headerBytes)
@@ -270,10 +270,10 @@ export class Volumes {
   }
 
   /** The files of a tree lie side by side, and are asked for together: those take one read. Each place comes with its header. */
-  #readTogether(places: Place[]): Promise<Buffer | undefined>[] {
+  #readTogether(places: BlockLocation[]): Promise<Buffer | undefined>[] {
     const runs: { volume: number; start: number; end: number; members: number; bytes?: Promise<Buffer | undefined> }[] =
       []
-    const runOf = new Map<Place, (typeof runs)[number]>()
+    const runOf = new Map<BlockLocation, (typeof runs)[number]>()
     for (const place of places.toSorted((one, other) => one.volume - other.volume || one.offset - other.offset)) {
       const [start, end] = [place.offset - headerBytes, place.offset + place.length]
       let run = runs.at(-1)
@@ -285,7 +285,7 @@ export class Volumes {
     for (const run of runs) {
       const read = async (file: FileHandle): Promise<Buffer> => {
         const bytes = await readAt(file, run.start, run.end - run.start)
-        for (let member = 1; member < run.members; member++) hold(bytes)
+        for (let member = 1; member < run.members; member++) retainBuffer(bytes)
         return bytes
       }
       run.bytes = this.#reading.use(this.#pathOf(run.volume), read).catch(ignoreAbsent)

@@ -1,8 +1,8 @@
-import type { Address } from '../../shared/config/address.ts'
-import { causeOf } from '../../shared/base/errors.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
-import type { Enrolled } from './agent-registry.ts'
+import { causeOf } from '../../shared/base/errors.ts'
+import type { Address } from '../../shared/config/address.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
+import type { RegisteredAgent } from './agent-registry.ts'
 
 export interface AgentOutcome<Result> {
   id: string
@@ -13,7 +13,7 @@ export interface AgentOutcome<Result> {
 }
 
 /** How long work of another daemon's is waited for. */
-export interface Patience {
+export interface ProgressDeadline {
   /** It is given up after this long without progress, and after this long in all, however busy it says it is. */
   stallMs: number
   longestMs: number
@@ -21,15 +21,15 @@ export interface Patience {
 }
 
 /** Long work to ask of agents. */
-export interface Mission<Result> extends Patience {
+export interface BroadcastJob<Result> extends ProgressDeadline {
   /** Asks once. An agent that is still at work answers with a number that rises as it moves. */
-  ask: (link: Link, signal: AbortSignal) => Promise<Result | bigint>
+  ask: (connection: RpcConnection, signal: AbortSignal) => Promise<Result | bigint>
 }
 
 /** Giving up ends only the wait: the call stays on the link, and a stuck agent takes it up when it wakes. */
-export async function follow<Result>(
+export async function pollWithDeadline<Result>(
   ask: (signal: AbortSignal) => Promise<Result | bigint>,
-  { stallMs, longestMs, onProgress }: Patience,
+  { stallMs, longestMs, onProgress }: ProgressDeadline,
 ): Promise<Result> {
   const stall = new AbortController()
   const watchdog = new Watchdog(stallMs, () => stall.abort(new Error('it does not answer')))
@@ -40,7 +40,7 @@ export async function follow<Result>(
       if (typeof answer !== 'bigint') return answer
       if (answer <= done) continue
       done = answer
-      watchdog.feed()
+      watchdog.reset()
       onProgress()
     }
     throw new Error('it is still at work')
@@ -51,15 +51,15 @@ export async function follow<Result>(
 
 /** Asks all the agents at once. Never rejects. */
 export function broadcast<Result extends object>(
-  agents: Enrolled[],
-  mission: Mission<Result>,
+  agents: RegisteredAgent[],
+  mission: BroadcastJob<Result>,
 ): Promise<AgentOutcome<Result>[]> {
   return Promise.all(
-    agents.map(async ({ member: { id, link }, address, hostname }) => ({
+    agents.map(async ({ member: { id, connection }, address, hostname }) => ({
       id,
       address,
       hostname,
-      outcome: await follow((signal) => mission.ask(link, signal), mission).catch((error: unknown) =>
+      outcome: await pollWithDeadline((signal) => mission.ask(connection, signal), mission).catch((error: unknown) =>
         causeOf(error).slice(0, 200),
       ),
     })),

@@ -1,5 +1,5 @@
-import type { Digest } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { HolderTable } from './holders.ts'
 

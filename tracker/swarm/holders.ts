@@ -1,8 +1,8 @@
+import { limits } from '../../shared/base/limits.ts'
+import { type Random, shuffled } from '../../shared/base/random.ts'
 import type { Address } from '../../shared/config/address.ts'
 import type { BlockRange } from '../../shared/model/block-list.ts'
 import type { BundleId, Digest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import { type Random, shuffled } from '../../shared/base/random.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 
 /** What a swarm is of. */
@@ -63,7 +63,7 @@ export class HolderTable {
   }
 
   /** Peer Restart: the agent is known, and holds nothing. */
-  enrol(id: string, { host, port }: Address, zone = ''): void {
+  register(id: string, { host, port }: Address, zone = ''): void {
     this.remove(id)
     this.#agents.set(id, { id, host, port, zone, held: new Set(), delisted: new Set() })
   }

@@ -1,13 +1,13 @@
 import { equals } from 'uint8arrays/equals'
-import { formatAddress } from '../../shared/config/address.ts'
-import { type BlockList, sha256 } from '../../shared/model/block-list.ts'
+import { deadline } from '../../shared/async/waiting.ts'
 import { hasCode, isLocalShortage } from '../../shared/base/errors.ts'
-import { digestToBytes } from '../../shared/model/ids.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Link, Replied } from '../../shared/rpc/connection.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import { type BlockList, sha256 } from '../../shared/model/block-list.ts'
+import { digestToBytes } from '../../shared/model/ids.ts'
+import type { Replied, RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Network } from '../../shared/rpc/network.ts'
-import { deadline } from '../../shared/async/waiting.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Catalog } from '../catalog/catalog.ts'
 import type { Check, Disputes, Report, Verdict } from './disputes.ts'
@@ -24,10 +24,10 @@ function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: Block
 }
 
 /** Runs File Checks in the background. It dials the accused as a peer would, so a closed port fails too. */
-export class Checker {
+export class PeerAuditor {
   readonly counts = { reports: 0, passed: 0, failed: 0 }
   onVerdict: (check: Check, verdict: Verdict) => void = () => undefined
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   #network: Network | undefined
   #timer: NodeJS.Timeout | undefined
 
@@ -52,12 +52,12 @@ export class Checker {
 
   close(): void {
     clearInterval(this.#timer)
-    this.#ending.abort()
+    this.#abortController.abort()
   }
 
   #startDue(): void {
     const network = this.#network
-    if (!network || this.#ending.signal.aborted) return
+    if (!network || this.#abortController.signal.aborted) return
     for (const check of this.disputes.next(performance.now())) {
       void this.#run(network, check).then((verdict) => {
         this.disputes.settle(check, verdict, performance.now())
@@ -79,21 +79,21 @@ export class Checker {
     } catch (error) {
       return hasCode(error, 'not-found') ? 'moot' : 'postponed'
     }
-    let link: Link | undefined
+    let connection: RpcConnection | undefined
     try {
-      link = (await network.dialAgent(check.peer, deadline(limits.checkStepMs))).link
+      connection = (await network.dialAgent(check.peer, deadline(limits.checkStepMs))).connection
       const index = check.index < list.count ? check.index : 0
       const deadlineMs = performance.now() + limits.checkStepMs + list.size / limits.slowestCheckBytesPerMs
       while (performance.now() < deadlineMs) {
         const request = { digest: digestToBytes(check.digest), index }
-        const reply = await link.call('fileCheck', request, { signal: deadline(limits.checkStepMs) })
+        const reply = await connection.call('fileCheck', request, { signal: deadline(limits.checkStepMs) })
         if (!reply.working) return judge(reply, check, list, index)
       }
       return 'silent'
     } catch (error) {
-      return isLocalShortage(error) || this.#ending.signal.aborted ? 'postponed' : 'silent'
+      return isLocalShortage(error) || this.#abortController.signal.aborted ? 'postponed' : 'silent'
     } finally {
-      link?.close('the check is over')
+      connection?.close('the check is over')
     }
   }
 }

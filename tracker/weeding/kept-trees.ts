@@ -1,19 +1,19 @@
 /** What a keep list keeps beyond its own ids: the content that an alias stands for, and all that a surviving tree lists. */
+import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { FingerprintBuilder, type FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { type Alias, type ContentId, type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
 import { type Manifest, parseManifest } from '../../shared/model/manifest.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
-import { isDoomed, keepHashOf, type WeedOrder } from '../../shared/model/weed-rule.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { keepHashOf, shouldWeed, type WeedOrder } from '../../shared/model/weed-rule.ts'
 import type { Catalog } from '../catalog/catalog.ts'
-import type { Origin } from '../origins/indexed-origin.ts'
+import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import { afterWeed, type Records } from '../store/records.ts'
 
 export interface TreeSources {
   catalog: Catalog
-  origin: Origin | undefined
+  origin: IndexedOrigin | undefined
   records: Records
 }
 
@@ -49,7 +49,7 @@ export async function widenKeepList(
   let isAnyDoomed = false
   for await (const [digest, blob] of records.all()) {
     step()
-    const left = afterWeed(digest, blob, (record) => isDoomed(record, order, keep))
+    const left = afterWeed(digest, blob, (record) => shouldWeed(record, order, keep))
     isAnyDoomed ||= left !== blob
     const listed = blob.aliases?.some(isListed)
     if (listed) further.add(digestToBytes(digest))
@@ -69,7 +69,7 @@ export async function widenKeepList(
     }
   }
   // What agents drop they can fetch again, so only the store's blobs are worth a walk of the origin.
-  const isKept = (record: FileRecord): boolean => !isDoomed(record, order, keep)
+  const isKept = (record: FileRecord): boolean => !shouldWeed(record, order, keep)
   for await (const { digest, bytes } of origin?.trees.kept(isKept, { thorough: isAnyDoomed }, step) ?? []) {
     if (bytes) await keepListed(bytes)
     else trees.add(digest)

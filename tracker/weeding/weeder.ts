@@ -1,17 +1,17 @@
-import { formatAddress } from '../../shared/config/address.ts'
+import { Mutex } from '../../shared/async/waiting.ts'
 import { causeOf, explain, PeercacheError } from '../../shared/base/errors.ts'
-import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Link } from '../../shared/rpc/connection.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import type { Generation } from '../../shared/model/record.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
-import { type Dropped, isDoomed, type WeedOrder } from '../../shared/model/weed-rule.ts'
+import { type Dropped, shouldWeed, type WeedOrder } from '../../shared/model/weed-rule.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeDropped, encodeWeedOrder } from '../../shared/wire/codec.ts'
-import { type AgentOutcome, broadcast, follow, type Patience } from '../swarm/broadcast.ts'
-import type { Roster } from '../swarm/agent-registry.ts'
-import type { Shards } from '../replication/replication.ts'
+import type { Replication } from '../replication/replication.ts'
 import type { Store } from '../store/store.ts'
+import type { AgentRegistry } from '../swarm/agent-registry.ts'
+import { type AgentOutcome, broadcast, pollWithDeadline, type ProgressDeadline } from '../swarm/broadcast.ts'
 import { type TreeSources, widenKeepList } from './kept-trees.ts'
 import { newStamp, type Weed, type WeedLog } from './weed-log.ts'
 
@@ -26,11 +26,11 @@ export interface WeedResult {
   unreachedTrackers: { address: string; problem: string }[]
 }
 
-interface WeederParts extends TreeSources {
+interface WeederDeps extends TreeSources {
   weeds: WeedLog
   store: Store
-  roster: Roster
-  shards: Pick<Shards, 'leases' | 'siblings'> | undefined
+  registry: AgentRegistry
+  replication: Pick<Replication, 'leases' | 'replicas'> | undefined
   /** Differs with each start of a tracker. */
   run: string
   log: Log
@@ -56,22 +56,22 @@ export class Weeder {
   #trial: Weed | undefined
   #stopping = false
 
-  constructor(private readonly parts: WeederParts) {
+  constructor(private readonly deps: WeederDeps) {
     this.#told = this.#swept = this.generation.stamp
-    if (!parts.shards) this.#catchUp()
+    if (!deps.replication) this.#catchUp()
   }
 
   get generation(): Generation {
-    return this.parts.weeds.generation
+    return this.deps.weeds.generation
   }
 
   get latest(): WeedOrder | undefined {
-    return this.parts.weeds.latest?.order
+    return this.deps.weeds.latest?.order
   }
 
   /** The keep list of the latest order, or of the dry run under way. */
   keepList(stamp: string): FingerprintSet {
-    const weed = [this.parts.weeds.latest, this.#trial].find((one) => one?.order.generation.stamp === stamp)
+    const weed = [this.deps.weeds.latest, this.#trial].find((one) => one?.order.generation.stamp === stamp)
     if (weed) return weed.keep
     throw new PeercacheError('not-found', 'that weed is over')
   }
@@ -80,7 +80,7 @@ export class Weeder {
   weed(terms: WeedTerms, listed: FingerprintSet, signal: AbortSignal): Promise<WeedResult> {
     return this.#inTurn(async () => {
       signal.throwIfAborted()
-      const keep = await widenKeepList(this.parts, terms, listed, this.#step).catch((error: unknown) => {
+      const keep = await widenKeepList(this.deps, terms, listed, this.#step).catch((error: unknown) => {
         const { code, message } = explain(error, 'the tracker cannot read the trees to keep')
         throw new PeercacheError(code, `${message}. Nothing was weeded`)
       })
@@ -101,12 +101,12 @@ export class Weeder {
 
   /** Takes in another tracker's weed, and passes it on: some agents may be connected only here. */
   async follow(): Promise<void> {
-    const { weeds, roster } = this.parts
+    const { weeds, registry } = this.deps
     await weeds.refresh()
     if (this.#told !== this.generation.stamp) {
       this.#told = this.generation.stamp
       if (this.latest) void this.#orderAgents(this.latest)
-      else for (const { member } of roster.agents) member.link.close('the generation has changed')
+      else for (const { member } of registry.agents) member.connection.close('the generation has changed')
     }
     this.#catchUp()
   }
@@ -115,7 +115,7 @@ export class Weeder {
   sweepFor(stamp: string): Promise<number> {
     this.#swept = stamp
     return this.#sweeping.run(async () => {
-      const { store } = this.parts
+      const { store } = this.deps
       const freedBefore = store.compactor.freedBytes
       await store.dropOrphans(this.#step)
       await store.compactor.compactAll(limits.deadShare, this.#step)
@@ -141,12 +141,14 @@ export class Weeder {
 
   /** Finishes a weed that no living tracker is at work on, or sweeps for one that this tracker has missed. */
   #catchUp(): void {
-    const { weeds, shards, log } = this.parts
+    const { weeds, replication, log } = this.deps
     const { latest, unfinishedBy } = weeds
     if (!latest || this.#jobs > 0 || performance.now() - this.#failedMs < retryMs) return
     const { count, stamp } = latest.order.generation
     if (
-      unfinishedBy === undefined ? this.#swept === stamp : shards?.leases.others.some(({ run }) => run === unfinishedBy)
+      unfinishedBy === undefined
+        ? this.#swept === stamp
+        : replication?.leases.others.some(({ run }) => run === unfinishedBy)
     )
       return
     log.info(
@@ -162,7 +164,7 @@ export class Weeder {
   }
 
   async #begin(terms: WeedTerms, keep: FingerprintSet): Promise<WeedOrder> {
-    const { weeds, run } = this.parts
+    const { weeds, run } = this.deps
     for (;;) {
       await weeds.refresh()
       const { generation: after, latest, unfinishedBy } = weeds
@@ -177,42 +179,42 @@ export class Weeder {
     }
   }
 
-  get #patience(): Patience {
+  get #patience(): ProgressDeadline {
     return { stallMs: limits.weedStallMs, longestMs: limits.weedLongestMs, onProgress: this.#step }
   }
 
   async #orderAgents(order: WeedOrder): Promise<AgentOutcome<Dropped>[]> {
-    const { roster } = this.parts
-    const away = roster.departed.map((agent) => ({ ...agent, outcome: 'it is not connected' }))
-    const ask = async (link: Link, signal: AbortSignal): Promise<Dropped | bigint> => {
-      const { working, dropped } = await link.call('weed', encodeWeedOrder(order), { signal })
+    const { registry } = this.deps
+    const away = registry.departed.map((agent) => ({ ...agent, outcome: 'it is not connected' }))
+    const ask = async (connection: RpcConnection, signal: AbortSignal): Promise<Dropped | bigint> => {
+      const { working, dropped } = await connection.call('weed', encodeWeedOrder(order), { signal })
       return working?.doneBytes ?? decodeDropped(dropped)
     }
-    return [...(await broadcast(roster.agents, { ask, ...this.#patience })), ...away]
+    return [...(await broadcast(registry.agents, { ask, ...this.#patience })), ...away]
   }
 
   /** Never rejects. */
-  #sweepSiblings(stamp: string): Promise<{ address: string; outcome: number | string }[]> {
-    const { shards } = this.parts
+  #sweepReplicas(stamp: string): Promise<{ address: string; outcome: number | string }[]> {
+    const { replication } = this.deps
     return Promise.all(
-      shards?.leases.others.map(async (sibling) => {
+      replication?.leases.others.map(async (replica) => {
         const ask = async (): Promise<number | bigint> => {
-          const { working, freedBytes } = await shards.siblings.call(sibling, 'sweep', { stamp })
+          const { working, freedBytes } = await replication.replicas.call(replica, 'sweep', { stamp })
           return working?.doneBytes ?? freedBytes
         }
-        return { address: formatAddress(sibling), outcome: await follow(ask, this.#patience).catch(causeOf) }
+        return { address: formatAddress(replica), outcome: await pollWithDeadline(ask, this.#patience).catch(causeOf) }
       }) ?? [],
     )
   }
 
   #dropRecords({ order, keep }: Weed): Promise<WeedResult['store']> {
-    return this.parts.store.weed((record) => isDoomed(record, order, keep), order.dryRun, this.#step)
+    return this.deps.store.weed((record) => shouldWeed(record, order, keep), order.dryRun, this.#step)
   }
 
   async #weedStores(weed: Weed): Promise<Omit<WeedResult, 'order' | 'agents'>> {
     const { generation, dryRun } = weed.order
     try {
-      const { compactor } = this.parts.store
+      const { compactor } = this.deps.store
       const freedBefore = compactor.freedBytes
       const result = {
         store: await this.#dropRecords(weed),
@@ -220,15 +222,15 @@ export class Weeder {
         unreachedTrackers: [] as WeedResult['unreachedTrackers'],
       }
       if (dryRun) return result
-      const [siblings] = await Promise.all([this.#sweepSiblings(generation.stamp), this.sweepFor(generation.stamp)])
+      const [replicas] = await Promise.all([this.#sweepReplicas(generation.stamp), this.sweepFor(generation.stamp)])
       // The store's own upkeep may have been first to some of it.
       result.freedBytes = compactor.freedBytes - freedBefore
-      for (const { address, outcome } of siblings) {
+      for (const { address, outcome } of replicas) {
         if (typeof outcome === 'string') result.unreachedTrackers.push({ address, problem: outcome })
         else result.freedBytes += outcome
       }
-      await this.parts.weeds.finish(weed.order)
-      this.parts.log.info(
+      await this.deps.weeds.finish(weed.order)
+      this.deps.log.info(
         { generation: generation.count, ...result.store, freedBytes: result.freedBytes },
         'store weeded',
       )

@@ -1,16 +1,16 @@
 import { closeSync, readSync, write, writevSync } from 'node:fs'
 import { constants } from 'node:os'
 import { promisify } from 'node:util'
+import { Mutex } from '../../../shared/async/waiting.ts'
 import { systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { Mutex } from '../../../shared/async/waiting.ts'
 import type { Libc } from '../../../shared/io/libc.ts'
 import { decodeRequest, encodeHeader, Ioctl, type Request } from './protocol.ts'
 
 export type Errno = keyof typeof constants.errno
 
 /** The talk with the kernel on a FUSE descriptor. Requests are read, and answered, on the event loop. */
-export class Session {
+export class FuseChannel {
   readonly #buffer = Buffer.allocUnsafe(limits.minBlockBytes)
   readonly #notifying = new Mutex()
   #stopPolling: (() => void) | undefined

@@ -1,15 +1,15 @@
 import { constants } from 'node:fs'
 import { causeOf, hasCode, systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
-import { type Errand, withDeadline } from '../../base/request-context.ts'
+import { type RequestContext, withDeadline } from '../../base/request-context.ts'
 import { isDying } from './callers.ts'
+import type { Errno, FuseChannel } from './channel.ts'
 import { attributesOf, inoOf, type Node, Nodes } from './nodes.ts'
-import { type FileParts, OpenFiles } from './open-files.ts'
+import { type FileDeps, OpenFiles } from './open-files.ts'
 import * as fuse from './protocol.ts'
-import type { Errno, Session } from './channel.ts'
-import { rootView, type View, type ViewParts } from './views.ts'
+import { rootView, type View, type ViewDeps } from './views.ts'
 
-export interface FileSystemParts extends FileParts, ViewParts {
+export interface FileSystemDeps extends FileDeps, ViewDeps {
   log: Log
 }
 
@@ -22,7 +22,7 @@ interface Outcome {
 interface Listing {
   entries: [string, View][]
   /** The resolver's moment when it was asked for. */
-  moment: string
+  epoch: string
 }
 
 /** How long the kernel may remember a name. A directory that is in use cannot always be made stale, so it is asked about more often. */
@@ -35,18 +35,18 @@ export class FileSystem {
   readonly files: OpenFiles
   readonly #nodes: Nodes
   readonly #listings = new Map<number, Listing>()
-  readonly #pending = new Map<bigint, { request: fuse.Request; ending: AbortController }>()
+  readonly #pending = new Map<bigint, { request: fuse.Request; abortController: AbortController }>()
   #lastListing = 0
   #expireOnly = false
   #complainedMs = -Infinity
 
   constructor(
-    private readonly parts: FileSystemParts,
-    private readonly session: Session,
+    private readonly deps: FileSystemDeps,
+    private readonly channel: FuseChannel,
     private readonly options: { timeoutMs: number; mayPassThrough: boolean; onReady: () => void },
   ) {
-    this.#nodes = new Nodes(rootView(parts))
-    this.files = new OpenFiles(parts, session, options.timeoutMs)
+    this.#nodes = new Nodes(rootView(deps))
+    this.files = new OpenFiles(deps, channel, options.timeoutMs)
   }
 
   handle(request: fuse.Request): void {
@@ -73,19 +73,19 @@ export class FileSystem {
   async revoke(): Promise<void> {
     for (const { parent, name, view } of this.#nodes.revocable()) {
       if (parent && (this.#expireOnly || view.kind !== 'directory'))
-        await this.session.notify(fuse.encodeInvalidation(parent.id, name, this.#expireOnly))
+        await this.channel.notify(fuse.encodeInvalidation(parent.id, name, this.#expireOnly))
     }
   }
 
   async close(): Promise<void> {
-    for (const { request, ending } of this.#pending.values()) {
-      this.session.reply(request, 'EIO')
-      ending.abort(interrupted)
+    for (const { request, abortController } of this.#pending.values()) {
+      this.channel.reply(request, 'EIO')
+      abortController.abort(interrupted)
     }
     await this.files.close()
   }
 
-  #answer({ opcode, node: id, body }: fuse.Request): Outcome | ((errand: Errand) => Promise<Outcome>) {
+  #answer({ opcode, node: id, body }: fuse.Request): Outcome | ((context: RequestContext) => Promise<Outcome>) {
     if (opcode === fuse.Opcode.init) return this.#begin(body)
     if (opcode === fuse.Opcode.destroy) return nothing
     if (opcode === fuse.Opcode.statfs) return { body: fuse.encodeStatfs() }
@@ -98,11 +98,11 @@ export class FileSystem {
       case fuse.Opcode.readlink:
         return { body: Buffer.from(view.stamp) }
       case fuse.Opcode.lookup:
-        return (errand) => this.#lookUp(node, body.toString('utf8', 0, body.indexOf(0)), errand)
+        return (context) => this.#lookUp(node, body.toString('utf8', 0, body.indexOf(0)), context)
       case fuse.Opcode.open:
-        return (errand) => this.#open(node, body.readUInt32LE(0), errand)
+        return (context) => this.#open(node, body.readUInt32LE(0), context)
       case fuse.Opcode.read:
-        return (errand) => this.#read(node, fuse.readNumber(body, 8), body.readUInt32LE(16), errand)
+        return (context) => this.#read(node, fuse.readNumber(body, 8), body.readUInt32LE(16), context)
       case fuse.Opcode.release:
         this.files.release(id)
         return nothing
@@ -110,7 +110,7 @@ export class FileSystem {
         return { body: fuse.encodeOpened(++this.#lastListing) }
       case fuse.Opcode.readdir:
       case fuse.Opcode.readdirplus:
-        return (errand) => this.#list(node, body, opcode === fuse.Opcode.readdirplus, errand)
+        return (context) => this.#list(node, body, opcode === fuse.Opcode.readdirplus, context)
       case fuse.Opcode.releasedir:
         this.#listings.delete(fuse.readNumber(body, 0))
         return nothing
@@ -119,15 +119,15 @@ export class FileSystem {
     }
   }
 
-  #answerLater(request: fuse.Request, work: (errand: Errand) => Promise<Outcome>): void {
-    const ending = new AbortController()
-    this.#pending.set(request.unique, { request, ending })
-    const answer = async (errand: Errand): Promise<void> => {
-      const outcome = await work(errand)
-      if (errand.signal.aborted) outcome.undo?.()
+  #answerLater(request: fuse.Request, work: (context: RequestContext) => Promise<Outcome>): void {
+    const abortController = new AbortController()
+    this.#pending.set(request.unique, { request, abortController })
+    const answer = async (context: RequestContext): Promise<void> => {
+      const outcome = await work(context)
+      if (context.signal.aborted) outcome.undo?.()
       else this.#send(request, outcome)
     }
-    void withDeadline(this.options.timeoutMs, answer, ending)
+    void withDeadline(this.options.timeoutMs, answer, abortController)
       .catch((error: unknown) => this.#fail(request, error))
       .finally(() => this.#pending.delete(request.unique))
   }
@@ -137,12 +137,12 @@ export class FileSystem {
     const watch = setInterval(() => {
       const pending = this.#pending.get(unique)
       if (!pending) clearInterval(watch)
-      else void isDying(pending.request.thread).then((dying) => dying && pending.ending.abort(interrupted))
+      else void isDying(pending.request.thread).then((dying) => dying && pending.abortController.abort(interrupted))
     }, 100).unref()
   }
 
   #send(request: fuse.Request, { body, undo }: Outcome): void {
-    if (!this.session.reply(request, body)) undo?.()
+    if (!this.channel.reply(request, body)) undo?.()
   }
 
   #fail(request: fuse.Request, error: unknown): void {
@@ -156,12 +156,12 @@ export class FileSystem {
     // A reader sees only the number, so the cause is told here.
     if ((errno === 'EIO' || errno === 'EACCES') && performance.now() - this.#complainedMs > 1000) {
       this.#complainedMs = performance.now()
-      this.parts.log.warn(
+      this.deps.log.warn(
         { name: this.#nodes.get(request.node)?.name, cause: causeOf(error) },
         'a request on the mount failed',
       )
     }
-    this.session.reply(request, errno)
+    this.channel.reply(request, errno)
   }
 
   #begin(body: Buffer): Outcome {
@@ -173,33 +173,33 @@ export class FileSystem {
   }
 
   /** What was learnt before a weed, or a break with the tracker, is not to be remembered. */
-  #validMs({ kind, revocable }: View, moment = this.parts.resolver.moment): number {
+  #validMs({ kind, revocable }: View, epoch = this.deps.resolver.epoch): number {
     if (!revocable) return validMs.lasting
-    if (moment !== this.parts.resolver.moment || !this.parts.uplink.connected) return 0
+    if (epoch !== this.deps.resolver.epoch || !this.deps.trackerClient.connected) return 0
     return kind === 'directory' ? validMs.directory : validMs.file
   }
 
-  #enter(parent: Node, name: string, view: View, moment: string): Outcome {
+  #enter(parent: Node, name: string, view: View, epoch: string): Outcome {
     const node = this.#nodes.enter(parent, name, view)
     const body = fuse.encodeEntry({
       node: node.id,
       attributes: attributesOf(node),
-      validMs: this.#validMs(view, moment),
+      validMs: this.#validMs(view, epoch),
     })
     return { body, undo: () => this.#nodes.forget(node.id, 1) }
   }
 
-  async #lookUp(parent: Node, name: string, errand: Errand): Promise<Outcome> {
+  async #lookUp(parent: Node, name: string, context: RequestContext): Promise<Outcome> {
     if (parent.view.kind !== 'directory') throw systemError('ENOTDIR')
-    const { moment } = this.parts.resolver
-    const view = await parent.view.lookUp(name, errand)
+    const { epoch } = this.deps.resolver
+    const view = await parent.view.lookUp(name, context)
     if (!view) throw systemError('ENOENT')
-    return this.#enter(parent, name, view, moment)
+    return this.#enter(parent, name, view, epoch)
   }
 
-  async #open(node: Node, flags: number, errand: Errand): Promise<Outcome> {
+  async #open(node: Node, flags: number, context: RequestContext): Promise<Outcome> {
     if (node.view.kind !== 'file' || flags & (constants.O_WRONLY | constants.O_RDWR)) throw systemError('EROFS')
-    const { backing } = await this.files.open(node, node.view, errand).catch((error: unknown) => {
+    const { backing } = await this.files.open(node, node.view, context).catch((error: unknown) => {
       if (systemCode(error) === 'ESTALE') this.#nodes.retire(node)
       throw error
     })
@@ -210,27 +210,27 @@ export class FileSystem {
     }
   }
 
-  async #read(node: Node, offset: number, length: number, errand: Errand): Promise<Outcome> {
+  async #read(node: Node, offset: number, length: number, context: RequestContext): Promise<Outcome> {
     const read = this.files.get(node.id)?.read
     if (!read) throw new Error('the file is not open')
-    return { body: await read(offset, length, errand) }
+    return { body: await read(offset, length, context) }
   }
 
-  async #list(node: Node, body: Buffer, plus: boolean, errand: Errand): Promise<Outcome> {
+  async #list(node: Node, body: Buffer, plus: boolean, context: RequestContext): Promise<Outcome> {
     if (node.view.kind !== 'directory') throw systemError('ENOTDIR')
     const [handle, offset, most] = [fuse.readNumber(body, 0), fuse.readNumber(body, 8), body.readUInt32LE(16)]
     let listing = offset === 0 ? undefined : this.#listings.get(handle)
     if (!listing) {
-      const { moment } = this.parts.resolver
-      listing = { moment, entries: [['.', node.view], ['..', node.view], ...(await node.view.list(errand))] }
-      errand.signal.throwIfAborted()
+      const { epoch } = this.deps.resolver
+      listing = { epoch, entries: [['.', node.view], ['..', node.view], ...(await node.view.list(context))] }
+      context.signal.throwIfAborted()
       this.#listings.set(handle, listing)
     }
     const [chunks, entered] = [[] as Buffer[], [] as Outcome[]]
     for (let [at, bytes] = [offset, 0]; at < listing.entries.length; at++) {
       const [name, view] = listing.entries[at] as [string, View]
       if ((bytes += fuse.direntBytes(name, plus)) > most) break
-      const entry = plus && at >= 2 ? this.#enter(node, name, view, listing.moment) : undefined
+      const entry = plus && at >= 2 ? this.#enter(node, name, view, listing.epoch) : undefined
       if (entry) entered.push(entry)
       if (plus) chunks.push(entry?.body ?? fuse.noEntry)
       const ino = at >= 2 ? inoOf(node, name, view) : (at === 0 ? node : (node.parent ?? node)).ino

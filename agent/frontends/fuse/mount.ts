@@ -1,17 +1,17 @@
 import { realpath } from 'node:fs/promises'
 import { endianness } from 'node:os'
 import { join, resolve, sep } from 'node:path'
+import { deferred, within } from '../../../shared/async/waiting.ts'
 import { causeOf, explain } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import type { AgentStatus } from '../../../shared/socket/local-api.ts'
-import { deferred, within } from '../../../shared/async/waiting.ts'
 import { type Libc, loadLibc } from '../../../shared/io/libc.ts'
+import type { AgentStatus } from '../../../shared/socket/local-api.ts'
 import type { Sessions } from '../../tracker-client/sessions.ts'
 import type { Weeding } from '../../tracker-client/weeding.ts'
 import { hasSysAdmin } from './callers.ts'
+import { FuseChannel } from './channel.ts'
 import { locate, mountDevice, NoFuse, prepare, unmount } from './device.ts'
-import { FileSystem, type FileSystemParts } from './file-system.ts'
-import { Session } from './channel.ts'
+import { FileSystem, type FileSystemDeps } from './file-system.ts'
 
 export interface MountOptions {
   data: string
@@ -39,15 +39,15 @@ export class Mount {
   static async start(
     path: string,
     options: MountOptions,
-    parts: FileSystemParts & { sessions: Sessions; weeding: Weeding },
+    deps: FileSystemDeps & { sessions: Sessions; weeding: Weeding },
   ): Promise<Mount> {
     const mount = new Mount(resolve(path))
     try {
-      await mount.#attach(options, parts)
+      await mount.#attach(options, deps)
     } catch (error) {
       if (!(error instanceof NoFuse)) throw explain(error, `cannot mount ${path}`)
       mount.#problem = error.message
-      parts.log.error(`nothing is mounted on ${path}: ${error.message}`)
+      deps.log.error(`nothing is mounted on ${path}: ${error.message}`)
     }
     return mount
   }
@@ -63,9 +63,9 @@ export class Mount {
 
   async #attach(
     { data, socket, mountTimeoutMs: timeoutMs }: MountOptions,
-    parts: FileSystemParts & { sessions: Sessions; weeding: Weeding },
+    deps: FileSystemDeps & { sessions: Sessions; weeding: Weeding },
   ): Promise<void> {
-    const { log, sessions, weeding } = parts
+    const { log, sessions, weeding } = deps
     const libc = await requireLibc()
     const path = await locate(this.path)
     // The agent would wait for itself.
@@ -75,18 +75,18 @@ export class Mount {
     await prepare(libc, path)
     const mayPassThrough = await hasSysAdmin()
     const { fd, otherUsers } = await mountDevice(libc, path)
-    const [session, ready] = [new Session(libc, fd), deferred()]
-    const fileSystem = new FileSystem(parts, session, { timeoutMs, mayPassThrough, onReady: ready.resolve })
+    const [channel, ready] = [new FuseChannel(libc, fd), deferred()]
+    const fileSystem = new FileSystem(deps, channel, { timeoutMs, mayPassThrough, onReady: ready.resolve })
     const close = async (isStillMounted: boolean): Promise<void> => {
       this.#mounted = undefined
       if (isStillMounted)
         await unmount(libc, path).catch((error: unknown) => log.warn({ cause: causeOf(error) }, 'cannot unmount'))
       const closing = fileSystem.close()
-      await session.close()
+      await channel.close()
       await closing
     }
     this.#mounted = { fileSystem, otherUsers, close }
-    session.start(
+    channel.start(
       (request) => fileSystem.handle(request),
       () => {
         if (!this.#mounted) return

@@ -1,30 +1,30 @@
+import { KeyedMutex } from '../../../shared/async/waiting.ts'
 import { systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import { KeyedMutex } from '../../../shared/async/waiting.ts'
-import type { Cache, Entry } from '../../cache/cache.ts'
-import type { Lending } from '../../cache/link-exporter.ts'
 import type { Counters } from '../../base/counters.ts'
-import type { Errand } from '../../base/request-context.ts'
+import type { RequestContext } from '../../base/request-context.ts'
+import type { Cache, CachedBlob } from '../../cache/cache.ts'
+import type { LinkExporter } from '../../cache/link-exporter.ts'
 import type { Fetcher } from '../../store/fetcher.ts'
 import { OpenBlob } from '../../store/open-blob.ts'
+import type { FuseChannel } from './channel.ts'
 import type { Node } from './nodes.ts'
-import type { Session } from './channel.ts'
 import type { FileView } from './views.ts'
 
-export interface FileParts {
+export interface FileDeps {
   cache: Cache
   counters: Counters
   fetcher: Fetcher
-  lending: Lending
+  linkExporter: LinkExporter
 }
 
 /** All the opens of one node. The kernel lets them be passed through, or not, but never both at once. */
 export interface OpenFile {
   opens: number
   /** There if the kernel reads the cache's file by itself. */
-  backing?: { id: number; entry: Entry }
-  read?: (offset: number, length: number, errand: Errand) => Promise<Buffer>
+  backing?: { id: number; entry: CachedBlob }
+  read?: (offset: number, length: number, context: RequestContext) => Promise<Buffer>
   close: () => unknown
 }
 
@@ -37,8 +37,8 @@ export class OpenFiles {
   readonly #opening = new KeyedMutex()
 
   constructor(
-    private readonly parts: FileParts,
-    private readonly session: Session,
+    private readonly deps: FileDeps,
+    private readonly channel: FuseChannel,
     private readonly timeoutMs: number,
   ) {}
 
@@ -47,18 +47,18 @@ export class OpenFiles {
   }
 
   /** ESTALE has the kernel look the name up again, and open what it finds then. */
-  async open(node: Node, view: FileView, errand: Errand): Promise<OpenFile> {
-    const { record, offset } = await view.content(errand)
-    this.parts.counters.countRequest(this.parts.fetcher.isCached(record))
+  async open(node: Node, view: FileView, context: RequestContext): Promise<OpenFile> {
+    const { record, offset } = await view.content(context)
+    this.deps.counters.countRequest(this.deps.fetcher.isCached(record))
     return this.#opening.run(String(node.id), async () => {
       if ((node.digest ??= record.digest) !== record.digest) throw systemError('ESTALE')
       const known = this.#files.get(node.id)
       // Those that have it open keep the old copy, which may have been found damaged.
-      if (known?.backing && this.parts.cache.entry(record.digest) !== known.backing.entry) throw systemError('ESTALE')
+      if (known?.backing && this.deps.cache.entry(record.digest) !== known.backing.entry) throw systemError('ESTALE')
       const file =
         known ??
         (view.size === record.size ? await this.#passThrough(record) : undefined) ??
-        (await this.#serve(record, offset, view.size, errand))
+        (await this.#serve(record, offset, view.size, context))
       file.opens++
       this.#files.set(node.id, file)
       return file
@@ -79,28 +79,28 @@ export class OpenFiles {
   }
 
   async #passThrough({ digest }: FileRecord): Promise<OpenFile | undefined> {
-    const lent = this.passthrough ? await this.parts.lending.openForKernel(digest) : undefined
-    if (!lent) return undefined
+    const exported = this.passthrough ? await this.deps.linkExporter.openForKernel(digest) : undefined
+    if (!exported) return undefined
     try {
-      const id = this.session.openBacking(lent.file.fd)
+      const id = this.channel.openBacking(exported.file.fd)
       const close = (): void => {
-        this.session.closeBacking(id)
-        lent.close()
+        this.channel.closeBacking(id)
+        exported.close()
       }
-      return { opens: 0, backing: { id, entry: lent.entry }, close }
+      return { opens: 0, backing: { id, entry: exported.entry }, close }
     } catch (error) {
       // It lacks the privilege, or the cache is on a stacked file system.
       if (systemCode(error) !== 'ENOMEM') this.passthrough = false
-      lent.close()
+      exported.close()
       return undefined
     } finally {
-      void lent.file.close().catch(() => undefined)
+      void exported.file.close().catch(() => undefined)
     }
   }
 
-  async #serve(record: FileRecord, start: number, size: number, errand: Errand): Promise<OpenFile> {
+  async #serve(record: FileRecord, start: number, size: number, context: RequestContext): Promise<OpenFile> {
     const shared = this.#blobs.get(record.digest) ?? {
-      blob: new OpenBlob(this.parts.fetcher, record, this.timeoutMs),
+      blob: new OpenBlob(this.deps.fetcher, record, this.timeoutMs),
       users: 0,
     }
     this.#blobs.set(record.digest, shared)
@@ -110,14 +110,14 @@ export class OpenFiles {
       this.#blobs.delete(record.digest)
       await shared.blob.close()
     }
-    await shared.blob.hold(errand).catch(async (error: unknown) => {
+    await shared.blob.hold(context).catch(async (error: unknown) => {
       await close()
       throw error
     })
     return {
       opens: 0,
       close,
-      read: (offset, length, errand) => shared.blob.read(start + offset, Math.min(length, size - offset), errand),
+      read: (offset, length, context) => shared.blob.read(start + offset, Math.min(length, size - offset), context),
     }
   }
 }

@@ -1,23 +1,23 @@
 /** What the mount shows: the origin, blobs by digest, and trees. It knows nothing of FUSE. */
 import { hasCode, PeercacheError, systemError } from '../../../shared/base/errors.ts'
-import { contentId, type OriginPath } from '../../../shared/model/ids.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import { contentId, type OriginPath } from '../../../shared/model/ids.ts'
 import type { FileRecord, OriginEntry } from '../../../shared/model/record.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
 import { decodeOriginEntry } from '../../../shared/wire/codec.ts'
 import type * as wire from '../../../shared/wire/peercache_pb.ts'
-import { checkSize } from '../../swarm/bundle/block-lists.ts'
+import type { RequestContext } from '../../base/request-context.ts'
 import type { Cache } from '../../cache/cache.ts'
-import type { Errand } from '../../base/request-context.ts'
 import type { Resolver } from '../../store/resolver.ts'
+import { checkSize } from '../../swarm/bundle/block-lists.ts'
+import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
 import type { ReadyTree, Trees } from '../../tree/trees.ts'
-import type { Uplink } from '../../tracker-client/tracker-client.ts'
 
-export interface ViewParts {
+export interface ViewDeps {
   cache: Cache
   resolver: Resolver
   trees: Trees
-  uplink: Uplink
+  trackerClient: TrackerClient
 }
 
 interface Common {
@@ -33,13 +33,13 @@ interface Common {
 export interface FileView extends Common {
   kind: 'file'
   /** The blob that has its bytes, and where they start there. It fails with ESTALE if the name has passed on. */
-  content: (errand: Errand) => Promise<{ record: FileRecord; offset: number }>
+  content: (context: RequestContext) => Promise<{ record: FileRecord; offset: number }>
 }
 
 export interface DirectoryView extends Common {
   kind: 'directory'
-  lookUp: (name: string, errand: Errand) => Promise<View | undefined>
-  list: (errand: Errand) => Promise<[string, View][]>
+  lookUp: (name: string, context: RequestContext) => Promise<View | undefined>
+  list: (context: RequestContext) => Promise<[string, View][]>
 }
 
 export type View = FileView | DirectoryView | (Common & { kind: 'link' })
@@ -55,24 +55,24 @@ function directoryOf(children: ReadonlyMap<string, View>, timeMs: number): Direc
   })
 }
 
-function originDirectory(parts: ViewParts, path: string): Pick<DirectoryView, 'lookUp' | 'list'> {
-  const { uplink } = parts
+function originDirectory(deps: ViewDeps, path: string): Pick<DirectoryView, 'lookUp' | 'list'> {
+  const { trackerClient } = deps
   const pathOf = (name: string): string => (path === '' ? name : `${path}/${name}`)
   const viewsOf = (entries: wire.OriginEntry[]): [string, View][] =>
     entries
       .flatMap((entry) => decodeOriginEntry(entry) ?? [])
-      .map((entry) => [entry.name, originView(parts, pathOf(entry.name), entry)])
+      .map((entry) => [entry.name, originView(deps, pathOf(entry.name), entry)])
   return {
-    lookUp: async (name, errand) => {
-      await uplink.require(errand)
-      return viewsOf((await uplink.call('originEntry', { path: pathOf(name) }, errand.signal)).entries)[0]?.[1]
+    lookUp: async (name, context) => {
+      await trackerClient.require(context)
+      return viewsOf((await trackerClient.call('originEntry', { path: pathOf(name) }, context.signal)).entries)[0]?.[1]
     },
-    list: async (errand) => {
-      await uplink.require(errand)
+    list: async (context) => {
+      await trackerClient.require(context)
       const listing: [string, View][] = []
       for (let after: string | undefined = ''; after !== undefined && listing.length <= limits.maxDirectoryEntries;) {
-        const page: Pick<wire.OriginReply, 'entries' | 'next'> = await uplink
-          .call('originListing', { path, after }, errand.signal)
+        const page: Pick<wire.OriginReply, 'entries' | 'next'> = await trackerClient
+          .call('originListing', { path, after }, context.signal)
           .catch((error: unknown) => {
             // A tracker with no origin has an empty one.
             if (path === '' && hasCode(error, 'not-found')) return { entries: [] }
@@ -80,30 +80,30 @@ function originDirectory(parts: ViewParts, path: string): Pick<DirectoryView, 'l
           })
         listing.push(...viewsOf(page.entries))
         after = page.next
-        errand.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 })
+        context.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 })
       }
       return listing
     },
   }
 }
 
-function originView(parts: ViewParts, path: string, { kind, size, timeMs, executable, stamp }: OriginEntry): View {
-  if (kind === 'directory') return directory(timeMs, originDirectory(parts, path), true)
+function originView(deps: ViewDeps, path: string, { kind, size, timeMs, executable, stamp }: OriginEntry): View {
+  if (kind === 'directory') return directory(timeMs, originDirectory(deps, path), true)
   if (kind === 'link') return { kind, size: Buffer.byteLength(stamp), timeMs, executable, stamp, revocable: true }
-  const content: FileView['content'] = async (errand) => {
-    const record = await parts.resolver
-      .recordOf({ kind: 'name', path: path as OriginPath }, errand)
+  const content: FileView['content'] = async (context) => {
+    const record = await deps.resolver
+      .recordOf({ kind: 'name', path: path as OriginPath }, context)
       .catch((error: unknown) => {
         throw hasCode(error, 'not-found') ? systemError('ESTALE') : error
       })
     if (record.size !== size || record.timeMs !== timeMs) throw systemError('ESTALE')
-    await parts.cache.noteUse(record.digest, record)
+    await deps.cache.noteUse(record.digest, record)
     return { record, offset: 0 }
   }
   return { kind, size, timeMs, executable, stamp, revocable: true, content }
 }
 
-function blobView({ cache }: ViewParts, record: FileRecord): FileView {
+function blobView({ cache }: ViewDeps, record: FileRecord): FileView {
   const content: FileView['content'] = async () => {
     await cache.noteUse(record.digest)
     return { record, offset: 0 }
@@ -113,7 +113,7 @@ function blobView({ cache }: ViewParts, record: FileRecord): FileView {
 
 const treeViews = new WeakMap<ReadyTree, DirectoryView>()
 
-function treeView({ cache, resolver }: ViewParts, ready: ReadyTree): DirectoryView {
+function treeView({ cache, resolver }: ViewDeps, ready: ReadyTree): DirectoryView {
   const {
     tree,
     records,
@@ -132,11 +132,11 @@ function treeView({ cache, resolver }: ViewParts, ready: ReadyTree): DirectoryVi
     add(path, { ...common, kind: 'link', size: Buffer.byteLength(target), stamp: target })
   for (const { path, blob, mode, slice } of tree.files) {
     const listed = records[blob] as FileRecord
-    const content: FileView['content'] = async (errand) => {
+    const content: FileView['content'] = async (context) => {
       const record =
         listed.size === 0
           ? listed
-          : await resolver.recordOf({ kind: 'digest', digest: listed.digest }, errand).catch((error: unknown) => {
+          : await resolver.recordOf({ kind: 'digest', digest: listed.digest }, context).catch((error: unknown) => {
               // The name is there, so this is a failure and no absence.
               throw hasCode(error, 'not-found') ? new PeercacheError('failed', error.message) : error
             })
@@ -149,21 +149,21 @@ function treeView({ cache, resolver }: ViewParts, ready: ReadyTree): DirectoryVi
   return { ...directoryOf(directories.get('') as Map<string, View>, timeMs), revocable: true }
 }
 
-export function rootView(parts: ViewParts): DirectoryView {
+export function rootView(deps: ViewDeps): DirectoryView {
   const nowMs = Date.now()
   const list = (): Promise<[]> => Promise.resolve([])
-  const blobs: DirectoryView['lookUp'] = async (name, errand) => {
+  const blobs: DirectoryView['lookUp'] = async (name, context) => {
     const id = contentId(name, 'sha-256')
-    return id && blobView(parts, await parts.resolver.recordOf(id, errand))
+    return id && blobView(deps, await deps.resolver.recordOf(id, context))
   }
-  const trees: DirectoryView['lookUp'] = async (name, errand) => {
+  const trees: DirectoryView['lookUp'] = async (name, context) => {
     const id = contentId(name)
-    const ready = id && (await parts.trees.get(id, errand, { lazy: true }))
-    if (ready && !treeViews.has(ready)) treeViews.set(ready, treeView(parts, ready))
+    const ready = id && (await deps.trees.get(id, context, { lazy: true }))
+    if (ready && !treeViews.has(ready)) treeViews.set(ready, treeView(deps, ready))
     return ready && treeViews.get(ready)
   }
   const top = [
-    ['origin', directory(nowMs, originDirectory(parts, ''))],
+    ['origin', directory(nowMs, originDirectory(deps, ''))],
     ['sha256', directory(nowMs, { lookUp: blobs, list })],
     ['tree', directory(nowMs, { lookUp: trees, list })],
   ] as const

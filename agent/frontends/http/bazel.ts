@@ -1,14 +1,14 @@
 /** Bazel's HTTP cache: blobs under /cas/, and action results under /ac/. */
+import { mapConcurrently } from '../../../shared/async/waiting.ts'
 import { hasCode } from '../../../shared/base/errors.ts'
+import { limits } from '../../../shared/base/limits.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow } from '../../../shared/http/server.ts'
 import { type Digest, emptyDigest } from '../../../shared/model/ids.ts'
-import { limits } from '../../../shared/base/limits.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import { mapConcurrently } from '../../../shared/async/waiting.ts'
-import type { Errand } from '../../base/request-context.ts'
+import type { RequestContext } from '../../base/request-context.ts'
 import { type Named, namedByDirectory, namedByResult, namedByTree } from '../../store/action-result.ts'
-import { type Adapter, type Core, decoded, miss, type ToolCall } from './tool-request.ts'
+import { type Adapter, type Core, decoded, miss, type ToolRequest } from './tool-request.ts'
 
 const sha256Form = /^[0-9a-f]{64}$/
 
@@ -16,19 +16,19 @@ const sha256Form = /^[0-9a-f]{64}$/
  * Throws a miss unless every blob that the result names is in the store. Each look counts as a use: so a build that
  * leaves its outputs in the cache, to fetch them later, finds them still there.
  */
-async function requireOutputs({ blobs, directory }: Core, result: Buffer, errand: Errand): Promise<void> {
+async function requireOutputs({ blobs, directory }: Core, result: Buffer, context: RequestContext): Promise<void> {
   const present = async ({ hash, size }: Named): Promise<FileRecord | undefined> => {
     if (size === 0 && (hash === emptyDigest || hash === '')) return undefined
     const record = sha256Form.test(hash) ? await directory.use(hash as Digest) : undefined
     if (record?.size !== size) throw miss
-    errand.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
+    context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
     return record
   }
   let readBytes = 0
   const read = async (message: Named): Promise<Buffer> => {
     if ((readBytes += message.size) > limits.maxMessageBytes) throw miss
     const record = await present(message)
-    return record ? blobs.readWhole(record, errand) : Buffer.alloc(0)
+    return record ? blobs.readWhole(record, context) : Buffer.alloc(0)
   }
   let named: ReturnType<typeof namedByResult>
   try {
@@ -48,22 +48,22 @@ async function requireOutputs({ blobs, directory }: Core, result: Buffer, errand
   await mapConcurrently(files.flat(), 2 * limits.maxBatchIds, present)
 }
 
-async function serveResult(call: ToolCall, key: string): Promise<void> {
+async function serveResult(call: ToolRequest, key: string): Promise<void> {
   if (call.exchange.method === 'PUT') return call.put(key, { mostBytes: limits.maxMessageBytes }).then(() => call.ok())
   const { record } = await call.find(key)
-  await call.withErrand(limits.toolFetchMs, async (errand) =>
-    requireOutputs(call.core, await call.core.blobs.readWhole(record, errand), errand),
+  await call.withContext(limits.toolFetchMs, async (context) =>
+    requireOutputs(call.core, await call.core.blobs.readWhole(record, context), context),
   )
   await call.sendBlob(record)
 }
 
-async function serveBlob(call: ToolCall, digest: Digest): Promise<void> {
+async function serveBlob(call: ToolRequest, digest: Digest): Promise<void> {
   const { blobs, directory } = call.core
   if (call.exchange.method === 'PUT')
-    return call.withBody((body, errand) => blobs.store(body, errand, digest)).then(() => call.ok())
+    return call.withBody((body, context) => blobs.store(body, context, digest)).then(() => call.ok())
   // Whether others could fetch it is the tracker's to say, while it is there to say it.
   const fromCache = (): Promise<FileRecord | undefined> =>
-    call.withErrand(limits.toolFetchMs, (errand) => blobs.verifiedLocal(digest, errand))
+    call.withContext(limits.toolFetchMs, (context) => blobs.verifiedLocal(digest, context))
   const record = await directory
     .use(digest)
     .catch((error: unknown) => (hasCode(error, 'unreachable') ? fromCache() : undefined))

@@ -1,12 +1,12 @@
 /** Plain keys and values, for ccache, Gradle and curl; and as much of WebDAV as sccache asks for. */
 import { hasCode } from '../../../shared/base/errors.ts'
+import { escapeMarkup } from '../../../shared/base/text.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow, send } from '../../../shared/http/server.ts'
-import { escapeMarkup } from '../../../shared/base/text.ts'
-import { type Adapter, decoded, miss, type ToolCall } from './tool-request.ts'
+import { type Adapter, decoded, miss, type ToolRequest } from './tool-request.ts'
 
 /** Whatever is not a key is said to be a directory, an empty one. */
-async function describe(call: ToolCall, key: string | undefined): Promise<void> {
+async function describe(call: ToolRequest, key: string | undefined): Promise<void> {
   const { path, response } = call.exchange
   const value = await (key === undefined ? undefined : call.find(key))?.catch((error: unknown) => {
     if (error !== miss && !hasCode(error, 'unreachable')) throw error

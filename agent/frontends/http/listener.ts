@@ -1,19 +1,19 @@
-import type { Address } from '../../../shared/config/address.ts'
 import { causeOf, PeercacheError } from '../../../shared/base/errors.ts'
+import type { Log } from '../../../shared/base/log.ts'
+import type { Address } from '../../../shared/config/address.ts'
 import { type Guard, HttpError, loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
 import { type Exchange, type HttpListener, serveHttp } from '../../../shared/http/server.ts'
-import type { Log } from '../../../shared/base/log.ts'
 import { readSettingsFile } from '../../../shared/io/settings-file.ts'
-import { bazel } from './bazel.ts'
-import { type BlobParts, Blobs } from '../../store/build-cache.ts'
+import { agentMetrics, type MetricDeps } from '../../admin/metrics.ts'
+import { type BlobDeps, Blobs } from '../../store/build-cache.ts'
 import { Directory } from '../../store/tracker-keys.ts'
+import { bazel } from './bazel.ts'
 import { keyValues } from './key-values.ts'
-import { agentMetrics, type MetricParts } from '../../admin/metrics.ts'
 import { nx } from './nx.ts'
-import { type Adapter, miss, ToolCall } from './tool-request.ts'
+import { type Adapter, miss, ToolRequest } from './tool-request.ts'
 import { turborepo } from './turborepo.ts'
 
-export interface ListenerParts extends BlobParts, MetricParts {
+export interface ListenerDeps extends BlobDeps, MetricDeps {
   log: Log
 }
 
@@ -32,10 +32,10 @@ async function readPassword(path: string): Promise<string> {
 export async function startListener(
   address: Address,
   passwordFile: string | undefined,
-  parts: ListenerParts,
+  deps: ListenerDeps,
 ): Promise<HttpListener> {
-  const { log, publisher, uplink } = parts
-  const { monitoring, onAnswered } = agentMetrics(parts)
+  const { log, publisher, trackerClient } = deps
+  const { monitoring, onAnswered } = agentMetrics(deps)
   const password = passwordFile === undefined ? undefined : await readPassword(passwordFile)
   const guardFor = (isLocal: boolean): Guard => {
     if (password !== undefined)
@@ -43,8 +43,8 @@ export async function startListener(
     if (isLocal) return loopbackGuard
     throw new PeercacheError('invalid', '--http beyond loopback needs --http-password-file')
   }
-  const directory = new Directory(uplink)
-  const core = { blobs: new Blobs(parts, directory), directory, mayWrite: () => publisher.mayPublish }
+  const directory = new Directory(trackerClient)
+  const core = { blobs: new Blobs(deps, directory), directory, mayWrite: () => publisher.mayPublish }
   let complainedMs = -Infinity
 
   /** A read that fails for any reason is a miss, so that the build goes on. */
@@ -71,7 +71,7 @@ export async function startListener(
         throw refusal
       }
       try {
-        const serving = adapter.serve(new ToolCall(exchange, core), ...found.slice(1))
+        const serving = adapter.serve(new ToolRequest(exchange, core), ...found.slice(1))
         if (!serving) count()
         return serving?.then(() => count(), fail)
       } catch (error) {

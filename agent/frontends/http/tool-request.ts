@@ -1,12 +1,12 @@
-import { letGo } from '../../../shared/base/buffers.ts'
+import { unlessAborted } from '../../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import { HttpError } from '../../../shared/http/guard.ts'
-import { type Exchange, send } from '../../../shared/http/server.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'
+import { HttpError } from '../../../shared/http/guard.ts'
+import { type Exchange, send } from '../../../shared/http/server.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import { unlessAborted } from '../../../shared/async/waiting.ts'
-import { type Errand, withDeadline } from '../../base/request-context.ts'
+import { type RequestContext, withDeadline } from '../../base/request-context.ts'
 import type { Blobs, Body } from '../../store/build-cache.ts'
 import { checkKey, type Directory, type Value } from '../../store/tracker-keys.ts'
 
@@ -20,7 +20,7 @@ export interface Core {
 export interface Adapter {
   name: string
   match: RegExp
-  serve: (call: ToolCall, ...parts: string[]) => Promise<void> | undefined
+  serve: (call: ToolRequest, ...parts: string[]) => Promise<void> | undefined
   /** Where the tool needs another status than the usual for a write that was not stored. */
   refusals?: Partial<Record<PeercacheError['code'], number>>
 }
@@ -48,7 +48,7 @@ function rangeOf(
 }
 
 /** One request of a build tool, and what any adapter may do with it. */
-export class ToolCall {
+export class ToolRequest {
   constructor(
     readonly exchange: Exchange,
     readonly core: Core,
@@ -68,7 +68,7 @@ export class ToolCall {
   ): Promise<boolean> {
     const { mostBytes, ...terms } = options
     checkKey(key)
-    const digest = await this.withBody((body, errand) => this.core.blobs.store(body, errand), mostBytes)
+    const digest = await this.withBody((body, context) => this.core.blobs.store(body, context), mostBytes)
     return this.core.directory.change({ key, digest, ...terms })
   }
 
@@ -83,16 +83,19 @@ export class ToolCall {
   }
 
   /** It ends when the client leaves, or after `timeoutMs` without progress. */
-  withErrand<T>(timeoutMs: number, work: (errand: Errand) => Promise<T>): Promise<T> {
+  withContext<T>(timeoutMs: number, work: (context: RequestContext) => Promise<T>): Promise<T> {
     const { response } = this.exchange
-    const ending = new AbortController()
-    const leave = (): void => ending.abort(new HttpError(400, 'the client left'))
+    const abortController = new AbortController()
+    const leave = (): void => abortController.abort(new HttpError(400, 'the client left'))
     response.once('close', leave)
     if (response.destroyed) leave()
-    return withDeadline(timeoutMs, work, ending).finally(() => response.off('close', leave))
+    return withDeadline(timeoutMs, work, abortController).finally(() => response.off('close', leave))
   }
 
-  withBody<T>(use: (body: Body, errand: Errand) => Promise<T>, mostBytes: number = limits.maxBlobBytes): Promise<T> {
+  withBody<T>(
+    use: (body: Body, context: RequestContext) => Promise<T>,
+    mostBytes: number = limits.maxBlobBytes,
+  ): Promise<T> {
     const { request, response } = this.exchange
     const {
       'content-length': length,
@@ -106,20 +109,20 @@ export class ToolCall {
     if (encoding.toLowerCase() !== 'identity' || part !== undefined)
       throw new HttpError(415, 'send it whole, with no Content-Encoding')
     if (Number(length) > mostBytes) throw tooLong()
-    async function* chunksOf(errand: Errand): AsyncGenerator<Buffer> {
+    async function* chunksOf(context: RequestContext): AsyncGenerator<Buffer> {
       if (expect !== undefined) response.writeContinue()
       let doneBytes = 0
       for await (const chunk of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
-        errand.signal.throwIfAborted()
+        context.signal.throwIfAborted()
         if ((doneBytes += chunk.length) > mostBytes) throw tooLong()
-        errand.advance({ phase: 'publishing', doneBytes, totalBytes: 0 })
+        context.advance({ phase: 'publishing', doneBytes, totalBytes: 0 })
         yield chunk
       }
     }
-    return this.withErrand(limits.defaultTimeoutMs, async (errand) => {
-      const chunks = chunksOf(errand)
+    return this.withContext(limits.defaultTimeoutMs, async (context) => {
+      const chunks = chunksOf(context)
       try {
-        return await use({ chunks, size: length === undefined ? undefined : Number(length) }, errand)
+        return await use({ chunks, size: length === undefined ? undefined : Number(length) }, context)
       } finally {
         // What is left is read and dropped, since many clients send it all before they look at the answer.
         void chunks.return(undefined).then(
@@ -156,24 +159,24 @@ export class ToolCall {
     const hot = method === 'GET' ? this.core.blobs.hot(record) : undefined
     if (hot || method === 'HEAD') {
       begin()
-      if (hot) response.end(hot.bytes.subarray(start, end), () => letGo(hot.bytes))
+      if (hot) response.end(hot.bytes.subarray(start, end), () => releaseBuffer(hot.bytes))
       else response.end()
       return undefined
     }
-    return this.withErrand(limits.toolFetchMs, async (errand) => {
+    return this.withContext(limits.toolFetchMs, async (context) => {
       const deliver = async (bytes: Buffer): Promise<void> => {
         begin()
         // A slow client is no stall; the listener ends one that has stopped.
         const keepAlive = setInterval(
-          () => errand.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 }),
+          () => context.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 }),
           limits.pollMs,
         )
         const written = new Promise<Error | null | undefined>((resolve) => response.write(bytes, resolve))
-        const failure = await unlessAborted(written, errand.signal).finally(() => clearInterval(keepAlive))
+        const failure = await unlessAborted(written, context.signal).finally(() => clearInterval(keepAlive))
         if (failure) throw failure
-        letGo(bytes)
+        releaseBuffer(bytes)
       }
-      await this.core.blobs.read(record, start, end, errand, deliver)
+      await this.core.blobs.read(record, start, end, context, deliver)
       begin()
       response.end()
     })

@@ -1,7 +1,7 @@
 /** Turborepo's remote cache. */
+import { limits } from '../../../shared/base/limits.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow } from '../../../shared/http/server.ts'
-import { limits } from '../../../shared/base/limits.ts'
 import { type Adapter, decoded } from './tool-request.ts'
 
 const json = 'application/json'

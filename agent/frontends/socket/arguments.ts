@@ -1,7 +1,7 @@
 /** A request's arguments come from any program that can open the socket, so nothing is taken on trust. */
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import { type Id, parseId } from '../../../shared/model/ids.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import { type Id, parseId } from '../../../shared/model/ids.ts'
 
 export type Given = Partial<Record<string, unknown>>
 

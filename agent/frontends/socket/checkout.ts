@@ -1,27 +1,27 @@
 /** The agent's side of a checkout. It never opens a path that the client names: the client lays the files out. */
 import { stat } from 'node:fs/promises'
-import { letGo } from '../../../shared/base/buffers.ts'
+import { mapConcurrently } from '../../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import { formatId, type Id } from '../../../shared/model/ids.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import type { Fetched } from '../../../shared/socket/local-api.ts'
+import { formatId, type Id } from '../../../shared/model/ids.ts'
 import { describeRecord, type FileRecord } from '../../../shared/model/record.ts'
 import { modeIn, refuseTree, type Tree } from '../../../shared/model/tree.ts'
-import { mapConcurrently } from '../../../shared/async/waiting.ts'
-import { checkSize } from '../../swarm/bundle/block-lists.ts'
+import type { Fetched } from '../../../shared/socket/local-api.ts'
 import type { Cache } from '../../cache/cache.ts'
-import type { Lending } from '../../cache/link-exporter.ts'
+import type { LinkExporter } from '../../cache/link-exporter.ts'
 import type { Fetcher } from '../../store/fetcher.ts'
 import type { Resolver } from '../../store/resolver.ts'
-import { Sources, type Summary } from '../../swarm/transfer-stats.ts'
+import { checkSize } from '../../swarm/bundle/block-lists.ts'
+import { TransferStats, type TransferSummary } from '../../swarm/transfer-stats.ts'
 import type { TreeFetcher } from '../../tree/tree-fetcher.ts'
 import type { Trees } from '../../tree/trees.ts'
 import type { Client } from './request-handler.ts'
 
-export interface CheckoutParts {
+export interface CheckoutDeps {
   cache: Cache
   fetcher: Fetcher
-  lending: Lending
+  linkExporter: LinkExporter
   resolver: Resolver
   treeFetcher: TreeFetcher
   trees: Trees
@@ -51,12 +51,12 @@ async function receiveWants(
 }
 
 export async function checkOut(
-  parts: CheckoutParts,
+  deps: CheckoutDeps,
   id: Id,
   wish: { links: boolean; symbolic: boolean },
   client: Client,
 ): Promise<Fetched> {
-  const { cache, fetcher, lending, resolver, treeFetcher, trees } = parts
+  const { cache, fetcher, linkExporter, resolver, treeFetcher, trees } = deps
   const { tree, record, records } = await trees.get(id, client)
   const [stages, links] = [treeFetcher.stages(records), wish.links && tree.readOnly > 0]
   if (links && wish.symbolic && stages.length > 1)
@@ -66,11 +66,11 @@ export async function checkOut(
     )
   await sendTree(tree, cache, client)
   // Whatever would refuse the checkout is found out before anything is fetched.
-  const borrower = { links, isOwner: (await receiveWants(client, new Set())).foreign !== true }
+  const importer = { links, isOwner: (await receiveWants(client, new Set())).foreign !== true }
   const positions = new Map(records.map((one, position) => [one, position]))
   const modes: number[] = []
   for (const file of tree.files) if (!file.slice) modes[file.blob] ??= modeIn(tree, file)
-  const summaries: Summary[] = []
+  const summaries: TransferSummary[] = []
 
   /** For a client that cannot read the cache, and a cache that cannot hold the blob. */
   async function stream(blobs: number[]): Promise<void> {
@@ -83,9 +83,9 @@ export async function checkOut(
       const found = known[position] ?? (await resolver.recordOf({ kind: 'digest', digest: one.digest }, client))
       checkSize(one, found.size)
       const deliver = (bytes: Buffer): Promise<void> =>
-        client.send({ type: 'data', blob: blobs[position] }, bytes).then(() => letGo(bytes))
-      const sources = await fetcher.fetch(found, client, { deliver, wellHeld: false })
-      if (sources) summaries.push(sources.summary)
+        client.send({ type: 'data', blob: blobs[position] }, bytes).then(() => releaseBuffer(bytes))
+      const stats = await fetcher.fetch(found, client, { deliver, wellHeld: false })
+      if (stats) summaries.push(stats.summary)
     })
   }
 
@@ -95,8 +95,8 @@ export async function checkOut(
     for (let first = 0; first < stage.length; first += offerPage) {
       const page = blobs.slice(first, first + offerPage)
       const wishes = page.map((blob) => ({ digest: (records[blob] as FileRecord).digest, mode: modes[blob] ?? 0o444 }))
-      const lent = await lending.lend(wishes, borrower, client)
-      await client.send({ type: 'offer', blobs: page, modes: [...lent] })
+      const exported = await linkExporter.exportFiles(wishes, importer, client)
+      await client.send({ type: 'offer', blobs: page, modes: [...exported] })
       offered.push(new Set(page))
     }
     const wanted: number[] = []
@@ -114,5 +114,5 @@ export async function checkOut(
         .catch((error: unknown) => refuseTree(formatId(id), error))
     }
   })
-  return { ...describeRecord(record), ...Sources.sum(summaries) }
+  return { ...describeRecord(record), ...TransferStats.sum(summaries) }
 }

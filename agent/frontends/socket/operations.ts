@@ -1,37 +1,48 @@
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import { formatDigest, namesOf } from '../../../shared/model/ids.ts'
-import type { AgentStatus, CacheEntry, Operation, Verified } from '../../../shared/socket/local-api.ts'
-import type { Papers } from '../../../shared/rpc/admission.ts'
 import { formatSeconds } from '../../../shared/config/quantities.ts'
+import { formatDigest, namesOf } from '../../../shared/model/ids.ts'
+import type { Credentials } from '../../../shared/rpc/admission.ts'
+import type { AgentStatus, CacheEntry, Operation, Verified } from '../../../shared/socket/local-api.ts'
 import { inBatches } from '../../../shared/wire/codec.ts'
-import type { Inspector } from '../../cache/scrubber.ts'
-import type { Counters } from '../../base/counters.ts'
-import type { Uplink } from '../../tracker-client/tracker-client.ts'
-import { idArgument } from './arguments.ts'
-import { checkOut, type CheckoutParts } from './checkout.ts'
-import type { LocalService, Operator } from './request-handler.ts'
 import { examine } from '../../admin/examination.ts'
-import { publishOperators, type PublishParts } from './publishing.ts'
+import type { Counters } from '../../base/counters.ts'
+import type { Scrubber } from '../../cache/scrubber.ts'
+import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
+import { idArgument } from './arguments.ts'
+import { checkOut, type CheckoutDeps } from './checkout.ts'
+import { type PublishDeps, publishOperators } from './publishing.ts'
+import type { LocalService, Operator } from './request-handler.ts'
 
-export interface LocalParts extends CheckoutParts, PublishParts {
+export interface LocalDeps extends CheckoutDeps, PublishDeps {
   bundles: { size: number }
   mount: { status: AgentStatus['mount'] } | undefined
   identity: Pick<AgentStatus, 'id' | 'listen' | 'zone'>
-  membership: Papers
+  membership: Credentials
   network: Pick<AgentStatus, 'lane'>
   counters: Counters
   downloads: ReadonlyMap<unknown, unknown>
-  inspector: Inspector
-  uplink: Uplink
+  scrubber: Scrubber
+  trackerClient: TrackerClient
 }
 
 /** `ls` shows a blob's latest names, so that its entry fits a frame however many it has. */
 const namesShown = 100
 
 /** What the agent does for each request on its socket. */
-export function localService(parts: LocalParts): LocalService {
-  const { identity, bundles, cache, counters, downloads, inspector, mount, network, resolver, treeFetcher, uplink } =
-    parts
+export function localService(deps: LocalDeps): LocalService {
+  const {
+    identity,
+    bundles,
+    cache,
+    counters,
+    downloads,
+    scrubber,
+    mount,
+    network,
+    resolver,
+    treeFetcher,
+    trackerClient,
+  } = deps
 
   function* listing(): Generator<CacheEntry> {
     for (const { digest, size, records } of cache.entries()) {
@@ -41,7 +52,7 @@ export function localService(parts: LocalParts): LocalService {
   }
 
   const operators: Record<Operation, Operator> = {
-    ...publishOperators(parts),
+    ...publishOperators(deps),
 
     get: async ({ id }, client) =>
       (await resolver.fetch(idArgument(id), client, (bytes) => client.send({ type: 'data' }, bytes))).fetched,
@@ -49,19 +60,19 @@ export function localService(parts: LocalParts): LocalService {
     prefetch: ({ id }, client) => treeFetcher.prefetch(idArgument(id), client),
 
     checkout: ({ id, links, symbolic }, client) =>
-      checkOut(parts, idArgument(id), { links: links === true, symbolic: symbolic === true }, client),
+      checkOut(deps, idArgument(id), { links: links === true, symbolic: symbolic === true }, client),
 
-    examine: (_, client) => examine(parts, client),
+    examine: (_, client) => examine(deps, client),
 
     verify: async (_, client): Promise<Verified> => {
-      const verified = await inspector.verifyAll(client)
+      const verified = await scrubber.verifyAll(client)
       for (const digests of inBatches(verified.dropped, String)) await client.send({ type: 'dropped', digests })
       return { ...verified, dropped: [] }
     },
 
     ls: async (_, client): Promise<null> => {
       // Its user may read the files by their paths.
-      await inspector.verifyUnknown(cache.entries(), client)
+      await scrubber.verifyUnknown(cache.entries(), client)
       for (const entries of inBatches(listing(), (entry) => JSON.stringify(entry))) {
         await client.send({ type: 'entries', entries })
       }
@@ -70,11 +81,11 @@ export function localService(parts: LocalParts): LocalService {
 
     status: (): AgentStatus => ({
       ...identity,
-      role: parts.membership.token.role,
+      role: deps.membership.token.role,
       lane: network.lane,
-      tracker: uplink.tracker,
-      connected: uplink.connected,
-      problem: uplink.problem?.message,
+      tracker: trackerClient.tracker,
+      connected: trackerClient.connected,
+      problem: trackerClient.problem?.message,
       generation: cache.generation?.count ?? 0,
       cache: cache.usage,
       downloads: downloads.size + bundles.size,
@@ -88,10 +99,10 @@ export function localService(parts: LocalParts): LocalService {
   return {
     operators: new Map(Object.entries(operators)),
     explainStall: (timeoutMs) =>
-      uplink.problem ??
+      trackerClient.problem ??
       new PeercacheError(
         'unreachable',
-        `no progress for ${formatSeconds(timeoutMs)} from the tracker at ${uplink.tracker} or any peer; ` +
+        `no progress for ${formatSeconds(timeoutMs)} from the tracker at ${trackerClient.tracker} or any peer; ` +
           'check the tracker, or raise --timeout',
       ),
   }

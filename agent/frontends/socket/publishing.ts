@@ -1,23 +1,23 @@
-import { letGo } from '../../../shared/base/buffers.ts'
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import { type ContentId, formatDigest, formatId, parseAlgo } from '../../../shared/model/ids.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import type { FileInfo } from '../../../shared/socket/local-api.ts'
+import { type ContentId, formatDigest, formatId, parseAlgo } from '../../../shared/model/ids.ts'
 import { describeRecord } from '../../../shared/model/record.ts'
-import type { Publisher, Terms } from '../../publish/publisher.ts'
-import type { Trees } from '../../tree/trees.ts'
+import type { FileInfo } from '../../../shared/socket/local-api.ts'
+import type { Publisher, PublishOptions } from '../../publish/publisher.ts'
 import { lookUp } from '../../tracker-client/revalidation.ts'
-import type { Uplink } from '../../tracker-client/tracker-client.ts'
+import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
+import type { Trees } from '../../tree/trees.ts'
 import { countArgument, type Given, idArgument, listArgument } from './arguments.ts'
 import type { Client, Operator } from './request-handler.ts'
 
-export interface PublishParts {
+export interface PublishDeps {
   publisher: Publisher
   trees: Trees
-  uplink: Uplink
+  trackerClient: TrackerClient
 }
 
-function termsOf({ executable, ttlMs, algo }: Given): Terms {
+function termsOf({ executable, ttlMs, algo }: Given): PublishOptions {
   return {
     executable: executable === true,
     ttlMs: countArgument(ttlMs, 'ttlMs'),
@@ -39,7 +39,7 @@ async function* contents(client: Client): AsyncGenerator<Buffer> {
     if (type === 'end') return
     if (type !== 'data') throw new PeercacheError('invalid', 'put expects data, and then the end')
     yield payload
-    letGo(payload)
+    releaseBuffer(payload)
   }
 }
 
@@ -58,8 +58,8 @@ async function receiveAll(client: Client, size: number): Promise<Buffer> {
 export function publishOperators({
   publisher,
   trees,
-  uplink,
-}: PublishParts): Record<'put' | 'putMany' | 'renew' | 'renewTree', Operator> {
+  trackerClient,
+}: PublishDeps): Record<'put' | 'putMany' | 'renew' | 'renewTree', Operator> {
   return {
     put: async (given, client): Promise<FileInfo> =>
       describeRecord(
@@ -78,7 +78,7 @@ export function publishOperators({
       const totalBytes = files.reduce((sum, { size }) => sum + size, 0)
       if (totalBytes > limits.maxBlockBytes)
         throw new PeercacheError('invalid', `putMany takes ${limits.maxBlockBytes} bytes at most`)
-      const read = async (): Promise<(Terms & { bytes: Buffer })[]> => {
+      const read = async (): Promise<(PublishOptions & { bytes: Buffer })[]> => {
         const bytes = await receiveAll(client, totalBytes)
         let at = 0
         return files.map(({ size, ...terms }) => ({ ...terms, bytes: bytes.subarray(at, (at += size)) }))
@@ -107,7 +107,7 @@ export function publishOperators({
         )
       ).map((position) => ids[position] as ContentId)
       // What is in the origin needs no renewing.
-      const answers = await uplink.onSession(client.signal, (link) => lookUp(link, missing))
+      const answers = await trackerClient.onSession(client.signal, (connection) => lookUp(connection, missing))
       const gone = missing.find((_, position) => {
         const answer = answers[position]
         return !answer || !('record' in answer) || answer.record.path === undefined

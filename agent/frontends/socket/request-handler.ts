@@ -1,24 +1,24 @@
 import type { Socket } from 'node:net'
+import { onAbort, unlessAborted } from '../../../shared/async/waiting.ts'
+import { Watchdog } from '../../../shared/async/watchdog.ts'
 import { PeercacheError, toFailure } from '../../../shared/base/errors.ts'
-import { Inbox } from '../../../shared/socket/inbox.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import { quote } from '../../../shared/base/text.ts'
+import { Inbox } from '../../../shared/socket/inbox.ts'
 import {
-  type Arrival,
   localApiVersion,
   localHeartbeatMs,
   type Message,
   type Progress,
+  type ReceivedMessage,
   sendMessage,
 } from '../../../shared/socket/local-api.ts'
-import { quote } from '../../../shared/base/text.ts'
-import { onAbort, unlessAborted } from '../../../shared/async/waiting.ts'
-import { Watchdog } from '../../../shared/async/watchdog.ts'
-import type { Errand } from '../../base/request-context.ts'
+import type { RequestContext } from '../../base/request-context.ts'
 
 /** A client's errand, and the way to talk to it. Time spent waiting for the client does not count as a stall. */
-export interface Client extends Errand {
+export interface Client extends RequestContext {
   send: (message: Message, payload?: Uint8Array) => Promise<void>
-  receive: () => Promise<Arrival>
+  receive: () => Promise<ReceivedMessage>
 }
 
 export type Operator = (given: Partial<Record<string, unknown>>, client: Client) => unknown
@@ -32,14 +32,15 @@ export interface LocalService {
 const progressMs = 100
 
 /** Answers the one request on a connection to the agent's socket. Never rejects. */
-export async function converse(socket: Socket, service: LocalService, stopping: AbortSignal): Promise<void> {
-  const ending = new AbortController()
-  const { signal } = ending
-  const stop = (): void => ending.abort(new PeercacheError('unreachable', 'the agent is stopping; ask again later'))
+export async function handleRequest(socket: Socket, service: LocalService, stopping: AbortSignal): Promise<void> {
+  const abortController = new AbortController()
+  const { signal } = abortController
+  const stop = (): void =>
+    abortController.abort(new PeercacheError('unreachable', 'the agent is stopping; ask again later'))
   const unlisten = onAbort(stopping, stop)
-  socket.once('close', () => ending.abort(new Error('the client left')))
+  socket.once('close', () => abortController.abort(new Error('the client left')))
   const inbox = new Inbox(socket)
-  const receive = async (): Promise<Arrival> => {
+  const receive = async (): Promise<ReceivedMessage> => {
     const value = await unlessAborted(inbox.next(), signal)
     if (!value) throw new PeercacheError('failed', 'the client left')
     return value
@@ -70,23 +71,23 @@ export async function converse(socket: Socket, service: LocalService, stopping: 
       throw new PeercacheError('invalid', 'the timeout must be above 0')
     ticker = setInterval(tell, request.progress ? progressMs : localHeartbeatMs)
     watchdog.stop()
-    watchdog = new Watchdog(timeoutMs, () => ending.abort(service.explainStall(timeoutMs)))
+    watchdog = new Watchdog(timeoutMs, () => abortController.abort(service.explainStall(timeoutMs)))
     const client: Client = {
       signal,
       timeoutMs,
       advance: (latest) => {
         progress = latest
-        watchdog.feed()
+        watchdog.reset()
       },
-      send: (message, payload) => watchdog.excuse(unlessAborted(sendMessage(socket, message, payload), signal)),
-      receive: () => watchdog.excuse(receive()),
+      send: (message, payload) => watchdog.suspendDuring(unlessAborted(sendMessage(socket, message, payload), signal)),
+      receive: () => watchdog.suspendDuring(receive()),
     }
     const work = Promise.resolve(operator({ ...request.arguments }, client))
     last = { type: 'done', result: await unlessAborted(work, signal) }
   } catch (error) {
     last = { type: 'error', failure: toFailure(error) }
   }
-  ending.abort(new Error('the request is over'))
+  abortController.abort(new Error('the request is over'))
   unlisten()
   watchdog.stop()
   clearInterval(ticker)

@@ -2,10 +2,10 @@ import { once } from 'node:events'
 import { chmod, lstat, mkdir, rm } from 'node:fs/promises'
 import { connect, createServer, type Socket } from 'node:net'
 import { dirname } from 'node:path'
+import { within } from '../../../shared/async/waiting.ts'
 import { causeOf, ignoreAbsent, PeercacheError, systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { within } from '../../../shared/async/waiting.ts'
-import { converse, type LocalService } from './request-handler.ts'
+import { handleRequest, type LocalService } from './request-handler.ts'
 
 /** How long clients get to read that the agent is stopping. */
 const farewellMs = 500
@@ -34,7 +34,7 @@ export async function serveSocket(path: string, service: LocalService): Promise<
   const sockets = new Set<Socket>()
   const server = createServer((socket) => {
     sockets.add(socket.once('close', () => sockets.delete(socket)))
-    void converse(socket, service, stopping.signal)
+    void handleRequest(socket, service, stopping.signal)
   })
   server.maxConnections = limits.localClients
   try {

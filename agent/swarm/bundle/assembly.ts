@@ -1,15 +1,15 @@
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import type { Block, BlockList } from '../../../shared/model/block-list.ts'
-import type { Part } from '../../../shared/rpc/block-refs.ts'
-import { letGo } from '../../../shared/base/buffers.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import type { Cache, Entry } from '../../cache/cache.ts'
+import type { BlockRef } from '../../../shared/rpc/block-refs.ts'
+import type { Cache, CachedBlob } from '../../cache/cache.ts'
 import type { PartialFile } from '../../cache/partial-file.ts'
 import { reusableBlocks } from '../reuse.ts'
 import { isSpread, pieceOf } from './pieces.ts'
 
 /** A blob that the cache lacks. */
-interface Member {
+interface BundleBlob {
   record: FileRecord
   list: BlockList
   wants: Want[]
@@ -21,8 +21,8 @@ interface Member {
 }
 
 /** A block that was lacking at the start. */
-export interface Want extends Part {
-  member: Member
+export interface Want extends BlockRef {
+  blob: BundleBlob
   piece: number
   length: number
   /** There from when it has come. */
@@ -39,7 +39,7 @@ export interface AssemblyEvents {
 /** Makes cached files of a bundle's blocks, in whatever order they come. What it has cached is pinned until `close`. */
 export class Assembly {
   readonly #pieces = new Map<number, Want[]>()
-  readonly #members = new Map<Digest, Member>()
+  readonly #blobs = new Map<Digest, BundleBlob>()
   readonly #unpins: (() => void)[] = []
   readonly #busy = new Set<Promise<unknown>>()
   readonly #mayReuse: boolean
@@ -54,15 +54,15 @@ export class Assembly {
   }
 
   /** Neighbours are told that we have it, so it must stay. */
-  readonly pin = (entry: Entry): void => void this.#unpins.push(this.cache.pin(entry))
+  readonly pin = (entry: CachedBlob): void => void this.#unpins.push(this.cache.pin(entry))
 
   expect(record: FileRecord, start: number, list: BlockList): void {
-    const member: Member = { record, list, wants: [], left: list.count }
-    this.#members.set(record.digest, member)
+    const blob: BundleBlob = { record, list, wants: [], left: list.count }
+    this.#blobs.set(record.digest, blob)
     for (let index = 0; index < list.count; index++) {
       const piece = pieceOf(record, start, list, index)
-      const want = { digest: record.digest, index, member, piece, length: list.length(index), stored: false }
-      member.wants.push(want)
+      const want = { digest: record.digest, index, blob, piece, length: list.length(index), stored: false }
+      blob.wants.push(want)
       if (!this.#pieces.get(piece)?.push(want)) this.#pieces.set(piece, [want])
     }
   }
@@ -74,18 +74,18 @@ export class Assembly {
   /** The piece's blocks that are neither here nor on this host. */
   async lacking(piece: number): Promise<Want[]> {
     const wants = this.wantsOf(piece)
-    for (const { member } of wants) {
-      if (isSpread(member.record) && this.#mayReuse) await (member.searched ??= this.#track(() => this.#search(member)))
+    for (const { blob } of wants) {
+      if (isSpread(blob.record) && this.#mayReuse) await (blob.searched ??= this.#track(() => this.#search(blob)))
     }
     return wants.filter(({ storing }) => !storing)
   }
 
   /** A block of a blob that is not whole yet. */
   async peek(digest: Digest, index: number): Promise<Block | undefined> {
-    const member = this.#members.get(digest)
-    if (!member?.wants[index]?.stored) return undefined
+    const blob = this.#blobs.get(digest)
+    if (!blob?.wants[index]?.stored) return undefined
     // The file is closed once it is in the cache.
-    return (await member.partial)?.read(member.list, index).catch(() => undefined)
+    return (await blob.partial)?.read(blob.list, index).catch(() => undefined)
   }
 
   /**
@@ -94,10 +94,10 @@ export class Assembly {
    */
   async take(piece: number, blocks: Map<Want, Block>, hot: boolean): Promise<boolean> {
     const fresh = [...blocks].filter(([{ storing }]) => !storing)
-    const whole = [...new Set(fresh.map(([{ member }]) => member))].filter(
+    const whole = [...new Set(fresh.map(([{ blob }]) => blob))].filter(
       ({ record, wants }) => !isSpread(record) && wants.every((want) => blocks.has(want)),
     )
-    for (const [want, block] of fresh) if (isSpread(want.member.record)) void this.#write(want, block, hot)
+    for (const [want, block] of fresh) if (isSpread(want.blob.record)) void this.#write(want, block, hot)
     if (whole.length > 0) {
       const files = whole.map(({ record, list, wants }) => ({
         record,
@@ -118,7 +118,7 @@ export class Assembly {
   async close(): Promise<void> {
     this.#closed = true
     await Promise.allSettled(this.#busy)
-    for (const member of this.#members.values()) await this.#closePartial(member)
+    for (const blob of this.#blobs.values()) await this.#closePartial(blob)
     for (const unpin of this.#unpins) unpin()
   }
 
@@ -131,34 +131,34 @@ export class Assembly {
   }
 
   #write(want: Want, block: Block, hot: boolean): Promise<void> {
-    const { member, index } = want
+    const { blob, index } = want
     return (want.storing = this.#track(async () => {
-      const partial = await (member.partial ??= this.cache.partials.openScratch(member.record.size))
-      await partial.write(member.list, index, block, { hot })
-      if (--member.left === 0) {
-        await this.cache.commit(partial, member.list, member.record)
-        const entry = this.cache.entry(member.record.digest)
+      const partial = await (blob.partial ??= this.cache.partials.openScratch(blob.record.size))
+      await partial.write(blob.list, index, block, { hot })
+      if (--blob.left === 0) {
+        await this.cache.commit(partial, blob.list, blob.record)
+        const entry = this.cache.entry(blob.record.digest)
         if (entry) this.pin(entry)
-        await this.#closePartial(member)
+        await this.#closePartial(blob)
       }
       want.stored = true
     }))
   }
 
-  async #search(member: Member): Promise<void> {
-    for await (const [index, block] of reusableBlocks(this.cache, member.list, [...member.wants.keys()])) {
-      const want = member.wants[index] as Want
+  async #search(blob: BundleBlob): Promise<void> {
+    for await (const [index, block] of reusableBlocks(this.cache, blob.list, [...blob.wants.keys()])) {
+      const want = blob.wants[index] as Want
       if (want.storing) continue
       await this.#write(want, block, false)
-      letGo(block.bytes)
+      releaseBuffer(block.bytes)
       this.events.onReused(want.length)
       if (this.wantsOf(want.piece).every(({ stored }) => stored)) this.events.onFound(want.piece)
     }
   }
 
-  async #closePartial(member: Member): Promise<void> {
-    const opening = member.partial
-    member.partial = undefined
+  async #closePartial(blob: BundleBlob): Promise<void> {
+    const opening = blob.partial
+    blob.partial = undefined
     const partial = await opening?.catch(() => undefined)
     if (partial) await this.cache.partials.close(partial)
   }

@@ -1,13 +1,13 @@
 import { inShares } from '../../../shared/async/batcher.ts'
-import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'
-import { PeercacheError } from '../../../shared/base/errors.ts'
-import { digestToBytes, formatDigest } from '../../../shared/model/ids.ts'
-import { limits } from '../../../shared/base/limits.ts'
-import { flaw } from '../../../shared/model/manifest.ts'
-import type { TreeBlob } from '../../../shared/model/tree.ts'
 import { mapConcurrently } from '../../../shared/async/waiting.ts'
+import { PeercacheError } from '../../../shared/base/errors.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'
+import { digestToBytes, formatDigest } from '../../../shared/model/ids.ts'
+import { invalidTree } from '../../../shared/model/manifest.ts'
+import type { TreeBlob } from '../../../shared/model/tree.ts'
 import { malformed } from '../../../shared/wire/codec.ts'
-import type { Uplink } from '../../tracker-client/tracker-client.ts'
+import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
 
 export function missingBlob({ digest }: TreeBlob): PeercacheError {
   return new PeercacheError(
@@ -18,20 +18,22 @@ export function missingBlob({ digest }: TreeBlob): PeercacheError {
 
 /** A manifest may be wrong about a size, and honest peers must not be blamed for that. */
 export function checkSize({ digest, size }: TreeBlob, trueSize: number): void {
-  if (size !== trueSize) throw flaw(`it gives ${formatDigest(digest)} ${size} bytes, and that has ${trueSize}`)
+  if (size !== trueSize) throw invalidTree(`it gives ${formatDigest(digest)} ${size} bytes, and that has ${trueSize}`)
 }
 
 /** The tracker's block list for each blob of a bundle. */
 export async function requestLists(
-  uplink: Uplink,
+  trackerClient: TrackerClient,
   blobs: TreeBlob[],
   signal: AbortSignal,
   moved: () => void,
 ): Promise<BlockList[]> {
   const shareOf = ({ size }: TreeBlob): number => Math.max(1 / limits.maxBatchIds, (2 * size) / limits.listedBytes)
-  const batches = uplink.split(blobs, ({ digest }) => digest).flatMap(({ items }) => [...inShares(items, shareOf)])
+  const batches = trackerClient
+    .split(blobs, ({ digest }) => digest)
+    .flatMap(({ items }) => [...inShares(items, shareOf)])
   const lists = await mapConcurrently(batches, limits.lookupSlotsEach, async (batch) => {
-    const { sizes, payload } = await uplink
+    const { sizes, payload } = await trackerClient
       .at(batch[0]?.digest ?? '')
       .call('blockLists', { digests: batch.map(({ digest }) => digestToBytes(digest)) }, signal)
     moved()

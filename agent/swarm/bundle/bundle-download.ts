@@ -1,34 +1,34 @@
-import type { Block } from '../../../shared/model/block-list.ts'
-import { type Digest, digestToBytes } from '../../../shared/model/ids.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { shuffled } from '../../../shared/base/random.ts'
+import type { Block } from '../../../shared/model/block-list.ts'
+import { type Digest, digestToBytes } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import type { DownloadParts } from '../download.ts'
+import { Dispatcher } from '../dispatcher.ts'
+import type { DownloadDeps } from '../download.ts'
 import { Scheduler } from '../scheduler.ts'
 import { SharedFetch } from '../shared-fetch.ts'
-import { Transfer } from '../dispatcher.ts'
 import { Assembly } from './assembly.ts'
 import { requestLists } from './block-lists.ts'
-import { BundleCargo } from './piece-fetcher.ts'
+import { PieceFetcher } from './piece-fetcher.ts'
 import { layOut } from './pieces.ts'
 
 /** Many blobs on their way into the cache as one swarm, as if they were one large file. */
 export class BundleDownload extends SharedFetch {
   #assembly: Assembly | undefined
-  #cargo: BundleCargo | undefined
+  #blockFetcher: PieceFetcher | undefined
 
   constructor(
-    private readonly parts: DownloadParts,
+    private readonly deps: DownloadDeps,
     private readonly hash: Buffer,
     private readonly records: readonly FileRecord[],
     earlier: BundleDownload | undefined,
   ) {
-    super(parts.counters, earlier)
+    super(deps.counters, earlier)
   }
 
   /** A neighbour has asked for news. */
   noteFollower(): void {
-    if (this.#cargo) this.#cargo.isFollowed = true
+    if (this.#blockFetcher) this.#blockFetcher.isFollowed = true
   }
 
   async peek(digest: Digest, index: number): Promise<Block | undefined> {
@@ -36,17 +36,17 @@ export class BundleDownload extends SharedFetch {
   }
 
   protected async run(): Promise<void> {
-    const { cache, turns } = this.parts
-    const uplink = this.parts.uplink.at(this.hash.toString('hex'))
-    const { signal } = this.ending
-    await this.takeTurn(turns)
+    const { cache, slots } = this.deps
+    const trackerClient = this.deps.trackerClient.at(this.hash.toString('hex'))
+    const { signal } = this.abortController
+    await this.acquirePermit(slots)
     const { starts, pieceCount } = layOut(this.records)
     this.count = pieceCount
     const scheduler = new Scheduler(pieceCount, Math.random)
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (piece: number): void => {
       for (const { length } of assembly.wantsOf(piece)) progress.doneBytes += length
-      this.gain(piece, { ...progress })
+      this.noteHave(piece, { ...progress })
     }
     const onFound = (piece: number): void => {
       if (scheduler.has(piece)) return
@@ -55,7 +55,7 @@ export class BundleDownload extends SharedFetch {
     }
     const assembly: Assembly = (this.#assembly = new Assembly(cache, {
       onFound,
-      onReused: (bytes) => this.sources.count(bytes, 'reused'),
+      onReused: (bytes) => this.stats.count(bytes, 'reused'),
     }))
 
     const lacking = this.records.flatMap((record, position) => {
@@ -64,7 +64,7 @@ export class BundleDownload extends SharedFetch {
       return entry ? [] : [{ ...record, start: starts[position] ?? 0 }]
     })
     if (lacking.length === 0) return
-    const lists = await requestLists(uplink, lacking, signal, () => this.tell({ ...progress }))
+    const lists = await requestLists(trackerClient, lacking, signal, () => this.reportProgress({ ...progress }))
     for (const [position, { start, ...record }] of lacking.entries()) {
       assembly.expect(record, start, lists[position] as never)
       progress.totalBytes += record.size
@@ -74,26 +74,34 @@ export class BundleDownload extends SharedFetch {
     const sample: Buffer[] = []
     // A tracker knows the holders only of the blobs that it comes first for.
     for (const { digest } of shuffled(lacking, Math.random))
-      if (uplink.at(digest).session === uplink.session && sample.push(digestToBytes(digest)) === limits.bundleSample)
+      if (
+        trackerClient.at(digest).session === trackerClient.session &&
+        sample.push(digestToBytes(digest)) === limits.bundleSample
+      )
         break
     const joining = { bundle: this.hash, sample }
-    const rejoin = (): void => uplink.tell('joinBundle', joining)
-    const cargo = (this.#cargo = new BundleCargo({ digest: this.hash, bundle: true }, rejoin, uplink, {
-      assembly,
-      sources: this.sources,
-    }))
+    const rejoin = (): void => trackerClient.notify('joinBundle', joining)
+    const blockFetcher = (this.#blockFetcher = new PieceFetcher(
+      { digest: this.hash, bundle: true },
+      rejoin,
+      trackerClient,
+      {
+        assembly,
+        stats: this.stats,
+      },
+    ))
     try {
-      const joinedOn = await uplink.onSession(signal, async (link) => {
-        scheduler.offered(uplink.reachable((await link.call('joinBundle', joining, { signal })).peers))
-        return link
+      const joinedOn = await trackerClient.onSession(signal, async (connection) => {
+        scheduler.offered(trackerClient.reachable((await connection.call('joinBundle', joining, { signal })).peers))
+        return connection
       })
-      await new Transfer(this.parts, { cargo, scheduler, joinedOn, onStored }).run(signal)
+      await new Dispatcher(this.deps, { blockFetcher, scheduler, joinedOn, onStored }).run(signal)
     } finally {
-      uplink.tellAll('leaveBundle', { bundle: this.hash, complete: scheduler.complete })
+      trackerClient.notifyAll('leaveBundle', { bundle: this.hash, complete: scheduler.complete })
     }
   }
 
-  protected async tidy(): Promise<void> {
+  protected async cleanUp(): Promise<void> {
     await this.#assembly?.close()
   }
 }

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache'
+import { limits } from '../../../shared/base/limits.ts'
 import type { Block } from '../../../shared/model/block-list.ts'
 import { type BundleId, bundleIdFromBytes, type Digest } from '../../../shared/model/ids.ts'
-import { limits } from '../../../shared/base/limits.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import { Turns } from '../../base/request-context.ts'
-import type { DownloadParts } from '../download.ts'
+import { Semaphore } from '../../base/request-context.ts'
+import type { DownloadDeps } from '../download.ts'
 import { shareFetch } from '../shared-fetch.ts'
 import { BundleDownload } from './bundle-download.ts'
 import { bundleHashOf } from './pieces.ts'
@@ -13,7 +13,7 @@ import { bundleHashOf } from './pieces.ts'
 export class Bundles {
   readonly #running = new Map<BundleId, BundleDownload>()
   readonly #finished = new LRUCache<BundleId, true>({ max: 64 })
-  readonly #turns = new Turns(limits.bundles)
+  readonly #slots = new Semaphore(limits.bundles)
 
   get size(): number {
     return this.#running.size
@@ -28,13 +28,13 @@ export class Bundles {
   }
 
   /** The download of just those blobs, in that order. The caller joins it at once. */
-  download(parts: Omit<DownloadParts, 'turns'>, records: readonly FileRecord[]): BundleDownload {
+  download(deps: Omit<DownloadDeps, 'slots'>, records: readonly FileRecord[]): BundleDownload {
     const hash = bundleHashOf(records)
     const id = bundleIdFromBytes(hash)
     return shareFetch(
       this.#running,
       id,
-      (earlier) => new BundleDownload({ ...parts, turns: this.#turns }, hash, records, earlier),
+      (earlier) => new BundleDownload({ ...deps, slots: this.#slots }, hash, records, earlier),
       (whole) => {
         if (whole) this.#finished.set(id, true)
         else this.#finished.delete(id)

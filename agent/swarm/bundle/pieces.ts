@@ -1,7 +1,7 @@
 /** How a bundle is cut into pieces. It follows from digests and sizes alone, so that every member cuts it alike. Pure. */
 import { createHash } from 'node:crypto'
-import type { BlockList } from '../../../shared/model/block-list.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import type { BlockList } from '../../../shared/model/block-list.ts'
 import type { TreeBlob } from '../../../shared/model/tree.ts'
 
 export function bundleHashOf(blobs: readonly TreeBlob[]): Buffer {

@@ -1,14 +1,14 @@
 /** `peercache check`: verifies a stopped tracker's store, and repairs its index from the other copy or from the volumes. */
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { claimDataDirectory } from '../../../shared/io/data-directory.ts'
+import { Lifecycle } from '../../../shared/async/lifecycle.ts'
 import { ignoreAbsent, PeercacheError } from '../../../shared/base/errors.ts'
+import type { Log } from '../../../shared/base/log.ts'
+import { claimDataDirectory } from '../../../shared/io/data-directory.ts'
 import { type Digest, emptyDigest, formatDigest } from '../../../shared/model/ids.ts'
 import type { Progress } from '../../../shared/socket/local-api.ts'
-import type { Log } from '../../../shared/base/log.ts'
-import { Parts } from '../../../shared/async/lifecycle.ts'
 import { openIndex } from '../../index/open-index.ts'
-import { readFoundingStamp } from '../../state/cluster-id.ts'
+import { readClusterStamp } from '../../state/cluster-id.ts'
 import { LevelState } from '../../state/level-state.ts'
 import { Store } from '../../store/store.ts'
 import { reindex } from './reindex.ts'
@@ -88,13 +88,13 @@ export async function check(data: string, log: Log, onProgress?: (progress: Prog
     throw new PeercacheError('invalid', `${data} is not a tracker's data directory: it has no "format" file`)
   }
   await claimDataDirectory(data, 'tracker')
-  const { report, stop } = await Parts.assemble(async (parts) => {
-    const database = parts.add(await openIndex(data, log, { repair: true }))
+  const { report, stop } = await Lifecycle.assemble(async (lifecycle) => {
+    const database = lifecycle.add(await openIndex(data, log, { repair: true }))
     // Nothing is taken to have expired by --expire, which only the tracker knows.
-    const store = parts.add(
+    const store = lifecycle.add(
       await Store.open(join(data, 'volumes'), database, new LevelState(database), { expireMs: Infinity }, log),
     )
-    return { report: await checkStore(store, (await readFoundingStamp(data)) !== undefined, log, onProgress) }
+    return { report: await checkStore(store, (await readClusterStamp(data)) !== undefined, log, onProgress) }
   })
   await stop()
   return report

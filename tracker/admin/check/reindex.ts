@@ -1,14 +1,14 @@
 import { crc32 } from 'node:zlib'
-import { sha256 } from '../../../shared/model/block-list.ts'
-import { loadZstd } from '../../../shared/io/zstd.ts'
-import { letGo } from '../../../shared/base/buffers.ts'
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
+import { limits } from '../../../shared/base/limits.ts'
 import { readAt, withFile } from '../../../shared/io/files.ts'
+import { loadZstd } from '../../../shared/io/zstd.ts'
+import { sha256 } from '../../../shared/model/block-list.ts'
 import { FingerprintBuilder } from '../../../shared/model/fingerprints.ts'
 import { type Digest, digestFromBytes } from '../../../shared/model/ids.ts'
-import { limits } from '../../../shared/base/limits.ts'
-import type { BlockIndex, Entry } from '../../store/block-index.ts'
+import type { BlockEntry, BlockIndex } from '../../store/block-index.ts'
 import { headersOf } from '../../store/volume-format.ts'
-import type { Extent, Place, Volumes } from '../../store/volumes.ts'
+import type { BlockLocation, Extent, Volumes } from '../../store/volumes.ts'
 
 export interface Reindexed {
   blocks: number
@@ -19,7 +19,7 @@ export interface Reindexed {
   notes: Map<Digest, Buffer[]>
 }
 
-const samePlace = (one: Place | undefined, other: Place): boolean =>
+const samePlace = (one: BlockLocation | undefined, other: BlockLocation): boolean =>
   one?.volume === other.volume &&
   one.offset === other.offset &&
   one.length === other.length &&
@@ -27,7 +27,11 @@ const samePlace = (one: Place | undefined, other: Place): boolean =>
   one.crc === other.crc
 
 /** Gives those blocks those places, or none, and empties the map. Returns how many entries that changed. */
-async function setPlaces(volumes: Volumes, index: BlockIndex, places: Map<string, Place | undefined>): Promise<number> {
+async function setPlaces(
+  volumes: Volumes,
+  index: BlockIndex,
+  places: Map<string, BlockLocation | undefined>,
+): Promise<number> {
   const current = await Promise.all([...places.keys()].map((key) => index.entry(key)))
   for (const [position, [key, place]] of [...places].entries()) {
     const earlier = current[position]?.place
@@ -40,7 +44,7 @@ async function setPlaces(volumes: Volumes, index: BlockIndex, places: Map<string
   }
   const changed = places.size
   await index.revise(places.keys(), (entries) => {
-    for (const [key, place] of places) (entries.get(key) as Entry).place = place
+    for (const [key, place] of places) (entries.get(key) as BlockEntry).place = place
     return []
   })
   places.clear()
@@ -58,12 +62,12 @@ export async function indexBlocks(
   onRead: (hash: Buffer | undefined, bytes: number) => void,
 ): Promise<Reindexed & { ends: Map<number, number> }> {
   const found: Reindexed = { blocks: 0, damagedStretches: 0, mendedEntries: 0, notes: new Map() }
-  const [places, ends] = [new Map<string, Place | undefined>(), new Map<number, number>()]
+  const [places, ends] = [new Map<string, BlockLocation | undefined>(), new Map<number, number>()]
   for (const { volume, path, start, end } of extents) {
     const { decompress } = await loadZstd()
     await withFile(path, 'r', async (file) => {
       const headers = headersOf(file, end, start)
-      for (let step = await headers.next(), isSound = true; !step.done; step = await headers.next(isSound)) {
+      for (let step = await headers.next(), isIntact = true; !step.done; step = await headers.next(isIntact)) {
         const header = step.value
         if (!header) {
           found.damagedStretches++
@@ -72,18 +76,18 @@ export async function indexBlocks(
         const { offset, length, zstd, hash, isNote } = header
         const bytes = await readAt(file, offset, length)
         const plain = zstd ? decompress(bytes, header.plainLength) : bytes
-        isSound = isNote === true || (plain !== undefined && sha256(plain).equals(hash))
-        if (isSound) ends.set(volume, offset + length)
+        isIntact = isNote === true || (plain !== undefined && sha256(plain).equals(hash))
+        if (isIntact) ends.set(volume, offset + length)
         if (isNote) {
           const digest = digestFromBytes(hash)
           found.notes.set(digest, [...(found.notes.get(digest) ?? []), Buffer.from(bytes)])
-        } else if (isSound) {
+        } else if (isIntact) {
           found.blocks++
           places.set(hash.toString('hex'), { volume, offset, length, zstd, crc: crc32(bytes) })
           if (places.size >= limits.maxBatchIds) found.mendedEntries += await setPlaces(volumes, index, places)
         }
-        for (const used of new Set([bytes, plain ?? bytes])) letGo(used)
-        onRead(isSound && !isNote ? hash : undefined, length)
+        for (const used of new Set([bytes, plain ?? bytes])) releaseBuffer(used)
+        onRead(isIntact && !isNote ? hash : undefined, length)
       }
     })
   }

@@ -1,12 +1,12 @@
 /** Makes blobs again of blocks that are in the volumes. Each is hashed whole, so a wrong list publishes nothing. */
-import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'
-import { hasCode } from '../../../shared/base/errors.ts'
-import type { Digest } from '../../../shared/model/ids.ts'
-import { limits } from '../../../shared/base/limits.ts'
 import { mapConcurrently } from '../../../shared/async/waiting.ts'
+import { hasCode } from '../../../shared/base/errors.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'
+import type { Digest } from '../../../shared/model/ids.ts'
 import { listOf } from '../../store/list-notes.ts'
 import type { Store } from '../../store/store.ts'
-import { Upload } from '../../store/upload.ts'
+import { IncomingUpload } from '../../store/upload.ts'
 
 /** The notes found in the volumes, by the blob that they list. */
 export type Notes = ReadonlyMap<Digest, Buffer[]>
@@ -26,10 +26,10 @@ async function republishOne(store: Store, digest: Digest, notes: Notes): Promise
   if (record && known) return false
   const list = known ?? listOf(notes.get(digest) ?? []) ?? (await listOfBlock(store, digest))
   if (!list) return false
-  const upload = new Upload(store.blocks)
+  const upload = new IncomingUpload(store.blocks)
   try {
     upload.offer(list)
-    for (let index = 0; index < list.count; index++) if (!(await store.blocks.hasSound(list.hash(index)))) return false
+    for (let index = 0; index < list.count; index++) if (!(await store.blocks.hasIntact(list.hash(index)))) return false
     // A record that is there keeps its own terms.
     await store.publish({ digest, executable: false, ttlMs: record ? 1 : undefined }, upload, () => undefined)
     return true

@@ -2,10 +2,10 @@
  * A volume's tail is what lies past the length that the index has for it. Usually it is an upload that a crash cut short.
  * But if the index has lost its latest writes unnoticed, the tail holds acknowledged blobs.
  */
+import type { Log } from '../../../shared/base/log.ts'
 import type { Database } from '../../../shared/database/database.ts'
 import { withFile } from '../../../shared/io/files.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
-import type { Log } from '../../../shared/base/log.ts'
 import type { Store } from '../../store/store.ts'
 import { indexBlocks } from './reindex.ts'
 import { republish } from './republish.ts'

@@ -1,5 +1,5 @@
-import { formatAddress } from '../../../shared/config/address.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import { formatAddress } from '../../../shared/config/address.ts'
 import type { Check, Verdict } from '../../swarm/disputes.ts'
 import type { WeedResult } from '../../weeding/weeder.ts'
 import type { Snapshot } from './snapshot.ts'

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto'
 import { readFile } from 'node:fs/promises'
+import { limits } from '../../../shared/base/limits.ts'
 import type { Address } from '../../../shared/config/address.ts'
+import { roles } from '../../../shared/config/token.ts'
 import { loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
 import { allow, type Exchange, type HttpListener, send, serveHttp } from '../../../shared/http/server.ts'
-import { limits } from '../../../shared/base/limits.ts'
-import { roles } from '../../../shared/config/token.ts'
-import { type MetricParts, trackerMetrics } from './metrics.ts'
-import { survey, type SurveyParts } from './survey.ts'
+import { type MetricDeps, trackerMetrics } from './metrics.ts'
+import { survey, type SurveyDeps } from './survey.ts'
 
 /** The build makes one file of the page, its style and its script. The policy lets just those two run. */
 async function loadPage(): Promise<{ html: string; policy: string }> {
@@ -22,17 +22,17 @@ async function loadPage(): Promise<{ html: string; policy: string }> {
 }
 
 /** The tracker's `--http`: the status page, and monitoring. Nothing here changes anything. */
-export async function startListener(address: Address, parts: MetricParts & SurveyParts): Promise<HttpListener> {
-  const [{ html, policy }, monitoring] = [await loadPage(), trackerMetrics(parts)]
+export async function startListener(address: Address, deps: MetricDeps & SurveyDeps): Promise<HttpListener> {
+  const [{ html, policy }, monitoring] = [await loadPage(), trackerMetrics(deps)]
   const tokenGuard = passwordGuard(
-    () => roles.flatMap((role) => parts.access.tokensOf(role)),
+    () => roles.flatMap((role) => deps.access.tokensOf(role)),
     'give the line in read.token as the password',
   )
   // However many look, the agents are asked once a second at most.
   let latest: { atMs: number; json: Promise<string> } | undefined
   async function sendSnapshot({ response }: Exchange): Promise<void> {
     if (!latest || performance.now() - latest.atMs > limits.pollMs)
-      latest = { atMs: performance.now(), json: survey(parts).then(JSON.stringify) }
+      latest = { atMs: performance.now(), json: survey(deps).then(JSON.stringify) }
     send(response, 200, await latest.json, 'application/json', { 'cache-control': 'no-store' })
   }
   return serveHttp(

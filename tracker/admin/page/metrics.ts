@@ -1,16 +1,24 @@
 import { Monitoring } from '../../../shared/http/monitoring.ts'
-import type { TrackerParts } from '../../rpc/context.ts'
+import type { TrackerDeps } from '../../rpc/context.ts'
 
-export type MetricParts = Pick<
-  TrackerParts,
-  'checker' | 'holders' | 'origin' | 'roster' | 'shards' | 'store' | 'weeder'
+export type MetricDeps = Pick<
+  TrackerDeps,
+  'auditor' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
 >
 
 const sum = (numbers: Iterable<number>): number => [...numbers].reduce((one, other) => one + other, 0)
 
-export function trackerMetrics({ checker, holders, origin, roster, shards, store, weeder }: MetricParts): Monitoring {
+export function trackerMetrics({
+  auditor,
+  holders,
+  origin,
+  registry,
+  replication,
+  store,
+  weeder,
+}: MetricDeps): Monitoring {
   const monitoring = new Monitoring(() => {
-    const problems = [shards?.leases.problem && 'not in touch with Redis', origin?.problem].filter(Boolean)
+    const problems = [replication?.leases.problem && 'not in touch with Redis', origin?.problem].filter(Boolean)
     return problems.length > 0 ? `ok, but ${problems.join(', and ')}` : 'ok'
   })
   monitoring.counter(
@@ -18,7 +26,7 @@ export function trackerMetrics({ checker, holders, origin, roster, shards, store
     'Content that agents got, before compression, by who sent it.',
     () => ({
       label: 'source',
-      values: { tracker: roster.sentBytes.byTracker, peers: roster.sentBytes.byPeers },
+      values: { tracker: registry.sentBytes.byTracker, peers: registry.sentBytes.byPeers },
     }),
   )
   monitoring.gauge(
@@ -26,7 +34,7 @@ export function trackerMetrics({ checker, holders, origin, roster, shards, store
     'Agents that are connected, by state. One that is behind has not applied the latest weed.',
     () => {
       const values = { ok: 0, behind: 0, sidelined: 0 }
-      for (const { member, tally } of roster.agents)
+      for (const { member, tally } of registry.agents)
         values[
           holders.isSidelined(member.id) ? 'sidelined' : tally.generation === weeder.generation.count ? 'ok' : 'behind'
         ]++
@@ -35,10 +43,10 @@ export function trackerMetrics({ checker, holders, origin, roster, shards, store
   )
   monitoring.gauge('swarms', 'Files and trees that are being fetched.', () => holders.swarms().length)
   monitoring.gauge('generation', 'The count of weeds.', () => weeder.generation.count)
-  monitoring.counter('bad_peer_reports_total', 'Reports of bad peers.', () => checker.counts.reports)
+  monitoring.counter('bad_peer_reports_total', 'Reports of bad peers.', () => auditor.counts.reports)
   monitoring.counter('bad_peer_checks_total', 'Checks of reported peers, by result.', () => ({
     label: 'result',
-    values: { passed: checker.counts.passed, failed: checker.counts.failed },
+    values: { passed: auditor.counts.passed, failed: auditor.counts.failed },
   }))
   monitoring.gauge('store_bytes', "The length of the store's volumes.", () => store.totalBytes)
   monitoring.gauge('store_live_bytes', 'Of that, what some blob needs.', () =>
@@ -52,12 +60,12 @@ export function trackerMetrics({ checker, holders, origin, roster, shards, store
   )
   monitoring.counter('store_drops_total', 'Blobs that left the store other than by a weed.', () => ({
     label: 'cause',
-    values: store.keeper.dropped,
+    values: store.garbageCollector.dropped,
   }))
   monitoring.counter(
     'store_refusals_total',
     'Writes refused because the store is full of what it must keep.',
-    () => store.keeper.refusals,
+    () => store.garbageCollector.refusals,
   )
   monitoring.counter('store_compacted_bytes_total', 'Space given back.', () => store.compactor.freedBytes)
   if (origin) {
@@ -65,8 +73,8 @@ export function trackerMetrics({ checker, holders, origin, roster, shards, store
       Number(origin.problem === undefined),
     )
   }
-  if (!shards) return monitoring
-  const { leases, copier, repair } = shards
+  if (!replication) return monitoring
+  const { leases, copier, repair } = replication
   monitoring.gauge('trackers', 'Trackers that have a lease.', () => leases.ring.members.length)
   monitoring.gauge('redis_up', '1 while the lease is being renewed.', () => Number(leases.problem === undefined))
   monitoring.counter('mirror_copied_bytes_total', 'Content copied here from other trackers.', () => copier.copiedBytes)

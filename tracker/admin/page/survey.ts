@@ -1,16 +1,16 @@
 import { LRUCache } from 'lru-cache'
+import { within } from '../../../shared/async/waiting.ts'
+import { limits } from '../../../shared/base/limits.ts'
 import { formatAddress } from '../../../shared/config/address.ts'
 import { type Digest, formatDigest, namesOf } from '../../../shared/model/ids.ts'
-import { limits } from '../../../shared/base/limits.ts'
 import type { Member } from '../../../shared/rpc/network.ts'
-import { within } from '../../../shared/async/waiting.ts'
+import type { TrackerDeps } from '../../rpc/context.ts'
 import type { SwarmSummary } from '../../swarm/holders.ts'
-import type { TrackerParts } from '../../rpc/context.ts'
 import type { Snapshot } from './snapshot.ts'
 
-export type SurveyParts = Pick<
-  TrackerParts,
-  'access' | 'catalog' | 'history' | 'holders' | 'origin' | 'roster' | 'shards' | 'store' | 'weeder'
+export type SurveyDeps = Pick<
+  TrackerDeps,
+  'access' | 'catalog' | 'history' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
 >
 
 /** Each member's latest answer. On a slow link one may come too late for its own snapshot, and then serves the next. */
@@ -19,10 +19,10 @@ const answers = new LRUCache<string, { cells: string; asking?: Promise<unknown> 
   ttl: limits.receiptMs,
 })
 
-async function cellsOf({ id, link }: Member, hex: string, bundle: boolean): Promise<string> {
+async function cellsOf({ id, connection }: Member, hex: string, bundle: boolean): Promise<string> {
   const answer = answers.get(id + hex) ?? { cells: '' }
   answers.set(id + hex, answer)
-  answer.asking ??= link
+  answer.asking ??= connection
     .call('picture', { digest: Buffer.from(hex, 'hex'), bundle })
     .then(({ cells }) => (answer.cells = cells.slice(0, limits.pageCells).replace(/\D/g, '0')))
     .catch(() => undefined)
@@ -33,12 +33,12 @@ async function cellsOf({ id, link }: Member, hex: string, bundle: boolean): Prom
 
 /** The tracker does not know who has which blocks, so it asks: only a few, and only while someone looks. */
 async function pictureOf(
-  { catalog, roster }: SurveyParts,
+  { catalog, registry }: SurveyDeps,
   { subject, fetching, complete }: SwarmSummary,
 ): Promise<Snapshot['swarms'][number]> {
   const bundle = subject.startsWith('bundle:')
   const hex = subject.slice(-64)
-  const asked = fetching.slice(0, limits.pageMembers).flatMap((id) => roster.get(id) ?? [])
+  const asked = fetching.slice(0, limits.pageMembers).flatMap((id) => registry.get(id) ?? [])
   const members = await Promise.all(
     asked.map(async ({ hostname, member }) => ({ hostname, cells: await cellsOf(member, hex, bundle) })),
   )
@@ -51,9 +51,9 @@ async function pictureOf(
   return { name, size: record?.size, fetching: fetching.length, complete, members }
 }
 
-function agentsOf({ access, holders, roster, weeder }: SurveyParts): Snapshot['agents'] {
+function agentsOf({ access, holders, registry, weeder }: SurveyDeps): Snapshot['agents'] {
   const { banned } = access.secrets
-  const connected = roster.agents.map(
+  const connected = registry.agents.map(
     ({ member: { id }, hostname, address, zone, tally }): Snapshot['agents'][number] => ({
       id,
       hostname,
@@ -70,7 +70,7 @@ function agentsOf({ access, holders, roster, weeder }: SurveyParts): Snapshot['a
       },
     }),
   )
-  const away = roster.departed.filter(({ id }) => !banned.has(id))
+  const away = registry.departed.filter(({ id }) => !banned.has(id))
   return [
     ...connected,
     ...away.map(({ id, hostname, address }) => ({
@@ -84,21 +84,21 @@ function agentsOf({ access, holders, roster, weeder }: SurveyParts): Snapshot['a
   ]
 }
 
-export async function survey(parts: SurveyParts): Promise<Snapshot> {
-  const { history, holders, origin, roster, shards, store, weeder } = parts
+export async function survey(deps: SurveyDeps): Promise<Snapshot> {
+  const { history, holders, origin, registry, replication, store, weeder } = deps
   const swarms = holders.swarms().sort((one, other) => other.fetching.length - one.fetching.length)
   const { maxBytes } = store.volumes
   return {
     timeMs: Date.now(),
     generation: weeder.generation.count,
-    sent: roster.clusterBytes,
-    trackers: shards?.leases.ring.members.map(formatAddress) ?? [],
+    sent: registry.clusterBytes,
+    trackers: replication?.leases.ring.members.map(formatAddress) ?? [],
     store: { bytes: store.totalBytes, maxBytes: maxBytes === Infinity ? undefined : maxBytes },
     originProblem: origin?.problem,
     throughput: history.throughput,
-    agents: agentsOf(parts),
+    agents: agentsOf(deps),
     swarmCount: swarms.length,
-    swarms: await Promise.all(swarms.slice(0, limits.pageSwarms).map((swarm) => pictureOf(parts, swarm))),
+    swarms: await Promise.all(swarms.slice(0, limits.pageSwarms).map((swarm) => pictureOf(deps, swarm))),
     weeds: history.weeds,
     checks: history.checks,
   }

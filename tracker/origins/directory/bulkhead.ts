@@ -1,8 +1,8 @@
-import { PeercacheError } from '../../../shared/base/errors.ts'
 import { FairQueue } from '../../../shared/async/fair-queue.ts'
+import { deferred } from '../../../shared/async/waiting.ts'
+import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSeconds } from '../../../shared/config/quantities.ts'
-import { deferred } from '../../../shared/async/waiting.ts'
 
 /** The origin's file system has left a call unanswered for `forMs`. */
 export class OriginHung extends PeercacheError {

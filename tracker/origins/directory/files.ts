@@ -1,14 +1,14 @@
 import { type BigIntStats, constants, type Dirent } from 'node:fs'
 import { type FileHandle, lstat, open, opendir, readlink, realpath, stat } from 'node:fs/promises'
 import { basename, dirname, join, relative, resolve, sep } from 'node:path'
-import type { Block, BlockList } from '../../../shared/model/block-list.ts'
-import { letGo } from '../../../shared/base/buffers.ts'
-import { readAt, readBlock } from '../../../shared/io/files.ts'
-import { OpenFiles } from '../../../shared/io/file-handle-cache.ts'
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { explain, ignoreAbsent, PeercacheError, systemCode } from '../../../shared/base/errors.ts'
-import { type Digest, namesOf, type OriginPath } from '../../../shared/model/ids.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'
+import { FileHandleCache } from '../../../shared/io/file-handle-cache.ts'
+import { readAt, readBlock } from '../../../shared/io/files.ts'
+import type { Block, BlockList } from '../../../shared/model/block-list.ts'
+import { type Digest, namesOf, type OriginPath } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import { Bulkhead, OriginHung } from './bulkhead.ts'
 
@@ -73,7 +73,7 @@ export class OriginDirectory {
   readonly bulkhead = new Bulkhead()
   /** A real path, which ends in a separator. It is not known until the origin has answered once. */
   #root: string | undefined
-  readonly #reading = new OpenFiles(readFlags, (file, path) =>
+  readonly #reading = new FileHandleCache(readFlags, (file, path) =>
     this.bulkhead.runEventually(relative(this.#root ?? '', path), () => file.close()),
   )
 
@@ -150,7 +150,7 @@ export class OriginDirectory {
         if (chunk.length === 0) break
         position += chunk.length
         yield chunk
-        letGo(chunk)
+        releaseBuffer(chunk)
       }
       await this.run(path, (root) => requireUnchanged(file, root))
       // A file system that caches attributes may still state the size that the file had.

@@ -4,8 +4,8 @@ import { LRUCache } from 'lru-cache'
 import { hasCode, PeercacheError } from '../../../shared/base/errors.ts'
 import type { OriginPath } from '../../../shared/model/ids.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
+import type { DirectoryRecord, OriginIndex } from '../origin-index.ts'
 import { nothingIfAbsent, type OriginDirectory, type OriginFile } from './files.ts'
-import type { DirectoryRecord, OriginLedger } from '../origin-index.ts'
 
 /** A directory of the origin is not the one whose files were indexed, so nothing can be said of what it lacks. */
 export class OriginAway extends PeercacheError {
@@ -43,7 +43,7 @@ export class MountGuard {
 
   constructor(
     private readonly directory: OriginDirectory,
-    private readonly ledger: OriginLedger,
+    private readonly originIndex: OriginIndex,
   ) {}
 
   /** As the directory's own `inspect`, but it fails as `not-found` only for a file that is known not to be there. */
@@ -65,12 +65,12 @@ export class MountGuard {
   /** Takes the directories that have been deleted, or are of an earlier --origin, out of the ledger. */
   async forgetDeleted(signal: AbortSignal): Promise<void> {
     const root = await this.directory.run('', (found) => Promise.resolve(found))
-    for await (const place of this.ledger.directories()) {
+    for await (const place of this.originIndex.directories()) {
       signal.throwIfAborted()
       const path = relative(root, place)
       const hasGone = async (): Promise<boolean> =>
         !(await this.#look(path)) && this.confirmAbsence(path).then(() => true)
-      if (!place.startsWith(root) || (await hasGone().catch(() => false))) await this.ledger.noteDirectory(place)
+      if (!place.startsWith(root) || (await hasGone().catch(() => false))) await this.originIndex.noteDirectory(place)
     }
   }
 
@@ -93,7 +93,7 @@ export class MountGuard {
 
   async #check(path: string): Promise<void> {
     const now = await this.#look(path)
-    const earlier = now && (await this.ledger.directory(now.place))
+    const earlier = now && (await this.originIndex.directory(now.place))
     if (now && earlier?.inode === now.inode) return
     if (path !== '') await this.requireMounted(parentOf(path))
     if (!now) {
@@ -106,21 +106,21 @@ export class MountGuard {
       this.#bare.set(key, true)
       throw new OriginAway(now.place)
     }
-    await this.ledger.noteDirectory(now.place, { inode: now.inode, isMount, seenMs: Date.now() })
+    await this.originIndex.noteDirectory(now.place, { inode: now.inode, isMount, seenMs: Date.now() })
   }
 
   async #isBare(path: string, now: Sighting, isMount: boolean, earlier: DirectoryRecord | undefined): Promise<boolean> {
-    const indexed = await this.ledger.somePathsUnder(path, sampledFiles)
+    const indexed = await this.originIndex.somePathsUnder(path, sampledFiles)
     if (indexed.length === 0 && !(earlier?.isMount && !isMount)) return false
     // An index that has other directories but not the top is of another --origin.
-    if (!earlier && path === '' && (await this.ledger.hasDirectories())) return false
+    if (!earlier && path === '' && (await this.originIndex.hasDirectories())) return false
     for (const file of indexed) if ((await this.directory.resolve(file)) !== undefined) return false
     // An index of format 2 has files, and no directories.
     if (!earlier) return this.#isEmpty(path)
     const { seenMs } = earlier
     // A directory that was made, or moved here, has changed since its predecessor was seen. A mount point has not.
     // Nor has one that came with a new parent, or the top of a file system that has just been mounted.
-    const parent = path === '' ? undefined : await this.ledger.directory(await this.#placeOf(parentOf(path)))
+    const parent = path === '' ? undefined : await this.originIndex.directory(await this.#placeOf(parentOf(path)))
     const isNewcomer = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
     if (now.changedMs <= seenMs && !isNewcomer) return true
     if (await this.#isEmpty(path)) return path === '' || isMount || earlier.isMount
