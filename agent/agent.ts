@@ -1,44 +1,51 @@
-import { hostname } from 'node:os'
 import { join, resolve } from 'node:path'
 import { FairQueue } from '../shared/async/fair-queue.ts'
 import { Lifecycle } from '../shared/async/lifecycle.ts'
 import { limits } from '../shared/base/limits.ts'
 import type { Log } from '../shared/base/log.ts'
-import { type Address, formatAddress, isWildcard } from '../shared/config/address.ts'
+import { type Address, isWildcard } from '../shared/config/address.ts'
 import { claimDataDirectory } from '../shared/io/data-directory.ts'
 import { loadIdentitySeed } from '../shared/io/identity.ts'
-import type { Digest } from '../shared/model/ids.ts'
+import { readToken } from '../shared/io/settings-file.ts'
+import { nodePlatform } from '../shared/platform/platform.ts'
 import { memberAuthenticator } from '../shared/rpc/admission.ts'
-import { Network } from '../shared/rpc/network.ts'
 import { Pacer } from '../shared/rpc/pacer.ts'
 import { checkSocketPath } from '../shared/socket/local-api.ts'
-import { Preheating } from './admin/preheating.ts'
-import { trackerCalls } from './admin/tracker-calls.ts'
+import { AgentAdmin } from './admin/agent-admin.ts'
 import { Counters } from './base/counters.ts'
-import { Cache } from './cache/cache.ts'
-import { LinkExporter } from './cache/link-exporter.ts'
+import { openCache } from './cache/cache.ts'
 import type { CacheBounds } from './cache/quota.ts'
-import { Scrubber } from './cache/scrubber.ts'
-import { localService } from './frontends/socket/operations.ts'
-import { serveSocket } from './frontends/socket/socket-server.ts'
+import { type AgentCore, type FrontEndOptions, startFrontEnds } from './frontends/front-ends.ts'
 import { Publisher } from './publish/publisher.ts'
-import { peerCalls } from './seeder/peer-calls.ts'
-import { UploadLimit } from './seeder/upload-limit.ts'
+import { peerCalls } from './rpc/peer-calls.ts'
+import { Preheating } from './rpc/preheating.ts'
+import { trackerCalls } from './rpc/tracker-calls.ts'
+import { UploadLimit } from './rpc/upload-limit.ts'
+import { ActionResults } from './store/action-results.ts'
+import { BuildCache } from './store/build-cache.ts'
 import { Fetcher } from './store/fetcher.ts'
+import { LocalBlobs } from './store/local-blobs.ts'
+import { NameEpoch } from './store/name-epoch.ts'
+import { OriginNames } from './store/origin-names.ts'
 import { Resolver } from './store/resolver.ts'
+import { swarmBlobStore } from './store/swarm-blob-store.ts'
+import { TrackerKeyStore } from './store/tracker-key-store.ts'
 import { Bundles } from './swarm/bundle/bundles.ts'
-import type { Download } from './swarm/download.ts'
+import { Downloads } from './swarm/downloads.ts'
 import { PeerPool } from './swarm/peer-pool.ts'
+import { ReadThroughs } from './swarm/read-throughs.ts'
 import { Announcer } from './tracker-client/announcer.ts'
+import { FailFastClient } from './tracker-client/fail-fast-client.ts'
 import { Membership } from './tracker-client/membership.ts'
 import { Sessions } from './tracker-client/sessions.ts'
 import { TrackerClient } from './tracker-client/tracker-client.ts'
 import { Weeding } from './tracker-client/weeding.ts'
+import { Checkouts } from './tree/checkout.ts'
+import { TreeRenewal } from './tree/renewal.ts'
 import { TreeFetcher } from './tree/tree-fetcher.ts'
 import { Trees } from './tree/trees.ts'
 
-export interface AgentOptions extends CacheBounds {
-  data: string
+export interface AgentOptions extends CacheBounds, Omit<FrontEndOptions, 'socket'> {
   tracker: Address[]
   tokenFile: string
   listen: Address
@@ -50,10 +57,6 @@ export interface AgentOptions extends CacheBounds {
   /** Bytes a second. */
   uploadLimit?: number
   zone?: string
-  http?: Address
-  httpPasswordFile?: string
-  mount?: string
-  mountTimeoutMs: number
 }
 
 export interface RunningAgent {
@@ -68,94 +71,106 @@ export interface RunningAgent {
 /** How long start-up waits to hear from the tracker. */
 const firstContactMs = 2000
 
-/** `serveLocally` is the agent's edge towards its own host, which a simulation replaces. */
-export function startAgent(options: AgentOptions, log: Log, serveLocally = serveSocket): Promise<RunningAgent> {
+/** Builds the agent's parts in order, and starts them. They are stopped in reverse. */
+export function startAgent(
+  options: AgentOptions,
+  log: Log,
+  platform = nodePlatform,
+  serve = startFrontEnds,
+): Promise<RunningAgent> {
   return Lifecycle.assemble(async (lifecycle) => {
-    const { data, advertise } = options
+    const [{ data, lanePort, zone }, { disk, hostname }] = [options, platform]
     const socket = options.socket ?? join(data, 'agent.sock')
     checkSocketPath(socket)
-    const membership = await Membership.open(options.tokenFile, log)
-    await claimDataDirectory(data, 'agent')
-    const cache = lifecycle.add(await Cache.open(data, options, log))
-    await membership.loadPass(data)
-    const scrubber = lifecycle.add(new Scrubber(cache, options.scrubEveryMs, log))
+    const token = await readToken(options.tokenFile, disk)
+    await claimDataDirectory(disk, data, 'agent')
+    const cache = await openCache(disk, options, lifecycle, log)
     const counters = new Counters()
-    const downloads = new Map<Digest, Download>()
-    const announcer = new Announcer(cache, downloads, counters)
-    const weeding = new Weeding(cache, announcer, log)
-    const pacer = new Pacer(limits.uploadWindow, new FairQueue(limits.uploadSlots))
-    const [preheating, uploadLimit] = [new Preheating(), new UploadLimit(options.uploadLimit)]
-    const [bundles, linkExporter] = [new Bundles(), lifecycle.add(new LinkExporter(cache, scrubber))]
-    const core = {
-      announcer,
-      bundles,
-      linkExporter,
-      membership,
-      cache,
-      counters,
-      downloads,
-      scrubber,
-      log,
-      pacer,
-      preheating,
-      uploadLimit,
-      weeding,
-    }
-    const network: Network = lifecycle.add(
-      await Network.start({
-        identitySeed: await loadIdentitySeed(data),
+
+    // The network, and the sessions with the trackers.
+    const membership = await Membership.open(disk, token, options, log)
+    const network = lifecycle.add(
+      await platform.createNetwork({
+        identitySeed: await loadIdentitySeed(disk, data, hostname),
         authenticator: memberAuthenticator(membership),
         listen: options.listen,
-        lanePort: options.lanePort,
+        lanePort,
         onNoLane: (host, port, cause) =>
           log.warn({ host, port, cause }, 'no lane there; blocks take the slower stream'),
-        serve: (member) =>
-          member.role === 'tracker' ? trackerCalls({ ...core, sessions }, member) : peerCalls(core, member),
       }),
     )
-    membership.onNewEpoch = () => network.review()
-    const listen = { host: options.listen.host, port: network.port }
-    const sessions: Sessions = lifecycle.add(new Sessions(network, options.tracker, log))
-    const fetching = {
-      ...core,
-      sessions,
-      trackerClient: TrackerClient.of(sessions, network.id),
-      peerPool: new PeerPool(network),
-    }
-    const fetcher = new Fetcher(fetching)
-    const resolver = new Resolver({ ...fetching, fetcher })
+    membership.epochChanged.subscribe(() => network.review())
+    const sessions = lifecycle.add(new Sessions(network, options.tracker, log))
+    const trackerClient = TrackerClient.of(sessions, network.id)
+
+    // The swarm: three ways to fetch blocks, and what the trackers are told of the result.
+    const peerPool = new PeerPool(network)
+    const downloads = new Downloads({ cache, counters, log, peerPool, trackerClient })
+    const bundles = new Bundles({ cache, counters, log, peerPool, trackerClient })
+    const readThroughs = new ReadThroughs({ counters, log, peerPool, trackerClient })
+    const announcer = new Announcer(cache, downloads, counters)
+    const weeding = new Weeding(cache, announcer, log)
+
+    // The core, which the front ends use.
+    const nameEpoch = new NameEpoch(cache.records, sessions, weeding)
+    const fetcher = new Fetcher({ cache, counters, downloads, readThroughs, trackerClient })
+    const resolver = new Resolver({ announcer, cache, fetcher, nameEpoch, trackerClient })
+    const publisher = new Publisher(membership, { announcer, cache, log, trackerClient })
+    const blobs = swarmBlobStore({ cache, fetcher, publisher, resolver })
+    const failFast = new FailFastClient(trackerClient)
+    const buildCache = new BuildCache({ blobs, cache, tracker: failFast })
     const trees = new Trees({ cache, fetcher, resolver })
-    const treeFetcher = new TreeFetcher({ ...fetching, fetcher, resolver, trees })
-    preheating.prefetch = (id, context) => treeFetcher.prefetch(id, context)
-    const services = {
-      ...fetching,
+    const treeFetcher = new TreeFetcher({
+      announcer,
+      bundles,
+      cache,
+      counters,
       fetcher,
-      publisher: new Publisher(membership, fetching),
       resolver,
+      sessions,
+      trackerClient,
+      trees,
+    })
+    const core: AgentCore = {
+      actionResults: new ActionResults(buildCache, fetcher),
+      admin: new AgentAdmin({
+        bundles,
+        cache,
+        counters,
+        credentials: membership,
+        disk,
+        downloads,
+        listenHost: options.listen.host,
+        network,
+        trackerClient,
+        zone,
+      }),
+      blobs,
+      buildCache,
+      checkouts: new Checkouts({ cache, disk, fetcher, resolver, treeFetcher, trees }),
+      keys: new TrackerKeyStore(failFast),
+      localBlobs: new LocalBlobs(cache, counters),
+      log,
+      nameEpoch,
+      originNames: new OriginNames(trackerClient),
       treeFetcher,
+      treeRenewal: new TreeRenewal({ blobs, trackerClient, trees }),
       trees,
     }
-    const mount =
-      options.mount === undefined
-        ? undefined
-        : lifecycle.add(await (await import('./frontends/fuse/mount.ts')).Mount.start(options.mount, options, services))
-    const http =
-      options.http &&
-      lifecycle.add(
-        await (
-          await import('./frontends/http/listener.ts')
-        ).startListener(options.http, options.httpPasswordFile, services),
-      )
-    const identity = { id: network.id, listen: formatAddress(listen), zone: options.zone }
-    lifecycle.add(await serveLocally(socket, localService({ ...services, identity, mount, network })))
 
-    const stated = advertise ?? listen
-    const self = {
-      host: isWildcard(stated.host) ? '' : stated.host,
-      port: stated.port || listen.port,
-      hostname: hostname(),
-      zone: options.zone,
-    }
+    // What the agent serves: calls from peers and trackers, and then its own host.
+    const pacer = new Pacer(limits.uploadWindow, new FairQueue(limits.uploadSlots))
+    const [preheating, uploadLimit] = [new Preheating(treeFetcher), new UploadLimit(options.uploadLimit)]
+    await network.start((member) =>
+      member.role === 'tracker'
+        ? trackerCalls({ bundles, cache, downloads, membership, preheating, sessions, weeding }, member)
+        : peerCalls({ bundles, cache, counters, downloads, pacer, uploadLimit }, member),
+    )
+    const { http } = await serve(core, { ...options, socket }, lifecycle)
+
+    const listen = { host: options.listen.host, port: network.port }
+    const { host, port } = options.advertise ?? listen
+    const self = { host: isWildcard(host) ? '' : host, port: port || listen.port, hostname, zone }
     await sessions.start(
       {
         introduce: () => ({ ...self, tally: announcer.stats }),
@@ -168,6 +183,6 @@ export function startAgent(options: AgentOptions, log: Log, serveLocally = serve
       },
       firstContactMs,
     )
-    return { id: network.id, listen, lanePort: network.lane?.port, http: http?.address, socket: resolve(socket) }
+    return { id: network.id, listen, lanePort: network.lane?.port, http, socket: resolve(socket) }
   })
 }

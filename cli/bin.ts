@@ -6,14 +6,14 @@
  */
 import { parseArgs, type ParseArgsConfig } from 'node:util'
 import { limits } from '../shared/base/limits.ts'
-import type { Command } from './command.ts'
+import type { Command } from './base/command.ts'
+import { exitAfter } from './base/exit.ts'
+import { flagSource, invoke, nameOf, variableSource } from './base/settings.ts'
 import { checkout } from './commands/checkout.ts'
 import { get } from './commands/get.ts'
 import { prefetch } from './commands/prefetch.ts'
 import { put } from './commands/put.ts'
 import { run } from './commands/run.ts'
-import { exitAfter } from './exit.ts'
-import { flagSource, invoke, nameOf, variableSource } from './settings.ts'
 
 function runPlainly(command: Command | undefined, args: string[]): Promise<void> | undefined {
   if (!command || process.env.PEERCACHE_CONFIG) return undefined

@@ -1,4 +1,5 @@
 /** The full program. */
+import { exitAfter } from './base/exit.ts'
 import { agent } from './commands/agent.ts'
 import { archive } from './commands/archive.ts'
 import { ban } from './commands/ban.ts'
@@ -19,7 +20,6 @@ import { tracker } from './commands/tracker.ts'
 import { verify } from './commands/verify.ts'
 import { weed } from './commands/weed.ts'
 import { where } from './commands/where.ts'
-import { exitAfter } from './exit.ts'
 import { runProgram } from './program.ts'
 
 exitAfter(

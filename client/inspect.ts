@@ -1,5 +1,5 @@
 import type { AgentStatus, CacheEntry, Verified } from '../shared/socket/local-api.ts'
-import { ask, type Options, resultOf } from './ask.ts'
+import { ask, type Options, resultOf } from './base/ask.ts'
 
 /** What the agent has cached. */
 export async function list(options: Options = {}): Promise<CacheEntry[]> {

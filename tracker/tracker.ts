@@ -6,8 +6,9 @@ import type { Log } from '../shared/base/log.ts'
 import type { Address } from '../shared/config/address.ts'
 import { claimDataDirectory } from '../shared/io/data-directory.ts'
 import { loadIdentitySeed } from '../shared/io/identity.ts'
+import type { Digest } from '../shared/model/ids.ts'
+import { nodePlatform } from '../shared/platform/platform.ts'
 import { trackerAuthenticator } from '../shared/rpc/admission.ts'
-import { Network } from '../shared/rpc/network.ts'
 import { Pacer } from '../shared/rpc/pacer.ts'
 import { Access } from './access/access.ts'
 import { startRevocation } from './access/revocation.ts'
@@ -17,22 +18,13 @@ import { Lookups } from './base/lookups.ts'
 import { Pins } from './base/pins.ts'
 import { Catalog } from './catalog/catalog.ts'
 import { openIndex } from './index/open-index.ts'
-import { OriginDirectory } from './origins/directory/files.ts'
+import { DirectoryOrigin } from './origins/directory/directory-origin.ts'
+import { OriginFiles } from './origins/directory/files.ts'
 import { IndexedOrigin } from './origins/indexed-origin.ts'
+import { OriginIndex } from './origins/origin-index.ts'
 import { type Presence, Replication } from './replication/replication.ts'
-import { accessCalls } from './rpc/access-calls.ts'
-import { bundleCalls } from './rpc/bundle-calls.ts'
-import { fetchCalls } from './rpc/fetch-calls.ts'
-import { holderCalls } from './rpc/holder-calls.ts'
-import { keyCalls } from './rpc/key-calls.ts'
-import { mirrorCalls } from './rpc/mirror-calls.ts'
-import { originCalls } from './rpc/origin-calls.ts'
-import { pinCalls } from './rpc/pin-calls.ts'
-import { preheatCalls } from './rpc/preheat-calls.ts'
-import { probeCalls } from './rpc/probe-calls.ts'
-import { publishCalls } from './rpc/publish-calls.ts'
-import { statusCalls } from './rpc/status-calls.ts'
-import { weedCalls } from './rpc/weed-calls.ts'
+import type { TrackerDeps } from './rpc/context.ts'
+import { trackerHandlers } from './rpc/handlers.ts'
 import { openState } from './state/open-state.ts'
 import type { RedisUrl } from './state/redis-url.ts'
 import { Store, type StoreBounds } from './store/store.ts'
@@ -61,107 +53,88 @@ export interface RunningTracker {
   stop: () => Promise<void>
 }
 
-export function startTracker(options: TrackerOptions, log: Log): Promise<RunningTracker> {
+/** Builds the tracker's parts in order, and starts them. They are stopped in reverse. */
+export function startTracker(options: TrackerOptions, log: Log, platform = nodePlatform): Promise<RunningTracker> {
   return Lifecycle.assemble(async (lifecycle) => {
-    const { data, targetCopies } = options
-    const directory = options.origin === undefined ? undefined : await OriginDirectory.open(options.origin, options)
-    await claimDataDirectory(data, 'tracker')
-    const database = lifecycle.add(await openIndex(data, log))
-    const { state, secretStore, redis } = await openState(resolve(data), options.redis, database, lifecycle, log)
-    const access = await Access.open(secretStore, resolve(data))
-    const store = lifecycle.add(await Store.open(join(data, 'volumes'), database, state, options, log))
+    const { data, listen, lanePort, maxSize, expireMs, minCopies = 1, targetCopies } = options
+    const { disk, hostname } = platform
+    const originFiles = options.origin === undefined ? undefined : await OriginFiles.open(disk, options.origin, options)
+
+    await claimDataDirectory(disk, data, 'tracker')
+    const database = lifecycle.add(await openIndex(disk, data, log))
+    const { state, secretStore, redis } = await openState(disk, resolve(data), options.redis, database, lifecycle, log)
+    const access = await Access.open(disk, secretStore, resolve(data))
+    const isReplicated = redis !== undefined
+
+    const [holders, pins, lookups] = [new HolderTable(options.minHolders, Math.random), new Pins(), new Lookups()]
+    const registry = new AgentRegistry(holders, isReplicated, log)
+    const isBeingFetched = (digest: Digest): boolean => holders.hasSwarm(digest) || pins.isPinned(digest)
+    const storeOptions = { maxSize, expireMs, isReplicated, isBeingFetched }
+    const store = lifecycle.add(await Store.open(disk, join(data, 'volumes'), database, state, storeOptions, log))
     await store.requireCompleteIndex(data)
     await recoverTailsOnUpgrade(store, database, log)
     await store.start()
-    const origin = directory && lifecycle.add(new IndexedOrigin(directory, database, log))
-    const holders = new HolderTable(options.minHolders, Math.random)
-    const pins = new Pins()
-    store.deferredDeletes.isBeingFetched = (digest) => holders.hasSwarm(digest) || pins.isPinned(digest)
-    const [registry, lookups, run] = [new AgentRegistry(holders, redis !== undefined, log), new Lookups(), newStamp()]
+
+    const originIndex = new OriginIndex(database)
+    const directory = originFiles && lifecycle.add(new DirectoryOrigin(originFiles, database, originIndex, log))
+    const origin = directory && lifecycle.add(new IndexedOrigin(directory, originIndex, log))
+
+    const network = await platform.createNetwork({
+      identitySeed: await loadIdentitySeed(disk, data, hostname),
+      authenticator: trackerAuthenticator(() => access.secrets),
+      listen,
+      lanePort,
+    })
+    const run = newStamp()
     const replication =
-      redis &&
-      lifecycle.add(
-        new Replication({
-          state,
-          store,
-          registry,
-          network: () => network,
-          run,
-          minCopies: options.minCopies ?? 1,
-          log,
-        }),
-      )
-    const catalog = new Catalog(store, origin, lookups, pins, replication?.source)
-    const auditor = new PeerAuditor(new Disputes(holders), catalog, log)
+      redis && lifecycle.add(new Replication({ hostname, log, minCopies, network, registry, run, state, store }))
+    const [published, { records }] = [replication?.store ?? store, store]
+    const catalog = new Catalog({ lookups, origin, pins, records, replicas: replication?.source, store: published })
+    const ownCatalog = new Catalog({ lookups, pins, records, store: published })
+
+    const history = lifecycle.add(new History(registry))
+    const weeds = await WeedLog.open(state, database)
+    const { onVerdict, onWeeded } = history
+    const weeder = lifecycle.add(
+      new Weeder({ catalog, log, onWeeded, origin, records, registry, replication, run, store, weeds }),
+    )
+    lifecycle.add(network)
+    const auditor = lifecycle.add(
+      new PeerAuditor({ catalog, disputes: new Disputes(holders), log, network, onVerdict }),
+    )
     const uploadSlots = new FairQueue(limits.uploadSlots)
     const pacer = new Pacer(limits.trackerWindow, uploadSlots)
-    const weeds = await WeedLog.open(state, database)
-    const weeder = lifecycle.add(
-      new Weeder({ weeds, store, catalog, origin, records: store.records, registry, replication, run, log }),
-    )
-    const history = lifecycle.add(new History())
-    weeder.onWeeded = (result) => history.noteWeed(result)
-    auditor.onVerdict = (check, verdict) => history.noteCheck(check, verdict, registry.get(check.accused)?.hostname)
-    const service = {
+    const deps: TrackerDeps = {
       access,
-      history,
-      log,
-      catalog,
       auditor,
+      catalog,
       holders,
+      log,
       lookups,
+      network,
       origin,
-      ownCatalog: new Catalog(store, undefined, lookups, pins),
+      ownCatalog,
       pacer,
       pins,
-      replication,
+      published,
       registry,
+      replication,
       store,
       targetCopies,
       uploadSlots,
       weeder,
     }
-    const network: Network = lifecycle.add(
-      await Network.start({
-        identitySeed: await loadIdentitySeed(data),
-        authenticator: trackerAuthenticator(() => access.secrets),
-        listen: options.listen,
-        lanePort: options.lanePort,
-        serve: (member) =>
-          member.role === 'tracker'
-            ? mirrorCalls(service, member)
-            : {
-                ...accessCalls(service, member),
-                ...probeCalls(service, () => network, member),
-                ...bundleCalls(service, member),
-                ...originCalls(service, member),
-                ...fetchCalls(service, member),
-                ...pinCalls(service, member),
-                ...keyCalls(service, member),
-                ...holderCalls(service, member),
-                ...publishCalls(service, member),
-                ...preheatCalls(service, member),
-                ...statusCalls(service),
-                ...weedCalls(service, member),
-              },
-      }),
-    )
+    await network.start((member) => trackerHandlers(deps, member))
+
     if (replication) {
-      // From here on a stop does not wait for a Redis that is away.
+      // Redis is added a second time so that it closes early, and a stop does not wait for one that is unreachable.
       lifecycle.add(redis)
-      replication.leases.onBeat = () => Promise.all([access.refresh(), weeder.follow()])
-      lifecycle.add(await replication.join(options))
+      lifecycle.add(await replication.join(options, () => Promise.all([access.refresh(), weeder.follow()])))
     }
-    lifecycle.add(auditor.start(network))
     lifecycle.add(startRevocation(access, network, registry, log))
-    if (options.http) history.watch(() => registry.clusterBytes)
     const http =
       options.http &&
-      lifecycle.add(await (await import('./admin/page/listener.ts')).startListener(options.http, service))
-    return {
-      listen: { host: options.listen.host, port: network.port },
-      lanePort: network.lane?.port,
-      http: http?.address,
-    }
+      lifecycle.add(await (await import('./admin/page/listener.ts')).startListener(options.http, deps, history))
+    return { listen: { host: listen.host, port: network.port }, lanePort: network.lane?.port, http: http?.address }
   })
 }

@@ -3,20 +3,15 @@ import type { Counters } from '../base/counters.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
-export interface MetricDeps {
+interface MetricDeps {
   bundles: { size: number }
-  cache: Cache
+  cache: Pick<Cache, 'dropped' | 'entries' | 'records'>
   counters: Counters
   downloads: { size: number }
-  trackerClient: TrackerClient
+  trackerClient: Pick<TrackerClient, 'connected' | 'trackerCount'>
 }
 
-const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL'])
-
-export function agentMetrics({ bundles, cache, counters, downloads, trackerClient }: MetricDeps): {
-  monitoring: Monitoring
-  onAnswered: (tool: string, method: string, status: number) => void
-} {
+export function agentMetrics({ bundles, cache, counters, downloads, trackerClient }: MetricDeps): Monitoring {
   // It serves what it has with the tracker away, so that is no reason for a probe to restart it.
   const monitoring = new Monitoring(() => (trackerClient.connected ? 'ok' : 'ok, but not connected to a tracker'))
   monitoring.counter('received_bytes_total', 'Content fetched, before compression, by where it came from.', () => {
@@ -28,12 +23,13 @@ export function agentMetrics({ bundles, cache, counters, downloads, trackerClien
     label: 'result',
     values: counters.requests,
   }))
-  counters.onFetched = monitoring.histogram(
+  const observeFetch = monitoring.histogram(
     'fetch_duration_seconds',
     'Time to fetch a file, or the small files of a tree.',
     'kind',
     ['file', 'tree'],
   )
+  counters.fetched.subscribe(observeFetch)
   monitoring.counter('bad_blocks_total', 'Blocks that came with the wrong hash.', () => counters.badBlocks)
   monitoring.counter('peer_reports_total', 'Peers reported to the tracker, by fault.', () => ({
     label: 'fault',
@@ -43,20 +39,12 @@ export function agentMetrics({ bundles, cache, counters, downloads, trackerClien
     label: 'cause',
     values: cache.dropped,
   }))
-  monitoring.gauge('cache_bytes', 'Disk that the cache takes.', () => cache.usage.diskBytes)
-  monitoring.gauge('cache_max_bytes', 'The most that it may take.', () => cache.usage.maxBytes)
-  monitoring.gauge('cache_files', 'Files in the cache.', () => cache.usage.files)
+  monitoring.gauge('cache_bytes', 'Disk that the cache takes.', () => cache.entries.usage.diskBytes)
+  monitoring.gauge('cache_max_bytes', 'The most that it may take.', () => cache.entries.usage.maxBytes)
+  monitoring.gauge('cache_files', 'Files in the cache.', () => cache.entries.usage.files)
   monitoring.gauge('downloads', 'Files and trees being fetched.', () => downloads.size + bundles.size)
-  monitoring.gauge('generation', 'The latest weed applied.', () => cache.generation?.count ?? 0)
+  monitoring.gauge('generation', 'The latest weed applied.', () => cache.records.generation?.count ?? 0)
   monitoring.gauge('connected', '1 while in touch with a tracker.', () => Number(trackerClient.connected))
   monitoring.gauge('connected_trackers', 'Trackers that it is in touch with.', () => trackerClient.trackerCount)
-  const count = monitoring.labelledCounter('tool_requests_total', "Build tools' requests, by their answers.", [
-    'tool',
-    'method',
-    'code',
-  ])
-  return {
-    monitoring,
-    onAnswered: (tool, method, status) => count(tool, methods.has(method) ? method : 'other', String(status)),
-  }
+  return monitoring
 }

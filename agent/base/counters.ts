@@ -1,5 +1,8 @@
+import { Notifier } from '../../shared/async/notifier.ts'
 import type { Received } from '../../shared/socket/local-api.ts'
-import type { Fault } from '../swarm/scheduler.ts'
+
+/** What an agent can report a peer for. */
+export type Fault = 'wrong-bytes' | 'no-copy' | 'mismatch' | 'unreachable' | 'slow'
 
 export function nothingReceived(): Received {
   return { fromTracker: 0, fromPeers: 0, reused: 0 }
@@ -12,7 +15,8 @@ export class Counters {
   badBlocks = 0
   readonly requests = { hit: 0, miss: 0 }
   readonly reports: Record<Fault, number> = { 'wrong-bytes': 0, 'no-copy': 0, mismatch: 0, unreachable: 0, slow: 0 }
-  onFetched: (kind: 'file' | 'tree', seconds: number) => void = () => undefined
+  /** Emitted after each fetch over the network. */
+  readonly fetched = new Notifier<[kind: 'file' | 'tree', seconds: number]>()
 
   countRequest(isCached: boolean): void {
     this.requests[isCached ? 'hit' : 'miss']++

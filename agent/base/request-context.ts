@@ -1,4 +1,3 @@
-import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
@@ -32,40 +31,3 @@ export async function withDeadline<T>(
 }
 
 const over = new Error('the errand is over')
-
-export interface Permit {
-  /** The job has moved, which is progress for those that wait behind it too. */
-  noteProgress: () => void
-  release: () => void
-}
-
-/** A bounded number of jobs at once. With `idleMs`, one that has not moved for so long gives way to the next. */
-export class Semaphore {
-  readonly #queue: FairQueue
-  readonly #waiting = new Set<Pick<RequestContext, 'advance'>>()
-
-  constructor(
-    slots: number,
-    private readonly idleMs?: number,
-  ) {
-    this.#queue = new FairQueue({ slots })
-  }
-
-  async acquire(context: Pick<RequestContext, 'signal' | 'advance'>): Promise<Permit> {
-    this.#waiting.add(context)
-    let release: (() => void) | undefined = await this.#queue
-      .acquire(context.signal)
-      .finally(() => this.#waiting.delete(context))
-    const end = (): void => {
-      idleness?.stop()
-      release?.()
-      release = undefined
-    }
-    const idleness = this.idleMs === undefined ? undefined : new Watchdog(this.idleMs, end)
-    const moved = (): void => {
-      idleness?.reset()
-      for (const behind of this.#waiting) behind.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
-    }
-    return { noteProgress: moved, release: end }
-  }
-}

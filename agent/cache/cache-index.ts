@@ -1,11 +1,13 @@
-import { rm } from 'node:fs/promises'
-import { mapConcurrently, Mutex, within } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
+import { within } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { type Change, type Database, decodeJson, encodeJson, getJson } from '../../shared/database/database.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
 import { findDamagedFile } from '../../shared/database/level-files.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { ListCache } from '../../shared/model/block-list-cache.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
@@ -99,11 +101,11 @@ export class CacheIndex {
   ) {}
 
   /** A damaged index is started afresh. */
-  static async open(path: string, log: Log): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> {
+  static async open(disk: Disk, path: string, log: Log): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> {
     const load = async (): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> => {
-      const damaged = await findDamagedFile(path)
+      const damaged = await findDamagedFile(disk, path)
       if (damaged !== undefined) throw new Error(`${damaged} is damaged`)
-      const database = await LevelDatabase.open(path)
+      const database = await LevelDatabase.open(disk, path)
       try {
         const saved: BlobMetadata[] = []
         for await (const [digest, value] of database.scan(metadataPrefix))
@@ -119,7 +121,7 @@ export class CacheIndex {
     } catch (error) {
       if (LevelDatabase.isUnavailable(error)) throw error
       log.warn({ cause: causeOf(error) }, 'the index is damaged; rebuilding it from the cached files')
-      await rm(path, { recursive: true, force: true })
+      await disk.rm(path, { recursive: true, force: true })
       return load()
     }
   }

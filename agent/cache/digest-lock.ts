@@ -1,4 +1,4 @@
-import { KeyedMutex } from '../../shared/async/waiting.ts'
+import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Digest } from '../../shared/model/ids.ts'

@@ -1,7 +1,7 @@
-import { lstat } from 'node:fs/promises'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { BlobMetadata } from './cache-index.ts'
 import type { Layout } from './layout.ts'
@@ -25,7 +25,7 @@ export function diskBytesOf({ blocks }: { blocks: number }): number {
  * Sets the index beside what is on disk, without reading any cached file. A file that the index lacks gets an entry
  * with no stamp and no record: it is hashed before use, and the tracker is asked what it is.
  */
-export async function takeInventory(layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
+export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
   const unclaimed = await layout.listBlobs()
   const inventory: Inventory = { blobs: [], vanished: [], partials: [] }
   for (const metadata of saved) {
@@ -33,7 +33,7 @@ export async function takeInventory(layout: Layout, saved: BlobMetadata[]): Prom
     else inventory.vanished.push(metadata.digest)
   }
   await mapConcurrently([...unclaimed], statsAtOnce, async (digest) => {
-    const stats = await lstat(layout.blob(digest)).catch(ignoreAbsent)
+    const stats = await disk.lstat(layout.blob(digest)).catch(ignoreAbsent)
     if (!stats?.isFile() || stats.size > limits.maxBlobBytes) return
     inventory.blobs.push({
       digest,
@@ -48,7 +48,7 @@ export async function takeInventory(layout: Layout, saved: BlobMetadata[]): Prom
     })
   })
   await mapConcurrently(await layout.listPartials(), statsAtOnce, async (digest) => {
-    const stats = await lstat(layout.partial(digest)).catch(ignoreAbsent)
+    const stats = await disk.lstat(layout.partial(digest)).catch(ignoreAbsent)
     if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: diskBytesOf(stats) })
   })
   inventory.blobs.sort((one, other) => one.usedMs - other.usedMs)

@@ -1,20 +1,43 @@
-import { chmodSync, type Stats, statSync } from 'node:fs'
-import { type FileHandle, open } from 'node:fs/promises'
-import { mapConcurrently, periodicYield, unlessAborted } from '../../shared/async/waiting.ts'
+import type { Stats } from 'node:fs'
+import type { FileHandle } from 'node:fs/promises'
+import { mapConcurrently, periodicYield } from '../../shared/async/concurrency.ts'
+import { unlessAborted } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { loadLibc } from '../../shared/io/libc.ts'
+import type { Disk } from '../../shared/io/disk.ts'
+import type { ModificationWatcher } from '../../shared/io/modification-watcher.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import type { Cache, CachedBlob } from './cache.ts'
-import { probeFile } from './file-probe.ts'
-import { ModificationWatcher } from './modification-watcher.ts'
+import type { CacheIndex } from './cache-index.ts'
+import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { Evictor } from './evictor.ts'
+import type { Layout } from './layout.ts'
 import type { Scrubber } from './scrubber.ts'
+import type { Syncer } from './syncer.ts'
 
 export interface Importer {
   /** It would link to the files, and not only copy them. */
   links: boolean
   /** It is the agent's user or root, and so could write through a link. */
   isOwner: boolean
+}
+
+interface LinkExporterDeps {
+  disk: Disk
+  entries: CacheEntries
+  evictor: Pick<Evictor, 'dropUnwritten'>
+  index: Pick<CacheIndex, 'flush' | 'save'>
+  layout: Layout
+  scrubber: Pick<Scrubber, 'rehash'>
+  syncer: Pick<Syncer, 'syncNow'>
+}
+
+/** A cached file that is open for the kernel to read by itself. It is pinned until `release`. */
+export interface KernelFile {
+  /** The caller closes this, which it may do as soon as the kernel has it. */
+  file: FileHandle
+  /** Whether this copy is still in the cache. One that has left may have been found damaged. */
+  isCurrent: () => boolean
+  release: () => void
 }
 
 const plainMode = 0o444
@@ -37,12 +60,9 @@ export class LinkExporter {
   /** How often each is open in the kernel. */
   readonly #passedThrough = new Map<CachedBlob, number>()
 
-  constructor(
-    private readonly cache: Cache,
-    private readonly scrubber: Scrubber,
-  ) {
-    cache.listen((digest) => {
-      if (cache.entry(digest)) return
+  constructor(private readonly deps: LinkExporterDeps) {
+    deps.entries.changed.subscribe((digest) => {
+      if (deps.entries.get(digest)) return
       this.#watcher?.remove(digest)
       // Each removal is an event, and too many of those would cost every wire.
       this.#watcher?.look()
@@ -58,7 +78,7 @@ export class LinkExporter {
     importer: Importer,
     context: RequestContext,
   ): Promise<Uint16Array> {
-    const watcher = (this.#watcher = await (this.#opening ??= ModificationWatcher.open()))
+    const watcher = (this.#watcher = await (this.#opening ??= this.deps.disk.openWatcher()))
     const modes = new Uint16Array(wishes.length)
     const doubtful: [position: number, entry: CachedBlob][] = []
     const newlyExported: CachedBlob[] = []
@@ -74,11 +94,11 @@ export class LinkExporter {
     // After the probe, so that a writer who has left before that has tripped the wire by now.
     watcher?.look()
     for (const [position, { digest }] of wishes.entries()) {
-      const entry = this.cache.entry(digest)
+      const entry = this.deps.entries.get(digest)
       if (!entry) continue
       if (!watcher?.isIntact(digest)) {
         this.#proven.delete(entry)
-        if (exposes || entry.exported) watcher?.set(digest, this.cache.pathOf(digest))
+        if (exposes || entry.exported) watcher?.set(digest, this.deps.layout.blob(digest))
       }
       const stats = this.#stat(entry)
       const isSafe = stats && !unquiet.has(entry) && (this.#proven.has(entry) || (!entry.exported && stats.nlink === 1))
@@ -88,35 +108,36 @@ export class LinkExporter {
       if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }
     await mapConcurrently(doubtful, limits.hashesAtOnce, async ([position, entry]) => {
-      await unlessAborted(this.scrubber.rehash(entry, context, { afresh: true }), context.signal)
-      const stats = this.cache.entry(entry.digest) === entry ? this.#stat(entry) : undefined
+      await unlessAborted(this.deps.scrubber.rehash(entry, context, { afresh: true }), context.signal)
+      const stats = this.deps.entries.isCurrent(entry) ? this.#stat(entry) : undefined
       if (stats && looksUnchanged(entry, stats)) grant(position, entry, stats)
     })
-    await this.cache.noteExported(newlyExported)
+    await this.#saveExported(newlyExported)
     return modes
   }
 
-  /** The blob's file, for the kernel to read, if it can be trusted with no check. It is pinned until `close`. */
-  async openForKernel(digest: Digest): Promise<{ file: FileHandle; entry: CachedBlob; close: () => void } | undefined> {
-    const entry = this.cache.entry(digest)
+  /** The blob's file, for the kernel to read, if it can be trusted with no check. */
+  async openForKernel(digest: Digest): Promise<KernelFile | undefined> {
+    const entry = this.deps.entries.get(digest)
     if (!entry || entry.exported) return undefined
-    const unpin = this.cache.pin(entry)
+    const unpin = this.deps.entries.pin(entry)
     const count = (change: number): void => {
       const opens = (this.#passedThrough.get(entry) ?? 0) + change
       if (opens > 0) this.#passedThrough.set(entry, opens)
       else this.#passedThrough.delete(entry)
     }
-    const close = (): void => {
+    const release = (): void => {
       count(-1)
       unpin()
     }
     count(1)
     // The kernel would go on reading it after a sync had failed.
-    await this.cache.sync(entry)
-    const file = await open(this.cache.pathOf(digest)).catch(() => undefined)
+    if (!entry.synced) await this.deps.syncer.syncNow(entry)
+    const file = await this.deps.disk.open(this.deps.layout.blob(digest)).catch(() => undefined)
     const stats = await file?.stat().catch(() => undefined)
-    if (file && entry.synced && stats?.nlink === 1 && looksUnchanged(entry, stats)) return { file, entry, close }
-    close()
+    if (file && entry.synced && stats?.nlink === 1 && looksUnchanged(entry, stats))
+      return { file, isCurrent: () => this.deps.entries.isCurrent(entry), release }
+    release()
     await file?.close()
     return undefined
   }
@@ -127,20 +148,27 @@ export class LinkExporter {
     watcher?.close()
   }
 
+  /** The flag need not be flushed for a file that is not synced yet, since that would be hashed after a crash anyway. */
+  async #saveExported(exported: CachedBlob[]): Promise<void> {
+    const { entries, index } = this.deps
+    for (const entry of exported) if (entries.isCurrent(entry)) index.save(entry)
+    if (exported.some(({ synced }) => synced)) await index.flush()
+  }
+
   /** Drops the files whose writeback has failed, and returns those that a size and a time cannot vouch for. */
   async #probe(wishes: { digest: Digest }[], { links }: Importer, context: RequestContext): Promise<Set<CachedBlob>> {
-    const [libc, yieldIfDue, unquiet] = [
-      await loadLibc().catch(() => undefined),
+    const [probeFile, yieldIfDue, unquiet] = [
+      await this.deps.disk.loadFileProbe(),
       periodicYield(),
       new Set<CachedBlob>(),
     ]
     for (const { digest } of wishes) {
-      const entry = this.cache.entry(digest)
+      const entry = this.deps.entries.get(digest)
       // One who copies or clones hashes what it reads.
       const checks = entry && { writers: entry.exported, writeback: links && !entry.synced }
       if (!checks?.writers && !checks?.writeback) continue
-      const found = libc ? probeFile(libc, this.cache.pathOf(digest), checks) : 'unknown'
-      if (found === 'writeback failed') await this.cache.dropUnwritten(entry as CachedBlob, found)
+      const found = probeFile(this.deps.layout.blob(digest), checks)
+      if (found === 'writeback failed') await this.deps.evictor.dropUnwritten(entry as CachedBlob, found)
       else if (found !== 'quiet') unquiet.add(entry as CachedBlob)
       const yielding = yieldIfDue()
       if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
@@ -150,7 +178,7 @@ export class LinkExporter {
 
   /** A watched inode is in memory, so this seldom blocks; and it takes a quarter of the time that an I/O thread would. */
   #stat({ digest }: CachedBlob): Stats | undefined {
-    return statSync(this.cache.pathOf(digest), { throwIfNoEntry: false })
+    return this.deps.disk.statSync(this.deps.layout.blob(digest))
   }
 
   /** A mode is shared by all links, so it is set only for a file that has no other, and no other borrower. */
@@ -160,7 +188,7 @@ export class LinkExporter {
     // A symbolic link may still lead here, so a file never loses the mode that it was given for one.
     const isFree = stats.nlink === 1 && entry.allocation.pins <= 1 && (mode === plainMode || (mode & 0o222) !== 0)
     if (mode === wanted || !links || !isFree || (!isOwner && wanted !== 0o555)) return mode
-    chmodSync(this.cache.pathOf(entry.digest), wanted)
+    this.deps.disk.chmodSync(this.deps.layout.blob(entry.digest), wanted)
     return wanted
   }
 }

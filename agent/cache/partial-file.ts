@@ -1,6 +1,6 @@
-import { constants } from 'node:fs'
-import { chmod, type FileHandle, lstat, open, rm } from 'node:fs/promises'
+import type { FileHandle } from 'node:fs/promises'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
+import { type Disk, openFlags } from '../../shared/io/disk.ts'
 import { readBlock, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { HotBlocks } from './hot-blocks.ts'
@@ -17,19 +17,25 @@ export class PartialFile {
     private readonly earlierBytes: number,
   ) {}
 
-  static async open(path: string, size: number, reservation: Reservation, hot: HotBlocks): Promise<PartialFile> {
-    const stats = await lstat(path).catch(ignoreAbsent)
+  static async open(
+    disk: Disk,
+    path: string,
+    size: number,
+    reservation: Reservation,
+    hot: HotBlocks,
+  ): Promise<PartialFile> {
+    const stats = await disk.lstat(path).catch(ignoreAbsent)
     // A damaged blob may be linked from a checkout, whose file must not be written, nor come back into the cache.
     if (
       stats &&
       (stats.nlink > 1 ||
-        (await chmod(path, 0o600).then(
+        (await disk.chmod(path, 0o600).then(
           () => false,
           () => true,
         )))
     )
-      await rm(path)
-    const file = await open(path, constants.O_RDWR | constants.O_CREAT, 0o600)
+      await disk.rm(path)
+    const file = await disk.open(path, openFlags.readWriteOrCreate, 0o600)
     try {
       const earlierBytes = (await file.stat()).size
       if (earlierBytes > size) await file.truncate(size)
@@ -40,8 +46,8 @@ export class PartialFile {
     }
   }
 
-  static async create(path: string, reservation: Reservation, hot: HotBlocks): Promise<PartialFile> {
-    return new PartialFile(path, reservation, await open(path, 'wx+', 0o600), hot, 0)
+  static async create(disk: Disk, path: string, reservation: Reservation, hot: HotBlocks): Promise<PartialFile> {
+    return new PartialFile(path, reservation, await disk.open(path, 'wx+', 0o600), hot, 0)
   }
 
   /** Hashes what an earlier download left, and says of each of those blocks, in rising order, whether it is there. */

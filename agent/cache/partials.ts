@@ -1,70 +1,58 @@
-import { rename, rm, stat } from 'node:fs/promises'
-import type { Digest } from '../../shared/model/ids.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { DigestLock } from './digest-lock.ts'
+import type { Evictor } from './evictor.ts'
 import type { HotBlocks } from './hot-blocks.ts'
 import { diskBytesOf } from './inventory.ts'
 import type { Layout } from './layout.ts'
 import { PartialFile } from './partial-file.ts'
 import { cacheFault, type Quota } from './quota.ts'
-import type { Allocation } from './space.ts'
+import type { PartialAllocations } from './space.ts'
 
-/** The files of downloads, under way or left unfinished. */
+interface PartialsDeps {
+  disk: Disk
+  evictor: Pick<Evictor, 'removePartial'>
+  hotBlocks: HotBlocks
+  layout: Layout
+  lock: DigestLock
+  partialAllocations: PartialAllocations
+  quota: Quota
+}
+
+/** The files of downloads, whether under way or left unfinished. */
 export class Partials {
-  readonly #allocations = new Map<Digest, Allocation>()
-
-  constructor(
-    private readonly layout: Layout,
-    private readonly quota: Quota,
-    private readonly lock: DigestLock,
-    private readonly hot: HotBlocks,
-  ) {}
-
-  has(digest: Digest): boolean {
-    return this.#allocations.has(digest)
-  }
-
-  /** One that was there at the start. */
-  found(digest: Digest, diskBytes: number): void {
-    this.#allocations.set(digest, this.quota.space.add(digest, this.quota.costOf(diskBytes)))
-  }
-
-  /** Takes over a damaged blob's file, to resume from. */
-  adopt(digest: Digest, allocation: Allocation): Promise<void> {
-    this.#allocations.set(digest, allocation)
-    return this.lock.runBestEffort(digest, () => rename(this.layout.blob(digest), this.layout.partial(digest)))
-  }
-
-  /** Its file has become a blob. */
-  forget(digest: Digest, allocation: Allocation): void {
-    if (this.#allocations.get(digest) === allocation) this.#allocations.delete(digest)
-  }
+  constructor(private readonly deps: PartialsDeps) {}
 
   /** Takes room for all of the blob, or throws a `CacheRefusal`. It resumes from what is there of it. */
   async open({ digest, size }: FileRecord): Promise<PartialFile> {
-    const allocation = this.#allocations.get(digest) ?? this.quota.space.add(digest, 0)
-    const reservation = this.quota.reserve(allocation)
-    this.#allocations.set(digest, allocation)
-    this.quota.space.use(allocation)
+    const allocation = this.deps.partialAllocations.get(digest) ?? this.deps.quota.space.add(digest, 0)
+    const reservation = this.deps.quota.reserve(allocation)
+    this.deps.partialAllocations.set(digest, allocation)
+    this.deps.quota.space.use(allocation)
     try {
       await reservation.extendTo(size)
-      return await this.lock.run(digest, () =>
-        PartialFile.open(this.layout.partial(digest), size, reservation, this.hot),
+      return await this.deps.lock.run(digest, () =>
+        PartialFile.open(this.deps.disk, this.deps.layout.partial(digest), size, reservation, this.deps.hotBlocks),
       )
     } catch (error) {
-      await this.evict(allocation).finally(reservation.release)
+      await this.deps.evictor.removePartial(allocation).finally(reservation.release)
       return cacheFault(error)
     }
   }
 
   /** Like `open`, for a file that is the caller's alone, and that goes when it is closed unless it has been committed. */
   async openScratch(size: number): Promise<PartialFile> {
-    const reservation = this.quota.reserve(this.quota.space.add(undefined, 0))
+    const reservation = this.deps.quota.reserve(this.deps.quota.space.add(undefined, 0))
     try {
       await reservation.extendTo(size)
-      return await PartialFile.create(this.layout.newStagingFile(), reservation, this.hot)
+      return await PartialFile.create(
+        this.deps.disk,
+        this.deps.layout.newStagingFile(),
+        reservation,
+        this.deps.hotBlocks,
+      )
     } catch (error) {
-      this.quota.space.remove(reservation.allocation)
+      this.deps.quota.space.remove(reservation.allocation)
       reservation.release()
       return cacheFault(error)
     }
@@ -75,33 +63,30 @@ export class Partials {
     const { allocation, release } = partial.reservation
     const isLeftover = (): boolean =>
       allocation.digest !== undefined &&
-      this.#allocations.get(allocation.digest) === allocation &&
+      this.deps.partialAllocations.get(allocation.digest) === allocation &&
       allocation.pins === 1
     await partial.close()
     if (allocation.digest === undefined) {
-      await rm(partial.path, { force: true }).catch(() => undefined)
-      this.quota.space.remove(allocation)
+      await this.deps.disk.rm(partial.path, { force: true }).catch(() => undefined)
+      this.deps.quota.space.remove(allocation)
     }
-    const stats = isLeftover() ? await stat(partial.path).catch(() => undefined) : undefined
+    const stats = isLeftover() ? await this.deps.disk.stat(partial.path).catch(() => undefined) : undefined
     if (stats && isLeftover())
-      this.quota.space.resize(allocation, Math.min(allocation.bytes, this.quota.costOf(diskBytesOf(stats))))
+      this.deps.quota.space.resize(allocation, Math.min(allocation.bytes, this.deps.quota.costOf(diskBytesOf(stats))))
     release()
   }
 
   /** Removes what unfinished downloads have left. */
   async dropLeftovers(): Promise<void> {
     await Promise.all(
-      [...this.#allocations.values()].filter(({ pins }) => pins === 0).map((allocation) => this.evict(allocation)),
+      [...this.deps.partialAllocations.values()]
+        .filter(({ pins }) => pins === 0)
+        .map((allocation) => this.deps.evictor.removePartial(allocation)),
     )
   }
 
-  /** Does nothing for a claim that is no longer a partial file's. */
-  async evict(allocation: Allocation): Promise<void> {
-    const { digest } = allocation
-    if (!digest || this.#allocations.get(digest) !== allocation) return
-    this.#allocations.delete(digest)
-    await this.quota.vacate(allocation, () =>
-      this.lock.runBestEffort(digest, () => rm(this.layout.partial(digest), { force: true })),
-    )
+  /** Removes a file that is not worth resuming from. */
+  discard({ reservation }: PartialFile): Promise<void> {
+    return this.deps.evictor.removePartial(reservation.allocation)
   }
 }

@@ -1,9 +1,10 @@
-import { Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { GiB, limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { diskSpace } from '../../shared/io/files.ts'
-import { type Allocation, Space } from './space.ts'
+import type { Allocation, Space } from './space.ts'
 
 /** The cache cannot take a file. A reader reads through instead; only an errand that needs the cache fails. */
 export class CacheRefusal extends PeercacheError {
@@ -34,33 +35,52 @@ export interface Reservation {
 /** Nothing else takes this much of a disk in that time. */
 const plenty = { bytes: 2 * GiB, forMs: 250 }
 
-/** Holds the cache to its size, and its disk to a floor of free space. */
+interface ResolvedBounds {
+  directory: string
+  maxBytes: number
+  minFreeBytes: number
+  /** The file system's unit of allocation. */
+  unitBytes: number
+}
+
+/** Fills in the defaults, which depend on the size of the disk. */
+export async function resolveBounds(
+  disk: Disk,
+  directory: string,
+  { maxSize, minFree }: CacheBounds,
+): Promise<ResolvedBounds> {
+  const { totalBytes, unitBytes } = await diskSpace(disk, directory)
+  return {
+    directory,
+    maxBytes: maxSize ?? Math.floor(totalBytes * limits.cacheShare),
+    minFreeBytes: minFree ?? Math.min(limits.freeBytes, totalBytes * limits.freeShare),
+    // Some file systems state their best size for I/O here, which is far more than a small file takes.
+    unitBytes: Math.min(unitBytes, limits.minBlockBytes),
+  }
+}
+
+/** Keeps the cache within `--max-size`, and its disk above `--min-free`. */
 export class Quota {
-  /** Resolves when the claim's file is gone. */
-  evict: (allocation: Allocation) => Promise<void> = () => Promise.resolve()
   readonly #deciding = new Mutex()
-  /** Promised to files that have yet to take it from the disk. */
+  /** Reserved for files that have not been written yet. */
   #unwrittenBytes = 0
   #measured = { bytes: 0, atMs: 0 }
 
-  private constructor(
+  /** `evict` resolves when the allocation's file is gone. */
+  constructor(
+    private readonly disk: Disk,
+    private readonly bounds: ResolvedBounds,
     readonly space: Space,
-    private readonly directory: string,
-    readonly minFreeBytes: number,
-    private readonly unitBytes: number,
+    private readonly evict: (allocation: Allocation) => Promise<void>,
   ) {}
 
-  static async open(directory: string, { maxSize, minFree }: CacheBounds): Promise<Quota> {
-    const { totalBytes, unitBytes } = await diskSpace(directory)
-    const space = new Space(maxSize ?? Math.floor(totalBytes * limits.cacheShare))
-    const minFreeBytes = minFree ?? Math.min(limits.freeBytes, totalBytes * limits.freeShare)
-    // Some file systems state their best size for I/O here, which is far more than a small file takes.
-    return new Quota(space, directory, minFreeBytes, Math.min(unitBytes, limits.minBlockBytes))
+  get minFreeBytes(): number {
+    return this.bounds.minFreeBytes
   }
 
   /** What a file takes on disk: whole units of the file system, and one at least. */
   costOf(size: number): number {
-    return Math.max(1, Math.ceil(size / this.unitBytes)) * this.unitBytes
+    return Math.max(1, Math.ceil(size / this.bounds.unitBytes)) * this.bounds.unitBytes
   }
 
   reserve(allocation: Allocation): Reservation {
@@ -95,13 +115,6 @@ export class Quota {
     }
   }
 
-  /** Gives a claim up. Its room is free only once `remove` has taken its file away. */
-  vacate(allocation: Allocation, remove: () => Promise<void>): Promise<void> {
-    const unpin = this.space.pin(allocation)
-    this.space.remove(allocation)
-    return remove().finally(unpin)
-  }
-
   /** Evicts until the bounds hold again, for when the size was lowered or something else has filled the disk. */
   trim(): Promise<void> {
     return this.#deciding.run(async () => {
@@ -111,7 +124,8 @@ export class Quota {
   }
 
   async #spareBytes(): Promise<number> {
-    const bytes = (await diskSpace(this.directory)).freeBytes - this.#unwrittenBytes - this.minFreeBytes
+    const bytes =
+      (await diskSpace(this.disk, this.bounds.directory)).freeBytes - this.#unwrittenBytes - this.minFreeBytes
     this.#measured = { bytes, atMs: performance.now() }
     return bytes
   }

@@ -1,17 +1,34 @@
-import { stat } from 'node:fs/promises'
-import { mapConcurrently, sleep, unlessAborted } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { sleep, unlessAborted } from '../../shared/async/waiting.ts'
 import { causeOf, ignoreAbsent, systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { readChunks, withFile } from '../../shared/io/files.ts'
 import { scan, type Scanned } from '../../shared/io/scan.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
 import { formatDigest } from '../../shared/model/ids.ts'
 import type { Verified } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import { isVerified } from './cache-index.ts'
-import type { Cache, CachedBlob } from './cache.ts'
+import { type CacheIndex, isVerified } from './cache-index.ts'
+import type { CacheReader } from './cache-reader.ts'
+import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { Evictor } from './evictor.ts'
+import type { Layout } from './layout.ts'
+import type { Syncer } from './syncer.ts'
 
 type ProgressListener = Pick<RequestContext, 'advance'>
+
+interface ScrubberDeps {
+  disk: Disk
+  entries: CacheEntries
+  evictor: Pick<Evictor, 'markCorrupt'>
+  index: Pick<CacheIndex, 'save'>
+  layout: Layout
+  log: Log
+  reader: Pick<CacheReader, 'open'>
+  syncer: Pick<Syncer, 'add'>
+}
 
 /** The scrub looks for files that are due at least this often. */
 const scrubRoundMs = 10 * 60_000
@@ -23,16 +40,15 @@ export class Scrubber {
   readonly #scrubbing: Promise<void>
 
   constructor(
-    private readonly cache: Cache,
+    private readonly deps: ScrubberDeps,
     scrubEveryMs: number,
-    private readonly log: Log,
   ) {
     this.#scrubbing = this.#scrub(scrubEveryMs).catch(() => undefined)
   }
 
   /** Hashes the copy again if its size or time has changed. */
   async ensureIntact(entry: CachedBlob, listener?: ProgressListener): Promise<void> {
-    const stats = await stat(this.cache.pathOf(entry.digest)).catch(ignoreAbsent)
+    const stats = await this.deps.disk.stat(this.deps.layout.blob(entry.digest)).catch(ignoreAbsent)
     if (stats?.size !== entry.size || stats.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
   }
 
@@ -40,7 +56,7 @@ export class Scrubber {
   async verifyUnknown(entries: readonly CachedBlob[], context: RequestContext): Promise<void> {
     const unknown = entries.filter((entry) => !isVerified(entry))
     await mapConcurrently(unknown, limits.hashesAtOnce, async (entry) => {
-      if (!isVerified(entry) && this.cache.entry(entry.digest) === entry)
+      if (!isVerified(entry) && this.deps.entries.isCurrent(entry))
         await unlessAborted(this.rehash(entry, context), context.signal)
     })
   }
@@ -62,9 +78,9 @@ export class Scrubber {
 
   async verifyAll({ signal, advance }: RequestContext): Promise<Verified> {
     const verified: Verified = { files: 0, bytes: 0, dropped: [] }
-    const totalBytes = this.cache.usage.bytes
-    for (const entry of this.cache.entries()) {
-      if (this.cache.entry(entry.digest) !== entry) continue
+    const totalBytes = this.deps.entries.usage.bytes
+    for (const entry of this.deps.entries.all()) {
+      if (!this.deps.entries.isCurrent(entry)) continue
       const show = (doneBytes: number): void =>
         advance({ phase: 'checking', doneBytes: verified.bytes + doneBytes, totalBytes })
       const found = await unlessAborted(this.rehash(entry, { advance: ({ doneBytes }) => show(doneBytes) }), signal)
@@ -82,10 +98,10 @@ export class Scrubber {
   }
 
   async #hash(entry: CachedBlob, listeners: Set<ProgressListener>): Promise<Scanned | undefined> {
-    const unpin = this.cache.pin(entry)
+    const unpin = this.deps.entries.pin(entry)
     let doneBytes = 0
     try {
-      const found = await withFile(this.cache.pathOf(entry.digest), 'r', async (file) => {
+      const found = await withFile(this.deps.disk, this.deps.layout.blob(entry.digest), 'r', async (file) => {
         const { size, mtimeMs } = await file.stat()
         const scanned = await scan(
           readChunks(file, Math.min(size, entry.size + 1), this.#abortController.signal),
@@ -99,25 +115,38 @@ export class Scrubber {
         if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
         return undefined
       })
-      if (found?.digest === entry.digest && found.list.size === entry.size) this.cache.markVerified(entry, found)
-      else await this.cache.markCorrupt(entry, found ? 'damaged' : 'missing')
+      if (found?.digest === entry.digest && found.list.size === entry.size) this.#markVerified(entry, found)
+      else await this.deps.evictor.markCorrupt(entry, found ? 'damaged' : 'missing')
       return found
     } finally {
       unpin()
     }
   }
 
+  /** Notes that the whole file has just been hashed, and was right. If its time has changed, it is synced again. */
+  #markVerified(entry: CachedBlob, hashed?: { list: BlockList; stampMs: number }): void {
+    const { entries, index, syncer } = this.deps
+    if (!entries.isCurrent(entry)) return
+    entry.checkedMs = Date.now()
+    index.save(entry, hashed?.list)
+    if (!hashed || hashed.stampMs === entry.stampMs) return
+    Object.assign(entry, { stampMs: hashed.stampMs, synced: false })
+    syncer.add(entry)
+  }
+
   async #scrub(everyMs: number): Promise<never> {
     const { signal } = this.#abortController
     for (;;) {
-      const due = this.cache.entries().filter((entry) => !isVerified(entry) || Date.now() - entry.checkedMs >= everyMs)
+      const due = this.deps.entries
+        .all()
+        .filter((entry) => !isVerified(entry) || Date.now() - entry.checkedMs >= everyMs)
       for (const entry of due.sort((one, other) => one.checkedMs - other.checkedMs)) {
         signal.throwIfAborted()
-        if (this.cache.entry(entry.digest) !== entry) continue
+        if (!this.deps.entries.isCurrent(entry)) continue
         // One that was never vouched for cannot be served until it is, so that one is not paced.
         await (isVerified(entry) ? this.#scrubOne(entry) : this.rehash(entry)).catch((error: unknown) => {
           signal.throwIfAborted()
-          this.log.warn({ digest: entry.digest, cause: causeOf(error) }, 'cannot scrub a cached file')
+          this.deps.log.warn({ digest: entry.digest, cause: causeOf(error) }, 'cannot scrub a cached file')
         })
       }
       await sleep(Math.min(everyMs, scrubRoundMs), signal)
@@ -128,7 +157,7 @@ export class Scrubber {
   async #scrubOne(entry: CachedBlob): Promise<void> {
     await this.ensureIntact(entry)
     for (let [index, offset] = [0, 0]; offset < entry.size; index++) {
-      const file = this.cache.entry(entry.digest) === entry ? await this.cache.open(entry) : undefined
+      const file = this.deps.entries.isCurrent(entry) ? await this.deps.reader.open(entry) : undefined
       if (!file) return
       const block = await file.read(index, { fromDisk: true }).finally(file.close)
       if (!block) return
@@ -138,6 +167,6 @@ export class Scrubber {
         this.#abortController.signal,
       )
     }
-    this.cache.markVerified(entry)
+    this.#markVerified(entry)
   }
 }

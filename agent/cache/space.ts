@@ -9,6 +9,9 @@ export interface Allocation {
   pins: number
 }
 
+/** The allocations of downloads that are under way or were left unfinished, by digest. */
+export type PartialAllocations = Map<Digest, Allocation>
+
 /** The eviction policy: least recently used first, and never what is in use. Pure. */
 export class Space {
   /** Least recently used first. */

@@ -1,6 +1,10 @@
-import { type FileHandle, open, rm } from 'node:fs/promises'
+import type { FileHandle } from 'node:fs/promises'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { MiB } from '../../shared/base/limits.ts'
-import { writeAt } from '../../shared/io/files.ts'
+import type { Disk } from '../../shared/io/disk.ts'
+import { readBlock, writeAt } from '../../shared/io/files.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Quota, Reservation } from './quota.ts'
 
 /** A stream of unknown length may not fit after all, so it may push out only this share of the cache. */
@@ -17,6 +21,7 @@ export class StagingFile {
   #discarded = false
 
   private constructor(
+    private readonly disk: Disk,
     readonly path: string,
     quota: Quota,
   ) {
@@ -24,11 +29,11 @@ export class StagingFile {
     this.reservation = quota.reserve(quota.space.add(undefined, 0))
   }
 
-  static async create(path: string, quota: Quota, expectedSize = 0): Promise<StagingFile> {
-    const stagingFile = new StagingFile(path, quota)
+  static async create(disk: Disk, path: string, quota: Quota, expectedSize = 0): Promise<StagingFile> {
+    const stagingFile = new StagingFile(disk, path, quota)
     try {
       await stagingFile.reservation.extendTo(expectedSize)
-      stagingFile.#file = await open(path, 'wx', 0o600)
+      stagingFile.#file = await disk.open(path, 'wx', 0o600)
     } catch {
       await stagingFile.discard()
     }
@@ -56,13 +61,32 @@ export class StagingFile {
     }
   }
 
+  /** Reads back the blocks of `list`, and fails if one is damaged. Each block is valid until the next is asked for. */
+  async *readBlocks(list: BlockList): AsyncGenerator<Block> {
+    const file = await this.disk.open(this.path)
+    try {
+      for (let index = 0; index < list.count; index++) {
+        const block = await readBlock(file, list, index)
+        if (!block)
+          throw new PeercacheError(
+            'failed',
+            "the agent's copy was damaged before it could be sent again; publish again",
+          )
+        yield block
+        releaseBuffer(block.bytes)
+      }
+    } finally {
+      await file.close()
+    }
+  }
+
   /** Also the way to close one that the cache has taken. */
   async discard(): Promise<void> {
     if (this.#discarded) return
     this.#discarded = true
     const file = this.#file
     this.#file = undefined
-    await Promise.allSettled([file?.close(), rm(this.path, { force: true })])
+    await Promise.allSettled([file?.close(), this.disk.rm(this.path, { force: true })])
     const { allocation, release } = this.reservation
     if (allocation.digest === undefined) this.#quota.space.remove(allocation)
     release()

@@ -1,57 +1,65 @@
+import type { KeyedMutex } from '../../shared/async/mutex.ts'
 import { sleep } from '../../shared/async/waiting.ts'
-import { isLocalShortage } from '../../shared/base/errors.ts'
+import { causeOf, isLocalShortage } from '../../shared/base/errors.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { withFile } from '../../shared/io/files.ts'
-import type { Digest } from '../../shared/model/ids.ts'
-import type { DigestLock } from './digest-lock.ts'
+import type { BulkMode } from './bulk-mode.ts'
+import type { CacheIndex } from './cache-index.ts'
+import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { Evictor } from './evictor.ts'
+import type { Layout } from './layout.ts'
 
 /** A new file is synced this much later, when its reader and its swarm no longer need the disk and the CPU. */
 const delayMs = 5000
 const longestDelayMs = 60_000
 
-/** Syncs new files, one at a time. Nobody waits for it: an unsynced file costs only a hashing after the next start. */
-export class Syncer<File extends { digest: Digest }> {
-  readonly #dueMs = new Map<File, number>()
+interface SyncerDeps {
+  bulkMode: BulkMode
+  disk: Disk
+  entries: Pick<CacheEntries, 'isCurrent'>
+  evictor: Pick<Evictor, 'dropUnwritten'>
+  index: Pick<CacheIndex, 'save'>
+  layout: Pick<Layout, 'blob'>
+  lock: KeyedMutex
+}
+
+/** Syncs new files in the background, one at a time. A file that a crash catches unsynced is hashed after the next start. */
+export class Syncer {
+  readonly #dueMs = new Map<CachedBlob, number>()
   /** The kernel reports a failure once, so a second sync would succeed. */
-  readonly #failed = new WeakSet<File>()
+  readonly #failed = new WeakSet<CachedBlob>()
   readonly #abortController = new AbortController()
   #running: Promise<void> | undefined
 
-  /** `pathOf` gives `undefined` for a file that has gone. While `isBusy`, files wait longer, but not for ever. */
-  constructor(
-    private readonly lock: DigestLock,
-    private readonly pathOf: (file: File) => string | undefined,
-    private readonly onSynced: (file: File) => void,
-    private readonly onFailed: (file: File, error: unknown) => Promise<void>,
-    private readonly isBusy: () => boolean,
-  ) {}
+  constructor(private readonly deps: SyncerDeps) {}
 
-  add(file: File): void {
-    this.#dueMs.set(file, performance.now() + delayMs)
+  add(entry: CachedBlob): void {
+    this.#dueMs.set(entry, performance.now() + delayMs)
     this.#running ??= this.#run()
   }
 
-  /** Syncs the file without waiting for its turn. Never rejects. */
-  async syncNow(file: File): Promise<void> {
-    this.#dueMs.delete(file)
-    // A file that was evicted meanwhile would keep its room for as long as it is open here.
-    const failure = await this.lock.run(file.digest, async () => {
-      const path = this.pathOf(file)
-      if (path === undefined || this.#failed.has(file)) return undefined
+  /** Syncs the file ahead of its turn. If that fails, the blob leaves the cache. It never rejects. */
+  async syncNow(entry: CachedBlob): Promise<void> {
+    const { disk, entries, evictor, index, layout, lock } = this.deps
+    this.#dueMs.delete(entry)
+    // Under the lock, because a file that was evicted meanwhile would keep its room for as long as it is open here.
+    const failure = await lock.run(entry.digest, async () => {
+      if (!entries.isCurrent(entry) || this.#failed.has(entry)) return undefined
       try {
-        await withFile(path, 'r', (handle) => handle.sync())
+        await withFile(disk, layout.blob(entry.digest), 'r', (file) => file.sync())
       } catch (error) {
-        // The file could not be opened, which says nothing about its contents.
-        if (isLocalShortage(error)) {
-          this.add(file)
-          return undefined
+        if (!isLocalShortage(error)) {
+          this.#failed.add(entry)
+          return causeOf(error)
         }
-        this.#failed.add(file)
-        return { error }
+        // The file could not be opened, which says nothing about its contents.
+        this.add(entry)
+        return undefined
       }
-      if (this.pathOf(file)) this.onSynced(file)
+      if (entries.isCurrent(entry)) index.save(Object.assign(entry, { synced: true }))
       return undefined
     })
-    if (failure) await this.onFailed(file, failure.error)
+    if (failure !== undefined) await evictor.dropUnwritten(entry, failure)
   }
 
   async close(): Promise<void> {
@@ -61,12 +69,12 @@ export class Syncer<File extends { digest: Digest }> {
 
   async #run(): Promise<void> {
     const { signal } = this.#abortController
-    for (const [file, dueMs] of this.#dueMs) {
+    for (const [entry, dueMs] of this.#dueMs) {
       if (performance.now() < dueMs) await sleep(dueMs - performance.now(), signal).catch(() => undefined)
-      while (!signal.aborted && this.isBusy() && performance.now() < dueMs + longestDelayMs)
+      while (!signal.aborted && this.deps.bulkMode.isActive && performance.now() < dueMs + longestDelayMs)
         await sleep(delayMs, signal).catch(() => undefined)
       if (signal.aborted) return
-      if (this.#dueMs.has(file)) await this.syncNow(file)
+      if (this.#dueMs.has(entry)) await this.syncNow(entry)
     }
     this.#running = undefined
   }

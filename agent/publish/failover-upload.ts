@@ -1,6 +1,4 @@
-import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { readBlock, withFile } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
@@ -45,18 +43,7 @@ export class FailoverUpload {
     return this.trackerClient.onAnySession(async (connection) => {
       this.abandon()
       const { upload } = (this.#current = { upload: this.start(connection) })
-      await withFile(this.stagingFile.path, 'r', async (file) => {
-        for (let index = 0; index < list.count; index++) {
-          const block = await readBlock(file, list, index)
-          if (!block)
-            throw new PeercacheError(
-              'failed',
-              "the agent's copy was damaged before it could be sent again; publish again",
-            )
-          await upload.add(block)
-          releaseBuffer(block.bytes)
-        }
-      })
+      for await (const block of this.stagingFile.readBlocks(list)) await upload.add(block)
       return upload.finish(claim)
     }, this.signal)
   }

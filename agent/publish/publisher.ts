@@ -11,7 +11,8 @@ import type { Credentials } from '../../shared/rpc/admission.ts'
 import { joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, required } from '../../shared/wire/codec.ts'
-import { type RequestContext, Semaphore } from '../base/request-context.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
 import { CacheRefusal } from '../cache/quota.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
@@ -51,7 +52,12 @@ export class Publisher {
 
   constructor(
     private readonly credentials: Credentials,
-    private readonly deps: { trackerClient: TrackerClient; cache: Cache; announcer: Announcer; log: Log },
+    private readonly deps: {
+      trackerClient: TrackerClient
+      cache: Pick<Cache, 'records' | 'writer'>
+      announcer: Pick<Announcer, 'announced'>
+      log: Log
+    },
   ) {}
 
   get mayPublish(): boolean {
@@ -69,16 +75,15 @@ export class Publisher {
   ): Promise<FileRecord> {
     const { cache, announcer, log } = this.deps
     return this.#withPermit(context, async (moved) => {
-      const stagingFile = await cache.newStagingFile(terms.size)
+      const stagingFile = await cache.writer.newStagingFile(terms.size)
       let doneBytes = 0
       const onSent = (bytes: number): void => {
         context.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
         moved()
       }
-      const start = (connection: RpcConnection): BlobUpload => {
-        const upload = new BlobUpload(connection, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), context, onSent)
-        return Object.assign(upload, { cachedSize: terms.cached ? Math.max(1, terms.size ?? 0) : 0 })
-      }
+      const cachedSize = terms.cached ? Math.max(1, terms.size ?? 0) : 0
+      const start = (connection: RpcConnection): BlobUpload =>
+        new BlobUpload(connection, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), cachedSize, context, onSent)
       const upload = new FailoverUpload(this.deps.trackerClient, stagingFile, context.signal, start, onSent)
       try {
         const { digest, list } = await scan(chunks, (block) =>
@@ -87,9 +92,9 @@ export class Publisher {
         terms.check?.(digest)
         const record = await upload.finish(list, claimOf(digest, terms))
         try {
-          if (stagingFile.intact) await cache.commit(stagingFile, list, record)
-          await cache.noteUse(digest, record)
-          await cache.flush()
+          if (stagingFile.intact) await cache.writer.commit(stagingFile, list, record)
+          await cache.records.noteUse(digest, record)
+          await cache.writer.flush()
         } catch (error) {
           log.warn({ digest, cause: causeOf(error) }, 'published, but not cached')
         }
@@ -118,7 +123,7 @@ export class Publisher {
       moved()
       const records = new Map(sent.flat().map((record) => [record.digest, record]))
       const stored = files.map((file) => ({ ...file, record: required(records.get(file.digest), 'record') }))
-      await this.deps.cache.addAll(stored, { hot: false }).catch((error: unknown) => {
+      await this.deps.cache.writer.addAll(stored, { hot: false }).catch((error: unknown) => {
         if (!(error instanceof CacheRefusal)) throw error
       })
       return stored.map(({ record }) => record)

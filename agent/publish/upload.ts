@@ -6,7 +6,8 @@ import { type Block, copyBlock, entryOf } from '../../shared/model/block-list.ts
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
-import { type Permit, type RequestContext, Semaphore } from '../base/request-context.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import { type Permit, Semaphore } from '../base/semaphore.ts'
 
 /** Blocks are offered this many bytes at a time. One batch is cut while the one before goes up. */
 const batchBytes = 4 * limits.maxBlockBytes
@@ -31,8 +32,6 @@ async function acquirePermit(connection: RpcConnection, context: RequestContext)
 
 /** One blob on its way up. Only the blocks that the tracker lacks are sent. */
 export class BlobUpload {
-  /** For a build tool's blob, the size that it is expected to have. */
-  cachedSize = 0
   #batch: Block[] = []
   #batchBytes = 0
   #offered = 0
@@ -45,6 +44,8 @@ export class BlobUpload {
   constructor(
     private readonly connection: RpcConnection,
     private readonly upload: number,
+    /** For a build tool's blob, the size that it is expected to have; otherwise 0. */
+    private readonly cachedSize: number,
     private readonly context: RequestContext,
     private readonly onSent: (bytes: number) => void,
   ) {}

@@ -1,193 +1,57 @@
-import { unlessAborted } from '../../shared/async/waiting.ts'
-import { limits } from '../../shared/base/limits.ts'
-import type { Block } from '../../shared/model/block-list.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { type RequestContext, Semaphore } from '../base/request-context.ts'
-import type { CachedFile } from '../cache/cache.ts'
-import { CacheRefusal } from '../cache/quota.ts'
-import type { Scrubber } from '../cache/scrubber.ts'
-import { Download, type DownloadDeps } from '../swarm/download.ts'
-import { ReadThrough } from '../swarm/read-through.ts'
-import { shareFetch } from '../swarm/shared-fetch.ts'
-import { TransferStats } from '../swarm/transfer-stats.ts'
-import type { Announcer } from '../tracker-client/announcer.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { TransferStats } from '../swarm/transfer-stats.ts'
+import { type Access, type BlobReader, type Deliver, readBuffer, type ReadRange } from './blob-reader.ts'
+import { type FallbackDeps, FallbackReader } from './fallback-reader.ts'
+import { RandomAccessReader } from './random-access-reader.ts'
 
-export interface FetcherDeps extends Omit<DownloadDeps, 'slots'> {
-  announcer: Announcer
-  downloads: Map<Digest, Download>
-  scrubber: Scrubber
-}
-
-/** Someone who takes a blob's verified blocks in order. */
-export interface Reader {
-  /** The hold on the bytes is the reader's. */
-  deliver: (bytes: Buffer) => Promise<void>
-  /** Enough others hold the blob: it is cached only if it is here already. */
-  wellHeld: boolean
-}
-
-/** One errand's way through one blob. It can change sources between any two blocks, and the reader sees no break. */
-class Passage {
-  index = 0
-  offset = 0
-  /** Absent while nothing has had to be fetched. */
-  stats: TransferStats | undefined
-
-  constructor(
-    readonly record: FileRecord,
-    readonly context: RequestContext,
-    readonly reader: Reader | undefined,
-  ) {}
-
-  async pass({ bytes }: Block): Promise<void> {
-    await this.reader?.deliver(bytes)
-    this.index++
-    this.offset += bytes.length
-  }
-
-  /** Returns whether `read` gave all that was still wanted. */
-  async pour(read: () => Promise<Block | undefined>): Promise<boolean> {
-    while (this.reader && this.offset < this.record.size) {
-      const block = await read()
-      if (!block) return false
-      await this.pass(block)
-    }
-    return true
+/** A reader of one whole blob, which also counts the request and its duration for the agent's metrics. */
+class SequentialReader extends FallbackReader {
+  override async read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
+    const [{ cache, counters }, startMs] = [this.deps, performance.now()]
+    counters.countRequest(cache.entries.get(this.record.digest) !== undefined)
+    await super.read(range, context, deliver)
+    if (this.stats) counters.fetched.emit('file', (performance.now() - startMs) / 1000)
   }
 }
 
-/** A block that is still wrong on disk after being fetched this often shows a broken disk, not a passing fault. */
-export const maxRounds = 4
-
-export function brokenDisk(): CacheRefusal {
-  return new CacheRefusal("the agent's disk does not give back what is written to it; check the disk")
-}
-
-/** Gets blobs for errands: from the cache, through a download that all askers share, or else by reading through. */
+/** Opens and fetches blobs whose records are known. */
 export class Fetcher {
-  readonly #slots = {
-    downloads: new Semaphore(limits.downloads),
-    readThroughs: new Semaphore(limits.readThroughs, limits.idlePermitMs),
+  constructor(private readonly deps: FallbackDeps) {}
+
+  /** Opening fetches nothing. */
+  open(record: FileRecord, access: Access, timeoutMs: number): BlobReader {
+    return access === 'random'
+      ? new RandomAccessReader(this.deps, record, timeoutMs)
+      : new SequentialReader(this.deps, record, { access, timeoutMs })
   }
 
-  constructor(private readonly deps: FetcherDeps) {}
-
-  /** Without a reader, it brings the blob into the cache or fails. Returns what was fetched, if anything was. */
-  async fetch(record: FileRecord, context: RequestContext, reader?: Reader): Promise<TransferStats | undefined> {
-    const [passage, startMs] = [new Passage(record, context, reader), performance.now()]
-    this.deps.counters.countRequest(this.isCached(record))
-    const stats = await this.#fetch(passage)
-    if (stats) this.deps.counters.onFetched('file', (performance.now() - startMs) / 1000)
-    return stats
-  }
-
-  async #fetch(passage: Passage): Promise<TransferStats | undefined> {
-    const { record, context, reader } = passage
-    try {
-      if (await this.#throughCache(passage)) return passage.stats
-    } catch (error) {
-      if (!reader || !(error instanceof CacheRefusal)) throw error
-    }
-    const stats = (passage.stats ??= new TransferStats(this.deps.counters))
-    if (passage.offset === record.size) return stats
-    const reading = await this.readThrough(record, context, stats)
-    try {
-      const { list } = reading
-      await passage.pour(() => {
-        const { index, offset } = passage
-        reading.demand({ first: index, end: list.indexAt(offset + limits.readAheadBytes) })
-        return reading.read(index, context.signal, { last: true })
-      })
-    } finally {
-      reading.close()
-    }
-    return stats
-  }
-
-  isCached({ digest }: FileRecord): boolean {
-    return this.deps.cache.entry(digest) !== undefined
-  }
-
-  /** `undefined` if there is no sound copy after all. */
-  async openCached({ digest }: FileRecord, context: RequestContext): Promise<CachedFile | undefined> {
-    const { cache, scrubber } = this.deps
-    const entry = cache.entry(digest)
-    if (!entry) return undefined
-    const unpin = cache.pin(entry)
-    try {
-      await unlessAborted(scrubber.ensureIntact(entry, context), context.signal)
-      return cache.entry(digest) === entry ? await cache.open(entry) : undefined
-    } finally {
-      unpin()
-    }
-  }
-
-  /** The download that all askers share, which the errand must leave; or `undefined` if the blob is cached by now. */
-  async joinDownload(record: FileRecord, context: RequestContext): Promise<Download | undefined> {
-    const { announcer, downloads, trackerClient } = this.deps
-    await trackerClient.require(context)
-    if (this.isCached(record)) return undefined
-    const deps = { ...this.deps, slots: this.#slots.downloads }
-    const start = (earlier: Download | undefined): Download => new Download(deps, record, earlier)
-    const download = shareFetch(downloads, record.digest, start, () => announcer.changed(record.digest))
-    download.join(context)
-    return download
-  }
-
-  async readThrough(
+  /**
+   * Delivers a whole blob. Without `deliver`, it brings the blob into the cache, or fails with `CacheRefusal`. With
+   * `isReplicated`, enough other agents hold the blob, so this one need not cache it. It returns where the bytes came
+   * from, or `undefined` if the blob was cached already.
+   */
+  async fetch(
     record: FileRecord,
     context: RequestContext,
-    stats = new TransferStats(this.deps.counters),
-  ): Promise<ReadThrough> {
-    await this.deps.trackerClient.require(context)
-    return ReadThrough.open({ ...this.deps, slots: this.#slots.readThroughs }, record, stats, context)
+    deliver?: Deliver,
+    { isReplicated } = { isReplicated: false },
+  ): Promise<TransferStats | undefined> {
+    const caching = !deliver ? 'required' : isReplicated ? 'unwanted' : undefined
+    const reader = new SequentialReader(this.deps, record, {
+      access: 'sequential',
+      timeoutMs: context.timeoutMs,
+      caching,
+    })
+    // A sequential read waits for the whole download, even if its range is empty.
+    const range = { start: deliver ? 0 : record.size, end: record.size }
+    await reader.read(range, context, deliver ?? (() => Promise.resolve())).finally(() => reader.close())
+    return reader.stats
   }
 
-  /** Returns false where the blob is better not cached. */
-  async #throughCache(passage: Passage): Promise<boolean> {
-    const { cache, downloads } = this.deps
-    const { digest, size } = passage.record
-    for (
-      let rounds = 0, stuckAt = 0;
-      rounds < maxRounds;
-      rounds = passage.index > stuckAt ? 0 : rounds + 1, stuckAt = passage.index
-    ) {
-      if (cache.entry(digest)) {
-        if (await this.#fromCache(passage)) return true
-      } else if (passage.reader && !downloads.has(digest) && (passage.reader.wellHeld || size > cache.usage.maxBytes)) {
-        return false
-      } else if (await this.#fromDownload(passage)) {
-        return true
-      }
-    }
-    throw brokenDisk()
-  }
-
-  async #fromCache(passage: Passage): Promise<boolean> {
-    const { record, context } = passage
-    const file = await this.openCached(record, context)
-    if (!file) return false
-    const read = (): Promise<Block | undefined> => {
-      context.advance({ phase: 'reading', doneBytes: passage.offset, totalBytes: record.size })
-      return file.read(passage.index)
-    }
-    return passage.pour(read).finally(file.close)
-  }
-
-  async #fromDownload(passage: Passage): Promise<boolean> {
-    const { record, context } = passage
-    const download = await this.joinDownload(record, context)
-    if (!download) return false
-    passage.stats = download.stats
-    try {
-      download.demand('all')
-      const poured = await passage.pour(() => download.read(passage.index, context.signal))
-      await unlessAborted(download.done, context.signal)
-      await this.deps.cache.flush()
-      return poured
-    } finally {
-      await download.leave(context)
-    }
+  /** For a blob that is known to be small enough to hold in memory. */
+  async readWhole(record: FileRecord, context: RequestContext): Promise<Buffer> {
+    const reader = this.open(record, 'sequential', context.timeoutMs)
+    return readBuffer(reader, { start: 0, end: record.size }, context).finally(() => reader.close())
   }
 }

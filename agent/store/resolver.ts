@@ -1,22 +1,31 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type ContentId, formatId, type Id } from '../../shared/model/ids.ts'
-import { describeRecord, type FileRecord } from '../../shared/model/record.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { describeRecord, type Fetched } from '../../shared/socket/local-api.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { isVerified } from '../cache/cache-index.ts'
-import type { Cache, CachedBlob } from '../cache/cache.ts'
-import type { Scrubber } from '../cache/scrubber.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
 import { TransferStats } from '../swarm/transfer-stats.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import { guessRecord } from '../tracker-client/revalidation.ts'
-import type { Sessions } from '../tracker-client/sessions.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import type { Fetcher, Reader } from './fetcher.ts'
+import type { Deliver } from './blob-reader.ts'
+import type { Fetcher } from './fetcher.ts'
+import type { NameEpoch } from './name-epoch.ts'
+
+interface ResolverDeps {
+  announcer: Pick<Announcer, 'announced'>
+  cache: Pick<Cache, 'entries' | 'records' | 'scrubber'>
+  fetcher: Pick<Fetcher, 'fetch'>
+  nameEpoch: Pick<NameEpoch, 'current'>
+  trackerClient: TrackerClient
+}
 
 export interface Resolved {
   record: FileRecord
@@ -31,19 +40,10 @@ const maxAttempts = 3
  * block is given: so a reader never gets a whole file that the name no longer stands for.
  */
 export class Resolver {
-  constructor(
-    private readonly deps: {
-      announcer: Announcer
-      cache: Cache
-      fetcher: Fetcher
-      scrubber: Scrubber
-      sessions: Sessions
-      trackerClient: TrackerClient
-    },
-  ) {}
+  constructor(private readonly deps: ResolverDeps) {}
 
   /** `deliver` must be done with the bytes when it resolves. */
-  async fetch(id: Id, context: RequestContext, deliver?: Reader['deliver']): Promise<Resolved> {
+  async fetch(id: Id, context: RequestContext, deliver?: Deliver): Promise<Resolved> {
     for (let attempt = 1; ; attempt++) {
       const passed = { bytes: 0 }
       const fetched = await this.#attempt(id, context, passed, deliver)
@@ -90,12 +90,12 @@ export class Resolver {
     id: Id,
     context: RequestContext,
     passed: { bytes: number; last?: Buffer },
-    deliver?: Reader['deliver'],
+    deliver?: Deliver,
   ): Promise<Resolved | undefined> {
     const { announcer, cache, fetcher } = this.deps
     await this.#verifyCached([id], context)
     const cached = this.#cachedRecord(id)
-    const { record, wellHeld } = cached ? { record: cached, wellHeld: false } : await this.#lookUp(id, context)
+    const { record, isReplicated } = cached ? { record: cached, isReplicated: false } : await this.#lookUp(id, context)
     const holdLast = async (bytes: Buffer): Promise<void> => {
       if (passed.bytes + bytes.length === record.size) {
         passed.last = bytes
@@ -105,11 +105,11 @@ export class Resolver {
       passed.bytes += bytes.length
       releaseBuffer(bytes)
     }
-    const epoch = this.epoch
+    const epoch = this.deps.nameEpoch.current
     try {
-      const stats = await fetcher.fetch(record, context, deliver && { deliver: holdLast, wellHeld })
-      await cache.noteUse(record.digest, cached ? undefined : record)
-      const isDoubtful = id.kind === 'name' && (stats !== undefined || epoch !== this.epoch)
+      const stats = await fetcher.fetch(record, context, deliver && holdLast, { isReplicated })
+      await cache.records.noteUse(record.digest, cached ? undefined : record)
+      const isDoubtful = id.kind === 'name' && (stats !== undefined || epoch !== this.deps.nameEpoch.current)
       if (isDoubtful && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined
       if (passed.last) await deliver?.(passed.last)
       await announcer.announced(record.digest)
@@ -120,17 +120,12 @@ export class Resolver {
     }
   }
 
-  /** Differs after a weed, and after any break in touch with the tracker. */
-  get epoch(): string {
-    return `${this.deps.sessions.losses} ${this.deps.cache.generation?.stamp ?? ''}`
-  }
-
   #entryOf(id: Id): CachedBlob | undefined {
-    return id.kind === 'digest' ? this.deps.cache.entry(id.digest) : undefined
+    return id.kind === 'digest' ? this.deps.cache.entries.get(id.digest) : undefined
   }
 
   #verifyCached(ids: readonly Id[], context: RequestContext): Promise<void> {
-    return this.deps.scrubber.verifyUnknown(
+    return this.deps.cache.scrubber.verifyUnknown(
       ids.flatMap((id) => this.#entryOf(id) ?? []),
       context,
     )
@@ -143,21 +138,23 @@ export class Resolver {
   }
 
   /** A blob's own tracker has the last word: it knows the holders, and must have seen an origin file before it can serve it. */
-  async #lookUp(id: Id, context: RequestContext): Promise<{ record: FileRecord; wellHeld: boolean }> {
+  async #lookUp(id: Id, context: RequestContext): Promise<{ record: FileRecord; isReplicated: boolean }> {
     const { cache, trackerClient } = this.deps
     const first = id.kind === 'digest' ? trackerClient.at(id.digest) : trackerClient
     const found = await this.#lookUpAt(first, id, context)
     const own = trackerClient.at(found.record.digest)
-    return own.session === first.session || cache.entry(found.record.digest) ? found : this.#lookUpAt(own, id, context)
+    return own.session === first.session || cache.entries.get(found.record.digest)
+      ? found
+      : this.#lookUpAt(own, id, context)
   }
 
   async #lookUpAt(
     trackerClient: TrackerClient,
     id: Id,
     context: RequestContext,
-  ): Promise<{ record: FileRecord; wellHeld: boolean }> {
+  ): Promise<{ record: FileRecord; isReplicated: boolean }> {
     await trackerClient.require(context)
-    let wellHeld = false
+    let isReplicated = false
     const record = await pollForRecord(
       async () => {
         const reply = await trackerClient.onSession(context.signal, async (connection) => {
@@ -167,11 +164,11 @@ export class Resolver {
           if ('error' in answer && answer.error.code === 'unreachable') throw answer.error
           return replied
         })
-        wellHeld = reply.wellHeld.length > 0
+        isReplicated = reply.wellHeld.length > 0
         return reply.answers[0]
       },
       (working) => context.advance({ phase: 'indexing', ...working }),
     )
-    return { record, wellHeld }
+    return { record, isReplicated }
   }
 }

@@ -6,10 +6,10 @@ import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import * as wire from '../../shared/wire/peercache_pb.ts'
-import type { Counters } from '../base/counters.ts'
+import type { Counters, Fault } from '../base/counters.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { PeerPool, PooledConnection } from './peer-pool.ts'
-import type { Action, BlockRequest, Fault, Scheduler } from './scheduler.ts'
+import type { Action, BlockRequest, Scheduler } from './scheduler.ts'
 
 export interface DispatcherDeps {
   trackerClient: TrackerClient

@@ -4,7 +4,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { Semaphore } from '../base/request-context.ts'
+import type { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
@@ -16,8 +16,7 @@ import { Scheduler } from './scheduler.ts'
 import { SharedFetch } from './shared-fetch.ts'
 
 export interface DownloadDeps extends DispatcherDeps {
-  cache: Cache
-  slots: Semaphore
+  cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>
 }
 
 interface Work {
@@ -46,6 +45,7 @@ export class Download extends SharedFetch {
 
   constructor(
     private readonly deps: DownloadDeps,
+    private readonly slots: Semaphore,
     private readonly record: FileRecord,
     earlier: Download | undefined,
   ) {
@@ -103,7 +103,7 @@ export class Download extends SharedFetch {
     } = this
     const trackerClient = this.deps.trackerClient.at(record.digest)
     const { signal } = this.abortController
-    if (cache.entry(record.digest)) return
+    if (cache.entries.get(record.digest)) return
     const partial = (this.#partial = await cache.partials.open(record))
     try {
       const { list, peers, inline, joinedOn } = await requestFile(trackerClient, record, signal)
@@ -125,10 +125,10 @@ export class Download extends SharedFetch {
         (this.#work = { list, scheduler, partial, dispatcher, inline, sought: new Uint8Array(list.count) }),
       )
       await dispatcher.run(signal)
-      await cache.commit(partial, list, record)
+      await cache.writer.commit(partial, list, record)
     } catch (error) {
       // What it has written only takes up room.
-      if (error instanceof CacheRefusal) await cache.partials.evict(partial.reservation.allocation)
+      if (error instanceof CacheRefusal) await cache.partials.discard(partial)
       throw error
     } finally {
       // A tracker that has only stood in would not hear of the end.
@@ -147,7 +147,7 @@ export class Download extends SharedFetch {
   ): Promise<void> {
     const { signal } = this.abortController
     // Neither a small file nor one read need wait behind large files.
-    if (range === 'all' && !inline && !scheduler.complete) await this.acquirePermit(this.deps.slots)
+    if (range === 'all' && !inline && !scheduler.complete) await this.acquirePermit(this.slots)
     const { first, end } = range === 'all' ? { first: 0, end: list.count } : range
     const indexes: number[] = []
     for (let index = first; index < end; index++) {

@@ -19,12 +19,12 @@ export interface PooledConnection {
 
 /** The links that this agent has dialled to peers: one a peer, shared by all downloads. */
 export class PeerPool {
-  readonly #network: Network
+  readonly #network: Pick<Network, 'dialAgent'>
   readonly #pool = new Map<string, Pooled>()
   /** Oldest first. */
   readonly #idle = new Set<Pooled>()
 
-  constructor(network: Network) {
+  constructor(network: Pick<Network, 'dialAgent'>) {
     this.#network = network
   }
 

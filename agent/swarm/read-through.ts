@@ -3,7 +3,8 @@ import { releaseBuffer, retainBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { RequestContext, Semaphore } from '../base/request-context.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { Semaphore } from '../base/semaphore.ts'
 import { BlobBlockFetcher } from './blob-block-fetcher.ts'
 import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
 import { type Offer, requestForReadThrough } from './file-request.ts'
@@ -61,13 +62,14 @@ export class ReadThrough {
 
   /** It lasts until `close`, or until the errand ends. */
   static async open(
-    deps: DispatcherDeps & { slots: Semaphore },
+    deps: DispatcherDeps,
+    slots: Semaphore,
     record: FileRecord,
     stats: TransferStats,
     context: RequestContext,
   ): Promise<ReadThrough> {
     const offer = await requestForReadThrough(deps.trackerClient.at(record.digest), record, context.signal)
-    const permit = offer.inline ? undefined : await deps.slots.acquire(context)
+    const permit = offer.inline ? undefined : await slots.acquire(context)
     let doneBytes = 0
     const reading = new ReadThrough(deps, record, offer, stats, (bytes) => {
       context.advance({ phase: 'fetching', doneBytes: (doneBytes += bytes), totalBytes: record.size })

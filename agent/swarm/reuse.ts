@@ -2,7 +2,8 @@ import { inPages } from '../../shared/async/batcher.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
-import type { Cache, CachedFile } from '../cache/cache.ts'
+import type { CachedFile } from '../cache/cache-reader.ts'
+import type { Cache } from '../cache/cache.ts'
 
 interface Donor {
   file: CachedFile
@@ -15,18 +16,18 @@ const openDonors = 4
 
 /** Those of the `wanted` blocks of a list that other cached files have, verified. */
 export async function* reusableBlocks(
-  cache: Cache,
+  cache: Pick<Cache, 'entries' | 'reader'>,
   list: BlockList,
   wanted: number[],
 ): AsyncGenerator<[number, Block]> {
   const donors = new Map<Digest, Donor>()
 
   async function readFrom(digest: Digest, hash: Buffer): Promise<Block | undefined> {
-    const entry = cache.entry(digest)
+    const entry = cache.entries.get(digest)
     if (!entry) return undefined
     let donor = donors.get(digest)
     if (!donor) {
-      const file = await cache.open(entry)
+      const file = await cache.reader.open(entry)
       if (!file) return undefined
       donor = {
         file,
@@ -45,8 +46,8 @@ export async function* reusableBlocks(
   }
 
   try {
-    for (const page of cache.usage.files > 0 ? inPages(wanted, limits.blockListPage) : []) {
-      const places = await cache.blobsWith(page.map((index) => list.hash(index)))
+    for (const page of cache.entries.usage.files > 0 ? inPages(wanted, limits.blockListPage) : []) {
+      const places = await cache.reader.blobsWith(page.map((index) => list.hash(index)))
       for (const [position, index] of page.entries()) {
         const hash = list.hash(index)
         for (const digest of [digestFromBytes(hash), ...(places[position] ?? [])]) {

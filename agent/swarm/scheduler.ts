@@ -3,11 +3,10 @@ import type { Random } from '../../shared/base/random.ts'
 import type { BlockRange } from '../../shared/model/block-list.ts'
 import { type SentBlock, Window } from '../../shared/rpc/window.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
+import type { Fault } from '../base/counters.ts'
 import { BlockPicker } from './block-picker.ts'
 import { type Neighbour, offers, offersAny, PeerSet } from './peer-set.ts'
 import { type Allowance, tuning } from './tuning.ts'
-
-export type Fault = 'wrong-bytes' | 'no-copy' | 'mismatch' | 'unreachable' | 'slow'
 
 export type BlockRequest =
   | { to: 'peer'; peerId: string; index: number }

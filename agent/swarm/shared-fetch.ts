@@ -1,7 +1,8 @@
 import { Condition } from '../../shared/async/waiting.ts'
 import type { Progress } from '../../shared/socket/local-api.ts'
 import type { Counters } from '../base/counters.ts'
-import type { Permit, RequestContext, Semaphore } from '../base/request-context.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { Permit, Semaphore } from '../base/semaphore.ts'
 import { TransferStats } from './transfer-stats.ts'
 
 /** A swarm member's fetch, which goes on for as long as any errand wants it, and which neighbours follow. */

@@ -1,14 +1,15 @@
+import { inBatches } from '../../shared/async/batcher.ts'
 import { Condition, type Deferred, deferred } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
-import { encodeRecord, inBatches } from '../../shared/wire/codec.ts'
+import { encodeRecord } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import { guessRecord, revalidate } from './revalidation.ts'
 
 export interface AnnounceQueueDeps {
-  cache: Cache
-  downloads: ReadonlyMap<Digest, unknown>
+  cache: Pick<Cache, 'entries' | 'records'>
+  downloads: { has: (digest: Digest) => boolean }
   /** Whether it is this tracker that comes first for the blob. */
   isOwnedHere: (digest: Digest) => boolean
   stats: () => RequestInit<'tally'>
@@ -95,15 +96,17 @@ export class AnnounceQueue {
     this.#sending = new Map(digests.map((digest) => [digest, this.#changed.get(digest)]))
     for (const digest of digests) from.delete(digest)
 
-    const gone = digests.filter((digest) => !isOwnedHere(digest) || (!cache.entry(digest) && !downloads.has(digest)))
+    const gone = digests.filter(
+      (digest) => !isOwnedHere(digest) || (!cache.entries.get(digest) && !downloads.has(digest)),
+    )
     if (gone.length > 0) await connection.call('dropFile', { digests: gone.map(digestToBytes) })
-    const entries = digests.filter(isOwnedHere).flatMap((digest) => cache.entry(digest) ?? [])
+    const entries = digests.filter(isOwnedHere).flatMap((digest) => cache.entries.get(digest) ?? [])
     const suspect = entries.filter(({ records }) => records.length === 0).map(guessRecord)
     for (const batch of inBatches(
       entries.flatMap(({ records }) => records),
       ({ path }) => path ?? '',
     )) {
-      const request = { generation: cache.generation, records: batch.map(encodeRecord), tally: stats() }
+      const request = { generation: cache.records.generation, records: batch.map(encodeRecord), tally: stats() }
       const refused = new Set((await connection.call('haveFile', request)).refused)
       suspect.push(...batch.filter((_, position) => refused.has(position)))
     }

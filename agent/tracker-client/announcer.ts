@@ -1,3 +1,4 @@
+import type { Notifier } from '../../shared/async/notifier.ts'
 import { within } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Digest } from '../../shared/model/ids.ts'
@@ -8,6 +9,13 @@ import type { Cache } from '../cache/cache.ts'
 import { AnnounceQueue } from './announce-queue.ts'
 import type { Session } from './sessions.ts'
 
+/** The blobs that are being downloaded. The tracker lists an agent as a partial holder of those. */
+interface ActiveDownloads {
+  ended: Notifier<[digest: Digest]>
+  has: (digest: Digest) => boolean
+  keys: () => Iterable<Digest>
+}
+
 /** Has each change in the cache told to the tracker that comes first for its blob. */
 export class Announcer {
   #ring = new Ring<Session>([])
@@ -16,12 +24,13 @@ export class Announcer {
   readonly #postponed = { digests: new Set<Digest>(), sinceMs: 0 }
 
   constructor(
-    private readonly cache: Cache,
-    private readonly downloads: ReadonlyMap<Digest, unknown>,
+    private readonly cache: Pick<Cache, 'bulkMode' | 'entries' | 'records'>,
+    private readonly downloads: ActiveDownloads,
     private readonly counters: Counters,
   ) {
-    cache.listen((digest) => {
-      if (!cache.isRushed || !cache.entry(digest) || this.#queues.size === 0) {
+    downloads.ended.subscribe((digest) => this.changed(digest))
+    cache.entries.changed.subscribe((digest) => {
+      if (!cache.bulkMode.isActive || !cache.entries.get(digest) || this.#queues.size === 0) {
         this.changed(digest)
         return
       }
@@ -32,14 +41,14 @@ export class Announcer {
 
   get stats(): RequestInit<'tally'> {
     const { received, sent } = this.counters
-    const { bytes, files, maxBytes } = this.cache.usage
+    const { bytes, files, maxBytes } = this.cache.entries.usage
     return {
       fromTrackerBytes: BigInt(received.fromTracker),
       fromPeersBytes: BigInt(received.fromPeers),
       sentBytes: BigInt(sent),
       cacheBytes: BigInt(bytes),
       cacheFiles: files,
-      generation: this.cache.generation?.count ?? 0,
+      generation: this.cache.records.generation?.count ?? 0,
       maxBytes,
     }
   }
@@ -51,7 +60,7 @@ export class Announcer {
 
   /** Puts every record to the trackers again, which revalidates them. */
   announceAll(): void {
-    for (const { digest } of this.cache.entries()) this.#queueOf(digest)?.enqueueBacklog(digest)
+    for (const { digest } of this.cache.entries.all()) this.#queueOf(digest)?.enqueueBacklog(digest)
   }
 
   /** Waits a moment for the trackers to have heard of every change so far, so that `where` shows it. */
@@ -71,7 +80,7 @@ export class Announcer {
     for (const session of ring.members)
       if (!this.#queues.has(session)) this.#queues.set(session, this.#newQueue(session))
     if (ring.members.length === 0) return
-    for (const digest of [...this.cache.entries().map((entry) => entry.digest), ...this.downloads.keys()]) {
+    for (const digest of [...this.cache.entries.all().map((entry) => entry.digest), ...this.downloads.keys()]) {
       const sessions = [earlier.firstFor(digest), ring.firstFor(digest)]
       if (sessions[0] !== sessions[1]) for (const session of sessions) this.#queues.get(session)?.enqueueBacklog(digest)
     }
@@ -94,7 +103,8 @@ export class Announcer {
       isOwnedHere: (digest) => this.#ring.firstFor(digest) === session,
       stats: () => this.stats,
       onRound: () => {
-        if (!cache.isRushed || performance.now() - this.#postponed.sinceMs > limits.bulkDelayMs) this.#catchUp()
+        if (!cache.bulkMode.isActive || performance.now() - this.#postponed.sinceMs > limits.bulkDelayMs)
+          this.#catchUp()
       },
     })
   }

@@ -1,9 +1,11 @@
 /** Asking the tracker again about records that it has refused, or that the agent has had to guess. */
+import { inBatches } from '../../shared/async/batcher.ts'
 import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import { type FileRecord, idOf, sameRecord } from '../../shared/model/record.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
-import { type Answer, decodeAnswer, inBatches } from '../../shared/wire/codec.ts'
-import type { Cache, CachedBlob } from '../cache/cache.ts'
+import { type Answer, decodeAnswer } from '../../shared/wire/codec.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
 
 export async function lookUp(connection: RpcConnection, ids: Id[], { prompt } = { prompt: true }): Promise<Answer[]> {
   const answers: Answer[] = []
@@ -31,7 +33,11 @@ export function isFinal(answer: Answer | undefined): boolean {
  * Content whose record is wrong is kept if the tracker knows it under another, and is otherwise discarded.
  * Returns the digests that are to be put to the tracker again later.
  */
-export async function revalidate(connection: RpcConnection, cache: Cache, records: FileRecord[]): Promise<Digest[]> {
+export async function revalidate(
+  connection: RpcConnection,
+  cache: Pick<Cache, 'entries' | 'records'>,
+  records: FileRecord[],
+): Promise<Digest[]> {
   const named = records.filter(({ path }) => path !== undefined)
   const byName = new Map(
     (await lookUp(connection, named.map(idOf))).map((answer, position) => [named[position], answer]),
@@ -49,9 +55,9 @@ export async function revalidate(connection: RpcConnection, cache: Cache, record
       answer && 'record' in answer && answer.record.digest === record.digest ? [answer.record] : [],
     )
     // Refused and yet right: the generation was moving at the time.
-    const stands = successor && sameRecord(successor, record) && cache.entry(record.digest)?.records.length !== 0
+    const stands = successor && sameRecord(successor, record) && cache.entries.get(record.digest)?.records.length !== 0
     if (stands || (!successor && !answers.every(isFinal))) doubted.push(record.digest)
-    else await cache.replaceRecord(record, successor)
+    else await cache.records.replace(record, successor)
   }
   return doubted
 }

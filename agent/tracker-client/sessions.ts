@@ -1,3 +1,4 @@
+import { Notifier } from '../../shared/async/notifier.ts'
 import { Condition, onAbort, sleep } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -45,8 +46,8 @@ export class Sessions {
   outageSinceMs = performance.now()
   /** Goes up whenever one ends. */
   losses = 0
-  /** Hears of the end of each. */
-  onLost = (): void => undefined
+  /** Emitted when a session ends. */
+  readonly ended = new Notifier()
   /** Rings after each attempt to end an outage. */
   readonly attempted = new Condition()
   /** Errands that wait for an outage to end. */
@@ -61,7 +62,7 @@ export class Sessions {
   #running: Promise<void> | undefined
 
   constructor(
-    private readonly network: Network,
+    private readonly network: Pick<Network, 'dialTracker'>,
     private readonly given: Address[],
     private readonly log: Log,
   ) {
@@ -220,7 +221,7 @@ export class Sessions {
           { tracker: formatAddress(session), cause: causeOf(reason) },
           'lost a tracker; the others stand in',
         )
-      this.onLost()
+      this.ended.emit()
     })
     const attending = run(session)
       .catch((error: unknown) => connection.close(causeOf(error)))

@@ -1,4 +1,6 @@
-import { Mutex, onAbort, within } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
+import { Notifier } from '../../shared/async/notifier.ts'
+import { onAbort, within } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -7,7 +9,8 @@ import { type FileRecord, type Generation, idOf, sameGeneration } from '../../sh
 import { type Dropped, shouldWeed, type WeedOrder } from '../../shared/model/weed-rule.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { malformed } from '../../shared/wire/codec.ts'
-import type { Cache, CachedBlob } from '../cache/cache.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
 import type { Announcer } from './announcer.ts'
 import { isFinal, lookUp } from './revalidation.ts'
 import type { Session } from './sessions.ts'
@@ -35,8 +38,8 @@ const isSuperseded = (error: unknown): boolean => hasCode(error, 'not-found')
 export class Weeding {
   /** Rises as any weed moves. */
   steps = 0
-  /** Is waited for before a weed is acknowledged. */
-  onWeeded: () => Promise<unknown> = () => Promise.resolve()
+  /** Emitted after each weed. Its listeners are waited for, briefly, before the weed is acknowledged. */
+  readonly weeded = new Notifier()
   readonly #oneAtATime = new Mutex()
   /** Each tracker's latest order. */
   readonly #jobs = new WeakMap<RpcConnection, { stamp: string; done: Promise<Dropped> }>()
@@ -45,8 +48,8 @@ export class Weeding {
   #applied: { stamp: string; dropped: Dropped } | undefined
 
   constructor(
-    private readonly cache: Cache,
-    private readonly announcer: Announcer,
+    private readonly cache: Pick<Cache, 'entries' | 'partials' | 'records'>,
+    private readonly announcer: Pick<Announcer, 'announceAll' | 'announced'>,
     private readonly log: Log,
   ) {}
 
@@ -55,15 +58,15 @@ export class Weeding {
     // An order may have overtaken the answer to Peer Restart.
     if (this.#heard.has(connection)) return
     this.#noteGeneration(connection, generation)
-    const known = this.cache.generation
+    const known = this.cache.records.generation
     if (sameGeneration(known, generation)) return
     const caughtUp =
       known && latestWeed
         ? this.apply(connection, latestWeed)
-        : this.#oneAtATime.run(async () => this.#isOutdated(generation) || this.cache.setGeneration(generation))
+        : this.#oneAtATime.run(async () => this.#isOutdated(generation) || this.cache.records.setGeneration(generation))
     await caughtUp.catch((error: unknown) => {
       // A disk too full to save the generation must not keep the agent from serving.
-      if (!sameGeneration(this.cache.generation, generation) && !isSuperseded(error)) throw error
+      if (!sameGeneration(this.cache.records.generation, generation) && !isSuperseded(error)) throw error
     })
   }
 
@@ -75,7 +78,7 @@ export class Weeding {
     if (earlier?.stamp === stamp) return earlier.done
     if (!dryRun) this.#noteGeneration(connection, generation)
     const done = this.#oneAtATime.run(async () => {
-      if (this.#applied?.stamp === stamp && sameGeneration(this.cache.generation, generation))
+      if (this.#applied?.stamp === stamp && sameGeneration(this.cache.records.generation, generation))
         return this.#applied.dropped
       if (!dryRun && this.#isOutdated(generation)) return { files: 0, bytes: 0 }
       const dropped = await this.#dropUnkept(connection, order, () => this.steps++)
@@ -86,7 +89,8 @@ export class Weeding {
       if (isSuperseded(error)) return
       this.log.warn({ generation: generation.count, cause: causeOf(error) }, 'could not finish a weed')
       // Connecting again brings the latest order.
-      if (!dryRun && !sameGeneration(this.cache.generation, generation)) connection.close('a weed was not applied')
+      if (!dryRun && !sameGeneration(this.cache.records.generation, generation))
+        connection.close('a weed was not applied')
     })
     this.#jobs.set(connection, { stamp, done })
     return done
@@ -101,12 +105,12 @@ export class Weeding {
   /** A tracker may lag behind the others. Only when none stands by the cache's generation has the cluster gone back. */
   #isOutdated({ count }: Generation): boolean {
     return [...this.#heard.values()].some(
-      (heard) => heard.count > count && sameGeneration(heard, this.cache.generation),
+      (heard) => heard.count > count && sameGeneration(heard, this.cache.records.generation),
     )
   }
 
   async #dropUnkept(connection: RpcConnection, order: WeedOrder, step: () => void): Promise<Dropped> {
-    const entries = this.cache.entries()
+    const entries = this.cache.entries.all()
     const keep = await fetchKeepList(connection, order, step)
     const dropped = { files: 0, bytes: 0 }
     for (let first = 0; first < entries.length; first += limits.maxBatchIds) {
@@ -114,20 +118,20 @@ export class Weeding {
       const doomed = await this.#selectForRemoval(connection, batch, (record) => shouldWeed(record, order, keep))
       for (const entry of batch) {
         const going = entry.records.filter((record) => doomed.has(record))
-        if (going.length === 0 || this.cache.entry(entry.digest) !== entry) continue
+        if (going.length === 0 || !this.cache.entries.isCurrent(entry)) continue
         if (going.length === entry.records.length) {
           dropped.files++
           dropped.bytes += entry.size
         }
-        if (!order.dryRun) await Promise.all(going.map((record) => this.cache.replaceRecord(record)))
+        if (!order.dryRun) await Promise.all(going.map((record) => this.cache.records.replace(record)))
         step()
       }
       step()
     }
     if (order.dryRun) return dropped
     await this.cache.partials.dropLeftovers()
-    await this.cache.setGeneration(order.generation).finally(() => this.announcer.announceAll())
-    await Promise.all([this.announcer.announced(), within(this.onWeeded(), limits.pollMs)])
+    await this.cache.records.setGeneration(order.generation).finally(() => this.announcer.announceAll())
+    await Promise.all([this.announcer.announced(), within(this.weeded.emitAndWait(), limits.pollMs)])
     this.log.info({ generation: order.generation.count, ...dropped }, 'cache weeded')
     return dropped
   }

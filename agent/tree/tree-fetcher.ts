@@ -1,5 +1,6 @@
 import { inShares } from '../../shared/async/batcher.ts'
-import { mapConcurrently, unlessAborted } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { unlessAborted } from '../../shared/async/waiting.ts'
 import { hasCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
@@ -7,23 +8,31 @@ import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { refuseTree } from '../../shared/model/tree.ts'
 import type { Fetched } from '../../shared/socket/local-api.ts'
+import type { Counters } from '../base/counters.ts'
 import type { RequestContext } from '../base/request-context.ts'
+import type { Cache } from '../cache/cache.ts'
 import { CacheRefusal } from '../cache/quota.ts'
-import type { Fetcher, FetcherDeps } from '../store/fetcher.ts'
+import type { Fetcher } from '../store/fetcher.ts'
 import type { Resolver } from '../store/resolver.ts'
 import { checkSize } from '../swarm/bundle/block-lists.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import { weightOf } from '../swarm/bundle/pieces.ts'
 import { TransferStats, type TransferSummary } from '../swarm/transfer-stats.ts'
+import type { Announcer } from '../tracker-client/announcer.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import { pinAtTrackers } from './tracker-pins.ts'
 import type { Trees } from './trees.ts'
 
-export interface TreeFetcherDeps extends FetcherDeps {
-  bundles: Bundles
-  fetcher: Fetcher
-  resolver: Resolver
-  sessions: Sessions
+interface TreeFetcherDeps {
+  announcer: Pick<Announcer, 'announced'>
+  bundles: Pick<Bundles, 'download'>
+  cache: Pick<Cache, 'bulkMode' | 'entries' | 'quota' | 'scrubber'>
+  counters: Counters
+  fetcher: Pick<Fetcher, 'fetch'>
+  resolver: Pick<Resolver, 'fetch'>
+  sessions: Pick<Sessions, 'ring'>
+  trackerClient: Pick<TrackerClient, 'require'>
   trees: Trees
 }
 
@@ -39,12 +48,12 @@ export class TreeFetcher {
   /** One stage if the cache can hold them all; else stages that it can hold one at a time. Empty blobs are left out. */
   stages(records: readonly FileRecord[]): FileRecord[][] {
     const { cache } = this.deps
-    const { maxBytes } = cache.usage
-    const fits = records.reduce((sum, { size }) => sum + cache.costOf(size), 0) <= maxBytes * 0.9
+    const { maxBytes } = cache.entries.usage
+    const fits = records.reduce((sum, { size }) => sum + cache.quota.costOf(size), 0) <= maxBytes * 0.9
     const shareOf = (record: FileRecord): number =>
       Math.max(
         weightOf(record) / (limits.pieceBytes * (limits.maxPieces - 1)),
-        fits || maxBytes === 0 ? 0 : (2 * cache.costOf(record.size)) / maxBytes,
+        fits || maxBytes === 0 ? 0 : (2 * cache.quota.costOf(record.size)) / maxBytes,
       )
     return [
       ...inShares(
@@ -58,7 +67,7 @@ export class TreeFetcher {
   async protecting<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
     const { cache, sessions } = this.deps
     const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
-    const unpin = digests.every((digest) => cache.entry(digest)) ? undefined : pinAtTrackers(sessions, digests)
+    const unpin = digests.every((digest) => cache.entries.get(digest)) ? undefined : pinAtTrackers(sessions, digests)
     return work().finally(unpin)
   }
 
@@ -67,23 +76,23 @@ export class TreeFetcher {
    * could not take them all.
    */
   withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
-    return this.deps.cache.rush(() => this.#withCached(records, context, use))
+    return this.deps.cache.bulkMode.run(() => this.#withCached(records, context, use))
   }
 
   async #withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
-    const { bundles, cache, counters, fetcher, scrubber, resolver, trackerClient } = this.deps
-    await scrubber.verifyUnknown(
-      records.flatMap(({ digest }) => cache.entry(digest) ?? []),
+    const { bundles, cache, counters, fetcher, trackerClient, trees } = this.deps
+    await cache.scrubber.verifyUnknown(
+      records.flatMap(({ digest }) => cache.entries.get(digest) ?? []),
       context,
     )
     const pins = new Map<Digest, () => void>()
     const pinAll = (some: readonly FileRecord[]): FileRecord[] =>
       some.filter((record) => {
-        const entry = pins.has(record.digest) ? undefined : cache.entry(record.digest)
+        const entry = pins.has(record.digest) ? undefined : cache.entries.get(record.digest)
         if (entry) {
           checkSize(record, entry.size)
-          pins.set(record.digest, cache.pin(entry))
-          cache.touch(entry)
+          pins.set(record.digest, cache.entries.pin(entry))
+          cache.entries.touch(entry)
         }
         return !pins.has(record.digest)
       })
@@ -98,13 +107,13 @@ export class TreeFetcher {
       const [lacking, startMs] = [pinAll(records), performance.now()]
       counters.requests.hit += records.length - lacking.length
       counters.requests.miss += lacking.filter(isSmall).length
-      if (lacking.some(isSmall) && cache.usage.maxBytes > 0) {
+      if (lacking.some(isSmall) && cache.entries.usage.maxBytes > 0) {
         await trackerClient.require(context)
-        const download = bundles.download(this.deps, records.filter(isSmall))
+        const download = bundles.download(records.filter(isSmall))
         download.join(context)
         try {
           await unlessAborted(download.done, context.signal).catch(noteRefusal)
-          if (!refusal) counters.onFetched('tree', (performance.now() - startMs) / 1000)
+          if (!refusal) counters.fetched.emit('tree', (performance.now() - startMs) / 1000)
           fetched.push(download.stats.summary)
           pinAll(lacking)
         } finally {
@@ -115,8 +124,7 @@ export class TreeFetcher {
         lacking.filter((record) => !isSmall(record)),
         largeAtOnce,
         async (listed) => {
-          const record = await resolver.recordOf({ kind: 'digest', digest: listed.digest }, context)
-          checkSize(listed, record.size)
+          const record = await trees.recordOf(listed, context)
           const stats = await fetcher.fetch(record, context).catch(noteRefusal)
           if (stats) fetched.push(stats.summary)
           if (!context.signal.aborted) pinAll([listed])
@@ -138,10 +146,10 @@ export class TreeFetcher {
       if (!hasCode(error, 'invalid')) throw error
     })
     const records = ready?.records.filter(({ size }) => size > 0) ?? []
-    const bytes = records.reduce((sum, { size }) => sum + cache.costOf(size), 0)
-    if (bytes > cache.usage.maxBytes) {
+    const bytes = records.reduce((sum, { size }) => sum + cache.quota.costOf(size), 0)
+    if (bytes > cache.entries.usage.maxBytes) {
       throw new CacheRefusal(
-        `the agent cannot cache a tree of ${formatSize(bytes)}: its --max-size is ${formatSize(cache.usage.maxBytes)}`,
+        `the agent cannot cache a tree of ${formatSize(bytes)}: its --max-size is ${formatSize(cache.entries.usage.maxBytes)}`,
       )
     }
     const summaries: TransferSummary[] = [first]

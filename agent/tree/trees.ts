@@ -5,11 +5,12 @@ import { type ContentId, type Digest, formatId, type Id } from '../../shared/mod
 import { invalidTree, mayBeManifest } from '../../shared/model/manifest.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { refuseTree, type TreeBlob } from '../../shared/model/tree.ts'
-import { type RequestContext, Semaphore } from '../base/request-context.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
 import { CacheRefusal } from '../cache/quota.ts'
+import { readBuffer } from '../store/blob-reader.ts'
 import type { Fetcher } from '../store/fetcher.ts'
-import { OpenBlob } from '../store/open-blob.ts'
 import type { Resolver } from '../store/resolver.ts'
 import { checkSize } from '../swarm/bundle/block-lists.ts'
 import { expand, type Expansion, type TreeSource } from './expansion.ts'
@@ -19,6 +20,12 @@ export interface ReadyTree extends Expansion {
   record: FileRecord
   /** For each of the tree's blobs, as the manifests have it: the tracker's own may differ in time and flag. */
   records: FileRecord[]
+}
+
+interface TreesDeps {
+  cache: Pick<Cache, 'records'>
+  fetcher: Fetcher
+  resolver: Pick<Resolver, 'recordOf' | 'recordsOf'>
 }
 
 /** Manifests are held whole while they are read, so only a few trees are read at once. */
@@ -32,14 +39,14 @@ export class Trees {
   })
   readonly #slots = new Semaphore(expandedAtOnce, limits.idlePermitMs)
 
-  constructor(private readonly deps: { cache: Cache; fetcher: Fetcher; resolver: Resolver }) {}
+  constructor(private readonly deps: TreesDeps) {}
 
   /** With `lazy`, only the blocks that have an archive's headers are fetched, and not all of it ahead of need. */
   async get(id: Id, context: RequestContext, { lazy } = { lazy: false }): Promise<ReadyTree> {
     const { cache, resolver } = this.deps
     const record = await resolver.recordOf(id, context)
-    await cache.noteUse(record.digest)
-    const stamp = cache.generation?.stamp
+    await cache.records.noteUse(record.digest)
+    const stamp = cache.records.generation?.stamp
     const known = (): ReadyTree | undefined => {
       const ready = this.#ready.get(record.digest)
       return ready?.stamp === stamp ? ready : undefined
@@ -57,11 +64,21 @@ export class Trees {
     }
   }
 
+  /** The tracker's record of a blob that a tree lists. It fails if the manifest is wrong about the blob's size. */
+  async recordOf(listed: TreeBlob, context: RequestContext): Promise<FileRecord> {
+    const record = await this.deps.resolver.recordOf({ kind: 'digest', digest: listed.digest }, context)
+    checkSize(listed, record.size)
+    return record
+  }
+
   /** Whether a blob starts as a manifest does. */
   async mayBeTree(record: FileRecord, context: RequestContext): Promise<boolean> {
     if (record.size > limits.maxManifestBytes) return false
-    const blob = new OpenBlob(this.deps.fetcher, record, context.timeoutMs)
-    return mayBeManifest(await blob.read(0, limits.maxPathBytes, context).finally(() => blob.close()), record.size)
+    const reader = this.deps.fetcher.open(record, 'random', context.timeoutMs)
+    const start = await readBuffer(reader, { start: 0, end: limits.maxPathBytes }, context).finally(() =>
+      reader.close(),
+    )
+    return mayBeManifest(start, record.size)
   }
 
   async #expand(record: FileRecord, stamp: string | undefined, source: TreeSource): Promise<ReadyTree> {
@@ -78,10 +95,9 @@ export class Trees {
   #source(root: FileRecord, context: RequestContext, lazy: boolean): TreeSource {
     const { fetcher, resolver } = this.deps
     const recordOf = async (blob: TreeBlob): Promise<FileRecord> => {
-      const record =
-        blob.digest === root.digest ? root : await resolver.recordOf({ kind: 'digest', digest: blob.digest }, context)
-      checkSize(blob, record.size)
-      return record
+      if (blob.digest !== root.digest) return this.recordOf(blob, context)
+      checkSize(blob, root.size)
+      return root
     }
     return {
       resolve: async (ids: ContentId[]) =>
@@ -92,26 +108,19 @@ export class Trees {
             `the tracker has no ${formatId(ids[position] as Id)}, which the tree lists; archive the tree again`,
           )
         }),
-      readWhole: async (blob) => {
-        const blocks: Buffer[] = []
-        await fetcher.fetch(await recordOf(blob), context, {
-          deliver: (bytes) => Promise.resolve(void blocks.push(bytes)),
-          wellHeld: false,
-        })
-        return Buffer.concat(blocks)
-      },
+      readWhole: async (blob) => fetcher.readWhole(await recordOf(blob), context),
       withBlob: async (blob, use) => {
         const record = await recordOf(blob)
         if (!lazy)
           await fetcher.fetch(record, context).catch((error: unknown) => {
             if (!(error instanceof CacheRefusal)) throw error
           })
-        const open = new OpenBlob(fetcher, record, context.timeoutMs)
+        const reader = fetcher.open(record, 'random', context.timeoutMs)
         const read = (offset: number, length: number): Promise<Buffer> => {
           context.advance({ phase: 'reading', doneBytes: offset, totalBytes: record.size })
-          return open.read(offset, length, context)
+          return readBuffer(reader, { start: offset, end: offset + length }, context)
         }
-        return use(read).finally(() => open.close())
+        return use(read).finally(() => reader.close())
       },
     }
   }

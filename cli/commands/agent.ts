@@ -1,9 +1,9 @@
 import { formatAddress, parseListenAddress } from '../../shared/config/address.ts'
 import { parseDuration, parseRate, parseSize } from '../../shared/config/quantities.ts'
 import { parseZone } from '../../shared/model/ids.ts'
-import { common, defineCommand, trackerSettings } from '../command.ts'
-import { runDaemon } from '../daemon.ts'
-import { parsePath } from '../settings.ts'
+import { common, defineCommand, trackerSettings } from '../base/command.ts'
+import { runDaemon } from '../base/daemon.ts'
+import { parsePath } from '../base/settings.ts'
 
 export const agent = defineCommand({
   usage: 'agent',

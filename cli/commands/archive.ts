@@ -1,8 +1,8 @@
 import * as client from '../../client/index.ts'
-import { agentSettings, common, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { parseChoice, parseLines } from '../settings.ts'
-import { print, printJson } from '../terminal.ts'
+import { agentSettings, common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { parseChoice, parseLines } from '../base/settings.ts'
+import { print, printJson } from '../base/terminal.ts'
 
 export const archive = defineCommand({
   usage: 'archive <dir> [command...]',

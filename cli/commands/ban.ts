@@ -1,6 +1,6 @@
-import { defineCommand, trackerSettings } from '../command.ts'
-import { parseSwitch } from '../settings.ts'
-import { print, printJson } from '../terminal.ts'
+import { defineCommand, trackerSettings } from '../base/command.ts'
+import { parseSwitch } from '../base/settings.ts'
+import { print, printJson } from '../base/terminal.ts'
 
 export const ban = defineCommand({
   usage: 'ban <agent>',
@@ -9,7 +9,7 @@ export const ban = defineCommand({
 Whoever controls that host can make a new id and still has the token, so after a break-in rotate that as well.`,
   settings: { lift: { flags: '--lift', help: 'let it back in', parse: parseSwitch }, ...trackerSettings },
   async run({ lift = false, json, ...access }, [agent = '']) {
-    const { withTracker } = await import('../cluster.ts')
+    const { withTracker } = await import('../base/cluster.ts')
     const { id, hostname } = await withTracker(
       access,
       undefined,

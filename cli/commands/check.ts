@@ -1,8 +1,8 @@
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { formatCount } from '../../shared/config/quantities.ts'
-import { common, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { print, printJson, printTable } from '../terminal.ts'
+import { common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { print, printJson, printTable } from '../base/terminal.ts'
 
 export const check = defineCommand({
   usage: 'check',

@@ -1,8 +1,8 @@
-import { agentSettings, common, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { parseSwitch } from '../settings.ts'
-import { interruptibly } from '../signals.ts'
-import { printJson } from '../terminal.ts'
+import { agentSettings, common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { parseSwitch } from '../base/settings.ts'
+import { interruptibly } from '../base/signals.ts'
+import { printJson } from '../base/terminal.ts'
 
 export const checkout = defineCommand({
   usage: 'checkout <id> <dir>',

@@ -1,9 +1,9 @@
 import { formatSeconds, formatSize } from '../../shared/config/quantities.ts'
-import { common, defineCommand } from '../command.ts'
-import type { DemoResult } from '../demo.ts'
-import { withProgress } from '../progress.ts'
-import { interruptibly } from '../signals.ts'
-import { print, printJson, printTable } from '../terminal.ts'
+import { common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { interruptibly } from '../base/signals.ts'
+import { print, printJson, printTable } from '../base/terminal.ts'
+import type { DemoResult } from '../demo/demo.ts'
 
 async function printResult({ size, digest, agents, sentByTracker, elapsedMs }: DemoResult): Promise<void> {
   const senders = ['tracker', ...agents.map(({ name }) => name)]
@@ -29,7 +29,7 @@ export const demo = defineCommand({
 Without a file it spreads the node executable.`,
   settings: { json: common.json },
   async run({ json }, [file = process.execPath]) {
-    const { runDemo } = await import('../demo.ts')
+    const { runDemo } = await import('../demo/demo.ts')
     const say = (line: string): Promise<void> => (json ? Promise.resolve() : print(line))
     const result = await interruptibly((signal) => withProgress((bars) => runDemo(file, { signal, bars, say })))
     return json ? printJson(result) : printResult(result)

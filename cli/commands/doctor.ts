@@ -1,8 +1,8 @@
 import { resolve } from 'node:path'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { formatCount } from '../../shared/config/quantities.ts'
-import { agentSettings, common, defineCommand } from '../command.ts'
-import { printJson, printTable } from '../terminal.ts'
+import { agentSettings, common, defineCommand } from '../base/command.ts'
+import { printJson, printTable } from '../base/terminal.ts'
 
 export const doctor = defineCommand({
   usage: 'doctor [dir]',

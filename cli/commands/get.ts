@@ -1,11 +1,11 @@
-import * as client from '../../client/get.ts'
+import * as client from '../../client/blobs/get.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { agentSettings, defineCommand, idHelp } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { parsePath } from '../settings.ts'
-import { interruptibly } from '../signals.ts'
-import { printJson, write } from '../terminal.ts'
+import { agentSettings, defineCommand, idHelp } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { parsePath } from '../base/settings.ts'
+import { interruptibly } from '../base/signals.ts'
+import { printJson, write } from '../base/terminal.ts'
 
 export const get = defineCommand({
   usage: 'get <id>',

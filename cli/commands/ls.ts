@@ -1,7 +1,7 @@
 import { list } from '../../client/index.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
-import { agentSettings, defineCommand } from '../command.ts'
-import { printJson, printTable } from '../terminal.ts'
+import { agentSettings, defineCommand } from '../base/command.ts'
+import { printJson, printTable } from '../base/terminal.ts'
 
 export const ls = defineCommand({
   usage: 'ls',

@@ -1,8 +1,8 @@
 import { formatCount } from '../../shared/config/quantities.ts'
-import { common, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { parseSwitch } from '../settings.ts'
-import { print, printJson } from '../terminal.ts'
+import { common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { parseSwitch } from '../base/settings.ts'
+import { print, printJson } from '../base/terminal.ts'
 
 export const migrate = defineCommand({
   usage: 'migrate',

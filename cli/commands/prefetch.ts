@@ -1,12 +1,12 @@
-import * as client from '../../client/get.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import * as client from '../../client/blobs/get.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { parseId } from '../../shared/model/ids.ts'
 import type { Progress } from '../../shared/socket/local-api.ts'
-import { agentSettings, defineCommand, idHelp } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { printJson } from '../terminal.ts'
+import { agentSettings, defineCommand, idHelp } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { printJson } from '../base/terminal.ts'
 
 export const prefetch = defineCommand({
   usage: 'prefetch <id...>',

@@ -1,8 +1,8 @@
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { parseId, parseZone } from '../../shared/model/ids.ts'
-import { defineCommand, idHelp, trackerSettings } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { printJson, printTable } from '../terminal.ts'
+import { defineCommand, idHelp, trackerSettings } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { printJson, printTable } from '../base/terminal.ts'
 
 export const preheat = defineCommand({
   usage: 'preheat <id...>',
@@ -16,7 +16,7 @@ ${idHelp}`,
   },
   async run({ zone, json, ...access }, texts) {
     const ids = texts.map(parseId)
-    const { preheatCluster } = await import('../cluster.ts')
+    const { preheatCluster } = await import('../base/cluster.ts')
     const agents = await withProgress((bars) => preheatCluster(ids, zone, access, bars('preheat')))
     if (agents.length === 0) {
       throw new PeercacheError(

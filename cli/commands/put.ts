@@ -1,9 +1,9 @@
 import { fstatSync } from 'node:fs'
-import * as client from '../../client/put.ts'
+import * as client from '../../client/blobs/put.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { agentSettings, common, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { print, printJson } from '../terminal.ts'
+import { agentSettings, common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { print, printJson } from '../base/terminal.ts'
 
 export const put = defineCommand({
   usage: 'put <file...>',

@@ -1,7 +1,7 @@
 import { parseDuration } from '../../shared/config/quantities.ts'
-import { defineCommand, trackerSettings } from '../command.ts'
-import { parseChoice } from '../settings.ts'
-import { print, printJson } from '../terminal.ts'
+import { defineCommand, trackerSettings } from '../base/command.ts'
+import { parseChoice } from '../base/settings.ts'
+import { print, printJson } from '../base/terminal.ts'
 
 export const rotate = defineCommand({
   usage: 'rotate <role>',
@@ -21,7 +21,7 @@ Example:
   },
   async run({ graceMs = 0, json, ...access }, [text = '']) {
     const role = parseChoice('read', 'write', 'admin')(text)
-    const { withTracker } = await import('../cluster.ts')
+    const { withTracker } = await import('../base/cluster.ts')
     const { tokenFile } = await withTracker(
       access,
       undefined,

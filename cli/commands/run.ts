@@ -1,9 +1,9 @@
 import type { Ran } from '../../client/index.ts'
 import { deferred } from '../../shared/async/waiting.ts'
 import { printable } from '../../shared/base/text.ts'
-import { common, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { endLike, passingSignals } from '../signals.ts'
+import { common, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { endLike, passingSignals } from '../base/signals.ts'
 
 export const run = defineCommand({
   usage: 'run <id> [args...]',

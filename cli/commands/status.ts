@@ -1,8 +1,8 @@
 import * as client from '../../client/index.ts'
 import { formatCount, formatSize } from '../../shared/config/quantities.ts'
-import type { ClusterStatus } from '../cluster.ts'
-import { agentSettings, common, defineCommand } from '../command.ts'
-import { print, printJson, printTable } from '../terminal.ts'
+import type { ClusterStatus } from '../base/cluster.ts'
+import { agentSettings, common, defineCommand } from '../base/command.ts'
+import { print, printJson, printTable } from '../base/terminal.ts'
 
 function describeMount({ path, problem, otherUsers, passthrough }: NonNullable<client.AgentStatus['mount']>): string {
   if (problem) return `nothing on ${path}: ${problem}`
@@ -89,7 +89,7 @@ export const status = defineCommand({
       return json ? printJson(agent) : printAgent(agent)
     }
     if (tokenFile === undefined) throw new client.PeercacheError('invalid', '--tracker needs --token-file')
-    const cluster = await (await import('../cluster.ts')).clusterStatus({ tracker, tokenFile, timeoutMs })
+    const cluster = await (await import('../base/cluster.ts')).clusterStatus({ tracker, tokenFile, timeoutMs })
     return json ? printJson(cluster) : printCluster(cluster)
   },
 })

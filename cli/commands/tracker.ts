@@ -2,9 +2,9 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { quote } from '../../shared/base/text.ts'
 import { defaultTrackerPort, formatAddress, parseListenAddress } from '../../shared/config/address.ts'
 import { parseCount, parseDuration, parseSize } from '../../shared/config/quantities.ts'
-import { common, defineCommand } from '../command.ts'
-import { runDaemon } from '../daemon.ts'
-import { parseChoice, parsePath, parseSwitch } from '../settings.ts'
+import { common, defineCommand } from '../base/command.ts'
+import { runDaemon } from '../base/daemon.ts'
+import { parseChoice, parsePath, parseSwitch } from '../base/settings.ts'
 
 function parseWeight(text: string): number {
   const weight = /^\d*\.?\d+$/.test(text.trim()) ? Number(text) : 0

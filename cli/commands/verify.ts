@@ -1,8 +1,8 @@
 import * as client from '../../client/index.ts'
 import { formatCount, formatSize } from '../../shared/config/quantities.ts'
-import { agentSettings, defineCommand } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { print, printJson } from '../terminal.ts'
+import { agentSettings, defineCommand } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { print, printJson } from '../base/terminal.ts'
 
 export const verify = defineCommand({
   usage: 'verify',

@@ -4,10 +4,10 @@ import { limits } from '../../shared/base/limits.ts'
 import { formatCount, formatSize } from '../../shared/config/quantities.ts'
 import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
-import { defineCommand, trackerSettings } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { parseChoice, parsePath, parseSwitch } from '../settings.ts'
-import { print, printJson, printTable } from '../terminal.ts'
+import { defineCommand, trackerSettings } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { parseChoice, parsePath, parseSwitch } from '../base/settings.ts'
+import { print, printJson, printTable } from '../base/terminal.ts'
 import { parseKeepTime } from '../weed/keep-time.ts'
 import type { WeedReport } from '../weed/order.ts'
 
@@ -100,7 +100,10 @@ Example:
       const keep = await loadKeepList(path, keepNothing, (bytes) =>
         show?.({ phase: 'reading', doneBytes: (doneBytes += bytes), totalBytes: 0 }),
       )
-      const [{ withTracker }, { orderWeed }] = await Promise.all([import('../cluster.ts'), import('../weed/order.ts')])
+      const [{ withTracker }, { orderWeed }] = await Promise.all([
+        import('../base/cluster.ts'),
+        import('../weed/order.ts'),
+      ])
       // The tracker's own wait for a stuck agent is no stall.
       const patient = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
       return withTracker(patient, show, (connection, moved) =>

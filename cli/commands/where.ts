@@ -1,8 +1,8 @@
 import { formatSize } from '../../shared/config/quantities.ts'
 import { parseId } from '../../shared/model/ids.ts'
-import { defineCommand, idHelp, trackerSettings } from '../command.ts'
-import { withProgress } from '../progress.ts'
-import { printJson, printTable } from '../terminal.ts'
+import { defineCommand, idHelp, trackerSettings } from '../base/command.ts'
+import { withProgress } from '../base/progress.ts'
+import { printJson, printTable } from '../base/terminal.ts'
 
 export const where = defineCommand({
   usage: 'where <id>',
@@ -11,7 +11,7 @@ export const where = defineCommand({
   settings: trackerSettings,
   async run({ json, ...access }, [text = '']) {
     const id = parseId(text)
-    const { whereIs } = await import('../cluster.ts')
+    const { whereIs } = await import('../base/cluster.ts')
     const file = await withProgress((bars) => whereIs(id, access, bars(text)))
     if (json) return printJson(file)
     return printTable([

@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs'
 import { link, rm } from 'node:fs/promises'
 import { delimiter, join } from 'node:path'
-import { ask, type Options, resultOf } from '../../client/ask.ts'
+import { ask, type Options, resultOf } from '../../client/base/ask.ts'
 import { status } from '../../client/inspect.ts'
 import { causeOf, systemCode, toFailure } from '../../shared/base/errors.ts'
 import { type Address, formatAddress } from '../../shared/config/address.ts'
-import { readToken } from '../../shared/config/token.ts'
+import { readToken } from '../../shared/io/settings-file.ts'
 import {
   failedBy,
   type Finding,
@@ -49,7 +49,7 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
       { ...finding, mend: finding.mend ?? "copy one of the files in tokens/ of the tracker's data directory there" },
     ]
   }
-  const [{ withTracker }, name] = [await import('../cluster.ts'), tracker.map(formatAddress).join(',')]
+  const [{ withTracker }, name] = [await import('../base/cluster.ts'), tracker.map(formatAddress).join(',')]
   return withTracker({ tracker, tokenFile, timeoutMs }, undefined, async (connection) => {
     const sentMs = Date.now()
     const { timeMs, originProblem } = await connection.call('probe', {})

@@ -4,7 +4,7 @@ import type { Dropped, RecordKind } from '../../shared/model/weed-rule.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeDropped, decodeWeedOrder, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
-import { type Host, hostOf, pollWhileWorking } from '../cluster.ts'
+import { type Host, hostOf, pollWhileWorking } from '../base/cluster.ts'
 import type { KeepTime } from './keep-time.ts'
 
 export interface WeedRequest {

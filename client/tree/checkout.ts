@@ -1,10 +1,10 @@
-import { periodicYield } from '../../shared/async/waiting.ts'
+import { periodicYield } from '../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { formatId, parseId } from '../../shared/model/ids.ts'
 import type { Tree } from '../../shared/model/tree.ts'
 import type { Fetched } from '../../shared/socket/local-api.ts'
-import { ask, type Options, resultOf } from '../ask.ts'
+import { ask, type Options, resultOf } from '../base/ask.ts'
 import { type LinkMethod, makesLinks, type Placed, Placer } from './placer.ts'
 import { Target } from './target.ts'
 

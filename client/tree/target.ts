@@ -2,7 +2,7 @@ import { chmodSync, lstatSync, mkdirSync, readdirSync, realpathSync, renameSync,
 import { dirname, join, relative, resolve } from 'node:path'
 import { PeercacheError, systemCode } from '../../shared/base/errors.ts'
 import { parentOf, type Tree } from '../../shared/model/tree.ts'
-import { withoutParentSteps } from '../paths.ts'
+import { withoutParentSteps } from '../base/paths.ts'
 import { Scratch } from './scratch.ts'
 
 const look = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })

@@ -1,6 +1,6 @@
 import { type BigIntStats, lstatSync, readdirSync, readlinkSync } from 'node:fs'
 import { join } from 'node:path'
-import { periodicYield } from '../../shared/async/waiting.ts'
+import { periodicYield } from '../../shared/async/concurrency.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'

@@ -1,3 +1,4 @@
+import { limits } from '../base/limits.ts'
 import { type Deferred, deferred } from './waiting.ts'
 
 export interface BatcherOptions<T> {
@@ -66,4 +67,19 @@ export async function* inPagesOf<T>(items: AsyncIterable<T>, size: number): Asyn
   const page: T[] = []
   for await (const item of items) if (page.push(item) === size) yield page.splice(0)
   if (page.length > 0) yield page
+}
+
+/** Splits items into batches that one call can carry. */
+export function* inBatches<T>(items: Iterable<T>, textOf: (item: T) => string): Generator<T[]> {
+  let batch: T[] = []
+  let bytes = 0
+  for (const item of items) {
+    batch.push(item)
+    bytes += Buffer.byteLength(textOf(item))
+    if (batch.length < limits.maxBatchIds && bytes < limits.maxBatchBytes) continue
+    yield batch
+    batch = []
+    bytes = 0
+  }
+  if (batch.length > 0) yield batch
 }

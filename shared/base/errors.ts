@@ -74,6 +74,12 @@ export function ignoreAbsent(error: unknown): undefined {
   throw error
 }
 
+/** For `.catch()`: a `not-found` error becomes `undefined`. */
+export function ignoreNotFound(error: unknown): undefined {
+  if (hasCode(error, 'not-found')) return undefined
+  throw error
+}
+
 /** An error as it crosses a socket. */
 export interface Failure {
   code: string

@@ -234,6 +234,8 @@ export const limits = {
   /** A build tool is told of a miss if the tracker has not answered by then, or its blob has not moved for so long. A short write fails then. */
   toolLookupMs: 3000,
   toolFetchMs: 10_000,
+  /** Calls of each kind that an agent has under way for build tools. Requests that come meanwhile share the next call. */
+  toolCalls: 4,
   /** The status page has ten minutes of throughput, the latest few events, and pictures of the largest swarms. */
   pageSampleMs: 2000,
   pageSamples: 300,

@@ -3,7 +3,6 @@ import { concat } from 'uint8arrays/concat'
 import { fromString } from 'uint8arrays/from-string'
 import { toString } from 'uint8arrays/to-string'
 import { PeercacheError } from '../base/errors.ts'
-import { readSettingsFile } from '../io/settings-file.ts'
 
 /** Each role may do all that the ones before it may. */
 export const roles = ['read', 'write', 'admin'] as const
@@ -54,8 +53,4 @@ export function parseToken(text: string, source: string): Token {
     memberSecret: bytes.subarray(32, 64),
     roleSecret: bytes.subarray(64),
   }
-}
-
-export async function readToken(path: string): Promise<Token> {
-  return parseToken(await readSettingsFile(path, 'token file'), path)
 }

@@ -1,11 +1,11 @@
-import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
-import { Level } from 'level'
+import type { Level } from 'level'
 import { Batcher } from '../async/batcher.ts'
-import { Mutex } from '../async/waiting.ts'
+import { Mutex } from '../async/mutex.ts'
 import { causeOf, PeercacheError, systemCode, systemError } from '../base/errors.ts'
 import { KiB } from '../base/limits.ts'
+import type { Disk } from '../io/disk.ts'
 import { diskSpace } from '../io/files.ts'
 import type { Change, Database } from './database.ts'
 
@@ -50,6 +50,7 @@ function isIntact(key: string, sealed: Buffer): boolean {
 
 /** A daemon's Level database. Holding it open is also the lock on the data directory. */
 export class LevelDatabase implements Database {
+  readonly #disk: Disk
   readonly #level: Level<string, Buffer>
   readonly #path: string
   readonly #writing = new Mutex()
@@ -70,14 +71,14 @@ export class LevelDatabase implements Database {
   #faulted = false
   #closed = false
 
-  private constructor(level: Level<string, Buffer>, path: string) {
+  private constructor(disk: Disk, level: Level<string, Buffer>, path: string) {
+    this.#disk = disk
     this.#level = level
     this.#path = path
   }
 
-  static async open(path: string): Promise<LevelDatabase> {
-    // Most of what is stored is hashes, which do not compress.
-    const database = new LevelDatabase(new Level(path, { valueEncoding: 'buffer', compression: false }), path)
+  static async open(disk: Disk, path: string): Promise<LevelDatabase> {
+    const database = new LevelDatabase(disk, await disk.createLevel(path), path)
     await database.#open()
     return database
   }
@@ -207,9 +208,9 @@ export class LevelDatabase implements Database {
     if (this.#closed || !this.#faulted) return
     // Without room to open again it stays as it is, and so can still be read.
     let neededBytes = reopenSlackBytes
-    for (const name of await readdir(this.#path))
-      if (name.endsWith('.log')) neededBytes += (await stat(join(this.#path, name))).size
-    if ((await diskSpace(this.#path)).freeBytes < neededBytes) throw systemError('ENOSPC')
+    for (const name of await this.#disk.readdir(this.#path))
+      if (name.endsWith('.log')) neededBytes += (await this.#disk.stat(join(this.#path, name))).size
+    if ((await diskSpace(this.#disk, this.#path)).freeBytes < neededBytes) throw systemError('ENOSPC')
     this.#reopening = Promise.allSettled(this.#reads)
       .then(() => this.#level.close())
       .then(() => this.#open())

@@ -3,9 +3,9 @@
  * skips a damaged stretch of its log without a word, and never checks a table. Opening also deletes the log, and with
  * it the evidence, so this comes first.
  */
-import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { ignoreAbsent, systemCode } from '../base/errors.ts'
+import type { Disk } from '../io/disk.ts'
 import { crc32c } from './crc32c.ts'
 
 const sectorBytes = 512
@@ -130,11 +130,15 @@ function checkTable(file: Buffer): void {
 }
 
 /** The name of a file in use that is damaged or missing, if there is one. A database that does not exist yet has none. */
-export async function findDamagedFile(directory: string, { allowLogHoles = false } = {}): Promise<string | undefined> {
-  const names = (await readdir(directory).catch(ignoreAbsent)) ?? []
+export async function findDamagedFile(
+  disk: Disk,
+  directory: string,
+  { allowLogHoles = false } = {},
+): Promise<string | undefined> {
+  const names = (await disk.readdir(directory).catch(ignoreAbsent)) ?? []
   if (!names.some((name) => /^CURRENT$|\.(log|ldb)$/.test(name))) return undefined
   let reading = ''
-  const read = (name: string): Promise<Buffer> => readFile(join(directory, (reading = name)))
+  const read = (name: string): Promise<Buffer> => disk.readFile(join(directory, (reading = name)))
   try {
     const [, manifest] = /^(MANIFEST-\d+)\n$/.exec((await read('CURRENT')).toString()) ?? []
     if (manifest === undefined) return reading
@@ -148,7 +152,7 @@ export async function findDamagedFile(directory: string, { allowLogHoles = false
     for (const table of tables) {
       const file = await read(`${String(table).padStart(6, '0')}.ldb`).catch(ignoreAbsent)
       if (file) checkTable(file)
-      else return (await readFile(join(directory, manifest))).equals(edits) ? reading : undefined
+      else return (await disk.readFile(join(directory, manifest))).equals(edits) ? reading : undefined
     }
     return undefined
   } catch (error) {

@@ -1,6 +1,6 @@
-import { mkdir, readdir, readFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { explain, ignoreAbsent, PeercacheError } from '../base/errors.ts'
+import type { Disk } from './disk.ts'
 import { syncDirectory, writeDurably } from './files.ts'
 
 /** An older directory is brought up to date by the part that has changed, as it opens. */
@@ -10,17 +10,17 @@ const formatVersions = { agent: 1, tracker: 3 }
 const ownNames = ['index', 'index-copy', 'blobs', 'partial', 'drafts', 'volumes', 'tokens', 'identity', 'cluster.json']
 
 /** Makes `path` a data directory of this kind, or checks that it is one which this release can read. */
-export async function claimDataDirectory(path: string, kind: 'tracker' | 'agent'): Promise<void> {
+export async function claimDataDirectory(disk: Disk, path: string, kind: 'tracker' | 'agent'): Promise<void> {
   const refusal = (cause: string): PeercacheError => new PeercacheError('failed', `${path} ${cause}`)
   const [marker, formatVersion] = [join(path, 'format'), formatVersions[kind]]
   try {
-    await mkdir(path, { recursive: true, mode: 0o750 })
-    const text = await readFile(marker, 'utf8').catch(ignoreAbsent)
+    await disk.mkdir(path, { recursive: true, mode: 0o750 })
+    const text = await disk.readFile(marker, 'utf8').catch(ignoreAbsent)
     if (text === undefined) {
-      const foreign = (await readdir(path)).find((name) => ownNames.includes(name))
+      const foreign = (await disk.readdir(path)).find((name) => ownNames.includes(name))
       if (foreign) throw refusal(`has "${foreign}" in it but no "format" file; give --data an empty directory`)
-      await writeDurably(marker, `peercache ${kind} ${formatVersion}\n`)
-      await syncDirectory(dirname(path))
+      await writeDurably(disk, marker, `peercache ${kind} ${formatVersion}\n`)
+      await syncDirectory(disk, dirname(path))
       return
     }
     const [, owner, version] = /^peercache (agent|tracker) (\d+)\s*$/.exec(text) ?? []
@@ -32,7 +32,7 @@ export async function claimDataDirectory(path: string, kind: 'tracker' | 'agent'
     if (Number(version) > formatVersion) {
       throw refusal(`has format ${Number(version)}, and this release reads up to ${formatVersion}; upgrade peercache`)
     }
-    if (Number(version) < formatVersion) await writeDurably(marker, `peercache ${kind} ${formatVersion}\n`)
+    if (Number(version) < formatVersion) await writeDurably(disk, marker, `peercache ${kind} ${formatVersion}\n`)
   } catch (error) {
     throw explain(error, `cannot use ${path} as the data directory`)
   }

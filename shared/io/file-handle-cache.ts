@@ -1,4 +1,5 @@
-import { type FileHandle, open } from 'node:fs/promises'
+import type { FileHandle } from 'node:fs/promises'
+import type { Disk } from './disk.ts'
 
 interface Opened {
   path: string
@@ -16,6 +17,7 @@ export class FileHandleCache {
   readonly #opened = new Map<string, Opened>()
 
   constructor(
+    private readonly disk: Disk,
     private readonly flags: string | number,
     private readonly closeFile: (file: FileHandle, path: string) => unknown = (file) => file.close(),
   ) {}
@@ -50,7 +52,7 @@ export class FileHandleCache {
     if (oldest !== undefined && this.#opened.size >= most) void this.forget(oldest)
     const opened = {
       path,
-      file: open(path, this.flags),
+      file: this.disk.open(path, this.flags),
       timer: setTimeout(() => void this.forget(path), lifeMs).unref(),
       users: 1,
     }

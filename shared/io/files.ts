@@ -1,18 +1,20 @@
 /** File operations that do all that was asked, where the system calls may stop short. */
-import { type FileHandle, open, rename, statfs } from 'node:fs/promises'
+import type { FileHandle } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import type { Block, BlockList } from '../model/block-list.ts'
+import type { Disk } from './disk.ts'
 
 /** Opens a file for the length of `use`. */
 export async function withFile<T>(
+  disk: Disk,
   path: string,
   flags: string | number,
   use: (file: FileHandle) => Promise<T>,
   mode?: number,
 ): Promise<T> {
-  const file = await open(path, flags, mode)
+  const file = await disk.open(path, flags, mode)
   try {
     return await use(file)
   } finally {
@@ -56,24 +58,27 @@ export async function* readChunks(file: FileHandle, size: number, signal: AbortS
 }
 
 /** The file system that holds `path`. `freeBytes` is what an ordinary user may still take. */
-export async function diskSpace(path: string): Promise<{ totalBytes: number; freeBytes: number; unitBytes: number }> {
-  const { bsize, blocks, bavail } = await statfs(path)
+export async function diskSpace(
+  disk: Disk,
+  path: string,
+): Promise<{ totalBytes: number; freeBytes: number; unitBytes: number }> {
+  const { bsize, blocks, bavail } = await disk.statfs(path)
   return { totalBytes: blocks * bsize, freeBytes: bavail * bsize, unitBytes: bsize }
 }
 
 /** Makes the names in a directory survive a power cut. */
-export function syncDirectory(path: string): Promise<void> {
-  return withFile(path, 'r', (directory) => directory.sync())
+export function syncDirectory(disk: Disk, path: string): Promise<void> {
+  return withFile(disk, path, 'r', (directory) => directory.sync())
 }
 
 /** After a crash the file is either as it was or whole. */
-export async function writeDurably(path: string, text: string, mode = 0o644): Promise<void> {
-  const draft = `${path}.new`
+export async function writeDurably(disk: Disk, path: string, text: string, mode = 0o644): Promise<void> {
+  const staged = `${path}.new`
   const fill = async (file: FileHandle): Promise<void> => {
     await writeAt(file, 0, Buffer.from(text))
     await file.sync()
   }
-  await withFile(draft, 'w', fill, mode)
-  await rename(draft, path)
-  await syncDirectory(dirname(path))
+  await withFile(disk, staged, 'w', fill, mode)
+  await disk.rename(staged, path)
+  await syncDirectory(disk, dirname(path))
 }

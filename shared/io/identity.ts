@@ -1,17 +1,16 @@
 import { createHmac, randomBytes } from 'node:crypto'
-import { readFile } from 'node:fs/promises'
-import { hostname } from 'node:os'
 import { join } from 'node:path'
 import { ignoreAbsent } from '../base/errors.ts'
+import type { Disk } from './disk.ts'
 import { writeDurably } from './files.ts'
 
 /**
  * The seed of a daemon's peer id, the same at each start. The host's name is mixed in, so that machines cloned from
  * one image, data directory and all, do not take one another's place at the tracker.
  */
-export async function loadIdentitySeed(data: string): Promise<Buffer> {
+export async function loadIdentitySeed(disk: Disk, data: string, hostname: string): Promise<Buffer> {
   const path = join(data, 'identity')
-  let secret = await readFile(path, 'utf8').catch(ignoreAbsent)
-  if (!secret) await writeDurably(path, (secret = `${randomBytes(32).toString('hex')}\n`), 0o600)
-  return createHmac('sha256', secret).update(hostname()).digest()
+  let secret = await disk.readFile(path, 'utf8').catch(ignoreAbsent)
+  if (!secret) await writeDurably(disk, path, (secret = `${randomBytes(32).toString('hex')}\n`), 0o600)
+  return createHmac('sha256', secret).update(hostname).digest()
 }

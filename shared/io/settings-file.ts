@@ -1,11 +1,13 @@
-import { open } from 'node:fs/promises'
+import fs from 'node:fs/promises'
 import { causeOf, PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { detectEncoding } from '../base/text.ts'
+import { parseToken, type Token } from '../config/token.ts'
+import type { Disk } from './disk.ts'
 
 /** It may be a pipe, as with `<(command)`, so it is read in order and never sought in. */
-async function readStart(path: string, mostBytes: number): Promise<Buffer> {
-  const file = await open(path)
+async function readStart(disk: Pick<Disk, 'open'>, path: string, mostBytes: number): Promise<Buffer> {
+  const file = await disk.open(path)
   try {
     const bytes = Buffer.alloc(mostBytes)
     for (let filled = 0; ;) {
@@ -19,10 +21,10 @@ async function readStart(path: string, mostBytes: number): Promise<Buffer> {
 }
 
 /** Reads a small file that a person saved, in UTF-8 or UTF-16, with any line ends. `what` names it in errors. */
-export async function readSettingsFile(path: string, what: string): Promise<string> {
+export async function readSettingsFile(path: string, what: string, disk: Pick<Disk, 'open'> = fs): Promise<string> {
   const refusal = (cause: string): PeercacheError =>
     new PeercacheError('invalid', `cannot read the ${what} ${path}: ${cause}`)
-  const bytes = await readStart(path, limits.maxSettingsFileBytes + 1).catch((error: unknown) =>
+  const bytes = await readStart(disk, path, limits.maxSettingsFileBytes + 1).catch((error: unknown) =>
     Promise.reject(refusal(causeOf(error))),
   )
   if (bytes.length > limits.maxSettingsFileBytes) throw refusal(`it is over ${limits.maxSettingsFileBytes} bytes`)
@@ -31,4 +33,8 @@ export async function readSettingsFile(path: string, what: string): Promise<stri
   } catch {
     throw refusal('it is neither UTF-8 nor UTF-16; save it as UTF-8')
   }
+}
+
+export async function readToken(path: string, disk?: Pick<Disk, 'open'>): Promise<Token> {
+  return parseToken(await readSettingsFile(path, 'token file', disk), path)
 }

@@ -19,6 +19,12 @@ export interface BlockRange {
   end: number
 }
 
+/** The bytes from `start` up to, and not including, `end`. */
+export interface ByteRange {
+  start: number
+  end: number
+}
+
 export function sha256(bytes: Uint8Array): Buffer {
   return createHash('sha256').update(bytes).digest()
 }

@@ -1,5 +1,4 @@
-import type { FileInfo } from '../socket/local-api.ts'
-import { type Digest, formatDigest, type Id, type OriginPath } from './ids.ts'
+import type { Digest, Id, OriginPath } from './ids.ts'
 
 /** What an id stands for. */
 export interface FileRecord {
@@ -44,8 +43,4 @@ export function idOf({ digest, path }: FileRecord): Id {
 export function sameRecord(one: FileRecord, other: FileRecord): boolean {
   if (one.digest !== other.digest || one.size !== other.size || one.path !== other.path) return false
   return one.path === undefined || (one.timeMs === other.timeMs && one.executable === other.executable)
-}
-
-export function describeRecord({ digest, size, timeMs, executable }: FileRecord): FileInfo {
-  return { digest: formatDigest(digest), size, time: new Date(timeMs).toISOString(), executable }
 }

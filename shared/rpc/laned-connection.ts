@@ -32,10 +32,15 @@ export interface LaneSource {
 
 /** A dialled link whose blocks go by a lane, which it opens at first need. Without one, or after, its own pipe serves. */
 export class LanedConnection extends RpcConnection {
-  laneSource: LaneSource | undefined
+  #source: LaneSource | undefined
   #lane: RpcConnection | undefined
   #waiting: Promise<unknown> | undefined
   #opening: Promise<string> | undefined
+
+  /** Called when the other side's hello has offered a lane. */
+  enableLane(source: LaneSource): void {
+    this.#source = source
+  }
 
   override async call<Name extends CallName>(
     name: Name,
@@ -65,7 +70,7 @@ export class LanedConnection extends RpcConnection {
   }
 
   async #dial(): Promise<void> {
-    const source = this.laneSource
+    const source = this.#source
     const opening = (this.#opening = source?.open().then((pipe) => {
       if (typeof pipe === 'string') return pipe
       this.#lane = attachLane(this, pipe, {})

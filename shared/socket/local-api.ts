@@ -6,6 +6,8 @@ import type { Socket } from 'node:net'
 import { type Failure, PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { encodeFrame } from '../io/frames.ts'
+import { formatDigest } from '../model/ids.ts'
+import type { FileRecord } from '../model/record.ts'
 
 export const defaultSocketPath = '/run/peercache/agent.sock'
 
@@ -22,6 +24,10 @@ export interface FileInfo {
   /** ISO 8601. An origin file's modification time, or when a blob was last published. */
   time: string
   executable: boolean
+}
+
+export function describeRecord({ digest, size, timeMs, executable }: FileRecord): FileInfo {
+  return { digest: formatDigest(digest), size, time: new Date(timeMs).toISOString(), executable }
 }
 
 /** Public: bytes by where they came from. `reused` bytes were on this host already. */

@@ -39,21 +39,6 @@ export function boundedBatch<T>(items: T[], most: number = limits.maxBatchIds): 
   throw new PeercacheError('invalid', `a batch of ${items.length} is over the limit of ${most}`)
 }
 
-/** Splits items into batches that one call can carry. */
-export function* inBatches<T>(items: Iterable<T>, textOf: (item: T) => string): Generator<T[]> {
-  let batch: T[] = []
-  let bytes = 0
-  for (const item of items) {
-    batch.push(item)
-    bytes += Buffer.byteLength(textOf(item))
-    if (batch.length < limits.maxBatchIds && bytes < limits.maxBatchBytes) continue
-    yield batch
-    batch = []
-    bytes = 0
-  }
-  if (batch.length > 0) yield batch
-}
-
 export function encodeRecord(record: FileRecord): MessageInitShape<typeof wire.FileRecordSchema> {
   return { ...record, digest: digestToBytes(record.digest), size: BigInt(record.size), timeMs: BigInt(record.timeMs) }
 }

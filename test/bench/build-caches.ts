@@ -1,7 +1,7 @@
 /** The benchmark's cases for the HTTP routes and the store. All run on loopback. */
 import assert from 'node:assert/strict'
 import { chmod, readdir, writeFile } from 'node:fs/promises'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
 import { Cluster, launch, succeeded, until } from '../support/cluster.ts'
 import { diskUse, hexOf, MiB, placeFile, seededBytes, seededRandom } from '../support/data.ts'

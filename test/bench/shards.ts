@@ -1,7 +1,7 @@
 /** What each kind of work costs three trackers and their Redis, in CPU time and memory. All run on loopback. */
 import assert from 'node:assert/strict'
 import { setTimeout as delay } from 'node:timers/promises'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
 import { hexOf, MiB, seededBytes, seededChunks, streamOf } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'

@@ -5,6 +5,7 @@ import { rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { CacheIndex } from '../../agent/cache/cache-index.ts'
 import { Layout } from '../../agent/cache/layout.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { Cluster } from '../support/cluster.ts'
 import { hexOf, idOf, quietLog } from '../support/data.ts'
@@ -14,8 +15,8 @@ const files = 200_000
 
 /** Writes the cache as an agent would have left it, which is far quicker than fetching so many. */
 async function fill(data, count) {
-  const layout = await Layout.prepare(data)
-  const { index } = await CacheIndex.open(join(data, 'index'), quietLog)
+  const layout = await Layout.prepare(nodeDisk, data)
+  const { index } = await CacheIndex.open(nodeDisk, join(data, 'index'), quietLog)
   for (let n = 0; n < count; n++) {
     const bytes = Buffer.from(`file ${n}`)
     const [digest, size, nowMs] = [hexOf(bytes), bytes.length, Date.now()]

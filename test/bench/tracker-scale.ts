@@ -1,7 +1,8 @@
 /** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
 import assert from 'node:assert/strict'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { encodeJson } from '../../shared/database/database.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { openIndex } from '../../tracker/index/open-index.ts'
 import { Cluster } from '../support/cluster.ts'
 import { hexOf, quietLog } from '../support/data.ts'
@@ -14,7 +15,7 @@ const digestOf = (n) => hexOf(String(n % ids))
 
 /** Only the records are written, straight into the index: nothing here reads a block. */
 async function fillStore(data) {
-  const database = await openIndex(data, quietLog)
+  const database = await openIndex(nodeDisk, data, quietLog)
   const record = encodeJson({ size: 1, timeMs: Date.now(), executable: false })
   for (let first = 0; first < ids; first += 10_000)
     await database.write(range(10_000).map((n) => [`published:${digestOf(first + n)}`, record]))

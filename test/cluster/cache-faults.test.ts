@@ -7,6 +7,7 @@ import { test } from 'node:test'
 import koffi from 'koffi'
 import { encodeJson } from '../../shared/database/database.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { Cluster, succeeded, until } from '../support/cluster.ts'
 import { flipBit } from '../support/damage.ts'
 import { hexOf, idOf, idOfFile, KiB, MiB, placeFile, seededBytes } from '../support/data.ts'
@@ -48,7 +49,7 @@ for (const isConnected of [true, false]) {
     const fifo = cachePathOf(agent, 'first')
     fs.mkdirSync(dirname(fifo), { recursive: true })
     execFileSync('mkfifo', [fifo])
-    const index = await LevelDatabase.open(join(agent.data, 'index'))
+    const index = await LevelDatabase.open(nodeDisk, join(agent.data, 'index'))
     await index.write([
       [`blob:${hexOf('first')}`, encodeJson({ size: 0, records: [], usedMs: 0, checkedMs: -1 })],
       // An agent that had asked the tracker about such a file saved the answer under the file's own size.

@@ -52,6 +52,10 @@ const work = [
     return Promise.all(farm.agents.map((agent) => farm.get(agent, id)))
   },
   (farm) => farm.put(pick(farm.agents), farm.newContent(someSize())),
+  async function herdOnRanges(farm) {
+    const id = await farm.put(pick(farm.agents), farm.newContent(someSize()))
+    await Promise.all(farm.agents.filter(() => chance(0.6)).map((agent) => farm.readRanges(agent, id)))
+  },
   function publishAgainOrNearly(farm) {
     const earlier = pick([...farm.published.values()])?.bytes ?? Buffer.alloc(0)
     return farm.put(pick(farm.agents), chance(0.5) ? earlier : Buffer.concat([earlier, farm.newContent(1500)]))
@@ -62,7 +66,8 @@ const work = [
       .map((id) => farm.published.get(id).bytes)
     const added = Array.from({ length: pick([1, 4]) }, () => farm.newContent(pick([0, 30, 200, 700, 3001, 9000])))
     const id = await farm.putTree(pick(farm.agents), [...earlier.slice(0, 4), ...added])
-    await Promise.all(farm.agents.filter(() => chance(0.7)).map((agent) => farm.prefetchTree(agent, id)))
+    const fetchTree = (agent) => (chance(0.7) ? farm.prefetchTree(agent, id) : farm.checkOut(agent, id))
+    await Promise.all(farm.agents.map(fetchTree))
   },
   (farm) => farm.weed(someWeed(farm)),
   async function reuseShortid(farm) {
@@ -131,16 +136,8 @@ function rot(agent) {
   agent.rotten = true
 }
 
-export async function chaos(farm) {
-  const agentOptions = Array.from({ length: pick([3, 4, 6]) }, () => ({
-    maxSize: pick([0, 16_384, 65_536, 500_000, 500_000]),
-  }))
-  await farm.start({ minHolders: pick([1, 3]), targetCopies: pick([undefined, undefined, 2]) }, agentOptions)
-  for (const agent of farm.agents) {
-    agent.bytesPerMs = pick([100, 100, 10, 2])
-    if (chance(0.25)) agent.misbehave = pick(Object.values(misbehaviours))
-  }
-  for (const id of names) farm.setName(id, farm.newContent(100 + someSize()), Date.now() - pick([0, 60_000]))
+/** Starts thirty pieces of work, drawn from `work`, with faults among them. It resolves when all have ended. */
+export async function workUnderFaults(farm, work) {
   // With a steady tracker, nothing excuses a failure on a healthy agent.
   const victims = chance(0.5) ? farm.agents.slice(1) : [farm.tracker, farm.tracker, ...farm.agents]
   const faulty = new Set()
@@ -162,5 +159,18 @@ export async function chaos(farm) {
     await clock.sleep(pick([0, 20, 300, 3000]))
   }
   await Promise.all(running)
+}
+
+export async function chaos(farm) {
+  const agentOptions = Array.from({ length: pick([3, 4, 6]) }, () => ({
+    maxSize: pick([0, 16_384, 65_536, 500_000, 500_000]),
+  }))
+  await farm.start({ minHolders: pick([1, 3]), targetCopies: pick([undefined, undefined, 2]) }, agentOptions)
+  for (const agent of farm.agents) {
+    agent.bytesPerMs = pick([100, 100, 10, 2])
+    if (chance(0.25)) agent.misbehave = pick(Object.values(misbehaviours))
+  }
+  for (const id of names) farm.setName(id, farm.newContent(100 + someSize()), Date.now() - pick([0, 60_000]))
+  await workUnderFaults(farm, work)
   await audit(farm)
 }

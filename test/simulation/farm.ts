@@ -1,9 +1,12 @@
 /** A simulated farm, what its users do to it, and the promises that it is held to on the way. */
 import assert from 'node:assert/strict'
+import { readBuffer } from '../../agent/store/blob-reader.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
 import { orderWeed } from '../../cli/weed/order.ts'
+import { parseId } from '../../shared/model/ids.ts'
+import { blobPathIn } from '../../shared/socket/local-api.ts'
 import { compressible, hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
-import { between, clock } from './clock.ts'
+import { between, clock, pick } from './clock.ts'
 import { Faults } from './faults.ts'
 import { AdminHost, AgentHost, TrackerHost } from './host.ts'
 
@@ -32,7 +35,7 @@ export class Farm {
   /** The ids that each tree lists. */
   trees = new Map()
   weeds = []
-  counts = { gets: 0, puts: 0, trees: 0, weeds: 0, excused: 0 }
+  counts = { gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
   #faults = new Faults(this)
   #contents = 0
 
@@ -70,7 +73,8 @@ export class Farm {
     return this.#faults.begin(host, kind)
   }
 
-  #excuse(failure, promise) {
+  /** Fails the run unless some fault explains the failure. */
+  excuse(failure, promise) {
     const { operation, agent, error } = failure
     if (error instanceof assert.AssertionError || error instanceof TypeError || error instanceof RangeError) throw error
     assert.ok(
@@ -136,7 +140,37 @@ export class Farm {
       const stayed = wasThere && (isName ? wasThere === this.current(id) : !this.mayBeGone(id))
       if ((!stayed && saysGone(error)) || error.message === 'the client left') return undefined
       assert.notEqual(error.code, 'not-found', `promise 2: ${id} is lost: ${error.message}`)
-      this.#excuse({ operation: isName ? 'get name' : 'get digest', agent, sinceMs, error }, 4)
+      this.excuse({ operation: isName ? 'get name' : 'get digest', agent, sinceMs, error }, 4)
+    }
+  }
+
+  /** Reads parts of a published blob, some at once and some after a pause, as the mount does. */
+  async readRanges(agent, id) {
+    const [sinceMs, { bytes }, wasThere] = [clock.nowMs, this.published.get(id), !this.mayBeGone(id)]
+    const readSome = async (reader, context) => {
+      const start = Math.floor(between(0, bytes.length))
+      const end = start + pick([1, 700, 6000])
+      if (!(await readBuffer(reader, { start, end }, context)).equals(bytes.subarray(start, end)))
+        clock.fail(new Error(`promise 1: ${agent.name} gave wrong bytes from ${start} of ${id}`))
+    }
+    try {
+      await agent.request(async ({ blobs }, context) => {
+        const reader = await blobs.open(await blobs.stat(parseId(id), context), 'random', context)
+        try {
+          for (const pauseMs of [1, pick([1, 300, 2500])]) {
+            await context.waitFor(new Promise((resolve) => setTimeout(resolve, pauseMs)))
+            await Promise.all([readSome(reader, context), readSome(reader, context)])
+          }
+        } finally {
+          await reader.close()
+        }
+      })
+      this.counts.ranges++
+    } catch (error) {
+      this.trace(`${agent.name}: ranges of ${id} failed: ${error.message}`)
+      if (!(wasThere && !this.mayBeGone(id)) && saysGone(error)) return
+      assert.notEqual(error.code, 'not-found', `promise 2: ${id} is lost: ${error.message}`)
+      this.excuse({ operation: 'get digest', agent, sinceMs, error }, 4)
     }
   }
 
@@ -161,7 +195,7 @@ export class Farm {
       this.counts.puts++
     } catch (error) {
       this.trace(`${agent.name}: put ${id} failed: ${error.message}`)
-      this.#excuse({ operation: 'put', agent, sinceMs, error }, 2)
+      this.excuse({ operation: 'put', agent, sinceMs, error }, 2)
     }
     return id
   }
@@ -191,9 +225,40 @@ export class Farm {
       if (!(wasWhole && isWhole()) && saysGone(error)) return
       if (agent.options.maxSize < 100_000 && /cannot cache .*--max-size/.test(error.message)) return
       assert.notEqual(error.code, 'not-found', `promise 2: part of ${id} is lost: ${error.message}`)
-      return this.#excuse({ operation: 'prefetch', agent, sinceMs, error }, 4)
+      return this.excuse({ operation: 'prefetch', agent, sinceMs, error }, 4)
     }
     for (const member of ids) await this.get(agent, member)
+  }
+
+  /** Copies each file that the agent offers from its cache, and asks for the bytes of the others. */
+  async checkOut(agent, id) {
+    const [sinceMs, members] = [clock.nowMs, this.trees.get(id)]
+    const isWhole = () => [id, ...members].every((one) => !this.mayBeGone(one))
+    const [wasWhole, answers, files] = [isWhole(), [], new Map()]
+    let [treeText, digests] = ['', []]
+    const copy = (blob, mode) => {
+      const digest = digests[blob]
+      const bytes = mode ? agent.disk.find(blobPathIn('/data/blobs', digest))?.bytes : undefined
+      if (bytes && hexOf(bytes) === digest) return files.set(digest, bytes)
+      if (bytes && !agent.rotten) clock.fail(new Error(`promise 1: ${agent.name} offered a wrong file for ${digest}`))
+    }
+    const send = ({ type, blob, blobs = [], modes }, bytes) => {
+      if (type === 'tree') digests = JSON.parse(treeText).blobs.map(({ digest }) => digest)
+      if (type !== 'data') answers.push({ type: 'want', blobs: blobs.filter((one, at) => !copy(one, modes[at])) })
+      else if (blob === undefined) treeText += bytes
+      else files.set(digests[blob], Buffer.concat([files.get(digests[blob]) ?? Buffer.alloc(0), bytes]))
+    }
+    try {
+      await agent.ask('checkout', { id, links: false }, { send, receive: () => answers.shift() })
+    } catch (error) {
+      this.trace(`${agent.name}: the checkout of ${id} failed: ${error.message}`)
+      if (!(wasWhole && isWhole()) && saysGone(error)) return
+      assert.notEqual(error.code, 'not-found', `promise 2: part of ${id} is lost: ${error.message}`)
+      return this.excuse({ operation: 'checkout', agent, sinceMs, error }, 4)
+    }
+    for (const member of members)
+      assert.equal(idOf(files.get(member.slice(7)) ?? ''), member, `promise 1: ${agent.name} checked out a wrong file`)
+    this.counts.checkouts++
   }
 
   async weed({ keep, keepTimeMs, only, dryRun = false }) {
@@ -217,7 +282,7 @@ export class Farm {
       return report
     } catch (error) {
       this.trace(`admin: weed failed: ${error.message}`)
-      this.#excuse({ operation: 'weed', sinceMs, error }, 4)
+      this.excuse({ operation: 'weed', sinceMs, error }, 4)
     }
   }
 

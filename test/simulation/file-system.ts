@@ -1,13 +1,11 @@
-/** Puts `fs/promises` and Level on the simulated disk of whichever daemon is running. */
-import { constants, promises as fs } from 'node:fs'
-import { syncBuiltinESMExports } from 'node:module'
+/** The daemons' `Disk` interface, on a simulated disk. */
+import { constants } from 'node:fs'
 import { dirname } from 'node:path'
-import { Level } from 'level'
 import { systemError } from '../../shared/base/errors.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
-import { workerPool } from '../../shared/io/worker-pool.ts'
-import { chance, clock } from './clock.ts'
+import { chance } from './clock.ts'
 import { unitBytes } from './disk.ts'
+import { SimulatedLevel } from './level.ts'
 
 function statsOf({ ino, mode, mtimeMs, ctimeMs, bytes, entries }, { bigint } = {}) {
   const size = bytes?.length ?? 0
@@ -15,6 +13,7 @@ function statsOf({ ino, mode, mtimeMs, ctimeMs, bytes, entries }, { bigint } = {
     ino,
     mode,
     nlink: 1,
+    uid: process.getuid?.() ?? 0,
     dev: 1,
     birthtimeMs: 0,
     mtimeMs,
@@ -136,123 +135,34 @@ const operations = {
   },
 }
 
-/** A database's contents. As in LevelDB, whatever is written after a failed write is lost at the next opening. */
-class Tables {
-  values = new Map()
-  /** How to undo each batch since the last synced one. */
-  unsynced = []
-  afterTear = undefined
-
-  apply(operations, sync) {
-    const undo = operations.map(({ key }) => [key, this.values.get(key)])
-    for (const { key, value } of operations) this.set(key, value)
-    if (this.afterTear) this.afterTear.push(undo)
-    else if (sync) this.unsynced = []
-    else this.unsynced.push(undo)
-  }
-
-  set(key, value) {
-    if (value) this.values.set(key, value)
-    else this.values.delete(key)
-  }
-
-  undo(batches) {
-    for (const undo of batches.reverse()) for (const [key, value] of undo) this.set(key, value)
-  }
-
-  recover() {
-    this.undo(this.afterTear ?? [])
-    this.afterTear = undefined
-  }
-
-  cutPower(loss) {
-    this.recover()
-    while (this.unsynced.length > 0 && chance(loss)) this.undo([this.unsynced.pop()])
-    this.unsynced = []
+async function writeFiles(disk, files) {
+  const timesMs = []
+  try {
+    for (const { path, chunks } of files) {
+      await disk.mkdir(dirname(path), { recursive: true })
+      await disk.rm(path, { force: true })
+      const write = (file) => writeAt(file, 0, Buffer.concat(chunks)).then(() => file.stat())
+      timesMs.push((await withFile(disk, path, 'wx', write, 0o444)).mtimeMs)
+    }
+    return timesMs
+  } catch (error) {
+    await Promise.allSettled(files.map(({ path }) => disk.rm(path, { force: true })))
+    throw error
   }
 }
 
-function onTables(level, name, act) {
-  if (level.status !== 'open') return Promise.reject(new Error('the database is not open'))
-  return clock.life.disk.operate(name, () => act(level.tables))
-}
-
-const levelMethods = {
-  async open(options) {
-    // Level's constructor asks for an opening of its own.
-    if (options || this.opening) return this.opening
-    const { disk } = clock.life
-    this.opening = disk.operate('open index', () => {
-      this.tables = disk.makeDirectory(this.location).level ??= new Tables()
-      this.tables.recover()
-    })
-    return this.opening.finally(() => (this.opening = undefined))
-  },
-  async close() {
-    this.tables = undefined
-  },
-  getMany(keys) {
-    return onTables(this, 'read index', ({ values }) => keys.map((key) => values.get(key)))
-  },
-  getSync(key) {
-    return this.tables.values.get(key)
-  },
-  batch() {
-    const operations = []
-    return {
-      put: (key, value) => operations.push({ key, value }),
-      del: (key) => operations.push({ key }),
-      write: ({ sync }) => this.writeBatch(operations, sync),
-    }
-  },
-  writeBatch(operations, sync) {
-    const { disk } = clock.life
-    const { tables } = this
-    const apply = () => {
-      if (disk.freeBytes === 0) throw systemError('ENOSPC')
-      tables.apply(operations, sync)
-    }
-    return onTables(this, sync ? 'sync index' : 'write index', apply).catch((error) => {
-      if (tables) tables.afterTear ??= []
-      throw error
-    })
-  },
-  iterator({ gt, lt }) {
-    const page = ({ values }) =>
-      [...values].filter(([key]) => key > gt && key < lt).sort(([one], [other]) => (one < other ? -1 : 1))
-    return { nextv: () => onTables(this, 'read index', (tables) => page(tables).slice(0, 5)), async close() {} }
-  },
-}
-
-export function installFileSystem() {
-  for (const [name, act] of Object.entries(operations)) {
-    const real = fs[name]
-    fs[name] = (...args) => {
-      const { disk } = clock.life
-      return disk ? disk.operate(name, () => act(disk, ...args)) : real(...args)
-    }
+/** The `Disk` that a daemon is given, over a host's simulated storage. */
+export function fileSystemOn(storage) {
+  const disk = {
+    createLevel: async (path) => new SimulatedLevel(storage, path),
+    writeFiles: (files) => writeFiles(disk, files),
+    readStartSync: (path, length) => Buffer.from(storage.need(path).bytes.subarray(0, length)),
+    statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
+    chmodSync: (path, mode) => operations.chmod(storage, path, mode),
+    loadFileProbe: async () => () => 'quiet',
+    openWatcher: async () => undefined,
   }
-  syncBuiltinESMExports()
-  // A worker thread would write to the real disk.
-  workerPool.writeFiles = async (files) => {
-    const timesMs = []
-    try {
-      for (const { path, chunks } of files) {
-        await fs.mkdir(dirname(path), { recursive: true })
-        await fs.rm(path, { force: true })
-        const write = (file) => writeAt(file, 0, Buffer.concat(chunks)).then(() => file.stat())
-        timesMs.push((await withFile(path, 'wx', write, 0o444)).mtimeMs)
-      }
-      return timesMs
-    } catch (error) {
-      await Promise.allSettled(files.map(({ path }) => fs.rm(path, { force: true })))
-      throw error
-    }
-  }
-  Object.assign(Level.prototype, levelMethods)
-  Object.defineProperty(Level.prototype, 'status', {
-    get() {
-      return this.tables ? 'open' : 'closed'
-    },
-  })
+  for (const [name, act] of Object.entries(operations))
+    disk[name] = (...args) => storage.operate(name, () => act(storage, ...args))
+  return disk
 }

@@ -1,15 +1,16 @@
 /** Simulated machines that run the real daemons. */
 import { startAgent } from '../../agent/agent.ts'
+import { localService } from '../../agent/frontends/socket/operations.ts'
 import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { parseToken } from '../../shared/config/token.ts'
 import { tokenAuthenticator } from '../../shared/rpc/admission.ts'
-import { Network } from '../../shared/rpc/network.ts'
 import { startTracker } from '../../tracker/tracker.ts'
 import { clock } from './clock.ts'
 import { Disk } from './disk.ts'
-import { hosts } from './network.ts'
+import { fileSystemOn } from './file-system.ts'
+import { hosts, SimulatedNetwork } from './network.ts'
 
 const anywhere = { host: '0.0.0.0', port: 1 }
 const trackerAddress = { host: 'tracker', port: 1 }
@@ -26,6 +27,13 @@ export class Host {
     this.log = { debug: write, info: write, warn: write, error: write }
   }
 
+  /** What the daemon of the current life is given in place of the real host. */
+  get platform() {
+    const { life } = this
+    const createNetwork = async (options) => new SimulatedNetwork(life, options)
+    return { disk: fileSystemOn(this.disk), createNetwork, hostname: 'vm' }
+  }
+
   /** Runs `task` in the daemon's life. It fails if that ends first. */
   run(task) {
     const { life } = this
@@ -35,7 +43,7 @@ export class Host {
   }
 
   async start() {
-    const life = (this.life = { alive: true, host: this, disk: this.disk, abortController: new AbortController() })
+    const life = (this.life = { alive: true, host: this, abortController: new AbortController() })
     try {
       life.daemon = await this.run(() => this.boot())
     } catch (error) {
@@ -79,7 +87,7 @@ export class TrackerHost extends Host {
   }
 
   boot() {
-    return startTracker(this.options, this.log)
+    return startTracker(this.options, this.log, this.platform)
   }
 
   token(role) {
@@ -97,49 +105,47 @@ export class AgentHost extends Host {
 
   boot() {
     const { life } = this
-    return startAgent(this.options, this.log, async (_, service) => {
-      life.service = service
-      return {
-        close: () =>
-          life.abortController.signal.aborted ||
-          life.contexts?.forEach((context) => context.abort(new PeercacheError('unreachable', 'stopping'))),
-      }
+    return startAgent(this.options, this.log, this.platform, async (core, _, lifecycle) => {
+      Object.assign(life, { core, service: localService(core), requests: new Set() })
+      const stopping = new PeercacheError('unreachable', 'stopping')
+      lifecycle.add({ close: () => life.requests.forEach((request) => request.abort(stopping)) })
+      return {}
     })
   }
 
-  /** Does what a client on the socket would. `client` may have `send`, `receive`, and `leaveAfterMs`. */
-  ask(operation, given, client = {}) {
+  /** Runs `work` on the agent's core as a front end would. The context's `waitFor` is a wait for the client. */
+  request(work, leaveAfterMs) {
     const { life } = this
     return this.run(async () => {
-      if (!life.service) throw new PeercacheError('unreachable', `${this.name} is starting`)
-      const [context, timeoutMs] = [new AbortController(), 30_000]
-      const { signal } = context
-      const watchdog = new Watchdog(timeoutMs, () => context.abort(life.service.explainStall(timeoutMs)))
-      const leaving =
-        client.leaveAfterMs && setTimeout(() => context.abort(new Error('the client left')), client.leaveAfterMs)
-      const excused =
-        (act) =>
-        (...args) =>
-          watchdog.suspendDuring(unlessAborted(Promise.resolve(act?.(...args)), signal))
-      ;(life.contexts ??= new Set()).add(context)
+      if (!life.core) throw new PeercacheError('unreachable', `${this.name} is starting`)
+      const [request, timeoutMs] = [new AbortController(), 30_000]
+      const { signal } = request
+      const watchdog = new Watchdog(timeoutMs, () => request.abort(life.core.admin.explainStall(timeoutMs)))
+      const leaving = leaveAfterMs && setTimeout(() => request.abort(new Error('the client left')), leaveAfterMs)
+      const waitFor = (wait) => watchdog.suspendDuring(unlessAborted(Promise.resolve(wait), signal))
+      life.requests.add(request)
       try {
-        const operator = life.service.operators.get(operation)
-        const advance = () => watchdog.reset()
-        const work = operator(given, {
-          signal,
-          timeoutMs,
-          advance,
-          send: excused(client.send),
-          receive: excused(client.receive),
-        })
-        return await unlessAborted(Promise.resolve(work), signal)
+        const context = { signal, timeoutMs, advance: () => watchdog.reset(), waitFor }
+        return await unlessAborted(Promise.resolve(work(life.core, context)), signal)
       } finally {
-        life.contexts.delete(context)
-        context.abort(new Error('the request is over'))
+        life.requests.delete(request)
+        request.abort(new Error('the request is over'))
         watchdog.stop()
         clearTimeout(leaving)
       }
     })
+  }
+
+  /** Does what a client on the socket would. */
+  ask(operation, given, { send, receive, leaveAfterMs } = {}) {
+    const { life } = this
+    const operate = (_, context) =>
+      life.service.operators.get(operation)(given, {
+        ...context,
+        send: (...message) => context.waitFor(send?.(...message)),
+        receive: () => context.waitFor(receive?.()),
+      })
+    return this.request(operate, leaveAfterMs)
   }
 
   /** Its own word is not enough: it may not have noticed yet that the other end is gone. */
@@ -161,7 +167,13 @@ export class AdminHost extends Host {
 
   withTracker(token, talk) {
     const host = new Host(`${this.name}${this.#links++}`, this.trace)
-    host.boot = () => Network.start({ authenticator: tokenAuthenticator(parseToken(String(token), 'token')) })
+    host.boot = async () => {
+      const network = await host.platform.createNetwork({
+        authenticator: tokenAuthenticator(parseToken(String(token), 'token')),
+      })
+      await network.start()
+      return network
+    }
     const converse = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).connection)
     return host
       .start()

@@ -1,12 +1,9 @@
 /** Stands in for libp2p: real links and real admission, over pipes that have a rate and can be cut off. */
-import { syncBuiltinESMExports } from 'node:module'
-import os from 'node:os'
 import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { RpcConnection } from '../../shared/rpc/connection.ts'
 import { LanedConnection } from '../../shared/rpc/laned-connection.ts'
-import { Network } from '../../shared/rpc/network.ts'
 import { between, clock } from './clock.ts'
 
 /** Hosts by name. Each has `bytesPerMs`, `cutOff`, and `life` while its daemon runs. */
@@ -62,13 +59,18 @@ class SimulatedPipe {
   }
 }
 
-class SimulatedNetwork {
+export class SimulatedNetwork {
   port = 1
 
-  constructor(options) {
-    this.life = Object.assign(clock.life, { network: this, pipes: new Set() })
+  constructor(life, options) {
+    this.life = Object.assign(life, { pipes: new Set() })
     this.id = this.life.host.name
     this.options = options
+  }
+
+  async start(serve) {
+    this.serve = serve
+    this.life.network = this
   }
 
   dialTracker(address, signal) {
@@ -91,7 +93,7 @@ class SimulatedNetwork {
     const role = this.options.authenticator.verify({ local: this.id, remote }, hello)
     if (!role) throw new PeercacheError('not-allowed', 'not a member')
     const member = { id: remote, host: remote, role, connection }
-    const handlers = this.options.serve?.(member) ?? {}
+    const handlers = this.serve?.(member) ?? {}
     connection.admit(this.life.host.misbehave?.(handlers) ?? handlers)
     return member
   }
@@ -125,11 +127,4 @@ class SimulatedNetwork {
       throw error
     }
   }
-}
-
-export function installNetwork() {
-  // Its length counts towards the time that a message takes, and a seed must replay alike on every host.
-  os.hostname = () => 'vm'
-  syncBuiltinESMExports()
-  Network.start = async (options) => new SimulatedNetwork(options)
 }

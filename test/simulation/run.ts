@@ -3,6 +3,7 @@
  *
  *   npm run simulate -- --seeds 5000 [--from 1]    many random runs
  *   npm run simulate -- --seed 42                  one, with its trace
+ *   npm run simulate -- --scenario build-tools     either of those, with keys and values in place of files
  *   npm run simulate -- --sweep tracker            or agent, or eviction: a fault at each file operation in turn, or at
  *                                                  --every Nth; --nth N traces one
  */
@@ -10,18 +11,20 @@ import './scale.ts'
 import { createHash } from 'node:crypto'
 import { parseArgs } from 'node:util'
 import { loadZstd } from '../../shared/io/zstd.ts'
+import { buildTools } from './build-tools.ts'
 import { chaos } from './chaos.ts'
 import { clock, installClock } from './clock.ts'
 import { evictionSweep } from './eviction-sweep.ts'
 import { Farm } from './farm.ts'
-import { installFileSystem } from './file-system.ts'
-import { hosts, installNetwork } from './network.ts'
+import { hosts } from './network.ts'
 import { sweep, sweeps } from './sweep.ts'
 
 const text = { type: 'string' }
-const { values } = parseArgs({ options: { seeds: text, from: text, seed: text, sweep: text, nth: text, every: text } })
+const { values } = parseArgs({
+  options: { seeds: text, from: text, seed: text, sweep: text, nth: text, every: text, scenario: text },
+})
 const tracing = values.seed !== undefined || values.nth !== undefined
-const totals = { runs: 0, failed: 0, gets: 0, puts: 0, trees: 0, weeds: 0, excused: 0 }
+const totals = { runs: 0, failed: 0, gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
 const history = createHash('sha256')
 
 async function simulate(seed, replay, scenario) {
@@ -48,8 +51,6 @@ async function simulate(seed, replay, scenario) {
 await loadZstd()
 clock.reset(0)
 installClock()
-installFileSystem()
-installNetwork()
 if (values.sweep) {
   const work = values.sweep === 'eviction' ? evictionSweep : sweep
   for (const kind of Object.keys(sweeps)) {
@@ -59,9 +60,11 @@ if (values.sweep) {
     }
   }
 } else {
+  const [scenarios, { scenario = 'files' }] = [{ files: chaos, 'build-tools': buildTools }, values]
   const first = Number(values.seed ?? values.from ?? 1)
   const end = first + (tracing ? 1 : Number(values.seeds ?? 1000))
-  for (let seed = first; seed < end && totals.failed < 10; seed++) await simulate(seed, `--seed ${seed}`, chaos)
+  for (let seed = first; seed < end && totals.failed < 10; seed++)
+    await simulate(seed, `--scenario ${scenario} --seed ${seed}`, scenarios[scenario])
 }
 const summary = JSON.stringify({ ...totals, history: history.digest('hex').slice(0, 16) })
 process.stdout.write(`${summary}\n`, () => process.exit(totals.failed > 0 ? 1 : 0))

@@ -19,6 +19,7 @@ Object.assign(limits, {
   peerSet: 3,
   storeUpkeepMs: 20_000,
   pieceBytes: 384,
+  wholeFileBytes: 512,
   leastFileWeight: 200,
   bundledFileBytes: 8000,
   bundleSample: 2,

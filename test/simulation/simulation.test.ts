@@ -16,12 +16,18 @@ const seeds = Number(process.env.SIMULATED_SEEDS ?? 200)
 
 describe('the simulation', { concurrency: 2 }, () => {
   test(`the promises hold through ${seeds} seeds of crashes, partitions, bad peers, evictions and weeds`, async () => {
-    const { runs, gets, puts, trees, weeds, excused } = await simulate('--seeds', String(seeds))
+    const { runs, gets, puts, ranges, trees, checkouts, weeds, excused } = await simulate('--seeds', String(seeds))
     assert.equal(runs, seeds)
     assert.ok(
-      gets > 15 * seeds && Math.min(puts, trees, weeds, excused) > 2 * seeds,
+      gets > 15 * seeds && Math.min(puts, ranges, trees, weeds, excused) > 2 * seeds && checkouts > seeds,
       'the runs did real work, and met real faults',
     )
+  })
+
+  test(`every agent reads a key's latest value through ${seeds / 2} seeds of faults`, async () => {
+    const { runs, gets, puts, excused } = await simulate('--scenario', 'build-tools', '--seeds', String(seeds / 2))
+    assert.equal(runs, seeds / 2)
+    assert.ok(Math.min(gets, puts) > 5 * runs && excused > runs, 'the runs did real work, and met real faults')
   })
 
   test('a seed replays exactly', async () => {

@@ -1,11 +1,11 @@
 /** Members that speak the real protocol from the test's own process, and behave as the test says. */
 import { randomBytes } from 'node:crypto'
 import { parseAddress } from '../../shared/config/address.ts'
-import { readToken } from '../../shared/config/token.ts'
 import { scan } from '../../shared/io/scan.ts'
+import { readToken } from '../../shared/io/settings-file.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
 import { memberAuthenticator } from '../../shared/rpc/admission.ts'
-import { Network } from '../../shared/rpc/network.ts'
+import { Libp2pNetwork } from '../../shared/rpc/libp2p-network.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { streamOf } from './data.ts'
 
@@ -14,14 +14,14 @@ export const never = new AbortController().signal
 export const loopback = { host: '127.0.0.1', port: 0 }
 
 export async function startNetwork(cluster, authenticator, serve, options) {
-  const network = await Network.start({
+  const network = await Libp2pNetwork.create({
     identitySeed: randomBytes(32),
     authenticator,
     listen: loopback,
-    serve,
     ...options,
   })
   cluster.closers.push(() => network.close())
+  await network.start(serve)
   return network
 }
 

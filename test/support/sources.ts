@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import { decodeBlock } from '../../shared/io/compression.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { scan } from '../../shared/io/scan.ts'
 import { BlockList, entryOf } from '../../shared/model/block-list.ts'
 import { openIndex } from '../../tracker/index/open-index.ts'
@@ -9,8 +10,9 @@ import { IncomingUpload } from '../../tracker/store/upload.ts'
 import { quietLog, streamOf } from './data.ts'
 
 export async function openStore(home, bounds = {}) {
-  const database = await openIndex(home, quietLog)
+  const database = await openIndex(nodeDisk, home, quietLog)
   const store = await Store.open(
+    nodeDisk,
     join(home, 'volumes'),
     database,
     new LevelState(database),

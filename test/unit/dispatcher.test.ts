@@ -16,7 +16,7 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
   const released = new Promise((resolve) => (onReleased = resolve))
   const trackerClient = {
     at: () => trackerClient,
-    tell: (_, { fault }) => reported.push(fault),
+    notify: (_, { fault }) => reported.push(fault),
     reachable: (peers) => peers,
   }
   const blockFetcher = {
@@ -27,7 +27,7 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
     fromTracker: async ({ to }) =>
       to === 'seed' ? { kind: 'declined' } : released.then(() => ({ kind: 'stored', index: 0, wireBytes: 1 })),
   }
-  const parts = {
+  const deps = {
     trackerClient,
     counters: new Counters(),
     log: quietLog,
@@ -36,7 +36,7 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
   scheduler.offered([{ id: 'peer', host: 'peer', port: 1, complete: true }])
   // The transfer's own timer does not keep the process alive.
   const alive = setInterval(() => {}, 1000)
-  const dispatcher = new Dispatcher(parts, { blockFetcher, scheduler, onStored() {} })
+  const dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, onStored() {} })
   const failure = await dispatcher.run(new AbortController().signal).catch((error) => error)
   clearInterval(alive)
   return { failure, reported }

@@ -1,7 +1,7 @@
 /** The real scheduler, windows and holder table on modelled links. The times here are simulated, so they never vary. */
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { UploadLimit } from '../../agent/seeder/upload-limit.ts'
+import { UploadLimit } from '../../agent/rpc/upload-limit.ts'
 import { simulateHerd } from '../bench/swarm-model.ts'
 
 /** The last client's time, over that of one copy at the link's rate. */

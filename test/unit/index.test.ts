@@ -6,6 +6,7 @@ import { Level } from 'level'
 import { systemError } from '../../shared/base/errors.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
 import { claimDataDirectory } from '../../shared/io/data-directory.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { check } from '../../tracker/admin/check/check.ts'
 import { recoverTailsOnUpgrade } from '../../tracker/admin/check/tails.ts'
 import { incompleteKey, openIndex } from '../../tracker/index/open-index.ts'
@@ -39,12 +40,13 @@ async function keysIn(database) {
   return keys
 }
 
-const keysInEachCopy = (home) => Promise.all(copies.map((copy) => using(LevelDatabase.open(join(home, copy)), keysIn)))
+const keysInEachCopy = (home) =>
+  Promise.all(copies.map((copy) => using(LevelDatabase.open(nodeDisk, join(home, copy)), keysIn)))
 
 /** An index with three durable writes, and where each ends in the log of each copy. */
 async function indexOfThree(t) {
   const [home, ends] = [await scratch(t), []]
-  await using(openIndex(home, quietLog), async (database) => {
+  await using(openIndex(nodeDisk, home, quietLog), async (database) => {
     for (const key of 'abc') {
       await database.write([[`test:${key}`, value]], { durable: true })
       ends.push(Object.fromEntries(copies.map((copy) => [copy, statSync(logOf(home, copy)).size])))
@@ -75,9 +77,9 @@ for (const [what, lose] of Object.entries(losses)) {
       lose(index, copy)
       const warned = []
       const log = { ...quietLog, warn: ({ path }) => warned.push(path) }
-      assert.deepEqual(await using(openIndex(index.home, log), keysIn), [...'abc'])
+      assert.deepEqual(await using(openIndex(nodeDisk, index.home, log), keysIn), [...'abc'])
       assert.deepEqual(await keysInEachCopy(index.home), [[...'abc'], [...'abc']])
-      await using(openIndex(index.home, log), keysIn)
+      await using(openIndex(nodeDisk, index.home, log), keysIn)
       assert.deepEqual(warned, [join(index.home, copy)])
     }
   })
@@ -95,7 +97,10 @@ test('with both copies damaged it does not open, however often it is tried', asy
     const index = await indexOfThree(t)
     copies.forEach((copy, position) => harms[position](index, copy))
     for (let attempt = 0; attempt < 2; attempt++)
-      await assert.rejects(openIndex(index.home, quietLog), /the index has lost entries: .*run: peercache check --data/)
+      await assert.rejects(
+        openIndex(nodeDisk, index.home, quietLog),
+        /the index has lost entries: .*run: peercache check --data/,
+      )
   }
 })
 
@@ -105,10 +110,12 @@ test('a repair that is interrupted after Level has erased the evidence still kee
   const { dropDamaged } = LevelDatabase.prototype
   const mocked = t.mock.method(LevelDatabase.prototype, 'dropDamaged', dropDamaged)
   mocked.mock.mockImplementationOnce(() => Promise.reject(systemError('ENOSPC')), 1)
-  await assert.rejects(openIndex(home, quietLog, { repair: true }), /no space left/)
-  await assert.rejects(openIndex(home, quietLog), /a repair of .* did not finish.*run: peercache check/)
-  assert.ok(await using(openIndex(home, quietLog, { repair: true }), (database) => database.get(incompleteKey)))
-  await using(openIndex(home, quietLog), keysIn)
+  await assert.rejects(openIndex(nodeDisk, home, quietLog, { repair: true }), /no space left/)
+  await assert.rejects(openIndex(nodeDisk, home, quietLog), /a repair of .* did not finish.*run: peercache check/)
+  assert.ok(
+    await using(openIndex(nodeDisk, home, quietLog, { repair: true }), (database) => database.get(incompleteKey)),
+  )
+  await using(openIndex(nodeDisk, home, quietLog), keysIn)
 })
 
 test('a quota, a read-only disk or a lack of descriptors is not taken for damage, even by a repair', async (t) => {
@@ -120,24 +127,24 @@ test('a quota, a read-only disk or a lack of descriptors is not taken for damage
   ]) {
     const failure = new Error('Database failed to open', { cause: new Error(`IO error: 000005.ldb: ${text}`) })
     const mocked = t.mock.method(Level.prototype, 'open', () => Promise.reject(failure))
-    for (const repair of [false, true]) await assert.rejects(openIndex(home, quietLog, { repair }), cause)
+    for (const repair of [false, true]) await assert.rejects(openIndex(nodeDisk, home, quietLog, { repair }), cause)
     mocked.mock.restore()
   }
   assert.deepEqual(readdirSync(home).sort(), copies)
-  assert.deepEqual(await using(openIndex(home, { warn: assert.fail }), keysIn), [...'abc'])
+  assert.deepEqual(await using(openIndex(nodeDisk, home, { warn: assert.fail }), keysIn), [...'abc'])
 })
 
 test('a hole that a power cut leaves in both logs is no damage, unless a durable write is missing', async (t) => {
   for (const durable of [false, true]) {
     const home = await scratch(t)
-    await using(openIndex(home, quietLog), async (database) => {
+    await using(openIndex(nodeDisk, home, quietLog), async (database) => {
       await database.write([['test:first', value]], { durable: true })
       for (let key = 0; key < 40; key++)
         await database.write([[`other:${key}`, seededBytes(2 * KiB, key)]], { durable })
     })
     for (const copy of copies) writeFileSync(logOf(home, copy), readFileSync(logOf(home, copy)).fill(0, 8192, 12_288))
-    if (durable) await assert.rejects(openIndex(home, quietLog), /has lost writes/)
-    else assert.deepEqual(await using(openIndex(home, quietLog), keysIn), ['first'])
+    if (durable) await assert.rejects(openIndex(nodeDisk, home, quietLog), /has lost writes/)
+    else assert.deepEqual(await using(openIndex(nodeDisk, home, quietLog), keysIn), ['first'])
   }
 })
 
@@ -148,7 +155,7 @@ test('after a write that reached just one copy, both say the same, now and at th
     [1, ['before', 'failed']],
   ]) {
     const home = await scratch(t)
-    await using(openIndex(home, quietLog), async (database) => {
+    await using(openIndex(nodeDisk, home, quietLog), async (database) => {
       await database.write([['test:before', value]], { durable: true })
       const mocked = t.mock.method(LevelDatabase.prototype, 'write', write)
       mocked.mock.mockImplementationOnce(() => Promise.reject(systemError('EIO')), failing)
@@ -158,13 +165,13 @@ test('after a write that reached just one copy, both say the same, now and at th
       await database.recover()
     })
     assert.deepEqual(await keysInEachCopy(home), [expected, expected])
-    assert.deepEqual(await using(openIndex(home, { warn: assert.fail }), keysIn), expected)
+    assert.deepEqual(await using(openIndex(nodeDisk, home, { warn: assert.fail }), keysIn), expected)
   }
 })
 
 test('a key that rot has hidden since the start is an error and not an absence, and a restart brings it back', async (t) => {
   const { home } = await indexOfThree(t)
-  await using(openIndex(home, quietLog), async (database) => {
+  await using(openIndex(nodeDisk, home, quietLog), async (database) => {
     const table = fileOf(home, 'index', /\.ldb$/)
     // Level has the table mapped, so the bit is flipped in place. Its keys share their first five letters.
     const bytes = readFileSync(table)
@@ -173,20 +180,20 @@ test('a key that rot has hidden since the start is an error and not an absence, 
     await assert.rejects(database.get('test:a'), /two copies of the tracker's index differ/)
     await assert.rejects(database.getMany(['test:b', 'test:a']), /two copies of the tracker's index differ/)
   })
-  assert.deepEqual(await using(openIndex(home, quietLog), keysIn), [...'abc'])
+  assert.deepEqual(await using(openIndex(nodeDisk, home, quietLog), keysIn), [...'abc'])
 })
 
 test("check finds damage that Level's compaction has given a valid checksum, and repairs it from the other copy", async (t) => {
   const { home } = await indexOfThree(t)
   await using(new Level(join(home, 'index')), (level) => level.put('test:b', 'rubbish'))
-  await assert.rejects(using(openIndex(home, quietLog), keysIn), /has a damaged entry/)
-  assert.deepEqual(await using(openIndex(home, quietLog, { repair: true }), keysIn), [...'abc'])
+  await assert.rejects(using(openIndex(nodeDisk, home, quietLog), keysIn), /has a damaged entry/)
+  assert.deepEqual(await using(openIndex(nodeDisk, home, quietLog, { repair: true }), keysIn), [...'abc'])
 })
 
 /** A store of five blobs. `ends` has the length of the log of each copy after the first. */
 async function storeOfFive(t) {
   const home = await scratch(t)
-  await claimDataDirectory(home, 'tracker')
+  await claimDataDirectory(nodeDisk, home, 'tracker')
   const blobs = [900, 2, 700, 30, 1100].map((size) => seededBytes(size * KiB))
   const ends = await using(openStore(home), async ({ store }) => {
     await publish(store, blobs[0], { executable: true })

@@ -5,6 +5,7 @@ import { test } from 'node:test'
 import { Level } from 'level'
 import { crc32c } from '../../shared/database/crc32c.ts'
 import { findDamagedFile } from '../../shared/database/level-files.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { KiB, scratch, seededBytes } from '../support/data.ts'
 
 /** Each round is one opening of the database, which turns the log of the round before into a table. */
@@ -22,7 +23,7 @@ async function databaseOf(t, rounds, valueBytes) {
 async function withContents(path, name, bytes) {
   const whole = readFileSync(join(path, name))
   writeFileSync(join(path, name), bytes)
-  return findDamagedFile(path).finally(() => writeFileSync(join(path, name), whole))
+  return findDamagedFile(nodeDisk, path).finally(() => writeFileSync(join(path, name), whole))
 }
 
 test('CRC-32C gives the check values of RFC 3720 and of its catalogue entry', () => {
@@ -36,9 +37,9 @@ test('a database that Level wrote has no damage, through compactions and records
   for (const valueBytes of [1, 8180, 70 * KiB]) {
     const { path, table } = await databaseOf(t, 9, valueBytes)
     assert.ok(table)
-    assert.equal(await findDamagedFile(path), undefined)
+    assert.equal(await findDamagedFile(nodeDisk, path), undefined)
   }
-  assert.equal(await findDamagedFile(join(await scratch(t), 'not made yet')), undefined)
+  assert.equal(await findDamagedFile(nodeDisk, join(await scratch(t), 'not made yet')), undefined)
 })
 
 test('a flipped bit in any byte that Level reads is found, and its file is named', async (t) => {
@@ -65,7 +66,7 @@ test('a log that a crash cut short, or left ending in zeros, is no damage; a tab
     assert.equal(await withContents(path, log, Buffer.from(whole).fill(0, length)), undefined)
   assert.equal(await withContents(path, table, readFileSync(join(path, table)).subarray(0, -1)), table)
   rmSync(join(path, table))
-  assert.equal(await findDamagedFile(path), table)
+  assert.equal(await findDamagedFile(nodeDisk, path), table)
   rmSync(join(path, 'CURRENT'))
-  assert.equal(await findDamagedFile(path), 'CURRENT')
+  assert.equal(await findDamagedFile(nodeDisk, path), 'CURRENT')
 })

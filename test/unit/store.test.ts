@@ -5,6 +5,7 @@ import { test } from 'node:test'
 import { systemError } from '../../shared/base/errors.ts'
 import { decodeJson, encodeJson } from '../../shared/database/database.ts'
 import { claimDataDirectory } from '../../shared/io/data-directory.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { check } from '../../tracker/admin/check/check.ts'
 import { until } from '../support/cluster.ts'
 import {
@@ -25,7 +26,7 @@ const dayMs = 86_400_000
 /** A store on a clock that moves only when told. `reopen` closes it, runs `meanwhile`, and opens it again. */
 async function fixture(t, bounds) {
   const home = await makeScratch()
-  await claimDataDirectory(home, 'tracker')
+  await claimDataDirectory(nodeDisk, home, 'tracker')
   let skewMs = 0
   const now = Date.now
   t.mock.method(Date, 'now', () => now() + ++skewMs)
@@ -139,11 +140,12 @@ test('a block lives as long as any blob that has it, through compactions that ru
 })
 
 test('a weeded blob keeps its blocks while it is fetched, but not past a restart, nor at the cost of a write', async (t) => {
-  const it = await fixture(t, { maxSize: 16 * MiB })
+  const fetched = new Set()
+  const it = await fixture(t, { maxSize: 16 * MiB, isBeingFetched: (digest) => fetched.has(digest) })
   const holds = async (bytes) => (await it.store.holds([hexOf(bytes)]))[0]
   const weedWhileFetched = async (bytes) => {
     await publish(it.store, bytes)
-    it.store.deferredDeletes.isBeingFetched = () => true
+    fetched.add(hexOf(bytes))
     await it.store.weed(
       () => true,
       false,
@@ -164,8 +166,7 @@ test('a weeded blob keeps its blocks while it is fetched, but not past a restart
 })
 
 test('evicting a value that is being fetched frees its room, so that newer ones stay', async (t) => {
-  const it = await fixture(t, { maxSize: 16 * MiB })
-  it.store.deferredDeletes.isBeingFetched = () => true
+  const it = await fixture(t, { maxSize: 16 * MiB, isBeingFetched: () => true })
   const values = Array.from({ length: 7 }, (_, seed) => seededBytes(3 * MiB, seed))
   for (const bytes of values) await it.cache(bytes)
   assert.deepEqual(await Promise.all(values.slice(-3).map(it.has)), [true, true, true])

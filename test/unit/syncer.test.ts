@@ -1,26 +1,26 @@
 import assert from 'node:assert/strict'
-import fs from 'node:fs/promises'
-import { syncBuiltinESMExports } from 'node:module'
 import { test } from 'node:test'
 import { Syncer } from '../../agent/cache/syncer.ts'
-import { KeyedMutex } from '../../shared/async/waiting.ts'
+import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { systemError } from '../../shared/base/errors.ts'
 
 test('a file that cannot be opened for lack of descriptors is kept, and is synced later', async (t) => {
-  const [file, events] = [{ digest: 'one' }, []]
-  const onFailed = async (_, { code }) => events.push(code)
-  const syncer = new Syncer(
-    new KeyedMutex(),
-    () => process.execPath,
-    () => events.push('synced'),
-    onFailed,
-    () => false,
-  )
+  const [entry, events, failures] = [{ digest: 'one' }, [], ['EMFILE', undefined, 'EIO']]
+  const open = async () => {
+    const code = failures.shift()
+    if (code) throw systemError(code)
+    return { sync() {}, close() {} }
+  }
+  const syncer = new Syncer({
+    bulkMode: { isActive: false },
+    disk: { open },
+    entries: { isCurrent: () => true },
+    evictor: { dropUnwritten: (_, cause) => events.push(cause) },
+    index: { save: () => events.push('synced') },
+    layout: { blob: String },
+    lock: new KeyedMutex(),
+  })
   t.after(() => syncer.close())
-  const { mock } = t.mock.method(fs, 'open', fs.open)
-  syncBuiltinESMExports()
-  mock.mockImplementationOnce(() => Promise.reject(systemError('EMFILE')), 0)
-  mock.mockImplementationOnce(() => Promise.reject(systemError('EIO')), 2)
-  for (let attempt = 0; attempt < 3; attempt++) await syncer.syncNow(file)
-  assert.deepEqual(events, ['synced', 'EIO'])
+  for (let attempt = 0; attempt < 3; attempt++) await syncer.syncNow(entry)
+  assert.deepEqual(events, ['synced', 'input/output error'])
 })

@@ -1,9 +1,10 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, randomBytes } from 'node:crypto'
-import { mkdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
+import { Notifier } from '../../shared/async/notifier.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { formatToken, type Role, roles } from '../../shared/config/token.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { writeDurably } from '../../shared/io/files.ts'
 import type { ClusterSecrets } from '../../shared/rpc/admission.ts'
 import { damaged, type Saved, type SecretStore } from '../state/secret-store.ts'
@@ -41,18 +42,19 @@ function decode(saved: Saved, name: string): ClusterSecrets {
 /** Who is admitted to the cluster: its key and secrets, made on the first start, and the agents that are shut out. */
 export class Access {
   secrets!: ClusterSecrets
-  /** Hears that someone who was admitted is so no longer. */
-  onNarrowed = (): void => undefined
+  /** Emitted when someone who was admitted no longer is. */
+  readonly revoked = new Notifier()
   #saved: Saved | undefined
   readonly #changing = new Mutex()
 
   private constructor(
+    private readonly disk: Disk,
     private readonly secretStore: SecretStore,
     private readonly directory: string,
   ) {}
 
-  static async open(secretStore: SecretStore, data: string): Promise<Access> {
-    const access = new Access(secretStore, join(data, 'tokens'))
+  static async open(disk: Disk, secretStore: SecretStore, data: string): Promise<Access> {
+    const access = new Access(disk, secretStore, join(data, 'tokens'))
     await access.refresh()
     return access
   }
@@ -117,12 +119,13 @@ export class Access {
       if (JSON.stringify(saved) === JSON.stringify(earlier)) return
       this.secrets = decode(saved, this.secretStore.name)
       this.#saved = saved
-      if (earlier && saved.epoch !== earlier.epoch) this.onNarrowed()
+      if (earlier && saved.epoch !== earlier.epoch) this.revoked.emit()
       // A token file that is missing or wrong is written again.
-      await mkdir(this.directory, { recursive: true, mode: 0o700 })
+      await this.disk.mkdir(this.directory, { recursive: true, mode: 0o700 })
       for (const role of roles) {
         const [file, line] = [this.tokenFileOf(role), `${this.tokensOf(role)[0] ?? ''}\n`]
-        if ((await readFile(file, 'utf8').catch(ignoreAbsent)) !== line) await writeDurably(file, line, 0o600)
+        if ((await this.disk.readFile(file, 'utf8').catch(ignoreAbsent)) !== line)
+          await writeDurably(this.disk, file, line, 0o600)
       }
     })
   }

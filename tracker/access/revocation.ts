@@ -21,7 +21,7 @@ export function startRevocation(
     for (const { member } of registry.agents)
       member.connection.call('renewPass', issuePass(access.secrets, member.id)).catch(() => undefined)
   }
-  access.onNarrowed = () => void setTimeout(review, farewellMs).unref()
+  access.revoked.subscribe(() => setTimeout(review, farewellMs).unref())
   const timer = setInterval(() => {
     if (access.isDue)
       access.refresh().catch((error: unknown) => log.error({ cause: causeOf(error) }, 'cannot retire an old token'))

@@ -2,13 +2,14 @@
 import { createHash } from 'node:crypto'
 import { join } from 'node:path'
 import { inPagesOf } from '../../shared/async/batcher.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { Lifecycle } from '../../shared/async/lifecycle.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { decodeBlock } from '../../shared/io/compression.ts'
 import { claimDataDirectory } from '../../shared/io/data-directory.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import { openIndex } from '../index/open-index.ts'
 import {
@@ -87,20 +88,20 @@ export async function migrate(
   log: Log,
   onCopied: (count: number) => void,
 ): Promise<Migration> {
-  const secrets = await fileSecretStore(data).read()
+  const secrets = await fileSecretStore(nodeDisk, data).read()
   if (!secrets) throw new PeercacheError('invalid', `no tracker has run in ${data}; a new one needs only --redis`)
-  await claimDataDirectory(data, 'tracker')
+  await claimDataDirectory(nodeDisk, data, 'tracker')
   const { migration, stop } = await Lifecycle.assemble(async (lifecycle): Promise<{ migration: Migration }> => {
-    const database = lifecycle.add(await openIndex(data, log))
+    const database = lifecycle.add(await openIndex(nodeDisk, data, log))
     const own = new LevelState(database)
     const openStore = (state: SharedState): Promise<Store> =>
-      Store.open(join(data, 'volumes'), database, state, { expireMs: Infinity }, log)
+      Store.open(nodeDisk, join(data, 'volumes'), database, state, { expireMs: Infinity }, log)
     // Trackers drop every blob that has no record, so records that are known to be incomplete must not be moved.
     await (await openStore(own)).requireCompleteIndex(data)
     const redis = lifecycle.add(await RedisConnection.open(url))
     const swap = (expected?: ClusterId, next?: ClusterId): Promise<ClusterId | undefined> =>
       swapClusterId(redis, url.prefix, expected, next)
-    const [stamp, found] = [await readClusterStamp(data), await swap()]
+    const [stamp, found] = [await readClusterStamp(nodeDisk, data), await swap()]
     const cluster = createHash('sha256').update(secrets.privateKey).digest('hex')
     if (found && found.stamp === stamp) {
       await swap(found, { ...found, phase: 'ready' })
@@ -135,7 +136,7 @@ export async function migrate(
       const store = lifecycle.add(await openStore(state))
       migration.records = await restoreRecords(store, onCopied)
     }
-    await writeClusterStamp(data, clusterId.stamp)
+    await writeClusterStamp(nodeDisk, data, clusterId.stamp)
     await swap(clusterId, { ...clusterId, phase: 'ready' })
     for (const warning of await redis.warnings()) log.warn(warning)
     return { migration }

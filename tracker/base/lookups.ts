@@ -1,5 +1,5 @@
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import { mapConcurrently } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 
 /** Whose turn a lookup takes, and what ends it. */

@@ -11,9 +11,9 @@ import type { Answer } from '../../shared/wire/codec.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
 import type { Asker, Lookups } from '../base/lookups.ts'
 import type { Pins } from '../base/pins.ts'
-import { OriginHung } from '../origins/directory/bulkhead.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
-import type { Store } from '../store/store.ts'
+import { OriginTimeout } from '../origins/origin.ts'
+import type { Records } from '../store/records.ts'
 
 /** An answer, and for one that may soon be better, when to look again. */
 type Glance = Answer & { settled?: Promise<void> }
@@ -23,24 +23,25 @@ interface LookupOptions {
   fetching?: boolean
 }
 
+interface CatalogDeps {
+  lookups: Lookups
+  origin?: IndexedOrigin
+  pins: Pick<Pins, 'isPinned'>
+  records: Pick<Records, 'resolve'>
+  /** The other trackers, which hold the blobs that have a record and no copy in `store`. */
+  replicas?: BlockSource
+  store: BlockSource
+}
+
 /** Everything that the tracker can serve, from the store and the origin, under one set of ids. */
 export class Catalog {
-  readonly #origin: IndexedOrigin | undefined
   readonly #sources: BlockSource[]
   readonly #lists = new ListCache()
   /** Spares an origin file's every block a search of the store. */
   readonly #lastSource = new LRUCache<Digest, BlockSource>({ max: 1024 })
-  readonly #lookups: Lookups
-  readonly #pins: Pins
-  readonly #store: Store
 
-  /** `siblings` has what the store has a record of, and no copy. */
-  constructor(store: Store, origin: IndexedOrigin | undefined, lookups: Lookups, pins: Pins, replicas?: BlockSource) {
-    this.#pins = pins
-    this.#store = store
-    this.#lookups = lookups
-    this.#origin = origin
-    this.#sources = [store, origin, replicas].filter((source) => source !== undefined)
+  constructor(private readonly deps: CatalogDeps) {
+    this.#sources = [deps.store, deps.origin, deps.replicas].filter((source) => source !== undefined)
   }
 
   /**
@@ -54,7 +55,7 @@ export class Catalog {
     const answers: Glance[] = [...first]
     const settling = ids.map(async (id, position) => {
       await first[position]?.settled?.catch((error: unknown) => {
-        if (!(error instanceof OriginHung)) answers[position] = { error: this.#explain(error, id) }
+        if (!(error instanceof OriginTimeout)) answers[position] = { error: this.#explain(error, id) }
       })
     })
     await within(Promise.all(settling), limits.pollMs)
@@ -100,7 +101,7 @@ export class Catalog {
     const last = this.#lastSource.get(digest)
     const read = async (source: BlockSource): Promise<Block | EncodedBlock | undefined> => {
       const block = await source.readBlock(digest, list, index)
-      if (block && list.count > 1 && source === this.#origin) this.#lastSource.set(digest, source)
+      if (block && list.count > 1 && source === this.deps.origin) this.#lastSource.set(digest, source)
       return block
     }
     return (await firstOf(last ? new Set([last, ...this.#sources]) : this.#sources, read)) ?? this.#gone(digest)
@@ -112,10 +113,10 @@ export class Catalog {
     asker: Asker,
     { patient = false, fetching }: LookupOptions,
   ): Promise<Glance[]> {
-    const origin = this.#origin
+    const origin = this.deps.origin
     const explaining = <T>(id: Id, glance: Promise<T>): Promise<T | Glance> =>
       glance.catch((error: unknown) => ({ error: this.#explain(error, id) }))
-    const glances = await this.#lookups.map(ids, asker, (id) =>
+    const glances = await this.deps.lookups.map(ids, asker, (id) =>
       explaining(id, this.#glanceAtIndex(id, patient, fetching ? asker : undefined)),
     )
     const open = [...ids.entries()].filter(([position]) => !glances[position])
@@ -128,20 +129,21 @@ export class Catalog {
   /** `undefined` if it is for the origin to say. */
   async #glanceAtIndex(id: Id, patient: boolean, fetcher: Asker | undefined): Promise<Glance | undefined> {
     if (id.kind === 'name') {
-      if (this.#origin) return undefined
+      if (this.deps.origin) return undefined
       throw new PeercacheError('not-found', `no ${formatId(id)}: the tracker has no --origin`)
     }
     if (id.kind === 'alias') {
-      const record = await this.#store.records.resolve(id.alias)
+      const record = await this.deps.records.resolve(id.alias)
       if (record) return { record }
       throw new PeercacheError('not-found', `the tracker has no ${id.alias}; publish it with --algo`)
     }
-    const stored = this.#store.find(id.digest)
+    const stored = this.deps.store.find(id.digest)
     const record = await stored.catch(() => undefined)
     if (record) return { record }
-    const lingering = fetcher && this.#pins.isPinned(id.digest, fetcher.id) && (await this.#store.blockList(id.digest))
+    const lingering =
+      fetcher && this.deps.pins.isPinned(id.digest, fetcher.id) && (await this.deps.store.blockList(id.digest))
     if (lingering) return { record: { digest: id.digest, size: lingering.size, timeMs: 0, executable: false } }
-    if (await this.#origin?.mayHave(id.digest)) return undefined
+    if (await this.deps.origin?.mayHave(id.digest)) return undefined
     // A fault of the store counts only now that the origin has no answer.
     await stored
     return this.#unknown(id, patient)
@@ -149,25 +151,26 @@ export class Catalog {
 
   async #glanceAtOrigin(origin: IndexedOrigin, id: Id, patient: boolean): Promise<Glance> {
     if (id.kind !== 'name') {
-      const record = id.kind === 'digest' && (await firstOf([origin, this.#store], (source) => source.find(id.digest)))
+      const record =
+        id.kind === 'digest' && (await firstOf([origin, this.deps.store], (source) => source.find(id.digest)))
       return record ? { record } : this.#unknown(id, patient)
     }
     return origin.lookup(id.path).catch((error: unknown) => {
       // A file server that is failing over comes back within the asker's timeout.
-      if (!(error instanceof OriginHung) || error.forMs >= limits.originPatienceMs) throw error
+      if (!(error instanceof OriginTimeout) || error.forMs >= limits.originPatienceMs) throw error
       return { working: { doneBytes: 0, totalBytes: 0 }, settled: new Promise<void>(() => undefined) }
     })
   }
 
   #unknown(id: Id, patient: boolean): Glance {
-    const { problem, firstWalk } = this.#origin ?? {}
+    const { problem, firstWalk } = this.deps.origin ?? {}
     const why = problem
       ? `if that is a new origin file, ${problem}`
       : firstWalk
         ? 'it is still indexing its origin; ask by path: or later'
         : 'publish it with put'
     const error = new PeercacheError('not-found', `the tracker has no ${formatId(id)}; ${why}`)
-    return { error, settled: patient ? this.#origin?.lookForNewFiles() : undefined }
+    return { error, settled: patient ? this.deps.origin?.lookForNewFiles() : undefined }
   }
 
   #explain(error: unknown, id: Id): PeercacheError {

@@ -1,5 +1,4 @@
 /** Opens the two copies of a tracker's index. One that is damaged, missing or behind is first rebuilt from the other. */
-import { rename, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { causeOf, explain, ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -7,6 +6,7 @@ import type { Log } from '../../shared/base/log.ts'
 import type { Change, Database } from '../../shared/database/database.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
 import { findDamagedFile } from '../../shared/database/level-files.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { syncDirectory, writeDurably } from '../../shared/io/files.ts'
 import { type Chain, extendChain, hasGap, isChainKey, readChain } from './chain.ts'
 import { RedundantDatabase } from './redundant-database.ts'
@@ -16,8 +16,6 @@ export const incompleteKey = 'volumes-adopting'
 
 /** Opening a damaged copy erases the evidence. This file stands for it until both copies have `incompleteKey`. */
 const salvageMarker = 'index-damaged'
-
-const exists = async (path: string): Promise<boolean> => (await stat(path).catch(ignoreAbsent)) !== undefined
 
 const noChain: Chain = { started: false, commits: [], writes: [] }
 
@@ -29,7 +27,10 @@ class Copy {
   entries = 0
   damage: string | undefined
 
-  constructor(readonly path: string) {}
+  constructor(
+    readonly disk: Disk,
+    readonly path: string,
+  ) {}
 
   get commits(): number {
     return this.chain.commits.at(-1) ?? 0
@@ -37,7 +38,7 @@ class Copy {
 
   /** One whose files are damaged stays closed, which keeps the evidence. */
   async open(allowLogHoles: boolean): Promise<void> {
-    const file = await findDamagedFile(this.path, { allowLogHoles })
+    const file = await findDamagedFile(this.disk, this.path, { allowLogHoles })
     if (file !== undefined) this.damage = `${join(this.path, file)} is damaged`
     else await this.#attempt(() => this.#load())
     if (hasGap(this.chain)) this.damage ??= `${this.path} has lost writes`
@@ -50,7 +51,7 @@ class Copy {
   /** Opens it whatever its state, and deletes the entries that are damaged. What Level cannot read counts as empty. */
   async salvage(): Promise<void> {
     const isRead = await this.#attempt(async () => {
-      await (this.level ??= await LevelDatabase.open(this.path)).dropDamaged()
+      await (this.level ??= await LevelDatabase.open(this.disk, this.path)).dropDamaged()
       await this.#load()
       await this.#count()
     })
@@ -59,15 +60,15 @@ class Copy {
 
   async putAside(): Promise<void> {
     await this.close()
-    await rename(this.path, `${this.path}.damaged-${Date.now()}`).catch(ignoreAbsent)
+    await this.disk.rename(this.path, `${this.path}.damaged-${Date.now()}`).catch(ignoreAbsent)
     ;[this.chain, this.entries] = [noChain, 0]
   }
 
   /** It gets no chain, so one that is cut short is never taken for whole. */
   async fillFrom(source: LevelDatabase): Promise<LevelDatabase> {
     await this.close()
-    await rm(this.path, { recursive: true, force: true })
-    const level = (this.level = await LevelDatabase.open(this.path))
+    await this.disk.rm(this.path, { recursive: true, force: true })
+    const level = (this.level = await LevelDatabase.open(this.disk, this.path))
     let [page, bytes] = [[] as Change[], 0]
     for await (const [key, value] of source.entries()) {
       if (!isChainKey(key)) page.push([key, value])
@@ -85,7 +86,7 @@ class Copy {
   }
 
   async #load(): Promise<void> {
-    this.chain = await readChain((this.level ??= await LevelDatabase.open(this.path)))
+    this.chain = await readChain((this.level ??= await LevelDatabase.open(this.disk, this.path)))
   }
 
   async #count(): Promise<void> {
@@ -135,7 +136,7 @@ async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
   for (const copy of [primary, secondary]) await copy.salvage()
   const [best, other] = [primary, secondary].sort(byCompleteness) as [Copy, Copy]
   if (other.entries > 0) await other.putAside()
-  best.level ??= await LevelDatabase.open(best.path)
+  best.level ??= await LevelDatabase.open(best.disk, best.path)
   await best.level.write([[incompleteKey, Buffer.alloc(0)]], { durable: true })
   return best
 }
@@ -154,9 +155,10 @@ async function rebuild(target: Copy, source: Copy): Promise<Chain> {
  * Fails if neither copy is complete. With `repair`, which is for `check`, it reads both copies through, and
  * does not fail then: it goes on with what is left.
  */
-export async function openIndex(data: string, log: Log, { repair } = { repair: false }): Promise<Database> {
-  const copies = [new Copy(join(data, 'index')), new Copy(join(data, 'index-copy'))] as const
+export async function openIndex(disk: Disk, data: string, log: Log, { repair } = { repair: false }): Promise<Database> {
+  const copies = [new Copy(disk, join(data, 'index')), new Copy(disk, join(data, 'index-copy'))] as const
   const [primary, secondary] = copies
+  const exists = async (path: string): Promise<boolean> => (await disk.stat(path).catch(ignoreAbsent)) !== undefined
   try {
     // The chain shows whether a hole in a log has lost a durable write. Format 2 has one copy, and no chain.
     const hasChain = await exists(secondary.path)
@@ -172,14 +174,14 @@ export async function openIndex(data: string, log: Log, { repair } = { repair: f
       if (!source && !repair)
         throw new PeercacheError('invalid', `the index has lost entries: ${cause}; run: peercache check --data ${data}`)
       if (!source) log.warn({ cause }, 'the index has lost entries; recovering them from the volumes')
-      if (!source) await writeDurably(marker, '')
+      if (!source) await writeDurably(disk, marker, '')
       source ??= await salvage(primary, secondary)
       const target = source === primary ? secondary : primary
       if (source.damage === undefined && source.chain.started)
         log.warn({ path: target.path, cause: cause || 'it is behind' }, 'rebuilding a copy of the index from the other')
       chain = await rebuild(target, source)
-      await rm(marker, { force: true })
-      await syncDirectory(data)
+      await disk.rm(marker, { force: true })
+      await syncDirectory(disk, data)
     }
     return new RedundantDatabase(primary.level as LevelDatabase, secondary.level as LevelDatabase, chain, log)
   } catch (error) {

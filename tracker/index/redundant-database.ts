@@ -1,5 +1,5 @@
 import { Batcher } from '../../shared/async/batcher.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Change, Database } from '../../shared/database/database.ts'

@@ -6,52 +6,37 @@ import type { Log } from '../../shared/base/log.ts'
 import { scan } from '../../shared/io/scan.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
-import { parentOf } from '../../shared/model/tree.ts'
 import type { Working } from '../../shared/wire/codec.ts'
-import type { OriginDirectory, OriginFile } from './directory/files.ts'
-import type { MountGuard } from './directory/mount-guard.ts'
 import type { OriginIndex, OriginIndexEntry } from './origin-index.ts'
+import { type Origin, type OriginFile, statServable } from './origin.ts'
 
 export interface Indexing {
   working: Working
   settled: Promise<void>
 }
 
-interface Lane {
-  queue: FairQueue
+interface Queue {
+  slots: FairQueue
   /** Of the files that wait. */
   waiting: Set<Working>
 }
 
-/** File times move in ticks. A file is hashed only once its tick is over, so that any later edit changes its stamp. */
-const clockTickMs = 20
-/**
- * Where times are whole seconds, a tick is up to two. The file server's clock may be off by much more than that, so a
- * file that may be in its tick by some such clock is given a whole tick from when it was seen.
- */
-const coarse = { tickMs: 2020, clockErrorMs: 5 * 60_000 }
-
-function newLane(): Lane {
-  return { queue: new FairQueue({ slots: limits.indexingFiles }), waiting: new Set() }
+function newQueue(): Queue {
+  return { slots: new FairQueue({ slots: limits.indexingFiles }), waiting: new Set() }
 }
 
 /** Hashes origin files into the ledger, each once however many ask. */
 export class Indexer {
   readonly #running = new Map<string, Indexing>()
-  readonly #lanes = { small: newLane(), large: newLane() }
+  readonly #queues = { small: newQueue(), large: newQueue() }
   #isRehashing = false
 
   constructor(
-    private readonly directory: OriginDirectory,
-    private readonly guard: MountGuard,
+    private readonly origin: Origin,
     private readonly originIndex: OriginIndex,
     private readonly log: Log,
     private readonly signal: AbortSignal,
   ) {}
-
-  waitsLong({ hasCoarseTimes, changedMs }: OriginFile): boolean {
-    return hasCoarseTimes && Date.now() - changedMs < coarse.clockErrorMs
-  }
 
   /** With too many waiting, it settles after a moment with nothing done, unless the caller bounds its files itself. */
   index(file: OriginFile, { unbounded } = { unbounded: false }): Indexing {
@@ -86,35 +71,29 @@ export class Indexer {
   }
 
   async #indexInTurn(file: OriginFile, working: Working): Promise<void> {
-    if (this.waitsLong(file)) {
-      await sleep(coarse.tickMs, this.signal)
-      // Its asker looks again, and finds the new version.
-      if ((await this.guard.servable(file.path))?.stamp !== file.stamp) return
-    }
-    const lane = file.size > limits.smallFileBytes ? this.#lanes.large : this.#lanes.small
+    if (file.settleMs > 0) await sleep(file.settleMs, this.signal)
+    // After a long wait the file may have changed. Its asker then looks again, and finds the new version.
+    if (file.settleMs > limits.pollMs && (await statServable(this.origin, file.path))?.stamp !== file.stamp) return
+    const queue = file.size > limits.smallFileBytes ? this.#queues.large : this.#queues.small
     const onHashed = (bytes: number): void => {
       working.doneBytes += bytes
       // The work ahead of a waiting file is part of its work, so that its asker sees progress and does not give up.
-      for (const behind of lane.waiting) {
+      for (const behind of queue.waiting) {
         behind.doneBytes += bytes
         behind.totalBytes += bytes
       }
     }
-    lane.waiting.add(working)
-    await lane.queue.run(this.signal, async () => {
-      lane.waiting.delete(working)
-      const ageMs = Date.now() - file.changedMs
-      if (Math.abs(ageMs) < clockTickMs) await sleep(clockTickMs - ageMs, this.signal)
+    queue.waiting.add(working)
+    await queue.slots.run(this.signal, async () => {
+      queue.waiting.delete(working)
       // An asker may have read the ledger just before an earlier pass wrote it.
       if ((await this.originIndex.entry(file.path))?.stamp !== file.stamp) await this.#hash(file, onHashed)
     })
   }
 
   async #hash(file: OriginFile, onHashed: (bytes: number) => void): Promise<Digest> {
-    // A stray file in a bare mount point must not make that pass for the origin.
-    await this.guard.requireMounted(parentOf(file.path))
     let isTree: boolean | undefined
-    const scanned = await scan(this.directory.chunks(file, this.signal), ({ bytes }) => {
+    const scanned = await scan(this.origin.stream(file, this.signal), ({ bytes }) => {
       isTree ??= mayBeManifest(bytes, file.size)
       onHashed(bytes.length)
     })

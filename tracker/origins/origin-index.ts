@@ -1,4 +1,4 @@
-import { Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { type Change, type Database, encodeJson, getJson } from '../../shared/database/database.ts'
 import type { Scanned } from '../../shared/io/scan.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
@@ -12,17 +12,7 @@ export interface OriginIndexEntry {
   hashedMs?: number
 }
 
-/** What a directory was when it was first seen at its place. */
-export interface DirectoryRecord {
-  inode: string
-  /** It was on another device than its parent. */
-  isMount: boolean
-  seenMs: number
-}
-
 const filePrefix = 'origin-file:'
-/** By their full paths, so that another --origin starts afresh. */
-const directoryPrefix = 'origin-directory:'
 /** Files that start as a manifest does. */
 const treePrefix = 'origin-tree:'
 const pathsPrefix = (digest: Digest): string => `origin-path:${digest}:`
@@ -51,23 +41,6 @@ export class OriginIndex {
     const paths: string[] = []
     for await (const [path] of this.#database.scan(filePrefix, below, above)) if (paths.push(path) === most) break
     return paths
-  }
-
-  directory(place: string): Promise<DirectoryRecord | undefined> {
-    return getJson(this.#database, directoryPrefix + place)
-  }
-
-  async *directories(): AsyncGenerator<string> {
-    for await (const [place] of this.#database.scan(directoryPrefix)) yield place
-  }
-
-  async hasDirectories(): Promise<boolean> {
-    return (await this.directories().next()).done !== true
-  }
-
-  /** Without a record, it is forgotten. A full disk must not fail a lookup for the sake of this. */
-  noteDirectory(place: string, record?: DirectoryRecord): Promise<void> {
-    return this.#database.write([[directoryPrefix + place, record && encodeJson(record)]]).catch(() => undefined)
   }
 
   async *trees(): AsyncGenerator<OriginPath> {

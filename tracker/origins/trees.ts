@@ -8,9 +8,8 @@ import { type Digest, digestFromBytes, type OriginPath } from '../../shared/mode
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { parentOf } from '../../shared/model/tree.ts'
-import { FileChanged, isAbsent, type OriginDirectory, type OriginFile, recordOf } from './directory/files.ts'
-import type { MountGuard } from './directory/mount-guard.ts'
 import type { OriginIndex } from './origin-index.ts'
+import { FileChanged, type Origin, type OriginFile, recordOf, statServable } from './origin.ts'
 import type { Walker } from './walker.ts'
 
 /** A file that starts as a manifest does. One that is not indexed comes with its bytes. */
@@ -47,8 +46,7 @@ function cannotTell(path: string, error: unknown): PeercacheError {
 
 export class OriginTrees {
   constructor(
-    private readonly directory: OriginDirectory,
-    private readonly guard: MountGuard,
+    private readonly origin: Origin,
     private readonly originIndex: OriginIndex,
     private readonly walker: Walker,
     private readonly signal: AbortSignal,
@@ -70,7 +68,7 @@ export class OriginTrees {
     }
     for await (const path of this.originIndex.trees()) {
       step()
-      const [file, entry] = await Promise.all([this.guard.servable(path), this.originIndex.entry(path)]).catch(
+      const [file, entry] = await Promise.all([statServable(this.origin, path), this.originIndex.entry(path)]).catch(
         (error: unknown) => Promise.reject(cannotTell(path, error)),
       )
       if (!entry || file?.stamp !== entry.stamp) unindexed.add(path)
@@ -93,9 +91,9 @@ export class OriginTrees {
     if (!thorough) return { links, unindexed }
     await this.walker.walkAfresh(
       {
-        link: async (path) => {
+        link: async (path, resolve) => {
           // One that cannot be followed gives no name. If it leads to a part that cannot be read, the walk meets that too.
-          const target = await this.directory.resolve(path).catch((error: unknown) => {
+          const target = await resolve().catch((error: unknown) => {
             if (error instanceof PeercacheError) throw error
           })
           if (target !== undefined && !links.get(target)?.push(path)) links.set(target, [path])
@@ -116,17 +114,17 @@ export class OriginTrees {
     for (let attempt = 1; ; attempt++) {
       let file: OriginFile | undefined
       try {
-        file = await this.guard.inspect(path)
+        file = await this.origin.stat(path)
         if (file.size > limits.maxManifestBytes) return undefined
         const chunks: Buffer[] = []
-        for await (const chunk of this.directory.chunks(file, this.signal)) {
+        for await (const chunk of this.origin.stream(file, this.signal)) {
           if (chunks.length === 0 && !mayBeManifest(chunk, file.size)) return undefined
           chunks.push(Buffer.from(chunk))
         }
         return { file, bytes: Buffer.concat(chunks) }
       } catch (error) {
         if (hasCode(error, 'not-found')) return undefined
-        if (!(error instanceof FileChanged || isAbsent(error))) throw cannotTell(path, error)
+        if (!(error instanceof FileChanged)) throw cannotTell(path, error)
         if (attempt < readAttempts) continue
         if (file?.refusal) return undefined
         throw cannotTell(path, error)

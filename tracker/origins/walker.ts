@@ -4,14 +4,13 @@ import { causeOf, hasCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { OriginPath } from '../../shared/model/ids.ts'
-import { FileChanged, isAbsent, type OriginDirectory } from './directory/files.ts'
-import type { MountGuard } from './directory/mount-guard.ts'
 import type { Indexer, Indexing } from './indexer.ts'
 import type { OriginIndex } from './origin-index.ts'
+import { FileChanged, type Origin, statServable } from './origin.ts'
 
 /** Is told of what a walk does not index. Whatever it throws ends the walk. */
 export interface WalkObserver {
-  link(path: string): Promise<void>
+  link(path: string, resolve: () => Promise<string | undefined>): Promise<void>
   /** A file that may not be served, or that has changed since it was hashed. */
   unindexed(path: OriginPath): void
   /** A directory, or a file and its size if that is known. */
@@ -33,8 +32,7 @@ export class Walker {
   readonly #walked: { entries: number; hashing?: Indexing['working'] } = { entries: 0 }
 
   constructor(
-    private readonly directory: OriginDirectory,
-    private readonly guard: MountGuard,
+    private readonly origin: Origin,
     private readonly originIndex: OriginIndex,
     private readonly indexer: Indexer,
     private readonly log: Log,
@@ -97,9 +95,9 @@ export class Walker {
     observer: WalkObserver | undefined,
   ): Promise<void> {
     const failures: [path: string, error: unknown, size?: number][] = []
-    const failOver = (path: string, error: unknown, size?: number): undefined => {
+    const skip = (path: string, error: unknown, size?: number): undefined => {
       counts.passedOver++
-      const hasGone = isAbsent(error) || hasCode(error, 'not-found') || error instanceof FileChanged
+      const hasGone = hasCode(error, 'not-found') || error instanceof FileChanged
       if (!hasGone) failures.push([path, error, size])
     }
     const waiting: Promise<unknown>[] = []
@@ -107,10 +105,10 @@ export class Walker {
       this.signal.throwIfAborted()
       for (const failure of failures.splice(0)) observer?.unreadable(...failure)
     }
-    for await (const path of this.#files(failOver, observer)) {
+    for await (const path of this.#files(skip, observer)) {
       reportFailures()
       counts.files++
-      const file = await this.guard.inspect(path).catch((error: unknown) => failOver(path, error))
+      const file = await this.origin.stat(path).catch((error: unknown) => skip(path, error))
       if (file?.refusal) {
         counts.passedOver++
         observer?.unindexed(file.path)
@@ -125,10 +123,10 @@ export class Walker {
         })
         .catch((error: unknown) => {
           if (error instanceof FileChanged) observer?.unindexed(file.path)
-          failOver(path, error, file.size)
+          skip(path, error, file.size)
         })
-      // Such a file may wait for seconds before it is hashed, so many wait together.
-      if (!this.indexer.waitsLong(file)) await hashed
+      // A file that has just changed may wait for seconds before it is hashed, so many of them wait together.
+      if (file.settleMs === 0) await hashed
       else if (waiting.push(hashed) >= limits.lookupRun) await Promise.all(waiting.splice(0))
       counts.hashingMs += performance.now() - startMs
     }
@@ -138,22 +136,22 @@ export class Walker {
 
   /** Every plain file, by its real path. */
   async *#files(
-    failOver: (path: string, error: unknown) => void,
+    skip: (path: string, error: unknown) => void,
     observer: WalkObserver | undefined,
   ): AsyncGenerator<OriginPath> {
     const directories = ['']
     for (let directory; (directory = directories.pop()) !== undefined && !this.signal.aborted;) {
       try {
-        await this.guard.requireMounted(directory)
-        for await (const entry of this.directory.entries(directory)) {
-          const path = join(directory, entry.name)
+        const listing = await this.origin.list(directory)
+        for await (const { name, kind } of listing.names()) {
+          const path = join(directory, name)
           this.#walked.entries++
-          if (entry.isDirectory()) directories.push(path)
-          else if (entry.isFile()) yield path as OriginPath
-          else if (entry.isSymbolicLink()) await observer?.link(path)
+          if (kind === 'directory') directories.push(path)
+          else if (kind === 'file') yield path as OriginPath
+          else if (kind === 'link') await observer?.link(path, () => listing.resolve(name))
         }
       } catch (error) {
-        failOver(directory, error)
+        skip(directory, error)
       }
     }
   }
@@ -164,7 +162,7 @@ export class Walker {
       this.signal.throwIfAborted()
       this.#walked.entries++
       const entry = await this.originIndex.entry(path)
-      const isStale = await this.guard.servable(path).then(
+      const isStale = await statServable(this.origin, path).then(
         (file) => file?.stamp !== entry?.stamp,
         () => false,
       )
@@ -172,6 +170,5 @@ export class Walker {
       observer?.unindexed(path)
       await this.originIndex.forget(path, entry)
     }
-    await this.guard.forgetDeleted(this.signal)
   }
 }

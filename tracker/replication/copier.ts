@@ -1,5 +1,6 @@
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
-import { mapConcurrently, within } from '../../shared/async/waiting.ts'
+import { within } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -7,7 +8,7 @@ import { decodeBlock } from '../../shared/io/compression.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { Store } from '../store/store.ts'
-import type { ReplicaSource } from './replica-source.ts'
+import type { ReplicaReader } from './replica-reader.ts'
 
 export interface CopyQuestion {
   /** Those that are lacking are to be fetched. */
@@ -41,7 +42,7 @@ export class Copier {
 
   constructor(
     private readonly store: Store,
-    private readonly source: ReplicaSource,
+    private readonly reader: ReplicaReader,
     private readonly log: Log,
   ) {}
 
@@ -96,7 +97,7 @@ export class Copier {
 
   async #copy(digest: Digest, size: number): Promise<void> {
     const { blocks } = this.store
-    const list = (await this.store.blockList(digest)) ?? (await this.source.listOf(digest, size))
+    const list = (await this.store.blockList(digest)) ?? (await this.reader.listOf(digest, size))
     if (!list) throw new Error('no tracker has it')
     const [{ failedSyncs }, unpin] = [blocks, blocks.pin(list)]
     try {
@@ -112,7 +113,7 @@ export class Copier {
   async #copyBlock(digest: Digest, list: BlockList, index: number): Promise<void> {
     this.#abortController.signal.throwIfAborted()
     if (!(await this.store.blocks.hasIntact(list.hash(index)))) {
-      const encoded = await this.source.fetchBlock(digest, list, index)
+      const encoded = await this.reader.fetchBlock(digest, list, index)
       const block = encoded && (await decodeBlock(encoded, list, index))
       if (!block) throw new Error(encoded ? 'a block came with the wrong hash' : 'no tracker has all of it')
       await this.store.blocks.add(block)

@@ -1,3 +1,4 @@
+import { Notifier } from '../../shared/async/notifier.ts'
 import { sleep, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -34,10 +35,8 @@ export class Leases {
   ring = new Ring<Lease>([])
   /** Why the last beat failed, if it did. */
   problem: string | undefined
-  /** Hears that a tracker has come or gone. */
-  onChange: (change: { arrivals: Lease[]; departures: Lease[] }) => void = () => undefined
-  /** Runs after each beat. */
-  onBeat: () => Promise<unknown> = () => Promise.resolve()
+  /** Emitted when a tracker has joined or left. */
+  readonly changed = new Notifier<[change: { arrivals: Lease[]; departures: Lease[] }]>()
   #version = 0
   /** By run, the count last seen, and for how many beats. */
   #watched = new Map<string, { beats: number; still: number }>()
@@ -69,10 +68,10 @@ export class Leases {
     return this.others.reduce((sum, { storeBytes }) => sum + storeBytes, 0)
   }
 
-  /** Resolves once it has a lease. */
-  async start(describe: () => Omit<Lease, 'run' | 'beats'>): Promise<this> {
+  /** Resolves once it has a lease. `afterBeat` runs after each later renewal. */
+  async start(describe: () => Omit<Lease, 'run' | 'beats'>, afterBeat: () => Promise<unknown>): Promise<this> {
     await this.#beat(describe())
-    this.#running = this.#keepBeating(describe).catch(() => undefined)
+    this.#running = this.#keepBeating(describe, afterBeat).catch(() => undefined)
     return this
   }
 
@@ -89,7 +88,7 @@ export class Leases {
     )
   }
 
-  async #keepBeating(describe: () => Omit<Lease, 'run' | 'beats'>): Promise<never> {
+  async #keepBeating(describe: () => Omit<Lease, 'run' | 'beats'>, afterBeat: () => Promise<unknown>): Promise<never> {
     let following: Promise<unknown> | undefined
     for (;;) {
       await sleep(limits.leaseBeatMs, this.#abortController.signal)
@@ -98,7 +97,7 @@ export class Leases {
         if (this.problem) this.log.info('in touch with Redis again')
         this.problem = undefined
         // It may take long, and the lease must not lapse meanwhile.
-        following ??= this.onBeat()
+        following ??= afterBeat()
           .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot follow the other trackers'))
           .finally(() => (following = undefined))
       } catch (error) {
@@ -141,7 +140,7 @@ export class Leases {
     )
     this.ring = new Ring(roll.trackers.toSorted((one, other) => formatAddress(one).localeCompare(formatAddress(other))))
     this.#version = roll.version
-    if (isNews) this.onChange(change)
+    if (isNews) this.changed.emit(change)
   }
 
   async #revise(revise: (trackers: Lease[]) => Lease[]): Promise<Roll> {

@@ -19,7 +19,7 @@ export class ReplicaClients {
   readonly #contacts = new Map<string, Contact>()
 
   constructor(
-    private readonly network: () => Network,
+    private readonly network: Pick<Network, 'dialTracker'>,
     private readonly log: Log,
   ) {}
 
@@ -46,7 +46,7 @@ export class ReplicaClients {
     if (earlier && performance.now() - (earlier.endedMs ?? Infinity) < limits.replicaRetryMs) return earlier
     const abortController = new AbortController()
     const dial = async (): Promise<RpcConnection> => {
-      const { id, connection } = await this.network().dialTracker(replica, abortController.signal)
+      const { id, connection } = await this.network.dialTracker(replica, abortController.signal)
       onAbort(connection.closed, (reason) => abortController.abort(reason))
       onAbort(abortController.signal, (reason) => connection.close(causeOf(reason)))
       if (id !== replica.id)

@@ -1,108 +1,31 @@
-import { LRUCache } from 'lru-cache'
-import { Batcher } from '../../shared/async/batcher.ts'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
-import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
-import { limits } from '../../shared/base/limits.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
-import { BlockList } from '../../shared/model/block-list.ts'
-import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { type BlockRef, encodeBlockRefs, splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { BlockSource } from '../base/block-source.ts'
-import type { Store } from '../store/store.ts'
-import type { Lease, Leases } from './leases.ts'
-import type { ReplicaClients } from './replica-clients.ts'
+import type { Repair } from './repair.ts'
+import type { ReplicaReader } from './replica-reader.ts'
 
-type Wanted = BlockRef & { length: number }
-
-/** The other trackers' stores, read with the calls that agents use. So any tracker can serve any blob. */
+/** The other trackers' stores as a source of blocks, so that any tracker can serve any blob. */
 export class ReplicaSource implements BlockSource {
-  /** Hears that a block had to come from another tracker. */
-  onRead: (digest: Digest) => void = () => undefined
-  /** By run. */
-  readonly #reads = new LRUCache<string, Batcher<Wanted, EncodedBlock | undefined>>({ max: limits.maxTrackers })
-  readonly #lastHolder = new LRUCache<Digest, string>({ max: 1024 })
-
   constructor(
-    private readonly leases: Leases,
-    private readonly replicas: ReplicaClients,
-    private readonly store: Store,
+    private readonly reader: ReplicaReader,
+    private readonly store: Pick<BlockSource, 'find'>,
+    private readonly repair: Pick<Repair, 'noteReadElsewhere'>,
   ) {}
 
-  /** Records are shared, so the own store has said all there is. */
+  /** The trackers share their records, so this tracker's own store has already answered. */
   find(): Promise<FileRecord | undefined> {
     return Promise.resolve(undefined)
   }
 
   async blockList(digest: Digest): Promise<BlockList | undefined> {
     const record = await this.store.find(digest)
-    return record && this.listOf(digest, record.size)
-  }
-
-  async listOf(digest: Digest, size: number): Promise<BlockList | undefined> {
-    return (
-      BlockList.ofShort(digest, size) ??
-      this.#firstOf(digest, async (replica) => {
-        const list = new BlockList()
-        while (list.size < size) {
-          const { blocks } = await this.replicas.call(replica, 'blockList', {
-            digest: digestToBytes(digest),
-            first: list.count,
-          })
-          if (blocks.length === 0) break
-          list.append(blocks)
-        }
-        return list.size === size ? list : undefined
-      })
-    )
+    return record && this.reader.listOf(digest, record.size)
   }
 
   readBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
-    this.onRead(digest)
-    return this.fetchBlock(digest, list, index)
-  }
-
-  /** It has not been checked against the list. */
-  fetchBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
-    return this.#firstOf(digest, async (replica) => {
-      const encoded = await this.#readsFrom(replica).ask({ digest, index, length: list.length(index) })
-      if (encoded && list.count > 1) this.#lastHolder.set(digest, replica.run)
-      return encoded
-    })
-  }
-
-  /** That none has it is certain only if all have answered. */
-  async #firstOf<T>(digest: Digest, ask: (replica: Lease) => Promise<T | undefined>): Promise<T | undefined> {
-    const preferenceList = this.leases.ring.preferenceListFor(digest).filter(({ run }) => run !== this.leases.run)
-    const last = preferenceList.filter(({ run }) => run === this.#lastHolder.get(digest))
-    let isCertain = true
-    for (const replica of new Set([...last, ...preferenceList])) {
-      const found = await ask(replica).catch((error: unknown) => {
-        isCertain &&= hasCode(error, 'not-found')
-        return undefined
-      })
-      if (found) return found
-    }
-    if (isCertain as boolean) return undefined
-    throw new PeercacheError('unreachable', `no tracker that can be reached has ${formatDigest(digest)}; see status`)
-  }
-
-  #readsFrom(replica: Lease): Batcher<Wanted, EncodedBlock | undefined> {
-    const read = async (wanted: Wanted[]): Promise<(EncodedBlock | undefined)[]> => {
-      const { payload, lengths } = await this.replicas.call(replica, 'trackerParts', { parts: encodeBlockRefs(wanted) })
-      const encodedBlocks = splitEncodedBlocks(
-        payload,
-        lengths,
-        wanted.map(({ length }) => length),
-      )
-      // Each goes its own way, and is let go of by itself.
-      const copies = encodedBlocks.map((encoded) => encoded && { ...encoded, bytes: Buffer.from(encoded.bytes) })
-      releaseBuffer(payload)
-      return copies
-    }
-    const share = ({ length }: Wanted): number => Math.max(length, limits.leastFileWeight) / limits.maxBlockBytes
-    const reads = this.#reads.get(replica.run) ?? new Batcher(read, { width: limits.uploadSlots.slotsEach, share })
-    this.#reads.set(replica.run, reads)
-    return reads
+    this.repair.noteReadElsewhere(digest)
+    return this.reader.fetchBlock(digest, list, index)
   }
 }

@@ -1,4 +1,3 @@
-import { hostname } from 'node:os'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -10,11 +9,12 @@ import type { Store } from '../store/store.ts'
 import type { AgentRegistry } from '../swarm/agent-registry.ts'
 import { Copier } from './copier.ts'
 import { type Lease, Leases } from './leases.ts'
-import { mirrorsOf } from './mirrors.ts'
 import { Placement } from './placement.ts'
 import { Repair } from './repair.ts'
 import { ReplicaClients } from './replica-clients.ts'
+import { ReplicaReader } from './replica-reader.ts'
 import { ReplicaSource } from './replica-source.ts'
+import { ReplicatedStore } from './replicated-store.ts'
 
 /** What a tracker tells the others of itself. */
 export interface Presence {
@@ -28,8 +28,9 @@ export interface Presence {
 interface ReplicationDeps {
   state: SharedState
   store: Store
-  registry: AgentRegistry
-  network: () => Network
+  registry: Pick<AgentRegistry, 'agents'>
+  network: Pick<Network, 'dialTracker' | 'id' | 'port'>
+  hostname: string
   /** Differs with each start of a tracker. */
   run: string
   minCopies: number
@@ -41,6 +42,7 @@ export class Replication {
   readonly leases: Leases
   readonly replicas: ReplicaClients
   readonly source: ReplicaSource
+  readonly store: ReplicatedStore
   readonly copier: Copier
   readonly repair: Repair
   /** Blocks for other trackers do not wait behind a herd's. */
@@ -51,22 +53,23 @@ export class Replication {
     const { state, store, network, run, minCopies, log } = deps
     const leases = (this.leases = new Leases(state, run, log))
     const replicas = (this.replicas = new ReplicaClients(network, log))
-    this.source = new ReplicaSource(leases, replicas, store)
-    this.copier = new Copier(store, this.source, log)
+    const reader = new ReplicaReader(leases, replicas)
+    this.copier = new Copier(store, reader, log)
     const placement = new Placement(leases, replicas, this.copier, minCopies)
     const repair = (this.repair = new Repair(store, leases, placement, log))
-    store.mirrors = mirrorsOf({ leases, placement, repair, replicas, store, signal: this.#abortController.signal })
-    this.source.onRead = (digest) => repair.noteReadElsewhere(digest)
-    leases.onChange = (change) => this.#noteChange(change)
+    const { signal } = this.#abortController
+    this.source = new ReplicaSource(reader, store, repair)
+    this.store = new ReplicatedStore({ leases, placement, repair, replicas, signal, state, store })
+    leases.changed.subscribe((change) => this.#noteChange(change))
   }
 
-  /** Resolves once it has a lease, which lasts until what it resolves with is closed. */
-  join({ origin, listen, advertise, weight = 1 }: Presence): Promise<Leases> {
-    const [{ store }, network] = [this.deps, this.deps.network()]
+  /** Resolves once this tracker has a lease. Closing the result gives the lease up. `afterBeat` runs after each renewal. */
+  join({ origin, listen, advertise, weight = 1 }: Presence, afterBeat: () => Promise<unknown>): Promise<Leases> {
+    const { hostname, network, store } = this.deps
     const { host } = advertise ?? listen
-    const address = { host: isWildcard(host) ? hostname() : host, port: advertise?.port || network.port }
+    const address = { host: isWildcard(host) ? hostname : host, port: advertise?.port || network.port }
     const self = { id: network.id, ...address, weight, hasOrigin: origin !== undefined }
-    return this.leases.start(() => ({ ...self, storeBytes: store.totalBytes }))
+    return this.leases.start(() => ({ ...self, storeBytes: store.totalBytes }), afterBeat)
   }
 
   async close(): Promise<void> {

@@ -1,6 +1,6 @@
 import { inShares } from '../../shared/async/batcher.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
-import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
+import { ignoreNotFound, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { compressForLink } from '../../shared/io/compression.ts'
 import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
@@ -12,11 +12,6 @@ import type { TrackerDeps } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'registry' | 'uploadSlots'>
 
-function absentIfGone(error: unknown): undefined {
-  if (hasCode(error, 'not-found')) return undefined
-  throw error
-}
-
 /** Sends blocks of any blobs. `onSent` hears of each one's plain length. */
 export function partsHandler(
   { catalog, pacer }: Pick<Deps, 'catalog' | 'pacer'>,
@@ -25,7 +20,7 @@ export function partsHandler(
 ): Handlers['trackerParts'] {
   return async (request, context) => {
     const refs = decodeBlockRefs(request.parts)
-    const lists = await Promise.all(refs.map(({ digest }) => catalog.blockList(digest).catch(absentIfGone)))
+    const lists = await Promise.all(refs.map(({ digest }) => catalog.blockList(digest).catch(ignoreNotFound)))
     let plainBytes = 0
     for (const [position, { index }] of refs.entries()) {
       const list = lists[position]
@@ -36,7 +31,7 @@ export function partsHandler(
     const encodedBlocks = await Promise.all(
       refs.map(async ({ digest, index }, position) => {
         const list = lists[position]
-        const found = list && (await catalog.readBlock(digest, list, index).catch(absentIfGone))
+        const found = list && (await catalog.readBlock(digest, list, index).catch(ignoreNotFound))
         if (!found) return undefined
         onSent(list.length(index))
         return { found, ...('zstd' in found ? found : await compressForLink(found, request.linkBytesPerMs)) }

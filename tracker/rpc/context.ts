@@ -1,15 +1,15 @@
 import type { FairQueue } from '../../shared/async/fair-queue.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Member } from '../../shared/rpc/network.ts'
+import type { Member, Network } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
 import type { Access } from '../access/access.ts'
-import type { History } from '../admin/page/history.ts'
 import type { Lookups } from '../base/lookups.ts'
 import type { Pins } from '../base/pins.ts'
 import type { Catalog } from '../catalog/catalog.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import type { Replication } from '../replication/replication.ts'
+import type { PublishedBlobs } from '../store/published-blobs.ts'
 import type { Store } from '../store/store.ts'
 import type { AgentRegistry } from '../swarm/agent-registry.ts'
 import type { HolderTable } from '../swarm/holders.ts'
@@ -21,15 +21,16 @@ export interface TrackerDeps {
   access: Access
   catalog: Catalog
   auditor: PeerAuditor
-  history: History
   holders: HolderTable
   log: Log
   lookups: Lookups
   origin: IndexedOrigin | undefined
   /** Of this tracker's own store alone. */
   ownCatalog: Catalog
+  network: Pick<Network, 'dialAgent'>
   pacer: Pacer
   pins: Pins
+  published: PublishedBlobs
   registry: AgentRegistry
   /** Absent for a tracker that runs alone. */
   replication: Replication | undefined

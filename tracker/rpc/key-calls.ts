@@ -19,7 +19,7 @@ function bounded(text: string, mostBytes: number): string {
 
 /** The calls of build caches. Any token may use what is there; that is what keeps it. */
 export function keyCalls(
-  { lookups, origin, store }: Pick<TrackerDeps, 'lookups' | 'origin' | 'store'>,
+  { lookups, origin, published }: Pick<TrackerDeps, 'lookups' | 'origin' | 'published'>,
   member: Member,
 ): Handlers {
   const asker = { id: member.id, signal: member.connection.closed }
@@ -45,14 +45,14 @@ export function keyCalls(
   return {
     useBlobs: async (request) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
-      const stored = await lookups.run(asker, () => store.use(digests))
+      const stored = await lookups.run(asker, () => published.use(digests))
       const records = origin ? await withOriginFiles(origin, digests, stored) : stored
       return { values: records.map((record) => ({ record: record && encodeRecord({ ...record, path: undefined }) })) }
     },
 
     getKeys: async ({ keys }) => {
       const names = boundedBatch(keys, limits.keysInReply).map((key) => bounded(key, limits.maxKeyBytes))
-      const values = await lookups.run(asker, () => store.keys.get(names))
+      const values = await lookups.run(asker, () => published.keys.get(names))
       return { values: values.map((value) => (value ? { record: encodeRecord(value.record), note: value.note } : {})) }
     },
 
@@ -64,7 +64,7 @@ export function keyCalls(
         note: bounded(note, limits.maxNoteBytes),
         onlyIfAbsent,
       }))
-      return { outcomes: (await store.keys.change(changes).catch(storeFault)).map((outcome) => outcomes[outcome]) }
+      return { outcomes: (await published.keys.change(changes).catch(storeFault)).map((outcome) => outcomes[outcome]) }
     },
   }
 }

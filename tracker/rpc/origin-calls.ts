@@ -26,8 +26,8 @@ export function originCalls({ origin }: Pick<TrackerDeps, 'origin'>, member: Mem
 
     originListing: async ({ path, after }) => {
       const [page] = await browse([checked(path)], (browser, path) => browser.names(path, after))
-      const { directory = '', names = [], more } = page ?? {}
-      const entries = await browse(names, (browser, name) => browser.describe(directory, name))
+      const { listing, names = [], more } = page ?? {}
+      const entries = await browse(names, async (_, name) => listing?.describe(name))
       return {
         entries: entries.flatMap((entry) => (entry ? [encodeOriginEntry(entry)] : [])),
         next: more ? names.at(-1) : undefined,

@@ -1,15 +1,15 @@
-import { deadline, Mutex, within } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
+import { deadline, within } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatAddress } from '../../shared/config/address.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
-import type { Member, Network } from '../../shared/rpc/network.ts'
+import type { Member } from '../../shared/rpc/network.ts'
 import type { TrackerDeps } from './context.ts'
 
 /** The call by which an agent learns the tracker's time, and whether it can be reached as peers would reach it. */
 export function probeCalls(
-  { origin, registry }: Pick<TrackerDeps, 'origin' | 'registry'>,
-  network: () => Network,
+  { network, origin, registry }: Pick<TrackerDeps, 'network' | 'origin' | 'registry'>,
   member: Member,
 ): Handlers {
   const oneAtATime = new Mutex()
@@ -17,7 +17,7 @@ export function probeCalls(
   async function dialBack(): Promise<{ address: string; problem?: string; laneProblem?: string }> {
     const { address } = registry.entryOf(member)
     try {
-      const { connection } = await network().dialAgent({ ...address, id: member.id }, deadline(limits.checkStepMs))
+      const { connection } = await network.dialAgent({ ...address, id: member.id }, deadline(limits.checkStepMs))
       const laneProblem = await within(connection.tryLane(), limits.checkStepMs).finally(() =>
         connection.close('the probe is over'),
       )

@@ -53,7 +53,10 @@ async function openWhole({ digest }: Claim, size: number, encoded: EncodedBlock 
 const absent = encodeAnswer({ error: new PeercacheError('not-found', 'no such blob') })
 
 /** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
-export function publishCalls({ store, lookups }: Pick<TrackerDeps, 'store' | 'lookups'>, member: Member): Handlers {
+export function publishCalls(
+  { lookups, published, store }: Pick<TrackerDeps, 'lookups' | 'published' | 'store'>,
+  member: Member,
+): Handlers {
   const uploads = new Map<number, Open>()
   const asker = { id: member.id, signal: member.connection.closed }
 
@@ -85,7 +88,7 @@ export function publishCalls({ store, lookups }: Pick<TrackerDeps, 'store' | 'lo
       requireWriter(member)
       const pages = [...inPages(boundedBatch(claims).map(decodeClaim), byIndex ? limits.maxBatchIds : blockReads)]
       const records = await lookups
-        .map(pages, asker, (page) => store.renew(page, { thorough: !byIndex }), 1)
+        .map(pages, asker, (page) => published.renew(page, { thorough: !byIndex }), 1)
         .catch(storeFault)
       return { answers: records.flat().map((record) => (record ? encodeAnswer({ record }) : absent)) }
     },
@@ -105,7 +108,7 @@ export function publishCalls({ store, lookups }: Pick<TrackerDeps, 'store' | 'lo
           content: await openWhole(claim, sizes[position] ?? 0, encodedBlocks[position]),
         })),
       )
-      const records = await store.publishWhole(files).catch(storeFault)
+      const records = await published.publishWhole(files).catch(storeFault)
       releaseBuffer(payload)
       return { answers: records.map((record) => encodeAnswer({ record })) }
     },
@@ -152,7 +155,7 @@ export function publishCalls({ store, lookups }: Pick<TrackerDeps, 'store' | 'lo
         signal.throwIfAborted()
         open.checkedBytes += bytes
       }
-      open.outcome ??= store.publish(claim, open.upload, onChecked).catch(storeFault)
+      open.outcome ??= published.publish(claim, open.upload, onChecked).catch(storeFault)
       const outcome = open.outcome.then(
         (record) => ({ record }),
         (error: unknown) => ({ error: error as PeercacheError }),

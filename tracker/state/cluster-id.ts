@@ -3,9 +3,9 @@
  * another cluster's records, on an empty Redis, or on those that it left behind in its own index.
  */
 import { randomUUID } from 'node:crypto'
-import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { writeDurably } from '../../shared/io/files.ts'
 import type { RedisConnection } from './redis-connection.ts'
 import { script } from './redis-script.ts'
@@ -49,10 +49,10 @@ export async function swapClusterId(
 }
 
 /** The stamp of the founding that the directory's records are under; none if they are in its own index. */
-export async function readClusterStamp(data: string): Promise<string | undefined> {
-  return (await readFile(join(data, 'redis'), 'utf8').catch(ignoreAbsent))?.trim()
+export async function readClusterStamp(disk: Disk, data: string): Promise<string | undefined> {
+  return (await disk.readFile(join(data, 'redis'), 'utf8').catch(ignoreAbsent))?.trim()
 }
 
-export function writeClusterStamp(data: string, stamp: string): Promise<void> {
-  return writeDurably(join(data, 'redis'), `${stamp}\n`)
+export function writeClusterStamp(disk: Disk, data: string, stamp: string): Promise<void> {
+  return writeDurably(disk, join(data, 'redis'), `${stamp}\n`)
 }

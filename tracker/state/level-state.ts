@@ -1,4 +1,4 @@
-import { KeyedMutex } from '../../shared/async/waiting.ts'
+import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { SharedState, Table } from './shared-state.ts'
 

@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib'
 import { inPages } from '../../shared/async/batcher.ts'
-import { KeyedMutex } from '../../shared/async/waiting.ts'
+import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { RedisConnection } from './redis-connection.ts'

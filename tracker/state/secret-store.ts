@@ -1,9 +1,9 @@
 /** Where the cluster's secrets are kept. */
-import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
 import type { Role } from '../../shared/config/token.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { writeDurably } from '../../shared/io/files.ts'
 import type { SharedState, Table } from './shared-state.ts'
 
@@ -41,10 +41,10 @@ function parseSaved(text: string): { saved: Saved; hasChecksum: boolean } {
   return { saved, hasChecksum: checksum !== undefined }
 }
 
-export function fileSecretStore(data: string): SecretStore & { read: () => Promise<Saved | undefined> } {
+export function fileSecretStore(disk: Disk, data: string): SecretStore & { read: () => Promise<Saved | undefined> } {
   const name = join(data, 'cluster.json')
   async function load(): Promise<ReturnType<typeof parseSaved> | undefined> {
-    const text = await readFile(name, 'utf8').catch(ignoreAbsent)
+    const text = await disk.readFile(name, 'utf8').catch(ignoreAbsent)
     try {
       return text === undefined ? undefined : parseSaved(text)
     } catch {
@@ -58,7 +58,12 @@ export function fileSecretStore(data: string): SecretStore & { read: () => Promi
       const { saved, hasChecksum } = (await load()) ?? {}
       const changed = change(saved)
       if (changed === saved && hasChecksum) return changed
-      await writeDurably(name, `${JSON.stringify({ ...changed, checksum: crc32(JSON.stringify(changed)) })}\n`, 0o600)
+      await writeDurably(
+        disk,
+        name,
+        `${JSON.stringify({ ...changed, checksum: crc32(JSON.stringify(changed)) })}\n`,
+        0o600,
+      )
       return changed
     },
   }

@@ -1,5 +1,6 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { mapConcurrently, Mutex } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { BlockStore } from './block-store.ts'

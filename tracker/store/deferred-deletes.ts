@@ -9,13 +9,15 @@ const prefix = 'lingering:'
  * the index too, so that the next start lets go of them.
  */
 export class DeferredDeletes {
-  isBeingFetched: (digest: Digest) => boolean = () => false
   readonly #untilMs = new Map<Digest, number>()
 
-  private constructor(private readonly database: Database) {}
+  private constructor(
+    private readonly database: Database,
+    private readonly isBeingFetched: (digest: Digest) => boolean,
+  ) {}
 
-  static async open(database: Database): Promise<DeferredDeletes> {
-    const deferredDeletes = new DeferredDeletes(database)
+  static async open(database: Database, isBeingFetched: (digest: Digest) => boolean): Promise<DeferredDeletes> {
+    const deferredDeletes = new DeferredDeletes(database, isBeingFetched)
     for await (const [digest] of database.scan(prefix)) deferredDeletes.#untilMs.set(digest as Digest, 0)
     return deferredDeletes
   }

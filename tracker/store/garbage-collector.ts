@@ -1,4 +1,5 @@
-import { Condition, Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
+import { Condition } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -18,6 +19,11 @@ const recentMs = 60_000
 /** Records that were found to be all of other trackers are skipped for this long. */
 const searchAgainMs = 30_000
 
+type CollectedStore = Pick<
+  Store,
+  'blocks' | 'compactor' | 'dropOrphans' | 'isReplicated' | 'keys' | 'records' | 'revise' | 'runDeferredDeletes'
+>
+
 /** Keeps the store within its bounds, in the background: it lets go of what has expired, evicts, and compacts. */
 export class GarbageCollector {
   /** Since the tracker started. */
@@ -31,7 +37,7 @@ export class GarbageCollector {
   #searched = { fromMs: 0, sinceMs: 0 }
 
   constructor(
-    private readonly store: Store,
+    private readonly store: CollectedStore,
     private readonly volumes: Volumes,
     private readonly log: Log,
   ) {}
@@ -130,8 +136,8 @@ export class GarbageCollector {
 
   /** Evicting what only other trackers hold would free nothing here. */
   async #leastUsedHere(usedBeforeMs: number): Promise<[Digest, Published][]> {
-    const { blocks, mirrors, records } = this.store
-    if (!mirrors) return records.leastUsed(usedBeforeMs, limits.maxBatchIds)
+    const { blocks, isReplicated, records } = this.store
+    if (!isReplicated) return records.leastUsed(usedBeforeMs, limits.maxBatchIds)
     if (performance.now() - this.#searched.sinceMs > searchAgainMs)
       this.#searched = { fromMs: 0, sinceMs: performance.now() }
     for (;;) {
@@ -160,7 +166,8 @@ export class GarbageCollector {
     )
     this.dropped.evicted += gone.length
     // Keys that have not been used since then go too, or a full store would still gather them.
-    if (victims.size > 0 && !this.store.mirrors) await this.store.keys.dropUnusedSince(latestMs, limits.maxBatchIds)
+    if (victims.size > 0 && !this.store.isReplicated)
+      await this.store.keys.dropUnusedSince(latestMs, limits.maxBatchIds)
     return victims.size > 0
   }
 }

@@ -1,4 +1,4 @@
-import { KeyedMutex } from '../../shared/async/waiting.ts'
+import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { type Alias, type Digest, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'

@@ -1,16 +1,18 @@
 import { inPagesOf } from '../../shared/async/batcher.ts'
-import { KeyedMutex, mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { KeyedMutex } from '../../shared/async/mutex.ts'
+import { Notifier } from '../../shared/async/notifier.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Database } from '../../shared/database/database.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import type { Whole } from '../../shared/io/scan.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Alias, type Digest, hashNames } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
-import type { BlockSource } from '../base/block-source.ts'
 import type { SharedState } from '../state/shared-state.ts'
 import { BlockIndex } from './block-index.ts'
 import { BlockStore, type NewBlob } from './block-store.ts'
@@ -18,7 +20,7 @@ import { Compactor } from './compactor.ts'
 import { DeferredDeletes } from './deferred-deletes.ts'
 import { GarbageCollector } from './garbage-collector.ts'
 import { type Key, Keys } from './keys.ts'
-import type { Mirrors } from './mirrors.ts'
+import type { PublishedBlobs } from './published-blobs.ts'
 import { afterWeed, type Published, type PublishTerms, recordOf, Records } from './records.ts'
 import { type Checked, type Claim, contentChecker, type IncomingUpload } from './upload.ts'
 import { Volumes } from './volumes.ts'
@@ -28,6 +30,13 @@ export interface StoreBounds {
   maxSize?: number
   /** How long what build tools store stays without being used. */
   expireMs: number
+}
+
+export interface StoreOptions extends StoreBounds {
+  /** Other trackers share the records, so a blob may have a record here and its blocks elsewhere. */
+  isReplicated?: boolean
+  /** A blob that loses its record keeps its blocks while this returns true. */
+  isBeingFetched?: (digest: Digest) => boolean
 }
 
 function aliasIn({ aliases }: Published, { algo }: Claim): Alias | undefined {
@@ -40,13 +49,15 @@ const hasAlias = (blob: Published, claim: Claim): boolean => !claim.algo || alia
  * Published blobs. Whatever a method here has returned a record for is on disk for good: a blob's blocks are kept
  * before it has a record, and let go only once it has none.
  */
-export class Store implements BlockSource {
+export class Store implements PublishedBlobs {
   readonly compactor: Compactor
   readonly garbageCollector: GarbageCollector
   readonly keys: Keys
   readonly records: Records
   readonly blocks: BlockStore
-  mirrors: Mirrors | undefined
+  readonly isReplicated: boolean
+  /** Emitted when blobs have lost their records. */
+  readonly recordsDropped = new Notifier<[digests: Digest[]]>()
   readonly #changing = new KeyedMutex()
 
   private constructor(
@@ -54,9 +65,10 @@ export class Store implements BlockSource {
     readonly deferredDeletes: DeferredDeletes,
     index: BlockIndex,
     state: SharedState,
-    expireMs: number,
+    { expireMs, isReplicated = false }: StoreOptions,
     log: Log,
   ) {
+    this.isReplicated = isReplicated
     this.garbageCollector = new GarbageCollector(this, volumes, log)
     this.blocks = new BlockStore(volumes, index, (bytes) => this.garbageCollector.makeRoom(bytes), log)
     this.compactor = new Compactor(this.blocks, volumes)
@@ -65,18 +77,19 @@ export class Store implements BlockSource {
   }
 
   static async open(
+    disk: Disk,
     directory: string,
     database: Database,
     state: SharedState,
-    { maxSize, expireMs }: StoreBounds,
+    options: StoreOptions,
     log: Log,
   ): Promise<Store> {
     return new Store(
-      await Volumes.open(directory, database, maxSize),
-      await DeferredDeletes.open(database),
+      await Volumes.open(disk, directory, database, options.maxSize),
+      await DeferredDeletes.open(database, options.isBeingFetched ?? (() => false)),
       await BlockIndex.open(database),
       state,
-      expireMs,
+      options,
       log,
     )
   }
@@ -109,10 +122,8 @@ export class Store implements BlockSource {
     return (await this.blocks.index.lists([digest]))[0]
   }
 
-  async readBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
-    const encoded = await this.blocks.read(list.hash(index))
-    if (encoded) this.mirrors?.noteUse(digest)
-    return encoded
+  readBlock(_: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
+    return this.blocks.read(list.hash(index))
   }
 
   /** Whether each is in this tracker's own volumes, whole and durable. */
@@ -130,15 +141,14 @@ export class Store implements BlockSource {
     return this.#changing.run(digests, () => this.blocks.drop(digests))
   }
 
-  /** Find Missing: renews each blob that is here whole, on its claim's terms. With `thorough`, it is read to be sure. */
-  async renew(claims: readonly Claim[], { thorough } = { thorough: false }): Promise<(FileRecord | undefined)[]> {
+  renew(claims: readonly Claim[], { thorough } = { thorough: false }): Promise<(FileRecord | undefined)[]> {
     const digests = claims.map(({ digest }) => digest)
-    const renewed = await this.#changing.run(digests, async () => {
+    return this.#changing.run(digests, async () => {
       const [blobs, lists] = await Promise.all([this.records.find(digests), this.blocks.index.lists(digests)])
       const present = await mapConcurrently(claims, thorough ? 4 : 1, async (claim, position) => {
         const [blob, list] = [blobs[position], lists[position]]
         if (!blob || !hasAlias(blob, claim)) return false
-        if (!list || !this.blocks.isWhole(list)) return this.mirrors !== undefined
+        if (!list || !this.blocks.isWhole(list)) return this.isReplicated
         for (let index = 0; thorough && list.size <= limits.segmentBytes && index < list.count; index++) {
           if (!(await this.blocks.hasIntact(list.hash(index), { durable: true }))) return false
         }
@@ -150,37 +160,33 @@ export class Store implements BlockSource {
       const records = await this.records.renew(terms)
       return digests.map((digest, position) => (present[position] ? records.get(digest) : undefined))
     })
-    const mirrored = await this.mirrors?.confirm(renewed.flatMap((record) => record?.digest ?? []))
-    return renewed.map((record) => (record && mirrored?.has(record.digest) !== false ? record : undefined))
   }
 
-  /** A build tool's look at each blob: its record if it is here whole, which then counts as used. */
-  async use(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]> {
-    const { mirrors } = this
+  /** `findElsewhere` is asked about the blobs that have a record and are not whole here. It returns those that others hold. */
+  async use(
+    digests: readonly Digest[],
+    findElsewhere?: (digests: Digest[]) => Promise<Set<Digest>>,
+  ): Promise<(FileRecord | undefined)[]> {
     const records = await this.records.use([...new Set(digests)])
-    if (mirrors || this.blocks.hasDamage) {
+    if (this.isReplicated || this.blocks.hasDamage) {
       const recorded = [...records.keys()]
       const whole = await this.#areWhole(recorded)
       const absent = recorded.filter((_, position) => !whole[position])
-      const elsewhere = await mirrors?.find(absent)
+      const elsewhere = await findElsewhere?.(absent)
       for (const digest of absent) if (!elsewhere?.has(digest)) records.delete(digest)
-      for (const digest of records.keys()) mirrors?.noteUse(digest)
     }
     return digests.map((digest) => records.get(digest))
   }
 
-  /** Makes a blob of an upload's blocks. */
   async publish(claim: Claim, upload: IncomingUpload, onChecked: (bytes: number) => void): Promise<FileRecord> {
     const [blob] = await this.records.find([claim.digest])
     const known = blob && hasAlias(blob, claim) ? await this.blockList(claim.digest) : undefined
-    const [record] = await this.#commit(
-      [{ tree: blob?.tree, alias: blob && aliasIn(blob, claim), ...(await upload.check(claim, known, onChecked)) }],
-      onChecked,
-    )
+    const [record] = await this.#commit([
+      { tree: blob?.tree, alias: blob && aliasIn(blob, claim), ...(await upload.check(claim, known, onChecked)) },
+    ])
     return record as FileRecord
   }
 
-  /** Publishes short blobs that have come whole, all or none. */
   async publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]> {
     const { failedSyncs } = this.blocks
     const scanned = files.map(({ claim, content: { digest, list, blocks } }) => {
@@ -245,7 +251,7 @@ export class Store implements BlockSource {
       const spared = new Set(force ? [] : unrecorded.filter((digest) => this.deferredDeletes.spares(digest)))
       await this.blocks.drop(unrecorded.filter((digest) => !spared.has(digest)))
       await this.deferredDeletes.note(digests, spared)
-      if (gone.length > 0) this.mirrors?.noteGone(unrecorded)
+      if (gone.length > 0) this.recordsDropped.emit(unrecorded)
       return gone
     })
   }
@@ -284,7 +290,7 @@ export class Store implements BlockSource {
     return (await this.blocks.index.lists(digests)).map((list) => list !== undefined && this.blocks.isWhole(list))
   }
 
-  async #commit(blobs: Checked[], onProgress?: (bytes: number) => void): Promise<FileRecord[]> {
+  async #commit(blobs: Checked[]): Promise<FileRecord[]> {
     const digests = blobs.map(({ digest }) => digest)
     const records = await this.#changing.run(digests, async () => {
       await this.blocks.keep(blobs)
@@ -292,7 +298,6 @@ export class Store implements BlockSource {
     })
     if (digests.some((digest) => !records.has(digest)))
       throw new PeercacheError('failed', 'its --ttl was over before it was stored')
-    await this.mirrors?.secure(digests, onProgress)
     return digests.map((digest) => records.get(digest) as FileRecord)
   }
 }

@@ -1,4 +1,4 @@
-import { type FileHandle, mkdir, open, readdir, rm, stat } from 'node:fs/promises'
+import type { FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { Batcher } from '../../shared/async/batcher.ts'
@@ -6,6 +6,7 @@ import { releaseBuffer, retainBuffer, takeBuffer } from '../../shared/base/buffe
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
+import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
 import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
 import { incompleteKey } from '../index/open-index.ts'
@@ -44,7 +45,7 @@ export class Volumes {
   readonly #syncedBytes = new Map<number, number>()
   /** As found at the start. */
   readonly #tailBytes = new Map<number, number>()
-  readonly #reading = new FileHandleCache('r')
+  readonly #reading: FileHandleCache
   readonly #reads = new Batcher<BlockLocation, Promise<Buffer | undefined>>((places) =>
     Promise.resolve(this.#readTogether(places)),
   )
@@ -52,6 +53,7 @@ export class Volumes {
   #highest = 0
 
   private constructor(
+    readonly disk: Disk,
     directory: string,
     database: Database,
     /** The less of `maxBytes` and its disk's size. */
@@ -59,15 +61,16 @@ export class Volumes {
     readonly maxBytes: number,
   ) {
     this.volumeBytes = Math.min(limits.volumeBytes, capacityBytes / limits.leastVolumes)
+    this.#reading = new FileHandleCache(disk, 'r')
     this.#directory = directory
     this.#database = database
   }
 
-  static async open(directory: string, database: Database, maxBytes = Infinity): Promise<Volumes> {
-    await mkdir(directory, { recursive: true })
-    await syncDirectory(dirname(directory))
-    const { totalBytes } = await diskSpace(directory)
-    const volumes = new Volumes(directory, database, Math.min(totalBytes, maxBytes), maxBytes)
+  static async open(disk: Disk, directory: string, database: Database, maxBytes = Infinity): Promise<Volumes> {
+    await disk.mkdir(directory, { recursive: true })
+    await syncDirectory(disk, dirname(directory))
+    const { totalBytes } = await diskSpace(disk, directory)
+    const volumes = new Volumes(disk, directory, database, Math.min(totalBytes, maxBytes), maxBytes)
     for await (const [name, length] of database.scan(lengthPrefix)) {
       volumes.#syncedBytes.set(Number(name), decodeJson(length) as number)
     }
@@ -161,7 +164,7 @@ export class Volumes {
 
   /** What a volume says that it holds. `undefined` stands for a damaged stretch. */
   async *headers(volume: number): AsyncGenerator<Header | undefined> {
-    const file = await open(this.#pathOf(volume)).catch(ignoreAbsent)
+    const file = await this.disk.open(this.#pathOf(volume)).catch(ignoreAbsent)
     try {
       if (file) yield* headersOf(file, this.#syncedBytes.get(volume) ?? 0)
     } finally {
@@ -171,12 +174,12 @@ export class Volumes {
 
   /** What a volume takes on disk, which after a fault is more than its synced length. */
   async diskBytes(volume: number): Promise<number> {
-    return (await stat(this.#pathOf(volume)).catch(ignoreAbsent))?.size ?? 0
+    return (await this.disk.stat(this.#pathOf(volume)).catch(ignoreAbsent))?.size ?? 0
   }
 
   /** What publishers may still write. They must leave room for the index, and to copy a volume forward: else a full store stays full. */
   async room(): Promise<{ spareBytes: number; bound: 'disk' | 'size' }> {
-    const onDisk = (await diskSpace(this.#directory)).freeBytes - 2 * this.volumeBytes - limits.maxBlockBytes
+    const onDisk = (await diskSpace(this.disk, this.#directory)).freeBytes - 2 * this.volumeBytes - limits.maxBlockBytes
     const inSize = this.maxBytes - this.volumeBytes - this.totalBytes
     return { spareBytes: Math.min(onDisk, inSize), bound: onDisk < inSize ? 'disk' : 'size' }
   }
@@ -252,9 +255,9 @@ export class Volumes {
   async remove(volume: number): Promise<void> {
     // Listed as empty until its file is gone, so that a crash in between leaves it to the next weed.
     await this.#recordLength(volume, 0, [])
-    await rm(this.#pathOf(volume), { force: true })
+    await this.disk.rm(this.#pathOf(volume), { force: true })
     await this.#reading.forget(this.#pathOf(volume))
-    await syncDirectory(this.#directory)
+    await syncDirectory(this.disk, this.#directory)
     await this.#database.write([[lengthPrefix + nameOf(volume), undefined]])
     this.#syncedBytes.delete(volume)
     this.#tailBytes.delete(volume)
@@ -297,7 +300,7 @@ export class Volumes {
   }
 
   async #onDisk(): Promise<number[]> {
-    return (await readdir(this.#directory))
+    return (await this.disk.readdir(this.#directory))
       .flatMap((name) => (/^\d+\.vol$/.test(name) ? [parseInt(name)] : []))
       .sort((one, other) => one - other)
   }
@@ -309,9 +312,9 @@ export class Volumes {
     }
     const volume = this.#highest
     const end = this.#syncedBytes.get(volume) ?? 0
-    await withFile(this.#pathOf(volume), 'a', () => Promise.resolve())
-    await syncDirectory(this.#directory)
-    return { volume, end, file: await open(this.#pathOf(volume), 'r+') }
+    await withFile(this.disk, this.#pathOf(volume), 'a', () => Promise.resolve())
+    await syncDirectory(this.disk, this.#directory)
+    return { volume, end, file: await this.disk.open(this.#pathOf(volume), 'r+') }
   }
 
   async #recordLength(volume: number, length: number, changes: Change[]): Promise<void> {

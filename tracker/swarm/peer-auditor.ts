@@ -12,6 +12,14 @@ import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Catalog } from '../catalog/catalog.ts'
 import type { Check, Disputes, Report, Verdict } from './disputes.ts'
 
+interface PeerAuditorDeps {
+  catalog: Pick<Catalog, 'blockList'>
+  disputes: Disputes
+  log: Log
+  network: Pick<Network, 'dialAgent'>
+  onVerdict: (check: Check, verdict: Verdict) => void
+}
+
 const tickMs = 500
 
 function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: BlockList, index: number): Verdict {
@@ -26,27 +34,15 @@ function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: Block
 /** Runs File Checks in the background. It dials the accused as a peer would, so a closed port fails too. */
 export class PeerAuditor {
   readonly counts = { reports: 0, passed: 0, failed: 0 }
-  onVerdict: (check: Check, verdict: Verdict) => void = () => undefined
   readonly #abortController = new AbortController()
-  #network: Network | undefined
-  #timer: NodeJS.Timeout | undefined
+  readonly #timer = setInterval(() => this.#startDue(), tickMs)
 
-  constructor(
-    private readonly disputes: Disputes,
-    private readonly catalog: Catalog,
-    private readonly log: Log,
-  ) {}
-
-  start(network: Network): this {
-    this.#network = network
-    this.#timer = setInterval(() => this.#startDue(), tickMs)
-    return this
-  }
+  constructor(private readonly deps: PeerAuditorDeps) {}
 
   report(report: Report, fault: string): void {
     this.counts.reports++
-    if (!this.disputes.report(report, performance.now())) return
-    this.log.info({ ...report, fault: fault.slice(0, 40) }, 'peer reported')
+    if (!this.deps.disputes.report(report, performance.now())) return
+    this.deps.log.info({ ...report, fault: fault.slice(0, 40) }, 'peer reported')
     this.#startDue()
   }
 
@@ -56,32 +52,31 @@ export class PeerAuditor {
   }
 
   #startDue(): void {
-    const network = this.#network
-    if (!network || this.#abortController.signal.aborted) return
-    for (const check of this.disputes.next(performance.now())) {
-      void this.#run(network, check).then((verdict) => {
-        this.disputes.settle(check, verdict, performance.now())
+    if (this.#abortController.signal.aborted) return
+    for (const check of this.deps.disputes.next(performance.now())) {
+      void this.#run(check).then((verdict) => {
+        this.deps.disputes.settle(check, verdict, performance.now())
         if (verdict !== 'moot' && verdict !== 'postponed') {
           this.counts[verdict === 'passed' ? 'passed' : 'failed']++
-          this.onVerdict(check, verdict)
+          this.deps.onVerdict(check, verdict)
         }
         const { peer, digest } = check
-        this.log.info({ peer: peer.id, address: formatAddress(peer), digest, verdict }, 'peer checked')
+        this.deps.log.info({ peer: peer.id, address: formatAddress(peer), digest, verdict }, 'peer checked')
         this.#startDue()
       })
     }
   }
 
-  async #run(network: Network, check: Check): Promise<Verdict> {
+  async #run(check: Check): Promise<Verdict> {
     let list: BlockList
     try {
-      list = await this.catalog.blockList(check.digest)
+      list = await this.deps.catalog.blockList(check.digest)
     } catch (error) {
       return hasCode(error, 'not-found') ? 'moot' : 'postponed'
     }
     let connection: RpcConnection | undefined
     try {
-      connection = (await network.dialAgent(check.peer, deadline(limits.checkStepMs))).connection
+      connection = (await this.deps.network.dialAgent(check.peer, deadline(limits.checkStepMs))).connection
       const index = check.index < list.count ? check.index : 0
       const deadlineMs = performance.now() + limits.checkStepMs + list.size / limits.slowestCheckBytesPerMs
       while (performance.now() < deadlineMs) {

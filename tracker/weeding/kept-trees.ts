@@ -1,5 +1,5 @@
 /** What a keep list keeps beyond its own ids: the content that an alias stands for, and all that a surviving tree lists. */
-import { mapConcurrently } from '../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { FingerprintBuilder, type FingerprintSet } from '../../shared/model/fingerprints.ts'
@@ -12,13 +12,13 @@ import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import { afterWeed, type Records } from '../store/records.ts'
 
 export interface TreeSources {
-  catalog: Catalog
-  origin: IndexedOrigin | undefined
+  catalog: Pick<Catalog, 'find' | 'readWhole'>
+  origin: Pick<IndexedOrigin, 'trees'> | undefined
   records: Records
 }
 
 /** Weeding without a tree's list could drop what it was meant to keep, so one that cannot be read stops the weed. */
-function readTree(catalog: Catalog, digest: Digest): Promise<Buffer> {
+function readTree(catalog: TreeSources['catalog'], digest: Digest): Promise<Buffer> {
   return catalog.readWhole(digest).catch((error: unknown) => {
     if (!hasCode(error, 'not-found')) throw error
     const message = `the tree ${formatDigest(digest)} would be kept, but its copy is damaged; archive it again, or let the weed take it`

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { inPages } from '../../shared/async/batcher.ts'
-import { Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { KiB } from '../../shared/base/limits.ts'
 import { type Database, getJson } from '../../shared/database/database.ts'

@@ -1,4 +1,4 @@
-import { Mutex } from '../../shared/async/waiting.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { causeOf, explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -28,12 +28,13 @@ export interface WeedResult {
 
 interface WeederDeps extends TreeSources {
   weeds: WeedLog
-  store: Store
-  registry: AgentRegistry
+  store: Pick<Store, 'compactor' | 'dropOrphans' | 'weed'>
+  registry: Pick<AgentRegistry, 'agents' | 'departed'>
   replication: Pick<Replication, 'leases' | 'replicas'> | undefined
   /** Differs with each start of a tracker. */
   run: string
   log: Log
+  onWeeded: (result: WeedResult) => void
 }
 
 /** After a failure to catch up. */
@@ -43,7 +44,6 @@ const retryMs = 5000
 export class Weeder {
   /** Rises while any weed moves, so that an admin who waits for one sees progress. */
   steps = 0
-  onWeeded: (result: WeedResult) => void = () => undefined
   readonly #ordering = new Mutex()
   /** Apart from the other, since two trackers that weed at once each wait for the other's sweep. */
   readonly #sweeping = new Mutex()
@@ -90,7 +90,7 @@ export class Weeder {
       const agents = this.#orderAgents(order)
       try {
         const result = { order, ...(await this.#weedStores({ order, keep })), agents: await agents }
-        if (!order.dryRun) this.onWeeded(result)
+        if (!order.dryRun) this.deps.onWeeded(result)
         return result
       } finally {
         await agents

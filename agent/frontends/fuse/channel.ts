@@ -1,7 +1,7 @@
 import { closeSync, readSync, write, writevSync } from 'node:fs'
 import { constants } from 'node:os'
 import { promisify } from 'node:util'
-import { Mutex } from '../../../shared/async/waiting.ts'
+import { Mutex } from '../../../shared/async/mutex.ts'
 import { systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { Libc } from '../../../shared/io/libc.ts'

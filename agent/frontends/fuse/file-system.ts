@@ -2,6 +2,8 @@ import { constants } from 'node:fs'
 import { causeOf, hasCode, systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import { type RequestContext, withDeadline } from '../../base/request-context.ts'
+import type { BlobStore } from '../../store/blob-store.ts'
+import type { NameEpoch } from '../../store/name-epoch.ts'
 import { isDying } from './callers.ts'
 import type { Errno, FuseChannel } from './channel.ts'
 import { attributesOf, inoOf, type Node, Nodes } from './nodes.ts'
@@ -9,8 +11,10 @@ import { type FileDeps, OpenFiles } from './open-files.ts'
 import * as fuse from './protocol.ts'
 import { rootView, type View, type ViewDeps } from './views.ts'
 
-export interface FileSystemDeps extends FileDeps, ViewDeps {
+export interface FileSystemDeps extends Omit<FileDeps, 'blobs'>, ViewDeps {
+  blobs: Pick<BlobStore, 'open' | 'stat'>
   log: Log
+  nameEpoch: NameEpoch
 }
 
 /** A reply, and the way to take back what it has promised if the kernel never gets it. */
@@ -46,7 +50,7 @@ export class FileSystem {
     private readonly options: { timeoutMs: number; mayPassThrough: boolean; onReady: () => void },
   ) {
     this.#nodes = new Nodes(rootView(deps))
-    this.files = new OpenFiles(deps, channel, options.timeoutMs)
+    this.files = new OpenFiles(deps, channel)
   }
 
   handle(request: fuse.Request): void {
@@ -173,9 +177,9 @@ export class FileSystem {
   }
 
   /** What was learnt before a weed, or a break with the tracker, is not to be remembered. */
-  #validMs({ kind, revocable }: View, epoch = this.deps.resolver.epoch): number {
+  #validMs({ kind, revocable }: View, epoch = this.deps.nameEpoch.current): number {
     if (!revocable) return validMs.lasting
-    if (epoch !== this.deps.resolver.epoch || !this.deps.trackerClient.connected) return 0
+    if (!this.deps.nameEpoch.isValid(epoch)) return 0
     return kind === 'directory' ? validMs.directory : validMs.file
   }
 
@@ -191,7 +195,7 @@ export class FileSystem {
 
   async #lookUp(parent: Node, name: string, context: RequestContext): Promise<Outcome> {
     if (parent.view.kind !== 'directory') throw systemError('ENOTDIR')
-    const { epoch } = this.deps.resolver
+    const epoch = this.deps.nameEpoch.current
     const view = await parent.view.lookUp(name, context)
     if (!view) throw systemError('ENOENT')
     return this.#enter(parent, name, view, epoch)
@@ -221,7 +225,7 @@ export class FileSystem {
     const [handle, offset, most] = [fuse.readNumber(body, 0), fuse.readNumber(body, 8), body.readUInt32LE(16)]
     let listing = offset === 0 ? undefined : this.#listings.get(handle)
     if (!listing) {
-      const { epoch } = this.deps.resolver
+      const epoch = this.deps.nameEpoch.current
       listing = { epoch, entries: [['.', node.view], ['..', node.view], ...(await node.view.list(context))] }
       context.signal.throwIfAborted()
       this.#listings.set(handle, listing)

@@ -6,8 +6,6 @@ import { causeOf, explain } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { type Libc, loadLibc } from '../../../shared/io/libc.ts'
 import type { AgentStatus } from '../../../shared/socket/local-api.ts'
-import type { Sessions } from '../../tracker-client/sessions.ts'
-import type { Weeding } from '../../tracker-client/weeding.ts'
 import { hasSysAdmin } from './callers.ts'
 import { FuseChannel } from './channel.ts'
 import { locate, mountDevice, NoFuse, prepare, unmount } from './device.ts'
@@ -15,7 +13,7 @@ import { FileSystem, type FileSystemDeps } from './file-system.ts'
 
 export interface MountOptions {
   data: string
-  socket?: string
+  socket: string
   mountTimeoutMs: number
 }
 
@@ -36,11 +34,7 @@ export class Mount {
 
   private constructor(private readonly path: string) {}
 
-  static async start(
-    path: string,
-    options: MountOptions,
-    deps: FileSystemDeps & { sessions: Sessions; weeding: Weeding },
-  ): Promise<Mount> {
+  static async start(path: string, options: MountOptions, deps: FileSystemDeps): Promise<Mount> {
     const mount = new Mount(resolve(path))
     try {
       await mount.#attach(options, deps)
@@ -61,15 +55,12 @@ export class Mount {
     await this.#mounted?.close(true)
   }
 
-  async #attach(
-    { data, socket, mountTimeoutMs: timeoutMs }: MountOptions,
-    deps: FileSystemDeps & { sessions: Sessions; weeding: Weeding },
-  ): Promise<void> {
-    const { log, sessions, weeding } = deps
+  async #attach({ data, socket, mountTimeoutMs: timeoutMs }: MountOptions, deps: FileSystemDeps): Promise<void> {
+    const { log, nameEpoch } = deps
     const libc = await requireLibc()
     const path = await locate(this.path)
     // The agent would wait for itself.
-    for (const own of [await realpath(data), ...(socket === undefined ? [] : [resolve(socket)])]) {
+    for (const own of [await realpath(data), resolve(socket)]) {
       if (join(own, sep).startsWith(join(path, sep))) throw new Error(`it would hide the agent's own ${own}`)
     }
     await prepare(libc, path)
@@ -95,8 +86,7 @@ export class Mount {
         void close(false)
       },
     )
-    weeding.onWeeded = () => fileSystem.revoke()
-    sessions.onLost = () => void fileSystem.revoke()
+    nameEpoch.ended.subscribe(() => fileSystem.revoke())
     await within(ready.promise, limits.admissionMs)
     if (!otherUsers)
       log.warn("only the agent's user can use the mount; for others, add user_allow_other to /etc/fuse.conf")

@@ -1,29 +1,25 @@
-import { KeyedMutex } from '../../../shared/async/waiting.ts'
+import { KeyedMutex } from '../../../shared/async/mutex.ts'
 import { systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import type { Counters } from '../../base/counters.ts'
 import type { RequestContext } from '../../base/request-context.ts'
-import type { Cache, CachedBlob } from '../../cache/cache.ts'
-import type { LinkExporter } from '../../cache/link-exporter.ts'
-import type { Fetcher } from '../../store/fetcher.ts'
-import { OpenBlob } from '../../store/open-blob.ts'
+import { type BlobReader, readBuffer } from '../../store/blob-reader.ts'
+import type { BlobStore } from '../../store/blob-store.ts'
+import type { LocalBlobs } from '../../store/local-blobs.ts'
 import type { FuseChannel } from './channel.ts'
 import type { Node } from './nodes.ts'
 import type { FileView } from './views.ts'
 
 export interface FileDeps {
-  cache: Cache
-  counters: Counters
-  fetcher: Fetcher
-  linkExporter: LinkExporter
+  blobs: Pick<BlobStore, 'open'>
+  localBlobs: Pick<LocalBlobs, 'noteOpen' | 'openForKernel'>
 }
 
 /** All the opens of one node. The kernel lets them be passed through, or not, but never both at once. */
 export interface OpenFile {
   opens: number
   /** There if the kernel reads the cache's file by itself. */
-  backing?: { id: number; entry: CachedBlob }
+  backing?: { id: number; isCurrent: () => boolean }
   read?: (offset: number, length: number, context: RequestContext) => Promise<Buffer>
   close: () => unknown
 }
@@ -33,13 +29,14 @@ export class OpenFiles {
   /** Goes off for good if the kernel refuses. */
   passthrough = false
   readonly #files = new Map<number, OpenFile>()
-  readonly #blobs = new Map<Digest, { blob: OpenBlob; users: number }>()
+  /** Files that have the same content share a reader. */
+  readonly #readers = new Map<Digest, { reader: BlobReader; users: number }>()
+  /** By node, and by digest. */
   readonly #opening = new KeyedMutex()
 
   constructor(
     private readonly deps: FileDeps,
     private readonly channel: FuseChannel,
-    private readonly timeoutMs: number,
   ) {}
 
   get(node: number): OpenFile | undefined {
@@ -48,13 +45,13 @@ export class OpenFiles {
 
   /** ESTALE has the kernel look the name up again, and open what it finds then. */
   async open(node: Node, view: FileView, context: RequestContext): Promise<OpenFile> {
-    const { record, offset } = await view.content(context)
-    this.deps.counters.countRequest(this.deps.fetcher.isCached(record))
+    const { record, offset, byName } = await view.content(context)
+    await this.deps.localBlobs.noteOpen(record, { byName })
     return this.#opening.run(String(node.id), async () => {
       if ((node.digest ??= record.digest) !== record.digest) throw systemError('ESTALE')
       const known = this.#files.get(node.id)
       // Those that have it open keep the old copy, which may have been found damaged.
-      if (known?.backing && this.deps.cache.entry(record.digest) !== known.backing.entry) throw systemError('ESTALE')
+      if (known?.backing && !known.backing.isCurrent()) throw systemError('ESTALE')
       const file =
         known ??
         (view.size === record.size ? await this.#passThrough(record) : undefined) ??
@@ -79,19 +76,19 @@ export class OpenFiles {
   }
 
   async #passThrough({ digest }: FileRecord): Promise<OpenFile | undefined> {
-    const exported = this.passthrough ? await this.deps.linkExporter.openForKernel(digest) : undefined
+    const exported = this.passthrough ? await this.deps.localBlobs.openForKernel(digest) : undefined
     if (!exported) return undefined
     try {
       const id = this.channel.openBacking(exported.file.fd)
       const close = (): void => {
         this.channel.closeBacking(id)
-        exported.close()
+        exported.release()
       }
-      return { opens: 0, backing: { id, entry: exported.entry }, close }
+      return { opens: 0, backing: { id, isCurrent: exported.isCurrent }, close }
     } catch (error) {
       // It lacks the privilege, or the cache is on a stacked file system.
       if (systemCode(error) !== 'ENOMEM') this.passthrough = false
-      exported.close()
+      exported.release()
       return undefined
     } finally {
       void exported.file.close().catch(() => undefined)
@@ -99,25 +96,24 @@ export class OpenFiles {
   }
 
   async #serve(record: FileRecord, start: number, size: number, context: RequestContext): Promise<OpenFile> {
-    const shared = this.#blobs.get(record.digest) ?? {
-      blob: new OpenBlob(this.deps.fetcher, record, this.timeoutMs),
-      users: 0,
-    }
-    this.#blobs.set(record.digest, shared)
-    shared.users++
-    const close = async (): Promise<void> => {
-      if (--shared.users > 0) return
-      this.#blobs.delete(record.digest)
-      await shared.blob.close()
-    }
-    await shared.blob.hold(context).catch(async (error: unknown) => {
-      await close()
-      throw error
+    const shared = await this.#opening.run(record.digest, async () => {
+      const found = this.#readers.get(record.digest) ?? {
+        reader: await this.deps.blobs.open(record, 'random', context),
+        users: 0,
+      }
+      this.#readers.set(record.digest, found)
+      found.users++
+      return found
     })
     return {
       opens: 0,
-      close,
-      read: (offset, length, context) => shared.blob.read(start + offset, Math.min(length, size - offset), context),
+      read: (offset, length, context) =>
+        readBuffer(shared.reader, { start: start + offset, end: start + Math.min(offset + length, size) }, context),
+      close: async () => {
+        if (--shared.users > 0) return
+        this.#readers.delete(record.digest)
+        await shared.reader.close()
+      },
     }
   }
 }

@@ -1,23 +1,17 @@
 /** What the mount shows: the origin, blobs by digest, and trees. It knows nothing of FUSE. */
 import { hasCode, PeercacheError, systemError } from '../../../shared/base/errors.ts'
-import { limits } from '../../../shared/base/limits.ts'
 import { contentId, type OriginPath } from '../../../shared/model/ids.ts'
 import type { FileRecord, OriginEntry } from '../../../shared/model/record.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
-import { decodeOriginEntry } from '../../../shared/wire/codec.ts'
-import type * as wire from '../../../shared/wire/peercache_pb.ts'
 import type { RequestContext } from '../../base/request-context.ts'
-import type { Cache } from '../../cache/cache.ts'
-import type { Resolver } from '../../store/resolver.ts'
-import { checkSize } from '../../swarm/bundle/block-lists.ts'
-import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
+import type { BlobStore } from '../../store/blob-store.ts'
+import type { OriginNames } from '../../store/origin-names.ts'
 import type { ReadyTree, Trees } from '../../tree/trees.ts'
 
 export interface ViewDeps {
-  cache: Cache
-  resolver: Resolver
-  trees: Trees
-  trackerClient: TrackerClient
+  blobs: Pick<BlobStore, 'stat'>
+  originNames: OriginNames
+  trees: Pick<Trees, 'get' | 'recordOf'>
 }
 
 interface Common {
@@ -33,7 +27,7 @@ interface Common {
 export interface FileView extends Common {
   kind: 'file'
   /** The blob that has its bytes, and where they start there. It fails with ESTALE if the name has passed on. */
-  content: (context: RequestContext) => Promise<{ record: FileRecord; offset: number }>
+  content: (context: RequestContext) => Promise<{ record: FileRecord; offset: number; byName: boolean }>
 }
 
 export interface DirectoryView extends Common {
@@ -56,34 +50,17 @@ function directoryOf(children: ReadonlyMap<string, View>, timeMs: number): Direc
 }
 
 function originDirectory(deps: ViewDeps, path: string): Pick<DirectoryView, 'lookUp' | 'list'> {
-  const { trackerClient } = deps
   const pathOf = (name: string): string => (path === '' ? name : `${path}/${name}`)
-  const viewsOf = (entries: wire.OriginEntry[]): [string, View][] =>
-    entries
-      .flatMap((entry) => decodeOriginEntry(entry) ?? [])
-      .map((entry) => [entry.name, originView(deps, pathOf(entry.name), entry)])
   return {
     lookUp: async (name, context) => {
-      await trackerClient.require(context)
-      return viewsOf((await trackerClient.call('originEntry', { path: pathOf(name) }, context.signal)).entries)[0]?.[1]
+      const entry = await deps.originNames.entry(pathOf(name), context)
+      return entry && originView(deps, pathOf(name), entry)
     },
-    list: async (context) => {
-      await trackerClient.require(context)
-      const listing: [string, View][] = []
-      for (let after: string | undefined = ''; after !== undefined && listing.length <= limits.maxDirectoryEntries;) {
-        const page: Pick<wire.OriginReply, 'entries' | 'next'> = await trackerClient
-          .call('originListing', { path, after }, context.signal)
-          .catch((error: unknown) => {
-            // A tracker with no origin has an empty one.
-            if (path === '' && hasCode(error, 'not-found')) return { entries: [] }
-            throw error
-          })
-        listing.push(...viewsOf(page.entries))
-        after = page.next
-        context.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 })
-      }
-      return listing
-    },
+    list: async (context) =>
+      (await deps.originNames.list(path, context)).map((entry) => [
+        entry.name,
+        originView(deps, pathOf(entry.name), entry),
+      ]),
   }
 }
 
@@ -91,29 +68,25 @@ function originView(deps: ViewDeps, path: string, { kind, size, timeMs, executab
   if (kind === 'directory') return directory(timeMs, originDirectory(deps, path), true)
   if (kind === 'link') return { kind, size: Buffer.byteLength(stamp), timeMs, executable, stamp, revocable: true }
   const content: FileView['content'] = async (context) => {
-    const record = await deps.resolver
-      .recordOf({ kind: 'name', path: path as OriginPath }, context)
+    const record = await deps.blobs
+      .stat({ kind: 'name', path: path as OriginPath }, context)
       .catch((error: unknown) => {
         throw hasCode(error, 'not-found') ? systemError('ESTALE') : error
       })
     if (record.size !== size || record.timeMs !== timeMs) throw systemError('ESTALE')
-    await deps.cache.noteUse(record.digest, record)
-    return { record, offset: 0 }
+    return { record, offset: 0, byName: true }
   }
   return { kind, size, timeMs, executable, stamp, revocable: true, content }
 }
 
-function blobView({ cache }: ViewDeps, record: FileRecord): FileView {
-  const content: FileView['content'] = async () => {
-    await cache.noteUse(record.digest)
-    return { record, offset: 0 }
-  }
+function blobView(record: FileRecord): FileView {
+  const content: FileView['content'] = () => Promise.resolve({ record, offset: 0, byName: false })
   return { ...record, kind: 'file', stamp: record.digest, revocable: true, content }
 }
 
 const treeViews = new WeakMap<ReadyTree, DirectoryView>()
 
-function treeView({ cache, resolver }: ViewDeps, ready: ReadyTree): DirectoryView {
+function treeView({ trees }: ViewDeps, ready: ReadyTree): DirectoryView {
   const {
     tree,
     records,
@@ -136,13 +109,11 @@ function treeView({ cache, resolver }: ViewDeps, ready: ReadyTree): DirectoryVie
       const record =
         listed.size === 0
           ? listed
-          : await resolver.recordOf({ kind: 'digest', digest: listed.digest }, context).catch((error: unknown) => {
+          : await trees.recordOf(listed, context).catch((error: unknown) => {
               // The name is there, so this is a failure and no absence.
               throw hasCode(error, 'not-found') ? new PeercacheError('failed', error.message) : error
             })
-      checkSize(listed, record.size)
-      await cache.noteUse(record.digest)
-      return { record, offset: slice?.offset ?? 0 }
+      return { record, offset: slice?.offset ?? 0, byName: false }
     }
     add(path, { ...common, kind: 'file', size: (slice ?? listed).size, executable: (mode & 0o111) !== 0, content })
   }
@@ -154,7 +125,7 @@ export function rootView(deps: ViewDeps): DirectoryView {
   const list = (): Promise<[]> => Promise.resolve([])
   const blobs: DirectoryView['lookUp'] = async (name, context) => {
     const id = contentId(name, 'sha-256')
-    return id && blobView(deps, await deps.resolver.recordOf(id, context))
+    return id && blobView(await deps.blobs.stat(id, context))
   }
   const trees: DirectoryView['lookUp'] = async (name, context) => {
     const id = contentId(name)

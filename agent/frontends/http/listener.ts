@@ -4,19 +4,21 @@ import type { Address } from '../../../shared/config/address.ts'
 import { type Guard, HttpError, loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
 import { type Exchange, type HttpListener, serveHttp } from '../../../shared/http/server.ts'
 import { readSettingsFile } from '../../../shared/io/settings-file.ts'
-import { agentMetrics, type MetricDeps } from '../../admin/metrics.ts'
-import { type BlobDeps, Blobs } from '../../store/build-cache.ts'
-import { Directory } from '../../store/tracker-keys.ts'
+import type { AgentAdmin } from '../../admin/agent-admin.ts'
+import { KeyTooLong } from '../../store/key-store.ts'
 import { bazel } from './bazel.ts'
 import { keyValues } from './key-values.ts'
 import { nx } from './nx.ts'
-import { type Adapter, miss, ToolRequest } from './tool-request.ts'
+import { type Adapter, type HttpDeps, miss, ToolRequest } from './tool-request.ts'
 import { turborepo } from './turborepo.ts'
 
-export interface ListenerDeps extends BlobDeps, MetricDeps {
+interface ListenerDeps extends HttpDeps {
+  admin: Pick<AgentAdmin, 'createMonitoring'>
   log: Log
 }
 
+/** The methods that the metrics name. Any other is counted as `other`. */
+const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL'])
 /** Bazel's comes last, since its instance names may be anything. */
 const adapters = [keyValues, turborepo, nx, bazel]
 
@@ -34,8 +36,9 @@ export async function startListener(
   passwordFile: string | undefined,
   deps: ListenerDeps,
 ): Promise<HttpListener> {
-  const { log, publisher, trackerClient } = deps
-  const { monitoring, onAnswered } = agentMetrics(deps)
+  const [{ log }, monitoring] = [deps, await deps.admin.createMonitoring()]
+  const help = "Build tools' requests, by their answers."
+  const countRequest = monitoring.labelledCounter('tool_requests_total', help, ['tool', 'method', 'code'])
   const password = passwordFile === undefined ? undefined : await readPassword(passwordFile)
   const guardFor = (isLocal: boolean): Guard => {
     if (password !== undefined)
@@ -43,13 +46,12 @@ export async function startListener(
     if (isLocal) return loopbackGuard
     throw new PeercacheError('invalid', '--http beyond loopback needs --http-password-file')
   }
-  const directory = new Directory(trackerClient)
-  const core = { blobs: new Blobs(deps, directory), directory, mayWrite: () => publisher.mayPublish }
   let complainedMs = -Infinity
 
   /** A read that fails for any reason is a miss, so that the build goes on. */
   function failure(adapter: Adapter, { method, response }: Exchange, error: unknown): HttpError {
     if (error instanceof HttpError) return error
+    if (error instanceof KeyTooLong) return new HttpError(414, error.message)
     const code = error instanceof PeercacheError ? error.code : 'failed'
     if (code !== 'unreachable' && !response.destroyed && performance.now() - complainedMs > 1000) {
       complainedMs = performance.now()
@@ -64,14 +66,15 @@ export async function startListener(
     for (const adapter of adapters) {
       const found = adapter.match.exec(exchange.path)
       if (!found) continue
-      const count = (status = exchange.response.statusCode): void => onAnswered(adapter.name, exchange.method, status)
+      const count = (status = exchange.response.statusCode): void =>
+        countRequest(adapter.name, methods.has(exchange.method) ? exchange.method : 'other', String(status))
       const fail = (error: unknown): never => {
         const refusal = failure(adapter, exchange, error)
         count(refusal.status)
         throw refusal
       }
       try {
-        const serving = adapter.serve(new ToolRequest(exchange, core), ...found.slice(1))
+        const serving = adapter.serve(new ToolRequest(exchange, deps), ...found.slice(1))
         if (!serving) count()
         return serving?.then(() => count(), fail)
       } catch (error) {

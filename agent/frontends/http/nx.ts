@@ -13,7 +13,7 @@ export const nx: Adapter = {
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
     if (call.exchange.method !== 'PUT') return call.sendBlob((await call.find(key)).record)
     call.requireWriter()
-    if ((await call.core.directory.get(key)) || !(await call.put(key, { onlyIfAbsent: true })))
+    if ((await call.core.keys.get(key)) || !(await call.put(key, { onlyIfAbsent: true })))
       throw new HttpError(409, 'it is there already')
     call.ok()
   },

@@ -7,13 +7,18 @@ import { HttpError } from '../../../shared/http/guard.ts'
 import { type Exchange, send } from '../../../shared/http/server.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import { type RequestContext, withDeadline } from '../../base/request-context.ts'
-import type { Blobs, Body } from '../../store/build-cache.ts'
-import { checkKey, type Directory, type Value } from '../../store/tracker-keys.ts'
+import type { ActionResults } from '../../store/action-results.ts'
+import type { BlobStore } from '../../store/blob-store.ts'
+import type { Body, BuildCache } from '../../store/build-cache.ts'
+import { checkKey, type KeyStore, type KeyValue } from '../../store/key-store.ts'
+import type { LocalBlobs } from '../../store/local-blobs.ts'
 
-export interface Core {
-  blobs: Blobs
-  directory: Directory
-  mayWrite: () => boolean
+export interface HttpDeps {
+  actionResults: ActionResults
+  blobs: Pick<BlobStore, 'isWritable' | 'open'>
+  buildCache: Pick<BuildCache, 'find' | 'findLocal' | 'put'>
+  keys: KeyStore
+  localBlobs: Pick<LocalBlobs, 'readNow'>
 }
 
 /** A tool's routes. `match` gives the parts of a path that is the tool's. */
@@ -51,12 +56,12 @@ function rangeOf(
 export class ToolRequest {
   constructor(
     readonly exchange: Exchange,
-    readonly core: Core,
+    readonly core: HttpDeps,
   ) {}
 
   /** `key` starts with the tool's own prefix. */
-  async find(key: string): Promise<Value> {
-    const value = await this.core.directory.get(key)
+  async find(key: string): Promise<KeyValue> {
+    const value = await this.core.keys.get(key)
     if (!value) throw miss
     return value
   }
@@ -68,17 +73,17 @@ export class ToolRequest {
   ): Promise<boolean> {
     const { mostBytes, ...terms } = options
     checkKey(key)
-    const digest = await this.withBody((body, context) => this.core.blobs.store(body, context), mostBytes)
-    return this.core.directory.change({ key, digest, ...terms })
+    const digest = await this.withBody((body, context) => this.core.buildCache.put(body, context), mostBytes)
+    return this.core.keys.set(key, digest, terms)
   }
 
   async delete(key: string): Promise<void> {
     this.requireWriter()
-    if (!(await this.core.directory.change({ key }))) throw miss
+    if (!(await this.core.keys.delete(key))) throw miss
   }
 
   requireWriter(): void {
-    if (!this.core.mayWrite())
+    if (!this.core.blobs.isWritable)
       throw new PeercacheError('not-allowed', "this agent's read token cannot store; start it with write.token")
   }
 
@@ -156,10 +161,10 @@ export class ToolRequest {
       if (range) headers.push('content-range', `bytes ${start}-${end - 1}/${record.size}`)
       response.writeHead(range ? 206 : 200, headers)
     }
-    const hot = method === 'GET' ? this.core.blobs.hot(record) : undefined
+    const hot = method === 'GET' ? this.core.localBlobs.readNow(record) : undefined
     if (hot || method === 'HEAD') {
       begin()
-      if (hot) response.end(hot.bytes.subarray(start, end), () => releaseBuffer(hot.bytes))
+      if (hot) response.end(hot.subarray(start, end), () => releaseBuffer(hot))
       else response.end()
       return undefined
     }
@@ -176,7 +181,14 @@ export class ToolRequest {
         if (failure) throw failure
         releaseBuffer(bytes)
       }
-      await this.core.blobs.read(record, start, end, context, deliver)
+      if (start < end) {
+        const reader = await this.core.blobs.open(
+          record,
+          end - start === record.size ? 'sequential' : 'random',
+          context,
+        )
+        await reader.read({ start, end }, context, deliver).finally(() => reader.close())
+      }
       begin()
       response.end()
     })

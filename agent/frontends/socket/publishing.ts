@@ -2,22 +2,18 @@ import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { type ContentId, formatDigest, formatId, parseAlgo } from '../../../shared/model/ids.ts'
-import { describeRecord } from '../../../shared/model/record.ts'
-import type { FileInfo } from '../../../shared/socket/local-api.ts'
-import type { Publisher, PublishOptions } from '../../publish/publisher.ts'
-import { lookUp } from '../../tracker-client/revalidation.ts'
-import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
-import type { Trees } from '../../tree/trees.ts'
+import { describeRecord, type FileInfo } from '../../../shared/socket/local-api.ts'
+import type { BlobStore, PublishOptions } from '../../store/blob-store.ts'
+import type { TreeRenewal } from '../../tree/renewal.ts'
 import { countArgument, type Given, idArgument, listArgument } from './arguments.ts'
 import type { Client, Operator } from './request-handler.ts'
 
 export interface PublishDeps {
-  publisher: Publisher
-  trees: Trees
-  trackerClient: TrackerClient
+  blobs: Pick<BlobStore, 'findMissing' | 'put' | 'putMany'>
+  treeRenewal: TreeRenewal
 }
 
-function termsOf({ executable, ttlMs, algo }: Given): PublishOptions {
+function publishOptionsOf({ executable, ttlMs, algo }: Given): PublishOptions {
   return {
     executable: executable === true,
     ttlMs: countArgument(ttlMs, 'ttlMs'),
@@ -56,23 +52,22 @@ async function receiveAll(client: Client, size: number): Promise<Buffer> {
 
 /** What the agent does for the requests that publish. */
 export function publishOperators({
-  publisher,
-  trees,
-  trackerClient,
+  blobs,
+  treeRenewal,
 }: PublishDeps): Record<'put' | 'putMany' | 'renew' | 'renewTree', Operator> {
   return {
     put: async (given, client): Promise<FileInfo> =>
       describeRecord(
-        await publisher.publish(
+        await blobs.put(
           contents(client),
-          { ...termsOf(given), size: countArgument(given.size, 'size') },
+          { ...publishOptionsOf(given), size: countArgument(given.size, 'size') },
           client,
         ),
       ),
 
     putMany: async (given, client): Promise<string[]> => {
       const files = listArgument(given.files, 'files').map((file) => ({
-        ...termsOf({ ...given, ...file }),
+        ...publishOptionsOf({ ...given, ...file }),
         size: countArgument(file.size, 'size') ?? 0,
       }))
       const totalBytes = files.reduce((sum, { size }) => sum + size, 0)
@@ -83,41 +78,21 @@ export function publishOperators({
         let at = 0
         return files.map(({ size, ...terms }) => ({ ...terms, bytes: bytes.subarray(at, (at += size)) }))
       }
-      return (await publisher.publishWhole(read, client)).map(({ digest }) => formatDigest(digest))
+      return (await blobs.putMany(read, client)).map(({ digest }) => formatDigest(digest))
     },
 
     renew: (given, client): Promise<number[]> =>
-      publisher.renew(
+      blobs.findMissing(
         listArgument(given.files, 'files').map((file) => ({
-          ...termsOf({ ...given, ...file }),
+          ...publishOptionsOf({ ...given, ...file }),
           id: contentArgument(file.id),
         })),
         client,
       ),
 
     renewTree: async (given, client): Promise<{ hasDirectory: boolean }> => {
-      const root = contentArgument(given.id)
-      const ready = await trees.get(root, client)
-      const ids = [root, ...ready.ids]
-      const terms = termsOf(given)
-      const missing = (
-        await publisher.renew(
-          ids.map((id) => ({ ...terms, id })),
-          client,
-        )
-      ).map((position) => ids[position] as ContentId)
-      // What is in the origin needs no renewing.
-      const answers = await trackerClient.onSession(client.signal, (connection) => lookUp(connection, missing))
-      const gone = missing.find((_, position) => {
-        const answer = answers[position]
-        return !answer || !('record' in answer) || answer.record.path === undefined
-      })
-      if (gone)
-        throw new PeercacheError(
-          'not-found',
-          `the tracker has no ${formatId(gone)}, which ${formatId(root)} needs; archive that tree again`,
-        )
-      return { hasDirectory: ready.tree.directories.some((path) => path === given.directory) }
+      const tree = await treeRenewal.renew(contentArgument(given.id), publishOptionsOf(given), client)
+      return { hasDirectory: tree.directories.some((path) => path === given.directory) }
     },
   }
 }

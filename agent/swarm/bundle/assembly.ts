@@ -3,7 +3,8 @@ import type { Block, BlockList } from '../../../shared/model/block-list.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { BlockRef } from '../../../shared/rpc/block-refs.ts'
-import type { Cache, CachedBlob } from '../../cache/cache.ts'
+import type { Cache } from '../../cache/cache.ts'
+import type { CachedBlob } from '../../cache/entries.ts'
 import type { PartialFile } from '../../cache/partial-file.ts'
 import { reusableBlocks } from '../reuse.ts'
 import { isSpread, pieceOf } from './pieces.ts'
@@ -46,15 +47,15 @@ export class Assembly {
   #closed = false
 
   constructor(
-    private readonly cache: Cache,
+    private readonly cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>,
     private readonly events: AssemblyEvents,
   ) {
     // A lone file is the manifest.
-    this.#mayReuse = cache.usage.files > 1
+    this.#mayReuse = cache.entries.usage.files > 1
   }
 
   /** Neighbours are told that we have it, so it must stay. */
-  readonly pin = (entry: CachedBlob): void => void this.#unpins.push(this.cache.pin(entry))
+  readonly pin = (entry: CachedBlob): void => void this.#unpins.push(this.cache.entries.pin(entry))
 
   expect(record: FileRecord, start: number, list: BlockList): void {
     const blob: BundleBlob = { record, list, wants: [], left: list.count }
@@ -105,7 +106,7 @@ export class Assembly {
         blocks: wants.map((want) => blocks.get(want) as Block),
       }))
       const storing = this.#track(async () => {
-        await this.cache.addAll(files, { hot, onEntry: this.pin })
+        await this.cache.writer.addAll(files, { hot, onEntry: this.pin })
         for (const { wants } of whole) for (const want of wants) want.stored = true
       })
       for (const { wants } of whole) for (const want of wants) want.storing = storing
@@ -136,8 +137,8 @@ export class Assembly {
       const partial = await (blob.partial ??= this.cache.partials.openScratch(blob.record.size))
       await partial.write(blob.list, index, block, { hot })
       if (--blob.left === 0) {
-        await this.cache.commit(partial, blob.list, blob.record)
-        const entry = this.cache.entry(blob.record.digest)
+        await this.cache.writer.commit(partial, blob.list, blob.record)
+        const entry = this.cache.entries.get(blob.record.digest)
         if (entry) this.pin(entry)
         await this.#closePartial(blob)
       }

@@ -1,5 +1,5 @@
 import { inShares } from '../../../shared/async/batcher.ts'
-import { mapConcurrently } from '../../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../../shared/async/concurrency.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'

@@ -3,6 +3,7 @@ import { shuffled } from '../../../shared/base/random.ts'
 import type { Block } from '../../../shared/model/block-list.ts'
 import { type Digest, digestToBytes } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
+import type { Semaphore } from '../../base/semaphore.ts'
 import { Dispatcher } from '../dispatcher.ts'
 import type { DownloadDeps } from '../download.ts'
 import { Scheduler } from '../scheduler.ts'
@@ -19,6 +20,7 @@ export class BundleDownload extends SharedFetch {
 
   constructor(
     private readonly deps: DownloadDeps,
+    private readonly slots: Semaphore,
     private readonly hash: Buffer,
     private readonly records: readonly FileRecord[],
     earlier: BundleDownload | undefined,
@@ -36,10 +38,10 @@ export class BundleDownload extends SharedFetch {
   }
 
   protected async run(): Promise<void> {
-    const { cache, slots } = this.deps
+    const { cache } = this.deps
     const trackerClient = this.deps.trackerClient.at(this.hash.toString('hex'))
     const { signal } = this.abortController
-    await this.acquirePermit(slots)
+    await this.acquirePermit(this.slots)
     const { starts, pieceCount } = layOut(this.records)
     this.count = pieceCount
     const scheduler = new Scheduler(pieceCount, Math.random)
@@ -59,7 +61,7 @@ export class BundleDownload extends SharedFetch {
     }))
 
     const lacking = this.records.flatMap((record, position) => {
-      const entry = cache.entry(record.digest)
+      const entry = cache.entries.get(record.digest)
       if (entry) assembly.pin(entry)
       return entry ? [] : [{ ...record, start: starts[position] ?? 0 }]
     })

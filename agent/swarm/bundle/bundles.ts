@@ -3,7 +3,7 @@ import { limits } from '../../../shared/base/limits.ts'
 import type { Block } from '../../../shared/model/block-list.ts'
 import { type BundleId, bundleIdFromBytes, type Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import { Semaphore } from '../../base/request-context.ts'
+import { Semaphore } from '../../base/semaphore.ts'
 import type { DownloadDeps } from '../download.ts'
 import { shareFetch } from '../shared-fetch.ts'
 import { BundleDownload } from './bundle-download.ts'
@@ -14,6 +14,8 @@ export class Bundles {
   readonly #running = new Map<BundleId, BundleDownload>()
   readonly #finished = new LRUCache<BundleId, true>({ max: 64 })
   readonly #slots = new Semaphore(limits.bundles)
+
+  constructor(private readonly deps: DownloadDeps) {}
 
   get size(): number {
     return this.#running.size
@@ -28,13 +30,13 @@ export class Bundles {
   }
 
   /** The download of just those blobs, in that order. The caller joins it at once. */
-  download(deps: Omit<DownloadDeps, 'slots'>, records: readonly FileRecord[]): BundleDownload {
+  download(records: readonly FileRecord[]): BundleDownload {
     const hash = bundleHashOf(records)
     const id = bundleIdFromBytes(hash)
     return shareFetch(
       this.#running,
       id,
-      (earlier) => new BundleDownload({ ...deps, slots: this.#slots }, hash, records, earlier),
+      (earlier) => new BundleDownload(this.deps, this.#slots, hash, records, earlier),
       (whole) => {
         if (whole) this.#finished.set(id, true)
         else this.#finished.delete(id)

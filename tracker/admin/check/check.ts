@@ -1,10 +1,10 @@
 /** `peercache check`: verifies a stopped tracker's store, and repairs its index from the other copy or from the volumes. */
-import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { Lifecycle } from '../../../shared/async/lifecycle.ts'
 import { ignoreAbsent, PeercacheError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import { claimDataDirectory } from '../../../shared/io/data-directory.ts'
+import { nodeDisk } from '../../../shared/io/node-disk.ts'
 import { type Digest, emptyDigest, formatDigest } from '../../../shared/model/ids.ts'
 import type { Progress } from '../../../shared/socket/local-api.ts'
 import { openIndex } from '../../index/open-index.ts'
@@ -84,17 +84,24 @@ async function checkStore(
 }
 
 export async function check(data: string, log: Log, onProgress?: (progress: Progress) => void): Promise<CheckReport> {
-  if ((await readFile(join(data, 'format')).catch(ignoreAbsent)) === undefined) {
+  if ((await nodeDisk.readFile(join(data, 'format')).catch(ignoreAbsent)) === undefined) {
     throw new PeercacheError('invalid', `${data} is not a tracker's data directory: it has no "format" file`)
   }
-  await claimDataDirectory(data, 'tracker')
+  await claimDataDirectory(nodeDisk, data, 'tracker')
   const { report, stop } = await Lifecycle.assemble(async (lifecycle) => {
-    const database = lifecycle.add(await openIndex(data, log, { repair: true }))
+    const database = lifecycle.add(await openIndex(nodeDisk, data, log, { repair: true }))
     // Nothing is taken to have expired by --expire, which only the tracker knows.
     const store = lifecycle.add(
-      await Store.open(join(data, 'volumes'), database, new LevelState(database), { expireMs: Infinity }, log),
+      await Store.open(
+        nodeDisk,
+        join(data, 'volumes'),
+        database,
+        new LevelState(database),
+        { expireMs: Infinity },
+        log,
+      ),
     )
-    return { report: await checkStore(store, (await readClusterStamp(data)) !== undefined, log, onProgress) }
+    return { report: await checkStore(store, (await readClusterStamp(nodeDisk, data)) !== undefined, log, onProgress) }
   })
   await stop()
   return report

@@ -65,7 +65,7 @@ export async function indexBlocks(
   const [places, ends] = [new Map<string, BlockLocation | undefined>(), new Map<number, number>()]
   for (const { volume, path, start, end } of extents) {
     const { decompress } = await loadZstd()
-    await withFile(path, 'r', async (file) => {
+    await withFile(volumes.disk, path, 'r', async (file) => {
       const headers = headersOf(file, end, start)
       for (let step = await headers.next(), isIntact = true; !step.done; step = await headers.next(isIntact)) {
         const header = step.value

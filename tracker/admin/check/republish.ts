@@ -1,5 +1,5 @@
 /** Makes blobs again of blocks that are in the volumes. Each is hashed whole, so a wrong list publishes nothing. */
-import { mapConcurrently } from '../../../shared/async/waiting.ts'
+import { mapConcurrently } from '../../../shared/async/concurrency.ts'
 import { hasCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'

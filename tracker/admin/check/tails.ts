@@ -16,7 +16,7 @@ const recoveredKey = 'volume-tails-recovered'
 export async function recoverTails(store: Store): Promise<number> {
   const { blocks, volumes } = store
   const tails = await volumes.tails()
-  for (const { path } of tails) await withFile(path, 'r', (file) => file.datasync())
+  for (const { path } of tails) await withFile(volumes.disk, path, 'r', (file) => file.datasync())
   const hashes: Digest[] = []
   const { notes, ends } = await indexBlocks(volumes, blocks.index, tails, (hash) => {
     if (hash) hashes.push(hash.toString('hex') as Digest)

@@ -1,5 +1,6 @@
 import { limits } from '../../../shared/base/limits.ts'
 import { formatAddress } from '../../../shared/config/address.ts'
+import type { AgentRegistry } from '../../swarm/agent-registry.ts'
 import type { Check, Verdict } from '../../swarm/disputes.ts'
 import type { WeedResult } from '../../weeding/weeder.ts'
 import type { Snapshot } from './snapshot.ts'
@@ -15,11 +16,12 @@ export class History {
   readonly checks: Snapshot['checks'] = []
   #timer: NodeJS.Timeout | undefined
 
-  /** Samples the bytes sent from now on. */
-  watch(sent: () => Snapshot['sent']): this {
-    let last = { ...sent(), atMs: performance.now() }
+  constructor(private readonly registry: Pick<AgentRegistry, 'clusterBytes' | 'get'>) {}
+
+  startSampling(): void {
+    let last = { ...this.registry.clusterBytes, atMs: performance.now() }
     this.#timer = setInterval(() => {
-      const now = { ...sent(), atMs: performance.now() }
+      const now = { ...this.registry.clusterBytes, atMs: performance.now() }
       const rate = (by: 'byTracker' | 'byPeers'): number =>
         Math.round(((now[by] - last[by]) * 1000) / (now.atMs - last.atMs))
       remember(
@@ -29,10 +31,9 @@ export class History {
       )
       last = now
     }, limits.pageSampleMs)
-    return this
   }
 
-  noteWeed({ order, store, agents }: WeedResult): void {
+  readonly onWeeded = ({ order, store, agents }: WeedResult): void => {
     const drops = agents.flatMap(({ outcome }) => (typeof outcome === 'string' ? [] : [outcome]))
     const sum = (what: 'files' | 'bytes'): number =>
       drops.reduce((total, dropped) => total + dropped[what], store[what])
@@ -46,7 +47,8 @@ export class History {
     remember(this.weeds, { ...weed, timeMs: Date.now() }, limits.pageEvents)
   }
 
-  noteCheck({ peer, digest }: Check, verdict: Verdict, hostname = ''): void {
+  readonly onVerdict = ({ accused, peer, digest }: Check, verdict: Verdict): void => {
+    const hostname = this.registry.get(accused)?.hostname ?? ''
     remember(
       this.checks,
       { hostname, address: formatAddress(peer), digest, verdict, timeMs: Date.now() },

@@ -5,6 +5,7 @@ import type { Address } from '../../../shared/config/address.ts'
 import { roles } from '../../../shared/config/token.ts'
 import { loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
 import { allow, type Exchange, type HttpListener, send, serveHttp } from '../../../shared/http/server.ts'
+import type { History } from './history.ts'
 import { type MetricDeps, trackerMetrics } from './metrics.ts'
 import { survey, type SurveyDeps } from './survey.ts'
 
@@ -22,8 +23,13 @@ async function loadPage(): Promise<{ html: string; policy: string }> {
 }
 
 /** The tracker's `--http`: the status page, and monitoring. Nothing here changes anything. */
-export async function startListener(address: Address, deps: MetricDeps & SurveyDeps): Promise<HttpListener> {
+export async function startListener(
+  address: Address,
+  deps: MetricDeps & SurveyDeps,
+  history: History,
+): Promise<HttpListener> {
   const [{ html, policy }, monitoring] = [await loadPage(), trackerMetrics(deps)]
+  history.startSampling()
   const tokenGuard = passwordGuard(
     () => roles.flatMap((role) => deps.access.tokensOf(role)),
     'give the line in read.token as the password',
@@ -32,7 +38,7 @@ export async function startListener(address: Address, deps: MetricDeps & SurveyD
   let latest: { atMs: number; json: Promise<string> } | undefined
   async function sendSnapshot({ response }: Exchange): Promise<void> {
     if (!latest || performance.now() - latest.atMs > limits.pollMs)
-      latest = { atMs: performance.now(), json: survey(deps).then(JSON.stringify) }
+      latest = { atMs: performance.now(), json: survey(deps, history).then(JSON.stringify) }
     send(response, 200, await latest.json, 'application/json', { 'cache-control': 'no-store' })
   }
   return serveHttp(

@@ -6,11 +6,12 @@ import { type Digest, formatDigest, namesOf } from '../../../shared/model/ids.ts
 import type { Member } from '../../../shared/rpc/network.ts'
 import type { TrackerDeps } from '../../rpc/context.ts'
 import type { SwarmSummary } from '../../swarm/holders.ts'
+import type { History } from './history.ts'
 import type { Snapshot } from './snapshot.ts'
 
 export type SurveyDeps = Pick<
   TrackerDeps,
-  'access' | 'catalog' | 'history' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
+  'access' | 'catalog' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
 >
 
 /** Each member's latest answer. On a slow link one may come too late for its own snapshot, and then serves the next. */
@@ -84,8 +85,8 @@ function agentsOf({ access, holders, registry, weeder }: SurveyDeps): Snapshot['
   ]
 }
 
-export async function survey(deps: SurveyDeps): Promise<Snapshot> {
-  const { history, holders, origin, registry, replication, store, weeder } = deps
+export async function survey(deps: SurveyDeps, history: History): Promise<Snapshot> {
+  const { holders, origin, registry, replication, store, weeder } = deps
   const swarms = holders.swarms().sort((one, other) => other.fetching.length - one.fetching.length)
   const { maxBytes } = store.volumes
   return {

@@ -1,22 +1,7 @@
 import { FairQueue } from '../../../shared/async/fair-queue.ts'
 import { deferred } from '../../../shared/async/waiting.ts'
-import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { formatSeconds } from '../../../shared/config/quantities.ts'
-
-/** The origin's file system has left a call unanswered for `forMs`. */
-export class OriginHung extends PeercacheError {
-  constructor(
-    area: string,
-    readonly forMs: number,
-  ) {
-    const place = area === '' ? '' : ` for ${area}`
-    super(
-      'unreachable',
-      `the tracker's origin has not answered${place} in ${formatSeconds(forMs)}; check its file system or its server`,
-    )
-  }
-}
+import { OriginTimeout } from '../origin.ts'
 
 interface Call {
   area: string
@@ -41,9 +26,9 @@ export class Bulkhead {
   readonly #hung = new Set<Call>()
   #isTicking = false
 
-  get hang(): OriginHung | undefined {
+  get hang(): OriginTimeout | undefined {
     const [oldest] = this.#hung
-    return oldest && new OriginHung(oldest.area, oldest.runningMs ?? 0)
+    return oldest && new OriginTimeout(oldest.area, oldest.runningMs ?? 0)
   }
 
   /** `work` must make one system call at a time. `path` is what it concerns, from the origin's top. */
@@ -80,9 +65,9 @@ export class Bulkhead {
     }
   }
 
-  #obstacleTo({ area }: Call): OriginHung | undefined {
+  #obstacleTo({ area }: Call): OriginTimeout | undefined {
     if (this.#hung.size >= limits.originThreads.slots) return this.hang
-    for (const call of this.#hung) if (call.area === area) return new OriginHung(area, call.runningMs ?? 0)
+    for (const call of this.#hung) if (call.area === area) return new OriginTimeout(area, call.runningMs ?? 0)
     return undefined
   }
 

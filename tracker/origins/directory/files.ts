@@ -1,51 +1,41 @@
-import { type BigIntStats, constants, type Dirent } from 'node:fs'
-import { type FileHandle, lstat, open, opendir, readlink, realpath, stat } from 'node:fs/promises'
-import { basename, dirname, join, relative, resolve, sep } from 'node:path'
+import type { BigIntStats, Dirent } from 'node:fs'
+import type { FileHandle } from 'node:fs/promises'
+import { basename, dirname, isAbsolute, join, normalize, relative, resolve, sep } from 'node:path'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { explain, ignoreAbsent, PeercacheError, systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'
+import { type Disk, openFlags } from '../../../shared/io/disk.ts'
 import { FileHandleCache } from '../../../shared/io/file-handle-cache.ts'
-import { readAt, readBlock } from '../../../shared/io/files.ts'
-import type { Block, BlockList } from '../../../shared/model/block-list.ts'
-import { type Digest, namesOf, type OriginPath } from '../../../shared/model/ids.ts'
-import type { FileRecord } from '../../../shared/model/record.ts'
-import { Bulkhead, OriginHung } from './bulkhead.ts'
+import { readAt } from '../../../shared/io/files.ts'
+import type { ByteRange } from '../../../shared/model/block-list.ts'
+import { namesOf, type OriginPath } from '../../../shared/model/ids.ts'
+import type { OriginEntry } from '../../../shared/model/record.ts'
+import { FileChanged, type OriginFile, OriginTimeout } from '../origin.ts'
+import { Bulkhead } from './bulkhead.ts'
 
-/** A plain file in the origin. */
-export interface OriginFile {
-  /** Where it really is, links having been followed. */
-  path: OriginPath
-  size: number
-  timeMs: number
-  executable: boolean
-  /** When its inode last changed. */
-  changedMs: number
-  /** Its file system keeps times in whole seconds. */
-  hasCoarseTimes: boolean
-  /** Differs after any change: unlike the modification time, the change time cannot be set back. */
-  stamp: string
-  /** Why it may not be served, if it may not. */
-  refusal?: PeercacheError
-}
-
-/** Something is writing to the file. */
-export class FileChanged extends PeercacheError {}
-
-/** Without O_NONBLOCK, a FIFO put in a file's place would hold an I/O thread for ever. */
-const readFlags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK
 /** Entries of a directory that are read in one call on the bulkhead. */
 const entriesAtOnce = 512
 /** Linux follows no more in one path. */
 const maxLinks = 40
 
-export function stampOf({ ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
-  return [ino, size, mtimeNs, ctimeNs].join(':')
+/** File times advance in ticks. Two changes within one tick may leave the same stamp. */
+const clockTickMs = 20
+/**
+ * Where times are whole seconds, a tick lasts up to two. The file server's clock may be off by much more than that, so
+ * a file that changed within `clockErrorMs` is given a whole tick from now.
+ */
+const coarse = { tickMs: 2020, clockErrorMs: 5 * 60_000 }
+
+function settleMsOf({ ctimeMs, ctimeNs }: BigIntStats): number {
+  const ageMs = Date.now() - Number(ctimeMs)
+  if (ctimeNs % 1_000_000_000n === 0n && ageMs < coarse.clockErrorMs) return coarse.tickMs
+  return Math.abs(ageMs) < clockTickMs ? clockTickMs - ageMs : 0
 }
 
-/** `name` is the path that was asked for, which may lead to the file through links. */
-export function recordOf({ size, timeMs, executable }: OriginFile, digest: Digest, name: OriginPath): FileRecord {
-  return { digest, size, timeMs, executable, path: name }
+/** It includes the change time, which unlike the modification time cannot be set back. */
+function stampOf({ ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
+  return [ino, size, mtimeNs, ctimeNs].join(':')
 }
 
 export function isAbsent(error: unknown): boolean {
@@ -58,37 +48,51 @@ export function nothingIfAbsent(error: unknown): undefined {
 }
 
 /** The real path of `path` in the origin; `undefined` if that is absent, or outside. */
-export async function realPathIn(root: string, path: string): Promise<string | undefined> {
-  const real = await realpath(join(root, path)).catch(nothingIfAbsent)
+async function realPathIn(disk: Disk, root: string, path: string): Promise<string | undefined> {
+  const real = await disk.realpath(join(root, path)).catch(nothingIfAbsent)
   return real !== undefined && join(real, sep).startsWith(root) ? real : undefined
 }
 
 /** The real path that `path` has, or would have once made. */
-async function realLocation(path: string): Promise<string> {
-  return (await realpath(path).catch(ignoreAbsent)) ?? join(await realLocation(dirname(path)), basename(path))
+async function realLocation(disk: Disk, path: string): Promise<string> {
+  return (
+    (await disk.realpath(path).catch(ignoreAbsent)) ?? join(await realLocation(disk, dirname(path)), basename(path))
+  )
 }
 
-/** The origin directory, and the only way to the files in it. It is never written. */
-export class OriginDirectory {
+/** A link's target as it is written, unless that would mean something else under a mount. */
+async function targetOf(disk: Disk, root: string, link: string): Promise<string | undefined> {
+  const real = await realPathIn(disk, root, link)
+  if (real === undefined) return undefined
+  const written = await disk.readlink(join(root, link))
+  const leaves = isAbsolute(written) || normalize(join(dirname(link), written)).split(sep)[0] === '..'
+  return leaves ? relative(join(root, dirname(link)), real) || '.' : written
+}
+
+/** The system calls on an origin directory. They never write, never leave the directory, and run within its bulkhead. */
+export class OriginFiles {
   readonly bulkhead = new Bulkhead()
   /** A real path, which ends in a separator. It is not known until the origin has answered once. */
   #root: string | undefined
-  readonly #reading = new FileHandleCache(readFlags, (file, path) =>
-    this.bulkhead.runEventually(relative(this.#root ?? '', path), () => file.close()),
-  )
+  readonly #reading: FileHandleCache
 
   private constructor(
+    readonly disk: Disk,
     private readonly given: string,
     private readonly options: { serveWritable: boolean; data: string },
-  ) {}
+  ) {
+    this.#reading = new FileHandleCache(disk, openFlags.readPlainFile, (file, path) =>
+      this.bulkhead.runEventually(relative(this.#root ?? '', path), () => file.close()),
+    )
+  }
 
   /** One that hangs does not fail this, so that the store is served meanwhile. */
-  static async open(path: string, options: { serveWritable: boolean; data: string }): Promise<OriginDirectory> {
-    const origin = new OriginDirectory(path, options)
+  static async open(disk: Disk, path: string, options: { serveWritable: boolean; data: string }): Promise<OriginFiles> {
+    const origin = new OriginFiles(disk, path, options)
     await origin
       .run('', () => Promise.resolve())
       .catch((error: unknown) => {
-        if (!(error instanceof OriginHung)) throw error
+        if (!(error instanceof OriginTimeout)) throw error
       })
     return origin
   }
@@ -102,8 +106,9 @@ export class OriginDirectory {
   async inspect(path: OriginPath): Promise<OriginFile> {
     const [name] = namesOf(path)
     const found = await this.run(path, async (root) => {
-      const real = await realPathIn(root, path)
-      const stats = real === undefined ? undefined : await lstat(real, { bigint: true }).catch(nothingIfAbsent)
+      const real = await realPathIn(this.disk, root, path)
+      const stats =
+        real === undefined ? undefined : await this.disk.lstat(real, { bigint: true }).catch(nothingIfAbsent)
       return stats && { stats, real: relative(root, real as string) as OriginPath }
     })
     // One answer for what is absent and for what is outside, so that a link cannot be used to probe the host.
@@ -119,8 +124,7 @@ export class OriginDirectory {
       size: Number(stats.size),
       timeMs: Number(stats.mtimeMs),
       executable: (stats.mode & 0o111n) !== 0n,
-      changedMs: Number(stats.ctimeMs),
-      hasCoarseTimes: stats.ctimeNs % 1_000_000_000n === 0n,
+      settleMs: settleMsOf(stats),
       stamp: stampOf(stats),
       refusal: this.#refusalOf(name, stats),
     }
@@ -133,13 +137,13 @@ export class OriginDirectory {
       new FileChanged('failed', `${namesOf(path)[0]} changed while the tracker read it; ask again once it is finished`)
     const requireUnchanged = async (file: FileHandle, root: string): Promise<FileHandle> => {
       // A directory on its path may have become a link out of the origin since `inspect`.
-      const place = await readlink(`/proc/self/fd/${file.fd}`).catch(ignoreAbsent)
+      const place = await this.disk.readlink(`/proc/self/fd/${file.fd}`).catch(ignoreAbsent)
       if (stampOf(await file.stat({ bigint: true })) === stamp && (place?.startsWith(root) ?? true)) return file
       throw changed()
     }
     try {
       const file = await this.run(path, async (root) =>
-        requireUnchanged(await (opened.file = open(join(root, path), readFlags)), root),
+        requireUnchanged(await (opened.file = this.disk.open(join(root, path), openFlags.readPlainFile)), root),
       )
       let position = 0
       while (position < size) {
@@ -160,20 +164,34 @@ export class OriginDirectory {
     }
   }
 
-  /** A block of the file at a path that `inspect` gave, or of the one that was there a moment ago. */
-  readBlock(path: OriginPath, list: BlockList, index: number): Promise<Block | undefined> {
+  /** The file is kept open for a moment between reads. With `reopen`, it is opened again first. */
+  read(path: OriginPath, { start, end }: ByteRange, reopen: boolean): Promise<Buffer> {
     return this.run(path, async (root) => {
-      const attempt = (): Promise<Block | undefined> =>
-        this.#reading.use(join(root, path), (file) => readBlock(file, list, index))
-      return (await attempt()) ?? this.#reading.forget(join(root, path)).then(attempt)
+      if (reopen) await this.#reading.forget(join(root, path))
+      return this.#reading.use(join(root, path), (file) => readAt(file, start, end - start))
+    })
+  }
+
+  /** Describes an entry of a directory that is given by its real path. A link is not followed. */
+  describe(directory: string, name: string): Promise<OriginEntry | undefined> {
+    const path = join(directory, name)
+    return this.run(path, async (root) => {
+      const stats = await this.disk.lstat(join(root, path), { bigint: true }).catch(nothingIfAbsent)
+      if (!stats) return undefined
+      const [size, timeMs] = [Number(stats.size), Number(stats.mtimeMs)]
+      const common = { name, size, timeMs, executable: (stats.mode & 0o111n) !== 0n }
+      if (stats.isDirectory()) return { ...common, kind: 'directory', stamp: '' }
+      if (stats.isFile()) return { ...common, kind: 'file', stamp: stampOf(stats) }
+      const target = stats.isSymbolicLink() ? await targetOf(this.disk, root, path).catch(nothingIfAbsent) : undefined
+      return target === undefined ? undefined : { ...common, kind: 'link', stamp: target }
     })
   }
 
   /** The entries of a directory, by its real path from the top. */
   async *entries(path: string): AsyncGenerator<Dirent> {
-    const opened: { directory?: ReturnType<typeof opendir> } = {}
+    const opened: { directory?: ReturnType<Disk['opendir']> } = {}
     const readPage = async (root: string): Promise<Dirent[]> => {
-      const directory = await (opened.directory ??= opendir(join(root, path), { bufferSize: entriesAtOnce }))
+      const directory = await (opened.directory ??= this.disk.opendir(join(root, path), { bufferSize: entriesAtOnce }))
       const page: Dirent[] = []
       for (let entry; page.length < entriesAtOnce && (entry = await directory.read());) page.push(entry)
       return page
@@ -192,7 +210,7 @@ export class OriginDirectory {
   /** Where a link really leads, from the top; `undefined` if that is nowhere, or outside. */
   resolve(path: string): Promise<string | undefined> {
     return this.run(path, async (root) => {
-      const real = await realPathIn(root, path)
+      const real = await realPathIn(this.disk, root, path)
       return real === undefined ? undefined : relative(root, real)
     })
   }
@@ -201,13 +219,13 @@ export class OriginDirectory {
   lastDirectoryOn(path: string): Promise<string> {
     return this.run(path, async (root) => {
       for (let [place, links] = [join(root, path), 0]; ;) {
-        const real = await realpath(place).catch(nothingIfAbsent)
+        const real = await this.disk.realpath(place).catch(nothingIfAbsent)
         if (real !== undefined) {
           if (!real.startsWith(root)) return ''
-          return relative(root, (await stat(real)).isDirectory() ? real : dirname(real))
+          return relative(root, (await this.disk.stat(real)).isDirectory() ? real : dirname(real))
         }
-        const target = links++ < maxLinks ? await readlink(place).catch(() => undefined) : undefined
-        place = target === undefined ? dirname(place) : resolve(await realpath(dirname(place)), target)
+        const target = links++ < maxLinks ? await this.disk.readlink(place).catch(() => undefined) : undefined
+        place = target === undefined ? dirname(place) : resolve(await this.disk.realpath(dirname(place)), target)
       }
     })
   }
@@ -232,10 +250,10 @@ export class OriginDirectory {
   async #findRoot(): Promise<string> {
     const { given, options } = this
     try {
-      if (!(await stat(given)).isDirectory()) throw new Error('it is not a directory')
-      await (await opendir(given)).close()
-      const root = join(await realpath(given), sep)
-      const data = await realLocation(resolve(options.data)).catch(() => resolve(options.data))
+      if (!(await this.disk.stat(given)).isDirectory()) throw new Error('it is not a directory')
+      await (await this.disk.opendir(given)).close()
+      const root = join(await this.disk.realpath(given), sep)
+      const data = await realLocation(this.disk, resolve(options.data)).catch(() => resolve(options.data))
       if (!join(data, sep).startsWith(root)) return root
       throw new PeercacheError('invalid', '--data lies inside --origin, which would serve the tokens; move it out')
     } catch (error) {

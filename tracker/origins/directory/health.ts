@@ -1,7 +1,8 @@
 import { causeOf } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { Log } from '../../../shared/base/log.ts'
-import { type Bulkhead, OriginHung } from './bulkhead.ts'
+import { OriginTimeout } from '../origin.ts'
+import type { Bulkhead } from './bulkhead.ts'
 import { type MountGuard, OriginAway } from './mount-guard.ts'
 
 /** Says whether the origin can be used, and logs each change. It probes the origin, so this is known before anyone asks. */
@@ -37,7 +38,7 @@ export class OriginHealth {
     let failure: string | undefined
     for (const path of new Set(['', ...this.guard.away.keys()])) {
       await this.guard.requireMounted(path).catch((error: unknown) => {
-        if (!(error instanceof OriginAway || error instanceof OriginHung))
+        if (!(error instanceof OriginAway || error instanceof OriginTimeout))
           failure = `the tracker cannot read its origin: ${causeOf(error)}`
       })
     }

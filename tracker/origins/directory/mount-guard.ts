@@ -1,11 +1,10 @@
-import { stat } from 'node:fs/promises'
 import { join, relative } from 'node:path'
 import { LRUCache } from 'lru-cache'
-import { hasCode, PeercacheError } from '../../../shared/base/errors.ts'
-import type { OriginPath } from '../../../shared/model/ids.ts'
+import { PeercacheError } from '../../../shared/base/errors.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
-import type { DirectoryRecord, OriginIndex } from '../origin-index.ts'
-import { nothingIfAbsent, type OriginDirectory, type OriginFile } from './files.ts'
+import type { OriginIndex } from '../origin-index.ts'
+import type { DirectoryRecord, DirectoryRecords } from './directory-records.ts'
+import { nothingIfAbsent, type OriginFiles } from './files.ts'
 
 /** A directory of the origin is not the one whose files were indexed, so nothing can be said of what it lacks. */
 export class OriginAway extends PeercacheError {
@@ -42,41 +41,27 @@ export class MountGuard {
   readonly #bare = new LRUCache<string, true>({ max: 1024 })
 
   constructor(
-    private readonly directory: OriginDirectory,
-    private readonly originIndex: OriginIndex,
+    private readonly files: OriginFiles,
+    private readonly records: DirectoryRecords,
+    private readonly originIndex: Pick<OriginIndex, 'somePathsUnder'>,
   ) {}
-
-  /** As the directory's own `inspect`, but it fails as `not-found` only for a file that is known not to be there. */
-  inspect(path: OriginPath): Promise<OriginFile> {
-    return this.directory.inspect(path).catch(async (error: unknown) => {
-      if (hasCode(error, 'not-found')) await this.confirmAbsence(path)
-      throw error
-    })
-  }
-
-  /** `undefined` for a file that is known not to be there, or that may not be served. */
-  servable(path: OriginPath): Promise<OriginFile | undefined> {
-    return this.inspect(path).then(
-      (file) => (file.refusal ? undefined : file),
-      (error: unknown) => (hasCode(error, 'not-found') ? undefined : Promise.reject(error as Error)),
-    )
-  }
 
   /** Takes the directories that have been deleted, or are of an earlier --origin, out of the ledger. */
   async forgetDeleted(signal: AbortSignal): Promise<void> {
-    const root = await this.directory.run('', (found) => Promise.resolve(found))
-    for await (const place of this.originIndex.directories()) {
+    await this.requireMounted('')
+    const root = await this.files.run('', (found) => Promise.resolve(found))
+    for await (const place of this.records.places()) {
       signal.throwIfAborted()
       const path = relative(root, place)
       const hasGone = async (): Promise<boolean> =>
         !(await this.#look(path)) && this.confirmAbsence(path).then(() => true)
-      if (!place.startsWith(root) || (await hasGone().catch(() => false))) await this.originIndex.noteDirectory(place)
+      if (!place.startsWith(root) || (await hasGone().catch(() => false))) await this.records.set(place)
     }
   }
 
   /** For a name that was not found. It throws `OriginAway` unless that shows that there is no such file. */
   async confirmAbsence(path: string): Promise<void> {
-    await this.requireMounted(await this.directory.lastDirectoryOn(path))
+    await this.requireMounted(await this.files.lastDirectoryOn(path))
   }
 
   /** Throws `OriginAway` if that directory, by its real path from the top, is a bare mount point or lies under one. */
@@ -93,7 +78,7 @@ export class MountGuard {
 
   async #check(path: string): Promise<void> {
     const now = await this.#look(path)
-    const earlier = now && (await this.originIndex.directory(now.place))
+    const earlier = now && (await this.records.get(now.place))
     if (now && earlier?.inode === now.inode) return
     if (path !== '') await this.requireMounted(parentOf(path))
     if (!now) {
@@ -106,21 +91,21 @@ export class MountGuard {
       this.#bare.set(key, true)
       throw new OriginAway(now.place)
     }
-    await this.originIndex.noteDirectory(now.place, { inode: now.inode, isMount, seenMs: Date.now() })
+    await this.records.set(now.place, { inode: now.inode, isMount, seenMs: Date.now() })
   }
 
   async #isBare(path: string, now: Sighting, isMount: boolean, earlier: DirectoryRecord | undefined): Promise<boolean> {
     const indexed = await this.originIndex.somePathsUnder(path, sampledFiles)
     if (indexed.length === 0 && !(earlier?.isMount && !isMount)) return false
     // An index that has other directories but not the top is of another --origin.
-    if (!earlier && path === '' && (await this.originIndex.hasDirectories())) return false
-    for (const file of indexed) if ((await this.directory.resolve(file)) !== undefined) return false
+    if (!earlier && path === '' && !(await this.records.isEmpty())) return false
+    for (const file of indexed) if ((await this.files.resolve(file)) !== undefined) return false
     // An index of format 2 has files, and no directories.
     if (!earlier) return this.#isEmpty(path)
     const { seenMs } = earlier
     // A directory that was made, or moved here, has changed since its predecessor was seen. A mount point has not.
     // Nor has one that came with a new parent, or the top of a file system that has just been mounted.
-    const parent = path === '' ? undefined : await this.originIndex.directory(await this.#placeOf(parentOf(path)))
+    const parent = path === '' ? undefined : await this.records.get(await this.#placeOf(parentOf(path)))
     const isNewcomer = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
     if (now.changedMs <= seenMs && !isNewcomer) return true
     if (await this.#isEmpty(path)) return path === '' || isMount || earlier.isMount
@@ -129,18 +114,18 @@ export class MountGuard {
   }
 
   async #isEmpty(path: string): Promise<boolean> {
-    for await (const { name } of this.directory.entries(path)) if (name !== 'lost+found') return false
+    for await (const { name } of this.files.entries(path)) if (name !== 'lost+found') return false
     return true
   }
 
   #placeOf(path: string): Promise<string> {
-    return this.directory.run(path, (root) => Promise.resolve(join(root, path)))
+    return this.files.run(path, (root) => Promise.resolve(join(root, path)))
   }
 
   #look(path: string): Promise<Sighting | undefined> {
-    return this.directory.run(['.', '..'].includes(path) ? '' : path, async (root) => {
+    return this.files.run(['.', '..'].includes(path) ? '' : path, async (root) => {
       const place = join(root, path)
-      const stats = await stat(place, { bigint: true }).catch(nothingIfAbsent)
+      const stats = await this.files.disk.stat(place, { bigint: true }).catch(nothingIfAbsent)
       if (!stats?.isDirectory()) return undefined
       const [changedMs, createdMs] = [Number(stats.ctimeMs), Number(stats.birthtimeMs)]
       return { place, inode: String(stats.ino), device: stats.dev, changedMs, createdMs }

@@ -1,0 +1,85 @@
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import { formatSeconds } from '../../shared/config/quantities.ts'
+import type { Monitoring } from '../../shared/http/monitoring.ts'
+import { formatDigest, namesOf } from '../../shared/model/ids.ts'
+import type { Credentials } from '../../shared/rpc/admission.ts'
+import type { Network } from '../../shared/rpc/network.ts'
+import type { AgentStatus, CacheEntry, Diagnostics, Verified } from '../../shared/socket/local-api.ts'
+import type { Counters } from '../base/counters.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { Cache } from '../cache/cache.ts'
+import { diagnose, type DiagnosticsDeps } from './diagnostics.ts'
+
+interface AdminDeps extends DiagnosticsDeps {
+  bundles: { size: number }
+  cache: Pick<Cache, 'dropped' | 'entries' | 'layout' | 'quota' | 'records' | 'scrubber' | 'writer'>
+  counters: Counters
+  credentials: Credentials
+  downloads: { size: number }
+  listenHost: string
+  network: Pick<Network, 'id' | 'lane' | 'port'>
+  zone: string | undefined
+}
+
+/** A listing shows only a blob's latest names, so that its entry fits a frame however many it has. */
+const namesShown = 100
+
+/** What an operator can ask about the agent itself. */
+export class AgentAdmin {
+  constructor(private readonly deps: AdminDeps) {}
+
+  status(): Omit<AgentStatus, 'mount'> {
+    const { bundles, cache, counters, credentials, downloads, listenHost, network, trackerClient, zone } = this.deps
+    return {
+      id: network.id,
+      listen: formatAddress({ host: listenHost, port: network.port }),
+      zone,
+      role: credentials.token.role,
+      lane: network.lane,
+      tracker: trackerClient.tracker,
+      connected: trackerClient.connected,
+      problem: trackerClient.problem?.message,
+      generation: cache.records.generation?.count ?? 0,
+      cache: cache.entries.usage,
+      downloads: downloads.size + bundles.size,
+      received: counters.received,
+      sent: counters.sent,
+      badBlocks: counters.badBlocks,
+    }
+  }
+
+  /** The cached files. Those that have never been verified are hashed first, since the caller may read them by path. */
+  async list(context: RequestContext): Promise<Iterable<CacheEntry>> {
+    const { entries, layout, scrubber } = this.deps.cache
+    await scrubber.verifyUnknown(entries.all(), context)
+    function* describeAll(): Generator<CacheEntry> {
+      for (const { digest, size, records } of entries.all()) {
+        const names = records.slice(0, namesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))
+        yield { digest: formatDigest(digest), names, size, path: layout.blob(digest) }
+      }
+    }
+    return describeAll()
+  }
+
+  /** Hashes every cached file, and drops those that are damaged. */
+  verify(context: RequestContext): Promise<Verified> {
+    return this.deps.cache.scrubber.verifyAll(context)
+  }
+
+  diagnose(context: RequestContext): Promise<Diagnostics> {
+    return diagnose(this.deps, context)
+  }
+
+  /** It is loaded on demand, because the Prometheus client slows the agent's start. */
+  async createMonitoring(): Promise<Monitoring> {
+    return (await import('./metrics.ts')).agentMetrics(this.deps)
+  }
+
+  /** The error for a request that has made no progress for `timeoutMs`. */
+  explainStall(timeoutMs: number): PeercacheError {
+    const { problem, tracker } = this.deps.trackerClient
+    const waited = `no progress for ${formatSeconds(timeoutMs)} from the tracker at ${tracker} or any peer`
+    return problem ?? new PeercacheError('unreachable', `${waited}; check the tracker, or raise --timeout`)
+  }
+}

@@ -1,0 +1,98 @@
+import { systemCode } from '../../shared/base/errors.ts'
+import type { Disk } from '../../shared/io/disk.ts'
+import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { CacheIndex } from './cache-index.ts'
+import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { Evictor } from './evictor.ts'
+import type { HotBlocks } from './hot-blocks.ts'
+import type { Layout } from './layout.ts'
+
+/** An open cached file. It is not evicted before `close`, and it stays readable even if it is weeded. */
+export interface CachedFile {
+  list: BlockList
+  /** Returns the verified block, or `undefined` if the file was damaged there. It has then left the cache. */
+  read: (index: number, options?: { fromDisk: boolean }) => Promise<Block | undefined>
+  close: () => Promise<void>
+}
+
+interface CacheReaderDeps {
+  disk: Disk
+  entries: CacheEntries
+  evictor: Pick<Evictor, 'markCorrupt'>
+  hotBlocks: HotBlocks
+  index: Pick<CacheIndex, 'blobsWith' | 'blockList'>
+  layout: Layout
+}
+
+/** Whoever has a hard link to a file can take away the permission to read it. */
+function ignoreUnreadable(error: unknown): undefined {
+  if (systemCode(error) === 'ENOENT' || systemCode(error) === 'EACCES') return undefined
+  throw error
+}
+
+/** Reads cached blobs. Every block that it returns has been checked against its hash. */
+export class CacheReader {
+  constructor(private readonly deps: CacheReaderDeps) {}
+
+  /** Returns `undefined` if the index has lost the list. */
+  blockList(entry: CachedBlob): Promise<BlockList | undefined> {
+    return this.deps.index.blockList(entry)
+  }
+
+  /** For each block, the cached blobs that may contain it. */
+  blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
+    return this.deps.index.blobsWith(hashes)
+  }
+
+  /** The block with that hash, if it is in memory. */
+  hotBlock(hash: Uint8Array): Block | undefined {
+    return this.deps.hotBlocks.get(hash)
+  }
+
+  /**
+   * Returns `undefined` if the file is missing, and then the entry has been removed; or if the index has lost its block
+   * list, and then the entry is marked as unverified, so that hashing the file restores the list.
+   */
+  async open(entry: CachedBlob): Promise<CachedFile | undefined> {
+    const { disk, entries, evictor, hotBlocks, index, layout } = this.deps
+    const unpin = entries.pin(entry)
+    try {
+      const list = await index.blockList(entry)
+      const file = list && (await disk.open(layout.blob(entry.digest)).catch(ignoreUnreadable))
+      if (!list) entry.stampMs = NaN
+      else if (!file) await evictor.markCorrupt(entry, 'missing')
+      if (!list || !file) return undefined
+      const unpinFile = entries.pin(entry)
+      return {
+        list,
+        read: async (block, options) =>
+          (await hotBlocks.read(file, list, block, options)) ?? evictor.markCorrupt(entry, 'damaged'),
+        close: () => file.close().finally(unpinFile),
+      }
+    } finally {
+      unpin()
+    }
+  }
+
+  /**
+   * Reads a cached blob that is one short block. It returns `undefined` for any other, and on any fault. It blocks,
+   * because four trips to an I/O thread cost several times as much as reading and hashing such a file.
+   */
+  readShort({ digest, size }: FileRecord): Block | undefined {
+    const { disk, entries, hotBlocks, layout } = this.deps
+    const [entry, list] = [entries.get(digest), BlockList.ofShort(digest, size)]
+    if (!entry || list?.count !== 1) return undefined
+    let block: Block | undefined
+    try {
+      block = list.verify(0, disk.readStartSync(layout.blob(digest), size))
+    } catch {
+      return undefined
+    }
+    if (!block) return undefined
+    entries.touch(entry)
+    hotBlocks.add(block)
+    return block
+  }
+}

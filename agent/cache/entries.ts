@@ -1,0 +1,107 @@
+import { Notifier } from '../../shared/async/notifier.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { BlobMetadata, CacheIndex } from './cache-index.ts'
+import { Names } from './names.ts'
+import type { Allocation, Space } from './space.ts'
+
+/** A whole blob in the cache. */
+export interface CachedBlob extends BlobMetadata {
+  readonly allocation: Allocation
+}
+
+/**
+ * The table of cached blobs. It changes at once, in memory; the index is written behind it, and the files are made and
+ * removed by `CacheWriter` and `Evictor`.
+ */
+export class CacheEntries {
+  /** Emitted for each digest that is added, is removed, or gets other records. */
+  readonly changed = new Notifier<[digest: Digest]>()
+  readonly #entries = new Map<Digest, CachedBlob>()
+  readonly #names = new Names()
+  #bytes = 0
+
+  constructor(
+    private readonly index: Pick<CacheIndex, 'forget' | 'save'>,
+    private readonly space: Space,
+  ) {}
+
+  /**
+   * `bytes` is the sum of the blobs' sizes. `diskBytes`, which `maxBytes` bounds, is in whole units of the file system,
+   * and includes unfinished files.
+   */
+  get usage(): { bytes: number; files: number; diskBytes: number; maxBytes: number } {
+    const { usedBytes, maxBytes } = this.space
+    return { bytes: this.#bytes, files: this.#entries.size, diskBytes: usedBytes, maxBytes }
+  }
+
+  get(digest: Digest): CachedBlob | undefined {
+    return this.#entries.get(digest)
+  }
+
+  /** Whether the entry is still in the cache. A blob that has left and come back has a new entry. */
+  isCurrent(entry: CachedBlob): boolean {
+    return this.#entries.get(entry.digest) === entry
+  }
+
+  all(): CachedBlob[] {
+    return [...this.#entries.values()]
+  }
+
+  /** Keeps the blob from being evicted until the function returned is called. */
+  pin({ allocation }: CachedBlob): () => void {
+    return this.space.pin(allocation)
+  }
+
+  /** Makes the blob the most recently used. */
+  touch(entry: CachedBlob): void {
+    this.space.use(entry.allocation)
+    entry.usedMs = Date.now()
+    this.index.save(entry)
+  }
+
+  /** Enters a blob that was in the cache when the agent started. */
+  restore(metadata: BlobMetadata, allocation: Allocation): CachedBlob {
+    const entry = Object.assign(metadata, { allocation })
+    this.#entries.set(entry.digest, entry)
+    this.#bytes += entry.size
+    this.#names.add(entry)
+    return entry
+  }
+
+  /** Enters a blob whose file has just been written. `stampMs` is that file's modification time. */
+  add(record: FileRecord, list: BlockList, allocation: Allocation, stampMs: number): CachedBlob {
+    const [{ digest, size }, nowMs] = [record, Date.now()]
+    this.noteName(record)
+    const entry = this.restore(
+      { digest, size, records: [record], stampMs, synced: false, exported: false, usedMs: nowMs, checkedMs: nowMs },
+      allocation,
+    )
+    this.index.save(entry, list)
+    this.changed.emit(digest)
+    return entry
+  }
+
+  remove(entry: CachedBlob): void {
+    this.#entries.delete(entry.digest)
+    this.#bytes -= entry.size
+    this.#names.remove(entry)
+    this.index.forget(entry.digest)
+    this.changed.emit(entry.digest)
+  }
+
+  setRecords(entry: CachedBlob, records: FileRecord[]): void {
+    this.#names.remove(entry)
+    entry.records = records
+    this.#names.add(entry)
+    this.index.save(entry)
+    this.changed.emit(entry.digest)
+  }
+
+  /** If the record's name pointed to another blob until now, that blob is reported as changed, so it is revalidated. */
+  noteName(record: FileRecord): void {
+    const previous = this.#names.ousted(record)
+    if (previous) this.changed.emit(previous.digest)
+  }
+}

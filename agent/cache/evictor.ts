@@ -1,0 +1,80 @@
+import type { Log } from '../../shared/base/log.ts'
+import type { Disk } from '../../shared/io/disk.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { DigestLock } from './digest-lock.ts'
+import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { Layout } from './layout.ts'
+import type { Allocation, PartialAllocations, Space } from './space.ts'
+
+interface EvictorDeps {
+  disk: Disk
+  entries: CacheEntries
+  layout: Layout
+  lock: DigestLock
+  log: Log
+  partialAllocations: PartialAllocations
+  space: Space
+}
+
+/** Takes files out of the cache: to make room, for a weed, or because they are damaged. */
+export class Evictor {
+  /** Since the agent started. */
+  readonly dropped = { evicted: 0, damaged: 0 }
+
+  constructor(private readonly deps: EvictorDeps) {}
+
+  /** Removes a blob or a partial file to make room. It resolves when the file is gone. */
+  readonly evict = (allocation: Allocation): Promise<void> => {
+    this.dropped.evicted++
+    const entry = allocation.digest && this.deps.entries.get(allocation.digest)
+    return entry?.allocation === allocation ? this.remove(entry) : this.removePartial(allocation)
+  }
+
+  async remove(entry: CachedBlob): Promise<void> {
+    const { entries, layout } = this.deps
+    entries.remove(entry)
+    await this.#deleteFile(entry.digest, entry.allocation, layout.blob(entry.digest))
+  }
+
+  /** Does nothing if the allocation no longer belongs to a partial file. */
+  async removePartial(allocation: Allocation): Promise<void> {
+    const [{ layout, partialAllocations }, { digest }] = [this.deps, allocation]
+    if (!digest || partialAllocations.get(digest) !== allocation) return
+    partialAllocations.delete(digest)
+    await this.#deleteFile(digest, allocation, layout.partial(digest))
+  }
+
+  /** Turns a bad copy into a miss. A damaged file becomes a partial one, so that only its bad blocks are fetched again. */
+  async markCorrupt(entry: CachedBlob, state: 'damaged' | 'missing'): Promise<undefined> {
+    const [{ disk, entries, layout, lock, log, partialAllocations }, { digest }] = [this.deps, entry]
+    if (!entries.isCurrent(entry)) return
+    this.dropped.damaged++
+    log.warn({ digest }, `a cached file is ${state}`)
+    if (state === 'missing' || partialAllocations.has(digest)) {
+      await this.remove(entry)
+    } else {
+      entries.remove(entry)
+      partialAllocations.set(digest, entry.allocation)
+      await lock.runBestEffort(digest, () => disk.rename(layout.blob(digest), layout.partial(digest)))
+    }
+  }
+
+  /**
+   * Removes a file that the kernel could not write to the disk. Its pages read back correctly until the kernel drops
+   * them, so hashing cannot show which blocks are bad, and none of them can be reused.
+   */
+  async dropUnwritten(entry: CachedBlob, cause: string): Promise<void> {
+    if (!this.deps.entries.isCurrent(entry)) return
+    this.dropped.damaged++
+    this.deps.log.warn({ digest: entry.digest, cause }, 'cannot sync a cached file; dropping it')
+    await this.remove(entry)
+  }
+
+  /** The allocation stays pinned until the file is gone, so its room is not counted as free too early. */
+  #deleteFile(digest: Digest, allocation: Allocation, path: string): Promise<void> {
+    const { disk, lock, space } = this.deps
+    const unpin = space.pin(allocation)
+    space.remove(allocation)
+    return lock.runBestEffort(digest, () => disk.rm(path, { force: true })).finally(unpin)
+  }
+}

@@ -1,0 +1,37 @@
+import { causeOf } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Log } from '../../shared/base/log.ts'
+import type { BulkMode } from './bulk-mode.ts'
+import type { CacheIndex } from './cache-index.ts'
+import type { Quota } from './quota.ts'
+
+const intervalMs = 2000
+
+/** Every few seconds, it evicts until the cache is within its bounds, and writes the changed entries to the index. */
+export class Upkeep {
+  readonly #timer = setInterval(() => void this.run(), intervalMs)
+  #flushedMs = 0
+  #isClosed = false
+
+  constructor(
+    private readonly deps: {
+      bulkMode: BulkMode
+      index: Pick<CacheIndex, 'flush'>
+      log: Log
+      quota: Pick<Quota, 'trim'>
+    },
+  ) {}
+
+  async run(): Promise<void> {
+    const { bulkMode, index, log, quota } = this.deps
+    await quota.trim().catch((error: unknown) => log.warn({ cause: causeOf(error) }, 'cannot measure the disk'))
+    if (bulkMode.isActive && performance.now() - this.#flushedMs < limits.bulkDelayMs) return
+    this.#flushedMs = performance.now()
+    if (!this.#isClosed) await index.flush()
+  }
+
+  close(): void {
+    this.#isClosed = true
+    clearInterval(this.#timer)
+  }
+}

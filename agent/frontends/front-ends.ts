@@ -1,0 +1,62 @@
+import type { Lifecycle } from '../../shared/async/lifecycle.ts'
+import type { Log } from '../../shared/base/log.ts'
+import type { Address } from '../../shared/config/address.ts'
+import type { AgentAdmin } from '../admin/agent-admin.ts'
+import type { ActionResults } from '../store/action-results.ts'
+import type { BlobStore } from '../store/blob-store.ts'
+import type { BuildCache } from '../store/build-cache.ts'
+import type { KeyStore } from '../store/key-store.ts'
+import type { LocalBlobs } from '../store/local-blobs.ts'
+import type { NameEpoch } from '../store/name-epoch.ts'
+import type { OriginNames } from '../store/origin-names.ts'
+import type { Checkouts } from '../tree/checkout.ts'
+import type { TreeRenewal } from '../tree/renewal.ts'
+import type { TreeFetcher } from '../tree/tree-fetcher.ts'
+import type { Trees } from '../tree/trees.ts'
+import { localService } from './socket/operations.ts'
+import { serveSocket } from './socket/socket-server.ts'
+
+/** All that a front end may use. It has no cache, no swarm and no connection to a tracker. */
+export interface AgentCore {
+  actionResults: ActionResults
+  admin: AgentAdmin
+  blobs: BlobStore
+  buildCache: BuildCache
+  checkouts: Checkouts
+  keys: KeyStore
+  localBlobs: LocalBlobs
+  log: Log
+  nameEpoch: NameEpoch
+  originNames: OriginNames
+  treeFetcher: Pick<TreeFetcher, 'prefetch'>
+  treeRenewal: TreeRenewal
+  trees: Pick<Trees, 'get' | 'recordOf'>
+}
+
+export interface FrontEndOptions {
+  data: string
+  socket: string
+  http?: Address
+  httpPasswordFile?: string
+  mount?: string
+  mountTimeoutMs: number
+}
+
+/** Starts the socket, and the other front ends that the options ask for. Each of those is loaded only if it is used. */
+export async function startFrontEnds(
+  core: AgentCore,
+  options: FrontEndOptions,
+  lifecycle: Lifecycle,
+): Promise<{ http?: Address }> {
+  const mount =
+    options.mount === undefined
+      ? undefined
+      : lifecycle.add(await (await import('./fuse/mount.ts')).Mount.start(options.mount, options, core))
+  const http =
+    options.http &&
+    lifecycle.add(
+      await (await import('./http/listener.ts')).startListener(options.http, options.httpPasswordFile, core),
+    )
+  lifecycle.add(await serveSocket(options.socket, localService(core, mount)))
+  return { http: http?.address }
+}

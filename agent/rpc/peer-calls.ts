@@ -1,0 +1,123 @@
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { sleep } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { compressForLink } from '../../shared/io/compression.ts'
+import { bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
+import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
+import type { CallContext, Handlers, ReplyInit, RequestOf } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import type { Pacer } from '../../shared/rpc/pacer.ts'
+import { malformed } from '../../shared/wire/codec.ts'
+import { Outcome } from '../../shared/wire/peercache_pb.ts'
+import type { Counters } from '../base/counters.ts'
+import type { Bundles } from '../swarm/bundle/bundles.ts'
+import type { SharedFetch } from '../swarm/shared-fetch.ts'
+import { type BlockSupply, findBlock } from './find-block.ts'
+import type { UploadLimit } from './upload-limit.ts'
+
+export interface SeederDeps extends BlockSupply {
+  bundles: Pick<Bundles, 'hasFinished' | 'peek' | 'running' | 'size'>
+  counters: Pick<Counters, 'sent'>
+  pacer: Pacer
+  uploadLimit: UploadLimit
+}
+
+type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
+
+/** Small files that are read from disk at once for one request. */
+const readsAtOnce = 8
+
+export function fetchOf(
+  { bundles, downloads }: Pick<SeederDeps, 'bundles' | 'downloads'>,
+  { digest, bundle }: Watched,
+): SharedFetch | undefined {
+  if (!bundle) return downloads.get(digestFromBytes(digest))
+  const download = bundles.running(bundleIdFromBytes(digest))
+  download?.noteFollower()
+  return download
+}
+
+/** What the agent has gained of a blob or a bundle since `cursor`. */
+function newsOf(deps: SeederDeps, watched: Watched): ReplyInit<'watch'> {
+  const { digest, cursor, bundle } = watched
+  const log = fetchOf(deps, watched)?.haveLog
+  const complete = bundle
+    ? !log && deps.bundles.hasFinished(bundleIdFromBytes(digest))
+    : deps.cache.entries.get(digestFromBytes(digest)) !== undefined
+  if (complete) return { outcome: Outcome.OK, complete }
+  if (!log) return bundle ? { outcome: Outcome.OK, unsure: true } : { outcome: Outcome.NO_COPY_HERE }
+  // A cursor past the end is from an earlier download of the same.
+  const first = cursor !== undefined && cursor <= log.length ? cursor : 0
+  const gained = log.slice(first, first + limits.blockListPage)
+  return { outcome: Outcome.OK, gained, cursor: first + gained.length }
+}
+
+/** What any member may ask of an agent. */
+export function peerCalls(deps: SeederDeps, member: Member): Handlers {
+  const { counters, pacer, uploadLimit } = deps
+  const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isSpent(performance.now())
+
+  /** Waits until the upload limit lets the bytes go. Returns false if that would take too long. */
+  async function pay(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
+    if (uploadLimit.isSpent(performance.now())) return false
+    const waitMs = uploadLimit.charge(wireBytes, performance.now())
+    if (waitMs > 0) await sleep(waitMs, signal)
+    counters.sent += plainBytes
+    return true
+  }
+
+  async function sendBlock(
+    request: RequestOf<'peerBlock'>,
+    context: CallContext,
+  ): Promise<{ outcome: Outcome; zstd?: boolean }> {
+    const digest = digestFromBytes(request.digest)
+    if (isBusy()) return { outcome: Outcome.BUSY }
+    const send = await pacer.acquire(member.id, context)
+    const found = await findBlock(deps, digest, request.index, request.hash)
+    if (typeof found === 'number') return { outcome: found }
+    const { bytes, zstd } = await compressForLink(found, request.linkBytesPerMs)
+    if (!(await pay(bytes.length, found.bytes.length, context))) return { outcome: Outcome.BUSY }
+    send(bytes, found.bytes)
+    return { outcome: Outcome.OK, zstd }
+  }
+
+  async function sendParts(
+    request: RequestOf<'peerParts'>,
+    context: CallContext,
+  ): Promise<{ lengths?: number[]; busy?: true }> {
+    const asked = decodeBlockRefs(request.parts)
+    if (isBusy()) return { busy: true }
+    const send = await pacer.acquire(member.id, context)
+    let plainBytes = 0
+    const encodedBlocks = await mapConcurrently(asked, readsAtOnce, async ({ digest, index }) => {
+      const found = await findBlock(deps, digest, index)
+      if (typeof found === 'number') return undefined
+      if ((plainBytes += found.bytes.length) > limits.maxBlockBytes) throw malformed('more parts than one reply holds')
+      return { found, ...(await compressForLink(found, request.linkBytesPerMs)) }
+    })
+    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
+    for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
+    if (!(await pay(payload.length, plainBytes, context))) return { busy: true }
+    send(payload, payload)
+    return { lengths }
+  }
+
+  return {
+    watch: async (request, { signal }) => {
+      const running = fetchOf(deps, request)
+      if (running && running.haveLog.length === request.cursor) await running.changed.wait(signal, limits.pollMs)
+      return newsOf(deps, request)
+    },
+
+    peerBlock: async (request, context) => {
+      const sent = await sendBlock(request, context)
+      return request.cursor === undefined ? sent : { ...sent, news: newsOf(deps, { ...request, bundle: false }) }
+    },
+
+    peerParts: async (request, context) => ({
+      ...(await sendParts(request, context)),
+      news: request.watch && newsOf(deps, request.watch),
+    }),
+  }
+}

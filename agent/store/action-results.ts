@@ -1,0 +1,74 @@
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type Digest, emptyDigest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import { type Named, namedByDirectory, namedByResult, namedByTree } from './action-result-format.ts'
+import type { BuildCache } from './build-cache.ts'
+import type { Fetcher } from './fetcher.ts'
+
+/** Ends the check at the first output that is missing. */
+class OutputMissing extends Error {}
+
+/** The completeness check of the Remote Execution API: an action result is a hit only if all its outputs are stored. */
+export class ActionResults {
+  constructor(
+    private readonly buildCache: Pick<BuildCache, 'findStored'>,
+    private readonly fetcher: Pick<Fetcher, 'readWhole'>,
+  ) {}
+
+  /**
+   * Whether every blob that the result names is in the tracker's store. Each look counts as a use, so a build that
+   * downloads its outputs only later still finds them.
+   */
+  async isComplete(result: FileRecord, context: RequestContext): Promise<boolean> {
+    const bytes = await this.fetcher.readWhole(result, context)
+    let outputs: ReturnType<typeof namedByResult>
+    try {
+      outputs = namedByResult(bytes)
+    } catch {
+      // Other tools keep values of their own under these keys. Those are no action results, and name no outputs.
+      return true
+    }
+    try {
+      const files = [...outputs.blobs, ...(await this.#filesInDirectories(outputs, context))]
+      await mapConcurrently(files, 2 * limits.maxBatchIds, (file) => this.#require(file, context))
+      return true
+    } catch (error) {
+      if (error instanceof OutputMissing) return false
+      throw error
+    }
+  }
+
+  /** Reads the Tree and Directory messages of a result. Past the limit on their size, the result counts as incomplete. */
+  async #filesInDirectories(
+    { trees, directories: roots }: { trees: Named[]; directories: Named[] },
+    context: RequestContext,
+  ): Promise<Named[]> {
+    let readBytes = 0
+    const read = async (message: Named): Promise<Buffer> => {
+      if ((readBytes += message.size) > limits.maxMessageBytes) throw new OutputMissing()
+      const record = await this.#require(message, context)
+      return record ? this.fetcher.readWhole(record, context) : Buffer.alloc(0)
+    }
+    const files: Named[][] = []
+    for (const tree of trees) files.push(namedByTree(await read(tree)))
+    // The loop also visits the directories that it adds.
+    const directories = new Map(roots.map((root) => [root.hash, root]))
+    for (const directory of directories.values()) {
+      const below = namedByDirectory(await read(directory))
+      files.push(below.blobs)
+      for (const child of below.directories) directories.set(child.hash, child)
+    }
+    return files.flat()
+  }
+
+  /** Returns `undefined` for the empty blob, which is never stored. */
+  async #require({ hash, size }: Named, context: RequestContext): Promise<FileRecord | undefined> {
+    if (size === 0 && (hash === emptyDigest || hash === '')) return undefined
+    const record = /^[0-9a-f]{64}$/.test(hash) ? await this.buildCache.findStored(hash as Digest) : undefined
+    if (record?.size !== size) throw new OutputMissing()
+    context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
+    return record
+  }
+}

@@ -1,0 +1,45 @@
+import type { ContentId, Digest, Id } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { Fetched } from '../../shared/socket/local-api.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { PublishOptions } from '../publish/publisher.ts'
+import type { Access, BlobReader, Deliver } from './blob-reader.ts'
+
+export type { PublishOptions }
+
+export interface PutOptions extends PublishOptions {
+  /** The size that the blob is expected to have. */
+  size?: number
+  /** Called with the blob's digest before it is published. If it throws, nothing is published. */
+  check?: (digest: Digest) => void
+}
+
+/**
+ * The cluster's blobs, as a front end sees them. It hides where the bytes come from: the cache, peers or the tracker.
+ *
+ * A call fails as `not-found` only when the tracker has said that there is no such id, and as `unreachable` when it
+ * could not be asked in time. Each call ends when its context does.
+ */
+export interface BlobStore {
+  /** Whether this agent's token may publish. If not, the calls that write fail as `not-allowed`. */
+  readonly isWritable: boolean
+  /** What an id stands for. A cached digest is answered without the tracker, and a name never is. It fetches nothing. */
+  stat(id: Id, context: RequestContext): Promise<FileRecord>
+  /**
+   * Opens a blob, and counts that as a use of it. It fetches nothing. A blob that is cached when it is opened for
+   * random access stays readable until it is closed, even if it is weeded.
+   */
+  open(record: FileRecord, access: Access, context: RequestContext): Promise<BlobReader>
+  /**
+   * Delivers all that an id stands for. A name is confirmed with the tracker before the last block is delivered, so
+   * the caller never gets the whole of a file that the name has ceased to point to. `deliver` does not own the bytes,
+   * and must be done with them when it resolves.
+   */
+  get(id: Id, context: RequestContext, deliver: Deliver): Promise<Fetched>
+  /** Publishes a blob, and resolves once the tracker has it durably. Each chunk need be valid only until the next. */
+  put(chunks: AsyncIterable<Buffer>, options: PutOptions, context: RequestContext): Promise<FileRecord>
+  /** Publishes short blobs, of `limits.maxBlockBytes` in all at most. `read` is called when that can start. */
+  putMany(read: () => Promise<(PublishOptions & { bytes: Buffer })[]>, context: RequestContext): Promise<FileRecord[]>
+  /** Returns the positions of the blobs that are not published. The others are renewed, as if they had been put again. */
+  findMissing(blobs: readonly (PublishOptions & { id: ContentId })[], context: RequestContext): Promise<number[]>
+}

@@ -1,0 +1,37 @@
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+
+export interface KeyValue {
+  /** The blob that the key points to. */
+  record: FileRecord
+  /** Text that the writer stored beside the blob. */
+  note: string
+}
+
+/**
+ * Mutable keys that point to blobs, shared by the whole cluster. A change that has resolved is durable, and every agent
+ * sees it at once. A key whose blob has left the store is absent.
+ *
+ * Calls do not wait for a tracker that is away: they fail as `unreachable`. A key that is too long fails with `KeyTooLong`.
+ */
+export interface KeyStore {
+  /** It counts as a use of the key and of its blob. */
+  get(key: string): Promise<KeyValue | undefined>
+  /** Returns false if `onlyIfAbsent` is set and the key exists. It fails as `full` if the store does not have the blob. */
+  set(key: string, digest: Digest, options?: { note?: string; onlyIfAbsent?: boolean }): Promise<boolean>
+  /** Returns whether the key existed. */
+  delete(key: string): Promise<boolean>
+}
+
+export class KeyTooLong extends PeercacheError {
+  constructor() {
+    super('invalid', `a key may have ${limits.maxKeyBytes} bytes at most`)
+  }
+}
+
+/** A writer can call this before it stores the value. */
+export function checkKey(key: string): void {
+  if (Buffer.byteLength(key) > limits.maxKeyBytes) throw new KeyTooLong()
+}

@@ -1,0 +1,34 @@
+import { ignoreNotFound } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { OriginEntry } from '../../shared/model/record.ts'
+import type { Replied } from '../../shared/rpc/connection.ts'
+import { decodeOriginEntry } from '../../shared/wire/codec.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+
+/** The names in the tracker's origin. No file is read or hashed to answer these calls. */
+export class OriginNames {
+  constructor(private readonly trackerClient: Pick<TrackerClient, 'call' | 'require'>) {}
+
+  /** Returns `undefined` if the origin has nothing at that path. */
+  async entry(path: string, context: RequestContext): Promise<OriginEntry | undefined> {
+    await this.trackerClient.require(context)
+    const [entry] = (await this.trackerClient.call('originEntry', { path }, context.signal)).entries
+    return entry && decodeOriginEntry(entry)
+  }
+
+  /** The entries of a directory, sorted by name. The top is the empty path, and is empty if the tracker has no origin. */
+  async list(path: string, context: RequestContext): Promise<OriginEntry[]> {
+    await this.trackerClient.require(context)
+    const entries: OriginEntry[] = []
+    for (let after: string | undefined = ''; after !== undefined && entries.length <= limits.maxDirectoryEntries;) {
+      const page: Replied<'originListing'> | undefined = await this.trackerClient
+        .call('originListing', { path, after }, context.signal)
+        .catch((error: unknown) => (path === '' ? ignoreNotFound(error) : Promise.reject(error as Error)))
+      entries.push(...(page?.entries ?? []).flatMap((entry) => decodeOriginEntry(entry) ?? []))
+      after = page?.next
+      context.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 })
+    }
+    return entries
+  }
+}

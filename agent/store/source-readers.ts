@@ -1,0 +1,157 @@
+/** The three places that an agent reads a blob from, each as a `BlobReader`. */
+import { unlessAborted } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { RequestContext } from '../base/request-context.ts'
+import type { CachedFile } from '../cache/cache-reader.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
+import type { Download } from '../swarm/download.ts'
+import type { Downloads } from '../swarm/downloads.ts'
+import type { ReadThrough } from '../swarm/read-through.ts'
+import { type Access, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
+
+interface BlockSupply {
+  /** Asks for blocks ahead of their reads. */
+  demand?: (range: BlockRange) => void
+  /** Returns `undefined` if this source cannot supply the block. */
+  read: (index: number) => Promise<Block | undefined>
+}
+
+/** Delivers a range of bytes from the blocks that hold it. Returns false if it stopped at a block that is not to be had. */
+async function deliverRange(
+  list: BlockList,
+  range: ReadRange,
+  supply: BlockSupply,
+  signal: AbortSignal,
+  deliver: Deliver,
+): Promise<boolean> {
+  const [{ start, aheadBytes = 0 }, end] = [range, Math.min(range.end, list.size)]
+  if (end <= start) return true
+  const [first, last] = [list.indexAt(start), list.indexAt(end - 1)]
+  const wantedEnd = list.indexAt(Math.min(end + aheadBytes, list.size) - 1) + 1
+  // The blocks of a short range are read together, and those of a long one in turn, which bounds the memory.
+  const step = end - start <= limits.maxBlockBytes ? last - first + 1 : 1
+  for (let index = first; index <= last; index += step) {
+    signal.throwIfAborted()
+    const windowEnd = Math.min(wantedEnd, list.indexAt(list.offset(index) + limits.readAheadBytes))
+    // A short blob is fetched whole, so that it ends up in the cache.
+    supply.demand?.(
+      list.size <= limits.maxBlockBytes ? { first: 0, end: list.count } : { first: index, end: windowEnd },
+    )
+    const blocks = await Promise.all(Array.from({ length: step }, (_, at) => supply.read(index + at)))
+    for (const [at, block] of blocks.entries()) {
+      if (!block) return false
+      const offset = list.offset(index + at)
+      await deliver(block.bytes.subarray(Math.max(0, start - offset), end - offset))
+    }
+  }
+  return true
+}
+
+/** Reads a file in the cache. */
+export class CachedReader implements BlobReader {
+  private constructor(private readonly file: CachedFile) {}
+
+  /** A file whose size or time has changed is hashed first. */
+  static async open(
+    { entries, reader, scrubber }: Pick<Cache, 'entries' | 'reader' | 'scrubber'>,
+    entry: CachedBlob,
+    context: RequestContext,
+  ): Promise<CachedReader> {
+    const unpin = entries.pin(entry)
+    try {
+      await unlessAborted(scrubber.ensureIntact(entry, context), context.signal)
+      const file = entries.isCurrent(entry) ? await reader.open(entry) : undefined
+      if (!file) throw new SourceLost()
+      return new CachedReader(file)
+    } finally {
+      unpin()
+    }
+  }
+
+  list(): Promise<BlockList> {
+    return Promise.resolve(this.file.list)
+  }
+
+  async read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
+    const { list } = this.file
+    const read = (index: number): Promise<Block | undefined> => {
+      context.advance({ phase: 'reading', doneBytes: list.offset(index), totalBytes: list.size })
+      return this.file.read(index)
+    }
+    if (!(await deliverRange(list, range, { read }, context.signal, deliver))) throw new SourceLost()
+  }
+
+  close(): Promise<void> {
+    return this.file.close()
+  }
+}
+
+/** Reads a blob while it is being downloaded into the cache. A sequential read ends only once the blob is cached. */
+export class DownloadReader implements BlobReader {
+  readonly download: Download
+
+  /** `owner` is told of the download's progress until the reader is closed. */
+  constructor(
+    private readonly deps: { cache: Pick<Cache, 'writer'>; downloads: Pick<Downloads, 'join'> },
+    record: FileRecord,
+    private readonly access: Access,
+    private readonly owner: RequestContext,
+  ) {
+    this.download = deps.downloads.join(record, owner)
+    if (access === 'sequential') this.download.demand('all')
+  }
+
+  async list({ signal }: RequestContext): Promise<BlockList> {
+    const list = await this.download.whenListed(signal)
+    // The blob had reached the cache by other means before the download began.
+    if (!list) throw new SourceLost()
+    return list
+  }
+
+  async read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
+    const [{ download }, { signal }, isSequential] = [this, context, this.access === 'sequential']
+    const supply: BlockSupply = {
+      demand: isSequential ? undefined : (blocks) => download.demand(blocks),
+      read: (index) => download.read(index, signal),
+    }
+    const isDelivered = await deliverRange(await this.list(context), range, supply, signal, deliver)
+    if (isSequential) {
+      await unlessAborted(download.done, signal)
+      await this.deps.cache.writer.flush()
+    }
+    if (!isDelivered) throw new SourceLost()
+  }
+
+  close(): Promise<void> {
+    return this.download.leave(this.owner)
+  }
+}
+
+/** Reads a blob from the network without writing it to the disk. */
+export class ReadThroughReader implements BlobReader {
+  constructor(
+    private readonly readThrough: ReadThrough,
+    private readonly access: Access,
+  ) {}
+
+  list(): Promise<BlockList> {
+    return Promise.resolve(this.readThrough.list)
+  }
+
+  async read(range: ReadRange, { signal }: RequestContext, deliver: Deliver): Promise<void> {
+    const [{ readThrough }, last] = [this, this.access === 'sequential']
+    const supply: BlockSupply = {
+      demand: (blocks) => readThrough.demand(blocks),
+      read: (index) => readThrough.read(index, signal, { last }),
+    }
+    await deliverRange(readThrough.list, range, supply, signal, deliver)
+  }
+
+  close(): Promise<void> {
+    this.readThrough.close()
+    return Promise.resolve()
+  }
+}

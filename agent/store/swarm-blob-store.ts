@@ -1,0 +1,38 @@
+import type { Cache } from '../cache/cache.ts'
+import type { Publisher } from '../publish/publisher.ts'
+import type { BlobStore } from './blob-store.ts'
+import type { Fetcher } from './fetcher.ts'
+import type { Resolver } from './resolver.ts'
+
+interface SwarmBlobStoreDeps {
+  cache: Pick<Cache, 'entries'>
+  fetcher: Pick<Fetcher, 'open'>
+  publisher: Publisher
+  resolver: Pick<Resolver, 'fetch' | 'recordOf'>
+}
+
+/** The `BlobStore` over this agent's cache, the swarm and the tracker. */
+export function swarmBlobStore({ cache, fetcher, publisher, resolver }: SwarmBlobStoreDeps): BlobStore {
+  return {
+    get isWritable() {
+      return publisher.mayPublish
+    },
+    stat: (id, context) => resolver.recordOf(id, context),
+    async open(record, access, context) {
+      const [entry, reader] = [cache.entries.get(record.digest), fetcher.open(record, access, context.timeoutMs)]
+      if (entry) cache.entries.touch(entry)
+      try {
+        // Asking for the list opens the cached file.
+        if (entry && access === 'random') await reader.list(context)
+        return reader
+      } catch (error) {
+        await reader.close()
+        throw error
+      }
+    },
+    get: async (id, context, deliver) => (await resolver.fetch(id, context, deliver)).fetched,
+    put: (chunks, options, context) => publisher.publish(chunks, options, context),
+    putMany: (read, context) => publisher.publishWhole(read, context),
+    findMissing: (blobs, context) => publisher.renew(blobs, context),
+  }
+}

@@ -1,0 +1,40 @@
+import { within } from '../../shared/async/waiting.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { CallName, Replied, RequestInit } from '../../shared/rpc/connection.ts'
+import type { TrackerClient } from './tracker-client.ts'
+
+/**
+ * Calls to the tracker on behalf of build tools, which would sooner build a thing than wait for it. A call fails as
+ * `unreachable` at once while the tracker is away, or is overdue with an earlier answer.
+ */
+export class FailFastClient {
+  #overdueCalls = 0
+
+  constructor(private readonly trackerClient: Pick<TrackerClient, 'callOnce' | 'problem' | 'tracker'>) {}
+
+  /** Throws if a call would fail at once. */
+  requireTracker(): void {
+    const { problem } = this.trackerClient
+    if (problem) throw new PeercacheError('unreachable', problem.message)
+    if (this.#overdueCalls > 0) throw this.#timeout()
+  }
+
+  async call<Name extends CallName>(
+    name: Name,
+    request: RequestInit<Name>,
+    timeoutMs: number = limits.toolLookupMs,
+  ): Promise<Replied<Name>> {
+    this.requireTracker()
+    const call = this.trackerClient.callOnce(name, request)
+    const reply = await within(call, timeoutMs)
+    if (reply) return reply
+    this.#overdueCalls++
+    void Promise.allSettled([call]).then(() => this.#overdueCalls--)
+    throw this.#timeout()
+  }
+
+  #timeout(): PeercacheError {
+    return new PeercacheError('unreachable', `the tracker at ${this.trackerClient.tracker} does not answer`)
+  }
+}

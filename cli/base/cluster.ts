@@ -1,0 +1,227 @@
+/** Questions put straight to the tracker. This loads libp2p, so commands import it only when they need it. */
+import { randomBytes } from 'node:crypto'
+import { inBatches } from '../../shared/async/batcher.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { unlessAborted } from '../../shared/async/waiting.ts'
+import { Watchdog } from '../../shared/async/watchdog.ts'
+import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { formatSeconds } from '../../shared/config/quantities.ts'
+import { readToken } from '../../shared/io/settings-file.ts'
+import { digestToBytes, formatId, type Id, namesOf } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import { tokenAuthenticator } from '../../shared/rpc/admission.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
+import { Libp2pNetwork } from '../../shared/rpc/libp2p-network.ts'
+import { describeRecord, type FileInfo, type Progress } from '../../shared/socket/local-api.ts'
+import { decodePeer, pollForRecord, required } from '../../shared/wire/codec.ts'
+import type * as wire from '../../shared/wire/peercache_pb.ts'
+
+type OnProgress = ((progress: Progress) => void) | undefined
+
+export interface TrackerAccess {
+  tracker: Address[]
+  tokenFile: string
+  timeoutMs: number
+}
+
+export interface ClusterStatus {
+  generation: number
+  agents: {
+    id: string
+    address: string
+    hostname: string
+    zone?: string
+    sidelined: boolean
+    cache: { bytes: number; files: number }
+    received: { fromTracker: number; fromPeers: number }
+    sent: number
+  }[]
+  sent: { byTracker: number; byPeers: number }
+  badPeers: { reports: number; checksPassed: number; checksFailed: number }
+  store: { bytes: number }
+  indexing: boolean
+  /** Why the origin, or a part of it, cannot be used now. */
+  originProblem?: string
+  banned: { id: string; hostname: string }[]
+  /** Empty for a tracker that runs alone. */
+  trackers: { address: string; weight: number; store: { bytes: number } }[]
+}
+
+export interface HolderReport extends FileInfo {
+  names: string[]
+  holders: (Host & { complete: boolean })[]
+}
+
+type Talk<T> = (connection: RpcConnection, moved: (progress?: Progress) => void) => Promise<T>
+
+/**
+ * Runs `talk` on a link to the first tracker that answers. It calls `moved` when there is progress. If that tracker
+ * goes or cannot serve it, it is run again with another, unless it must happen only `once`.
+ */
+export async function withTracker<T>(
+  access: TrackerAccess,
+  onProgress: OnProgress,
+  talk: Talk<T>,
+  { once } = { once: false },
+): Promise<T> {
+  const untried = new Set(access.tracker)
+  let earlier: unknown
+  for (;;) {
+    const { size } = untried
+    try {
+      return await withOneOf(untried, access, onProgress, talk)
+    } catch (error) {
+      // Where no other answers, what happened to the one that did is what the admin must hear.
+      if (untried.size === size) throw earlier ?? error
+      if (once || !hasCode(error, 'unreachable') || untried.size === 0) throw error
+      earlier = error
+    }
+  }
+}
+
+/** The one that answers first is taken out of `addresses`. */
+async function withOneOf<T>(
+  addresses: Set<Address>,
+  { tokenFile, timeoutMs }: TrackerAccess,
+  onProgress: OnProgress,
+  talk: Talk<T>,
+): Promise<T> {
+  const authenticator = tokenAuthenticator(await readToken(tokenFile))
+  const network = await Libp2pNetwork.create({ identitySeed: randomBytes(32), authenticator })
+  await network.start()
+  const tracker = `the tracker at ${[...addresses].map(formatAddress).join(',')}`
+  const stall = new AbortController()
+  const watchdog = new Watchdog(timeoutMs, () => {
+    stall.abort(new PeercacheError('unreachable', `no answer from ${tracker} for ${formatSeconds(timeoutMs)}`))
+  })
+  const moved = (progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }): void => {
+    watchdog.reset()
+    onProgress?.(progress)
+  }
+  const dial = async (address: Address): Promise<[Address, RpcConnection]> => [
+    address,
+    (await network.dialTracker(address, stall.signal)).connection,
+  ]
+  let closed: AbortSignal | undefined
+  try {
+    const [address, connection] = await Promise.any([...addresses].map(dial))
+    addresses.delete(address)
+    closed = connection.closed
+    return await unlessAborted(talk(connection, moved), stall.signal)
+  } catch (error) {
+    stall.signal.throwIfAborted()
+    if (error === closed?.reason) throw new PeercacheError('unreachable', `lost ${tracker} midway`)
+    throw error instanceof AggregateError ? error.errors[0] : error
+  } finally {
+    watchdog.stop()
+    await network.close()
+  }
+}
+
+export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
+  return withTracker(access, undefined, async (connection) => {
+    const reply = await connection.call('status', {})
+    return {
+      generation: required(reply.generation, 'generation').count,
+      agents: reply.agents.map((agent) => {
+        const tally = required(agent.tally, 'tally')
+        return {
+          ...hostOf(agent),
+          zone: agent.zone || undefined,
+          sidelined: agent.sidelined,
+          cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
+          received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
+          sent: Number(tally.sentBytes),
+        }
+      }),
+      sent: { byTracker: Number(reply.sentByTrackerBytes), byPeers: Number(reply.sentByPeersBytes) },
+      badPeers: {
+        reports: Number(reply.reports),
+        checksPassed: Number(reply.checksPassed),
+        checksFailed: Number(reply.checksFailed),
+      },
+      store: { bytes: Number(reply.storeBytes) },
+      indexing: reply.indexing,
+      originProblem: reply.originProblem,
+      trackers: reply.trackers.map((tracker) => ({
+        address: formatAddress(tracker),
+        weight: tracker.weight,
+        store: { bytes: tracker.storeBytes },
+      })),
+      banned: reply.banned.map(({ id, hostname }) => ({ id, hostname })),
+    }
+  })
+}
+
+/** An agent, as reports name it. */
+export interface Host {
+  id: string
+  address: string
+  hostname: string
+}
+
+export function hostOf({ peer, hostname }: { peer?: wire.Peer; hostname: string }): Host {
+  const decoded = decodePeer(required(peer, 'peer'))
+  return { id: decoded.id, address: formatAddress(decoded), hostname }
+}
+
+function recordOf(connection: RpcConnection, id: Id, onProgress: (progress: Progress) => void): Promise<FileRecord> {
+  return pollForRecord(
+    async () => (await connection.call('lookup', { ids: [formatId(id)] })).answers[0],
+    (working) => onProgress({ phase: 'indexing', ...working }),
+  )
+}
+
+export function whereIs(id: Id, access: TrackerAccess, onProgress?: OnProgress): Promise<HolderReport> {
+  return withTracker(access, onProgress, async (connection, moved) => {
+    const record = await recordOf(connection, id, moved)
+    const { holders } = await connection.call('where', { digest: digestToBytes(record.digest) })
+    return {
+      ...describeRecord(record),
+      names: record.path === undefined ? [] : namesOf(record.path),
+      holders: holders.map((holder) => ({ ...hostOf(holder), complete: holder.peer?.complete === true })),
+    }
+  })
+}
+
+/** Each agent that was asked, with the problem of any that does not have every file. */
+export function preheatCluster(
+  ids: Id[],
+  zone: string | undefined,
+  access: TrackerAccess,
+  onProgress?: OnProgress,
+): Promise<(Host & { problem?: string })[]> {
+  const timeoutMs = Math.min(access.timeoutMs, 2 ** 31)
+  // The tracker's own wait for a stuck agent is no stall.
+  return withTracker({ ...access, timeoutMs: timeoutMs + 5 * limits.pollMs }, onProgress, async (connection, moved) => {
+    // An unknown id is the admin's mistake, and not every agent's failure.
+    await mapConcurrently(ids, limits.downloads, (id) => recordOf(connection, id, moved).then(() => moved()))
+    const agents = new Map<string, Host & { problem?: string }>()
+    for (const batch of inBatches(ids.map(formatId), String)) {
+      const report = await pollWhileWorking(
+        () => connection.call('preheatCluster', { ids: batch, zone, timeoutMs }),
+        moved,
+      )
+      for (const agent of report.agents) {
+        const host = hostOf(agent)
+        agents.set(host.id, { ...host, problem: agents.get(host.id)?.problem ?? agent.problem })
+      }
+    }
+    return [...agents.values()]
+  })
+}
+
+/** Repeats a call until its reply is no longer one of progress. */
+export async function pollWhileWorking<Reply extends { working?: wire.Working }>(
+  ask: () => Promise<Reply>,
+  moved: () => void,
+): Promise<Reply> {
+  for (let steps = -1n; ;) {
+    const reply = await ask()
+    if (!reply.working) return reply
+    if (reply.working.doneBytes !== steps) moved()
+    steps = reply.working.doneBytes
+  }
+}

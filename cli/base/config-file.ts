@@ -1,0 +1,46 @@
+import { dirname, resolve } from 'node:path'
+import { parse, TomlError } from 'smol-toml'
+import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
+import { quote } from '../../shared/base/text.ts'
+import { readSettingsFile } from '../../shared/io/settings-file.ts'
+import { nameOf, type Source } from './settings.ts'
+
+/** A value as it would be typed after its flag. A list is left a list. */
+function spell(value: unknown): string | string[] | undefined {
+  if (value instanceof Date) return value.toISOString()
+  if (typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean') return String(value)
+  return Array.isArray(value) && value.every((item) => typeof item === 'string') ? value : undefined
+}
+
+/** Keys are the flags' names. Letter case does not matter, and `_` may stand for `-`. */
+export function parseConfig(text: string, path: string, knownKeys: ReadonlySet<string>): Source {
+  const refusal = (cause: string): PeercacheError => new PeercacheError('invalid', `${path}: ${cause}`)
+  let table: Record<string, unknown>
+  try {
+    table = parse(text, { maxDepth: 8 })
+  } catch (error) {
+    const line = error instanceof TomlError ? `line ${error.line}: ` : ''
+    throw refusal(`${line}${causeOf(error).split('\n')[0] ?? ''}; each line is key = "value"`)
+  }
+  const values = new Map<string, string | string[]>()
+  for (const [written, value] of Object.entries(table)) {
+    const key = written.toLowerCase().replaceAll('_', '-')
+    if (!knownKeys.has(key)) throw refusal(`unknown key ${quote(written)}; the keys are the flags in --help`)
+    if (values.has(key)) throw refusal(`${key} is given twice`)
+    const spelled = spell(value)
+    if (spelled === undefined) throw refusal(`${key} must be a string, a number, true or false`)
+    values.set(key, spelled)
+  }
+  return {
+    read: (setting) => {
+      const given = values.get(nameOf(setting))
+      const value = Array.isArray(given) ? given.join(setting.isList ? '\n' : ',') : given
+      return value && setting.isPath && value !== '-' ? resolve(dirname(path), value) : value
+    },
+    describe: (setting) => `${path}: ${nameOf(setting)}`,
+  }
+}
+
+export async function readConfig(path: string, knownKeys: ReadonlySet<string>): Promise<Source> {
+  return parseConfig(await readSettingsFile(path, 'config file'), path, knownKeys)
+}

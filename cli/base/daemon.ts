@@ -1,0 +1,39 @@
+import { execFile } from 'node:child_process'
+import { promisify } from 'node:util'
+import { within } from '../../shared/async/waiting.ts'
+import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
+import type { Log, LogLevel } from '../../shared/base/log.ts'
+import { paceCollector } from './heap.ts'
+import { stopRequested } from './signals.ts'
+import { print, tolerant } from './terminal.ts'
+
+/** Well inside systemd's own limit. Nothing acknowledged depends on a clean stop. */
+const stopMs = 15_000
+
+/** Node has no datagram sockets of the Unix kind, so systemd's own program sends the word. */
+async function tellSystemd(log: Log): Promise<void> {
+  if (!process.env.NOTIFY_SOCKET) return
+  await promisify(execFile)('systemd-notify', ['--ready'], { timeout: stopMs }).catch((error: unknown) => {
+    log.warn({ cause: causeOf(error) }, 'cannot tell systemd that it is ready')
+  })
+}
+
+/** Runs a daemon until it is told to stop. `start` gives the words of its ready line. */
+export async function runDaemon(
+  name: string,
+  { logLevel, logFormat }: { logLevel: LogLevel; logFormat: 'text' | 'json' },
+  start: (log: Log) => Promise<{ addresses: string; stop: () => Promise<void> }>,
+): Promise<void> {
+  // A daemon whose log has gone carries on.
+  tolerant(process.stderr)
+  const stopping = stopRequested()
+  const log = (await import('../../shared/base/log.ts')).createLog(logLevel, logFormat)
+  paceCollector()
+  const daemon = await start(log)
+  await print(`peercache ${name} ready ${daemon.addresses}`).catch(() => undefined)
+  await tellSystemd(log)
+  log.info({ on: await stopping }, 'stopping')
+  const stopped = daemon.stop().then(() => true)
+  if (!(await within(stopped, stopMs)))
+    throw new PeercacheError('failed', `the ${name} did not stop in time; is its disk stuck?`)
+}

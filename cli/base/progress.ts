@@ -1,0 +1,50 @@
+import { isatty } from 'node:tty'
+import type { MultiBar, SingleBar } from 'cli-progress'
+import type { Progress } from '../../client/index.ts'
+import { printable } from '../../shared/base/text.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+
+/** Gives the function that moves the bar of that label; or nothing, where no bar is shown. */
+export type Bars = (label: string) => ((progress: Progress) => void) | undefined
+
+/** Quicker work shows no bar. */
+const delayMs = 200
+const labelLength = 24
+
+function describe({ phase, doneBytes, totalBytes }: Progress, bytesPerSecond: number): string {
+  if (phase === 'waiting') return phase
+  const total = totalBytes > 0 ? ` of ${formatSize(totalBytes)}` : ''
+  return `${phase} ${formatSize(doneBytes)}${total}${bytesPerSecond > 0 ? `, ${formatSize(bytesPerSecond)}/s` : ''}`
+}
+
+/** Shows progress on standard error while `work` runs, if that is a terminal, and wipes it afterwards. */
+export async function withProgress<T>(work: (bars: Bars) => Promise<T>): Promise<T> {
+  if (!isatty(2)) return work(() => undefined)
+  const { MultiBar, Presets } = await import('cli-progress')
+  const showFromMs = performance.now() + delayMs
+  let display: MultiBar | undefined
+  let over = false
+  const bars: Bars = (label) => {
+    const shown = printable(label)
+    const short = shown.length > labelLength ? `${shown.slice(0, labelLength - 1)}…` : shown
+    let bar: SingleBar | undefined
+    let start: (Progress & { atMs: number }) | undefined
+    return (progress) => {
+      const atMs = performance.now()
+      if (start?.phase !== progress.phase) start = { ...progress, atMs }
+      if (over || atMs < showFromMs) return
+      // With linewrap the library cuts long lines, and leaves the terminal's modes alone: so Ctrl-C spoils nothing.
+      const options = { format: '{short} {bar} {text}', barsize: 16, clearOnComplete: true, linewrap: true, fps: 10 }
+      display ??= new MultiBar(options, Presets.shades_classic)
+      const text = describe(progress, ((progress.doneBytes - start.doneBytes) * 1000) / (atMs - start.atMs))
+      bar ??= display.create(1, 0, { short, text })
+      bar.update(progress.totalBytes > 0 ? progress.doneBytes / progress.totalBytes : 0, { text })
+    }
+  }
+  try {
+    return await work(bars)
+  } finally {
+    over = true
+    display?.stop()
+  }
+}

@@ -1,0 +1,106 @@
+/** Options, and where their values come from: a flag beats a variable, which beats the config file. */
+import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
+import { quote } from '../../shared/base/text.ts'
+import type { Command } from './command.ts'
+
+export interface Setting<T> {
+  /** As `--help` shows it: `--data <dir>`, `-o, --output <path>` or `--json`. */
+  flags: string
+  help: string
+  parse: (text: string) => T
+  /** As a user would type it. */
+  fallback?: string
+  required?: true
+  /** In a config file, a relative path starts at that file. */
+  isPath?: true
+  /** It may be given several times, and `parse` gets a line for each. */
+  isList?: true
+}
+
+export type Settings = Record<string, Setting<unknown>>
+
+export type Values<S extends Settings> = {
+  [Key in keyof S]:
+    ReturnType<S[Key]['parse']> | (S[Key] extends { fallback: string } | { required: true } ? never : undefined)
+}
+
+/** One place that values come from, as text. */
+export interface Source {
+  read: (setting: Setting<unknown>) => string | undefined
+  /** Names the setting as it is written there. */
+  describe: (setting: Setting<unknown>) => string
+}
+
+/** `token-file` for `--token-file <file>`. It is also the key in a config file. */
+export function nameOf({ flags }: Setting<unknown>): string {
+  return /--([\w-]+)/.exec(flags)?.[1] ?? flags
+}
+
+function variableOf(setting: Setting<unknown>): string {
+  return `PEERCACHE_${nameOf(setting).toUpperCase().replaceAll('-', '_')}`
+}
+
+export function flagSource(
+  valueOf: (setting: Setting<unknown>) => string | boolean | (string | boolean)[] | undefined,
+): Source {
+  return {
+    read: (setting) => {
+      const value = valueOf(setting)
+      return Array.isArray(value) ? value.join('\n') : value?.toString()
+    },
+    describe: (setting) => `--${nameOf(setting)}`,
+  }
+}
+
+/** A variable that is empty counts as unset. */
+export function variableSource(environment: NodeJS.ProcessEnv): Source {
+  return { read: (setting) => environment[variableOf(setting)] || undefined, describe: variableOf }
+}
+
+/** `sources` go from the strongest to the weakest. */
+export function resolveSettings<S extends Settings>(settings: S, sources: Source[]): Values<S> {
+  const values = Object.entries(settings).map(([key, setting]) => {
+    const source = sources.find(({ read }) => read(setting) !== undefined)
+    const text = source?.read(setting) ?? setting.fallback
+    if (text === undefined && setting.required) {
+      throw new PeercacheError('invalid', `${setting.flags} is missing: ${setting.help}`)
+    }
+    try {
+      return [key, text === undefined ? undefined : setting.parse(text)]
+    } catch (error) {
+      throw new PeercacheError('invalid', `${source?.describe(setting) ?? key}: ${causeOf(error)}`)
+    }
+  })
+  return Object.fromEntries(values) as Values<S>
+}
+
+export async function invoke(command: Command, sources: Source[], args: string[]): Promise<void> {
+  const rank = (setting: Setting<unknown>): number => {
+    const position = sources.findIndex(({ read }) => read(setting) !== undefined)
+    return position < 0 ? Infinity : position
+  }
+  await command.run(resolveSettings(command.settings, sources), args, rank)
+}
+
+export function parseSwitch(text: string): boolean {
+  if (/^(1|true|yes|on)$/i.test(text.trim())) return true
+  if (/^(0|false|no|off)$/i.test(text.trim())) return false
+  throw new PeercacheError('invalid', `${quote(text)} is neither true nor false`)
+}
+
+export function parsePath(text: string): string {
+  if (text === '' || text.includes('\0')) throw new PeercacheError('invalid', `${quote(text)} is not a path`)
+  return text
+}
+
+export function parseLines(text: string): string[] {
+  return text.split('\n').filter(Boolean)
+}
+
+export function parseChoice<const Choice extends string>(...choices: Choice[]): (text: string) => Choice {
+  return (text) => {
+    const choice = choices.find((one) => one === text.trim().toLowerCase())
+    if (choice === undefined) throw new PeercacheError('invalid', `${quote(text)} is not one of ${choices.join(', ')}`)
+    return choice
+  }
+}

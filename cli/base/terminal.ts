@@ -1,0 +1,39 @@
+import { explain } from '../../shared/base/errors.ts'
+import { printable } from '../../shared/base/text.ts'
+
+/** A failed write is told to its writer, so the stream's own error event need not end the process. */
+export function tolerant(stream: NodeJS.WriteStream): NodeJS.WriteStream {
+  return stream.listenerCount('error') > 0 ? stream : stream.on('error', () => undefined)
+}
+
+/** Resolves once standard output has taken it. */
+export function write(output: string | Uint8Array): Promise<void> {
+  return new Promise((resolve, reject) => {
+    tolerant(process.stdout).write(output, (error) =>
+      error ? reject(explain(error, 'cannot write standard output')) : resolve(),
+    )
+  })
+}
+
+/** Whatever is in the lines, each stays one line and cannot steer the terminal. */
+export function print(...lines: string[]): Promise<void> {
+  return write(lines.map((line) => `${printable(line)}\n`).join(''))
+}
+
+export function printJson(value: unknown): Promise<void> {
+  return write(`${JSON.stringify(value, undefined, 2)}\n`)
+}
+
+/** Columns whose number is in `right` are set to the right. */
+export function printTable(rows: string[][], right: number[] = []): Promise<void> {
+  const cells = rows.map((row) => row.map(printable))
+  const widths: number[] = []
+  for (const row of cells) row.forEach(({ length }, column) => (widths[column] = Math.max(widths[column] ?? 0, length)))
+  const pad = (cell: string, column: number): string =>
+    right.includes(column) ? cell.padStart(widths[column] ?? 0) : cell.padEnd(widths[column] ?? 0)
+  return write(cells.map((row) => `${row.map(pad).join('  ').trimEnd()}\n`).join(''))
+}
+
+export function complain(message: string): Promise<void> {
+  return new Promise((resolve) => tolerant(process.stderr).write(`peercache: ${printable(message)}\n`, () => resolve()))
+}

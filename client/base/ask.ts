@@ -1,0 +1,125 @@
+import { once } from 'node:events'
+import { connect, type Socket } from 'node:net'
+import { onAbort } from '../../shared/async/waiting.ts'
+import { Watchdog } from '../../shared/async/watchdog.ts'
+import { causeOf, fromFailure, PeercacheError, systemCode } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatSeconds } from '../../shared/config/quantities.ts'
+import { Inbox } from '../../shared/socket/inbox.ts'
+import {
+  checkSocketPath,
+  defaultSocketPath,
+  localApiVersion,
+  localHeartbeatMs,
+  type Message,
+  type Operation,
+  type Operations,
+  type Progress,
+  type ReceivedMessage,
+  sendMessage,
+} from '../../shared/socket/local-api.ts'
+
+export interface Options {
+  /** The agent's socket. Unless given: `PEERCACHE_SOCKET`, or else `/run/peercache/agent.sock`. */
+  socket?: string
+  /** How long to go on without progress: 30 s unless given. A slow transfer that keeps moving never times out. */
+  timeoutMs?: number
+  signal?: AbortSignal
+  /** Called up to ten times a second during long work. */
+  onProgress?: (progress: Progress) => void
+}
+
+/** For a request that sends more than itself. If it fails, so does the request. */
+export type Speaker = (send: (message: Message, payload?: Uint8Array) => Promise<void>) => Promise<void>
+
+async function connectTo(path: string): Promise<{ socket: Socket; inbox: Inbox }> {
+  checkSocketPath(path)
+  const buffer = Buffer.allocUnsafe(limits.averageBlockBytes)
+  const socket = connect({ path, onread: { buffer, callback: (length) => inbox.feed(buffer.subarray(0, length)) } })
+  const inbox: Inbox = new Inbox(socket)
+  try {
+    await once(socket, 'connect')
+    return { socket, inbox }
+  } catch (error) {
+    if (systemCode(error) === 'EACCES') {
+      throw new PeercacheError('not-allowed', `cannot use ${path}: permission denied; join the agent's group`)
+    }
+    const mend = 'start one with "peercache agent", or name its socket with --socket'
+    throw new PeercacheError('unreachable', `no agent at ${path}: ${causeOf(error)}; ${mend}`)
+  }
+}
+
+/** Puts one request to the agent. Yields what it sends on the way, and returns its result. */
+export async function* ask<Name extends Operation>(
+  operation: Name,
+  given: Operations[Name][0],
+  options: Options,
+  speak?: Speaker,
+): AsyncGenerator<ReceivedMessage & { reply: (message: Message) => void }, Operations[Name][1]> {
+  const { timeoutMs = limits.defaultTimeoutMs, signal, onProgress } = options
+  if (!(timeoutMs > 0 && Number.isFinite(timeoutMs))) throw new PeercacheError('invalid', 'timeoutMs must be above 0')
+  const path = options.socket ?? (process.env.PEERCACHE_SOCKET || defaultSocketPath)
+  const { socket, inbox } = await connectTo(path)
+  let failure: { reason: unknown } | undefined
+  const fail = (reason: unknown): void => {
+    failure ??= { reason }
+    socket.destroy()
+  }
+  const unlisten = onAbort(signal, fail)
+  const send = (message: Message, payload?: Uint8Array): Promise<void> => sendMessage(socket, message, payload)
+  // A broken socket is told of on the reading side, where the agent's last word may still be waiting.
+  const failUnlessBroken = (error: unknown): void => {
+    if (socket.writable) fail(error)
+  }
+  const reply = (message: Message): void => void send(message).catch(failUnlessBroken)
+  // The agent keeps the deadline on progress. This one is for an agent that hangs.
+  let listening = true
+  const watchdog = new Watchdog(timeoutMs + 2 * localHeartbeatMs, () => {
+    const message = `the agent at ${path} has said nothing for ${formatSeconds(timeoutMs)}; restart it`
+    if (listening) fail(new PeercacheError('unreachable', message))
+  })
+  try {
+    await send({
+      type: 'request',
+      version: localApiVersion,
+      operation,
+      timeoutMs,
+      progress: Boolean(onProgress),
+      arguments: given,
+    }).catch(failUnlessBroken)
+    for (;;) {
+      const arrival = await inbox.next()
+      if (failure) throw failure.reason
+      if (!arrival)
+        throw new PeercacheError('unreachable', `lost the agent at ${path} midway; check that it is running`)
+      if (arrival.type === 'done') return arrival.result as Operations[Name][1]
+      if (arrival.type === 'error') throw fromFailure(arrival.failure)
+      listening = false
+      if (arrival.type === 'progress') onProgress?.(arrival.progress)
+      else if (arrival.type === 'ready') speak?.(send).catch(failUnlessBroken)
+      else yield Object.assign(arrival, { reply })
+      listening = true
+      watchdog.reset()
+    }
+  } finally {
+    watchdog.stop()
+    unlisten()
+    socket.destroy()
+  }
+}
+
+/** Runs a request to its end. */
+export async function resultOf<T, Result>(
+  steps: AsyncGenerator<T, Result>,
+  each?: (step: T) => unknown,
+): Promise<Result> {
+  for (;;) {
+    const step = await steps.next()
+    if (step.done) return step.value
+    try {
+      await each?.(step.value)
+    } catch (error) {
+      await steps.throw(error)
+    }
+  }
+}

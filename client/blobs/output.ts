@@ -1,0 +1,66 @@
+import { type FileHandle, open, rename, rm, stat } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { explain, ignoreAbsent } from '../../shared/base/errors.ts'
+import type { FileInfo } from '../../shared/socket/local-api.ts'
+import { withoutParentSteps } from '../base/paths.ts'
+
+const descriptorPath = /^\/(dev\/std(out|err)|(dev|proc\/\w+)\/fd\/\d+)$/
+
+/** A file that the caller asked for. It is written beside its place under another name, and moved there when whole. */
+export class Output {
+  readonly #path: string
+  readonly #file: FileHandle
+  /** Absent for a device, a pipe or an open descriptor, which is written as it is and must never be replaced. */
+  readonly #draft: string | undefined
+
+  private constructor(path: string, file: FileHandle, draft?: string) {
+    this.#path = path
+    this.#file = file
+    this.#draft = draft
+  }
+
+  static async open(path: string): Promise<Output> {
+    try {
+      const existing = await stat(path).catch(ignoreAbsent)
+      if (existing?.isDirectory() || /(^|\/)$/.test(path)) throw new Error('that names a directory, not a file')
+      if (descriptorPath.test(path) || (existing && !existing.isFile())) return new Output(path, await open(path, 'a'))
+      // A link at that path is replaced, not followed: what it points to may be anyone's.
+      const from = join(
+        withoutParentSteps(dirname(path)),
+        `.peercache-${process.pid}-${Math.random().toString(36).slice(2)}`,
+      )
+      return new Output(path, await open(from, 'wx'), from)
+    } catch (error) {
+      throw explain(error, `cannot write ${path}`)
+    }
+  }
+
+  write(bytes: Uint8Array): Promise<void> {
+    return this.#explained(this.#file.writeFile(bytes))
+  }
+
+  finish({ time, executable }: FileInfo): Promise<void> {
+    const finish = async (draft: string): Promise<void> => {
+      if (executable) {
+        // Whoever the umask lets read it may run it.
+        const { mode } = await this.#file.stat()
+        await this.#file.chmod(mode | ((mode & 0o444) >> 2))
+      }
+      // Half a microsecond more, because the time crosses as a float of seconds and is then cut short.
+      const seconds = Date.parse(time) / 1000 + 5e-7
+      await this.#file.utimes(new Date(), seconds < 0 ? new Date(time) : seconds)
+      await this.#file.close()
+      await rename(draft, this.#path)
+    }
+    return this.#draft ? this.#explained(finish(this.#draft)) : Promise.resolve()
+  }
+
+  /** Leaves nothing behind of an output that was not finished. */
+  async close(): Promise<void> {
+    await Promise.allSettled([this.#file.close(), this.#draft && rm(this.#draft, { force: true })])
+  }
+
+  #explained(work: Promise<void>): Promise<void> {
+    return work.catch((error: unknown) => Promise.reject(explain(error, `cannot write ${this.#path}`)))
+  }
+}

@@ -1,0 +1,107 @@
+import type { Stats } from 'node:fs'
+import { type FileHandle, open } from 'node:fs/promises'
+import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatSize } from '../../shared/config/quantities.ts'
+import { type Algo, aliasOf, hashNames, parseAlgo } from '../../shared/model/ids.ts'
+import type { FileInfo, Operations } from '../../shared/socket/local-api.ts'
+import { ask, type Options, resultOf, type Speaker } from '../base/ask.ts'
+
+export interface PutOptions extends Options {
+  /** How long the tracker keeps it. Unless given, until a weed. Publishing again never shortens that. */
+  ttlMs?: number
+  /** Unless given: whether the file is executable, and no for bytes. */
+  executable?: boolean
+  /** It can then also be asked for by its hash of this kind, as manifests of that kind do. */
+  algo?: Algo
+}
+
+export interface Published extends FileInfo {
+  /** With `algo`: its `sha1:` or `sha512:` id. */
+  alias?: string
+}
+
+type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>
+
+/** Only the end says that the chunks are all, so a failure among them publishes nothing. */
+export function sending(chunks: Chunks, each?: (chunk: Uint8Array) => void): Speaker {
+  return async (send) => {
+    for await (const chunk of chunks) {
+      if (!(chunk instanceof Uint8Array)) throw new PeercacheError('invalid', 'put takes chunks of bytes, not of text')
+      each?.(chunk)
+      for (let at = 0; at < chunk.length; at += limits.maxBlockBytes) {
+        await send({ type: 'data' }, chunk.subarray(at, at + limits.maxBlockBytes))
+      }
+    }
+    await send({ type: 'end' })
+  }
+}
+
+export function checkTtl(ttlMs: number | undefined): void {
+  if (ttlMs !== undefined && !(Number.isSafeInteger(ttlMs) && ttlMs > 0)) {
+    throw new PeercacheError('invalid', 'ttlMs must be a whole number above 0')
+  }
+}
+
+async function publish(chunks: Chunks, terms: Operations['put'][0], options: PutOptions): Promise<Published> {
+  const algo = parseAlgo(options.algo ?? 'sha-256')
+  if (algo === 'sha-256') return resultOf(ask('put', terms, options, sending(chunks)))
+  const hash = (await import('node:crypto')).createHash(hashNames[algo])
+  const info = await resultOf(
+    ask(
+      'put',
+      { ...terms, algo },
+      options,
+      sending(chunks, (chunk) => hash.update(chunk)),
+    ),
+  )
+  return { ...info, alias: aliasOf(algo, hash.digest('hex')) }
+}
+
+/** A file that changes meanwhile would be published as a mixture that never existed. */
+async function* steadyContents(file: FileHandle, before: Stats, path: string): AsyncGenerator<Uint8Array> {
+  try {
+    // One buffer serves, because each chunk is sent before the next is read.
+    const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
+    for (let length; (length = (await file.read(buffer, 0, buffer.length, null)).bytesRead) > 0;) {
+      yield buffer.subarray(0, length)
+    }
+    const after = await file.stat()
+    if (before.isFile() && (after.size !== before.size || after.mtimeMs !== before.mtimeMs)) {
+      throw new Error('it changed while it was being read')
+    }
+  } catch (error) {
+    throw explain(error, `cannot publish ${path}`)
+  }
+}
+
+/** Publishes the file at a path, some bytes or a stream. When this resolves, the tracker has it durably. */
+export async function put(
+  source: string | Uint8Array | AsyncIterable<Uint8Array>,
+  options: PutOptions = {},
+): Promise<Published> {
+  const { ttlMs, executable } = options
+  checkTtl(ttlMs)
+  if (typeof source !== 'string') {
+    const [chunks, size] = source instanceof Uint8Array ? [[source], source.length] : [source, undefined]
+    return publish(chunks, { executable: executable ?? false, ttlMs, size }, options)
+  }
+  const file = await open(source).catch((error: unknown) => Promise.reject(explain(error, `cannot publish ${source}`)))
+  try {
+    const stats = await file.stat()
+    if (stats.isDirectory())
+      throw new PeercacheError('invalid', `cannot publish ${source}: it is a directory; name files`)
+    if (stats.size > limits.maxBlobBytes) {
+      throw new PeercacheError('invalid', `cannot publish ${source}: it is over ${formatSize(limits.maxBlobBytes)}`)
+    }
+    const terms = {
+      executable: executable ?? (stats.isFile() && (stats.mode & 0o111) !== 0),
+      ttlMs,
+      size: stats.isFile() ? stats.size : undefined,
+    }
+    return await publish(steadyContents(file, stats, source), terms, options)
+  } finally {
+    // Not waited for: a read of a pipe may still be pending.
+    file.close().catch(() => undefined)
+  }
+}

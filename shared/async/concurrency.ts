@@ -1,0 +1,33 @@
+/** For a long loop of calls that block. Awaited in each round, it now and then lets the rest of the process run. */
+export function periodicYield(): () => Promise<void> | undefined {
+  const intervalMs = 10
+  let dueMs = performance.now() + intervalMs
+  return () => {
+    if (performance.now() < dueMs) return undefined
+    return new Promise<void>((resolve) => setImmediate(resolve)).then(
+      () => void (dueMs = performance.now() + intervalMs),
+    )
+  }
+}
+
+/** `Promise.all` over `items`, with at most `width` running. After a failure no further item starts. */
+export async function mapConcurrently<T, R>(
+  items: readonly T[],
+  width: number,
+  task: (item: T, position: number) => Promise<R>,
+): Promise<R[]> {
+  const results: R[] = []
+  const queue = items.entries()
+  let failed = false
+  const work = async (): Promise<void> => {
+    for (const [position, item] of queue) {
+      if (failed) return
+      results[position] = await task(item, position).catch((error: unknown) => {
+        failed = true
+        throw error
+      })
+    }
+  }
+  await Promise.all(Array.from({ length: Math.min(width, items.length) }, work))
+  return results
+}

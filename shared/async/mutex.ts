@@ -1,0 +1,27 @@
+/** Runs one task at a time, in the order asked. */
+export class Mutex {
+  #last: Promise<unknown> = Promise.resolve()
+
+  run<T>(task: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(task)
+    this.#last = result.catch(() => undefined)
+    return result
+  }
+}
+
+/** Runs one task at a time for each key. A task with several keys takes them all at once, so none can deadlock. */
+export class KeyedMutex {
+  /** The end of the last task that asked for each key. */
+  readonly #last = new Map<string, Promise<void>>()
+
+  run<T>(keys: string | readonly string[], task: () => Promise<T>): Promise<T> {
+    const all = typeof keys === 'string' ? [keys] : keys
+    const result = Promise.all(new Set(all.flatMap((key) => this.#last.get(key) ?? []))).then(task)
+    const forget = (): void => {
+      for (const key of all) if (this.#last.get(key) === ended) this.#last.delete(key)
+    }
+    const ended = result.then(forget, forget)
+    for (const key of all) this.#last.set(key, ended)
+    return result
+  }
+}

@@ -1,0 +1,17 @@
+/** An event that any number of listeners can subscribe to. It lets a part announce a change without knowing who cares. */
+export class Notifier<Args extends unknown[] = []> {
+  readonly #listeners: ((...args: Args) => unknown)[] = []
+
+  subscribe(listener: (...args: Args) => unknown): void {
+    this.#listeners.push(listener)
+  }
+
+  emit(...args: Args): void {
+    for (const listener of this.#listeners) listener(...args)
+  }
+
+  /** Like `emit`, but it also waits for the promises that the listeners return. */
+  async emitAndWait(...args: Args): Promise<void> {
+    await Promise.all(this.#listeners.map((listener) => listener(...args)))
+  }
+}

@@ -1,0 +1,216 @@
+import type { Connection, Libp2p, Stream } from '@libp2p/interface'
+import { deadline, onAbort, unlessAborted, within } from '../async/waiting.ts'
+import { causeOf, hasCode, PeercacheError, systemError } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
+import { type Address, formatAddress } from '../config/address.ts'
+import type { Ends, Hello, MemberRole } from './admission.ts'
+import { type Handlers, RpcConnection } from './connection.ts'
+import { dialLane, LaneServer, type LaneTicket } from './lane.ts'
+import { attachLane, LanedConnection, type LaneSource } from './laned-connection.ts'
+import { abortConnection, createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
+import type { DialledMember, Member, Network, NetworkOptions, Serve } from './network.ts'
+import { StreamPipe } from './stream-pipe.ts'
+
+const protocol = '/peercache/1.0.0'
+
+function cannotListen(listen: Address | undefined, error: unknown): unknown {
+  if (!listen || error instanceof PeercacheError) return error
+  // libp2p keeps only the text of the system's error.
+  const code = /\bE[A-Z]{4,}\b/.exec(causeOf(error))?.[0]
+  const cause = causeOf(code ? systemError(code) : error)
+  return new PeercacheError('failed', `cannot listen on ${formatAddress(listen)}: ${cause}; choose another --listen`)
+}
+
+/** The real network: libp2p over TCP with Noise for calls, and a TLS lane beside it for blocks. */
+export class Libp2pNetwork implements Network {
+  readonly #node: Libp2p
+  readonly #options: NetworkOptions
+  readonly #abortController = new AbortController()
+  readonly #admitted = new WeakSet<Connection>()
+  /** Those that dialled us, with what they showed. */
+  readonly #guests = new Map<RpcConnection, { ends: Ends; hello: Hello }>()
+  /** The IP address that it listens on. */
+  readonly #host: string | undefined
+  #serve: Serve | undefined
+  #lanes: LaneServer | undefined
+  /** While dialling lanes fails, blocks do not wait for the next try. */
+  #lanesFail = false
+  #dialledLanes = 0
+
+  private constructor(node: Libp2p, options: NetworkOptions, host: string | undefined) {
+    this.#node = node
+    this.#options = options
+    this.#host = host
+  }
+
+  static async create(options: NetworkOptions): Promise<Libp2pNetwork> {
+    const { listen } = options
+    try {
+      const addresses = listen ? (await toMultiaddrs(listen)).slice(0, 1) : []
+      const host = addresses[0] && fromMultiaddr(addresses[0]).host
+      return new Libp2pNetwork(await createNode(options.identitySeed, addresses), options, host)
+    } catch (error) {
+      throw cannotListen(listen, error)
+    }
+  }
+
+  async start(serve?: Serve): Promise<void> {
+    const [node, host, { listen, lanePort = 'off' }] = [this.#node, this.#host, this.#options]
+    this.#serve = serve
+    try {
+      node.addEventListener('connection:open', ({ detail }) => this.#expelUnlessAdmitted(detail))
+      await node.handle(protocol, (stream, transport) => this.#accept(stream, transport), { maxInboundStreams: 1 })
+      await node.start()
+      if (host && lanePort !== 'off') this.#lanes = await LaneServer.listen({ host, port: lanePort })
+    } catch (error) {
+      await node.stop()
+      throw cannotListen(listen, error)
+    }
+  }
+
+  get id(): string {
+    return this.#node.peerId.toString()
+  }
+
+  get port(): number {
+    const [address] = this.#node.getMultiaddrs()
+    return address ? fromMultiaddr(address).port : 0
+  }
+
+  get lane(): { port: number; open: number } | undefined {
+    return this.#lanes && { port: this.#lanes.port, open: this.#dialledLanes }
+  }
+
+  async dialTracker(address: Address, signal: AbortSignal): Promise<DialledMember> {
+    const tracker = `the tracker at ${formatAddress(address)}`
+    try {
+      return await this.#dial(address, undefined, signal)
+    } catch (error) {
+      if (hasCode(error, 'not-allowed')) {
+        const mend = "check --tracker, and that --token-file is from that tracker's tokens/ directory"
+        throw new PeercacheError(
+          'not-allowed',
+          `no link to ${tracker}: ${error.message}${error.message.includes('; ') ? '' : `; ${mend}`}`,
+        )
+      }
+      throw new PeercacheError('unreachable', `cannot reach ${tracker}: ${causeOf(error)}; check that it is running`)
+    }
+  }
+
+  dialAgent(agent: Address & { id: string }, signal: AbortSignal): Promise<DialledMember> {
+    return this.#dial(agent, agent.id, signal)
+  }
+
+  review(): void {
+    for (const [connection, { ends, hello }] of this.#guests) {
+      try {
+        if (this.#options.authenticator.verify(ends, hello) !== undefined) continue
+      } catch {
+        // It is told why when it dials again.
+      }
+      connection.close('it is no longer admitted')
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#abortController.abort(new PeercacheError('unreachable', 'shutting down'))
+    for (const transport of this.#node.getConnections()) abortConnection(transport, new Error('shutting down'))
+    this.#lanes?.close()
+    await this.#node.stop()
+  }
+
+  async #dial(address: Address, agentId: string | undefined, caller: AbortSignal): Promise<DialledMember> {
+    const attempt = new AbortController()
+    const { signal } = attempt
+    const timer = setTimeout(() => attempt.abort(new Error('it does not answer')), limits.admissionMs)
+    const unlisten = [caller, this.#abortController.signal].map((cause) =>
+      onAbort(cause, (reason) => attempt.abort(reason)),
+    )
+    let transport: Connection | undefined
+    try {
+      // Forced, so as not to share a connection that the other side dialled: our requests would queue behind our blocks.
+      transport = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
+      const ends = this.#ends(transport)
+      if (agentId !== undefined && ends.remote !== agentId) throw new Error('another peer has that address')
+      const connection = new LanedConnection(new StreamPipe(await transport.newStream(protocol, { signal }), transport))
+      const { authenticator } = this.#options
+      const hello = authenticator.prove(ends, agentId === undefined ? 'tracker' : 'agent')
+      const answer = await connection.call('hello', hello, { signal })
+      const role = authenticator.verify(ends, answer)
+      if (role === undefined || (role === 'tracker') !== (agentId === undefined)) {
+        throw new PeercacheError('not-allowed', "it cannot prove that it belongs to this token's cluster")
+      }
+      const { member } = this.#admit(transport, connection, role)
+      if (answer.lane && this.#lanes) connection.enableLane(this.#laneSource(member.host, answer.lane))
+      return { ...member, connection }
+    } catch (error) {
+      if (transport) abortConnection(transport, new Error('not admitted'))
+      signal.throwIfAborted()
+      throw error instanceof AggregateError ? error.errors[0] : error
+    } finally {
+      clearTimeout(timer)
+      unlisten.forEach((stop) => stop())
+    }
+  }
+
+  #accept(stream: Stream, transport: Connection): void {
+    const { authenticator } = this.#options
+    const ends = this.#ends(transport)
+    let greeted = this.#admitted.has(transport)
+    const connection: RpcConnection = new RpcConnection(new StreamPipe(stream, transport), {
+      hello: (hello) => {
+        const isFirst = !greeted
+        greeted = true
+        const role = isFirst ? authenticator.verify(ends, hello) : undefined
+        if (role === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
+        this.#guests.set(connection, { ends, hello })
+        onAbort(connection.closed, () => this.#guests.delete(connection))
+        const { handlers } = this.#admit(transport, connection, role)
+        const lane = this.#lanes?.issue(connection.closed, (pipe) => attachLane(connection, pipe, handlers))
+        return { ...authenticator.prove(ends, role === 'tracker' ? 'tracker' : 'agent'), lane }
+      },
+    })
+  }
+
+  #admit(transport: Connection, connection: RpcConnection, role: MemberRole): { member: Member; handlers: Handlers } {
+    const member = {
+      id: this.#ends(transport).remote,
+      host: fromMultiaddr(transport.remoteAddr).host,
+      role,
+      connection,
+    }
+    this.#admitted.add(transport)
+    const handlers = this.#serve?.(member) ?? {}
+    connection.admit(handlers)
+    return { member, handlers }
+  }
+
+  #laneSource(host: string, ticket: LaneTicket): LaneSource {
+    return {
+      open: async () => {
+        try {
+          const pipe = await dialLane(host, ticket, deadline(limits.admissionMs))
+          this.#lanesFail = false
+          return pipe
+        } catch (error) {
+          if (!this.#lanesFail) this.#options.onNoLane?.(host, ticket.port, causeOf(error))
+          this.#lanesFail = true
+          return causeOf(error)
+        }
+      },
+      patience: (opening) => within(opening, this.#lanesFail ? 0 : limits.laneWaitMs),
+      count: (change) => (this.#dialledLanes += change),
+    }
+  }
+
+  #expelUnlessAdmitted(transport: Connection): void {
+    const timer = setTimeout(() => {
+      if (!this.#admitted.has(transport)) abortConnection(transport, new Error('not admitted in time'))
+    }, limits.admissionMs).unref()
+    transport.addEventListener('close', () => clearTimeout(timer), { once: true })
+  }
+
+  #ends(transport: Connection): Ends {
+    return { local: this.id, remote: transport.remotePeer.toString() }
+  }
+}

@@ -1,0 +1,116 @@
+import type { Dirent } from 'node:fs'
+import { join } from 'node:path'
+import { sleep } from '../../../shared/async/waiting.ts'
+import { hasCode, PeercacheError, systemCode, systemError } from '../../../shared/base/errors.ts'
+import type { Log } from '../../../shared/base/log.ts'
+import { quote } from '../../../shared/base/text.ts'
+import type { Database } from '../../../shared/database/database.ts'
+import type { ByteRange } from '../../../shared/model/block-list.ts'
+import type { OriginPath } from '../../../shared/model/ids.ts'
+import type { OriginEntry } from '../../../shared/model/record.ts'
+import { parentOf } from '../../../shared/model/tree.ts'
+import type { OriginIndex } from '../origin-index.ts'
+import type { Origin, OriginFile, OriginListing } from '../origin.ts'
+import { DirectoryRecords } from './directory-records.ts'
+import { isAbsent, type OriginFiles } from './files.ts'
+import { OriginHealth } from './health.ts'
+import { MountGuard } from './mount-guard.ts'
+
+/** How often the records of deleted directories are cleared from the index. */
+const cleanUpMs = 10 * 60_000
+
+function kindOf(entry: Dirent): OriginEntry['kind'] | 'other' {
+  if (entry.isDirectory()) return 'directory'
+  if (entry.isFile()) return 'file'
+  return entry.isSymbolicLink() ? 'link' : 'other'
+}
+
+/**
+ * `--origin`: a directory of the tracker's host, which is often a network mount. Before it says that a file does not
+ * exist, it has the mount guard confirm that the file system is mounted.
+ */
+export class DirectoryOrigin implements Origin {
+  readonly #guard: MountGuard
+  readonly #health: OriginHealth
+  readonly #abortController = new AbortController()
+  readonly #cleaning: Promise<unknown>
+
+  constructor(
+    private readonly files: OriginFiles,
+    database: Database,
+    originIndex: Pick<OriginIndex, 'somePathsUnder'>,
+    log: Log,
+  ) {
+    this.#guard = new MountGuard(files, new DirectoryRecords(database), originIndex)
+    this.#health = new OriginHealth(files.bulkhead, this.#guard, log)
+    void this.#health.probe()
+    this.#cleaning = this.#cleanUp(this.#abortController.signal).catch(() => undefined)
+  }
+
+  get problem(): string | undefined {
+    return this.#health.problem
+  }
+
+  stat(path: OriginPath): Promise<OriginFile> {
+    return this.files.inspect(path).catch((error: unknown) => this.#fail(path, error))
+  }
+
+  async read(path: OriginPath, range: ByteRange, { isFresh } = { isFresh: false }): Promise<Buffer> {
+    if (isFresh) await this.#guard.confirmAbsence(path)
+    return this.files.read(path, range, isFresh).catch((error: unknown) => this.#fail(path, error))
+  }
+
+  async *stream(file: OriginFile, signal: AbortSignal): AsyncGenerator<Buffer> {
+    // A stray file in a bare mount point must not be indexed, or that directory would pass for the origin.
+    await this.#guard.requireMounted(parentOf(file.path))
+    try {
+      yield* this.files.chunks(file, signal)
+    } catch (error) {
+      await this.#fail(file.path, error)
+    }
+  }
+
+  async list(given: string): Promise<OriginListing> {
+    const path = await this.files.resolve(given)
+    if (path === undefined) return this.#fail(given, systemError('ENOENT'))
+    return {
+      path,
+      names: () => this.#names(path),
+      describe: async (name) => {
+        const entry = await this.files.describe(path, name)
+        if (!entry) await this.#guard.confirmAbsence(join(path, name))
+        return entry
+      },
+      resolve: (name) => this.files.resolve(join(path, name)),
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#abortController.abort()
+    await Promise.all([this.#cleaning, this.#health.close()])
+    await this.files.close()
+  }
+
+  async *#names(path: string): ReturnType<OriginListing['names']> {
+    await this.#guard.requireMounted(path)
+    try {
+      for await (const entry of this.files.entries(path)) yield { name: entry.name, kind: kindOf(entry) }
+    } catch (error) {
+      await this.#fail(path, error)
+    }
+  }
+
+  /** Rethrows an error. One that says that there is no such file becomes `not-found`, if the mount guard agrees. */
+  async #fail(path: string, error: unknown): Promise<never> {
+    const isNoFile = isAbsent(error) || ['EISDIR', 'ESPIPE'].includes(systemCode(error) ?? '')
+    if (isNoFile || hasCode(error, 'not-found')) await this.#guard.confirmAbsence(path)
+    throw isNoFile ? new PeercacheError('not-found', `the origin has no ${quote(path)}`) : error
+  }
+
+  async #cleanUp(signal: AbortSignal): Promise<never> {
+    for (;;) {
+      await sleep(cleanUpMs, signal)
+      await this.#guard.forgetDeleted(signal).catch(() => undefined)
+    }
+  }
+}

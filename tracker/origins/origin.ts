@@ -1,0 +1,87 @@
+import { ignoreNotFound, PeercacheError } from '../../shared/base/errors.ts'
+import { formatSeconds } from '../../shared/config/quantities.ts'
+import type { ByteRange } from '../../shared/model/block-list.ts'
+import type { Digest, OriginPath } from '../../shared/model/ids.ts'
+import type { FileRecord, OriginEntry } from '../../shared/model/record.ts'
+
+/** One version of a plain file in an origin. */
+export interface OriginFile {
+  /** Its real path, with links followed. */
+  path: OriginPath
+  size: number
+  timeMs: number
+  executable: boolean
+  /** Identifies this version. It is different after any change to the file. */
+  stamp: string
+  /** For a file that has just changed: how long another change could still leave the stamp as it is. */
+  settleMs: number
+  /** Why the file may not be served, if it may not. */
+  refusal?: PeercacheError
+}
+
+/** A directory of an origin. */
+export interface OriginListing {
+  /** Its real path, which is empty for the top. */
+  readonly path: string
+  /** Its entries, in any order. It fails as `not-found` if this is no directory. */
+  names(): AsyncIterable<{ name: string; kind: OriginEntry['kind'] | 'other' }>
+  /** Returns `undefined` for a name that is absent, for a special file, and for a link that leads nowhere or outside. */
+  describe(name: string): Promise<OriginEntry | undefined>
+  /** The real path that a link leads to, or `undefined` if it leads nowhere or outside. */
+  resolve(name: string): Promise<string | undefined>
+}
+
+/**
+ * A read-only tree of named files that the tracker serves and does not own. An origin knows nothing of digests or
+ * blocks: `IndexedOrigin` hashes its files, and verifies every block that it reads.
+ *
+ * A call fails as `not-found` only when the origin is sure that there is no such file. When it cannot tell, it fails
+ * in another way, because agents drop their copies of a file that is not found, and a weed drops what it listed.
+ */
+export interface Origin {
+  /** Why the origin, or a part of it, cannot be used at the moment. */
+  readonly problem: string | undefined
+  /** The current version of a file. It fails as `not-found` for anything but a plain file. */
+  stat(path: OriginPath): Promise<OriginFile>
+  /**
+   * Reads a range of the file at a real path. The result is shorter only at the end of the file. It may come from a
+   * version that was replaced within the last second, unless `isFresh` is set.
+   */
+  read(path: OriginPath, range: ByteRange, options?: { isFresh: boolean }): Promise<Buffer>
+  /**
+   * Reads all of one version of a file, and fails with `FileChanged` if the file is not that version throughout.
+   * Each chunk is valid until the next one is asked for.
+   */
+  stream(file: OriginFile, signal: AbortSignal): AsyncIterable<Buffer>
+  /** Opens a directory, following links. The top is the empty path. */
+  list(path: string): Promise<OriginListing>
+  close(): Promise<void>
+}
+
+/** The file was changed while it was being read. */
+export class FileChanged extends PeercacheError {}
+
+/** The origin has left a call unanswered for `forMs`. */
+export class OriginTimeout extends PeercacheError {
+  constructor(
+    area: string,
+    readonly forMs: number,
+  ) {
+    const place = area === '' ? '' : ` for ${area}`
+    super(
+      'unreachable',
+      `the tracker's origin has not answered${place} in ${formatSeconds(forMs)}; check its file system or its server`,
+    )
+  }
+}
+
+/** `name` is the path that was asked for, which may lead to the file through links. */
+export function recordOf({ size, timeMs, executable }: OriginFile, digest: Digest, name: OriginPath): FileRecord {
+  return { digest, size, timeMs, executable, path: name }
+}
+
+/** Like `stat`, but it returns `undefined` for a file that does not exist or that may not be served. */
+export async function statServable(origin: Origin, path: OriginPath): Promise<OriginFile | undefined> {
+  const file = await origin.stat(path).catch(ignoreNotFound)
+  return file?.refusal ? undefined : file
+}

@@ -1,0 +1,129 @@
+import { inPages } from '../../shared/async/batcher.ts'
+import { sleep } from '../../shared/async/waiting.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { formatAddress } from '../../shared/config/address.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
+import type { Whole } from '../../shared/io/scan.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
+import type { FileRecord } from '../../shared/model/record.ts'
+import type { SharedState } from '../state/shared-state.ts'
+import { Keys } from '../store/keys.ts'
+import type { PublishedBlobs } from '../store/published-blobs.ts'
+import type { Store } from '../store/store.ts'
+import type { Claim, IncomingUpload } from '../store/upload.ts'
+import type { Leases } from './leases.ts'
+import type { Placement } from './placement.ts'
+import type { Repair } from './repair.ts'
+import type { ReplicaClients } from './replica-clients.ts'
+
+interface ReplicatedStoreDeps {
+  leases: Pick<Leases, 'others' | 'run'>
+  placement: Placement
+  repair: Pick<Repair, 'notePlaced' | 'soon'>
+  replicas: Pick<ReplicaClients, 'call'>
+  /** Aborts when the tracker stops. */
+  signal: AbortSignal
+  state: SharedState
+  store: Store
+}
+
+/**
+ * Wraps the store of a tracker that is one of several. A publish is acknowledged only when enough trackers hold the blob,
+ * and a blob is present if any tracker holds it. A blob gets its record before other trackers are asked to copy it.
+ */
+export class ReplicatedStore implements PublishedBlobs {
+  readonly keys: Keys
+
+  constructor(private readonly deps: ReplicatedStoreDeps) {
+    const { state, store } = deps
+    this.keys = new Keys(state, store.records.expireMs, (digests) => this.use(digests))
+    store.recordsDropped.subscribe((digests) => this.#tellReplicasToForget(digests))
+  }
+
+  find(digest: Digest): Promise<FileRecord | undefined> {
+    return this.deps.store.find(digest)
+  }
+
+  blockList(digest: Digest): Promise<BlockList | undefined> {
+    return this.deps.store.blockList(digest)
+  }
+
+  async readBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
+    const block = await this.deps.store.readBlock(digest, list, index)
+    if (block) this.deps.repair.soon(digest)
+    return block
+  }
+
+  async renew(claims: readonly Claim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]> {
+    const records = await this.deps.store.renew(claims, options)
+    const digests = records.flatMap((record) => record?.digest ?? [])
+    const untilMs = performance.now() + limits.replicaCallMs
+    const onProgress = (): void => {
+      if (performance.now() > untilMs) throw new Error('it takes too long')
+    }
+    // After a timeout the copies go on. Their blobs are reported missing meanwhile, so the publisher sends them again.
+    const underReplicated = new Set(await this.#replicate(digests, onProgress).catch(() => digests))
+    return records.map((record) => (record && !underReplicated.has(record.digest) ? record : undefined))
+  }
+
+  async use(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]> {
+    const { placement, repair, store } = this.deps
+    const records = await store.use(digests, (absent) => placement.find(absent))
+    for (const record of records) if (record) repair.soon(record.digest)
+    return records
+  }
+
+  async publish(claim: Claim, upload: IncomingUpload, onProgress: (bytes: number) => void): Promise<FileRecord> {
+    const record = await this.deps.store.publish(claim, upload, onProgress)
+    await this.#requireCopies([record.digest], onProgress)
+    return record
+  }
+
+  async publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]> {
+    const records = await this.deps.store.publishWhole(files)
+    await this.#requireCopies(records.map(({ digest }) => digest))
+    return records
+  }
+
+  /** Has the blobs copied to the trackers that should hold them. Returns those that still have too few copies. */
+  async #replicate(digests: readonly Digest[], onProgress?: (bytes: number) => void): Promise<Digest[]> {
+    const { leases, placement, repair } = this.deps
+    const underReplicated: Digest[] = []
+    for (const [digest, holders] of await placement.place(digests, { onProgress })) {
+      if (holders.length < placement.wantedCopies) underReplicated.push(digest)
+      else repair.notePlaced(digest, !holders.some(({ run }) => run === leases.run))
+    }
+    return underReplicated
+  }
+
+  /** Resolves once enough trackers hold each blob durably, or fails. */
+  async #requireCopies(digests: readonly Digest[], onProgress?: (bytes: number) => void): Promise<void> {
+    const { leases, signal, store } = this.deps
+    // A tracker that has just died keeps its lease for a few beats. With only two, there is no fallback until it lapses.
+    const untilMs = performance.now() + 2 * limits.leaseBeats * limits.leaseBeatMs
+    for (let left = digests; (left = await this.#replicate(left, onProgress)).length > 0;) {
+      const [first = '' as Digest] = left
+      if ((await store.records.find(left)).includes(undefined))
+        throw new PeercacheError('failed', 'it was weeded or evicted before it was mirrored; publish again')
+      if (performance.now() > untilMs) {
+        const others = leases.others.map(formatAddress).join(', ') || 'none is alive'
+        throw new PeercacheError(
+          'unreachable',
+          `no second tracker (${others}) could take ${formatDigest(first)}; see their logs, and publish again`,
+        )
+      }
+      await sleep(limits.mirrorPauseMs, signal)
+    }
+  }
+
+  /** A tracker that misses this call finds out in its next repair pass. */
+  #tellReplicasToForget(digests: readonly Digest[]): void {
+    const { leases, replicas } = this.deps
+    for (const page of inPages(digests, limits.maxBatchIds)) {
+      for (const replica of leases.others)
+        replicas.call(replica, 'forget', { digests: page.map(digestToBytes) }).catch(() => undefined)
+    }
+  }
+}

@@ -1,0 +1,35 @@
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { accessCalls } from './access-calls.ts'
+import { bundleCalls } from './bundle-calls.ts'
+import type { TrackerDeps } from './context.ts'
+import { fetchCalls } from './fetch-calls.ts'
+import { holderCalls } from './holder-calls.ts'
+import { keyCalls } from './key-calls.ts'
+import { mirrorCalls } from './mirror-calls.ts'
+import { originCalls } from './origin-calls.ts'
+import { pinCalls } from './pin-calls.ts'
+import { preheatCalls } from './preheat-calls.ts'
+import { probeCalls } from './probe-calls.ts'
+import { publishCalls } from './publish-calls.ts'
+import { statusCalls } from './status-calls.ts'
+import { weedCalls } from './weed-calls.ts'
+
+/** The calls that a member may make. Another tracker gets only the calls for replication. */
+export function trackerHandlers(deps: TrackerDeps, member: Member): Handlers {
+  if (member.role === 'tracker') return mirrorCalls(deps, member)
+  return {
+    ...accessCalls(deps, member),
+    ...bundleCalls(deps, member),
+    ...fetchCalls(deps, member),
+    ...holderCalls(deps, member),
+    ...keyCalls(deps, member),
+    ...originCalls(deps, member),
+    ...pinCalls(deps, member),
+    ...preheatCalls(deps, member),
+    ...probeCalls(deps, member),
+    ...publishCalls(deps, member),
+    ...statusCalls(deps),
+    ...weedCalls(deps, member),
+  }
+}
