@@ -40,15 +40,15 @@ export const cases = {
 
     lan.shape(clients.slice(0, 2), '4mbit')
     await withFarm(lan, clients, async ({ agents, offer, spread }) => {
-      const [slow, doomed] = [agents.slice(0, 2), agents.slice(2, 4)]
+      const [slow, killed] = [agents.slice(0, 2), agents.slice(2, 4)]
       const leaving = new AbortController()
       const onStart = () => {
         for (const agent of slow) agent.prefetch('path:file', { signal: leaving.signal }).catch(() => {})
-        setTimeout(() => doomed.forEach((agent) => agent.signal('SIGKILL')), alone.last * 500)
+        setTimeout(() => killed.forEach((agent) => agent.signal('SIGKILL')), alone.last * 500)
       }
       const { last } = await spread(await offer('file', seededChunks(size, 3)), {
         askers: agents.slice(2),
-        doomed,
+        killed,
         onStart,
       })
       leaving.abort()

@@ -143,8 +143,8 @@ export async function withFarm(lan, clients, use) {
       )
       return join(cluster.origin, name)
     }
-    /** Each agent's client runs `get -o`. `doomed` agents may fail. */
-    const spread = async (file, { askers = agents, doomed = [], onStart } = {}) => {
+    /** Each agent's client runs `get -o`. `killed` agents may fail. */
+    const spread = async (file, { askers = agents, killed = [], onStart } = {}) => {
       const fetch = (agent) => {
         const output = `${agent.data}.out`
         const go = standBy(
@@ -157,7 +157,7 @@ export async function withFarm(lan, clients, use) {
           '--socket',
           agent.socket,
         )
-        return () => go().then((result) => (doomed.includes(agent) ? undefined : succeeded(result) && output))
+        return () => go().then((result) => (killed.includes(agent) ? undefined : succeeded(result) && output))
       }
       return race(lan, file, askers.map(fetch), onStart).finally(() =>
         Promise.all(askers.map(({ data }) => rm(`${data}.out`, { force: true }))),

@@ -23,7 +23,7 @@ async function fill(data, count) {
     mkdirSync(dirname(layout.blob(digest)), { recursive: true })
     writeFileSync(layout.blob(digest), bytes, { mode: 0o444 })
     const records = [{ digest, size, timeMs: nowMs, executable: false, path: `directory/file-${n}` }]
-    const facts = {
+    const metadata = {
       digest,
       size,
       records,
@@ -32,7 +32,7 @@ async function fill(data, count) {
       usedMs: nowMs,
       checkedMs: nowMs,
     }
-    index.save(facts, BlockList.from(entryOf(hashBlock(bytes))))
+    index.save(metadata, BlockList.from(entryOf(hashBlock(bytes))))
     if (n % 5000 === 0) await index.flush()
   }
   await index.close()

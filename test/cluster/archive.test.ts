@@ -146,8 +146,8 @@ test('a weed keeps all that a listed or a new tree lists, through includes, alia
     JSON.stringify({ files: { file: await blob('listed in the origin') } }),
   )
   fs.utimesSync(join(cluster.origin, 'tree.isolated'), 1, 1)
-  const [old, doomed] = [await blob('old, in a new tree'), await archive({ file: 'doomed' })]
-  for (const id of [listed.id, aliased.id, inOrigin, doomed.id]) await agent.prefetch(id)
+  const [old, unkept] = [await blob('old, in a new tree'), await archive({ file: 'unkept' })]
+  for (const id of [listed.id, aliased.id, inOrigin, unkept.id]) await agent.prefetch(id)
   const keepTimeMs = Date.now() + 1
   await until('the keep time has passed', () => Date.now() > keepTimeMs)
   const recent = await putManifest({ files: { old } })
@@ -155,11 +155,11 @@ test('a weed keeps all that a listed or a new tree lists, through includes, alia
   assert.equal(keepIds, 3)
   const cached = new Set((await agent.list()).map(({ digest }) => digest))
   for (const text of ['included', 'listed', 'aliased', 'listed in the origin']) assert.ok(cached.has(idOf(text)), text)
-  assert.ok(!cached.has(idOf('doomed')))
+  assert.ok(!cached.has(idOf('unkept')))
   for (const text of ['included', 'listed', 'aliased', 'listed in the origin', 'old, in a new tree'])
     await cluster.where(idOf(text))
   for (const id of [listed.id, aliased.id, inOrigin, recent.digest]) await checkOut(id)
-  for (const id of [idOf('doomed'), doomed.id]) await assert.rejects(cluster.where(id), { code: 'not-found' })
+  for (const id of [idOf('unkept'), unkept.id]) await assert.rejects(cluster.where(id), { code: 'not-found' })
 })
 
 test('a weed keeps the files of a listed tree in the origin that nobody has asked for yet', async () => {

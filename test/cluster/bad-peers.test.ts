@@ -161,17 +161,17 @@ test('a peer that is killed midway costs the fetch nothing, and is dropped', asy
   const id = await cluster.place('file', bytes)
   const port = await quietPort()
   const relay = await stallingRelayTo(cluster, port, 4 * MiB)
-  const doomed = await cluster.addAgent({
+  const killed = await cluster.addAgent({
     listen: `127.0.0.1:${port}`,
     args: ['--advertise', relay.address, '--lane-port', 'off'],
   })
   const agent = await addRelayedAgent(cluster)
-  await doomed.prefetch(id)
+  await killed.prefetch(id)
 
   const fetched = await agent.withTrackerStalled(
     () => agent.read(id, promptly),
     'the peer has sent a block and been killed',
-    async () => (await bytesFromPeers(agent)) > 0 && doomed.stop('SIGKILL'),
+    async () => (await bytesFromPeers(agent)) > 0 && killed.stop('SIGKILL'),
   )
 
   assert.equal(idOf(fetched), idOf(bytes))

@@ -89,7 +89,7 @@ test('a write through a link, with size, mode and time put back, never reaches a
   const first = await checkOut(id, hard)
   tamper(join(first.path, '0'))
   assert.deepEqual(describeTree((await checkOut(id, hard)).path), right)
-  // The mending must not have gone through the user's own file.
+  // The repair must not have gone through the user's own file.
   assert.equal(fs.readFileSync(join(first.path, '0'), 'latin1').slice(0, 4), 'evil')
   tamper(join(first.path, '1'))
   assert.deepEqual(describeTree((await checkOut(id, { link: 'copy' })).path), right)

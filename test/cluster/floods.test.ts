@@ -53,18 +53,22 @@ describe('a member that breaks the limits is refused, and the others carry on', 
     assert.ok(admitted)
   }
 
-  test('oversized frames, rubbish, and requests of very many fields end the link', { timeout: 60_000 }, async () => {
-    const attacks = [
-      [Buffer.from('7fffffff00000000', 'hex')],
-      [Buffer.from('00000001ffffffff', 'hex')],
-      encodeFrame(Buffer.alloc(5000, 0xff)),
-      requestFrame('haveFile', { records: Array(100_000).fill({}) }),
-    ]
-    for (const daemon of [cluster.tracker, agent]) for (const chunks of attacks) await sendRaw(daemon, chunks)
-    await assertOthersServed()
-  })
+  test(
+    'oversized frames, rubbish, and requests of very many fields end the connection',
+    { timeout: 60_000 },
+    async () => {
+      const attacks = [
+        [Buffer.from('7fffffff00000000', 'hex')],
+        [Buffer.from('00000001ffffffff', 'hex')],
+        encodeFrame(Buffer.alloc(5000, 0xff)),
+        requestFrame('haveFile', { records: Array(100_000).fill({}) }),
+      ]
+      for (const daemon of [cluster.tracker, agent]) for (const chunks of attacks) await sendRaw(daemon, chunks)
+      await assertOthersServed()
+    },
+  )
 
-  test('more calls at once than a link has credits for end it', { timeout: 60_000 }, async () => {
+  test('more calls at once than a connection has credits for end it', { timeout: 60_000 }, async () => {
     await sendRaw(cluster.tracker, [
       Buffer.concat(
         Array(5000)

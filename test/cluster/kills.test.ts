@@ -33,15 +33,15 @@ const kindsOfWork = {
   }),
 
   async weed({ cluster, agent, witness, bytes, round }) {
-    const doomed = [1, 2, 3].map((part) => seededBytes(300 * KiB, `doomed ${round} ${part}`))
-    for (const blob of [...doomed, bytes]) await agent.put(blob)
+    const unkept = [1, 2, 3].map((part) => seededBytes(300 * KiB, `unkept ${round} ${part}`))
+    for (const blob of [...unkept, bytes]) await agent.put(blob)
     const { generation } = await cluster.status()
     return {
       run: () => cluster.weed({ keep: [idOf(bytes)] }),
       async check() {
         // If the order never became durable, nothing may have happened. If it did, the weed finishes by itself.
         if ((await cluster.status()).generation === generation) {
-          for (const blob of doomed) assert.equal(idOf(await witness.read(idOf(blob))), idOf(blob))
+          for (const blob of unkept) assert.equal(idOf(await witness.read(idOf(blob))), idOf(blob))
           await cluster.weed({ keep: [idOf(bytes)] })
         }
         await until('the store is weeded', async () => (await cluster.status()).store.bytes < bytes.length + KiB)

@@ -178,7 +178,7 @@ int main(int count, char **args) {
     assert.equal((await fs.stat(paths[0])).size, 3)
     await assert.rejects(fs.stat(paths[1]), { code: 'ENOENT' })
     assert.deepEqual(await Promise.all(files.map(async (file) => idOf(await file.readFile()))), [idOf(old), digest])
-    await until('the store has let go of it', async () => (await cluster.status()).store.bytes < MiB)
+    await until('the store has dropped it', async () => (await cluster.status()).store.bytes < MiB)
     // With no weed, the next open finds out.
     await cluster.place('000/000/01', 'newer')
     assert.equal(await fs.readFile(paths[0], 'utf8'), 'newer')

@@ -56,9 +56,9 @@ describe('a running cluster', () => {
     assert.match(first.log, /^\S+Z info connected to the tracker tracker="127\.0\.0\.1:\d+" generation=0$/m)
   })
 
-  test('doctor passes a sound agent, and gives the mend for a port that cannot be reached, a disk with no room and a wrong clock', async () => {
-    const sound = await findings(first)
-    assert.deepEqual(Object.keys(sound), [
+  test('doctor passes a healthy agent, and gives the fix for a port that cannot be reached, a disk with no room and a wrong clock', async () => {
+    const healthy = await findings(first)
+    assert.deepEqual(Object.keys(healthy), [
       'agent',
       'tracker',
       'token',
@@ -69,7 +69,8 @@ describe('a running cluster', () => {
       'hard links',
       'FUSE',
     ])
-    for (const check of ['token', 'clock', 'port', 'lane', 'hard links']) assert.equal(sound[check].result, 'ok', check)
+    for (const check of ['token', 'clock', 'port', 'lane', 'hard links'])
+      assert.equal(healthy[check].result, 'ok', check)
     const wall = await holdPort((socket) => socket.destroy())
     cluster.closers.push(wall.close)
     const fastClock = 'data:text/javascript,const { now } = Date; Date.now = () => now() + 120_000'

@@ -37,14 +37,14 @@ test(
     const [agent, passer] = await withAgents(cluster)
     const ids = [(await agent.put(seededBytes(MiB))).digest]
     const traffic = new Traffic(cluster, agent, [agent, passer], { kept: ids, excused: /cannot reach Redis/ })
-    const through = async (outage, mend) => {
+    const through = async (outage, repair) => {
       await traffic.flows()
       await outage()
       // The traffic may fail clearly, but an outage this short must only delay a put.
       const bytes = seededBytes(MiB, `outage ${traffic.counts.puts}`)
       const putting = agent.put(bytes)
       await readsBack(agent, ids)
-      await mend?.()
+      await repair?.()
       assert.equal((await putting).digest, idOf(bytes))
       await traffic.flows()
     }
@@ -101,14 +101,14 @@ test(
     const migrate = (data = tracker.data, ...args) =>
       peercache(['migrate', '--data', data, '--redis', redis.url, '--json', ...args])
     const put = async (size, options) => (await agent.put(seededBytes(size), options)).digest
-    const [kept, doomed] = [
+    const [kept, unkept] = [
       [await put(KiB), await put(2 * MiB), await put(3 * KiB, { algo: 'sha-1' })],
       await put(5 * KiB),
     ]
     const alias = `sha1:${createHash('sha1')
       .update(seededBytes(3 * KiB))
       .digest('hex')}`
-    await cluster.weed({ keep: [...kept, doomed] })
+    await cluster.weed({ keep: [...kept, unkept] })
     assert.equal(await statusOf('PUT', `${agent.url}/kv/key`, { body: 'value' }), 200)
     const token = readFileSync(cluster.token('write'), 'utf8')
 
@@ -123,7 +123,7 @@ test(
     await tracker.start()
     const second = await cluster.addTracker()
     await cluster.settled([agent, passer])
-    await cluster.placed([...kept, doomed])
+    await cluster.placed([...kept, unkept])
     assert.equal(readFileSync(join(second.data, 'tokens/write.token'), 'utf8'), token)
     assert.equal(idOf(await passer.read(alias)), kept[2])
     assert.equal((await http('GET', `${agent.url}/kv/key`)).text, 'value')
@@ -135,7 +135,7 @@ test(
     await tracker.stop()
     assert.equal(json(await migrate()).outcome, 'already there')
     assertFailure(await migrate(cluster.path('backup')), 2, /has this cluster already/)
-    await assert.rejects(passer.read(doomed), { code: 'not-found' })
+    await assert.rejects(passer.read(unkept), { code: 'not-found' })
     assert.equal(json(await peercache(['check', '--data', tracker.data, '--json'])).blobs, 3)
 
     await redis.cli('flushall')
@@ -159,7 +159,7 @@ test(
 )
 
 test(
-  'a read is served past a block that has rotted on one tracker, and mends it; with two trackers one may be away, unless --min-copies is 2',
+  'a read is served past a block that has rotted on one tracker, and repairs it; with two trackers one may be away, unless --min-copies is 2',
   needsRedis,
   async (t) => {
     const cluster = await ShardedCluster.on(t, (await (await RedisServers.open(t)).single()).url, 2)
@@ -174,7 +174,7 @@ test(
     await volume.write('rot', 1000).finally(() => volume.close())
     await readsBack(passer, [digest])
     await until(
-      'it is mended',
+      'it is repaired',
       async () =>
         (await metric(first, 'mirror_copied_bytes_total')) > before && (await metric(first, 'store_lost_blocks')) === 0,
     )

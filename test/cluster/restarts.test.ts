@@ -116,7 +116,7 @@ test('a fetch that is slow but moving outlives its timeout', async (t) => {
   )
 })
 
-test('a cached file that is corrupt, short or missing is mended, and its reader sees nothing wrong', async (t) => {
+test('a cached file that is corrupt, short or missing is repaired, and its reader sees nothing wrong', async (t) => {
   const cluster = await Cluster.start(t)
   const [agent] = await cluster.addAgents(1)
   const id = await cluster.place('file', bytes)
@@ -152,7 +152,7 @@ test('a cached file that is corrupt, short or missing is mended, and its reader 
   }
 })
 
-test("publishing a file again mends the tracker's copy, even where nobody has met the damage", async (t) => {
+test("publishing a file again repairs the tracker's copy, even where nobody has met the damage", async (t) => {
   const cluster = await Cluster.start(t)
   const [agent] = await cluster.addAgents(1, { args: ['--max-size', '0'] })
   const blobs = [seededBytes(MiB), seededBytes(6 * MiB)]

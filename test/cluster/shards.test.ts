@@ -212,7 +212,7 @@ describe('three trackers', needsRedis, () => {
     const tokenOf = ({ data }) => readFileSync(`${data}/tokens/write.token`, 'utf8')
     await until('all have the new token', () => new Set(cluster.trackers.map(tokenOf)).size === 1)
     for (const [at, tracker] of cluster.trackers.entries())
-      await until('the old token is shown out', () => departures(tracker) > earlier[at])
+      await until('the old token is revoked', () => departures(tracker) > earlier[at])
     await cluster.settled(agents)
     await writer.put(seededBytes(KiB, 'after'))
   })

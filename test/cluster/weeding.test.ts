@@ -64,9 +64,9 @@ test('a weed drops what is old and unlisted, everywhere but in the origin, and r
 test('the store gives the space back, and keeps what is listed, shared, or published again', async (t) => {
   const cluster = await Cluster.start(t)
   const [one, other] = await cluster.addAgents(2)
-  const [listed, again, doomed] = [1, 2, 3].map((seed) => seededBytes(4 * MiB, seed))
+  const [listed, again, unkept] = [1, 2, 3].map((seed) => seededBytes(4 * MiB, seed))
   const sharing = Buffer.concat([listed, seededBytes(4 * MiB, 4)])
-  for (const blob of [sharing, doomed, listed, again]) await one.put(blob)
+  for (const blob of [sharing, unkept, listed, again]) await one.put(blob)
   const keepTimeMs = Date.parse((await other.put(again)).time)
 
   const report = await cluster.weed({ keep: [idOf(listed)], keepTimeMs })
@@ -78,7 +78,7 @@ test('the store gives the space back, and keeps what is listed, shared, or publi
   await Promise.all([one.stop(), other.stop()])
   const reader = await cluster.addAgent()
   for (const blob of [listed, again]) assert.equal(idOf(await reader.read(idOf(blob))), idOf(blob))
-  for (const blob of [sharing, doomed]) await assert.rejects(reader.read(idOf(blob)), { code: 'not-found' })
+  for (const blob of [sharing, unkept]) await assert.rejects(reader.read(idOf(blob)), { code: 'not-found' })
 })
 
 test('a weed that is wrong in any way is refused whole', async (t) => {
@@ -236,7 +236,7 @@ test('a fetch that a weed overtakes still finishes; the blob is gone for others 
   await assert.rejects(other.read(digest), { code: 'not-found' })
   relay.freeBytes = Infinity
   assert.equal(idOf(await reading), digest)
-  await until('the store has let go of it', async () => (await cluster.status()).store.bytes < MiB)
+  await until('the store has dropped it', async () => (await cluster.status()).store.bytes < MiB)
   await until('the agent has too', async () => (await cached(agent)).length === 0)
 })
 
@@ -270,7 +270,7 @@ for (const cause of ['a weed', 'the end of its lifetime']) {
     relay.freeBytes = Infinity
     await checkingOut
     diffTrees(source, cluster.path('out'))
-    await until('the store has let go of it', async () => (await cluster.status()).store.bytes < MiB)
+    await until('the store has dropped it', async () => (await cluster.status()).store.bytes < MiB)
   })
 }
 

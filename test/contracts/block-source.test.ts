@@ -94,7 +94,7 @@ for (const [name, open] of Object.entries(openers)) {
       assert.deepEqual(said, [undefined, undefined, undefined])
     })
 
-    test('never gives a damaged or vanished block, and is mended by being given the blob again', async (t) => {
+    test('never gives a damaged or vanished block, and is repaired by being given the blob again', async (t) => {
       const it = await fixture(t, open)
       await it.add(bytes)
       const list = await it.source.blockList(digest)

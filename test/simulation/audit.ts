@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { idOf } from '../support/data.ts'
 import { chance, clock, pick } from './clock.ts'
 import { unitBytes } from './disk.ts'
-import { cacheDirectories, dooms } from './farm.ts'
+import { cacheDirectories, isWeeded } from './farm.ts'
 
 /** `look` returns what is wrong, if anything. Sidelining, the longest that anything may stay so, lasts ten minutes. */
 async function eventually(look) {
@@ -70,7 +70,7 @@ async function weedExactly(farm) {
   weed.keepTimeMs = Math.floor(weed.keepTimeMs)
   const order = { ...weed }
   const surviving = [...farm.trees.keys()].filter(
-    (id) => before.has(id) && !dooms(order, { id, digest: id, timeMs: before.get(id) }),
+    (id) => before.has(id) && !isWeeded(order, { id, digest: id, timeMs: before.get(id) }),
   )
   weed.keep = [...order.keep, ...surviving.flatMap((id) => farm.trees.get(id))]
   const stays = ({ digest, names }) => {
@@ -78,7 +78,7 @@ async function weedExactly(farm) {
       .filter((id) => farm.current(id) && idOf(farm.current(id).bytes) === digest)
       .map((id) => ({ id, digest, timeMs: farm.current(id).timeMs }))
     if (before.has(digest)) records.push({ id: digest, digest, timeMs: before.get(digest) })
-    return records.some((record) => !dooms(weed, record))
+    return records.some((record) => !isWeeded(weed, record))
   }
   const expected = await Promise.all(
     farm.agents.map(async (agent) =>
@@ -108,7 +108,7 @@ async function weedExactly(farm) {
     if (agent.misbehave) await eventually(isWrong)
     else assert.equal(await isWrong(), false)
   }
-  const kept = [...before].filter(([id, timeMs]) => !dooms(weed, { id, digest: id, timeMs })).map(([id]) => id)
+  const kept = [...before].filter(([id, timeMs]) => !isWeeded(weed, { id, digest: id, timeMs })).map(([id]) => id)
   assert.deepEqual([...(await storeRecords(farm)).keys()], kept, "the weed on the tracker's store")
   // With blocks this short, their headers and the notes of their lists add up to a fifth.
   const liveBytes = kept.reduce((sum, id) => sum + farm.published.get(id).bytes.length * 1.2 + 48, 0)

@@ -145,10 +145,10 @@ export async function workUnderFaults(farm, work) {
     if (faulty.has(host)) return
     faulty.add(host)
     const [what, harm] = pick(Object.entries(host === farm.tracker ? faults : agentFaults))
-    const mended = farm.fault(host, what === 'full disk' ? what : 'outage', what)
+    const endFault = farm.fault(host, what === 'full disk' ? what : 'outage', what)
     await clock.sleep(between(0, 60))
     await harm(host)
-    mended()
+    endFault()
     faulty.delete(host)
   }
   const running = []

@@ -13,7 +13,7 @@ import { AdminHost, AgentHost, TrackerHost } from './host.ts'
 export const cacheDirectories = ['/data/blobs', '/data/partial', '/data/drafts']
 
 /** The weed rule, written again from its definition. */
-export function dooms({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
+export function isWeeded({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
   const kind = id.startsWith('sha256:') ? 'published' : id.split(':')[0]
   return timeMs < keepTimeMs && (only ?? kind) === kind && !keep.includes(id) && !keep.includes(digest)
 }
@@ -101,7 +101,7 @@ export class Farm {
   /** Whether some weed has been ordered that was entitled to take it. */
   mayBeGone(id) {
     const { timeMs } = this.published.get(id)
-    return timeMs === undefined || this.weeds.some((weed) => dooms(weed, { id, digest: id, timeMs }))
+    return timeMs === undefined || this.weeds.some((weed) => isWeeded(weed, { id, digest: id, timeMs }))
   }
 
   async get(agent, id, { leaveAfterMs, readMs = 0 } = {}) {

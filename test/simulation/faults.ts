@@ -3,7 +3,7 @@ import { clock } from './clock.ts'
 
 /**
  * How long an agent may take to be connected again once its host and the tracker are both well: 25 s to notice that a
- * link is silent, 5.3 s of pause before it redials, and the handshake.
+ * connection is silent, 5.3 s of pause before it redials, and the handshake.
  */
 const longestRecoveryMs = 32_000
 /** Half of a request's timeout. One that fails this long after the recovery has hung for another reason. */

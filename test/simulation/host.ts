@@ -163,10 +163,10 @@ export class AgentHost extends Host {
 
 /** Where admin commands, and members that are no agents, run. */
 export class AdminHost extends Host {
-  #links = 0
+  #connections = 0
 
   withTracker(token, talk) {
-    const host = new Host(`${this.name}${this.#links++}`, this.trace)
+    const host = new Host(`${this.name}${this.#connections++}`, this.trace)
     host.boot = async () => {
       const network = await host.platform.createNetwork({
         authenticator: tokenAuthenticator(parseToken(String(token), 'token')),

@@ -1,4 +1,4 @@
-/** Stands in for Level, on a simulated disk. */
+/** Replaces Level, on a simulated disk. */
 import { systemError } from '../../shared/base/errors.ts'
 import { chance } from './clock.ts'
 

@@ -1,4 +1,4 @@
-/** Stands in for libp2p: real links and real admission, over pipes that have a rate and can be cut off. */
+/** Replaces libp2p: real connections and real admission, over pipes that have a rate and can be cut off. */
 import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'

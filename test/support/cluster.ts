@@ -247,8 +247,8 @@ export class Cluster {
   }
 
   /**
-   * Leaves `agent`, which is from `addRelayedAgent`, with an open link to `peer`. An agent waits only a second for a new
-   * link before it asks the tracker.
+   * Leaves `agent`, which is from `addRelayedAgent`, with an open connection to `peer`. An agent waits only a second for a new
+   * connection before it asks the tracker.
    */
   async acquaint(agent, peer) {
     const name = `acquaintance${this.#acquaintances++}`

@@ -43,7 +43,7 @@ export async function relayTo(cluster, port, bytesPerSecond = Infinity, host = u
 }
 
 /**
- * Passes that much, and then just enough to keep a link alive, until `freeBytes` is raised. So a transfer stays in its
+ * Passes that much, and then just enough to keep a connection alive, until `freeBytes` is raised. So a transfer stays in its
  * middle however slow the test is.
  */
 export async function stallingRelayTo(cluster, port, freeBytes) {

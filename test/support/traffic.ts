@@ -33,10 +33,10 @@ export class Traffic {
         this.counts.gets++
       }),
       this.#loop(1500, async () => {
-        const doomed = [...this.#unlisted]
+        const unkept = [...this.#unlisted]
         await cluster.weed({ keep: this.kept, keepTimeMs: this.#putSinceMs })
         // The latest may be as new as the keep time.
-        this.weeded = doomed.slice(0, -1)
+        this.weeded = unkept.slice(0, -1)
         this.counts.weeds++
       }),
     ]

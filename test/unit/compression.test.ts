@@ -68,7 +68,7 @@ test('a damaged frame gives the right block or none', async () => {
   await fc.assert(property, seeded(1000))
 })
 
-test('a buffer is used again only after its last holder has let go', () => {
+test('a buffer is used again only after its last holder has released it', () => {
   const first = takeBuffer(777 * KiB)
   retainBuffer(first)
   releaseBuffer(first.subarray(5))

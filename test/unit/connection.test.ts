@@ -62,7 +62,7 @@ test('a member that calls on without reading the replies is cut off', async (t) 
   assert.ok(served <= limits.connectionCredits + 1)
 })
 
-test('an idle link lives on, a silent one ends its calls, and a slow one is not taken for silent', async (t) => {
+test('an idle connection lives on, a silent one ends its calls, and a slow one is not taken for silent', async (t) => {
   t.mock.timers.enable({ apis: ['setInterval'] })
   const { caller, callee, pipes } = linked(t, { status: () => new Promise(() => {}) })
   const pass = async (periods, each = () => {}) => {

@@ -9,7 +9,7 @@ import { hexOf, quietLog } from '../support/data.ts'
 
 const connection = { call: async () => ({ outcome: Outcome.OK, complete: true }) }
 
-/** Fetches one block that one peer has. The tracker sends it only once that peer has been let go. */
+/** Fetches one block that one peer has. The tracker sends it only once that peer has been disconnected. */
 async function fetchOne({ dial = async () => connection, fromPeer }) {
   const [scheduler, reported] = [new Scheduler(1, () => 0), []]
   let onReleased

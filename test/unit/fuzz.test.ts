@@ -167,7 +167,7 @@ test('rubbish in place of frames, block lists or fingerprints is refused or is w
   )
 })
 
-test('a damaged message is answered, refused or ends its link, and nothing impossible is decoded from it', async () => {
+test('a damaged message is answered, refused or ends its connection, and nothing impossible is decoded from it', async () => {
   const record = encodeRecord({ digest: hexOf('x'), size: 5, timeMs: 1e12, executable: true, path: 'a/b' })
   const calls = [
     { case: 'haveFile', value: { records: [record, record] } },

@@ -63,16 +63,20 @@ for (const [kind, open] of Object.entries(pipeKinds)) {
 
     test('ends the calls of both sides when either closes', async (t) => {
       for (const closer of [0, 1]) {
-        const links = (await open(t)).map((pipe) => new RpcConnection(pipe, { status: () => new Promise(() => {}) }))
-        const calls = links.map((connection) => assert.rejects(connection.call('status', {}), { code: 'unreachable' }))
-        links[closer].close('enough')
+        const connections = (await open(t)).map(
+          (pipe) => new RpcConnection(pipe, { status: () => new Promise(() => {}) }),
+        )
+        const calls = connections.map((connection) =>
+          assert.rejects(connection.call('status', {}), { code: 'unreachable' }),
+        )
+        connections[closer].close('enough')
         await Promise.all(calls)
       }
     })
   })
 }
 
-test('a lane admits only the key of a ticket, once, and while its link lasts', async (t) => {
+test('a lane admits only the key of a ticket, once, and while its connection lasts', async (t) => {
   const server = await laneServer(t)
   const [connection, admitted] = [new AbortController(), deferred()]
   let admissions = 0

@@ -7,7 +7,7 @@ const shard = (host, weight = 1) => ({ host, port: 7420, weight })
 const digests = Array.from({ length: 20_000 }, (_, number) => hexOf(String(number)))
 const hostsOf = (ring, digest) => ring.preferenceListFor(digest).map(({ host }) => host)
 
-test("each tracker comes first for its weight's share, and its stand-ins are spread evenly", () => {
+test("each tracker comes first for its weight's share, and its fallbacks are spread evenly", () => {
   const ring = new Ring([shard('a'), shard('b'), shard('c', 2), shard('d', 4)])
   for (const { host, weight } of ring.members) {
     const share = digests.filter((digest) => ring.firstFor(digest).host === host).length / digests.length

@@ -192,14 +192,14 @@ test('a store of format 1, which has no counts, has them worked out when it is o
   assert.ok((await it.has(second)) && it.store.totalBytes < 3.01 * MiB)
 })
 
-test('check finds a sound store sound, and rebuilds a block index that is wrong or gone', async (t) => {
+test('check finds nothing wrong with an intact store, and rebuilds a block index that is wrong or gone', async (t) => {
   const it = await fixture(t)
   const blobs = [seededBytes(3 * MiB), compressible(2 * MiB), Buffer.from('short'), seededBytes(70 * KiB)]
   for (const bytes of blobs) await publish(it.store, bytes, { executable: true })
   const checked = () => it.reopen(() => check(it.home, quietLog))
   await assert.rejects(check(it.home, quietLog), /in use by another peercache process/)
-  const { blocks, ...sound } = await checked()
-  assert.deepEqual(sound, {
+  const { blocks, ...intact } = await checked()
+  assert.deepEqual(intact, {
     volumes: 1,
     blobs: 4,
     damagedStretches: 0,
@@ -212,7 +212,7 @@ test('check finds a sound store sound, and rebuilds a block index that is wrong 
   for await (const [key, value] of it.database.scan('block:'))
     changes.push([`block:${key}`, changes.length % 2 ? undefined : encodeJson({ ...decodeJson(value), offset: 99 })])
   await it.database.write(changes)
-  assert.deepEqual(await checked(), { ...sound, blocks, mendedEntries: blocks, recoveredBlobs: 1 })
+  assert.deepEqual(await checked(), { ...intact, blocks, mendedEntries: blocks, recoveredBlobs: 1 })
   assert.deepEqual(await Promise.all(blobs.map(it.has)), [true, true, true, true])
   assert.equal((await it.store.find(hexOf(blobs[0]))).executable, true)
 
@@ -230,18 +230,18 @@ test('check finds a sound store sound, and rebuilds a block index that is wrong 
 
 test('check names the blobs that rot has reached, presence then says that they are missing, and compaction gets past a bad header', async (t) => {
   const it = await fixture(t)
-  const [rotten, behindBadHeader, sound] = [1, 2, 3].map((seed) => seededBytes(10 * KiB, seed))
-  for (const bytes of [rotten, behindBadHeader, sound]) await publish(it.store, bytes)
+  const [rotten, behindBadHeader, intact] = [1, 2, 3].map((seed) => seededBytes(10 * KiB, seed))
+  for (const bytes of [rotten, behindBadHeader, intact]) await publish(it.store, bytes)
   const volume = join(it.home, 'volumes', (await readdir(join(it.home, 'volumes')))[0])
   await flipByte(volume, 500)
   await flipByte(volume, 48 + 10 * KiB)
   const { damaged, blobs } = await it.reopen(() => check(it.home, quietLog))
   assert.deepEqual([damaged, blobs], [[`sha256:${hexOf(rotten)}`], 2])
-  assert.deepEqual((await it.store.use([rotten, sound].map(hexOf))).map(Boolean), [false, true])
+  assert.deepEqual((await it.store.use([rotten, intact].map(hexOf))).map(Boolean), [false, true])
   assert.deepEqual(await it.store.renew([{ digest: hexOf(rotten), executable: false }]), [undefined])
   await it.store.compactor.compactAll(0, () => {})
   await publish(it.store, rotten)
-  assert.deepEqual(await Promise.all([rotten, behindBadHeader, sound].map(it.has)), [true, true, true])
+  assert.deepEqual(await Promise.all([rotten, behindBadHeader, intact].map(it.has)), [true, true, true])
 })
 
 test('a publish that would repair a rotted block is acknowledged only once the new copy is synced', async (t) => {
