@@ -15,7 +15,7 @@ import { prefetch } from './commands/prefetch.ts'
 import { put } from './commands/put.ts'
 import { run } from './commands/run.ts'
 
-function runPlainly(command: Command | undefined, args: string[]): Promise<void> | undefined {
+function tryFastPath(command: Command | undefined, args: string[]): Promise<void> | undefined {
   if (!command || process.env.PEERCACHE_CONFIG) return undefined
   const options: ParseArgsConfig['options'] = {}
   for (const setting of Object.values(command.settings)) {
@@ -36,7 +36,7 @@ const [name = '', ...args] = process.argv.slice(2)
 // libuv reads this when its thread pool is first used, which loading the full program does. Its default is 4.
 if (name === 'tracker')
   process.env.UV_THREADPOOL_SIZE = String((Number(process.env.UV_THREADPOOL_SIZE) || 4) + limits.originThreads.slots)
-const running = runPlainly(
+const running = tryFastPath(
   [get, put, prefetch, checkout, run].find(({ usage }) => usage.startsWith(`${name} `)),
   args,
 )

@@ -22,7 +22,7 @@ import { DirectoryOrigin } from './origins/directory/directory-origin.ts'
 import { OriginFiles } from './origins/directory/files.ts'
 import { IndexedOrigin } from './origins/indexed-origin.ts'
 import { OriginIndex } from './origins/origin-index.ts'
-import { type Presence, Replication } from './replication/replication.ts'
+import { type ReplicaOptions, Replication } from './replication/replication.ts'
 import type { TrackerDeps } from './rpc/context.ts'
 import { trackerHandlers } from './rpc/handlers.ts'
 import { openState } from './state/open-state.ts'
@@ -35,7 +35,7 @@ import { PeerAuditor } from './swarm/peer-auditor.ts'
 import { newStamp, WeedLog } from './weeding/weed-log.ts'
 import { Weeder } from './weeding/weeder.ts'
 
-export interface TrackerOptions extends StoreBounds, Presence {
+export interface TrackerOptions extends StoreBounds, ReplicaOptions {
   data: string
   lanePort: number | 'off'
   http?: Address

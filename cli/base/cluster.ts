@@ -54,7 +54,7 @@ export interface HolderReport extends FileInfo {
   holders: (Host & { complete: boolean })[]
 }
 
-type Talk<T> = (connection: RpcConnection, moved: (progress?: Progress) => void) => Promise<T>
+type TrackerCalls<T> = (connection: RpcConnection, markProgress: (progress?: Progress) => void) => Promise<T>
 
 /**
  * Runs `talk` on a link to the first tracker that answers. It calls `moved` when there is progress. If that tracker
@@ -63,7 +63,7 @@ type Talk<T> = (connection: RpcConnection, moved: (progress?: Progress) => void)
 export async function withTracker<T>(
   access: TrackerAccess,
   onProgress: OnProgress,
-  talk: Talk<T>,
+  calls: TrackerCalls<T>,
   { once } = { once: false },
 ): Promise<T> {
   const untried = new Set(access.tracker)
@@ -71,7 +71,7 @@ export async function withTracker<T>(
   for (;;) {
     const { size } = untried
     try {
-      return await withOneOf(untried, access, onProgress, talk)
+      return await withOneOf(untried, access, onProgress, calls)
     } catch (error) {
       // Where no other answers, what happened to the one that did is what the admin must hear.
       if (untried.size === size) throw earlier ?? error
@@ -86,7 +86,7 @@ async function withOneOf<T>(
   addresses: Set<Address>,
   { tokenFile, timeoutMs }: TrackerAccess,
   onProgress: OnProgress,
-  talk: Talk<T>,
+  calls: TrackerCalls<T>,
 ): Promise<T> {
   const authenticator = tokenAuthenticator(await readToken(tokenFile))
   const network = await Libp2pNetwork.create({ identitySeed: randomBytes(32), authenticator })
@@ -96,7 +96,7 @@ async function withOneOf<T>(
   const watchdog = new Watchdog(timeoutMs, () => {
     stall.abort(new PeercacheError('unreachable', `no answer from ${tracker} for ${formatSeconds(timeoutMs)}`))
   })
-  const moved = (progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }): void => {
+  const markProgress = (progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }): void => {
     watchdog.reset()
     onProgress?.(progress)
   }
@@ -109,7 +109,7 @@ async function withOneOf<T>(
     const [address, connection] = await Promise.any([...addresses].map(dial))
     addresses.delete(address)
     closed = connection.closed
-    return await unlessAborted(talk(connection, moved), stall.signal)
+    return await unlessAborted(calls(connection, markProgress), stall.signal)
   } catch (error) {
     stall.signal.throwIfAborted()
     if (error === closed?.reason) throw new PeercacheError('unreachable', `lost ${tracker} midway`)
@@ -175,8 +175,8 @@ function recordOf(connection: RpcConnection, id: Id, onProgress: (progress: Prog
 }
 
 export function whereIs(id: Id, access: TrackerAccess, onProgress?: OnProgress): Promise<HolderReport> {
-  return withTracker(access, onProgress, async (connection, moved) => {
-    const record = await recordOf(connection, id, moved)
+  return withTracker(access, onProgress, async (connection, markProgress) => {
+    const record = await recordOf(connection, id, markProgress)
     const { holders } = await connection.call('where', { digest: digestToBytes(record.digest) })
     return {
       ...describeRecord(record),
@@ -195,33 +195,39 @@ export function preheatCluster(
 ): Promise<(Host & { problem?: string })[]> {
   const timeoutMs = Math.min(access.timeoutMs, 2 ** 31)
   // The tracker's own wait for a stuck agent is no stall.
-  return withTracker({ ...access, timeoutMs: timeoutMs + 5 * limits.pollMs }, onProgress, async (connection, moved) => {
-    // An unknown id is the admin's mistake, and not every agent's failure.
-    await mapConcurrently(ids, limits.downloads, (id) => recordOf(connection, id, moved).then(() => moved()))
-    const agents = new Map<string, Host & { problem?: string }>()
-    for (const batch of inBatches(ids.map(formatId), String)) {
-      const report = await pollWhileWorking(
-        () => connection.call('preheatCluster', { ids: batch, zone, timeoutMs }),
-        moved,
+  return withTracker(
+    { ...access, timeoutMs: timeoutMs + 5 * limits.pollMs },
+    onProgress,
+    async (connection, markProgress) => {
+      // An unknown id is the admin's mistake, and not every agent's failure.
+      await mapConcurrently(ids, limits.downloads, (id) =>
+        recordOf(connection, id, markProgress).then(() => markProgress()),
       )
-      for (const agent of report.agents) {
-        const host = hostOf(agent)
-        agents.set(host.id, { ...host, problem: agents.get(host.id)?.problem ?? agent.problem })
+      const agents = new Map<string, Host & { problem?: string }>()
+      for (const batch of inBatches(ids.map(formatId), String)) {
+        const report = await pollWhileWorking(
+          () => connection.call('preheatCluster', { ids: batch, zone, timeoutMs }),
+          markProgress,
+        )
+        for (const agent of report.agents) {
+          const host = hostOf(agent)
+          agents.set(host.id, { ...host, problem: agents.get(host.id)?.problem ?? agent.problem })
+        }
       }
-    }
-    return [...agents.values()]
-  })
+      return [...agents.values()]
+    },
+  )
 }
 
 /** Repeats a call until its reply is no longer one of progress. */
 export async function pollWhileWorking<Reply extends { working?: wire.Working }>(
   ask: () => Promise<Reply>,
-  moved: () => void,
+  markProgress: () => void,
 ): Promise<Reply> {
   for (let steps = -1n; ;) {
     const reply = await ask()
     if (!reply.working) return reply
-    if (reply.working.doneBytes !== steps) moved()
+    if (reply.working.doneBytes !== steps) markProgress()
     steps = reply.working.doneBytes
   }
 }

@@ -6,7 +6,7 @@ import { readSettingsFile } from '../../shared/io/settings-file.ts'
 import { nameOf, type Source } from './settings.ts'
 
 /** A value as it would be typed after its flag. A list is left a list. */
-function spell(value: unknown): string | string[] | undefined {
+function toFlagText(value: unknown): string | string[] | undefined {
   if (value instanceof Date) return value.toISOString()
   if (typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean') return String(value)
   return Array.isArray(value) && value.every((item) => typeof item === 'string') ? value : undefined
@@ -27,9 +27,9 @@ export function parseConfig(text: string, path: string, knownKeys: ReadonlySet<s
     const key = written.toLowerCase().replaceAll('_', '-')
     if (!knownKeys.has(key)) throw refusal(`unknown key ${quote(written)}; the keys are the flags in --help`)
     if (values.has(key)) throw refusal(`${key} is given twice`)
-    const spelled = spell(value)
-    if (spelled === undefined) throw refusal(`${key} must be a string, a number, true or false`)
-    values.set(key, spelled)
+    const flagText = toFlagText(value)
+    if (flagText === undefined) throw refusal(`${key} must be a string, a number, true or false`)
+    values.set(key, flagText)
   }
   return {
     read: (setting) => {

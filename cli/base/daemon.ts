@@ -3,15 +3,15 @@ import { promisify } from 'node:util'
 import { within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log, LogLevel } from '../../shared/base/log.ts'
-import { paceCollector } from './heap.ts'
+import { tuneHeapGrowth } from './heap.ts'
 import { stopRequested } from './signals.ts'
-import { print, tolerant } from './terminal.ts'
+import { print, ignoreErrorEvents } from './terminal.ts'
 
 /** Well inside systemd's own limit. Nothing acknowledged depends on a clean stop. */
 const stopMs = 15_000
 
 /** Node has no datagram sockets of the Unix kind, so systemd's own program sends the word. */
-async function tellSystemd(log: Log): Promise<void> {
+async function notifySystemd(log: Log): Promise<void> {
   if (!process.env.NOTIFY_SOCKET) return
   await promisify(execFile)('systemd-notify', ['--ready'], { timeout: stopMs }).catch((error: unknown) => {
     log.warn({ cause: causeOf(error) }, 'cannot tell systemd that it is ready')
@@ -25,13 +25,13 @@ export async function runDaemon(
   start: (log: Log) => Promise<{ addresses: string; stop: () => Promise<void> }>,
 ): Promise<void> {
   // A daemon whose log has gone carries on.
-  tolerant(process.stderr)
+  ignoreErrorEvents(process.stderr)
   const stopping = stopRequested()
   const log = (await import('../../shared/base/log.ts')).createLog(logLevel, logFormat)
-  paceCollector()
+  tuneHeapGrowth()
   const daemon = await start(log)
   await print(`peercache ${name} ready ${daemon.addresses}`).catch(() => undefined)
-  await tellSystemd(log)
+  await notifySystemd(log)
   log.info({ on: await stopping }, 'stopping')
   const stopped = daemon.stop().then(() => true)
   if (!(await within(stopped, stopMs)))

@@ -1,13 +1,13 @@
 import { causeOf, exitCodes, PeercacheError, systemCode } from '../../shared/base/errors.ts'
-import { complain } from './terminal.ts'
+import { printError } from './terminal.ts'
 
 async function exitCodeFor(error: unknown): Promise<number> {
   if (!(error instanceof PeercacheError)) {
-    await complain(causeOf(error))
+    await printError(causeOf(error))
     return exitCodes.failed
   }
   // After EPIPE, whoever read the output has what it wanted, as with `| head`.
-  if (error.message !== '' && systemCode(error.cause) !== 'EPIPE') await complain(error.message)
+  if (error.message !== '' && systemCode(error.cause) !== 'EPIPE') await printError(error.message)
   return exitCodes[error.code]
 }
 

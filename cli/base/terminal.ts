@@ -2,14 +2,14 @@ import { explain } from '../../shared/base/errors.ts'
 import { printable } from '../../shared/base/text.ts'
 
 /** A failed write is told to its writer, so the stream's own error event need not end the process. */
-export function tolerant(stream: NodeJS.WriteStream): NodeJS.WriteStream {
+export function ignoreErrorEvents(stream: NodeJS.WriteStream): NodeJS.WriteStream {
   return stream.listenerCount('error') > 0 ? stream : stream.on('error', () => undefined)
 }
 
 /** Resolves once standard output has taken it. */
 export function write(output: string | Uint8Array): Promise<void> {
   return new Promise((resolve, reject) => {
-    tolerant(process.stdout).write(output, (error) =>
+    ignoreErrorEvents(process.stdout).write(output, (error) =>
       error ? reject(explain(error, 'cannot write standard output')) : resolve(),
     )
   })
@@ -34,6 +34,8 @@ export function printTable(rows: string[][], right: number[] = []): Promise<void
   return write(cells.map((row) => `${row.map(pad).join('  ').trimEnd()}\n`).join(''))
 }
 
-export function complain(message: string): Promise<void> {
-  return new Promise((resolve) => tolerant(process.stderr).write(`peercache: ${printable(message)}\n`, () => resolve()))
+export function printError(message: string): Promise<void> {
+  return new Promise((resolve) =>
+    ignoreErrorEvents(process.stderr).write(`peercache: ${printable(message)}\n`, () => resolve()),
+  )
 }

@@ -3,7 +3,7 @@ import { deferred } from '../../shared/async/waiting.ts'
 import { printable } from '../../shared/base/text.ts'
 import { common, defineCommand } from '../base/command.ts'
 import { withProgress } from '../base/progress.ts'
-import { endLike, passingSignals } from '../base/signals.ts'
+import { exitLikeChild, forwardingSignals } from '../base/signals.ts'
 
 export const run = defineCommand({
   usage: 'run <id> [args...]',
@@ -16,11 +16,11 @@ Example:
   settings: { link: common.link, socket: common.socket, timeoutMs: common.timeoutMs },
   async run(options, [id = '', ...args]) {
     const client = await import('../../client/tree/run.ts')
-    const ran = await passingSignals((signal, passTo) => {
+    const ran = await forwardingSignals((signal, forwardTo) => {
       const started = deferred()
       const outcome = deferred<Ran>()
       const onStart = (_: unknown, kill: (name: NodeJS.Signals) => void): void => {
-        passTo(kill)
+        forwardTo(kill)
         started.resolve()
       }
       // The bar is wiped when the command starts.
@@ -32,6 +32,6 @@ Example:
       }).then(() => outcome.promise)
     })
     if (ran.leftover) process.stderr.write(`peercache: ${printable(ran.leftover)}\n`)
-    endLike(ran)
+    exitLikeChild(ran)
   },
 })

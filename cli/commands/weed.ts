@@ -105,9 +105,9 @@ Example:
         import('../weed/order.ts'),
       ])
       // The tracker's own wait for a stuck agent is no stall.
-      const patient = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
-      return withTracker(patient, show, (connection, moved) =>
-        orderWeed(connection, { keep, keepTime, startMs, only, dryRun }, moved),
+      const longerAccess = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
+      return withTracker(longerAccess, show, (connection, markProgress) =>
+        orderWeed(connection, { keep, keepTime, startMs, only, dryRun }, markProgress),
       )
     })
     return json ? printJson(report) : printReport(report)

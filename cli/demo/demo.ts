@@ -19,7 +19,7 @@ export interface DemoResult {
   agents: { name: string; elapsedMs: number; from: Partial<Record<string, number>> }[]
 }
 
-interface Audience {
+interface DemoContext {
   signal: AbortSignal
   bars: Bars
   say: (line: string) => Promise<void>
@@ -45,15 +45,15 @@ class Daemons {
     const child = fork(main, [...args, '--listen', '127.0.0.1:0', '--log-level', 'error'], { env, silent: true })
     this.#running.set(child, new Promise((resolve) => child.once('exit', resolve).once('error', resolve)))
     return new Promise((resolve, reject) => {
-      let [line, complaint] = ['', '']
-      child.stderr?.on('data', (text: Buffer) => (complaint += text.toString()))
+      let [line, errorOutput] = ['', '']
+      child.stderr?.on('data', (text: Buffer) => (errorOutput += text.toString()))
       child.stdout?.on('data', (text: Buffer) => {
         line += text.toString()
         if (line.endsWith('\n'))
           resolve(Object.fromEntries(line.split(/\s/).map((word) => word.split('=') as [string, string])))
       })
       child.once('error', reject).once('close', () => {
-        reject(new PeercacheError('failed', `the demo's ${args[0] ?? ''} did not start: ${complaint.trim()}`))
+        reject(new PeercacheError('failed', `the demo's ${args[0] ?? ''} did not start: ${errorOutput.trim()}`))
       })
     })
   }
@@ -68,7 +68,7 @@ async function spread(
   file: string,
   home: string,
   daemons: Daemons,
-  { signal, bars, say }: Audience,
+  { signal, bars, say }: DemoContext,
 ): Promise<DemoResult> {
   const [origin, copy] = [join(home, 'origin'), join(home, 'origin', basename(file))]
   await mkdir(origin)
@@ -113,13 +113,13 @@ async function spread(
 }
 
 /** Spreads a file through real daemons, and leaves no process or file behind. */
-export async function runDemo(file: string, audience: Audience): Promise<DemoResult> {
+export async function runDemo(file: string, context: DemoContext): Promise<DemoResult> {
   const daemons = new Daemons()
   let home: string | undefined
   try {
     if (!(await stat(file)).isFile()) throw new Error('it is not a plain file')
     home = await mkdtemp(join(tmpdir(), 'peercache-'))
-    return await spread(file, home, daemons, audience)
+    return await spread(file, home, daemons, context)
   } catch (error) {
     throw explain(error, `cannot spread ${file}`)
   } finally {

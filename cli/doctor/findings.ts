@@ -106,14 +106,14 @@ export function ofDisk(
 /** `code` is the system's for why a link could not be made. */
 export function ofLinks(directory: string, code: string | undefined, cause: string): Finding {
   if (code === undefined) return ok('hard links', `--link hard works in ${directory}`)
-  const mends: Partial<Record<string, [string, string]>> = {
+  const fixes: Partial<Record<string, [string, string]>> = {
     EXDEV: ['it is on another file system', "if you want hard links or clones, put the agent's --data on the same one"],
     EPERM: [
       "the cache's files are another user's",
       "if you want hard links, run builds as the agent's user. On XFS or Btrfs, the default clones files for any user",
     ],
   }
-  const [why, mend] = mends[code] ?? [
+  const [why, mend] = fixes[code] ?? [
     cause,
     "run doctor in a directory that you can write, as a member of the agent's group",
   ]

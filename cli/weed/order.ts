@@ -54,16 +54,16 @@ function decodeReport(report: wire.WeedReport, keepIds: number): WeedReport {
 export async function orderWeed(
   connection: RpcConnection,
   { keep, keepTime, startMs, only, dryRun }: WeedRequest,
-  moved: () => void,
+  markProgress: () => void,
 ): Promise<WeedReport> {
   for (let at = 0; at < keep.bytes.length; at += limits.maxBlockBytes) {
     await connection.call('offerKeepList', {}, { payload: keep.bytes.subarray(at, at + limits.maxBlockBytes) })
-    moved()
+    markProgress()
   }
   const time =
     'atMs' in keepTime
       ? { case: 'keepTimeMs' as const, value: BigInt(keepTime.atMs) }
       : { case: 'ageMs' as const, value: BigInt(Math.ceil(keepTime.ageMs + performance.now() - startMs)) }
   const request = { keepTime: time, only, dryRun, keepCount: keep.count }
-  return decodeReport(await pollWhileWorking(() => connection.call('weedCluster', request), moved), keep.count)
+  return decodeReport(await pollWhileWorking(() => connection.call('weedCluster', request), markProgress), keep.count)
 }

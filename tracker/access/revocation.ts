@@ -7,7 +7,7 @@ import type { AgentRegistry } from '../swarm/agent-registry.ts'
 import type { Access } from './access.ts'
 
 /** An admin who has just replaced their own token gets this long to read the answer. */
-const farewellMs = 250
+const disconnectDelayMs = 250
 
 /** Shows out those who are no longer admitted, and gives the rest new passes, by which peers tell them apart. */
 export function startRevocation(
@@ -21,7 +21,7 @@ export function startRevocation(
     for (const { member } of registry.agents)
       member.connection.call('renewPass', issuePass(access.secrets, member.id)).catch(() => undefined)
   }
-  access.revoked.subscribe(() => setTimeout(review, farewellMs).unref())
+  access.revoked.subscribe(() => setTimeout(review, disconnectDelayMs).unref())
   const timer = setInterval(() => {
     if (access.isDue)
       access.refresh().catch((error: unknown) => log.error({ cause: causeOf(error) }, 'cannot retire an old token'))

@@ -3,7 +3,7 @@ import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { limits } from '../../shared/base/limits.ts'
 
 /** Whose turn a lookup takes, and what ends it. */
-export interface Asker {
+export interface Caller {
   id: string
   signal: AbortSignal
 }
@@ -12,21 +12,21 @@ export interface Asker {
 export class Lookups {
   readonly #slots = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
 
-  run<T>({ id, signal }: Asker, look: () => Promise<T>): Promise<T> {
-    return this.#slots.run(signal, look, id)
+  run<T>({ id, signal }: Caller, task: () => Promise<T>): Promise<T> {
+    return this.#slots.run(signal, task, id)
   }
 
   /** Looks at the items a run at a time. A run starts together, so that its reads of the index go together. */
   async map<T, R>(
     items: readonly T[],
-    { id, signal }: Asker,
-    look: (item: T) => Promise<R>,
-    width: number = limits.lookupRun,
+    { id, signal }: Caller,
+    task: (item: T) => Promise<R>,
+    batchSize: number = limits.lookupRun,
   ): Promise<R[]> {
-    const runs = Array.from({ length: Math.ceil(items.length / width) }, (_, run) =>
-      items.slice(run * width, (run + 1) * width),
+    const batches = Array.from({ length: Math.ceil(items.length / batchSize) }, (_, index) =>
+      items.slice(index * batchSize, (index + 1) * batchSize),
     )
-    const inTurn = (run: T[]): Promise<R[]> => this.#slots.run(signal, () => Promise.all(run.map(look)), id)
-    return (await mapConcurrently(runs, limits.lookupSlotsEach, inTurn)).flat()
+    const runBatch = (batch: T[]): Promise<R[]> => this.#slots.run(signal, () => Promise.all(batch.map(task)), id)
+    return (await mapConcurrently(batches, limits.lookupSlotsEach, runBatch)).flat()
   }
 }

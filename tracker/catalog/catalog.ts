@@ -9,17 +9,17 @@ import { type Digest, formatDigest, formatId, type Id } from '../../shared/model
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Answer } from '../../shared/wire/codec.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
-import type { Asker, Lookups } from '../base/lookups.ts'
+import type { Caller, Lookups } from '../base/lookups.ts'
 import type { Pins } from '../base/pins.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import { OriginTimeout } from '../origins/origin.ts'
 import type { Records } from '../store/records.ts'
 
 /** An answer, and for one that may soon be better, when to look again. */
-type Glance = Answer & { settled?: Promise<void> }
+type ProvisionalAnswer = Answer & { settled?: Promise<void> }
 
 interface LookupOptions {
-  patient?: boolean
+  waitForNewFiles?: boolean
   fetching?: boolean
 }
 
@@ -49,10 +49,10 @@ export class Catalog {
    * For a `patient` asker, so does a search of the origin for an unknown digest, whose file may only just have come.
    * For one that is `fetching`, a blob that it has pinned is there while its blocks are, even without a record.
    */
-  async lookup(ids: readonly Id[], asker: Asker, options: LookupOptions = {}): Promise<Answer[]> {
-    const first = await this.#glanceAtAll(ids, asker, options)
+  async lookup(ids: readonly Id[], caller: Caller, options: LookupOptions = {}): Promise<Answer[]> {
+    const first = await this.#lookupOnce(ids, caller, options)
     if (first.every(({ settled }) => settled === undefined)) return first
-    const answers: Glance[] = [...first]
+    const answers: ProvisionalAnswer[] = [...first]
     const settling = ids.map(async (id, position) => {
       await first[position]?.settled?.catch((error: unknown) => {
         if (!(error instanceof OriginTimeout)) answers[position] = { error: this.#explain(error, id) }
@@ -60,12 +60,12 @@ export class Catalog {
     })
     await within(Promise.all(settling), limits.pollMs)
     const unsettled = [...ids.keys()].filter((position) => answers[position]?.settled !== undefined)
-    const second = await this.#glanceAtAll(
+    const second = await this.#lookupOnce(
       unsettled.map((position) => ids[position] as Id),
-      asker,
-      { ...options, patient: false },
+      caller,
+      { ...options, waitForNewFiles: false },
     )
-    for (const [at, position] of unsettled.entries()) answers[position] = second[at] as Glance
+    for (const [at, position] of unsettled.entries()) answers[position] = second[at] as ProvisionalAnswer
     return answers
   }
 
@@ -76,7 +76,7 @@ export class Catalog {
   async blockList(digest: Digest): Promise<BlockList> {
     return (
       (await this.#lists.get(digest, () => firstOf(this.#sources, (source) => source.blockList(digest)))) ??
-      this.#gone(digest)
+      this.#throwGone(digest)
     )
   }
 
@@ -92,7 +92,7 @@ export class Catalog {
     const blocks: Buffer[] = []
     for (let index = 0; index < list.count; index++) {
       const found = await this.readBlock(digest, list, index)
-      blocks.push((('zstd' in found ? await decodeBlock(found, list, index) : found) ?? this.#gone(digest)).bytes)
+      blocks.push((('zstd' in found ? await decodeBlock(found, list, index) : found) ?? this.#throwGone(digest)).bytes)
     }
     return Buffer.concat(blocks)
   }
@@ -104,30 +104,34 @@ export class Catalog {
       if (block && list.count > 1 && source === this.deps.origin) this.#lastSource.set(digest, source)
       return block
     }
-    return (await firstOf(last ? new Set([last, ...this.#sources]) : this.#sources, read)) ?? this.#gone(digest)
+    return (await firstOf(last ? new Set([last, ...this.#sources]) : this.#sources, read)) ?? this.#throwGone(digest)
   }
 
   /** The index answers first, and only what it leaves open waits for the origin's file system. */
-  async #glanceAtAll(
+  async #lookupOnce(
     ids: readonly Id[],
-    asker: Asker,
-    { patient = false, fetching }: LookupOptions,
-  ): Promise<Glance[]> {
+    caller: Caller,
+    { waitForNewFiles = false, fetching }: LookupOptions,
+  ): Promise<ProvisionalAnswer[]> {
     const origin = this.deps.origin
-    const explaining = <T>(id: Id, glance: Promise<T>): Promise<T | Glance> =>
-      glance.catch((error: unknown) => ({ error: this.#explain(error, id) }))
-    const glances = await this.deps.lookups.map(ids, asker, (id) =>
-      explaining(id, this.#glanceAtIndex(id, patient, fetching ? asker : undefined)),
+    const catchAsAnswer = <T>(id: Id, attempt: Promise<T>): Promise<T | ProvisionalAnswer> =>
+      attempt.catch((error: unknown) => ({ error: this.#explain(error, id) }))
+    const results = await this.deps.lookups.map(ids, caller, (id) =>
+      catchAsAnswer(id, this.#lookupInIndex(id, waitForNewFiles, fetching ? caller : undefined)),
     )
-    const open = [...ids.entries()].filter(([position]) => !glances[position])
-    await origin?.lookups.map(open, asker, async ([position, id]) => {
-      glances[position] = await explaining(id, this.#glanceAtOrigin(origin, id, patient))
+    const unresolved = [...ids.entries()].filter(([position]) => !results[position])
+    await origin?.lookups.map(unresolved, caller, async ([position, id]) => {
+      results[position] = await catchAsAnswer(id, this.#lookupInOrigin(origin, id, waitForNewFiles))
     })
-    return glances as Glance[]
+    return results as ProvisionalAnswer[]
   }
 
   /** `undefined` if it is for the origin to say. */
-  async #glanceAtIndex(id: Id, patient: boolean, fetcher: Asker | undefined): Promise<Glance | undefined> {
+  async #lookupInIndex(
+    id: Id,
+    waitForNewFiles: boolean,
+    fetcher: Caller | undefined,
+  ): Promise<ProvisionalAnswer | undefined> {
     if (id.kind === 'name') {
       if (this.deps.origin) return undefined
       throw new PeercacheError('not-found', `no ${formatId(id)}: the tracker has no --origin`)
@@ -140,20 +144,20 @@ export class Catalog {
     const stored = this.deps.store.find(id.digest)
     const record = await stored.catch(() => undefined)
     if (record) return { record }
-    const lingering =
+    const pinnedList =
       fetcher && this.deps.pins.isPinned(id.digest, fetcher.id) && (await this.deps.store.blockList(id.digest))
-    if (lingering) return { record: { digest: id.digest, size: lingering.size, timeMs: 0, executable: false } }
+    if (pinnedList) return { record: { digest: id.digest, size: pinnedList.size, timeMs: 0, executable: false } }
     if (await this.deps.origin?.mayHave(id.digest)) return undefined
     // A fault of the store counts only now that the origin has no answer.
     await stored
-    return this.#unknown(id, patient)
+    return this.#notFound(id, waitForNewFiles)
   }
 
-  async #glanceAtOrigin(origin: IndexedOrigin, id: Id, patient: boolean): Promise<Glance> {
+  async #lookupInOrigin(origin: IndexedOrigin, id: Id, waitForNewFiles: boolean): Promise<ProvisionalAnswer> {
     if (id.kind !== 'name') {
       const record =
         id.kind === 'digest' && (await firstOf([origin, this.deps.store], (source) => source.find(id.digest)))
-      return record ? { record } : this.#unknown(id, patient)
+      return record ? { record } : this.#notFound(id, waitForNewFiles)
     }
     return origin.lookup(id.path).catch((error: unknown) => {
       // A file server that is failing over comes back within the asker's timeout.
@@ -162,7 +166,7 @@ export class Catalog {
     })
   }
 
-  #unknown(id: Id, patient: boolean): Glance {
+  #notFound(id: Id, waitForNewFiles: boolean): ProvisionalAnswer {
     const { problem, firstWalk } = this.deps.origin ?? {}
     const why = problem
       ? `if that is a new origin file, ${problem}`
@@ -170,14 +174,14 @@ export class Catalog {
         ? 'it is still indexing its origin; ask by path: or later'
         : 'publish it with put'
     const error = new PeercacheError('not-found', `the tracker has no ${formatId(id)}; ${why}`)
-    return { error, settled: patient ? this.deps.origin?.lookForNewFiles() : undefined }
+    return { error, settled: waitForNewFiles ? this.deps.origin?.lookForNewFiles() : undefined }
   }
 
   #explain(error: unknown, id: Id): PeercacheError {
     return explain(error, `the tracker cannot read ${formatId(id)}`)
   }
 
-  #gone(digest: Digest): never {
+  #throwGone(digest: Digest): never {
     const message = `the tracker no longer has ${formatDigest(digest)}: its copy was changed, removed or damaged`
     throw new PeercacheError('not-found', message)
   }

@@ -10,7 +10,7 @@ import type { Digest } from '../../shared/model/ids.ts'
 import type { Store } from '../store/store.ts'
 import type { ReplicaReader } from './replica-reader.ts'
 
-export interface CopyQuestion {
+export interface CopyOptions {
   /** Those that are lacking are to be fetched. */
   fetch?: boolean
   /** The answer waits a moment for those that are being fetched. */
@@ -38,7 +38,7 @@ export class Copier {
   /** Publishers and the background take turns, and neither can take all the slots. */
   readonly #slots = { short: new FairQueue(limits.shortCopies), long: new FairQueue(limits.longCopies) }
   readonly #abortController = new AbortController()
-  #complaint = ''
+  #lastFailure = ''
 
   constructor(
     private readonly store: Store,
@@ -46,7 +46,7 @@ export class Copier {
     private readonly log: Log,
   ) {}
 
-  async answer(digests: readonly Digest[], { fetch, wait, background }: CopyQuestion): Promise<CopyAnswer> {
+  async answer(digests: readonly Digest[], { fetch, wait, background }: CopyOptions): Promise<CopyAnswer> {
     // A copy that ends during the look at the store would otherwise seem to have failed.
     const underWay = digests.filter((digest) => this.#copies.has(digest))
     const whole = await this.store.holds(digests)
@@ -58,8 +58,8 @@ export class Copier {
       )
     if (wait) await within(Promise.all(absent.flatMap((digest) => this.#copies.get(digest) ?? [])), limits.pollMs)
     const working = new Set(absent.filter((digest) => this.#copies.has(digest)))
-    const gained = fetch || wait || underWay.length > 0 ? await this.store.holds(absent) : []
-    const lacking = new Set(absent.filter((_, position) => !gained[position]))
+    const nowHeld = fetch || wait || underWay.length > 0 ? await this.store.holds(absent) : []
+    const lacking = new Set(absent.filter((_, position) => !nowHeld[position]))
     const positionsOf = (isWorking: boolean): number[] =>
       digests.flatMap((digest, position) =>
         lacking.has(digest) && working.has(digest) === isWorking ? [position] : [],
@@ -82,14 +82,17 @@ export class Copier {
         const slots = size <= limits.minBlockBytes ? this.#slots.short : this.#slots.long
         await slots.run(this.#abortController.signal, () => this.#copy(digest, size), background)
       }
-      const complain = (error: unknown): void => {
-        if (this.#abortController.signal.aborted || this.#complaint === causeOf(error)) return
-        this.log.warn({ digest, cause: (this.#complaint = causeOf(error)) }, 'cannot copy a blob from another tracker')
+      const logFailure = (error: unknown): void => {
+        if (this.#abortController.signal.aborted || this.#lastFailure === causeOf(error)) return
+        this.log.warn(
+          { digest, cause: (this.#lastFailure = causeOf(error)) },
+          'cannot copy a blob from another tracker',
+        )
       }
       this.#copies.set(
         digest,
         copy()
-          .catch(complain)
+          .catch(logFailure)
           .finally(() => this.#copies.delete(digest)),
       )
     }

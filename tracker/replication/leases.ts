@@ -17,13 +17,13 @@ export interface Lease extends Shard {
   storeBytes: number
 }
 
-interface Roll {
+interface Membership {
   version: number
   trackers: Lease[]
 }
 
 /** It has one entry. */
-const rolls: Table<Roll> = { name: 'leases' }
+const membershipTable: Table<Membership> = { name: 'leases' }
 
 const isAt = (one: Address, other: Address): boolean => one.host === other.host && one.port === other.port
 
@@ -39,7 +39,7 @@ export class Leases {
   readonly changed = new Notifier<[change: { arrivals: Lease[]; departures: Lease[] }]>()
   #version = 0
   /** By run, the count last seen, and for how many beats. */
-  #watched = new Map<string, { beats: number; still: number }>()
+  #lastSeen = new Map<string, { beats: number; unchangedBeats: number }>()
   readonly #abortController = new AbortController()
   #running: Promise<unknown> | undefined
 
@@ -69,9 +69,9 @@ export class Leases {
   }
 
   /** Resolves once it has a lease. `afterBeat` runs after each later renewal. */
-  async start(describe: () => Omit<Lease, 'run' | 'beats'>, afterBeat: () => Promise<unknown>): Promise<this> {
-    await this.#beat(describe())
-    this.#running = this.#keepBeating(describe, afterBeat).catch(() => undefined)
+  async start(describe: () => Omit<Lease, 'run' | 'beats'>, afterHeartbeat: () => Promise<unknown>): Promise<this> {
+    await this.#heartbeat(describe())
+    this.#running = this.#heartbeatLoop(describe, afterHeartbeat).catch(() => undefined)
     return this
   }
 
@@ -80,7 +80,7 @@ export class Leases {
     this.#abortController.abort()
     const leave = async (): Promise<unknown> => {
       await this.#running
-      return this.#revise((trackers) => trackers.filter(({ run }) => run !== this.run))
+      return this.#updateMembership((trackers) => trackers.filter(({ run }) => run !== this.run))
     }
     await within(
       leave().catch(() => undefined),
@@ -88,16 +88,19 @@ export class Leases {
     )
   }
 
-  async #keepBeating(describe: () => Omit<Lease, 'run' | 'beats'>, afterBeat: () => Promise<unknown>): Promise<never> {
+  async #heartbeatLoop(
+    describe: () => Omit<Lease, 'run' | 'beats'>,
+    afterHeartbeat: () => Promise<unknown>,
+  ): Promise<never> {
     let following: Promise<unknown> | undefined
     for (;;) {
       await sleep(limits.leaseBeatMs, this.#abortController.signal)
       try {
-        await this.#beat(describe())
+        await this.#heartbeat(describe())
         if (this.problem) this.log.info('in touch with Redis again')
         this.problem = undefined
         // It may take long, and the lease must not lapse meanwhile.
-        following ??= afterBeat()
+        following ??= afterHeartbeat()
           .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot follow the other trackers'))
           .finally(() => (following = undefined))
       } catch (error) {
@@ -107,22 +110,22 @@ export class Leases {
     }
   }
 
-  async #beat(self: Omit<Lease, 'run' | 'beats'>): Promise<void> {
+  async #heartbeat(self: Omit<Lease, 'run' | 'beats'>): Promise<void> {
     const hasLapsed = ({ run, beats }: Lease): boolean => {
-      const seen = this.#watched.get(run)
-      return seen?.beats === beats && seen.still >= limits.leaseBeats
+      const seen = this.#lastSeen.get(run)
+      return seen?.beats === beats && seen.unchangedBeats >= limits.leaseBeats
     }
     const isFirst = !this.self
-    let rival: Lease | undefined
-    const roll = await this.#revise((trackers) => {
+    let conflicting: Lease | undefined
+    const membership = await this.#updateMembership((trackers) => {
       const own = trackers.find((lease) => isAt(lease, self))
-      rival = isFirst || own?.run === this.run ? undefined : own
+      conflicting = isFirst || own?.run === this.run ? undefined : own
       const others = trackers.filter((lease) => lease !== own && !hasLapsed(lease))
       if (others.length >= limits.maxTrackers)
         throw new PeercacheError('failed', `a cluster may have ${limits.maxTrackers} trackers at most`)
       return [...others, { ...self, run: this.run, beats: (own?.beats ?? 0) + 1 }]
     })
-    if (rival)
+    if (conflicting)
       this.log.error(
         { address: formatAddress(self) },
         'another tracker gives the same address; each needs its own --advertise',
@@ -130,27 +133,32 @@ export class Leases {
 
     const earlier = this.ring.members
     const lacks = (leases: readonly Lease[]) => (lease: Lease) => !leases.some(({ run }) => run === lease.run)
-    const change = { arrivals: roll.trackers.filter(lacks(earlier)), departures: earlier.filter(lacks(roll.trackers)) }
-    const isNews = roll.version !== this.#version
-    this.#watched = new Map(
-      roll.trackers.map(({ run, beats }) => {
-        const seen = this.#watched.get(run)
-        return [run, { beats, still: seen?.beats === beats ? seen.still + 1 : 0 }]
+    const change = {
+      arrivals: membership.trackers.filter(lacks(earlier)),
+      departures: earlier.filter(lacks(membership.trackers)),
+    }
+    const hasChanged = membership.version !== this.#version
+    this.#lastSeen = new Map(
+      membership.trackers.map(({ run, beats }) => {
+        const seen = this.#lastSeen.get(run)
+        return [run, { beats, unchangedBeats: seen?.beats === beats ? seen.unchangedBeats + 1 : 0 }]
       }),
     )
-    this.ring = new Ring(roll.trackers.toSorted((one, other) => formatAddress(one).localeCompare(formatAddress(other))))
-    this.#version = roll.version
-    if (isNews) this.changed.emit(change)
+    this.ring = new Ring(
+      membership.trackers.toSorted((one, other) => formatAddress(one).localeCompare(formatAddress(other))),
+    )
+    this.#version = membership.version
+    if (hasChanged) this.changed.emit(change)
   }
 
-  async #revise(revise: (trackers: Lease[]) => Lease[]): Promise<Roll> {
+  async #updateMembership(revise: (trackers: Lease[]) => Lease[]): Promise<Membership> {
     const runsOf = (trackers: Lease[]): string =>
       trackers
         .map(({ run }) => run)
         .sort()
         .join()
-    const [roll] = await this.state.update<Roll>(
-      rolls,
+    const [membership] = await this.state.update<Membership>(
+      membershipTable,
       ['trackers'],
       ({ version, trackers: earlier } = { version: 0, trackers: [] }) => {
         const trackers = revise(earlier)
@@ -158,6 +166,6 @@ export class Leases {
         return { trackers, version: runsOf(trackers) === runsOf(earlier) ? version : Math.max(version + 1, Date.now()) }
       },
     )
-    return roll as Roll
+    return membership as Membership
   }
 }

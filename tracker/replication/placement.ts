@@ -1,11 +1,11 @@
 import { inPages } from '../../shared/async/batcher.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
-import type { Copier, CopyAnswer, CopyQuestion } from './copier.ts'
+import type { Copier, CopyAnswer, CopyOptions } from './copier.ts'
 import type { Lease, Leases } from './leases.ts'
 import type { ReplicaClients } from './replica-clients.ts'
 
-export interface Placing {
+export interface PlaceOptions {
   background?: boolean
   /** Called as copies move. It may throw to stop the wait. */
   onProgress?: (bytes: number) => void
@@ -26,8 +26,8 @@ export class Placement {
   }
 
   /** Resolves with the trackers that then hold each durably. They are too few if no more could be reached, or had room. */
-  place(digests: readonly Digest[], placing: Placing): Promise<Map<Digest, Lease[]>> {
-    return this.#askByPreference(digests, limits.copies, (tracker, some) => this.#fill(tracker, some, placing))
+  place(digests: readonly Digest[], options: PlaceOptions): Promise<Map<Digest, Lease[]>> {
+    return this.#askByPreference(digests, limits.copies, (tracker, some) => this.#fill(tracker, some, options))
   }
 
   /** Those that some tracker has whole. */
@@ -66,17 +66,17 @@ export class Placement {
   }
 
   /** Has the tracker fetch those that it lacks. Returns those that it then holds. */
-  async #fill(tracker: Lease, digests: Digest[], { background, onProgress }: Placing): Promise<Digest[]> {
+  async #fill(tracker: Lease, digests: Digest[], { background, onProgress }: PlaceOptions): Promise<Digest[]> {
     const held: Digest[] = []
-    let [doneBytes, movedMs] = [Infinity, performance.now()]
+    let [doneBytes, lastProgressMs] = [Infinity, performance.now()]
     for (let [left, fetch] = [digests, true]; left.length > 0; fetch = false) {
       const answer = await this.#ask(tracker, left, { fetch, wait: true, background })
       if (!answer) break
       const [lacking, working] = [new Set(answer.lacking), new Set(answer.working)]
       held.push(...left.filter((_, position) => !lacking.has(position) && !working.has(position)))
       left = left.filter((_, position) => working.has(position))
-      if (answer.doneBytes > doneBytes) movedMs = performance.now()
-      else if (performance.now() - movedMs > 2 * limits.replicaCallMs) break
+      if (answer.doneBytes > doneBytes) lastProgressMs = performance.now()
+      else if (performance.now() - lastProgressMs > 2 * limits.replicaCallMs) break
       onProgress?.(Math.max(0, answer.doneBytes - doneBytes))
       doneBytes = answer.doneBytes
     }
@@ -84,11 +84,11 @@ export class Placement {
   }
 
   /** `undefined` if it cannot say. */
-  #ask(tracker: Lease, digests: Digest[], question: CopyQuestion): Promise<CopyAnswer | undefined> {
+  #ask(tracker: Lease, digests: Digest[], options: CopyOptions): Promise<CopyAnswer | undefined> {
     const answer =
       tracker.run === this.leases.run
-        ? this.copier.answer(digests, question)
-        : this.replicas.call(tracker, 'copies', { digests: digests.map(digestToBytes), ...question })
+        ? this.copier.answer(digests, options)
+        : this.replicas.call(tracker, 'copies', { digests: digests.map(digestToBytes), ...options })
     return answer.catch(() => undefined)
   }
 }

@@ -18,7 +18,7 @@ export class Repair {
   /** Whole passes since the tracker started, and the blobs that the latest left with too few copies. */
   readonly counts = { passes: 0, short: 0 }
   readonly #queued = new Set<Digest>()
-  readonly #seen = new LRUCache<Digest, true>({ max: limits.repairQueue, ttl: limits.repairRestMs })
+  readonly #recentlyChecked = new LRUCache<Digest, true>({ max: limits.repairQueue, ttl: limits.repairRestMs })
   #dueMs = Infinity
   readonly #work = new Condition()
   readonly #abortController = new AbortController()
@@ -34,30 +34,30 @@ export class Repair {
   }
 
   /** Has the whole store gone through by then. */
-  passWithin(delayMs: number): void {
+  schedulePass(delayMs: number): void {
     this.#dueMs = Math.min(this.#dueMs, performance.now() + delayMs)
-    this.#seen.clear()
+    this.#recentlyChecked.clear()
     this.#work.notifyAll()
   }
 
   /** Has a blob seen to in a moment, unless it has been lately. What does not fit the queue is left to the next pass. */
-  soon(digest: Digest): void {
-    if (this.#seen.has(digest) || this.#queued.size >= limits.repairQueue) return
-    this.#seen.set(digest, true)
+  enqueue(digest: Digest): void {
+    if (this.#recentlyChecked.has(digest) || this.#queued.size >= limits.repairQueue) return
+    this.#recentlyChecked.set(digest, true)
     if (this.#queued.add(digest).size === 1) this.#work.notifyAll()
   }
 
   /** For a blob that has had to be read from another tracker. A block may have been found damaged since it was last seen to. */
   noteReadElsewhere(digest: Digest): void {
-    if (this.store.blocks.index.lost.size > 0) this.#seen.delete(digest)
-    this.soon(digest)
+    if (this.store.blocks.index.lost.size > 0) this.#recentlyChecked.delete(digest)
+    this.enqueue(digest)
   }
 
   /** For a blob that has just been placed. Only a surplus copy here needs anything more. */
   notePlaced(digest: Digest, isSurplus: boolean): void {
-    this.#seen.delete(digest)
-    if (isSurplus) this.soon(digest)
-    else this.#seen.set(digest, true)
+    this.#recentlyChecked.delete(digest)
+    if (isSurplus) this.enqueue(digest)
+    else this.#recentlyChecked.set(digest, true)
   }
 
   async close(): Promise<void> {
@@ -72,12 +72,12 @@ export class Repair {
       if (this.#queued.size === 0 && waitMs > 0) await this.#work.wait(signal, waitMs)
       await sleep(limits.mirrorPauseMs, signal)
       try {
-        await this.#tendQueued()
+        await this.#repairQueued()
         if (performance.now() >= this.#dueMs) await this.#pass()
       } catch (error) {
         signal.throwIfAborted()
         this.log.warn({ cause: causeOf(error) }, 'cannot repair the mirrors now')
-        this.passWithin(limits.repairRestMs)
+        this.schedulePass(limits.repairRestMs)
       }
     }
   }
@@ -86,30 +86,30 @@ export class Repair {
     this.#dueMs = performance.now() + limits.repairPassMs
     const found = { blobs: 0, short: 0, astray: 0 }
     for await (const page of inPagesOf(this.store.blocks.index.allLists(), limits.maxBatchIds)) {
-      const { short, astray } = await this.#tend(page.map(([digest]) => digest))
+      const { short, astray } = await this.#repair(page.map(([digest]) => digest))
       Object.assign(found, {
         blobs: found.blobs + page.length,
         short: found.short + short,
         astray: found.astray + astray,
       })
-      await this.#tendQueued()
+      await this.#repairQueued()
     }
     Object.assign(this.counts, { passes: this.counts.passes + 1, short: found.short })
     this.log[found.short > 0 ? 'warn' : 'info'](found, 'mirrors checked')
-    if (found.short + found.astray > 0) this.passWithin(limits.repairRestMs)
+    if (found.short + found.astray > 0) this.schedulePass(limits.repairRestMs)
   }
 
-  async #tendQueued(): Promise<void> {
+  async #repairQueued(): Promise<void> {
     const digests: Digest[] = []
     for (const digest of this.#queued) {
       this.#queued.delete(digest)
       if (digests.push(digest) === limits.maxBatchIds) break
     }
-    if (digests.length > 0) await this.#tend(digests)
+    if (digests.length > 0) await this.#repair(digests)
   }
 
   /** Counts those left with too few copies, and those of which some copy is with a stand-in. */
-  async #tend(digests: Digest[]): Promise<{ short: number; astray: number }> {
+  async #repair(digests: Digest[]): Promise<{ short: number; astray: number }> {
     const { store, leases, placement } = this
     const onProgress = (): void => this.#abortController.signal.throwIfAborted()
     onProgress()

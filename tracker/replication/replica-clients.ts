@@ -7,7 +7,7 @@ import type { CallName, Replied, RequestInit, RpcConnection } from '../../shared
 import type { Network } from '../../shared/rpc/network.ts'
 import type { Lease } from './leases.ts'
 
-interface Contact {
+interface Client {
   connection: Promise<RpcConnection>
   abortController: AbortController
   endedMs?: number
@@ -16,7 +16,7 @@ interface Contact {
 /** Links to the other trackers. One that has just failed is not waited for again for a moment, so that the next in line stands in. */
 export class ReplicaClients {
   /** By run. */
-  readonly #contacts = new Map<string, Contact>()
+  readonly #clients = new Map<string, Client>()
 
   constructor(
     private readonly network: Pick<Network, 'dialTracker'>,
@@ -24,7 +24,7 @@ export class ReplicaClients {
   ) {}
 
   async call<Name extends CallName>(replica: Lease, name: Name, request: RequestInit<Name>): Promise<Replied<Name>> {
-    const { connection, abortController } = this.#contactOf(replica)
+    const { connection, abortController } = this.#clientFor(replica)
     const call = connection.then((open) => open.call(name, request))
     const reply = await within(
       unlessAborted(call, abortController.signal),
@@ -37,12 +37,12 @@ export class ReplicaClients {
 
   /** Whatever is waiting for it fails now. */
   forget({ run }: Lease): void {
-    this.#contacts.get(run)?.abortController.abort(new PeercacheError('unreachable', 'it has left the cluster'))
-    this.#contacts.delete(run)
+    this.#clients.get(run)?.abortController.abort(new PeercacheError('unreachable', 'it has left the cluster'))
+    this.#clients.delete(run)
   }
 
-  #contactOf(replica: Lease): Contact {
-    const earlier = this.#contacts.get(replica.run)
+  #clientFor(replica: Lease): Client {
+    const earlier = this.#clients.get(replica.run)
     if (earlier && performance.now() - (earlier.endedMs ?? Infinity) < limits.replicaRetryMs) return earlier
     const abortController = new AbortController()
     const dial = async (): Promise<RpcConnection> => {
@@ -53,15 +53,15 @@ export class ReplicaClients {
         throw new PeercacheError('unreachable', `another tracker has ${formatAddress(replica)} now`)
       return connection
     }
-    const contact: Contact = { connection: dial(), abortController }
-    contact.connection.catch((error: unknown) => abortController.abort(error))
+    const client: Client = { connection: dial(), abortController }
+    client.connection.catch((error: unknown) => abortController.abort(error))
     onAbort(abortController.signal, (reason) => {
-      contact.endedMs = performance.now()
+      client.endedMs = performance.now()
       const cause = causeOf(reason)
       if (!earlier || cause !== causeOf(earlier.abortController.signal.reason))
         this.log.warn({ tracker: formatAddress(replica), cause }, 'no link to another tracker')
     })
-    this.#contacts.set(replica.run, contact)
-    return contact
+    this.#clients.set(replica.run, client)
+    return client
   }
 }

@@ -21,7 +21,7 @@ import type { ReplicaClients } from './replica-clients.ts'
 interface ReplicatedStoreDeps {
   leases: Pick<Leases, 'others' | 'run'>
   placement: Placement
-  repair: Pick<Repair, 'notePlaced' | 'soon'>
+  repair: Pick<Repair, 'notePlaced' | 'enqueue'>
   replicas: Pick<ReplicaClients, 'call'>
   /** Aborts when the tracker stops. */
   signal: AbortSignal
@@ -52,7 +52,7 @@ export class ReplicatedStore implements PublishedBlobs {
 
   async readBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
     const block = await this.deps.store.readBlock(digest, list, index)
-    if (block) this.deps.repair.soon(digest)
+    if (block) this.deps.repair.enqueue(digest)
     return block
   }
 
@@ -71,7 +71,7 @@ export class ReplicatedStore implements PublishedBlobs {
   async use(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]> {
     const { placement, repair, store } = this.deps
     const records = await store.use(digests, (absent) => placement.find(absent))
-    for (const record of records) if (record) repair.soon(record.digest)
+    for (const record of records) if (record) repair.enqueue(record.digest)
     return records
   }
 

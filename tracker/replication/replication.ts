@@ -17,7 +17,7 @@ import { ReplicaSource } from './replica-source.ts'
 import { ReplicatedStore } from './replicated-store.ts'
 
 /** What a tracker tells the others of itself. */
-export interface Presence {
+export interface ReplicaOptions {
   origin?: string
   listen: Address
   /** Where agents and other trackers reach it. Port 0 stands for the port that it listens on. */
@@ -64,12 +64,15 @@ export class Replication {
   }
 
   /** Resolves once this tracker has a lease. Closing the result gives the lease up. `afterBeat` runs after each renewal. */
-  join({ origin, listen, advertise, weight = 1 }: Presence, afterBeat: () => Promise<unknown>): Promise<Leases> {
+  join(
+    { origin, listen, advertise, weight = 1 }: ReplicaOptions,
+    afterHeartbeat: () => Promise<unknown>,
+  ): Promise<Leases> {
     const { hostname, network, store } = this.deps
     const { host } = advertise ?? listen
     const address = { host: isWildcard(host) ? hostname : host, port: advertise?.port || network.port }
     const self = { id: network.id, ...address, weight, hasOrigin: origin !== undefined }
-    return this.leases.start(() => ({ ...self, storeBytes: store.totalBytes }), afterBeat)
+    return this.leases.start(() => ({ ...self, storeBytes: store.totalBytes }), afterHeartbeat)
   }
 
   async close(): Promise<void> {
@@ -95,7 +98,7 @@ export class Replication {
     if (departures.length > 0 && leases.others.length === 0)
       log.warn('no other tracker is alive, so nothing is mirrored')
     // One that has left may only be restarting, and copying its share takes long.
-    this.repair.passWithin(
+    this.repair.schedulePass(
       arrivals.length > 0 || departures.length === 0 ? 2 * limits.leaseBeatMs : limits.repairRestMs,
     )
     for (const { member } of registry.agents) member.connection.call('trackers', leases.list).catch(() => undefined)

@@ -9,7 +9,7 @@ import { requireAdmin, type TrackerDeps } from './context.ts'
 
 const peerIdForm = /^12D3KooW[1-9A-HJ-NP-Za-km-z]{44}$/
 
-function unsaved(error: unknown): never {
+function saveFault(error: unknown): never {
   throw explain(error, 'the tracker cannot save the change')
 }
 
@@ -43,7 +43,7 @@ export function accessCalls(
         roles.find((one) => one === request.role),
         'such role',
       )
-      await access.rotate(role, Math.max(0, request.graceMs || 0)).catch(unsaved)
+      await access.rotate(role, Math.max(0, request.graceMs || 0)).catch(saveFault)
       log.info({ role, graceMs: request.graceMs }, 'token rotated')
       return { tokenFile: access.tokenFileOf(role) }
     },
@@ -55,7 +55,7 @@ export function accessCalls(
         ? [...access.secrets.banned].map(([id, hostname]) => ({ id, hostname }))
         : seen.map(({ id, hostname, address }) => ({ id, hostname, address: formatAddress(address) }))
       const { id, hostname } = agentNamed(agent.trim(), known)
-      await (lift ? access.unban(id) : access.ban(id, hostname)).catch(unsaved)
+      await (lift ? access.unban(id) : access.ban(id, hostname)).catch(saveFault)
       log.info({ peer: id, hostname }, lift ? 'agent let back in' : 'agent shut out')
       return { id, hostname }
     },

@@ -52,7 +52,7 @@ export function bundleCalls(
   { catalog, holders, lookups, pacer, registry, uploadSlots }: Deps,
   member: Member,
 ): Handlers {
-  const asker = { id: member.id, signal: member.connection.closed }
+  const caller = { id: member.id, signal: member.connection.closed }
   const joined = new Set<BundleId>()
 
   return {
@@ -87,8 +87,8 @@ export function bundleCalls(
       const digests = boundedBatch(request.digests).map(digestFromBytes)
       const answers = await catalog.lookup(
         digests.map((digest) => ({ kind: 'digest', digest })),
-        asker,
-        { patient: true, fetching: true },
+        caller,
+        { waitForNewFiles: true, fetching: true },
       )
       for (const answer of answers) if ('error' in answer && answer.error.code !== 'not-found') throw answer.error
       const records = answers.map((answer) => ('record' in answer ? answer.record : undefined))
@@ -99,7 +99,7 @@ export function bundleCalls(
       // Sizes that the asker did not expect could overfill the reply. It sees those, and asks no further.
       const [fitting = []] = inShares(listed, ({ size }) => size / limits.listedBytes)
       for (const record of records) if (record) catalog.noteShort(record)
-      const lists = await lookups.map(fitting, asker, ({ digest }) => catalog.blockList(digest))
+      const lists = await lookups.map(fitting, caller, ({ digest }) => catalog.blockList(digest))
       attach(Buffer.concat(lists.map((list) => list.entries())))
       return { sizes: records.map((record) => record?.size ?? -1) }
     },

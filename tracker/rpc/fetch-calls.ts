@@ -14,7 +14,7 @@ type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'pacer' | 'registry' | 'ta
 type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
 
 /** What is left of one File Request's reply, which must fit a frame however many ids it answers. */
-interface Room {
+interface ReplyBudget {
   inline: Buffer[]
   inlineBytes: number
   blocks: number
@@ -32,27 +32,30 @@ export function fetchCalls(
   { catalog, holders, pacer, registry, targetCopies, uploadSlots }: Deps,
   member: Member,
 ): Handlers {
-  const asker = { id: member.id, signal: member.connection.closed }
+  const caller = { id: member.id, signal: member.connection.closed }
 
-  async function describeFile(record: FileRecord, room: Room): Promise<FileInit> {
+  async function describeFile(record: FileRecord, budget: ReplyBudget): Promise<FileInit> {
     const { digest, size } = record
     const list = await catalog.blockList(digest)
-    const inline = size <= Math.min(limits.minBlockBytes, room.inlineBytes) && holders.trackerOffersItself(digest)
+    const inline = size <= Math.min(limits.minBlockBytes, budget.inlineBytes) && holders.trackerOffersItself(digest)
     if (inline && size > 0) {
-      room.inline.push(await catalog.readWhole(digest))
-      room.inlineBytes -= size
+      budget.inline.push(await catalog.readWhole(digest))
+      budget.inlineBytes -= size
       registry.sentBytes.byTracker += size
     }
-    const blocks = list.entries(0, room.blocks)
-    const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, room.peers)
-    room.blocks -= blocks.length / entryBytes
-    room.peers -= peers.length
+    const blocks = list.entries(0, budget.blocks)
+    const peers = inline ? [] : holders.peersFor(member.id, digest).slice(0, budget.peers)
+    budget.blocks -= blocks.length / entryBytes
+    budget.peers -= peers.length
     return { answer: encodeAnswer({ record }), inline, blocks, peers }
   }
 
   return {
     lookup: async ({ ids, prompt }) => {
-      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), asker, { patient: !prompt, fetching: true })
+      const answers = await catalog.lookup(boundedBatch(ids).map(parseId), caller, {
+        waitForNewFiles: !prompt,
+        fetching: true,
+      })
       const wellHeld = answers.flatMap((answer, position) =>
         'record' in answer && targetCopies !== undefined && holders.hasCopies(answer.record.digest, targetCopies)
           ? [position]
@@ -68,11 +71,11 @@ export function fetchCalls(
       if (!request.passing) for (const digest of digests) holders.join(member.id, digest)
       const answers = await catalog.lookup(
         digests.map((digest) => ({ kind: 'digest', digest })),
-        asker,
+        caller,
         { fetching: true },
       )
       defer(await uploadSlots.acquire(signal, member.id))
-      const room: Room = {
+      const budget: ReplyBudget = {
         inline: [],
         inlineBytes: limits.maxBlockBytes,
         blocks: limits.blockListPage,
@@ -83,13 +86,13 @@ export function fetchCalls(
         try {
           const answer = required(answers[position], 'answer')
           if ('error' in answer) throw answer.error
-          files.push('record' in answer ? await describeFile(answer.record, room) : { answer: encodeAnswer(answer) })
+          files.push('record' in answer ? await describeFile(answer.record, budget) : { answer: encodeAnswer(answer) })
         } catch (error) {
           holders.drop(member.id, digest)
           files.push({ answer: encodeAnswer({ error: explain(error, 'the tracker cannot read the file') }) })
         }
       }
-      attach(Buffer.concat(room.inline))
+      attach(Buffer.concat(budget.inline))
       return { files }
     },
 

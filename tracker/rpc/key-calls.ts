@@ -12,9 +12,9 @@ import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 
 const outcomes = { changed: KeyOutcome.CHANGED, unchanged: KeyOutcome.UNCHANGED, 'no blob': KeyOutcome.NO_BLOB }
 
-function bounded(text: string, mostBytes: number): string {
-  if (Buffer.byteLength(text) <= mostBytes) return text
-  throw new PeercacheError('invalid', `a key or its note is over the limit of ${mostBytes} bytes`)
+function bounded(text: string, maxBytes: number): string {
+  if (Buffer.byteLength(text) <= maxBytes) return text
+  throw new PeercacheError('invalid', `a key or its note is over the limit of ${maxBytes} bytes`)
 }
 
 /** The calls of build caches. Any token may use what is there; that is what keeps it. */
@@ -22,7 +22,7 @@ export function keyCalls(
   { lookups, origin, published }: Pick<TrackerDeps, 'lookups' | 'origin' | 'published'>,
   member: Member,
 ): Handlers {
-  const asker = { id: member.id, signal: member.connection.closed }
+  const caller = { id: member.id, signal: member.connection.closed }
 
   /** A build tool takes a miss in its stride, and stores the blob: so an origin that cannot say, or is slow to, has nothing. */
   async function withOriginFiles(
@@ -31,11 +31,11 @@ export function keyCalls(
     stored: (FileRecord | undefined)[],
   ): Promise<(FileRecord | undefined)[]> {
     const missing = [...digests.entries()].filter(([position]) => !stored[position])
-    const indexed = await lookups.map(missing, asker, ([, digest]) => origin.mayHave(digest))
+    const indexed = await lookups.map(missing, caller, ([, digest]) => origin.mayHave(digest))
     const likely = missing.filter((_, at) => indexed[at])
     if (likely.length === 0) return stored
     const records = [...stored]
-    const finding = origin.lookups.map(likely, asker, async ([position, digest]) => {
+    const finding = origin.lookups.map(likely, caller, async ([position, digest]) => {
       records[position] = await origin.find(digest).catch(() => undefined)
     })
     await within(finding, limits.pollMs)
@@ -45,14 +45,14 @@ export function keyCalls(
   return {
     useBlobs: async (request) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
-      const stored = await lookups.run(asker, () => published.use(digests))
+      const stored = await lookups.run(caller, () => published.use(digests))
       const records = origin ? await withOriginFiles(origin, digests, stored) : stored
       return { values: records.map((record) => ({ record: record && encodeRecord({ ...record, path: undefined }) })) }
     },
 
     getKeys: async ({ keys }) => {
       const names = boundedBatch(keys, limits.keysInReply).map((key) => bounded(key, limits.maxKeyBytes))
-      const values = await lookups.run(asker, () => published.keys.get(names))
+      const values = await lookups.run(caller, () => published.keys.get(names))
       return { values: values.map((value) => (value ? { record: encodeRecord(value.record), note: value.note } : {})) }
     },
 

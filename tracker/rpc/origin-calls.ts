@@ -10,11 +10,11 @@ const checked = (path: string): string => path && parseOriginPath(path)
 
 /** The calls by which a mount looks at the origin's names. */
 export function originCalls({ origin }: Pick<TrackerDeps, 'origin'>, member: Member): Handlers {
-  const asker = { id: member.id, signal: member.connection.closed }
+  const caller = { id: member.id, signal: member.connection.closed }
   const browse = async <T, R>(items: T[], look: (browser: OriginBrowser, item: T) => Promise<R>): Promise<R[]> => {
     if (!origin) throw new PeercacheError('not-found', 'the tracker has no --origin')
     return origin.lookups
-      .map(items, asker, (item) => look(origin.browser, item))
+      .map(items, caller, (item) => look(origin.browser, item))
       .catch((error: unknown) => Promise.reject(explain(error, 'the tracker cannot read its origin')))
   }
 

@@ -21,7 +21,7 @@ import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 /** These lookups read blocks, so fewer run at once. */
 const blockReads = 4
 
-interface Open {
+interface OpenUpload {
   upload: IncomingUpload
   checkedBytes: number
   /** Set by the first Publish; later ones wait for the same. */
@@ -41,7 +41,7 @@ function decodeClaim(claim: wire.Claim): Claim {
 }
 
 /** A file of one block may come compressed, and is then stored as it came. */
-async function openWhole({ digest }: Claim, size: number, encoded: EncodedBlock | undefined): Promise<Whole> {
+async function decodeWhole({ digest }: Claim, size: number, encoded: EncodedBlock | undefined): Promise<Whole> {
   if (!encoded?.zstd) return scanWhole(encoded?.bytes ?? Buffer.alloc(0))
   const list = BlockList.ofShort(digest, size)
   if (!list) return scanWhole(required((await loadZstd()).decompress(encoded.bytes, size), 'zstd frame'))
@@ -57,8 +57,8 @@ export function publishCalls(
   { lookups, published, store }: Pick<TrackerDeps, 'lookups' | 'published' | 'store'>,
   member: Member,
 ): Handlers {
-  const uploads = new Map<number, Open>()
-  const asker = { id: member.id, signal: member.connection.closed }
+  const uploads = new Map<number, OpenUpload>()
+  const caller = { id: member.id, signal: member.connection.closed }
 
   /** One that is being checked keeps its place until that ends, or abandoning would be a way round the limit. */
   async function endUpload(number: number): Promise<void> {
@@ -71,7 +71,7 @@ export function publishCalls(
     for (const number of uploads.keys()) void endUpload(number)
   })
 
-  function openUpload(number: number): Open {
+  function openUpload(number: number): OpenUpload {
     requireWriter(member)
     const known = uploads.get(number)
     if (known) return known
@@ -88,7 +88,7 @@ export function publishCalls(
       requireWriter(member)
       const pages = [...inPages(boundedBatch(claims).map(decodeClaim), byIndex ? limits.maxBatchIds : blockReads)]
       const records = await lookups
-        .map(pages, asker, (page) => published.renew(page, { thorough: !byIndex }), 1)
+        .map(pages, caller, (page) => published.renew(page, { thorough: !byIndex }), 1)
         .catch(storeFault)
       return { answers: records.flat().map((record) => (record ? encodeAnswer({ record }) : absent)) }
     },
@@ -105,7 +105,7 @@ export function publishCalls(
       const files = await Promise.all(
         claims.map(decodeClaim).map(async (claim, position) => ({
           claim,
-          content: await openWhole(claim, sizes[position] ?? 0, encodedBlocks[position]),
+          content: await decodeWhole(claim, sizes[position] ?? 0, encodedBlocks[position]),
         })),
       )
       const records = await published.publishWhole(files).catch(storeFault)
@@ -117,11 +117,11 @@ export function publishCalls(
       const { upload, outcome } = openUpload(number)
       if (outcome) throw malformed('blocks offered after Publish')
       const offered = BlockList.from(blocks)
-      const mostBytes = store.volumes.capacityBytes * limits.valueShare
-      if (cachedSize > 0 && Math.max(cachedSize, upload.list.size + offered.size) > mostBytes)
+      const maxBytes = store.volumes.capacityBytes * limits.valueShare
+      if (cachedSize > 0 && Math.max(cachedSize, upload.list.size + offered.size) > maxBytes)
         throw new PeercacheError(
           'full',
-          `a value may take a quarter of the tracker's store, which is ${formatSize(mostBytes)}`,
+          `a value may take a quarter of the tracker's store, which is ${formatSize(maxBytes)}`,
         )
       const positions = boundedBatch([...Array(offered.count).keys()], limits.blockListPage)
       if (
@@ -134,7 +134,7 @@ export function publishCalls(
         )
       }
       upload.offer(offered)
-      const present = await lookups.map(positions, asker, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
+      const present = await lookups.map(positions, caller, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
       return { missing: positions.filter((at) => !present[at]) }
     },
 

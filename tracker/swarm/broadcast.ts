@@ -52,14 +52,14 @@ export async function pollWithDeadline<Result>(
 /** Asks all the agents at once. Never rejects. */
 export function broadcast<Result extends object>(
   agents: RegisteredAgent[],
-  mission: BroadcastJob<Result>,
+  job: BroadcastJob<Result>,
 ): Promise<AgentOutcome<Result>[]> {
   return Promise.all(
     agents.map(async ({ member: { id, connection }, address, hostname }) => ({
       id,
       address,
       hostname,
-      outcome: await pollWithDeadline((signal) => mission.ask(connection, signal), mission).catch((error: unknown) =>
+      outcome: await pollWithDeadline((signal) => job.ask(connection, signal), job).catch((error: unknown) =>
         causeOf(error).slice(0, 200),
       ),
     })),

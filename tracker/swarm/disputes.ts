@@ -27,21 +27,21 @@ interface Dispute extends Report {
 }
 
 /** How long a failed check or a false report is held against an agent, and a passed check speaks for one. */
-const memoryMs = 10 * 60_000
+const historyMs = 10 * 60_000
 /** This many failed checks sideline an agent, and this many false reports end the trust in its reports. */
-const strikes = 3
+const maxStrikes = 3
 /** A copy that has just passed is not hashed again sooner, however often it is reported. */
-const restMs = 10_000
+const recheckDelayMs = 10_000
 /** A silent agent is tried again after this, doubling. The cap keeps one that stays silent sidelined. */
 const firstRetryMs = 2000
-const lastRetryMs = memoryMs / (strikes + 1)
+const maxRetryMs = historyMs / (maxStrikes + 1)
 
 /** The latest few times at which something happened to each key, for as long as they count. */
-class Marks {
+class RecentEvents {
   readonly #times = new Map<string, number[]>()
 
   add(key: string, nowMs: number): void {
-    this.#times.set(key, [...this.of(key), nowMs].slice(-strikes))
+    this.#times.set(key, [...this.of(key), nowMs].slice(-maxStrikes))
   }
 
   of(key: string): number[] {
@@ -54,9 +54,9 @@ class Marks {
 
   /** Returns the keys that lost a mark. */
   expire(nowMs: number): string[] {
-    const aged = [...this.#times].filter(([, [oldest = 0]]) => nowMs - oldest >= memoryMs)
+    const aged = [...this.#times].filter(([, [oldest = 0]]) => nowMs - oldest >= historyMs)
     for (const [key, times] of aged) {
-      const fresh = times.filter((timeMs) => nowMs - timeMs < memoryMs)
+      const fresh = times.filter((timeMs) => nowMs - timeMs < historyMs)
       if (fresh.length > 0) this.#times.set(key, fresh)
       else this.#times.delete(key)
     }
@@ -77,10 +77,10 @@ export class Disputes {
   readonly #open = new Map<string, Dispute>()
   /** Agents being checked. Each has one check at a time, since a check reads its disk. */
   readonly #checking = new Set<string>()
-  readonly #failures = new Marks()
-  readonly #silences = new Marks()
-  readonly #falseReports = new Marks()
-  readonly #passes = new Marks()
+  readonly #failures = new RecentEvents()
+  readonly #silences = new RecentEvents()
+  readonly #falseReports = new RecentEvents()
+  readonly #passes = new RecentEvents()
 
   constructor(holders: HolderTable) {
     this.#holders = holders
@@ -94,10 +94,14 @@ export class Disputes {
     const unchecked = [...this.#open.values()].filter((open) => open.reporter === reporter && open.silences === 0)
     if (unchecked.length >= limits.disputesEach || this.#open.size >= limits.disputes) return false
     const passedMs = this.#passes.of(key).at(-1)
-    if (passedMs === undefined && this.#falseReports.of(reporter).length < strikes) {
+    if (passedMs === undefined && this.#falseReports.of(reporter).length < maxStrikes) {
       this.#holders.setDelisted(accused, digest, true)
     }
-    this.#open.set(key, { ...report, notBeforeMs: passedMs === undefined ? nowMs : passedMs + restMs, silences: 0 })
+    this.#open.set(key, {
+      ...report,
+      notBeforeMs: passedMs === undefined ? nowMs : passedMs + recheckDelayMs,
+      silences: 0,
+    })
     return true
   }
 
@@ -105,7 +109,7 @@ export class Disputes {
   next(nowMs: number): Check[] {
     this.#passes.expire(nowMs)
     this.#falseReports.expire(nowMs)
-    for (const id of [...this.#failures.expire(nowMs), ...this.#silences.expire(nowMs)]) this.#review(id)
+    for (const id of [...this.#failures.expire(nowMs), ...this.#silences.expire(nowMs)]) this.#updateSidelined(id)
     const checks: Check[] = []
     for (const [key, dispute] of this.#open) {
       if (this.#checking.has(dispute.accused)) continue
@@ -138,16 +142,16 @@ export class Disputes {
     } else if (verdict === 'silent') {
       this.#holders.setDelisted(accused, digest, true)
       this.#silences.add(accused, nowMs)
-      const notBeforeMs = nowMs + Math.min(firstRetryMs * 2 ** silences, lastRetryMs)
+      const notBeforeMs = nowMs + Math.min(firstRetryMs * 2 ** silences, maxRetryMs)
       this.#open.set(key, { ...check, notBeforeMs, silences: silences + 1 })
     } else {
       this.#holders.drop(accused, digest)
       if (verdict !== 'moot') this.#failures.add(accused, nowMs)
     }
-    this.#review(accused)
+    this.#updateSidelined(accused)
   }
 
-  #review(id: string): void {
-    this.#holders.setSidelined(id, this.#failures.of(id).length + this.#silences.of(id).length >= strikes)
+  #updateSidelined(id: string): void {
+    this.#holders.setSidelined(id, this.#failures.of(id).length + this.#silences.of(id).length >= maxStrikes)
   }
 }

@@ -179,20 +179,20 @@ export class HolderTable {
    * A bounded random set: the asker's own zone first, and complete and partial holders in turn.
    * It opens with whoever was sent block `lacking`, if that is asked.
    */
-  peersFor(askerId: string, subject: Subject, lacking?: number): Peer[] {
+  peersFor(requesterId: string, subject: Subject, lacking?: number): Peer[] {
     const holding = this.#holdings.get(subject)
     if (!holding) return []
-    const zone = this.#agents.get(askerId)?.zone ?? ''
+    const zone = this.#agents.get(requesterId)?.zone ?? ''
     const chosen = new Set<Agent>()
-    const consider = (agent: Agent | undefined, most: number): void => {
-      if (agent && agent.id !== askerId && chosen.size < most && this.#isListed(agent, holding)) chosen.add(agent)
+    const consider = (agent: Agent | undefined, limit: number): void => {
+      if (agent && agent.id !== requesterId && chosen.size < limit && this.#isListed(agent, holding)) chosen.add(agent)
     }
-    const drawUpTo = (most: number, accept?: (agent: Agent) => boolean): void => {
+    const drawUpTo = (limit: number, accept?: (agent: Agent) => boolean): void => {
       const lists = [holding.complete, holding.swarm?.fetching ?? []]
       const draws = lists.map((agents) => shuffled(accept ? agents.filter(accept) : agents, this.#random))
-      for (let drawing = true; drawing && chosen.size < most;) {
+      for (let drawing = true; drawing && chosen.size < limit;) {
         const drawn = draws.map((draw) => draw.next().value as Agent | undefined)
-        for (const agent of drawn) consider(agent, most)
+        for (const agent of drawn) consider(agent, limit)
         drawing = drawn.some(Boolean)
       }
     }
@@ -215,11 +215,11 @@ export class HolderTable {
   /** Whether that many listed agents hold the blob whole. */
   hasCopies(subject: Subject, copies: number): boolean {
     const holding = this.#holdings.get(subject)
-    let wanting = copies
+    let missing = copies
     for (const agent of holding?.complete ?? []) {
-      if (holding && this.#isListed(agent, holding) && --wanting <= 0) break
+      if (holding && this.#isListed(agent, holding) && --missing <= 0) break
     }
-    return wanting <= 0
+    return missing <= 0
   }
 
   /**
@@ -244,8 +244,8 @@ export class HolderTable {
   }
 
   /** The first wanted block that the swarm cannot get from its own members, if the tracker offers itself. */
-  firstUnsent(askerId: string, subject: Subject, wanted: readonly BlockRange[]): number | undefined {
-    const [agent, holding] = this.#find(askerId, subject) ?? []
+  firstUnsent(requesterId: string, subject: Subject, wanted: readonly BlockRange[]): number | undefined {
+    const [agent, holding] = this.#find(requesterId, subject) ?? []
     // Nobody could get the block from an unlisted asker, so that one is not trusted with the only copy.
     if (!agent || !holding?.swarm || !this.#isListed(agent, holding)) return undefined
     // A bundle's complete holders are only thought to be so.

@@ -42,17 +42,17 @@ export async function widenKeepList(
   keep: FingerprintSet,
   step: () => void,
 ): Promise<FingerprintSet> {
-  const further = new FingerprintBuilder()
+  const extra = new FingerprintBuilder()
   // A set is also gone through in the order added, which makes it the list of work.
   const trees = new Set<Digest>()
   const isListed = (alias: Alias): boolean => keep.has(keepHashOf({ kind: 'alias', alias }))
-  let isAnyDoomed = false
+  let isAnySelected = false
   for await (const [digest, blob] of records.all()) {
     step()
     const left = afterWeed(digest, blob, (record) => shouldWeed(record, order, keep))
-    isAnyDoomed ||= left !== blob
+    isAnySelected ||= left !== blob
     const listed = blob.aliases?.some(isListed)
-    if (listed) further.add(digestToBytes(digest))
+    if (listed) extra.add(digestToBytes(digest))
     if (blob.tree && records.isAlive(blob) && (listed || left)) trees.add(digest)
   }
 
@@ -63,14 +63,14 @@ export async function widenKeepList(
     const ids = [...includes, ...files.map(({ id }) => id)]
     for (const [position, digest] of (await mapConcurrently(ids, limits.lookupRun, digestOf)).entries()) {
       if (!digest) continue
-      further.add(digestToBytes(digest))
+      extra.add(digestToBytes(digest))
       if (position < includes.length && ((await catalog.find(digest))?.size ?? Infinity) <= limits.maxManifestBytes)
         trees.add(digest)
     }
   }
   // What agents drop they can fetch again, so only the store's blobs are worth a walk of the origin.
   const isKept = (record: FileRecord): boolean => !shouldWeed(record, order, keep)
-  for await (const { digest, bytes } of origin?.trees.kept(isKept, { thorough: isAnyDoomed }, step) ?? []) {
+  for await (const { digest, bytes } of origin?.trees.kept(isKept, { thorough: isAnySelected }, step) ?? []) {
     if (bytes) await keepListed(bytes)
     else trees.add(digest)
   }
@@ -78,9 +78,9 @@ export async function widenKeepList(
     step()
     await keepListed(await readTree(catalog, tree))
   }
-  if (further.count === 0) return keep
-  further.addAll(keep)
-  const widened = further.build()
+  if (extra.count === 0) return keep
+  extra.addAll(keep)
+  const widened = extra.build()
   if (widened.count <= limits.maxKeepIds) return widened
   throw new PeercacheError('invalid', `with what its trees list, the weed would keep over ${limits.maxKeepIds} ids`)
 }

@@ -56,7 +56,7 @@ async function writePages(state: SharedState, { order, keep }: Weed): Promise<vo
 }
 
 /** Format 1 had these in keys of their own. */
-async function takeOver(state: SharedState, database: Database): Promise<void> {
+async function migrateFormat1(state: SharedState, database: Database): Promise<void> {
   const generation = await getJson<Generation>(database, 'generation')
   if (!generation) return
   const [order, keep] = [await getJson<WeedOrder>(database, 'weed-order'), await database.get('weed-keep')]
@@ -73,12 +73,12 @@ async function takeOver(state: SharedState, database: Database): Promise<void> {
 export class WeedLog {
   latest: Weed | undefined
   #head: Head | undefined
-  readonly #looking = new Mutex()
+  readonly #mutex = new Mutex()
 
   private constructor(private readonly state: SharedState) {}
 
   static async open(state: SharedState, database: Database): Promise<WeedLog> {
-    await takeOver(state, database)
+    await migrateFormat1(state, database)
     const log = new WeedLog(state)
     await log.refresh()
     return log
@@ -114,15 +114,15 @@ export class WeedLog {
     if (this.generation.count > count) return
     if (this.generation.stamp !== stamp)
       throw new PeercacheError('failed', 'Redis lost the weed in a failover; run it again')
-    const spent: string[] = []
+    const obsolete: string[] = []
     // A page with a higher count is of a weed that is about to begin.
     for await (const [name] of this.state.scan(keepPages))
-      if (parseInt(name) <= count && !name.startsWith(`${count}:${stamp}:`)) spent.push(name)
-    await this.state.update(keepPages, [...new Set(spent)], () => undefined)
+      if (parseInt(name) <= count && !name.startsWith(`${count}:${stamp}:`)) obsolete.push(name)
+    await this.state.update(keepPages, [...new Set(obsolete)], () => undefined)
   }
 
   #change(change: (head: Head | undefined) => Head | undefined, own?: Weed): Promise<void> {
-    return this.#looking.run(async () => {
+    return this.#mutex.run(async () => {
       const [head] = (await this.state.update(weeds, headName, change)) as [Head]
       const { order, generation } = head
       if (own?.order.generation.stamp === generation.stamp) this.latest = own

@@ -48,16 +48,16 @@ export class Weeder {
   /** Apart from the other, since two trackers that weed at once each wait for the other's sweep. */
   readonly #sweeping = new Mutex()
   /** The stamps of the generations that the agents were last told of, and that the store was last swept for. */
-  #told: string
-  #swept: string
+  #announcedStamp: string
+  #sweptStamp: string
   /** Weeds and catching up, under way or waiting. */
   #jobs = 0
   #failedMs = -Infinity
-  #trial: Weed | undefined
+  #dryRunWeed: Weed | undefined
   #stopping = false
 
   constructor(private readonly deps: WeederDeps) {
-    this.#told = this.#swept = this.generation.stamp
+    this.#announcedStamp = this.#sweptStamp = this.generation.stamp
     if (!deps.replication) this.#catchUp()
   }
 
@@ -71,14 +71,14 @@ export class Weeder {
 
   /** The keep list of the latest order, or of the dry run under way. */
   keepList(stamp: string): FingerprintSet {
-    const weed = [this.deps.weeds.latest, this.#trial].find((one) => one?.order.generation.stamp === stamp)
+    const weed = [this.deps.weeds.latest, this.#dryRunWeed].find((one) => one?.order.generation.stamp === stamp)
     if (weed) return weed.keep
     throw new PeercacheError('not-found', 'that weed is over')
   }
 
   /** `signal` withdraws a weed that is still waiting for its turn. */
   weed(terms: WeedTerms, listed: FingerprintSet, signal: AbortSignal): Promise<WeedResult> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       signal.throwIfAborted()
       const keep = await widenKeepList(this.deps, terms, listed, this.#step).catch((error: unknown) => {
         const { code, message } = explain(error, 'the tracker cannot read the trees to keep')
@@ -94,7 +94,7 @@ export class Weeder {
         return result
       } finally {
         await agents
-        this.#trial = undefined
+        this.#dryRunWeed = undefined
       }
     })
   }
@@ -103,8 +103,8 @@ export class Weeder {
   async follow(): Promise<void> {
     const { weeds, registry } = this.deps
     await weeds.refresh()
-    if (this.#told !== this.generation.stamp) {
-      this.#told = this.generation.stamp
+    if (this.#announcedStamp !== this.generation.stamp) {
+      this.#announcedStamp = this.generation.stamp
       if (this.latest) void this.#orderAgents(this.latest)
       else for (const { member } of registry.agents) member.connection.close('the generation has changed')
     }
@@ -113,7 +113,7 @@ export class Weeder {
 
   /** Gives back the space of what has lost its record by the weed of that stamp. Resolves with how much. */
   sweepFor(stamp: string): Promise<number> {
-    this.#swept = stamp
+    this.#sweptStamp = stamp
     return this.#sweeping.run(async () => {
       const { store } = this.deps
       const freedBefore = store.compactor.freedBytes
@@ -134,7 +134,7 @@ export class Weeder {
     this.steps++
   }
 
-  #inTurn<T>(job: () => Promise<T>): Promise<T> {
+  #enqueue<T>(job: () => Promise<T>): Promise<T> {
     this.#jobs++
     return this.#ordering.run(job).finally(() => this.#jobs--)
   }
@@ -147,7 +147,7 @@ export class Weeder {
     const { count, stamp } = latest.order.generation
     if (
       unfinishedBy === undefined
-        ? this.#swept === stamp
+        ? this.#sweptStamp === stamp
         : replication?.leases.others.some(({ run }) => run === unfinishedBy)
     )
       return
@@ -155,7 +155,7 @@ export class Weeder {
       { generation: count },
       unfinishedBy === undefined ? 'catching up with a weed' : 'finishing an interrupted weed',
     )
-    this.#inTurn<unknown>(() => (unfinishedBy === undefined ? this.sweepFor(stamp) : this.#weedStores(latest))).catch(
+    this.#enqueue<unknown>(() => (unfinishedBy === undefined ? this.sweepFor(stamp) : this.#weedStores(latest))).catch(
       (error: unknown) => {
         this.#failedMs = performance.now()
         log.error(causeOf(error))
@@ -170,27 +170,27 @@ export class Weeder {
       const { generation: after, latest, unfinishedBy } = weeds
       const generation = { count: after.count + (terms.dryRun ? 0 : 1), stamp: newStamp() }
       const order = { ...terms, generation, keepCount: keep.count }
-      if (terms.dryRun) return (this.#trial = { order, keep }).order
+      if (terms.dryRun) return (this.#dryRunWeed = { order, keep }).order
       // The new order takes the last one's place, so what is left of that one is done first.
       if (latest && unfinishedBy !== undefined) await this.#dropRecords(latest)
       if (!(await weeds.begin({ order, keep }, after, run))) continue
-      this.#told = generation.stamp
+      this.#announcedStamp = generation.stamp
       return order
     }
   }
 
-  get #patience(): ProgressDeadline {
+  get #progressDeadline(): ProgressDeadline {
     return { stallMs: limits.weedStallMs, longestMs: limits.weedLongestMs, onProgress: this.#step }
   }
 
   async #orderAgents(order: WeedOrder): Promise<AgentOutcome<Dropped>[]> {
     const { registry } = this.deps
-    const away = registry.departed.map((agent) => ({ ...agent, outcome: 'it is not connected' }))
+    const disconnected = registry.departed.map((agent) => ({ ...agent, outcome: 'it is not connected' }))
     const ask = async (connection: RpcConnection, signal: AbortSignal): Promise<Dropped | bigint> => {
       const { working, dropped } = await connection.call('weed', encodeWeedOrder(order), { signal })
       return working?.doneBytes ?? decodeDropped(dropped)
     }
-    return [...(await broadcast(registry.agents, { ask, ...this.#patience })), ...away]
+    return [...(await broadcast(registry.agents, { ask, ...this.#progressDeadline })), ...disconnected]
   }
 
   /** Never rejects. */
@@ -202,7 +202,10 @@ export class Weeder {
           const { working, freedBytes } = await replication.replicas.call(replica, 'sweep', { stamp })
           return working?.doneBytes ?? freedBytes
         }
-        return { address: formatAddress(replica), outcome: await pollWithDeadline(ask, this.#patience).catch(causeOf) }
+        return {
+          address: formatAddress(replica),
+          outcome: await pollWithDeadline(ask, this.#progressDeadline).catch(causeOf),
+        }
       }) ?? [],
     )
   }

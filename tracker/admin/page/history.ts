@@ -5,8 +5,8 @@ import type { Check, Verdict } from '../../swarm/disputes.ts'
 import type { WeedResult } from '../../weeding/weeder.ts'
 import type { Snapshot } from './snapshot.ts'
 
-function remember<T>(list: T[], item: T, most: number): void {
-  if (list.push(item) > most) list.shift()
+function pushBounded<T>(list: T[], item: T, maxLength: number): void {
+  if (list.push(item) > maxLength) list.shift()
 }
 
 /** What has happened lately, for the status page. It starts empty with the tracker. */
@@ -24,7 +24,7 @@ export class History {
       const now = { ...this.registry.clusterBytes, atMs: performance.now() }
       const rate = (by: 'byTracker' | 'byPeers'): number =>
         Math.round(((now[by] - last[by]) * 1000) / (now.atMs - last.atMs))
-      remember(
+      pushBounded(
         this.throughput,
         { timeMs: Date.now(), byTracker: rate('byTracker'), byPeers: rate('byPeers') },
         limits.pageSamples,
@@ -44,12 +44,12 @@ export class History {
       agents: drops.length,
       unreached: agents.length - drops.length,
     }
-    remember(this.weeds, { ...weed, timeMs: Date.now() }, limits.pageEvents)
+    pushBounded(this.weeds, { ...weed, timeMs: Date.now() }, limits.pageEvents)
   }
 
   readonly onVerdict = ({ accused, peer, digest }: Check, verdict: Verdict): void => {
     const hostname = this.registry.get(accused)?.hostname ?? ''
-    remember(
+    pushBounded(
       this.checks,
       { hostname, address: formatAddress(peer), digest, verdict, timeMs: Date.now() },
       limits.pageEvents,

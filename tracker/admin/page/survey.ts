@@ -15,7 +15,7 @@ export type SurveyDeps = Pick<
 >
 
 /** Each member's latest answer. On a slow link one may come too late for its own snapshot, and then serves the next. */
-const answers = new LRUCache<string, { cells: string; asking?: Promise<unknown> }>({
+const answers = new LRUCache<string, { cells: string; pending?: Promise<unknown> }>({
   max: limits.pageSwarms * limits.pageMembers,
   ttl: limits.receiptMs,
 })
@@ -23,17 +23,17 @@ const answers = new LRUCache<string, { cells: string; asking?: Promise<unknown> 
 async function cellsOf({ id, connection }: Member, hex: string, bundle: boolean): Promise<string> {
   const answer = answers.get(id + hex) ?? { cells: '' }
   answers.set(id + hex, answer)
-  answer.asking ??= connection
+  answer.pending ??= connection
     .call('picture', { digest: Buffer.from(hex, 'hex'), bundle })
     .then(({ cells }) => (answer.cells = cells.slice(0, limits.pageCells).replace(/\D/g, '0')))
     .catch(() => undefined)
-    .finally(() => (answer.asking = undefined))
-  await within(answer.asking, limits.pollMs)
+    .finally(() => (answer.pending = undefined))
+  await within(answer.pending, limits.pollMs)
   return answer.cells
 }
 
 /** The tracker does not know who has which blocks, so it asks: only a few, and only while someone looks. */
-async function pictureOf(
+async function describeSwarm(
   { catalog, registry }: SurveyDeps,
   { subject, fetching, complete }: SwarmSummary,
 ): Promise<Snapshot['swarms'][number]> {
@@ -71,10 +71,10 @@ function agentsOf({ access, holders, registry, weeder }: SurveyDeps): Snapshot['
       },
     }),
   )
-  const away = registry.departed.filter(({ id }) => !banned.has(id))
+  const disconnected = registry.departed.filter(({ id }) => !banned.has(id))
   return [
     ...connected,
-    ...away.map(({ id, hostname, address }) => ({
+    ...disconnected.map(({ id, hostname, address }) => ({
       id,
       hostname,
       address: formatAddress(address),
@@ -99,7 +99,7 @@ export async function survey(deps: SurveyDeps, history: History): Promise<Snapsh
     throughput: history.throughput,
     agents: agentsOf(deps),
     swarmCount: swarms.length,
-    swarms: await Promise.all(swarms.slice(0, limits.pageSwarms).map((swarm) => pictureOf(deps, swarm))),
+    swarms: await Promise.all(swarms.slice(0, limits.pageSwarms).map((swarm) => describeSwarm(deps, swarm))),
     weeds: history.weeds,
     checks: history.checks,
   }

@@ -5,18 +5,18 @@ const spanMs = 600_000
 const colourOf = (name: string): string => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`)
 
 /** A cleared surface, measured in CSS pixels. */
-function surfaceOf(canvas: HTMLCanvasElement): { pen: CanvasRenderingContext2D; width: number; height: number } {
+function surfaceOf(canvas: HTMLCanvasElement): { context: CanvasRenderingContext2D; width: number; height: number } {
   const { width, height } = canvas.getBoundingClientRect()
   Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio })
-  const pen = canvas.getContext('2d') as CanvasRenderingContext2D
-  pen.scale(devicePixelRatio, devicePixelRatio)
-  pen.font = '12px system-ui, sans-serif'
-  return { pen, width, height }
+  const context = canvas.getContext('2d') as CanvasRenderingContext2D
+  context.scale(devicePixelRatio, devicePixelRatio)
+  context.font = '12px system-ui, sans-serif'
+  return { context, width, height }
 }
 
 /** The tracker's share at the bottom, and the peers' stacked on it. A young tracker shows two minutes. */
 export function drawThroughput(canvas: HTMLCanvasElement, { throughput, timeMs }: Snapshot): void {
-  const { pen, width, height } = surfaceOf(canvas)
+  const { context, width, height } = surfaceOf(canvas)
   const [left, top, bottom] = [84, 8, height - 20]
   const shownMs = timeMs - (throughput[0]?.timeMs ?? timeMs) > spanMs / 5 ? spanMs : spanMs / 5
   const samples = throughput.filter((sample) => timeMs - sample.timeMs <= shownMs)
@@ -24,47 +24,52 @@ export function drawThroughput(canvas: HTMLCanvasElement, { throughput, timeMs }
     2 ** Math.ceil(Math.log2(Math.max(2 ** 20, ...samples.map(({ byTracker, byPeers }) => byTracker + byPeers))))
   const xOf = (atMs: number): number => width - ((timeMs - atMs) / shownMs) * (width - left)
   const yOf = (rate: number): number => bottom - (rate / peak) * (bottom - top)
-  pen.textAlign = 'right'
+  context.textAlign = 'right'
   for (const rate of [0, peak / 2, peak]) {
-    pen.fillStyle = colourOf('line')
-    pen.fillRect(left, yOf(rate), width - left, 1)
-    pen.fillStyle = colourOf('faint')
-    pen.fillText(`${size(rate)}/s`, left - 8, yOf(rate) + 4)
+    context.fillStyle = colourOf('line')
+    context.fillRect(left, yOf(rate), width - left, 1)
+    context.fillStyle = colourOf('faint')
+    context.fillText(`${size(rate)}/s`, left - 8, yOf(rate) + 4)
   }
-  pen.fillText('now', width, height - 3)
-  pen.textAlign = 'left'
-  pen.fillText(`${shownMs / 60_000} min ago`, left, height - 3)
+  context.fillText('now', width, height - 3)
+  context.textAlign = 'left'
+  context.fillText(`${shownMs / 60_000} min ago`, left, height - 3)
   for (const layer of ['peers', 'tracker']) {
-    pen.beginPath()
-    pen.moveTo(xOf(samples[0]?.timeMs ?? timeMs), bottom)
+    context.beginPath()
+    context.moveTo(xOf(samples[0]?.timeMs ?? timeMs), bottom)
     for (const sample of samples)
-      pen.lineTo(xOf(sample.timeMs), yOf(sample.byTracker + (layer === 'peers' ? sample.byPeers : 0)))
-    pen.lineTo(xOf(samples.at(-1)?.timeMs ?? timeMs), bottom)
-    pen.fillStyle = colourOf(layer)
-    pen.fill()
+      context.lineTo(xOf(sample.timeMs), yOf(sample.byTracker + (layer === 'peers' ? sample.byPeers : 0)))
+    context.lineTo(xOf(samples.at(-1)?.timeMs ?? timeMs), bottom)
+    context.fillStyle = colourOf(layer)
+    context.fill()
   }
 }
 
 /** A row for each member, and the file from left to right. Rows are named where there is room. */
 export function drawSwarm(canvas: HTMLCanvasElement, members: Snapshot['swarms'][number]['members']): void {
-  const { pen, width, height } = surfaceOf(canvas)
+  const { context, width, height } = surfaceOf(canvas)
   const rowHeight = Math.min(24, height / members.length)
   const left = rowHeight >= 14 ? 90 : 0
   const gap = rowHeight >= 4 ? 1 : 0
   for (const [row, { hostname, cells }] of members.entries()) {
     const y = row * rowHeight
-    pen.fillStyle = colourOf('faint')
+    context.fillStyle = colourOf('faint')
     if (left > 0)
-      pen.fillText(hostname.length > 12 ? `${hostname.slice(0, 11)}…` : hostname, 0, y + rowHeight / 2 + 4, left - 6)
-    pen.fillStyle = colourOf('line')
-    pen.fillRect(left, y, width - left, rowHeight - gap)
-    pen.fillStyle = colourOf('peers')
+      context.fillText(
+        hostname.length > 12 ? `${hostname.slice(0, 11)}…` : hostname,
+        0,
+        y + rowHeight / 2 + 4,
+        left - 6,
+      )
+    context.fillStyle = colourOf('line')
+    context.fillRect(left, y, width - left, rowHeight - gap)
+    context.fillStyle = colourOf('peers')
     const xOf = (cell: number): number => Math.round(left + (cell * (width - left)) / cells.length)
     for (let cell = 0; cell < cells.length; cell++) {
-      pen.globalAlpha = Number(cells[cell]) / 9
-      pen.fillRect(xOf(cell), y, xOf(cell + 1) - xOf(cell), rowHeight - gap)
+      context.globalAlpha = Number(cells[cell]) / 9
+      context.fillRect(xOf(cell), y, xOf(cell + 1) - xOf(cell), rowHeight - gap)
     }
-    pen.globalAlpha = 1
+    context.globalAlpha = 1
   }
   canvas.onmousemove = ({ offsetY }) => (canvas.title = members[Math.floor(offsetY / rowHeight)]?.hostname ?? '')
 }

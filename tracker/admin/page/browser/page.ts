@@ -5,7 +5,7 @@ import { ago, byId, type Content, element, meter, size, table } from './elements
 
 const refreshMs = 2000
 /** More rows than this make the page slow, and the filter finds any of the rest. */
-const mostAgents = 1000
+const maxAgentRows = 1000
 /** The worst first. */
 const healths = { sidelined: 'bad', banned: 'bad', behind: 'warning', away: 'warning', ok: 'good' }
 const verdicts: Partial<Record<string, string>> = {
@@ -126,7 +126,7 @@ function showAgents({ agents }: Snapshot): void {
         byName.compare(one.id, other.id),
     )
   const rows = found
-    .slice(0, mostAgents)
+    .slice(0, maxAgentRows)
     .map(({ hostname, address, zone, health, state }) => [
       hostname,
       element('span', 'faint', address),
@@ -148,7 +148,7 @@ function showAgents({ agents }: Snapshot): void {
       rows,
       agents.length > 0 ? 'None matches.' : 'None has connected.',
     ),
-    found.length > mostAgents ? element('p', 'faint', `And ${found.length - mostAgents} more.`) : '',
+    found.length > maxAgentRows ? element('p', 'faint', `And ${found.length - maxAgentRows} more.`) : '',
   )
 }
 
