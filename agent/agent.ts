@@ -173,7 +173,7 @@ export function startAgent(
     const self = { host: isWildcard(host) ? '' : host, port: port || listen.port, hostname, zone }
     await sessions.start(
       {
-        introduce: () => ({ ...self, tally: announcer.stats }),
+        describeSelf: () => ({ ...self, tally: announcer.stats }),
         onRefused: () => membership.rereadToken(),
         onChange: (ring) => announcer.reroute(ring),
         run: (session) => {

@@ -23,7 +23,7 @@ interface AdminDeps extends DiagnosticsDeps {
 }
 
 /** A listing shows only a blob's latest names, so that its entry fits a frame however many it has. */
-const namesShown = 100
+const maxNamesShown = 100
 
 /** What an operator can ask about the agent itself. */
 export class AgentAdmin {
@@ -55,7 +55,7 @@ export class AgentAdmin {
     await scrubber.verifyUnknown(entries.all(), context)
     function* describeAll(): Generator<CacheEntry> {
       for (const { digest, size, records } of entries.all()) {
-        const names = records.slice(0, namesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))
+        const names = records.slice(0, maxNamesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))
         yield { digest: formatDigest(digest), names, size, path: layout.blob(digest) }
       }
     }

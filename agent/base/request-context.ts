@@ -26,8 +26,8 @@ export async function withDeadline<T>(
     return await unlessAborted(work({ signal, timeoutMs, advance: () => watchdog.reset() }), signal)
   } finally {
     watchdog.stop()
-    abortController.abort(over)
+    abortController.abort(requestEnded)
   }
 }
 
-const over = new Error('the errand is over')
+const requestEnded = new Error('the errand is over')

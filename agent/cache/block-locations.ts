@@ -5,7 +5,7 @@ import type { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 
 /** The latest few blobs are noted for a block, so that evicting one version of a file leaves the others found. */
-const blobsNoted = 4
+const maxBlobsPerBlock = 4
 
 const keyOf = (hash: Buffer): string => `block:${hash.toString('hex', 0, 16)}`
 
@@ -18,15 +18,15 @@ export function blobsWith(database: Database, hash: Buffer): Promise<Digest[]> {
   return read(database, keyOf(hash))
 }
 
-export interface MovedBlob {
+export interface BlobChange {
   digest: Digest
   list: BlockList
-  gone: boolean
+  removed: boolean
 }
 
 /** The edits to each key, a page of keys at a time. A blob of one block needs none: that block's hash is its digest. */
-function* pagesOf(blobs: MovedBlob[]): Generator<Map<string, MovedBlob[]>> {
-  let edits = new Map<string, MovedBlob[]>()
+function* editPages(blobs: BlobChange[]): Generator<Map<string, BlobChange[]>> {
+  let edits = new Map<string, BlobChange[]>()
   for (const blob of blobs) {
     for (let index = 0; blob.list.count > 1 && index < blob.list.count; index++) {
       const key = keyOf(blob.list.hash(index))
@@ -41,14 +41,21 @@ function* pagesOf(blobs: MovedBlob[]): Generator<Map<string, MovedBlob[]>> {
 }
 
 /** Notes blobs that have come or gone, until `stop` says to leave the rest. */
-export async function notePlaces(database: Database, blobs: MovedBlob[], stop: () => boolean): Promise<void> {
-  for (const edits of pagesOf(blobs)) {
+export async function updateLocations(
+  database: Database,
+  blobs: BlobChange[],
+  shouldStop: () => boolean,
+): Promise<void> {
+  for (const edits of editPages(blobs)) {
     const changes = [...edits].map(async ([key, edit]): Promise<Change> => {
-      const staying = (await read(database, key)).filter((known) => !edit.some(({ digest }) => digest === known))
-      const digests = [...edit.filter(({ gone }) => !gone).map(({ digest }) => digest), ...staying].slice(0, blobsNoted)
+      const kept = (await read(database, key)).filter((known) => !edit.some(({ digest }) => digest === known))
+      const digests = [...edit.filter(({ removed }) => !removed).map(({ digest }) => digest), ...kept].slice(
+        0,
+        maxBlobsPerBlock,
+      )
       return [key, digests.length > 0 ? Buffer.from(digests.join(''), 'hex') : undefined]
     })
     await database.write(await Promise.all(changes))
-    if (stop()) return
+    if (shouldStop()) return
   }
 }

@@ -12,7 +12,7 @@ import { ListCache } from '../../shared/model/block-list-cache.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord, Generation } from '../../shared/model/record.ts'
-import { blobsWith, notePlaces } from './block-locations.ts'
+import { blobsWith, updateLocations } from './block-locations.ts'
 
 /** What is known of a whole blob in the cache. */
 export interface BlobMetadata {
@@ -36,7 +36,7 @@ export function isVerified({ stampMs }: BlobMetadata): boolean {
   return !Number.isNaN(stampMs)
 }
 
-interface Saved extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedMs'> {
+interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedMs'> {
   records: Omit<FileRecord, 'digest' | 'size'>[]
   stampMs?: number
   /** `exported`, under its name in format 1. */
@@ -48,20 +48,20 @@ const listKey = (digest: Digest): string => `list:${digest}`
 const generationKey = 'generation'
 
 function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, checkedMs }: BlobMetadata): Buffer {
-  const bare = records.map(({ timeMs, executable, path, cached }) => ({ timeMs, executable, path, cached }))
+  const savedRecords = records.map(({ timeMs, executable, path, cached }) => ({ timeMs, executable, path, cached }))
   return encodeJson({
     size,
-    records: bare,
+    records: savedRecords,
     stampMs: synced ? stampMs : undefined,
     lent: exported || undefined,
     usedMs,
     checkedMs,
-  } satisfies Saved)
+  } satisfies SavedMetadata)
 }
 
 function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
-  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs } = decodeJson(value) as Saved
-  const whole = records.map(({ timeMs, executable, path, cached }) => ({
+  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs } = decodeJson(value) as SavedMetadata
+  const fullRecords = records.map(({ timeMs, executable, path, cached }) => ({
     digest,
     size,
     timeMs,
@@ -72,7 +72,7 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
   return {
     digest,
     size,
-    records: whole,
+    records: fullRecords,
     stampMs: stampMs ?? NaN,
     synced: stampMs !== undefined,
     exported,
@@ -90,7 +90,7 @@ export class CacheIndex {
   readonly #writing = new Mutex()
   /** Changes to write. `facts` is absent for a blob that has gone. */
   #dirty = new Map<Digest, { metadata?: BlobMetadata; list?: BlockList }>()
-  #placing = Promise.resolve()
+  #updatingLocations = Promise.resolve()
   #failing = false
   #closing = false
 
@@ -136,7 +136,7 @@ export class CacheIndex {
   }
 
   async blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
-    await within(this.#placing, limits.pollMs)
+    await within(this.#updatingLocations, limits.pollMs)
     return Promise.all(hashes.map((hash) => blobsWith(this.database, hash)))
   }
 
@@ -171,7 +171,7 @@ export class CacheIndex {
   async close(): Promise<void> {
     this.#closing = true
     await this.flush()
-    await this.#placing
+    await this.#updatingLocations
     await this.database.close()
   }
 
@@ -182,28 +182,28 @@ export class CacheIndex {
       .catch(() => undefined)
   }
 
-  #write(further: Change[], durable: boolean): Promise<void> {
+  #write(extraChanges: Change[], durable: boolean): Promise<void> {
     return this.#writing.run(async () => {
       const dirty = this.#dirty
       const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {
         const change: Change = [metadataPrefix + digest, metadata && encodeMetadata(metadata)]
         return metadata && !list ? [change] : [change, [listKey(digest), list?.entries()]]
       })
-      if (changes.length + further.length === 0) return
+      if (changes.length + extraChanges.length === 0) return
       this.#dirty = new Map()
-      const moved = await mapConcurrently(
+      const blobChanges = await mapConcurrently(
         [...dirty].filter(([, { metadata, list }]) => list ?? !metadata),
         limits.lookupRun,
         async ([digest, { metadata, list }]) => {
           const known = metadata ? list : await this.#savedList(digest)
-          return known && known.count > 1 ? [{ digest, list: known, gone: !metadata }] : []
+          return known && known.count > 1 ? [{ digest, list: known, removed: !metadata }] : []
         },
       )
       // Apart from the rest, since a large blob has many; and a hint that is lost costs only a fetch.
-      this.#placing = this.#placing
-        .then(() => notePlaces(this.database, moved.flat(), () => this.#closing))
+      this.#updatingLocations = this.#updatingLocations
+        .then(() => updateLocations(this.database, blobChanges.flat(), () => this.#closing))
         .catch(() => undefined)
-      await this.database.write([...changes, ...further], { durable }).catch((error: unknown) => {
+      await this.database.write([...changes, ...extraChanges], { durable }).catch((error: unknown) => {
         this.#dirty = new Map([...dirty, ...this.#dirty])
         throw error
       })

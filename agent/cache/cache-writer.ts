@@ -68,17 +68,17 @@ export class CacheWriter {
   ): Promise<void> {
     const { disk, entries, hotBlocks, layout, lock, quota, syncer } = this.deps
     const distinct = new Map(files.map((file) => [file.record.digest, file]))
-    const room = quota.reserve(quota.space.add(undefined, 0))
+    const reservation = quota.reserve(quota.space.add(undefined, 0))
     const add = async (): Promise<void> => {
-      const fresh = [...distinct.values()].filter(({ record }) => !entries.get(record.digest))
-      const contents = fresh.map(({ record, blocks }) => ({
+      const uncached = [...distinct.values()].filter(({ record }) => !entries.get(record.digest))
+      const contents = uncached.map(({ record, blocks }) => ({
         path: layout.blob(record.digest),
         chunks: blocks.map(({ bytes }) => bytes),
       }))
-      const stampsMs = fresh.length > 0 ? await disk.writeFiles(contents) : []
-      for (const [position, { record, list, blocks }] of fresh.entries()) {
+      const stampsMs = uncached.length > 0 ? await disk.writeFiles(contents) : []
+      for (const [position, { record, list, blocks }] of uncached.entries()) {
         const cost = quota.costOf(record.size)
-        quota.space.resize(room.allocation, room.allocation.bytes - cost)
+        quota.space.resize(reservation.allocation, reservation.allocation.bytes - cost)
         syncer.add(entries.add(record, list, quota.space.add(record.digest, cost), stampsMs[position] ?? NaN))
         if (hot) for (const block of blocks) hotBlocks.add(block)
       }
@@ -88,11 +88,11 @@ export class CacheWriter {
       }
     }
     try {
-      await room.extendTo([...distinct.values()].reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
+      await reservation.extendTo([...distinct.values()].reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
       await lock.run([...distinct.keys()], add).catch(cacheFault)
     } finally {
-      quota.space.remove(room.allocation)
-      room.release()
+      quota.space.remove(reservation.allocation)
+      reservation.release()
     }
   }
 

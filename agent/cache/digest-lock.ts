@@ -10,8 +10,8 @@ export class DigestLock extends KeyedMutex {
   }
 
   /** Never rejects. A file that a fault leaves in place is found again at the next start. */
-  async runBestEffort(digest: Digest, move: () => Promise<void>): Promise<void> {
-    await this.run(digest, move).catch((error: unknown) => {
+  async runBestEffort(digest: Digest, remove: () => Promise<void>): Promise<void> {
+    await this.run(digest, remove).catch((error: unknown) => {
       this.log.warn({ digest, cause: causeOf(error) }, 'cannot remove a cached file')
     })
   }

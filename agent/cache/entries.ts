@@ -101,7 +101,7 @@ export class CacheEntries {
 
   /** If the record's name pointed to another blob until now, that blob is reported as changed, so it is revalidated. */
   noteName(record: FileRecord): void {
-    const previous = this.#names.ousted(record)
+    const previous = this.#names.previousOwner(record)
     if (previous) this.changed.emit(previous.digest)
   }
 }

@@ -14,7 +14,7 @@ export interface Inventory {
   partials: { digest: Digest; diskBytes: number }[]
 }
 
-const statsAtOnce = 16
+const statConcurrency = 16
 
 /** What a file with holes really takes. */
 export function diskBytesOf({ blocks }: { blocks: number }): number {
@@ -26,13 +26,13 @@ export function diskBytesOf({ blocks }: { blocks: number }): number {
  * with no stamp and no record: it is hashed before use, and the tracker is asked what it is.
  */
 export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
-  const unclaimed = await layout.listBlobs()
+  const unindexed = await layout.listBlobs()
   const inventory: Inventory = { blobs: [], vanished: [], partials: [] }
   for (const metadata of saved) {
-    if (unclaimed.delete(metadata.digest)) inventory.blobs.push(metadata)
+    if (unindexed.delete(metadata.digest)) inventory.blobs.push(metadata)
     else inventory.vanished.push(metadata.digest)
   }
-  await mapConcurrently([...unclaimed], statsAtOnce, async (digest) => {
+  await mapConcurrently([...unindexed], statConcurrency, async (digest) => {
     const stats = await disk.lstat(layout.blob(digest)).catch(ignoreAbsent)
     if (!stats?.isFile() || stats.size > limits.maxBlobBytes) return
     inventory.blobs.push({
@@ -47,7 +47,7 @@ export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetad
       checkedMs: 0,
     })
   })
-  await mapConcurrently(await layout.listPartials(), statsAtOnce, async (digest) => {
+  await mapConcurrently(await layout.listPartials(), statConcurrency, async (digest) => {
     const stats = await disk.lstat(layout.partial(digest)).catch(ignoreAbsent)
     if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: diskBytesOf(stats) })
   })

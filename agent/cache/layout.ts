@@ -4,9 +4,9 @@ import type { Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { blobPathIn } from '../../shared/socket/local-api.ts'
 
-async function digestsIn(disk: Disk, directory: string, start = ''): Promise<Digest[]> {
+async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Digest[]> {
   return (await disk.readdir(directory)).filter(
-    (name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(start),
+    (name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(prefix),
   ) as Digest[]
 }
 

@@ -40,7 +40,7 @@ export interface KernelFile {
   release: () => void
 }
 
-const plainMode = 0o444
+const defaultMode = 0o444
 
 function looksUnchanged(entry: CachedBlob, stats: Stats): boolean {
   return stats.size === entry.size && stats.mtimeMs === entry.stampMs
@@ -53,12 +53,12 @@ function looksUnchanged(entry: CachedBlob, stats: Stats): boolean {
  * it is never given to the kernel.
  */
 export class LinkExporter {
-  #opening: Promise<ModificationWatcher<Digest> | undefined> | undefined
+  #openingWatcher: Promise<ModificationWatcher<Digest> | undefined> | undefined
   #watcher: ModificationWatcher<Digest> | undefined
   /** Known to have been right at some time after their tripwire was set. */
-  readonly #proven = new WeakSet<CachedBlob>()
+  readonly #verifiedSinceWatch = new WeakSet<CachedBlob>()
   /** How often each is open in the kernel. */
-  readonly #passedThrough = new Map<CachedBlob, number>()
+  readonly #kernelOpens = new Map<CachedBlob, number>()
 
   constructor(private readonly deps: LinkExporterDeps) {
     deps.entries.changed.subscribe((digest) => {
@@ -74,41 +74,45 @@ export class LinkExporter {
    * 0 means that there is no sound file. One that must not be linked is said to be writable, which no link is.
    */
   async exportFiles(
-    wishes: { digest: Digest; mode: number }[],
+    requests: { digest: Digest; mode: number }[],
     importer: Importer,
     context: RequestContext,
   ): Promise<Uint16Array> {
-    const watcher = (this.#watcher = await (this.#opening ??= this.deps.disk.openWatcher()))
-    const modes = new Uint16Array(wishes.length)
-    const doubtful: [position: number, entry: CachedBlob][] = []
+    const watcher = (this.#watcher = await (this.#openingWatcher ??= this.deps.disk.openWatcher()))
+    const modes = new Uint16Array(requests.length)
+    const toRehash: [position: number, entry: CachedBlob][] = []
     const newlyExported: CachedBlob[] = []
-    const exposes = importer.links && importer.isOwner
+    const canWriteThroughLink = importer.links && importer.isOwner
     const grant = (position: number, entry: CachedBlob, stats: Stats): void => {
-      this.#proven.add(entry)
-      const isShared = this.#passedThrough.has(entry)
-      if (exposes && !isShared && !entry.exported) newlyExported.push(Object.assign(entry, { exported: true }))
-      modes[position] = isShared ? 0o644 : this.#setMode(entry, stats, wishes[position]?.mode ?? plainMode, importer)
+      this.#verifiedSinceWatch.add(entry)
+      const isOpenInKernel = this.#kernelOpens.has(entry)
+      if (canWriteThroughLink && !isOpenInKernel && !entry.exported)
+        newlyExported.push(Object.assign(entry, { exported: true }))
+      modes[position] = isOpenInKernel
+        ? 0o644
+        : this.#setMode(entry, stats, requests[position]?.mode ?? defaultMode, importer)
     }
     const yieldIfDue = periodicYield()
-    const unquiet = await this.#probe(wishes, importer, context)
+    const suspects = await this.#probe(requests, importer, context)
     // After the probe, so that a writer who has left before that has tripped the wire by now.
     watcher?.look()
-    for (const [position, { digest }] of wishes.entries()) {
+    for (const [position, { digest }] of requests.entries()) {
       const entry = this.deps.entries.get(digest)
       if (!entry) continue
       if (!watcher?.isIntact(digest)) {
-        this.#proven.delete(entry)
-        if (exposes || entry.exported) watcher?.set(digest, this.deps.layout.blob(digest))
+        this.#verifiedSinceWatch.delete(entry)
+        if (canWriteThroughLink || entry.exported) watcher?.set(digest, this.deps.layout.blob(digest))
       }
       const stats = this.#stat(entry)
-      const isSafe = stats && !unquiet.has(entry) && (this.#proven.has(entry) || (!entry.exported && stats.nlink === 1))
+      const isSafe =
+        stats && !suspects.has(entry) && (this.#verifiedSinceWatch.has(entry) || (!entry.exported && stats.nlink === 1))
       if (isSafe && looksUnchanged(entry, stats)) grant(position, entry, stats)
-      else doubtful.push([position, entry])
+      else toRehash.push([position, entry])
       const yielding = yieldIfDue()
       if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }
-    await mapConcurrently(doubtful, limits.hashesAtOnce, async ([position, entry]) => {
-      await unlessAborted(this.deps.scrubber.rehash(entry, context, { afresh: true }), context.signal)
+    await mapConcurrently(toRehash, limits.hashesAtOnce, async ([position, entry]) => {
+      await unlessAborted(this.deps.scrubber.rehash(entry, context, { forceNew: true }), context.signal)
       const stats = this.deps.entries.isCurrent(entry) ? this.#stat(entry) : undefined
       if (stats && looksUnchanged(entry, stats)) grant(position, entry, stats)
     })
@@ -122,9 +126,9 @@ export class LinkExporter {
     if (!entry || entry.exported) return undefined
     const unpin = this.deps.entries.pin(entry)
     const count = (change: number): void => {
-      const opens = (this.#passedThrough.get(entry) ?? 0) + change
-      if (opens > 0) this.#passedThrough.set(entry, opens)
-      else this.#passedThrough.delete(entry)
+      const opens = (this.#kernelOpens.get(entry) ?? 0) + change
+      if (opens > 0) this.#kernelOpens.set(entry, opens)
+      else this.#kernelOpens.delete(entry)
     }
     const release = (): void => {
       count(-1)
@@ -143,8 +147,8 @@ export class LinkExporter {
   }
 
   async close(): Promise<void> {
-    const watcher = await this.#opening
-    ;[this.#opening, this.#watcher] = [Promise.resolve(undefined), undefined]
+    const watcher = await this.#openingWatcher
+    ;[this.#openingWatcher, this.#watcher] = [Promise.resolve(undefined), undefined]
     watcher?.close()
   }
 
@@ -156,24 +160,24 @@ export class LinkExporter {
   }
 
   /** Drops the files whose writeback has failed, and returns those that a size and a time cannot vouch for. */
-  async #probe(wishes: { digest: Digest }[], { links }: Importer, context: RequestContext): Promise<Set<CachedBlob>> {
-    const [probeFile, yieldIfDue, unquiet] = [
+  async #probe(requests: { digest: Digest }[], { links }: Importer, context: RequestContext): Promise<Set<CachedBlob>> {
+    const [probeFile, yieldIfDue, suspects] = [
       await this.deps.disk.loadFileProbe(),
       periodicYield(),
       new Set<CachedBlob>(),
     ]
-    for (const { digest } of wishes) {
+    for (const { digest } of requests) {
       const entry = this.deps.entries.get(digest)
       // One who copies or clones hashes what it reads.
       const checks = entry && { writers: entry.exported, writeback: links && !entry.synced }
       if (!checks?.writers && !checks?.writeback) continue
       const found = probeFile(this.deps.layout.blob(digest), checks)
       if (found === 'writeback failed') await this.deps.evictor.dropUnwritten(entry as CachedBlob, found)
-      else if (found !== 'quiet') unquiet.add(entry as CachedBlob)
+      else if (found !== 'quiet') suspects.add(entry as CachedBlob)
       const yielding = yieldIfDue()
       if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }
-    return unquiet
+    return suspects
   }
 
   /** A watched inode is in memory, so this seldom blocks; and it takes a quarter of the time that an I/O thread would. */
@@ -186,8 +190,9 @@ export class LinkExporter {
     const mode = stats.mode & 0o7777
     if (stats.uid !== process.getuid?.()) return 0o644
     // A symbolic link may still lead here, so a file never loses the mode that it was given for one.
-    const isFree = stats.nlink === 1 && entry.allocation.pins <= 1 && (mode === plainMode || (mode & 0o222) !== 0)
-    if (mode === wanted || !links || !isFree || (!isOwner && wanted !== 0o555)) return mode
+    const canChangeMode =
+      stats.nlink === 1 && entry.allocation.pins <= 1 && (mode === defaultMode || (mode & 0o222) !== 0)
+    if (mode === wanted || !links || !canChangeMode || (!isOwner && wanted !== 0o555)) return mode
     this.deps.disk.chmodSync(this.deps.layout.blob(entry.digest), wanted)
     return wanted
   }

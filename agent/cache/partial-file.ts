@@ -14,7 +14,7 @@ export class PartialFile {
     private readonly file: FileHandle,
     private readonly hot: HotBlocks,
     /** The file's length when it was opened. */
-    private readonly earlierBytes: number,
+    private readonly initialBytes: number,
   ) {}
 
   static async open(
@@ -37,9 +37,9 @@ export class PartialFile {
       await disk.rm(path)
     const file = await disk.open(path, openFlags.readWriteOrCreate, 0o600)
     try {
-      const earlierBytes = (await file.stat()).size
-      if (earlierBytes > size) await file.truncate(size)
-      return new PartialFile(path, reservation, file, hot, earlierBytes)
+      const initialBytes = (await file.stat()).size
+      if (initialBytes > size) await file.truncate(size)
+      return new PartialFile(path, reservation, file, hot, initialBytes)
     } catch (error) {
       await file.close()
       throw error
@@ -53,7 +53,7 @@ export class PartialFile {
   /** Hashes what an earlier download left, and says of each of those blocks, in rising order, whether it is there. */
   async *survey(list: BlockList, indexes: number[]): AsyncGenerator<[index: number, found: boolean]> {
     for (const index of indexes) {
-      if (list.offset(index + 1) > this.earlierBytes) return
+      if (list.offset(index + 1) > this.initialBytes) return
       yield [index, (await readBlock(this.file, list, index).catch(() => undefined)) !== undefined]
     }
   }

@@ -33,7 +33,7 @@ export interface Reservation {
 }
 
 /** Nothing else takes this much of a disk in that time. */
-const plenty = { bytes: 2 * GiB, forMs: 250 }
+const measurementReuse = { bytes: 2 * GiB, forMs: 250 }
 
 interface ResolvedBounds {
   directory: string
@@ -61,7 +61,7 @@ export async function resolveBounds(
 
 /** Keeps the cache within `--max-size`, and its disk above `--min-free`. */
 export class Quota {
-  readonly #deciding = new Mutex()
+  readonly #mutex = new Mutex()
   /** Reserved for files that have not been written yet. */
   #unwrittenBytes = 0
   #measured = { bytes: 0, atMs: 0 }
@@ -87,7 +87,7 @@ export class Quota {
     const unpin = this.space.pin(allocation)
     let unwrittenBytes = 0
     let released = false
-    const owe = (bytes: number): void => {
+    const adjustUnwritten = (bytes: number): void => {
       if (released) return
       const change = Math.max(bytes, -unwrittenBytes)
       unwrittenBytes += change
@@ -96,19 +96,19 @@ export class Quota {
     const extendTo = async (size: number): Promise<void> => {
       const bytes = this.costOf(size) - allocation.bytes
       if (bytes <= 0) return
-      const spareBytes = this.#takeFromPlenty(bytes) ?? (await this.#spareBytes())
+      const spareBytes = this.#takeFromLastMeasurement(bytes) ?? (await this.#spareBytes())
       if (released) return
       if (!this.space.canFit(bytes, spareBytes)) throw this.#refusal(size, this.space.canFit(bytes, Infinity))
       await Promise.all(this.space.victims(bytes, spareBytes).map(this.evict))
       this.space.resize(allocation, allocation.bytes + bytes)
-      owe(bytes)
+      adjustUnwritten(bytes)
     }
     return {
       allocation,
-      extendTo: (size) => this.#deciding.run(() => extendTo(size)).catch(cacheFault),
-      wrote: (bytes) => owe(-bytes),
+      extendTo: (size) => this.#mutex.run(() => extendTo(size)).catch(cacheFault),
+      wrote: (bytes) => adjustUnwritten(-bytes),
       release: () => {
-        owe(-Infinity)
+        adjustUnwritten(-Infinity)
         released = true
         unpin()
       },
@@ -117,7 +117,7 @@ export class Quota {
 
   /** Evicts until the bounds hold again, for when the size was lowered or something else has filled the disk. */
   trim(): Promise<void> {
-    return this.#deciding.run(async () => {
+    return this.#mutex.run(async () => {
       const spareBytes = await this.#spareBytes()
       await Promise.all(this.space.victims(0, spareBytes).map(this.evict))
     })
@@ -131,14 +131,15 @@ export class Quota {
   }
 
   /** What is spare before that many bytes are taken, if the disk has just been seen to have plenty. A tree asks thousands of times. */
-  #takeFromPlenty(bytes: number): number | undefined {
+  #takeFromLastMeasurement(bytes: number): number | undefined {
     const measured = this.#measured
-    if (measured.bytes - bytes < plenty.bytes || performance.now() - measured.atMs > plenty.forMs) return undefined
+    if (measured.bytes - bytes < measurementReuse.bytes || performance.now() - measured.atMs > measurementReuse.forMs)
+      return undefined
     return (measured.bytes -= bytes) + bytes
   }
 
-  #refusal(size: number, forWantOfDisk: boolean): CacheRefusal {
-    const cause = forWantOfDisk
+  #refusal(size: number, isDiskFull: boolean): CacheRefusal {
+    const cause = isDiskFull
       ? `its disk has no space left above the ${formatSize(this.minFreeBytes)} of --min-free`
       : `its --max-size is ${formatSize(this.space.maxBytes)}${this.costOf(size) <= this.space.maxBytes ? ', and too much of that is in use' : ''}`
     return new CacheRefusal(`the agent cannot cache a file of ${formatSize(size)}: ${cause}`)

@@ -65,9 +65,9 @@ export class Scrubber {
   async rehash(
     entry: CachedBlob,
     listener?: ProgressListener,
-    { afresh } = { afresh: false },
+    { forceNew } = { forceNew: false },
   ): Promise<Scanned | undefined> {
-    if (afresh && this.#hashing.has(entry)) await this.rehash(entry, listener)
+    if (forceNew && this.#hashing.has(entry)) await this.rehash(entry, listener)
     const listeners = this.#hashing.get(entry)?.listeners ?? new Set()
     if (listener) listeners.add(listener)
     const result =
@@ -81,13 +81,16 @@ export class Scrubber {
     const totalBytes = this.deps.entries.usage.bytes
     for (const entry of this.deps.entries.all()) {
       if (!this.deps.entries.isCurrent(entry)) continue
-      const show = (doneBytes: number): void =>
+      const reportProgress = (doneBytes: number): void =>
         advance({ phase: 'checking', doneBytes: verified.bytes + doneBytes, totalBytes })
-      const found = await unlessAborted(this.rehash(entry, { advance: ({ doneBytes }) => show(doneBytes) }), signal)
+      const found = await unlessAborted(
+        this.rehash(entry, { advance: ({ doneBytes }) => reportProgress(doneBytes) }),
+        signal,
+      )
       if (found?.digest !== entry.digest) verified.dropped.push(formatDigest(entry.digest))
       verified.files++
       verified.bytes += entry.size
-      show(0)
+      reportProgress(0)
     }
     return verified
   }

@@ -8,9 +8,9 @@ import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Quota, Reservation } from './quota.ts'
 
 /** A stream of unknown length may not fit after all, so it may push out only this share of the cache. */
-const unknownShare = 0.25
+const maxShareOfUnknownSize = 0.25
 /** Room is asked for ahead of need: as much again as the draft has, up to this. */
-const stepBytes = 16 * MiB
+const maxStepBytes = 16 * MiB
 
 /** The agent's own copy of what it is publishing. The publish does not need it, so a fault only spoils the draft. */
 export class StagingFile {
@@ -50,9 +50,9 @@ export class StagingFile {
     this.#size += bytes.length
     try {
       if (this.#size > this.reservation.allocation.bytes) {
-        const mostBytes = this.#quota.space.maxBytes * unknownShare
-        if (this.#size > mostBytes) throw new RangeError('too long to keep')
-        await this.reservation.extendTo(Math.min(this.#size + Math.min(position, stepBytes), mostBytes))
+        const limitBytes = this.#quota.space.maxBytes * maxShareOfUnknownSize
+        if (this.#size > limitBytes) throw new RangeError('too long to keep')
+        await this.reservation.extendTo(Math.min(this.#size + Math.min(position, maxStepBytes), limitBytes))
       }
       await writeAt(this.#file, position, bytes)
       this.reservation.wrote(bytes.length)

@@ -11,7 +11,7 @@ import type { Layout } from './layout.ts'
 
 /** A new file is synced this much later, when its reader and its swarm no longer need the disk and the CPU. */
 const delayMs = 5000
-const longestDelayMs = 60_000
+const maxBulkDelayMs = 60_000
 
 interface SyncerDeps {
   bulkMode: BulkMode
@@ -71,7 +71,7 @@ export class Syncer {
     const { signal } = this.#abortController
     for (const [entry, dueMs] of this.#dueMs) {
       if (performance.now() < dueMs) await sleep(dueMs - performance.now(), signal).catch(() => undefined)
-      while (!signal.aborted && this.deps.bulkMode.isActive && performance.now() < dueMs + longestDelayMs)
+      while (!signal.aborted && this.deps.bulkMode.isActive && performance.now() < dueMs + maxBulkDelayMs)
         await sleep(delayMs, signal).catch(() => undefined)
       if (signal.aborted) return
       if (this.#dueMs.has(entry)) await this.syncNow(entry)

@@ -46,7 +46,7 @@ function claimOf(
 /** Publishes to the tracker, in bounded memory, and keeps a copy of each blob so that peers can fetch it here. */
 export class Publisher {
   readonly #slots = new Semaphore(limits.publishes, limits.idlePermitMs)
-  #lastUpload = 0
+  #lastUploadId = 0
   /** The best rate of any call with whole files so far. */
   #linkBytesPerMs = 0
 
@@ -70,27 +70,27 @@ export class Publisher {
    */
   publish(
     chunks: AsyncIterable<Buffer>,
-    terms: PublishOptions & { size?: number; check?: (digest: Digest) => void },
+    options: PublishOptions & { size?: number; check?: (digest: Digest) => void },
     context: RequestContext,
   ): Promise<FileRecord> {
     const { cache, announcer, log } = this.deps
-    return this.#withPermit(context, async (moved) => {
-      const stagingFile = await cache.writer.newStagingFile(terms.size)
+    return this.#withPermit(context, async (noteProgress) => {
+      const stagingFile = await cache.writer.newStagingFile(options.size)
       let doneBytes = 0
       const onSent = (bytes: number): void => {
-        context.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: terms.size ?? 0 })
-        moved()
+        context.advance({ phase: 'publishing', doneBytes: (doneBytes += bytes), totalBytes: options.size ?? 0 })
+        noteProgress()
       }
-      const cachedSize = terms.cached ? Math.max(1, terms.size ?? 0) : 0
+      const cachedSize = options.cached ? Math.max(1, options.size ?? 0) : 0
       const start = (connection: RpcConnection): BlobUpload =>
-        new BlobUpload(connection, (this.#lastUpload = (this.#lastUpload + 1) >>> 0), cachedSize, context, onSent)
+        new BlobUpload(connection, (this.#lastUploadId = (this.#lastUploadId + 1) >>> 0), cachedSize, context, onSent)
       const upload = new FailoverUpload(this.deps.trackerClient, stagingFile, context.signal, start, onSent)
       try {
         const { digest, list } = await scan(chunks, (block) =>
           Promise.all([stagingFile.append(block.bytes), upload.add(block)]),
         )
-        terms.check?.(digest)
-        const record = await upload.finish(list, claimOf(digest, terms))
+        options.check?.(digest)
+        const record = await upload.finish(list, claimOf(digest, options))
         try {
           if (stagingFile.intact) await cache.writer.commit(stagingFile, list, record)
           await cache.records.noteUse(digest, record)
@@ -114,13 +114,13 @@ export class Publisher {
     read: () => Promise<(PublishOptions & { bytes: Buffer })[]>,
     context: RequestContext,
   ): Promise<FileRecord[]> {
-    return this.#withPermit(context, async (moved) => {
+    return this.#withPermit(context, async (noteProgress) => {
       const files = (await read()).map((file) => ({ ...file, ...scanWhole(file.bytes) }))
       const groups = this.deps.trackerClient.split(files, ({ digest }) => digest)
       const sent = await Promise.all(
         groups.map(({ trackerClient, items }) => this.#sendWhole(trackerClient, items, context)),
       )
-      moved()
+      noteProgress()
       const records = new Map(sent.flat().map((record) => [record.digest, record]))
       const stored = files.map((file) => ({ ...file, record: required(records.get(file.digest), 'record') }))
       await this.deps.cache.writer.addAll(stored, { hot: false }).catch((error: unknown) => {
@@ -133,7 +133,7 @@ export class Publisher {
   /** Find Missing: renews those that the tracker's store has, on these terms, and returns the positions of the rest. */
   renew(blobs: readonly (PublishOptions & { id: ContentId })[], context: RequestContext): Promise<number[]> {
     const { trackerClient } = this.deps
-    return this.#withPermit(context, async (moved) => {
+    return this.#withPermit(context, async (noteProgress) => {
       const present = new Set<number>()
       for (const page of inPages([...blobs.entries()], limits.maxBatchIds)) {
         const aliased = page.filter(([, { id }]) => id.kind === 'alias')
@@ -158,7 +158,7 @@ export class Publisher {
         for (const [at, { position }] of known.entries())
           if (answers[at]?.outcome.case === 'record') present.add(position)
         context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
-        moved()
+        noteProgress()
       }
       return [...blobs.keys()].filter((position) => !present.has(position))
     })
@@ -192,7 +192,7 @@ export class Publisher {
     return answers.map(decodeAnswer).flatMap((answer) => ('record' in answer ? [answer.record] : []))
   }
 
-  async #withPermit<T>(context: RequestContext, work: (moved: () => void) => Promise<T>): Promise<T> {
+  async #withPermit<T>(context: RequestContext, work: (noteProgress: () => void) => Promise<T>): Promise<T> {
     const { trackerClient } = this.deps
     if (!this.mayPublish) {
       throw new PeercacheError('not-allowed', "this agent's read token cannot publish; start it with write.token")

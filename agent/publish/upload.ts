@@ -20,11 +20,11 @@ async function acquirePermit(connection: RpcConnection, context: RequestContext)
   openUploads.set(connection, slots)
   const { noteProgress, release } = await slots.acquire(context)
   // Those that wait then learn that the link has closed.
-  const unlisten = onAbort(connection.closed, release)
+  const unsubscribe = onAbort(connection.closed, release)
   return {
     noteProgress,
     release: () => {
-      unlisten()
+      unsubscribe()
       release()
     },
   }
@@ -80,9 +80,9 @@ export class BlobUpload {
 
   /** The tracker hears of it after the calls already made, which would otherwise start the upload again. */
   abandon(): void {
-    const tell = (): Promise<unknown> => this.connection.call('abandonUpload', { upload: this.upload })
+    const sendAbandon = (): Promise<unknown> => this.connection.call('abandonUpload', { upload: this.upload })
     this.#sending
-      .then(tell, tell)
+      .then(sendAbandon, sendAbandon)
       .finally(() => this.#permit?.release())
       .catch(() => undefined)
   }

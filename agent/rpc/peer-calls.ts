@@ -16,7 +16,7 @@ import type { SharedFetch } from '../swarm/shared-fetch.ts'
 import { type BlockSupply, findBlock } from './find-block.ts'
 import type { UploadLimit } from './upload-limit.ts'
 
-export interface SeederDeps extends BlockSupply {
+export interface PeerCallDeps extends BlockSupply {
   bundles: Pick<Bundles, 'hasFinished' | 'peek' | 'running' | 'size'>
   counters: Pick<Counters, 'sent'>
   pacer: Pacer
@@ -26,10 +26,10 @@ export interface SeederDeps extends BlockSupply {
 type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
 
 /** Small files that are read from disk at once for one request. */
-const readsAtOnce = 8
+const readConcurrency = 8
 
-export function fetchOf(
-  { bundles, downloads }: Pick<SeederDeps, 'bundles' | 'downloads'>,
+export function findFetch(
+  { bundles, downloads }: Pick<PeerCallDeps, 'bundles' | 'downloads'>,
   { digest, bundle }: Watched,
 ): SharedFetch | undefined {
   if (!bundle) return downloads.get(digestFromBytes(digest))
@@ -39,9 +39,9 @@ export function fetchOf(
 }
 
 /** What the agent has gained of a blob or a bundle since `cursor`. */
-function newsOf(deps: SeederDeps, watched: Watched): ReplyInit<'watch'> {
+function haveMessage(deps: PeerCallDeps, watched: Watched): ReplyInit<'watch'> {
   const { digest, cursor, bundle } = watched
-  const log = fetchOf(deps, watched)?.haveLog
+  const log = findFetch(deps, watched)?.haveLog
   const complete = bundle
     ? !log && deps.bundles.hasFinished(bundleIdFromBytes(digest))
     : deps.cache.entries.get(digestFromBytes(digest)) !== undefined
@@ -54,12 +54,12 @@ function newsOf(deps: SeederDeps, watched: Watched): ReplyInit<'watch'> {
 }
 
 /** What any member may ask of an agent. */
-export function peerCalls(deps: SeederDeps, member: Member): Handlers {
+export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
   const { counters, pacer, uploadLimit } = deps
   const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isSpent(performance.now())
 
   /** Waits until the upload limit lets the bytes go. Returns false if that would take too long. */
-  async function pay(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
+  async function throttle(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
     if (uploadLimit.isSpent(performance.now())) return false
     const waitMs = uploadLimit.charge(wireBytes, performance.now())
     if (waitMs > 0) await sleep(waitMs, signal)
@@ -77,7 +77,7 @@ export function peerCalls(deps: SeederDeps, member: Member): Handlers {
     const found = await findBlock(deps, digest, request.index, request.hash)
     if (typeof found === 'number') return { outcome: found }
     const { bytes, zstd } = await compressForLink(found, request.linkBytesPerMs)
-    if (!(await pay(bytes.length, found.bytes.length, context))) return { outcome: Outcome.BUSY }
+    if (!(await throttle(bytes.length, found.bytes.length, context))) return { outcome: Outcome.BUSY }
     send(bytes, found.bytes)
     return { outcome: Outcome.OK, zstd }
   }
@@ -86,11 +86,11 @@ export function peerCalls(deps: SeederDeps, member: Member): Handlers {
     request: RequestOf<'peerParts'>,
     context: CallContext,
   ): Promise<{ lengths?: number[]; busy?: true }> {
-    const asked = decodeBlockRefs(request.parts)
+    const refs = decodeBlockRefs(request.parts)
     if (isBusy()) return { busy: true }
     const send = await pacer.acquire(member.id, context)
     let plainBytes = 0
-    const encodedBlocks = await mapConcurrently(asked, readsAtOnce, async ({ digest, index }) => {
+    const encodedBlocks = await mapConcurrently(refs, readConcurrency, async ({ digest, index }) => {
       const found = await findBlock(deps, digest, index)
       if (typeof found === 'number') return undefined
       if ((plainBytes += found.bytes.length) > limits.maxBlockBytes) throw malformed('more parts than one reply holds')
@@ -98,26 +98,26 @@ export function peerCalls(deps: SeederDeps, member: Member): Handlers {
     })
     const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
     for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
-    if (!(await pay(payload.length, plainBytes, context))) return { busy: true }
+    if (!(await throttle(payload.length, plainBytes, context))) return { busy: true }
     send(payload, payload)
     return { lengths }
   }
 
   return {
     watch: async (request, { signal }) => {
-      const running = fetchOf(deps, request)
+      const running = findFetch(deps, request)
       if (running && running.haveLog.length === request.cursor) await running.changed.wait(signal, limits.pollMs)
-      return newsOf(deps, request)
+      return haveMessage(deps, request)
     },
 
     peerBlock: async (request, context) => {
       const sent = await sendBlock(request, context)
-      return request.cursor === undefined ? sent : { ...sent, news: newsOf(deps, { ...request, bundle: false }) }
+      return request.cursor === undefined ? sent : { ...sent, news: haveMessage(deps, { ...request, bundle: false }) }
     },
 
     peerParts: async (request, context) => ({
       ...(await sendParts(request, context)),
-      news: request.watch && newsOf(deps, request.watch),
+      news: request.watch && haveMessage(deps, request.watch),
     }),
   }
 }

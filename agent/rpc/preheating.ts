@@ -10,7 +10,7 @@ interface Job {
   steps: number
   done: Promise<true>
   /** Ends the job when the tracker stops asking after it. */
-  interest: Watchdog
+  pollWatchdog: Watchdog
 }
 
 /** Fetches that the tracker has asked for on an admin's behalf. */
@@ -22,13 +22,13 @@ export class Preheating {
   /** Starts the job of that stamp, or follows it. Resolves with a number that rises as it moves, or with true at its end. */
   async poll(stamp: string, ids: Id[], timeoutMs: number): Promise<number | true> {
     const job = this.#jobs.get(stamp) ?? this.#start(stamp, ids, timeoutMs)
-    return (await job.interest.suspendDuring(within(job.done, limits.pollMs))) ?? job.steps
+    return (await job.pollWatchdog.suspendDuring(within(job.done, limits.pollMs))) ?? job.steps
   }
 
   #start(stamp: string, ids: Id[], timeoutMs: number): Job {
     const abortController = new AbortController()
-    const interest = new Watchdog(limits.admissionMs, () => {
-      interest.stop()
+    const pollWatchdog = new Watchdog(limits.admissionMs, () => {
+      pollWatchdog.stop()
       this.#jobs.delete(stamp)
       abortController.abort()
     })
@@ -44,7 +44,7 @@ export class Preheating {
     }
     const done = withDeadline(timeoutMs, (context) => Promise.resolve(context).then(fetchAll), abortController)
     done.catch(() => undefined)
-    const job: Job = { steps: 0, done, interest }
+    const job: Job = { steps: 0, done, pollWatchdog }
     this.#jobs.set(stamp, job)
     return job
   }

@@ -18,10 +18,10 @@ import type { Membership } from '../tracker-client/membership.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
 import type { Weeding } from '../tracker-client/weeding.ts'
 import { findBlock } from './find-block.ts'
-import { fetchOf, type SeederDeps } from './peer-calls.ts'
+import { findFetch, type PeerCallDeps } from './peer-calls.ts'
 import type { Preheating } from './preheating.ts'
 
-export interface TrackerCallDeps extends Pick<SeederDeps, 'bundles' | 'cache' | 'downloads'> {
+export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' | 'downloads'> {
   membership: Pick<Membership, 'accept'>
   preheating: Preheating
   sessions: Pick<Sessions, 'updateTrackerList'>
@@ -48,7 +48,7 @@ export function trackerCalls(deps: TrackerCallDeps, { connection }: Member): Han
       return {}
     },
 
-    picture: (watched) => ({ cells: fetchOf(deps, watched)?.progressMap(limits.pageCells) }),
+    picture: (watched) => ({ cells: findFetch(deps, watched)?.progressMap(limits.pageCells) }),
 
     preheat: async ({ stamp, ids, timeoutMs }) => {
       const steps = await preheating.poll(stamp, boundedBatch(ids).map(parseId), timeoutMs)

@@ -19,9 +19,9 @@ export interface AnnounceQueueDeps {
 
 /** How often changed counters are sent, and records that the tracker could not judge are put to it again. */
 const roundMs = 1000
-const doubtMs = 5000
+const retryMs = 5000
 
-function takeSome<T>(from: Set<T> | Map<T, unknown>): T[] {
+function firstBatch<T>(from: Set<T> | Map<T, unknown>): T[] {
   const taken: T[] = []
   for (const item of from.keys()) if (taken.push(item) === limits.maxBatchIds) break
   return taken
@@ -37,7 +37,7 @@ export class AnnounceQueue {
   #sending = new Map<Digest, Deferred<void> | undefined>()
   /** What a new session or generation has yet to hear of, and what has passed to or from another tracker. */
   readonly #backlog = new Set<Digest>()
-  readonly #doubted = new Set<Digest>()
+  readonly #toRetry = new Set<Digest>()
   readonly #work = new Condition()
 
   constructor(
@@ -56,30 +56,30 @@ export class AnnounceQueue {
 
   /** Resolves once the tracker has heard of the changes so far: of that blob, or of all. */
   acknowledged(digest?: Digest): Promise<void> | undefined {
-    const of = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
+    const pendingIn = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
       digest === undefined ? [...changes.values()] : [changes.get(digest)]
-    return [...of(this.#sending), ...of(this.#changed)].findLast(Boolean)?.promise
+    return [...pendingIn(this.#sending), ...pendingIn(this.#changed)].findLast(Boolean)?.promise
   }
 
   /** Runs until the link closes. `first` is what must be done before anything is announced. */
-  async run(first: () => Promise<void>): Promise<never> {
+  async run(prepare: () => Promise<void>): Promise<never> {
     const { connection, deps } = this
     try {
-      await first()
-      let [talliedMs, doubtedMs, tallied] = [0, 0, '']
+      await prepare()
+      let [statsSentMs, retriedMs, sentStatsKey] = [0, 0, '']
       for (;;) {
         deps.onRound()
-        await this.#announceSome()
+        await this.#announceBatch()
         const nowMs = performance.now()
-        const tally = Object.values(deps.stats()).map(String).join()
-        if (tally !== tallied && nowMs - talliedMs >= roundMs) {
-          ;[tallied, talliedMs] = [tally, nowMs]
+        const statsKey = Object.values(deps.stats()).map(String).join()
+        if (statsKey !== sentStatsKey && nowMs - statsSentMs >= roundMs) {
+          ;[sentStatsKey, statsSentMs] = [statsKey, nowMs]
           await connection.call('tally', deps.stats())
         }
-        if (this.#backlog.size === 0 && nowMs - doubtedMs >= doubtMs) {
-          doubtedMs = nowMs
-          for (const digest of this.#doubted) this.#backlog.add(digest)
-          this.#doubted.clear()
+        if (this.#backlog.size === 0 && nowMs - retriedMs >= retryMs) {
+          retriedMs = nowMs
+          for (const digest of this.#toRetry) this.#backlog.add(digest)
+          this.#toRetry.clear()
         }
         if (this.#changed.size + this.#backlog.size === 0) await this.#work.wait(connection.closed, roundMs)
       }
@@ -88,11 +88,11 @@ export class AnnounceQueue {
     }
   }
 
-  async #announceSome(): Promise<void> {
+  async #announceBatch(): Promise<void> {
     const { connection } = this
     const { cache, isOwnedHere, downloads, stats } = this.deps
     const from = this.#changed.size > 0 ? this.#changed : this.#backlog
-    const digests = takeSome(from)
+    const digests = firstBatch(from)
     this.#sending = new Map(digests.map((digest) => [digest, this.#changed.get(digest)]))
     for (const digest of digests) from.delete(digest)
 
@@ -101,16 +101,16 @@ export class AnnounceQueue {
     )
     if (gone.length > 0) await connection.call('dropFile', { digests: gone.map(digestToBytes) })
     const entries = digests.filter(isOwnedHere).flatMap((digest) => cache.entries.get(digest) ?? [])
-    const suspect = entries.filter(({ records }) => records.length === 0).map(guessRecord)
+    const toRevalidate = entries.filter(({ records }) => records.length === 0).map(guessRecord)
     for (const batch of inBatches(
       entries.flatMap(({ records }) => records),
       ({ path }) => path ?? '',
     )) {
       const request = { generation: cache.records.generation, records: batch.map(encodeRecord), tally: stats() }
       const refused = new Set((await connection.call('haveFile', request)).refused)
-      suspect.push(...batch.filter((_, position) => refused.has(position)))
+      toRevalidate.push(...batch.filter((_, position) => refused.has(position)))
     }
-    for (const digest of await revalidate(connection, cache, suspect)) this.#doubted.add(digest)
+    for (const digest of await revalidate(connection, cache, toRevalidate)) this.#toRetry.add(digest)
     for (const sent of this.#sending.values()) sent?.resolve()
   }
 }

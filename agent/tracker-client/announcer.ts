@@ -65,7 +65,7 @@ export class Announcer {
 
   /** Waits a moment for the trackers to have heard of every change so far, so that `where` shows it. */
   async announced(digest?: Digest): Promise<void> {
-    if (digest === undefined) this.#catchUp()
+    if (digest === undefined) this.#flushPostponed()
     else if (this.#postponed.digests.delete(digest)) this.changed(digest)
     const pending = [...this.#queues.values()].flatMap((queue) => queue.acknowledged(digest) ?? [])
     if (pending.length > 0) await within(Promise.all(pending), limits.pollMs)
@@ -87,8 +87,8 @@ export class Announcer {
   }
 
   /** Runs until the session ends. `first` is what must be done before anything is announced. */
-  async run(session: Session, first: () => Promise<void>): Promise<void> {
-    await this.#queues.get(session)?.run(first)
+  async run(session: Session, prepare: () => Promise<void>): Promise<void> {
+    await this.#queues.get(session)?.run(prepare)
   }
 
   #queueOf(digest: Digest): AnnounceQueue | undefined {
@@ -104,12 +104,12 @@ export class Announcer {
       stats: () => this.stats,
       onRound: () => {
         if (!cache.bulkMode.isActive || performance.now() - this.#postponed.sinceMs > limits.bulkDelayMs)
-          this.#catchUp()
+          this.#flushPostponed()
       },
     })
   }
 
-  #catchUp(): void {
+  #flushPostponed(): void {
     for (const digest of this.#postponed.digests) this.changed(digest)
     this.#postponed.digests.clear()
   }

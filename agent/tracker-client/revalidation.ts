@@ -48,16 +48,17 @@ export async function revalidate(
     // Content that has only been moved in the origin is not to be discarded.
     { prompt: named.length === 0 },
   )
-  const doubted: Digest[] = []
+  const toRetry: Digest[] = []
   for (const [position, record] of records.entries()) {
     const answers = [byName.get(record) ?? byDigest[position], byDigest[position]]
     const [successor] = answers.flatMap((answer) =>
       answer && 'record' in answer && answer.record.digest === record.digest ? [answer.record] : [],
     )
     // Refused and yet right: the generation was moving at the time.
-    const stands = successor && sameRecord(successor, record) && cache.entries.get(record.digest)?.records.length !== 0
-    if (stands || (!successor && !answers.every(isFinal))) doubted.push(record.digest)
+    const isUnchanged =
+      successor && sameRecord(successor, record) && cache.entries.get(record.digest)?.records.length !== 0
+    if (isUnchanged || (!successor && !answers.every(isFinal))) toRetry.push(record.digest)
     else await cache.records.replace(record, successor)
   }
-  return doubted
+  return toRetry
 }

@@ -26,7 +26,7 @@ export interface Session extends Shard {
 export interface SessionHooks {
   /** A tracker has refused the token. */
   onRefused: () => Promise<void>
-  introduce: () => RequestInit<'peerRestart'>
+  describeSelf: () => RequestInit<'peerRestart'>
   /** Runs for as long as the session does. The session ends if it fails. */
   run: (session: Session) => Promise<void>
   /** A session has begun or ended. */
@@ -36,7 +36,7 @@ export interface SessionHooks {
 /** The pause before a redial is drawn from zero up to a bound, which doubles between these. */
 const redialMs = { first: 500, last: 5000 }
 /** Waiting errands cut a pause short, but not below this. */
-const hurriedMs = 200
+const minRedialMs = 200
 
 /** Keeps a session with every tracker of the cluster. It redials for ever, with jitter, so that a farm does not come back all at once. */
 export class Sessions {
@@ -58,21 +58,21 @@ export class Sessions {
   readonly #redials = new Map<string, { atMs: number; boundMs: number }>()
   readonly #changed = new Condition()
   readonly #abortController = new AbortController()
-  readonly #attending = new Set<Promise<void>>()
+  readonly #sessionTasks = new Set<Promise<void>>()
   #running: Promise<void> | undefined
 
   constructor(
     private readonly network: Pick<Network, 'dialTracker'>,
-    private readonly given: Address[],
+    private readonly configured: Address[],
     private readonly log: Log,
   ) {
-    this.problem = this.lost('it has not answered yet')
+    this.problem = this.unreachableError('it has not answered yet')
   }
 
   /** Those that it is connected to, or else those that it was given. */
   get addresses(): string {
     const { members } = this.ring
-    return (members.length > 0 ? members.map(({ dialled }) => dialled) : this.given).map(formatAddress).join(',')
+    return (members.length > 0 ? members.map(({ dialled }) => dialled) : this.configured).map(formatAddress).join(',')
   }
 
   /** Whether the trackers have said that they are a cluster. */
@@ -93,7 +93,7 @@ export class Sessions {
     this.#changed.notifyAll()
   }
 
-  lost(cause: string): PeercacheError {
+  unreachableError(cause: string): PeercacheError {
     return new PeercacheError(
       'unreachable',
       `no link to the tracker at ${this.addresses}: ${cause}; check that it is running`,
@@ -103,30 +103,32 @@ export class Sessions {
   async close(): Promise<void> {
     this.#abortController.abort()
     for (const { connection } of this.ring.members) connection.close('the agent is stopping')
-    await Promise.all([this.#running, ...this.#attending])
+    await Promise.all([this.#running, ...this.#sessionTasks])
   }
 
   async #keepConnected(hooks: SessionHooks): Promise<never> {
     const { signal } = this.#abortController
     for (let boundMs = redialMs.first; ; boundMs = Math.min(boundMs * 2, redialMs.last)) {
-      await this.#endOutage(hooks)
+      await this.#connectToAny(hooks)
       this.attempted.notifyAll()
       const startMs = performance.now()
       while (this.ring.members.length > 0) {
-        const lacksSome = this.#followList(hooks)
-        await this.#changed.wait(signal, lacksSome ? hurriedMs : undefined)
+        const hasMissing = this.#reconcileWithList(hooks)
+        await this.#changed.wait(signal, hasMissing ? minRedialMs : undefined)
       }
-      await Promise.all(this.#attending)
+      await Promise.all(this.#sessionTasks)
       // A session that ends at once counts as a failed attempt.
       if (performance.now() - startMs > redialMs.last) boundMs = redialMs.first
-      await sleep(hurriedMs * (0.5 + Math.random()), signal)
+      await sleep(minRedialMs * (0.5 + Math.random()), signal)
       if (this.waiting === 0) await this.redialRequested.wait(signal, boundMs * Math.random())
     }
   }
 
   /** Tries each tracker that it was given or has heard of, until one answers. */
-  async #endOutage(hooks: SessionHooks): Promise<void> {
-    const known = new Map([...this.given, ...this.#listed.trackers].map((address) => [formatAddress(address), address]))
+  async #connectToAny(hooks: SessionHooks): Promise<void> {
+    const known = new Map(
+      [...this.configured, ...this.#listed.trackers].map((address) => [formatAddress(address), address]),
+    )
     const problems: PeercacheError[] = []
     this.#listed = { ...this.#listed, version: 0 }
     for (const address of known.values()) {
@@ -141,7 +143,7 @@ export class Sessions {
   }
 
   /** Leaves trackers that have lost their lease, and dials those that it lacks. Returns whether there are any of those. */
-  #followList(hooks: SessionHooks): boolean {
+  #reconcileWithList(hooks: SessionHooks): boolean {
     const listed = new Map(this.#listed.trackers.map((tracker) => [formatAddress(tracker), tracker]))
     const unlisted = this.ring.members.filter((session) => !listed.has(formatAddress(session)))
     if (unlisted.length < this.ring.members.length)
@@ -158,7 +160,7 @@ export class Sessions {
           this.log.warn(problem.message)
         if (problem?.code === 'not-allowed') await hooks.onRefused()
         redial.boundMs = problem ? Math.min(redial.boundMs * 2, redialMs.last) : redialMs.first
-        redial.atMs = performance.now() + hurriedMs + redial.boundMs * Math.random()
+        redial.atMs = performance.now() + minRedialMs + redial.boundMs * Math.random()
       })
     }
     return listed.size > 0
@@ -171,9 +173,13 @@ export class Sessions {
     try {
       const tracker = await this.network.dialTracker(dialled, signal)
       connection = tracker.connection
-      const { generation, latestWeed, pass, self, trackers } = await connection.call('peerRestart', hooks.introduce(), {
-        signal,
-      })
+      const { generation, latestWeed, pass, self, trackers } = await connection.call(
+        'peerRestart',
+        hooks.describeSelf(),
+        {
+          signal,
+        },
+      )
       const session = {
         ...(self ? decodeShard(self) : { host: dialled.host, port: dialled.port, weight: 1 }),
         connection,
@@ -194,7 +200,7 @@ export class Sessions {
       return undefined
     } catch (error) {
       connection?.close('Peer Restart failed')
-      return !connection && error instanceof PeercacheError ? error : this.lost(causeOf(error))
+      return !connection && error instanceof PeercacheError ? error : this.unreachableError(causeOf(error))
     }
   }
 
@@ -215,7 +221,7 @@ export class Sessions {
       this.losses++
       this.outageSinceMs = performance.now()
       if (this.#abortController.signal.aborted) return
-      if (this.ring.members.length === 0) this.#noteProblem(this.lost(causeOf(reason)))
+      if (this.ring.members.length === 0) this.#noteProblem(this.unreachableError(causeOf(reason)))
       else
         this.log.warn(
           { tracker: formatAddress(session), cause: causeOf(reason) },
@@ -223,10 +229,10 @@ export class Sessions {
         )
       this.ended.emit()
     })
-    const attending = run(session)
+    const task = run(session)
       .catch((error: unknown) => connection.close(causeOf(error)))
-      .finally(() => this.#attending.delete(attending))
-    this.#attending.add(attending)
+      .finally(() => this.#sessionTasks.delete(task))
+    this.#sessionTasks.add(task)
   }
 
   #noteProblem(problem: PeercacheError): void {

@@ -19,7 +19,7 @@ export class TrackerClient {
   constructor(
     private readonly sessions: Sessions,
     /** A hash, in hex. */
-    private readonly subject: string,
+    private readonly routingKey: string,
   ) {}
 
   static of(sessions: Sessions, agentId: string): TrackerClient {
@@ -34,8 +34,8 @@ export class TrackerClient {
   get session(): Session | undefined {
     const { ring } = this.sessions
     return (
-      (this.#avoidedUntilMs && ring.preferenceListFor(this.subject).find((session) => this.#isUsable(session))) ??
-      ring.firstFor(this.subject)
+      (this.#avoidedUntilMs && ring.preferenceListFor(this.routingKey).find((session) => this.#isUsable(session))) ??
+      ring.firstFor(this.routingKey)
     )
   }
 
@@ -91,8 +91,8 @@ export class TrackerClient {
   }
 
   /** Like `call`, for any talk that can safely be repeated. */
-  onSession<T>(signal: AbortSignal, talk: (connection: RpcConnection) => Promise<T>): Promise<T> {
-    return this.#callWithFailover(talk, signal, () => this.#waitForSession(signal, () => false))
+  onSession<T>(signal: AbortSignal, work: (connection: RpcConnection) => Promise<T>): Promise<T> {
+    return this.#callWithFailover(work, signal, () => this.#waitForSession(signal, () => false))
   }
 
   /** Fails as `unreachable` where `call` would wait. */
@@ -105,8 +105,8 @@ export class TrackerClient {
   }
 
   /** Like `onSession`, but talk that is cut off is repeated only if another tracker is there to stand in. */
-  onAnySession<T>(talk: (connection: RpcConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
-    return this.#callWithFailover(talk, signal, () => {
+  onAnySession<T>(work: (connection: RpcConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    return this.#callWithFailover(work, signal, () => {
       this.sessions.redialRequested.notifyAll()
       throw this.sessions.problem
     })
@@ -142,18 +142,18 @@ export class TrackerClient {
   }
 
   async #callWithFailover<T>(
-    talk: (connection: RpcConnection) => Promise<T>,
+    work: (connection: RpcConnection) => Promise<T>,
     signal: AbortSignal | undefined,
-    inOutage: () => Promise<Session>,
+    onOutage: () => Promise<Session>,
   ): Promise<T> {
     for (;;) {
-      const session = this.session ?? (await inOutage())
+      const session = this.session ?? (await onOutage())
       try {
-        return await talk(session.connection)
+        return await work(session.connection)
       } catch (error) {
         signal?.throwIfAborted()
-        const isCutOff = session.connection.closed.aborted && hasCode(error, 'unreachable')
-        if (!isCutOff && !this.failOver(session, error)) throw error
+        const wasDisconnected = session.connection.closed.aborted && hasCode(error, 'unreachable')
+        if (!wasDisconnected && !this.failOver(session, error)) throw error
       }
     }
   }
@@ -162,14 +162,14 @@ export class TrackerClient {
     return (this.#avoidedUntilMs?.get(session) ?? 0) <= performance.now()
   }
 
-  async #waitForSession(signal: AbortSignal, hopeless: () => boolean): Promise<Session> {
+  async #waitForSession(signal: AbortSignal, shouldGiveUp: () => boolean): Promise<Session> {
     const { sessions } = this
     sessions.waiting++
     try {
       for (let attempts = 0; ; attempts++) {
         const { session } = this
         if (session) return session
-        if (attempts > 0 && (hasCode(sessions.problem, 'not-allowed') || hopeless())) throw sessions.problem
+        if (attempts > 0 && (hasCode(sessions.problem, 'not-allowed') || shouldGiveUp())) throw sessions.problem
         sessions.redialRequested.notifyAll()
         await sessions.attempted.wait(signal)
       }

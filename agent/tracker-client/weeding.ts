@@ -18,7 +18,7 @@ import type { Session } from './sessions.ts'
 async function fetchKeepList(
   connection: RpcConnection,
   { generation: { stamp }, keepCount }: WeedOrder,
-  step: () => void,
+  onProgress: () => void,
 ): Promise<FingerprintSet> {
   const bytes = Buffer.alloc(keepCount * fingerprintBytes)
   for (let filled = 0; filled < bytes.length;) {
@@ -26,7 +26,7 @@ async function fetchKeepList(
     if (payload.length === 0 || payload.length % fingerprintBytes !== 0)
       throw malformed('a keep list that is cut short')
     filled += payload.copy(bytes, filled)
-    step()
+    onProgress()
   }
   return new FingerprintSet(bytes)
 }
@@ -40,11 +40,11 @@ export class Weeding {
   steps = 0
   /** Emitted after each weed. Its listeners are waited for, briefly, before the weed is acknowledged. */
   readonly weeded = new Notifier()
-  readonly #oneAtATime = new Mutex()
+  readonly #mutex = new Mutex()
   /** Each tracker's latest order. */
   readonly #jobs = new WeakMap<RpcConnection, { stamp: string; done: Promise<Dropped> }>()
   /** The generation that each tracker last gave, while it is connected. */
-  readonly #heard = new Map<RpcConnection, Generation>()
+  readonly #reported = new Map<RpcConnection, Generation>()
   #applied: { stamp: string; dropped: Dropped } | undefined
 
   constructor(
@@ -56,14 +56,14 @@ export class Weeding {
   /** On connecting. With the same generation the cache stays as it is; with another, the latest order is applied. */
   async catchUp({ connection, generation, latestWeed }: Session): Promise<void> {
     // An order may have overtaken the answer to Peer Restart.
-    if (this.#heard.has(connection)) return
+    if (this.#reported.has(connection)) return
     this.#noteGeneration(connection, generation)
     const known = this.cache.records.generation
     if (sameGeneration(known, generation)) return
     const caughtUp =
       known && latestWeed
         ? this.apply(connection, latestWeed)
-        : this.#oneAtATime.run(async () => this.#isOutdated(generation) || this.cache.records.setGeneration(generation))
+        : this.#mutex.run(async () => this.#isOutdated(generation) || this.cache.records.setGeneration(generation))
     await caughtUp.catch((error: unknown) => {
       // A disk too full to save the generation must not keep the agent from serving.
       if (!sameGeneration(this.cache.records.generation, generation) && !isSuperseded(error)) throw error
@@ -77,7 +77,7 @@ export class Weeding {
     const earlier = this.#jobs.get(connection)
     if (earlier?.stamp === stamp) return earlier.done
     if (!dryRun) this.#noteGeneration(connection, generation)
-    const done = this.#oneAtATime.run(async () => {
+    const done = this.#mutex.run(async () => {
       if (this.#applied?.stamp === stamp && sameGeneration(this.cache.records.generation, generation))
         return this.#applied.dropped
       if (!dryRun && this.#isOutdated(generation)) return { files: 0, bytes: 0 }
@@ -97,36 +97,36 @@ export class Weeding {
   }
 
   #noteGeneration(connection: RpcConnection, generation: Generation): void {
-    const isNew = !this.#heard.has(connection)
-    this.#heard.set(connection, generation)
-    if (isNew) onAbort(connection.closed, () => this.#heard.delete(connection))
+    const isNew = !this.#reported.has(connection)
+    this.#reported.set(connection, generation)
+    if (isNew) onAbort(connection.closed, () => this.#reported.delete(connection))
   }
 
   /** A tracker may lag behind the others. Only when none stands by the cache's generation has the cluster gone back. */
   #isOutdated({ count }: Generation): boolean {
-    return [...this.#heard.values()].some(
-      (heard) => heard.count > count && sameGeneration(heard, this.cache.records.generation),
+    return [...this.#reported.values()].some(
+      (reported) => reported.count > count && sameGeneration(reported, this.cache.records.generation),
     )
   }
 
-  async #dropUnkept(connection: RpcConnection, order: WeedOrder, step: () => void): Promise<Dropped> {
+  async #dropUnkept(connection: RpcConnection, order: WeedOrder, onProgress: () => void): Promise<Dropped> {
     const entries = this.cache.entries.all()
-    const keep = await fetchKeepList(connection, order, step)
+    const keep = await fetchKeepList(connection, order, onProgress)
     const dropped = { files: 0, bytes: 0 }
     for (let first = 0; first < entries.length; first += limits.maxBatchIds) {
       const batch = entries.slice(first, first + limits.maxBatchIds)
-      const doomed = await this.#selectForRemoval(connection, batch, (record) => shouldWeed(record, order, keep))
+      const selected = await this.#selectForRemoval(connection, batch, (record) => shouldWeed(record, order, keep))
       for (const entry of batch) {
-        const going = entry.records.filter((record) => doomed.has(record))
-        if (going.length === 0 || !this.cache.entries.isCurrent(entry)) continue
-        if (going.length === entry.records.length) {
+        const toRemove = entry.records.filter((record) => selected.has(record))
+        if (toRemove.length === 0 || !this.cache.entries.isCurrent(entry)) continue
+        if (toRemove.length === entry.records.length) {
           dropped.files++
           dropped.bytes += entry.size
         }
-        if (!order.dryRun) await Promise.all(going.map((record) => this.cache.records.replace(record)))
-        step()
+        if (!order.dryRun) await Promise.all(toRemove.map((record) => this.cache.records.replace(record)))
+        onProgress()
       }
-      step()
+      onProgress()
     }
     if (order.dryRun) return dropped
     await this.cache.partials.dropLeftovers()
@@ -140,16 +140,16 @@ export class Weeding {
   async #selectForRemoval(
     connection: RpcConnection,
     entries: CachedBlob[],
-    dooms: (record: FileRecord) => boolean,
+    isWeeded: (record: FileRecord) => boolean,
   ): Promise<Set<FileRecord>> {
-    const doomed = new Set(entries.flatMap(({ records }) => records.filter(dooms)))
-    const published = [...doomed].filter(({ path }) => path === undefined)
+    const selected = new Set(entries.flatMap(({ records }) => records.filter(isWeeded)))
+    const published = [...selected].filter(({ path }) => path === undefined)
     const answers = await lookUp(connection, published.map(idOf))
     for (const [position, record] of published.entries()) {
       const answer = answers[position]
       // One that the tracker cannot look up now is put to it again after the weed.
-      if (!isFinal(answer) || (answer && 'record' in answer && !dooms(answer.record))) doomed.delete(record)
+      if (!isFinal(answer) || (answer && 'record' in answer && !isWeeded(answer.record))) selected.delete(record)
     }
-    return doomed
+    return selected
   }
 }
