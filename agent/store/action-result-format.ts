@@ -1,7 +1,7 @@
 /** The blobs that Bazel's messages name. Field numbers are those of build.bazel.remote.execution.v2. */
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire'
 
-export interface Named {
+export interface BazelDigest {
   hash: string
   size: number
 }
@@ -16,7 +16,7 @@ function* fieldsOf(message: Uint8Array): Generator<[number, Uint8Array]> {
   }
 }
 
-function digestOf(message: Uint8Array): Named {
+function digestOf(message: Uint8Array): BazelDigest {
   const named = { hash: '', size: 0 }
   for (const reader = new BinaryReader(message); reader.pos < reader.len;) {
     const [field, type] = reader.tag()
@@ -27,13 +27,17 @@ function digestOf(message: Uint8Array): Named {
   return named
 }
 
-function digestsIn(message: Uint8Array, wanted: number): Named[] {
+function digestsIn(message: Uint8Array, wanted: number): BazelDigest[] {
   return [...fieldsOf(message)].flatMap(([field, bytes]) => (field === wanted ? [digestOf(bytes)] : []))
 }
 
 /** An ActionResult's files and streams, its Tree messages, and the roots of outputs that are given as Directory messages. */
-export function namedByResult(result: Uint8Array): { blobs: Named[]; trees: Named[]; directories: Named[] } {
-  const named = { blobs: [] as Named[], trees: [] as Named[], directories: [] as Named[] }
+export function digestsInResult(result: Uint8Array): {
+  blobs: BazelDigest[]
+  trees: BazelDigest[]
+  directories: BazelDigest[]
+} {
+  const named = { blobs: [] as BazelDigest[], trees: [] as BazelDigest[], directories: [] as BazelDigest[] }
   for (const [field, bytes] of fieldsOf(result)) {
     if (field === 2) named.blobs.push(...digestsIn(bytes, 2))
     if (field === 6 || field === 8) named.blobs.push(digestOf(bytes))
@@ -44,14 +48,14 @@ export function namedByResult(result: Uint8Array): { blobs: Named[]; trees: Name
   return named
 }
 
-export function namedByDirectory(directory: Uint8Array): { blobs: Named[]; directories: Named[] } {
+export function digestsInDirectory(directory: Uint8Array): { blobs: BazelDigest[]; directories: BazelDigest[] } {
   const nodes = [...fieldsOf(directory)]
-  const of = (wanted: number): Named[] =>
+  const of = (wanted: number): BazelDigest[] =>
     nodes.flatMap(([field, bytes]) => (field === wanted ? digestsIn(bytes, 2) : []))
   return { blobs: of(1), directories: of(2) }
 }
 
 /** A Tree has its directories in it, so only its files are blobs. */
-export function namedByTree(tree: Uint8Array): Named[] {
-  return [...fieldsOf(tree)].flatMap(([field, bytes]) => (field <= 2 ? namedByDirectory(bytes).blobs : []))
+export function digestsInTree(tree: Uint8Array): BazelDigest[] {
+  return [...fieldsOf(tree)].flatMap(([field, bytes]) => (field <= 2 ? digestsInDirectory(bytes).blobs : []))
 }

@@ -3,7 +3,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { type Digest, emptyDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import { type Named, namedByDirectory, namedByResult, namedByTree } from './action-result-format.ts'
+import { type BazelDigest, digestsInDirectory, digestsInResult, digestsInTree } from './action-result-format.ts'
 import type { BuildCache } from './build-cache.ts'
 import type { Fetcher } from './fetcher.ts'
 
@@ -23,9 +23,9 @@ export class ActionResults {
    */
   async isComplete(result: FileRecord, context: RequestContext): Promise<boolean> {
     const bytes = await this.fetcher.readWhole(result, context)
-    let outputs: ReturnType<typeof namedByResult>
+    let outputs: ReturnType<typeof digestsInResult>
     try {
-      outputs = namedByResult(bytes)
+      outputs = digestsInResult(bytes)
     } catch {
       // Other tools keep values of their own under these keys. Those are no action results, and name no outputs.
       return true
@@ -42,21 +42,21 @@ export class ActionResults {
 
   /** Reads the Tree and Directory messages of a result. Past the limit on their size, the result counts as incomplete. */
   async #filesInDirectories(
-    { trees, directories: roots }: { trees: Named[]; directories: Named[] },
+    { trees, directories: roots }: { trees: BazelDigest[]; directories: BazelDigest[] },
     context: RequestContext,
-  ): Promise<Named[]> {
+  ): Promise<BazelDigest[]> {
     let readBytes = 0
-    const read = async (message: Named): Promise<Buffer> => {
+    const read = async (message: BazelDigest): Promise<Buffer> => {
       if ((readBytes += message.size) > limits.maxMessageBytes) throw new OutputMissing()
       const record = await this.#require(message, context)
       return record ? this.fetcher.readWhole(record, context) : Buffer.alloc(0)
     }
-    const files: Named[][] = []
-    for (const tree of trees) files.push(namedByTree(await read(tree)))
+    const files: BazelDigest[][] = []
+    for (const tree of trees) files.push(digestsInTree(await read(tree)))
     // The loop also visits the directories that it adds.
     const directories = new Map(roots.map((root) => [root.hash, root]))
     for (const directory of directories.values()) {
-      const below = namedByDirectory(await read(directory))
+      const below = digestsInDirectory(await read(directory))
       files.push(below.blobs)
       for (const child of below.directories) directories.set(child.hash, child)
     }
@@ -64,7 +64,7 @@ export class ActionResults {
   }
 
   /** Returns `undefined` for the empty blob, which is never stored. */
-  async #require({ hash, size }: Named, context: RequestContext): Promise<FileRecord | undefined> {
+  async #require({ hash, size }: BazelDigest, context: RequestContext): Promise<FileRecord | undefined> {
     if (size === 0 && (hash === emptyDigest || hash === '')) return undefined
     const record = /^[0-9a-f]{64}$/.test(hash) ? await this.buildCache.findStored(hash as Digest) : undefined
     if (record?.size !== size) throw new OutputMissing()

@@ -71,10 +71,10 @@ export class FallbackReader implements BlobReader {
   }
 
   read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
-    const left = { ...range, end: Math.min(range.end, this.record.size) }
-    return this.#withSource(left, context, (source) =>
-      source.read({ ...left }, context, (bytes) => {
-        left.start += bytes.length
+    const remaining = { ...range, end: Math.min(range.end, this.record.size) }
+    return this.#withSource(remaining, context, (source) =>
+      source.read({ ...remaining }, context, (bytes) => {
+        remaining.start += bytes.length
         return deliver(bytes)
       }),
     )
@@ -111,8 +111,8 @@ export class FallbackReader implements BlobReader {
     if (!cached()) await trackerClient.require(owner)
     const entry = cached()
     if (entry) return CachedReader.open(cache, entry, owner)
-    const isUnfit = caching === 'unwanted' || record.size > cache.entries.usage.maxBytes
-    if (isUnfit && caching !== 'required' && !downloads.has(record.digest)) this.isCacheRefused = true
+    const shouldSkipCache = caching === 'unwanted' || record.size > cache.entries.usage.maxBytes
+    if (shouldSkipCache && caching !== 'required' && !downloads.has(record.digest)) this.isCacheRefused = true
     if (!this.isCacheRefused) {
       const reader = new DownloadReader(this.deps, record, access, owner)
       this.stats = reader.download.stats
@@ -124,17 +124,17 @@ export class FallbackReader implements BlobReader {
 
   /** Runs `use` on one source after another until it succeeds. `left` shrinks as `use` delivers bytes. */
   async #withSource(
-    left: ByteRange,
+    remaining: ByteRange,
     context: RequestContext,
     use: (source: BlobReader) => Promise<void>,
   ): Promise<void> {
     this.contexts.add(context)
     try {
       for (let tries = 1; ; tries++) {
-        const { start } = left
+        const { start } = remaining
         const failure = await this.#attempt(context, use)
         if (!failure) return
-        if (left.start > start) tries = 0
+        if (remaining.start > start) tries = 0
         this.#isDiskBroken ||= tries >= maxTries
         if (failure instanceof SourceLost && tries < maxTries) continue
         if (this.options.caching === 'required')
@@ -142,7 +142,7 @@ export class FallbackReader implements BlobReader {
             ? failure
             : new CacheRefusal("the agent's disk does not give back what is written to it; check the disk")
         this.isCacheRefused = true
-        if (left.start >= left.end) return
+        if (remaining.start >= remaining.end) return
       }
     } finally {
       this.contexts.delete(context)

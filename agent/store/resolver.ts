@@ -45,10 +45,10 @@ export class Resolver {
   /** `deliver` must be done with the bytes when it resolves. */
   async fetch(id: Id, context: RequestContext, deliver?: Deliver): Promise<Resolved> {
     for (let attempt = 1; ; attempt++) {
-      const passed = { bytes: 0 }
-      const fetched = await this.#attempt(id, context, passed, deliver)
+      const delivered = { bytes: 0 }
+      const fetched = await this.#attempt(id, context, delivered, deliver)
       if (fetched) return fetched
-      if (passed.bytes > 0 || attempt === maxAttempts) {
+      if (delivered.bytes > 0 || attempt === maxAttempts) {
         throw new PeercacheError(
           'failed',
           `${formatId(id)} was changed or removed while it was being fetched; ask again`,
@@ -89,7 +89,7 @@ export class Resolver {
   async #attempt(
     id: Id,
     context: RequestContext,
-    passed: { bytes: number; last?: Buffer },
+    delivered: { bytes: number; last?: Buffer },
     deliver?: Deliver,
   ): Promise<Resolved | undefined> {
     const { announcer, cache, fetcher } = this.deps
@@ -97,21 +97,21 @@ export class Resolver {
     const cached = this.#cachedRecord(id)
     const { record, isReplicated } = cached ? { record: cached, isReplicated: false } : await this.#lookUp(id, context)
     const holdLast = async (bytes: Buffer): Promise<void> => {
-      if (passed.bytes + bytes.length === record.size) {
-        passed.last = bytes
+      if (delivered.bytes + bytes.length === record.size) {
+        delivered.last = bytes
         return
       }
       await deliver?.(bytes)
-      passed.bytes += bytes.length
+      delivered.bytes += bytes.length
       releaseBuffer(bytes)
     }
     const epoch = this.deps.nameEpoch.current
     try {
       const stats = await fetcher.fetch(record, context, deliver && holdLast, { isReplicated })
       await cache.records.noteUse(record.digest, cached ? undefined : record)
-      const isDoubtful = id.kind === 'name' && (stats !== undefined || epoch !== this.deps.nameEpoch.current)
-      if (isDoubtful && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined
-      if (passed.last) await deliver?.(passed.last)
+      const mustConfirm = id.kind === 'name' && (stats !== undefined || epoch !== this.deps.nameEpoch.current)
+      if (mustConfirm && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined
+      if (delivered.last) await deliver?.(delivered.last)
       await announcer.announced(record.digest)
       return { record, fetched: { ...describeRecord(record), ...TransferStats.sum(stats ? [stats.summary] : []) } }
     } catch (error) {

@@ -38,7 +38,7 @@ export interface RequestOptions {
   /** How far we have heard of a peer's gains. */
   cursor?: number
   /** Takes what else a reply has brought. */
-  onUpdate: (heard: { news?: wire.WatchReply; peers?: wire.Peer[] }) => void
+  onUpdate: (update: { news?: wire.WatchReply; peers?: wire.Peer[] }) => void
 }
 
 /** What a swarm trades in, and the calls that move it. What a haul says was stored has been verified. */
@@ -52,9 +52,9 @@ export interface BlockFetcher {
   /** The block by which to report a peer that failed over that index. */
   disputed(index: number, peerId: string): BlockRef | undefined
   /** A failure of a call on `link` is the peer's. Any other is this host's, and ends the transfer. */
-  fromPeer(connection: PeerConnection, peer: Peer, index: number, asking: RequestOptions): Promise<FetchResult>
+  fromPeer(connection: PeerConnection, peer: Peer, index: number, options: RequestOptions): Promise<FetchResult>
   /** Any failure but `unreachable` ends the transfer. */
-  fromTracker(request: TrackerRequest, asking: RequestOptions): Promise<FetchResult>
+  fromTracker(request: TrackerRequest, options: RequestOptions): Promise<FetchResult>
 }
 
 export interface DispatchJob {
@@ -73,7 +73,7 @@ interface Contact {
   /** Absent before the first news, and for a complete holder. */
   cursor?: number
   /** It is being dropped for a fault of this host's, and so is not to be reported. */
-  isBlameless?: boolean
+  isLocalFault?: boolean
 }
 
 /** Carries out a scheduler's actions on the network, and tells it what came of them. */
@@ -110,14 +110,14 @@ export class Dispatcher {
   step(): void {
     if (this.#abortController.signal.aborted) return
     const { scheduler } = this.job
-    this.#stayInSwarm()
+    this.#rejoinIfReconnected()
     for (const action of scheduler.next(performance.now())) this.#perform(action)
     if (scheduler.complete) this.#outcome.resolve()
     if (scheduler.settled) this.#abortController.abort()
   }
 
   /** A new session, with the same tracker or another, knows nothing of this download. */
-  #stayInSwarm(): void {
+  #rejoinIfReconnected(): void {
     const connection = this.job.blockFetcher.trackerClient.session?.connection
     const { isReadThrough, complete } = this.job.scheduler
     if (!connection || connection === this.#joinedOn || isReadThrough || complete) return
@@ -140,7 +140,7 @@ export class Dispatcher {
       this.#disconnect(action.peerId, action.fault === undefined)
     } else if (action.kind === 'report') {
       const { peerId: peer, fault } = action
-      if (this.#contacts.get(peer)?.isBlameless) return
+      if (this.#contacts.get(peer)?.isLocalFault) return
       this.deps.counters.reports[fault]++
       const disputed = blockFetcher.disputed(action.index, peer)
       this.deps.log.warn({ peer, fault, digest: disputed?.digest }, 'reporting a bad peer')
@@ -154,7 +154,7 @@ export class Dispatcher {
     } else if (action.request.to === 'peer') {
       const { request } = action
       this.#withPeer(request.peerId, request.index, async (connection, contact) =>
-        this.#settle(
+        this.#applyResult(
           request,
           await blockFetcher.fromPeer(connection, contact.peer, request.index, this.#requestOptions(contact)),
         ),
@@ -169,7 +169,7 @@ export class Dispatcher {
           throw error
         })
         .then((result) => {
-          this.#settle(request, result)
+          this.#applyResult(request, result)
           this.step()
         })
         .catch((error: unknown) => this.#abortController.abort(error))
@@ -190,7 +190,7 @@ export class Dispatcher {
   }
 
   /** Returns the peer's fault, if there was one. */
-  #settle(request: BlockRequest, result: FetchResult): Fault | undefined {
+  #applyResult(request: BlockRequest, result: FetchResult): Fault | undefined {
     const { scheduler, onStored } = this.job
     const nowMs = performance.now()
     if (result.kind === 'fault') {
@@ -213,14 +213,14 @@ export class Dispatcher {
   #withPeer(
     peerId: string,
     index: number,
-    talk: (connection: PeerConnection, contact: Contact) => Promise<Fault | undefined>,
+    makeCalls: (connection: PeerConnection, contact: Contact) => Promise<Fault | undefined>,
   ): void {
     const contact = this.#contacts.get(peerId)
     if (!contact) return
     const { signal } = contact.abortController
     const dialFailed = (error: unknown): never => {
-      contact.isBlameless = isLocalShortage(error)
-      if (contact.isBlameless) this.deps.log.warn({ peer: peerId, cause: causeOf(error) }, 'cannot dial a peer')
+      contact.isLocalFault = isLocalShortage(error)
+      if (contact.isLocalFault) this.deps.log.warn({ peer: peerId, cause: causeOf(error) }, 'cannot dial a peer')
       throw new PeerFailure()
     }
     const callFailed = (error: unknown): never => {
@@ -228,14 +228,14 @@ export class Dispatcher {
     }
     contact.lease.connection
       .then(
-        (connection) => talk({ call: (...call) => connection.call(...call).catch(callFailed) }, contact),
+        (connection) => makeCalls({ call: (...call) => connection.call(...call).catch(callFailed) }, contact),
         dialFailed,
       )
       .catch((error: unknown): Fault => {
         if (error instanceof PeerFailure || error === signal.reason) return 'unreachable'
         // Once all is stored, a block that comes late has nowhere to go, and that matters to nobody.
         if (!this.job.scheduler.complete) throw error
-        contact.isBlameless = true
+        contact.isLocalFault = true
         return 'unreachable'
       })
       .then((fault) => {

@@ -19,7 +19,7 @@ export interface DownloadDeps extends DispatcherDeps {
   cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>
 }
 
-interface Work {
+interface DownloadState {
   list: BlockList
   scheduler: Scheduler
   partial: PartialFile
@@ -27,19 +27,19 @@ interface Work {
   /** The one block of a small file. */
   inline?: Block
   /** Blocks that have been looked for on this host, or are being. */
-  sought: Uint8Array
+  searched: Uint8Array
 }
 
-const giveWayMs = 20
+const maxReaderWaitMs = 20
 
 /** One blob on its way into the cache. It fetches only what is demanded. What it has fetched stays, to resume from. */
 export class Download extends SharedFetch {
-  readonly #started = deferred<Work>()
-  #work: Work | undefined
+  readonly #started = deferred<DownloadState>()
+  #state: DownloadState | undefined
   #partial: PartialFile | undefined
   #wantsAll = false
   /** The block that a reader of the whole last asked for. */
-  #reading: number | undefined
+  #readerIndex: number | undefined
   readonly #readerMoved = new Condition()
   #doneBytes = 0
 
@@ -53,7 +53,7 @@ export class Download extends SharedFetch {
   }
 
   get list(): BlockList | undefined {
-    return this.#work?.list
+    return this.#state?.list
   }
 
   get doneBytes(): number {
@@ -73,24 +73,24 @@ export class Download extends SharedFetch {
     if (range === 'all' && this.#wantsAll) return
     this.#wantsAll ||= range === 'all'
     this.#started.promise
-      .then((work) => this.#admit(work, range))
-      .catch((error: unknown) => this.over || this.abortController.abort(error))
+      .then((state) => this.#schedule(state, range))
+      .catch((error: unknown) => this.isFinished || this.abortController.abort(error))
   }
 
   /** The block, if it has come and is still right on disk. */
   async peek(index: number): Promise<Block | undefined> {
-    const work = this.abortController.signal.aborted ? undefined : this.#work
-    return work?.scheduler.has(index) ? work.partial.read(work.list, index) : undefined
+    const state = this.abortController.signal.aborted ? undefined : this.#state
+    return state?.scheduler.has(index) ? state.partial.read(state.list, index) : undefined
   }
 
   /** Waits for a block that has been demanded, which goes to the front of the queue. */
   async read(index: number, signal: AbortSignal): Promise<Block | undefined> {
-    if (this.#wantsAll) this.#reading = index
+    if (this.#wantsAll) this.#readerIndex = index
     this.#readerMoved.notifyAll()
-    if (!this.#work) await this.whenListed(signal)
-    while (!this.#work?.scheduler.has(index)) {
-      if (this.over) return this.done.then(() => undefined)
-      this.#work?.scheduler.prioritise(index)
+    if (!this.#state) await this.whenListed(signal)
+    while (!this.#state?.scheduler.has(index)) {
+      if (this.isFinished) return this.done.then(() => undefined)
+      this.#state?.scheduler.prioritise(index)
       await this.changed.wait(signal)
     }
     return this.peek(index)
@@ -112,7 +112,7 @@ export class Download extends SharedFetch {
       const blockFetcher = new BlobBlockFetcher(trackerClient, record, list, async (index, block, from) => {
         this.stats.count(block.bytes.length, from)
         if (!scheduler.has(index)) await partial.write(list, index, block)
-        await this.#keepStep(list, scheduler)
+        await this.#waitForReader(list, scheduler)
       })
       const dispatcher = new Dispatcher(this.deps, {
         blockFetcher,
@@ -122,7 +122,7 @@ export class Download extends SharedFetch {
       })
       scheduler.offered(peers)
       this.#started.resolve(
-        (this.#work = { list, scheduler, partial, dispatcher, inline, sought: new Uint8Array(list.count) }),
+        (this.#state = { list, scheduler, partial, dispatcher, inline, searched: new Uint8Array(list.count) }),
       )
       await dispatcher.run(signal)
       await cache.writer.commit(partial, list, record)
@@ -141,8 +141,8 @@ export class Download extends SharedFetch {
   }
 
   /** Looks for the blocks on this host, and leaves the rest to the scheduler. */
-  async #admit(
-    { list, scheduler, partial, dispatcher, inline, sought }: Work,
+  async #schedule(
+    { list, scheduler, partial, dispatcher, inline, searched }: DownloadState,
     range: BlockRange | 'all',
   ): Promise<void> {
     const { signal } = this.abortController
@@ -151,11 +151,11 @@ export class Download extends SharedFetch {
     const { first, end } = range === 'all' ? { first: 0, end: list.count } : range
     const indexes: number[] = []
     for (let index = first; index < end; index++) {
-      if (sought[index] === 0 && !scheduler.has(index)) indexes.push(index)
+      if (searched[index] === 0 && !scheduler.has(index)) indexes.push(index)
       // A search of the whole is long, and a read must not have to wait for its end.
-      if (range !== 'all') sought[index] = 1
+      if (range !== 'all') searched[index] = 1
     }
-    const take = (index: number, from: 'reused' | 'fromTracker'): void => {
+    const markPresent = (index: number, from: 'reused' | 'fromTracker'): void => {
       signal.throwIfAborted()
       if (scheduler.has(index)) return
       this.stats.count(list.length(index), from)
@@ -165,19 +165,19 @@ export class Download extends SharedFetch {
     for await (const [index, found] of partial.survey(list, indexes)) {
       signal.throwIfAborted()
       this.reportProgress({ phase: 'checking', doneBytes: list.offset(index + 1), totalBytes: list.size })
-      if (found) take(index, 'reused')
+      if (found) markPresent(index, 'reused')
     }
     const missing = indexes.filter((index) => !scheduler.has(index))
-    const atHand = inline
+    const localBlocks = inline
       ? missing.map((index) => [index, inline] as const)
       : reusableBlocks(this.deps.cache, list, missing)
-    for await (const [index, block] of atHand) {
+    for await (const [index, block] of localBlocks) {
       signal.throwIfAborted()
       if (!scheduler.has(index)) await partial.write(list, index, block)
       if (!inline) releaseBuffer(block.bytes)
-      take(index, inline ? 'fromTracker' : 'reused')
+      markPresent(index, inline ? 'fromTracker' : 'reused')
     }
-    if (range === 'all') sought.fill(1)
+    if (range === 'all') searched.fill(1)
     scheduler.want(range === 'all' ? range : indexes)
     dispatcher.step()
   }
@@ -186,10 +186,13 @@ export class Download extends SharedFetch {
    * Gives way for a moment to a reader that is about to fall behind the blocks in memory, which would then have to be
    * read back and hashed again. A reader that is slow anyway soon falls behind, and costs nothing more.
    */
-  async #keepStep(list: BlockList, scheduler: Scheduler): Promise<void> {
-    for (const untilMs = performance.now() + giveWayMs; this.#reading !== undefined && performance.now() < untilMs;) {
-      const behind = (this.#doneBytes - list.offset(this.#reading)) / limits.hotBlockBytes
-      if (behind < 1 / 4 || behind > 1 || !scheduler.has(this.#reading)) return
+  async #waitForReader(list: BlockList, scheduler: Scheduler): Promise<void> {
+    for (
+      const untilMs = performance.now() + maxReaderWaitMs;
+      this.#readerIndex !== undefined && performance.now() < untilMs;
+    ) {
+      const behind = (this.#doneBytes - list.offset(this.#readerIndex)) / limits.hotBlockBytes
+      if (behind < 1 / 4 || behind > 1 || !scheduler.has(this.#readerIndex)) return
       await this.#readerMoved.wait(this.abortController.signal, untilMs - performance.now())
     }
   }

@@ -10,7 +10,7 @@ import { decodeAnswer, malformed, type Peer, pollForRecord, required } from '../
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
-export interface Offer {
+export interface SwarmInfo {
   list: BlockList
   peers: Peer[]
   /** The link on which the swarm was joined. */
@@ -20,24 +20,24 @@ export interface Offer {
 }
 
 /** One file of a reply, with its part of the payload. */
-interface Described {
+interface ReplyEntry {
   file: wire.FileReply_File | undefined
   contents: Buffer
   connection: RpcConnection
 }
 
-async function offerOf(
+async function swarmInfoOf(
   trackerClient: TrackerClient,
   { digest, size }: FileRecord,
-  described: Described,
+  entry: ReplyEntry,
   signal: AbortSignal,
-): Promise<Offer> {
-  const file = required(described.file, 'file')
+): Promise<SwarmInfo> {
+  const file = required(entry.file, 'file')
   const answer = decodeAnswer(file.answer)
   if ('error' in answer) throw answer.error
   const list = BlockList.from(file.blocks)
   while (list.size < size) {
-    const { blocks } = await described.connection.call(
+    const { blocks } = await entry.connection.call(
       'blockList',
       { digest: digestToBytes(digest), first: list.count },
       { signal },
@@ -48,9 +48,9 @@ async function offerOf(
   if (list.size !== size) throw malformed('a block list of another size than its record')
   return {
     list,
-    joinedOn: described.connection,
+    joinedOn: entry.connection,
     peers: trackerClient.reachable(file.peers),
-    inline: file.inline ? list.verify(0, described.contents) : undefined,
+    inline: file.inline ? list.verify(0, entry.contents) : undefined,
   }
 }
 
@@ -76,18 +76,18 @@ export async function retryOnFallback<T>(
 }
 
 /** File Request: joins the blob's swarm, and brings its whole block list. `uplink` is at the blob's digest. */
-export function requestFile(trackerClient: TrackerClient, record: FileRecord, signal: AbortSignal): Promise<Offer> {
-  const ask = async (connection: RpcConnection): Promise<Offer> => {
+export function requestFile(trackerClient: TrackerClient, record: FileRecord, signal: AbortSignal): Promise<SwarmInfo> {
+  const ask = async (connection: RpcConnection): Promise<SwarmInfo> => {
     const { files, payload } = await connection.call('file', { digests: [digestToBytes(record.digest)] }, { signal })
-    return offerOf(trackerClient, record, { file: files[0], contents: payload, connection }, signal)
+    return swarmInfoOf(trackerClient, record, { file: files[0], contents: payload, connection }, signal)
   }
   return retryOnFallback(trackerClient, record, signal, () => trackerClient.onSession(signal, ask))
 }
 
-const batchers = new WeakMap<RpcConnection, Batcher<FileRecord, Described>>()
+const batchers = new WeakMap<RpcConnection, Batcher<FileRecord, ReplyEntry>>()
 
-function batcherOf(connection: RpcConnection): Batcher<FileRecord, Described> {
-  const ask = async (records: FileRecord[]): Promise<Described[]> => {
+function batcherOf(connection: RpcConnection): Batcher<FileRecord, ReplyEntry> {
+  const ask = async (records: FileRecord[]): Promise<ReplyEntry[]> => {
     const { files, payload } = await connection.call('file', {
       digests: records.map(({ digest }) => digestToBytes(digest)),
       passing: true,
@@ -110,8 +110,8 @@ export function requestForReadThrough(
   trackerClient: TrackerClient,
   record: FileRecord,
   signal: AbortSignal,
-): Promise<Offer> {
-  const ask = async (connection: RpcConnection): Promise<Offer> =>
-    offerOf(trackerClient, record, await unlessAborted(batcherOf(connection).ask(record), signal), signal)
+): Promise<SwarmInfo> {
+  const ask = async (connection: RpcConnection): Promise<SwarmInfo> =>
+    swarmInfoOf(trackerClient, record, await unlessAborted(batcherOf(connection).ask(record), signal), signal)
   return retryOnFallback(trackerClient, record, signal, () => trackerClient.onSession(signal, ask))
 }

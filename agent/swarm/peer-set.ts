@@ -2,15 +2,15 @@ import type { Peer } from '../../shared/wire/codec.ts'
 
 export interface Neighbour {
   peer: Peer
-  sinceMs: number
+  addedMs: number
   /** It has said what it has. */
   ready: boolean
   /** When it last said so; Infinity while it is being asked. */
-  heardMs: number
+  lastHaveMs: number
   /** Of the blocks that we lack. */
   has: Set<number> | 'all'
   /** There for one that only may have them: its answers in a row that had nothing. */
-  blanks?: number
+  emptyReplies?: number
   requests: number
   /** Of those, the ones that have been hedged. It is asked for nothing more until they are answered. */
   hedged: number
@@ -18,18 +18,18 @@ export interface Neighbour {
   delivered: number
   /** It was late or busy when last asked: it gets one request at a time, and is not relied on. */
   lagging: boolean
-  restMs: number
-  restUntilMs: number
+  backoffMs: number
+  backoffUntilMs: number
 }
 
-const most = { neighbours: 8, spares: 32 }
+const maxPeers = { neighbours: 8, candidates: 32 }
 
 /**
  * A handshake costs both sides CPU, and in a herd everyone starts at once. So a few neighbours are dialled at first,
  * to get blocks flowing, and then one more at a time for as long as the download could take more. Each waits for the
  * one before, and rests in proportion to how long that took.
  */
-const meeting = { atFirst: 2, restTimes: 2, longestMs: 700 }
+const dialPacing = { initialPeers: 2, pauseFactor: 2, maxPauseMs: 700 }
 
 export function offers({ has }: Neighbour, index: number): boolean {
   return has === 'all' || has.has(index)
@@ -43,9 +43,9 @@ export function offersAny({ has }: Neighbour): boolean {
 export class PeerSet {
   /** Replaced, never changed, so that a loop over it may dismiss as it goes. */
   members: readonly Neighbour[] = []
-  #spares: Peer[] = []
-  #nextMeetingMs = 0
-  #lastMetMs = 0
+  #candidates: Peer[] = []
+  #nextDialMs = 0
+  #lastReadyMs = 0
   readonly #bannedUntilMs = new Map<string, number>()
 
   get(id: string): Neighbour | undefined {
@@ -53,17 +53,17 @@ export class PeerSet {
   }
 
   /** The most promising come first. */
-  offered(peers: readonly Peer[]): void {
+  addCandidates(peers: readonly Peer[]): void {
     const fresh = peers.filter(({ id }) => !this.get(id))
-    const older = this.#spares.filter(({ id }) => !fresh.some((peer) => peer.id === id))
-    this.#spares = [...fresh, ...older].slice(0, most.spares)
+    const older = this.#candidates.filter(({ id }) => !fresh.some((peer) => peer.id === id))
+    this.#candidates = [...fresh, ...older].slice(0, maxPeers.candidates)
   }
 
   /** The neighbour has answered for the first time. */
-  met(neighbour: Neighbour, nowMs: number): void {
+  markReady(neighbour: Neighbour, nowMs: number): void {
     neighbour.ready = true
-    this.#lastMetMs = nowMs
-    this.#nextMeetingMs = Math.min(this.#nextMeetingMs, nowMs + meeting.restTimes * (nowMs - neighbour.sinceMs))
+    this.#lastReadyMs = nowMs
+    this.#nextDialMs = Math.min(this.#nextDialMs, nowMs + dialPacing.pauseFactor * (nowMs - neighbour.addedMs))
   }
 
   ban(id: string, untilMs: number): void {
@@ -75,39 +75,47 @@ export class PeerSet {
   }
 
   /** Fills the free places from the spares, and returns the newcomers. */
-  fill(nowMs: number, hungry: boolean): Peer[] {
-    if (this.members.length >= most.neighbours || this.#spares.length === 0) return []
-    const due = hungry && nowMs >= this.#nextMeetingMs ? 1 : 0
-    const newcomers = this.#usableSpares(nowMs).splice(0, Math.max(due, meeting.atFirst - this.members.length))
-    if (newcomers.length > 0) this.#nextMeetingMs = nowMs + meeting.longestMs
+  addNeighbours(nowMs: number, hasCapacity: boolean): Peer[] {
+    if (this.members.length >= maxPeers.neighbours || this.#candidates.length === 0) return []
+    const due = hasCapacity && nowMs >= this.#nextDialMs ? 1 : 0
+    const added = this.#unbannedCandidates(nowMs).splice(
+      0,
+      Math.max(due, dialPacing.initialPeers - this.members.length),
+    )
+    if (added.length > 0) this.#nextDialMs = nowMs + dialPacing.maxPauseMs
     const fresh = {
-      sinceMs: nowMs,
+      addedMs: nowMs,
       ready: false,
-      heardMs: Infinity,
+      lastHaveMs: Infinity,
       requests: 0,
       hedged: 0,
       delivered: 0,
       lagging: false,
-      restMs: 0,
-      restUntilMs: 0,
+      backoffMs: 0,
+      backoffUntilMs: 0,
     }
-    this.members = [...this.members, ...newcomers.map((peer) => ({ peer, has: new Set<number>(), ...fresh }))]
-    return newcomers
+    this.members = [...this.members, ...added.map((peer) => ({ peer, has: new Set<number>(), ...fresh }))]
+    return added
   }
 
   /** A neighbour that has had `trialMs` to be of use, is of none now, and has been of the least: if another could take its place. */
-  replaceable(nowMs: number, trialMs: number): Neighbour | undefined {
-    const due = nowMs >= this.#nextMeetingMs && nowMs - this.#lastMetMs >= trialMs / 2
-    if (!due || this.members.length < most.neighbours || this.#usableSpares(nowMs).length === 0) return undefined
-    const worth = ({ delivered, sinceMs }: Neighbour): number => delivered / (nowMs - sinceMs)
+  findReplaceable(nowMs: number, trialMs: number): Neighbour | undefined {
+    const due = nowMs >= this.#nextDialMs && nowMs - this.#lastReadyMs >= trialMs / 2
+    if (!due || this.members.length < maxPeers.neighbours || this.#unbannedCandidates(nowMs).length === 0)
+      return undefined
+    const deliveryRate = ({ delivered, addedMs }: Neighbour): number => delivered / (nowMs - addedMs)
     return this.members
       .filter(
-        (one) => one.ready && one.requests === 0 && nowMs - one.sinceMs > trialMs && (one.lagging || !offersAny(one)),
+        (neighbour) =>
+          neighbour.ready &&
+          neighbour.requests === 0 &&
+          nowMs - neighbour.addedMs > trialMs &&
+          (neighbour.lagging || !offersAny(neighbour)),
       )
-      .sort((one, other) => worth(one) - worth(other))[0]
+      .sort((neighbour, other) => deliveryRate(neighbour) - deliveryRate(other))[0]
   }
 
-  #usableSpares(nowMs: number): Peer[] {
-    return (this.#spares = this.#spares.filter(({ id }) => (this.#bannedUntilMs.get(id) ?? 0) <= nowMs))
+  #unbannedCandidates(nowMs: number): Peer[] {
+    return (this.#candidates = this.#candidates.filter(({ id }) => (this.#bannedUntilMs.get(id) ?? 0) <= nowMs))
   }
 }

@@ -7,7 +7,7 @@ import type { RequestContext } from '../base/request-context.ts'
 import type { Semaphore } from '../base/semaphore.ts'
 import { BlobBlockFetcher } from './blob-block-fetcher.ts'
 import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
-import { type Offer, requestForReadThrough } from './file-request.ts'
+import { type SwarmInfo, requestForReadThrough } from './file-request.ts'
 import { Scheduler } from './scheduler.ts'
 import type { TransferStats } from './transfer-stats.ts'
 
@@ -25,22 +25,22 @@ export class ReadThrough {
   private constructor(
     deps: DispatcherDeps,
     record: FileRecord,
-    offer: Offer,
+    swarmInfo: SwarmInfo,
     stats: TransferStats,
     onBlock: (bytes: number) => void,
   ) {
-    const list = (this.list = offer.list)
+    const list = (this.list = swarmInfo.list)
     const scheduler = (this.#scheduler = new Scheduler(list.count, Math.random, {
       onDemand: true,
       isReadThrough: true,
     }))
-    if (offer.inline) {
+    if (swarmInfo.inline) {
       stats.count(list.size)
-      this.#held.set(0, offer.inline)
+      this.#held.set(0, swarmInfo.inline)
       scheduler.found(0)
       return
     }
-    scheduler.offered(offer.peers)
+    scheduler.offered(swarmInfo.peers)
     const blockFetcher = new BlobBlockFetcher(
       deps.trackerClient.at(record.digest),
       record,
@@ -56,7 +56,7 @@ export class ReadThrough {
       onBlock(list.length(index))
       this.#arrived.notifyAll()
     }
-    this.#dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, joinedOn: offer.joinedOn, onStored })
+    this.#dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, joinedOn: swarmInfo.joinedOn, onStored })
     this.#dispatcher.run(this.#abortController.signal).catch((error: unknown) => this.#abortController.abort(error))
   }
 
@@ -68,19 +68,19 @@ export class ReadThrough {
     stats: TransferStats,
     context: RequestContext,
   ): Promise<ReadThrough> {
-    const offer = await requestForReadThrough(deps.trackerClient.at(record.digest), record, context.signal)
-    const permit = offer.inline ? undefined : await slots.acquire(context)
+    const swarmInfo = await requestForReadThrough(deps.trackerClient.at(record.digest), record, context.signal)
+    const permit = swarmInfo.inline ? undefined : await slots.acquire(context)
     let doneBytes = 0
-    const reading = new ReadThrough(deps, record, offer, stats, (bytes) => {
+    const readThrough = new ReadThrough(deps, record, swarmInfo, stats, (bytes) => {
       context.advance({ phase: 'fetching', doneBytes: (doneBytes += bytes), totalBytes: record.size })
       permit?.noteProgress()
     })
-    const unlisten = onAbort(context.signal, (reason) => reading.#abortController.abort(reason))
-    onAbort(reading.#abortController.signal, () => {
+    const unlisten = onAbort(context.signal, (reason) => readThrough.#abortController.abort(reason))
+    onAbort(readThrough.#abortController.signal, () => {
       unlisten()
       permit?.release()
     })
-    return reading
+    return readThrough
   }
 
   demand({ first, end }: BlockRange): void {

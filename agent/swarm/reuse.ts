@@ -5,14 +5,14 @@ import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { CachedFile } from '../cache/cache-reader.ts'
 import type { Cache } from '../cache/cache.ts'
 
-interface Donor {
+interface SourceFile {
   file: CachedFile
   /** Its blocks' indexes, by hash. */
   indexes: Map<string, number>
 }
 
 /** Other files held open at once. Most blocks come from the same one or two. */
-const openDonors = 4
+const maxOpenSources = 4
 
 /** Those of the `wanted` blocks of a list that other cached files have, verified. */
 export async function* reusableBlocks(
@@ -20,37 +20,37 @@ export async function* reusableBlocks(
   list: BlockList,
   wanted: number[],
 ): AsyncGenerator<[number, Block]> {
-  const donors = new Map<Digest, Donor>()
+  const sources = new Map<Digest, SourceFile>()
 
   async function readFrom(digest: Digest, hash: Buffer): Promise<Block | undefined> {
     const entry = cache.entries.get(digest)
     if (!entry) return undefined
-    let donor = donors.get(digest)
-    if (!donor) {
+    let source = sources.get(digest)
+    if (!source) {
       const file = await cache.reader.open(entry)
       if (!file) return undefined
-      donor = {
+      source = {
         file,
         indexes: new Map(
           Array.from({ length: file.list.count }, (_, at) => [file.list.hash(at).toString('latin1'), at]),
         ),
       }
-      for (const [oldest, { file }] of donors.size >= openDonors ? [...donors].slice(0, 1) : []) {
-        donors.delete(oldest)
+      for (const [oldest, { file }] of sources.size >= maxOpenSources ? [...sources].slice(0, 1) : []) {
+        sources.delete(oldest)
         await file.close()
       }
-      donors.set(digest, donor)
+      sources.set(digest, source)
     }
-    const index = donor.indexes.get(hash.toString('latin1'))
-    return index === undefined ? undefined : donor.file.read(index)
+    const index = source.indexes.get(hash.toString('latin1'))
+    return index === undefined ? undefined : source.file.read(index)
   }
 
   try {
     for (const page of cache.entries.usage.files > 0 ? inPages(wanted, limits.blockListPage) : []) {
-      const places = await cache.reader.blobsWith(page.map((index) => list.hash(index)))
+      const blobsByBlock = await cache.reader.blobsWith(page.map((index) => list.hash(index)))
       for (const [position, index] of page.entries()) {
         const hash = list.hash(index)
-        for (const digest of [digestFromBytes(hash), ...(places[position] ?? [])]) {
+        for (const digest of [digestFromBytes(hash), ...(blobsByBlock[position] ?? [])]) {
           // The network has it too, so a fault here is only a miss.
           const block = await readFrom(digest, hash).catch(() => undefined)
           if (!block) continue
@@ -60,6 +60,6 @@ export async function* reusableBlocks(
       }
     }
   } finally {
-    await Promise.all([...donors.values()].map(({ file }) => file.close()))
+    await Promise.all([...sources.values()].map(({ file }) => file.close()))
   }
 }

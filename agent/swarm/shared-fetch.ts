@@ -15,7 +15,7 @@ export abstract class SharedFetch {
   readonly changed = new Condition()
   readonly stats: TransferStats
   protected readonly abortController = new AbortController()
-  protected over = false
+  protected isFinished = false
   /** Of its indexes; 0 until that is known. */
   protected count = 0
   readonly #contexts = new Set<RequestContext>()
@@ -30,7 +30,7 @@ export abstract class SharedFetch {
         return this.run()
       })
       .finally(() => {
-        this.over = true
+        this.isFinished = true
         this.#permit?.release()
         this.changed.notifyAll()
       })
@@ -38,12 +38,12 @@ export abstract class SharedFetch {
 
   /** No errand may join any more. */
   get closed(): boolean {
-    return this.over || this.abortController.signal.aborted
+    return this.isFinished || this.abortController.signal.aborted
   }
 
   /** A digit for each stretch of the indexes: how many ninths of it are here. */
-  progressMap(mostCells: number): string {
-    const cells = Math.min(mostCells, this.count)
+  progressMap(maxCells: number): string {
+    const cells = Math.min(maxCells, this.count)
     const firstOf = (cell: number): number => Math.ceil((cell * this.count) / cells)
     const had = new Uint32Array(cells)
     for (const index of this.haveLog) {
@@ -76,7 +76,7 @@ export abstract class SharedFetch {
       signal: this.abortController.signal,
       advance: (progress) => this.reportProgress(progress),
     })
-    if (this.over) this.#permit.release()
+    if (this.isFinished) this.#permit.release()
   }
 
   protected noteHave(index: number, progress: Progress): void {
@@ -96,15 +96,15 @@ export function shareFetch<Key, Fetch extends SharedFetch>(
   running: Map<Key, Fetch>,
   key: Key,
   start: (earlier: Fetch | undefined) => Fetch,
-  onOver: (whole: boolean) => void,
+  onFinished: (succeeded: boolean) => void,
 ): Fetch {
   const earlier = running.get(key)
   if (earlier && !earlier.closed) return earlier
   const fetch = start(earlier)
   running.set(key, fetch)
-  const forget = (whole: boolean): void => {
+  const forget = (succeeded: boolean): void => {
     if (running.get(key) === fetch) running.delete(key)
-    onOver(whole)
+    onFinished(succeeded)
   }
   fetch.done.then(
     () => forget(true),

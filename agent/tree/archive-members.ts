@@ -14,14 +14,14 @@ export type ArchiveMember = { name: string } & (
 /** Shorter than `length` only at the end of the archive. */
 export type ReadAt = (offset: number, length: number) => Promise<Buffer>
 
-const tarUnit = 512
+const tarBlockBytes = 512
 const textOf = (bytes: Buffer): string => bytes.toString().replace(/\0.*/s, '')
 
 export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<ArchiveMember> {
   let extended: HeaderData | undefined
   for (let [at, headers] = [0, 0]; at < size; headers++) {
-    const unit = await read(at, tarUnit)
-    const header = unit.length === tarUnit ? decodeTarHeader(unit, extended) : undefined
+    const unit = await read(at, tarBlockBytes)
+    const header = unit.length === tarBlockBytes ? decodeTarHeader(unit, extended) : undefined
     if (header?.nullBlock) return
     if (!header?.cksumValid || header.size === undefined)
       throw invalidTree(`it has no tar header at byte ${at}; it must not be compressed`)
@@ -30,10 +30,10 @@ export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<Ar
     const [name, target, offset] = [
       extended?.path ?? header.path ?? '',
       extended?.linkpath ?? header.linkpath ?? '',
-      at + tarUnit,
+      at + tarBlockBytes,
     ]
     if (offset + length > size) throw invalidTree(`it is cut short in ${quote(name)}`)
-    at = offset + Math.ceil(length / tarUnit) * tarUnit
+    at = offset + Math.ceil(length / tarBlockBytes) * tarBlockBytes
     if (type === 'GlobalExtendedHeader') continue
     if (type === 'ExtendedHeader' || type === 'NextFileHasLongPath' || type === 'NextFileHasLongLinkpath') {
       if (length > limits.minBlockBytes) throw invalidTree(`it has an overlong header at byte ${offset}`)

@@ -23,7 +23,7 @@ interface CheckoutDeps {
   disk: Pick<Disk, 'stat'>
   fetcher: Pick<Fetcher, 'fetch'>
   resolver: Pick<Resolver, 'recordsOf'>
-  treeFetcher: Pick<TreeFetcher, 'protecting' | 'stages' | 'withCached'>
+  treeFetcher: Pick<TreeFetcher, 'withTrackerPins' | 'stages' | 'withCached'>
   trees: Pick<Trees, 'get' | 'recordOf'>
 }
 
@@ -79,7 +79,7 @@ export class Checkouts {
       for (const summary of await this.#stream(wanted, records, client, context)) summaries.push(summary)
     }
 
-    await treeFetcher.protecting(records, async () => {
+    await treeFetcher.withTrackerPins(records, async () => {
       for (const stage of stages) {
         await treeFetcher
           .withCached(stage, context, (fetched) => {

@@ -43,7 +43,7 @@ async function within<T>(place: string, work: () => T | Promise<T>): Promise<T> 
 async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manifest[]> {
   const manifests: Manifest[] = []
   const reading = new Map<Digest, Promise<Buffer>>()
-  const [seen, above] = [new Set<Digest>(), new Set<Digest>()]
+  const [seen, ancestors] = [new Set<Digest>(), new Set<Digest>()]
   let totalBytes = 0
   const startReading = (blob: TreeBlob): void => {
     if (reading.has(blob.digest)) return
@@ -55,10 +55,10 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
   }
   let includeCount = 0
   const visit = async ({ digest }: TreeBlob): Promise<void> => {
-    if (above.has(digest)) throw invalidTree(`${formatDigest(digest)} includes itself`)
+    if (ancestors.has(digest)) throw invalidTree(`${formatDigest(digest)} includes itself`)
     if (seen.has(digest)) return
     seen.add(digest)
-    above.add(digest)
+    ancestors.add(digest)
     const bytes = await (reading.get(digest) as Promise<Buffer>)
     const manifest =
       digest === root.digest
@@ -70,7 +70,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
     const includes = await source.resolve(manifest.includes)
     includes.forEach(startReading)
     for (const include of includes) await visit(include)
-    above.delete(digest)
+    ancestors.delete(digest)
   }
   startReading(root)
   await visit(root)
@@ -89,14 +89,17 @@ async function addMembers(
   let pathBytes = 0
   builder.directory(parentOf(path), path)
   for await (const member of (archive === 'tar' ? tarMembers : arMembers)(read, blob.size)) {
-    const [memberPath, meant] = [
+    const [memberPath, resolvedMember] = [
       inside(member.name),
       member.kind === 'hard link' ? members.get(inside(member.target)) : member,
     ]
-    if (!meant) throw invalidTree(`the member ${quote(member.name)} is a hard link to no earlier file`)
-    if (meant.kind === 'directory') builder.directory(memberPath)
-    else members.set(memberPath, meant)
-    if ((pathBytes += memberPath.length + ('target' in meant ? meant.target.length : 0)) > limits.maxManifestBytes)
+    if (!resolvedMember) throw invalidTree(`the member ${quote(member.name)} is a hard link to no earlier file`)
+    if (resolvedMember.kind === 'directory') builder.directory(memberPath)
+    else members.set(memberPath, resolvedMember)
+    if (
+      (pathBytes += memberPath.length + ('target' in resolvedMember ? resolvedMember.target.length : 0)) >
+      limits.maxManifestBytes
+    )
       throw invalidTree(`its paths add up to more than ${formatSize(limits.maxManifestBytes)}`)
   }
   for (const [memberPath, member] of members) {
@@ -133,7 +136,7 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
     for (const { path } of archives) archived.add(path)
     for (const file of files)
       if (!file.archive && !archived.has(file.path)) builder.file(file.path, blobOf(file), file.mode)
-    for (const connection of links) if (!archived.has(connection.path)) builder.connection(connection)
+    for (const link of links) if (!archived.has(link.path)) builder.connection(link)
     for (const directory of directories) builder.directory(directory)
     for (const file of archives) {
       const blob = blobOf(file)

@@ -21,8 +21,8 @@ export class TreeRenewal {
   /** Fails if the tree is not valid, or if the tracker no longer has one of its blobs. */
   async renew(root: ContentId, options: PublishOptions, context: RequestContext): Promise<Tree> {
     const { blobs, trackerClient, trees } = this.deps
-    const ready = await trees.get(root, context)
-    const ids = [root, ...ready.ids]
+    const expanded = await trees.get(root, context)
+    const ids = [root, ...expanded.ids]
     const positions = await blobs.findMissing(
       ids.map((id) => ({ ...options, id })),
       context,
@@ -34,7 +34,7 @@ export class TreeRenewal {
       const answer = answers[position]
       return !answer || !('record' in answer) || answer.record.path === undefined
     })
-    if (!gone) return ready.tree
+    if (!gone) return expanded.tree
     throw new PeercacheError(
       'not-found',
       `the tracker has no ${formatId(gone)}, which ${formatId(root)} needs; archive that tree again`,

@@ -11,11 +11,11 @@ let lastPin = 0
  * called. Nothing waits for their answers: a tracker that refuses, or does not know the call, only leaves them unprotected.
  */
 export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonly Digest[]): () => void {
-  let told: { ring: Sessions['ring']; unpin: () => void } | undefined
+  let current: { ring: Sessions['ring']; unpin: () => void } | undefined
 
-  function tell(): void {
+  function sendPins(): void {
     const { ring } = sessions
-    if (ring === told?.ring) return
+    if (ring === current?.ring) return
     const [pin, shares] = [(lastPin = (lastPin + 1) >>> 0), new Map<RpcConnection, Digest[]>()]
     for (const digest of digests) {
       const connection = ring.firstFor(digest)?.connection
@@ -32,15 +32,15 @@ export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonl
       void pinning.then(() =>
         Promise.allSettled([...shares.keys()].map((connection) => connection.call('unpinBlobs', { pin }))),
       )
-    void pinning.then(told?.unpin)
-    told = { ring, unpin }
+    void pinning.then(current?.unpin)
+    current = { ring, unpin }
   }
 
   // A new session knows nothing of the pins.
-  const timer = setInterval(tell, limits.pollMs).unref()
-  tell()
+  const timer = setInterval(sendPins, limits.pollMs).unref()
+  sendPins()
   return () => {
     clearInterval(timer)
-    told?.unpin()
+    current?.unpin()
   }
 }

@@ -16,7 +16,7 @@ import type { Fetcher } from '../store/fetcher.ts'
 import type { Resolver } from '../store/resolver.ts'
 import { checkSize } from '../swarm/bundle/block-lists.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
-import { weightOf } from '../swarm/bundle/pieces.ts'
+import { paddedSizeOf } from '../swarm/bundle/pieces.ts'
 import { TransferStats, type TransferSummary } from '../swarm/transfer-stats.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
@@ -39,7 +39,7 @@ interface TreeFetcherDeps {
 type Use<T> = (fetched: TransferSummary[], refusal?: CacheRefusal) => Promise<T>
 
 /** Each has a swarm and a window of its own, so more would only crowd the link. */
-const largeAtOnce = 2
+const maxLargeFetches = 2
 
 /** Brings the blobs of trees into the cache: the small ones as a bundle, and the large ones each by itself. */
 export class TreeFetcher {
@@ -52,7 +52,7 @@ export class TreeFetcher {
     const fits = records.reduce((sum, { size }) => sum + cache.quota.costOf(size), 0) <= maxBytes * 0.9
     const shareOf = (record: FileRecord): number =>
       Math.max(
-        weightOf(record) / (limits.pieceBytes * (limits.maxPieces - 1)),
+        paddedSizeOf(record) / (limits.pieceBytes * (limits.maxPieces - 1)),
         fits || maxBytes === 0 ? 0 : (2 * cache.quota.costOf(record.size)) / maxBytes,
       )
     return [
@@ -64,7 +64,7 @@ export class TreeFetcher {
   }
 
   /** Runs `work`, which fetches those blobs. Until it ends, no weed or expiry takes them from under it. */
-  async protecting<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
+  async withTrackerPins<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
     const { cache, sessions } = this.deps
     const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
     const unpin = digests.every((digest) => cache.entries.get(digest)) ? undefined : pinAtTrackers(sessions, digests)
@@ -122,7 +122,7 @@ export class TreeFetcher {
       }
       await mapConcurrently(
         lacking.filter((record) => !isSmall(record)),
-        largeAtOnce,
+        maxLargeFetches,
         async (listed) => {
           const record = await trees.recordOf(listed, context)
           const stats = await fetcher.fetch(record, context).catch(noteRefusal)
@@ -141,11 +141,11 @@ export class TreeFetcher {
     const { cache, resolver, trees } = this.deps
     const { record, fetched: first } = await resolver.fetch(id, context)
     if (!(await trees.mayBeTree(record, context))) return first
-    const ready = await trees.get({ kind: 'digest', digest: record.digest }, context).catch((error: unknown) => {
+    const expanded = await trees.get({ kind: 'digest', digest: record.digest }, context).catch((error: unknown) => {
       // Many a JSON file starts as a manifest does.
       if (!hasCode(error, 'invalid')) throw error
     })
-    const records = ready?.records.filter(({ size }) => size > 0) ?? []
+    const records = expanded?.records.filter(({ size }) => size > 0) ?? []
     const bytes = records.reduce((sum, { size }) => sum + cache.quota.costOf(size), 0)
     if (bytes > cache.entries.usage.maxBytes) {
       throw new CacheRefusal(
@@ -153,7 +153,7 @@ export class TreeFetcher {
       )
     }
     const summaries: TransferSummary[] = [first]
-    await this.protecting(records, async () => {
+    await this.withTrackerPins(records, async () => {
       for (const stage of this.stages(records)) {
         await this.withCached(stage, context, (fetched, refusal) =>
           refusal ? Promise.reject(refusal) : Promise.resolve(summaries.push(...fetched)),

@@ -15,7 +15,7 @@ import type { Resolver } from '../store/resolver.ts'
 import { checkSize } from '../swarm/bundle/block-lists.ts'
 import { expand, type Expansion, type TreeSource } from './expansion.ts'
 
-export interface ReadyTree extends Expansion {
+export interface ExpandedTree extends Expansion {
   /** The root manifest's. */
   record: FileRecord
   /** For each of the tree's blobs, as the manifests have it: the tracker's own may differ in time and flag. */
@@ -29,27 +29,27 @@ interface TreesDeps {
 }
 
 /** Manifests are held whole while they are read, so only a few trees are read at once. */
-const expandedAtOnce = 4
+const maxExpansions = 4
 
 /** Turns ids into trees, and keeps the latest ready. */
 export class Trees {
-  readonly #ready = new LRUCache<Digest, ReadyTree & { stamp: string | undefined }>({
+  readonly #expanded = new LRUCache<Digest, ExpandedTree & { stamp: string | undefined }>({
     maxSize: limits.readyTreeEntries + 100,
     sizeCalculation: ({ tree }) => 100 + tree.files.length + tree.links.length + tree.directories.length,
   })
-  readonly #slots = new Semaphore(expandedAtOnce, limits.idlePermitMs)
+  readonly #slots = new Semaphore(maxExpansions, limits.idlePermitMs)
 
   constructor(private readonly deps: TreesDeps) {}
 
   /** With `lazy`, only the blocks that have an archive's headers are fetched, and not all of it ahead of need. */
-  async get(id: Id, context: RequestContext, { lazy } = { lazy: false }): Promise<ReadyTree> {
+  async get(id: Id, context: RequestContext, { lazy } = { lazy: false }): Promise<ExpandedTree> {
     const { cache, resolver } = this.deps
     const record = await resolver.recordOf(id, context)
     await cache.records.noteUse(record.digest)
     const stamp = cache.records.generation?.stamp
-    const known = (): ReadyTree | undefined => {
-      const ready = this.#ready.get(record.digest)
-      return ready?.stamp === stamp ? ready : undefined
+    const known = (): ExpandedTree | undefined => {
+      const expanded = this.#expanded.get(record.digest)
+      return expanded?.stamp === stamp ? expanded : undefined
     }
     const permit = known() ? undefined : await this.#slots.acquire(context)
     try {
@@ -81,15 +81,15 @@ export class Trees {
     return mayBeManifest(start, record.size)
   }
 
-  async #expand(record: FileRecord, stamp: string | undefined, source: TreeSource): Promise<ReadyTree> {
+  async #expand(record: FileRecord, stamp: string | undefined, source: TreeSource): Promise<ExpandedTree> {
     if (record.size > limits.maxManifestBytes) throw invalidTree('it is too large to be a .isolated file')
     const { tree, ids } = await expand(record, source)
     const records = tree.blobs.map((blob) => ({ ...blob, timeMs: record.timeMs, executable: false }))
     for (const { blob, mode, slice } of tree.files)
       if (mode & 0o111 && !slice) (records[blob] as FileRecord).executable = true
-    const ready = { tree, ids, record, records, stamp }
-    this.#ready.set(record.digest, ready)
-    return ready
+    const expanded = { tree, ids, record, records, stamp }
+    this.#expanded.set(record.digest, expanded)
+    return expanded
   }
 
   #source(root: FileRecord, context: RequestContext, lazy: boolean): TreeSource {

@@ -27,27 +27,27 @@ async function fusermount(args: string[], socket?: number): Promise<string | und
     env: { ...process.env, _FUSE_COMMFD: '3' },
     timeout: limits.admissionMs,
   })
-  let complaint = ''
-  child.stderr?.on('data', (text: Buffer) => (complaint += text.toString()))
+  let errorText = ''
+  child.stderr?.on('data', (text: Buffer) => (errorText += text.toString()))
   const [code] = (await once(child, 'close').catch((error: unknown) => {
     const cause =
       systemCode(error) === 'ENOENT' ? 'there is no fusermount3' : `cannot run fusermount3: ${causeOf(error)}`
     throw new NoFuse(`${cause}; install the fuse3 package, or give the agent CAP_SYS_ADMIN`)
   })) as [number | null]
-  return code === 0 ? undefined : complaint.trim() || 'fusermount3 failed'
+  return code === 0 ? undefined : errorText.trim() || 'fusermount3 failed'
 }
 
 export async function unmount(libc: Libc, path: string): Promise<void> {
   try {
     libc.unmount(path, MNT_DETACH)
   } catch (error) {
-    const complaint = systemCode(error) === 'EPERM' ? await fusermount(['-u', '-z', '--', path]) : causeOf(error)
-    if (complaint) throw new Error(complaint, { cause: error })
+    const errorText = systemCode(error) === 'EPERM' ? await fusermount(['-u', '-z', '--', path]) : causeOf(error)
+    if (errorText) throw new Error(errorText, { cause: error })
   }
 }
 
 /** Like `realpath`, without looking at the directory itself, which may be a dead mount. */
-export async function locate(given: string): Promise<string> {
+export async function resolveMountPoint(given: string): Promise<string> {
   let path = resolve(given)
   for (let links = 0; links < 40; links++) {
     await mkdir(dirname(path), { recursive: true })
@@ -67,7 +67,7 @@ async function isOurs(path: string): Promise<boolean> {
 }
 
 /** Clears what killed agents have left there, and makes the directory if need be. */
-export async function prepare(libc: Libc, path: string): Promise<void> {
+export async function prepareMountPoint(libc: Libc, path: string): Promise<void> {
   while (await isOurs(path)) {
     if (
       await statfs(path).then(
@@ -85,11 +85,11 @@ function openDevice(): number {
   try {
     return openSync('/dev/fuse', constants.O_RDWR | constants.O_NONBLOCK)
   } catch (error) {
-    const mend =
+    const remedy =
       systemCode(error) === 'EACCES'
         ? "install the fuse3 package, or let the agent's user read and write it"
         : 'install the fuse3 package and run "modprobe fuse"; a container needs --device /dev/fuse'
-    throw new NoFuse(`cannot open /dev/fuse: ${causeOf(error)}; ${mend}`)
+    throw new NoFuse(`cannot open /dev/fuse: ${causeOf(error)}; ${remedy}`)
   }
 }
 
@@ -97,11 +97,11 @@ async function mountWithHelper(libc: Libc, path: string, otherUsers: boolean): P
   const options = `ro,nosuid,nodev,default_permissions,fsname=${name},subtype=${name}${otherUsers ? ',allow_other' : ''}`
   const [ours, theirs] = libc.socketPair()
   try {
-    const complaint = await fusermount(['-o', options, '--', path], theirs)
-    if (otherUsers && complaint?.includes('user_allow_other')) return await mountWithHelper(libc, path, false)
-    if (complaint?.includes('not permitted'))
-      throw new NoFuse(`${complaint}; fusermount3 must be able to run setuid, or the agent needs CAP_SYS_ADMIN`)
-    if (complaint) throw new Error(complaint)
+    const errorText = await fusermount(['-o', options, '--', path], theirs)
+    if (otherUsers && errorText?.includes('user_allow_other')) return await mountWithHelper(libc, path, false)
+    if (errorText?.includes('not permitted'))
+      throw new NoFuse(`${errorText}; fusermount3 must be able to run setuid, or the agent needs CAP_SYS_ADMIN`)
+    if (errorText) throw new Error(errorText)
     const fd = libc.receiveDescriptor(ours)
     libc.setStatusFlags(fd, constants.O_NONBLOCK)
     return { fd, otherUsers }

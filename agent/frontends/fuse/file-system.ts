@@ -42,7 +42,7 @@ export class FileSystem {
   readonly #pending = new Map<bigint, { request: fuse.Request; abortController: AbortController }>()
   #lastListing = 0
   #expireOnly = false
-  #complainedMs = -Infinity
+  #lastWarningMs = -Infinity
 
   constructor(
     private readonly deps: FileSystemDeps,
@@ -90,7 +90,7 @@ export class FileSystem {
   }
 
   #answer({ opcode, node: id, body }: fuse.Request): Outcome | ((context: RequestContext) => Promise<Outcome>) {
-    if (opcode === fuse.Opcode.init) return this.#begin(body)
+    if (opcode === fuse.Opcode.init) return this.#init(body)
     if (opcode === fuse.Opcode.destroy) return nothing
     if (opcode === fuse.Opcode.statfs) return { body: fuse.encodeStatfs() }
     const node = this.#nodes.get(id)
@@ -158,8 +158,8 @@ export class FileSystem {
       own ??
       (isRead ? 'EIO' : hasCode(error, 'not-found') ? 'ENOENT' : hasCode(error, 'not-allowed') ? 'EACCES' : 'EIO')
     // A reader sees only the number, so the cause is told here.
-    if ((errno === 'EIO' || errno === 'EACCES') && performance.now() - this.#complainedMs > 1000) {
-      this.#complainedMs = performance.now()
+    if ((errno === 'EIO' || errno === 'EACCES') && performance.now() - this.#lastWarningMs > 1000) {
+      this.#lastWarningMs = performance.now()
       this.deps.log.warn(
         { name: this.#nodes.get(request.node)?.name, cause: causeOf(error) },
         'a request on the mount failed',
@@ -168,7 +168,7 @@ export class FileSystem {
     this.channel.reply(request, errno)
   }
 
-  #begin(body: Buffer): Outcome {
+  #init(body: Buffer): Outcome {
     const { reply, features } = fuse.negotiate(body, this.options.mayPassThrough)
     this.files.passthrough = features.passthrough
     this.#expireOnly = features.expireOnly
@@ -222,7 +222,7 @@ export class FileSystem {
 
   async #list(node: Node, body: Buffer, plus: boolean, context: RequestContext): Promise<Outcome> {
     if (node.view.kind !== 'directory') throw systemError('ENOTDIR')
-    const [handle, offset, most] = [fuse.readNumber(body, 0), fuse.readNumber(body, 8), body.readUInt32LE(16)]
+    const [handle, offset, maxBytes] = [fuse.readNumber(body, 0), fuse.readNumber(body, 8), body.readUInt32LE(16)]
     let listing = offset === 0 ? undefined : this.#listings.get(handle)
     if (!listing) {
       const epoch = this.deps.nameEpoch.current
@@ -233,7 +233,7 @@ export class FileSystem {
     const [chunks, entered] = [[] as Buffer[], [] as Outcome[]]
     for (let [at, bytes] = [offset, 0]; at < listing.entries.length; at++) {
       const [name, view] = listing.entries[at] as [string, View]
-      if ((bytes += fuse.direntBytes(name, plus)) > most) break
+      if ((bytes += fuse.direntBytes(name, plus)) > maxBytes) break
       const entry = plus && at >= 2 ? this.#enter(node, name, view, listing.epoch) : undefined
       if (entry) entered.push(entry)
       if (plus) chunks.push(entry?.body ?? fuse.noEntry)

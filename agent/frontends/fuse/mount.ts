@@ -8,7 +8,7 @@ import { type Libc, loadLibc } from '../../../shared/io/libc.ts'
 import type { AgentStatus } from '../../../shared/socket/local-api.ts'
 import { hasSysAdmin } from './callers.ts'
 import { FuseChannel } from './channel.ts'
-import { locate, mountDevice, NoFuse, prepare, unmount } from './device.ts'
+import { resolveMountPoint, mountDevice, NoFuse, prepareMountPoint, unmount } from './device.ts'
 import { FileSystem, type FileSystemDeps } from './file-system.ts'
 
 export interface MountOptions {
@@ -58,12 +58,12 @@ export class Mount {
   async #attach({ data, socket, mountTimeoutMs: timeoutMs }: MountOptions, deps: FileSystemDeps): Promise<void> {
     const { log, nameEpoch } = deps
     const libc = await requireLibc()
-    const path = await locate(this.path)
+    const path = await resolveMountPoint(this.path)
     // The agent would wait for itself.
     for (const own of [await realpath(data), resolve(socket)]) {
       if (join(own, sep).startsWith(join(path, sep))) throw new Error(`it would hide the agent's own ${own}`)
     }
-    await prepare(libc, path)
+    await prepareMountPoint(libc, path)
     const mayPassThrough = await hasSysAdmin()
     const { fd, otherUsers } = await mountDevice(libc, path)
     const [channel, ready] = [new FuseChannel(libc, fd), deferred()]

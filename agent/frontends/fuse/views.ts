@@ -6,7 +6,7 @@ import { parentOf } from '../../../shared/model/tree.ts'
 import type { RequestContext } from '../../base/request-context.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
 import type { OriginNames } from '../../store/origin-names.ts'
-import type { ReadyTree, Trees } from '../../tree/trees.ts'
+import type { ExpandedTree, Trees } from '../../tree/trees.ts'
 
 export interface ViewDeps {
   blobs: Pick<BlobStore, 'stat'>
@@ -84,14 +84,14 @@ function blobView(record: FileRecord): FileView {
   return { ...record, kind: 'file', stamp: record.digest, revocable: true, content }
 }
 
-const treeViews = new WeakMap<ReadyTree, DirectoryView>()
+const treeViews = new WeakMap<ExpandedTree, DirectoryView>()
 
-function treeView({ trees }: ViewDeps, ready: ReadyTree): DirectoryView {
+function treeView({ trees }: ViewDeps, expanded: ExpandedTree): DirectoryView {
   const {
     tree,
     records,
     record: { timeMs },
-  } = ready
+  } = expanded
   const directories = new Map([['', new Map<string, View>()]])
   const add = (path: string, view: View): unknown =>
     directories.get(parentOf(path))?.set(path.slice(path.lastIndexOf('/') + 1), view)
@@ -129,9 +129,9 @@ export function rootView(deps: ViewDeps): DirectoryView {
   }
   const trees: DirectoryView['lookUp'] = async (name, context) => {
     const id = contentId(name)
-    const ready = id && (await deps.trees.get(id, context, { lazy: true }))
-    if (ready && !treeViews.has(ready)) treeViews.set(ready, treeView(deps, ready))
-    return ready && treeViews.get(ready)
+    const expanded = id && (await deps.trees.get(id, context, { lazy: true }))
+    if (expanded && !treeViews.has(expanded)) treeViews.set(expanded, treeView(deps, expanded))
+    return expanded && treeViews.get(expanded)
   }
   const top = [
     ['origin', directory(nowMs, originDirectory(deps, ''))],

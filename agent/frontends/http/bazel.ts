@@ -3,12 +3,12 @@ import { limits } from '../../../shared/base/limits.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow } from '../../../shared/http/server.ts'
 import { type Digest, emptyDigest } from '../../../shared/model/ids.ts'
-import { type Adapter, decoded, miss, type ToolRequest } from './tool-request.ts'
+import { type Adapter, decodePath, miss, type ToolRequest } from './tool-request.ts'
 
 const sha256Form = /^[0-9a-f]{64}$/
 
 async function serveResult(call: ToolRequest, key: string): Promise<void> {
-  if (call.exchange.method === 'PUT') return call.put(key, { mostBytes: limits.maxMessageBytes }).then(() => call.ok())
+  if (call.exchange.method === 'PUT') return call.put(key, { maxBytes: limits.maxMessageBytes }).then(() => call.ok())
   const { record } = await call.find(key)
   const { actionResults } = call.core
   if (!(await call.withContext(limits.toolFetchMs, (context) => actionResults.isComplete(record, context)))) throw miss
@@ -32,7 +32,8 @@ export const bazel: Adapter = {
     const hex = hash.toLowerCase()
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
     if (!sha256Form.test(hex)) throw new HttpError(400, 'that is not a SHA-256 in hex')
-    if (kind === 'ac') return serveResult(call, `ac${decoded(instance).replace(/\/+/g, '/').replace(/\/$/, '')}/${hex}`)
+    if (kind === 'ac')
+      return serveResult(call, `ac${decodePath(instance).replace(/\/+/g, '/').replace(/\/$/, '')}/${hex}`)
     const local =
       method === 'GET' || (method === 'HEAD' && hex === emptyDigest)
         ? call.core.buildCache.findLocal(hex as Digest)

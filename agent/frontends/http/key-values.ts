@@ -3,7 +3,7 @@ import { hasCode } from '../../../shared/base/errors.ts'
 import { escapeMarkup } from '../../../shared/base/text.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow, send } from '../../../shared/http/server.ts'
-import { type Adapter, decoded, miss, type ToolRequest } from './tool-request.ts'
+import { type Adapter, decodePath, miss, type ToolRequest } from './tool-request.ts'
 
 /** Whatever is not a key is said to be a directory, an empty one. */
 async function describe(call: ToolRequest, key: string | undefined): Promise<void> {
@@ -24,11 +24,11 @@ export const keyValues: Adapter = {
   name: 'kv',
   match: /^\/kv(\/.*|)$/,
   // Gradle takes 413 as "skip this one", and any other refusal as the end of the cache.
-  refusals: { full: 413 },
+  errorStatuses: { full: 413 },
   async serve(call, path) {
     const { method, response } = call.exchange
     allow(call.exchange, 'GET', 'HEAD', 'PUT', 'DELETE', 'PROPFIND', 'MKCOL')
-    const key = /(^|\/)$/.test(path) ? undefined : `kv${decoded(path).replace(/\/+/g, '/')}`
+    const key = /(^|\/)$/.test(path) ? undefined : `kv${decodePath(path).replace(/\/+/g, '/')}`
     if (method === 'PROPFIND') return describe(call, key)
     if (method === 'MKCOL') {
       call.requireWriter()

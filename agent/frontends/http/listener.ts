@@ -22,7 +22,7 @@ const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MK
 /** Bazel's comes last, since its instance names may be anything. */
 const adapters = [keyValues, turborepo, nx, bazel]
 
-const refusals = { invalid: 400, 'not-allowed': 403, 'not-found': 500, failed: 500, unreachable: 503, full: 507 }
+const errorStatuses = { invalid: 400, 'not-allowed': 403, 'not-found': 500, failed: 500, unreachable: 503, full: 507 }
 
 async function readPassword(path: string): Promise<string> {
   const [password = '', ...more] = (await readSettingsFile(path, 'password file')).trim().split('\n')
@@ -46,20 +46,20 @@ export async function startListener(
     if (isLocal) return loopbackGuard
     throw new PeercacheError('invalid', '--http beyond loopback needs --http-password-file')
   }
-  let complainedMs = -Infinity
+  let lastWarningMs = -Infinity
 
   /** A read that fails for any reason is a miss, so that the build goes on. */
   function failure(adapter: Adapter, { method, response }: Exchange, error: unknown): HttpError {
     if (error instanceof HttpError) return error
     if (error instanceof KeyTooLong) return new HttpError(414, error.message)
     const code = error instanceof PeercacheError ? error.code : 'failed'
-    if (code !== 'unreachable' && !response.destroyed && performance.now() - complainedMs > 1000) {
-      complainedMs = performance.now()
+    if (code !== 'unreachable' && !response.destroyed && performance.now() - lastWarningMs > 1000) {
+      lastWarningMs = performance.now()
       log.warn({ tool: adapter.name, method, cause: causeOf(error) }, "a build tool's request failed")
     }
     return method === 'GET' || method === 'HEAD'
       ? miss
-      : new HttpError(adapter.refusals?.[code] ?? refusals[code], causeOf(error))
+      : new HttpError(adapter.errorStatuses?.[code] ?? errorStatuses[code], causeOf(error))
   }
 
   return serveHttp(address, guardFor, (exchange) => {

@@ -1,15 +1,15 @@
 /** Nx's self-hosted remote cache. */
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow } from '../../../shared/http/server.ts'
-import { type Adapter, decoded } from './tool-request.ts'
+import { type Adapter, decodePath } from './tool-request.ts'
 
 export const nx: Adapter = {
   name: 'nx',
   match: /^\/v1\/cache\/([^/]+)$/,
   // Nx fails the build on any answer to a write but 200, 403 and 409.
-  refusals: { unreachable: 403, full: 403, failed: 403 },
+  errorStatuses: { unreachable: 403, full: 403, failed: 403 },
   async serve(call, hash) {
-    const key = `nx/${decoded(hash)}`
+    const key = `nx/${decodePath(hash)}`
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
     if (call.exchange.method !== 'PUT') return call.sendBlob((await call.find(key)).record)
     call.requireWriter()

@@ -27,7 +27,7 @@ export interface Adapter {
   match: RegExp
   serve: (call: ToolRequest, ...parts: string[]) => Promise<void> | undefined
   /** Where the tool needs another status than the usual for a write that was not stored. */
-  refusals?: Partial<Record<PeercacheError['code'], number>>
+  errorStatuses?: Partial<Record<PeercacheError['code'], number>>
 }
 
 export const miss = new HttpError(404, 'not in the cache')
@@ -67,14 +67,11 @@ export class ToolRequest {
   }
 
   /** Returns false if the key had to be absent, and was not. */
-  async put(
-    key: string,
-    options: { note?: string; onlyIfAbsent?: boolean; mostBytes?: number } = {},
-  ): Promise<boolean> {
-    const { mostBytes, ...terms } = options
+  async put(key: string, options: { note?: string; onlyIfAbsent?: boolean; maxBytes?: number } = {}): Promise<boolean> {
+    const { maxBytes, ...keyOptions } = options
     checkKey(key)
-    const digest = await this.withBody((body, context) => this.core.buildCache.put(body, context), mostBytes)
-    return this.core.keys.set(key, digest, terms)
+    const digest = await this.withBody((body, context) => this.core.buildCache.put(body, context), maxBytes)
+    return this.core.keys.set(key, digest, keyOptions)
   }
 
   async delete(key: string): Promise<void> {
@@ -99,7 +96,7 @@ export class ToolRequest {
 
   withBody<T>(
     use: (body: Body, context: RequestContext) => Promise<T>,
-    mostBytes: number = limits.maxBlobBytes,
+    maxBytes: number = limits.maxBlobBytes,
   ): Promise<T> {
     const { request, response } = this.exchange
     const {
@@ -109,17 +106,17 @@ export class ToolRequest {
       expect,
     } = request.headers
     const tooLong = (): HttpError =>
-      new HttpError(413, `it may have ${formatSize(mostBytes)} at most`, { connection: 'close' })
+      new HttpError(413, `it may have ${formatSize(maxBytes)} at most`, { connection: 'close' })
     this.requireWriter()
     if (encoding.toLowerCase() !== 'identity' || part !== undefined)
       throw new HttpError(415, 'send it whole, with no Content-Encoding')
-    if (Number(length) > mostBytes) throw tooLong()
+    if (Number(length) > maxBytes) throw tooLong()
     async function* chunksOf(context: RequestContext): AsyncGenerator<Buffer> {
       if (expect !== undefined) response.writeContinue()
       let doneBytes = 0
       for await (const chunk of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
         context.signal.throwIfAborted()
-        if ((doneBytes += chunk.length) > mostBytes) throw tooLong()
+        if ((doneBytes += chunk.length) > maxBytes) throw tooLong()
         context.advance({ phase: 'publishing', doneBytes, totalBytes: 0 })
         yield chunk
       }
@@ -143,7 +140,7 @@ export class ToolRequest {
   }
 
   /** Answers GET or HEAD with a blob. Nothing is said until its first bytes are here, so that a failure is still a miss. */
-  sendBlob(record: FileRecord, further?: Record<string, string>): Promise<void> | undefined {
+  sendBlob(record: FileRecord, extraHeaders?: Record<string, string>): Promise<void> | undefined {
     const { request, response, method } = this.exchange
     const range = method === 'GET' && request.headers.range !== undefined ? rangeOf(request.headers, record) : undefined
     const [start, end] = range ?? [0, record.size]
@@ -157,7 +154,7 @@ export class ToolRequest {
         'x-content-type-options',
         'nosniff',
       ]
-      headers.push('accept-ranges', 'bytes', 'etag', `"${record.digest}"`, ...Object.entries(further ?? {}).flat())
+      headers.push('accept-ranges', 'bytes', 'etag', `"${record.digest}"`, ...Object.entries(extraHeaders ?? {}).flat())
       if (range) headers.push('content-range', `bytes ${start}-${end - 1}/${record.size}`)
       response.writeHead(range ? 206 : 200, headers)
     }
@@ -196,7 +193,7 @@ export class ToolRequest {
 }
 
 /** So that every spelling of a path is one key. */
-export function decoded(text: string): string {
+export function decodePath(text: string): string {
   try {
     return decodeURIComponent(text)
   } catch {

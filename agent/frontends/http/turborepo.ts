@@ -2,7 +2,7 @@
 import { limits } from '../../../shared/base/limits.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow } from '../../../shared/http/server.ts'
-import { type Adapter, decoded } from './tool-request.ts'
+import { type Adapter, decodePath } from './tool-request.ts'
 
 const json = 'application/json'
 /** Headers that are stored with an artifact, and sent with it again. */
@@ -20,7 +20,7 @@ export const turborepo: Adapter = {
     }
     allow(exchange, 'GET', 'HEAD', 'PUT')
     const query = new URLSearchParams(exchange.query)
-    const key = `turborepo/${encodeURIComponent(query.get('teamId') || query.get('slug') || '')}/${decoded(hash)}`
+    const key = `turborepo/${encodeURIComponent(query.get('teamId') || query.get('slug') || '')}/${decodePath(hash)}`
     if (exchange.method === 'PUT') {
       const note = JSON.stringify(Object.fromEntries(echoed.map((name) => [name, exchange.request.headers[name]])))
       if (Buffer.byteLength(note) > limits.maxNoteBytes)

@@ -3,7 +3,7 @@ import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { type Id, parseId } from '../../../shared/model/ids.ts'
 
-export type Given = Partial<Record<string, unknown>>
+export type RawArguments = Partial<Record<string, unknown>>
 
 export function idArgument(id: unknown): Id {
   if (typeof id === 'string') return parseId(id)
@@ -15,7 +15,7 @@ export function countArgument(value: unknown, name: string): number | undefined 
   throw new PeercacheError('invalid', `${name} must be a whole number, not below 0`)
 }
 
-export function listArgument(value: unknown, name: string): Given[] {
+export function listArgument(value: unknown, name: string): RawArguments[] {
   if (Array.isArray(value) && value.length <= limits.maxBatchIds)
     return value.map((item: object | null) => ({ ...item }))
   throw new PeercacheError('invalid', `${name} must be a list of ${limits.maxBatchIds} at most`)

@@ -6,8 +6,8 @@ import type { Checkouts } from '../../tree/checkout.ts'
 import type { TreeFetcher } from '../../tree/tree-fetcher.ts'
 import { idArgument } from './arguments.ts'
 import { checkoutClient } from './checkout.ts'
-import { type PublishDeps, publishOperators } from './publishing.ts'
-import type { LocalService, Operator } from './request-handler.ts'
+import { type PublishDeps, publishHandlers } from './publishing.ts'
+import type { LocalService, OperationHandler } from './request-handler.ts'
 
 interface SocketDeps extends PublishDeps {
   admin: Omit<AgentAdmin, 'createMonitoring'>
@@ -19,8 +19,8 @@ interface SocketDeps extends PublishDeps {
 /** Translates each request on the agent's socket into a call on the core. */
 export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mount'] }): LocalService {
   const { admin, blobs, checkouts, treeFetcher } = deps
-  const operators: Record<Operation, Operator> = {
-    ...publishOperators(deps),
+  const operators: Record<Operation, OperationHandler> = {
+    ...publishHandlers(deps),
     get: ({ id }, client) => blobs.get(idArgument(id), client, (bytes) => client.send({ type: 'data' }, bytes)),
     prefetch: ({ id }, client) => treeFetcher.prefetch(idArgument(id), client),
     checkout: ({ id, links, symbolic }, client) =>

@@ -5,15 +5,15 @@ import { type ContentId, formatDigest, formatId, parseAlgo } from '../../../shar
 import { describeRecord, type FileInfo } from '../../../shared/socket/local-api.ts'
 import type { BlobStore, PublishOptions } from '../../store/blob-store.ts'
 import type { TreeRenewal } from '../../tree/renewal.ts'
-import { countArgument, type Given, idArgument, listArgument } from './arguments.ts'
-import type { Client, Operator } from './request-handler.ts'
+import { countArgument, type RawArguments, idArgument, listArgument } from './arguments.ts'
+import type { Client, OperationHandler } from './request-handler.ts'
 
 export interface PublishDeps {
   blobs: Pick<BlobStore, 'findMissing' | 'put' | 'putMany'>
   treeRenewal: TreeRenewal
 }
 
-function publishOptionsOf({ executable, ttlMs, algo }: Given): PublishOptions {
+function publishOptionsOf({ executable, ttlMs, algo }: RawArguments): PublishOptions {
   return {
     executable: executable === true,
     ttlMs: countArgument(ttlMs, 'ttlMs'),
@@ -51,23 +51,23 @@ async function receiveAll(client: Client, size: number): Promise<Buffer> {
 }
 
 /** What the agent does for the requests that publish. */
-export function publishOperators({
+export function publishHandlers({
   blobs,
   treeRenewal,
-}: PublishDeps): Record<'put' | 'putMany' | 'renew' | 'renewTree', Operator> {
+}: PublishDeps): Record<'put' | 'putMany' | 'renew' | 'renewTree', OperationHandler> {
   return {
-    put: async (given, client): Promise<FileInfo> =>
+    put: async (args, client): Promise<FileInfo> =>
       describeRecord(
         await blobs.put(
           contents(client),
-          { ...publishOptionsOf(given), size: countArgument(given.size, 'size') },
+          { ...publishOptionsOf(args), size: countArgument(args.size, 'size') },
           client,
         ),
       ),
 
-    putMany: async (given, client): Promise<string[]> => {
-      const files = listArgument(given.files, 'files').map((file) => ({
-        ...publishOptionsOf({ ...given, ...file }),
+    putMany: async (args, client): Promise<string[]> => {
+      const files = listArgument(args.files, 'files').map((file) => ({
+        ...publishOptionsOf({ ...args, ...file }),
         size: countArgument(file.size, 'size') ?? 0,
       }))
       const totalBytes = files.reduce((sum, { size }) => sum + size, 0)
@@ -76,23 +76,23 @@ export function publishOperators({
       const read = async (): Promise<(PublishOptions & { bytes: Buffer })[]> => {
         const bytes = await receiveAll(client, totalBytes)
         let at = 0
-        return files.map(({ size, ...terms }) => ({ ...terms, bytes: bytes.subarray(at, (at += size)) }))
+        return files.map(({ size, ...options }) => ({ ...options, bytes: bytes.subarray(at, (at += size)) }))
       }
       return (await blobs.putMany(read, client)).map(({ digest }) => formatDigest(digest))
     },
 
-    renew: (given, client): Promise<number[]> =>
+    renew: (args, client): Promise<number[]> =>
       blobs.findMissing(
-        listArgument(given.files, 'files').map((file) => ({
-          ...publishOptionsOf({ ...given, ...file }),
+        listArgument(args.files, 'files').map((file) => ({
+          ...publishOptionsOf({ ...args, ...file }),
           id: contentArgument(file.id),
         })),
         client,
       ),
 
-    renewTree: async (given, client): Promise<{ hasDirectory: boolean }> => {
-      const tree = await treeRenewal.renew(contentArgument(given.id), publishOptionsOf(given), client)
-      return { hasDirectory: tree.directories.some((path) => path === given.directory) }
+    renewTree: async (args, client): Promise<{ hasDirectory: boolean }> => {
+      const tree = await treeRenewal.renew(contentArgument(args.id), publishOptionsOf(args), client)
+      return { hasDirectory: tree.directories.some((path) => path === args.directory) }
     },
   }
 }

@@ -21,10 +21,10 @@ export interface Client extends RequestContext {
   receive: () => Promise<ReceivedMessage>
 }
 
-export type Operator = (given: Partial<Record<string, unknown>>, client: Client) => unknown
+export type OperationHandler = (args: Partial<Record<string, unknown>>, client: Client) => unknown
 
 export interface LocalService {
-  operators: ReadonlyMap<string, Operator>
+  operators: ReadonlyMap<string, OperationHandler>
   /** What to tell a client whose errand has stalled. */
   explainStall: (timeoutMs: number) => PeercacheError
 }
@@ -48,11 +48,11 @@ export async function handleRequest(socket: Socket, service: LocalService, stopp
 
   let watchdog = new Watchdog(limits.admissionMs, () => socket.destroy())
   let progress: Progress = { phase: 'waiting', doneBytes: 0, totalBytes: 0 }
-  let told = { progress, atMs: performance.now() }
-  const tell = (): void => {
-    const due = progress !== told.progress || performance.now() - told.atMs >= localHeartbeatMs - progressMs
+  let lastSent = { progress, atMs: performance.now() }
+  const sendProgress = (): void => {
+    const due = progress !== lastSent.progress || performance.now() - lastSent.atMs >= localHeartbeatMs - progressMs
     if (!due || socket.writableLength > limits.maxBlockBytes * 2) return
-    told = { progress, atMs: performance.now() }
+    lastSent = { progress, atMs: performance.now() }
     sendMessage(socket, { type: 'progress', progress }).catch(() => undefined)
   }
   let ticker: NodeJS.Timeout | undefined
@@ -64,12 +64,11 @@ export async function handleRequest(socket: Socket, service: LocalService, stopp
       throw new PeercacheError('invalid', `the agent speaks version ${localApiVersion} on its socket; upgrade it`)
     }
     const { operation, timeoutMs } = request as { operation: unknown; timeoutMs: unknown }
-    const operator = service.operators.get(String(operation))
-    if (!operator)
-      throw new PeercacheError('invalid', `the agent does not know ${quote(String(operation))}; upgrade it`)
+    const handler = service.operators.get(String(operation))
+    if (!handler) throw new PeercacheError('invalid', `the agent does not know ${quote(String(operation))}; upgrade it`)
     if (typeof timeoutMs !== 'number' || !(timeoutMs > 0))
       throw new PeercacheError('invalid', 'the timeout must be above 0')
-    ticker = setInterval(tell, request.progress ? progressMs : localHeartbeatMs)
+    ticker = setInterval(sendProgress, request.progress ? progressMs : localHeartbeatMs)
     watchdog.stop()
     watchdog = new Watchdog(timeoutMs, () => abortController.abort(service.explainStall(timeoutMs)))
     const client: Client = {
@@ -82,7 +81,7 @@ export async function handleRequest(socket: Socket, service: LocalService, stopp
       send: (message, payload) => watchdog.suspendDuring(unlessAborted(sendMessage(socket, message, payload), signal)),
       receive: () => watchdog.suspendDuring(receive()),
     }
-    const work = Promise.resolve(operator({ ...request.arguments }, client))
+    const work = Promise.resolve(handler({ ...request.arguments }, client))
     last = { type: 'done', result: await unlessAborted(work, signal) }
   } catch (error) {
     last = { type: 'error', failure: toFailure(error) }

@@ -8,7 +8,7 @@ import { limits } from '../../../shared/base/limits.ts'
 import { handleRequest, type LocalService } from './request-handler.ts'
 
 /** How long clients get to read that the agent is stopping. */
-const farewellMs = 500
+const shutdownGraceMs = 500
 
 /** Removes a socket that a dead agent left, and nothing else. */
 async function clearStale(path: string): Promise<void> {
@@ -52,7 +52,7 @@ export async function serveSocket(path: string, service: LocalService): Promise<
     close: async () => {
       const closed = new Promise((resolve) => server.close(resolve))
       stopping.abort()
-      await within(closed, farewellMs)
+      await within(closed, shutdownGraceMs)
       for (const socket of sockets) socket.destroy()
     },
   }

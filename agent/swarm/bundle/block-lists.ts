@@ -26,7 +26,7 @@ export async function requestLists(
   trackerClient: TrackerClient,
   blobs: TreeBlob[],
   signal: AbortSignal,
-  moved: () => void,
+  onProgress: () => void,
 ): Promise<BlockList[]> {
   const shareOf = ({ size }: TreeBlob): number => Math.max(1 / limits.maxBatchIds, (2 * size) / limits.listedBytes)
   const batches = trackerClient
@@ -36,7 +36,7 @@ export async function requestLists(
     const { sizes, payload } = await trackerClient
       .at(batch[0]?.digest ?? '')
       .call('blockLists', { digests: batch.map(({ digest }) => digestToBytes(digest)) }, signal)
-    moved()
+    onProgress()
     for (const [position, blob] of batch.entries()) {
       const size = sizes[position] ?? -1
       if (size < 0) throw missingBlob(blob)

@@ -30,7 +30,7 @@ export class BundleDownload extends SharedFetch {
 
   /** A neighbour has asked for news. */
   noteFollower(): void {
-    if (this.#blockFetcher) this.#blockFetcher.isFollowed = true
+    if (this.#blockFetcher) this.#blockFetcher.isWatched = true
   }
 
   async peek(digest: Digest, index: number): Promise<Block | undefined> {
@@ -47,42 +47,43 @@ export class BundleDownload extends SharedFetch {
     const scheduler = new Scheduler(pieceCount, Math.random)
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (piece: number): void => {
-      for (const { length } of assembly.wantsOf(piece)) progress.doneBytes += length
+      for (const { length } of assembly.neededBlocksOf(piece)) progress.doneBytes += length
       this.noteHave(piece, { ...progress })
     }
-    const onFound = (piece: number): void => {
+    const onPiecePresent = (piece: number): void => {
       if (scheduler.has(piece)) return
       scheduler.found(piece)
       onStored(piece)
     }
     const assembly: Assembly = (this.#assembly = new Assembly(cache, {
-      onFound,
+      onPiecePresent,
       onReused: (bytes) => this.stats.count(bytes, 'reused'),
     }))
 
-    const lacking = this.records.flatMap((record, position) => {
+    const missing = this.records.flatMap((record, position) => {
       const entry = cache.entries.get(record.digest)
       if (entry) assembly.pin(entry)
       return entry ? [] : [{ ...record, start: starts[position] ?? 0 }]
     })
-    if (lacking.length === 0) return
-    const lists = await requestLists(trackerClient, lacking, signal, () => this.reportProgress({ ...progress }))
-    for (const [position, { start, ...record }] of lacking.entries()) {
-      assembly.expect(record, start, lists[position] as never)
+    if (missing.length === 0) return
+    const lists = await requestLists(trackerClient, missing, signal, () => this.reportProgress({ ...progress }))
+    for (const [position, { start, ...record }] of missing.entries()) {
+      assembly.addBlob(record, start, lists[position] as never)
       progress.totalBytes += record.size
     }
-    for (let piece = 0; piece < pieceCount; piece++) if (assembly.wantsOf(piece).length === 0) onFound(piece)
+    for (let piece = 0; piece < pieceCount; piece++)
+      if (assembly.neededBlocksOf(piece).length === 0) onPiecePresent(piece)
 
     const sample: Buffer[] = []
     // A tracker knows the holders only of the blobs that it comes first for.
-    for (const { digest } of shuffled(lacking, Math.random))
+    for (const { digest } of shuffled(missing, Math.random))
       if (
         trackerClient.at(digest).session === trackerClient.session &&
         sample.push(digestToBytes(digest)) === limits.bundleSample
       )
         break
-    const joining = { bundle: this.hash, sample }
-    const rejoin = (): void => trackerClient.notify('joinBundle', joining)
+    const joinRequest = { bundle: this.hash, sample }
+    const rejoin = (): void => trackerClient.notify('joinBundle', joinRequest)
     const blockFetcher = (this.#blockFetcher = new PieceFetcher(
       { digest: this.hash, bundle: true },
       rejoin,
@@ -94,7 +95,7 @@ export class BundleDownload extends SharedFetch {
     ))
     try {
       const joinedOn = await trackerClient.onSession(signal, async (connection) => {
-        scheduler.offered(trackerClient.reachable((await connection.call('joinBundle', joining, { signal })).peers))
+        scheduler.offered(trackerClient.reachable((await connection.call('joinBundle', joinRequest, { signal })).peers))
         return connection
       })
       await new Dispatcher(this.deps, { blockFetcher, scheduler, joinedOn, onStored }).run(signal)

@@ -37,8 +37,8 @@ export class Bundles {
       this.#running,
       id,
       (earlier) => new BundleDownload(this.deps, this.#slots, hash, records, earlier),
-      (whole) => {
-        if (whole) this.#finished.set(id, true)
+      (succeeded) => {
+        if (succeeded) this.#finished.set(id, true)
         else this.#finished.delete(id)
       },
     )

@@ -11,15 +11,15 @@ import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
 import type { BlockFetcher, FetchResult, PeerConnection, RequestOptions, TrackerRequest } from '../dispatcher.ts'
 import type { TransferStats } from '../transfer-stats.ts'
-import type { Assembly, Want } from './assembly.ts'
+import type { Assembly, NeededBlock } from './assembly.ts'
 import { missingBlob } from './block-lists.ts'
 
 /** The pieces of a bundle. A request names just those blocks of a piece that are still lacking. */
 export class PieceFetcher implements BlockFetcher {
   /** Some neighbour follows this fetch, and may ask for what has just come. */
-  isFollowed = false
+  isWatched = false
   /** The last block that each source got wrong. */
-  readonly #wrong = new Map<string | undefined, BlockRef>()
+  readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
 
   constructor(
     readonly watch: { digest: Buffer; bundle: true },
@@ -29,7 +29,7 @@ export class PieceFetcher implements BlockFetcher {
   ) {}
 
   disputed(piece: number, peerId: string): BlockRef | undefined {
-    return this.#wrong.get(peerId) ?? this.deps.assembly.wantsOf(piece)[0]
+    return this.#lastBadBlocks.get(peerId) ?? this.deps.assembly.neededBlocksOf(piece)[0]
   }
 
   fromPeer(
@@ -38,11 +38,11 @@ export class PieceFetcher implements BlockFetcher {
     piece: number,
     { cursor, linkBytesPerMs, signal, onUpdate }: RequestOptions,
   ): Promise<FetchResult> {
-    return this.#fetchPiece(piece, peer, signal, async (wants) => {
+    return this.#fetchPiece(piece, peer, signal, async (neededBlocks) => {
       const watch = cursor === undefined ? undefined : { ...this.watch, cursor }
       const reply = await connection.call(
         'peerParts',
-        { parts: encodeBlockRefs(wants), linkBytesPerMs, watch },
+        { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs, watch },
         { signal },
       )
       onUpdate({ news: reply.news })
@@ -58,7 +58,7 @@ export class PieceFetcher implements BlockFetcher {
       trackerClient,
       deps: { assembly },
     } = this
-    const dealt =
+    const assigned =
       request.to === 'tracker'
         ? { index: request.index, peers: undefined }
         : await trackerClient.callOnce(
@@ -66,20 +66,20 @@ export class PieceFetcher implements BlockFetcher {
             { bundle: this.watch.digest, wanted: request.wanted, linkBytesPerMs },
             signal,
           )
-    onUpdate({ peers: dealt.peers })
-    if (dealt.index === undefined) return { kind: 'declined' }
-    const result = await this.#fetchPiece(dealt.index, undefined, signal, (wants) =>
+    onUpdate({ peers: assigned.peers })
+    if (assigned.index === undefined) return { kind: 'declined' }
+    const result = await this.#fetchPiece(assigned.index, undefined, signal, (neededBlocks) =>
       trackerClient
-        .at(wants[0]?.digest ?? '')
-        .callOnce('trackerParts', { parts: encodeBlockRefs(wants), linkBytesPerMs }, signal),
+        .at(neededBlocks[0]?.digest ?? '')
+        .callOnce('trackerParts', { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs }, signal),
     )
-    const wrong = this.#wrong.get(undefined)
-    if (wrong)
+    const badBlock = this.#lastBadBlocks.get(undefined)
+    if (badBlock)
       throw new PeercacheError(
         'failed',
-        `a block of ${formatDigest(wrong.digest)} from the tracker has the wrong hash; check its memory`,
+        `a block of ${formatDigest(badBlock.digest)} from the tracker has the wrong hash; check its memory`,
       )
-    const absent = result.kind === 'short' && assembly.wantsOf(dealt.index).find(({ stored }) => !stored)
+    const absent = result.kind === 'short' && assembly.neededBlocksOf(assigned.index).find(({ stored }) => !stored)
     if (absent) throw missingBlob(absent.blob.record)
     return result
   }
@@ -88,34 +88,38 @@ export class PieceFetcher implements BlockFetcher {
     piece: number,
     from: Peer | undefined,
     signal: AbortSignal,
-    ask: (wants: Want[]) => Promise<Replied<'peerParts'>>,
+    ask: (neededBlocks: NeededBlock[]) => Promise<Replied<'peerParts'>>,
   ): Promise<FetchResult> {
     const { assembly, stats } = this.deps
-    const lacking = await assembly.lacking(piece)
+    const missing = await assembly.missing(piece)
     // Each tracker is asked for the blobs that it comes first for.
     const groups = from
-      ? [lacking]
-      : this.trackerClient.split(lacking, ({ digest }) => digest).map(({ items }) => items)
-    const runs = groups.flatMap((wants) => [...inShares(wants, ({ length }) => length / limits.maxBlockBytes)])
-    const replies = await Promise.all(runs.map(async (wants) => ({ wants, ...(await ask(wants)) })))
-    const hot = this.isFollowed
-    const [blocks, decompressed] = [new Map<Want, Block>(), [] as Block[]]
-    for (const { wants, payload, lengths } of replies) {
+      ? [missing]
+      : this.trackerClient.split(missing, ({ digest }) => digest).map(({ items }) => items)
+    const batches = groups.flatMap((neededBlocks) => [
+      ...inShares(neededBlocks, ({ length }) => length / limits.maxBlockBytes),
+    ])
+    const replies = await Promise.all(
+      batches.map(async (neededBlocks) => ({ neededBlocks, ...(await ask(neededBlocks)) })),
+    )
+    const hot = this.isWatched
+    const [blocks, decompressed] = [new Map<NeededBlock, Block>(), [] as Block[]]
+    for (const { neededBlocks, payload, lengths } of replies) {
       for (const [position, encoded] of splitEncodedBlocks(
         payload,
         lengths,
-        wants.map(({ length }) => length),
+        neededBlocks.map(({ length }) => length),
       ).entries()) {
-        const want = wants[position] as Want
+        const needed = neededBlocks[position] as NeededBlock
         if (!encoded) continue
         // A block that stays in memory must not keep all of its reply there.
         const own = hot && !encoded.zstd ? { ...encoded, bytes: Buffer.from(encoded.bytes) } : encoded
-        const block = await decodeBlock(own, want.blob.list, want.index, hot)
+        const block = await decodeBlock(own, needed.blob.list, needed.index, hot)
         if (!block) {
-          this.#wrong.set(from?.id, want)
+          this.#lastBadBlocks.set(from?.id, needed)
           return { kind: 'fault', fault: 'wrong-bytes' }
         }
-        blocks.set(want, block)
+        blocks.set(needed, block)
         if (encoded.zstd) decompressed.push(block)
       }
     }
@@ -125,7 +129,7 @@ export class PieceFetcher implements BlockFetcher {
         [...blocks.keys()].reduce((sum, { length }) => sum + length, 0),
         from,
       )
-    const whole = await assembly.take(piece, blocks, hot)
+    const whole = await assembly.storeBlocks(piece, blocks, hot)
     const wireBytes = replies.reduce((sum, { payload }) => sum + payload.length, 0)
     for (const { payload } of replies) releaseBuffer(payload)
     for (const { bytes } of decompressed) releaseBuffer(bytes)

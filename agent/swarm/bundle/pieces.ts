@@ -10,22 +10,22 @@ export function bundleHashOf(blobs: readonly TreeBlob[]): Buffer {
     .digest()
 }
 
-export function weightOf({ size }: TreeBlob): number {
+export function paddedSizeOf({ size }: TreeBlob): number {
   return Math.max(size, limits.leastFileWeight)
 }
 
 /** Its blocks may be in several pieces. A shorter blob is all in one. */
-export function isSpread({ size }: TreeBlob): boolean {
+export function canSpanPieces({ size }: TreeBlob): boolean {
   return size > limits.maxBlockBytes
 }
 
 /** Where each blob starts, and how many pieces there are. */
 export function layOut(blobs: readonly TreeBlob[]): { starts: number[]; pieceCount: number } {
   let end = 0
-  const starts = blobs.map((blob) => (end += weightOf(blob)) - weightOf(blob))
+  const starts = blobs.map((blob) => (end += paddedSizeOf(blob)) - paddedSizeOf(blob))
   return { starts, pieceCount: Math.ceil(end / limits.pieceBytes) }
 }
 
 export function pieceOf(blob: TreeBlob, start: number, list: BlockList, index: number): number {
-  return Math.floor((start + (isSpread(blob) ? list.offset(index) : 0)) / limits.pieceBytes)
+  return Math.floor((start + (canSpanPieces(blob) ? list.offset(index) : 0)) / limits.pieceBytes)
 }
