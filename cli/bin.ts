@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 /**
- * The command's entry, which the build bundles into one CommonJS file. Builds run `get` by the thousand, and loading
- * modules and the full argument parser would take longer than its work. So plain uses of the client commands run from
- * the bundle, and all else (help, mistakes, config files, other commands) goes on to the full program.
+ * The entry point, which the build bundles into one CommonJS file. Builds run `get` thousands of times, and loading
+ * modules and the full argument parser would take longer than the fetch. So simple uses of the client commands run from
+ * this bundle. Everything else (help, usage errors, config files, other commands) goes to the full program in main.ts.
  */
 import { parseArgs, type ParseArgsConfig } from 'node:util'
 import { limits } from '../shared/base/limits.ts'
@@ -15,6 +15,7 @@ import { prefetch } from './commands/prefetch.ts'
 import { put } from './commands/put.ts'
 import { run } from './commands/run.ts'
 
+/** Runs the command with Node's own argument parser. Returns `undefined` if the full program is needed. */
 function tryFastPath(command: Command | undefined, args: string[]): Promise<void> | undefined {
   if (!command || process.env.PEERCACHE_CONFIG) return undefined
   const options: ParseArgsConfig['options'] = {}
@@ -33,7 +34,8 @@ function tryFastPath(command: Command | undefined, args: string[]): Promise<void
 }
 
 const [name = '', ...args] = process.argv.slice(2)
-// libuv reads this when its thread pool is first used, which loading the full program does. Its default is 4.
+// libuv reads this variable when its thread pool is first used, so it is set before the full program loads. The default
+// is 4.
 if (name === 'tracker')
   process.env.UV_THREADPOOL_SIZE = String((Number(process.env.UV_THREADPOOL_SIZE) || 4) + limits.originThreads.slots)
 const running = tryFastPath(

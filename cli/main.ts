@@ -1,4 +1,4 @@
-/** The full program. */
+/** The full program, with every command. bin.ts loads it when its fast path does not apply. */
 import { exitAfter } from './base/exit.ts'
 import { agent } from './commands/agent.ts'
 import { archive } from './commands/archive.ts'

@@ -14,7 +14,7 @@ import {
 
 const config = {
   flags: '--config <file>',
-  help: 'a TOML file of options; each is also a variable, such as PEERCACHE_SOCKET',
+  help: 'a TOML file of options; each option is also an environment variable, such as PEERCACHE_SOCKET',
   parse: parsePath,
 }
 
@@ -68,7 +68,7 @@ export async function runProgram(commands: Command[]): Promise<void> {
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error
     if (error.exitCode === 0) return
-    // The help that was printed in place of a command says it all.
+    // When no command was given, Commander has already printed the help, so no message is added.
     const message = `${error.message.replace(/^error: /, '').replaceAll('\n', ' ')}; see --help`
     throw new PeercacheError('invalid', error.code === 'commander.help' ? '' : message)
   }

@@ -53,7 +53,7 @@ export interface RunningTracker {
   stop: () => Promise<void>
 }
 
-/** Builds the tracker's parts in order, and starts them. They are stopped in reverse. */
+/** Builds the tracker's components in order and starts them. They are stopped in reverse order. */
 export function startTracker(options: TrackerOptions, log: Log, platform = nodePlatform): Promise<RunningTracker> {
   return Lifecycle.assemble(async (lifecycle) => {
     const { data, listen, lanePort, maxSize, expireMs, minCopies = 1, targetCopies } = options
@@ -127,7 +127,7 @@ export function startTracker(options: TrackerOptions, log: Log, platform = nodeP
     await network.start((member) => trackerHandlers(deps, member))
 
     if (replication) {
-      // Redis is added a second time so that it closes early, and a stop does not wait for one that is unreachable.
+      // Redis is added a second time so that it closes early. Otherwise stopping would wait for an unreachable Redis.
       lifecycle.add(redis)
       lifecycle.add(await replication.join(options, () => Promise.all([access.refresh(), weeder.follow()])))
     }

@@ -1,4 +1,4 @@
-/** Questions put straight to the tracker. This loads libp2p, so commands import it only when they need it. */
+/** Calls that commands make directly to the tracker. This loads libp2p, so commands import it only when needed. */
 import { randomBytes } from 'node:crypto'
 import { inBatches } from '../../shared/async/batcher.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
@@ -57,8 +57,8 @@ export interface HolderReport extends FileInfo {
 type TrackerCalls<T> = (connection: RpcConnection, markProgress: (progress?: Progress) => void) => Promise<T>
 
 /**
- * Runs `talk` on a link to the first tracker that answers. It calls `moved` when there is progress. If that tracker
- * goes or cannot serve it, it is run again with another, unless it must happen only `once`.
+ * Runs `calls` on a connection to the first tracker that answers. `calls` must call `markProgress` as it advances, or
+ * it times out. If that tracker becomes unreachable, `calls` is run again on another, unless `once` is set.
  */
 export async function withTracker<T>(
   access: TrackerAccess,
@@ -73,7 +73,7 @@ export async function withTracker<T>(
     try {
       return await withOneOf(untried, access, onProgress, calls)
     } catch (error) {
-      // Where no other answers, what happened to the one that did is what the admin must hear.
+      // No further tracker answered. The error from the last one that did is the more useful to report.
       if (untried.size === size) throw earlier ?? error
       if (once || !hasCode(error, 'unreachable') || untried.size === 0) throw error
       earlier = error
@@ -81,7 +81,7 @@ export async function withTracker<T>(
   }
 }
 
-/** The one that answers first is taken out of `addresses`. */
+/** Dials all the addresses, runs `calls` on the first that answers, and removes that address from the set. */
 async function withOneOf<T>(
   addresses: Set<Address>,
   { tokenFile, timeoutMs }: TrackerAccess,
@@ -186,7 +186,7 @@ export function whereIs(id: Id, access: TrackerAccess, onProgress?: OnProgress):
   })
 }
 
-/** Each agent that was asked, with the problem of any that does not have every file. */
+/** Preheats the files. Returns every agent that was asked, with a `problem` if it does not have them all. */
 export function preheatCluster(
   ids: Id[],
   zone: string | undefined,
@@ -194,12 +194,12 @@ export function preheatCluster(
   onProgress?: OnProgress,
 ): Promise<(Host & { problem?: string })[]> {
   const timeoutMs = Math.min(access.timeoutMs, 2 ** 31)
-  // The tracker's own wait for a stuck agent is no stall.
+  // The timeout is extended, so that the tracker's own wait for a stuck agent does not count as a stall.
   return withTracker(
     { ...access, timeoutMs: timeoutMs + 5 * limits.pollMs },
     onProgress,
     async (connection, markProgress) => {
-      // An unknown id is the admin's mistake, and not every agent's failure.
+      // Resolve the ids first, so that an unknown id is one error instead of a failure on every agent.
       await mapConcurrently(ids, limits.downloads, (id) =>
         recordOf(connection, id, markProgress).then(() => markProgress()),
       )
@@ -219,7 +219,7 @@ export function preheatCluster(
   )
 }
 
-/** Repeats a call until its reply is no longer one of progress. */
+/** Repeats a call for as long as its reply says that the work is still in progress. */
 export async function pollWhileWorking<Reply extends { working?: wire.Working }>(
   ask: () => Promise<Reply>,
   markProgress: () => void,

@@ -7,15 +7,17 @@ import { parseRedisUrl } from '../../tracker/state/redis-url.ts'
 import { parseChoice, parsePath, parseSwitch, type Setting, type Settings, type Values } from './settings.ts'
 
 export interface Command<S extends Settings = Settings> {
-  /** Its name and arguments, as in `get <id>`. */
+  /** The command's name and arguments, as in `get <id>`. */
   usage: string
   summary: string
-  /** The rest of its `--help`. */
+  /** The text that follows the options in its `--help`. */
   details: string
   settings: S
-  /** A daemon's config file holds its own keys alone. Other commands may share any config file. */
+  /** A daemon's config file may have only that daemon's keys. Other commands accept the keys of any command. */
   isDaemon?: true
-  /** `rank` is 0 for a setting that a flag gave, more for weaker sources, and Infinity for none. */
+  /**
+   * `rank` says where a setting came from: 0 for a flag, higher for later sources, and Infinity if it was not given.
+   */
   run(values: Values<S>, args: string[], rank: (setting: Setting<unknown>) => number): Promise<void>
 }
 
@@ -73,7 +75,7 @@ export const common = {
   },
   lanePort: {
     flags: '--lane-port <port>',
-    help: 'the second port, for blocks over TLS; 0 picks a free one, and "off" does without',
+    help: 'the second port, for blocks over TLS; 0 picks a free one, and "off" disables it',
     parse: parseLanePort,
     fallback: '0',
   },

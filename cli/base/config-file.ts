@@ -5,7 +5,7 @@ import { quote } from '../../shared/base/text.ts'
 import { readSettingsFile } from '../../shared/io/settings-file.ts'
 import { nameOf, type Source } from './settings.ts'
 
-/** A value as it would be typed after its flag. A list is left a list. */
+/** Converts a TOML value to the text that would follow its flag. A list of strings stays a list. */
 function toFlagText(value: unknown): string | string[] | undefined {
   if (value instanceof Date) return value.toISOString()
   if (typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean') return String(value)

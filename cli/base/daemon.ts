@@ -7,24 +7,24 @@ import { tuneHeapGrowth } from './heap.ts'
 import { stopRequested } from './signals.ts'
 import { print, ignoreErrorEvents } from './terminal.ts'
 
-/** Well inside systemd's own limit. Nothing acknowledged depends on a clean stop. */
+/** How long a daemon gets to stop, well inside systemd's limit. No acknowledged write depends on a clean stop. */
 const stopMs = 15_000
 
-/** Node has no datagram sockets of the Unix kind, so systemd's own program sends the word. */
+/** Tells systemd that the daemon is ready. It runs `systemd-notify`, because Node has no Unix datagram sockets. */
 async function notifySystemd(log: Log): Promise<void> {
   if (!process.env.NOTIFY_SOCKET) return
   await promisify(execFile)('systemd-notify', ['--ready'], { timeout: stopMs }).catch((error: unknown) => {
-    log.warn({ cause: causeOf(error) }, 'cannot tell systemd that it is ready')
+    log.warn({ cause: causeOf(error) }, 'cannot notify systemd of readiness')
   })
 }
 
-/** Runs a daemon until it is told to stop. `start` gives the words of its ready line. */
+/** Runs a daemon until it is told to stop. `start` resolves with the `addresses` to print in its ready line. */
 export async function runDaemon(
   name: string,
   { logLevel, logFormat }: { logLevel: LogLevel; logFormat: 'text' | 'json' },
   start: (log: Log) => Promise<{ addresses: string; stop: () => Promise<void> }>,
 ): Promise<void> {
-  // A daemon whose log has gone carries on.
+  // The daemon keeps running if its log can no longer be written.
   ignoreErrorEvents(process.stderr)
   const stopping = stopRequested()
   const log = (await import('../../shared/base/log.ts')).createLog(logLevel, logFormat)

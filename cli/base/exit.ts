@@ -6,12 +6,12 @@ async function exitCodeFor(error: unknown): Promise<number> {
     await printError(causeOf(error))
     return exitCodes.failed
   }
-  // After EPIPE, whoever read the output has what it wanted, as with `| head`.
+  // EPIPE is not reported: it means that the reader has all the output that it wants, as with `| head`.
   if (error.message !== '' && systemCode(error.cause) !== 'EPIPE') await printError(error.message)
   return exitCodes[error.code]
 }
 
-/** Ends the process when the command does: on failure, with one line and no stack trace. */
+/** Exits when the command settles. A failure prints one line, with no stack trace. */
 export function exitAfter(command: Promise<unknown>): void {
   void command.then(() => 0, exitCodeFor).then((code) => process.exit(code))
 }

@@ -5,9 +5,9 @@ const headroom = { leastBytes: 40 * MiB, leastShare: 0.25 }
 const intervalMs = 1000
 
 /**
- * Says how far a daemon's heap may grow between full collections. Left alone, V8 lets a heap of millions of holders
- * grow to four times its size; and it counts each buffer from a socket against a small heap's few megabytes, and so
- * spends a third of a transfer's CPU on collecting.
+ * Keeps adjusting how far a daemon's heap may grow between full garbage collections. V8's default is wrong at both
+ * ends. It lets a large heap, with millions of holders, grow to four times its size. With a small heap, it counts every
+ * socket buffer against a limit of a few megabytes, and spends a third of a transfer's CPU on collecting.
  */
 export function tuneHeapGrowth(): void {
   let percent = 0

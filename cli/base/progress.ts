@@ -4,10 +4,10 @@ import type { Progress } from '../../client/index.ts'
 import { printable } from '../../shared/base/text.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 
-/** Gives the function that moves the bar of that label; or nothing, where no bar is shown. */
+/** Returns the function that updates a progress bar with that label, or `undefined` if bars are not shown. */
 export type Bars = (label: string) => ((progress: Progress) => void) | undefined
 
-/** Quicker work shows no bar. */
+/** Work that finishes sooner than this shows no bar. */
 const delayMs = 200
 const labelLength = 24
 
@@ -33,7 +33,8 @@ export async function withProgress<T>(work: (bars: Bars) => Promise<T>): Promise
       const atMs = performance.now()
       if (start?.phase !== progress.phase) start = { ...progress, atMs }
       if (over || atMs < showFromMs) return
-      // With linewrap the library cuts long lines, and leaves the terminal's modes alone: so Ctrl-C spoils nothing.
+      // With `linewrap` the library truncates long lines instead of changing the terminal's modes, so Ctrl-C leaves the
+      // terminal as it was.
       const options = { format: '{short} {bar} {text}', barsize: 16, clearOnComplete: true, linewrap: true, fps: 10 }
       display ??= new MultiBar(options, Presets.shades_classic)
       const text = describe(progress, ((progress.doneBytes - start.doneBytes) * 1000) / (atMs - start.atMs))

@@ -1,4 +1,4 @@
-/** Options, and where their values come from: a flag beats a variable, which beats the config file. */
+/** Defines settings and resolves their values. A flag overrides a variable, which overrides the config file. */
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { quote } from '../../shared/base/text.ts'
 import type { Command } from './command.ts'
@@ -8,12 +8,12 @@ export interface Setting<T> {
   flags: string
   help: string
   parse: (text: string) => T
-  /** As a user would type it. */
+  /** The default value, written as a user would type it. */
   fallback?: string
   required?: true
-  /** In a config file, a relative path starts at that file. */
+  /** The value is a path. In a config file, a relative path is resolved from that file's directory. */
   isPath?: true
-  /** It may be given several times, and `parse` gets a line for each. */
+  /** The setting may be given several times. `parse` then gets the values joined by newlines. */
   isList?: true
 }
 
@@ -24,14 +24,14 @@ export type Values<S extends Settings> = {
     ReturnType<S[Key]['parse']> | (S[Key] extends { fallback: string } | { required: true } ? never : undefined)
 }
 
-/** One place that values come from, as text. */
+/** A source of settings as text: the flags, the environment or a config file. */
 export interface Source {
   read: (setting: Setting<unknown>) => string | undefined
-  /** Names the setting as it is written there. */
+  /** Returns the setting's name as it is written in this source, for error messages. */
   describe: (setting: Setting<unknown>) => string
 }
 
-/** `token-file` for `--token-file <file>`. It is also the key in a config file. */
+/** Returns the setting's name, such as `token-file` for `--token-file <file>`. It is also its key in a config file. */
 export function nameOf({ flags }: Setting<unknown>): string {
   return /--([\w-]+)/.exec(flags)?.[1] ?? flags
 }
@@ -57,7 +57,7 @@ export function variableSource(environment: NodeJS.ProcessEnv): Source {
   return { read: (setting) => environment[variableOf(setting)] || undefined, describe: variableOf }
 }
 
-/** `sources` go from the strongest to the weakest. */
+/** Parses each setting from the first source that has it. `sources` are in order of precedence, highest first. */
 export function resolveSettings<S extends Settings>(settings: S, sources: Source[]): Values<S> {
   const values = Object.entries(settings).map(([key, setting]) => {
     const source = sources.find(({ read }) => read(setting) !== undefined)

@@ -4,7 +4,10 @@ import { terminalState } from '../../client/tree/terminal.ts'
 
 const terminationSignals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
-/** Lets `work` clean up after a signal, and then dies of that signal, as a shell expects. A second one does not wait. */
+/**
+ * Runs `work`, and aborts it on a termination signal. Once it has cleaned up, the process dies of that signal, as a
+ * shell expects. A second signal kills the process at once.
+ */
 export async function interruptibly<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
   const controller = new AbortController()
   let caught: NodeJS.Signals | undefined
@@ -25,14 +28,17 @@ export async function interruptibly<T>(work: (signal: AbortSignal) => Promise<T>
 
 const forwardedSignals = [...terminationSignals, 'SIGQUIT', 'SIGUSR1', 'SIGUSR2', 'SIGALRM'] as const
 
-/** Like `interruptibly`, until `work` names a child: that gets the signals from then on, and decides what they mean. */
+/**
+ * Runs `work`, which starts a child process. Until `work` calls `forwardTo`, a signal aborts it, and is returned as the
+ * result. After that, signals are forwarded to the child, which decides what they mean.
+ */
 export async function forwardingSignals(
   work: (signal: AbortSignal, forwardTo: (kill: (name: NodeJS.Signals) => void) => void) => Promise<Ran>,
 ): Promise<Ran> {
   const controller = new AbortController()
   let kill: ((name: NodeJS.Signals) => void) | undefined
   const listener = (name: NodeJS.Signals): void => {
-    // The terminal has sent these to the child too, and many programs take a second one as an order not to clean up.
+    // The terminal has already sent these to the child, and many programs skip their cleanup on a second one.
     const isTyped = (name === 'SIGINT' || name === 'SIGQUIT') && terminalState() === 'foreground'
     if (!kill) controller.abort(name)
     else if (!isTyped) kill(name)
@@ -48,7 +54,10 @@ export async function forwardingSignals(
   }
 }
 
-/** Ends this process as a child ended. Signals that would dump our core, or that Node takes for itself, become a shell's code. */
+/**
+ * Exits in the same way as the child did. A signal that would dump core, or that Node handles itself, is not raised: it
+ * becomes exit code 128 plus its number, as in a shell.
+ */
 export function exitLikeChild({ exitCode, signal }: Ran): never {
   if (signal && [...terminationSignals, 'SIGKILL'].includes(signal)) process.kill(process.pid, signal)
   process.exit(signal ? 128 + constants.signals[signal] : exitCode)

@@ -1,12 +1,12 @@
 import { explain } from '../../shared/base/errors.ts'
 import { printable } from '../../shared/base/text.ts'
 
-/** A failed write is told to its writer, so the stream's own error event need not end the process. */
+/** Stops the stream's error events from ending the process. A failed write is still reported to its callback. */
 export function ignoreErrorEvents(stream: NodeJS.WriteStream): NodeJS.WriteStream {
   return stream.listenerCount('error') > 0 ? stream : stream.on('error', () => undefined)
 }
 
-/** Resolves once standard output has taken it. */
+/** Writes to standard output, and resolves once the write has completed. */
 export function write(output: string | Uint8Array): Promise<void> {
   return new Promise((resolve, reject) => {
     ignoreErrorEvents(process.stdout).write(output, (error) =>
@@ -15,7 +15,7 @@ export function write(output: string | Uint8Array): Promise<void> {
   })
 }
 
-/** Whatever is in the lines, each stays one line and cannot steer the terminal. */
+/** Prints the lines with control characters made harmless, so that none can add lines or control the terminal. */
 export function print(...lines: string[]): Promise<void> {
   return write(lines.map((line) => `${printable(line)}\n`).join(''))
 }
@@ -24,7 +24,7 @@ export function printJson(value: unknown): Promise<void> {
   return write(`${JSON.stringify(value, undefined, 2)}\n`)
 }
 
-/** Columns whose number is in `right` are set to the right. */
+/** Prints aligned columns. Those whose index is in `right` are right-aligned. */
 export function printTable(rows: string[][], right: number[] = []): Promise<void> {
   const cells = rows.map((row) => row.map(printable))
   const widths: number[] = []

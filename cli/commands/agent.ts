@@ -35,7 +35,7 @@ Example:
     zone: { flags: '--zone <name>', help: 'a rack or site; peers in the same one are preferred', parse: parseZone },
     uploadLimit: {
       flags: '--upload-limit <rate>',
-      help: 'the most that it sends to peers, such as 20MB/s or 100Mbit; 0 sends nothing',
+      help: 'the highest rate at which it sends to peers, such as 20MB/s or 100Mbit; 0 sends nothing',
       parse: parseRate,
     },
     maxSize: {

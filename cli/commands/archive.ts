@@ -28,7 +28,7 @@ Example:
     },
     readOnly: {
       flags: '--read-only <level>',
-      help: '0: checkouts are writable; 1, the default: their files are not; 2: nor are their directories',
+      help: '0: checkouts are writable; 1, the default: files are read-only; 2: directories are read-only too',
       parse: (text) => Number(parseChoice('0', '1', '2')(text)) as 0 | 1 | 2,
     },
     algo: common.algo,

@@ -4,10 +4,10 @@ import { print, printJson } from '../base/terminal.ts'
 
 export const ban = defineCommand({
   usage: 'ban <agent>',
-  summary: 'shut one agent out of the tracker and of its peers',
+  summary: 'ban one agent from the tracker and from its peers',
   details: `Name it by its host name, address or id, as status shows them. It needs admin.token. No cache is touched.
-Whoever controls that host can make a new id and still has the token, so after a break-in rotate that as well.`,
-  settings: { lift: { flags: '--lift', help: 'let it back in', parse: parseSwitch }, ...trackerSettings },
+Whoever controls that host can make a new id and still has the token, so after a break-in rotate the token too.`,
+  settings: { lift: { flags: '--lift', help: 'lift the ban', parse: parseSwitch }, ...trackerSettings },
   async run({ lift = false, json, ...access }, [agent = '']) {
     const { withTracker } = await import('../base/cluster.ts')
     const { id, hostname } = await withTracker(
@@ -20,6 +20,6 @@ Whoever controls that host can make a new id and still has the token, so after a
     )
     return json
       ? printJson({ id, hostname, banned: !lift })
-      : print(`${hostname || 'The agent'} (${id}) is ${lift ? 'let back in' : 'shut out'}.`)
+      : print(`${hostname || 'The agent'} (${id}) is ${lift ? 'no longer banned' : 'banned'}.`)
   },
 })

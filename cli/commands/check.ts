@@ -8,7 +8,7 @@ export const check = defineCommand({
   usage: 'check',
   summary: "verify a stopped tracker's store, and rebuild its index from its volumes",
   details: `It hashes every block, and never changes a volume's contents. Run it as the tracker's user.
-It fails if any blob lacks a block, and lists those; publishing one again mends it.`,
+It fails if any blob lacks a block, and lists those; publishing one again repairs it.`,
   settings: {
     data: common.trackerData,
     json: common.json,
@@ -25,10 +25,10 @@ It fails if any blob lacks a block, and lists those; publishing one again mends 
     } else {
       await printTable([
         [
-          'sound',
+          'intact',
           `${formatCount(blobs, 'blob')}, ${formatCount(blocks, 'block')} in ${formatCount(volumes, 'volume')}`,
         ],
-        ['index', `${mendedEntries} mended, ${formatCount(recoveredBlobs, 'blob')} recovered`],
+        ['index', `${mendedEntries} repaired, ${formatCount(recoveredBlobs, 'blob')} recovered`],
         ['damage', `${formatCount(damagedStretches, 'place')} in the volumes`],
       ])
       for (const digest of damaged) await print(`damaged ${digest}`)

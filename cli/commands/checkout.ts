@@ -6,7 +6,7 @@ import { printJson } from '../base/terminal.ts'
 
 export const checkout = defineCommand({
   usage: 'checkout <id> <dir>',
-  summary: 'lay a tree out in a directory',
+  summary: 'check a tree out into a directory',
   details: `All of the tree appears there, or nothing does. The directory is made if need be, and may have other files.
 
 Example:

@@ -10,8 +10,9 @@ import { printJson } from '../base/terminal.ts'
 
 export const prefetch = defineCommand({
   usage: 'prefetch <id...>',
-  summary: "fill this agent's cache ahead of need",
-  details: `A tree brings its files. An id that the tracker lacks or refuses does not stop the others; the command then fails at the end.
+  summary: "fill this agent's cache in advance",
+  details: `Prefetching a tree also fetches its files. An id that the tracker lacks or refuses does not stop the
+others; the command then fails at the end.
 
 ${idHelp}`,
   settings: agentSettings,

@@ -7,7 +7,7 @@ export const rotate = defineCommand({
   usage: 'rotate <role>',
   summary: 'replace the read, write or admin token',
   details: `It needs admin.token. The new token is written in tokens/ of the tracker's data directory. An agent whose token
-stops counting is disconnected, keeps its cache, and reads its --token-file again each time that it redials.
+is no longer valid is disconnected, keeps its cache, and reads its --token-file again each time that it redials.
 
 Example:
   peercache rotate write --grace 1d --tracker repo:7420 --token-file admin.token`,
@@ -34,7 +34,7 @@ Example:
     if (json) return printJson({ role, tokenFile, oldUntil })
     return print(
       `The new ${role} token is in ${tokenFile} on the tracker's host.`,
-      graceMs > 0 ? `The old one counts until ${oldUntil}.` : 'The old one no longer counts.',
+      graceMs > 0 ? `The old one is valid until ${oldUntil}.` : 'The old one is no longer valid.',
     )
   },
 })

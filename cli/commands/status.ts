@@ -55,7 +55,7 @@ async function printCluster({
       'bad peers',
       `${formatCount(badPeers.reports, 'report')}; ${formatCount(badPeers.checksFailed, 'check')} failed, ${badPeers.checksPassed} passed`,
     ],
-    ...banned.map(({ id, hostname }) => ['shut out', `${hostname} ${id}`]),
+    ...banned.map(({ id, hostname }) => ['banned', `${hostname} ${id}`]),
     ['agents', String(agents.length)],
   ])
   if (agents.length === 0) return
@@ -82,7 +82,8 @@ export const status = defineCommand({
   peercache status --tracker repo:7420 --token-file read.token`,
   settings: { ...agentSettings, tracker: common.tracker, tokenFile: common.tokenFile },
   async run({ json, tracker, tokenFile, socket, timeoutMs }, _, rank) {
-    // Settings shared with an agent name both; only a flag, or the lack of a socket, makes it the tracker that is meant.
+    // An agent's config file or variables may set both a tracker and a socket. The cluster is shown only if the tracker
+    // was given as a flag, or if no socket was given.
     if (tracker === undefined || (rank(common.tracker) > 0 && rank(common.socket) < Infinity)) {
       if (rank(common.tokenFile) === 0) throw new client.PeercacheError('invalid', '--token-file needs --tracker')
       const agent = await client.status({ socket, timeoutMs })

@@ -44,7 +44,7 @@ Example:
     http: { ...common.http, help: 'serve the status page, /metrics and /healthz there; a bare port is on loopback' },
     minHolders: {
       flags: '--min-holders <n>',
-      help: 'with this many whole copies about, the tracker is only the last resort',
+      help: 'once this many agents hold a whole file, the tracker is only the last resort',
       parse: parseCount,
       fallback: '3',
     },
@@ -60,7 +60,7 @@ Example:
     },
     expireMs: {
       flags: '--expire <duration>',
-      help: 'what build tools stored goes after this long without use',
+      help: 'drop what build tools stored after this long without use',
       parse: parseDuration,
       fallback: '7d',
     },
@@ -76,7 +76,7 @@ Example:
     },
     weight: {
       flags: '--weight <n>',
-      help: "with --redis, this tracker's share of the blobs, against the others' weights",
+      help: "with --redis, this tracker's share of the blobs, relative to the others' weights",
       parse: parseWeight,
       fallback: '1',
     },

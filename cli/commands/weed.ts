@@ -53,7 +53,7 @@ async function printReport({
   await printTable(
     [
       ['HOST', 'ADDRESS', dryRun ? 'WOULD DROP' : 'DROPPED', 'SIZE'],
-      ["tracker's store", '', ...cells(store.dropped), dryRun ? '' : `${formatSize(store.freedBytes)} given back`],
+      ["tracker's store", '', ...cells(store.dropped), dryRun ? '' : `${formatSize(store.freedBytes)} freed`],
       ...(store.droppedKeys > 0 ? [["build tools' keys", '', String(store.droppedKeys), '']] : []),
       ...unreachedTrackers.map(({ address, problem }) => ['a tracker', address, '', '', `not reached: ${problem}`]),
       ...agents.map(({ hostname, address, dropped }) => [hostname, address, ...cells(dropped)]),
@@ -62,16 +62,16 @@ async function printReport({
     [2, 3],
   )
   if (unreached.length + unreachedTrackers.length > 0 && !dryRun)
-    await print('', 'Whoever was not reached catches up when it returns.')
+    await print('', 'Hosts that were not reached will apply the weed when they reconnect.')
 }
 
 export const weed = defineCommand({
   usage: 'weed',
   summary: "drop what is old and not on a keep list, from every cache and the tracker's store",
-  details: `A record goes if neither its id nor its digest is on the list, and its time is before the keep time.
+  details: `A record is dropped if neither its id nor its digest is on the list, and its time is before the keep time.
 Nothing in the origin is ever deleted. It needs admin.token.
 
-The list has an id a line. Hex ids may share a line; # comments and sha256sum's output are fine.
+The list has one id per line. Hex ids may share a line; # comments and sha256sum's output are fine.
 
 Example:
   peercache weed --tracker repo:7420 --token-file admin.token --keep releases.txt --keep-time 7d --dry-run`,
@@ -79,7 +79,7 @@ Example:
     keep: { flags: '--keep <file>', help: 'the ids to keep; - is standard input', parse: parsePath, isPath: true },
     keepTime: {
       flags: '--keep-time <time>',
-      help: 'also keep all from this time on: ISO 8601, Unix seconds, now, or an age such as 7d',
+      help: 'also keep everything from this time on: ISO 8601, Unix seconds, now, or an age such as 7d',
       parse: parseKeepTime,
       required: true,
     },
@@ -89,7 +89,7 @@ Example:
       help: 'weed one kind of record: sid, path, published or keys',
       parse: parseKind,
     },
-    dryRun: { flags: '--dry-run', help: 'report what would go, and change nothing', parse: parseSwitch },
+    dryRun: { flags: '--dry-run', help: 'report what would be dropped, and change nothing', parse: parseSwitch },
     ...trackerSettings,
   },
   async run({ keep: path, keepTime, keepNothing = false, only, dryRun = false, json, ...access }) {
@@ -104,7 +104,7 @@ Example:
         import('../base/cluster.ts'),
         import('../weed/order.ts'),
       ])
-      // The tracker's own wait for a stuck agent is no stall.
+      // The timeout is extended, so that the tracker's own wait for a stuck agent does not count as a stall.
       const longerAccess = { ...access, timeoutMs: Math.max(access.timeoutMs, 2 * limits.weedStallMs) }
       return withTracker(longerAccess, show, (connection, markProgress) =>
         orderWeed(connection, { keep, keepTime, startMs, only, dryRun }, markProgress),

@@ -15,7 +15,7 @@ export interface DemoResult {
   size: number
   elapsedMs: number
   sentByTracker: number
-  /** `from` has bytes by sender: `tracker`, or another agent's name. */
+  /** `from` maps each sender (`tracker`, or another agent's name) to the bytes received from it. */
   agents: { name: string; elapsedMs: number; from: Partial<Record<string, number>> }[]
 }
 
@@ -37,9 +37,9 @@ async function digestOf(chunks: AsyncIterable<Uint8Array>): Promise<string> {
 class Daemons {
   readonly #running = new Map<ChildProcess, Promise<unknown>>()
 
-  /** Resolves with the `key=value` words of its ready line. */
+  /** Starts a daemon, and resolves with the `key=value` pairs of its ready line. */
   start(...args: string[]): Promise<Partial<Record<string, string>>> {
-    // The user's own settings are for the user's own cluster.
+    // The user's PEERCACHE_ variables describe their real cluster, so the demo's daemons must not inherit them.
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('PEERCACHE_')))
     const main = process.argv[1] as string
     const child = fork(main, [...args, '--listen', '127.0.0.1:0', '--log-level', 'error'], { env, silent: true })
@@ -99,7 +99,7 @@ async function spread(
       for (const { id, bytes } of peers) from[agents.find((agent) => agent.id === id)?.name ?? id] = bytes
     }
     if ((await digestOf(contents())) !== digest)
-      throw new PeercacheError('failed', `${name} got other bytes than ${file} has`)
+      throw new PeercacheError('failed', `${name} received bytes that differ from ${file}`)
     return { name, elapsedMs: Math.round(performance.now() - startMs), from }
   })
   const results = await Promise.all(fetching)
@@ -112,7 +112,7 @@ async function spread(
   }
 }
 
-/** Spreads a file through real daemons, and leaves no process or file behind. */
+/** Distributes a file through a real tracker and real agents, then stops them and removes their files. */
 export async function runDemo(file: string, context: DemoContext): Promise<DemoResult> {
   const daemons = new Daemons()
   let home: string | undefined

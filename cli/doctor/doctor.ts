@@ -25,7 +25,10 @@ export interface DoctorOptions extends Options {
   tokenFile: string | undefined
 }
 
-/** The `format` file stands in for a blob: it has the same owner, and is on the same file system. */
+/**
+ * Tests whether cached files can be hard-linked into `directory`. It links the agent's `format` file, which has the
+ * same owner as the blobs and is on the same file system.
+ */
 async function tryLinking(blobs: string, directory: string): Promise<Finding> {
   const path = join(directory, `.peercache-doctor-${process.pid}`)
   try {
@@ -37,7 +40,7 @@ async function tryLinking(blobs: string, directory: string): Promise<Finding> {
   }
 }
 
-/** With no agent to ask, what can be checked from its settings. */
+/** Checks the token and the tracker directly, from the agent's settings, when the agent cannot be reached. */
 async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): Promise<Finding[]> {
   if (!tracker || tokenFile === undefined) return []
   let role: string
@@ -61,7 +64,7 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
   }).catch((error: unknown) => ofContact(name, role, toFailure(error)))
 }
 
-/** `directory` is where checkouts would go. */
+/** Runs all the checks. `directory` is where checkouts would be made. */
 export async function diagnose(directory: string, options: DoctorOptions): Promise<Finding[]> {
   let examined
   try {

@@ -1,22 +1,26 @@
-/** What each of doctor's observations means, and what to do about it. Pure. */
+/** Turns each of doctor's observations into a finding: what it means, and how to fix it. Does no I/O. */
 import type { Failure } from '../../shared/base/errors.ts'
 import { formatSeconds, formatSize } from '../../shared/config/quantities.ts'
 import type { AgentStatus, Diagnostics } from '../../shared/socket/local-api.ts'
 
 export interface Finding {
   check: string
-  /** With a warning everything works, but more slowly, or without something optional. */
+  /** A warning means that everything works, but more slowly or without an optional feature. */
   result: 'ok' | 'warning' | 'failed'
   detail: string
+  /** How to fix the problem. */
   mend?: string
 }
 
-/** Keep times and lifetimes go by the tracker's clock, and files' times by it too, which confuses make past this. */
+/**
+ * How far this host's clock may be from the tracker's. Keep times, lifetimes and the times of files all follow the
+ * tracker's clock, so a larger skew confuses tools such as make.
+ */
 const skewMs = { warning: 2000, failed: 60_000 }
 
 export const ok = (check: string, detail: string): Finding => ({ check, result: 'ok', detail })
 
-/** An error's message has its mend after the last semicolon. */
+/** Makes a failed finding from an error. Unless `mend` is given, the fix is the text after the last semicolon. */
 export function failedBy(check: string, { message }: Pick<Failure, 'message'>, mend?: string): Finding {
   const [, detail = message, own] = /^(.*); (.*)$/s.exec(message) ?? []
   return { check, result: 'failed', detail, mend: mend ?? own }
@@ -57,7 +61,7 @@ export function ofPorts(
   { address, problem, laneProblem }: { address: string; problem?: string; laneProblem?: string },
 ): Finding[] {
   if (problem) {
-    const mend = `open that port in the firewall (fix it with --listen; it is now ${listen}); behind NAT, forward it and give --advertise`
+    const mend = `open that port in the firewall (set a fixed one with --listen; it is now ${listen}); behind NAT, forward it and give --advertise`
     return [
       {
         check: 'port',
@@ -70,7 +74,7 @@ export function ofPorts(
   const port = ok('port', `the tracker reached this agent at ${address}`)
   if (!lane) return [port, ok('lane', 'off')]
   if (!laneProblem) return [port, ok('lane', `reached on port ${lane.port}`)]
-  const mend = 'fix the port with --lane-port, and open it in the firewall; until then blocks cost more CPU'
+  const mend = 'set a fixed port with --lane-port, and open it in the firewall; until then blocks cost more CPU'
   return [port, { check: 'lane', result: 'warning', detail: `port ${lane.port} was not reached: ${laneProblem}`, mend }]
 }
 
@@ -103,7 +107,7 @@ export function ofDisk(
   }
 }
 
-/** `code` is the system's for why a link could not be made. */
+/** `code` is the system error code from the attempt to link, or `undefined` if the attempt succeeded. */
 export function ofLinks(directory: string, code: string | undefined, cause: string): Finding {
   if (code === undefined) return ok('hard links', `--link hard works in ${directory}`)
   const fixes: Partial<Record<string, [string, string]>> = {

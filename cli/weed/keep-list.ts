@@ -1,4 +1,4 @@
-/** Reads a keep list as it streams by. Wherever a line could be read two ways, both readings are kept. */
+/** Parses a keep list from a stream. If a line is ambiguous, the ids of every possible reading are kept. */
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { detectEncoding } from '../../shared/base/text.ts'
@@ -7,12 +7,12 @@ import { type Id, parseId } from '../../shared/model/ids.ts'
 import { keepHashOf } from '../../shared/model/weed-rule.ts'
 
 const pathLine = /^path:/i
-/** What `sha256sum` and `put` print, and then what `sha256sum --tag` does. */
+/** `sumLine` matches the output of `sha256sum` and `put`. `taggedSumLine` matches that of `sha256sum --tag`. */
 const sumLine = /^\\?((?:sha256:)?[0-9a-f]{64}) [ *]/i
 const taggedSumLine = /^\\?SHA(?:2-)?256 ?\(.*\) ?= ([0-9a-f]{64})$/is
 
 function tryId(text: string): Id[] {
-  // Spares a million file names the cost of an error each.
+  // A quick test first, so that a list of a million file names does not throw a million errors.
   if (!/^path:|[0-9a-f]{8}$/i.test(text)) return []
   try {
     return [parseId(text)]
@@ -26,7 +26,7 @@ function parseWords(text: string): Id[] {
     .split(/\s+/)
     .filter(Boolean)
     .map((word) => {
-      // A path may have spaces in it, so there would be no telling where it ends.
+      // A path may contain spaces, so among other words its end could not be found.
       if (pathLine.test(word)) throw new Error('a path: id needs a line of its own')
       return parseId(word)
     })
@@ -60,12 +60,12 @@ async function* decode(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<string
   yield decoder?.decode() ?? start.toString()
 }
 
-/** A line that is no id fails the whole list, since weeding without it could drop what it was meant to keep. */
+/** Reads the whole list. One invalid line fails it, since skipping the line could weed what it was meant to keep. */
 export async function readKeepList(chunks: AsyncIterable<Uint8Array>, name: string): Promise<FingerprintSet> {
   const keep = new FingerprintBuilder()
   let lineNumber = 1
   let pending = ''
-  /** The start of this line has been taken already. */
+  /** True if the current line is so long that its start has already been parsed. */
   let continued = false
   const take = (parse: () => Id[]): void => {
     try {
@@ -81,7 +81,7 @@ export async function readKeepList(chunks: AsyncIterable<Uint8Array>, name: stri
     lineNumber++
   }
   for await (const text of decode(chunks)) {
-    // A CR at the very end waits for the LF that may follow it.
+    // A CR at the end of a chunk is held back, because an LF may follow it.
     const lines = (pending + text).split(/\r\n|\r(?!$)|\n/)
     pending = lines.pop() ?? ''
     lines.forEach(takeLine)

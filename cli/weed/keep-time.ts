@@ -2,7 +2,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { quote } from '../../shared/base/text.ts'
 import { parseDuration } from '../../shared/config/quantities.ts'
 
-/** An age is left for the tracker to work out, by its own clock. */
+/** An absolute time, or an age. The tracker converts an age to a time by its own clock. */
 export type KeepTime = { atMs: number } | { ageMs: number }
 
 const isoForm =
@@ -25,13 +25,13 @@ function parseIso(text: string): number | undefined {
   if (!whole) return undefined
   const plain = `${[year, month, day].join('-')}T${hour}:${minute}:${second}`
   const time = new Date(`${plain}Z`)
-  // Date would take the 30th of February for a day in March.
+  // Date would read the 30th of February as a day in March.
   if (Number.isNaN(time.getTime()) || !time.toISOString().startsWith(plain)) return undefined
   const offsetMs = (sign === '-' ? -1 : 1) * (Number(hours) * 60 + Number(minutes)) * 60_000
   return time.getTime() + Number(fraction.padEnd(3, '0').slice(0, 3)) - offsetMs
 }
 
-/** ISO 8601 (UTC where it has no zone), Unix seconds, `now`, or an age such as `7d`. */
+/** Parses ISO 8601 (UTC if it has no zone), Unix seconds, `now`, or an age such as `7d`. */
 export function parseKeepTime(given: string): KeepTime {
   const text = given.trim()
   if (/^(now|0+ ?[smhdw])$/i.test(text)) return { ageMs: 0 }

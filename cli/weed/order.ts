@@ -10,14 +10,14 @@ import type { KeepTime } from './keep-time.ts'
 export interface WeedRequest {
   keep: FingerprintSet
   keepTime: KeepTime
-  /** When the command began, on `performance.now()`'s clock. An age counts from then, however long the list took. */
+  /** When the command began, by `performance.now()`. An age counts from then, however long the list takes to read. */
   startMs: number
   only?: RecordKind
   dryRun: boolean
 }
 
 export interface WeedReport {
-  /** The new generation; after a dry run, the present one. */
+  /** The new generation, or the current one after a dry run. */
   generation: number
   dryRun: boolean
   keepTime: string

@@ -39,10 +39,10 @@ function decode(saved: Saved, name: string): ClusterSecrets {
   }
 }
 
-/** Who is admitted to the cluster: its key and secrets, made on the first start, and the agents that are shut out. */
+/** Holds what decides who is admitted to the cluster: its key and secrets, created at the first start, and the bans. */
 export class Access {
   secrets!: ClusterSecrets
-  /** Emitted when someone who was admitted no longer is. */
+  /** Emitted when a new epoch starts, which is when an agent is banned or an old token expires. */
   readonly revoked = new Notifier()
   #saved: Saved | undefined
   readonly #changing = new Mutex()
@@ -59,7 +59,7 @@ export class Access {
     return access
   }
 
-  /** Every token that is accepted now; a role's newest is its first. */
+  /** Returns every token that is currently accepted for the role, newest first. */
   tokensOf(role: Role): string[] {
     const { privateKey, memberSecret, roleSecrets } = this.secrets
     const clusterKey = Buffer.from(createPublicKey(privateKey).export({ format: 'jwk' }).x ?? '', 'base64url')
@@ -70,17 +70,17 @@ export class Access {
     return join(this.directory, `${role}.token`)
   }
 
-  /** Whether some old token's time is up, so that `refresh` is due. */
+  /** Whether an old token's grace period has ended. If so, `refresh` should be called to retire it. */
   get isDue(): boolean {
     return this.#saved?.retiring?.some(({ untilMs }) => untilMs <= Date.now()) ?? false
   }
 
-  /** Takes in what the vault has now. */
+  /** Reloads the secret store, which another tracker may have changed, and retires expired tokens. */
   refresh(): Promise<void> {
     return this.#change((saved) => saved)
   }
 
-  /** Gives the role a new token. Its earlier ones count for `graceMs` more at most. */
+  /** Gives the role a new token. Its earlier tokens stay valid for at most `graceMs`. */
   rotate(role: Role, graceMs: number): Promise<void> {
     const [secret, untilMs] = [newSecret(), Date.now() + graceMs]
     return this.#change((saved) => {
@@ -106,6 +106,7 @@ export class Access {
     }))
   }
 
+  /** Applies a change to the secret store. It also drops expired tokens, which starts a new epoch. */
   #change(change: (saved: Saved) => Saved): Promise<void> {
     return this.#changing.run(async () => {
       const earlier = this.#saved
@@ -120,7 +121,7 @@ export class Access {
       this.secrets = decode(saved, this.secretStore.name)
       this.#saved = saved
       if (earlier && saved.epoch !== earlier.epoch) this.revoked.emit()
-      // A token file that is missing or wrong is written again.
+      // Write any token file that is missing or out of date.
       await this.disk.mkdir(this.directory, { recursive: true, mode: 0o700 })
       for (const role of roles) {
         const [file, line] = [this.tokenFileOf(role), `${this.tokensOf(role)[0] ?? ''}\n`]

@@ -6,10 +6,13 @@ import type { Network } from '../../shared/rpc/network.ts'
 import type { AgentRegistry } from '../swarm/agent-registry.ts'
 import type { Access } from './access.ts'
 
-/** An admin who has just replaced their own token gets this long to read the answer. */
+/** Gives an admin who has just replaced their own token time to read the reply before being disconnected. */
 const disconnectDelayMs = 250
 
-/** Shows out those who are no longer admitted, and gives the rest new passes, by which peers tell them apart. */
+/**
+ * Enforces bans and the expiry of tokens. At each new epoch it disconnects the members that are no longer admitted, and
+ * sends the remaining agents new passes, so that they refuse peers with older ones.
+ */
 export function startRevocation(
   access: Access,
   network: Network,

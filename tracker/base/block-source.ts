@@ -3,15 +3,24 @@ import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 
-/** Where the tracker reads blobs. What a source lacks is `undefined`; it throws only when it cannot tell. */
+/**
+ * A place that the tracker reads blobs from. Each method resolves with `undefined` if the source does not have the
+ * blob, and throws only if it cannot find out.
+ */
 export interface BlockSource {
   find(digest: Digest): Promise<FileRecord | undefined>
   blockList(digest: Digest): Promise<BlockList | undefined>
-  /** A block checked against `list`, or as it was stored and checked. One that is damaged or gone is `undefined`. */
+  /**
+   * Returns a plain block that was verified against `list`, or an encoded block as it was stored, already checked by
+   * its store. Returns `undefined` if the block is damaged or missing.
+   */
   readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | EncodedBlock | undefined>
 }
 
-/** The first answer that one of the candidates gives. A candidate's fault counts only if no other has the answer. */
+/**
+ * Asks the candidates in order and returns the first answer. If none has an answer and some threw, it throws the first
+ * error, because "could not find out" must not be taken for "does not exist".
+ */
 export async function firstOf<Candidate, T>(
   candidates: Iterable<Candidate> | AsyncIterable<Candidate>,
   ask: (candidate: Candidate) => Promise<T | undefined>,

@@ -2,13 +2,16 @@ import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { limits } from '../../shared/base/limits.ts'
 
-/** Whose turn a lookup takes, and what ends it. */
+/** The member that a lookup is for. Lookups are queued fairly by `id`, and `signal` cancels those that are waiting. */
 export interface Caller {
   id: string
   signal: AbortSignal
 }
 
-/** Shares the index and the origin's disk among members, so that one's flood of full batches costs the others little. */
+/**
+ * Limits concurrent lookups and queues them fairly among members, so that one member's flood of large batches does not
+ * starve the others of the index or of the origin's disk.
+ */
 export class Lookups {
   readonly #slots = new FairQueue({ slots: limits.lookupSlots, slotsEach: limits.lookupSlotsEach })
 
@@ -16,7 +19,10 @@ export class Lookups {
     return this.#slots.run(signal, task, id)
   }
 
-  /** Looks at the items a run at a time. A run starts together, so that its reads of the index go together. */
+  /**
+   * Runs `task` on every item, in batches that take one slot each. The tasks of a batch start together, so that their
+   * reads of the index can be combined.
+   */
   async map<T, R>(
     items: readonly T[],
     { id, signal }: Caller,

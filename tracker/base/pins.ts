@@ -2,20 +2,23 @@ import { createHash } from 'node:crypto'
 import { limits } from '../../shared/base/limits.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 
-/** The digests of one request. A herd on a tree sends the same ones, and so shares them. */
+/** The digests of one pin request. Agents that fetch the same tree send the same digests, so they share one page. */
 interface Page {
   digests: readonly Digest[]
-  /** By peer id, how often each agent has pinned it. */
+  /** How many times each agent has pinned this page, by peer id. */
   owners: Map<string, number>
 }
 
-/** The blobs that agents are fetching as parts of trees. Pure. */
+/** Tracks the blobs that agents have pinned because they are fetching a tree that lists them. Does no I/O. */
 export class Pins {
   readonly #pages = new Map<string, Page>()
   readonly #pagesWith = new Map<Digest, Page[]>()
   #count = 0
 
-  /** Returns the function that unpins them, to be called once; or `undefined` if too many blobs are pinned. */
+  /**
+   * Pins the digests for `owner`. Returns a function that unpins them, which must be called exactly once, or
+   * `undefined` if too many blobs are pinned already.
+   */
   pin(owner: string, digests: readonly Digest[]): (() => void) | undefined {
     const key = createHash('sha256').update(digests.join(''), 'latin1').digest('base64')
     const page = this.#pages.get(key) ?? this.#add(key, digests)
@@ -30,7 +33,7 @@ export class Pins {
     }
   }
 
-  /** By that agent, or with none by any. */
+  /** Returns whether `owner` has pinned the blob. Without an `owner`, returns whether any agent has. */
   isPinned(digest: Digest, owner?: string): boolean {
     return this.#pagesWith.get(digest)?.some(({ owners }) => owner === undefined || owners.has(owner)) ?? false
   }

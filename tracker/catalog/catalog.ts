@@ -15,11 +15,13 @@ import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import { OriginTimeout } from '../origins/origin.ts'
 import type { Records } from '../store/records.ts'
 
-/** An answer, and for one that may soon be better, when to look again. */
+/** An answer that may still change. If `settled` is present, the id is worth looking up again once it resolves. */
 type ProvisionalAnswer = Answer & { settled?: Promise<void> }
 
 interface LookupOptions {
+  /** Whether an unknown digest starts a search of the origin, in case its file has only just been added. */
   waitForNewFiles?: boolean
+  /** Whether a blob that the caller has pinned counts as present while its blocks are, even without a record. */
   fetching?: boolean
 }
 
@@ -33,11 +35,13 @@ interface CatalogDeps {
   store: BlockSource
 }
 
-/** Everything that the tracker can serve, from the store and the origin, under one set of ids. */
+/** Resolves ids and reads blobs for everything that the tracker can serve: its store, its origin and its replicas. */
 export class Catalog {
   readonly #sources: BlockSource[]
   readonly #lists = new ListCache()
-  /** Spares an origin file's every block a search of the store. */
+  /**
+   * Remembers the blobs last read from the origin, so that the store is not searched first for each of their blocks.
+   */
   readonly #lastSource = new LRUCache<Digest, BlockSource>({ max: 1024 })
 
   constructor(private readonly deps: CatalogDeps) {
@@ -45,9 +49,8 @@ export class Catalog {
   }
 
   /**
-   * One answer an id. Files that are being indexed get a moment to finish, the whole batch sharing that moment.
-   * For a `patient` asker, so does a search of the origin for an unknown digest, whose file may only just have come.
-   * For one that is `fetching`, a blob that it has pinned is there while its blocks are, even without a record.
+   * Returns one answer for each id. If some answers are pending, such as for an origin file that is being indexed, the
+   * whole batch waits once, for up to `limits.pollMs`, and those ids are then looked up again.
    */
   async lookup(ids: readonly Id[], caller: Caller, options: LookupOptions = {}): Promise<Answer[]> {
     const first = await this.#lookupOnce(ids, caller, options)
@@ -80,13 +83,13 @@ export class Catalog {
     )
   }
 
-  /** A short blob's list follows from its record, which spares a read of the index when it is asked for. */
+  /** Caches the block list of a short blob, which follows from its record. That saves a read of the index later. */
   noteShort({ digest, size }: FileRecord): void {
     const list = BlockList.ofShort(digest, size)
     if (list) this.#lists.set(digest, list)
   }
 
-  /** For a blob that is known to be short. */
+  /** Reads a whole blob into memory, so the caller must know that it is small enough. */
   async readWhole(digest: Digest): Promise<Buffer> {
     const list = await this.blockList(digest)
     const blocks: Buffer[] = []
@@ -107,7 +110,7 @@ export class Catalog {
     return (await firstOf(last ? new Set([last, ...this.#sources]) : this.#sources, read)) ?? this.#throwGone(digest)
   }
 
-  /** The index answers first, and only what it leaves open waits for the origin's file system. */
+  /** Looks every id up in the index first. Only ids that the index cannot answer wait for the origin's file system. */
   async #lookupOnce(
     ids: readonly Id[],
     caller: Caller,
@@ -126,7 +129,7 @@ export class Catalog {
     return results as ProvisionalAnswer[]
   }
 
-  /** `undefined` if it is for the origin to say. */
+  /** Returns `undefined` if only the origin can answer. */
   async #lookupInIndex(
     id: Id,
     waitForNewFiles: boolean,
@@ -148,7 +151,7 @@ export class Catalog {
       fetcher && this.deps.pins.isPinned(id.digest, fetcher.id) && (await this.deps.store.blockList(id.digest))
     if (pinnedList) return { record: { digest: id.digest, size: pinnedList.size, timeMs: 0, executable: false } }
     if (await this.deps.origin?.mayHave(id.digest)) return undefined
-    // A fault of the store counts only now that the origin has no answer.
+    // The origin does not have the blob either, so an error from the store must now be thrown.
     await stored
     return this.#notFound(id, waitForNewFiles)
   }
@@ -160,7 +163,7 @@ export class Catalog {
       return record ? { record } : this.#notFound(id, waitForNewFiles)
     }
     return origin.lookup(id.path).catch((error: unknown) => {
-      // A file server that is failing over comes back within the asker's timeout.
+      // Report "still working" at first: a file server that is failing over may be back before the caller times out.
       if (!(error instanceof OriginTimeout) || error.forMs >= limits.originPatienceMs) throw error
       return { working: { doneBytes: 0, totalBytes: 0 }, settled: new Promise<void>(() => undefined) }
     })

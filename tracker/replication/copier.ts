@@ -11,31 +11,37 @@ import type { Store } from '../store/store.ts'
 import type { ReplicaReader } from './replica-reader.ts'
 
 export interface CopyOptions {
-  /** Those that are lacking are to be fetched. */
+  /** Whether to start fetching the blobs that are missing here. */
   fetch?: boolean
-  /** The answer waits a moment for those that are being fetched. */
+  /** Whether to wait briefly for blobs that are being fetched before answering. */
   wait?: boolean
-  /** No publisher is waiting. */
+  /** True if no publisher is waiting for the copies. */
   background?: boolean
 }
 
-/** Positions. The rest are here, whole and durable. */
+/**
+ * `lacking` and `working` are positions in the request: blobs that are missing, and blobs that are being copied. All
+ * other blobs are stored here, complete and durable.
+ */
 export interface CopyAnswer {
   lacking: number[]
   working: number[]
-  /** Rises while any copy moves. */
+  /** A count that rises while any copy makes progress. */
   doneBytes: number
 }
 
 const blocksAtOnce = 8
 
-/** Brings blobs from the other trackers into this one's store. Only blocks that it lacks are fetched, and each is verified. */
+/**
+ * Copies blobs from the other trackers into this tracker's store. It fetches only the blocks that the store lacks, and
+ * verifies each one.
+ */
 export class Copier {
-  /** Since the tracker started. */
+  /** The bytes copied since the tracker started. */
   copiedBytes = 0
   #doneBytes = 0
   readonly #copies = new Map<Digest, Promise<void>>()
-  /** Publishers and the background take turns, and neither can take all the slots. */
+  /** Copies for publishers and background copies are queued fairly, and neither kind can take all the slots. */
   readonly #slots = { short: new FairQueue(limits.shortCopies), long: new FairQueue(limits.longCopies) }
   readonly #abortController = new AbortController()
   #lastFailure = ''
@@ -47,7 +53,7 @@ export class Copier {
   ) {}
 
   async answer(digests: readonly Digest[], { fetch, wait, background }: CopyOptions): Promise<CopyAnswer> {
-    // A copy that ends during the look at the store would otherwise seem to have failed.
+    // Noted first, because a copy that finishes while the store is being read would otherwise seem to have failed.
     const underWay = digests.filter((digest) => this.#copies.has(digest))
     const whole = await this.store.holds(digests)
     const absent = digests.filter((_, position) => !whole[position])

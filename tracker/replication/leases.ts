@@ -7,11 +7,13 @@ import { type Address, formatAddress } from '../../shared/config/address.ts'
 import { Ring, type Shard, type ShardList } from '../../shared/model/rendezvous.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
 
+/** A live tracker's entry in the shared state. It is stored as JSON, so the field names must not change. */
 export interface Lease extends Shard {
-  /** Its peer id. */
+  /** The tracker's peer id. */
   id: string
-  /** Differs with each start. */
+  /** A random id for this run of the tracker process. */
   run: string
+  /** A counter that the tracker increments at each heartbeat. */
   beats: number
   hasOrigin: boolean
   storeBytes: number
@@ -22,23 +24,24 @@ interface Membership {
   trackers: Lease[]
 }
 
-/** It has one entry. */
+/** This table has a single entry, which lists all the trackers. */
 const membershipTable: Table<Membership> = { name: 'leases' }
 
 const isAt = (one: Address, other: Address): boolean => one.host === other.host && one.port === other.port
 
 /**
- * Which trackers are alive. Each counts up its lease every beat, and strikes off any that has stood still for some of
- * its own beats. So no clocks are compared, and while Redis is away nobody is struck off.
+ * Tracks which trackers are alive. At each heartbeat a tracker increments the counter in its own lease, and removes any
+ * lease whose counter has not changed for `limits.leaseBeats` of its own heartbeats. So no clocks are compared, and no
+ * lease expires while Redis is unreachable.
  */
 export class Leases {
   ring = new Ring<Lease>([])
-  /** Why the last beat failed, if it did. */
+  /** Why the last heartbeat failed, if it did. */
   problem: string | undefined
   /** Emitted when a tracker has joined or left. */
   readonly changed = new Notifier<[change: { arrivals: Lease[]; departures: Lease[] }]>()
   #version = 0
-  /** By run, the count last seen, and for how many beats. */
+  /** For each run id, the counter that was last seen, and for how many heartbeats it has not changed. */
   #lastSeen = new Map<string, { beats: number; unchangedBeats: number }>()
   readonly #abortController = new AbortController()
   #running: Promise<unknown> | undefined
@@ -68,14 +71,14 @@ export class Leases {
     return this.others.reduce((sum, { storeBytes }) => sum + storeBytes, 0)
   }
 
-  /** Resolves once it has a lease. `afterBeat` runs after each later renewal. */
+  /** Resolves once this tracker has a lease. `afterHeartbeat` runs after each later renewal. */
   async start(describe: () => Omit<Lease, 'run' | 'beats'>, afterHeartbeat: () => Promise<unknown>): Promise<this> {
     await this.#heartbeat(describe())
     this.#running = this.#heartbeatLoop(describe, afterHeartbeat).catch(() => undefined)
     return this
   }
 
-  /** Gives the lease up, so that the others need not wait for it to lapse. */
+  /** Gives up the lease, so that the other trackers need not wait for it to expire. */
   async close(): Promise<void> {
     this.#abortController.abort()
     const leave = async (): Promise<unknown> => {
@@ -97,11 +100,13 @@ export class Leases {
       await sleep(limits.leaseBeatMs, this.#abortController.signal)
       try {
         await this.#heartbeat(describe())
-        if (this.problem) this.log.info('in touch with Redis again')
+        if (this.problem) this.log.info('Redis is reachable again')
         this.problem = undefined
-        // It may take long, and the lease must not lapse meanwhile.
+        // Not awaited: it may take long, and the lease must not expire meanwhile.
         following ??= afterHeartbeat()
-          .catch((error: unknown) => this.log.warn({ cause: causeOf(error) }, 'cannot follow the other trackers'))
+          .catch((error: unknown) =>
+            this.log.warn({ cause: causeOf(error) }, "cannot load the other trackers' changes"),
+          )
           .finally(() => (following = undefined))
       } catch (error) {
         this.#abortController.signal.throwIfAborted()
@@ -128,7 +133,7 @@ export class Leases {
     if (conflicting)
       this.log.error(
         { address: formatAddress(self) },
-        'another tracker gives the same address; each needs its own --advertise',
+        'another tracker advertises the same address; each needs its own --advertise',
       )
 
     const earlier = this.ring.members
@@ -162,7 +167,7 @@ export class Leases {
       ['trackers'],
       ({ version, trackers: earlier } = { version: 0, trackers: [] }) => {
         const trackers = revise(earlier)
-        // The time keeps versions rising even if a failover has lost the latest.
+        // Using the time keeps versions rising even if a Redis failover has lost the latest one.
         return { trackers, version: runsOf(trackers) === runsOf(earlier) ? version : Math.max(version + 1, Date.now()) }
       },
     )

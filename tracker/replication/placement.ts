@@ -6,12 +6,13 @@ import type { Lease, Leases } from './leases.ts'
 import type { ReplicaClients } from './replica-clients.ts'
 
 export interface PlaceOptions {
+  /** True if no publisher is waiting for the copies. */
   background?: boolean
-  /** Called as copies move. It may throw to stop the wait. */
+  /** Called as the copies make progress. It may throw to stop the wait. */
   onProgress?: (bytes: number) => void
 }
 
-/** Where blobs are among the trackers, and getting each to the first two in its line that will have it. */
+/** Finds which trackers hold a blob, and copies it to the first two in its preference list that can take it. */
 export class Placement {
   constructor(
     private readonly leases: Leases,
@@ -20,17 +21,20 @@ export class Placement {
     private readonly minCopies: number,
   ) {}
 
-  /** With one tracker alive, one copy is all there can be, and that will do unless told. */
+  /** How many copies a blob needs. While only one tracker is alive, one is enough, unless `--min-copies` is 2. */
   get wantedCopies(): number {
     return Math.max(this.minCopies, Math.min(limits.copies, this.leases.ring.members.length))
   }
 
-  /** Resolves with the trackers that then hold each durably. They are too few if no more could be reached, or had room. */
+  /**
+   * Has the blobs copied, and resolves with the trackers that then hold each one durably. A blob has too few holders if
+   * no more trackers could be reached or had room.
+   */
   place(digests: readonly Digest[], options: PlaceOptions): Promise<Map<Digest, Lease[]>> {
     return this.#askByPreference(digests, limits.copies, (tracker, some) => this.#fill(tracker, some, options))
   }
 
-  /** Those that some tracker has whole. */
+  /** Returns the digests of which some tracker has a complete copy. */
   async find(digests: readonly Digest[]): Promise<Set<Digest>> {
     const holders = await this.#askByPreference(digests, 1, async (tracker, some) => {
       const answer = await this.#ask(tracker, some, {})
@@ -40,7 +44,10 @@ export class Placement {
     return new Set(digests.filter((digest) => holders.get(digest)?.length))
   }
 
-  /** Asks the trackers in each blob's line until `wanted` of them have said yes. */
+  /**
+   * Asks the trackers in each blob's preference list, in order, until `wanted` of them hold it or the list runs out.
+   * `ask` returns the digests that the tracker holds.
+   */
   async #askByPreference(
     digests: readonly Digest[],
     wanted: number,
@@ -65,7 +72,7 @@ export class Placement {
     }
   }
 
-  /** Has the tracker fetch those that it lacks. Returns those that it then holds. */
+  /** Has the tracker fetch the blobs that it lacks, and returns the digests that it then holds. */
   async #fill(tracker: Lease, digests: Digest[], { background, onProgress }: PlaceOptions): Promise<Digest[]> {
     const held: Digest[] = []
     let [doneBytes, lastProgressMs] = [Infinity, performance.now()]
@@ -83,7 +90,7 @@ export class Placement {
     return held
   }
 
-  /** `undefined` if it cannot say. */
+  /** Resolves with `undefined` if the tracker fails or cannot be reached. */
   #ask(tracker: Lease, digests: Digest[], options: CopyOptions): Promise<CopyAnswer | undefined> {
     const answer =
       tracker.run === this.leases.run

@@ -10,12 +10,12 @@ import type { Leases } from './leases.ts'
 import type { Placement } from './placement.ts'
 
 /**
- * Sees to it, in the background, that each blob in this store is with the first two trackers in its line, and with no
- * others. A copy is given up only when two trackers that come before this one have said that they hold it: so the first
- * two that have a blob never give it up, even while the trackers disagree on who is alive.
+ * Ensures, in the background, that each blob in this store is held by the first two trackers in its preference list and
+ * by no others. This tracker drops its copy only when two trackers that come before it in the list have said that they
+ * hold the blob. So the first two holders never drop it, even while trackers disagree about which are alive.
  */
 export class Repair {
-  /** Whole passes since the tracker started, and the blobs that the latest left with too few copies. */
+  /** How many full passes have run since the start, and how many blobs the latest one left with too few copies. */
   readonly counts = { passes: 0, short: 0 }
   readonly #queued = new Set<Digest>()
   readonly #recentlyChecked = new LRUCache<Digest, true>({ max: limits.repairQueue, ttl: limits.repairRestMs })
@@ -33,27 +33,30 @@ export class Repair {
     this.#running = this.#run().catch(() => undefined)
   }
 
-  /** Has the whole store gone through by then. */
+  /** Schedules a pass over the whole store, to start within `delayMs`. */
   schedulePass(delayMs: number): void {
     this.#dueMs = Math.min(this.#dueMs, performance.now() + delayMs)
     this.#recentlyChecked.clear()
     this.#work.notifyAll()
   }
 
-  /** Has a blob seen to in a moment, unless it has been lately. What does not fit the queue is left to the next pass. */
+  /** Queues a blob for repair, unless it was checked recently. If the queue is full, it is left to the next pass. */
   enqueue(digest: Digest): void {
     if (this.#recentlyChecked.has(digest) || this.#queued.size >= limits.repairQueue) return
     this.#recentlyChecked.set(digest, true)
     if (this.#queued.add(digest).size === 1) this.#work.notifyAll()
   }
 
-  /** For a blob that has had to be read from another tracker. A block may have been found damaged since it was last seen to. */
+  /**
+   * Queues a blob that had to be read from another tracker. If the store has damaged blocks, the blob is queued even if
+   * it was checked recently, because the damage may have been found since.
+   */
   noteReadElsewhere(digest: Digest): void {
     if (this.store.blocks.index.lost.size > 0) this.#recentlyChecked.delete(digest)
     this.enqueue(digest)
   }
 
-  /** For a blob that has just been placed. Only a surplus copy here needs anything more. */
+  /** Notes that a blob has just been placed. It needs repair only if this tracker's copy is surplus. */
   notePlaced(digest: Digest, isSurplus: boolean): void {
     this.#recentlyChecked.delete(digest)
     if (isSurplus) this.enqueue(digest)
@@ -108,7 +111,10 @@ export class Repair {
     if (digests.length > 0) await this.#repair(digests)
   }
 
-  /** Counts those left with too few copies, and those of which some copy is with a stand-in. */
+  /**
+   * Places the blobs and drops surplus local copies. Returns how many blobs still have too few copies (`short`), and
+   * how many have a copy on a fallback tracker (`astray`).
+   */
   async #repair(digests: Digest[]): Promise<{ short: number; astray: number }> {
     const { store, leases, placement } = this
     const onProgress = (): void => this.#abortController.signal.throwIfAborted()

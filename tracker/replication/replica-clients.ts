@@ -13,9 +13,12 @@ interface Client {
   endedMs?: number
 }
 
-/** Links to the other trackers. One that has just failed is not waited for again for a moment, so that the next in line stands in. */
+/**
+ * Keeps a connection to each of the other trackers. After one fails, calls to that tracker fail at once for a short
+ * time, so that callers fail over to the next tracker without waiting.
+ */
 export class ReplicaClients {
-  /** By run. */
+  /** Keyed by the tracker's run id. */
   readonly #clients = new Map<string, Client>()
 
   constructor(
@@ -35,7 +38,7 @@ export class ReplicaClients {
     throw abortController.signal.reason
   }
 
-  /** Whatever is waiting for it fails now. */
+  /** Drops the connection to a tracker that has left. Calls that are waiting for it fail at once. */
   forget({ run }: Lease): void {
     this.#clients.get(run)?.abortController.abort(new PeercacheError('unreachable', 'it has left the cluster'))
     this.#clients.delete(run)
@@ -59,7 +62,7 @@ export class ReplicaClients {
       client.endedMs = performance.now()
       const cause = causeOf(reason)
       if (!earlier || cause !== causeOf(earlier.abortController.signal.reason))
-        this.log.warn({ tracker: formatAddress(replica), cause }, 'no link to another tracker')
+        this.log.warn({ tracker: formatAddress(replica), cause }, 'no connection to another tracker')
     })
     this.#clients.set(replica.run, client)
     return client

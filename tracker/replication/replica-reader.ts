@@ -14,7 +14,7 @@ type Wanted = BlockRef & { length: number }
 
 /** Reads block lists and blocks from the other trackers' stores, with the calls that agents use. */
 export class ReplicaReader {
-  /** By run. */
+  /** A batcher of block reads for each tracker, keyed by its run id. */
   readonly #reads = new LRUCache<string, Batcher<Wanted, EncodedBlock | undefined>>({ max: limits.maxTrackers })
   readonly #lastHolder = new LRUCache<Digest, string>({ max: 1024 })
 
@@ -41,7 +41,7 @@ export class ReplicaReader {
     )
   }
 
-  /** It has not been checked against the list. */
+  /** Fetches a block from a tracker that has it. The block is not verified against `list`. */
   fetchBlock(digest: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {
     return this.#firstOf(digest, async (replica) => {
       const encoded = await this.#readsFrom(replica).ask({ digest, index, length: list.length(index) })
@@ -50,7 +50,10 @@ export class ReplicaReader {
     })
   }
 
-  /** That none has it is certain only if all have answered. */
+  /**
+   * Asks the other trackers in order of preference, starting with the last one that served this blob, and returns the
+   * first answer. Returns `undefined` only if every tracker said that it lacks the blob, and otherwise throws.
+   */
   async #firstOf<T>(digest: Digest, ask: (replica: Lease) => Promise<T | undefined>): Promise<T | undefined> {
     const preferenceList = this.leases.ring.preferenceListFor(digest).filter(({ run }) => run !== this.leases.run)
     const last = preferenceList.filter(({ run }) => run === this.#lastHolder.get(digest))
@@ -74,7 +77,7 @@ export class ReplicaReader {
         lengths,
         wanted.map(({ length }) => length),
       )
-      // Each goes its own way, and is let go of by itself.
+      // Copy the blocks out of the payload, because each has a different consumer and is released separately.
       const copies = encodedBlocks.map((encoded) => encoded && { ...encoded, bytes: Buffer.from(encoded.bytes) })
       releaseBuffer(payload)
       return copies

@@ -30,8 +30,9 @@ interface ReplicatedStoreDeps {
 }
 
 /**
- * Wraps the store of a tracker that is one of several. A publish is acknowledged only when enough trackers hold the blob,
- * and a blob is present if any tracker holds it. A blob gets its record before other trackers are asked to copy it.
+ * Wraps the store of a tracker that is one of several. A publish is acknowledged only when enough trackers hold the
+ * blob, and a blob is present if any tracker holds it. A blob gets its record before other trackers are asked to copy
+ * it.
  */
 export class ReplicatedStore implements PublishedBlobs {
   readonly keys: Keys
@@ -63,7 +64,7 @@ export class ReplicatedStore implements PublishedBlobs {
     const onProgress = (): void => {
       if (performance.now() > untilMs) throw new Error('it takes too long')
     }
-    // After a timeout the copies go on. Their blobs are reported missing meanwhile, so the publisher sends them again.
+    // After a timeout, copying continues. The blobs are reported as missing, so the publisher sends them again.
     const underReplicated = new Set(await this.#replicate(digests, onProgress).catch(() => digests))
     return records.map((record) => (record && !underReplicated.has(record.digest) ? record : undefined))
   }
@@ -101,7 +102,8 @@ export class ReplicatedStore implements PublishedBlobs {
   /** Resolves once enough trackers hold each blob durably, or fails. */
   async #requireCopies(digests: readonly Digest[], onProgress?: (bytes: number) => void): Promise<void> {
     const { leases, signal, store } = this.deps
-    // A tracker that has just died keeps its lease for a few beats. With only two, there is no fallback until it lapses.
+    // A dead tracker keeps its lease for a few heartbeats. With only two trackers, there is no fallback until it
+    // expires.
     const untilMs = performance.now() + 2 * limits.leaseBeats * limits.leaseBeatMs
     for (let left = digests; (left = await this.#replicate(left, onProgress)).length > 0;) {
       const [first = '' as Digest] = left
@@ -111,7 +113,7 @@ export class ReplicatedStore implements PublishedBlobs {
         const others = leases.others.map(formatAddress).join(', ') || 'none is alive'
         throw new PeercacheError(
           'unreachable',
-          `no second tracker (${others}) could take ${formatDigest(first)}; see their logs, and publish again`,
+          `no second tracker (${others}) could store ${formatDigest(first)}; see their logs, and publish again`,
         )
       }
       await sleep(limits.mirrorPauseMs, signal)

@@ -16,11 +16,11 @@ import { ReplicaReader } from './replica-reader.ts'
 import { ReplicaSource } from './replica-source.ts'
 import { ReplicatedStore } from './replicated-store.ts'
 
-/** What a tracker tells the others of itself. */
+/** The options that decide what a tracker's lease tells the other trackers. */
 export interface ReplicaOptions {
   origin?: string
   listen: Address
-  /** Where agents and other trackers reach it. Port 0 stands for the port that it listens on. */
+  /** Where agents and other trackers reach this tracker. Port 0 means the port that it listens on. */
   advertise?: Address
   weight?: number
 }
@@ -31,13 +31,13 @@ interface ReplicationDeps {
   registry: Pick<AgentRegistry, 'agents'>
   network: Pick<Network, 'dialTracker' | 'id' | 'port'>
   hostname: string
-  /** Differs with each start of a tracker. */
+  /** A random id for this run of the tracker process. */
   run: string
   minCopies: number
   log: Log
 }
 
-/** A tracker's dealings with the others of its cluster. It builds those parts, and joins them to one another. */
+/** Builds and connects the components that a tracker needs when it is one of several. */
 export class Replication {
   readonly leases: Leases
   readonly replicas: ReplicaClients
@@ -45,7 +45,7 @@ export class Replication {
   readonly store: ReplicatedStore
   readonly copier: Copier
   readonly repair: Repair
-  /** Blocks for other trackers do not wait behind a herd's. */
+  /** A separate pacer, so that blocks for other trackers do not queue behind blocks for a herd of agents. */
   readonly pacer = new Pacer(limits.trackerWindow, new FairQueue(limits.uploadSlots))
   readonly #abortController = new AbortController()
 
@@ -63,7 +63,10 @@ export class Replication {
     leases.changed.subscribe((change) => this.#noteChange(change))
   }
 
-  /** Resolves once this tracker has a lease. Closing the result gives the lease up. `afterBeat` runs after each renewal. */
+  /**
+   * Resolves once this tracker has a lease. Closing the result gives up the lease. `afterHeartbeat` runs after each
+   * renewal.
+   */
   join(
     { origin, listen, advertise, weight = 1 }: ReplicaOptions,
     afterHeartbeat: () => Promise<unknown>,
@@ -92,12 +95,12 @@ export class Replication {
       if (lease.hasOrigin !== leases.self?.hasOrigin)
         log.warn(
           { tracker: formatAddress(lease) },
-          'only one of us has an --origin, so names will be found only at times',
+          'only one of these two trackers has an --origin, so lookups by name will sometimes fail',
         )
     }
     if (departures.length > 0 && leases.others.length === 0)
       log.warn('no other tracker is alive, so nothing is mirrored')
-    // One that has left may only be restarting, and copying its share takes long.
+    // Wait longer after a departure: the tracker may only be restarting, and copying its share is slow.
     this.repair.schedulePass(
       arrivals.length > 0 || departures.length === 0 ? 2 * limits.leaseBeatMs : limits.repairRestMs,
     )

@@ -13,12 +13,15 @@ function saveFault(error: unknown): never {
   throw explain(error, 'the tracker cannot save the change')
 }
 
-/** The calls by which an admin replaces tokens and shuts agents out. No token crosses the wire. */
+/** The calls by which an admin rotates tokens and bans agents. No token is ever sent over the network. */
 export function accessCalls(
   { access, log, registry }: Pick<TrackerDeps, 'access' | 'log' | 'registry'>,
   member: Member,
 ): Handlers {
-  /** By peer id, host name or address; it must be just one. */
+  /**
+   * Finds an agent by peer id, host name or address, and throws unless exactly one matches. A well-formed peer id is
+   * accepted even if it is not known.
+   */
   function agentNamed(
     name: string,
     known: { id: string; hostname: string; address?: string }[],
@@ -49,14 +52,14 @@ export function accessCalls(
     },
 
     ban: async ({ agent, lift }) => {
-      requireAdmin(member, 'shut agents out')
+      requireAdmin(member, 'ban agents')
       const seen = [...registry.agents.map((one) => ({ ...one, id: one.member.id })), ...registry.departed]
       const known = lift
         ? [...access.secrets.banned].map(([id, hostname]) => ({ id, hostname }))
         : seen.map(({ id, hostname, address }) => ({ id, hostname, address: formatAddress(address) }))
       const { id, hostname } = agentNamed(agent.trim(), known)
       await (lift ? access.unban(id) : access.ban(id, hostname)).catch(saveFault)
-      log.info({ peer: id, hostname }, lift ? 'agent let back in' : 'agent shut out')
+      log.info({ peer: id, hostname }, lift ? 'agent unbanned' : 'agent banned')
       return { id, hostname }
     },
   }

@@ -12,7 +12,10 @@ import type { TrackerDeps } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'registry' | 'uploadSlots'>
 
-/** Sends blocks of any blobs. `onSent` hears of each one's plain length. */
+/**
+ * Returns the handler that sends a batch of blocks from any blobs. `onSent` is called with each block's uncompressed
+ * length.
+ */
 export function partsHandler(
   { catalog, pacer }: Pick<Deps, 'catalog' | 'pacer'>,
   member: Member,
@@ -45,8 +48,8 @@ export function partsHandler(
 }
 
 /**
- * The calls by which agents fetch many blobs as one swarm. The tracker never learns what a bundle is made of: it
- * deals out the numbers of its pieces, and sends whichever blocks it is then asked for.
+ * The calls by which agents fetch many blobs as one swarm. The tracker never learns what a bundle contains. It assigns
+ * piece numbers to agents, and sends whichever blocks they then ask for.
  */
 export function bundleCalls(
   { catalog, holders, lookups, pacer, registry, uploadSlots }: Deps,
@@ -96,7 +99,8 @@ export function bundleCalls(
       const listed = records.flatMap((record) =>
         record && record.size > limits.minBlockBytes && record.size <= limits.bundledFileBytes ? [record] : [],
       )
-      // Sizes that the asker did not expect could overfill the reply. It sees those, and asks no further.
+      // Blobs that are larger than the caller expected could overfill the reply, so only the lists that fit are sent.
+      // The caller sees the unexpected sizes in the reply, and stops.
       const [fitting = []] = inShares(listed, ({ size }) => size / limits.listedBytes)
       for (const record of records) if (record) catalog.noteShort(record)
       const lists = await lookups.map(fitting, caller, ({ digest }) => catalog.blockList(digest))

@@ -16,7 +16,7 @@ import type { HolderTable } from '../swarm/holders.ts'
 import type { PeerAuditor } from '../swarm/peer-auditor.ts'
 import type { Weeder } from '../weeding/weeder.ts'
 
-/** The parts that calls reach. Each group of calls picks the ones that it needs. */
+/** The components that call handlers use. Each group of handlers picks the ones that it needs. */
 export interface TrackerDeps {
   access: Access
   catalog: Catalog
@@ -25,7 +25,7 @@ export interface TrackerDeps {
   log: Log
   lookups: Lookups
   origin: IndexedOrigin | undefined
-  /** Of this tracker's own store alone. */
+  /** A catalog of this tracker's own store only, without the origin or the replicas. */
   ownCatalog: Catalog
   network: Pick<Network, 'dialAgent'>
   pacer: Pacer

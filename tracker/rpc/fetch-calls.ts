@@ -13,7 +13,7 @@ type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'pacer' | 'registry' | 'ta
 
 type FileInit = NonNullable<ReplyInit<'file'>['files']>[number]
 
-/** What is left of one File Request's reply, which must fit a frame however many ids it answers. */
+/** The space left in a File Request's reply, which must fit in one frame however many digests it answers. */
 interface ReplyBudget {
   inline: Buffer[]
   inlineBytes: number
@@ -67,7 +67,8 @@ export function fetchCalls(
     file: async (request, { signal, attach, defer }) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
       registry.entryOf(member)
-      // Before the first wait, so that it cannot overtake a later Drop File. It is undone if there is no such blob.
+      // Join before the first await, so that a later Drop File cannot be handled first. The join is undone below if
+      // there is no such blob.
       if (!request.passing) for (const digest of digests) holders.join(member.id, digest)
       const answers = await catalog.lookup(
         digests.map((digest) => ({ kind: 'digest', digest })),
@@ -103,7 +104,7 @@ export function fetchCalls(
       const list = await catalog.blockList(digest)
       const wanted = boundedBatch(request.wanted, limits.maxWantedRanges)
       const spanned = wanted.reduce((sum, { first, end }) => sum + Math.max(0, end - first), 0)
-      // A block that a reader waits for may be named twice: first alone, and then within its range.
+      // A block that a reader is waiting for may be listed twice: first alone, and then within its range.
       if (
         (request.index ?? -1) >= list.count ||
         spanned > list.count + wanted.length ||

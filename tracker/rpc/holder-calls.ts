@@ -18,10 +18,10 @@ import type { TrackerDeps } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'access' | 'catalog' | 'auditor' | 'holders' | 'registry' | 'replication' | 'weeder'>
 
-/** DNS allows no longer name. */
+/** The longest name that DNS allows. */
 const hostnameLength = 253
 
-/** The calls by which an agent says what it holds, and what others fail to. */
+/** The calls by which an agent registers, says which blobs it holds, and reports bad peers. */
 export function holderCalls(
   { access, catalog, auditor, holders, registry, replication, weeder }: Deps,
   member: Member,

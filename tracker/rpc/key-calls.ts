@@ -17,14 +17,17 @@ function bounded(text: string, maxBytes: number): string {
   throw new PeercacheError('invalid', `a key or its note is over the limit of ${maxBytes} bytes`)
 }
 
-/** The calls of build caches. Any token may use what is there; that is what keeps it. */
+/** The calls for build caches. Any token may read, and each read counts as a use, which delays expiry and eviction. */
 export function keyCalls(
   { lookups, origin, published }: Pick<TrackerDeps, 'lookups' | 'origin' | 'published'>,
   member: Member,
 ): Handlers {
   const caller = { id: member.id, signal: member.connection.closed }
 
-  /** A build tool takes a miss in its stride, and stores the blob: so an origin that cannot say, or is slow to, has nothing. */
+  /**
+   * Fills in, from the origin, the records that the store lacks. If the origin fails or is slow, the blob is reported
+   * as missing. That is safe, because a build tool just stores the blob after a miss.
+   */
   async function withOriginFiles(
     origin: IndexedOrigin,
     digests: Digest[],

@@ -11,7 +11,10 @@ import { listedHolders } from './status-calls.ts'
 
 type Deps = Pick<TrackerDeps, 'holders' | 'ownCatalog' | 'registry' | 'replication' | 'store' | 'weeder'>
 
-/** What only another tracker of the cluster may ask. Each is answered from what is here, so no question goes round. */
+/**
+ * The calls that only another tracker may make. Each is answered from this tracker's own data and is not forwarded, so
+ * calls cannot loop between trackers.
+ */
 export function mirrorCalls(deps: Deps, member: Member): Handlers {
   const { ownCatalog: catalog, store, weeder } = deps
   const { copier, pacer } = required(deps.replication, '--redis')
@@ -25,7 +28,7 @@ export function mirrorCalls(deps: Deps, member: Member): Handlers {
     copies: (request) => copier.answer(boundedBatch(request.digests).map(digestFromBytes), request),
 
     forget: ({ digests }) => {
-      // If it fails, the next pass does the same.
+      // If this fails, the next repair pass drops them.
       store.dropUnrecorded(boundedBatch(digests).map(digestFromBytes)).catch(() => undefined)
       return {}
     },

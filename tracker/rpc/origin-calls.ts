@@ -8,7 +8,7 @@ import type { TrackerDeps } from './context.ts'
 
 const checked = (path: string): string => path && parseOriginPath(path)
 
-/** The calls by which a mount looks at the origin's names. */
+/** The calls by which a mount browses the origin's directories. */
 export function originCalls({ origin }: Pick<TrackerDeps, 'origin'>, member: Member): Handlers {
   const caller = { id: member.id, signal: member.connection.closed }
   const browse = async <T, R>(items: T[], look: (browser: OriginBrowser, item: T) => Promise<R>): Promise<R[]> => {

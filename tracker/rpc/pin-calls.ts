@@ -7,7 +7,7 @@ import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch } from '../../shared/wire/codec.ts'
 import type { TrackerDeps } from './context.ts'
 
-/** The calls by which an agent keeps the blobs of a tree fetchable. Pins belong to the link, and end with it. */
+/** The calls by which an agent keeps a tree's blobs fetchable. Its pins are released when its connection closes. */
 export function pinCalls({ pins }: Pick<TrackerDeps, 'pins'>, member: Member): Handlers {
   const unpins = new Map<number, (() => void)[]>()
   let requests = 0

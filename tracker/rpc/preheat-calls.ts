@@ -8,7 +8,7 @@ import { boundedBatch } from '../../shared/wire/codec.ts'
 import { type AgentOutcome, broadcast } from '../swarm/broadcast.ts'
 import { requireAdmin, type TrackerDeps } from './context.ts'
 
-/** The call by which an admin has the agents fetch. They stop soon after the admin leaves. */
+/** The call by which an admin has the agents prefetch files. The agents stop soon after the admin disconnects. */
 export function preheatCalls({ registry }: Pick<TrackerDeps, 'registry'>, member: Member): Handlers {
   let running: Promise<AgentOutcome<object>[]> | undefined
   let steps = 0n
@@ -24,7 +24,7 @@ export function preheatCalls({ registry }: Pick<TrackerDeps, 'registry'>, member
             adminLeft.throwIfAborted()
             return (await connection.call('preheat', request, { signal })).working?.doneBytes ?? {}
           },
-          // The agent keeps the deadline on progress, and says why. This one is for an agent that hangs.
+          // An agent enforces `timeoutMs` itself and reports the cause. This longer deadline catches one that hangs.
           stallMs: timeoutMs + 2 * limits.pollMs,
           longestMs: Infinity,
           onProgress: () => steps++,

@@ -7,7 +7,9 @@ import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { TrackerDeps } from './context.ts'
 
-/** The call by which an agent learns the tracker's time, and whether it can be reached as peers would reach it. */
+/**
+ * The call by which an agent learns the tracker's time, and has the tracker test its ports by dialling it as a peer.
+ */
 export function probeCalls(
   { network, origin, registry }: Pick<TrackerDeps, 'network' | 'origin' | 'registry'>,
   member: Member,

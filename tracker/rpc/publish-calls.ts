@@ -18,13 +18,13 @@ import type * as wire from '../../shared/wire/peercache_pb.ts'
 import { type Claim, IncomingUpload } from '../store/upload.ts'
 import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 
-/** These lookups read blocks, so fewer run at once. */
+/** How many lookups go in a batch when they read blocks from disk. It is smaller than for lookups in the index. */
 const blockReads = 4
 
 interface OpenUpload {
   upload: IncomingUpload
   checkedBytes: number
-  /** Set by the first Publish; later ones wait for the same. */
+  /** Set by the first Publish call. Later calls for this upload wait for the same promise. */
   outcome?: Promise<FileRecord>
 }
 
@@ -40,7 +40,7 @@ function decodeClaim(claim: wire.Claim): Claim {
   }
 }
 
-/** A file of one block may come compressed, and is then stored as it came. */
+/** Decodes a file that was sent whole. A file of one block may arrive compressed, and is then stored as it arrived. */
 async function decodeWhole({ digest }: Claim, size: number, encoded: EncodedBlock | undefined): Promise<Whole> {
   if (!encoded?.zstd) return scanWhole(encoded?.bytes ?? Buffer.alloc(0))
   const list = BlockList.ofShort(digest, size)
@@ -52,7 +52,7 @@ async function decodeWhole({ digest }: Claim, size: number, encoded: EncodedBloc
 
 const absent = encodeAnswer({ error: new PeercacheError('not-found', 'no such blob') })
 
-/** The calls by which an agent publishes. Uploads belong to the link, and end with it. */
+/** The calls by which an agent publishes. Its unfinished uploads are discarded when its connection closes. */
 export function publishCalls(
   { lookups, published, store }: Pick<TrackerDeps, 'lookups' | 'published' | 'store'>,
   member: Member,
@@ -60,7 +60,10 @@ export function publishCalls(
   const uploads = new Map<number, OpenUpload>()
   const caller = { id: member.id, signal: member.connection.closed }
 
-  /** One that is being checked keeps its place until that ends, or abandoning would be a way round the limit. */
+  /**
+   * Closes an upload. If it is being verified, it counts towards the agent's limit until that ends. Otherwise an agent
+   * could get around the limit by abandoning uploads.
+   */
   async function endUpload(number: number): Promise<void> {
     const open = uploads.get(number)
     if (open?.outcome) await open.outcome.catch(() => undefined)

@@ -15,7 +15,7 @@ export function listedHolders(
   return holders.holdersOf(digest).map((peer) => ({ peer, hostname: registry.get(peer.id)?.hostname }))
 }
 
-/** The calls that look at the cluster. Any token may make them. */
+/** The calls that report on the cluster. Any token may make them. */
 export function statusCalls({
   access,
   auditor,

@@ -8,10 +8,10 @@ import { decodeRecordKind, encodeDropped, encodeWeedOrder, malformed, required }
 import type { WeedResult, WeedTerms } from '../weeding/weeder.ts'
 import { requireAdmin, type TrackerDeps } from './context.ts'
 
-/** The year 1: no file is older, and a `Date` can show it. */
+/** The start of the year 1. No file is older, and a `Date` can still format it. */
 const earliestMs = -62_135_596_800_000
 
-/** Published blobs bear the tracker's time, so it is the tracker's clock that says what "now" is. */
+/** Published blobs are stamped with the tracker's time, so an age is converted to a time by the tracker's clock. */
 function decodeTerms({ keepTime, only, dryRun }: RequestOf<'weedCluster'>): WeedTerms {
   const nowMs = Date.now()
   const given = Number(required(keepTime.value, 'keep time'))
@@ -23,7 +23,7 @@ function decodeTerms({ keepTime, only, dryRun }: RequestOf<'weedCluster'>): Weed
   return { keepTimeMs: Math.max(keepTimeMs, earliestMs), only: decodeRecordKind(only), dryRun }
 }
 
-/** The calls by which an admin orders a weed, one to a link, and agents fetch its keep list. */
+/** The calls by which an admin orders a weed (one per connection), and by which agents fetch its keep list. */
 export function weedCalls(
   { weeder, uploadSlots }: Pick<TrackerDeps, 'weeder' | 'uploadSlots'>,
   member: Member,
@@ -69,7 +69,7 @@ export function weedCalls(
 
     keepList: async ({ stamp, first }, { signal, attach, defer }) => {
       defer(await uploadSlots.acquire(signal, member.id))
-      // An agent shows progress once a page, so pages are small enough for a tracker that sends to a whole farm.
+      // An agent reports progress once per page, so pages must arrive quickly even when every agent is asking.
       attach(
         weeder
           .keepList(stamp)

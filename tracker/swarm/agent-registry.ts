@@ -12,7 +12,7 @@ export interface RegisteredAgent {
   member: Member
   address: Address
   hostname: string
-  /** Empty for none. */
+  /** Empty if the agent has no zone. */
   zone: string
   tally: Tally
 }
@@ -22,10 +22,10 @@ export interface Departed extends Pick<RegisteredAgent, 'address' | 'hostname'> 
   leftMs: number
 }
 
-/** The agents that are connected, and what has been sent since the tracker started. */
+/** Tracks the connected agents, and how many bytes they have been sent since this tracker started. */
 export class AgentRegistry {
   readonly sentBytes = { byTracker: 0, byPeers: 0 }
-  /** By any tracker, as the agents have counted it. */
+  /** The bytes that agents say they have received from all trackers together. */
   #fromTrackersBytes = 0
   readonly #agents = new Map<string, RegisteredAgent>()
   readonly #departed = new LRUCache<string, Departed>({ max: limits.departedAgents })
@@ -36,7 +36,7 @@ export class AgentRegistry {
     private readonly log: Log,
   ) {}
 
-  /** Like `sentBytes`, with what the other trackers have sent. */
+  /** Like `sentBytes`, but including what the other trackers have sent. */
   get clusterBytes(): { byTracker: number; byPeers: number } {
     return this.hasReplicas ? { ...this.sentBytes, byTracker: this.#fromTrackersBytes } : this.sentBytes
   }
@@ -45,7 +45,7 @@ export class AgentRegistry {
     return [...this.#agents.values()]
   }
 
-  /** Agents that have left lately, and not come back. */
+  /** The agents that disconnected recently and have not come back. */
   get departed(): Departed[] {
     return [...this.#departed.values()].filter(({ leftMs }) => Date.now() - leftMs < limits.departedMs)
   }
@@ -54,7 +54,7 @@ export class AgentRegistry {
     return this.#agents.get(id)
   }
 
-  /** The agent stays until its link closes, and is then dropped from everything. */
+  /** Registers the agent until its connection closes. It is then removed from here and from the holder table. */
   register(agent: RegisteredAgent): void {
     const { id, connection } = agent.member
     const earlier = this.#agents.get(id)?.member.connection
@@ -73,14 +73,17 @@ export class AgentRegistry {
     })
   }
 
-  /** The member's entry. It throws for one that has not said Peer Restart on this link, or whose link is gone. */
+  /** Returns the member's entry. Throws if it has not sent Peer Restart on this connection, or has disconnected. */
   entryOf(member: Member): RegisteredAgent {
     const agent = this.#agents.get(member.id)
     if (agent?.member === member) return agent
     throw new PeercacheError('invalid', 'this call must follow Peer Restart')
   }
 
-  /** What peers have sent is counted where it arrives, since the receiver reports at the end of each fetch. */
+  /**
+   * Records an agent's latest stats. Traffic between peers is counted at the receiver, because the receiver reports at
+   * the end of each fetch.
+   */
   noteStats(member: Member, tally: Tally): void {
     const agent = this.entryOf(member)
     this.sentBytes.byPeers += Math.max(0, Number(tally.fromPeersBytes - agent.tally.fromPeersBytes))

@@ -8,25 +8,29 @@ export interface AgentOutcome<Result> {
   id: string
   address: Address
   hostname: string
-  /** Its result, or why there is none. */
+  /** The agent's result, or a string that says why there is none. */
   outcome: Result | string
 }
 
-/** How long work of another daemon's is waited for. */
+/** How long to wait for work that another daemon is doing. */
 export interface ProgressDeadline {
-  /** It is given up after this long without progress, and after this long in all, however busy it says it is. */
+  /** The wait ends after this long without progress. */
   stallMs: number
+  /** The wait ends after this long in total, even if the daemon still reports progress. */
   longestMs: number
   onProgress: () => void
 }
 
-/** Long work to ask of agents. */
+/** A long-running job to send to agents. */
 export interface BroadcastJob<Result> extends ProgressDeadline {
-  /** Asks once. An agent that is still at work answers with a number that rises as it moves. */
+  /** Makes one call. Resolves with the result, or with a rising progress count if the agent is still working. */
   ask: (connection: RpcConnection, signal: AbortSignal) => Promise<Result | bigint>
 }
 
-/** Giving up ends only the wait: the call stays on the link, and a stuck agent takes it up when it wakes. */
+/**
+ * Calls `ask` repeatedly until it returns a result instead of a progress count. Passing a deadline ends only the wait:
+ * the call has already been sent, so a stuck agent still carries it out when it recovers.
+ */
 export async function pollWithDeadline<Result>(
   ask: (signal: AbortSignal) => Promise<Result | bigint>,
   { stallMs, longestMs, onProgress }: ProgressDeadline,
@@ -43,13 +47,13 @@ export async function pollWithDeadline<Result>(
       watchdog.reset()
       onProgress()
     }
-    throw new Error('it is still at work')
+    throw new Error('it has not finished in time')
   } finally {
     watchdog.stop()
   }
 }
 
-/** Asks all the agents at once. Never rejects. */
+/** Runs the job on all the agents at once. Never rejects: an agent's failure becomes its outcome. */
 export function broadcast<Result extends object>(
   agents: RegisteredAgent[],
   job: BroadcastJob<Result>,

@@ -3,6 +3,7 @@ import type { Digest } from '../../shared/model/ids.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { HolderTable } from './holders.ts'
 
+/** An agent's report that a peer failed to serve a blob. `reporter` and `accused` are peer ids. */
 export interface Report {
   reporter: string
   accused: string
@@ -16,27 +17,33 @@ export interface Check extends Report {
 }
 
 /**
- * `silent` may pass with time, so it is checked again. `moot`: the tracker no longer has the blob to judge by.
- * `postponed`: a fault of the tracker's own kept it from checking, which counts against nobody.
+ * The result of checking a reported agent.
+ * - `silent`: the agent did not answer. That may be temporary, so it is checked again.
+ * - `moot`: the tracker no longer has the blob to compare with.
+ * - `postponed`: a failure on the tracker's side prevented the check. It counts against nobody.
  */
 export type Verdict = 'passed' | 'wrong' | 'absent' | 'silent' | 'moot' | 'postponed'
 
 interface Dispute extends Report {
   notBeforeMs: number
+  /** How many checks in a row the accused has not answered. */
   silences: number
 }
 
-/** How long a failed check or a false report is held against an agent, and a passed check speaks for one. */
+/** How long failed checks, passed checks and false reports are remembered. */
 const historyMs = 10 * 60_000
-/** This many failed checks sideline an agent, and this many false reports end the trust in its reports. */
+/** This many failed checks sideline an agent. After this many false reports, an agent's reports delist nobody. */
 const maxStrikes = 3
-/** A copy that has just passed is not hashed again sooner, however often it is reported. */
+/** A copy that has passed a check is not checked again for this long, however often it is reported. */
 const recheckDelayMs = 10_000
-/** A silent agent is tried again after this, doubling. The cap keeps one that stays silent sidelined. */
+/**
+ * The delay before a silent agent is checked again, which doubles each time. The cap is low enough that an agent that
+ * stays silent always has `maxStrikes` failures within `historyMs`, and so stays sidelined.
+ */
 const firstRetryMs = 2000
 const maxRetryMs = historyMs / (maxStrikes + 1)
 
-/** The latest few times at which something happened to each key, for as long as they count. */
+/** The times of the latest `maxStrikes` events for each key. `expire` removes those older than `historyMs`. */
 class RecentEvents {
   readonly #times = new Map<string, number[]>()
 
@@ -52,7 +59,7 @@ class RecentEvents {
     this.#times.delete(key)
   }
 
-  /** Returns the keys that lost a mark. */
+  /** Removes old events, and returns the keys that had any. */
   expire(nowMs: number): string[] {
     const aged = [...this.#times].filter(([, [oldest = 0]]) => nowMs - oldest >= historyMs)
     for (const [key, times] of aged) {
@@ -69,13 +76,14 @@ function keyOf({ accused, digest }: Report): string {
 }
 
 /**
- * What becomes of bad peer reports. A report alone delists its target only until the tracker's own check, and not at
- * all if that copy has passed lately or the reporter has a habit of being wrong. Pure: events and the time come in.
+ * Decides what happens after a bad peer report. A report delists the accused agent for that blob until the tracker has
+ * checked it, unless that copy passed a check recently or the reporter has often been wrong. Does no I/O and reads no
+ * clock: the caller passes in the events and the time.
  */
 export class Disputes {
   readonly #holders: HolderTable
   readonly #open = new Map<string, Dispute>()
-  /** Agents being checked. Each has one check at a time, since a check reads its disk. */
+  /** The agents that are being checked. Each has only one check at a time, because a check reads its disk. */
   readonly #checking = new Set<string>()
   readonly #failures = new RecentEvents()
   readonly #silences = new RecentEvents()
@@ -105,7 +113,7 @@ export class Disputes {
     return true
   }
 
-  /** The checks to start now. Each must end in `settle`. */
+  /** Returns the checks to start now. The caller must call `settle` for each of them. */
   next(nowMs: number): Check[] {
     this.#passes.expire(nowMs)
     this.#falseReports.expire(nowMs)
@@ -130,7 +138,7 @@ export class Disputes {
     const silences = this.#open.get(key)?.silences ?? 0
     this.#open.delete(key)
     this.#checking.delete(accused)
-    // An agent that has since given the blob up by itself is not at fault.
+    // An agent that has dropped the blob in the meantime is not at fault.
     if (!this.#holders.claimant(accused, digest)) return
     if (verdict === 'passed') {
       this.#holders.setDelisted(accused, digest, false)

@@ -5,7 +5,7 @@ import type { BlockRange } from '../../shared/model/block-list.ts'
 import type { BundleId, Digest } from '../../shared/model/ids.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 
-/** What a swarm is of. */
+/** What a swarm fetches: a blob or a bundle. */
 type Subject = Digest | BundleId
 
 const isBundle = (subject: Subject): boolean => subject.startsWith('bundle:')
@@ -14,21 +14,22 @@ interface Agent extends Address {
   id: string
   zone: string
   held: Set<Holding>
-  /** Held, but not to be handed out. */
+  /** What the agent holds but must not be offered to peers for. */
   delisted: Set<Holding>
 }
 
-/** Exists while someone is fetching the blob. */
+/** A swarm exists for as long as some agent is fetching its subject. */
 interface Swarm {
   fetching: Agent[]
   /** For each block that the tracker has sent, a listed agent that got it. */
   sentTo: Map<number, Agent>
   /** Every block before this one is in `sentTo`. */
   allSentBefore: number
-  /** A running mean of the rates that its members state, in powers of two. */
+  /** A moving average of log2 of the download rates that the swarm's members report. */
   rateLog2?: number
 }
 
+/** The agents that hold or are fetching one subject. */
 interface Holding {
   subject: Subject
   complete: Agent[]
@@ -47,11 +48,14 @@ function removeFrom(agents: Agent[] | undefined, agent: Agent): void {
   if (at >= 0) agents?.splice(at, 1)
 }
 
-/** Who holds which blob, and which blocks each swarm has been sent. Pure: no I/O, no clock. */
+/**
+ * Tracks which agents hold each blob, and which blocks the tracker has sent to each swarm. A holder is "listed", and so
+ * offered to peers, unless it is delisted for that blob or sidelined for all blobs. Does no I/O and reads no clock.
+ */
 export class HolderTable {
   readonly #agents = new Map<string, Agent>()
   readonly #holdings = new Map<Subject, Holding>()
-  /** Outlives a connection, so that coming back is no way out. */
+  /** Kept across connections, so that an agent cannot clear its sidelining by reconnecting. */
   readonly #sidelined = new Set<string>()
   readonly #swarming = new Set<Holding>()
   readonly #minHolders: number
@@ -62,7 +66,7 @@ export class HolderTable {
     this.#random = random
   }
 
-  /** Peer Restart: the agent is known, and holds nothing. */
+  /** Handles Peer Restart: registers the agent as holding nothing. */
   register(id: string, { host, port }: Address, zone = ''): void {
     this.remove(id)
     this.#agents.set(id, { id, host, port, zone, held: new Set(), delisted: new Set() })
@@ -73,7 +77,7 @@ export class HolderTable {
     this.#agents.delete(id)
   }
 
-  /** The agent is fetching the blob. */
+  /** Records that the agent is fetching the subject. */
   join(id: string, subject: Subject): void {
     const agent = this.#agents.get(id)
     if (!agent) return
@@ -84,7 +88,10 @@ export class HolderTable {
     removeFrom(holding.complete, agent)
   }
 
-  /** The agent is fetching a bundle. Those that hold most of `sample` count as having it, for as long as its swarm lasts. */
+  /**
+   * Records that the agent is fetching a bundle. `sample` is some of the bundle's blobs. Agents that hold at least half
+   * of the sample count as complete holders of the bundle for as long as its swarm lasts.
+   */
   joinBundle(id: string, bundle: BundleId, sample: readonly Digest[]): void {
     this.join(id, bundle)
     const swarm = this.#holdings.get(bundle)
@@ -99,12 +106,12 @@ export class HolderTable {
     }
   }
 
-  /** The agent has all of the blob. */
+  /** Records that the agent has the whole subject. */
   have(id: string, subject: Subject): void {
     const agent = this.#agents.get(id)
     if (!agent) return
     const holding = this.#hold(agent, subject)
-    // concat allocates exactly, where push would leave room for 16 in each of millions of arrays.
+    // `concat` allocates the exact size. `push` would leave room for 16 more items in each of millions of arrays.
     if (!holding.complete.includes(agent)) holding.complete = holding.complete.concat(agent)
     this.#leaveSwarm(agent, holding)
   }
@@ -120,7 +127,7 @@ export class HolderTable {
     if (holding.complete.length === 0 && !holding.swarm) this.#holdings.delete(subject)
   }
 
-  /** The agent, if it claims the blob, listed or not. */
+  /** Returns the agent as a peer if it says that it holds or is fetching the subject, whether or not it is listed. */
   claimant(id: string, subject: Subject): Peer | undefined {
     const found = this.#find(id, subject)
     return found && this.#describe(...found)
@@ -137,7 +144,7 @@ export class HolderTable {
     }
   }
 
-  /** A sidelined agent is handed out for nothing. It may still fetch. */
+  /** A sidelined agent is not offered as a peer for any blob. It can still fetch. */
   setSidelined(id: string, sidelined: boolean): void {
     if (!sidelined) {
       this.#sidelined.delete(id)
@@ -164,7 +171,7 @@ export class HolderTable {
     }))
   }
 
-  /** Every listed holder, the complete ones first. */
+  /** Returns every listed holder, the complete ones first. */
   holdersOf(subject: Subject): Peer[] {
     const holding = this.#holdings.get(subject)
     if (!holding) return []
@@ -176,8 +183,8 @@ export class HolderTable {
   }
 
   /**
-   * A bounded random set: the asker's own zone first, and complete and partial holders in turn.
-   * It opens with whoever was sent block `lacking`, if that is asked.
+   * Returns a bounded random set of peers. It prefers the requester's zone, and alternates between complete and partial
+   * holders. If `lacking` is given, the agent that was sent that block comes first.
    */
   peersFor(requesterId: string, subject: Subject, lacking?: number): Peer[] {
     const holding = this.#holdings.get(subject)
@@ -198,7 +205,7 @@ export class HolderTable {
     }
     if (lacking !== undefined) consider(holding.swarm?.sentTo.get(lacking), 1)
     if (zone !== '') {
-      // A few from elsewhere come early enough to be neighbours, or a zone would be an island.
+      // A few peers from other zones come early enough to become neighbours. Otherwise a zone would be cut off.
       drawUpTo(limits.peerSet / 2, (agent) => agent.zone === zone)
       drawUpTo(chosen.size + limits.peerSet / 6, (agent) => agent.zone !== zone)
       drawUpTo(limits.peerSet, (agent) => agent.zone === zone)
@@ -207,12 +214,12 @@ export class HolderTable {
     return [...chosen].map((agent) => ({ ...this.#describe(agent, holding), far: zone !== '' && agent.zone !== zone }))
   }
 
-  /** With enough complete holders, the tracker is only the last resort. */
+  /** Returns false once there are enough complete holders. The tracker is then only the last resort. */
   trackerOffersItself(subject: Subject): boolean {
     return !this.hasCopies(subject, this.#minHolders)
   }
 
-  /** Whether that many listed agents hold the blob whole. */
+  /** Returns whether at least `copies` listed agents hold the whole subject. */
   hasCopies(subject: Subject, copies: number): boolean {
     const holding = this.#holdings.get(subject)
     let missing = copies
@@ -223,8 +230,9 @@ export class HolderTable {
   }
 
   /**
-   * Notes the rate that an asker has had, and says whether that is far below its swarm's. Such an asker is not given
-   * the only copy of a block: everyone would wait for it to arrive there, and again to leave.
+   * Adds a requester's rate to the swarm's average, and returns whether it is under a quarter of that average. Such a
+   * slow agent is not given the only copy of a block, because the whole swarm would wait for it to download the block
+   * and then to upload it.
    */
   lagsBehind(subject: Subject, bytesPerMs: number): boolean {
     const swarm = this.#holdings.get(subject)?.swarm
@@ -235,20 +243,23 @@ export class HolderTable {
   }
 
   /**
-   * How long a seed request waits for its turn before it is answered with fresh peers instead. The first to join a
-   * herd know only one another, so this is what mixes it; a large one is answered less often, to spare the tracker.
+   * Returns how long a request for any unsent block waits for an upload slot before it is answered with fresh peers
+   * instead. The first agents to join a herd know only one another, and these answers introduce them to the rest. A
+   * large swarm waits longer, to limit the load on the tracker.
    */
   seedWaitMs(subject: Subject): number {
     const fetching = this.#holdings.get(subject)?.swarm?.fetching.length ?? 0
     return Math.max(limits.seedWaitMs, (fetching * 1000) / limits.seedAnswersPerSecond)
   }
 
-  /** The first wanted block that the swarm cannot get from its own members, if the tracker offers itself. */
+  /**
+   * Returns the first wanted block that no listed member of the swarm has been sent, if the tracker should send one.
+   */
   firstUnsent(requesterId: string, subject: Subject, wanted: readonly BlockRange[]): number | undefined {
     const [agent, holding] = this.#find(requesterId, subject) ?? []
-    // Nobody could get the block from an unlisted asker, so that one is not trusted with the only copy.
+    // No peer could get the block from an unlisted requester, so it is not given the only copy.
     if (!agent || !holding?.swarm || !this.#isListed(agent, holding)) return undefined
-    // A bundle's complete holders are only thought to be so.
+    // A bundle's complete holders are only a guess from a sample, so the tracker always offers itself for a bundle.
     if (!isBundle(subject) && !this.trackerOffersItself(subject)) return undefined
     const { swarm } = holding
     while (swarm.sentTo.has(swarm.allSentBefore)) swarm.allSentBefore++

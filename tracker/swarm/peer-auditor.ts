@@ -22,6 +22,7 @@ interface PeerAuditorDeps {
 
 const tickMs = 500
 
+/** Compares an agent's reply to a File Check with the tracker's own block list. */
 function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: BlockList, index: number): Verdict {
   if (reply.outcome === Outcome.NOT_YET) return peer.complete ? 'absent' : 'passed'
   if (reply.outcome !== Outcome.OK) return 'absent'
@@ -31,7 +32,10 @@ function judge(reply: Replied<'fileCheck'>, { digest, peer }: Check, list: Block
   return sameBlob && equals(reply.blockListHash, sha256(list.entries())) ? 'passed' : 'wrong'
 }
 
-/** Runs File Checks in the background. It dials the accused as a peer would, so a closed port fails too. */
+/**
+ * Checks reported agents in the background, with File Check calls. It dials the accused agent as a peer would, so an
+ * agent whose port is closed also fails the check.
+ */
 export class PeerAuditor {
   readonly counts = { reports: 0, passed: 0, failed: 0 }
   readonly #abortController = new AbortController()

@@ -1,4 +1,7 @@
-/** What a keep list keeps beyond its own ids: the content that an alias stands for, and all that a surviving tree lists. */
+/**
+ * Extends a keep list with what its ids imply: the content that a listed alias names, and every blob that is listed by
+ * a tree that survives the weed.
+ */
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -17,16 +20,16 @@ export interface TreeSources {
   records: Records
 }
 
-/** Weeding without a tree's list could drop what it was meant to keep, so one that cannot be read stops the weed. */
+/** Reads a tree's manifest. An unreadable one stops the weed, which could otherwise drop files that the tree lists. */
 function readTree(catalog: TreeSources['catalog'], digest: Digest): Promise<Buffer> {
   return catalog.readWhole(digest).catch((error: unknown) => {
     if (!hasCode(error, 'not-found')) throw error
-    const message = `the tree ${formatDigest(digest)} would be kept, but its copy is damaged; archive it again, or let the weed take it`
+    const message = `the tree ${formatDigest(digest)} would be kept, but its copy is damaged; archive it again, or let it be weeded`
     throw new PeercacheError('failed', message)
   })
 }
 
-/** `undefined` for a file that only starts as a manifest does. */
+/** Returns `undefined` for a file that starts like a manifest but is not one. */
 function manifestOf(bytes: Buffer): Manifest | undefined {
   try {
     return parseManifest(bytes)
@@ -35,7 +38,10 @@ function manifestOf(bytes: Buffer): Manifest | undefined {
   }
 }
 
-/** The keep list that the store and the agents are weeded by. `step` is called as it goes, and may throw to stop it. */
+/**
+ * Returns the extended keep list, by which the store and the agents are weeded. `step` is called to report progress,
+ * and may throw to stop the work.
+ */
 export async function widenKeepList(
   { catalog, origin, records }: TreeSources,
   order: Pick<WeedOrder, 'keepTimeMs' | 'only'>,
@@ -43,7 +49,7 @@ export async function widenKeepList(
   step: () => void,
 ): Promise<FingerprintSet> {
   const extra = new FingerprintBuilder()
-  // A set is also gone through in the order added, which makes it the list of work.
+  // Also the work queue: iterating over a Set visits the entries that are added meanwhile.
   const trees = new Set<Digest>()
   const isListed = (alias: Alias): boolean => keep.has(keepHashOf({ kind: 'alias', alias }))
   let isAnySelected = false
@@ -68,7 +74,7 @@ export async function widenKeepList(
         trees.add(digest)
     }
   }
-  // What agents drop they can fetch again, so only the store's blobs are worth a walk of the origin.
+  // Agents can refetch what they drop, so a full walk of the origin is needed only if the store would lose a blob.
   const isKept = (record: FileRecord): boolean => !shouldWeed(record, order, keep)
   for await (const { digest, bytes } of origin?.trees.kept(isKept, { thorough: isAnySelected }, step) ?? []) {
     if (bytes) await keepListed(bytes)
@@ -82,5 +88,8 @@ export async function widenKeepList(
   extra.addAll(keep)
   const widened = extra.build()
   if (widened.count <= limits.maxKeepIds) return widened
-  throw new PeercacheError('invalid', `with what its trees list, the weed would keep over ${limits.maxKeepIds} ids`)
+  throw new PeercacheError(
+    'invalid',
+    `counting the files in kept trees, the weed would keep over ${limits.maxKeepIds} ids`,
+  )
 }

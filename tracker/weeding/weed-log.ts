@@ -16,15 +16,15 @@ export interface Weed {
 
 interface Head {
   generation: Generation
-  /** The order that made the generation, if any did. */
+  /** The order that started this generation. Absent before the first weed. */
   order?: WeedOrder
-  /** The run of the tracker that is carrying the order out, until it has done so. */
+  /** The run id of the tracker that is carrying out the order. It is cleared when the weed is finished. */
   unfinishedBy?: string
 }
 
-/** It has one entry. */
+/** This table has a single entry, under `headName`. */
 export const weeds: Table<Head> = { name: 'weed' }
-/** The keep list in base64, by `count:stamp:page`. The pages are all there before the head names them. */
+/** The keep list in base64 pages, keyed by `count:stamp:page`. All pages are written before the head refers to them. */
 export const keepPages: Table<string> = { name: 'weed-page' }
 
 const headName = ['latest']
@@ -55,7 +55,7 @@ async function writePages(state: SharedState, { order, keep }: Weed): Promise<vo
   }
 }
 
-/** Format 1 had these in keys of their own. */
+/** Moves the generation and the latest weed from the separate keys of data format 1 into the shared state. */
 async function migrateFormat1(state: SharedState, database: Database): Promise<void> {
   const generation = await getJson<Generation>(database, 'generation')
   if (!generation) return
@@ -69,7 +69,10 @@ async function migrateFormat1(state: SharedState, database: Database): Promise<v
   )
 }
 
-/** The generation, and the weed that made it, as last seen in the shared state. They change together, in one durable step. */
+/**
+ * The current generation and the weed that started it, as last read from the shared state. The two change together, in
+ * one durable write.
+ */
 export class WeedLog {
   latest: Weed | undefined
   #head: Head | undefined
@@ -92,12 +95,12 @@ export class WeedLog {
     return this.#head?.unfinishedBy
   }
 
-  /** Takes in what other trackers have done. */
+  /** Reloads the log, which other trackers may have changed. A new cluster gets generation 0. */
   refresh(): Promise<void> {
     return this.#change((head) => head ?? { generation: { count: 0, stamp: newStamp() } })
   }
 
-  /** Returns false if another weed has begun since the generation `after`. */
+  /** Records the weed as begun. Returns false if another weed has begun since the generation `after`. */
   async begin(weed: Weed, after: Generation, run: string): Promise<boolean> {
     const { order } = weed
     const { generation } = order
@@ -109,13 +112,14 @@ export class WeedLog {
     return this.generation.stamp === generation.stamp
   }
 
+  /** Records the weed as finished, and deletes the keep lists of earlier weeds. */
   async finish({ generation: { count, stamp } }: WeedOrder): Promise<void> {
     await this.#change((head) => (head?.generation.stamp === stamp ? { ...head, unfinishedBy: undefined } : head))
     if (this.generation.count > count) return
     if (this.generation.stamp !== stamp)
       throw new PeercacheError('failed', 'Redis lost the weed in a failover; run it again')
     const obsolete: string[] = []
-    // A page with a higher count is of a weed that is about to begin.
+    // A page with a higher count belongs to a weed that is about to begin, so it is kept.
     for await (const [name] of this.state.scan(keepPages))
       if (parseInt(name) <= count && !name.startsWith(`${count}:${stamp}:`)) obsolete.push(name)
     await this.state.update(keepPages, [...new Set(obsolete)], () => undefined)
@@ -131,7 +135,10 @@ export class WeedLog {
     })
   }
 
-  /** A failover may have taken part of the list. The order is then not given to anyone, and agents only revalidate. */
+  /**
+   * Reads an order's keep list. Returns `undefined` if a Redis failover lost part of it. The order is then not sent to
+   * any agent, and agents only revalidate their names.
+   */
   async #read(order: WeedOrder): Promise<Weed | undefined> {
     const bytes = Buffer.alloc(order.keepCount * fingerprintBytes)
     let filled = 0

@@ -20,7 +20,7 @@ export type WeedTerms = Pick<WeedOrder, 'keepTimeMs' | 'only' | 'dryRun'>
 export interface WeedResult {
   order: WeedOrder
   store: Dropped & { keys: number }
-  /** On all the trackers that were reached. */
+  /** The total for all the trackers that were reached. */
   freedBytes: number
   agents: AgentOutcome<Dropped>[]
   unreachedTrackers: { address: string; problem: string }[]
@@ -31,26 +31,30 @@ interface WeederDeps extends TreeSources {
   store: Pick<Store, 'compactor' | 'dropOrphans' | 'weed'>
   registry: Pick<AgentRegistry, 'agents' | 'departed'>
   replication: Pick<Replication, 'leases' | 'replicas'> | undefined
-  /** Differs with each start of a tracker. */
+  /** A random id for this run of the tracker process. */
   run: string
   log: Log
   onWeeded: (result: WeedResult) => void
 }
 
-/** After a failure to catch up. */
+/** How long to wait after a failed catch-up before trying again. */
 const retryMs = 5000
 
-/** Runs weeds, one at a time. A weed that has begun is finished, by the next start or by another tracker if need be. */
+/**
+ * Runs weeds, one at a time. A weed that has begun is always finished: if this tracker stops midway, its next start or
+ * another tracker takes over.
+ */
 export class Weeder {
-  /** Rises while any weed moves, so that an admin who waits for one sees progress. */
+  /** A count that rises while any weed makes progress. It is reported to an admin who is waiting. */
   steps = 0
   readonly #ordering = new Mutex()
-  /** Apart from the other, since two trackers that weed at once each wait for the other's sweep. */
+  /** Separate from `#ordering`. Two trackers that weed at once wait for each other's sweep, and would deadlock. */
   readonly #sweeping = new Mutex()
-  /** The stamps of the generations that the agents were last told of, and that the store was last swept for. */
+  /** The stamp of the generation that the agents were last told about. */
   #announcedStamp: string
+  /** The stamp of the generation that the store was last swept for. */
   #sweptStamp: string
-  /** Weeds and catching up, under way or waiting. */
+  /** The number of weeds and catch-ups that are running or queued. */
   #jobs = 0
   #failedMs = -Infinity
   #dryRunWeed: Weed | undefined
@@ -69,14 +73,14 @@ export class Weeder {
     return this.deps.weeds.latest?.order
   }
 
-  /** The keep list of the latest order, or of the dry run under way. */
+  /** Returns the keep list for a stamp, which must be that of the latest weed or of the dry run in progress. */
   keepList(stamp: string): FingerprintSet {
     const weed = [this.deps.weeds.latest, this.#dryRunWeed].find((one) => one?.order.generation.stamp === stamp)
     if (weed) return weed.keep
     throw new PeercacheError('not-found', 'that weed is over')
   }
 
-  /** `signal` withdraws a weed that is still waiting for its turn. */
+  /** Weeds the stores and the agents. `signal` cancels the weed only while it is still queued. */
   weed(terms: WeedTerms, listed: FingerprintSet, signal: AbortSignal): Promise<WeedResult> {
     return this.#enqueue(async () => {
       signal.throwIfAborted()
@@ -99,7 +103,7 @@ export class Weeder {
     })
   }
 
-  /** Takes in another tracker's weed, and passes it on: some agents may be connected only here. */
+  /** Picks up a weed that another tracker began, and forwards it to the agents: some may be connected only here. */
   async follow(): Promise<void> {
     const { weeds, registry } = this.deps
     await weeds.refresh()
@@ -111,7 +115,7 @@ export class Weeder {
     this.#catchUp()
   }
 
-  /** Gives back the space of what has lost its record by the weed of that stamp. Resolves with how much. */
+  /** Frees the space of blobs whose records were dropped by the weed with that stamp. Resolves with the bytes freed. */
   sweepFor(stamp: string): Promise<number> {
     this.#sweptStamp = stamp
     return this.#sweeping.run(async () => {
@@ -139,7 +143,7 @@ export class Weeder {
     return this.#ordering.run(job).finally(() => this.#jobs--)
   }
 
-  /** Finishes a weed that no living tracker is at work on, or sweeps for one that this tracker has missed. */
+  /** Finishes a weed that no live tracker is working on, or sweeps the store for a weed that this tracker missed. */
   #catchUp(): void {
     const { weeds, replication, log } = this.deps
     const { latest, unfinishedBy } = weeds
@@ -163,6 +167,7 @@ export class Weeder {
     )
   }
 
+  /** Creates the order and, unless it is a dry run, records it. Retries if another tracker begins a weed first. */
   async #begin(terms: WeedTerms, keep: FingerprintSet): Promise<WeedOrder> {
     const { weeds, run } = this.deps
     for (;;) {
@@ -171,7 +176,7 @@ export class Weeder {
       const generation = { count: after.count + (terms.dryRun ? 0 : 1), stamp: newStamp() }
       const order = { ...terms, generation, keepCount: keep.count }
       if (terms.dryRun) return (this.#dryRunWeed = { order, keep }).order
-      // The new order takes the last one's place, so what is left of that one is done first.
+      // The new order replaces the previous one in the log, so an unfinished previous order is applied first.
       if (latest && unfinishedBy !== undefined) await this.#dropRecords(latest)
       if (!(await weeds.begin({ order, keep }, after, run))) continue
       this.#announcedStamp = generation.stamp
@@ -193,7 +198,7 @@ export class Weeder {
     return [...(await broadcast(registry.agents, { ask, ...this.#progressDeadline })), ...disconnected]
   }
 
-  /** Never rejects. */
+  /** Has every other tracker sweep its store. Never rejects: an outcome is the bytes freed, or an error message. */
   #sweepReplicas(stamp: string): Promise<{ address: string; outcome: number | string }[]> {
     const { replication } = this.deps
     return Promise.all(
@@ -226,7 +231,7 @@ export class Weeder {
       }
       if (dryRun) return result
       const [replicas] = await Promise.all([this.#sweepReplicas(generation.stamp), this.sweepFor(generation.stamp)])
-      // The store's own upkeep may have been first to some of it.
+      // Read from the counter, because the store's background compaction may have freed some space before the sweep.
       result.freedBytes = compactor.freedBytes - freedBefore
       for (const { address, outcome } of replicas) {
         if (typeof outcome === 'string') result.unreachedTrackers.push({ address, problem: outcome })

@@ -9,7 +9,7 @@ function pushBounded<T>(list: T[], item: T, maxLength: number): void {
   if (list.push(item) > maxLength) list.shift()
 }
 
-/** What has happened lately, for the status page. It starts empty with the tracker. */
+/** Recent throughput, weeds and peer checks, for the status page. It is kept in memory only. */
 export class History {
   readonly throughput: Snapshot['throughput'] = []
   readonly weeds: Snapshot['weeds'] = []

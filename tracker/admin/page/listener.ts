@@ -9,7 +9,10 @@ import type { History } from './history.ts'
 import { type MetricDeps, trackerMetrics } from './metrics.ts'
 import { survey, type SurveyDeps } from './survey.ts'
 
-/** The build makes one file of the page, its style and its script. The policy lets just those two run. */
+/**
+ * Loads the page, in which the build has inlined the style and the script. The content security policy allows only
+ * those two, by their hashes.
+ */
 async function loadPage(): Promise<{ html: string; policy: string }> {
   const html = await readFile(new URL('page.html', import.meta.url), 'utf8')
   const hashOf = (tag: string): string => {
@@ -22,7 +25,7 @@ async function loadPage(): Promise<{ html: string; policy: string }> {
   }
 }
 
-/** The tracker's `--http`: the status page, and monitoring. Nothing here changes anything. */
+/** Starts the tracker's `--http` listener, which serves the status page and monitoring. It is read-only. */
 export async function startListener(
   address: Address,
   deps: MetricDeps & SurveyDeps,
@@ -34,7 +37,7 @@ export async function startListener(
     () => roles.flatMap((role) => deps.access.tokensOf(role)),
     'give the line in read.token as the password',
   )
-  // However many look, the agents are asked once a second at most.
+  // The snapshot is cached, so that agents are asked at most once a second however many people view the page.
   let latest: { atMs: number; json: Promise<string> } | undefined
   async function sendSnapshot({ response }: Exchange): Promise<void> {
     if (!latest || performance.now() - latest.atMs > limits.pollMs)

@@ -31,7 +31,7 @@ export function trackerMetrics({
   )
   monitoring.gauge(
     'agents',
-    'Agents that are connected, by state. One that is behind has not applied the latest weed.',
+    'Agents that are connected, by state. An agent that is behind has not applied the latest weed.',
     () => {
       const values = { ok: 0, behind: 0, sidelined: 0 }
       for (const { member, tally } of registry.agents)
@@ -49,10 +49,10 @@ export function trackerMetrics({
     values: { passed: auditor.counts.passed, failed: auditor.counts.failed },
   }))
   monitoring.gauge('store_bytes', "The length of the store's volumes.", () => store.totalBytes)
-  monitoring.gauge('store_live_bytes', 'Of that, what some blob needs.', () =>
+  monitoring.gauge('store_live_bytes', 'Bytes in the volumes that some blob still uses.', () =>
     sum(store.blocks.index.liveBytes.values()),
   )
-  monitoring.gauge('store_max_bytes', 'Its --max-size; infinite without one.', () => store.volumes.maxBytes)
+  monitoring.gauge('store_max_bytes', "The store's --max-size; infinite without one.", () => store.volumes.maxBytes)
   monitoring.gauge(
     'store_lost_blocks',
     'Blocks that some blob needs, and that have been found damaged.',
@@ -67,7 +67,7 @@ export function trackerMetrics({
     'Writes refused because the store is full of what it must keep.',
     () => store.garbageCollector.refusals,
   )
-  monitoring.counter('store_compacted_bytes_total', 'Space given back.', () => store.compactor.freedBytes)
+  monitoring.counter('store_compacted_bytes_total', 'Space freed by compaction.', () => store.compactor.freedBytes)
   if (origin) {
     monitoring.gauge('origin_up', '1 while the origin is mounted and answers.', () =>
       Number(origin.problem === undefined),

@@ -1,9 +1,9 @@
-/** What the status page is sent. It is the page's alone, and may change with it. */
+/** The JSON that the status page is sent. Only the page uses it, so the two may change together. */
 export interface Snapshot {
   timeMs: number
   generation: number
   sent: { byTracker: number; byPeers: number }
-  /** Addresses, where there are several. The store and the swarms are this one's alone. */
+  /** The trackers' addresses, if there are several. `store` and `swarms` describe only this tracker. */
   trackers: string[]
   store: { bytes: number; maxBytes?: number }
   /** Why the origin, or a part of it, cannot be used now. */
@@ -16,7 +16,7 @@ export interface Snapshot {
     address: string
     zone: string
     health: 'ok' | 'behind' | 'sidelined' | 'away' | 'banned'
-    /** Absent for one that is not connected. */
+    /** Absent if the agent is not connected. */
     state?: { generation: number; cacheBytes: number; maxBytes: number; files: number; received: number; sent: number }
   }[]
   swarmCount: number
@@ -25,7 +25,10 @@ export interface Snapshot {
     size?: number
     fetching: number
     complete: number
-    /** Some of those that are fetching. Each cell is a digit: ninths of that stretch of the blocks. */
+    /**
+     * Some of the agents that are fetching. Each digit of `cells` says how many ninths of one range of blocks the agent
+     * has.
+     */
     members: { hostname: string; cells: string }[]
   }[]
   weeds: { timeMs: number; generation: number; files: number; bytes: number; agents: number; unreached: number }[]

@@ -14,7 +14,10 @@ export type SurveyDeps = Pick<
   'access' | 'catalog' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
 >
 
-/** Each member's latest answer. On a slow link one may come too late for its own snapshot, and then serves the next. */
+/**
+ * Each agent's latest progress map. On a slow link an answer may arrive too late for the snapshot that asked for it,
+ * and is then used in the next one.
+ */
 const answers = new LRUCache<string, { cells: string; pending?: Promise<unknown> }>({
   max: limits.pageSwarms * limits.pageMembers,
   ttl: limits.receiptMs,
@@ -32,7 +35,10 @@ async function cellsOf({ id, connection }: Member, hex: string, bundle: boolean)
   return answer.cells
 }
 
-/** The tracker does not know who has which blocks, so it asks: only a few, and only while someone looks. */
+/**
+ * Describes a swarm for the page. The tracker does not know which blocks each agent has, so it asks a few of the
+ * swarm's members, and only while someone is viewing the page.
+ */
 async function describeSwarm(
   { catalog, registry }: SurveyDeps,
   { subject, fetching, complete }: SwarmSummary,
@@ -85,6 +91,7 @@ function agentsOf({ access, holders, registry, weeder }: SurveyDeps): Snapshot['
   ]
 }
 
+/** Builds the snapshot of the cluster that the status page shows. */
 export async function survey(deps: SurveyDeps, history: History): Promise<Snapshot> {
   const { holders, origin, registry, replication, store, weeder } = deps
   const swarms = holders.swarms().sort((one, other) => other.fetching.length - one.fetching.length)

@@ -4,7 +4,7 @@ import { size } from './elements.ts'
 const spanMs = 600_000
 const colourOf = (name: string): string => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`)
 
-/** A cleared surface, measured in CSS pixels. */
+/** Clears the canvas, and returns its context and size, scaled to CSS pixels. */
 function surfaceOf(canvas: HTMLCanvasElement): { context: CanvasRenderingContext2D; width: number; height: number } {
   const { width, height } = canvas.getBoundingClientRect()
   Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio })
@@ -14,7 +14,10 @@ function surfaceOf(canvas: HTMLCanvasElement): { context: CanvasRenderingContext
   return { context, width, height }
 }
 
-/** The tracker's share at the bottom, and the peers' stacked on it. A young tracker shows two minutes. */
+/**
+ * Draws the tracker's rate with the peers' rate stacked on it. The chart spans ten minutes, or two while there are no
+ * older samples.
+ */
 export function drawThroughput(canvas: HTMLCanvasElement, { throughput, timeMs }: Snapshot): void {
   const { context, width, height } = surfaceOf(canvas)
   const [left, top, bottom] = [84, 8, height - 20]
@@ -45,7 +48,7 @@ export function drawThroughput(canvas: HTMLCanvasElement, { throughput, timeMs }
   }
 }
 
-/** A row for each member, and the file from left to right. Rows are named where there is room. */
+/** Draws a row for each member, with the file running from left to right. Rows are labelled if there is room. */
 export function drawSwarm(canvas: HTMLCanvasElement, members: Snapshot['swarms'][number]['members']): void {
   const { context, width, height } = surfaceOf(canvas)
   const rowHeight = Math.min(24, height / members.length)

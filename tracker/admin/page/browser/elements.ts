@@ -1,4 +1,4 @@
-/** Whatever is given as a string becomes a text node, and never markup. */
+/** A string always becomes a text node, and is never parsed as markup. */
 export type Content = string | Node
 
 export function element(tag: string, className: string, ...children: Content[]): HTMLElement {
@@ -11,7 +11,7 @@ export function byId(id: string): HTMLElement {
   return document.getElementById(id) as HTMLElement
 }
 
-/** A heading that ends in `#` is of numbers. */
+/** Builds a table. A heading that ends in `#` marks a column of numbers, which is right-aligned. */
 export function table(headings: string[], rows: Content[][], whenEmpty: string): HTMLElement {
   if (rows.length === 0) return element('p', 'faint', whenEmpty)
   const row = (tag: string, cells: Content[]): HTMLElement =>
@@ -20,7 +20,7 @@ export function table(headings: string[], rows: Content[][], whenEmpty: string):
       '',
       ...cells.map((cell, column) => {
         const made = element(tag, headings[column]?.endsWith('#') ? 'number' : '', cell)
-        // What is cut short can still be read.
+        // Long text may be truncated, so the tooltip shows all of it.
         if (typeof cell === 'string' && cell.length > 24) made.title = cell
         return made
       }),

@@ -4,9 +4,9 @@ import { drawSwarm, drawThroughput } from './drawings.ts'
 import { ago, byId, type Content, element, meter, size, table } from './elements.ts'
 
 const refreshMs = 2000
-/** More rows than this make the page slow, and the filter finds any of the rest. */
+/** More rows than this make the page slow. The filter can find the agents that are not shown. */
 const maxAgentRows = 1000
-/** The worst first. */
+/** The CSS class for each state of health, in sort order: worst first. */
 const healths = { sidelined: 'bad', banned: 'bad', behind: 'warning', away: 'warning', ok: 'good' }
 const verdicts: Partial<Record<string, string>> = {
   passed: 'passed its check',
@@ -166,13 +166,13 @@ function show(): void {
 async function refresh(): Promise<void> {
   const liveness = byId('liveness')
   try {
-    // A URL with a password in it may not be fetched, and the browser remembers the password anyway.
+    // fetch() refuses a URL that contains a password. The browser remembers the password and sends it anyway.
     const response = await fetch(new URL('snapshot', location.origin + location.pathname), {
       signal: AbortSignal.timeout(5 * refreshMs),
     })
     latest = (await response.json()) as Snapshot
     Object.assign(liveness, { className: '', textContent: 'Live' })
-    // A redraw would take away what someone is about to copy.
+    // Do not redraw while text is selected, because that would clear the selection.
     if (getSelection()?.type !== 'Range') show()
   } catch {
     const since = latest ? `; this is from ${new Date(latest.timeMs).toLocaleTimeString()}` : ''
