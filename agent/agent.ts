@@ -49,12 +49,12 @@ export interface AgentOptions extends CacheBounds, Omit<FrontEndOptions, 'socket
   tracker: Address[]
   tokenFile: string
   listen: Address
-  /** Port 0 stands for the port that it listens on. */
+  /** The address that peers should dial. Port 0 means the port that the agent listens on. */
   advertise?: Address
   socket?: string
   scrubEveryMs: number
   lanePort: number | 'off'
-  /** Bytes a second. */
+  /** In bytes per second. */
   uploadLimit?: number
   zone?: string
 }
@@ -68,7 +68,7 @@ export interface RunningAgent {
   stop: () => Promise<void>
 }
 
-/** How long start-up waits to hear from the tracker. */
+/** How long start-up waits for the first attempt to connect to a tracker. */
 const firstContactMs = 2000
 
 /** Builds the agent's parts in order, and starts them. They are stopped in reverse. */
@@ -103,7 +103,7 @@ export function startAgent(
     const sessions = lifecycle.add(new Sessions(network, options.tracker, log))
     const trackerClient = TrackerClient.of(sessions, network.id)
 
-    // The swarm: three ways to fetch blocks, and what the trackers are told of the result.
+    // The swarm: three ways to fetch blocks, and the parts that keep the cache and the trackers in step.
     const peerPool = new PeerPool(network)
     const downloads = new Downloads({ cache, counters, log, peerPool, trackerClient })
     const bundles = new Bundles({ cache, counters, log, peerPool, trackerClient })
@@ -158,7 +158,7 @@ export function startAgent(
       trees,
     }
 
-    // What the agent serves: calls from peers and trackers, and then its own host.
+    // Start serving: first the calls from peers and trackers, then the front ends for local clients.
     const pacer = new Pacer(limits.uploadWindow, new FairQueue(limits.uploadSlots))
     const [preheating, uploadLimit] = [new Preheating(treeFetcher), new UploadLimit(options.uploadLimit)]
     await network.start((member) =>

@@ -22,10 +22,10 @@ interface AdminDeps extends DiagnosticsDeps {
   zone: string | undefined
 }
 
-/** A listing shows only a blob's latest names, so that its entry fits a frame however many it has. */
+/** A listing shows the names of only this many of a blob's latest records, so that each entry fits in one frame. */
 const maxNamesShown = 100
 
-/** What an operator can ask about the agent itself. */
+/** Answers an operator's questions about the agent itself: its status, cached files, diagnostics and metrics. */
 export class AgentAdmin {
   constructor(private readonly deps: AdminDeps) {}
 
@@ -49,7 +49,7 @@ export class AgentAdmin {
     }
   }
 
-  /** The cached files. Those that have never been verified are hashed first, since the caller may read them by path. */
+  /** Lists the cached files. Unverified files are hashed first, because the caller may read them directly by path. */
   async list(context: RequestContext): Promise<Iterable<CacheEntry>> {
     const { entries, layout, scrubber } = this.deps.cache
     await scrubber.verifyUnknown(entries.all(), context)
@@ -62,7 +62,7 @@ export class AgentAdmin {
     return describeAll()
   }
 
-  /** Hashes every cached file, and drops those that are damaged. */
+  /** Hashes every cached file, and drops the damaged ones. */
   verify(context: RequestContext): Promise<Verified> {
     return this.deps.cache.scrubber.verifyAll(context)
   }
@@ -71,12 +71,12 @@ export class AgentAdmin {
     return diagnose(this.deps, context)
   }
 
-  /** It is loaded on demand, because the Prometheus client slows the agent's start. */
+  /** Creates the metrics. Their module is loaded on demand, because the Prometheus client slows the agent's start. */
   async createMonitoring(): Promise<Monitoring> {
     return (await import('./metrics.ts')).agentMetrics(this.deps)
   }
 
-  /** The error for a request that has made no progress for `timeoutMs`. */
+  /** Returns the error for a request that has made no progress for `timeoutMs`. */
   explainStall(timeoutMs: number): PeercacheError {
     const { problem, tracker } = this.deps.trackerClient
     const waited = `no progress for ${formatSeconds(timeoutMs)} from the tracker at ${tracker} or any peer`

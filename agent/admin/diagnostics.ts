@@ -16,7 +16,7 @@ export interface DiagnosticsDeps {
 
 async function askTracker(trackerClient: TrackerClient, { signal }: RequestContext): Promise<Diagnostics['tracker']> {
   try {
-    // One more attempt, so that what has just been mended is seen to be.
+    // If there is no session, try once more to connect, so that a problem that was just fixed is not reported.
     const { connection } = await trackerClient.require({ signal, timeoutMs: 0 })
     const options = { signal: deadline(3 * limits.checkStepMs) }
     const sentMs = Date.now()
@@ -29,7 +29,7 @@ async function askTracker(trackerClient: TrackerClient, { signal }: RequestConte
   }
 }
 
-/** What only the agent can find out for `doctor`. */
+/** Runs the checks of `doctor` that only the agent can make: on its tracker connection, and on the cache's disk. */
 export async function diagnose(
   { cache, disk, trackerClient }: DiagnosticsDeps,
   context: RequestContext,

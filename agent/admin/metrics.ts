@@ -12,7 +12,7 @@ interface MetricDeps {
 }
 
 export function agentMetrics({ bundles, cache, counters, downloads, trackerClient }: MetricDeps): Monitoring {
-  // It serves what it has with the tracker away, so that is no reason for a probe to restart it.
+  // The agent serves its cache without a tracker, so being disconnected must not make a health probe restart it.
   const monitoring = new Monitoring(() => (trackerClient.connected ? 'ok' : 'ok, but not connected to a tracker'))
   monitoring.counter('received_bytes_total', 'Content fetched, before compression, by where it came from.', () => {
     const { fromTracker: tracker, fromPeers: peers, reused } = counters.received
@@ -39,12 +39,12 @@ export function agentMetrics({ bundles, cache, counters, downloads, trackerClien
     label: 'cause',
     values: cache.dropped,
   }))
-  monitoring.gauge('cache_bytes', 'Disk that the cache takes.', () => cache.entries.usage.diskBytes)
-  monitoring.gauge('cache_max_bytes', 'The most that it may take.', () => cache.entries.usage.maxBytes)
+  monitoring.gauge('cache_bytes', 'Disk space that the cache uses.', () => cache.entries.usage.diskBytes)
+  monitoring.gauge('cache_max_bytes', 'Most disk space that the cache may use.', () => cache.entries.usage.maxBytes)
   monitoring.gauge('cache_files', 'Files in the cache.', () => cache.entries.usage.files)
   monitoring.gauge('downloads', 'Files and trees being fetched.', () => downloads.size + bundles.size)
   monitoring.gauge('generation', 'The latest weed applied.', () => cache.records.generation?.count ?? 0)
-  monitoring.gauge('connected', '1 while in touch with a tracker.', () => Number(trackerClient.connected))
-  monitoring.gauge('connected_trackers', 'Trackers that it is in touch with.', () => trackerClient.trackerCount)
+  monitoring.gauge('connected', '1 while connected to a tracker.', () => Number(trackerClient.connected))
+  monitoring.gauge('connected_trackers', 'Trackers that the agent is connected to.', () => trackerClient.trackerCount)
   return monitoring
 }

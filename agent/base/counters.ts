@@ -1,14 +1,14 @@
 import { Notifier } from '../../shared/async/notifier.ts'
 import type { Received } from '../../shared/socket/local-api.ts'
 
-/** What an agent can report a peer for. */
+/** The reasons for which an agent reports a peer to the tracker. */
 export type Fault = 'wrong-bytes' | 'no-copy' | 'mismatch' | 'unreachable' | 'slow'
 
 export function nothingReceived(): Received {
   return { fromTracker: 0, fromPeers: 0, reused: 0 }
 }
 
-/** What has happened since the agent started. */
+/** Counts of traffic, requests and faults since the agent started. */
 export class Counters {
   readonly received = nothingReceived()
   sent = 0

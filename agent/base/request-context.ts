@@ -4,15 +4,21 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { formatSeconds } from '../../shared/config/quantities.ts'
 import type { Progress } from '../../shared/socket/local-api.ts'
 
-/** Someone's wait for the agent. It ends when they leave, or after `timeoutMs` without progress. */
+/**
+ * The context of one request to the agent. `signal` aborts when the caller disconnects, or after `timeoutMs` without
+ * progress.
+ */
 export interface RequestContext {
   readonly signal: AbortSignal
   readonly timeoutMs: number
-  /** Says that the work has moved, and starts the deadline again. */
+  /** Reports progress, which restarts the timeout. */
   readonly advance: (progress: Progress) => void
 }
 
-/** Runs `work` as an errand, which ends with it, with `ending`, or after `timeoutMs` without progress. */
+/**
+ * Runs `work` with a new request context. The context's signal aborts when `work` settles, when `abortController` is
+ * aborted, or after `timeoutMs` without progress.
+ */
 export async function withDeadline<T>(
   timeoutMs: number,
   work: (context: RequestContext) => Promise<T>,
@@ -30,4 +36,4 @@ export async function withDeadline<T>(
   }
 }
 
-const requestEnded = new Error('the errand is over')
+const requestEnded = new Error('the request has ended')

@@ -3,13 +3,16 @@ import { Watchdog } from '../../shared/async/watchdog.ts'
 import type { RequestContext } from './request-context.ts'
 
 export interface Permit {
-  /** Says that the job has moved. That also counts as progress for the requests that wait behind it. */
+  /** Reports that the job has made progress. That also counts as progress for the requests that wait for a permit. */
   noteProgress: () => void
-  /** It may be called more than once. */
+  /** Returns the permit. Calling this more than once is harmless. */
   release: () => void
 }
 
-/** Bounds the jobs that run at once. With `idleMs`, a job that has not moved for that long loses its permit to the next. */
+/**
+ * Limits how many jobs run at once. With `idleMs`, a job that makes no progress for that long loses its permit to the
+ * next waiter, but is not stopped.
+ */
 export class Semaphore {
   readonly #queue: FairQueue
   readonly #waiting = new Set<Pick<RequestContext, 'advance'>>()

@@ -1,10 +1,13 @@
-/** Which cached blobs have each block: keys of the index that sit beside the block lists. They are only hints. */
+/**
+ * Maps a block's hash to the cached blobs that contain it, so that a download can reuse blocks from other files. The
+ * map is stored in the cache's index, under `block:` keys. Its entries are only hints, and may be stale or missing.
+ */
 import { limits } from '../../shared/base/limits.ts'
 import type { Change, Database } from '../../shared/database/database.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 
-/** The latest few blobs are noted for a block, so that evicting one version of a file leaves the others found. */
+/** A block maps to its latest few blobs, so that it is still found after one version of a file is evicted. */
 const maxBlobsPerBlock = 4
 
 const keyOf = (hash: Buffer): string => `block:${hash.toString('hex', 0, 16)}`
@@ -18,13 +21,17 @@ export function blobsWith(database: Database, hash: Buffer): Promise<Digest[]> {
   return read(database, keyOf(hash))
 }
 
+/** A blob that has been added to the cache, or removed from it. */
 export interface BlobChange {
   digest: Digest
   list: BlockList
   removed: boolean
 }
 
-/** The edits to each key, a page of keys at a time. A blob of one block needs none: that block's hash is its digest. */
+/**
+ * Groups the changed blobs by block key, and yields one page of keys at a time. A blob of one block needs no key,
+ * because that block's hash is the blob's digest.
+ */
 function* editPages(blobs: BlobChange[]): Generator<Map<string, BlobChange[]>> {
   let edits = new Map<string, BlobChange[]>()
   for (const blob of blobs) {
@@ -40,7 +47,7 @@ function* editPages(blobs: BlobChange[]): Generator<Map<string, BlobChange[]>> {
   if (edits.size > 0) yield edits
 }
 
-/** Notes blobs that have come or gone, until `stop` says to leave the rest. */
+/** Updates the map for blobs that were added or removed. After each page, it skips the rest if `shouldStop` is true. */
 export async function updateLocations(
   database: Database,
   blobs: BlobChange[],

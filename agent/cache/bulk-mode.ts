@@ -1,4 +1,7 @@
-/** It is active while someone waits for thousands of files. Syncs, index writes and announcements are then put off. */
+/**
+ * Bulk mode is active while a request waits for the files of a tree, which may be thousands. Syncs, index writes and
+ * announcements are postponed during that time.
+ */
 export class BulkMode {
   #jobs = 0
 

@@ -14,32 +14,36 @@ import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord, Generation } from '../../shared/model/record.ts'
 import { blobsWith, updateLocations } from './block-locations.ts'
 
-/** What is known of a whole blob in the cache. */
+/** The metadata of a complete blob in the cache. */
 export interface BlobMetadata {
   readonly digest: Digest
   readonly size: number
-  /** What the tracker has said that it is, the latest first. None for a file that was found without an entry. */
+  /** The tracker's records for this blob, latest first. Empty for a file that was on disk but not in the index. */
   records: FileRecord[]
-  /** The file's modification time when its content was last known to be right; NaN if it never was. */
+  /** The file's modification time when its content was last verified, or NaN if the content is unverified. */
   stampMs: number
-  /** Until the file is synced its stamp is not saved, so that after a power cut it is hashed before use. */
+  /** `stampMs` is saved only once the file is synced, so that after a power cut an unsynced file is hashed first. */
   synced: boolean
-  /** Someone who could write to the file has been allowed to link to it. */
+  /** Whether a user who could write to the file has ever been allowed to link to it. See `LinkExporter`. */
   exported: boolean
   usedMs: number
-  /** When all of it was last hashed. */
+  /** When the whole file was last hashed. */
   checkedMs: number
 }
 
-/** Whether the file has been seen to be its blob. One that has not may be what a crash left, and then even its size is wrong. */
+/**
+ * Whether the file's content has been checked against its digest. An unverified file may have been left by a crash, so
+ * not even its size can be trusted.
+ */
 export function isVerified({ stampMs }: BlobMetadata): boolean {
   return !Number.isNaN(stampMs)
 }
 
+/** `BlobMetadata` as it is stored in the index. */
 interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedMs'> {
   records: Omit<FileRecord, 'digest' | 'size'>[]
   stampMs?: number
-  /** `exported`, under its name in format 1. */
+  /** The name of `exported` on disk, in format 1. */
   lent?: true
 }
 
@@ -82,13 +86,13 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
 }
 
 /**
- * The cache's index in Level. All of it can be worked out again from the files and the tracker, so no request fails
- * for its sake: changes are written behind, and kept for another try if the disk refuses them.
+ * The cache's index, in a Level database. Everything in it can be rebuilt from the files and the tracker, so no request
+ * fails because of the index: changes are written in the background, and kept for a retry if the write fails.
  */
 export class CacheIndex {
   readonly #lists = new ListCache()
   readonly #writing = new Mutex()
-  /** Changes to write. `facts` is absent for a blob that has gone. */
+  /** Changes that are not written yet. `metadata` is absent for a blob that has been removed. */
   #dirty = new Map<Digest, { metadata?: BlobMetadata; list?: BlockList }>()
   #updatingLocations = Promise.resolve()
   #failing = false
@@ -100,7 +104,7 @@ export class CacheIndex {
     public generation: Generation | undefined,
   ) {}
 
-  /** A damaged index is started afresh. */
+  /** Opens the index and loads the metadata of every blob. A damaged index is deleted, and replaced by an empty one. */
   static async open(disk: Disk, path: string, log: Log): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> {
     const load = async (): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> => {
       const damaged = await findDamagedFile(disk, path)
@@ -126,7 +130,7 @@ export class CacheIndex {
     }
   }
 
-  /** `undefined` if the index has lost it. */
+  /** Returns the blob's block list, or `undefined` if the index has lost it. */
   async blockList({ digest, size }: BlobMetadata): Promise<BlockList | undefined> {
     const short = BlockList.ofShort(digest, size)
     if (short) return short
@@ -135,12 +139,13 @@ export class CacheIndex {
     return list?.size === size ? list : undefined
   }
 
+  /** For each block, returns the cached blobs that may contain it. It first waits briefly for pending updates. */
   async blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
     await within(this.#updatingLocations, limits.pollMs)
     return Promise.all(hashes.map((hash) => blobsWith(this.database, hash)))
   }
 
-  /** Takes effect with the next `flush`. */
+  /** Queues the metadata, and the block list if one is given, to be written by the next `flush`. */
   save(metadata: BlobMetadata, given?: BlockList): void {
     const list = metadata.size > limits.minBlockBytes ? given : undefined
     if (list) this.#lists.set(metadata.digest, list)
@@ -151,7 +156,7 @@ export class CacheIndex {
     this.#dirty.set(digest, {})
   }
 
-  /** Never rejects. */
+  /** Writes the queued changes. It never rejects: a failure is logged, and the changes stay queued. */
   async flush(): Promise<void> {
     try {
       await this.#write([], false)
@@ -162,7 +167,10 @@ export class CacheIndex {
     }
   }
 
-  /** Durable, with every change so far. If that fails, it still holds until the agent stops. */
+  /**
+   * Durably writes the generation, together with all queued changes. If the write fails, the new generation still
+   * applies in memory until the agent stops.
+   */
   setGeneration(generation: Generation): Promise<void> {
     this.generation = generation
     return this.#write([[generationKey, encodeJson(generation)]], true)
@@ -199,7 +207,7 @@ export class CacheIndex {
           return known && known.count > 1 ? [{ digest, list: known, removed: !metadata }] : []
         },
       )
-      // Apart from the rest, since a large blob has many; and a hint that is lost costs only a fetch.
+      // Block locations are written separately, because a large blob has many, and losing one costs only a fetch.
       this.#updatingLocations = this.#updatingLocations
         .then(() => updateLocations(this.database, blobChanges.flat(), () => this.#closing))
         .catch(() => undefined)

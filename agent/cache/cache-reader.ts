@@ -12,7 +12,7 @@ import type { Layout } from './layout.ts'
 /** An open cached file. It is not evicted before `close`, and it stays readable even if it is weeded. */
 export interface CachedFile {
   list: BlockList
-  /** Returns the verified block, or `undefined` if the file was damaged there. It has then left the cache. */
+  /** Returns the verified block. If the block is damaged, it drops the blob from the cache and returns `undefined`. */
   read: (index: number, options?: { fromDisk: boolean }) => Promise<Block | undefined>
   close: () => Promise<void>
 }
@@ -26,7 +26,7 @@ interface CacheReaderDeps {
   layout: Layout
 }
 
-/** Whoever has a hard link to a file can take away the permission to read it. */
+/** Treats an unreadable file as missing, because anyone with a hard link to it may remove its read permission. */
 function ignoreUnreadable(error: unknown): undefined {
   if (systemCode(error) === 'ENOENT' || systemCode(error) === 'EACCES') return undefined
   throw error
@@ -41,19 +41,19 @@ export class CacheReader {
     return this.deps.index.blockList(entry)
   }
 
-  /** For each block, the cached blobs that may contain it. */
+  /** For each block, returns the cached blobs that may contain it. */
   blobsWith(hashes: Buffer[]): Promise<Digest[][]> {
     return this.deps.index.blobsWith(hashes)
   }
 
-  /** The block with that hash, if it is in memory. */
+  /** Returns the block with that hash, if it is in memory. */
   hotBlock(hash: Uint8Array): Block | undefined {
     return this.deps.hotBlocks.get(hash)
   }
 
   /**
-   * Returns `undefined` if the file is missing, and then the entry has been removed; or if the index has lost its block
-   * list, and then the entry is marked as unverified, so that hashing the file restores the list.
+   * Opens a cached blob. Returns `undefined` in two cases. If the file is missing, the entry is removed. If the index
+   * has lost the block list, the entry is marked as unverified, so that hashing the file restores the list.
    */
   async open(entry: CachedBlob): Promise<CachedFile | undefined> {
     const { disk, entries, evictor, hotBlocks, index, layout } = this.deps
@@ -77,8 +77,9 @@ export class CacheReader {
   }
 
   /**
-   * Reads a cached blob that is one short block. It returns `undefined` for any other, and on any fault. It blocks,
-   * because four trips to an I/O thread cost several times as much as reading and hashing such a file.
+   * Reads a cached blob that consists of one short block. Returns `undefined` for any other blob, and on any error. The
+   * read is synchronous, because four trips to an I/O thread cost several times as much as reading and hashing such a
+   * file.
    */
   readShort({ digest, size }: FileRecord): Block | undefined {
     const { disk, entries, hotBlocks, layout } = this.deps

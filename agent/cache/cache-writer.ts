@@ -101,7 +101,7 @@ export class CacheWriter {
     return this.deps.index.flush()
   }
 
-  /** Writes a small test file. It resolves with the cause if that fails. */
+  /** Writes a small test file. Resolves with the cause if that fails, and otherwise with `undefined`. */
   async tryWriting(): Promise<string | undefined> {
     const { disk, layout } = this.deps
     const path = layout.newStagingFile()

@@ -21,10 +21,12 @@ import { type PartialAllocations, Space } from './space.ts'
 import { Syncer } from './syncer.ts'
 import { Upkeep } from './upkeep.ts'
 
-/** The agent's cache on disk, with one read-only plain file for each blob. Each user picks the parts that it needs. */
+/**
+ * The agent's cache on disk, with one read-only plain file for each blob. Consumers `Pick` the parts that they need.
+ */
 export interface Cache {
   bulkMode: BulkMode
-  /** Counts since the agent started. */
+  /** How many files have been evicted or found damaged since the agent started. */
   dropped: Readonly<Evictor['dropped']>
   entries: CacheEntries
   layout: Pick<Layout, 'blob' | 'blobs'>
@@ -37,7 +39,7 @@ export interface Cache {
   writer: CacheWriter
 }
 
-/** Builds the cache's parts from what is in the data directory, and adds those that must be closed to `lifecycle`. */
+/** Builds the cache from what is in the data directory. The parts that must be closed are added to `lifecycle`. */
 export async function openCache(
   disk: Disk,
   options: CacheBounds & { data: string; scrubEveryMs: number },

@@ -3,13 +3,16 @@ import { causeOf } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 
-/** Has each digest's files made, moved and removed in the order that the books changed in. */
+/**
+ * A lock for each digest. It makes a digest's files be created, moved and removed in the same order as the changes to
+ * the in-memory tables.
+ */
 export class DigestLock extends KeyedMutex {
   constructor(private readonly log: Log) {
     super()
   }
 
-  /** Never rejects. A file that a fault leaves in place is found again at the next start. */
+  /** Runs `remove` under the lock, and only logs a failure. A file that is left behind is found at the next start. */
   async runBestEffort(digest: Digest, remove: () => Promise<void>): Promise<void> {
     await this.run(digest, remove).catch((error: unknown) => {
       this.log.warn({ digest, cause: causeOf(error) }, 'cannot remove a cached file')

@@ -6,17 +6,17 @@ import type { BlobMetadata, CacheIndex } from './cache-index.ts'
 import { Names } from './names.ts'
 import type { Allocation, Space } from './space.ts'
 
-/** A whole blob in the cache. */
+/** A complete blob in the cache. */
 export interface CachedBlob extends BlobMetadata {
   readonly allocation: Allocation
 }
 
 /**
- * The table of cached blobs. It changes at once, in memory; the index is written behind it, and the files are made and
- * removed by `CacheWriter` and `Evictor`.
+ * The table of cached blobs. Changes apply immediately in memory, and are written to the index in the background.
+ * `CacheWriter` and `Evictor` create and remove the files.
  */
 export class CacheEntries {
-  /** Emitted for each digest that is added, is removed, or gets other records. */
+  /** Emitted when a blob is added or removed, or its records change. */
   readonly changed = new Notifier<[digest: Digest]>()
   readonly #entries = new Map<Digest, CachedBlob>()
   readonly #names = new Names()
@@ -49,7 +49,7 @@ export class CacheEntries {
     return [...this.#entries.values()]
   }
 
-  /** Keeps the blob from being evicted until the function returned is called. */
+  /** Protects the blob from eviction until the returned function is called. */
   pin({ allocation }: CachedBlob): () => void {
     return this.space.pin(allocation)
   }
@@ -61,7 +61,7 @@ export class CacheEntries {
     this.index.save(entry)
   }
 
-  /** Enters a blob that was in the cache when the agent started. */
+  /** Adds a blob that was in the cache when the agent started. */
   restore(metadata: BlobMetadata, allocation: Allocation): CachedBlob {
     const entry = Object.assign(metadata, { allocation })
     this.#entries.set(entry.digest, entry)
@@ -70,7 +70,7 @@ export class CacheEntries {
     return entry
   }
 
-  /** Enters a blob whose file has just been written. `stampMs` is that file's modification time. */
+  /** Adds a blob whose file has just been written. `stampMs` is that file's modification time. */
   add(record: FileRecord, list: BlockList, allocation: Allocation, stampMs: number): CachedBlob {
     const [{ digest, size }, nowMs] = [record, Date.now()]
     this.noteName(record)
@@ -99,7 +99,7 @@ export class CacheEntries {
     this.changed.emit(entry.digest)
   }
 
-  /** If the record's name pointed to another blob until now, that blob is reported as changed, so it is revalidated. */
+  /** If the record's path belonged to another blob until now, emits `changed` for that blob so it is revalidated. */
   noteName(record: FileRecord): void {
     const previous = this.#names.previousOwner(record)
     if (previous) this.changed.emit(previous.digest)

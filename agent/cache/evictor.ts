@@ -18,7 +18,7 @@ interface EvictorDeps {
 
 /** Takes files out of the cache: to make room, for a weed, or because they are damaged. */
 export class Evictor {
-  /** Since the agent started. */
+  /** How many files have been dropped since the agent started, by cause. */
   readonly dropped = { evicted: 0, damaged: 0 }
 
   constructor(private readonly deps: EvictorDeps) {}
@@ -44,7 +44,10 @@ export class Evictor {
     await this.#deleteFile(digest, allocation, layout.partial(digest))
   }
 
-  /** Turns a bad copy into a miss. A damaged file becomes a partial one, so that only its bad blocks are fetched again. */
+  /**
+   * Removes a bad copy from the cache. A damaged file is kept as a partial file, so that only its bad blocks are
+   * fetched again.
+   */
   async markCorrupt(entry: CachedBlob, state: 'damaged' | 'missing'): Promise<undefined> {
     const [{ disk, entries, layout, lock, log, partialAllocations }, { digest }] = [this.deps, entry]
     if (!entries.isCurrent(entry)) return
@@ -70,7 +73,7 @@ export class Evictor {
     await this.remove(entry)
   }
 
-  /** The allocation stays pinned until the file is gone, so its room is not counted as free too early. */
+  /** The allocation stays pinned until the file is deleted, so that its space is not counted as free too early. */
   #deleteFile(digest: Digest, allocation: Allocation, path: string): Promise<void> {
     const { disk, lock, space } = this.deps
     const unpin = space.pin(allocation)

@@ -9,11 +9,14 @@ import type { Block, BlockList } from '../../shared/model/block-list.ts'
 const keyOf = ({ buffer, byteOffset, length }: Uint8Array): string =>
   Buffer.from(buffer, byteOffset, length).toString('latin1')
 
-/** Verified blocks that were used lately, by hash. Each block that it gives comes with a hold for the taker. */
+/**
+ * An in-memory cache of recently used verified blocks, by hash. Each block that it returns comes with a reference to
+ * the buffer, which the caller then owns (see `releaseBuffer`).
+ */
 export class HotBlocks {
   readonly #blocks = new LRUCache<string, Block>({
     maxSize: limits.hotBlockBytes,
-    // A block keeps alive all of the buffer that it is part of.
+    // A block may be a slice of a larger buffer, and then keeps that whole buffer alive.
     sizeCalculation: ({ bytes }) => Math.min(Math.max(bytes.buffer.byteLength, Buffer.poolSize), limits.hotBlockBytes),
     dispose: ({ bytes }) => releaseBuffer(bytes),
   })
@@ -30,7 +33,10 @@ export class HotBlocks {
     return block
   }
 
-  /** From memory, or else from the file. `undefined` means that the file is damaged there. */
+  /**
+   * Returns the block from memory, or else from the file; or `undefined` if the block is damaged in the file. With
+   * `fromDisk`, the in-memory cache is neither read nor filled.
+   */
   async read(
     file: FileHandle,
     list: BlockList,

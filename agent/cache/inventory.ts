@@ -9,21 +9,21 @@ import type { Layout } from './layout.ts'
 export interface Inventory {
   /** Least recently used first. */
   blobs: BlobMetadata[]
-  /** In the index, but not on disk. */
+  /** Blobs that are in the index, but not on disk. */
   vanished: Digest[]
   partials: { digest: Digest; diskBytes: number }[]
 }
 
 const statConcurrency = 16
 
-/** What a file with holes really takes. */
+/** Returns the disk space that a file really uses, which for a sparse file is less than its size. */
 export function diskBytesOf({ blocks }: { blocks: number }): number {
   return blocks * 512
 }
 
 /**
- * Sets the index beside what is on disk, without reading any cached file. A file that the index lacks gets an entry
- * with no stamp and no record: it is hashed before use, and the tracker is asked what it is.
+ * Compares the index with the files on disk, without reading any of them. A file that the index lacks gets an
+ * unverified entry with no record: it is hashed before use, and its record is looked up at the tracker.
  */
 export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
   const unindexed = await layout.listBlobs()
@@ -41,7 +41,7 @@ export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetad
       records: [],
       stampMs: NaN,
       synced: false,
-      // Nothing says that it was not.
+      // Without an index entry, assume that the file may have been exported.
       exported: true,
       usedMs: stats.mtimeMs,
       checkedMs: 0,

@@ -10,7 +10,7 @@ async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Di
   ) as Digest[]
 }
 
-/** Where things are in an agent's data directory. */
+/** The paths in an agent's data directory. */
 export class Layout {
   readonly blobs: string
 
@@ -21,7 +21,7 @@ export class Layout {
     this.blobs = join(root, 'blobs')
   }
 
-  /** Drafts are of publishes that a crash cut short, and are of no use. */
+  /** Creates the directories. It empties `drafts/`, since staging files that a crash left there are of no use. */
   static async prepare(disk: Disk, data: string): Promise<Layout> {
     const root = resolve(data)
     await disk.rm(join(root, 'drafts'), { recursive: true, force: true })
@@ -41,7 +41,7 @@ export class Layout {
     return join(this.root, 'drafts', randomUUID())
   }
 
-  /** Reads directories only. */
+  /** Returns the digests of the blobs on disk. It reads only directories, and does not stat or open any file. */
   async listBlobs(): Promise<Set<Digest>> {
     const shards = (await this.disk.readdir(this.blobs)).filter((name) => /^[0-9a-f]{2}$/.test(name))
     return new Set(

@@ -14,10 +14,11 @@ import type { Layout } from './layout.ts'
 import type { Scrubber } from './scrubber.ts'
 import type { Syncer } from './syncer.ts'
 
+/** The client that files are exported to, such as a checkout. */
 export interface Importer {
-  /** It would link to the files, and not only copy them. */
+  /** Whether the client will link to the files, rather than only copy them. */
   links: boolean
-  /** It is the agent's user or root, and so could write through a link. */
+  /** Whether the client runs as the agent's user or as root, and so could write through a link. */
   isOwner: boolean
 }
 
@@ -31,11 +32,11 @@ interface LinkExporterDeps {
   syncer: Pick<Syncer, 'syncNow'>
 }
 
-/** A cached file that is open for the kernel to read by itself. It is pinned until `release`. */
+/** A cached file that is open for the kernel to read directly (FUSE passthrough). It is pinned until `release`. */
 export interface KernelFile {
-  /** The caller closes this, which it may do as soon as the kernel has it. */
+  /** The caller must close this handle, and may do so as soon as the kernel has the file. */
   file: FileHandle
-  /** Whether this copy is still in the cache. One that has left may have been found damaged. */
+  /** Whether this copy is still in the cache. If it is not, it may have been found damaged. */
   isCurrent: () => boolean
   release: () => void
 }
@@ -47,31 +48,36 @@ function looksUnchanged(entry: CachedBlob, stats: Stats): boolean {
 }
 
 /**
- * Hands out the cache's own files, to be linked, cloned or read by the kernel, where no block can be checked.
- * Whoever has a link can write through it and set the time back. So a file that has ever been lent is hashed before it
- * is lent again, unless a tripwire has shown it untouched since the last time and nobody has it open for writing; and
- * it is never given to the kernel.
+ * Exports the cache's own files, to be linked, cloned or read directly by the kernel. The agent cannot verify the
+ * blocks of such reads.
+ *
+ * A user who has a link can write through it and then restore the modification time. So a file that has ever been
+ * exported is hashed before it is exported again, unless a watch shows that it is unmodified since the last export and
+ * no process has it open for writing. Such a file is never given to the kernel.
  */
 export class LinkExporter {
   #openingWatcher: Promise<ModificationWatcher<Digest> | undefined> | undefined
   #watcher: ModificationWatcher<Digest> | undefined
-  /** Known to have been right at some time after their tripwire was set. */
+  /** Blobs that were known to be intact at some time after their watch was set. */
   readonly #verifiedSinceWatch = new WeakSet<CachedBlob>()
-  /** How often each is open in the kernel. */
+  /** How many times each blob is currently open for the kernel to read. */
   readonly #kernelOpens = new Map<CachedBlob, number>()
 
   constructor(private readonly deps: LinkExporterDeps) {
     deps.entries.changed.subscribe((digest) => {
       if (deps.entries.get(digest)) return
       this.#watcher?.remove(digest)
-      // Each removal is an event, and too many of those would cost every wire.
+      // Removing a watch queues an event. Drain the queue, because an overflow would invalidate every watch.
       this.#watcher?.look()
     })
   }
 
   /**
-   * For each blob, which must be pinned if it is cached: the mode of its file, made `mode` if that harms nobody.
-   * 0 means that there is no sound file. One that must not be linked is said to be writable, which no link is.
+   * Checks each requested blob's file, and returns its mode. The caller must have pinned the blobs that are cached.
+   *
+   * A file's mode is changed to the requested `mode` if that affects no other user of the file. A result of 0 means
+   * that there is no intact file. A file that must not be linked is reported as writable, because importers link only
+   * to read-only files.
    */
   async exportFiles(
     requests: { digest: Digest; mode: number }[],
@@ -94,7 +100,7 @@ export class LinkExporter {
     }
     const yieldIfDue = periodicYield()
     const suspects = await this.#probe(requests, importer, context)
-    // After the probe, so that a writer who has left before that has tripped the wire by now.
+    // Read the events after the probe, so that a writer that closed the file before the probe is noticed too.
     watcher?.look()
     for (const [position, { digest }] of requests.entries()) {
       const entry = this.deps.entries.get(digest)
@@ -120,7 +126,7 @@ export class LinkExporter {
     return modes
   }
 
-  /** The blob's file, for the kernel to read, if it can be trusted with no check. */
+  /** Opens the blob's file for the kernel to read. Returns `undefined` unless it can be trusted without hashing. */
   async openForKernel(digest: Digest): Promise<KernelFile | undefined> {
     const entry = this.deps.entries.get(digest)
     if (!entry || entry.exported) return undefined
@@ -135,7 +141,7 @@ export class LinkExporter {
       unpin()
     }
     count(1)
-    // The kernel would go on reading it after a sync had failed.
+    // Sync first, because the kernel would go on reading the file even if a later sync failed.
     if (!entry.synced) await this.deps.syncer.syncNow(entry)
     const file = await this.deps.disk.open(this.deps.layout.blob(digest)).catch(() => undefined)
     const stats = await file?.stat().catch(() => undefined)
@@ -152,14 +158,20 @@ export class LinkExporter {
     watcher?.close()
   }
 
-  /** The flag need not be flushed for a file that is not synced yet, since that would be hashed after a crash anyway. */
+  /**
+   * Saves the `exported` flags. The index is flushed only if one of the files is synced, because an unsynced file is
+   * hashed after a crash anyway.
+   */
   async #saveExported(exported: CachedBlob[]): Promise<void> {
     const { entries, index } = this.deps
     for (const entry of exported) if (entries.isCurrent(entry)) index.save(entry)
     if (exported.some(({ synced }) => synced)) await index.flush()
   }
 
-  /** Drops the files whose writeback has failed, and returns those that a size and a time cannot vouch for. */
+  /**
+   * Drops the files whose writeback has failed. Returns the blobs for which an unchanged size and time prove nothing,
+   * because the file is open for writing or could not be probed.
+   */
   async #probe(requests: { digest: Digest }[], { links }: Importer, context: RequestContext): Promise<Set<CachedBlob>> {
     const [probeFile, yieldIfDue, suspects] = [
       await this.deps.disk.loadFileProbe(),
@@ -168,7 +180,7 @@ export class LinkExporter {
     ]
     for (const { digest } of requests) {
       const entry = this.deps.entries.get(digest)
-      // One who copies or clones hashes what it reads.
+      // Writeback matters only for links, because an importer that copies or clones hashes what it reads.
       const checks = entry && { writers: entry.exported, writeback: links && !entry.synced }
       if (!checks?.writers && !checks?.writeback) continue
       const found = probeFile(this.deps.layout.blob(digest), checks)
@@ -180,16 +192,22 @@ export class LinkExporter {
     return suspects
   }
 
-  /** A watched inode is in memory, so this seldom blocks; and it takes a quarter of the time that an I/O thread would. */
+  /**
+   * This is synchronous because a watched inode is in memory, so the call seldom blocks, and takes a quarter of the
+   * time that it would on an I/O thread.
+   */
   #stat({ digest }: CachedBlob): Stats | undefined {
     return this.deps.disk.statSync(this.deps.layout.blob(digest))
   }
 
-  /** A mode is shared by all links, so it is set only for a file that has no other, and no other borrower. */
+  /**
+   * Returns the file's mode, after changing it to `wanted` if that is safe. All links share one mode, so it is changed
+   * only if the file has no other hard link and no other importer.
+   */
   #setMode(entry: CachedBlob, stats: Stats, wanted: number, { links, isOwner }: Importer): number {
     const mode = stats.mode & 0o7777
     if (stats.uid !== process.getuid?.()) return 0o644
-    // A symbolic link may still lead here, so a file never loses the mode that it was given for one.
+    // A symbolic link may still point to the file, so a read-only mode that was set for an importer is never changed.
     const canChangeMode =
       stats.nlink === 1 && entry.allocation.pins <= 1 && (mode === defaultMode || (mode & 0o222) !== 0)
     if (mode === wanted || !links || !canChangeMode || (!isOwner && wanted !== 0o555)) return mode

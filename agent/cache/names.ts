@@ -2,7 +2,7 @@ import type { OriginPath } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BlobMetadata } from './cache-index.ts'
 
-/** Which cached blob most lately got each name. */
+/** Maps each origin path to the cached blob that most recently had a record with that path. */
 export class Names {
   readonly #owners = new Map<OriginPath, BlobMetadata>()
 
@@ -15,7 +15,7 @@ export class Names {
       if (path !== undefined && this.#owners.get(path) === blob) this.#owners.delete(path)
   }
 
-  /** The other blob that had this record's name, if any. */
+  /** Returns the blob that had this record's path until now, if that is a different blob. */
   previousOwner({ path, digest }: FileRecord): BlobMetadata | undefined {
     const earlier = path === undefined ? undefined : this.#owners.get(path)
     return earlier?.digest === digest ? undefined : earlier

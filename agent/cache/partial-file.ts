@@ -6,7 +6,10 @@ import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
 
-/** A blob's file while it is filled: each block is at its own place, and nothing else says which ones are there. */
+/**
+ * The file of a blob that is being downloaded. Each block is written at its final offset. Nothing on disk records which
+ * blocks are present, so a resumed download finds them by hashing.
+ */
 export class PartialFile {
   private constructor(
     readonly path: string,
@@ -25,7 +28,8 @@ export class PartialFile {
     hot: HotBlocks,
   ): Promise<PartialFile> {
     const stats = await disk.lstat(path).catch(ignoreAbsent)
-    // A damaged blob may be linked from a checkout, whose file must not be written, nor come back into the cache.
+    // A damaged blob may still be hard-linked from a checkout. That file must not be written to or return to the cache,
+    // so start a new one. Do the same if the file cannot be made writable.
     if (
       stats &&
       (stats.nlink > 1 ||
@@ -50,7 +54,10 @@ export class PartialFile {
     return new PartialFile(path, reservation, await disk.open(path, 'wx+', 0o600), hot, 0)
   }
 
-  /** Hashes what an earlier download left, and says of each of those blocks, in rising order, whether it is there. */
+  /**
+   * Hashes what an earlier download left, and yields whether each block is present. `indexes` must be ascending. It
+   * stops at the first block that extends past the file's initial length.
+   */
   async *survey(list: BlockList, indexes: number[]): AsyncGenerator<[index: number, found: boolean]> {
     for (const index of indexes) {
       if (list.offset(index + 1) > this.initialBytes) return
@@ -64,7 +71,7 @@ export class PartialFile {
     if (hot) this.hot.add(block)
   }
 
-  /** Works until `close`, also after the file has moved into the cache. */
+  /** Reads and verifies a block. This works until `close`, even after the file has been moved into the cache. */
   read(list: BlockList, index: number): Promise<Block | undefined> {
     return this.hot.read(this.file, list, index)
   }

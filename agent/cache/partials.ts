@@ -19,11 +19,14 @@ interface PartialsDeps {
   quota: Quota
 }
 
-/** The files of downloads, whether under way or left unfinished. */
+/** Manages the partial files of downloads, both those in progress and those that were left unfinished. */
 export class Partials {
   constructor(private readonly deps: PartialsDeps) {}
 
-  /** Takes room for all of the blob, or throws a `CacheRefusal`. It resumes from what is there of it. */
+  /**
+   * Reserves space for the whole blob and opens its partial file, or throws a `CacheRefusal`. An existing partial file
+   * is reused, so that the download can resume.
+   */
   async open({ digest, size }: FileRecord): Promise<PartialFile> {
     const allocation = this.deps.partialAllocations.get(digest) ?? this.deps.quota.space.add(digest, 0)
     const reservation = this.deps.quota.reserve(allocation)
@@ -40,7 +43,7 @@ export class Partials {
     }
   }
 
-  /** Like `open`, for a file that is the caller's alone, and that goes when it is closed unless it has been committed. */
+  /** Like `open`, but creates a private temporary file, which is deleted on `close` unless it has been committed. */
   async openScratch(size: number): Promise<PartialFile> {
     const reservation = this.deps.quota.reserve(this.deps.quota.space.add(undefined, 0))
     try {
@@ -58,7 +61,10 @@ export class Partials {
     }
   }
 
-  /** What is left unfinished then counts only for what it has written, and must find room again to resume. */
+  /**
+   * Closes the file. The allocation of an unfinished download shrinks to the space that it really uses, so resuming the
+   * download must reserve the rest again.
+   */
   async close(partial: PartialFile): Promise<void> {
     const { allocation, release } = partial.reservation
     const isLeftover = (): boolean =>
@@ -76,7 +82,7 @@ export class Partials {
     release()
   }
 
-  /** Removes what unfinished downloads have left. */
+  /** Removes the partial files that no download is using. */
   async dropLeftovers(): Promise<void> {
     await Promise.all(
       [...this.deps.partialAllocations.values()]

@@ -6,13 +6,17 @@ import type { Disk } from '../../shared/io/disk.ts'
 import { diskSpace } from '../../shared/io/files.ts'
 import type { Allocation, Space } from './space.ts'
 
-/** The cache cannot take a file. A reader reads through instead; only an errand that needs the cache fails. */
+/**
+ * The cache cannot store a file. A plain read then falls back to read-through; only a request that needs the file to be
+ * cached fails.
+ */
 export class CacheRefusal extends PeercacheError {
   constructor(message: string, options?: ErrorOptions) {
     super('failed', message, options)
   }
 }
 
+/** Rethrows any error as a `CacheRefusal`. */
 export function cacheFault(error: unknown): never {
   if (error instanceof CacheRefusal) throw error
   throw new CacheRefusal(`the agent cannot write its cache: ${causeOf(error)}`, { cause: error })
@@ -23,16 +27,22 @@ export interface CacheBounds {
   minFree?: number
 }
 
-/** Room for a file that is being written. Its claim is pinned until `release`. */
+/** Space that is reserved for a file being written. Its allocation is pinned until `release`. */
 export interface Reservation {
   readonly allocation: Allocation
-  /** Evicts what it must for the file to reach that size, or throws a `CacheRefusal` and evicts nothing. */
+  /**
+   * Evicts enough for the file to grow to `size`. If that is impossible, throws a `CacheRefusal` and evicts nothing.
+   */
   extendTo: (size: number) => Promise<void>
+  /** Reports that reserved bytes have been written, and so now show in the disk's own count of free space. */
   wrote: (bytes: number) => void
   release: () => void
 }
 
-/** Nothing else takes this much of a disk in that time. */
+/**
+ * A measurement of free space is reused for `forMs` while at least `bytes` remain spare. No other program can fill that
+ * much of a disk in that time.
+ */
 const measurementReuse = { bytes: 2 * GiB, forMs: 250 }
 
 interface ResolvedBounds {
@@ -54,15 +64,15 @@ export async function resolveBounds(
     directory,
     maxBytes: maxSize ?? Math.floor(totalBytes * limits.cacheShare),
     minFreeBytes: minFree ?? Math.min(limits.freeBytes, totalBytes * limits.freeShare),
-    // Some file systems state their best size for I/O here, which is far more than a small file takes.
+    // Some file systems report their preferred I/O size here, which is far more than a small file uses.
     unitBytes: Math.min(unitBytes, limits.minBlockBytes),
   }
 }
 
-/** Keeps the cache within `--max-size`, and its disk above `--min-free`. */
+/** Keeps the cache within `--max-size`, and the free space on its disk above `--min-free`. */
 export class Quota {
   readonly #mutex = new Mutex()
-  /** Reserved for files that have not been written yet. */
+  /** Bytes that are reserved but not written yet, which the disk therefore still reports as free. */
   #unwrittenBytes = 0
   #measured = { bytes: 0, atMs: 0 }
 
@@ -78,7 +88,7 @@ export class Quota {
     return this.bounds.minFreeBytes
   }
 
-  /** What a file takes on disk: whole units of the file system, and one at least. */
+  /** Returns the disk space that a file of `size` uses: a whole number of allocation units, and at least one. */
   costOf(size: number): number {
     return Math.max(1, Math.ceil(size / this.bounds.unitBytes)) * this.bounds.unitBytes
   }
@@ -115,7 +125,7 @@ export class Quota {
     }
   }
 
-  /** Evicts until the bounds hold again, for when the size was lowered or something else has filled the disk. */
+  /** Evicts until the cache is within its bounds, in case `--max-size` was lowered or the disk has filled up. */
   trim(): Promise<void> {
     return this.#mutex.run(async () => {
       const spareBytes = await this.#spareBytes()
@@ -130,7 +140,10 @@ export class Quota {
     return bytes
   }
 
-  /** What is spare before that many bytes are taken, if the disk has just been seen to have plenty. A tree asks thousands of times. */
+  /**
+   * If the last measurement can be reused, deducts `bytes` from it and returns the spare space before the deduction.
+   * This saves thousands of measurements when a tree is fetched.
+   */
   #takeFromLastMeasurement(bytes: number): number | undefined {
     const measured = this.#measured
     if (measured.bytes - bytes < measurementReuse.bytes || performance.now() - measured.atMs > measurementReuse.forMs)

@@ -22,7 +22,7 @@ export class CacheRecords {
     return this.index.setGeneration(generation).catch(cacheFault)
   }
 
-  /** Notes that the blob has been asked for. `record` is given if the tracker has just returned it, and is then saved. */
+  /** Marks the blob as used. Pass `record` if the tracker has just returned it, and it is saved if it is new. */
   async noteUse(digest: Digest, record?: FileRecord): Promise<void> {
     const entry = this.entries.get(digest)
     if (!entry) return
@@ -34,7 +34,7 @@ export class CacheRecords {
     await this.index.flush()
   }
 
-  /** Replaces a record, or without `successor` removes it. A blob leaves the cache with its last record. */
+  /** Replaces `stale` with `successor`, or removes it if there is none. A blob with no record left is removed. */
   async replace(stale: FileRecord, successor?: FileRecord): Promise<void> {
     const entry = this.entries.get(stale.digest)
     if (!entry) return

@@ -33,7 +33,7 @@ interface ScrubberDeps {
 /** The scrub looks for files that are due at least this often. */
 const scrubRoundMs = 10 * 60_000
 
-/** Hashes cached files again: when one has changed, when asked, and slowly in the background. */
+/** Hashes cached files again: when a file's size or time has changed, on request, and slowly in the background. */
 export class Scrubber {
   readonly #hashing = new Map<CachedBlob, { result: Promise<Scanned | undefined>; listeners: Set<ProgressListener> }>()
   readonly #abortController = new AbortController()
@@ -52,7 +52,7 @@ export class Scrubber {
     if (stats?.size !== entry.size || stats.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
   }
 
-  /** Hashes those that have never been verified. After that, each has the right size, or has left the cache. */
+  /** Hashes the entries that are unverified. Afterwards, each entry either has the right size or has left the cache. */
   async verifyUnknown(entries: readonly CachedBlob[], context: RequestContext): Promise<void> {
     const unknown = entries.filter((entry) => !isVerified(entry))
     await mapConcurrently(unknown, limits.hashesAtOnce, async (entry) => {
@@ -61,7 +61,11 @@ export class Scrubber {
     })
   }
 
-  /** Says what the file on disk really is. If that is not the entry's blob, the entry goes. With `afresh`, it shares no hashing that has begun. */
+  /**
+   * Hashes the file, and returns its actual digest and block list, or `undefined` if it cannot be read. If the file
+   * does not match the entry, the entry is removed. Concurrent calls share one pass over the file; with `forceNew`, the
+   * result comes from a pass that starts after this call.
+   */
   async rehash(
     entry: CachedBlob,
     listener?: ProgressListener,
@@ -126,7 +130,7 @@ export class Scrubber {
     }
   }
 
-  /** Notes that the whole file has just been hashed, and was right. If its time has changed, it is synced again. */
+  /** Records that the whole file has just been hashed and is intact. If its time has changed, it is synced again. */
   #markVerified(entry: CachedBlob, hashed?: { list: BlockList; stampMs: number }): void {
     const { entries, index, syncer } = this.deps
     if (!entries.isCurrent(entry)) return
@@ -146,7 +150,7 @@ export class Scrubber {
       for (const entry of due.sort((one, other) => one.checkedMs - other.checkedMs)) {
         signal.throwIfAborted()
         if (!this.deps.entries.isCurrent(entry)) continue
-        // One that was never vouched for cannot be served until it is, so that one is not paced.
+        // An unverified file cannot be served until it is hashed, so it is hashed at full speed.
         await (isVerified(entry) ? this.#scrubOne(entry) : this.rehash(entry)).catch((error: unknown) => {
           signal.throwIfAborted()
           this.deps.log.warn({ digest: entry.digest, cause: causeOf(error) }, 'cannot scrub a cached file')
@@ -156,7 +160,10 @@ export class Scrubber {
     }
   }
 
-  /** Opens the file for each block, since hours may pass, and it must not be pinned for those. */
+  /**
+   * Verifies one file at the scrub's slow rate. That may take hours, so the file is opened anew for each block rather
+   * than staying pinned.
+   */
   async #scrubOne(entry: CachedBlob): Promise<void> {
     await this.ensureIntact(entry)
     for (let [index, offset] = [0, 0]; offset < entry.size; index++) {

@@ -1,18 +1,20 @@
 import type { Digest } from '../../shared/model/ids.ts'
 
-/** One file's claim on the cache's disk. It stays the same claim as a download or a draft becomes a blob. */
+/**
+ * The disk space that is accounted to one file. A partial or staging file keeps its allocation when it becomes a blob.
+ */
 export interface Allocation {
-  /** Absent for a draft. */
+  /** `undefined` for a staging or scratch file. */
   digest: Digest | undefined
   bytes: number
-  /** Readers and writers. A pinned file is never evicted. */
+  /** The number of readers and writers. A pinned file is never evicted. */
   pins: number
 }
 
 /** The allocations of downloads that are under way or were left unfinished, by digest. */
 export type PartialAllocations = Map<Digest, Allocation>
 
-/** The eviction policy: least recently used first, and never what is in use. Pure. */
+/** Accounts for the cache's space, and picks what to evict: least recently used first, never a pinned file. No I/O. */
 export class Space {
   /** Least recently used first. */
   readonly #order = new Set<Allocation>()
@@ -21,7 +23,7 @@ export class Space {
 
   constructor(readonly maxBytes: number) {}
 
-  /** A file that was removed while open still takes its room, and counts until it is closed. */
+  /** A file that was removed while open still uses disk space, so it counts until it is closed. */
   get usedBytes(): number {
     return this.#usedBytes
   }
@@ -43,7 +45,7 @@ export class Space {
     allocation.bytes = bytes
   }
 
-  /** Returns the function that unpins it, to be called once. */
+  /** Protects the allocation from eviction. Returns the function that unpins it, which must be called only once. */
   pin(allocation: Allocation): () => void {
     if (allocation.pins++ === 0) {
       this.#pinnedBytes += allocation.bytes
@@ -60,12 +62,15 @@ export class Space {
     if (this.#order.delete(allocation) && allocation.pins === 0) this.#usedBytes -= allocation.bytes
   }
 
-  /** Whether `bytes` more would fit once all that is not in use had gone. The disk has `spareBytes` above its floor. */
+  /**
+   * Whether `bytes` more would fit if every unpinned file were evicted. `spareBytes` is the disk's free space above
+   * `--min-free`.
+   */
   canFit(bytes: number, spareBytes: number): boolean {
     return this.#excess(bytes, spareBytes) <= this.#usedBytes - this.#pinnedBytes
   }
 
-  /** What must go for `bytes` more to fit, or to come as near to that as can be. */
+  /** Returns the allocations to evict so that `bytes` more fit, or all unpinned ones if even that is not enough. */
   victims(bytes: number, spareBytes: number): Allocation[] {
     const victims: Allocation[] = []
     let excess = this.#excess(bytes, spareBytes)

@@ -7,12 +7,15 @@ import { readBlock, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Quota, Reservation } from './quota.ts'
 
-/** A stream of unknown length may not fit after all, so it may push out only this share of the cache. */
+/** A stream of unknown length may turn out not to fit, so it may take at most this share of the cache. */
 const maxShareOfUnknownSize = 0.25
-/** Room is asked for ahead of need: as much again as the draft has, up to this. */
+/** Space is reserved ahead of need. Each step doubles the file's reservation, but adds at most this much. */
 const maxStepBytes = 16 * MiB
 
-/** The agent's own copy of what it is publishing. The publish does not need it, so a fault only spoils the draft. */
+/**
+ * The agent's own copy of a blob that it is publishing. A publish can succeed without this copy, so an error in
+ * creating or writing it only discards the file (see `intact`).
+ */
 export class StagingFile {
   readonly reservation: Reservation
   readonly #quota: Quota
@@ -80,7 +83,7 @@ export class StagingFile {
     }
   }
 
-  /** Also the way to close one that the cache has taken. */
+  /** Deletes the file and frees its space. Call this after a commit too: it then only closes and unpins the file. */
   async discard(): Promise<void> {
     if (this.#discarded) return
     this.#discarded = true

@@ -9,8 +9,9 @@ import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { Layout } from './layout.ts'
 
-/** A new file is synced this much later, when its reader and its swarm no longer need the disk and the CPU. */
+/** A new file is synced after this delay, when its reader and its swarm no longer need the disk and the CPU. */
 const delayMs = 5000
+/** Bulk mode postpones a sync by at most this much more. */
 const maxBulkDelayMs = 60_000
 
 interface SyncerDeps {
@@ -23,10 +24,13 @@ interface SyncerDeps {
   lock: KeyedMutex
 }
 
-/** Syncs new files in the background, one at a time. A file that a crash catches unsynced is hashed after the next start. */
+/**
+ * Syncs new files in the background, one at a time. A file that is still unsynced at a crash is hashed after the next
+ * start.
+ */
 export class Syncer {
   readonly #dueMs = new Map<CachedBlob, number>()
-  /** The kernel reports a failure once, so a second sync would succeed. */
+  /** Blobs whose sync has failed. The kernel reports a failure only once, so a second sync would wrongly succeed. */
   readonly #failed = new WeakSet<CachedBlob>()
   readonly #abortController = new AbortController()
   #running: Promise<void> | undefined
@@ -38,11 +42,11 @@ export class Syncer {
     this.#running ??= this.#run()
   }
 
-  /** Syncs the file ahead of its turn. If that fails, the blob leaves the cache. It never rejects. */
+  /** Syncs the file immediately. If the sync fails, the blob leaves the cache. It never rejects. */
   async syncNow(entry: CachedBlob): Promise<void> {
     const { disk, entries, evictor, index, layout, lock } = this.deps
     this.#dueMs.delete(entry)
-    // Under the lock, because a file that was evicted meanwhile would keep its room for as long as it is open here.
+    // Hold the lock, because a file that was evicted meanwhile would keep its disk space while it is open here.
     const failure = await lock.run(entry.digest, async () => {
       if (!entries.isCurrent(entry) || this.#failed.has(entry)) return undefined
       try {

@@ -7,7 +7,7 @@ import type { Quota } from './quota.ts'
 
 const intervalMs = 2000
 
-/** Every few seconds, it evicts until the cache is within its bounds, and writes the changed entries to the index. */
+/** A periodic task that evicts until the cache is within its bounds, and writes the changed entries to the index. */
 export class Upkeep {
   readonly #timer = setInterval(() => void this.run(), intervalMs)
   #flushedMs = 0

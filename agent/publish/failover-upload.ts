@@ -8,16 +8,16 @@ import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { BlobUpload } from './upload.ts'
 
 /**
- * An upload that outlasts its tracker, if another is there to stand in: the rest of the blob then goes only to the
- * draft, and all of it is sent again from there.
+ * An upload that survives the failure of its tracker, if another tracker is connected. After the failure, the rest of
+ * the blob is written only to the staging file, and the whole blob is then uploaded again from that file.
  */
 export class FailoverUpload {
-  /** Absent once its tracker is lost. */
+  /** The upload in progress. It is `undefined` after its tracker has failed, until `finish` starts another. */
   #current: { session?: Session; upload: BlobUpload } | undefined
-  /** Why the first tracker would not do. */
+  /** Why the first tracker failed. This is thrown if no fallback is possible. */
   #failure: unknown = new PeercacheError('unreachable', 'lost the tracker midway; publish again')
 
-  /** `onSkipped` hears of blocks that go only to the draft. */
+  /** `onSkipped` is called for each block that is written only to the staging file. */
   constructor(
     private readonly trackerClient: TrackerClient,
     private readonly stagingFile: StagingFile,

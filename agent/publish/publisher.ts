@@ -24,9 +24,9 @@ import { BlobUpload } from './upload.ts'
 export interface PublishOptions {
   executable: boolean
   ttlMs?: number
-  /** The blob is also to be known by its hash of this kind. */
+  /** Also makes the blob findable by its hash under this algorithm. */
   algo?: Algo
-  /** A build tool's: kept only while it is used. */
+  /** Marks the blob as a build cache entry, which the tracker keeps only while it is in use. */
   cached?: boolean
 }
 
@@ -47,7 +47,7 @@ function claimOf(
 export class Publisher {
   readonly #slots = new Semaphore(limits.publishes, limits.idlePermitMs)
   #lastUploadId = 0
-  /** The best rate of any call with whole files so far. */
+  /** The best upload rate of any `publishFiles` call so far. It decides whether compression is worthwhile. */
   #linkBytesPerMs = 0
 
   constructor(
@@ -65,8 +65,9 @@ export class Publisher {
   }
 
   /**
-   * The record means that the tracker has the blob durably. `chunks` is not read until the publish can start, and each
-   * need be good only until the next is asked for. `size` is what they are expected to have, and `check` may refuse their digest.
+   * Publishes one blob, and resolves with its record once the tracker has stored it durably. `chunks` is not read until
+   * the publish can start, and each chunk needs to stay valid only until the next is requested. `size` is the expected
+   * total size. `check` is called with the digest, and may throw to cancel the publish.
    */
   publish(
     chunks: AsyncIterable<Buffer>,
@@ -109,7 +110,10 @@ export class Publisher {
     })
   }
 
-  /** Publishes short files, of one block's length in all at most, in one call to each tracker. `read` gives them once that can start. */
+  /**
+   * Publishes small files, with one call to each tracker. Together they must not exceed the maximum size of a block.
+   * `read` is called to get the files once the publish can start.
+   */
   publishWhole(
     read: () => Promise<(PublishOptions & { bytes: Buffer })[]>,
     context: RequestContext,
@@ -130,7 +134,10 @@ export class Publisher {
     })
   }
 
-  /** Find Missing: renews those that the tracker's store has, on these terms, and returns the positions of the rest. */
+  /**
+   * Calls Find Missing, which renews the blobs that the tracker's store already has, with the given options. Returns
+   * the positions of the missing blobs.
+   */
   renew(blobs: readonly (PublishOptions & { id: ContentId })[], context: RequestContext): Promise<number[]> {
     const { trackerClient } = this.deps
     return this.#withPermit(context, async (noteProgress) => {
@@ -169,7 +176,7 @@ export class Publisher {
     files: (PublishOptions & Whole & { bytes: Buffer })[],
     { signal }: RequestContext,
   ): Promise<FileRecord[]> {
-    // The store keeps a file of one block as it comes, so compressing it here spares the tracker.
+    // The store keeps a one-block file in the form that it arrives in, so compressing it here saves the tracker work.
     const encodedBlocks = await Promise.all(
       files.map(async ({ bytes, blocks: [block] }) => {
         if (bytes.length <= limits.minBlockBytes) return block && compressBlock(block)

@@ -9,17 +9,17 @@ import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { type Permit, Semaphore } from '../base/semaphore.ts'
 
-/** Blocks are offered this many bytes at a time. One batch is cut while the one before goes up. */
+/** Blocks are offered in batches of this many bytes. The next batch is collected while the previous one is uploaded. */
 const batchBytes = 4 * limits.maxBlockBytes
 
-/** A tracker refuses a link more open uploads than its limit, however idle they are. So the next one waits here. */
+/** A tracker limits the open uploads on each connection, even idle ones. Further uploads wait here for a permit. */
 const openUploads = new WeakMap<RpcConnection, Semaphore>()
 
 async function acquirePermit(connection: RpcConnection, context: RequestContext): Promise<Permit> {
   const slots = openUploads.get(connection) ?? new Semaphore(limits.uploadsEach)
   openUploads.set(connection, slots)
   const { noteProgress, release } = await slots.acquire(context)
-  // Those that wait then learn that the link has closed.
+  // Release the permit when the connection closes, so that the waiting uploads run and find it closed.
   const unsubscribe = onAbort(connection.closed, release)
   return {
     noteProgress,
@@ -30,12 +30,12 @@ async function acquirePermit(connection: RpcConnection, context: RequestContext)
   }
 }
 
-/** One blob on its way up. Only the blocks that the tracker lacks are sent. */
+/** The upload of one blob to one tracker. Only the blocks that the tracker lacks are sent. */
 export class BlobUpload {
   #batch: Block[] = []
   #batchBytes = 0
   #offered = 0
-  /** The best rate of any batch so far. */
+  /** The best upload rate of any batch so far. It decides whether compression is worthwhile. */
   #linkBytesPerMs = 0
   #sending: Promise<unknown> = Promise.resolve()
   /** Held from the first offer until the tracker has closed the upload. */
@@ -44,7 +44,7 @@ export class BlobUpload {
   constructor(
     private readonly connection: RpcConnection,
     private readonly upload: number,
-    /** For a build tool's blob, the size that it is expected to have; otherwise 0. */
+    /** For a build cache entry, the expected size, or 1 if that is unknown. For any other blob, 0. */
     private readonly cachedSize: number,
     private readonly context: RequestContext,
     private readonly onSent: (bytes: number) => void,
@@ -65,7 +65,7 @@ export class BlobUpload {
     }
     await this.#flush()
     await this.#sending
-    // The tracker keeps the upload open until it has checked it, so this goes on even if the errand ends.
+    // The tracker keeps the upload open until it has verified the blob, so polling continues if the request is aborted.
     const publishing = pollForRecord(
       () => connection.call('publish', { upload, claim }),
       (working) => {
@@ -78,7 +78,10 @@ export class BlobUpload {
     return unlessAborted(publishing, signal)
   }
 
-  /** The tracker hears of it after the calls already made, which would otherwise start the upload again. */
+  /**
+   * Tells the tracker to discard the upload. It first waits for the calls in flight, which would otherwise reopen the
+   * upload.
+   */
   abandon(): void {
     const sendAbandon = (): Promise<unknown> => this.connection.call('abandonUpload', { upload: this.upload })
     this.#sending
@@ -94,7 +97,7 @@ export class BlobUpload {
     this.#offered += blocks.length
     await this.#sending
     this.#sending = this.#send(blocks, first)
-    // Its failure is met at the next flush, or at the end.
+    // A failure is thrown by the next flush, or by `finish`.
     this.#sending.catch(() => undefined)
   }
 

@@ -12,7 +12,7 @@ export interface BlockSupply {
   downloads: Pick<Downloads, 'get'>
 }
 
-/** A verified block from a whole copy or a download, or why there is none. */
+/** Returns a verified block from a cached blob, a download or a bundle, or the outcome that says why there is none. */
 export async function findBlock(
   { bundles, cache, downloads }: BlockSupply,
   digest: Digest,

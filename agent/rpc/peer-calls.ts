@@ -25,9 +25,10 @@ export interface PeerCallDeps extends BlockSupply {
 
 type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
 
-/** Small files that are read from disk at once for one request. */
+/** How many blocks are read from disk at once for one Parts request. */
 const readConcurrency = 8
 
+/** Returns the running download of the watched blob or bundle. A bundle is also told that a neighbour follows it. */
 export function findFetch(
   { bundles, downloads }: Pick<PeerCallDeps, 'bundles' | 'downloads'>,
   { digest, bundle }: Watched,
@@ -38,7 +39,7 @@ export function findFetch(
   return download
 }
 
-/** What the agent has gained of a blob or a bundle since `cursor`. */
+/** Builds a have message, which lists the blocks of a blob or the pieces of a bundle received since `cursor`. */
 function haveMessage(deps: PeerCallDeps, watched: Watched): ReplyInit<'watch'> {
   const { digest, cursor, bundle } = watched
   const log = findFetch(deps, watched)?.haveLog
@@ -47,18 +48,18 @@ function haveMessage(deps: PeerCallDeps, watched: Watched): ReplyInit<'watch'> {
     : deps.cache.entries.get(digestFromBytes(digest)) !== undefined
   if (complete) return { outcome: Outcome.OK, complete }
   if (!log) return bundle ? { outcome: Outcome.OK, unsure: true } : { outcome: Outcome.NO_COPY_HERE }
-  // A cursor past the end is from an earlier download of the same.
+  // A cursor past the end belongs to an earlier download of the same content, so start from the beginning.
   const first = cursor !== undefined && cursor <= log.length ? cursor : 0
   const gained = log.slice(first, first + limits.blockListPage)
   return { outcome: Outcome.OK, gained, cursor: first + gained.length }
 }
 
-/** What any member may ask of an agent. */
+/** Returns the handlers for the calls that any member of the cluster may make on an agent. */
 export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
   const { counters, pacer, uploadLimit } = deps
   const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isSpent(performance.now())
 
-  /** Waits until the upload limit lets the bytes go. Returns false if that would take too long. */
+  /** Waits until the upload limit allows the bytes, and counts them as sent. Returns false if the wait is too long. */
   async function throttle(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
     if (uploadLimit.isSpent(performance.now())) return false
     const waitMs = uploadLimit.charge(wireBytes, performance.now())

@@ -9,17 +9,20 @@ import type { TreeFetcher } from '../tree/tree-fetcher.ts'
 interface Job {
   steps: number
   done: Promise<true>
-  /** Ends the job when the tracker stops asking after it. */
+  /** Aborts the job when the tracker stops polling it. */
   pollWatchdog: Watchdog
 }
 
-/** Fetches that the tracker has asked for on an admin's behalf. */
+/** Runs preheat jobs, which are fetches that the tracker requests on an admin's behalf. */
 export class Preheating {
   readonly #jobs = new Map<string, Job>()
 
   constructor(private readonly treeFetcher: Pick<TreeFetcher, 'prefetch'>) {}
 
-  /** Starts the job of that stamp, or follows it. Resolves with a number that rises as it moves, or with true at its end. */
+  /**
+   * Starts the job with that stamp unless it exists, and waits briefly for it. Resolves with `true` if the job has
+   * finished, and otherwise with a counter that increases as it makes progress.
+   */
   async poll(stamp: string, ids: Id[], timeoutMs: number): Promise<number | true> {
     const job = this.#jobs.get(stamp) ?? this.#start(stamp, ids, timeoutMs)
     return (await job.pollWatchdog.suspendDuring(within(job.done, limits.pollMs))) ?? job.steps

@@ -28,9 +28,10 @@ export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' 
   weeding: Pick<Weeding, 'apply' | 'steps'>
 }
 
-/** The calls that only a tracker may make on an agent. */
+/** Returns the handlers for the calls that only a tracker may make on an agent. */
 export function trackerCalls(deps: TrackerCallDeps, { connection }: Member): Handlers {
   const { cache, preheating, weeding } = deps
+  // The File Check in progress. Hashing can outlast one call, so the tracker repeats the call until it has finished.
   let check: { digest: Digest; working: Working; found: Promise<[Scanned | undefined]> } | undefined
   return {
     weed: async (order) => {

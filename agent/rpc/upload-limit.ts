@@ -1,19 +1,20 @@
-/** A request that would have to wait longer than this is answered Busy, so that its asker turns elsewhere. */
+/** A request that would have to wait longer than this is answered Busy, so that the caller tries another peer. */
 const maxWaitMs = 500
 
-/** Holds what an agent sends to peers to a rate. Pure. */
+/** Limits the rate at which an agent sends to peers. It does no I/O, and the caller supplies the time. */
 export class UploadLimit {
-  /** When all that has been let through will have been paid for. */
+  /** The time by which all bytes charged so far will have been sent, at the allowed rate. */
   #idleAtMs = 0
 
   /** A rate of 0 lets nothing through. */
   constructor(private readonly bytesPerSecond = Infinity) {}
 
+  /** Whether a new request should be answered Busy. */
   isSpent(nowMs: number): boolean {
     return this.bytesPerSecond === 0 || this.#idleAtMs - nowMs > maxWaitMs
   }
 
-  /** Charges for the bytes, and returns how long they must wait. */
+  /** Counts the bytes against the limit, and returns how many milliseconds to wait before sending them. */
   charge(bytes: number, nowMs: number): number {
     const waitMs = Math.max(0, this.#idleAtMs - nowMs)
     this.#idleAtMs = nowMs + waitMs + (bytes * 1000) / this.bytesPerSecond

@@ -10,15 +10,16 @@ import { guessRecord, revalidate } from './revalidation.ts'
 export interface AnnounceQueueDeps {
   cache: Pick<Cache, 'entries' | 'records'>
   downloads: { has: (digest: Digest) => boolean }
-  /** Whether it is this tracker that comes first for the blob. */
+  /** Whether this queue's tracker is first in the blob's preference list. */
   isOwnedHere: (digest: Digest) => boolean
   stats: () => RequestInit<'tally'>
   /** Runs before each round. */
   onRound: () => void
 }
 
-/** How often changed counters are sent, and records that the tracker could not judge are put to it again. */
+/** Changed stats are sent at most this often. An idle queue also wakes at this interval. */
 const roundMs = 1000
+/** How often records that the tracker could not yet confirm or deny are announced again. */
 const retryMs = 5000
 
 function firstBatch<T>(from: Set<T> | Map<T, unknown>): T[] {
@@ -28,14 +29,15 @@ function firstBatch<T>(from: Set<T> | Map<T, unknown>): T[] {
 }
 
 /**
- * Keeps one tracker's picture of this cache true, with Have File and Drop File, for one session. It notes only which
- * digests changed, and looks at their state when it sends: so no order of events can leave the tracker with a stale word.
+ * Tells one tracker, for one session, what this cache holds, with Have File and Drop File. The queue stores only which
+ * digests have changed, and reads their current state when it sends. So no order of events can leave the tracker with
+ * stale information.
  */
 export class AnnounceQueue {
-  /** Changes go first, ahead of the backlog. */
+  /** Recent changes, which are sent before the backlog. */
   readonly #changed = new Map<Digest, Deferred<void>>()
   #sending = new Map<Digest, Deferred<void> | undefined>()
-  /** What a new session or generation has yet to hear of, and what has passed to or from another tracker. */
+  /** Blobs to announce for a new session or generation, and blobs that have moved to or from another tracker. */
   readonly #backlog = new Set<Digest>()
   readonly #toRetry = new Set<Digest>()
   readonly #work = new Condition()
@@ -54,14 +56,17 @@ export class AnnounceQueue {
     if (this.#backlog.add(digest).size === 1) this.#work.notifyAll()
   }
 
-  /** Resolves once the tracker has heard of the changes so far: of that blob, or of all. */
+  /**
+   * Resolves once the changes so far have been sent and answered: those of `digest`, or all if it is not given. Returns
+   * `undefined` if none is pending.
+   */
   acknowledged(digest?: Digest): Promise<void> | undefined {
     const pendingIn = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
       digest === undefined ? [...changes.values()] : [changes.get(digest)]
     return [...pendingIn(this.#sending), ...pendingIn(this.#changed)].findLast(Boolean)?.promise
   }
 
-  /** Runs until the link closes. `first` is what must be done before anything is announced. */
+  /** Runs until the connection closes. `prepare` is awaited before anything is announced. */
   async run(prepare: () => Promise<void>): Promise<never> {
     const { connection, deps } = this
     try {

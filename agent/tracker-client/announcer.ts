@@ -9,18 +9,18 @@ import type { Cache } from '../cache/cache.ts'
 import { AnnounceQueue } from './announce-queue.ts'
 import type { Session } from './sessions.ts'
 
-/** The blobs that are being downloaded. The tracker lists an agent as a partial holder of those. */
+/** The blobs that are being downloaded. The tracker lists the agent as a partial holder of these blobs. */
 interface ActiveDownloads {
   ended: Notifier<[digest: Digest]>
   has: (digest: Digest) => boolean
   keys: () => Iterable<Digest>
 }
 
-/** Has each change in the cache told to the tracker that comes first for its blob. */
+/** Routes each change in the cache to the announce queue of the first tracker in that blob's preference list. */
 export class Announcer {
   #ring = new Ring<Session>([])
   readonly #queues = new Map<Session | undefined, AnnounceQueue>()
-  /** New in the cache during a rush. */
+  /** Blobs that were added or changed in bulk mode, and whose announcement is postponed. */
   readonly #postponed = { digests: new Set<Digest>(), sinceMs: 0 }
 
   constructor(
@@ -53,17 +53,20 @@ export class Announcer {
     }
   }
 
-  /** Without a session it is not told: a new one starts from nothing, and is told of everything. */
+  /**
+   * Queues an announcement of the blob. Without a session this does nothing, because a new session announces the whole
+   * cache anyway.
+   */
   changed(digest: Digest): void {
     this.#queueOf(digest)?.changed(digest)
   }
 
-  /** Puts every record to the trackers again, which revalidates them. */
+  /** Announces every record to the trackers again, which revalidates the records. */
   announceAll(): void {
     for (const { digest } of this.cache.entries.all()) this.#queueOf(digest)?.enqueueBacklog(digest)
   }
 
-  /** Waits a moment for the trackers to have heard of every change so far, so that `where` shows it. */
+  /** Waits briefly until the trackers have the changes so far (of `digest`, or all), so that `where` shows them. */
   async announced(digest?: Digest): Promise<void> {
     if (digest === undefined) this.#flushPostponed()
     else if (this.#postponed.digests.delete(digest)) this.changed(digest)
@@ -71,7 +74,7 @@ export class Announcer {
     if (pending.length > 0) await within(Promise.all(pending), limits.pollMs)
   }
 
-  /** Tells both trackers of each blob that has passed from one to another. */
+  /** Switches to a new ring. If a blob's first tracker has changed, both the old and the new tracker are told. */
   reroute(ring: Ring<Session>): void {
     const earlier = this.#ring
     this.#ring = ring
@@ -86,7 +89,7 @@ export class Announcer {
     }
   }
 
-  /** Runs until the session ends. `first` is what must be done before anything is announced. */
+  /** Runs until the session ends. `prepare` is awaited before anything is announced. */
   async run(session: Session, prepare: () => Promise<void>): Promise<void> {
     await this.#queues.get(session)?.run(prepare)
   }

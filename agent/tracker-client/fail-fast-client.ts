@@ -5,8 +5,8 @@ import type { CallName, Replied, RequestInit } from '../../shared/rpc/connection
 import type { TrackerClient } from './tracker-client.ts'
 
 /**
- * Calls to the tracker on behalf of build tools, which would sooner build a thing than wait for it. A call fails as
- * `unreachable` at once while the tracker is away, or is overdue with an earlier answer.
+ * Calls the tracker on behalf of build tools, which would rather rebuild an output than wait for it. A call fails
+ * immediately as `unreachable` while no tracker is connected, or while an earlier call is overdue.
  */
 export class FailFastClient {
   #overdueCalls = 0

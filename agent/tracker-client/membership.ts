@@ -9,9 +9,9 @@ import { writeDurably } from '../../shared/io/files.ts'
 import { readToken } from '../../shared/io/settings-file.ts'
 import type { Credentials, Pass } from '../../shared/rpc/admission.ts'
 
-/** What the agent shows to be admitted: its token, and the tracker's latest pass. */
+/** The agent's credentials: its token, and the latest pass from the tracker. */
 export class Membership implements Credentials {
-  /** Emitted on a pass for another epoch. Peers that have an older pass are no longer admitted after that. */
+  /** Emitted when a pass for a different epoch arrives. From then on, peers with an older pass are refused. */
   readonly epochChanged = new Notifier()
   readonly #saving = new Mutex()
 
@@ -21,7 +21,10 @@ export class Membership implements Credentials {
     private readonly deps: { disk: Disk; log: Log; passFile: string; tokenFile: string },
   ) {}
 
-  /** The pass is kept on disk, so that a banned peer stays shut out if the agent starts while the tracker is away. */
+  /**
+   * Loads the saved pass. The pass is kept on disk so that a banned peer is still refused if the agent starts while the
+   * tracker is unreachable.
+   */
   static async open(
     disk: Disk,
     token: Token,
@@ -36,11 +39,15 @@ export class Membership implements Credentials {
     return new Membership(token, pass, { disk, log, passFile, tokenFile })
   }
 
-  /** So that a new token needs no restart. One that cannot be read, such as a pipe that has been, stays as it was. */
+  /**
+   * Reads the token file again, so that a new token needs no restart. If the file cannot be read (for example, a pipe
+   * that is already drained), the current token is kept.
+   */
   async rereadToken(): Promise<void> {
     this.token = await readToken(this.deps.tokenFile, this.deps.disk).catch(() => this.token)
   }
 
+  /** Takes a pass from the tracker, and saves it if its epoch has changed. */
   accept(pass: Pass | undefined): void {
     const isNew = (pass?.epoch ?? 0) !== (this.pass?.epoch ?? 0)
     this.pass = pass

@@ -1,4 +1,4 @@
-/** Asking the tracker again about records that it has refused, or that the agent has had to guess. */
+/** Revalidation: asking the tracker again about records that it has refused, or that the agent had to guess. */
 import { inBatches } from '../../shared/async/batcher.ts'
 import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import { type FileRecord, idOf, sameRecord } from '../../shared/model/record.ts'
@@ -7,6 +7,7 @@ import { type Answer, decodeAnswer } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { CachedBlob } from '../cache/entries.ts'
 
+/** Looks up ids in batches. With `prompt`, the tracker does not search the origin's new files for an unknown digest. */
 export async function lookUp(connection: RpcConnection, ids: Id[], { prompt } = { prompt: true }): Promise<Answer[]> {
   const answers: Answer[] = []
   for (const batch of inBatches(ids.map(formatId), (id) => id)) {
@@ -15,12 +16,15 @@ export async function lookUp(connection: RpcConnection, ids: Id[], { prompt } = 
   return answers
 }
 
-/** Stands in for the record of a file that was found without one, until the tracker has been asked. */
+/** Returns a placeholder record for a file that was found without one, to use until the tracker has been asked. */
 export function guessRecord({ digest, size, usedMs }: CachedBlob): FileRecord {
   return { digest, size, timeMs: Math.floor(usedMs), executable: false }
 }
 
-/** Whether an answer says for certain what an id is not. A fault of a disk or of Redis does not, nor does unfinished indexing. */
+/**
+ * Whether an answer is definitive. It is not if the tracker's disk or Redis failed, or if the tracker is still
+ * indexing: the id may exist after all.
+ */
 export function isFinal(answer: Answer | undefined): boolean {
   return (
     answer !== undefined &&
@@ -30,8 +34,8 @@ export function isFinal(answer: Answer | undefined): boolean {
 }
 
 /**
- * Content whose record is wrong is kept if the tracker knows it under another, and is otherwise discarded.
- * Returns the digests that are to be put to the tracker again later.
+ * Looks the records up again. A wrong record is replaced if the tracker knows the same content under another record,
+ * and is otherwise removed, along with the blob if it has no other. Returns the digests to announce again later.
  */
 export async function revalidate(
   connection: RpcConnection,
@@ -45,7 +49,7 @@ export async function revalidate(
   const byDigest = await lookUp(
     connection,
     records.map(({ digest }) => ({ kind: 'digest', digest })),
-    // Content that has only been moved in the origin is not to be discarded.
+    // Let the tracker search new files, so that content that has only moved within the origin is not discarded.
     { prompt: named.length === 0 },
   )
   const toRetry: Digest[] = []
@@ -54,7 +58,7 @@ export async function revalidate(
     const [successor] = answers.flatMap((answer) =>
       answer && 'record' in answer && answer.record.digest === record.digest ? [answer.record] : [],
     )
-    // Refused and yet right: the generation was moving at the time.
+    // A correct record is refused if the generation was changing at the time.
     const isUnchanged =
       successor && sameRecord(successor, record) && cache.entries.get(record.digest)?.records.length !== 0
     if (isUnchanged || (!successor && !answers.every(isFinal))) toRetry.push(record.digest)

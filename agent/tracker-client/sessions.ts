@@ -11,50 +11,56 @@ import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Network } from '../../shared/rpc/network.ts'
 import { decodeGeneration, decodeShard, decodeShardList, decodeWeedOrder } from '../../shared/wire/codec.ts'
 
-/** One connection to a tracker, from Peer Restart until the link closes. Its address is the one that the cluster knows it by. */
+/**
+ * One connection to a tracker, from Peer Restart until it closes. `host` and `port` are the address by which the
+ * cluster knows the tracker.
+ */
 export interface Session extends Shard {
   connection: RpcConnection
-  /** Where it was dialled, and the IP address that answered. */
+  /** The address that was dialled. `ip` is the IP address that answered. */
   dialled: Address
   ip: string
-  /** As they were on connecting. */
+  /** The generation, the latest weed and the pass are as the tracker gave them when the session began. */
   generation: Generation
   latestWeed: WeedOrder | undefined
   pass: Pass | undefined
 }
 
 export interface SessionHooks {
-  /** A tracker has refused the token. */
+  /** Called when a tracker has refused the token. */
   onRefused: () => Promise<void>
   describeSelf: () => RequestInit<'peerRestart'>
   /** Runs for as long as the session does. The session ends if it fails. */
   run: (session: Session) => Promise<void>
-  /** A session has begun or ended. */
+  /** Called when a session has begun or ended. */
   onChange: (ring: Ring<Session>) => void
 }
 
-/** The pause before a redial is drawn from zero up to a bound, which doubles between these. */
+/** The delay before a redial is random, between zero and a bound. The bound doubles from `first` up to `last`. */
 const redialMs = { first: 500, last: 5000 }
-/** Waiting errands cut a pause short, but not below this. */
+/** A waiting request cuts the delay short, but not below about this much. */
 const minRedialMs = 200
 
-/** Keeps a session with every tracker of the cluster. It redials for ever, with jitter, so that a farm does not come back all at once. */
+/**
+ * Keeps a session with every tracker of the cluster. It redials indefinitely, with jitter, so that the agents do not
+ * all reconnect at once.
+ */
 export class Sessions {
   ring = new Ring<Session>([])
-  /** Why there is none, while there is none. */
+  /** Why no tracker is connected. It is meaningful only while there is no session. */
   problem: PeercacheError
   outageSinceMs = performance.now()
-  /** Goes up whenever one ends. */
+  /** How many sessions have ended. */
   losses = 0
   /** Emitted when a session ends. */
   readonly ended = new Notifier()
-  /** Rings after each attempt to end an outage. */
+  /** Notified after each attempt to connect during an outage. */
   readonly attempted = new Condition()
-  /** Errands that wait for an outage to end. */
+  /** How many requests are waiting for the outage to end. */
   waiting = 0
   readonly redialRequested = new Condition()
   #listed: ShardList = { version: 0, trackers: [] }
-  /** By address, listed trackers without a session: when each may be dialled, which is never while it is being. */
+  /** When each listed tracker may next be dialled, by address. `atMs` is `Infinity` while a dial is in progress. */
   readonly #redials = new Map<string, { atMs: number; boundMs: number }>()
   readonly #changed = new Condition()
   readonly #abortController = new AbortController()
@@ -69,13 +75,13 @@ export class Sessions {
     this.problem = this.unreachableError('it has not answered yet')
   }
 
-  /** Those that it is connected to, or else those that it was given. */
+  /** The addresses of the connected trackers, or the configured addresses if none is connected. */
   get addresses(): string {
     const { members } = this.ring
     return (members.length > 0 ? members.map(({ dialled }) => dialled) : this.configured).map(formatAddress).join(',')
   }
 
-  /** Whether the trackers have said that they are a cluster. */
+  /** Whether a tracker has sent a list of trackers, which means that they run as a cluster. */
   get isListed(): boolean {
     return this.#listed.trackers.length > 0
   }
@@ -86,7 +92,7 @@ export class Sessions {
     return this.attempted.wait(this.#abortController.signal, waitMs)
   }
 
-  /** Takes a tracker's word for which are alive. */
+  /** Accepts a tracker's list of the live trackers, unless it is older than the current list. */
   updateTrackerList(list: ShardList): void {
     if (list.version < this.#listed.version) return
     this.#listed = list
@@ -96,7 +102,7 @@ export class Sessions {
   unreachableError(cause: string): PeercacheError {
     return new PeercacheError(
       'unreachable',
-      `no link to the tracker at ${this.addresses}: ${cause}; check that it is running`,
+      `no connection to the tracker at ${this.addresses}: ${cause}; check that it is running`,
     )
   }
 
@@ -124,7 +130,7 @@ export class Sessions {
     }
   }
 
-  /** Tries each tracker that it was given or has heard of, until one answers. */
+  /** Tries each configured or listed tracker in turn, until one answers. */
   async #connectToAny(hooks: SessionHooks): Promise<void> {
     const known = new Map(
       [...this.configured, ...this.#listed.trackers].map((address) => [formatAddress(address), address]),
@@ -138,11 +144,14 @@ export class Sessions {
       problems.push(problem)
     }
     if (problems.some(({ code }) => code === 'not-allowed')) await hooks.onRefused()
-    // One tracker that is merely away is reason enough to wait.
+    // Prefer `unreachable` to a refusal: if any tracker is merely down, requests should keep waiting for it.
     this.#noteProblem(problems.find(({ code }) => code === 'unreachable') ?? problems[0] ?? this.problem)
   }
 
-  /** Leaves trackers that have lost their lease, and dials those that it lacks. Returns whether there are any of those. */
+  /**
+   * Disconnects from trackers that have lost their lease, and dials listed trackers that have no session. Returns
+   * whether any listed tracker still has no session.
+   */
   #reconcileWithList(hooks: SessionHooks): boolean {
     const listed = new Map(this.#listed.trackers.map((tracker) => [formatAddress(tracker), tracker]))
     const unlisted = this.ring.members.filter((session) => !listed.has(formatAddress(session)))
@@ -166,7 +175,7 @@ export class Sessions {
     return listed.size > 0
   }
 
-  /** Resolves with why it could not. */
+  /** Dials a tracker and begins a session. Resolves with the error if that fails, and otherwise with `undefined`. */
   async #connect(dialled: Address, hooks: SessionHooks): Promise<PeercacheError | undefined> {
     const { signal } = this.#abortController
     let connection: RpcConnection | undefined
@@ -194,7 +203,7 @@ export class Sessions {
         { tracker: formatAddress(dialled), generation: session.generation.count },
         'connected to the tracker',
       )
-      // So that the first fetch does not wait for it.
+      // Open the lane now, so that the first fetch does not have to wait for it.
       void tracker.connection.openLane()
       this.#begin(session, hooks)
       return undefined
@@ -225,7 +234,7 @@ export class Sessions {
       else
         this.log.warn(
           { tracker: formatAddress(session), cause: causeOf(reason) },
-          'lost a tracker; the others stand in',
+          'lost a tracker; failing over to the others',
         )
       this.ended.emit()
     })

@@ -9,16 +9,17 @@ import type { RequestContext } from '../base/request-context.ts'
 import type { Session, Sessions } from './sessions.ts'
 
 /**
- * Calls to a tracker. Where there are several, any can answer any call; but a blob's swarm and holders are with the
- * first in its line, so calls about one go `at` its digest. The rest go to the first in this agent's own line.
+ * Makes calls to a tracker. With several trackers, any of them can answer any call. But a blob's swarm and holders are
+ * kept by the first tracker in the blob's preference list, so calls about a blob use `at(digest)`. Other calls go to
+ * the first tracker in this agent's own preference list.
  */
 export class TrackerClient {
-  /** Trackers that could not serve one of these calls, and until when the next in line is asked instead. */
+  /** Trackers that failed one of this client's calls, and until when the next in the preference list is used. */
   #avoidedUntilMs: WeakMap<Session, number> | undefined
 
   constructor(
     private readonly sessions: Sessions,
-    /** A hash, in hex. */
+    /** The hash, in hex, whose preference list decides which tracker is called. */
     private readonly routingKey: string,
   ) {}
 
@@ -26,11 +27,12 @@ export class TrackerClient {
     return new TrackerClient(sessions, createHash('sha256').update(agentId).digest('hex'))
   }
 
+  /** Returns a client whose calls follow the preference list of that hash. */
   at(hex: string): TrackerClient {
     return new TrackerClient(this.sessions, hex)
   }
 
-  /** The one that calls go to now. */
+  /** The session that calls currently go to. */
   get session(): Session | undefined {
     const { ring } = this.sessions
     return (
@@ -44,8 +46,9 @@ export class TrackerClient {
   }
 
   /**
-   * Whether the talk that failed so is worth having with another tracker, which calls then go to: one may be full, or cut
-   * off from Redis or from the others, and still be connected.
+   * Returns whether a call that failed with `error` is worth retrying on another tracker, and if so directs later calls
+   * there. A tracker can be connected and still fail, because it is full, or cut off from Redis or from the other
+   * trackers.
    */
   failOver(session: Session, error: unknown): boolean {
     if (error === session.connection.closed.reason) return this.connected
@@ -58,12 +61,12 @@ export class TrackerClient {
     return this.trackerCount > 0
   }
 
-  /** Of those that it is connected to. */
+  /** How many trackers the agent is connected to. */
   get trackerCount(): number {
     return this.sessions.ring.members.length
   }
 
-  /** Whether the cluster is one of several trackers. */
+  /** Whether the trackers run as a cluster, so that another one may take over. */
   get hasFallbacks(): boolean {
     return this.sessions.isListed
   }
@@ -72,30 +75,31 @@ export class TrackerClient {
     return this.sessions.addresses
   }
 
-  /** Why there is no session. */
+  /** Why no tracker is connected, or `undefined` if one is. */
   get problem(): PeercacheError | undefined {
     return this.connected ? undefined : this.sessions.problem
   }
 
   /**
-   * The session. An errand rides out a restart of the tracker; but if the token is refused, or the outage is already
-   * longer than the errand's timeout, it fails after one more attempt.
+   * Returns the session, and waits for one if necessary, so that a request survives a restart of the tracker. If the
+   * token is refused, or the outage has already lasted longer than the request's timeout, this fails after one more
+   * attempt to connect.
    */
   require({ signal, timeoutMs }: Pick<RequestContext, 'signal' | 'timeoutMs'>): Promise<Session> {
     return this.#waitForSession(signal, () => performance.now() - this.sessions.outageSinceMs >= timeoutMs)
   }
 
-  /** For calls that can safely be repeated: one that is cut off is made again on the next session. */
+  /** Makes a call that is safe to repeat. If the connection is lost, the call is made again on the next session. */
   call<Name extends CallName>(name: Name, request: RequestInit<Name>, signal: AbortSignal): Promise<Replied<Name>> {
     return this.onSession(signal, (connection) => connection.call(name, request, { signal }))
   }
 
-  /** Like `call`, for any talk that can safely be repeated. */
+  /** Like `call`, for any sequence of calls that is safe to repeat. */
   onSession<T>(signal: AbortSignal, work: (connection: RpcConnection) => Promise<T>): Promise<T> {
     return this.#callWithFailover(work, signal, () => this.#waitForSession(signal, () => false))
   }
 
-  /** Fails as `unreachable` where `call` would wait. */
+  /** Like `call`, but fails instead of waiting if no tracker is connected. */
   callOnce<Name extends CallName>(
     name: Name,
     request: RequestInit<Name>,
@@ -104,7 +108,7 @@ export class TrackerClient {
     return this.onAnySession((connection) => connection.call(name, request, { signal }), signal)
   }
 
-  /** Like `onSession`, but talk that is cut off is repeated only if another tracker is there to stand in. */
+  /** Like `onSession`, but interrupted work is repeated only if another tracker is already connected. */
   onAnySession<T>(work: (connection: RpcConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
     return this.#callWithFailover(work, signal, () => {
       this.sessions.redialRequested.notifyAll()
@@ -112,7 +116,7 @@ export class TrackerClient {
     })
   }
 
-  /** For news that is worth nothing later. */
+  /** Makes a call and ignores the outcome, for information that would be useless if it were delivered later. */
   notify<Name extends CallName>(name: Name, request: RequestInit<Name>): void {
     this.session?.connection.call(name, request).catch(() => undefined)
   }
@@ -121,7 +125,7 @@ export class TrackerClient {
     for (const { connection } of this.sessions.ring.members) connection.call(name, request).catch(() => undefined)
   }
 
-  /** Splits items by the tracker that comes first for each. */
+  /** Groups items by the first tracker in each item's preference list. */
   split<T>(items: readonly T[], hexOf: (item: T) => string): { trackerClient: TrackerClient; items: T[] }[] {
     if (this.trackerCount < 2) return items.length === 0 ? [] : [{ trackerClient: this, items: [...items] }]
     const groups = new Map<Session | undefined, { trackerClient: TrackerClient; items: T[] }>()
@@ -133,7 +137,10 @@ export class TrackerClient {
     return [...groups.values()]
   }
 
-  /** A peer that the tracker sees on loopback is on the tracker's host, and from here is reached at that address. */
+  /**
+   * Decodes peers into addresses that this agent can dial. A peer that the tracker sees on loopback runs on the
+   * tracker's host, so it is given the tracker's IP address.
+   */
   reachable(peers: wire.Peer[]): Peer[] {
     const host = this.session?.ip
     return peers

@@ -31,19 +31,24 @@ async function fetchKeepList(
   return new FingerprintSet(bytes)
 }
 
-/** The tracker has put the keep list away for that of a later order, which it sends by itself. */
+/**
+ * Whether the tracker has replaced the keep list with that of a later order, which it will send without being asked.
+ */
 const isSuperseded = (error: unknown): boolean => hasCode(error, 'not-found')
 
-/** Obeys the trackers' weed orders, one at a time and in the order given. One that several give is applied once. */
+/**
+ * Applies the trackers' weed orders, one at a time and in order of arrival. An order that several trackers send is
+ * applied only once.
+ */
 export class Weeding {
-  /** Rises as any weed moves. */
+  /** A counter that increases whenever a weed makes progress. */
   steps = 0
   /** Emitted after each weed. Its listeners are waited for, briefly, before the weed is acknowledged. */
   readonly weeded = new Notifier()
   readonly #mutex = new Mutex()
   /** Each tracker's latest order. */
   readonly #jobs = new WeakMap<RpcConnection, { stamp: string; done: Promise<Dropped> }>()
-  /** The generation that each tracker last gave, while it is connected. */
+  /** The generation that each connected tracker last reported. */
   readonly #reported = new Map<RpcConnection, Generation>()
   #applied: { stamp: string; dropped: Dropped } | undefined
 
@@ -53,9 +58,12 @@ export class Weeding {
     private readonly log: Log,
   ) {}
 
-  /** On connecting. With the same generation the cache stays as it is; with another, the latest order is applied. */
+  /**
+   * Called when a session begins. If the tracker's generation differs from the cache's, this applies the tracker's
+   * latest weed order, or only saves the generation if there is no order or the cache has no generation yet.
+   */
   async catchUp({ connection, generation, latestWeed }: Session): Promise<void> {
-    // An order may have overtaken the answer to Peer Restart.
+    // A weed order may have arrived before the answer to Peer Restart.
     if (this.#reported.has(connection)) return
     this.#noteGeneration(connection, generation)
     const known = this.cache.records.generation
@@ -70,7 +78,7 @@ export class Weeding {
     })
   }
 
-  /** Resolves once the order is applied and durable. Asked again for the same order, it waits for the same. */
+  /** Resolves once the order is applied and durable. A repeated call for the same order returns the same promise. */
   apply(connection: RpcConnection, order: WeedOrder): Promise<Dropped> {
     const { generation, dryRun } = order
     const { stamp } = generation
@@ -88,7 +96,7 @@ export class Weeding {
     done.catch((error: unknown) => {
       if (isSuperseded(error)) return
       this.log.warn({ generation: generation.count, cause: causeOf(error) }, 'could not finish a weed')
-      // Connecting again brings the latest order.
+      // Close the connection, because reconnecting fetches the latest order and so retries the weed.
       if (!dryRun && !sameGeneration(this.cache.records.generation, generation))
         connection.close('a weed was not applied')
     })
@@ -102,7 +110,10 @@ export class Weeding {
     if (isNew) onAbort(connection.closed, () => this.#reported.delete(connection))
   }
 
-  /** A tracker may lag behind the others. Only when none stands by the cache's generation has the cluster gone back. */
+  /**
+   * Whether a generation comes from a tracker that lags behind the others: a connected tracker still reports the
+   * cache's later generation. If none does, the cluster has really gone back to the earlier one.
+   */
   #isOutdated({ count }: Generation): boolean {
     return [...this.#reported.values()].some(
       (reported) => reported.count > count && sameGeneration(reported, this.cache.records.generation),
@@ -136,7 +147,10 @@ export class Weeding {
     return dropped
   }
 
-  /** A published blob's time moves on at the tracker when it is published again, so the tracker's time is what counts. */
+  /**
+   * Returns the records that the weed removes. Publishing a blob again updates its time at the tracker, so published
+   * blobs are judged by the tracker's record rather than by the cached one.
+   */
   async #selectForRemoval(
     connection: RpcConnection,
     entries: CachedBlob[],
@@ -147,7 +161,7 @@ export class Weeding {
     const answers = await lookUp(connection, published.map(idOf))
     for (const [position, record] of published.entries()) {
       const answer = answers[position]
-      // One that the tracker cannot look up now is put to it again after the weed.
+      // A record that the tracker cannot look up now is kept, and is revalidated after the weed.
       if (!isFinal(answer) || (answer && 'record' in answer && !isWeeded(answer.record))) selected.delete(record)
     }
     return selected
