@@ -1,14 +1,14 @@
 import type { AgentStatus, CacheEntry, Verified } from '../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from './base/ask.ts'
 
-/** What the agent has cached. */
+/** Lists the files in the agent's cache. */
 export async function list(options: Options = {}): Promise<CacheEntry[]> {
   const entries: CacheEntry[] = []
   for await (const arrival of ask('ls', {}, options)) if (arrival.type === 'entries') entries.push(...arrival.entries)
   return entries
 }
 
-/** Has the agent hash its whole cache again, and drop what is bad. */
+/** Makes the agent hash its whole cache again and drop the corrupt files. */
 export async function verify(options: Options = {}): Promise<Verified> {
   const dropped: string[] = []
   const verified = await resultOf(ask('verify', {}, options), (arrival) => {

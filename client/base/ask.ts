@@ -20,16 +20,16 @@ import {
 } from '../../shared/socket/local-api.ts'
 
 export interface Options {
-  /** The agent's socket. Unless given: `PEERCACHE_SOCKET`, or else `/run/peercache/agent.sock`. */
+  /** The path of the agent's socket. The default is `PEERCACHE_SOCKET`, or else `/run/peercache/agent.sock`. */
   socket?: string
-  /** How long to go on without progress: 30 s unless given. A slow transfer that keeps moving never times out. */
+  /** How long to wait without progress. The default is 30 s. A slow transfer that keeps moving never times out. */
   timeoutMs?: number
   signal?: AbortSignal
   /** Called up to ten times a second during long work. */
   onProgress?: (progress: Progress) => void
 }
 
-/** For a request that sends more than itself. If it fails, so does the request. */
+/** Sends a request's body, once the agent has said that it is `ready`. If this fails, the request fails too. */
 export type Speaker = (send: (message: Message, payload?: Uint8Array) => Promise<void>) => Promise<void>
 
 async function connectTo(path: string): Promise<{ socket: Socket; inbox: Inbox }> {
@@ -49,7 +49,7 @@ async function connectTo(path: string): Promise<{ socket: Socket; inbox: Inbox }
   }
 }
 
-/** Puts one request to the agent. Yields what it sends on the way, and returns its result. */
+/** Sends one request to the agent. Yields the messages that the agent sends while it works, and returns the result. */
 export async function* ask<Name extends Operation>(
   operation: Name,
   given: Operations[Name][0],
@@ -67,12 +67,12 @@ export async function* ask<Name extends Operation>(
   }
   const unlisten = onAbort(signal, fail)
   const send = (message: Message, payload?: Uint8Array): Promise<void> => sendMessage(socket, message, payload)
-  // A broken socket is told of on the reading side, where the agent's last word may still be waiting.
+  // A broken socket is reported by the read loop instead, because the agent's error message may still be unread.
   const failUnlessBroken = (error: unknown): void => {
     if (socket.writable) fail(error)
   }
   const reply = (message: Message): void => void send(message).catch(failUnlessBroken)
-  // The agent keeps the deadline on progress. This one is for an agent that hangs.
+  // The agent enforces the deadline on progress. This watchdog only catches an agent that hangs.
   let listening = true
   const watchdog = new Watchdog(timeoutMs + 2 * localHeartbeatMs, () => {
     const message = `the agent at ${path} has said nothing for ${formatSeconds(timeoutMs)}; restart it`
@@ -108,7 +108,7 @@ export async function* ask<Name extends Operation>(
   }
 }
 
-/** Runs a request to its end. */
+/** Runs a request to its end, calls `each` with everything that it yields, and returns its result. */
 export async function resultOf<T, Result>(
   steps: AsyncGenerator<T, Result>,
   each?: (step: T) => unknown,

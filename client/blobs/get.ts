@@ -5,12 +5,12 @@ import type { Fetched } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
 import { Output } from './output.ts'
 
-/** Fails on a malformed id before the agent is troubled. */
+/** Returns the id in its canonical form. A malformed id fails here, before the agent is contacted. */
 function checked(id: string): { id: string } {
   return { id: formatId(parseId(id)) }
 }
 
-/** A file's bytes in order, each chunk verified. If the file cannot be had whole, the iteration throws. */
+/** Yields a file's bytes in order, each chunk verified. The iteration throws if the whole file cannot be fetched. */
 export async function* read(id: string, options: Options = {}): AsyncGenerator<Uint8Array, Fetched> {
   const steps = ask('get', checked(id), options)
   let size = 0
@@ -43,7 +43,7 @@ export async function get(id: string, path: string, options: Options = {}): Prom
   }
 }
 
-/** Brings a file into the agent's cache. A tree brings its files. */
+/** Fetches a file into the agent's cache. For a tree, it also fetches the tree's files. */
 export async function prefetch(id: string, options: Options = {}): Promise<Fetched> {
   return resultOf(ask('prefetch', checked(id), options))
 }

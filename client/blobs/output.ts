@@ -6,11 +6,17 @@ import { withoutParentSteps } from '../base/paths.ts'
 
 const descriptorPath = /^\/(dev\/std(out|err)|(dev|proc\/\w+)\/fd\/\d+)$/
 
-/** A file that the caller asked for. It is written beside its place under another name, and moved there when whole. */
+/**
+ * The destination file of a `get`. It is written under a temporary name in the same directory, and renamed once it is
+ * complete.
+ */
 export class Output {
   readonly #path: string
   readonly #file: FileHandle
-  /** Absent for a device, a pipe or an open descriptor, which is written as it is and must never be replaced. */
+  /**
+   * The temporary file's path. A device, a pipe or an open descriptor has none, because it must be written in place and
+   * never replaced.
+   */
   readonly #draft: string | undefined
 
   private constructor(path: string, file: FileHandle, draft?: string) {
@@ -24,7 +30,7 @@ export class Output {
       const existing = await stat(path).catch(ignoreAbsent)
       if (existing?.isDirectory() || /(^|\/)$/.test(path)) throw new Error('that names a directory, not a file')
       if (descriptorPath.test(path) || (existing && !existing.isFile())) return new Output(path, await open(path, 'a'))
-      // A link at that path is replaced, not followed: what it points to may be anyone's.
+      // A symbolic link at the path is replaced, not followed, because its target may belong to anyone.
       const from = join(
         withoutParentSteps(dirname(path)),
         `.peercache-${process.pid}-${Math.random().toString(36).slice(2)}`,
@@ -39,14 +45,15 @@ export class Output {
     return this.#explained(this.#file.writeFile(bytes))
   }
 
+  /** Applies the record's time and executable flag, and renames the file into place. */
   finish({ time, executable }: FileInfo): Promise<void> {
     const finish = async (draft: string): Promise<void> => {
       if (executable) {
-        // Whoever the umask lets read it may run it.
+        // Grant execute permission to everyone whom the umask allows to read the file.
         const { mode } = await this.#file.stat()
         await this.#file.chmod(mode | ((mode & 0o444) >> 2))
       }
-      // Half a microsecond more, because the time crosses as a float of seconds and is then cut short.
+      // Add half a microsecond, because the time is passed as floating-point seconds and then truncated.
       const seconds = Date.parse(time) / 1000 + 5e-7
       await this.#file.utimes(new Date(), seconds < 0 ? new Date(time) : seconds)
       await this.#file.close()
@@ -55,7 +62,7 @@ export class Output {
     return this.#draft ? this.#explained(finish(this.#draft)) : Promise.resolve()
   }
 
-  /** Leaves nothing behind of an output that was not finished. */
+  /** Closes the file, and removes the temporary file if `finish` has not renamed it. */
   async close(): Promise<void> {
     await Promise.allSettled([this.#file.close(), this.#draft && rm(this.#draft, { force: true })])
   }

@@ -8,22 +8,25 @@ import type { FileInfo, Operations } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf, type Speaker } from '../base/ask.ts'
 
 export interface PutOptions extends Options {
-  /** How long the tracker keeps it. Unless given, until a weed. Publishing again never shortens that. */
+  /** How long the tracker keeps the blob. The default is until a weed. Publishing again never shortens the time. */
   ttlMs?: number
-  /** Unless given: whether the file is executable, and no for bytes. */
+  /** The default is the source file's own executable flag, or false for bytes and streams. */
   executable?: boolean
-  /** It can then also be asked for by its hash of this kind, as manifests of that kind do. */
+  /** Also makes the blob available under its hash of this kind, which is how manifests with this `algo` name it. */
   algo?: Algo
 }
 
 export interface Published extends FileInfo {
-  /** With `algo`: its `sha1:` or `sha512:` id. */
+  /** The blob's `sha1:` or `sha512:` id, if `algo` asked for one. */
   alias?: string
 }
 
 type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>
 
-/** Only the end says that the chunks are all, so a failure among them publishes nothing. */
+/**
+ * Returns a function that sends the chunks as a request's body. The agent publishes only after the `end` message, so a
+ * failure partway publishes nothing.
+ */
 export function sending(chunks: Chunks, each?: (chunk: Uint8Array) => void): Speaker {
   return async (send) => {
     for await (const chunk of chunks) {
@@ -58,10 +61,13 @@ async function publish(chunks: Chunks, terms: Operations['put'][0], options: Put
   return { ...info, alias: aliasOf(algo, hash.digest('hex')) }
 }
 
-/** A file that changes meanwhile would be published as a mixture that never existed. */
+/**
+ * Yields a file's contents, and throws if the file changed while it was read. Otherwise a mixture of two versions could
+ * be published.
+ */
 async function* steadyContents(file: FileHandle, before: Stats, path: string): AsyncGenerator<Uint8Array> {
   try {
-    // One buffer serves, because each chunk is sent before the next is read.
+    // One buffer is enough, because each chunk is sent before the next is read.
     const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
     for (let length; (length = (await file.read(buffer, 0, buffer.length, null)).bytesRead) > 0;) {
       yield buffer.subarray(0, length)
@@ -101,7 +107,7 @@ export async function put(
     }
     return await publish(steadyContents(file, stats, source), terms, options)
   } finally {
-    // Not waited for: a read of a pipe may still be pending.
+    // The close is not awaited, because a read from a pipe may still be pending.
     file.close().catch(() => undefined)
   }
 }

@@ -16,32 +16,32 @@ import { type Heading, manifestText } from './manifest-text.ts'
 import { type FoundFile, walk } from './walk.ts'
 
 export interface ArchiveOptions extends Options {
-  /** What `run` runs, and where in the tree. */
+  /** The command that `run` runs, and its working directory within the tree. */
   command?: string[]
   cwd?: string
-  /** Patterns as in .gitignore. */
+  /** Paths to leave out, as .gitignore patterns. */
   exclude?: string[]
-  /** Trees whose files are part of this one, where it has none of its own by that path. */
+  /** The ids of trees to include. Where both have a file at the same path, this tree's own file wins. */
   includes?: string[]
-  /** 0: writable. 1, as unless given: files are read-only. 2: directories too. */
+  /** 0: everything is writable. 1 (the default): files are read-only. 2: directories are read-only too. */
   readOnly?: ReadOnly
   algo?: Algo
-  /** How long the tracker keeps it and its files. Unless given, until a weed. */
+  /** How long the tracker keeps the tree and its files. The default is until a weed. */
   ttlMs?: number
 }
 
 export interface Archived {
   /** A `sha256:` id, or with `algo` a `sha1:` or `sha512:` one. */
   id: string
-  /** Its own plain files, and their bytes together. */
+  /** The number and total size of the tree's regular files, not counting those of included trees. */
   files: number
   bytes: number
-  /** Of those, what had to be read to be hashed, and what the tracker lacked. */
+  /** How many of those bytes had to be read for hashing, and how many were sent because the tracker lacked them. */
   hashedBytes: number
   sentBytes: number
 }
 
-/** A distinct blob, by one file that has it. */
+/** One distinct blob of the tree, with one of the files that contain it. */
 interface Content {
   id: string
   executable: boolean
@@ -74,7 +74,7 @@ function headingOf({
 async function excluder(patterns: string[]): Promise<(path: string) => boolean> {
   if (patterns.length === 0) return () => false
   const { default: ignore } = await import('ignore')
-  // To git, a pattern that starts with ./ matches nothing.
+  // In git's syntax a pattern that starts with ./ matches nothing, so it is rewritten to start with /.
   const rules = ignore({ ignorecase: false, allowRelativePaths: true }).add(
     patterns.map((pattern) => pattern.replace(/^(!?)\.\//, '$1/')),
   )
@@ -99,7 +99,7 @@ async function publishMissing(contents: Content[], options: ArchiveOptions & { a
   }
   function* bytesOf(run: Content[]): Generator<Buffer> {
     const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
-    // Short files go together, in one frame.
+    // Small files are sent together, in one frame.
     const shorts: Buffer[] = []
     for (const { file } of run) {
       for (const chunk of steadyChunks(file, buffer)) {
@@ -110,6 +110,7 @@ async function publishMissing(contents: Content[], options: ArchiveOptions & { a
     }
     yield Buffer.concat(shorts)
   }
+  // A share above 1 gives a large file a request of its own.
   const shareOf = ({ file }: Content): number =>
     file.size > limits.wholeFileBytes ? 2 : Math.max(file.size, limits.leastFileWeight) / limits.maxBlockBytes
   const ticker = onProgress && setInterval(() => onProgress({ ...progress }), 100)
@@ -144,7 +145,7 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   const idOf = (hash: string): string => `${hashNames[algo]}:${hash}`
   const renewTree = (id: string): Promise<{ hasDirectory: boolean }> =>
     resultOf(ask('renewTree', { id, ttlMs, directory: heading.cwd }, quiet))
-  // Before the long work: this also shows that the agent is there, and may publish.
+  // Do this before the long work, because it also checks that the agent is running and may publish.
   await resultOf(ask('renew', { files: [] }, quiet))
   const included = await mapConcurrently(heading.includes, 1, (hash) => renewTree(idOf(hash)))
 
@@ -162,7 +163,7 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   }
   const id = idOf(createHash(hashNames[algo]).update(manifest).digest('hex'))
 
-  // In the manifest's order, which is the order that they are fetched in.
+  // Publish the blobs in the manifest's order, which is also the order in which they are fetched.
   const contents = new Map<string, Content>()
   for (const position of [...walked.files.keys()].sort((one, other) =>
     (walked.files[one]?.path ?? '') < (walked.files[other]?.path ?? '') ? -1 : 1,
@@ -179,7 +180,8 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   const isNew = (await resultOf(ask('renew', { files: [{ id, executable: false }], ttlMs }, quiet))).length > 0
   let sentBytes = isNew ? await publish() : 0
   if (isNew) await put(manifest, { ...quiet, algo })
-  // A weed that began before the manifest was there does not know of it, but spares what is renewed after it began.
+  // Renew the files after the manifest is published. A weed that began earlier does not know the manifest, but it
+  // spares any blob that is renewed after it began.
   sentBytes += await publish()
   if (heading.includes.length > 0) await renewTree(id)
   return {

@@ -9,25 +9,31 @@ import { type LinkMethod, makesLinks, type Placed, Placer } from './placer.ts'
 import { Target } from './target.ts'
 
 export interface CheckoutOptions extends Options {
-  /** `auto` unless given: a clone where that can be, else a copy. `hard` and `symlink` share the cache's files, unless the tree is writable. */
+  /**
+   * How files are placed. The default, `auto`, clones where the file system can and copies otherwise. `hard` and
+   * `symlink` link to the cache's own files, unless the tree is writable.
+   */
   link?: LinkMethod
   /** Replace files that are in the tree's way. A directory is never replaced. */
   force?: boolean
 }
 
 export interface CheckedOut extends Pick<Fetched, 'digest' | 'received' | 'peers'> {
-  /** Its plain files, and their bytes together. */
+  /** The number and total size of the tree's regular files. */
   files: number
   bytes: number
   placed: Placed
   command?: string[]
-  /** Where its command runs, relative to the tree; empty for the top. */
+  /** The command's working directory, relative to the tree. It is empty for the tree's root. */
   cwd: string
 }
 
 const linkMethods = ['auto', 'hard', 'symlink', 'copy'] as const
 
-/** Runs steps that block, and now and then lets the rest of the process run. */
+/**
+ * Returns a function that runs a generator of blocking steps to its end, and periodically yields to the event loop
+ * between steps.
+ */
 function stepper(signal: AbortSignal | undefined): <Result>(steps: Generator<void, Result>) => Promise<Result> {
   const yieldIfDue = periodicYield()
   return async (steps) => {
@@ -93,7 +99,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   }
 }
 
-/** Lays a tree out in a directory, which is made if need be. All of it appears there, or nothing does. */
+/** Checks a tree out into a directory, which is created if necessary. Either all of the tree appears, or none. */
 export async function checkout(id: string, directory: string, options: CheckoutOptions = {}): Promise<CheckedOut> {
   const checked = formatId(parseId(id))
   if (!linkMethods.includes(options.link ?? 'auto'))

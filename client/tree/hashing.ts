@@ -13,6 +13,7 @@ import { type FoundFile, stampOf } from './walk.ts'
 
 const sha256Of = (text: string): string => createHash('sha256').update(text).digest('hex')
 
+/** Returns the error for a file that changed while it was being archived. */
 export function changed({ fullPath }: FoundFile): PeercacheError {
   return new PeercacheError(
     'failed',
@@ -20,11 +21,14 @@ export function changed({ fullPath }: FoundFile): PeercacheError {
   )
 }
 
-/** A file's bytes, each chunk good until the next. It throws unless the file is as the walk saw it, before and after. */
+/**
+ * Yields a file's bytes. Each chunk is valid only until the next is read. It throws if, after the read, the file is not
+ * as the directory walk saw it.
+ */
 export function* steadyChunks(file: FoundFile, buffer: Buffer): Generator<Buffer> {
   let fd: number | undefined
   try {
-    // Without O_NONBLOCK, a FIFO put in its place would block for ever.
+    // Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file.
     fd = openSync(file.fullPath, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
     let done = 0
     for (let length = 1; done < file.size && length > 0; done += length) {
@@ -39,14 +43,17 @@ export function* steadyChunks(file: FoundFile, buffer: Buffer): Generator<Buffer
   }
 }
 
-/** The hashes of one directory's files by their stamps, from the last time. It only saves work, so no fault of it counts. */
+/**
+ * The file hashes from the last time that a directory was archived, keyed by each file's stamp. The cache only saves
+ * work, so any failure to load or save it is ignored.
+ */
 class Memory {
   private constructor(
     private readonly path: string | undefined,
     readonly hashes: Map<string, string>,
   ) {}
 
-  /** A line a file, and first the SHA-256 of the rest. */
+  /** The cache file starts with the SHA-256 of the rest, and then has one line for each file: its stamp and hash. */
   static async load(top: string, algo: Algo): Promise<Memory> {
     let path: string | undefined
     try {
@@ -83,14 +90,18 @@ class Memory {
   }
 }
 
-/** File times move in ticks: of a few milliseconds, or of up to two seconds where they have no fraction. */
+/**
+ * Returns when the timestamp tick of the file's last change ends. File times advance in ticks of a few milliseconds, or
+ * of up to two seconds on file systems that store whole seconds.
+ */
 function tickEndMs({ changedNs }: FoundFile): number {
   return Number(changedNs / 1_000_000n) + (changedNs % 1_000_000_000n === 0n ? 2020 : 20)
 }
 
 /**
- * Each file's hash, in hex, and how many bytes had to be read. A file is read only once the tick of its last change is
- * over: so any edit after that changes its stamp, and a remembered hash is never that of other content.
+ * Returns each file's hash in hex, and how many bytes had to be read. A file is read only after the timestamp tick of
+ * its last change has ended. Any later edit therefore changes its stamp, so a cached hash never belongs to other
+ * content.
  */
 export async function hashFiles(
   top: string,
@@ -100,7 +111,7 @@ export async function hashFiles(
 ): Promise<{ hashes: string[]; readBytes: number }> {
   const memory = await Memory.load(top, algo)
   const unknown = files.filter(({ stamp }) => !memory.hashes.has(stamp))
-  // A change time far ahead is by another clock, whose ticks cannot be waited for.
+  // A change time far in the future comes from another clock, so it is not waited for, and its hash is not cached.
   const latestMs = Date.now() + 3000
   const waitMs =
     unknown.reduce((last, file) => (tickEndMs(file) <= latestMs ? Math.max(last, tickEndMs(file)) : last), 0) -

@@ -2,16 +2,17 @@ import type { Algo } from '../../shared/model/ids.ts'
 import type { ReadOnly } from '../../shared/model/manifest.ts'
 import type { Walked } from './walk.ts'
 
+/** The fields of a manifest other than its entries. */
 export interface Heading {
   algo: Algo
   command: string[]
   cwd: string
-  /** Bare hashes. */
+  /** The hashes of the included trees, in hex and without a prefix. */
   includes: string[]
   readOnly: ReadOnly | undefined
 }
 
-/** By code point, as UTF-8 sorts. */
+/** Returns the items sorted by the code points of their keys, which is the byte order of UTF-8. */
 function sorted<T>(items: T[], keyOf: (item: T) => string): T[] {
   const rank = (key: string): string =>
     key.replace(/[\ud800-\uffff]/g, (unit) =>
@@ -23,7 +24,7 @@ function sorted<T>(items: T[], keyOf: (item: T) => string): T[] {
     .map(({ item }) => item)
 }
 
-/** A `.isolated` file with sorted keys and no spaces, so that equal directories have equal ids. */
+/** Returns a `.isolated` file with sorted keys and no spaces, so that equal directories have equal ids. */
 export function manifestText(
   { algo, command, cwd, includes, readOnly }: Heading,
   { files, links, emptyDirectories }: Walked,
@@ -36,7 +37,7 @@ export function manifestText(
     ]),
     ...links.map(({ path, target }): [string, object] => [path, { l: target }]),
   ]
-  // An object would put keys that look like numbers first.
+  // The JSON is built by hand, because a JavaScript object would put keys that look like numbers first.
   const listed = sorted(entries, ([path]) => path).map(
     ([path, entry]) => `${JSON.stringify(path)}:${JSON.stringify(entry)}`,
   )

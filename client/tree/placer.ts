@@ -1,4 +1,7 @@
-/** System calls here block, which for thousands of small files takes a third of the CPU. The caller takes breaths. */
+/**
+ * The system calls in this file are synchronous, which for thousands of small files takes a third of the CPU that
+ * asynchronous ones do. The methods are generators, so that the caller can yield to the event loop between steps.
+ */
 import { createHash } from 'node:crypto'
 import {
   chmodSync,
@@ -30,17 +33,20 @@ export function makesLinks(method: LinkMethod): boolean {
   return method === 'hard' || method === 'symlink'
 }
 
-/** Files by how they were made. */
+/** How many files were created by each method. */
 export interface Placed {
   linked: number
   cloned: number
   copied: number
 }
 
-/** Between two of its steps, the caller may let other work run. */
+/** Blocking work in steps. The caller may let other work run between any two of them. */
 type Steps<Result = void> = Generator<void, Result>
 
-/** The files of one blob that cannot be links to the cache. They are made from `master`, which is the first of them if it can be. */
+/**
+ * The files of one blob that cannot be links to the cache. The blob is written to `master`, and the files are made from
+ * that. `master` is the first file that is the whole blob, or a temporary file if all are archive members.
+ */
 interface Rest {
   files: TreeFile[]
   master: string
@@ -48,7 +54,10 @@ interface Rest {
   receivedBytes: number
 }
 
-/** The cache's owner, as this process's user namespace has it; `undefined` if that directory is not seen from here. */
+/**
+ * Returns the uid that owns the cache, as this process's user namespace sees it. Returns `undefined` if this process
+ * cannot see that same directory.
+ */
 function ownerOf({ path, dev, ino }: CacheDirectory): number | undefined {
   try {
     const stats = statSync(path)
@@ -58,20 +67,21 @@ function ownerOf({ path, dev, ino }: CacheDirectory): number | undefined {
   }
 }
 
-/** Makes a tree's files on a target's stage: links if those were asked for, else clones, else copies. */
+/** Creates a tree's files in a target's staging directory: as links if asked to, else as clones, else as copies. */
 export class Placer {
   readonly placed: Placed = { linked: 0, cloned: 0, copied: 0 }
-  /** Whether this process could not write to the cache's files. */
+  /** True if this process cannot write to the cache's files: it is neither their owner nor root, or cannot see them. */
   readonly isForeign: boolean
-  /** By blob, until they are made. */
+  /** The files that are still to be created, by the position of their blob. */
   readonly #files = new Map<number, TreeFile[]>()
+  /** The blobs whose bytes the agent has been asked to send, by position. */
   readonly #awaited = new Map<number, Rest>()
-  /** Absent if this process cannot see it. */
+  /** The cache directory, or `undefined` if this process cannot see it. */
   readonly #cache: string | undefined
   #chunk: Buffer | undefined
   readonly #mayLink: boolean
   #mayClone = true
-  /** The owner and the time that this process's own files get there. */
+  /** The staging directory's stats, which show the owner and the time that this process's new files get there. */
   #stageStats: Stats | undefined
 
   constructor(
@@ -87,7 +97,7 @@ export class Placer {
     if (!this.#cache && this.#mayLink) throw this.#noLinks(`${cache.path} cannot be seen from here`)
   }
 
-  /** Makes what needs no content. */
+  /** Creates the directories and the empty files, and groups the other files by blob. */
   *begin(): Steps {
     for (const path of this.tree.directories) {
       mkdirSync(this.#pathOf({ path }))
@@ -99,7 +109,10 @@ export class Placer {
     }
   }
 
-  /** The cache has the blob with that mode, or with 0 not at all. Returns whether its bytes must be sent. */
+  /**
+   * Creates a blob's files from the cache if it can. `mode` is the mode of the cache's file, or 0 if the cache has
+   * none. Returns true if the agent must send the blob's bytes instead.
+   */
   *offer(blob: number, mode: number): Steps<boolean> {
     const source = this.#cache && mode > 0 ? blobPathIn(this.#cache, this.#blob(blob).digest) : undefined
     const files: TreeFile[] = []
@@ -117,7 +130,7 @@ export class Placer {
     return !how
   }
 
-  /** The next bytes of a blob that was wanted. */
+  /** Writes the next bytes of a blob that the agent was asked to send. After the last, it creates the blob's files. */
   *receive(blob: number, bytes: Buffer): Steps {
     const rest = this.#awaited.get(blob)
     if (!rest) throw new PeercacheError('failed', 'the agent sent a file that was not wanted')
@@ -128,7 +141,10 @@ export class Placer {
     yield* this.#spread(rest, 'copied')
   }
 
-  /** The tree's own links come last, so that nothing could be written through one even where letter case does not count. */
+  /**
+   * Creates the tree's symbolic links. They come last so that no file can be written through one, even on a
+   * case-insensitive file system.
+   */
   *finish(): Steps {
     if (this.#files.size + this.#awaited.size > 0)
       throw new PeercacheError('failed', 'the agent left out part of the tree')
@@ -162,7 +178,7 @@ export class Placer {
       return true
     } catch (error) {
       const code = systemCode(error) ?? ''
-      // It has all the links that it can have, or has just been weeded.
+      // The cached file has reached the maximum number of hard links, or has just been weeded.
       if (code === 'EMLINK' || code === 'ENOENT') return false
       if (!['EXDEV', 'EPERM', 'EACCES', 'ENOTSUP', 'ENOSYS'].includes(code)) throw error
       throw this.#noLinks(code === 'EXDEV' ? 'it is on another file system' : causeOf(error))
@@ -179,7 +195,10 @@ export class Placer {
     return this.#mayClone
   }
 
-  /** Newer versions of Node give a copy its source's times, and where they may, its source's owner. A placed file is new. */
+  /**
+   * Copies a file so that the copy looks newly created. Newer versions of Node give a copy its source's times and,
+   * where permitted, its source's owner, so those are reset.
+   */
   #copyFile(source: string, path: string, flags: number): void {
     copyFileSync(source, path, constants.COPYFILE_EXCL | flags)
     const [copy, made] = [statSync(path), (this.#stageStats ??= statSync(this.target.stage))]
@@ -187,7 +206,10 @@ export class Placer {
     if (copy.mtimeMs < made.mtimeMs) utimesSync(path, new Date(), new Date())
   }
 
-  /** Clones or copies a cached file, and hashes the result. It leaves nothing if that cannot be read or is not the blob. */
+  /**
+   * Clones or copies a cached file, and verifies the result's hash. If the file cannot be read or is not the blob, it
+   * removes the result and returns `undefined`.
+   */
   *#duplicate(source: string, path: string, { digest, size }: TreeBlob): Steps<'cloned' | 'copied' | undefined> {
     const hash = createHash('sha256')
     const see = (bytes: Buffer): unknown => hash.update(bytes)
@@ -200,6 +222,7 @@ export class Placer {
     return undefined
   }
 
+  /** Creates all of a blob's files from its `master`. If links are allowed, files of one mode share an inode. */
   *#spread({ files, master }: Rest, how: 'cloned' | 'copied'): Steps {
     const twins = new Map<number, string>()
     for (const file of files) {
@@ -226,7 +249,7 @@ export class Placer {
     this.placed.copied++
   }
 
-  /** Makes a file of that part of `source`. Returns whether all of it could be read. */
+  /** Creates a file from a range of `source`. Returns whether the whole range could be read. */
   *#write(
     source: string | undefined,
     path: string,
@@ -248,7 +271,7 @@ export class Placer {
     }
   }
 
-  /** Gives that part of a file to `each`, a chunk at a time. Returns whether all of it could be read. */
+  /** Passes a range of a file to `each`, a chunk at a time. Returns whether the whole range could be read. */
   *#read(path: string, offset: number, size: number, each: (bytes: Buffer) => void): Steps<boolean> {
     let input: number | undefined
     try {
@@ -264,7 +287,7 @@ export class Placer {
             offset + done,
           )
         } catch {
-          // Then the agent is asked for it.
+          // A failed read counts as a short file. For a cached file, the caller then asks the agent for the bytes.
         }
         if (length === 0) return false
         each(chunk.subarray(0, length))

@@ -11,24 +11,30 @@ import { Scratch } from './scratch.ts'
 import { terminalState } from './terminal.ts'
 
 export interface RunOptions extends Omit<CheckoutOptions, 'force'> {
-  /** Added to the tree's command. For a tree that has none, they are the command. */
+  /** Arguments to append to the tree's command. If the tree has no command, they are the whole command. */
   args?: string[]
-  /** This process's own, unless given. */
+  /** The command's environment. The default is this process's own. */
   env?: NodeJS.ProcessEnv
   stdio?: StdioOptions
-  /** Is given the command as soon as it has started, and the way to signal it and what it starts. */
+  /**
+   * Called as soon as the command has started. `kill` signals the command and, unless this process has a terminal, the
+   * processes that the command has started.
+   */
   onStart?: (child: ChildProcess, kill: (signal: NodeJS.Signals) => void) => void
 }
 
-/** How the command ended. One of the two is `null`. */
+/** How the command ended. Either `exitCode` or `signal` is `null`. */
 export interface Ran {
   exitCode: number | null
   signal: NodeJS.Signals | null
-  /** Why its checkout could not be removed, if it could not. */
+  /** If the temporary checkout could not be removed, the reason. */
   leftover?: string
 }
 
-/** A bare name is the tree's own program if it has one there, and is otherwise looked for on PATH. */
+/**
+ * Returns the program to run. A name without a slash means the executable file of that name in `cwd` if there is one,
+ * and is otherwise looked up on PATH.
+ */
 function programOf(name: string, cwd: string): string {
   const own = name.includes('/') ? undefined : statSync(join(cwd, name), { throwIfNoEntry: false })
   return own?.isFile() && own.mode & 0o100 ? join(cwd, name) : name
@@ -42,7 +48,8 @@ async function runIn(scratch: Scratch, id: string, options: RunOptions): Promise
   if (!name) throw new PeercacheError('invalid', `${id} has no command; give one after --`)
   const cwd = join(top, tree.cwd)
   signal?.throwIfAborted()
-  // In a group of its own, signals reach all that it starts; but there it could not use a terminal.
+  // In its own process group, the command and all its children can be signalled together, but cannot use a terminal. So
+  // it gets a group only if there is no terminal.
   const detached = terminalState() === 'none'
   scratch.usedBy('starting')
   const child = spawn(programOf(name, cwd), rest, { cwd, env: { ...env, PWD: cwd }, stdio, detached })
@@ -62,7 +69,10 @@ async function runIn(scratch: Scratch, id: string, options: RunOptions): Promise
   return { exitCode, signal: endedBy }
 }
 
-/** Lays a tree out in a temporary directory, runs its command there, and removes it. `signal` sends the command SIGTERM. */
+/**
+ * Checks a tree out into a temporary directory, runs its command there, and removes the directory. Aborting `signal`
+ * sends SIGTERM to the command.
+ */
 export async function run(id: string, options: RunOptions = {}): Promise<Ran> {
   let scratch: Scratch
   try {

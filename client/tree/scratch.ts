@@ -4,10 +4,12 @@ import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 
 /**
- * Waits for the end of its input, which also comes when this process is killed; the last line names what must not
- * outlive that. It undoes the moves that were noted and not kept, and then removes the directory. A removal would go
- * into whatever is mounted there, so that is detached first. Only directories are made writable: a file may be a link
- * to the cache's own.
+ * The cleanup script, which runs in a shell of its own. It waits for the end of its input, which also comes if this
+ * process is killed. It then does three things:
+ *
+ * First it kills the process or group that the last input line names. Next it undoes the moves that are still in the
+ * journals. Last it removes the directory, after detaching anything that is mounted inside, because `rm` would descend
+ * into a mount. If `rm` fails, only directories are made writable, since a file may be a hard link to the cache's own.
  */
 const janitorScript = `
 user=
@@ -25,12 +27,13 @@ mounts "$1" | sort -r | while read -r place; do umount -l -- "$(printf %b "$plac
 rm -rf -- "$1" || { find "$1" -xdev -type d ! -perm -700 -exec chmod u+rwx {} ';'; rm -rf -- "$1"; }
 exit 0`
 
+/** Why the cleanup script left the directory in place, by its exit code. */
 const refusals: Partial<Record<number, string>> = {
   1: 'it has files that could not be put back',
   2: 'something is mounted in it',
 }
 
-/** A private directory that goes at `remove`, or with this process however that ends. */
+/** A private temporary directory. It is deleted by `remove`, or when this process ends for any reason. */
 export class Scratch {
   readonly path: string
   readonly #janitor: ChildProcess
@@ -40,7 +43,7 @@ export class Scratch {
   /** `prefix` is an absolute path, to which six characters are added. */
   constructor(prefix: string) {
     this.path = mkdtempSync(prefix)
-    // In a session of its own, where the terminal's signals do not reach it.
+    // The script runs in a session of its own, so that signals from the terminal do not reach it.
     const janitor = spawn('/bin/sh', ['-c', janitorScript, 'peercache-janitor', this.path], {
       cwd: '/',
       detached: true,
@@ -52,21 +55,28 @@ export class Scratch {
   }
 
   /**
-   * Names the process that works in it, or with a negative number the group, which must not outlive it; or none.
-   * One that is `starting` has no number yet, and is known by its working directory.
+   * Tells the cleanup script which process works in the directory, and so must be killed before its removal. A negative
+   * number is a process group, and `undefined` is none. A process that is `starting` has no pid yet, so the script
+   * finds it by its working directory.
    */
   usedBy(pid: number | 'starting' | undefined): void {
     this.#janitor.stdin?.write(`${pid ?? ''}\n`)
   }
 
-  /** Comes before a move into the directory or out of it. Unless `keepMoves` follows, the move is undone at the end. */
+  /**
+   * Records a move into or out of the directory, and must be called before the move. Cleanup undoes the move unless
+   * `keepMoves` has been called.
+   */
   noteMove(from: string, to: string): void {
     const journal = join(this.path, to.startsWith(`${this.path}/`) ? 'moves-in' : 'moves-out')
     if (!this.#journals.has(journal)) this.#journals.set(journal, openSync(journal, 'a'))
     writeFileSync(this.#journals.get(journal) as number, `${from}\0${to}\0`)
   }
 
-  /** What was moved in is not put back where something else now is, so the first removal decides for all. */
+  /**
+   * Makes the recorded moves permanent by deleting the journals. Deleting the first journal is the commit point:
+   * cleanup does not move a replaced file back to a path that is occupied.
+   */
   keepMoves(): void {
     for (const name of ['moves-out', 'moves-in']) rmSync(join(this.path, name), { force: true })
   }
@@ -77,7 +87,7 @@ export class Scratch {
     const refusal =
       refusals[Number(await this.#swept)] ?? (existsSync(join(this.path, 'moves-in')) ? refusals[1] : undefined)
     if (refusal) throw new Error(`${this.path} is left: ${refusal}`)
-    // For a host without a shell; and it says why, if something is left.
+    // This does the removal on a host that has no shell. If the script left something behind, it throws the reason.
     await rm(this.path, { recursive: true, force: true })
   }
 }

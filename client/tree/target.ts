@@ -8,19 +8,20 @@ import { Scratch } from './scratch.ts'
 const look = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })
 
 /**
- * Where a checkout goes. The tree is laid out in a private directory on the same file system, and moved into place
- * when it is whole. A link that is in the target already is never followed.
+ * The destination directory of a checkout. The tree is built in a private directory on the same file system, and moved
+ * into place when it is complete. A symbolic link that is already in the destination is never followed.
  */
 export class Target {
-  /** The target's real path, once it is there. */
+  /** The real path of the destination, which may not exist yet. */
   readonly path: string
-  /** Where the tree is laid out, and a place for other files meanwhile. */
+  /** The staging directory, in which the tree is built. */
   readonly stage: string
+  /** A directory for temporary files that are not part of the tree. */
   readonly spare: string
   /** The target, or the nearest directory above it that exists. */
   readonly #base: string
   readonly #scratch: Scratch
-  /** The tree's directories that were there before. */
+  /** The tree's directories that already exist in the destination. */
   readonly #existing = new Set<string>()
 
   constructor(
@@ -38,7 +39,7 @@ export class Target {
     this.spare = this.#scratch.path
   }
 
-  /** Fails if anything is in the tree's way, and otherwise makes the stage. */
+  /** Fails if an existing file conflicts with the tree, and otherwise creates the staging directory. */
   prepare({ directories, files, links }: Tree): void {
     if (this.path === this.#base) this.#existing.add('')
     const device = statSync(this.#base).dev
@@ -59,7 +60,7 @@ export class Target {
     mkdirSync(this.stage, { recursive: true })
   }
 
-  /** Moves the tree in. Unless all of it gets there, `close` or the end of this process puts everything back. */
+  /** Moves the tree into place. If that stops partway, `close` or the end of this process undoes every move. */
   commit({ directories, readOnly }: Tree): void {
     let replaced = 0
     const move = (from: string, to: string): void => {
@@ -81,7 +82,7 @@ export class Target {
         try {
           move(source, place)
         } catch (error) {
-          // Another checkout has just made the same parent.
+          // Another checkout has just created the same directory, so merge into it.
           if (systemCode(error) !== 'ENOTEMPTY') throw error
           merge(source, place)
         }
@@ -89,7 +90,7 @@ export class Target {
     }
     merge(join(this.#scratch.path, 'tree'), this.#base)
     this.#scratch.keepMoves()
-    // Last, since a directory without a write bit cannot be moved.
+    // Directories are made read-only last, because a directory without write permission cannot be moved.
     for (const path of readOnly === 2 ? ['', ...directories] : []) {
       const place = join(this.path, path)
       if (!this.#existing.has(path)) chmodSync(place, lstatSync(place).mode & 0o7555)

@@ -1,6 +1,9 @@
 import { readFileSync } from 'node:fs'
 
-/** Where this process stands with a terminal, by Linux's word. Elsewhere it is taken to be in the background. */
+/**
+ * Returns whether this process has a controlling terminal, and if so whether it is in the foreground. It reads Linux's
+ * /proc, and on other systems returns `background`.
+ */
 export function terminalState(): 'none' | 'foreground' | 'background' {
   try {
     const [, , group, , terminal, foreground] = readFileSync('/proc/self/stat', 'utf8').replace(/.*\) /s, '').split(' ')

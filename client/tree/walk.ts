@@ -7,14 +7,17 @@ import { formatSize } from '../../shared/config/quantities.ts'
 import type { ListedLink } from '../../shared/model/manifest.ts'
 
 export interface FoundFile {
-  /** Inside the tree, and as the caller would write it. */
+  /** `path` is relative to the tree's root. `fullPath` starts with the directory that the caller gave. */
   path: string
   fullPath: string
   size: number
   mode: number
   /** When its inode last changed. */
   changedNs: bigint
-  /** Differs after any change: unlike the modification time, the change time cannot be set back. */
+  /**
+   * A value that differs after any change to the file. It includes the inode's change time, which unlike the
+   * modification time cannot be set back.
+   */
   stamp: string
 }
 
@@ -36,7 +39,10 @@ function textOf(bytes: Buffer, what: string): string {
   return text
 }
 
-/** All that is under a directory. No link is followed. A directory's path ends in a slash when `isExcluded` is asked. */
+/**
+ * Lists everything under a directory, without following symbolic links. The path that `isExcluded` gets for a directory
+ * ends in a slash.
+ */
 export async function walk(
   top: string,
   isExcluded: (path: string) => boolean,
@@ -44,7 +50,7 @@ export async function walk(
 ): Promise<Walked> {
   const walked: Walked = { files: [], links: [], directories: new Set(['']), emptyDirectories: [] }
   const yieldIfDue = periodicYield()
-  /** Returns whether it is part of the tree. */
+  /** Adds one directory entry to the result. Returns false if the entry is excluded. */
   const visit = (path: string, name: Buffer, isDirectory: boolean): boolean => {
     if (isExcluded(isDirectory ? `${path}/` : path)) return false
     const fullPath = join(top, path)
@@ -66,7 +72,7 @@ export async function walk(
       })
     return true
   }
-  // A set is also gone through in the order added, which makes it the list of work.
+  // Iterating over a Set also visits the items that are added meanwhile, so the set serves as the work queue.
   for (const directory of walked.directories) {
     let [path, isEmpty] = [directory, true]
     try {

@@ -2,15 +2,18 @@ import { limits } from '../base/limits.ts'
 import { type Deferred, deferred } from './waiting.ts'
 
 export interface BatcherOptions<T> {
-  /** Batches under way at once. What is asked meanwhile waits, and so goes together. */
+  /** The most batches that run at once. Items that arrive meanwhile wait, and so share a later batch. */
   width?: number
-  /** The share of a full batch that an item takes, up to 1. */
+  /** Returns the fraction of a full batch that an item takes, up to 1. */
   share?: (item: T) => number
 }
 
-/** Does in one go what is asked for together. `run` gives a result for each item; if it fails, they all do. */
+/**
+ * Groups items that are requested at about the same time into one call of `run`. `run` returns one result for each
+ * item. If it fails, every item of the batch fails.
+ */
 export class Batcher<T, R> {
-  /** Oldest first. Only the last has room. */
+  /** The batches that have not started, oldest first. New items join only the last. */
   readonly #batches: { items: T[]; filled: number; results: Deferred<R[]> }[] = []
   #running = 0
 
@@ -44,7 +47,7 @@ export class Batcher<T, R> {
   }
 }
 
-/** Splits items into runs whose shares add up to 1 at most. An item with more than that has a run to itself. */
+/** Splits items into groups whose shares add up to 1 at most. An item whose share is over 1 gets its own group. */
 export function* inShares<T>(items: Iterable<T>, shareOf: (item: T) => number): Generator<T[]> {
   let [run, filled] = [[] as T[], 0]
   for (const item of items) {
@@ -69,7 +72,7 @@ export async function* inPagesOf<T>(items: AsyncIterable<T>, size: number): Asyn
   if (page.length > 0) yield page
 }
 
-/** Splits items into batches that one call can carry. */
+/** Splits items into batches that fit one RPC, by `limits.maxBatchIds` and `limits.maxBatchBytes`. */
 export function* inBatches<T>(items: Iterable<T>, textOf: (item: T) => string): Generator<T[]> {
   let batch: T[] = []
   let bytes = 0

@@ -1,4 +1,7 @@
-/** For a long loop of calls that block. Awaited in each round, it now and then lets the rest of the process run. */
+/**
+ * Returns a function to await in each round of a long loop of blocking calls. It yields to the event loop every 10 ms,
+ * and otherwise returns `undefined`.
+ */
 export function periodicYield(): () => Promise<void> | undefined {
   const intervalMs = 10
   let dueMs = performance.now() + intervalMs
@@ -10,7 +13,7 @@ export function periodicYield(): () => Promise<void> | undefined {
   }
 }
 
-/** `Promise.all` over `items`, with at most `width` running. After a failure no further item starts. */
+/** Maps `items` through `task`, with at most `width` tasks running at once. After a failure no further task starts. */
 export async function mapConcurrently<T, R>(
   items: readonly T[],
   width: number,

@@ -2,9 +2,12 @@ import { deferred, onAbort } from './waiting.ts'
 
 export interface FairQueueOptions {
   slots: number
-  /** The most that one owner holds at once. */
+  /** The most slots that one owner may hold at once. */
   slotsEach?: number
-  /** A slot held this long counts against its owner alone, so that stuck owners cannot starve the rest. */
+  /**
+   * A slot that has been held this long stops counting against `slots`, and counts only against its owner's
+   * `slotsEach`. That way stuck owners cannot starve the rest.
+   */
   leaseMs?: number
 }
 
@@ -13,11 +16,11 @@ interface Account {
   waiters: Set<() => void>
 }
 
-/** A bounded number of slots, given to owners in turn however much each one asks. */
+/** A semaphore that grants its slots to owners in round-robin order, however many requests each owner has queued. */
 export class FairQueue {
   readonly #options: FairQueueOptions
   readonly #accounts = new Map<unknown, Account>()
-  /** Accounts with waiters, next to be served first. */
+  /** The accounts that have waiters, in the order in which they will be served. */
   readonly #turns = new Set<Account>()
   #used = 0
   #waiting = 0
@@ -30,7 +33,10 @@ export class FairQueue {
     return { owners: this.#turns.size, requests: this.#waiting }
   }
 
-  /** Resolves with the function that gives the slot back, to be called once. Rejects after `waitMs` without one. */
+  /**
+   * Waits for a slot, and resolves with its release function, which must be called once. Rejects if no slot is granted
+   * within `waitMs`.
+   */
   async acquire(signal: AbortSignal, owner?: unknown, waitMs?: number): Promise<() => void> {
     signal.throwIfAborted()
     const account = this.#accounts.get(owner) ?? { held: 0, waiters: new Set() }

@@ -1,10 +1,10 @@
 type Stop = () => unknown
 
-/** The parts of a daemon, which stop in the reverse of the order that they started in. */
+/** Holds the components of a daemon, and stops them in the reverse of the order in which they started. */
 export class Lifecycle {
   readonly #stops: Stop[] = []
 
-  /** Runs `start`. If it fails, whatever it had added by then is stopped. */
+  /** Runs `start`, and returns its result with a `stop` function. If it fails, the components so far are stopped. */
   static async assemble<T>(start: (lifecycle: Lifecycle) => Promise<T>): Promise<T & { stop: () => Promise<void> }> {
     const lifecycle = new Lifecycle()
     try {

@@ -9,9 +9,9 @@ export class Mutex {
   }
 }
 
-/** Runs one task at a time for each key. A task with several keys takes them all at once, so none can deadlock. */
+/** Runs one task at a time for each key. A task with several keys queues for all at once, so tasks cannot deadlock. */
 export class KeyedMutex {
-  /** The end of the last task that asked for each key. */
+  /** For each key, a promise that resolves when the last task queued for it has ended. */
   readonly #last = new Map<string, Promise<void>>()
 
   run<T>(keys: string | readonly string[], task: () => Promise<T>): Promise<T> {

@@ -1,4 +1,4 @@
-/** An event that any number of listeners can subscribe to. It lets a part announce a change without knowing who cares. */
+/** An event with any number of listeners. It lets a component announce a change without knowing who needs it. */
 export class Notifier<Args extends unknown[] = []> {
   readonly #listeners: ((...args: Args) => unknown)[] = []
 

@@ -1,4 +1,4 @@
-/** Waits that can be cut short. None leaves a timer or a listener behind, however long its signal lives. */
+/** Helpers for waits that can be aborted. They leave no timer or listener behind, however long the signal lives. */
 
 export interface Deferred<T> {
   promise: Promise<T>
@@ -12,17 +12,23 @@ export function deferred<T = void>(): Deferred<T> {
   return { promise, ...settle }
 }
 
-/** Like `AbortSignal.timeout`, on the same timers as every other wait. */
+/**
+ * Returns a signal that aborts after `timeoutMs`. Unlike `AbortSignal.timeout`, it uses the global `setTimeout`, as
+ * every other wait does.
+ */
 export function deadline(timeoutMs: number): AbortSignal {
   const controller = new AbortController()
   setTimeout(() => controller.abort(new Error('it does not answer')), timeoutMs).unref()
   return controller.signal
 }
 
-/** One real listener a signal, since adding and removing those costs more than most calls that wait. */
+/**
+ * The callbacks of each signal. They share one real event listener, because adding and removing an event listener costs
+ * more than most of the calls that wait.
+ */
 const abortListeners = new WeakMap<AbortSignal, Set<{ listener: (reason: unknown) => void }>>()
 
-/** Calls `listener` when the signal aborts, or now if it has. Returns the way to stop listening. */
+/** Calls `listener` when the signal aborts, or at once if it already has. Returns a function that unsubscribes. */
 export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
   if (signal?.aborted) listener(signal.reason)
   if (!signal || signal.aborted) return () => undefined
@@ -36,7 +42,7 @@ export function onAbort(signal: AbortSignal | undefined, listener: (reason: unkn
   return () => listeners.delete(entry)
 }
 
-/** Stops waiting when the signal aborts. The work itself goes on. */
+/** Settles as `work` does, but rejects as soon as the signal aborts. The work itself is not cancelled. */
 export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work
   return new Promise<T>((resolve, reject) => {
@@ -45,7 +51,7 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefin
   })
 }
 
-/** The work's result, or `undefined` if it takes longer than `timeoutMs`. The work itself goes on. */
+/** Resolves with the work's result, or with `undefined` after `timeoutMs`. The work itself is not cancelled. */
 export async function within<T>(work: Promise<T>, timeoutMs: number): Promise<T | undefined> {
   const { promise: expiry, resolve } = deferred<undefined>()
   const timer = setTimeout(resolve, timeoutMs, undefined)
@@ -56,7 +62,7 @@ export async function within<T>(work: Promise<T>, timeoutMs: number): Promise<T 
   }
 }
 
-/** Wakes everyone who waits for some state to change. */
+/** A condition variable: callers wait on it until some state changes, and `notifyAll` wakes them. */
 export class Condition {
   readonly #waiters = new Set<() => void>()
 
@@ -64,7 +70,7 @@ export class Condition {
     for (const wake of [...this.#waiters]) wake()
   }
 
-  /** Resolves at the next ring or after `timeoutMs`; rejects if the signal aborts first. */
+  /** Resolves at the next `notifyAll` or after `timeoutMs`. Rejects if the signal aborts first. */
   async wait(signal: AbortSignal, timeoutMs?: number): Promise<void> {
     const { promise, resolve, reject } = deferred()
     const timer = timeoutMs === undefined ? undefined : setTimeout(resolve, timeoutMs)
@@ -80,7 +86,7 @@ export class Condition {
   }
 }
 
-/** Rejects with the signal's own reason, which `timers/promises` would hide. */
+/** Waits for `durationMs`. On abort it rejects with the signal's own reason, which `timers/promises` would wrap. */
 export function sleep(durationMs: number, signal: AbortSignal): Promise<void> {
   return new Condition().wait(signal, durationMs)
 }

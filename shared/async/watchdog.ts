@@ -1,7 +1,7 @@
-/** Node fires a longer timer at once. */
+/** The longest delay that `setTimeout` accepts. Node fires a timer with a longer delay at once. */
 const longestTimerMs = 2 ** 31 - 1
 
-/** A deadline measured as time without progress. */
+/** A deadline on time without progress. It calls back when `timeoutMs` passes without a `reset`. */
 export class Watchdog {
   readonly #timer: NodeJS.Timeout
   #excused = 0
@@ -20,7 +20,7 @@ export class Watchdog {
     if (!this.#stopped) this.#timer.refresh()
   }
 
-  /** Time spent in this wait is someone else's, and does not count. */
+  /** Suspends the deadline until `wait` settles, and then restarts it. Use it for a delay that another party causes. */
   async suspendDuring<T>(wait: Promise<T>): Promise<T> {
     this.#excused++
     try {

@@ -1,17 +1,19 @@
 /**
- * Buffers for blocks, used again. Left to the collector, they would cost a full collection every few dozen megabytes.
+ * A pool of reference-counted buffers for blocks. Without reuse, they would cause a full garbage collection every few
+ * dozen megabytes.
  *
- * Whoever is given a block has one hold on its bytes. Letting go is optional, and a buffer that is never let go of is
- * merely collected. But after `letGo` the bytes may change, so it comes only once every write of them has ended.
+ * Code that is given a block owns one reference to its buffer. Releasing it is optional: a buffer that is never
+ * released is simply garbage-collected. After `releaseBuffer` the bytes may be overwritten, so call it only once every
+ * write that uses them has finished.
  */
 import { limits } from './limits.ts'
 
 const holds = new WeakMap<ArrayBufferLike, { count: number }>()
-/** By size. */
+/** The free buffers, by size. */
 const spares = new Map<number, ArrayBuffer[]>()
 let spareBytes = 0
 
-/** Its contents are whatever was there before. */
+/** Returns an uninitialised buffer with one reference. Small buffers are not pooled. */
 export function takeBuffer(length: number): Buffer {
   if (length <= limits.minBlockBytes) return Buffer.allocUnsafe(length)
   const size = Math.ceil(length / (2 * limits.minBlockBytes)) * 2 * limits.minBlockBytes
@@ -39,15 +41,15 @@ export function releaseBuffer({ buffer }: Uint8Array): void {
 }
 
 /**
- * Copies all of `source` to `at` in `target`, and returns its length. Into or out of shared memory, V8's own ways copy
- * a word or even a byte at a time, which takes up to twenty times as long.
+ * Copies all of `source` to offset `at` in `target`, and returns its length. It uses `fill`, because V8's own copies to
+ * or from shared memory move a word or even a byte at a time, and take up to twenty times as long.
  */
 export function copyInto(target: Buffer, at: number, source: Uint8Array): number {
   if (source.length > 0) target.fill(source, at, at + source.length)
   return source.length
 }
 
-/** It is in no pool, and keeps no larger buffer alive. */
+/** Returns a copy with memory of its own, which belongs to no pool and keeps no larger buffer alive. */
 export function ownCopyOf(bytes: Uint8Array): Buffer {
   const copy = Buffer.allocUnsafeSlow(bytes.length)
   copyInto(copy, 0, bytes)

@@ -3,7 +3,7 @@ export const exitCodes = { failed: 1, full: 1, invalid: 2, 'not-found': 3, 'not-
 
 export type ErrorCode = keyof typeof exitCodes
 
-/** A failure whose message names the cause and the mend. Only `unreachable` is worth retrying unchanged. */
+/** An error whose message gives the cause and the fix. Only `unreachable` is worth retrying unchanged. */
 export class PeercacheError extends Error {
   override readonly name = 'PeercacheError'
 
@@ -47,22 +47,25 @@ const systemCauses: Partial<Record<string, string>> = {
   EROFS: 'the file system is read-only',
 }
 
-/** An error like the system's own. */
+/** Returns an error with that `code`, like the one that a failed system call throws. */
 export function systemError(code: string): Error {
   return Object.assign(new Error(code), { code })
 }
 
-/** Why something failed, in words that can follow a colon. */
+/** Returns why something failed, as a phrase that can follow a colon in a message. */
 export function causeOf(error: unknown): string {
   return systemCauses[systemCode(error) ?? ''] ?? (error instanceof Error ? error.message : String(error))
 }
 
-/** Whether this host has run out of descriptors, memory or ports. A call that fails so says nothing of the other side. */
+/**
+ * Returns whether the error means that this host has run out of descriptors, memory or ports. Such a failure says
+ * nothing about the remote side.
+ */
 export function isLocalShortage(error: unknown): boolean {
   return ['EMFILE', 'ENFILE', 'ENOBUFS', 'ENOMEM', 'EADDRNOTAVAIL'].includes(systemCode(error) ?? '')
 }
 
-/** Says what was being done when `error` struck, unless it explains itself already. */
+/** Wraps `error` in a `PeercacheError` that says what was being done. A `PeercacheError` is returned unchanged. */
 export function explain(error: unknown, doing: string): PeercacheError {
   if (error instanceof PeercacheError) return error
   return new PeercacheError('failed', `${doing}: ${causeOf(error)}`, { cause: error })
@@ -80,7 +83,7 @@ export function ignoreNotFound(error: unknown): undefined {
   throw error
 }
 
-/** An error as it crosses a socket. */
+/** An error in the form in which it is sent over a socket. */
 export interface Failure {
   code: string
   message: string

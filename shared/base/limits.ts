@@ -1,251 +1,443 @@
-/** Every bound of the system, with its reason. The scheduler's times are in agent/fetch/tuning.ts. */
+/**
+ * The limits that shape the system's behaviour or are shared between modules, each with what it bounds and why. Small
+ * local bounds stand beside the code that uses them, and the scheduler's times are in agent/swarm/tuning.ts.
+ */
 
 export const KiB = 1024
 export const MiB = 1024 * KiB
 export const GiB = 1024 * MiB
 
 export const limits = {
-  /** Block bounds are part of the format: changing one changes every block list. */
-  minBlockBytes: 64 * KiB,
-  averageBlockBytes: 256 * KiB,
-  maxBlockBytes: MiB,
-  /** A block list is held whole, at 44 bytes a block: about 40 MiB at this size. */
-  maxBlobBytes: 256 * GiB,
-  /** Linux's PATH_MAX. */
-  maxPathBytes: 4096,
-  /** `sun_path` on macOS, less its terminator. Linux allows 107. */
-  maxSocketPathBytes: process.platform === 'linux' ? 107 : 103,
-  /** Token and config files are a few lines; anything larger is the wrong file. */
-  maxSettingsFileBytes: 64 * KiB,
+  // Blocks and blobs
 
-  /** Linux's NAME_MAX. */
+  /**
+   * The shortest block that the chunker cuts, except for a blob's last. The three block sizes are part of the format:
+   * changing one changes every block list.
+   */
+  minBlockBytes: 64 * KiB,
+  /** The block size that the chunker aims for. */
+  averageBlockBytes: 256 * KiB,
+  /** The longest block. It is also the largest payload of a frame, so that any block fits in one. */
+  maxBlockBytes: MiB,
+  /** The largest blob. Its whole block list is held in memory, at 44 bytes a block: about 40 MiB at this size. */
+  maxBlobBytes: 256 * GiB,
+
+  // Paths and settings
+
+  /** The longest path in an id or a tree. This is Linux's PATH_MAX. */
+  maxPathBytes: 4096,
+  /** The longest path of a Unix socket: the size of `sun_path` on Linux or macOS, less its terminator. */
+  maxSocketPathBytes: process.platform === 'linux' ? 107 : 103,
+  /** The largest token or config file. They have a few lines, so anything larger is the wrong file. */
+  maxSettingsFileBytes: 64 * KiB,
+  /** The longest component of a path. This is Linux's NAME_MAX. */
   maxNameBytes: 255,
 
-  /** A tree is held whole. Its manifests together, and its paths together, may each take this much. */
+  // Trees and bundles
+
+  /** The total size of a tree's manifests, and separately of its paths. The whole tree is held in memory. */
   maxManifestBytes: 64 * MiB,
-  /** Files, links and directories, with those of its includes and archives. */
+  /** The files, links and directories of one tree, counting its includes and archives. All are held in memory. */
   maxTreeEntries: 400_000,
+  /** The includes of one tree, at all depths. Each one is another manifest to fetch and parse. */
   maxIncludes: 1000,
-  /** Entries of the trees that an agent keeps ready. */
+  /** The total entries of the expanded trees that an agent caches in memory. It is enough for the largest tree. */
   readyTreeEntries: 400_000,
-  /** A larger file of a tree has a download of its own, which can be resumed and shared with other askers. */
+  /**
+   * The largest file that is fetched as part of its tree's bundle. A larger file gets its own download, which can be
+   * resumed and shared with other requests.
+   */
   bundledFileBytes: 32 * MiB,
-  /** A bundle's swarm trades in pieces of about this size. Both are part of the protocol, as is what a file weighs at least. */
+  /** The approximate size of the pieces that a bundle's swarm exchanges. It is part of the protocol. */
   pieceBytes: 512 * KiB,
+  /**
+   * The least that a file counts for when files are grouped into pieces or batches, which bounds the number of tiny
+   * files in one. It is part of the protocol.
+   */
   leastFileWeight: 2 * KiB,
+  /** The pieces in one bundle, which bounds the tracker's state for its swarm. A larger tree uses several bundles. */
   maxPieces: 2 ** 20,
-  /** Bundles that move at once on an agent. */
+  /** The bundles that an agent fetches at once. Others wait, which bounds the memory that they take. */
   bundles: 4,
-  /** While a tree is fetched, its files are indexed and announced this seldom. */
+  /**
+   * In bulk mode, while a tree is fetched, an agent indexes and announces new files only this often, so that it does so
+   * in large batches.
+   */
   bulkDelayMs: 8000,
-  /** Lent files that are watched for writes. Each keeps about a kilobyte of the kernel's memory. */
+  /** The exported files that an agent watches for writes. Each watch takes about a kilobyte of kernel memory. */
   watchedFiles: 200_000,
-  /** Files by which the tracker finds the agents that have much of a bundle already. */
+  /**
+   * The digests that an agent sends on joining a bundle. The tracker uses this sample to find agents that already have
+   * much of the bundle.
+   */
   bundleSample: 16,
-  /** Content whose block lists fit one reply, however short its blocks. */
+  /** The total size of the blobs whose block lists one reply carries. The lists fit even if every block is minimal. */
   listedBytes: GiB,
-  /** A file up to this long is published whole, with others, in one call. */
+  /** A file up to this size is published whole, in one call with other files, which saves the calls of an upload. */
   wholeFileBytes: 512 * KiB,
-  /** Entries of an origin directory that can be listed, and those in one reply, which fit even if all are long links. */
+  /** The entries of an origin directory that can be listed. The tracker holds a listing's names in memory. */
   maxDirectoryEntries: 1_000_000,
+  /** The directory entries in one reply. This many fit in a message even if all are links with long targets. */
   listingPage: 200,
 
-  /** A stranger can make us hold this much and no more. */
+  // Messages
+
+  /** The largest frame before admission, and so the most that an unauthenticated peer can make a daemon buffer. */
   maxHelloBytes: KiB,
-  /** Fits a full batch or page several times over, and the status of several thousand agents. */
+  /**
+   * The largest message in a frame. It fits a full batch or page several times over, or the status of several thousand
+   * agents.
+   */
   maxHeaderBytes: MiB,
-  /** Ids in one call. Their text is bounded too, since a path may be long. */
+  /** The ids in one call, which bounds the work that a call causes and the size of its reply. */
   maxBatchIds: 1000,
+  /** The total text of the ids in one call. The count alone would not bound the message, since a path may be long. */
   maxBatchBytes: 256 * KiB,
-  /** Blocks in one page of a block list: about 1 GiB of content. */
+  /** The blocks in one page of a block list, so that a long list spans several messages. A page covers about 1 GiB. */
   blockListPage: 4096,
-  /** Ranges in one request for an unsent block. */
+  /** The block ranges in one request for an unsent block, which keeps the request small and quick to search. */
   maxWantedRanges: 256,
-  /** Fields in one request, counted before it is decoded: a tiny field costs far more to decode than to send. */
+  /** The fields in one request, counted before it is decoded. A tiny field costs far more to decode than to send. */
   maxRequestFields: 2000,
-  /** Ids in a keep list. Tracker and agents hold it whole while they weed, at 8 bytes an id. */
+  /** The ids in a keep list. The tracker and the agents hold the whole list during a weed, at 8 bytes an id. */
   maxKeepIds: 10_000_000,
-  /** A line of a keep list, unless it is all hex ids. */
+  /** The longest line of a keep list file, which must be buffered. A line of only hex ids may be of any length. */
   maxKeepLineLength: 64 * KiB,
-  /** Unanswered calls on a link. A call costs one credit, and one more for each `creditBytes` that it carries. */
+  /**
+   * The credits that a caller may have spent on a connection's unanswered calls, which bounds the callee's memory. A
+   * call costs one credit, and one more for each `creditBytes` that it carries.
+   */
   connectionCredits: 128,
+  /** The bytes of a request that cost one extra credit, so that large calls count for the memory that they take. */
   creditBytes: 128 * KiB,
 
-  /** Room for every agent of a large farm, and for all of them coming back at once. */
+  // Connections
+
+  /** The connections to one daemon. It allows for every agent of a large build farm. */
   maxConnections: 20_000,
+  /**
+   * The connections that may be in their handshake at once. It is high because all agents reconnect together when a
+   * tracker restarts.
+   */
   maxPendingHandshakes: 1024,
-  /** A connection that has not proved itself by then is closed. */
+  /**
+   * The time that a new connection has to authenticate, or an HTTP client to send its headers, so that strangers cannot
+   * hold connections open. It also serves as the deadline for dials and other short setup steps.
+   */
   admissionMs: 10_000,
+  /** How often each end of a connection sends a heartbeat, so that an idle connection can be told from a dead one. */
   heartbeatMs: 5000,
-  /** A block whose receipt has not come by then is written off. */
+  /** How long a sender waits for a block's receipt. It then counts the block as lost and frees its upload slot. */
   receiptMs: 60_000,
-  /** Heartbeat periods without a byte received, or without a waiting byte sent, that end a link. */
+  /**
+   * A connection is closed as dead after this many heartbeat periods in which no byte arrived, or in which none of its
+   * queued bytes could be sent.
+   */
   silentHeartbeats: 4,
-  /** How long a call waits for long work before it answers with the progress so far. */
+  /**
+   * How long a call waits for long-running work before it replies with the progress so far, so that no call is long.
+   */
   pollMs: 1000,
-  /** What `--timeout` is unless given. */
+  /** The default of `--timeout`: how long a request may go without progress. */
   defaultTimeoutMs: 30_000,
 
-  /** Peers in one reply: enough to fetch from, too few for everyone to pick the same one. */
+  // Block transfer
+
+  /**
+   * The peers in one reply of the tracker. They are enough to fetch from, and few enough that agents get different sets
+   * and do not all pick the same peer.
+   */
   peerSet: 12,
   /**
-   * Blocks that a daemon holds in memory to send, in all and for one asker. After the lease, an asker that reads
-   * slowly still uses up its own share, but no longer one of the common slots.
+   * The blocks that a daemon holds in memory to send, in total and for one requester. After `leaseMs`, a block for a
+   * slow reader still counts against that requester's share, but no longer against the total, so slow readers cannot
+   * starve the rest.
    */
   uploadSlots: { slots: 16, slotsEach: 4, leaseMs: 2000 },
   /**
-   * Blocks on their way at once: out of the tracker, out of an agent, and into one download. Between these bounds the
-   * number follows the measured rate and delay. The most is what 10 Gbit/s holds in 50 ms.
+   * The blocks in flight from a tracker. Within the bounds of this window and the next two, the number follows the
+   * measured rate and delay. The maximum is what a 10 Gbit/s link holds in 50 ms.
    */
   trackerWindow: { least: 4, most: 256 },
+  /** The blocks in flight from an agent to all its peers. */
   uploadWindow: { least: 4, most: 256 },
+  /** The blocks in flight to one download, from all its sources. */
   downloadWindow: { least: 5, most: 256 },
-  /** Of those, between any two daemons: half of a link's credits. */
+  /** The blocks in flight between any two daemons. It is half of a connection's credits, so other calls still fit. */
   requestsEach: 64,
-  /** A herd's members get fresh peers this often while they wait for the tracker, within this rate for them all. */
+  /**
+   * How long a request for an unsent block waits at the tracker before it is answered with fresh peers instead. The
+   * first agents of a herd know only one another, and these answers mix them with the rest.
+   */
   seedWaitMs: 300,
+  /**
+   * The rate of those answers for a whole swarm. A large swarm waits longer than `seedWaitMs`, to spare the tracker.
+   */
   seedAnswersPerSecond: 3000,
-  /** How long blocks wait for a lane that is being dialled, before the stream carries them meanwhile. */
+  /** How long block calls wait for a lane that is being dialled. They then use the libp2p stream until it opens. */
   laneWaitMs: 2000,
-  /** What is cut in one go. A longer blob is cut and hashed in worker threads. */
+
+  // Hashing, lookups and the origin
+
+  /**
+   * The bytes of a blob that are cut into blocks in one step. A longer blob is cut and hashed in worker threads, so
+   * that it does not hold up the event loop.
+   */
   segmentBytes: 4 * MiB,
-  /** Worker threads, if there are cores for them, and how long an idle one is kept. Each costs about 15 MB. */
+  /** The worker threads of a process, if it has the cores for them. Each takes about 15 MB. */
   workers: 4,
+  /** How long an idle worker thread is kept before it is ended to free its memory. */
   idleWorkerMs: 5000,
-  /** Runs of ids that the tracker looks up at once, in all and for one asker, and the ids in a run. */
+  /** The groups of ids that the tracker looks up at once, which bounds the load on its index and origin. */
   lookupSlots: 8,
+  /** The most of those groups for one caller, so that one caller's large batch does not hold up the others. */
   lookupSlotsEach: 2,
+  /** The ids in one such group, which are looked up concurrently. Callers take turns between groups. */
   lookupRun: 100,
-  /** Origin files hashed at once: this many small ones and this many large, so that small never waits for large. */
+  /**
+   * The origin files that are hashed at once in each of two queues, one for small files and one for large. With two
+   * queues a small file never waits behind a large one.
+   */
   indexingFiles: 2,
+  /** The largest origin file that goes in the hashing queue for small files. */
   smallFileBytes: 16 * MiB,
-  /** I/O threads that the origin may hold, in all and for one entry of its top directory. The store has others. */
+  /**
+   * The I/O threads that calls on the origin may occupy, in total and for one entry of its top directory. A hung origin
+   * therefore cannot take the threads that the store needs, and one hung mount in it cannot take them all.
+   */
   originThreads: { slots: 8, slotsEach: 4 },
-  /** A system call on the origin that takes longer is hung. A lookup by name rides out a hang for the second time. */
+  /** A system call on the origin that takes longer than this counts as hung. */
   originCallMs: 5000,
+  /** How long a lookup by name waits for a hung origin before it fails. That gives a file server time to fail over. */
   originPatienceMs: 20_000,
-  /** How often the tracker looks whether its origin is there. */
+  /** How often the tracker checks that its origin is available, so that it notices an outage and a recovery. */
   originProbeMs: 5000,
-  /** An origin file that is asked for is hashed again if that was last done this long ago. */
+  /**
+   * A requested origin file is hashed again if its hash is this old, because a file system's caches or clock can hide a
+   * change.
+   */
   originRehashMs: 7 * 86_400_000,
-  /** Origin files that may wait to be hashed; further askers are told to ask again. */
+  /** The origin files that may be queued for hashing. Further callers are told to ask again, which bounds memory. */
   indexingQueue: 10_000,
-  /** Bad peer reports that await a check, in all and from one reporter. Further ones are ignored. */
+
+  // Bad peer reports
+
+  /** The bad peer reports that may await a check. Further reports are ignored, which bounds the tracker's memory. */
   disputes: 10_000,
+  /** The most of those reports from one agent, so that one reporter cannot fill the queue. */
   disputesEach: 16,
-  /** File checks that run at once. */
+  /** The file checks that the tracker runs at once. Each dials an agent and makes it hash a file. */
   checks: 16,
-  /** An agent must answer each step of a check in this time: a longest block at 2 Mbit/s, and a second to spare. */
+  /**
+   * The time that an agent has to answer each step of a check. It allows the longest block at 2 Mbit/s, with a second
+   * to spare.
+   */
   checkStepMs: 5000,
-  /** A check that hashes more slowly than this is being dragged out. */
+  /** The slowest rate at which an agent may hash during a check, so that a bad peer cannot drag its check out. */
   slowestCheckBytesPerMs: 2 * KiB,
-  /** Unfinished publishes of one agent. */
+
+  // The tracker's store
+
+  /** The unfinished uploads of one agent. The tracker holds each one's block list in memory. */
   uploadsEach: 32,
-  /** Blocks in those together: what a largest blob has if each is as short as can be. */
+  /** The total blocks in one agent's unfinished uploads. It allows the largest blob even if every block is minimal. */
   uploadBlocksEach: 2 ** 22,
-  /** Small enough to copy forward quickly, large enough that a terabyte is a few thousand files. */
+  /**
+   * The size of a volume file. It is small enough to compact quickly, and large enough that a terabyte is a few
+   * thousand files.
+   */
   volumeBytes: 256 * MiB,
-  /** On a small disk volumes are smaller, so that the room which copying one forward takes is a small share. */
+  /**
+   * On a small disk, volumes are made smaller so that this many fit. The free space that is needed to compact one
+   * volume then stays a small share of the disk.
+   */
   leastVolumes: 32,
-  /** A weed copies a volume forward when this share of it is dead. */
+  /**
+   * A weed compacts a volume if this share of it is dead; below that, the copying frees too little. When space is
+   * short, compaction is also preferred to eviction once this share of the whole store is dead.
+   */
   deadShare: 0.1,
-  /** How often the store looks for what has expired or is worth compacting, and for what a crash has left. */
+  /** How often the garbage collector looks for expired blobs and for volumes that are worth compacting. */
   storeUpkeepMs: 2000,
+  /**
+   * How often the garbage collector looks for blobs without a record, which a crash can leave. It is rare because it
+   * goes through the whole store.
+   */
   orphanSweepMs: 6 * 3_600_000,
-  /** How long a blob that has lost its record keeps its blocks for those who were fetching it. */
+  /** How long a blob that has lost its record keeps its blocks, so that fetches in progress can finish. */
   deferredDeleteMs: 3_600_000,
-  /** Blobs of the different trees that are being fetched, at about 200 bytes each, and one agent's requests that pin them. */
+  /** The blobs that a tracker keeps pinned for all the distinct trees being fetched. Each takes about 200 bytes. */
   pinnedBlobs: 1_000_000,
+  /** The pin requests that one agent may have in effect, which bounds the tracker's memory for that agent. */
   pinRequestsEach: 2000,
-  /** What compaction copies while publishers wait. */
+  /** The bytes that compaction copies in one step. Publishers wait during a step, so it is short. */
   compactionStepBytes: 4 * MiB,
-  /** A weed goes on without an agent that has made no progress for this long, or is still at work after this. */
+  /** A weed stops waiting for an agent that has made no progress for this long, so a hung agent cannot hold it up. */
   weedStallMs: 5000,
+  /** A weed also stops waiting for an agent that is still working after this long. */
   weedLongestMs: 10 * 60_000,
-  /** Agents that have left are named in a weed's report: this many, for this long. */
+  /** How many disconnected agents the tracker remembers, so that a weed's report can name those that it missed. */
   departedAgents: 2000,
+  /** How long a disconnected agent is named in those reports. After that it is assumed to be gone for good. */
   departedMs: 7 * 86_400_000,
-  /** Trackers in a cluster, and those that hold each blob. */
+
+  // Several trackers
+
+  /** The trackers in a cluster. Every agent is sent the whole list, and ranks all of them for each blob. */
   maxTrackers: 100,
+  /** The trackers that hold each blob, so that the blob survives the loss of one. */
   copies: 2,
-  /** A tracker renews its lease this often, and loses it when it has missed so many renewals. */
+  /** How often a tracker renews its lease, which is how the others know that it is alive. */
   leaseBeatMs: 1000,
+  /** A tracker loses its lease after missing this many renewals, so that a brief pause does not count as a death. */
   leaseBeats: 5,
-  /** A silent connection to Redis is made again after the first; a command fails after the second, well within `--timeout`. */
+  /** A connection to Redis that is silent for this long is taken for dead, and is opened again. */
   redisSilenceMs: 3000,
+  /**
+   * How long a Redis command is retried before it fails. It is well within the default `--timeout`, so that the user
+   * sees the real cause.
+   */
   redisPatienceMs: 15_000,
-  /** Another tracker must answer a call in this time, or one for blocks in thrice that. One that fails is passed over for a moment. */
+  /**
+   * The time that another tracker has to answer a call before it counts as failed. A call for blocks gets three times
+   * as long.
+   */
   replicaCallMs: 5000,
+  /** How long a tracker is skipped after its connection has failed, so that each call does not dial it again. */
   replicaRetryMs: 2000,
-  /** Between two tries to mirror a blob, and before a round of repairs, so that what comes together is seen to together. */
+  /**
+   * The pause between two attempts to mirror a blob. A round of repairs starts with the same pause, so that work which
+   * arrives together is handled in one batch.
+   */
   mirrorPauseMs: 300,
-  /** Blobs that a tracker copies from others at once: of one short block, and longer. */
+  /**
+   * The blobs of one short block that a tracker copies from others at once. They take little memory, so many may run.
+   * `slotsEach` applies to copies for publishers and to background copies, so that neither kind takes every slot.
+   */
   shortCopies: { slots: 384, slotsEach: 256 },
+  /** The same bounds for longer blobs, which take far more memory and bandwidth each. */
   longCopies: { slots: 12, slotsEach: 8 },
-  /** How often a tracker checks the mirrors of all its blobs; and how soon after a tracker has left, or a check has failed. */
+  /** How often a tracker checks the mirrors of all its blobs, to find missing copies that nothing else has noticed. */
   repairPassMs: 3_600_000,
+  /**
+   * How soon that check runs after one has failed or after a tracker has left. The wait allows for a tracker that is
+   * only restarting. A blob that is read is also checked no more often than this.
+   */
   repairRestMs: 60_000,
-  /** The share of the store that one value of a build tool's may take. A larger one would push out too much, perhaps in vain. */
+  /**
+   * The share of the store that one value from a build tool may take. A larger value would evict too much, perhaps in
+   * vain.
+   */
   valueShare: 0.25,
-  /** How long an agent passes over a tracker that cannot serve a call. */
+  /** How long an agent avoids a tracker that could not serve a call, so that later calls go straight to another. */
   failoverMs: 30_000,
-  /** Blobs that have been read, and wait to have their mirrors checked. */
+  /** The recently read blobs that may wait to have their mirrors checked. Further ones are left to the full check. */
   repairQueue: 100_000,
-  /** Blocks are synced and indexed at least this often, which bounds the table of unindexed ones. */
+
+  // The tracker's index
+
+  /**
+   * The store syncs and indexes new blocks after this many bytes at most, which bounds its table of unindexed blocks.
+   */
   unsyncedBytes: 64 * MiB,
-  /** What is written at once when one copy of the tracker's index is rebuilt from the other. */
+  /** The bytes in each write when one copy of the index is rebuilt from the other, which bounds the memory used. */
   indexCopyBytes: 2 * MiB,
-  /** Memory for block lists that were used lately. */
+  /** The memory for recently used block lists, which saves reading them from the index. Agents have this cache too. */
   blockListCacheBytes: 64 * MiB,
 
-  /** Downloads that move at once on an agent; others wait their turn. */
+  // Agents
+
+  /** The downloads that an agent runs at once. Others wait, which bounds memory and open files. */
   downloads: 16,
-  /** Reads through that move at once on an agent, and how far each runs ahead of its reader. */
+  /** The read-throughs that an agent runs at once. Each holds its blocks in memory, so others wait. */
   readThroughs: 32,
+  /** How far a read fetches ahead of its reader. It hides the network's delay at the cost of this much memory. */
   readAheadBytes: 8 * MiB,
-  /** Without `--max-size`, the share of its file system that a cache may take. */
+  /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
-  /** Without `--min-free`, an agent leaves this share of the file system free, or this much if that is less. */
+  /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */
   freeShare: 0.05,
+  /** The cap on that default, since a share of a large disk would be more than the host needs. */
   freeBytes: 5 * GiB,
-  /** Cached files that are hashed at once for one request. */
+  /** The cached files that are hashed at once for one request, which bounds its open files and buffers. */
   hashesAtOnce: 8,
-  /** Slow enough that no build notices, and enough for 5 TB a week. */
+  /**
+   * The rate at which the scrubber reads the cache. It is slow enough that no build notices, and covers 5 TB a week.
+   */
   scrubBytesPerMs: 8 * KiB,
-  /** A publish or a read through that has waited this long for its client no longer counts against those bounds. */
+  /**
+   * A publish or read-through that has waited this long for its client gives up its slot, so that stalled clients
+   * cannot block the others.
+   */
   idlePermitMs: 5000,
-  /** Publishes that move at once on an agent. */
+  /** The publishes that an agent runs at once. Each holds buffers while it cuts and hashes, so others wait. */
   publishes: 16,
-  /** Memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */
+  /** The memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */
   hotBlockBytes: 16 * MiB,
-  /** Memory for the compressed form of blocks, which a herd passes on for longer than it needs the plain. */
+  /**
+   * The memory for blocks in compressed form. It is larger than `hotBlockBytes`, because a herd keeps forwarding a
+   * block's zstd frame for longer than it needs the plain bytes.
+   */
   frameBytes: 32 * MiB,
-  /** Memory for block buffers that wait to be used again. */
+  /** The memory for free block buffers that are kept for reuse. Any more are left to the garbage collector. */
   spareBufferBytes: 8 * MiB,
-  /** Connections to a daemon's --http, and the short bodies that are held whole at once. */
+
+  // HTTP and build tools
+
+  /** The connections to a daemon's `--http` listener, each of which takes a file descriptor. */
   httpClients: 4096,
+  /** The small request bodies that an agent holds in memory at once. Further requests wait. */
   heldBodies: 128,
-  /** A build tool's key, and what it stores beside the value. So many fit a reply even with the longest notes. */
+  /**
+   * The longest key of a build tool. Keys are stored in the shared state and sent in batches, so they must be short.
+   */
   maxKeyBytes: KiB,
+  /** The longest note, which is the metadata that a build tool stores with a key. It is short for the same reason. */
   maxNoteBytes: KiB,
+  /** The keys in one lookup. This many fit in a reply even with the longest notes. */
   keysInReply: 500,
-  /** An action result of Bazel's, and the Tree and Directory messages of one together. They are read whole. */
+  /**
+   * The largest Bazel action result, and the total size of its Tree and Directory messages. They are read into memory
+   * whole.
+   */
   maxMessageBytes: 64 * MiB,
-  /** A build tool is told of a miss if the tracker has not answered by then, or its blob has not moved for so long. A short write fails then. */
+  /**
+   * A build tool is told of a miss if the tracker has not answered in this time, so that an outage does not stall the
+   * build.
+   */
   toolLookupMs: 3000,
+  /**
+   * A build tool is also told of a miss if its blob's fetch makes no progress for this long. A small write fails after
+   * the same time.
+   */
   toolFetchMs: 10_000,
-  /** Calls of each kind that an agent has under way for build tools. Requests that come meanwhile share the next call. */
+  /**
+   * The calls of each kind that an agent has in flight to the tracker for build tools. Requests that arrive meanwhile
+   * are batched into the next call.
+   */
   toolCalls: 4,
-  /** The status page has ten minutes of throughput, the latest few events, and pictures of the largest swarms. */
+
+  // The status page
+
+  /** How often the tracker samples throughput for the page's graph. */
   pageSampleMs: 2000,
+  /** The samples that are kept, which make ten minutes of history. */
   pageSamples: 300,
+  /** The latest events of each kind that are kept and shown. */
   pageEvents: 20,
+  /** The swarms whose progress is drawn. The largest are chosen. */
   pageSwarms: 6,
+  /** The agents that are drawn for each swarm. Each one costs a call to that agent. */
   pageMembers: 64,
+  /** The cells in one agent's progress bar, which keeps its reply small however many blocks the blob has. */
   pageCells: 128,
-  /** Connections to an agent's socket. */
+
+  // Local clients and idle connections
+
+  /** The connections to an agent's socket, each of which takes a file descriptor. */
   localClients: 1024,
-  /** Links to peers that no download uses: how many are kept, and for how long. */
+  /** The peer connections that an agent keeps open while no download uses them, to save the next one a handshake. */
   idleConnections: 32,
+  /** How long an idle connection is kept, whether to a peer or from an HTTP client. */
   idleConnectionMs: 10 * 60_000,
 } as const

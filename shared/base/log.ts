@@ -6,10 +6,13 @@ export type Log = Pick<Logger, 'debug' | 'info' | 'warn' | 'error'>
 
 export type LogLevel = keyof Log
 
-/** syslog's, which the journal reads from the start of a line. */
+/** The syslog priority of each level. The systemd journal reads it from the start of a line. */
 const priorities: Partial<Record<string, number>> = { debug: 7, info: 6, warn: 4, error: 3 }
 
-/** systemd says which stream it has given, so that a child whose output goes elsewhere is not misled. */
+/**
+ * Returns whether standard error goes to the systemd journal. `JOURNAL_STREAM` is compared with the actual stream,
+ * because a child process inherits the variable even if its output is redirected.
+ */
 function isJournal(): boolean {
   try {
     const { dev, ino } = fstatSync(2, { bigint: true })
@@ -20,8 +23,9 @@ function isJournal(): boolean {
 }
 
 /**
- * One line an event on standard error. As text: time, level, message, then `key=value` for each detail. The journal
- * has a time and a level of its own, so there a line has just its priority before it.
+ * Returns a logger that writes one line to standard error for each event. A text line has the time, the level, the
+ * message, and `key=value` for each detail. The systemd journal records its own time and level, so there a priority
+ * prefix replaces those two.
  */
 export function createLog(level: LogLevel, format: 'text' | 'json' = 'text'): Log {
   const inJournal = isJournal()

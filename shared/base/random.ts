@@ -1,7 +1,7 @@
-/** A number in [0, 1). The pure modules take one of these, so that a seed replays them. */
+/** Returns a number in [0, 1). Pure modules take this as an argument, so that a seed can reproduce their behaviour. */
 export type Random = () => number
 
-/** Each item once, in random order. Taking k of them costs k, however many there are. */
+/** Yields each item once, in random order. Taking k items costs O(k), however long the array is. */
 export function* shuffled<T>(items: readonly T[], random: Random): Generator<T> {
   const moved = new Map<number, number>()
   for (let taken = 0; taken < items.length; taken++) {

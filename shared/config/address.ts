@@ -14,7 +14,7 @@ export function isHost(text: string): boolean {
   return isIPv6(text) || /^\w[\w.-]{0,252}$/.test(text)
 }
 
-/** Reads `HOST:PORT` or `[IPv6]:PORT`. A part may be left out where there is a default for it. */
+/** Parses `HOST:PORT` or `[IPv6]:PORT`. The host or the port may be left out if `defaults` has it. */
 export function parseAddress(text: string, defaults: Partial<Address> = {}): Address {
   const spelled = text.trim().replace(/^\d+$/, ':$&')
   const [whole, bracketed, plain, digits] = /^(?:\[([^\]]+)\]|([^:[\]]+))?(?::(\d{1,5}))?$/.exec(spelled) ?? []
@@ -28,12 +28,12 @@ export function parseListenAddress(text: string): Address {
   return parseAddress(text, { host: '0.0.0.0' })
 }
 
-/** A bare port is on loopback. */
+/** Parses an `--http` address. A port without a host means loopback. */
 export function parseHttpAddress(text: string): Address {
   return parseAddress(text, { host: '127.0.0.1' })
 }
 
-/** A port, 0 for any free one, or `off`. */
+/** Parses a `--lane-port` value: a port, 0 for any free port, or `off`. */
 export function parseLanePort(text: string): number | 'off' {
   if (/^(off|false|no|none)$/i.test(text.trim())) return 'off'
   if (/^\d{1,5}$/.test(text.trim()) && Number(text) <= 65535) return Number(text)

@@ -1,4 +1,4 @@
-/** Sizes, durations and counts, as people type and read them. */
+/** Parsing and formatting of sizes, durations, rates and counts, in the forms that people type and read. */
 import { PeercacheError } from '../base/errors.ts'
 import { quote } from '../base/text.ts'
 
@@ -13,7 +13,7 @@ const unitsMs: [RegExp, number][] = [
 
 const maxDurationMs = 100 * 365 * 86_400_000
 
-/** Reads `90s`, `7d`, `1h 30m` or a bare number of seconds, into milliseconds. It must be more than nothing. */
+/** Parses `90s`, `7d`, `1h 30m` or a bare number of seconds into milliseconds. The minimum is 1 ms. */
 export function parseDuration(text: string): number {
   const spelled = text.trim().toLowerCase()
   const parts = [...spelled.matchAll(/(\d{1,15}(?:\.\d{1,15})?) *([a-z]*) */gy)]
@@ -26,7 +26,10 @@ export function parseDuration(text: string): number {
   throw new PeercacheError('invalid', `${quote(text)} is not a duration from 1ms to 100 years, such as 90s, 12h or 7d`)
 }
 
-/** Reads `50G`, `50GB`, `1.5 GiB` or a bare number of bytes. As with GNU tools, `GB` is decimal and the others binary. */
+/**
+ * Parses `50G`, `50GB`, `1.5 GiB` or a bare number of bytes. As in GNU tools, `GB` is decimal, and `G` and `GiB` are
+ * binary.
+ */
 export function parseSize(text: string): number {
   const [, amount, prefix, suffix] =
     /^(\d{1,16}(?:\.\d{1,15})?) *(?:([kmgtp])(i?b?)|b|bytes?)?$/i.exec(text.trim()) ?? []
@@ -36,15 +39,17 @@ export function parseSize(text: string): number {
   throw new PeercacheError('invalid', `${quote(text)} is not a size, such as 500M, 50GB or 1.5 GiB`)
 }
 
-/** Reads a size a second, such as `10M` or `10MB/s`, or bits as in `100Mbit` or `1Gbps`, into bytes a second. */
+/**
+ * Parses a rate into bytes a second. It accepts bytes, as in `10M` or `10MB/s`, and bits, as in `100Mbit` or `1Gbps`.
+ */
 export function parseRate(text: string): number {
   const [, amount = '', bits] = /^(.*?)(?:(bits?(?:\/s)?|bps)|\/s)?$/is.exec(text.trim()) ?? []
-  // To network people "Mb/s" is bits, and to others bytes. "MBps" is no clearer.
+  // "Mb/s" means bits to network engineers and bytes to others, and "MBps" is no clearer, so both are refused.
   const unclear = /b\/s$|Bps$/.test(text.trim())
   try {
     if (!unclear) return bits ? parseSize(`${amount}B`) / 8 : parseSize(amount)
   } catch {
-    // Told below, as a rate.
+    // The error below describes the problem as one of a rate, not of a size.
   }
   throw new PeercacheError('invalid', `${quote(text)} is not a clear rate; write bytes as 10MB/s, or bits as 100Mbit`)
 }

@@ -11,17 +11,20 @@ export type Role = (typeof roles)[number]
 
 export interface Token {
   role: Role
-  /** The cluster's Ed25519 public key, by which a tracker is known. */
+  /** The cluster's Ed25519 public key, which verifies that a tracker belongs to the cluster. */
   clusterKey: Uint8Array
-  /** What agents prove to one another. Every token has the same. */
+  /** The secret with which agents authenticate to one another. It is the same in every token. */
   memberSecret: Uint8Array
-  /** What the tracker is shown. Each role's is drawn apart, so none yields another. */
+  /**
+   * The secret with which the holder authenticates to the tracker. Each role's is generated independently, so none can
+   * be derived from another.
+   */
   roleSecret: Uint8Array
 }
 
 const tokenForm = /^peercache1\.(read|write|admin)\.([\w-]{128})\.([0-9a-f]{8})$/
 
-/** Catches a token damaged in copying, which would otherwise look like another cluster's. */
+/** The checksum catches a token that was damaged in copying, which would otherwise look like another cluster's. */
 function checksum(role: string, keys: string): string {
   return createHash('sha256').update(`${role}.${keys}`).digest('hex').slice(0, 8)
 }

@@ -1,4 +1,7 @@
-/** CRC-32C (Castagnoli), which LevelDB uses and Node lacks. It takes eight bytes a step, by eight tables of 256. */
+/**
+ * Lookup tables for CRC-32C (Castagnoli), which LevelDB uses and Node lacks. The algorithm is slicing-by-8: it takes
+ * eight bytes a step, with eight tables of 256 entries.
+ */
 const tables = new Int32Array(8 * 256)
 const entry = (index: number): number => tables[index] as number
 

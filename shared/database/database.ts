@@ -9,22 +9,27 @@ export function decodeJson(bytes: Buffer): unknown {
   return JSON.parse(bytes.toString())
 }
 
-/** A daemon's index: sorted keys and their values. A read that meets damage fails. */
+/** A daemon's index: a sorted key-value store. A read that finds damaged data throws. */
 export interface Database {
   get(key: string): Promise<Buffer | undefined>
 
   getMany(keys: string[]): Promise<(Buffer | undefined)[]>
 
   /**
-   * Every entry under `prefix`, which ends in a colon, in order and with the prefix taken off; with `below`, only those before that.
-   * It is no snapshot: nothing is held between pages, so the loop's body may take as long as it likes.
+   * Yields the entries whose keys start with `prefix`, in order and with the prefix removed. `prefix` must end in a
+   * colon. `below` and `above` are exclusive bounds on the rest of the key.
+   *
+   * The scan is not a snapshot. It holds nothing between pages, so the caller may take as long as it likes.
    */
   scan(prefix: string, below?: string, above?: string): AsyncGenerator<[string, Buffer]>
 
-  /** All or nothing. A durable write survives a power cut; any other survives only the death of the process. */
+  /**
+   * Applies the changes atomically. A durable write survives a power cut. Any other write survives only a crash of the
+   * process.
+   */
   write(changes: readonly Change[], options?: { durable?: boolean }): Promise<void>
 
-  /** A write that failed may yet take effect. After this, what is read shows whether it did. */
+  /** A write that failed may still take effect. Once this resolves, reads show whether it did. */
   recover(): Promise<void>
 
   close(): Promise<void>

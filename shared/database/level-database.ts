@@ -11,10 +11,10 @@ import type { Change, Database } from './database.ts'
 
 const page = { entries: 1000, highWaterMarkBytes: 256 * KiB }
 const lastKey = '\u{10ffff}'
-/** What opening writes beside the table that it makes of the log. */
+/** The disk space that opening a database needs, apart from the table into which it converts the log. */
 const reopenSlackBytes = 256 * KiB
 
-/** Failures that say nothing about a database's contents, each with the system's text for it. */
+/** Failures of the host, which say nothing about a database's contents. Each code has the system's message for it. */
 const hostFailures = {
   EACCES: /Permission denied/,
   EDQUOT: /Disk quota exceeded|Quota exceeded/,
@@ -26,18 +26,18 @@ const hostFailures = {
   EROFS: /Read-only file system/,
 }
 
-/** Level has only the text of the system's error. */
+/** Restores the system error code of a host failure, for which Level gives only the message. */
 function translate(error: unknown): unknown {
   const [code] = Object.entries(hostFailures).findLast(([, text]) => text.test(causeOf(error))) ?? []
   return code === undefined ? error : systemError(code)
 }
 
-/** The value goes first: given an empty buffer, zlib may forget the sum so far. */
+/** The value is summed before the key, because zlib may reset the running CRC when it is given an empty buffer. */
 function checksum(key: string, value: Buffer): number {
   return crc32(key, crc32(value))
 }
 
-/** Level does not check what it reads from its tables, so each value ends in a CRC-32 of its key and itself. */
+/** Appends a CRC-32 of the key and the value, because Level does not verify what it reads from its tables. */
 function seal(key: string, value: Buffer): Buffer {
   const sealed = Buffer.concat([value], value.length + 4)
   sealed.writeUInt32BE(checksum(key, value), value.length)
@@ -83,13 +83,13 @@ export class LevelDatabase implements Database {
     return database
   }
 
-  /** Whether opening failed for a reason other than damage, so that building the database again would not help. */
+  /** Returns whether opening failed for a reason other than damage, so that rebuilding the database would not help. */
   static isUnavailable(error: unknown): boolean {
     const code = systemCode(translate(error instanceof Error ? (error.cause ?? error) : error)) ?? ''
     return code === 'LEVEL_LOCKED' || Object.hasOwn(hostFailures, code)
   }
 
-  /** Keys that are asked for together are read together, in one trip to an I/O thread. */
+  /** Concurrent calls are batched, so that their keys are read in one trip to an I/O thread. */
   async get(key: string): Promise<Buffer | undefined> {
     const sealed = await this.#gets.ask(key)
     return sealed && this.#unseal(key, sealed)
@@ -120,8 +120,8 @@ export class LevelDatabase implements Database {
   }
 
   /**
-   * Whether the key is known to be there; false while the database is closed or cannot be read. It blocks, but for a key
-   * that is not there, Level's Bloom filters nearly always answer from memory.
+   * Returns whether the key is known to exist, which is false while the database is closed or cannot be read. The call
+   * blocks, but for a missing key Level's Bloom filters nearly always answer from memory.
    */
   hasSync(key: string): boolean {
     try {
@@ -131,7 +131,7 @@ export class LevelDatabase implements Database {
     }
   }
 
-  /** Deletes every entry that fails its check, and returns how many did. */
+  /** Deletes every entry whose checksum is wrong, and returns how many there were. */
   async dropDamaged(): Promise<number> {
     const keys: string[] = []
     for await (const [key, sealed] of this.#sealedIn('', lastKey)) if (!isIntact(key, sealed)) keys.push(key)
@@ -164,9 +164,10 @@ export class LevelDatabase implements Database {
   }
 
   async #apply(changes: Change[], sync: boolean): Promise<never[]> {
-    // A failed write leaves a torn record in Level's log, and whatever followed that would be lost at the next start.
+    // A failed write leaves a torn record in Level's log, and any later record would be lost at the next start. So
+    // after a failure the database is reopened first.
     await this.#reopen()
-    // Given an array and options, Level spends several times as long on each change.
+    // A chained batch is used because Level's array form, with options, is several times slower for each change.
     const batch = this.#level.batch()
     for (const [key, value] of changes) {
       if (value === undefined) batch.del(key)
@@ -204,9 +205,10 @@ export class LevelDatabase implements Database {
     return reading.finally(() => this.#reads.delete(reading))
   }
 
+  /** Closes and reopens the database if a write has failed, which starts a new log. */
   async #reopen(): Promise<void> {
     if (this.#closed || !this.#faulted) return
-    // Without room to open again it stays as it is, and so can still be read.
+    // If the disk has no room to reopen the database, leave it open, so that it can still be read.
     let neededBytes = reopenSlackBytes
     for (const name of await this.#disk.readdir(this.#path))
       if (name.endsWith('.log')) neededBytes += (await this.#disk.stat(join(this.#path, name))).size

@@ -1,7 +1,7 @@
 /**
- * Verifies the checksums in a closed LevelDB database's files. LevelDB writes them, but as Node's binding sets it up, it
- * skips a damaged stretch of its log without a word, and never checks a table. Opening also deletes the log, and with
- * it the evidence, so this comes first.
+ * Verifies the checksums in the files of a closed LevelDB database. LevelDB writes checksums, but as Node's binding
+ * configures it, it silently skips a damaged range of its log and never checks a table. Opening a database also deletes
+ * the log, and the evidence with it, so this check must run first.
  */
 import { join } from 'node:path'
 import { ignoreAbsent, systemCode } from '../base/errors.ts'
@@ -21,7 +21,7 @@ function hasCrc(bytes: Buffer, stored: number): boolean {
   return (((crc >>> 15) | (crc << 17)) + 0xa282ead8) >>> 0 === stored
 }
 
-/** Reads varints and strings in turn, and throws a `RangeError` past the end. */
+/** Reads varints in sequence, and skips strings. A read past the end throws a `RangeError`. */
 class Cursor {
   #at = 0
 
@@ -44,7 +44,9 @@ class Cursor {
   }
 }
 
-/** Whether the bytes from `start` to `end` reach into a sector that is zero from there to its end. */
+/**
+ * Returns whether the range from `start` to `end` touches a sector that is all zeros, ignoring bytes before `start`.
+ */
 function hasHole(file: Buffer, start: number, end: number): boolean {
   for (let at = start, next; at < Math.min(end, file.length); at = next) {
     next = at - (at % sectorBytes) + sectorBytes
@@ -54,8 +56,9 @@ function hasHole(file: Buffer, start: number, end: number): boolean {
 }
 
 /**
- * The records of a log or a manifest. A crash may leave the last one cut short, or its last sectors zero: that is no damage.
- * Unsynced sectors can also reach the disk out of order. With `allowHoles`, the records end at the first such hole.
+ * Yields the records of a log or a manifest, and throws a `RangeError` at a damaged one. A crash may truncate the last
+ * record or leave its last sectors zero, which does not count as damage. Unsynced sectors can also reach the disk out
+ * of order and leave a hole. With `allowHoles`, the records end at the first such hole.
  */
 function* recordsOf(file: Buffer, allowHoles = false): Generator<Buffer> {
   const writtenBytes = file.findLastIndex((byte) => byte !== 0) + 1
@@ -71,7 +74,7 @@ function* recordsOf(file: Buffer, allowHoles = false): Generator<Buffer> {
     const isIntactWith = (bytes: number): boolean =>
       hasCrc(file.subarray(at + logHeaderBytes - 1, at + logHeaderBytes + bytes), file.readUInt32LE(at))
     if (end > file.length || !isIntactWith(length)) {
-      // A flipped bit in its length makes a record look as if it had been cut short.
+      // A flipped bit in the length field can make a record look truncated, so try each single-bit correction.
       const isMisstated = Array.from({ length: 16 }, (_, bit) => length ^ (1 << bit)).some(isIntactWith)
       const isCutShort = end > Math.min(file.length, Math.ceil(writtenBytes / sectorBytes) * sectorBytes)
       const isTorn = isCutShort || (allowHoles && hasHole(file, at, end))
@@ -84,7 +87,10 @@ function* recordsOf(file: Buffer, allowHoles = false): Generator<Buffer> {
   }
 }
 
-/** A manifest is a log of edits to the set of files. Gives the numbers of the tables in use, and of the oldest log in use. */
+/**
+ * Returns the numbers of the tables in use and of the oldest log in use. A manifest is a log of edits to the set of
+ * files.
+ */
 function readManifest(file: Buffer): { tables: Set<number>; firstLog: number } {
   const tags = { comparator: 1, logNumber: 2, compactPointer: 5, deletedFile: 6, newFile: 7 }
   const live = { tables: new Set<number>(), firstLog: 0 }
@@ -98,7 +104,7 @@ function readManifest(file: Buffer): { tables: Set<number>; firstLog: number } {
       if (tag === tags.deletedFile) live.tables.delete(edit.varint())
       if (tag !== tags.newFile) continue
       live.tables.add(edit.varint())
-      // Its size, its smallest key and its largest.
+      // Skip the table's size, its smallest key and its largest key.
       edit.varint()
       edit.skip(edit.varint())
       edit.skip(edit.varint())
@@ -107,7 +113,10 @@ function readManifest(file: Buffer): { tables: Set<number>; firstLog: number } {
   return live
 }
 
-/** A table's footer points to two blocks, whose entries point to all the others. A type byte and a CRC follow each block. */
+/**
+ * Throws a `RangeError` if a table is damaged. The footer points to two blocks, whose entries point to all the others.
+ * A type byte and a CRC follow each block.
+ */
 function checkTable(file: Buffer): void {
   const readBlock = (handle: Cursor): Buffer => {
     const start = handle.varint()
@@ -129,7 +138,10 @@ function checkTable(file: Buffer): void {
   }
 }
 
-/** The name of a file in use that is damaged or missing, if there is one. A database that does not exist yet has none. */
+/**
+ * Returns the name of a file that is in use and is damaged or missing. Returns `undefined` if there is none, or if the
+ * database does not exist yet.
+ */
 export async function findDamagedFile(
   disk: Disk,
   directory: string,
@@ -145,7 +157,8 @@ export async function findDamagedFile(
     const edits = await read(manifest)
     const { tables, firstLog } = readManifest(edits)
     for (const name of names) {
-      // A log that has gone was flushed by a process that has the database open. Opening it here then says so.
+      // If a log has vanished, another process has the database open and has flushed it. Opening the database will then
+      // report the lock.
       const log = /^\d+\.log$/.test(name) && parseInt(name) >= firstLog && (await read(name).catch(ignoreAbsent))
       if (log) Array.from(recordsOf(log, allowLogHoles))
     }

@@ -1,4 +1,4 @@
-/** Who may use an HTTP listener. */
+/** Access control for the HTTP listeners. */
 import { createHash, timingSafeEqual } from 'node:crypto'
 import type { IncomingHttpHeaders } from 'node:http'
 import { isLoopback } from '../config/address.ts'
@@ -13,11 +13,12 @@ export class HttpError extends Error {
   }
 }
 
+/** Checks a request's headers, and throws an `HttpError` to refuse the request. */
 export type Guard = (headers: IncomingHttpHeaders) => void
 
 const hashOf = (text: string): Buffer => createHash('sha256').update(text).digest()
 
-/** Takes any of the passwords: as a Bearer token, or by Basic with any user name. */
+/** Returns a guard that accepts any of the passwords, as a Bearer token or by Basic auth with any user name. */
 export function passwordGuard(passwords: () => string[], mend: string): Guard {
   return ({ authorization = '' }) => {
     const [, scheme = '', value = ''] = /^(\w+) +(.*)$/.exec(authorization) ?? []
@@ -33,7 +34,10 @@ export function passwordGuard(passwords: () => string[], mend: string): Guard {
   }
 }
 
-/** A web page can have its visitor's browser call loopback, also under a name of its own that points there. */
+/**
+ * Refuses requests from web pages. A page can make its visitor's browser call a loopback address, either directly or
+ * through a host name of its own that resolves there (DNS rebinding).
+ */
 export const loopbackGuard: Guard = ({ host = 'localhost', origin, 'sec-fetch-site': site, 'sec-fetch-dest': use }) => {
   const name = host
     .replace(/:\d*$/, '')

@@ -8,11 +8,11 @@ type Reading = number | { label: string; values: Record<string, number> }
 
 const prefix = 'peercache_'
 
-/** A daemon's metrics. Most are read, when they are asked for, from counts that it keeps anyway. */
+/** A daemon's metrics. Most are read at scrape time from counters that the daemon keeps anyway. */
 export class Monitoring {
   readonly #registry = new Registry()
 
-  /** `health` says in a line how the daemon is. */
+  /** `health` returns the one line that `/healthz` answers with. */
   constructor(private readonly health: () => string) {
     this.gauge('resident_memory_bytes', "The daemon's memory.", () => process.memoryUsage.rss())
     this.counter('cpu_seconds_total', "The daemon's CPU time.", () => {
@@ -29,7 +29,7 @@ export class Monitoring {
     this.#read(Counter, name, help, read)
   }
 
-  /** For what has several labels, and is counted as it happens. */
+  /** Registers a counter with several labels, and returns the function that increments it for each event. */
   labelledCounter(name: string, help: string, labelNames: string[]): (...labels: string[]) => void {
     const counter = new Counter({ name: prefix + name, help, labelNames, registers: [this.#registry] })
     return (...labels) => counter.labels(...labels).inc()

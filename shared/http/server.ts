@@ -12,12 +12,12 @@ export interface Exchange {
   request: IncomingMessage
   response: ServerResponse
   method: string
-  /** As it was sent, without the query. */
+  /** The path as the client sent it, not decoded and without the query. */
   path: string
   query: string
 }
 
-/** It answers, or throws. Whatever it throws but an `HttpError` is a 500. */
+/** Answers a request, or throws. Any error other than an `HttpError` becomes a 500 response. */
 export type Handler = (exchange: Exchange) => Promise<void> | undefined
 
 export interface HttpListener {
@@ -41,25 +41,26 @@ export function send(
   response.end(body)
 }
 
+/** Throws a 405 error unless the request uses one of the methods. */
 export function allow({ method }: Exchange, ...methods: string[]): void {
   if (!methods.includes(method)) throw new HttpError(405, `use ${methods.join(', ')}`, { allow: methods.join(', ') })
 }
 
 function refuse(response: ServerResponse, error: unknown): void {
-  // All that can still be said is that the body is not whole.
+  // Once the headers are sent, closing the connection is the only way to signal that the body is incomplete.
   if (response.headersSent) return void response.destroy()
   const { status, headers } = error instanceof HttpError ? error : { status: 500, headers: {} }
   send(response, status, `${printable(causeOf(error))}\n`, undefined, headers)
 }
 
-/** `guardFor` is told whether the address is one that only this host can reach. */
+/** Starts an HTTP listener. `guardFor` chooses its guard, and is told whether the address is a loopback address. */
 export async function serveHttp(
   address: Address,
   guardFor: (isLocal: boolean) => Guard,
   handler: Handler,
 ): Promise<HttpListener> {
   const server = createServer({
-    // A body may take as long as it keeps moving, which its reader sees to.
+    // A body has no overall time limit. The code that reads it enforces a deadline on progress.
     requestTimeout: 0,
     headersTimeout: limits.admissionMs,
     connectionsCheckingInterval: limits.admissionMs / 2,
@@ -82,7 +83,8 @@ export async function serveHttp(
         refuse(response, error)
       }
     }
-    // With a listener for it, "100 Continue" is sent only when the body is asked for.
+    // With a 'checkContinue' listener, Node leaves "100 Continue" to the handler, which sends it when it wants the
+    // body.
     server.on('request', serve).on('checkContinue', serve)
     await once(server.listen({ host, port: address.port, backlog: limits.httpClients }), 'listening')
   } catch (error) {

@@ -1,4 +1,7 @@
-/** When a block is compressed. Hashes are always of the plain bytes, so this never changes what a block is. */
+/**
+ * Decides when blocks are compressed, and decodes them. A block's hash is always that of its uncompressed bytes, so
+ * compression never changes its identity.
+ */
 import { cpus } from 'node:os'
 import { LRUCache } from 'lru-cache'
 import { ownCopyOf } from '../base/buffers.ts'
@@ -7,30 +10,35 @@ import type { Block, BlockList } from '../model/block-list.ts'
 import { workerPool } from './worker-pool.ts'
 import { loadZstd } from './zstd.ts'
 
-/** A block as it travels or is stored. */
+/** A block as it is sent or stored: either plain bytes or one zstd frame. */
 export interface EncodedBlock {
   bytes: Buffer
   zstd: boolean
 }
 
-/** Compression that leaves more than this is not worth the reader's time. */
+/** If compression leaves more than this fraction of a block, it is not worth the time to decompress. */
 const worthwhile = 0.9
-/** A shorter block is compressed on the spot, which is quicker than handing it to a worker. */
+/** A block shorter than this is compressed on the main thread, which is quicker than passing it to a worker. */
 const inlineBytes = 16 * KiB
-/** With this many blocks waiting to be compressed, it is the CPU that limits, and more go plain. */
+/** When this many blocks are being compressed, the CPU is the bottleneck, so further blocks are sent uncompressed. */
 const maxCompressing = 8
-/** A link limits when it is this many times slower than the compressor, which is about what compression gains. */
+/**
+ * A typical compression ratio. A network link is the bottleneck if it is this many times slower than the compressor.
+ */
 const typicalRatio = 3
 
 const sampling = { runs: 16, runBytes: 128, randomBits: 7.5 }
 const sampleBytes = sampling.runs * sampling.runBytes
-/** What a byte value that is met so often adds to a sample's entropy. */
+/** The entropy in bits that one byte value contributes to a sample, indexed by how often the value occurs. */
 const bitsByCount = Float64Array.from(
   { length: sampleBytes + 1 },
   (_, count) => count && (count / sampleBytes) * Math.log2(sampleBytes / count),
 )
 
-/** By hash, the frames of the latest blocks that came or were tried compressed; `false` where that did not pay. */
+/**
+ * The zstd frames of recent blocks, by block hash: those that arrived compressed and those that were compressed here.
+ * `false` marks a block for which compression did not pay.
+ */
 const frames = new LRUCache<string, Buffer | false>({
   maxSize: limits.frameBytes,
   sizeCalculation: (frame) => 200 + (frame ? frame.length : 0),
@@ -38,7 +46,10 @@ const frames = new LRUCache<string, Buffer | false>({
 const keyOf = ({ hash }: Block): string => hash.toString('latin1')
 let compressing = 0
 
-/** Takes microseconds, where compressing random data to no end takes milliseconds. */
+/**
+ * Estimates from a sample's entropy whether the bytes are incompressible. That takes microseconds, whereas compressing
+ * random data in vain takes milliseconds.
+ */
 export function looksRandom(bytes: Buffer): boolean {
   const { runs, runBytes, randomBits } = sampling
   if (bytes.length < sampleBytes) return false
@@ -54,7 +65,7 @@ export function looksRandom(bytes: Buffer): boolean {
 
 const load = { atMs: -Infinity, idleMs: 0, spare: true }
 
-/** Whether half a core has been idle lately. The host's own work, such as a build, comes first. */
+/** Returns whether half a core has been idle recently. The host's own work, such as a build, takes priority. */
 function hostHasSpareCpu(): boolean {
   const atMs = performance.now()
   if (atMs - load.atMs < 1000) return load.spare
@@ -74,14 +85,17 @@ async function compress(bytes: Buffer): Promise<Buffer | false> {
   }
 }
 
-/** Compressed where that pays. */
+/** Returns the block compressed, or plain if compression saves too little. */
 export async function compressBlock(block: Block): Promise<EncodedBlock> {
   const frame = frames.get(keyOf(block)) ?? (await compress(block.bytes))
   frames.set(keyOf(block), frame)
   return { bytes: frame || block.bytes, zstd: Boolean(frame) }
 }
 
-/** Compressed only where the link, and not the CPU, is the limit. A rate of 0 is one that is not known yet. */
+/**
+ * Compresses a block only if the network link, and not the CPU, is the bottleneck. A rate of 0 means that the link's
+ * speed is not known yet, and the block is then sent plain.
+ */
 export async function compressForLink(block: Block, linkBytesPerMs: number): Promise<EncodedBlock> {
   const slowLink = linkBytesPerMs > 0 && linkBytesPerMs * typicalRatio < (await loadZstd()).bytesPerMs
   const cheap = (): boolean =>
@@ -89,7 +103,10 @@ export async function compressForLink(block: Block, linkBytesPerMs: number): Pro
   return slowLink && cheap() ? compressBlock(block) : { bytes: block.bytes, zstd: false }
 }
 
-/** The block, if the parcel is what the list has at `index`. With `keepFrame`, one that came compressed is passed on as it came. */
+/**
+ * Decodes a block and verifies it against entry `index` of the list. Returns `undefined` if it does not match. With
+ * `keepFrame`, a compressed block's frame is cached, so that it can be forwarded without compressing it again.
+ */
 export async function decodeBlock(
   { bytes, zstd }: EncodedBlock,
   list: BlockList,

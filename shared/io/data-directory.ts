@@ -3,10 +3,13 @@ import { explain, ignoreAbsent, PeercacheError } from '../base/errors.ts'
 import type { Disk } from './disk.ts'
 import { syncDirectory, writeDurably } from './files.ts'
 
-/** An older directory is brought up to date by the part that has changed, as it opens. */
+/** The current format of each data directory. An older one is migrated by the affected component, when that opens. */
 const formatVersions = { agent: 1, tracker: 3 }
 
-/** Names that show a directory to be someone else's, because the daemons write and delete under them. */
+/**
+ * The names that the daemons write and delete under. If a directory has one of them but no `format` file, it belongs to
+ * something else and is refused.
+ */
 const ownNames = ['index', 'index-copy', 'blobs', 'partial', 'drafts', 'volumes', 'tokens', 'identity', 'cluster.json']
 
 /** Makes `path` a data directory of this kind, or checks that it is one which this release can read. */

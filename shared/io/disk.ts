@@ -22,24 +22,25 @@ type FileCalls =
 /** Flags for `open` that have no form as a string. */
 export const openFlags = {
   readWriteOrCreate: constants.O_RDWR | constants.O_CREAT,
-  /** Follows no link. Without O_NONBLOCK, a FIFO that took a file's place would hold an I/O thread for ever. */
+  /** Follows no symbolic link. Without O_NONBLOCK, a FIFO that replaced a file would block an I/O thread for ever. */
   readPlainFile: constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,
 }
 
 /**
  * Everything that a daemon does to its files. The calls that `fs/promises` also has behave as they do there.
  *
- * Only what has been synced survives a power cut: a file's contents by `sync` on the file, and its name by `sync` on its
- * directory. The real disk is in node-disk.ts. The simulation supplies another, which can fail any call or lose power.
+ * Only what has been synced survives a power cut: a file's contents by `sync` on the file, and its name by `sync` on
+ * its directory. The real disk is in node-disk.ts. The simulation supplies another, which can fail any call or lose
+ * power.
  */
 export interface Disk extends Pick<typeof fs, FileCalls> {
-  /** Opens nothing yet: the caller calls `open` on the result. */
+  /** Returns a database that is not open yet. The caller calls `open` on it. */
   createLevel(path: string): Promise<Level<string, Buffer>>
   /** Creates read-only files, all or none, and resolves with their modification times. */
   writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]>
-  /** Blocks. It returns the first `length` bytes of a file, or as many as it has. */
+  /** Returns the first `length` bytes of a file, or as many as it has. The call blocks. */
   readStartSync(path: string, length: number): Buffer
-  /** Blocks. It returns `undefined` for a file that does not exist. */
+  /** Returns a file's stats, or `undefined` if it does not exist. The call blocks. */
   statSync(path: string): Stats | undefined
   chmodSync(path: string, mode: number): void
   loadFileProbe(): Promise<FileProbe>

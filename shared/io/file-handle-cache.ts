@@ -9,7 +9,7 @@ interface Opened {
 }
 
 const most = 16
-/** Also how long a file that has been removed or replaced may still be read. */
+/** How long a handle is reused. A file that has been removed or replaced may still be read for this long. */
 const lifeMs = 500
 
 /** Keeps files open for a moment, since opening and closing one for each block costs more than reading the block. */
@@ -35,7 +35,9 @@ export class FileHandleCache {
     }
   }
 
-  /** The next use opens whatever has that path by then. */
+  /**
+   * Drops the cached handle, so that the next use opens the path again. Current users keep theirs until they finish.
+   */
   async forget(path: string): Promise<void> {
     const opened = this.#opened.get(path)
     this.#opened.delete(path)
@@ -54,6 +56,7 @@ export class FileHandleCache {
       path,
       file: this.disk.open(path, this.flags),
       timer: setTimeout(() => void this.forget(path), lifeMs).unref(),
+      // The cache itself counts as one user, until `forget`.
       users: 1,
     }
     this.#opened.set(path, opened)

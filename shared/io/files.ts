@@ -1,4 +1,4 @@
-/** File operations that do all that was asked, where the system calls may stop short. */
+/** File helpers. The reads and writes here loop until they are complete, since a system call may transfer only part. */
 import type { FileHandle } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
@@ -6,7 +6,7 @@ import { limits } from '../base/limits.ts'
 import type { Block, BlockList } from '../model/block-list.ts'
 import type { Disk } from './disk.ts'
 
-/** Opens a file for the length of `use`. */
+/** Opens a file, passes it to `use`, and closes it afterwards. */
 export async function withFile<T>(
   disk: Disk,
   path: string,
@@ -22,7 +22,7 @@ export async function withFile<T>(
   }
 }
 
-/** Shorter than `length` only at the end of the file. */
+/** Reads `length` bytes at `position` into a pooled buffer. The result is shorter only at the end of the file. */
 export async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
   const bytes = takeBuffer(length)
   let filled = 0
@@ -40,12 +40,12 @@ export async function writeAt(file: FileHandle, position: number, bytes: Uint8Ar
   }
 }
 
-/** A block from its place in a plain copy of the blob; `undefined` if other bytes are there. */
+/** Reads and verifies one block from an uncompressed copy of the blob. Returns `undefined` if the bytes are wrong. */
 export async function readBlock(file: FileHandle, list: BlockList, index: number): Promise<Block | undefined> {
   return list.verify(index, await readAt(file, list.offset(index), list.length(index)))
 }
 
-/** The first `size` bytes of a file, or as many as it has. Each chunk is good until the next is asked for. */
+/** Yields the first `size` bytes of a file, or as many as it has. Each chunk is valid only until the next is read. */
 export async function* readChunks(file: FileHandle, size: number, signal: AbortSignal): AsyncGenerator<Buffer> {
   for (let position = 0; position < size;) {
     signal.throwIfAborted()
@@ -57,7 +57,7 @@ export async function* readChunks(file: FileHandle, size: number, signal: AbortS
   }
 }
 
-/** The file system that holds `path`. `freeBytes` is what an ordinary user may still take. */
+/** Returns the sizes of the file system that holds `path`. `freeBytes` is what is available to an ordinary user. */
 export async function diskSpace(
   disk: Disk,
   path: string,
@@ -71,7 +71,7 @@ export function syncDirectory(disk: Disk, path: string): Promise<void> {
   return withFile(disk, path, 'r', (directory) => directory.sync())
 }
 
-/** After a crash the file is either as it was or whole. */
+/** Replaces a file atomically and durably. After a crash it has either its old contents or all of the new. */
 export async function writeDurably(disk: Disk, path: string, text: string, mode = 0o644): Promise<void> {
   const staged = `${path}.new`
   const fill = async (file: FileHandle): Promise<void> => {

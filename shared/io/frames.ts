@@ -13,6 +13,7 @@ export interface FrameBounds {
   payloadBytes: number
 }
 
+/** The frame size limits for a connection whose other end has been admitted, and for the local socket. */
 export const memberBounds: FrameBounds = { headerBytes: limits.maxHeaderBytes, payloadBytes: limits.maxBlockBytes }
 
 const prefixBytes = 8
@@ -25,7 +26,7 @@ function checkBounds(headerBytes: number, payloadBytes: number, bounds: FrameBou
   )
 }
 
-/** The chunks to write. The payload is not copied. */
+/** Returns the chunks to write for one frame. The payload is not copied. */
 export function encodeFrame(header: Uint8Array, payload?: Uint8Array): Uint8Array[] {
   checkBounds(header.length, payload?.length ?? 0, memberBounds)
   const head = Buffer.allocUnsafe(prefixBytes + header.length)
@@ -35,7 +36,10 @@ export function encodeFrame(header: Uint8Array, payload?: Uint8Array): Uint8Arra
   return payload?.length ? [head, payload] : [head]
 }
 
-/** Holds at most one frame, and refuses an oversized one from its lengths alone. */
+/**
+ * Splits a byte stream into frames. It buffers one frame at most, and refuses an oversized frame as soon as it has read
+ * the lengths.
+ */
 export class FrameDecoder {
   readonly #prefix = Buffer.alloc(prefixBytes)
   #target: Buffer = this.#prefix
@@ -43,7 +47,7 @@ export class FrameDecoder {
 
   constructor(public bounds: FrameBounds = memberBounds) {}
 
-  /** Yields the frames that `chunk` completes. Each owns its memory. */
+  /** Yields the frames that `chunk` completes. Each frame is a copy, so the caller may reuse `chunk`. */
   *push(chunk: Uint8Array): Generator<Frame> {
     for (let taken = 0; ;) {
       const count = Math.min(chunk.length - taken, this.#target.length - this.#filled)

@@ -5,8 +5,8 @@ import type { Disk } from './disk.ts'
 import { writeDurably } from './files.ts'
 
 /**
- * The seed of a daemon's peer id, the same at each start. The host's name is mixed in, so that machines cloned from
- * one image, data directory and all, do not take one another's place at the tracker.
+ * Returns the seed of a daemon's peer id, which is the same at each start. The host name is mixed in, so that machines
+ * cloned from one image, data directory included, do not replace one another at the tracker.
  */
 export async function loadIdentitySeed(disk: Disk, data: string, hostname: string): Promise<Buffer> {
   const path = join(data, 'identity')

@@ -1,8 +1,8 @@
-/** The few Linux calls that Node lacks, through koffi. All else works without them. */
+/** Bindings, through koffi, for the few Linux calls that Node lacks. The rest of the program works without them. */
 import { getSystemErrorName } from 'node:util'
 import { systemError } from '../base/errors.ts'
 
-/** Each call throws as Node's own do. */
+/** A call that fails throws an error with a system `code`, as Node's own calls do. */
 export interface Libc {
   mount: (source: string, target: string, type: string, flags: number, options: string) => number
   unmount: (target: string, flags: number) => number
@@ -11,12 +11,12 @@ export interface Libc {
   fcntl: (fd: number, command: number, argument: number) => number
   syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
   socketPair: () => [number, number]
-  /** The descriptor that waits on a Unix socket. */
+  /** Returns the file descriptor that has been sent over a Unix socket. It does not wait for one. */
   receiveDescriptor: (socket: number) => number
   inotifyInit: (flags: number) => number
   inotifyAdd: (fd: number, path: string, mask: number) => number
   inotifyRemove: (fd: number, watch: number) => number
-  /** Calls `listener` from the event loop for as long as there is something to read. Returns the way to stop. */
+  /** Calls `listener` from the event loop whenever `fd` is readable. Returns a function that stops the polling. */
   poll: (fd: number, listener: () => void) => () => void
 }
 
@@ -73,7 +73,7 @@ async function load(): Promise<Libc> {
         flags: 0,
       }
       recvmsg(socket, message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC)
-      // After the length, the level and the type of a control message.
+      // The descriptor follows the control message's length, level and type.
       const descriptor = control[koffi.sizeof('size_t') / 4 + 2]
       if (!descriptor) throw new Error('no descriptor came')
       return descriptor

@@ -4,10 +4,16 @@ import { limits } from '../base/limits.ts'
 import { type Libc, loadLibc, O_CLOEXEC } from './libc.ts'
 
 const [IN_MODIFY, IN_CLOSE_WRITE, IN_ONESHOT] = [0x2, 0x8, 0x8000_0000]
-/** An event on a file has no name, and starts with its watch's number. That is -1 where events were lost. */
+/**
+ * The size of an inotify event on a file, which carries no name. An event starts with its watch descriptor, which is -1
+ * if the kernel's queue overflowed and events were lost.
+ */
 const eventBytes = 16
 
-/** Tells which files have been written to, through whichever of their links, by inotify. */
+/**
+ * Uses inotify to detect which files have been written to, through any of their hard links. `Owner` is the key by which
+ * the caller identifies a file.
+ */
 export class ModificationWatcher<Owner> {
   readonly #owners = new Map<number, Owner>()
   readonly #watches = new Map<Owner, number>()
@@ -19,11 +25,11 @@ export class ModificationWatcher<Owner> {
     private readonly most: number,
   ) {}
 
-  /** `undefined` where the system has none to give. */
+  /** Returns `undefined` if inotify is not available. */
   static async open<Owner>(): Promise<ModificationWatcher<Owner> | undefined> {
     try {
       const libc = await loadLibc()
-      // The user's other programs need watches too.
+      // Take half of the user's watches at most, because other programs need them too.
       const share = Number(readFileSync('/proc/sys/fs/inotify/max_user_watches', 'utf8')) / 2
       return new ModificationWatcher(
         libc,
@@ -35,12 +41,14 @@ export class ModificationWatcher<Owner> {
     }
   }
 
-  /** Whether nothing had written to the file between `set` and the last `look`. */
+  /** Returns true if nothing wrote to the file between `set` and the last `look`. */
   isIntact(owner: Owner): boolean {
     return this.#watches.has(owner)
   }
 
-  /** The oldest wire gives way if there are too many. One that cannot be set is never intact. */
+  /**
+   * Starts watching a file. At the limit, the oldest watch is removed. A file without a watch never counts as intact.
+   */
   set(owner: Owner, path: string): void {
     if (this.#watches.size >= this.most) this.remove(this.#watches.keys().next().value as Owner)
     try {
@@ -49,7 +57,7 @@ export class ModificationWatcher<Owner> {
       this.#owners.set(watch, owner)
       this.#watches.set(owner, watch)
     } catch {
-      // Its file is then hashed whenever it is to be lent.
+      // Without a watch, the file is hashed every time that it is exported.
     }
   }
 
@@ -60,11 +68,11 @@ export class ModificationWatcher<Owner> {
     try {
       this.libc.inotifyRemove(this.fd, watch)
     } catch {
-      // It has been tripped, or its file has gone.
+      // The one-shot watch has already fired, or its file has been deleted.
     }
   }
 
-  /** Takes in what has happened so far. */
+  /** Reads the pending events, so that `isIntact` reflects every write so far. */
   look(): void {
     for (let length; (length = this.#read()) > 0;) {
       for (let at = 0; at < length; at += eventBytes) {

@@ -11,33 +11,37 @@ export interface Scanned {
   list: BlockList
 }
 
+/** A scanned blob that is entirely in memory, with its blocks. */
 export interface Whole extends Scanned {
   blocks: Block[]
 }
 
-/** A part of a blob, from `start` of `room` on. What is before that is free for the leftover of the part before. */
+/**
+ * The next bytes of a blob, which begin at offset `start` of `room`. The space before `start` is reserved for the
+ * bytes that were left uncut at the end of the previous buffer.
+ */
 interface Gathered {
   room: Buffer
   start: number
   last: boolean
 }
 
-/** Whole blocks, and their entries. */
+/** A run of whole blocks, and their block list entries. */
 interface Segment {
   bytes: Buffer
   entries: Buffer
   last: boolean
 }
 
-/** Where the two halves of the work are done. */
+/** Runs the two halves of a scan, cutting and whole-blob hashing, either on the main thread or in workers. */
 interface Workplace {
   cut: (bytes: Buffer, keepBytes: number) => Buffer | Promise<Buffer>
-  /** The result of the last is the digest. */
+  /** Adds bytes to the blob's hash. The call with `last` returns the digest. */
   hash: (bytes: Buffer, last: boolean) => Buffer | Promise<Buffer>
   leave?: () => void
 }
 
-/** For a blob of one stretch. */
+/** Used for a blob that fits in one segment. */
 const mainThread: Workplace = { cut: cutSegment, hash: sha256 }
 
 let lastHash = 0
@@ -49,20 +53,20 @@ function twoWorkers(): Workplace {
     hash: (bytes, last) => hasher.run({ kind: 'hash', hash, last }, bytes),
     leave: () => {
       cutter.release()
-      // A scan that was cut short has left its running hash there.
+      // A scan that ended early has left its running hash in the worker. Finishing the hash frees it.
       hasher.run({ kind: 'hash', hash, last: true }, Buffer.alloc(0)).then(hasher.release, hasher.release)
     },
   }
 }
 
-/** Like `scan`, on the spot, for a short blob that is all at hand. */
+/** Like `scan`, but synchronous, for a small blob that is entirely in memory. */
 export function scanWhole(bytes: Buffer): Whole {
   const list = BlockList.from(cutSegment(bytes, 0))
   const digest = (list.count === 1 ? list.hash(0) : sha256(bytes)).toString('hex') as Digest
   return { digest, list, blocks: [...blocksOf(bytes, list)] }
 }
 
-/** Has the next item made while the one before is used. */
+/** Yields the same items, but starts producing the next one while the caller handles the current one. */
 async function* oneAhead<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
   const iterator = items[Symbol.asyncIterator]()
   let next = iterator.next()
@@ -77,11 +81,17 @@ async function* oneAhead<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
   }
 }
 
-/** Shared memory is slow to be collected, since every worker that has seen it must let go. So it is used again. */
+/**
+ * Shared buffers for reuse. Shared memory is garbage-collected slowly, because every worker that has seen it must
+ * release it first.
+ */
 const spares: Buffer[] = []
 const mostSpares = 4
 
-/** Copies each chunk at once. Most blobs are small, so the large room that workers can share is taken only for more than a block or so. */
+/**
+ * Collects chunks into segment-sized buffers. Each chunk is copied at once, so its producer may reuse it. Most blobs
+ * are small, so a large shared buffer is taken only once the blob reaches about one block.
+ */
 async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> {
   const { segmentBytes, maxBlockBytes } = limits
   const newRoom = (): Buffer => spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + segmentBytes))
@@ -112,9 +122,10 @@ async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> 
 }
 
 /**
- * Works out a blob's digest and block list in one pass. `each` sees every block, and may hold the pass up; the block's
- * bytes are good only until it returns.
- * A blob longer than one stretch is cut in one worker thread and hashed whole in another, while more is read.
+ * Computes a blob's digest and block list in one pass. `each` is called with every block and is awaited. The block's
+ * bytes are valid only until it finishes.
+ *
+ * A blob longer than one segment is cut in one worker thread and hashed in another, while the main thread reads on.
  */
 export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) => unknown): Promise<Scanned> {
   const state: { place?: Workplace; over: boolean } = { over: false }

@@ -5,7 +5,7 @@ import { detectEncoding } from '../base/text.ts'
 import { parseToken, type Token } from '../config/token.ts'
 import type { Disk } from './disk.ts'
 
-/** It may be a pipe, as with `<(command)`, so it is read in order and never sought in. */
+/** Reads the first `mostBytes` of a file. It never seeks, because the file may be a pipe, as with `<(command)`. */
 async function readStart(disk: Pick<Disk, 'open'>, path: string, mostBytes: number): Promise<Buffer> {
   const file = await disk.open(path)
   try {

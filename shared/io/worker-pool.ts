@@ -9,15 +9,16 @@ import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
 
 export interface WorkerLease {
   /**
-   * `bytes` are copied unless they are in shared memory. They are never transferred: once any buffer has been
-   * detached, V8 checks every typed array access in that thread, which makes cutting less than half as fast.
+   * Runs a task in the worker. `bytes` are copied unless they are in shared memory. They are never transferred: once
+   * any buffer has been detached, V8 checks every typed array access in that thread, which makes cutting less than half
+   * as fast.
    */
   run: (task: Task, bytes: Buffer) => Promise<Buffer>
   release: () => void
 }
 
 class PooledWorker {
-  /** Its hirers. */
+  /** The number of leases on this worker that have not been released. */
   load = 0
   failure: Error | undefined
   readonly #worker = new Worker(createRequire(import.meta.url).resolve('#worker'), {
@@ -66,7 +67,7 @@ class PooledWorker {
 }
 
 let workers: PooledWorker[] = []
-/** Shared memory for files on their way to a worker. It is slow to be collected, so it is used again. */
+/** Shared buffers that pass file contents to a worker. They are reused, because shared memory is collected slowly. */
 const sharedBuffers: Buffer[] = []
 const maxSharedBuffers = 8
 
@@ -80,9 +81,9 @@ function leastBusy(): PooledWorker {
   return worker
 }
 
-/** The process's worker threads. They start at need, and end when idle. */
+/** The process's worker threads. They start on demand, and exit when idle. */
 export const workerPool = {
-  /** The least busy worker, until `release`. */
+  /** Leases the least busy worker. The caller must call `release` on the lease. */
   acquire: (): WorkerLease => leastBusy().acquire(),
 
   compress(bytes: Buffer): Promise<Buffer> {
@@ -102,7 +103,7 @@ export const workerPool = {
       : Buffer.allocUnsafeSlow(lengthOf(chunks))
     let at = 0
     for (const chunk of chunks) at += copyInto(sharedBuffer, at, chunk)
-    // One worker writes them all, so that a tree does not start every thread that there could be.
+    // One worker does all the writing, so that fetching a tree does not start the maximum number of threads.
     const { run, release } = (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
     const times = await run({ kind: 'write', files: listed }, sharedBuffer).finally(release)
     if (fits && sharedBuffers.length < maxSharedBuffers) sharedBuffers.push(sharedBuffer)

@@ -1,4 +1,4 @@
-/** A worker thread. */
+/** The entry point of a worker thread, which runs the tasks that worker-pool.ts sends. */
 import { createHash, type Hash } from 'node:crypto'
 import { parentPort } from 'node:worker_threads'
 import { causeOf, systemCode } from '../base/errors.ts'
@@ -9,9 +9,9 @@ import { loadZstd } from './zstd.ts'
 export type Task =
   | { kind: 'cut'; keepBytes: number }
   | { kind: 'compress' }
-  /** The result is their modification times, as doubles. */
+  /** Writes the files. The result is their modification times, as 64-bit floats. */
   | { kind: 'write'; files: { path: string; length: number }[] }
-  /** Adds to the running hash of that number. With `last`, the result is its digest, and it is over. */
+  /** Adds the bytes to the running hash with that id. With `last`, it ends the hash and returns the digest. */
   | { kind: 'hash'; hash: number; last: boolean }
 
 export interface WorkerRequest {
@@ -23,7 +23,7 @@ export interface WorkerRequest {
 export interface WorkerReply {
   order: number
   result?: Uint8Array
-  /** The system's code for why there is no result, or else the cause. */
+  /** If the task failed: the system error code, or else the error's message. */
   failure?: string
 }
 

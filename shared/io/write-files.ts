@@ -1,11 +1,14 @@
-/** Runs in a worker thread, where system calls may block: many small files take a third of the CPU that way. */
+/**
+ * Runs in a worker thread, where system calls may block. For many small files, blocking calls take a third of the CPU
+ * that asynchronous ones do.
+ */
 import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { systemCode } from '../base/errors.ts'
 
 const mode = 0o444
 
-/** Never an old inode, which may have other links. */
+/** Creates a file and returns its descriptor. It never reuses an existing inode, which may have other hard links. */
 function create(path: string): number {
   try {
     return openSync(path, 'wx', mode)
@@ -17,7 +20,7 @@ function create(path: string): number {
   }
 }
 
-/** Makes read-only files of `bytes`, all or none, and returns their modification times. */
+/** Splits `bytes` into read-only files, creating all or none, and returns their modification times. */
 export function writeFiles(files: { path: string; length: number }[], bytes: Buffer): Float64Array {
   const timesMs = new Float64Array(files.length)
   let at = 0

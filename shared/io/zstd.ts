@@ -1,13 +1,19 @@
-/** zstd, for one block at a time: Node's own where it has one (22.15 on); else the system's, which is several times as fast as the last resort, WebAssembly. */
+/**
+ * zstd for one block at a time. It uses Node's own if there is one (from 22.15), else the system's libzstd, and as a
+ * last resort WebAssembly, which is several times slower.
+ */
 import zlib from 'node:zlib'
 import { takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 
 export interface Zstd {
-  /** About what one core compresses in a millisecond, at zstd's default level. */
+  /** Roughly how many bytes one core compresses in a millisecond, at zstd's default level. */
   bytesPerMs: number
   compress: (bytes: Uint8Array) => Uint8Array
-  /** `undefined` unless `frame` is one whole frame of just `length` bytes. It never makes more than that. */
+  /**
+   * Returns `undefined` unless `frame` is one complete frame that decompresses to exactly `length` bytes. It never
+   * produces more than that.
+   */
   decompress: (frame: Buffer, length: number) => Buffer | undefined
 }
 
@@ -21,10 +27,16 @@ const { zstdCompressSync, zstdDecompressSync } = zlib as NativeZstd
 const level = 3
 
 const magic = 0xfd2fb528
-/** By the frame's descriptor: a single segment, with no dictionary or checksum, whose size takes this many bytes. */
+/**
+ * The accepted frame header descriptors, each with the length of its content size field. All of them mean a single
+ * segment with no dictionary or checksum.
+ */
 const sizeFields: Partial<Record<number, number>> = { 0x20: 1, 0x60: 2, 0xa0: 4 }
 
-/** Reads the frame's outline (RFC 8878, 3.1.1). The two decoders differ on what follows a frame, so nothing may. */
+/**
+ * Checks from the headers alone (RFC 8878, 3.1.1) that `frame` is exactly one frame, with `length` bytes of content.
+ * Trailing bytes are refused, because the decoders treat them differently.
+ */
 function isOneFrameOf(frame: Buffer, length: number): boolean {
   const sizeBytes = sizeFields[frame[4] ?? 0]
   if (!sizeBytes || frame.length < 5 + sizeBytes || frame.readUInt32LE() !== magic) return false
@@ -49,7 +61,7 @@ function bounded(decompress: (frame: Buffer, length: number) => Uint8Array): Zst
   }
 }
 
-/** Each fails where it cannot be had. */
+/** A loader for each implementation. A loader rejects if its implementation is not available. */
 export const zstdSources = {
   node(): Promise<Zstd> {
     if (!zstdCompressSync || !zstdDecompressSync) return Promise.reject(new Error('this Node has no zstd'))

@@ -3,10 +3,10 @@ import { limits } from '../base/limits.ts'
 import { type BlockList, entryBytes } from './block-list.ts'
 import type { Digest } from './ids.ts'
 
-/** What a list costs beyond its entries: its objects and its key. */
+/** The memory that a list takes beyond its entries, for its objects and its key. */
 const overheadBytes = 600
 
-/** Block lists used lately. A digest has one list for ever, so nothing here goes stale. */
+/** An LRU cache of block lists. A digest's list never changes, so no entry goes stale. */
 export class ListCache {
   readonly #lists = new LRUCache<Digest, BlockList>({
     maxSize: limits.blockListCacheBytes,
@@ -19,7 +19,7 @@ export class ListCache {
     this.#lists.set(digest, list)
   }
 
-  /** Askers that come together share one loading. */
+  /** Returns the cached list, or else loads it. Concurrent callers share one load. */
   async get(digest: Digest, load: () => Promise<BlockList | undefined>): Promise<BlockList | undefined> {
     const known = this.#lists.get(digest) ?? this.#loading.get(digest)
     if (known) return known

@@ -6,7 +6,7 @@ import { limits } from '../base/limits.ts'
 import { formatSize } from '../config/quantities.ts'
 import type { Digest } from './ids.ts'
 
-/** A block's bytes together with their true hash. Only this file makes one. */
+/** A block's bytes together with their correct hash. The brand ensures that only this file creates one. */
 export interface Block {
   readonly bytes: Buffer
   readonly hash: Buffer
@@ -33,7 +33,7 @@ export function hashBlock(bytes: Buffer): Block {
   return { bytes, hash: sha256(bytes) } as Block
 }
 
-/** The block, if `bytes` have that hash. */
+/** Returns the block if `bytes` have that hash, and otherwise `undefined`. */
 function verifyBlock(bytes: Buffer, hash: Uint8Array): Block | undefined {
   const block = hashBlock(bytes)
   return equals(block.hash, hash) ? block : undefined
@@ -55,7 +55,7 @@ export function copyBlock({ bytes, hash }: Block): Block {
   return { bytes: copy, hash } as Block
 }
 
-/** The blocks of a stretch, by the list that cutting this very stretch gave. */
+/** Yields a segment's blocks without hashing them, so `list` must be the result of cutting this same segment. */
 export function* blocksOf(segment: Buffer, list: BlockList): Generator<Block> {
   for (let index = 0; index < list.count; index++) {
     yield { bytes: segment.subarray(list.offset(index), list.offset(index + 1)), hash: list.hash(index) } as Block
@@ -64,7 +64,7 @@ export function* blocksOf(segment: Buffer, list: BlockList): Generator<Block> {
 
 const noEntries = Buffer.alloc(0)
 
-/** A blob's blocks in order. It only ever grows, and holds nothing that cutting could not have made. */
+/** A blob's blocks in order. The list is append-only, and rejects block lengths that the chunker cannot produce. */
 export class BlockList {
   #entries: Buffer = noEntries
   /** Where each block starts, and then where the last one ends. */
@@ -77,7 +77,10 @@ export class BlockList {
     return list
   }
 
-  /** The list of a blob that is too short to be cut: its one block's hash is its digest. Else `undefined`. */
+  /**
+   * Returns the list of a blob that is too short to be cut, whose only block has the blob's digest as its hash. Returns
+   * `undefined` for a longer blob.
+   */
   static ofShort(digest: Digest, size: number): BlockList | undefined {
     if (size > limits.minBlockBytes) return undefined
     const list = new BlockList()
@@ -132,12 +135,12 @@ export class BlockList {
     return this.#entries.subarray(index * entryBytes + 4, (index + 1) * entryBytes)
   }
 
-  /** The block, if `bytes` are what the list has at `index`. */
+  /** Returns the block if `bytes` match the length and hash at `index`, and otherwise `undefined`. */
   verify(index: number, bytes: Buffer): Block | undefined {
     return index < this.#count && bytes.length === this.length(index) ? verifyBlock(bytes, this.hash(index)) : undefined
   }
 
-  /** The block that has the byte at `offset`, or `count` if that is past the end. */
+  /** Returns the index of the block that contains the byte at `offset`, or `count` if that is past the end. */
   indexAt(offset: number): number {
     let index = 0
     for (let end = this.#count; index < end;) {

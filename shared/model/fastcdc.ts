@@ -1,4 +1,4 @@
-/** Content-defined cutting: FastCDC 2020, normalisation level 2, seed 0. */
+/** Content-defined chunking, which cuts a blob into blocks: FastCDC 2020, normalisation level 2, seed 0. */
 import { createHash } from 'node:crypto'
 import { limits } from '../base/limits.ts'
 
@@ -6,7 +6,10 @@ export interface Cutting {
   minBytes: number
   averageBytes: number
   maxBytes: number
-  /** Used before the average length, with two more bits than it; and after it, with two fewer. 48 bits each. */
+  /**
+   * The strict mask applies before the average length, and has log2(averageBytes) + 2 bits set. The loose mask applies
+   * after it, and has log2(averageBytes) - 2 bits set. Both are 48 bits wide.
+   */
   strictMask: number
   looseMask: number
 }
@@ -19,7 +22,8 @@ const blockCutting: Cutting = {
   looseMask: 0xd903_0353_7000,
 }
 
-// Plain arrays, which unlike typed ones V8 need never check for having been detached.
+// The gear table, in 32-bit halves. These are plain arrays, because V8 may have to check a typed array for detachment
+// on each access.
 const gearLow: number[] = []
 const gearHigh: number[] = []
 for (let byte = 0; byte < 256; byte++) {
@@ -28,7 +32,10 @@ for (let byte = 0; byte < 256; byte++) {
   gearLow[byte] = md5.readInt32BE(4)
 }
 
-/** Whether the whole gear hash at `last` clears the mask. Each byte shifts it left, so only 48 bytes count. */
+/**
+ * Returns whether the full gear hash at `last` is zero in all the mask's bits. Each byte shifts the hash left, so only
+ * the last 48 bytes matter.
+ */
 function clears(bytes: Uint8Array, first: number, last: number, mask: number): boolean {
   let low = 0
   let high = 0
@@ -44,8 +51,8 @@ function clears(bytes: Uint8Array, first: number, last: number, mask: number): b
 }
 
 /**
- * The first cut from `from` up to `to`, for a hash that began at `first`; or -1.
- * It rolls only the hash's low 32 bits, which fit a machine integer, and works the rest out when those match.
+ * Returns the first cut point from `from` up to `to`, for a hash that began at `first`, or -1 if there is none. It
+ * rolls only the hash's low 32 bits, which fit a machine integer, and computes the rest when those match.
  */
 function findCut(bytes: Uint8Array, first: number, from: number, to: number, mask: number): number {
   const gear = gearLow
@@ -54,7 +61,7 @@ function findCut(bytes: Uint8Array, first: number, from: number, to: number, mas
   for (let at = Math.max(first, from - 32); at < from; at++) hash = ((hash << 1) + (gear[bytes[at] ?? 0] ?? 0)) | 0
   const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
   let at = from | 0
-  // Four bytes a load. A word in which any might match is left to the loop below, one byte at a time.
+  // Load four bytes at a time. If any of the four might be a cut point, the second loop takes them one by one.
   for (;;) {
     for (; at + 4 <= to; at += 4) {
       const word = words.getInt32(at, true)
@@ -74,7 +81,10 @@ function findCut(bytes: Uint8Array, first: number, from: number, to: number, mas
   return -1
 }
 
-/** The length of the block that starts `bytes`, which must hold a longest block or else the whole rest of the blob. */
+/**
+ * Returns the length of the first block in `bytes`, which must hold either a maximum-size block or all the rest of the
+ * blob.
+ */
 export function cutPoint(bytes: Uint8Array, cutting: Cutting = blockCutting): number {
   const { minBytes, averageBytes, maxBytes, strictMask, looseMask } = cutting
   const length = Math.min(bytes.length, maxBytes)

@@ -1,6 +1,6 @@
 /**
- * Sets of millions of hashes at 8 bytes each, by their first 64 bits. A hash may seem to be in a set that it was not
- * put in (about once in 10^12 lookups at the largest size), so a set only ever says what to keep.
+ * Compact sets of millions of hashes, which store only the first 64 bits of each. A lookup can give a false positive
+ * (about once in 10^12 at the largest size), so a set is only ever used to say what to keep.
  */
 import { endianness } from 'node:os'
 import { PeercacheError } from '../base/errors.ts'
@@ -39,13 +39,14 @@ export class FingerprintSet {
   }
 }
 
+/** From this count on, a full builder removes duplicates before it grows. */
 const manyValues = 2 ** 22
 
 export class FingerprintBuilder {
   #values = new BigUint64Array(1024)
   #count = 0
 
-  /** Some repeats may be included. */
+  /** The number of fingerprints held, which may include duplicates. */
   get count(): number {
     return this.#count
   }
@@ -59,14 +60,16 @@ export class FingerprintBuilder {
     for (let offset = 0; offset < bytes.length; offset += fingerprintBytes) this.add(bytes, offset)
   }
 
-  /** Uses the builder up. */
+  /** Returns the set. It takes over the builder's memory, so the builder must not be used again. */
   build(): FingerprintSet {
     this.#dropRepeats()
     const bytes = Buffer.from(this.#values.buffer, 0, this.#count * fingerprintBytes)
     return new FingerprintSet(endianness() === 'LE' ? bytes.swap64() : bytes)
   }
 
-  /** Trees share most of their files, so repeats go before a large builder grows. */
+  /**
+   * Trees share most of their files, so a large builder removes duplicates first, and grows only if still half full.
+   */
   #makeRoom(): void {
     if (this.#count >= manyValues) this.#dropRepeats()
     if (this.#count <= this.#values.length / 2) return

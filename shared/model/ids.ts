@@ -11,7 +11,7 @@ export type OriginPath = string & { readonly brand: 'OriginPath' }
 /** `sha1:` or `sha512:` and lower-case hex: a name for content that was published with that hash too. */
 export type Alias = string & { readonly brand: 'Alias' }
 
-/** Stands for a bundle's swarm, and can be no blob's digest. */
+/** Identifies a bundle's swarm. Its `bundle:` prefix keeps it distinct from every blob's digest. */
 export type BundleId = string & { readonly brand: 'BundleId' }
 
 /** How a manifest refers to a blob. */
@@ -25,11 +25,11 @@ export const algos = ['sha-256', 'sha-1', 'sha-512'] as const
 export type Algo = (typeof algos)[number]
 export type AliasAlgo = Exclude<Algo, 'sha-256'>
 
-/** As ids and `node:crypto` spell them. */
+/** The name of each kind of hash, as ids and `node:crypto` spell it. */
 export const hashNames = { 'sha-256': 'sha256', 'sha-1': 'sha1', 'sha-512': 'sha512' } as const
 const hexLengths = { 'sha-256': 64, 'sha-1': 40, 'sha-512': 128 }
 
-/** That of no bytes. */
+/** The digest of the empty blob. */
 export const emptyDigest = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855' as Digest
 
 const aliasForm = /^(sha1:[0-9a-f]{40}|sha512:[0-9a-f]{128})$/
@@ -55,7 +55,10 @@ export function aliasOf(algo: AliasAlgo, hex: string): Alias {
   return `${hashNames[algo]}:${hex}` as Alias
 }
 
-/** The id of a bare hash of that kind, or else of the kind that its length shows. */
+/**
+ * Returns the id for a hash in hex, or `undefined` if it is malformed. Without `algo`, the hash's length decides its
+ * kind.
+ */
 export function contentId(
   text: string,
   algo = algos.find((one) => hexLengths[one] === text.length),
@@ -70,7 +73,7 @@ export function algoOf(id: ContentId): Algo {
   return id.alias.startsWith('sha1:') ? 'sha-1' : 'sha-512'
 }
 
-/** The hyphen is optional. */
+/** Parses the name of a hash, such as `sha-256`. The hyphen is optional. */
 export function parseAlgo(text: string): Algo {
   const algo = algos.find((one) => hashNames[one] === text.trim().toLowerCase().replace('-', ''))
   if (!algo) throw new PeercacheError('invalid', `${quote(text)} is not one of ${algos.join(', ')}`)
@@ -88,7 +91,7 @@ export function parseOriginPath(text: string): OriginPath {
   return parts.join('/') as OriginPath
 }
 
-/** A label for agents that are near one another, such as a rack's or a site's name. Letter case does not count. */
+/** Parses a zone: a case-insensitive label for agents that are near one another, such as a rack's or a site's name. */
 export function parseZone(text: string): string {
   if (/^[\p{L}\p{N}_.:/-]{1,64}$/u.test(text.trim())) return text.trim().toLowerCase()
   throw new PeercacheError('invalid', `${quote(text)} is not a zone: 1 to 64 letters, digits or _.:/-`)

@@ -1,4 +1,4 @@
-/** One `.isolated` file: Chromium's format for a tree, with `dirs` added for empty directories. */
+/** Parses one `.isolated` file: Chromium's format for a tree, with `dirs` added for empty directories. */
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { detectEncoding, quote } from '../base/text.ts'
@@ -11,7 +11,7 @@ export interface ListedFile {
   size: number
   /** Permission bits only. */
   mode: number
-  /** Its members are laid out beside it, in its stead. */
+  /** Set if the file is an archive. A checkout then has its members, in the same directory, instead of the file. */
   archive?: 'tar' | 'ar'
 }
 
@@ -33,28 +33,30 @@ export interface Manifest {
   includes: ContentId[]
 }
 
-/** `os` is from versions before 1.4, and means nothing here. */
+/** The keys allowed at the top level. `os` comes from format versions before 1.4, and is ignored. */
 const rootKeys = ['algo', 'command', 'dirs', 'files', 'includes', 'os', 'read_only', 'relative_cwd', 'version']
 const opening = new RegExp(`^\\s*\\{\\s*(\\}|"(${rootKeys.join('|')})")`)
 const openingBytes = 256
 
-/** Says which part of a manifest is wrong. The caller says which manifest. */
+/** Returns an error that says what is wrong with a manifest. The caller adds which manifest, with `refuseTree`. */
 export function invalidTree(cause: string): PeercacheError {
   return new PeercacheError('invalid', cause)
 }
 
-/** Whether a blob of that size, which starts with these bytes, is worth parsing. No manifest fails this. */
+/** A quick test, from a blob's size and first bytes, of whether it is worth parsing. Every manifest passes it. */
 export function mayBeManifest(start: Uint8Array, size: number): boolean {
-  // An opening brace, white space, a byte-order mark, or the zero byte of UTF-16.
+  // The first byte must be an opening brace, white space, part of a byte-order mark, or the zero byte of UTF-16.
   if (size > limits.maxManifestBytes || !'{ \t\r\n\xef\xfe\xff\0'.includes(String.fromCharCode(start[0] ?? 1)))
     return false
   return opening.test(new TextDecoder(detectEncoding(start)).decode(start.subarray(0, openingBytes)))
 }
 
-/** Most paths, which need no closer look. */
+/** A fast path: this matches most paths, and those need no further checks. */
 const plainPath = /^(?=.{1,255}$)\.?[\w@+-][\w@+.-]*(?:\/\.?[\w@+-][\w@+.-]*)*$/
 
-/** A path inside a tree, with no empty, `.` or `..` part. The top itself is the empty path. */
+/**
+ * Validates and normalises a path inside a tree. The result has no empty, `.` or `..` part. The root is the empty path.
+ */
 export function parseTreePath(text: string): string {
   if (plainPath.test(text)) return text
   const refusal = (cause: string): PeercacheError => invalidTree(`the path ${quote(text)} ${cause}`)

@@ -1,6 +1,6 @@
 import type { Digest, Id, OriginPath } from './ids.ts'
 
-/** What an id stands for. */
+/** The metadata that an id resolves to. */
 export interface FileRecord {
   digest: Digest
   size: number
@@ -9,18 +9,18 @@ export interface FileRecord {
   executable: boolean
   /** The file's place in the origin. A published blob has none. */
   path?: OriginPath
-  /** Only build tools have stored it, so it stays only while they use it. */
+  /** True if only build tools have stored the blob. It is then kept only while they use it. */
   cached?: boolean
 }
 
-/** What a name in the origin is, as a mount shows it. */
+/** A directory entry of the origin, as the mount shows it. */
 export interface OriginEntry {
   name: string
   kind: 'file' | 'directory' | 'link'
   size: number
   timeMs: number
   executable: boolean
-  /** A link's target. For a file, something that differs after any change to it. */
+  /** For a symbolic link, its target. For a file, a value that differs after any change to the file. */
   stamp: string
 }
 
@@ -34,12 +34,15 @@ export function sameGeneration(one: Generation | undefined, other: Generation | 
   return one !== undefined && one.count === other?.count && one.stamp === other.stamp
 }
 
-/** The id under which the tracker would give this record. */
+/** Returns the id that resolves to this record: its path if it has one, and otherwise its digest. */
 export function idOf({ digest, path }: FileRecord): Id {
   return path === undefined ? { kind: 'digest', digest } : { kind: 'name', path }
 }
 
-/** A published blob's time and flag move whenever it is published again, so only a name's are compared. */
+/**
+ * Returns whether two records describe the same file. Time and executable flag are compared only for origin files,
+ * because a published blob's can change whenever it is published again.
+ */
 export function sameRecord(one: FileRecord, other: FileRecord): boolean {
   if (one.digest !== other.digest || one.size !== other.size || one.path !== other.path) return false
   return one.path === undefined || (one.timeMs === other.timeMs && one.executable === other.executable)

@@ -1,8 +1,11 @@
-/** Which trackers a blob belongs to. Agents and trackers work it out alike, so it is part of the protocol. */
+/** Decides which trackers hold a blob. Agents and trackers must compute the same, so this is part of the protocol. */
 import { createHash } from 'node:crypto'
 import { type Address, formatAddress } from '../config/address.ts'
 
-/** A tracker, as placing sees it. Its address is its name: one that replaces it there takes over its share. */
+/**
+ * A tracker, for the purpose of placing blobs. It is identified by its address, so a replacement at the same address
+ * takes over its blobs.
+ */
 export interface Shard extends Address {
   weight: number
 }
@@ -20,7 +23,7 @@ function mix(word: number): number {
   return (twice ^ (twice >>> 16)) >>> 0
 }
 
-/** Weighted rendezvous hashing. A tracker's coming or going never changes the order of the others. */
+/** Weighted rendezvous hashing. Adding or removing a tracker never changes the relative order of the others. */
 export class Ring<T extends Shard> {
   readonly #seeds: [number, number][]
 
@@ -31,7 +34,7 @@ export class Ring<T extends Shard> {
     })
   }
 
-  /** Everyone, in line for the thing that has that hash. */
+  /** Returns all the members in order of preference for the item with that hash. */
   preferenceListFor(hex: string): T[] {
     if (this.members.length < 2) return [...this.members]
     const [high, low] = [parseInt(hex.slice(0, 8), 16), parseInt(hex.slice(8, 16), 16)]

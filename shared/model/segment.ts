@@ -1,7 +1,9 @@
 import { entryOf, hashBlock } from './block-list.ts'
 import { cutPoint } from './fastcdc.ts'
 
-/** Cuts and hashes a stretch of a blob until `keepBytes` or fewer are left. Returns the blocks' entries. */
+/**
+ * Cuts a segment into blocks and hashes them, until `keepBytes` or fewer are left. Returns their block list entries.
+ */
 export function cutSegment(bytes: Buffer, keepBytes: number): Buffer {
   const entries: Buffer[] = []
   for (let rest = bytes; rest.length > keepBytes;) {

@@ -15,23 +15,23 @@ export interface TreeFile {
   /** A position in the tree's `blobs`. */
   blob: number
   mode: number
-  /** For a member of an archive: its part of the blob. */
+  /** For a member of an archive, its byte range within the blob. */
   slice?: { offset: number; size: number }
 }
 
 /**
- * A tree with its includes followed and its archives opened. Every path is inside it and is defined once, and
- * everything above a path is a directory: so laying it out never goes through a link.
+ * A tree with its includes resolved and its archives expanded. Every path is inside the tree and is defined once, and
+ * every ancestor of a path is a directory. A checkout therefore never writes through a symbolic link.
  */
 export interface Tree {
   command?: string[]
   cwd: string
   readOnly: ReadOnly
-  /** Each comes after its parent. The top is not among them. */
+  /** Every directory but the root, each after its parent. */
   directories: string[]
   links: ListedLink[]
   files: TreeFile[]
-  /** Each once, in the order of first use. */
+  /** The distinct blobs, in order of first use. */
   blobs: TreeBlob[]
 }
 
@@ -39,18 +39,18 @@ export function parentOf(path: string): string {
   return path.slice(0, Math.max(0, path.lastIndexOf('/')))
 }
 
-/** The mode that a file is laid out with. Its owner can always read it. */
+/** Returns the mode that a file gets in a checkout. Its owner can always read it. */
 export function modeIn({ readOnly }: Pick<Tree, 'readOnly'>, { mode }: TreeFile): number {
   return readOnly === 0 ? mode | 0o600 : (mode & 0o555) | 0o400
 }
 
-/** Puts a tree's name before what is wrong with it. */
+/** Rethrows an `invalid` error with the tree's id added to its message. Any other error is rethrown unchanged. */
 export function refuseTree(id: string, error: unknown): never {
   if (!(error instanceof PeercacheError) || error.code !== 'invalid') throw error
   throw new PeercacheError('invalid', `${id} is not a usable tree: ${error.message}`)
 }
 
-/** Gathers a tree's entries. The first definition of a path wins. Pure. */
+/** Collects and validates a tree's entries. The first definition of a path wins. It does no I/O. */
 export class TreeBuilder {
   readonly entries: Pick<Tree, 'directories' | 'links' | 'files' | 'blobs'> = {
     directories: [],
@@ -66,7 +66,7 @@ export class TreeBuilder {
     return this.#kinds.has(path)
   }
 
-  /** `inside` is what needs it, for the error. */
+  /** Adds a directory and its missing ancestors. `inside` is the path that needs it, and is used only in errors. */
   directory(path: string, inside = path): void {
     const missing: string[] = []
     let known = path
@@ -95,6 +95,7 @@ export class TreeBuilder {
     files.push({ path, blob: position, mode, slice })
   }
 
+  /** Reserves a path, and adds its parent directories. Returns false if a file or link already has the path. */
   #claim(path: string, kind: 'file' | 'link'): boolean {
     const earlier = this.#kinds.get(path)
     if (earlier === 'directory') throw invalidTree(`${quote(path)} is both a ${kind} and a directory`)

@@ -1,4 +1,4 @@
-/** Which records a weed takes. Pure; the tracker and every agent judge by this one rule. */
+/** The rule for which records a weed removes. The tracker and every agent apply this same rule. It does no I/O. */
 import { createHash } from 'node:crypto'
 import type { FingerprintSet } from './fingerprints.ts'
 import { digestToBytes, type Id, isShortid } from './ids.ts'
@@ -9,7 +9,7 @@ export const recordKinds = ['sid', 'path', 'published', 'keys'] as const
 export type RecordKind = (typeof recordKinds)[number]
 
 export interface WeedOrder {
-  /** The generation that the order makes. A dry run has the present count, and a stamp of its own. */
+  /** The generation that this weed starts. A dry run has the current count, and a stamp of its own. */
   generation: Generation
   keepTimeMs: number
   only?: RecordKind
@@ -22,7 +22,7 @@ export interface Dropped {
   bytes: number
 }
 
-/** What stands for an id in a keep list. A shortid and its path have the same. */
+/** Returns the hash that represents an id in a keep list. A shortid and its path have the same hash. */
 export function keepHashOf(id: Id): Buffer {
   if (id.kind === 'digest') return digestToBytes(id.digest)
   return createHash('sha256')

@@ -4,7 +4,7 @@ import { nodeDisk } from '../io/node-disk.ts'
 import { Libp2pNetwork } from '../rpc/libp2p-network.ts'
 import type { Network, NetworkOptions } from '../rpc/network.ts'
 
-/** What a daemon needs of its host. Both daemons take it as an argument, so the simulation can run them on its own. */
+/** What a daemon needs from its host. Both daemons take it as an argument, so the simulation can supply its own. */
 export interface Platform {
   disk: Disk
   createNetwork: (options: NetworkOptions) => Promise<Network>

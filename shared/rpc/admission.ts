@@ -1,16 +1,19 @@
 /**
- * Who may be on the other end of a link. Noise has proved both peer ids; a proof here ties one of them to the cluster.
- * Every proof names the prover's peer id, so it is of no use to whoever is shown it.
+ * Authentication of the other end of a connection. Noise has already proved both peer ids, and a proof here shows that
+ * one of them belongs to the cluster. Every proof covers the prover's peer id, so its recipient cannot reuse it.
  */
 import { createHmac, createPublicKey, type KeyObject, sign, timingSafeEqual, verify } from 'node:crypto'
 import { toString } from 'uint8arrays/to-string'
 import { PeercacheError } from '../base/errors.ts'
 import { type Role, roles, type Token } from '../config/token.ts'
 
-/** `member` is an agent as other agents know it, whatever its token's role. */
+/** `member` is the role that an agent has towards other agents, whatever its token's role. */
 export type MemberRole = Role | 'member' | 'tracker'
 
-/** The tracker's word that an agent was admitted in that epoch. An epoch ends whenever someone is shut out. */
+/**
+ * The tracker's signed statement that an agent was admitted in that epoch. A new epoch starts whenever an agent is
+ * banned or an old token is revoked.
+ */
 export interface Pass {
   epoch: number
   signature: Uint8Array
@@ -22,30 +25,31 @@ export interface Hello {
   pass?: Pass
 }
 
-/** They may change while links are up. */
+/** An agent's token and its latest pass. Either may change while connections are open. */
 export interface Credentials {
   readonly token: Token
   readonly pass?: Pass
 }
 
+/** The peer ids of a connection's two ends. */
 export interface Ends {
   local: string
   remote: string
 }
 
 export interface Authenticator {
-  /** What to show to an other end of that kind. */
+  /** Returns the hello with which to authenticate to a tracker or to an agent. */
   prove(ends: Ends, to: 'tracker' | 'agent'): Hello
-  /** What the other end has proved itself to be, if anything. It may throw to say why not. */
+  /** Returns the role that the other end's hello proves, or `undefined` if none. It may instead throw the reason. */
   verify(ends: Ends, hello: Hello): MemberRole | undefined
 }
 
 export interface ClusterSecrets {
   privateKey: KeyObject
   memberSecret: Uint8Array
-  /** Each role's that are accepted, the newest first. */
+  /** The accepted secrets of each role, newest first. */
   roleSecrets: Record<Role, Uint8Array[]>
-  /** Host names, by peer id. */
+  /** The banned agents: their host names, by peer id. */
   banned: ReadonlyMap<string, string>
   epoch: number
 }
@@ -54,6 +58,7 @@ function hmac(secret: Uint8Array, role: string, prover: string, verifier: string
   return createHmac('sha256', secret).update(`peercache member proof 1\n${role}\n${prover}\n${verifier}`).digest()
 }
 
+/** Returns whether the hello proves that its sender knows `secret`. */
 function knows(secret: Uint8Array, { local, remote }: Ends, { role, proof }: Hello): boolean {
   const expected = hmac(secret, role, remote, local)
   return proof.length === expected.length && timingSafeEqual(proof, expected)
@@ -80,7 +85,10 @@ function clusterKeyOf(token: Token): KeyObject {
   return key
 }
 
-/** Every token ever issued has the members' secret. So once anyone has been shut out, a peer must also show a pass. */
+/**
+ * Returns the authenticator of an agent or an admin command. Every token ever issued has the members' secret, so after
+ * the first ban or revocation a peer must also show a current pass.
+ */
 export function memberAuthenticator(credentials: Credentials): Authenticator {
   return {
     prove: ({ local, remote }, to) => {

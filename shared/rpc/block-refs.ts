@@ -1,4 +1,4 @@
-/** Many blocks in one request and one reply, which is how the small files of a tree travel. */
+/** Encoding for requests and replies that carry many blocks, which is how a tree's small files are transferred. */
 import { takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
@@ -11,7 +11,7 @@ export interface BlockRef {
   index: number
 }
 
-/** The digest, then the index as a 32-bit big-endian number. */
+/** The size of an encoded ref: the digest, then the index as a 32-bit big-endian number. */
 const refBytes = 36
 
 export function encodeBlockRefs(refs: readonly BlockRef[]): Buffer {
@@ -34,7 +34,7 @@ export function decodeBlockRefs(encoded: Uint8Array): BlockRef[] {
   }))
 }
 
-/** One payload, and each parcel's length in it: 0 for one that is absent. */
+/** Concatenates encoded blocks into one payload. Also returns each block's length, which is 0 for a missing block. */
 export function joinEncodedBlocks(encodedBlocks: readonly (Pick<EncodedBlock, 'bytes'> | undefined)[]): {
   payload: Buffer
   lengths: number[]
@@ -46,7 +46,10 @@ export function joinEncodedBlocks(encodedBlocks: readonly (Pick<EncodedBlock, 'b
   return { payload, lengths }
 }
 
-/** A parcel that is shorter than its plain length is a zstd frame. Lengths that lie give parcels that fail their check. */
+/**
+ * Splits a payload into encoded blocks. A block that is shorter than its plain length is a zstd frame. `lengths` need
+ * not be trusted, since false ones only give blocks that fail verification.
+ */
 export function splitEncodedBlocks(
   payload: Buffer,
   lengths: readonly number[],

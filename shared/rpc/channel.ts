@@ -11,8 +11,9 @@ interface Outgoing {
 const heartbeat = new Uint8Array(0)
 
 /**
- * Frames over a pipe, with heartbeats. Any byte counts as a sign of life, so a busy channel is never taken for a dead
- * one. Silence is counted in timer ticks, so a pause of our own process is not blamed on the other side.
+ * Sends and receives frames over a pipe, with heartbeats. Any byte received counts as a sign of life, so a busy channel
+ * is never taken for dead. Silence is counted in timer ticks, so a pause of this process is not blamed on the other
+ * side.
  */
 export class Channel {
   readonly #pipe: Pipe
@@ -49,7 +50,7 @@ export class Channel {
     })
   }
 
-  /** Aborts with an `unreachable` error. */
+  /** A signal that aborts with an `unreachable` error when the channel closes. */
   get closed(): AbortSignal {
     return this.#abortController.signal
   }
@@ -58,7 +59,7 @@ export class Channel {
     this.#decoder.bounds = bounds
   }
 
-  /** `onLeft` is called once, when the frame goes into the pipe or the channel closes. */
+  /** Queues a frame. `onLeft` is called once, when the frame is written to the pipe or the channel closes. */
   send(header: Uint8Array, payload?: Uint8Array, onLeft?: () => void): void {
     const chunks = encodeFrame(header, payload)
     if (this.closed.aborted) onLeft?.()

@@ -20,20 +20,23 @@ export type ReplyInit<Name extends CallName> = Case<MessageInitShape<typeof wire
 export type Replied<Name extends CallName> = ReplyOf<Name> & { payload: Buffer }
 
 export interface CallOptions {
-  /** Ends the wait. The callee is not told, and the call keeps its credits until it answers. */
+  /** Aborting only stops the wait. The callee is not told, and the call holds its credits until the reply arrives. */
   signal?: AbortSignal
   payload?: Uint8Array
 }
 
 export interface CallContext {
   payload: Buffer
-  /** Aborts when the link closes. */
+  /** Aborts when the connection closes. */
   signal: AbortSignal
   /** Sets the reply's payload. */
   attach: (payload: Uint8Array) => void
-  /** Runs `release` once the reply has left, or never will. */
+  /** Runs `release` once the reply has been written to the pipe, or the connection has closed. */
   defer: (release: () => void) => void
-  /** Calls `listener` once the caller has the reply's payload, with its length; or with 0 when it never will. */
+  /**
+   * Calls `listener` with the payload's length once the caller confirms that it has the reply. If there is no payload
+   * or the receipt never comes, it calls `listener` with 0.
+   */
   onReceipt: (listener: (bytes: number) => void) => void
 }
 
@@ -59,8 +62,9 @@ function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
 }
 
 /**
- * Calls in both directions over one pipe. A caller waits for credits before it sends, and a link whose other side
- * overdraws is closed: so neither side ever holds more than a bounded amount for the other.
+ * RPC in both directions over one pipe, with credit-based flow control. A caller waits for credits before it sends, and
+ * the connection is closed if the other side exceeds its credits. Each side therefore holds a bounded amount of memory
+ * for the other.
  */
 export class RpcConnection {
   readonly #channel: Channel
@@ -72,7 +76,7 @@ export class RpcConnection {
   #creditsSpent = 0
   #creditsServed = 0
 
-  /** Until `admit`, only tiny frames are read, and only `greeting` answers. */
+  /** Until `admit` is called, only tiny frames are accepted, and only the `greeting` handlers answer calls. */
   constructor(pipe: Pipe, greeting: Handlers = {}) {
     this.#handlers = greeting
     this.#channel = new Channel(pipe, { headerBytes: limits.maxHelloBytes, payloadBytes: 0 }, (frame) =>
@@ -90,6 +94,7 @@ export class RpcConnection {
     return this.#channel.closed
   }
 
+  /** Installs the handlers and allows full-size frames. It is called once the other end has authenticated. */
   admit(handlers: Handlers): void {
     this.#handlers = handlers
     this.#channel.bounds = memberBounds
@@ -121,7 +126,7 @@ export class RpcConnection {
     this.#channel.close(cause)
   }
 
-  /** Whatever this throws closes the link. */
+  /** Handles one incoming frame. Any error that this throws closes the connection. */
   #receive({ header, payload }: Frame): void {
     checkRequestFields(header)
     const { call, body, wantsReceipt } = fromBinary(wire.EnvelopeSchema, header, { readUnknownFields: false })

@@ -1,6 +1,7 @@
 /**
- * The lane: a second connection for blocks, in `node:tls`, which takes a fraction of the CPU that Noise and yamux do
- * in JavaScript. It has no certificates. Its key is drawn for one admitted member, and given to it over libp2p.
+ * The lane is a second connection, for blocks. It uses `node:tls`, which takes a fraction of the CPU that Noise and
+ * yamux do in JavaScript. It has no certificates: a pre-shared key is generated for one admitted member, and sent to
+ * that member over libp2p.
  */
 import { constants, randomBytes } from 'node:crypto'
 import { once } from 'node:events'
@@ -13,7 +14,7 @@ import { type Address, formatAddress } from '../config/address.ts'
 import type { Pipe } from './pipe.ts'
 import { SocketPipe } from './socket-pipe.ts'
 
-/** Good for one connection, while the link that it came on lasts. */
+/** Admits one lane connection. It is valid while the libp2p connection that delivered it stays open. */
 export interface LaneTicket {
   port: number
   name: string
@@ -26,7 +27,7 @@ const tlsOptions = {
   secureOptions: constants.SSL_OP_NO_TICKET,
 } as const
 
-/** One serves every lane, because each chunk is taken before the next is read. */
+/** All dialled lanes share this buffer, because each chunk is consumed before the next is read. */
 const readBuffer = Buffer.allocUnsafe(64 * KiB)
 let clientContext: SecureContext | undefined
 
@@ -44,7 +45,8 @@ export async function dialLane(host: string, { port, name, key }: LaneTicket, si
   const pipe: SocketPipe = new SocketPipe(socket)
   try {
     await once(socket, 'secureConnect', { signal })
-    // A server without the key can still finish a handshake, by showing a certificate instead.
+    // A server without the key can still finish a handshake by showing a certificate. Node reports a handshake that did
+    // use the key as a reused session.
     if (!socket.isSessionReused()) throw new Error('it does not have the key')
     return pipe
   } catch (error) {
@@ -65,7 +67,7 @@ export class LaneServer {
       return this.#tickets.get(name)?.key ?? null
     }
     this.#server = createServer({ ...tlsOptions, pskCallback, handshakeTimeout: limits.admissionMs }, (socket) => {
-      // A ticket's name crosses in the clear, so it is spent only here, once its key has been proved.
+      // A ticket's name is sent in the clear, so the ticket is spent only here, once the client has proved the key.
       const name = this.#shown.get(socket) ?? ''
       const ticket = this.#tickets.get(name)
       this.#tickets.delete(name)
@@ -98,6 +100,7 @@ export class LaneServer {
     return (this.#server.address() as AddressInfo).port
   }
 
+  /** Creates a ticket that is valid until the signal aborts. `accept` is called with the lane that redeems it. */
   issue(until: AbortSignal, accept: (pipe: Pipe) => void): LaneTicket {
     const [name, key] = [randomBytes(16).toString('hex'), randomBytes(32)]
     this.#tickets.set(name, { key, accept })

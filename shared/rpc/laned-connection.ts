@@ -9,7 +9,10 @@ import {
 } from './connection.ts'
 import type { Pipe } from './pipe.ts'
 
-/** Blocks, and news of blocks. Each of these can be repeated, and need not keep its order among the other calls. */
+/**
+ * The calls that use the lane, which carry blocks and have messages. Each is safe to repeat, and need not stay in order
+ * with other calls.
+ */
 const laneCalls: ReadonlySet<CallName> = new Set([
   'trackerBlock',
   'peerBlock',
@@ -22,15 +25,18 @@ const laneCalls: ReadonlySet<CallName> = new Set([
 ])
 
 export interface LaneSource {
-  /** Resolves with the cause if the lane cannot be had. */
+  /** Dials the lane. Resolves with its pipe, or with the reason why it could not be opened. */
   open: () => Promise<Pipe | string>
-  /** Resolves when calls should stop waiting for it, and use the stream meanwhile. */
+  /** Resolves when calls should stop waiting for the lane to open, and use the libp2p stream until it does. */
   patience: (opening: Promise<unknown>) => Promise<unknown>
-  /** Hears of the lane's opening and closing. */
+  /** Called with 1 when the lane opens, and with -1 when it closes. */
   count: (change: 1 | -1) => void
 }
 
-/** A dialled link whose blocks go by a lane, which it opens at first need. Without one, or after, its own pipe serves. */
+/**
+ * An outgoing connection that sends block calls over a lane, which it opens on first use. If there is no lane or the
+ * lane closes, those calls use the connection's own pipe.
+ */
 export class LanedConnection extends RpcConnection {
   #source: LaneSource | undefined
   #lane: RpcConnection | undefined
@@ -58,12 +64,15 @@ export class LanedConnection extends RpcConnection {
     return super.call(name, request, options)
   }
 
-  /** For a link that is sure to need it. */
+  /** Starts opening the lane, for a connection that is sure to need it. Resolves when calls should stop waiting. */
   openLane(): Promise<unknown> {
     return (this.#waiting ??= this.#dial())
   }
 
-  /** Resolves with why the lane cannot be had; that is empty if it can, or if either side does without. */
+  /**
+   * Tries to open the lane, and resolves with the reason if that fails. The result is empty if the lane opens, or if
+   * either side has lanes turned off.
+   */
   async tryLane(): Promise<string> {
     void this.openLane()
     return (await this.#opening) ?? ''
@@ -82,7 +91,7 @@ export class LanedConnection extends RpcConnection {
   }
 }
 
-/** Makes a link of a lane's pipe, which closes with its parent. */
+/** Wraps a lane's pipe in a connection, which serves only the lane's calls and closes with its parent. */
 export function attachLane(parent: RpcConnection, pipe: Pipe, handlers: Handlers): RpcConnection {
   const lane = new RpcConnection(pipe)
   lane.admit(Object.fromEntries(Object.entries(handlers).filter(([name]) => laneCalls.has(name as CallName))))

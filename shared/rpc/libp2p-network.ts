@@ -27,13 +27,13 @@ export class Libp2pNetwork implements Network {
   readonly #options: NetworkOptions
   readonly #abortController = new AbortController()
   readonly #admitted = new WeakSet<Connection>()
-  /** Those that dialled us, with what they showed. */
+  /** The admitted inbound connections, with the hello that each sent, so that `review` can verify them again. */
   readonly #guests = new Map<RpcConnection, { ends: Ends; hello: Hello }>()
-  /** The IP address that it listens on. */
+  /** The IP address that this node listens on. */
   readonly #host: string | undefined
   #serve: Serve | undefined
   #lanes: LaneServer | undefined
-  /** While dialling lanes fails, blocks do not wait for the next try. */
+  /** True if the last lane dial failed. Calls then do not wait for the next dial to finish. */
   #lanesFail = false
   #dialledLanes = 0
 
@@ -106,7 +106,7 @@ export class Libp2pNetwork implements Network {
       try {
         if (this.#options.authenticator.verify(ends, hello) !== undefined) continue
       } catch {
-        // It is told why when it dials again.
+        // The other end learns the reason when it dials again.
       }
       connection.close('it is no longer admitted')
     }
@@ -128,7 +128,8 @@ export class Libp2pNetwork implements Network {
     )
     let transport: Connection | undefined
     try {
-      // Forced, so as not to share a connection that the other side dialled: our requests would queue behind our blocks.
+      // `force` opens a new connection even if the other side has dialled us. On a shared connection, our requests
+      // would queue behind the blocks that we send.
       transport = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
       const ends = this.#ends(transport)
       if (agentId !== undefined && ends.remote !== agentId) throw new Error('another peer has that address')

@@ -35,11 +35,11 @@ export function abortConnection(transport: Connection, reason: Error): void {
   try {
     transport.abort(reason)
   } catch {
-    // yamux throws when the socket has closed ahead of its goodbye.
+    // yamux throws if the socket has closed before it can send its go-away frame.
   }
 }
 
-/** The node is not started, so that its protocol can be handled from the first connection on. */
+/** Creates a libp2p node without starting it, so that the caller can register its protocol before any connection. */
 export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]): Promise<Libp2p> {
   const node = await createLibp2p({
     start: false,
@@ -55,10 +55,11 @@ export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]):
         streamOptions: { maxStreamWindowSize: 4 * MiB, maxReadBufferLength: 8 * MiB },
       }),
     ],
-    // It ends a connection after one slow ping, which is what a busy connection gives. Channels have heartbeats.
+    // The monitor closes a connection after one slow ping, which is normal on a busy one. `Channel` has heartbeats.
     connectionMonitor: { enabled: false },
     connectionManager: {
-      // The defaults (300, 10 and 5 a second from one address) turn a farm away when its tracker restarts.
+      // The defaults (300 connections, 10 pending, and 5 a second from one address) would turn a build farm away when
+      // its tracker restarts.
       maxConnections: limits.maxConnections,
       maxIncomingPendingConnections: limits.maxPendingHandshakes,
       inboundConnectionThreshold: limits.maxConnections,

@@ -6,7 +6,7 @@ import type { LanedConnection } from './laned-connection.ts'
 /** The other end of a connection, once it has proved that it belongs to the cluster. */
 export interface Member {
   id: string
-  /** The IP address that it is seen at. */
+  /** The IP address that the connection comes from or goes to. */
   host: string
   role: MemberRole
   connection: RpcConnection
@@ -22,7 +22,9 @@ export interface NetworkOptions {
   identitySeed: Uint8Array
   authenticator: Authenticator
   listen?: Address
-  /** The port that its lane listens on, on the same host. Without one, it neither accepts lanes nor dials them. */
+  /**
+   * The port on which to accept lanes, on the host of `listen`. Without one, lanes are neither accepted nor dialled.
+   */
   lanePort?: number | 'off'
   /** Called when a lane could not be opened. */
   onNoLane?: (host: string, port: number, cause: string) => void

@@ -1,6 +1,7 @@
 /**
- * Noise's primitives, all from `node:crypto`. The library's own set passes every key through OpenSSL's DER decoder,
- * which is a fifth of the cost of a connection; and a herd begins with every agent making several.
+ * Noise's cryptographic primitives, implemented with `node:crypto`. The library's own passes every key through
+ * OpenSSL's DER decoder, which is a fifth of the cost of a connection. That matters because every agent opens several
+ * connections at the start of a herd.
  */
 import {
   createCipheriv,

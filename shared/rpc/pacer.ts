@@ -4,23 +4,26 @@ import { limits } from '../base/limits.ts'
 import type { CallContext } from './connection.ts'
 import { Window } from './window.ts'
 
-/** A slot is lent for this many times what a block should take in a full window, but no less than the least. */
+/** A slot's lease lasts `times` as long as a block should take with a full window, within `leastMs` and `mostMs`. */
 const lease = { times: 2, leastMs: 20, mostMs: 2000 }
 
-/** How long a slow receiver may hold one of the slots that are everyone's. */
+/** Returns how long a slow receiver may hold one of the shared slots. */
 export function leaseMsOf(window: Window): number {
   return Math.min(lease.mostMs, Math.max(lease.leastMs, lease.times * window.size * window.pathMs))
 }
 
-/** So much waits, from several askers, that a new request would do better elsewhere. A long path needs a longer queue. */
+/**
+ * Returns whether so many requests are queued, from more than one requester, that a new one would do better at another
+ * source. The threshold grows with the window, because a high-latency path needs a longer queue.
+ */
 export function isCrowded(window: Window, waiting: { owners: number; requests: number }): boolean {
   return waiting.owners > 1 && waiting.requests >= window.size / 2
 }
 
 /**
- * A daemon's upload slots. It sends a few blocks at a time, fast, and not many at once, slowly: a block is of use to
- * the swarm only when all of it has arrived. A slot is held until the receiver says so, because the kernel would
- * take megabytes and say nothing.
+ * A daemon's upload slots. It sends a few blocks quickly rather than many slowly, because a block is useful to the
+ * swarm only when all of it has arrived. A slot is held until the receiver's receipt, because the kernel would buffer
+ * megabytes and a finished write says nothing about delivery.
  */
 export class Pacer {
   readonly #window: Window
@@ -47,8 +50,10 @@ export class Pacer {
   }
 
   /**
-   * Waits for the asker's turn, which lasts until the reply's payload has arrived. It rejects after `waitMs`.
-   * Resolves with the way to send: that takes over the caller's hold on `held`, which `payload` is or was made from.
+   * Waits for an upload slot, which is held until the reply's payload has arrived. Rejects after `waitMs`.
+   *
+   * Resolves with a function that attaches `payload` to the reply. `held` is the pooled buffer that `payload` is or was
+   * compressed from, and the function takes over the caller's reference to it.
    */
   async acquire(
     asker: string,

@@ -1,17 +1,17 @@
-/** An ordered, authenticated byte stream that frames travel in. */
+/** An ordered, authenticated byte stream that carries frames. */
 export interface Pipe {
-  /** Called once. `onClose` is called once too, whichever side ends the pipe. */
+  /** Starts delivering events, and must be called once. `onClose` is called once, whichever side ends the pipe. */
   open(events: PipeEvents): void
-  /** Takes the chunks. After `false`, the caller writes nothing more until `onDrain`. */
+  /** Accepts all the chunks. If it returns `false`, the caller must write nothing more until `onDrain`. */
   write(chunks: Uint8Array[]): boolean
-  /** Bytes taken and not yet passed on. */
+  /** The bytes that `write` has accepted but that have not been sent yet. */
   readonly backlogBytes: number
   /** Ends the pipe at once. */
   close(reason: Error): void
 }
 
 export interface PipeEvents {
-  /** The chunk's memory may be used again as soon as this returns. */
+  /** The chunk's memory may be reused as soon as this returns. */
   onData: (chunk: Uint8Array) => void
   onDrain: () => void
   onClose: (reason?: Error) => void

@@ -22,13 +22,13 @@ export class SocketPipe implements Pipe {
     else this.#socket.once('close', () => events.onClose())
   }
 
-  /** For a socket that reads into a buffer of its own, and so has no 'data' events. */
+  /** Delivers a chunk from a socket that uses `onread`, and so emits no 'data' events. */
   receive(chunk: Uint8Array): void {
     this.#events?.onData(chunk)
   }
 
   write(chunks: Uint8Array[]): boolean {
-    // TLS copies the chunks of one write together, which for a long one costs more than a second write.
+    // TLS concatenates the chunks of a corked write, and copying a long chunk costs more than a second write.
     const together = chunks.every(({ length }) => length < limits.minBlockBytes)
     if (together) this.#socket.cork()
     for (const chunk of chunks) this.#socket.write(chunk)

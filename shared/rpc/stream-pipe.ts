@@ -3,11 +3,11 @@ import { abortConnection } from './libp2p.ts'
 import type { Pipe, PipeEvents } from './pipe.ts'
 
 /**
- * A libp2p stream as a pipe, owning its connection.
+ * A libp2p stream as a pipe. Closing the pipe closes the stream's whole connection.
  *
- * It uses the stream's events and none of libp2p's conveniences: `for await` buffers without bound, `onDrain()` may
- * resolve at once, and the `*Stream` wrappers drop bytes on overflow. It never pauses, since a paused stream is reset
- * when its buffer fills. The link's credits bound what a peer may send instead.
+ * It uses the stream's events and none of libp2p's helpers: `for await` buffers without bound, `onDrain()` may resolve
+ * at once, and the `*Stream` wrappers drop bytes on overflow. It never pauses, since a paused stream is reset when its
+ * buffer fills. Instead, the credits of `RpcConnection` bound what a peer may send.
  */
 export class StreamPipe implements Pipe {
   readonly #stream: Stream
@@ -45,7 +45,8 @@ export class StreamPipe implements Pipe {
   }
 
   close(reason: Error): void {
-    // Never from inside one of libp2p's own events: it would go on to write to the closed connection, and throw.
+    // The abort is deferred, because inside one of its own events libp2p would go on to write to the closed connection,
+    // and throw.
     queueMicrotask(() => abortConnection(this.#transport, reason))
   }
 }

@@ -1,24 +1,28 @@
 import { limits } from '../base/limits.ts'
 
-/** A block on its way, as the window noted its start. */
+/** What the window recorded when a block was sent. */
 export interface SentBlock {
   atMs: number
+  /** The total bytes that had been delivered by then. */
   landedBytes: number
-  /** Few others were on their way, so its time says what the path takes without a queue. */
+  /** True if few other blocks were in flight, so that this block's time measures the path without queueing. */
   unqueued: boolean
 }
 
-/** More than fills the path, so that a window which is too small shows a higher rate, and grows. */
+/**
+ * The window is this multiple of what fills the path, so that one that is too small measures a higher rate and grows.
+ */
 const gain = 1.5
-/** The path's time is measured afresh after this. */
+/** How long a measurement of the path's delay is used before it is taken again. */
 const pathLifeMs = 30_000
 
 /**
- * How many blocks to keep on their way: enough to fill the path, and few more, since each one more only makes the
- * others wait. That is the rate times the unqueued time of a block, both as measured. Pure.
+ * Decides how many blocks to keep in flight: enough to fill the network path and few more, since each extra block only
+ * delays the others. That number is the measured rate times the measured time of a block without queueing (the
+ * bandwidth-delay product). The class does no I/O.
  */
 export class Window {
-  /** The highest steady rate so far; 0 until a block has landed. */
+  /** The highest smoothed rate so far. It is 0 until a block has been delivered. */
   peakBytesPerMs = 0
   #bytesPerMs = 0
   #blockBytes: number = limits.averageBlockBytes
@@ -34,18 +38,19 @@ export class Window {
     return Math.min(most, Math.max(least, Math.ceil((gain * this.#bytesPerMs * this.#path.ms) / this.#blockBytes)))
   }
 
-  /** What a block takes with no queue; Infinity until one has landed. */
+  /** The time that a block takes without queueing. It is Infinity until a block has been delivered. */
   get pathMs(): number {
     return this.#path.ms
   }
 
   onSend(nowMs: number): SentBlock {
-    // The window shrinks until one block has gone unqueued, or else it would measure its own queue.
+    // While the delay is stale, the window stays at its minimum until one block has been delivered without queueing.
+    // Otherwise the new measurement would include the window's own queue.
     if (nowMs - this.#path.sinceMs > pathLifeMs) this.#path.stale = true
     return { atMs: nowMs, landedBytes: this.#landedBytes, unqueued: this.#flying++ < this.bounds.least }
   }
 
-  /** Every departure lands once: with 0 bytes if it brought no block. */
+  /** Must be called once for every `onSend`, with 0 bytes if no block was delivered. */
   onDelivered({ atMs, landedBytes, unqueued }: SentBlock, bytes: number, nowMs: number): void {
     this.#flying--
     if (bytes === 0) return
@@ -56,7 +61,7 @@ export class Window {
     const rate = (this.#landedBytes - landedBytes) / tookMs
     this.#bytesPerMs += (rate - this.#bytesPerMs) / (first ? 1 : 4)
     this.peakBytesPerMs = Math.max(this.peakBytesPerMs, this.#bytesPerMs)
-    // A short block is quick for being short, and says nothing of the path.
+    // A short block is quick because of its size, so it says nothing about the path.
     if (bytes < this.#blockBytes / 2) return
     if (this.#path.stale ? unqueued : tookMs < this.#path.ms) this.#path = { ms: tookMs, sinceMs: nowMs, stale: false }
   }

@@ -3,7 +3,7 @@ import { PeercacheError } from '../base/errors.ts'
 import { FrameDecoder } from '../io/frames.ts'
 import type { Message, ReceivedMessage } from './local-api.ts'
 
-/** The socket is not read while this many messages wait. */
+/** The socket is paused when this many messages are queued. */
 const mostWaiting = 8
 
 function parseMessage(header: Buffer): Message {
@@ -11,12 +11,12 @@ function parseMessage(header: Buffer): Message {
     const message = JSON.parse(header.toString()) as Message
     if (typeof message.type === 'string') return message
   } catch {
-    // Told below, with any other header that is no message.
+    // Invalid JSON gets the same error, below, as any other header that is not a message.
   }
   throw new PeercacheError('invalid', 'what came over the socket is not a peercache message')
 }
 
-/** The messages that come on a local socket, for one reader. */
+/** Decodes and queues the messages that arrive on a local socket. It supports one reader. */
 export class Inbox {
   readonly #socket: Socket
   readonly #decoder = new FrameDecoder()
@@ -33,7 +33,10 @@ export class Inbox {
     })
   }
 
-  /** For a socket that reads into a buffer of its own, and so has no 'data' events. Returns whether to read on. */
+  /**
+   * Decodes a chunk, and returns whether to keep reading. A socket that uses `onread` emits no 'data' events, so its
+   * owner must call this.
+   */
   feed(chunk: Uint8Array): boolean {
     try {
       if (this.#end) return true
@@ -47,7 +50,7 @@ export class Inbox {
     return this.#waiting.length < mostWaiting
   }
 
-  /** `undefined` once the socket has closed. */
+  /** Resolves with the next message, or with `undefined` once the socket has closed and the queue is empty. */
   async next(): Promise<ReceivedMessage | undefined> {
     while (this.#waiting.length === 0 && !this.#end) await new Promise<void>((resolve) => (this.#wake = resolve))
     if (this.#waiting.length === 0 && this.#end && 'error' in this.#end) throw this.#end.error
@@ -55,7 +58,7 @@ export class Inbox {
     return this.#waiting.shift()
   }
 
-  /** Whatever comes from now on is thrown away, so that the other side's closing is seen. */
+  /** Discards all further input, but keeps reading so that the other side's close is noticed. */
   discard(): void {
     this.#end ??= {}
     this.#socket.resume()

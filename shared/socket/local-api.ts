@@ -1,6 +1,6 @@
 /**
- * The conversation on an agent's socket: one request a connection, in frames whose headers are JSON.
- * The types marked public are also what the library returns and what `--json` prints.
+ * The protocol of an agent's local socket: one request for each connection, in frames whose headers are JSON. The types
+ * marked public are also what the library returns and what `--json` prints.
  */
 import type { Socket } from 'node:net'
 import { type Failure, PeercacheError } from '../base/errors.ts'
@@ -13,7 +13,7 @@ export const defaultSocketPath = '/run/peercache/agent.sock'
 
 export const localApiVersion = 1
 
-/** The agent says something at least this often, so that a client can tell it from one that hangs. */
+/** The agent sends a message at least this often, so that a client can tell a busy agent from a hung one. */
 export const localHeartbeatMs = 1000
 
 /** Public: a file's record. */
@@ -30,20 +30,23 @@ export function describeRecord({ digest, size, timeMs, executable }: FileRecord)
   return { digest: formatDigest(digest), size, time: new Date(timeMs).toISOString(), executable }
 }
 
-/** Public: bytes by where they came from. `reused` bytes were on this host already. */
+/** Public: byte counts by source. `reused` bytes were on this host already. */
 export interface Received {
   fromTracker: number
   fromPeers: number
   reused: number
 }
 
-/** Public: a file, and the download that brought it. All counts are zero for a file that was cached. */
+/** Public: a file's record, and statistics of its download. All counts are zero for a file that was cached. */
 export interface Fetched extends FileInfo {
   received: Received
   peers: { id: string; address: string; bytes: number }[]
 }
 
-/** Where a checkout finds the agent's files. The numbers show whether the client sees the same directory there. */
+/**
+ * The directory of the agent's cached files. A checkout compares `dev` and `ino` to confirm that it sees the same
+ * directory at that path.
+ */
 export interface CacheDirectory {
   path: string
   dev: number
@@ -54,7 +57,7 @@ export function blobPathIn(directory: string, digest: string): string {
   return `${directory}/${digest.slice(0, 2)}/${digest}`
 }
 
-/** Public. */
+/** Public: one file in the agent's cache. */
 export interface CacheEntry {
   digest: string
   /** The `sid:` and `path:` ids that it was fetched under. */
@@ -64,7 +67,7 @@ export interface CacheEntry {
   path: string
 }
 
-/** Public. The counters start at zero with the agent. */
+/** Public: an agent's state. The counters start at zero when the agent starts. */
 export interface AgentStatus {
   id: string
   listen: string
@@ -77,14 +80,17 @@ export interface AgentStatus {
   problem?: string
   role: 'read' | 'write' | 'admin'
   generation: number
-  /** `bytes` are the files' own. `diskBytes`, which `maxBytes` bounds, is real disk use, downloads included. */
+  /**
+   * `bytes` is the total size of the files. `diskBytes` is the actual disk use, including downloads in progress, and is
+   * what `maxBytes` bounds.
+   */
   cache: { bytes: number; files: number; diskBytes: number; maxBytes: number }
   downloads: number
   received: Received
   sent: number
   /** Blocks that came with the wrong hash, and were thrown away. */
   badBlocks: number
-  /** There with `--mount`. `problem` says why nothing is mounted. */
+  /** Present with `--mount`. If the mount failed, `problem` says why. */
   mount?: { path: string; passthrough: boolean; otherUsers: boolean; problem?: string }
 }
 
@@ -95,7 +101,7 @@ export interface Verified {
   dropped: string[]
 }
 
-/** Public. More phases may come. `totalBytes` is 0 where it is not known. */
+/** Public: the progress of a request. Later releases may add phases. `totalBytes` is 0 if it is not known. */
 export interface Progress {
   phase: 'waiting' | 'indexing' | 'checking' | 'fetching' | 'reading' | 'publishing' | 'hashing' | 'placing'
   doneBytes: number
@@ -110,29 +116,33 @@ export interface Diagnostics {
   disk: { path: string; freeBytes: number; minFreeBytes: number; writeProblem?: string }
 }
 
-/** Each operation's arguments and result. */
+/** Each operation's arguments and result. The comments name the messages that are exchanged before the result. */
 export interface Operations {
   /** The agent sends `data`. */
   get: [{ id: string }, Fetched]
   prefetch: [{ id: string }, Fetched]
   /** The agent sends `ready`; the client then sends `data`, and `end`. `size` is only a hint. */
   put: [{ executable: boolean; ttlMs?: number; algo?: string; size?: number }, FileInfo]
-  /** Like `put`, for short files one after another. The result is their digests. */
+  /** Like `put`, for several small files whose contents are sent one after another. The result is their digests. */
   putMany: [{ files: { size: number; executable: boolean }[]; ttlMs?: number; algo?: string }, string[]]
-  /** Renews those that the tracker's store has. The result is the positions of the rest. */
+  /** Renews the files that the tracker's store has. The result is the positions of those that it lacks. */
   renew: [{ files: { id: string; executable: boolean }[]; ttlMs?: number }, number[]]
-  /** Renews a tree and all that it rests on. It fails if the tree is not usable, or if any of that is gone. It says whether the tree has `directory`. */
+  /**
+   * Renews a tree and every blob that it refers to. It fails if the tree is invalid or any of those blobs is gone. The
+   * result says whether the tree contains `directory`.
+   */
   renewTree: [{ id: string; ttlMs?: number; directory?: string }, { hasDirectory: boolean }]
   /**
-   * The agent sends the tree as JSON in `data`, then `tree`; and for each run of blobs that it has ready, `offer`.
-   * The client answers each of those two with `want`, and gets what it wants as `data`.
+   * The agent sends the tree as JSON in `data` messages, followed by `tree`. It then sends an `offer` for each group of
+   * blobs that is ready. The client answers `tree` and each `offer` with `want`, and the agent sends the wanted blobs
+   * as `data`.
    */
   checkout: [{ id: string; links: boolean; symbolic?: boolean }, Fetched]
   /** The agent sends `entries`. */
   ls: [object, null]
   status: [object, AgentStatus]
   examine: [object, Diagnostics]
-  /** The agent sends `dropped`, which the result then leaves empty. */
+  /** The agent sends the digests of corrupt files in `dropped` messages. The result's own `dropped` is empty. */
   verify: [object, Verified]
 }
 
@@ -152,21 +162,22 @@ export type Message =
   | {
       type: 'want'
       blobs: number[]
-      /** In the first: the client could not write to the cache's files. */ foreign?: boolean
+      /** In the answer to `tree`: true if the client cannot write to the cache's files. */
+      foreign?: boolean
     }
   | { type: 'done'; result: unknown }
   | { type: 'error'; failure: Failure }
 
 export type ReceivedMessage = Message & { payload: Buffer }
 
-/** Node would cut a longer path short without a word, and so use another socket. */
+/** Throws if a socket path is too long. Node would silently truncate it, and so use a different socket. */
 export function checkSocketPath(path: string): void {
   if (Buffer.byteLength(path) <= limits.maxSocketPathBytes) return
   const message = `the socket path ${path} is over ${limits.maxSocketPathBytes} bytes; give a shorter --socket`
   throw new PeercacheError('invalid', message)
 }
 
-/** Resolves once the system has taken the frame. */
+/** Sends one message, and resolves once the operating system has accepted the frame. */
 export function sendMessage(socket: Socket, message: Message, payload?: Uint8Array): Promise<void> {
   const chunks = encodeFrame(Buffer.from(JSON.stringify(message)), payload)
   return new Promise((resolve, reject) => {

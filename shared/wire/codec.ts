@@ -1,4 +1,4 @@
-/** Between wire messages and the types that the rest of the code trusts. */
+/** Converts between wire messages and the validated types that the rest of the code trusts. */
 import type { MessageInitShape } from '@bufbuild/protobuf'
 import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
@@ -9,15 +9,15 @@ import type { Shard, ShardList } from '../model/rendezvous.ts'
 import { type Dropped, recordKinds, type WeedOrder } from '../model/weed-rule.ts'
 import type * as wire from './peercache_pb.ts'
 
-/** An agent as the tracker hands it out. */
+/** An agent as the tracker lists it to other agents. */
 export interface Peer extends Address {
   id: string
   complete: boolean
-  /** In another zone than the asker. */
+  /** True if the peer is in a different zone from the requester. */
   far?: boolean
 }
 
-/** How far some long work is. */
+/** The progress of a long-running operation. */
 export interface Working {
   doneBytes: number
   totalBytes: number
@@ -43,7 +43,7 @@ export function encodeRecord(record: FileRecord): MessageInitShape<typeof wire.F
   return { ...record, digest: digestToBytes(record.digest), size: BigInt(record.size), timeMs: BigInt(record.timeMs) }
 }
 
-/** The furthest from 1970 that a `Date` reaches. */
+/** The largest distance from 1970 that a `Date` can represent. */
 const maxTimeMs = 8.64e15
 
 export function decodeRecord({ digest, size, timeMs, executable, path, cached }: wire.FileRecord): FileRecord {
@@ -57,7 +57,7 @@ export function encodeOriginEntry(entry: OriginEntry): MessageInitShape<typeof w
   return { ...entry, size: BigInt(entry.size), timeMs: BigInt(entry.timeMs) }
 }
 
-/** `undefined` for a kind that this release does not know. */
+/** Returns `undefined` for a kind of entry that this release does not know. */
 export function decodeOriginEntry({
   name,
   kind,
@@ -88,7 +88,10 @@ export function decodeAnswer(answer: wire.Answer | undefined): Answer {
   return { working: { doneBytes: Number(doneBytes), totalBytes: Number(totalBytes) } }
 }
 
-/** Repeats a call until its long work is over. The callee paces the loop. `onWorking` hears only of real progress. */
+/**
+ * Repeats a call until it answers with a record or an error. The callee delays each reply, so the loop needs no pause.
+ * `onWorking` is called only when the progress has changed.
+ */
 export async function pollForRecord(
   ask: () => Promise<wire.Answer | undefined>,
   onWorking: (working: Working) => void,
@@ -111,7 +114,7 @@ export function encodeWeedOrder(order: WeedOrder): MessageInitShape<typeof wire.
   return { ...order, keepTimeMs: BigInt(order.keepTimeMs) }
 }
 
-/** A kind of record that this release does not know must not be taken for "all kinds". */
+/** Throws for a kind of record that this release does not know, because `undefined` would mean "weed all kinds". */
 export function decodeRecordKind(only: string | undefined): WeedOrder['only'] {
   return only === undefined
     ? undefined

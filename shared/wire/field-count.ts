@@ -2,13 +2,13 @@ import { BinaryReader, WireType } from '@bufbuild/protobuf/wire'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 
-/** The number of `request` in Envelope. A call's own fields lie two messages below it. */
+/** The field number of `request` in Envelope. A call's own fields are nested two messages below the Envelope. */
 const requestField = 2
 const callDepth = 2
 
-/** Refuses a request with too many fields, without building any of them. */
+/** Throws if a request has too many fields. It counts them without decoding any. */
 export function checkRequestFields(envelope: Uint8Array): void {
-  // Each field takes two bytes at least.
+  // Each field takes two bytes at least, so a short message cannot be over the limit.
   if (envelope.length <= 2 * limits.maxRequestFields) return
   let fields = 0
   const count = (message: Uint8Array, depth: number): void => {

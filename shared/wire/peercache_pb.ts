@@ -49,7 +49,7 @@ export type Envelope = Message<"peercache.v1.Envelope"> & {
     case: "failure";
   } | {
     /**
-     * From the caller, as soon as it has a reply that wants one. The sender of blocks paces itself by these.
+     * Sent by the caller as soon as it has a reply with wants_receipt. A sender of blocks paces itself by receipts.
      *
      * @generated from field: peercache.v1.Empty receipt = 5;
      */
@@ -79,7 +79,7 @@ export type Request = Message<"peercache.v1.Request"> & {
    */
   call: {
     /**
-     * To anyone, first.
+     * The first call on every connection.
      *
      * @generated from field: peercache.v1.Hello hello = 1;
      */
@@ -305,7 +305,7 @@ export type Request = Message<"peercache.v1.Request"> & {
     case: "unpinBlobs";
   } | {
     /**
-     * To the tracker, from another. That may also ask for block_list, tracker_parts and where.
+     * From one tracker to another. A tracker may also call block_list, tracker_parts and where.
      *
      * @generated from field: peercache.v1.CopiesRequest copies = 46;
      */
@@ -718,7 +718,7 @@ export const EmptySchema: GenMessage<Empty> = /*@__PURE__*/
  */
 export type Failure = Message<"peercache.v1.Failure"> & {
   /**
-   * failed, full, invalid, not-found, not-allowed or unreachable. An unknown code reads as failed.
+   * failed, full, invalid, not-found, not-allowed or unreachable. An unknown code is treated as failed.
    *
    * @generated from field: string code = 1;
    */
@@ -749,21 +749,21 @@ export type Hello = Message<"peercache.v1.Hello"> & {
   role: string;
 
   /**
-   * A tracker's is the cluster key's signature on its peer id. Anyone else's is an HMAC of both peer ids.
+   * A tracker's proof is the cluster key's signature on its peer id. Any other proof is an HMAC of both peer ids.
    *
    * @generated from field: bytes proof = 2;
    */
   proof: Uint8Array;
 
   /**
-   * In the answer, from a daemon that has a lane.
+   * Set in the reply, if the daemon accepts lanes.
    *
    * @generated from field: peercache.v1.LaneTicket lane = 3;
    */
   lane?: LaneTicket | undefined;
 
   /**
-   * Between agents.
+   * Set only between agents.
    *
    * @generated from field: peercache.v1.Pass pass = 4;
    */
@@ -778,8 +778,8 @@ export const HelloSchema: GenMessage<Hello> = /*@__PURE__*/
   messageDesc(file_peercache, 5);
 
 /**
- * The cluster key's signature on an agent's peer id and the epoch, which rises whenever someone is shut out. An agent
- * admits no peer whose pass is of an earlier epoch than its own. In epoch 0 none is needed.
+ * The cluster key's signature on an agent's peer id and the epoch. The epoch rises whenever an agent is banned or an
+ * old token is revoked. An agent refuses a peer whose pass has an earlier epoch than its own. Epoch 0 needs no pass.
  *
  * @generated from message peercache.v1.Pass
  */
@@ -803,7 +803,8 @@ export const PassSchema: GenMessage<Pass> = /*@__PURE__*/
   messageDesc(file_peercache, 6);
 
 /**
- * Admits one TLS 1.3 connection, as its pre-shared key's identity and the key, for as long as this link lasts.
+ * Admits one TLS 1.3 connection, and is valid while the connection that delivered it stays open. `key` is the
+ * pre-shared key, and `name` is that key's identity.
  *
  * @generated from message peercache.v1.LaneTicket
  */
@@ -863,7 +864,7 @@ export type FileRecord = Message<"peercache.v1.FileRecord"> & {
   path?: string | undefined;
 
   /**
-   * Only build tools have stored it.
+   * True if only build tools have stored the blob.
    *
    * @generated from field: bool cached = 6;
    */
@@ -919,14 +920,14 @@ export type Peer = Message<"peercache.v1.Peer"> & {
   port: number;
 
   /**
-   * Holds the whole blob, as against still fetching it.
+   * True if the peer has the whole blob, and false if it is still fetching it.
    *
    * @generated from field: bool complete = 4;
    */
   complete: boolean;
 
   /**
-   * In another zone than the asker.
+   * True if the peer is in a different zone from the caller.
    *
    * @generated from field: bool far = 5;
    */
@@ -941,7 +942,7 @@ export const PeerSchema: GenMessage<Peer> = /*@__PURE__*/
   messageDesc(file_peercache, 10);
 
 /**
- * Long work is never one long call: the callee says how far it is, and the caller asks again.
+ * The progress of long work. No call stays open for long: the callee replies with this, and the caller calls again.
  *
  * @generated from message peercache.v1.Working
  */
@@ -965,7 +966,7 @@ export const WorkingSchema: GenMessage<Working> = /*@__PURE__*/
   messageDesc(file_peercache, 11);
 
 /**
- * What an id stands for. No Such File is a failure with the code not-found.
+ * What an id resolves to. No Such File is a failure with the code not-found.
  *
  * @generated from message peercache.v1.Answer
  */
@@ -1055,7 +1056,7 @@ export const TallySchema: GenMessage<Tally> = /*@__PURE__*/
  */
 export type PeerRestartRequest = Message<"peercache.v1.PeerRestartRequest"> & {
   /**
-   * Empty: the address that the tracker sees.
+   * If empty, the tracker uses the address that the connection comes from.
    *
    * @generated from field: string host = 1;
    */
@@ -1099,7 +1100,7 @@ export type PeerRestartReply = Message<"peercache.v1.PeerRestartReply"> & {
   generation?: Generation | undefined;
 
   /**
-   * The order that made this generation, if any did.
+   * The weed order that started this generation, if there has been a weed.
    *
    * @generated from field: peercache.v1.WeedOrder latest_weed = 2;
    */
@@ -1111,7 +1112,7 @@ export type PeerRestartReply = Message<"peercache.v1.PeerRestartReply"> & {
   pass?: Pass | undefined;
 
   /**
-   * Where there are several trackers: they, and which of them this is.
+   * Set if the cluster has several trackers: all of them, and the one that is replying.
    *
    * @generated from field: peercache.v1.TrackerList trackers = 4;
    */
@@ -1131,9 +1132,9 @@ export const PeerRestartReplySchema: GenMessage<PeerRestartReply> = /*@__PURE__*
   messageDesc(file_peercache, 15);
 
 /**
- * A blob's line is the trackers in falling order of weight / -ln((mix(mix(a ^ s) ^ b ^ t) + 0.5) / 2^32). Here a and b
- * are its digest's first two 32-bit big-endian words, s and t those of the SHA-256 of the tracker's HOST:PORT, and mix
- * is MurmurHash3's 32-bit finaliser.
+ * A blob's preference list is the trackers in descending order of weight / -ln((mix(mix(a ^ s) ^ b ^ t) + 0.5) / 2^32).
+ * Here a and b are the first two 32-bit big-endian words of the blob's digest, s and t are those of the SHA-256 of the
+ * tracker's HOST:PORT, and mix is MurmurHash3's 32-bit finaliser.
  *
  * @generated from message peercache.v1.Tracker
  */
@@ -1154,7 +1155,7 @@ export type Tracker = Message<"peercache.v1.Tracker"> & {
   weight: number;
 
   /**
-   * In a status.
+   * Set only in a StatusReply.
    *
    * @generated from field: double store_bytes = 4;
    */
@@ -1169,7 +1170,7 @@ export const TrackerSchema: GenMessage<Tracker> = /*@__PURE__*/
   messageDesc(file_peercache, 16);
 
 /**
- * Those that have a lease. Of two lists, the one with the higher version counts.
+ * The trackers that hold a lease. A list with a higher version supersedes one with a lower.
  *
  * @generated from message peercache.v1.TrackerList
  */
@@ -1193,7 +1194,7 @@ export const TrackerListSchema: GenMessage<TrackerList> = /*@__PURE__*/
   messageDesc(file_peercache, 17);
 
 /**
- * Asks which blobs a tracker's own store holds, whole and durable.
+ * Asks which of these blobs the callee's own store holds, complete and durable.
  *
  * @generated from message peercache.v1.CopiesRequest
  */
@@ -1204,21 +1205,21 @@ export type CopiesRequest = Message<"peercache.v1.CopiesRequest"> & {
   digests: Uint8Array[];
 
   /**
-   * It is to fetch those that it lacks from the other trackers.
+   * The callee should fetch the blobs that it lacks from the other trackers.
    *
    * @generated from field: bool fetch = 2;
    */
   fetch: boolean;
 
   /**
-   * The reply waits a moment for those that are being fetched.
+   * The callee should wait briefly for the blobs that it is fetching before it replies.
    *
    * @generated from field: bool wait = 3;
    */
   wait: boolean;
 
   /**
-   * No publisher is waiting.
+   * No publisher is waiting for these copies.
    *
    * @generated from field: bool background = 4;
    */
@@ -1237,7 +1238,7 @@ export const CopiesRequestSchema: GenMessage<CopiesRequest> = /*@__PURE__*/
  */
 export type CopiesReply = Message<"peercache.v1.CopiesReply"> & {
   /**
-   * Positions in the request.
+   * Positions in the request: of the blobs that the callee lacks, and of those that it is still fetching.
    *
    * @generated from field: repeated uint32 lacking = 1;
    */
@@ -1249,7 +1250,7 @@ export type CopiesReply = Message<"peercache.v1.CopiesReply"> & {
   working: number[];
 
   /**
-   * Rises while any of its copies moves.
+   * A progress counter, which rises while any copy that the callee is making advances.
    *
    * @generated from field: double done_bytes = 3;
    */
@@ -1264,7 +1265,7 @@ export const CopiesReplySchema: GenMessage<CopiesReply> = /*@__PURE__*/
   messageDesc(file_peercache, 19);
 
 /**
- * After a weed has taken its records: the tracker is to give back the space of what has none.
+ * Sent after a weed has removed its records. The callee should reclaim the space of the blobs that have no record.
  *
  * @generated from message peercache.v1.SweepRequest
  */
@@ -1314,7 +1315,7 @@ export type LookupRequest = Message<"peercache.v1.LookupRequest"> & {
   ids: string[];
 
   /**
-   * An unknown digest is not looked for among the origin's new files.
+   * Answer promptly: do not look for an unknown digest among the origin's files that are not hashed yet.
    *
    * @generated from field: bool prompt = 2;
    */
@@ -1353,7 +1354,7 @@ export const LookupReplySchema: GenMessage<LookupReply> = /*@__PURE__*/
   messageDesc(file_peercache, 23);
 
 /**
- * File Request, after a lookup has given the digests. The asker joins each blob's swarm as a partial holder.
+ * File Request, sent after a lookup has given the digests. The caller joins each blob's swarm as a partial holder.
  *
  * @generated from message peercache.v1.FileRequest
  */
@@ -1364,7 +1365,7 @@ export type FileRequest = Message<"peercache.v1.FileRequest"> & {
   digests: Uint8Array[];
 
   /**
-   * The asker reads through: it keeps nothing, and does not join.
+   * True for a read-through: the caller caches nothing, and does not join the swarm.
    *
    * @generated from field: bool passing = 2;
    */
@@ -1412,7 +1413,7 @@ export type FileReply_File = Message<"peercache.v1.FileReply.File"> & {
   inline: boolean;
 
   /**
-   * The start of the block list, as much as fits. BlockListRequest brings the rest.
+   * As much of the start of the block list as fits. The caller gets the rest with BlockListRequest.
    *
    * @generated from field: bytes blocks = 3;
    */
@@ -1504,21 +1505,22 @@ export type TrackerBlockRequest = Message<"peercache.v1.TrackerBlockRequest"> & 
   digest: Uint8Array;
 
   /**
-   * This block, whoever else has it. It is never declined.
+   * Asks for this specific block, even if peers have it. The tracker never declines such a request.
    *
    * @generated from field: optional uint32 index = 2;
    */
   index?: number | undefined;
 
   /**
-   * Without an index: the first of these that the swarm has not been sent yet.
+   * Without an index, asks for the first block in these ranges that has not been sent to the swarm yet.
    *
    * @generated from field: repeated peercache.v1.BlockRange wanted = 3;
    */
   wanted: BlockRange[];
 
   /**
-   * The best rate at which the asker has had this blob's blocks; 0 if it has had none. A slow link is compressed for.
+   * The best rate at which the caller has received this blob's blocks, or 0 if it has received none. The sender
+   * compresses blocks for a slow network link.
    *
    * @generated from field: uint32 link_bytes_per_ms = 4;
    */
@@ -1537,7 +1539,7 @@ export const TrackerBlockRequestSchema: GenMessage<TrackerBlockRequest> = /*@__P
  */
 export type TrackerBlockReply = Message<"peercache.v1.TrackerBlockReply"> & {
   /**
-   * The block in the payload. Absent: ask the peers.
+   * The index of the block in the payload. If it is absent, the caller should ask its peers.
    *
    * @generated from field: optional uint32 index = 1;
    */
@@ -1556,7 +1558,7 @@ export type TrackerBlockReply = Message<"peercache.v1.TrackerBlockReply"> & {
   zstd: boolean;
 
   /**
-   * There are unsent blocks, but the asker's turn has not come.
+   * Unsent blocks remain, but no upload slot came free for the caller in time.
    *
    * @generated from field: bool ask_again = 4;
    */
@@ -1602,7 +1604,7 @@ export const HaveFileRequestSchema: GenMessage<HaveFileRequest> = /*@__PURE__*/
  */
 export type HaveFileReply = Message<"peercache.v1.HaveFileReply"> & {
   /**
-   * Positions in the request.
+   * The positions in the request of the records that the tracker refused.
    *
    * @generated from field: repeated uint32 refused = 1;
    */
@@ -1648,7 +1650,7 @@ export type BadPeerReport = Message<"peercache.v1.BadPeerReport"> & {
   peer: string;
 
   /**
-   * For the log: the tracker believes only its own check.
+   * Used only for the log. The tracker trusts only its own check.
    *
    * @generated from field: string fault = 3;
    */
@@ -1670,7 +1672,7 @@ export const BadPeerReportSchema: GenMessage<BadPeerReport> = /*@__PURE__*/
   messageDesc(file_peercache, 34);
 
 /**
- * A publisher's terms for a blob.
+ * A blob to publish or renew, with the options that the publisher asks for.
  *
  * @generated from message peercache.v1.Claim
  */
@@ -1686,21 +1688,21 @@ export type Claim = Message<"peercache.v1.Claim"> & {
   executable: boolean;
 
   /**
-   * Absent: kept until a weed.
+   * If absent, the blob is kept until a weed.
    *
    * @generated from field: optional uint64 ttl_ms = 3;
    */
   ttlMs?: bigint | undefined;
 
   /**
-   * sha-1 or sha-512: the blob is also to be known by that hash, which the tracker works out.
+   * sha-1 or sha-512. The tracker computes that hash too, and makes it an alias of the blob.
    *
    * @generated from field: optional string algo = 4;
    */
   algo?: string | undefined;
 
   /**
-   * A build tool's: kept only while it is used, and while there is room.
+   * True for a build tool's blob, which is kept only while it is used and while there is room.
    *
    * @generated from field: bool cached = 5;
    */
@@ -1715,7 +1717,7 @@ export const ClaimSchema: GenMessage<Claim> = /*@__PURE__*/
   messageDesc(file_peercache, 35);
 
 /**
- * A blob that the store has whole is renewed on the claim's terms, durably.
+ * Asks which blobs the store lacks. Each blob that it has in full is durably renewed with its claim's options.
  *
  * @generated from message peercache.v1.FindMissingRequest
  */
@@ -1726,7 +1728,7 @@ export type FindMissingRequest = Message<"peercache.v1.FindMissingRequest"> & {
   claims: Claim[];
 
   /**
-   * The index's word is taken. Otherwise a short blob is read, so that rot counts as absence.
+   * Trust the index. Otherwise the tracker reads each small blob, so that a corrupt one counts as missing.
    *
    * @generated from field: bool by_index = 2;
    */
@@ -1760,7 +1762,7 @@ export const FindMissingReplySchema: GenMessage<FindMissingReply> = /*@__PURE__*
   messageDesc(file_peercache, 37);
 
 /**
- * Adds blocks to the end of an upload's list. The first offer under a number starts that upload.
+ * Appends entries to an upload's block list. The first offer with a new upload number starts that upload.
  *
  * @generated from message peercache.v1.OfferBlocksRequest
  */
@@ -1776,7 +1778,8 @@ export type OfferBlocksRequest = Message<"peercache.v1.OfferBlocksRequest"> & {
   blocks: Uint8Array;
 
   /**
-   * Of a build tool's blob, or 1 if that is not known: so that one too large is refused before anything is evicted for it.
+   * Set only for a build tool's blob: its size, or 1 if that is not known. It lets the tracker refuse a blob that is
+   * too large before evicting anything for it.
    *
    * @generated from field: double cached_size = 3;
    */
@@ -1795,7 +1798,7 @@ export const OfferBlocksRequestSchema: GenMessage<OfferBlocksRequest> = /*@__PUR
  */
 export type OfferBlocksReply = Message<"peercache.v1.OfferBlocksReply"> & {
   /**
-   * Positions in the offer.
+   * The positions in the offer of the blocks that the store lacks.
    *
    * @generated from field: repeated uint32 missing = 1;
    */
@@ -1841,7 +1844,7 @@ export const UploadBlockRequestSchema: GenMessage<UploadBlockRequest> = /*@__PUR
   messageDesc(file_peercache, 40);
 
 /**
- * Ends an upload. A record in answer means that the blob is checked and durable.
+ * Ends an upload. If the answer is a record, the blob has been verified and is durable.
  *
  * @generated from message peercache.v1.PublishRequest
  */
@@ -1865,7 +1868,7 @@ export const PublishRequestSchema: GenMessage<PublishRequest> = /*@__PURE__*/
   messageDesc(file_peercache, 41);
 
 /**
- * Publishes short blobs in one call, all or none. The payload is their contents, as in PartsReply.
+ * Publishes several small blobs in one call, all or none. The payload is their contents, encoded as in PartsReply.
  *
  * @generated from message peercache.v1.PublishFilesRequest
  */
@@ -1965,7 +1968,7 @@ export type StatusReply = Message<"peercache.v1.StatusReply"> & {
   banned: Banned[];
 
   /**
-   * Where there are several.
+   * Set if the cluster has several trackers.
    *
    * @generated from field: repeated peercache.v1.Tracker trackers = 11;
    */
@@ -2080,7 +2083,8 @@ export const WhereReply_HolderSchema: GenMessage<WhereReply_Holder> = /*@__PURE_
   messageDesc(file_peercache, 46, 0);
 
 /**
- * Asks which blocks an agent has gained. With a cursor, the reply waits a little for news.
+ * Asks which blocks an agent has acquired (its have messages). With a cursor, the agent waits briefly for new blocks
+ * before it replies.
  *
  * @generated from message peercache.v1.WatchRequest
  */
@@ -2091,14 +2095,14 @@ export type WatchRequest = Message<"peercache.v1.WatchRequest"> & {
   digest: Uint8Array;
 
   /**
-   * From the last reply.
+   * The cursor of the previous reply.
    *
    * @generated from field: optional uint32 cursor = 2;
    */
   cursor?: number | undefined;
 
   /**
-   * The digest is a bundle's id, and the news is of its pieces.
+   * The digest is a bundle's id, and the reply lists pieces instead of blocks.
    *
    * @generated from field: bool bundle = 3;
    */
@@ -2137,7 +2141,7 @@ export type WatchReply = Message<"peercache.v1.WatchReply"> & {
   cursor: number;
 
   /**
-   * It knows nothing of that bundle, but may have any of its files.
+   * The agent does not know that bundle, but may still have any of its files.
    *
    * @generated from field: bool unsure = 5;
    */
@@ -2166,7 +2170,7 @@ export type PeerBlockRequest = Message<"peercache.v1.PeerBlockRequest"> & {
   index: number;
 
   /**
-   * What the tracker says that block's hash is.
+   * The block's hash, according to the tracker.
    *
    * @generated from field: bytes hash = 3;
    */
@@ -2178,7 +2182,7 @@ export type PeerBlockRequest = Message<"peercache.v1.PeerBlockRequest"> & {
   linkBytesPerMs: number;
 
   /**
-   * As in WatchRequest. With it, the reply brings news too.
+   * As in WatchRequest. If it is set, the reply also carries have messages, in `news`.
    *
    * @generated from field: optional uint32 cursor = 5;
    */
@@ -2222,9 +2226,9 @@ export const PeerBlockReplySchema: GenMessage<PeerBlockReply> = /*@__PURE__*/
   messageDesc(file_peercache, 50);
 
 /**
- * A bundle is blobs that are fetched as one swarm, in a given order. Its id is the SHA-256 of their digests. Laid end
- * to end, each taking 2 KiB at least, they are cut into pieces every 512 KiB. A blob of up to 1 MiB belongs to the
- * piece in which it starts; so does each block of a longer one.
+ * A bundle is an ordered list of blobs that are fetched as one swarm. Its id is the SHA-256 of their digests. The blobs
+ * are laid end to end, each taking 2 KiB at least, and cut into pieces every 512 KiB. A blob of up to 1 MiB belongs to
+ * the piece in which it starts, and so does each block of a longer blob.
  *
  * @generated from message peercache.v1.JoinBundleRequest
  */
@@ -2235,7 +2239,7 @@ export type JoinBundleRequest = Message<"peercache.v1.JoinBundleRequest"> & {
   bundle: Uint8Array;
 
   /**
-   * Some of the blobs that the asker lacks. Agents that hold most of them are handed out as complete holders.
+   * Some of the blobs that the caller lacks. The tracker lists agents that hold most of them as complete holders.
    *
    * @generated from field: repeated bytes sample = 2;
    */
@@ -2272,7 +2276,8 @@ export const LeaveBundleRequestSchema: GenMessage<LeaveBundleRequest> = /*@__PUR
   messageDesc(file_peercache, 52);
 
 /**
- * Asks for the number of a piece that nobody has been dealt. The asker then fetches it with tracker_parts.
+ * Asks for the number of a piece that has not been assigned to any agent. The caller then fetches that piece with
+ * tracker_parts.
  *
  * @generated from message peercache.v1.SeedBundleRequest
  */
@@ -2323,8 +2328,8 @@ export const SeedBundleReplySchema: GenMessage<SeedBundleReply> = /*@__PURE__*/
   messageDesc(file_peercache, 54);
 
 /**
- * The asker is fetching a tree that lists these blobs. Until it unpins them or leaves, it can fetch one that a weed or its
- * lifetime takes. Several requests may have the same number.
+ * The caller is fetching a tree that lists these blobs. Until it unpins them or disconnects, it can still fetch a blob
+ * that is weeded or expires. Several requests may use the same pin number.
  *
  * @generated from message peercache.v1.PinBlobsRequest
  */
@@ -2382,7 +2387,8 @@ export const DigestsRequestSchema: GenMessage<DigestsRequest> = /*@__PURE__*/
   messageDesc(file_peercache, 57);
 
 /**
- * The payload is the block lists of the blobs over 64 KiB and up to 32 MiB, one after another, for 1 GiB of them at most.
+ * The payload is the concatenated block lists of the blobs over 64 KiB and up to 32 MiB. One reply covers 1 GiB of such
+ * blobs at most.
  *
  * @generated from message peercache.v1.BlockListsReply
  */
@@ -2403,7 +2409,7 @@ export const BlockListsReplySchema: GenMessage<BlockListsReply> = /*@__PURE__*/
   messageDesc(file_peercache, 58);
 
 /**
- * Blocks of any blobs, of 1 MiB in all at most.
+ * Asks for blocks of any blobs, up to 1 MiB in total.
  *
  * @generated from message peercache.v1.PartsRequest
  */
@@ -2421,7 +2427,7 @@ export type PartsRequest = Message<"peercache.v1.PartsRequest"> & {
   linkBytesPerMs: number;
 
   /**
-   * To an agent: the reply also brings news of that bundle.
+   * Only to an agent: the reply then also carries that bundle's have messages, in `news`.
    *
    * @generated from field: peercache.v1.WatchRequest watch = 3;
    */
@@ -2436,7 +2442,7 @@ export const PartsRequestSchema: GenMessage<PartsRequest> = /*@__PURE__*/
   messageDesc(file_peercache, 59);
 
 /**
- * The payload is the blocks, one after another. One that is shorter than its plain length is a zstd frame.
+ * The payload is the blocks, one after another. A block that is shorter than its plain length is a zstd frame.
  *
  * @generated from message peercache.v1.PartsReply
  */
@@ -2467,7 +2473,7 @@ export const PartsReplySchema: GenMessage<PartsReply> = /*@__PURE__*/
   messageDesc(file_peercache, 60);
 
 /**
- * use_blobs and get_keys give what is there whole, and count that as a use of it.
+ * use_blobs and get_keys return only blobs that the store has in full, and count as a use of each.
  *
  * @generated from message peercache.v1.GetKeysRequest
  */
@@ -2527,7 +2533,7 @@ export const ValuesReply_ValueSchema: GenMessage<ValuesReply_Value> = /*@__PURE_
   messageDesc(file_peercache, 62, 0);
 
 /**
- * Applied in order, and answered once durable.
+ * The changes are applied in order, and the reply is sent once they are durable.
  *
  * @generated from message peercache.v1.SetKeysRequest
  */
@@ -2555,7 +2561,7 @@ export type SetKeysRequest_Change = Message<"peercache.v1.SetKeysRequest.Change"
   key: string;
 
   /**
-   * Absent: the key is deleted.
+   * If absent, the key is deleted.
    *
    * @generated from field: optional bytes digest = 2;
    */
@@ -2623,7 +2629,7 @@ export const RotateRequestSchema: GenMessage<RotateRequest> = /*@__PURE__*/
  */
 export type RotateReply = Message<"peercache.v1.RotateReply"> & {
   /**
-   * On the tracker's host.
+   * The path of the new token's file on the tracker's host.
    *
    * @generated from field: string token_file = 1;
    */
@@ -2688,7 +2694,7 @@ export const BannedSchema: GenMessage<Banned> = /*@__PURE__*/
  */
 export type ProbeRequest = Message<"peercache.v1.ProbeRequest"> & {
   /**
-   * The tracker dials the asker, and its lane, as a peer would.
+   * Asks the tracker to dial the caller and its lane, as a peer would.
    *
    * @generated from field: bool dial_back = 1;
    */
@@ -2740,7 +2746,8 @@ export const ProbeReplySchema: GenMessage<ProbeReply> = /*@__PURE__*/
   messageDesc(file_peercache, 70);
 
 /**
- * For the status page: a digit for each stretch of the blocks, which is how many ninths of it the agent has.
+ * An agent's progress, for the status page. Each digit covers a range of blocks, and says how many ninths of that range
+ * the agent has.
  *
  * @generated from message peercache.v1.Picture
  */
@@ -2763,14 +2770,14 @@ export const PictureSchema: GenMessage<Picture> = /*@__PURE__*/
  */
 export type OriginRequest = Message<"peercache.v1.OriginRequest"> & {
   /**
-   * Empty for the top.
+   * Empty for the origin's root directory.
    *
    * @generated from field: string path = 1;
    */
   path: string;
 
   /**
-   * For a listing: `next` of the page before.
+   * For a listing: the `next` of the previous page.
    *
    * @generated from field: string after = 2;
    */
@@ -2816,7 +2823,7 @@ export type OriginEntry = Message<"peercache.v1.OriginEntry"> & {
   executable: boolean;
 
   /**
-   * A link's target. For a file, something that differs after any change to it.
+   * For a symbolic link, its target. For a file, a value that differs after any change to the file.
    *
    * @generated from field: string stamp = 6;
    */
@@ -2877,7 +2884,7 @@ export const FileCheckRequestSchema: GenMessage<FileCheckRequest> = /*@__PURE__*
   messageDesc(file_peercache, 75);
 
 /**
- * On OK, the payload is the disputed block. NOT_YET: still fetching, and without that block.
+ * On OK, the payload is the disputed block. NOT_YET means that the agent is still fetching, and lacks that block.
  *
  * @generated from message peercache.v1.FileCheckReply
  */
@@ -2893,7 +2900,7 @@ export type FileCheckReply = Message<"peercache.v1.FileCheckReply"> & {
   working?: Working | undefined;
 
   /**
-   * Of a whole copy, as just hashed from disk.
+   * The record of the agent's complete copy, which it has just hashed from disk.
    *
    * @generated from field: peercache.v1.FileRecord record = 3;
    */
@@ -2915,8 +2922,9 @@ export const FileCheckReplySchema: GenMessage<FileCheckReply> = /*@__PURE__*/
   messageDesc(file_peercache, 76);
 
 /**
- * A keep list travels in payloads, as sorted 8-byte fingerprints: the start of a digest, or of the SHA-256 of a path:,
- * sha1: or sha512: id. An admin sends it with offer_keep_list, a payload at a time, and then this.
+ * A keep list is sent in payloads, as sorted 8-byte fingerprints. A fingerprint is the start of a digest, or of the
+ * SHA-256 of a path:, sha1: or sha512: id. An admin sends the list with offer_keep_list, one payload at a time, and
+ * then sends this request.
  *
  * @generated from message peercache.v1.WeedRequest
  */
@@ -2932,7 +2940,7 @@ export type WeedRequest = Message<"peercache.v1.WeedRequest"> & {
     case: "keepTimeMs";
   } | {
     /**
-     * Before now, by the tracker's clock.
+     * The keep time is this long before now, by the tracker's clock.
      *
      * @generated from field: uint64 age_ms = 2;
      */
@@ -2992,7 +3000,7 @@ export const DroppedSchema: GenMessage<Dropped> = /*@__PURE__*/
  */
 export type WeedReport = Message<"peercache.v1.WeedReport"> & {
   /**
-   * While this is set, the rest is not.
+   * Set while the weed is running. The other fields are set only once it has finished.
    *
    * @generated from field: peercache.v1.Working working = 1;
    */
@@ -3051,7 +3059,7 @@ export type WeedReport_Agent = Message<"peercache.v1.WeedReport.Agent"> & {
   hostname: string;
 
   /**
-   * Absent if it was not reached.
+   * Absent if the agent was not reached.
    *
    * @generated from field: peercache.v1.Dropped dropped = 3;
    */
@@ -3093,13 +3101,13 @@ export const WeedReport_UnreachedSchema: GenMessage<WeedReport_Unreached> = /*@_
   messageDesc(file_peercache, 79, 1);
 
 /**
- * Weed. The agent fetches the keep list with KeepListRequest.
+ * Orders an agent to weed. The agent fetches the keep list with KeepListRequest.
  *
  * @generated from message peercache.v1.WeedOrder
  */
 export type WeedOrder = Message<"peercache.v1.WeedOrder"> & {
   /**
-   * The generation that the order makes. A dry run has the present count, and a stamp of its own.
+   * The generation that this weed starts. A dry run has the current count, and a stamp of its own.
    *
    * @generated from field: peercache.v1.Generation generation = 1;
    */
@@ -3134,7 +3142,7 @@ export const WeedOrderSchema: GenMessage<WeedOrder> = /*@__PURE__*/
   messageDesc(file_peercache, 80);
 
 /**
- * The reply's payload is as much of the list as fits, from that fingerprint on.
+ * The reply's payload is as much of the keep list as fits, starting at the fingerprint with index `first`.
  *
  * @generated from message peercache.v1.KeepListRequest
  */
@@ -3158,7 +3166,7 @@ export const KeepListRequestSchema: GenMessage<KeepListRequest> = /*@__PURE__*/
   messageDesc(file_peercache, 81);
 
 /**
- * With dropped, the order is applied and durable.
+ * If `dropped` is set, the order has been applied and is durable.
  *
  * @generated from message peercache.v1.WeedReply
  */
@@ -3191,21 +3199,21 @@ export type PreheatRequest = Message<"peercache.v1.PreheatRequest"> & {
   ids: string[];
 
   /**
-   * How long an agent goes on without progress.
+   * How long an agent waits without progress before it gives up.
    *
    * @generated from field: uint32 timeout_ms = 2;
    */
   timeoutMs: number;
 
   /**
-   * To the tracker: only these agents.
+   * Only to the tracker: restricts the preheat to the agents in this zone.
    *
    * @generated from field: optional string zone = 3;
    */
   zone?: string | undefined;
 
   /**
-   * To an agent: the same in each call that asks after the same job.
+   * Only to an agent: identifies the job, and is the same in every call that polls it.
    *
    * @generated from field: string stamp = 4;
    */
@@ -3229,7 +3237,7 @@ export type PreheatReport = Message<"peercache.v1.PreheatReport"> & {
   working?: Working | undefined;
 
   /**
-   * From the tracker.
+   * Set only in the tracker's reply.
    *
    * @generated from field: repeated peercache.v1.PreheatReport.Agent agents = 2;
    */
@@ -3258,7 +3266,7 @@ export type PreheatReport_Agent = Message<"peercache.v1.PreheatReport.Agent"> & 
   hostname: string;
 
   /**
-   * Absent if it has every file.
+   * Absent if the agent has every file.
    *
    * @generated from field: optional string problem = 3;
    */
