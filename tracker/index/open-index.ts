@@ -44,7 +44,7 @@ class Copy {
     if (hasGap(this.chain)) this.damage ??= `${this.path} has lost writes`
   }
 
-  async readThrough(): Promise<void> {
+  async verifyEntries(): Promise<void> {
     if (this.damage === undefined) await this.#attempt(() => this.#count())
   }
 
@@ -55,10 +55,10 @@ class Copy {
       await this.#load()
       await this.#count()
     })
-    if (!isRead) await this.putAside()
+    if (!isRead) await this.moveAside()
   }
 
-  async putAside(): Promise<void> {
+  async moveAside(): Promise<void> {
     await this.close()
     await this.disk.rename(this.path, `${this.path}.damaged-${Date.now()}`).catch(ignoreAbsent)
     ;[this.chain, this.entries] = [noChain, 0]
@@ -135,7 +135,7 @@ function completeCopy(primary: Copy, secondary: Copy): Copy | undefined {
 async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
   for (const copy of [primary, secondary]) await copy.salvage()
   const [best, other] = [primary, secondary].sort(byCompleteness) as [Copy, Copy]
-  if (other.entries > 0) await other.putAside()
+  if (other.entries > 0) await other.moveAside()
   best.level ??= await LevelDatabase.open(best.disk, best.path)
   await best.level.write([[incompleteKey, Buffer.alloc(0)]], { durable: true })
   return best
@@ -166,7 +166,7 @@ export async function openIndex(disk: Disk, data: string, log: Log, { repair } =
     const marker = join(data, salvageMarker)
     const wasInterrupted = await exists(marker)
     if (wasInterrupted) for (const copy of copies) copy.damage ??= `a repair of ${copy.path} did not finish`
-    if (repair || !areEqual(primary, secondary)) for (const copy of copies) await copy.readThrough()
+    if (repair || !areEqual(primary, secondary)) for (const copy of copies) await copy.verifyEntries()
     let { chain } = primary
     if (!areEqual(primary, secondary)) {
       const cause = copies.flatMap(({ damage }) => damage ?? []).join(', and ')

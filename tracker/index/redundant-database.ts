@@ -21,7 +21,7 @@ export class RedundantDatabase implements Database {
     { width: 1 },
   )
   /** The keys of a write that failed, and so may have reached just one copy. */
-  #unsettled: Set<string> | undefined
+  #keysInDoubt: Set<string> | undefined
   #hasReported = false
 
   /** The two must be equal, and both have `chain`. */
@@ -52,7 +52,7 @@ export class RedundantDatabase implements Database {
   }
 
   async recover(): Promise<void> {
-    if (this.#unsettled) await this.#writing.run(() => this.#settle())
+    if (this.#keysInDoubt) await this.#writing.run(() => this.#reconcile())
   }
 
   async close(): Promise<void> {
@@ -61,7 +61,7 @@ export class RedundantDatabase implements Database {
   }
 
   async #apply(given: Change[], durable: boolean): Promise<never[]> {
-    await this.#settle()
+    await this.#reconcile()
     if (given.length === 0) return []
     const next = extendChain(this.chain, durable)
     const changes = [...given, ...next.changes]
@@ -71,7 +71,7 @@ export class RedundantDatabase implements Database {
     ])
     const failure = outcomes.find((outcome) => outcome.status === 'rejected')
     if (failure) {
-      this.#unsettled = new Set(changes.map(([key]) => key))
+      this.#keysInDoubt = new Set(changes.map(([key]) => key))
       throw failure.reason
     }
     this.chain = next.chain
@@ -79,17 +79,17 @@ export class RedundantDatabase implements Database {
   }
 
   /** After a failed write, makes the secondary say what the primary says. */
-  async #settle(): Promise<void> {
-    if (!this.#unsettled) return
+  async #reconcile(): Promise<void> {
+    if (!this.#keysInDoubt) return
     await this.primary.recover()
-    const keys = [...this.#unsettled]
+    const keys = [...this.#keysInDoubt]
     const values = await this.primary.getMany(keys)
     await this.secondary.write(
       keys.map((key, position) => [key, values[position]]),
       { durable: true },
     )
     this.chain = await readChain(this.primary)
-    this.#unsettled = undefined
+    this.#keysInDoubt = undefined
   }
 
   /**
@@ -99,7 +99,7 @@ export class RedundantDatabase implements Database {
   #reread(key: string): Promise<Buffer | undefined> {
     return this.#writing.run(async () => {
       const value = await this.primary.get(key)
-      if (value || this.#unsettled?.has(key) || !this.secondary.hasSync(key)) return value
+      if (value || this.#keysInDoubt?.has(key) || !this.secondary.hasSync(key)) return value
       const message = "the two copies of the tracker's index differ; check its disk, stop it, and run peercache check"
       if (!this.#hasReported) this.log.error({ key }, message)
       this.#hasReported = true

@@ -47,7 +47,7 @@ export class Indexer {
     if (this.#running.size >= limits.indexingQueue && !unbounded) {
       return { working, settled: sleep(limits.pollMs, this.signal).catch(() => undefined) }
     }
-    const settled = this.#indexInTurn(file, working)
+    const settled = this.#indexQueued(file, working)
     const forget = (): boolean => this.#running.delete(key)
     settled.then(forget, forget)
     this.#running.set(key, { working, settled })
@@ -70,7 +70,7 @@ export class Indexer {
       .finally(() => (this.#isRehashing = false))
   }
 
-  async #indexInTurn(file: OriginFile, working: Working): Promise<void> {
+  async #indexQueued(file: OriginFile, working: Working): Promise<void> {
     if (file.settleMs > 0) await sleep(file.settleMs, this.signal)
     // After a long wait the file may have changed. Its asker then looks again, and finds the new version.
     if (file.settleMs > limits.pollMs && (await statServable(this.origin, file.path))?.stamp !== file.stamp) return

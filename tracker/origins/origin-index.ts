@@ -35,11 +35,11 @@ export class OriginIndex {
     for await (const [path] of this.#database.scan(digest ? pathsPrefix(digest) : filePrefix)) yield path as OriginPath
   }
 
-  async somePathsUnder(directory: string, most: number): Promise<string[]> {
+  async somePathsUnder(directory: string, limit: number): Promise<string[]> {
     // The character after a slash is a zero.
     const [below, above] = directory === '' ? [] : [`${directory}0`, `${directory}/`]
     const paths: string[] = []
-    for await (const [path] of this.#database.scan(filePrefix, below, above)) if (paths.push(path) === most) break
+    for await (const [path] of this.#database.scan(filePrefix, below, above)) if (paths.push(path) === limit) break
     return paths
   }
 

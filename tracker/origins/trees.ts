@@ -19,7 +19,7 @@ export interface OriginTree {
 }
 
 /** Links to directories can give a file any number of names. The shortest this many count. */
-const namesEach = 10_000
+const maxNamesPerFile = 10_000
 /** How often a file that changes while it is read is tried. */
 const readAttempts = 3
 
@@ -28,7 +28,7 @@ function* namesFor(real: string, links: ReadonlyMap<string, string[]>): Generato
   const names = new Set([real])
   for (const name of names) {
     yield name as OriginPath
-    for (let target = name, isTop = false; !isTop && names.size < namesEach; target = parentOf(target)) {
+    for (let target = name, isTop = false; !isTop && names.size < maxNamesPerFile; target = parentOf(target)) {
       isTop = target === ''
       for (const link of links.get(target) ?? []) {
         const linked = isTop ? `${link}/${name}` : link + name.slice(target.length)
@@ -38,7 +38,7 @@ function* namesFor(real: string, links: ReadonlyMap<string, string[]>): Generato
   }
 }
 
-function cannotTell(path: string, error: unknown): PeercacheError {
+function readFailure(path: string, error: unknown): PeercacheError {
   if (error instanceof PeercacheError) return error
   const place = path === '' ? 'its origin' : `${quote(path)} in its origin`
   return new PeercacheError('failed', `the tracker cannot read ${place}: ${causeOf(error)}`)
@@ -61,7 +61,7 @@ export class OriginTrees {
     { thorough }: { thorough: boolean },
     step: () => void,
   ): AsyncGenerator<OriginTree> {
-    const { links, unindexed } = await this.#survey(thorough, step)
+    const { links, unindexed } = await this.#findLinksAndUnindexed(thorough, step)
     const isKeptByAnyName = (file: OriginFile, digest: Digest): boolean => {
       for (const name of namesFor(file.path, links)) if (isKept(recordOf(file, digest, name))) return true
       return false
@@ -69,7 +69,7 @@ export class OriginTrees {
     for await (const path of this.originIndex.trees()) {
       step()
       const [file, entry] = await Promise.all([statServable(this.origin, path), this.originIndex.entry(path)]).catch(
-        (error: unknown) => Promise.reject(cannotTell(path, error)),
+        (error: unknown) => Promise.reject(readFailure(path, error)),
       )
       if (!entry || file?.stamp !== entry.stamp) unindexed.add(path)
       else if (isKeptByAnyName(file, entry.digest)) yield { digest: entry.digest }
@@ -83,13 +83,13 @@ export class OriginTrees {
     }
   }
 
-  async #survey(
+  async #findLinksAndUnindexed(
     thorough: boolean,
     step: () => void,
   ): Promise<{ links: Map<string, string[]>; unindexed: Set<OriginPath> }> {
     const [links, unindexed] = [new Map<string, string[]>(), new Set<OriginPath>()]
     if (!thorough) return { links, unindexed }
-    await this.walker.walkAfresh(
+    await this.walker.walkAgain(
       {
         link: async (path, resolve) => {
           // One that cannot be followed gives no name. If it leads to a part that cannot be read, the walk meets that too.
@@ -101,7 +101,7 @@ export class OriginTrees {
         unindexed: (path) => unindexed.add(path),
         unreadable: (path, error, size = 0) => {
           // Only root can read the lost+found at the top of a file system.
-          if (size <= limits.maxManifestBytes && basename(path) !== 'lost+found') throw cannotTell(path, error)
+          if (size <= limits.maxManifestBytes && basename(path) !== 'lost+found') throw readFailure(path, error)
         },
       },
       step,
@@ -124,10 +124,10 @@ export class OriginTrees {
         return { file, bytes: Buffer.concat(chunks) }
       } catch (error) {
         if (hasCode(error, 'not-found')) return undefined
-        if (!(error instanceof FileChanged)) throw cannotTell(path, error)
+        if (!(error instanceof FileChanged)) throw readFailure(path, error)
         if (attempt < readAttempts) continue
         if (file?.refusal) return undefined
-        throw cannotTell(path, error)
+        throw readFailure(path, error)
       }
     }
   }

@@ -54,7 +54,7 @@ export class Walker {
   }
 
   /** A walk that starts after this call. `step` is called as it goes, and may throw to stop the wait. */
-  async walkAfresh(observer: WalkObserver, step: () => void): Promise<void> {
+  async walkAgain(observer: WalkObserver, step: () => void): Promise<void> {
     const follow = async (walk: Promise<void>): Promise<void> => {
       const ended = walk.then(() => true)
       for (let seen = ''; !(await within(ended, limits.pollMs));) {

@@ -57,24 +57,24 @@ export class LevelState implements SharedState {
     table: Table<T>,
     queue: string,
     beforeMs: number,
-    most: number,
+    limit: number,
     fromMs = 0,
   ): Promise<[string, T][]> {
     const prefix = queuePrefix(table, queue)
     for (;;) {
       const ranked: string[] = []
       for await (const [key] of this.database.scan(prefix, timeKey(beforeMs), timeKey(fromMs)))
-        if (ranked.push(key) === most) break
+        if (ranked.push(key) === limit) break
       const names = ranked.map((key) => key.slice(timeDigits + 1))
       const found = await this.#changing.run(
         names.map((name) => `${table.name}:${name}`),
         async () => {
           const values = await this.read(table, names)
           // A power cut can undo a write that was not durable and leave a later one, and so leave a rank behind.
-          const isTrue = ranked.map((key, at) => rankKey(table, names[at] ?? '', values[at]) === prefix + key)
-          const stale = ranked.filter((_, at) => !isTrue[at])
+          const isCurrent = ranked.map((key, at) => rankKey(table, names[at] ?? '', values[at]) === prefix + key)
+          const stale = ranked.filter((_, at) => !isCurrent[at])
           if (stale.length > 0) await this.database.write(stale.map((key) => [prefix + key, undefined]))
-          return names.flatMap((name, at): [string, T][] => (isTrue[at] ? [[name, values[at] as T]] : []))
+          return names.flatMap((name, at): [string, T][] => (isCurrent[at] ? [[name, values[at] as T]] : []))
         },
       )
       if (found.length > 0 || ranked.length === 0) return found

@@ -10,8 +10,8 @@ import { nameOfRedis, type RedisUrl } from './redis-url.ts'
 
 const retryMs = 250
 /** Replies that say that Redis is starting, failing over or busy. */
-const passing = /\b(LOADING|READONLY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN|NOREPLICAS|BUSY|MOVED|ASK)\b/
-const refused = /\b(WRONGPASS|NOAUTH|NOPERM)\b/
+const transientReply = /\b(LOADING|READONLY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN|NOREPLICAS|BUSY|MOVED|ASK)\b/
+const authReply = /\b(WRONGPASS|NOAUTH|NOPERM)\b/
 
 async function tlsOf({ tls, nodes }: RedisUrl): Promise<ConnectionOptions | undefined> {
   if (!tls) return undefined
@@ -29,7 +29,7 @@ async function tlsOf({ tls, nodes }: RedisUrl): Promise<ConnectionOptions | unde
 async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
   const { kind, nodes, username, password } = url
   const tls = await tlsOf(url)
-  const again = (): number => retryMs
+  const retryDelay = (): number => retryMs
   // The client neither queues nor repeats a command: one that it sent much later could undo what came between.
   const options = {
     username,
@@ -45,7 +45,7 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
     return new Cluster(nodes, {
       redisOptions: options,
       enableOfflineQueue: false,
-      clusterRetryStrategy: again,
+      clusterRetryStrategy: retryDelay,
       maxRedirections: 4,
       // Certificates are for names, which the client would otherwise swap for addresses.
       dnsLookup: (host, found) => found(null, host),
@@ -55,7 +55,7 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
     ...options,
     db: url.database,
     enableOfflineQueue: false,
-    retryStrategy: again,
+    retryStrategy: retryDelay,
     reconnectOnError: ({ message }) => message.includes('READONLY'),
     ...(kind === 'single'
       ? nodes[0]
@@ -65,7 +65,7 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
           sentinelPassword: url.sentinelPassword,
           sentinelTLS: tls,
           enableTLSForSentinelMode: tls !== undefined,
-          sentinelRetryStrategy: again,
+          sentinelRetryStrategy: retryDelay,
           sentinelCommandTimeout: limits.redisSilenceMs,
           failoverDetector: true,
         }),
@@ -78,9 +78,9 @@ export class RedisConnection {
   readonly #abortController = new AbortController()
   readonly #ready = new Condition()
   /** Why the client last lost or failed to make its connection. */
-  #trouble: string | undefined
+  #connectionError: string | undefined
   /** Why Redis will not select the database, if it refused to on the latest connection. */
-  #refusal: PeercacheError | undefined
+  #selectError: PeercacheError | undefined
   /** When the first of the commands that have failed in a row was sent. */
   #failingSinceMs: number | undefined
 
@@ -89,10 +89,10 @@ export class RedisConnection {
     url: RedisUrl,
   ) {
     this.name = nameOfRedis(url)
-    const note = (error: Error & { lastNodeError?: Error }): void => {
-      this.#trouble = causeOf(error.lastNodeError ?? error)
+    const recordError = (error: Error & { lastNodeError?: Error }): void => {
+      this.#connectionError = causeOf(error.lastNodeError ?? error)
     }
-    client.on('error', note).on('node error', note)
+    client.on('error', recordError).on('node error', recordError)
     // After a refused SELECT the client would carry on in database 0, where another cluster may be.
     let isSelected = true
     client.on('connect', () => (isSelected = true))
@@ -100,14 +100,14 @@ export class RedisConnection {
       if (error.command?.name !== 'select' || error.name !== 'ReplyError') return
       isSelected = false
       const message = `${this.name} refuses database ${url.database}: ${error.message}; check the number in --redis, or use database 0 with ?prefix=NAME`
-      const hasOtherCause = passing.test(error.message) || error.message.includes('NOAUTH')
-      this.#refusal = hasOtherCause ? undefined : new PeercacheError('failed', message)
+      const hasOtherCause = transientReply.test(error.message) || error.message.includes('NOAUTH')
+      this.#selectError = hasOtherCause ? undefined : new PeercacheError('failed', message)
       client.disconnect(true)
       this.#ready.notifyAll()
     })
     client.on('ready', () => {
       if (!isSelected) return
-      this.#trouble = this.#refusal = undefined
+      this.#connectionError = this.#selectError = undefined
       this.#ready.notifyAll()
     })
   }
@@ -119,7 +119,7 @@ export class RedisConnection {
   /** The script may be run twice, if the first reply is lost. */
   run<T>({ source, sha1 }: Script, keys: string[], args: (string | number)[]): Promise<T> {
     const { client } = this
-    return this.#patiently(() =>
+    return this.#sendWithRetry(() =>
       client.evalsha(sha1, keys.length, ...keys, ...args).catch((error: unknown) => {
         if (!causeOf(error).includes('NOSCRIPT')) throw error
         return client.eval(source, keys.length, ...keys, ...args)
@@ -152,7 +152,7 @@ export class RedisConnection {
     this.client.disconnect()
   }
 
-  async #patiently(send: () => Promise<unknown>): Promise<unknown> {
+  async #sendWithRetry(send: () => Promise<unknown>): Promise<unknown> {
     const { signal } = this.#abortController
     for (const startMs = performance.now(); ;) {
       const sentMs = performance.now()
@@ -165,15 +165,15 @@ export class RedisConnection {
         }
       } catch (error) {
         signal.throwIfAborted()
-        if (this.#refusal) throw this.#refusal
+        if (this.#selectError) throw this.#selectError
         const isReply = error instanceof Error && error.name === 'ReplyError'
-        cause = isReply ? error.message : (this.#trouble ?? 'the connection is down')
-        if (refused.test(cause))
+        cause = isReply ? error.message : (this.#connectionError ?? 'the connection is down')
+        if (authReply.test(cause))
           throw new PeercacheError(
             'failed',
             `${this.name} refuses the tracker: ${cause}; check the user and password in --redis`,
           )
-        if (isReply && !passing.test(cause)) throw new PeercacheError('failed', `${this.name} says: ${cause}`)
+        if (isReply && !transientReply.test(cause)) throw new PeercacheError('failed', `${this.name} says: ${cause}`)
       }
       // Once an outage is longer than a command would wait, there is no more waiting.
       this.#failingSinceMs ??= sentMs

@@ -123,7 +123,7 @@ export class RedisState implements SharedState {
     table: Table<T>,
     queue: string,
     beforeMs: number,
-    most: number,
+    limit: number,
     fromMs = 0,
   ): Promise<[string, T][]> {
     const found = await Promise.all(
@@ -132,7 +132,7 @@ export class RedisState implements SharedState {
           earliest,
           table,
           bucket,
-          [Math.max(0, Math.min(beforeMs, Number.MAX_SAFE_INTEGER)), most, fromMs],
+          [Math.max(0, Math.min(beforeMs, Number.MAX_SAFE_INTEGER)), limit, fromMs],
           [queue],
         ),
       ),
@@ -142,7 +142,7 @@ export class RedisState implements SharedState {
       .flat()
       .flatMap(([name, text]): [string, T][] => (text ? [[name, decode(text) as T]] : []))
       .sort((one, other) => timeOf(one) - timeOf(other))
-      .slice(0, most)
+      .slice(0, limit)
   }
 
   async *scan<T>(table: Table<T>): AsyncGenerator<[string, T]> {

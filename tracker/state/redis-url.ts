@@ -18,11 +18,12 @@ export interface RedisUrl {
   prefix: string
 }
 
-const form = /^redis(s)?(?:\+(sentinel|cluster))?:\/\/(?:([^:@]*)(?::(.*))?@)?([^/?@]+)(?:\/([^?]*))?(?:\?(.*))?$/is
+const urlPattern =
+  /^redis(s)?(?:\+(sentinel|cluster))?:\/\/(?:([^:@]*)(?::(.*))?@)?([^/?@]+)(?:\/([^?]*))?(?:\?(.*))?$/is
 const parameters = ['ca', 'cert', 'key', 'prefix', 'sentinel-password']
 
 /** No error quotes the URL, which may have a password in it. */
-function refusal(cause: string): PeercacheError {
+function invalidUrl(cause: string): PeercacheError {
   return new PeercacheError('invalid', cause)
 }
 
@@ -30,7 +31,7 @@ function decoded(text: string | undefined): string | undefined {
   try {
     return decodeURIComponent(text ?? '') || undefined
   } catch {
-    throw refusal('it has a % that starts no escape; write a % itself as %25')
+    throw invalidUrl('it has a % that starts no escape; write a % itself as %25')
   }
 }
 
@@ -38,23 +39,25 @@ function nodesOf(hosts: string, port: number): Address[] {
   try {
     return hosts.split(',').map((host) => parseAddress(host, { port }))
   } catch {
-    throw refusal('its hosts are not HOST:PORT, with commas between')
+    throw invalidUrl('its hosts are not HOST:PORT, with commas between')
   }
 }
 
 export function parseRedisUrl(text: string): RedisUrl {
-  const [whole, secure, way, username, password, hosts = '', path = '', query = ''] = form.exec(text.trim()) ?? []
+  const [whole, secure, topology, username, password, hosts = '', path = '', query = ''] =
+    urlPattern.exec(text.trim()) ?? []
   if (!whole)
-    throw refusal('write redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE]; or rediss, redis+sentinel or redis+cluster')
-  const kind = (way?.toLowerCase() ?? 'single') as RedisUrl['kind']
+    throw invalidUrl('write redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE]; or rediss, redis+sentinel or redis+cluster')
+  const kind = (topology?.toLowerCase() ?? 'single') as RedisUrl['kind']
   const nodes = nodesOf(hosts, kind === 'sentinel' ? 26379 : 6379)
-  if (kind === 'single' && nodes.length > 1) throw refusal('several hosts need redis+sentinel:// or redis+cluster://')
-  const steps = path.split('/').filter(Boolean)
-  const service = kind === 'sentinel' ? decoded(steps.shift()) : undefined
-  if (kind === 'sentinel' && !service) throw refusal("it lacks the primary's name: redis+sentinel://HOST:PORT/NAME")
-  const database = steps.join('/') || '0'
+  if (kind === 'single' && nodes.length > 1)
+    throw invalidUrl('several hosts need redis+sentinel:// or redis+cluster://')
+  const segments = path.split('/').filter(Boolean)
+  const service = kind === 'sentinel' ? decoded(segments.shift()) : undefined
+  if (kind === 'sentinel' && !service) throw invalidUrl("it lacks the primary's name: redis+sentinel://HOST:PORT/NAME")
+  const database = segments.join('/') || '0'
   if (!/^\d{1,5}$/.test(database) || (kind === 'cluster' && database !== '0'))
-    throw refusal(kind === 'cluster' ? 'Redis Cluster has only database 0' : 'its database is not a number')
+    throw invalidUrl(kind === 'cluster' ? 'Redis Cluster has only database 0' : 'its database is not a number')
 
   const given = new Map(
     query
@@ -64,14 +67,14 @@ export function parseRedisUrl(text: string): RedisUrl {
       .map(([name = '', value]) => [name, decoded(value)]),
   )
   const unknown = [...given.keys()].find((name) => !parameters.includes(name))
-  if (unknown !== undefined) throw refusal(`it has a parameter that is not one of ${parameters.join(', ')}`)
+  if (unknown !== undefined) throw invalidUrl(`it has a parameter that is not one of ${parameters.join(', ')}`)
   const [tls, prefix = 'peercache'] = [
     { ca: given.get('ca'), cert: given.get('cert'), key: given.get('key') },
     given.get('prefix'),
   ]
-  if (!secure && Object.values(tls).some(Boolean)) throw refusal('ca, cert and key need TLS; write rediss')
+  if (!secure && Object.values(tls).some(Boolean)) throw invalidUrl('ca, cert and key need TLS; write rediss')
   if (!/^[\w.:-]{1,64}$/.test(prefix))
-    throw refusal(`the prefix ${quote(prefix)} may have only letters, digits and .:_-`)
+    throw invalidUrl(`the prefix ${quote(prefix)} may have only letters, digits and .:_-`)
   return {
     kind,
     nodes,

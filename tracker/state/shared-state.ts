@@ -26,7 +26,7 @@ export interface SharedState {
     table: Table<T>,
     queue: string,
     beforeMs: number,
-    most: number,
+    limit: number,
     fromMs?: number,
   ): Promise<[name: string, value: T][]>
 

@@ -43,7 +43,7 @@ export class BlockIndex {
   /** Blocks that some blob needs, and that are not there. */
   readonly lost = new Set<string>()
   /** A write that failed may yet have taken effect. */
-  #doubtful = true
+  #needsReload = true
 
   constructor(private readonly database: Database) {}
 
@@ -75,7 +75,7 @@ export class BlockIndex {
   /** To be called before reading anything that a change will rest on. */
   async recover(): Promise<void> {
     await this.database.recover()
-    if (!this.#doubtful) return
+    if (!this.#needsReload) return
     const [live, lost] = [new Map<number, number>(), new Set<string>()]
     for await (const [volume, bytes] of this.database.scan(prefixes.live))
       live.set(Number(volume), decodeJson(bytes) as number)
@@ -84,7 +84,7 @@ export class BlockIndex {
     this.lost.clear()
     live.forEach((bytes, volume) => this.liveBytes.set(volume, bytes))
     lost.forEach((key) => this.lost.add(key))
-    this.#doubtful = false
+    this.#needsReload = false
   }
 
   /** Lets `edit` alter those blocks' entries, and has `write` make that durable with the changes that `edit` returns. */
@@ -119,9 +119,9 @@ export class BlockIndex {
     for (const [volume, bytes] of live)
       changes.push([prefixes.live + String(volume), bytes > 0 ? encodeJson(bytes) : undefined])
     for (const [key, isLost] of lost) changes.push([prefixes.lost + key, isLost ? Buffer.alloc(0) : undefined])
-    this.#doubtful = true
+    this.#needsReload = true
     await write(changes)
-    this.#doubtful = false
+    this.#needsReload = false
     for (const [volume, bytes] of live) this.liveBytes[bytes > 0 ? 'set' : 'delete'](volume, bytes)
     for (const [key, isLost] of lost) this.lost[isLost ? 'add' : 'delete'](key)
   }

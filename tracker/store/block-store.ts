@@ -10,7 +10,7 @@ import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { type BlockEntry, type BlockIndex, keysOf, listChange } from './block-index.ts'
 import { notesOf } from './list-notes.ts'
-import { headerBytes, type Stored } from './volume-format.ts'
+import { headerBytes, type StoredBlock } from './volume-format.ts'
 import type { BlockLocation, Volumes } from './volumes.ts'
 
 /** A blob to keep. `failedSyncs` is what that count was before the caller saw its blocks to be sound. */
@@ -21,7 +21,7 @@ export interface NewBlob {
 }
 
 /** Without a list, the blob is dropped. */
-type Turnover = NewBlob | { digest: Digest; list?: undefined }
+type BlobChange = NewBlob | { digest: Digest; list?: undefined }
 
 /** Blocks by hash, each stored once, and the blobs that they make up. The index points only at bytes that are synced. */
 export class BlockStore {
@@ -32,19 +32,19 @@ export class BlockStore {
   readonly #unsynced = new Map<string, BlockLocation>()
   #unsyncedBytes = 0
   /** Blocks that uploads count on. `idle` is the place of one that no blob uses. */
-  readonly #pins = new Map<string, { count: number; idle?: BlockLocation }>()
+  readonly #pins = new Map<string, { count: number; unusedPlace?: BlockLocation }>()
   /** By volume, the bytes of notes that compaction has put there. */
-  readonly carriedNotes = new Map<number, number>()
+  readonly copiedNoteBytes = new Map<number, number>()
   /** Found damaged at the place that the index still has for them. A sync that fails leaves them here. */
   readonly #corrupt = new Set<string>()
   /** On their way out of the index. */
-  readonly #dying = new Set<string>()
-  readonly #additions = new Batcher<Stored, never>((blocks) => this.#addAll(blocks), {
+  readonly #unindexing = new Set<string>()
+  readonly #additions = new Batcher<StoredBlock, never>((blocks) => this.#addAll(blocks), {
     width: 1,
     share: ({ bytes }) => (headerBytes + bytes.length) / (2 * limits.maxBlockBytes),
   })
   /** Those that wait together share one sync. */
-  readonly #turnovers = new Batcher<Turnover[], boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {
+  readonly #blobChanges = new Batcher<BlobChange[], boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {
     width: 1,
   })
 
@@ -59,8 +59,9 @@ export class BlockStore {
   /** By volume, the bytes that blobs and unfinished uploads need. */
   get neededBytes(): Map<number, number> {
     const needed = new Map(this.index.liveBytes)
-    for (const { idle } of this.#pins.values()) {
-      if (idle) needed.set(idle.volume, (needed.get(idle.volume) ?? 0) + headerBytes + idle.length)
+    for (const { unusedPlace } of this.#pins.values()) {
+      if (unusedPlace)
+        needed.set(unusedPlace.volume, (needed.get(unusedPlace.volume) ?? 0) + headerBytes + unusedPlace.length)
     }
     return needed
   }
@@ -98,7 +99,7 @@ export class BlockStore {
   async hasIntact(hash: Buffer, { durable } = { durable: false }): Promise<boolean> {
     const key = hash.toString('hex')
     const { failedSyncs } = this
-    const stored = this.#dying.has(key) ? undefined : await this.read(hash).catch(() => undefined)
+    const stored = this.#unindexing.has(key) ? undefined : await this.read(hash).catch(() => undefined)
     if (stored) releaseBuffer(stored.bytes)
     return Boolean(stored) && !(durable && (this.#unsynced.has(key) || failedSyncs !== this.failedSyncs))
   }
@@ -109,37 +110,37 @@ export class BlockStore {
   }
 
   /** A block found damaged is noted as lost, so that publishing it again mends it. */
-  async read(hash: Buffer): Promise<Stored | undefined> {
+  async read(hash: Buffer): Promise<StoredBlock | undefined> {
     const place = await this.#place(hash.toString('hex'))
     // If it is not there, it may just have been copied forward; so it is looked for again with nothing moving.
-    return place && ((await this.volumes.read(place, hash)) ?? this.#writing.run(() => this.#readOrLose(hash)))
+    return place && ((await this.volumes.read(place, hash)) ?? this.#writing.run(() => this.#readOrMarkLost(hash)))
   }
 
   /** Notes as lost the blocks of volumes that are gone or cut short. Otherwise they would count as present until read. */
-  async noteShortVolumes(): Promise<void> {
-    const short = await this.volumes.shortOnes()
+  async markTruncatedBlocksLost(): Promise<void> {
+    const short = await this.volumes.truncatedVolumes()
     if (short.size === 0) return
     await this.#writing.run(async () => {
       for await (const [key, { place }] of this.index.entries())
-        if (place && place.offset + place.length > (short.get(place.volume) ?? Infinity)) this.#dying.add(key)
-      if (this.#dying.size === 0) return
+        if (place && place.offset + place.length > (short.get(place.volume) ?? Infinity)) this.#unindexing.add(key)
+      if (this.#unindexing.size === 0) return
       this.log.error(
-        { volumes: [...short.keys()], blocks: this.#dying.size },
+        { volumes: [...short.keys()], blocks: this.#unindexing.size },
         'volumes are missing or cut short; peercache check lists what is lost',
       )
-      await this.#sync([]).finally(() => this.#dying.clear())
+      await this.#sync([]).finally(() => this.#unindexing.clear())
     })
   }
 
   /** Makes blobs of pinned blocks, durably. */
-  async keep(gains: NewBlob[]): Promise<void> {
-    if (await this.#turnovers.ask(gains)) return
+  async keep(blobs: NewBlob[]): Promise<void> {
+    if (await this.#blobChanges.ask(blobs)) return
     throw new PeercacheError('failed', "the tracker's store lost blocks to a disk fault meanwhile; publish again")
   }
 
   /** Their blocks stay for as long as any other blob has them. */
   async drop(digests: readonly Digest[]): Promise<void> {
-    if (digests.length > 0) await this.#turnovers.ask(digests.map((digest) => ({ digest })))
+    if (digests.length > 0) await this.#blobChanges.ask(digests.map((digest) => ({ digest })))
   }
 
   /** From here on the index knows of every block in that volume, and it gets no more. */
@@ -162,18 +163,18 @@ export class BlockStore {
       )
       const here = found.filter(({ key, place }) => place?.volume === volume && !this.#unsynced.has(key))
       const needed = here.filter(({ key, uses }) => uses > 0 || this.#pins.has(key))
-      for (const { key } of here) this.#dying.add(key)
-      for (const { key } of needed) this.#dying.delete(key)
+      for (const { key } of here) this.#unindexing.add(key)
+      for (const { key } of needed) this.#unindexing.delete(key)
       try {
         const blocks = await Promise.all(
           needed.map(({ hash, place }) => this.volumes.read(place as BlockLocation, hash)),
         )
-        for (const [position, { key, place }] of needed.entries()) if (!blocks[position]) this.#noteDamage(key, place)
+        for (const [position, { key, place }] of needed.entries()) if (!blocks[position]) this.#markCorrupt(key, place)
         await this.#append(blocks.filter((block) => block !== undefined))
         for (const block of blocks) if (block) releaseBuffer(block.bytes)
         await this.#sync([])
       } finally {
-        this.#dying.clear()
+        this.#unindexing.clear()
       }
     })
   }
@@ -195,7 +196,7 @@ export class BlockStore {
       await this.index.recover()
       if (this.index.liveBytes.has(volume)) return false
       await this.volumes.remove(volume)
-      this.carriedNotes.delete(volume)
+      this.copiedNoteBytes.delete(volume)
       return true
     })
   }
@@ -204,7 +205,7 @@ export class BlockStore {
     return this.#writing.run(() => this.volumes.close())
   }
 
-  async #addAll(blocks: Stored[]): Promise<never[]> {
+  async #addAll(blocks: StoredBlock[]): Promise<never[]> {
     const fresh = new Map(blocks.map((block) => [block.hash.toString('hex'), block]))
     for (const key of fresh.keys()) if (this.#unsynced.has(key)) fresh.delete(key)
     await this.makeRoom([...fresh.values()].reduce((sum, { bytes }) => sum + headerBytes + bytes.length, 0))
@@ -212,48 +213,51 @@ export class BlockStore {
     return []
   }
 
-  async #append(blocks: Stored[]): Promise<void> {
+  async #append(blocks: StoredBlock[]): Promise<void> {
     for (const rest = [...blocks]; rest.length > 0;) {
       if (this.volumes.activeIsFull || this.#unsyncedBytes >= limits.unsyncedBytes) await this.#sync([])
       let room = this.volumes.activeRoom
       const overflow = rest.findIndex(({ bytes }) => (room -= headerBytes + bytes.length) <= 0)
       const run = rest.splice(0, overflow < 0 ? Infinity : overflow + 1)
       for (const [position, place] of (await this.volumes.append(run)).entries()) {
-        const { hash, isNote } = run[position] as Stored
+        const { hash, isNote } = run[position] as StoredBlock
         if (isNote) {
-          this.carriedNotes.set(place.volume, (this.carriedNotes.get(place.volume) ?? 0) + headerBytes + place.length)
+          this.copiedNoteBytes.set(
+            place.volume,
+            (this.copiedNoteBytes.get(place.volume) ?? 0) + headerBytes + place.length,
+          )
           continue
         }
         this.#unsynced.set(hash.toString('hex'), place)
         this.#unsyncedBytes += place.length
-        this.#notePlace(hash.toString('hex'), { uses: 0, place })
+        this.#updatePin(hash.toString('hex'), { uses: 0, place })
       }
     }
   }
 
-  async #readOrLose(hash: Buffer): Promise<Stored | undefined> {
+  async #readOrMarkLost(hash: Buffer): Promise<StoredBlock | undefined> {
     const key = hash.toString('hex')
     const place = await this.#place(key)
     const block = place && (await this.volumes.read(place, hash))
     if (block || !place) return block
-    this.#noteDamage(key, place)
+    this.#markCorrupt(key, place)
     await this.#sync([])
     return undefined
   }
 
-  #noteDamage(key: string, place: BlockLocation | undefined): void {
+  #markCorrupt(key: string, place: BlockLocation | undefined): void {
     this.log.error({ ...place, hash: key }, 'damaged block in the store')
     this.#unsynced.delete(key)
     this.#corrupt.add(key)
   }
 
-  #notePlace(key: string, { uses, place }: BlockEntry): void {
+  #updatePin(key: string, { uses, place }: BlockEntry): void {
     const pin = this.#pins.get(key)
-    if (pin) pin.idle = uses === 0 ? place : undefined
+    if (pin) pin.unusedPlace = uses === 0 ? place : undefined
   }
 
   /** Makes durable what was appended, what is dying, and each group whose blocks are all there. Says which those are. */
-  async #sync(groups: Turnover[][]): Promise<boolean[]> {
+  async #sync(groups: BlobChange[][]): Promise<boolean[]> {
     await this.index.recover()
     const digests = groups.flat().map(({ digest }) => digest)
     const lists = new Map((await this.index.lists(digests)).map((list, position) => [digests[position], list]))
@@ -265,11 +269,11 @@ export class BlockStore {
       const entryOf = (key: string): BlockEntry => entries.get(key) as BlockEntry
       for (const key of this.#corrupt) entryOf(key).place = undefined
       for (const [key, place] of this.#unsynced) entryOf(key).place = place
-      for (const key of this.#dying) entryOf(key).place = undefined
-      const isSafe = (turnover: Turnover): boolean =>
-        !turnover.list ||
-        (turnover.failedSyncs === this.failedSyncs &&
-          keysOf(turnover.list).every((key) => this.volumes.has(entryOf(key).place)))
+      for (const key of this.#unindexing) entryOf(key).place = undefined
+      const isSafe = (blobChange: BlobChange): boolean =>
+        !blobChange.list ||
+        (blobChange.failedSyncs === this.failedSyncs &&
+          keysOf(blobChange.list).every((key) => this.volumes.has(entryOf(key).place)))
       const changes: Change[] = []
       for (const group of groups) {
         const safe = group.every(isSafe)
@@ -282,11 +286,13 @@ export class BlockStore {
           changes.push(listChange(digest, list))
         }
       }
-      if (this.#pins.size > 0) entries.forEach((entry, key) => this.#notePlace(key, entry))
+      if (this.#pins.size > 0) entries.forEach((entry, key) => this.#updatePin(key, entry))
       return changes
     }
-    await this.index.revise([...this.#unsynced.keys(), ...this.#corrupt, ...this.#dying, ...keys], edit, (changes) =>
-      this.#write(changes),
+    await this.index.revise(
+      [...this.#unsynced.keys(), ...this.#corrupt, ...this.#unindexing, ...keys],
+      edit,
+      (changes) => this.#write(changes),
     )
     this.#corrupt.clear()
     if (this.volumes.activeIsFull) await this.volumes.seal()

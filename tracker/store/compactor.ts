@@ -6,7 +6,7 @@ import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { BlockStore } from './block-store.ts'
 import type { Volumes } from './volumes.ts'
 
-export interface Waste {
+export interface VolumeWaste {
   volume: number
   deadBytes: number
   deadShare: number
@@ -16,7 +16,7 @@ export interface Waste {
 export class Compactor {
   /** Since the tracker started. */
   freedBytes = 0
-  readonly #oneAtATime = new Mutex()
+  readonly #compacting = new Mutex()
 
   constructor(
     private readonly blocks: BlockStore,
@@ -24,12 +24,12 @@ export class Compactor {
   ) {}
 
   /** For upkeep that goes on until there is nothing to gain. So the notes that it has carried forward are not counted as dead. */
-  survey(): Waste[] {
+  findWaste(): VolumeWaste[] {
     const { numbers } = this.volumes
     return this.#wastes(
       numbers,
       numbers.map((volume) => this.volumes.lengthOf(volume)),
-      this.blocks.carriedNotes,
+      this.blocks.copiedNoteBytes,
     )
   }
 
@@ -47,8 +47,8 @@ export class Compactor {
     if (faults.length > 0) throw faults[0]
   }
 
-  compact({ volume, deadBytes }: Waste, step: () => void): Promise<void> {
-    return this.#oneAtATime.run(async () => {
+  compact({ volume, deadBytes }: VolumeWaste, step: () => void): Promise<void> {
+    return this.#compacting.run(async () => {
       step()
       if (!this.volumes.has({ volume })) return
       await this.blocks.retire(volume)
@@ -63,13 +63,13 @@ export class Compactor {
   }
 
   /** The emptiest volumes first, so that each makes room for the next. */
-  #wastes(numbers: number[], lengths: number[], spared?: ReadonlyMap<number, number>): Waste[] {
+  #wastes(numbers: number[], lengths: number[], ignoredBytes?: ReadonlyMap<number, number>): VolumeWaste[] {
     const needed = this.blocks.neededBytes
     return numbers
       .map((volume, position) => {
         const length = lengths[position] ?? 0
         // It may have been added to since its length was taken.
-        const deadBytes = Math.max(0, length - (needed.get(volume) ?? 0) - (spared?.get(volume) ?? 0))
+        const deadBytes = Math.max(0, length - (needed.get(volume) ?? 0) - (ignoredBytes?.get(volume) ?? 0))
         return { volume, deadBytes, deadShare: length === 0 ? 1 : deadBytes / length }
       })
       .sort((one, other) => other.deadShare - one.deadShare)
@@ -80,10 +80,10 @@ export class Compactor {
     blocks: AsyncIterable<{ hash: Buffer; length: number; isNote?: boolean } | undefined>,
     step: () => void,
   ): Promise<void> {
-    const noted = new Set<Digest>()
+    const digestsWithNotes = new Set<Digest>()
     let [hashes, bytes] = [[] as Buffer[], 0]
     for await (const block of blocks) {
-      if (block?.isNote) noted.add(digestFromBytes(block.hash))
+      if (block?.isNote) digestsWithNotes.add(digestFromBytes(block.hash))
       if (!block || block.isNote) continue
       hashes.push(block.hash)
       bytes += block.length
@@ -93,7 +93,7 @@ export class Compactor {
       ;[hashes, bytes] = [[], 0]
     }
     if (hashes.length > 0) await this.blocks.evacuate(volume, hashes)
-    for (const page of inPages([...noted], limits.maxBatchIds)) await this.blocks.renote(page)
+    for (const page of inPages([...digestsWithNotes], limits.maxBatchIds)) await this.blocks.renote(page)
   }
 
   async *#indexedIn(volume: number, step: () => void): AsyncGenerator<{ hash: Buffer; length: number }> {

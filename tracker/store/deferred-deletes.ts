@@ -27,17 +27,17 @@ export class DeferredDeletes {
   }
 
   /** Whether a blob that has no record is to keep its blocks for now. */
-  spares(digest: Digest): boolean {
+  shouldDefer(digest: Digest): boolean {
     return this.isBeingFetched(digest) && performance.now() < (this.#untilMs.get(digest) ?? Infinity)
   }
 
   /** Of `digests`, just the `spared` linger from here on. */
-  async note(digests: readonly Digest[], spared: ReadonlySet<Digest>): Promise<void> {
+  async setDeferred(digests: readonly Digest[], deferred: ReadonlySet<Digest>): Promise<void> {
     const changes: Change[] = []
     for (const digest of digests) {
-      if (spared.has(digest) === this.#untilMs.has(digest)) continue
+      if (deferred.has(digest) === this.#untilMs.has(digest)) continue
       if (!this.#untilMs.delete(digest)) this.#untilMs.set(digest, performance.now() + limits.deferredDeleteMs)
-      changes.push([prefix + digest, spared.has(digest) ? Buffer.alloc(0) : undefined])
+      changes.push([prefix + digest, deferred.has(digest) ? Buffer.alloc(0) : undefined])
     }
     if (changes.length > 0) await this.database.write(changes)
   }

@@ -5,7 +5,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import type { Waste } from './compactor.ts'
+import type { VolumeWaste } from './compactor.ts'
 import type { Published } from './records.ts'
 import type { Store } from './store.ts'
 import type { Volumes } from './volumes.ts'
@@ -13,7 +13,7 @@ import type { Volumes } from './volumes.ts'
 /** A volume this dead is compacted with no pressure. Under pressure, as little as `limits.deadShare` of the store will do. */
 const idleDeadShare = 0.5
 /** Less than this is the notes of block lists, which compaction would only carry forward. */
-const leastDeadShare = 0.01
+const minDeadShare = 0.01
 /** What was used this lately is evicted only for a write that waits, and never ahead of need. */
 const recentMs = 60_000
 /** Records that were found to be all of other trackers are skipped for this long. */
@@ -29,7 +29,7 @@ export class GarbageCollector {
   /** Since the tracker started. */
   readonly dropped = { expired: 0, evicted: 0 }
   refusals = 0
-  readonly #making = new Mutex()
+  readonly #collecting = new Mutex()
   readonly #abortController = new AbortController()
   readonly #wake = new Condition()
   #running: Promise<unknown> | undefined
@@ -52,7 +52,7 @@ export class GarbageCollector {
     const { spareBytes } = await this.volumes.room()
     if (spareBytes - bytes < this.volumes.volumeBytes) this.#wake.notifyAll()
     while (spareBytes < bytes) {
-      const done = await this.#making.run(async () => {
+      const done = await this.#collecting.run(async () => {
         const { spareBytes, bound } = await this.volumes.room()
         if (spareBytes >= bytes) return true
         if (await this.#free(bytes - spareBytes, Infinity)) return false
@@ -72,33 +72,33 @@ export class GarbageCollector {
   async close(): Promise<void> {
     this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
     await this.#running
-    await this.#making.run(() => Promise.resolve())
+    await this.#collecting.run(() => Promise.resolve())
   }
 
   readonly #step = (): void => this.#abortController.signal.throwIfAborted()
 
   async #run(): Promise<never> {
     const { signal } = this.#abortController
-    let complaint = ''
+    let lastFailure = ''
     for (let sweptMs = performance.now(); ;) {
       await this.#wake.wait(signal, limits.storeUpkeepMs)
       try {
-        while (await this.#making.run(() => this.#tend())) this.#step()
+        while (await this.#collecting.run(() => this.#collect())) this.#step()
         if (performance.now() - sweptMs > limits.orphanSweepMs) {
           sweptMs = performance.now()
           await this.store.dropOrphans(this.#step)
         }
-        complaint = ''
+        lastFailure = ''
       } catch (error) {
         this.#step()
-        if (complaint !== causeOf(error))
-          this.log.warn({ cause: (complaint = causeOf(error)) }, 'cannot tend the store')
+        if (lastFailure !== causeOf(error))
+          this.log.warn({ cause: (lastFailure = causeOf(error)) }, 'cannot tend the store')
       }
     }
   }
 
   /** One step. Returns whether there was anything to do. */
-  async #tend(): Promise<boolean> {
+  async #collect(): Promise<boolean> {
     const { compactor, keys, records } = this.store
     await this.store.runDeferredDeletes()
     const expired = await records.expired(limits.maxBatchIds)
@@ -108,10 +108,10 @@ export class GarbageCollector {
     const shortBytes = this.volumes.volumeBytes - (await this.volumes.room()).spareBytes
     if (shortBytes > 0 && (await this.#free(shortBytes, Date.now() - recentMs))) return true
     // The volume that is being filled is left alone while little of it is dead, or each overwritten value would start a new one.
-    const isWorthIt = ({ volume, deadBytes, deadShare }: Waste): boolean =>
+    const isWorthIt = ({ volume, deadBytes, deadShare }: VolumeWaste): boolean =>
       deadShare >= idleDeadShare &&
       (!this.volumes.isLatest(volume) || deadBytes >= Math.min(this.volumes.volumeBytes / 2, limits.maxBlockBytes))
-    const waste = compactor.survey().find(isWorthIt)
+    const waste = compactor.findWaste().find(isWorthIt)
     if (waste) await compactor.compact(waste, this.#step)
     return waste !== undefined
   }
@@ -120,17 +120,19 @@ export class GarbageCollector {
   async #free(shortBytes: number, usedBeforeMs: number): Promise<boolean> {
     const { compactor } = this.store
     this.#step()
-    const wastes = compactor.survey().filter(({ deadShare, deadBytes }) => deadShare >= leastDeadShare && deadBytes > 0)
-    const [deadest] = wastes
+    const wastes = compactor
+      .findWaste()
+      .filter(({ deadShare, deadBytes }) => deadShare >= minDeadShare && deadBytes > 0)
+    const [mostWasteful] = wastes
     const deadBytes = wastes.reduce((sum, waste) => sum + waste.deadBytes, 0)
     const isCheap =
-      deadest &&
-      (deadest.deadShare >= idleDeadShare ||
+      mostWasteful &&
+      (mostWasteful.deadShare >= idleDeadShare ||
         deadBytes >= Math.max(shortBytes, this.volumes.totalBytes * limits.deadShare))
     if (!isCheap && (await this.#evict(usedBeforeMs))) return true
     // Only a write that waits is worth a dear compaction.
-    if (!deadest || (!isCheap && usedBeforeMs !== Infinity)) return false
-    await compactor.compact(deadest, this.#step)
+    if (!mostWasteful || (!isCheap && usedBeforeMs !== Infinity)) return false
+    await compactor.compact(mostWasteful, this.#step)
     return true
   }
 

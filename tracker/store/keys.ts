@@ -50,12 +50,12 @@ export class Keys {
     const names = [...new Set(changes.map(({ name }) => name))]
     const earlier = await this.state.read(keys, names)
     // What a key that may stay, or is to go, points to matters too.
-    const doubted = new Set(
+    const conditional = new Set(
       changes.filter(({ digest, onlyIfAbsent }) => !digest || onlyIfAbsent).map(({ name }) => name),
     )
     const digests = [
       ...changes.map(({ digest }) => digest),
-      ...earlier.map((key, at) => (doubted.has(names[at] ?? '') ? key?.digest : undefined)),
+      ...earlier.map((key, at) => (conditional.has(names[at] ?? '') ? key?.digest : undefined)),
     ].flatMap((digest) => digest ?? [])
     const gone = new Set((await this.use(digests)).flatMap((record, position) => (record ? [] : [digests[position]])))
     const positions = new Map(names.map((name) => [name, [] as number[]]))
@@ -80,24 +80,24 @@ export class Keys {
   }
 
   /** Takes out some of those that were last used before that time. Returns how many. */
-  async dropUnusedSince(timeMs: number, most: number): Promise<number> {
-    const names = (await this.state.earliest(keys, 'used', timeMs, most)).map(([name]) => name)
+  async dropUnusedSince(timeMs: number, limit: number): Promise<number> {
+    const names = (await this.state.earliest(keys, 'used', timeMs, limit)).map(([name]) => name)
     await this.#remove(names, ({ usedMs }) => usedMs < timeMs)
     return names.length
   }
 
   /** Takes out those that are doomed, and returns how many. `step` is called as it goes, and may throw to stop it. */
-  async weed(isDoomed: (key: Key) => boolean, dryRun: boolean, page: number, step: () => void): Promise<number> {
+  async weed(isSelected: (key: Key) => boolean, dryRun: boolean, page: number, step: () => void): Promise<number> {
     let [count, names] = [0, [] as string[]]
     for await (const [name, key] of this.state.scan(keys)) {
       step()
-      if (!isDoomed(key)) continue
+      if (!isSelected(key)) continue
       count++
       if (dryRun || names.push(name) < page) continue
-      await this.#remove(names, isDoomed)
+      await this.#remove(names, isSelected)
       names = []
     }
-    await this.#remove(names, isDoomed)
+    await this.#remove(names, isSelected)
     return count
   }
 
@@ -115,7 +115,7 @@ export class Keys {
     })
   }
 
-  async #remove(names: string[], goes: (key: Key) => boolean): Promise<void> {
-    await this.state.update(keys, [...new Set(names)], (key) => (key && !goes(key) ? key : undefined))
+  async #remove(names: string[], shouldRemove: (key: Key) => boolean): Promise<void> {
+    await this.state.update(keys, [...new Set(names)], (key) => (key && !shouldRemove(key) ? key : undefined))
   }
 }

@@ -5,10 +5,10 @@
 import { limits } from '../../shared/base/limits.ts'
 import { BlockList, entryBytes } from '../../shared/model/block-list.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
-import type { Stored } from './volume-format.ts'
+import type { StoredBlock } from './volume-format.ts'
 
 /** A blob of one block needs none: that block's hash is its digest. */
-export function notesOf(digest: Digest, list: BlockList): Stored[] {
+export function notesOf(digest: Digest, list: BlockList): StoredBlock[] {
   const pages = list.count > 1 ? Math.ceil(list.count / limits.blockListPage) : 0
   return Array.from({ length: pages }, (_, page) => {
     const bytes = Buffer.concat([Buffer.alloc(8), list.entries(page * limits.blockListPage, limits.blockListPage)])

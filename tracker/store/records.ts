@@ -70,11 +70,11 @@ export function recordOf(digest: Digest, blob: Published): FileRecord {
 export function afterWeed(
   digest: Digest,
   blob: Published,
-  isDoomed: (record: FileRecord) => boolean,
+  isSelected: (record: FileRecord) => boolean,
 ): Published | undefined {
   const { size, timeMs, executable, usedMs } = blob
-  const staysKept = isKept(blob) && !isDoomed({ digest, size, timeMs, executable })
-  const staysCached = usedMs !== undefined && !isDoomed({ digest, size, timeMs: usedMs, executable, cached: true })
+  const staysKept = isKept(blob) && !isSelected({ digest, size, timeMs, executable })
+  const staysCached = usedMs !== undefined && !isSelected({ digest, size, timeMs: usedMs, executable, cached: true })
   if (!staysKept && !staysCached) return undefined
   if (staysKept === isKept(blob) && staysCached === (usedMs !== undefined)) return blob
   return staysKept ? { ...blob, usedMs: undefined } : { ...blob, expiresMs: 0 }
@@ -82,7 +82,7 @@ export function afterWeed(
 
 /** Which blobs are published, on what terms, and under which aliases. What has expired is not there. */
 export class Records {
-  readonly #naming = new KeyedMutex()
+  readonly #aliasLock = new KeyedMutex()
 
   constructor(
     private readonly state: SharedState,
@@ -112,17 +112,17 @@ export class Records {
   }
 
   /** Some that are no longer kept, or no longer cached. */
-  async expired(most: number): Promise<Digest[]> {
+  async expired(limit: number): Promise<Digest[]> {
     const due = [
-      await this.state.earliest(published, 'expiry', Date.now(), most),
-      await this.leastUsed(Date.now() - this.expireMs, most),
+      await this.state.earliest(published, 'expiry', Date.now(), limit),
+      await this.leastUsed(Date.now() - this.expireMs, limit),
     ]
     return [...new Set(due.flat().map(([digest]) => digest as Digest))]
   }
 
   /** Of those that are only cached. */
-  leastUsed(beforeMs: number, most: number, fromMs?: number): Promise<[Digest, Published][]> {
-    return this.state.earliest(published, 'used', beforeMs, most, fromMs) as Promise<[Digest, Published][]>
+  leastUsed(beforeMs: number, limit: number, fromMs?: number): Promise<[Digest, Published][]> {
+    return this.state.earliest(published, 'used', beforeMs, limit, fromMs) as Promise<[Digest, Published][]>
   }
 
   /** Notes a build tool's use of those that are there. A crash may undo that, and a full disk prevent it. */
@@ -151,7 +151,7 @@ export class Records {
   async add(blobs: readonly (PublishTerms & ContentInfo & { digest: Digest })[]): Promise<Map<Digest, FileRecord>> {
     const claims = new Map<Digest, (PublishTerms & ContentInfo)[]>()
     for (const blob of blobs) claims.set(blob.digest, [...(claims.get(blob.digest) ?? []), blob])
-    const named = new Map<Alias, Digest>()
+    const aliasTargets = new Map<Alias, Digest>()
     const all = [...claims.values()]
     const add = (
       earlier: Published | undefined,
@@ -164,23 +164,24 @@ export class Records {
       if (alias && !blob.aliases?.includes(alias)) blob.aliases = [...(blob.aliases ?? []), alias]
       return tree ? { ...blob, tree } : blob
     }
-    return this.#naming.run(
+    return this.#aliasLock.run(
       blobs.flatMap(({ alias }) => alias ?? []),
       async () => {
         await Promise.all(
           blobs.map(async ({ alias, digest }) => {
             if (!alias) return
-            const owner = (await this.resolve(alias))?.digest ?? named.get(alias) ?? digest
+            const owner = (await this.resolve(alias))?.digest ?? aliasTargets.get(alias) ?? digest
             if (owner !== digest)
               throw new PeercacheError(
                 'invalid',
                 `${alias} already stands for other content, ${formatDigest(owner)}; use sha-256`,
               )
-            named.set(alias, digest)
+            aliasTargets.set(alias, digest)
           }),
         )
-        const digests = [...named.values()]
-        if (named.size > 0) await this.state.update(aliases, [...named.keys()], (_, position) => digests[position])
+        const digests = [...aliasTargets.values()]
+        if (aliasTargets.size > 0)
+          await this.state.update(aliases, [...aliasTargets.keys()], (_, position) => digests[position])
         return this.#update([...claims.keys()], (blob, position) => all[position]?.reduce(add, blob))
       },
     )
@@ -202,12 +203,12 @@ export class Records {
       if (blob) gone.set(digest, blob)
       return undefined
     })
-    const named = new Map(
+    const aliasTargets = new Map(
       [...gone].flatMap(([digest, blob]) => blob.aliases?.map((alias) => [alias, digest] as const) ?? []),
     )
-    const owners = [...named.values()]
-    if (named.size > 0) {
-      await this.state.update(aliases, [...named.keys()], (digest, position) =>
+    const owners = [...aliasTargets.values()]
+    if (aliasTargets.size > 0) {
+      await this.state.update(aliases, [...aliasTargets.keys()], (digest, position) =>
         digest === owners[position] ? undefined : digest,
       )
     }

@@ -22,7 +22,7 @@ import { GarbageCollector } from './garbage-collector.ts'
 import { type Key, Keys } from './keys.ts'
 import type { PublishedBlobs } from './published-blobs.ts'
 import { afterWeed, type Published, type PublishTerms, recordOf, Records } from './records.ts'
-import { type Checked, type Claim, contentChecker, type IncomingUpload } from './upload.ts'
+import { type VerifiedBlob, type Claim, contentChecker, type IncomingUpload } from './upload.ts'
 import { Volumes } from './volumes.ts'
 
 export interface StoreBounds {
@@ -96,7 +96,7 @@ export class Store implements PublishedBlobs {
 
   /** Fails if the index is known to lack part of what the volumes hold. `data` is for the error. */
   async requireCompleteIndex(data: string): Promise<void> {
-    if ((await this.volumes.isAdopting()) || (await this.volumes.hasStrays()))
+    if ((await this.volumes.isAdopting()) || (await this.volumes.hasUnknownVolumes()))
       throw new PeercacheError(
         'invalid',
         `the index of ${data} does not know all its volumes; run: peercache check --data ${data}`,
@@ -105,7 +105,7 @@ export class Store implements PublishedBlobs {
 
   /** Makes it ready to serve, and starts its upkeep. */
   async start(): Promise<void> {
-    await this.blocks.noteShortVolumes()
+    await this.blocks.markTruncatedBlocksLost()
     this.garbageCollector.start()
   }
 
@@ -132,8 +132,8 @@ export class Store implements PublishedBlobs {
   }
 
   /** Makes a blob of pinned blocks that have come from another tracker. */
-  adopt(gain: NewBlob): Promise<void> {
-    return this.#changing.run(gain.digest, () => this.blocks.keep([gain]))
+  adopt(newBlob: NewBlob): Promise<void> {
+    return this.#changing.run(newBlob.digest, () => this.blocks.keep([newBlob]))
   }
 
   /** Lets go of this tracker's copy of blobs that others hold. */
@@ -190,16 +190,16 @@ export class Store implements PublishedBlobs {
   async publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]> {
     const { failedSyncs } = this.blocks
     const scanned = files.map(({ claim, content: { digest, list, blocks } }) => {
-      const { see, findings } = contentChecker(claim, list.size)
-      blocks.forEach(see)
-      return { blocks, checked: { ...claim, ...findings(digest), list, failedSyncs } }
+      const { update, finish } = contentChecker(claim, list.size)
+      blocks.forEach(update)
+      return { blocks, checked: { ...claim, ...finish(digest), list, failedSyncs } }
     })
     const unpins = scanned.map(({ checked }) => this.blocks.pin(checked.list))
     try {
       const blocks = scanned.flatMap(({ blocks }) => blocks)
-      const sound = await Promise.all(blocks.map(({ hash }) => this.blocks.hasIntact(hash)))
+      const intact = await Promise.all(blocks.map(({ hash }) => this.blocks.hasIntact(hash)))
       const added = await Promise.allSettled(
-        blocks.filter((_, position) => !sound[position]).map((block) => this.blocks.add(block)),
+        blocks.filter((_, position) => !intact[position]).map((block) => this.blocks.add(block)),
       )
       for (const outcome of added) if (outcome.status === 'rejected') throw outcome.reason
       return await this.#commit(scanned.map(({ checked }) => checked))
@@ -210,20 +210,20 @@ export class Store implements PublishedBlobs {
 
   /** Takes out the keys and records that are doomed or have expired. `step` is called as it goes, and may throw to stop it. */
   async weed(
-    isDoomed: (record: FileRecord) => boolean,
+    isSelected: (record: FileRecord) => boolean,
     dryRun: boolean,
     step: () => void,
   ): Promise<Dropped & { keys: number }> {
-    const isKeyDoomed = ({ digest, usedMs }: Key): boolean =>
-      isDoomed({ digest, size: 0, timeMs: usedMs, executable: false, cached: true })
-    const dropped = { files: 0, bytes: 0, keys: await this.keys.weed(isKeyDoomed, dryRun, limits.maxBatchIds, step) }
-    const weeded = (digest: Digest, blob: Published): Published | undefined => afterWeed(digest, blob, isDoomed)
+    const isKeySelected = ({ digest, usedMs }: Key): boolean =>
+      isSelected({ digest, size: 0, timeMs: usedMs, executable: false, cached: true })
+    const dropped = { files: 0, bytes: 0, keys: await this.keys.weed(isKeySelected, dryRun, limits.maxBatchIds, step) }
+    const weeded = (digest: Digest, blob: Published): Published | undefined => afterWeed(digest, blob, isSelected)
     const touched = new Map<Digest, Published>()
     const flush = async (): Promise<void> => {
-      const foreseen = (): Published[] =>
+      const wouldDrop = (): Published[] =>
         [...touched].filter(([digest, blob]) => !this.records.isAlive(weeded(digest, blob))).map(([, blob]) => blob)
       // A build may have published one again since the scan read it.
-      for (const { size } of dryRun ? foreseen() : await this.revise([...touched.keys()], weeded)) {
+      for (const { size } of dryRun ? wouldDrop() : await this.revise([...touched.keys()], weeded)) {
         dropped.files++
         dropped.bytes += size
       }
@@ -248,9 +248,9 @@ export class Store implements PublishedBlobs {
       const gone = await this.records.revise(digests, revise)
       const left = await this.records.find(digests)
       const unrecorded = digests.filter((_, position) => !left[position])
-      const spared = new Set(force ? [] : unrecorded.filter((digest) => this.deferredDeletes.spares(digest)))
-      await this.blocks.drop(unrecorded.filter((digest) => !spared.has(digest)))
-      await this.deferredDeletes.note(digests, spared)
+      const deferred = new Set(force ? [] : unrecorded.filter((digest) => this.deferredDeletes.shouldDefer(digest)))
+      await this.blocks.drop(unrecorded.filter((digest) => !deferred.has(digest)))
+      await this.deferredDeletes.setDeferred(digests, deferred)
       if (gone.length > 0) this.recordsDropped.emit(unrecorded)
       return gone
     })
@@ -276,7 +276,7 @@ export class Store implements PublishedBlobs {
 
   /** Lets go of those whose fetches have ended, or with `force` of all. Returns whether there were any. */
   async runDeferredDeletes({ force } = { force: false }): Promise<boolean> {
-    const over = this.deferredDeletes.all.filter((digest) => force || !this.deferredDeletes.spares(digest))
+    const over = this.deferredDeletes.all.filter((digest) => force || !this.deferredDeletes.shouldDefer(digest))
     if (over.length > 0) await this.revise(over, (_, blob) => blob, { force })
     return over.length > 0
   }
@@ -290,7 +290,7 @@ export class Store implements PublishedBlobs {
     return (await this.blocks.index.lists(digests)).map((list) => list !== undefined && this.blocks.isWhole(list))
   }
 
-  async #commit(blobs: Checked[]): Promise<FileRecord[]> {
+  async #commit(blobs: VerifiedBlob[]): Promise<FileRecord[]> {
     const digests = blobs.map(({ digest }) => digest)
     const records = await this.#changing.run(digests, async () => {
       await this.blocks.keep(blobs)

@@ -17,21 +17,21 @@ export interface Claim extends PublishTerms {
 }
 
 /** A blob whose content has been seen to be what was claimed. */
-export type Checked = Claim & ContentInfo & NewBlob
+export type VerifiedBlob = Claim & ContentInfo & NewBlob
 
 /** Takes a blob's blocks in order, and says what else there is to know of it. */
 export function contentChecker(
   { digest, algo }: Claim,
   size: number,
-): { see: (block: Block) => void; findings: (found: Digest) => ContentInfo } {
+): { update: (block: Block) => void; finish: (found: Digest) => ContentInfo } {
   const hash = algo && createHash(hashNames[algo])
   let tree: boolean | undefined
   return {
-    see: ({ bytes }) => {
+    update: ({ bytes }) => {
       hash?.update(bytes)
       tree ??= mayBeManifest(bytes, size)
     },
-    findings: (found) => {
+    finish: (found) => {
       if (found !== digest)
         throw new PeercacheError('invalid', `the blocks sent are ${formatDigest(found)}, not ${formatDigest(digest)}`)
       return { size, tree, alias: algo && hash && aliasOf(algo, hash.digest('hex')) }
@@ -59,16 +59,16 @@ export class IncomingUpload {
    * Reads the blocks back and cuts them afresh, so neither a wrong digest nor a list with other cuts gets in: a digest
    * has the same block list everywhere. Both are spared if the store has this very list as `known` already.
    */
-  async check(claim: Claim, known: BlockList | undefined, onChecked: (bytes: number) => void): Promise<Checked> {
+  async check(claim: Claim, known: BlockList | undefined, onChecked: (bytes: number) => void): Promise<VerifiedBlob> {
     const { list } = this
-    const gain = { ...claim, list, failedSyncs: this.#failedSyncs }
-    if (known?.entries().equals(list.entries())) return { ...gain, size: list.size }
-    const { see, findings } = contentChecker(claim, list.size)
+    const newBlob = { ...claim, list, failedSyncs: this.#failedSyncs }
+    if (known?.entries().equals(list.entries())) return { ...newBlob, size: list.size }
+    const { update, finish } = contentChecker(claim, list.size)
     const found = await scan(this.#contents(), (block) => {
-      see(block)
+      update(block)
       onChecked(block.bytes.length)
     })
-    const checked = { ...gain, ...findings(found.digest) }
+    const checked = { ...newBlob, ...finish(found.digest) }
     if (!found.list.entries().equals(list.entries())) throw new PeercacheError('invalid', 'the blocks sent are miscut')
     return checked
   }

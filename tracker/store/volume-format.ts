@@ -12,7 +12,7 @@ export const headerBytes = 48
 const magic = 'PCB1'
 
 /** A verified block as it is stored. */
-export interface Stored extends EncodedBlock {
+export interface StoredBlock extends EncodedBlock {
   hash: Buffer
   plainLength: number
   isNote?: boolean
@@ -28,7 +28,7 @@ export interface Header {
   hash: Buffer
 }
 
-export function writeHeader(target: Buffer, at: number, { bytes, zstd, plainLength, hash, isNote }: Stored): void {
+export function writeHeader(target: Buffer, at: number, { bytes, zstd, plainLength, hash, isNote }: StoredBlock): void {
   target.write(magic, at)
   target.writeUInt32BE(isNote ? 2 : Number(zstd), at + 4)
   target.writeUInt32BE(bytes.length, at + 8)

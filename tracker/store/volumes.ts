@@ -10,7 +10,7 @@ import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
 import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
 import { incompleteKey } from '../index/open-index.ts'
-import { type Header, headerBytes, headersOf, type Stored, writeHeader } from './volume-format.ts'
+import { type Header, headerBytes, headersOf, type StoredBlock, writeHeader } from './volume-format.ts'
 
 /** Where a block's bytes are, and how to tell that they are still the ones that were put there. */
 export interface BlockLocation {
@@ -128,7 +128,7 @@ export class Volumes {
   }
 
   /** Takes in those that the index does not know. Until `endAdopting`, their blocks would look dead, so no tracker starts. */
-  async adoptStrays(): Promise<void> {
+  async adoptUnknownVolumes(): Promise<void> {
     for (const { volume, end } of await this.files())
       if (!this.has({ volume })) await this.#recordLength(volume, end, [[incompleteKey, Buffer.alloc(0)]])
     // Whatever is written next goes in a new one.
@@ -140,12 +140,12 @@ export class Volumes {
   }
 
   /** Whether some volume has what the index knows nothing of. */
-  async hasStrays(): Promise<boolean> {
+  async hasUnknownVolumes(): Promise<boolean> {
     return (await this.files()).some((file) => !this.has(file) && file.end > 0)
   }
 
   /** Those whose file is gone or cut short, with what is left of it. */
-  async shortOnes(): Promise<Map<number, number>> {
+  async truncatedVolumes(): Promise<Map<number, number>> {
     const short = new Map<number, number>()
     for (const [volume, length] of this.#syncedBytes) {
       const left = await this.diskBytes(volume)
@@ -194,7 +194,7 @@ export class Volumes {
     return (this.#active?.end ?? 0) >= this.volumeBytes
   }
 
-  async append(blocks: Stored[]): Promise<BlockLocation[]> {
+  async append(blocks: StoredBlock[]): Promise<BlockLocation[]> {
     const active = (this.#active ??= await this.#activate())
     const whole = takeBuffer(blocks.reduce((sum, { bytes }) => sum + headerBytes + bytes.length, 0))
     let at = 0
@@ -264,7 +264,7 @@ export class Volumes {
   }
 
   /** `undefined` if the volume is damaged there. */
-  async read(place: BlockLocation, hash: Buffer): Promise<Stored | undefined> {
+  async read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
     const { length, zstd, crc } = place
     const whole = await this.#reads.ask({ ...place })
     const bytes = whole?.subarray(headerBytes)

@@ -37,9 +37,9 @@ async function republishAll(store: Store, notes: Notes): Promise<number> {
   // It leaves no trace in a volume, and costs nothing.
   await republish(store, [emptyDigest], notes)
   // What no list has is a blob of one block, or else was never part of a whole one.
-  const loose: Digest[] = []
-  for await (const [key, { uses }] of index.entries()) if (uses === 0) loose.push(key as Digest)
-  return recovered + (await republish(store, loose, notes))
+  const unused: Digest[] = []
+  for await (const [key, { uses }] of index.entries()) if (uses === 0) unused.push(key as Digest)
+  return recovered + (await republish(store, unused, notes))
 }
 
 async function checkStore(
@@ -49,7 +49,7 @@ async function checkStore(
   onProgress?: (progress: Progress) => void,
 ): Promise<CheckReport> {
   const { blocks, records, volumes } = store
-  await volumes.adoptStrays()
+  await volumes.adoptUnknownVolumes()
   const files = await volumes.files()
   const progress = {
     phase: 'checking' as const,

@@ -36,11 +36,11 @@ async function setPlaces(
   for (const [position, [key, place]] of [...places].entries()) {
     const earlier = current[position]?.place
     // A block may be in two volumes, if a crash came in the middle of a compaction.
-    const stands =
+    const isStillValid =
       place &&
       earlier &&
       (samePlace(earlier, place) || (earlier.crc === place.crc && (await volumes.read(earlier, Buffer.alloc(0)))))
-    if (stands) places.delete(key)
+    if (isStillValid) places.delete(key)
   }
   const changed = places.size
   await index.revise(places.keys(), (entries) => {
@@ -101,14 +101,14 @@ export async function reindex(
   index: BlockIndex,
   onRead: (bytes: number) => void,
 ): Promise<Reindexed> {
-  const sound = new FingerprintBuilder()
+  const intact = new FingerprintBuilder()
   const found = await indexBlocks(volumes, index, await volumes.files(), (hash, bytes) => {
-    if (hash) sound.add(hash)
+    if (hash) intact.add(hash)
     onRead(bytes)
   })
   const { blocks, damagedStretches, notes } = found
   let { mendedEntries } = found
-  const [hashes, lost] = [sound.build(), new Map<string, undefined>()]
+  const [hashes, lost] = [intact.build(), new Map<string, undefined>()]
   for await (const [key, { place }] of index.entries()) {
     const hash = Buffer.from(key, 'hex')
     // The block itself may be sound behind a damaged header.

@@ -24,8 +24,8 @@ export async function recoverTails(store: Store): Promise<number> {
   const listed = await republish(store, [...notes.keys()], notes)
   // What no list has is a blob of one block, or else was never part of a whole one.
   const entries = await Promise.all(hashes.map((hash) => blocks.index.entry(hash)))
-  const loose = hashes.filter((_, position) => entries[position]?.uses === 0)
-  const recovered = listed + (await republish(store, loose, notes))
+  const unused = hashes.filter((_, position) => entries[position]?.uses === 0)
+  const recovered = listed + (await republish(store, unused, notes))
   for (const [volume, end] of ends) await volumes.extend(volume, end)
   return recovered
 }

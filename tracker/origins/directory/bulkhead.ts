@@ -35,8 +35,8 @@ export class Bulkhead {
   run<T>(path: string, work: () => Promise<T>): Promise<T> {
     const { promise, resolve, reject } = deferred<T>()
     const call: Call = { area: areaOf(path), fail: reject }
-    const obstacle = this.#obstacleTo(call)
-    if (obstacle) reject(obstacle)
+    const timeout = this.#timeoutFor(call)
+    if (timeout) reject(timeout)
     else this.#start(call, work).then((result) => resolve(result as T), reject)
     return promise
   }
@@ -65,7 +65,7 @@ export class Bulkhead {
     }
   }
 
-  #obstacleTo({ area }: Call): OriginTimeout | undefined {
+  #timeoutFor({ area }: Call): OriginTimeout | undefined {
     if (this.#hung.size >= limits.originThreads.slots) return this.hang
     for (const call of this.#hung) if (call.area === area) return new OriginTimeout(area, call.runningMs ?? 0)
     return undefined
@@ -78,9 +78,9 @@ export class Bulkhead {
       this.#hung.add(call)
     }
     for (const call of this.#calls) {
-      const obstacle = call.runningMs === undefined || this.#hung.has(call) ? this.#obstacleTo(call) : undefined
-      if (obstacle) call.fail(obstacle)
-      if (obstacle && call.runningMs === undefined) this.#calls.delete(call)
+      const timeout = call.runningMs === undefined || this.#hung.has(call) ? this.#timeoutFor(call) : undefined
+      if (timeout) call.fail(timeout)
+      if (timeout && call.runningMs === undefined) this.#calls.delete(call)
     }
     this.#tickSoon()
   }

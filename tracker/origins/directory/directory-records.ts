@@ -15,20 +15,20 @@ const prefix = 'origin-directory:'
 export class DirectoryRecords {
   constructor(private readonly database: Database) {}
 
-  get(place: string): Promise<DirectoryRecord | undefined> {
-    return getJson(this.database, prefix + place)
+  get(fullPath: string): Promise<DirectoryRecord | undefined> {
+    return getJson(this.database, prefix + fullPath)
   }
 
-  async *places(): AsyncGenerator<string> {
-    for await (const [place] of this.database.scan(prefix)) yield place
+  async *fullPaths(): AsyncGenerator<string> {
+    for await (const [fullPath] of this.database.scan(prefix)) yield fullPath
   }
 
   async isEmpty(): Promise<boolean> {
-    return (await this.places().next()).done === true
+    return (await this.fullPaths().next()).done === true
   }
 
   /** Without a record, the directory is forgotten. It never rejects, so that a full disk does not fail a lookup. */
-  set(place: string, record?: DirectoryRecord): Promise<void> {
-    return this.database.write([[prefix + place, record && encodeJson(record)]]).catch(() => undefined)
+  set(fullPath: string, record?: DirectoryRecord): Promise<void> {
+    return this.database.write([[prefix + fullPath, record && encodeJson(record)]]).catch(() => undefined)
   }
 }

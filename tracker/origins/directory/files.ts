@@ -240,8 +240,8 @@ export class OriginFiles {
 
   #refusalOf(name: string, { mode, size }: BigIntStats): PeercacheError | undefined {
     if (mode & 0o222n && !this.options.serveWritable) {
-      const mend = 'run chmod a-w on it, or start the tracker with --serve-writable'
-      return new PeercacheError('not-allowed', `${name} is writable, so it may yet change; ${mend}`)
+      const fix = 'run chmod a-w on it, or start the tracker with --serve-writable'
+      return new PeercacheError('not-allowed', `${name} is writable, so it may yet change; ${fix}`)
     }
     if (size <= limits.maxBlobBytes) return undefined
     return new PeercacheError('not-allowed', `${name} is over the limit of ${formatSize(limits.maxBlobBytes)}`)

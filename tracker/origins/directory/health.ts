@@ -3,13 +3,13 @@ import { limits } from '../../../shared/base/limits.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import { OriginTimeout } from '../origin.ts'
 import type { Bulkhead } from './bulkhead.ts'
-import { type MountGuard, OriginAway } from './mount-guard.ts'
+import { type MountGuard, OriginNotMounted } from './mount-guard.ts'
 
 /** Says whether the origin can be used, and logs each change. It probes the origin, so this is known before anyone asks. */
 export class OriginHealth {
   readonly #timer = setInterval(() => void this.probe(), limits.originProbeMs)
   #failure: string | undefined
-  #wasWell = true
+  #wasHealthy = true
   #probing: Promise<void> | undefined
 
   constructor(
@@ -19,14 +19,14 @@ export class OriginHealth {
   ) {}
 
   get problem(): string | undefined {
-    const [away] = this.guard.away.values()
-    return this.bulkhead.hang?.message ?? away?.message ?? this.#failure
+    const [unmounted] = this.guard.unmounted.values()
+    return this.bulkhead.hang?.message ?? unmounted?.message ?? this.#failure
   }
 
   /** Never rejects. */
   probe(): Promise<void> {
     this.#logChange()
-    return (this.#probing ??= this.#look().finally(() => (this.#probing = undefined)))
+    return (this.#probing ??= this.#checkMounts().finally(() => (this.#probing = undefined)))
   }
 
   async close(): Promise<void> {
@@ -34,11 +34,11 @@ export class OriginHealth {
     await this.#probing
   }
 
-  async #look(): Promise<void> {
+  async #checkMounts(): Promise<void> {
     let failure: string | undefined
-    for (const path of new Set(['', ...this.guard.away.keys()])) {
+    for (const path of new Set(['', ...this.guard.unmounted.keys()])) {
       await this.guard.requireMounted(path).catch((error: unknown) => {
-        if (!(error instanceof OriginAway || error instanceof OriginTimeout))
+        if (!(error instanceof OriginNotMounted || error instanceof OriginTimeout))
           failure = `the tracker cannot read its origin: ${causeOf(error)}`
       })
     }
@@ -48,8 +48,8 @@ export class OriginHealth {
 
   #logChange(): void {
     const { problem } = this
-    if (problem !== undefined && this.#wasWell) this.log.error({ cause: problem }, 'the origin is unavailable')
-    if (problem === undefined && !this.#wasWell) this.log.info({}, 'the origin is available again')
-    this.#wasWell = problem === undefined
+    if (problem !== undefined && this.#wasHealthy) this.log.error({ cause: problem }, 'the origin is unavailable')
+    if (problem === undefined && !this.#wasHealthy) this.log.info({}, 'the origin is available again')
+    this.#wasHealthy = problem === undefined
   }
 }

@@ -7,19 +7,19 @@ import type { DirectoryRecord, DirectoryRecords } from './directory-records.ts'
 import { nothingIfAbsent, type OriginFiles } from './files.ts'
 
 /** A directory of the origin is not the one whose files were indexed, so nothing can be said of what it lacks. */
-export class OriginAway extends PeercacheError {
-  constructor(place: string) {
+export class OriginNotMounted extends PeercacheError {
+  constructor(fullPath: string) {
     super(
       'unreachable',
-      `the tracker's origin is not mounted: ${place} has none of the files that it had; mount it, or if that is meant, make the directory anew and put a file in it`,
+      `the tracker's origin is not mounted: ${fullPath} has none of the files that it had; mount it, or if that is meant, make the directory anew and put a file in it`,
     )
   }
 }
 
 /** A directory as it is now. */
-interface Sighting {
+interface DirectoryStat {
   /** Its full path. */
-  place: string
+  fullPath: string
   inode: string
   device: bigint
   changedMs: number
@@ -36,7 +36,7 @@ const sampledFiles = 100
  */
 export class MountGuard {
   /** The directories that were away when last looked at. */
-  readonly away = new Map<string, OriginAway>()
+  readonly unmounted = new Map<string, OriginNotMounted>()
   /** By place, inode and change time. */
   readonly #bare = new LRUCache<string, true>({ max: 1024 })
 
@@ -50,12 +50,12 @@ export class MountGuard {
   async forgetDeleted(signal: AbortSignal): Promise<void> {
     await this.requireMounted('')
     const root = await this.files.run('', (found) => Promise.resolve(found))
-    for await (const place of this.records.places()) {
+    for await (const fullPath of this.records.fullPaths()) {
       signal.throwIfAborted()
-      const path = relative(root, place)
+      const path = relative(root, fullPath)
       const hasGone = async (): Promise<boolean> =>
-        !(await this.#look(path)) && this.confirmAbsence(path).then(() => true)
-      if (!place.startsWith(root) || (await hasGone().catch(() => false))) await this.records.set(place)
+        !(await this.#statDirectory(path)) && this.confirmAbsence(path).then(() => true)
+      if (!fullPath.startsWith(root) || (await hasGone().catch(() => false))) await this.records.set(fullPath)
     }
   }
 
@@ -68,33 +68,39 @@ export class MountGuard {
   async requireMounted(path: string): Promise<void> {
     try {
       await this.#check(path)
-      this.away.delete(path)
+      this.unmounted.delete(path)
     } catch (error) {
       // One that only lies under it is not listed.
-      if (error instanceof OriginAway && ![...this.away.values()].includes(error)) this.away.set(path, error)
+      if (error instanceof OriginNotMounted && ![...this.unmounted.values()].includes(error))
+        this.unmounted.set(path, error)
       throw error
     }
   }
 
   async #check(path: string): Promise<void> {
-    const now = await this.#look(path)
-    const earlier = now && (await this.records.get(now.place))
+    const now = await this.#statDirectory(path)
+    const earlier = now && (await this.records.get(now.fullPath))
     if (now && earlier?.inode === now.inode) return
     if (path !== '') await this.requireMounted(parentOf(path))
     if (!now) {
-      if (path === '') throw new OriginAway('its top directory')
+      if (path === '') throw new OriginNotMounted('its top directory')
       return
     }
-    const isMount = (await this.#look(join(path, '..')))?.device !== now.device
-    const key = `${now.place} ${now.inode} ${now.changedMs}`
+    const isMount = (await this.#statDirectory(join(path, '..')))?.device !== now.device
+    const key = `${now.fullPath} ${now.inode} ${now.changedMs}`
     if (this.#bare.has(key) || (await this.#isBare(path, now, isMount, earlier))) {
       this.#bare.set(key, true)
-      throw new OriginAway(now.place)
+      throw new OriginNotMounted(now.fullPath)
     }
-    await this.records.set(now.place, { inode: now.inode, isMount, seenMs: Date.now() })
+    await this.records.set(now.fullPath, { inode: now.inode, isMount, seenMs: Date.now() })
   }
 
-  async #isBare(path: string, now: Sighting, isMount: boolean, earlier: DirectoryRecord | undefined): Promise<boolean> {
+  async #isBare(
+    path: string,
+    now: DirectoryStat,
+    isMount: boolean,
+    earlier: DirectoryRecord | undefined,
+  ): Promise<boolean> {
     const indexed = await this.originIndex.somePathsUnder(path, sampledFiles)
     if (indexed.length === 0 && !(earlier?.isMount && !isMount)) return false
     // An index that has other directories but not the top is of another --origin.
@@ -105,9 +111,9 @@ export class MountGuard {
     const { seenMs } = earlier
     // A directory that was made, or moved here, has changed since its predecessor was seen. A mount point has not.
     // Nor has one that came with a new parent, or the top of a file system that has just been mounted.
-    const parent = path === '' ? undefined : await this.records.get(await this.#placeOf(parentOf(path)))
-    const isNewcomer = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
-    if (now.changedMs <= seenMs && !isNewcomer) return true
+    const parent = path === '' ? undefined : await this.records.get(await this.#fullPathOf(parentOf(path)))
+    const isNewlyAttached = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
+    if (now.changedMs <= seenMs && !isNewlyAttached) return true
     if (await this.#isEmpty(path)) return path === '' || isMount || earlier.isMount
     // Something may have written into the mount point since.
     return earlier.isMount && !isMount && now.createdMs > 0 && now.createdMs <= seenMs
@@ -118,17 +124,17 @@ export class MountGuard {
     return true
   }
 
-  #placeOf(path: string): Promise<string> {
+  #fullPathOf(path: string): Promise<string> {
     return this.files.run(path, (root) => Promise.resolve(join(root, path)))
   }
 
-  #look(path: string): Promise<Sighting | undefined> {
+  #statDirectory(path: string): Promise<DirectoryStat | undefined> {
     return this.files.run(['.', '..'].includes(path) ? '' : path, async (root) => {
-      const place = join(root, path)
-      const stats = await this.files.disk.stat(place, { bigint: true }).catch(nothingIfAbsent)
+      const fullPath = join(root, path)
+      const stats = await this.files.disk.stat(fullPath, { bigint: true }).catch(nothingIfAbsent)
       if (!stats?.isDirectory()) return undefined
       const [changedMs, createdMs] = [Number(stats.ctimeMs), Number(stats.birthtimeMs)]
-      return { place, inode: String(stats.ino), device: stats.dev, changedMs, createdMs }
+      return { fullPath, inode: String(stats.ino), device: stats.dev, changedMs, createdMs }
     })
   }
 }
