@@ -16,7 +16,7 @@ import type { Trees } from '../tree/trees.ts'
 import { localService } from './socket/operations.ts'
 import { serveSocket } from './socket/socket-server.ts'
 
-/** All that a front end may use. It has no cache, no swarm and no connection to a tracker. */
+/** Everything that a front end may use. It gives no direct access to the cache, the swarm or a tracker connection. */
 export interface AgentCore {
   actionResults: ActionResults
   admin: AgentAdmin

@@ -1,4 +1,4 @@
-/** The blobs that Bazel's messages name. Field numbers are those of build.bazel.remote.execution.v2. */
+/** Extracts the blob digests from Bazel's protobuf messages. Field numbers follow build.bazel.remote.execution.v2. */
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire'
 
 export interface BazelDigest {
@@ -6,7 +6,7 @@ export interface BazelDigest {
   size: number
 }
 
-/** Every field of a message that is itself a message or a string, in order. It throws for what is no message. */
+/** Yields a message's length-delimited fields (messages and strings) in order. Throws if the bytes are not protobuf. */
 function* fieldsOf(message: Uint8Array): Generator<[number, Uint8Array]> {
   for (const reader = new BinaryReader(message); reader.pos < reader.len;) {
     const [field, type] = reader.tag()
@@ -31,7 +31,10 @@ function digestsIn(message: Uint8Array, wanted: number): BazelDigest[] {
   return [...fieldsOf(message)].flatMap(([field, bytes]) => (field === wanted ? [digestOf(bytes)] : []))
 }
 
-/** An ActionResult's files and streams, its Tree messages, and the roots of outputs that are given as Directory messages. */
+/**
+ * Returns the digests in an ActionResult: `blobs` for output files, stdout and stderr; `trees` for Tree messages; and
+ * `directories` for the roots of outputs that are given as Directory messages.
+ */
 export function digestsInResult(result: Uint8Array): {
   blobs: BazelDigest[]
   trees: BazelDigest[]
@@ -55,7 +58,9 @@ export function digestsInDirectory(directory: Uint8Array): { blobs: BazelDigest[
   return { blobs: of(1), directories: of(2) }
 }
 
-/** A Tree has its directories in it, so only its files are blobs. */
+/**
+ * Returns the digests of a Tree's files. Its directories are embedded in the message, so they are not separate blobs.
+ */
 export function digestsInTree(tree: Uint8Array): BazelDigest[] {
   return [...fieldsOf(tree)].flatMap(([field, bytes]) => (field <= 2 ? digestsInDirectory(bytes).blobs : []))
 }

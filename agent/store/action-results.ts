@@ -18,8 +18,8 @@ export class ActionResults {
   ) {}
 
   /**
-   * Whether every blob that the result names is in the tracker's store. Each look counts as a use, so a build that
-   * downloads its outputs only later still finds them.
+   * Returns whether every blob that the result refers to is in the tracker's store. Each lookup counts as a use, so a
+   * build that downloads its outputs only later still finds them.
    */
   async isComplete(result: FileRecord, context: RequestContext): Promise<boolean> {
     const bytes = await this.fetcher.readWhole(result, context)
@@ -27,7 +27,7 @@ export class ActionResults {
     try {
       outputs = digestsInResult(bytes)
     } catch {
-      // Other tools keep values of their own under these keys. Those are no action results, and name no outputs.
+      // Other tools store their own values under these keys. Such a value is not an action result, and has no outputs.
       return true
     }
     try {
@@ -40,7 +40,10 @@ export class ActionResults {
     }
   }
 
-  /** Reads the Tree and Directory messages of a result. Past the limit on their size, the result counts as incomplete. */
+  /**
+   * Returns the files in a result's Tree and Directory messages. If the messages exceed the size limit, the result
+   * counts as incomplete.
+   */
   async #filesInDirectories(
     { trees, directories: roots }: { trees: BazelDigest[]; directories: BazelDigest[] },
     context: RequestContext,
@@ -63,7 +66,10 @@ export class ActionResults {
     return files.flat()
   }
 
-  /** Returns `undefined` for the empty blob, which is never stored. */
+  /**
+   * Returns the blob's record, or throws `OutputMissing`. Returns `undefined` for the empty blob, which is never
+   * stored.
+   */
   async #require({ hash, size }: BazelDigest, context: RequestContext): Promise<FileRecord | undefined> {
     if (size === 0 && (hash === emptyDigest || hash === '')) return undefined
     const record = /^[0-9a-f]{64}$/.test(hash) ? await this.buildCache.findStored(hash as Digest) : undefined

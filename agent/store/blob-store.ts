@@ -23,7 +23,10 @@ export interface PutOptions extends PublishOptions {
 export interface BlobStore {
   /** Whether this agent's token may publish. If not, the calls that write fail as `not-allowed`. */
   readonly isWritable: boolean
-  /** What an id stands for. A cached digest is answered without the tracker, and a name never is. It fetches nothing. */
+  /**
+   * Returns an id's record, and fetches no content. A cached digest is answered locally. A name always needs the
+   * tracker.
+   */
   stat(id: Id, context: RequestContext): Promise<FileRecord>
   /**
    * Opens a blob, and counts that as a use of it. It fetches nothing. A blob that is cached when it is opened for
@@ -31,15 +34,21 @@ export interface BlobStore {
    */
   open(record: FileRecord, access: Access, context: RequestContext): Promise<BlobReader>
   /**
-   * Delivers all that an id stands for. A name is confirmed with the tracker before the last block is delivered, so
-   * the caller never gets the whole of a file that the name has ceased to point to. `deliver` does not own the bytes,
-   * and must be done with them when it resolves.
+   * Delivers the whole blob for an id. A name is confirmed with the tracker before the last block is delivered, so the
+   * caller never gets the whole of a file that the name no longer points to. `deliver` does not own the bytes, and must
+   * be done with them when it resolves.
    */
   get(id: Id, context: RequestContext, deliver: Deliver): Promise<Fetched>
-  /** Publishes a blob, and resolves once the tracker has it durably. Each chunk need be valid only until the next. */
+  /**
+   * Publishes a blob, and resolves once the tracker has it durably. A chunk may be reused once the next is requested.
+   */
   put(chunks: AsyncIterable<Buffer>, options: PutOptions, context: RequestContext): Promise<FileRecord>
-  /** Publishes short blobs, of `limits.maxBlockBytes` in all at most. `read` is called when that can start. */
+  /**
+   * Publishes small blobs, at most `limits.maxBlockBytes` in total. It calls `read` for them when it is ready to start.
+   */
   putMany(read: () => Promise<(PublishOptions & { bytes: Buffer })[]>, context: RequestContext): Promise<FileRecord[]>
-  /** Returns the positions of the blobs that are not published. The others are renewed, as if they had been put again. */
+  /**
+   * Returns the positions of the blobs that are not published. The others are renewed, as if they had been put again.
+   */
   findMissing(blobs: readonly (PublishOptions & { id: ContentId })[], context: RequestContext): Promise<number[]>
 }

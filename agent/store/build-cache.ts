@@ -35,8 +35,9 @@ function requireDigest(found: Digest, expected: Digest | undefined): void {
 }
 
 /**
- * The blobs of build tools, whatever their protocol. The tracker keeps such a blob only for as long as it is used, and
- * each look counts as a use. Calls do not wait for a tracker that is away. The blobs are read through `BlobStore`.
+ * Finds and stores blobs for build tools, whatever their protocol. The tracker keeps such a blob only while it is in
+ * use, and each lookup counts as a use. Calls do not wait for an unreachable tracker. The blobs are read through
+ * `BlobStore`.
  */
 export class BuildCache {
   /** Bounds the bodies that are held whole in memory. */
@@ -63,13 +64,13 @@ export class BuildCache {
 
   constructor(private readonly deps: BuildCacheDeps) {}
 
-  /** The blob's record if the tracker has all of it, so that any agent could fetch it. */
+  /** Returns the blob's record if the tracker has all of the blob, so that any agent could fetch it. */
   async findStored(digest: Digest): Promise<FileRecord | undefined> {
     this.deps.tracker.requireTracker()
     return this.#finds.ask(digest)
   }
 
-  /** The blob's record if it is empty, or is cached here and verified. The tracker hears of the use a moment later. */
+  /** Returns the record of a blob that is empty, or cached here and verified. The tracker is told of the use later. */
   findLocal(digest: Digest): FileRecord | undefined {
     const { entries } = this.deps.cache
     const entry = entries.get(digest)
@@ -79,7 +80,7 @@ export class BuildCache {
     return entry.records[0] ?? guessRecord(entry)
   }
 
-  /** Asks the tracker; or while that is away, looks in this agent's cache. Any other failure counts as a miss. */
+  /** Asks the tracker for a blob, or checks this agent's cache if it is unreachable. Any other failure is a miss. */
   async find(digest: Digest): Promise<FileRecord | undefined> {
     try {
       return await this.findStored(digest)
@@ -94,7 +95,7 @@ export class BuildCache {
 
   /**
    * Resolves once the tracker has the body durably. With `expected`, it fails as `invalid` unless the body has that
-   * digest, and a blob that the tracker has already is only hashed.
+   * digest. If the tracker already has the expected blob, the body is hashed but not uploaded.
    */
   async put({ chunks, size }: Body, context: RequestContext, expected?: Digest): Promise<Digest> {
     this.deps.tracker.requireTracker()

@@ -39,18 +39,18 @@ export interface SourceHandle {
   reads: number
 }
 
-/** A block that is still wrong on disk after this many tries in a row shows a broken disk, and not a passing fault. */
+/** If a block is still wrong on disk after this many tries in a row, the disk is treated as broken. */
 const maxTries = 4
 
 /**
- * Reads a blob from the cache; or else from a download into the cache; or else, if the cache cannot take it, through
- * from the network. When a source fails in the middle of a read, the next one goes on from the same byte.
+ * Reads a blob from the first source that works: the cache, a download into the cache, or a read-through from the
+ * network if the cache cannot take the blob. When a source fails during a read, the next continues from the same byte.
  */
 export class FallbackReader implements BlobReader {
   /** Where the bytes came from. It is absent while nothing has had to be fetched. */
   stats: TransferStats | undefined
   protected current: SourceHandle | undefined
-  /** The requests that are reading. They all hear of the source's progress. */
+  /** The requests that are reading. Each is notified of the source's progress. */
   protected readonly contexts = new Set<RequestContext>()
   protected isCacheRefused = false
   protected isClosed = false
@@ -85,7 +85,7 @@ export class FallbackReader implements BlobReader {
     if (this.current) await this.retire(this.current)
   }
 
-  /** Starts to open the best source that there is now. */
+  /** Starts to open the best source that is available now. */
   protected openSource(): SourceHandle {
     const abortController = new AbortController()
     const owner: RequestContext = {
@@ -96,7 +96,7 @@ export class FallbackReader implements BlobReader {
     return { reader: this.#choose(owner), abortController, reads: 0 }
   }
 
-  /** No further read uses the source. It is closed now, or else by its last read. */
+  /** Stops new reads from using the source. It is closed now if it is idle, or else when its last read ends. */
   protected async retire(handle: SourceHandle): Promise<void> {
     if (this.current === handle) this.current = undefined
     if (handle.reads > 0 || handle.abortController.signal.aborted) return

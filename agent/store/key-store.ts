@@ -14,12 +14,14 @@ export interface KeyValue {
  * Mutable keys that point to blobs, shared by the whole cluster. A change that has resolved is durable, and every agent
  * sees it at once. A key whose blob has left the store is absent.
  *
- * Calls do not wait for a tracker that is away: they fail as `unreachable`. A key that is too long fails with `KeyTooLong`.
+ * Calls do not wait for an unreachable tracker: they fail as `unreachable`. An overlong key fails with `KeyTooLong`.
  */
 export interface KeyStore {
-  /** It counts as a use of the key and of its blob. */
+  /** Returns the key's value, and counts that as a use of the key and of its blob. */
   get(key: string): Promise<KeyValue | undefined>
-  /** Returns false if `onlyIfAbsent` is set and the key exists. It fails as `full` if the store does not have the blob. */
+  /**
+   * Returns false if `onlyIfAbsent` is set and the key exists. It fails as `full` if the store does not have the blob.
+   */
   set(key: string, digest: Digest, options?: { note?: string; onlyIfAbsent?: boolean }): Promise<boolean>
   /** Returns whether the key existed. */
   delete(key: string): Promise<boolean>
@@ -31,7 +33,7 @@ export class KeyTooLong extends PeercacheError {
   }
 }
 
-/** A writer can call this before it stores the value. */
+/** Throws `KeyTooLong` if the key is too long. A writer can call this to fail before it uploads the value. */
 export function checkKey(key: string): void {
   if (Buffer.byteLength(key) > limits.maxKeyBytes) throw new KeyTooLong()
 }

@@ -5,14 +5,16 @@ import type { Counters } from '../base/counters.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { KernelFile } from '../cache/link-exporter.ts'
 
-/** Shortcuts for blobs that are on this host already. Each returns `undefined` where a `BlobReader` is needed instead. */
+/**
+ * Shortcuts for blobs that are on this host already. Each returns `undefined` where a `BlobReader` is needed instead.
+ */
 export class LocalBlobs {
   constructor(
     private readonly cache: Pick<Cache, 'entries' | 'linkExporter' | 'reader' | 'records'>,
     private readonly counters: Pick<Counters, 'countRequest'>,
   ) {}
 
-  /** The verified bytes of a blob of one block, if they can be had without waiting. The caller owns them. */
+  /** Returns the verified bytes of a one-block blob, if they are available without waiting. The caller owns them. */
   readNow(record: FileRecord): Buffer | undefined {
     const { reader } = this.cache
     const hot = record.size <= limits.maxBlockBytes ? reader.hotBlock(digestToBytes(record.digest)) : undefined
@@ -21,12 +23,15 @@ export class LocalBlobs {
     return block?.bytes
   }
 
-  /** The cached file, if the kernel can be trusted to read it with no further check. */
+  /** Opens the cached file for FUSE passthrough, if it is safe for the kernel to read it with no further check. */
   openForKernel(digest: Digest): Promise<KernelFile | undefined> {
     return this.cache.linkExporter.openForKernel(digest)
   }
 
-  /** Counts an open of a file as a request and as a use. With `byName`, the tracker has just confirmed the record's name. */
+  /**
+   * Counts an open of a file as a request and as a use. With `byName`, the tracker has just confirmed the record's
+   * name.
+   */
   async noteOpen(record: FileRecord, { byName }: { byName: boolean }): Promise<void> {
     await this.cache.records.noteUse(record.digest, byName ? record : undefined)
     this.counters.countRequest(this.cache.entries.get(record.digest) !== undefined)

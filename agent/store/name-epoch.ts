@@ -25,7 +25,7 @@ export class NameEpoch {
     return `${this.sessions.losses} ${this.records.generation?.stamp ?? ''}`
   }
 
-  /** Whether an answer that was given in that epoch may still be relied on. None may while no tracker is connected. */
+  /** Whether an answer from that epoch is still valid. No answer is valid while no tracker is connected. */
   isValid(epoch: string): boolean {
     return epoch === this.current && this.sessions.ring.members.length > 0
   }

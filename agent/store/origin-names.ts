@@ -17,7 +17,9 @@ export class OriginNames {
     return entry && decodeOriginEntry(entry)
   }
 
-  /** The entries of a directory, sorted by name. The top is the empty path, and is empty if the tracker has no origin. */
+  /**
+   * Returns a directory's entries, sorted by name. The root's path is '', and it is empty if the tracker has no origin.
+   */
   async list(path: string, context: RequestContext): Promise<OriginEntry[]> {
     await this.trackerClient.require(context)
     const entries: OriginEntry[] = []

@@ -10,7 +10,10 @@ import { CachedReader, DownloadReader, ReadThroughReader } from './source-reader
 
 /** A blob that has been open and unread for this long is fetched whole, so that it stays readable whatever happens. */
 const idleMs = 2000
-/** So is a blob of which this share has been fetched when it is closed, because only whole blobs are kept for peers. */
+/**
+ * On close, a blob is also fetched whole if this fraction of it is present, because only whole blobs are kept for
+ * peers.
+ */
 const worthFinishing = 1 / 8
 
 /** A reader for a file that stays open and is read anywhere. It reads ahead, and decides when to fetch the rest. */
@@ -62,7 +65,10 @@ export class RandomAccessReader extends FallbackReader {
     return handle
   }
 
-  /** Twice as far as the reader has come in order. The kernel's own reads ahead may arrive a little out of order. */
+  /**
+   * Returns how many bytes to read ahead: twice as many as have been read sequentially. A nearby read still counts as
+   * sequential, because the kernel's own readahead requests may arrive slightly out of order.
+   */
   #readAhead(start: number, end: number): number {
     const isInOrder = Math.abs(start - this.#run.end) <= limits.maxBlockBytes
     const aheadBytes = isInOrder ? Math.min(2 * this.#run.bytes, limits.readAheadBytes) : 0
@@ -81,6 +87,7 @@ export class RandomAccessReader extends FallbackReader {
     await this.retire(isBetter ? handle : next)
   }
 
+  /** Runs when the file is idle. It starts to download the whole blob, or closes an unused read-through. */
   async #fetchRest(): Promise<void> {
     if (this.contexts.size > 0 || (this.isCacheRefused && !this.current)) return
     const handle = (this.current ??= this.openSource())

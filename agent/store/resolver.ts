@@ -32,17 +32,18 @@ export interface Resolved {
   fetched: Fetched
 }
 
-/** A name that passes to other content this often within one request is not immutable. */
+/** A request fails once its name has changed content this many times, because names are meant to be immutable. */
 const maxAttempts = 3
 
 /**
- * Answers ids. A cached digest is answered here. A name is put to the tracker every time, and again before its last
- * block is given: so a reader never gets a whole file that the name no longer stands for.
+ * Resolves ids to records and content. A cached digest is answered locally. A name is looked up on the tracker every
+ * time. It is confirmed again before the last block is delivered if anything was fetched or the name epoch has changed.
+ * So a reader never gets the whole of a file that the name no longer points to.
  */
 export class Resolver {
   constructor(private readonly deps: ResolverDeps) {}
 
-  /** `deliver` must be done with the bytes when it resolves. */
+  /** Fetches the blob for an id, as `Fetcher.fetch` does. `deliver` must be done with the bytes when it resolves. */
   async fetch(id: Id, context: RequestContext, deliver?: Deliver): Promise<Resolved> {
     for (let attempt = 1; ; attempt++) {
       const delivered = { bytes: 0 }
@@ -62,7 +63,7 @@ export class Resolver {
     return this.#cachedRecord(id) ?? (await this.#lookUp(id, context)).record
   }
 
-  /** Like `recordOf`, in batches. What the tracker lacks is `undefined`. */
+  /** Like `recordOf` for many ids, which it looks up in batches. An id that the tracker lacks gives `undefined`. */
   async recordsOf(ids: readonly ContentId[], context: RequestContext): Promise<(FileRecord | undefined)[]> {
     const { trackerClient } = this.deps
     await this.#verifyCached(ids, context)
@@ -85,7 +86,7 @@ export class Resolver {
     return records
   }
 
-  /** `undefined` if the id is a name that has passed to other content meanwhile. */
+  /** Returns `undefined` if the id is a name that was removed, or pointed to other content, during the fetch. */
   async #attempt(
     id: Id,
     context: RequestContext,
@@ -137,7 +138,10 @@ export class Resolver {
     return entry.records[0] ?? (this.deps.trackerClient.connected ? undefined : guessRecord(entry))
   }
 
-  /** A blob's own tracker has the last word: it knows the holders, and must have seen an origin file before it can serve it. */
+  /**
+   * Looks an id up. With several trackers, the final answer for an uncached blob comes from the tracker that serves its
+   * digest. That tracker knows the holders, and must have hashed an origin file before it can serve it.
+   */
   async #lookUp(id: Id, context: RequestContext): Promise<{ record: FileRecord; isReplicated: boolean }> {
     const { cache, trackerClient } = this.deps
     const first = id.kind === 'digest' ? trackerClient.at(id.digest) : trackerClient
@@ -159,7 +163,7 @@ export class Resolver {
       async () => {
         const reply = await trackerClient.onSession(context.signal, async (connection) => {
           const replied = await connection.call('lookup', { ids: [formatId(id)] }, { signal: context.signal })
-          // Thrown from here, it has the next tracker asked: that one's origin may be there.
+          // Throwing here makes `onSession` try the next tracker, whose origin may be available.
           const answer = decodeAnswer(replied.answers[0])
           if ('error' in answer && answer.error.code === 'unreachable') throw answer.error
           return replied

@@ -19,7 +19,7 @@ interface BlockSupply {
   read: (index: number) => Promise<Block | undefined>
 }
 
-/** Delivers a range of bytes from the blocks that hold it. Returns false if it stopped at a block that is not to be had. */
+/** Delivers a range of bytes from the blocks that hold it. Returns false if it stopped at an unavailable block. */
 async function deliverRange(
   list: BlockList,
   range: ReadRange,
@@ -31,7 +31,7 @@ async function deliverRange(
   if (end <= start) return true
   const [first, last] = [list.indexAt(start), list.indexAt(end - 1)]
   const wantedEnd = list.indexAt(Math.min(end + aheadBytes, list.size) - 1) + 1
-  // The blocks of a short range are read together, and those of a long one in turn, which bounds the memory.
+  // The blocks of a short range are read in parallel. Those of a long range are read one by one, to bound memory.
   const step = end - start <= limits.maxBlockBytes ? last - first + 1 : 1
   for (let index = first; index <= last; index += step) {
     signal.throwIfAborted()
@@ -54,7 +54,7 @@ async function deliverRange(
 export class CachedReader implements BlobReader {
   private constructor(private readonly file: CachedFile) {}
 
-  /** A file whose size or time has changed is hashed first. */
+  /** Opens the cached file. If its size or modification time has changed, it is hashed first. */
   static async open(
     { entries, reader, scrubber }: Pick<Cache, 'entries' | 'reader' | 'scrubber'>,
     entry: CachedBlob,

@@ -9,7 +9,7 @@ import { checkKey, type KeyStore, type KeyValue } from './key-store.ts'
 
 interface KeyChange {
   key: string
-  /** Without one, the key is deleted. */
+  /** The blob to point the key to. If it is absent, the key is deleted. */
   digest?: Digest
   note?: string
   onlyIfAbsent?: boolean
@@ -60,7 +60,7 @@ export class TrackerKeyStore implements KeyStore {
     return outcome === KeyOutcome.CHANGED
   }
 
-  /** This comes before a key joins a batch, because the tracker would refuse the whole batch for one bad key. */
+  /** Checks a key before it joins a batch, because the tracker would reject the whole batch for one bad key. */
   #check(key: string): void {
     checkKey(key)
     this.tracker.requireTracker()

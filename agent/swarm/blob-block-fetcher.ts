@@ -11,11 +11,14 @@ import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { BlockFetcher, FetchResult, PeerConnection, RequestOptions, TrackerRequest } from './dispatcher.ts'
 import { retryOnFallback } from './file-request.ts'
 
-/** The blocks of one blob, a block to a request. */
+/** Fetches the blocks of one blob, one block per request. */
 export class BlobBlockFetcher implements BlockFetcher {
   readonly watch: { digest: Buffer }
 
-  /** `store` keeps a verified block, taking a hold of its own if it keeps it in memory. `from` is absent for the tracker. */
+  /**
+   * `store` saves a verified block. It must retain the block's buffer if it keeps the block in memory. Its `from`
+   * argument is undefined for a block from the tracker.
+   */
   constructor(
     readonly trackerClient: TrackerClient,
     private readonly record: FileRecord,
@@ -62,7 +65,10 @@ export class BlobBlockFetcher implements BlockFetcher {
     if (reply.index === undefined) return { kind: 'declined' }
     const result = await this.#accept(reply.index, { bytes: reply.payload, zstd: reply.zstd }, signal)
     if (result.kind !== 'fault') return result
-    throw new PeercacheError('failed', `block ${reply.index} from the tracker has the wrong hash; check its memory`)
+    throw new PeercacheError(
+      'failed',
+      `block ${reply.index} from the tracker has the wrong hash; check the tracker's memory`,
+    )
   }
 
   async #accept(index: number, encoded: EncodedBlock, signal: AbortSignal, from?: Peer): Promise<FetchResult> {

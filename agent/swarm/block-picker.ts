@@ -2,27 +2,32 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Random } from '../../shared/base/random.ts'
 import type { BlockRange } from '../../shared/model/block-list.ts'
 
-/** A choice looks at this many missing blocks at most, from the front: so it costs the same for any size of blob. */
+/** A pick scans at most this many missing blocks, from the front, so its cost does not grow with the blob's size. */
 const maxScanned = 4096
-/** The rarest is chosen among this many candidates, which keeps a download near enough to order to stream it. */
+/** A pick takes the rarest of this many candidates. That keeps a download close enough to file order to stream it. */
 const maxCandidates = 64
-/** How far ahead the tracker is offered a choice. */
+/** How many blocks one call of `ranges` scans for blocks to request from the tracker. */
 const maxRangeScan = 16_384
 
 const rangeOf = (index: number): BlockRange => ({ first: index, end: index + 1 })
 
-/** The books of one download: which blocks it has, which are on their way, and how many neighbours have each. */
+/**
+ * Picks the next block for one download, rarest first. It tracks which blocks the download has, which are requested,
+ * and how many neighbours have each.
+ */
 export class BlockPicker {
   readonly #have: Uint8Array
+  /** The number of requests in flight for each block. Hedged requests are not counted. */
   readonly #requested: Uint8Array
+  /** The number of neighbours that have each block. Neighbours with the whole blob are not counted. */
   readonly #availability: Uint8Array
-  /** Blocks that a reader waits for, longest waiting first. */
+  /** The blocks that a reader is waiting for, oldest first. */
   readonly #urgent = new Set<number>()
   #missing: number
   #firstMissing = 0
-  /** Nothing is known of any block from here on. */
+  /** No block from this index on has been stored, requested or advertised by a neighbour. */
   #untouchedFrom = 0
-  /** The missing blocks that are to be fetched. Absent if all are. */
+  /** The missing blocks that should be fetched. It is undefined if all of them should be. */
   #wanted: Set<number> | undefined
 
   constructor(
@@ -41,7 +46,7 @@ export class BlockPicker {
     return this.#missing === 0
   }
 
-  /** Nothing that is wanted is missing. */
+  /** Whether every wanted block is present. */
   get hasAllWanted(): boolean {
     return (this.#wanted?.size ?? this.#missing) === 0
   }
@@ -91,8 +96,9 @@ export class BlockPicker {
   }
 
   /**
-   * Among the blocks to fetch that are `offered` and that `accept` takes: one that a reader waits for, or else one of
-   * the rarest, or with `inOrder` the first.
+   * Picks a block to request, among the wanted and unrequested blocks that are in `offered` and pass `accept`. A block
+   * that a reader is waiting for comes first. Otherwise it picks at random among the rarest, or takes the first one if
+   * `inOrder` is set.
    */
   pick(offered: ReadonlySet<number> | 'all', accept?: (index: number) => boolean, inOrder = false): number | undefined {
     const eligible = (index: number): boolean =>
@@ -120,8 +126,9 @@ export class BlockPicker {
   }
 
   /**
-   * The runs of blocks to fetch that `wants` accepts, from `from` on and about `most` of them, and where the search stopped.
-   * `wants` must accept any block that no neighbour has been counted for.
+   * Returns ranges of wanted, unrequested blocks that pass `accept`, and the index at which the search stopped. The
+   * search starts at `from` and stops after about `maxRanges` ranges. `accept` must return true for every block whose
+   * availability is zero, because the untouched end of the blob is added without being checked.
    */
   ranges(from: number, accept: (index: number) => boolean, maxRanges: number): { ranges: BlockRange[]; end: number } {
     const isRequestable = (index: number): boolean =>
@@ -133,7 +140,7 @@ export class BlockPicker {
           end: this.count,
         }
       : this.#missingRanges(from, accept, maxRanges)
-    // The tracker takes the first that it can, so a block that a reader waits for goes ahead of the others.
+    // The tracker sends the first block in the list that it can, so blocks that a reader is waiting for go first.
     const ahead = this.#wanted ? urgent : urgent.filter((index) => index !== (ranges[0]?.first ?? index))
     const all = [...ahead.map(rangeOf), ...ranges]
     return {

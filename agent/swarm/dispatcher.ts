@@ -20,13 +20,16 @@ export interface DispatcherDeps {
 
 export type TrackerRequest = Exclude<BlockRequest, { to: 'peer' }>
 
-/** Calls to a neighbour. */
+/** The part of a connection that is needed to make calls to a neighbour. */
 export type PeerConnection = Pick<RpcConnection, 'call'>
 
-/** A dial or a call that failed at the neighbour, or on the way there. */
+/** A dial or a call that failed because of the neighbour or the network, and not because of this host. */
 class PeerFailure extends Error {}
 
-/** What came of a request. `short`: a peer had only some of a piece, or none. */
+/**
+ * The result of a request. `short` means that the source had only part of a bundle's piece, or none of it. `declined`
+ * and `deferred` are explained at the `Scheduler` methods of those names.
+ */
 export type FetchResult =
   | { kind: 'stored' | 'short'; index: number; wireBytes: number }
   | { kind: 'declined' | 'deferred' }
@@ -35,48 +38,52 @@ export type FetchResult =
 export interface RequestOptions {
   linkBytesPerMs: number
   signal: AbortSignal
-  /** How far we have heard of a peer's gains. */
+  /** How much of the peer's have log this agent has received. With it, the reply includes the later entries. */
   cursor?: number
-  /** Takes what else a reply has brought. */
+  /** Receives the extra information in a reply: a peer's have message, or new peers from the tracker. */
   onUpdate: (update: { news?: wire.WatchReply; peers?: wire.Peer[] }) => void
 }
 
-/** What a swarm trades in, and the calls that move it. What a haul says was stored has been verified. */
+/**
+ * Makes the calls that fetch one unit of a swarm: a block of a blob, or a piece of a bundle. A result of `stored` means
+ * that the data has been verified.
+ */
 export interface BlockFetcher {
-  /** Names the swarm to peers. */
+  /** Identifies the swarm in calls to peers. */
   readonly watch: { digest: Buffer; bundle?: boolean }
-  /** Reaches the tracker that runs the swarm. */
+  /** The client for the tracker that runs the swarm. */
   readonly trackerClient: TrackerClient
-  /** Joins the swarm on a new session with the tracker. */
+  /** Joins the swarm again, after a new session with a tracker has started. */
   rejoin(): void
-  /** The block by which to report a peer that failed over that index. */
+  /** Returns the block to name in a Bad Peer Report, when the peer has failed a request for `index`. */
   disputed(index: number, peerId: string): BlockRef | undefined
-  /** A failure of a call on `link` is the peer's. Any other is this host's, and ends the transfer. */
+  /** A failed call on `connection` is blamed on the peer. Any other failure is this host's, and ends the download. */
   fromPeer(connection: PeerConnection, peer: Peer, index: number, options: RequestOptions): Promise<FetchResult>
-  /** Any failure but `unreachable` ends the transfer. */
+  /** Any failure other than `unreachable` ends the download. */
   fromTracker(request: TrackerRequest, options: RequestOptions): Promise<FetchResult>
 }
 
 export interface DispatchJob {
   blockFetcher: BlockFetcher
   scheduler: Scheduler
-  /** The link on which the swarm was joined. */
+  /** The tracker connection on which the swarm was joined. */
   joinedOn: RpcConnection
-  /** The scheduler now counts that index as had. */
+  /** Called once the scheduler has recorded that the block or piece is present. */
   onStored: (index: number) => void
 }
 
+/** The dispatcher's state for one neighbour. */
 interface Contact {
   peer: Peer
   lease: PooledConnection
   abortController: AbortController
-  /** Absent before the first news, and for a complete holder. */
+  /** The position in the peer's have log. It is undefined before the first reply, and for a complete or unsure peer. */
   cursor?: number
-  /** It is being dropped for a fault of this host's, and so is not to be reported. */
+  /** The peer is being dropped because of a failure on this host, so it must not be reported. */
   isLocalFault?: boolean
 }
 
-/** Carries out a scheduler's actions on the network, and tells it what came of them. */
+/** Performs a scheduler's actions on the network, and reports their results back to the scheduler. */
 export class Dispatcher {
   readonly #contacts = new Map<string, Contact>()
   readonly #abortController = new AbortController()
@@ -90,7 +97,10 @@ export class Dispatcher {
     this.#joinedOn = job.joinedOn
   }
 
-  /** Resolves when everything is stored. Peers that still owe an answer are seen out after that, and reported. */
+  /**
+   * Resolves when everything is stored. Requests that are still in flight continue in the background, so that a peer
+   * that never answers is still reported.
+   */
   async run(signal: AbortSignal): Promise<void> {
     const tick = (): void => {
       timer = setTimeout(tick, this.job.scheduler.tickMs).unref()
@@ -107,6 +117,7 @@ export class Dispatcher {
     await this.#outcome.promise.finally(unlisten)
   }
 
+  /** Performs the scheduler's next actions. Call it after changing the scheduler's state. */
   step(): void {
     if (this.#abortController.signal.aborted) return
     const { scheduler } = this.job
@@ -116,7 +127,7 @@ export class Dispatcher {
     if (scheduler.settled) this.#abortController.abort()
   }
 
-  /** A new session, with the same tracker or another, knows nothing of this download. */
+  /** A new session, with the same tracker or another, knows nothing of this download, so it must join again. */
   #rejoinIfReconnected(): void {
     const connection = this.job.blockFetcher.trackerClient.session?.connection
     const { isReadThrough, complete } = this.job.scheduler
@@ -164,7 +175,7 @@ export class Dispatcher {
       blockFetcher
         .fromTracker(request, this.#requestOptions())
         .catch((error: unknown): FetchResult => {
-          // While the tracker is away the neighbours carry on, and it is asked again later.
+          // While the tracker is unreachable, the download continues from neighbours. The scheduler retries later.
           if (hasCode(error, 'unreachable')) return { kind: 'declined' }
           throw error
         })
@@ -189,7 +200,7 @@ export class Dispatcher {
     }
   }
 
-  /** Returns the peer's fault, if there was one. */
+  /** Passes a result to the scheduler. If the result is a fault of the peer, it returns the fault instead. */
   #applyResult(request: BlockRequest, result: FetchResult): Fault | undefined {
     const { scheduler, onStored } = this.job
     const nowMs = performance.now()
@@ -209,7 +220,7 @@ export class Dispatcher {
     return undefined
   }
 
-  /** Runs `talk` on a neighbour's link. It resolves with the neighbour's fault, if any. */
+  /** Runs `makeCalls` on a neighbour's connection. If that fails or returns a fault, the scheduler is told. */
   #withPeer(
     peerId: string,
     index: number,
@@ -233,7 +244,7 @@ export class Dispatcher {
       )
       .catch((error: unknown): Fault => {
         if (error instanceof PeerFailure || error === signal.reason) return 'unreachable'
-        // Once all is stored, a block that comes late has nowhere to go, and that matters to nobody.
+        // Once the download is complete, storing a late block can fail. That is harmless, and not the peer's fault.
         if (!this.job.scheduler.complete) throw error
         contact.isLocalFault = true
         return 'unreachable'

@@ -24,21 +24,24 @@ interface DownloadState {
   scheduler: Scheduler
   partial: PartialFile
   dispatcher: Dispatcher
-  /** The one block of a small file. */
+  /** The only block of a small file, which the tracker sent with the block list. */
   inline?: Block
-  /** Blocks that have been looked for on this host, or are being. */
+  /** Marks the blocks that have been searched for on this host, or are being searched for now. */
   searched: Uint8Array
 }
 
 const maxReaderWaitMs = 20
 
-/** One blob on its way into the cache. It fetches only what is demanded. What it has fetched stays, to resume from. */
+/**
+ * Downloads one blob into the cache. It fetches only the blocks that are demanded. If it stops early, the fetched
+ * blocks stay on disk, and a later download resumes from them.
+ */
 export class Download extends SharedFetch {
   readonly #started = deferred<DownloadState>()
   #state: DownloadState | undefined
   #partial: PartialFile | undefined
   #wantsAll = false
-  /** The block that a reader of the whole last asked for. */
+  /** The block that a reader last asked for. It is tracked only once the whole blob has been demanded. */
   #readerIndex: number | undefined
   readonly #readerMoved = new Condition()
   #doneBytes = 0
@@ -60,7 +63,7 @@ export class Download extends SharedFetch {
     return this.#doneBytes
   }
 
-  /** `undefined` if the blob is in the cache already. */
+  /** Waits for the block list. Returns `undefined` if the blob was already in the cache. */
   whenListed(signal: AbortSignal): Promise<BlockList | undefined> {
     return unlessAborted(
       Promise.race([this.#started.promise, this.done]).then(() => this.list),
@@ -68,7 +71,7 @@ export class Download extends SharedFetch {
     )
   }
 
-  /** Has those blocks fetched, or all. */
+  /** Starts to fetch a range of blocks, or all of them. */
   demand(range: BlockRange | 'all'): void {
     if (range === 'all' && this.#wantsAll) return
     this.#wantsAll ||= range === 'all'
@@ -77,13 +80,13 @@ export class Download extends SharedFetch {
       .catch((error: unknown) => this.isFinished || this.abortController.abort(error))
   }
 
-  /** The block, if it has come and is still right on disk. */
+  /** Returns the block if it has been downloaded and is still intact on disk. It does not wait for a download. */
   async peek(index: number): Promise<Block | undefined> {
     const state = this.abortController.signal.aborted ? undefined : this.#state
     return state?.scheduler.has(index) ? state.partial.read(state.list, index) : undefined
   }
 
-  /** Waits for a block that has been demanded, which goes to the front of the queue. */
+  /** Waits for a block that has been demanded, and gives that block priority. */
   async read(index: number, signal: AbortSignal): Promise<Block | undefined> {
     if (this.#wantsAll) this.#readerIndex = index
     this.#readerMoved.notifyAll()
@@ -127,11 +130,11 @@ export class Download extends SharedFetch {
       await dispatcher.run(signal)
       await cache.writer.commit(partial, list, record)
     } catch (error) {
-      // What it has written only takes up room.
+      // The cache cannot take the blob, so the partial file would only waste space.
       if (error instanceof CacheRefusal) await cache.partials.discard(partial)
       throw error
     } finally {
-      // A tracker that has only stood in would not hear of the end.
+      // A fallback tracker would not otherwise learn that this agent has left its swarm.
       if (trackerClient.hasFailedOver) trackerClient.notifyAll('dropFile', { digests: [digestToBytes(record.digest)] })
     }
   }
@@ -140,19 +143,20 @@ export class Download extends SharedFetch {
     if (this.#partial) await this.deps.cache.partials.close(this.#partial)
   }
 
-  /** Looks for the blocks on this host, and leaves the rest to the scheduler. */
+  /** Looks for the blocks in the partial file and in other cached files, and asks the scheduler for the rest. */
   async #schedule(
     { list, scheduler, partial, dispatcher, inline, searched }: DownloadState,
     range: BlockRange | 'all',
   ): Promise<void> {
     const { signal } = this.abortController
-    // Neither a small file nor one read need wait behind large files.
+    // Small files and reads of a range need no permit, so they never queue behind large downloads.
     if (range === 'all' && !inline && !scheduler.complete) await this.acquirePermit(this.slots)
     const { first, end } = range === 'all' ? { first: 0, end: list.count } : range
     const indexes: number[] = []
     for (let index = first; index < end; index++) {
       if (searched[index] === 0 && !scheduler.has(index)) indexes.push(index)
-      // A search of the whole is long, and a read must not have to wait for its end.
+      // A search for the whole blob is slow, so it marks its blocks only at the end. A read that arrives meanwhile does
+      // its own search instead of waiting.
       if (range !== 'all') searched[index] = 1
     }
     const markPresent = (index: number, from: 'reused' | 'fromTracker'): void => {
@@ -183,8 +187,9 @@ export class Download extends SharedFetch {
   }
 
   /**
-   * Gives way for a moment to a reader that is about to fall behind the blocks in memory, which would then have to be
-   * read back and hashed again. A reader that is slow anyway soon falls behind, and costs nothing more.
+   * Pauses the download briefly if its reader is about to fall behind the blocks that are kept in memory. Those blocks
+   * would then have to be read from disk and hashed again. A reader that is slow anyway soon falls too far behind, and
+   * after that it causes no more pauses.
    */
   async #waitForReader(list: BlockList, scheduler: Scheduler): Promise<void> {
     for (

@@ -10,22 +10,24 @@ import { decodeAnswer, malformed, type Peer, pollForRecord, required } from '../
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
+/** The tracker's answer to a File Request: all that is needed to start fetching a blob. */
 export interface SwarmInfo {
   list: BlockList
   peers: Peer[]
-  /** The link on which the swarm was joined. */
+  /** The tracker connection on which the swarm was joined. */
   joinedOn: RpcConnection
-  /** The one block of a small file. */
+  /** The only block of a small file, which the tracker sends in the reply itself. */
   inline?: Block
 }
 
-/** One file of a reply, with its part of the payload. */
+/** One file's entry in a reply, with its slice of the payload. */
 interface ReplyEntry {
   file: wire.FileReply_File | undefined
   contents: Buffer
   connection: RpcConnection
 }
 
+/** Decodes a file's entry, and requests the remaining pages of its block list. */
 async function swarmInfoOf(
   trackerClient: TrackerClient,
   { digest, size }: FileRecord,
@@ -45,7 +47,7 @@ async function swarmInfoOf(
     if (blocks.length === 0) break
     list.append(blocks)
   }
-  if (list.size !== size) throw malformed('a block list of another size than its record')
+  if (list.size !== size) throw malformed("a block list whose size differs from its record's")
   return {
     list,
     joinedOn: entry.connection,
@@ -55,8 +57,9 @@ async function swarmInfoOf(
 }
 
 /**
- * Runs `ask`, which is about that blob. A tracker that stands in for another may not have seen an origin file yet: then
- * it is asked for the file by name, which has it hashed, and `ask` is run again.
+ * Runs `ask`, a call about the blob in `record`. A fallback tracker may not have hashed an origin file yet, and then
+ * answers `not-found`. In that case this looks the file up by name, which makes the tracker hash it, and runs `ask`
+ * again.
  */
 export async function retryOnFallback<T>(
   trackerClient: TrackerClient,
@@ -75,7 +78,10 @@ export async function retryOnFallback<T>(
   }
 }
 
-/** File Request: joins the blob's swarm, and brings its whole block list. `uplink` is at the blob's digest. */
+/**
+ * Makes a File Request, which joins the blob's swarm and returns its whole block list. `trackerClient` must be the
+ * client for the blob's digest (see `TrackerClient.at`).
+ */
 export function requestFile(trackerClient: TrackerClient, record: FileRecord, signal: AbortSignal): Promise<SwarmInfo> {
   const ask = async (connection: RpcConnection): Promise<SwarmInfo> => {
     const { files, payload } = await connection.call('file', { digests: [digestToBytes(record.digest)] }, { signal })
@@ -105,7 +111,9 @@ function batcherOf(connection: RpcConnection): Batcher<FileRecord, ReplyEntry> {
   return batcher
 }
 
-/** Like `requestFile`, for one who keeps nothing and so does not join. Those that ask together share a call. */
+/**
+ * Like `requestFile`, but does not join the swarm, as a read-through caches nothing. Concurrent requests share a call.
+ */
 export function requestForReadThrough(
   trackerClient: TrackerClient,
   record: FileRecord,

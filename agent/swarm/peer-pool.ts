@@ -13,15 +13,15 @@ interface Pooled {
 
 export interface PooledConnection {
   connection: Promise<RpcConnection>
-  /** A link that is not `reusable` is closed as soon as nobody else uses it. */
+  /** Ends the lease. If this was the last user and `reusable` is false, the connection is closed at once. */
   release: (reusable: boolean) => void
 }
 
-/** The links that this agent has dialled to peers: one a peer, shared by all downloads. */
+/** This agent's outgoing connections to peers. There is one for each peer, and all downloads share it. */
 export class PeerPool {
   readonly #network: Pick<Network, 'dialAgent'>
   readonly #pool = new Map<string, Pooled>()
-  /** Oldest first. */
+  /** The connections that have no users, longest idle first. */
   readonly #idle = new Set<Pooled>()
 
   constructor(network: Pick<Network, 'dialAgent'>) {

@@ -1,23 +1,33 @@
 import type { Peer } from '../../shared/wire/codec.ts'
 
+/** A peer that a download is connected to or is dialling, with the scheduler's state for it. */
 export interface Neighbour {
   peer: Peer
   addedMs: number
-  /** It has said what it has. */
+  /** Whether its first have message has arrived. */
   ready: boolean
-  /** When it last said so; Infinity while it is being asked. */
+  /** When its last have message arrived. It is Infinity while a Watch call is in flight, and for an unsure peer. */
   lastHaveMs: number
-  /** Of the blocks that we lack. */
+  /** The blocks that it has and this download lacks. */
   has: Set<number> | 'all'
-  /** There for one that only may have them: its answers in a row that had nothing. */
+  /**
+   * How many of its replies in a row had no data. It is set only for an unsure peer: one that does not know the bundle,
+   * but may have some of its files.
+   */
   emptyReplies?: number
+  /** How many requests to it are in flight. */
   requests: number
-  /** Of those, the ones that have been hedged. It is asked for nothing more until they are answered. */
+  /** How many of those requests have been hedged. It gets no new request until they are answered. */
   hedged: number
-  /** Blocks that came in time. It is given one request more than that, at most. */
+  /**
+   * How many blocks it has delivered on time. It may have at most one more request than this in flight (slow start).
+   */
   delivered: number
-  /** It was late or busy when last asked: it gets one request at a time, and is not relied on. */
+  /**
+   * Its last request was late or declined. It gets one request at a time, and its blocks may be requested elsewhere.
+   */
   lagging: boolean
+  /** The current backoff after a declined request. It gets no request before `backoffUntilMs`. */
   backoffMs: number
   backoffUntilMs: number
 }
@@ -25,9 +35,10 @@ export interface Neighbour {
 const maxPeers = { neighbours: 8, candidates: 32 }
 
 /**
- * A handshake costs both sides CPU, and in a herd everyone starts at once. So a few neighbours are dialled at first,
- * to get blocks flowing, and then one more at a time for as long as the download could take more. Each waits for the
- * one before, and rests in proportion to how long that took.
+ * A handshake costs both sides CPU, and in a herd all agents start at once. So a download dials only `initialPeers` at
+ * first, to get blocks flowing, and then one peer at a time while it has capacity for more requests. Each dial waits
+ * for the previous peer to answer, and then for `pauseFactor` times as long as that took. Dials are never held more
+ * than `maxPauseMs` apart.
  */
 const dialPacing = { initialPeers: 2, pauseFactor: 2, maxPauseMs: 700 }
 
@@ -39,9 +50,11 @@ export function offersAny({ has }: Neighbour): boolean {
   return has === 'all' || has.size > 0
 }
 
-/** The few peers that one download talks to, those that it might, and those that it will not. Pure. */
+/**
+ * The peers of one download: its neighbours, the candidates that it may dial next, and banned peers. It does no I/O.
+ */
 export class PeerSet {
-  /** Replaced, never changed, so that a loop over it may dismiss as it goes. */
+  /** The array is replaced and never modified, so a loop over it can safely remove neighbours. */
   members: readonly Neighbour[] = []
   #candidates: Peer[] = []
   #nextDialMs = 0
@@ -52,14 +65,14 @@ export class PeerSet {
     return this.members.find(({ peer }) => peer.id === id)
   }
 
-  /** The most promising come first. */
+  /** Adds peers from the tracker, which lists the most promising first. They go ahead of the older candidates. */
   addCandidates(peers: readonly Peer[]): void {
     const fresh = peers.filter(({ id }) => !this.get(id))
     const older = this.#candidates.filter(({ id }) => !fresh.some((peer) => peer.id === id))
     this.#candidates = [...fresh, ...older].slice(0, maxPeers.candidates)
   }
 
-  /** The neighbour has answered for the first time. */
+  /** Records a neighbour's first answer, which brings the next dial forward. */
   markReady(neighbour: Neighbour, nowMs: number): void {
     neighbour.ready = true
     this.#lastReadyMs = nowMs
@@ -74,7 +87,7 @@ export class PeerSet {
     this.members = this.members.filter((member) => member !== neighbour)
   }
 
-  /** Fills the free places from the spares, and returns the newcomers. */
+  /** Turns candidates into neighbours, as far as `dialPacing` allows. Returns the peers to dial. */
   addNeighbours(nowMs: number, hasCapacity: boolean): Peer[] {
     if (this.members.length >= maxPeers.neighbours || this.#candidates.length === 0) return []
     const due = hasCapacity && nowMs >= this.#nextDialMs ? 1 : 0
@@ -98,7 +111,11 @@ export class PeerSet {
     return added
   }
 
-  /** A neighbour that has had `trialMs` to be of use, is of none now, and has been of the least: if another could take its place. */
+  /**
+   * Returns a neighbour to replace, if the set is full and a candidate could take its place. A neighbour qualifies if
+   * it has been in the set for `trialMs`, is idle, and is lagging or has no block that the download needs. Among those,
+   * the one with the lowest delivery rate is chosen.
+   */
   findReplaceable(nowMs: number, trialMs: number): Neighbour | undefined {
     const due = nowMs >= this.#nextDialMs && nowMs - this.#lastReadyMs >= trialMs / 2
     if (!due || this.members.length < maxPeers.neighbours || this.#unbannedCandidates(nowMs).length === 0)

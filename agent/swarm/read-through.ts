@@ -11,12 +11,12 @@ import { type SwarmInfo, requestForReadThrough } from './file-request.ts'
 import { Scheduler } from './scheduler.ts'
 import type { TransferStats } from './transfer-stats.ts'
 
-/** A blob's verified blocks on demand, without the disk. Only the latest few are held. */
+/** Fetches a blob's verified blocks on demand, without using the disk. It holds only the latest few in memory. */
 export class ReadThrough {
   readonly list: BlockList
   readonly #scheduler: Scheduler
   readonly #dispatcher: Dispatcher | undefined
-  /** Oldest first. */
+  /** The blocks in memory, oldest first. */
   readonly #held = new Map<number, Block>()
   #heldBytes = 0
   readonly #arrived = new Condition()
@@ -60,7 +60,7 @@ export class ReadThrough {
     this.#dispatcher.run(this.#abortController.signal).catch((error: unknown) => this.#abortController.abort(error))
   }
 
-  /** It lasts until `close`, or until the errand ends. */
+  /** The read-through stays open until `close` is called or the request ends. */
   static async open(
     deps: DispatcherDeps,
     slots: Semaphore,
@@ -88,7 +88,7 @@ export class ReadThrough {
     this.#dispatcher?.step()
   }
 
-  /** With `last`, it is not held for another reading. */
+  /** Waits for a block, and returns it. With `last`, the block will not be read again, so it is dropped from memory. */
   async read(index: number, signal: AbortSignal, { last } = { last: false }): Promise<Block> {
     const unlisten = onAbort(this.#abortController.signal, () => this.#arrived.notifyAll())
     try {

@@ -6,13 +6,13 @@ import type { DispatcherDeps } from './dispatcher.ts'
 import { ReadThrough } from './read-through.ts'
 import type { TransferStats } from './transfer-stats.ts'
 
-/** Starts read-throughs, and bounds how many move at once. Unlike a download, a read-through has one reader. */
+/** Starts read-throughs, and limits how many are active at once. Unlike a download, a read-through has one reader. */
 export class ReadThroughs {
   readonly #slots = new Semaphore(limits.readThroughs, limits.idlePermitMs)
 
   constructor(private readonly deps: DispatcherDeps) {}
 
-  /** It lasts until it is closed, or until the context ends. */
+  /** The read-through stays open until it is closed or the request ends. */
   open(record: FileRecord, stats: TransferStats, context: RequestContext): Promise<ReadThrough> {
     return ReadThrough.open(this.deps, this.#slots, record, stats, context)
   }

@@ -5,16 +5,17 @@ import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { CachedFile } from '../cache/cache-reader.ts'
 import type { Cache } from '../cache/cache.ts'
 
+/** A cached file that blocks are copied from. */
 interface SourceFile {
   file: CachedFile
-  /** Its blocks' indexes, by hash. */
+  /** The index of each of its blocks, by hash. */
   indexes: Map<string, number>
 }
 
-/** Other files held open at once. Most blocks come from the same one or two. */
+/** How many source files are kept open at once. Most blocks come from the same one or two. */
 const maxOpenSources = 4
 
-/** Those of the `wanted` blocks of a list that other cached files have, verified. */
+/** Yields each `wanted` block of `list` that another cached file contains, with its index. The blocks are verified. */
 export async function* reusableBlocks(
   cache: Pick<Cache, 'entries' | 'reader'>,
   list: BlockList,
@@ -51,7 +52,7 @@ export async function* reusableBlocks(
       for (const [position, index] of page.entries()) {
         const hash = list.hash(index)
         for (const digest of [digestFromBytes(hash), ...(blobsByBlock[position] ?? [])]) {
-          // The network has it too, so a fault here is only a miss.
+          // The block can still be fetched from the network, so a read error counts only as a miss.
           const block = await readFrom(digest, hash).catch(() => undefined)
           if (!block) continue
           yield [index, block]

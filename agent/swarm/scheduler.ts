@@ -10,95 +10,102 @@ import { type ScaledDuration, tuning } from './tuning.ts'
 
 export type BlockRequest =
   | { to: 'peer'; peerId: string; index: number }
-  /** This very block, which no neighbour has come up with. */
+  /** Asks the tracker for one specific block, even if it has already sent that block to another agent. */
   | { to: 'tracker'; index: number }
-  /** Whichever of these the swarm has not been sent yet. */
+  /** Asks the tracker for any one of these blocks that it has not yet sent to the swarm, as in super-seeding. */
   | { to: 'seed'; wanted: BlockRange[] }
 
 export type Action =
   | { kind: 'connect'; peer: Peer }
-  /** Ask what it has gained. Ends in `gained`, or its `failed`. */
+  /** Ask the peer for a have message. The caller answers with `onHave` or `failed`. */
   | { kind: 'watch'; peerId: string }
-  /** Its requests are void, and nothing more about it may be reported. */
+  /** Drop the peer. Its requests are cancelled, and the caller must pass on no more events about it. */
   | { kind: 'disconnect'; peerId: string; fault?: Fault }
-  /** Ends in `delivered`, `declined`, `deferred`, or the peer's `failed`. */
+  /** Send the request. The caller answers with `delivered`, `deliveredPartly`, `declined`, `deferred` or `failed`. */
   | { kind: 'request'; request: BlockRequest }
   | { kind: 'report'; peerId: string; fault: Fault; index: number }
 
+/** A request that has been sent and not yet answered. */
 interface PendingRequest {
   sent: SentBlock
+  /** The neighbour that was asked. It is undefined for a request to the tracker. */
   from?: Neighbour
-  /** Its block is free to be asked of another. */
+  /** The request is late, so its block may also be requested from another source. */
   hedged: boolean
-  /** Of a seed request: where the search for wanted blocks stopped. */
+  /** For a seed request, the index at which the search for wanted blocks stopped. */
   searchedTo?: number
-  /** It measures the tracker against slow neighbours. */
+  /** The request tests whether the tracker is faster than the neighbours. */
   isProbe?: boolean
 }
 
+/** Pauses requests to a source, with exponential backoff. */
 function backOff(source: { backoffMs: number; backoffUntilMs: number }, nowMs: number): void {
   source.backoffMs = Math.min(Math.max(source.backoffMs * 2, tuning.backoffMs.min), tuning.backoffMs.max)
   source.backoffUntilMs = nowMs + source.backoffMs
 }
 
 /**
- * Decides which block to ask of whom, for one download. Pure: events and the time come in, and `next` gives actions.
+ * Decides which block to request from which source, for one download. It does no I/O and reads no clock: the caller
+ * passes in events and the time, and `next` returns the actions to perform.
  *
- * Neighbours supply whatever they have, rarest first. The tracker is asked for what the swarm has never been sent,
- * and for other blocks only once patience has run out, which is what guarantees progress.
+ * Blocks come from neighbours where possible, rarest first. The tracker is asked for blocks that it has not yet sent to
+ * the swarm. It is asked for other blocks only when the download has stalled, and that guarantees progress.
  */
 export class Scheduler {
-  /** It keeps nothing, so it is no part of the swarm, and is never given the only copy of a block. */
+  /** A read-through caches nothing, so it does not join the swarm, and is never sent the only copy of a block. */
   readonly isReadThrough: boolean
   readonly #picker: BlockPicker
   readonly #peerSet = new PeerSet()
   readonly #window = new Window(limits.downloadWindow)
+  /** In the order in which they were sent. */
   readonly #pendingRequests = new Map<BlockRequest, PendingRequest>()
+  /** The number of pending requests of each kind. Hedged requests are not counted. */
   readonly #inFlight = { peer: 0, tracker: 0, seed: 0 }
-  /** Spreads the moments at which a herd's members lose patience. */
+  /** A random factor on the stall timeout, so that the agents of a herd do not all turn to the tracker at once. */
   readonly #stallJitter: number
   #actions: Action[] = []
-  /** A running mean of how long a block takes. */
+  /** A moving average of the time that a block request takes. It is undefined until the first block arrives. */
   #meanBlockMs: number | undefined
+  /** Time spent with no block expected from any source. It shrinks as neighbours deliver blocks on time. */
   #idleMs = 0
   #idleSinceMs: number | undefined
   readonly #tracker = {
-    /** It has nothing unsent among the blocks that we want. */
+    /** The tracker has already sent every block that this download wants to some agent. */
     exhausted: false,
-    /** Seed requests start here; it has sent what we want before. */
+    /** The index at which seed requests start. The tracker has already sent the wanted blocks before it. */
     cursor: 0,
-    /** Blocks since it last declined. It is given one request more than that, at most. */
+    /** Blocks delivered since it last declined. It may have at most one more request than this in flight. */
     delivered: 0,
     backoffMs: 0,
     backoffUntilMs: 0,
-    /** When to measure it against slow neighbours next. */
+    /** When to test next whether the tracker is faster than the neighbours. */
     probeAtMs: 0,
     probeEveryMs: 10_000,
   }
 
-  /** With `onDemand`, nothing is fetched until it is wanted. */
+  /** With `onDemand`, a block is fetched only after it has been passed to `want`. */
   constructor(blockCount: number, random: Random, { isReadThrough = false, onDemand = false } = {}) {
     this.isReadThrough = isReadThrough
     this.#picker = new BlockPicker(blockCount, random, onDemand)
     this.#stallJitter = 1 + random() / 2
   }
 
-  /** One that is passing may be asked for any block again, and so never is. */
+  /** Whether every block is present. A read-through is never complete, because its reader may need any block again. */
   get complete(): boolean {
     return this.#picker.complete && !this.isReadThrough
   }
 
-  /** Complete, and every peer that still owed an answer has given it or been reported. */
+  /** Whether the download is complete, and every peer with a pending request has answered or been reported. */
   get settled(): boolean {
     return this.complete && this.#peerSet.members.length === 0
   }
 
-  /** The best rate that blocks have come at; 0 before the first. */
+  /** The highest rate at which blocks have arrived, or 0 before the first block. */
   get linkBytesPerMs(): number {
     return this.#window.peakBytesPerMs
   }
 
-  /** How long may pass without a call of `next`. */
+  /** The longest time that may pass between calls of `next`. */
   get tickMs(): number {
     return Math.min(Math.max((this.#meanBlockMs ?? Infinity) / 2, tuning.tickMs.min), tuning.tickMs.max)
   }
@@ -107,12 +114,12 @@ export class Scheduler {
     return this.#picker.has(index)
   }
 
-  /** The block was found on this host. */
+  /** Records a block that was obtained without a request, for example from another cached file. */
   found(index: number): void {
     this.#picker.add(index)
   }
 
-  /** The block is no longer held, and is fetched again if it is wanted again. */
+  /** Records that a block is no longer held. It is fetched again if it is wanted again. */
   lost(index: number): void {
     this.#picker.remove(index)
   }
@@ -121,24 +128,27 @@ export class Scheduler {
     this.#picker.want(indexes)
   }
 
-  /** A reader waits for the block. */
+  /** Moves a block that a reader is waiting for to the front of the queue. */
   prioritise(index: number): void {
     this.#picker.prioritise(index)
   }
 
-  /** The tracker has named these peers, the most promising first. */
+  /** Adds candidate peers from the tracker, the most promising first. */
   offered(peers: readonly Peer[]): void {
     this.#peerSet.addCandidates(peers)
   }
 
-  /** News from a neighbour: asked for, or come with a block. One that is `unsure` is tried for everything. */
+  /**
+   * Applies a neighbour's have message, which answers a Watch call or comes with a block. `unsure` means that the peer
+   * does not know this bundle but may have some of its files, so it is treated as having every piece.
+   */
   onHave(peerId: string, indexes: readonly number[] | 'all' | 'unsure', nowMs: number): void {
     const neighbour = this.#peerSet.get(peerId)
     if (!neighbour || neighbour.has === 'all') return
     if (!neighbour.ready) this.#peerSet.markReady(neighbour, nowMs)
     neighbour.lastHaveMs = nowMs
     if (indexes === 'all') {
-      // A complete holder makes no block rarer than another.
+      // A peer with every block does not change which block is rarest, so it is left out of the availability counts.
       this.#subtractAvailability(neighbour)
       neighbour.has = 'all'
       return
@@ -151,7 +161,7 @@ export class Scheduler {
     }
   }
 
-  /** The request has brought block `index`, in that many bytes on the wire, and it is verified and stored. */
+  /** Records that a request returned block `index`, which is verified and stored. `bytes` is its size on the wire. */
   delivered(request: BlockRequest, index: number, bytes: number, nowMs: number): void {
     const pending = this.#removePending(request, bytes, nowMs)
     const isNew = !this.#picker.has(index)
@@ -161,7 +171,7 @@ export class Scheduler {
     const tookMs = nowMs - pending.sent.atMs
     const meanBlockMs = this.#meanBlockMs ?? tookMs
     const inTime = tookMs <= this.#durationMs(tuning.hedge)
-    // A seed request's time is mostly its wait among the herd's.
+    // A seed request spends most of its time queued behind the rest of the herd, so it does not move the average.
     if (isNew) this.#meanBlockMs = request.to === 'seed' ? meanBlockMs : meanBlockMs + (tookMs - meanBlockMs) / 8
     if (pending.from) {
       if (pending.from.emptyReplies) pending.from.emptyReplies = 0
@@ -176,7 +186,10 @@ export class Scheduler {
     else if (pending.isProbe && tookMs * tuning.hedge.blockTimes < meanBlockMs) this.#dropSlowNeighbours(tookMs, nowMs)
   }
 
-  /** Busy or Not Yet from a peer; from the tracker, nothing unsent or no answer. None is a fault. */
+  /**
+   * Records a request that returned no block, which is not a fault. A peer declines with Busy or Not Yet. The tracker
+   * declines if it has already sent all the requested blocks, or if it is unreachable.
+   */
   declined(request: BlockRequest, nowMs: number): void {
     const pending = this.#removePending(request, 0, nowMs)
     const tracker = this.#tracker
@@ -191,11 +204,14 @@ export class Scheduler {
     }
   }
 
-  /** A peer had only that many bytes of a bundle's piece. That is no fault: nobody promises to hold a whole bundle. */
+  /**
+   * Records that a peer had only part of a bundle's piece, or none of it. That is not a fault, because no peer promises
+   * to hold a whole bundle.
+   */
   deliveredPartly(request: BlockRequest, bytes: number, nowMs: number): void {
     const from = this.#removePending(request, bytes, nowMs)?.from
     if (!from || request.to !== 'peer') return
-    // Those that are unsure mostly hold the same earlier version of the tree, and so lack the same files.
+    // Unsure peers mostly hold the same earlier version of the tree, so they probably all lack the same files.
     for (const neighbour of this.#peerSet.members) {
       const lacks = neighbour === from || (bytes > 0 && neighbour.emptyReplies !== undefined)
       if (lacks && neighbour.has !== 'all' && neighbour.has.delete(request.index))
@@ -203,17 +219,19 @@ export class Scheduler {
     }
     if (from.emptyReplies !== undefined) from.emptyReplies = bytes > 0 ? 0 : from.emptyReplies + 1
     if (bytes > 0 && from.emptyReplies === 0) from.delivered++
+    // A peer that advertised the piece is dropped at once. An unsure peer is dropped after several empty replies.
     if ((from.emptyReplies ?? Infinity) < tuning.maxEmptyReplies) return
     this.#peerSet.ban(from.peer.id, nowMs + tuning.banMs)
     this.#disconnect(from, nowMs)
   }
 
-  /** The tracker has blocks to seed, but our turn has not come. It is asked again. */
+  /** Records that the tracker has blocks to seed, but is serving other agents first. It is asked again. */
   deferred(request: BlockRequest, nowMs: number): void {
     this.#removePending(request, 0, nowMs)
     Object.assign(this.#tracker, { exhausted: false, delivered: 0 })
   }
 
+  /** Reports, bans and disconnects a faulty peer. A peer that sent wrong bytes is banned for the whole download. */
   failed(peerId: string, fault: Fault, index: number, nowMs: number): void {
     const neighbour = this.#peerSet.get(peerId)
     if (!neighbour) return
@@ -222,10 +240,10 @@ export class Scheduler {
     this.#disconnect(neighbour, nowMs, fault)
   }
 
-  /** Call it after any event, and every `tickMs`. */
+  /** Returns the actions to perform now. Call it after every event, and at least every `tickMs`. */
   next(nowMs: number): Action[] {
     const stallMs = this.#durationMs(tuning.stall) * this.#stallJitter
-    // The cap lets a download that is flowing again soon stop leaning on the tracker.
+    // The idle time is capped, so that a download soon stops relying on the tracker once blocks flow again.
     this.#idleMs = Math.min(this.#idleMs + nowMs - (this.#idleSinceMs ?? nowMs), stallMs * 1.25)
     this.#handleLateRequests(nowMs)
     if (this.complete) {
@@ -251,13 +269,14 @@ export class Scheduler {
     return Math.min(maxMs, Math.max(minMs, blockTimes * (this.#meanBlockMs ?? 0)))
   }
 
+  /** Hedges late requests, and gives up on peers that take too long to send a block or a first answer. */
   #handleLateRequests(nowMs: number): void {
     const [lateMs, giveUpMs] = [this.#durationMs(tuning.hedge), this.#durationMs(tuning.giveUp)]
     const endgame = this.#meanBlockMs !== undefined && this.#picker.missing <= this.#inFlight.peer
     const hedgeMs = endgame ? this.#durationMs(tuning.endgame) : lateMs
     for (const [request, pending] of this.#pendingRequests) {
       const waitedMs = nowMs - pending.sent.atMs
-      // The rest left later still.
+      // The remaining requests were sent later, so none of them is late.
       if (waitedMs <= hedgeMs) break
       if (request.to !== 'peer' || !pending.from) continue
       if (!pending.hedged) {
@@ -267,7 +286,7 @@ export class Scheduler {
         this.#picker.adjustRequested(request.index, -1)
       }
       if (waitedMs > lateMs) pending.from.lagging = true
-      // Until some block has come, a long wait may be our own link's doing.
+      // Until a first block has arrived, a long wait may be caused by this host's own link.
       if (waitedMs > giveUpMs && this.#meanBlockMs !== undefined)
         this.failed(request.peerId, 'slow', request.index, nowMs)
     }
@@ -289,14 +308,14 @@ export class Scheduler {
     if (this.#inFlight.peer >= size) return
     const { members } = this.#peerSet
     const near = members.filter(({ peer, lagging }) => !peer.far && !lagging)
-    // The window is shared out, so that nobody is asked for several blocks while others could send them.
+    // The window is divided among the neighbours, so that no peer queues several requests while others are idle.
     const activeCount = members.filter(
       (neighbour) => !neighbour.lagging && (neighbour.delivered > 0 || offersAny(neighbour)),
     ).length
     const share = Math.min(limits.requestsEach, Math.ceil(size / Math.max(1, activeCount)))
     const hasRoom = (neighbour: Neighbour): boolean =>
       neighbour.requests < (neighbour.lagging ? 1 : Math.min(share, neighbour.delivered + 1))
-    // Those with the least on their way go first. A faster peer comes round again sooner, and so gives more.
+    // Neighbours with the fewest pending requests go first. A faster peer frees its slots sooner, so it gets more.
     let eligible = members.filter(
       (neighbour) =>
         hasRoom(neighbour) && neighbour.hedged === 0 && nowMs >= neighbour.backoffUntilMs && offersAny(neighbour),
@@ -307,7 +326,7 @@ export class Scheduler {
     while (eligible.length > 0) {
       eligible = eligible.filter((from) => {
         if (this.#inFlight.peer >= size) return false
-        // Another zone gives only what our own lacks.
+        // A peer in another zone is asked only for blocks that no reliable neighbour in this zone has.
         const index = this.#picker.pick(
           from.has,
           from.peer.far ? (index) => !near.some((neighbour) => offers(neighbour, index)) : undefined,
@@ -318,7 +337,10 @@ export class Scheduler {
     }
   }
 
-  /** News comes free with each block, so only a neighbour that is sending none is asked for it, and only if we have room. */
+  /**
+   * Asks idle neighbours for have messages, if there is room for more requests. Other neighbours need no polling,
+   * because a have message comes with each block.
+   */
   #pollForHaves(nowMs: number): void {
     if (this.#inFlight.peer >= this.#window.size) return
     const intervalMs = Math.min(
@@ -332,13 +354,17 @@ export class Scheduler {
     }
   }
 
+  /**
+   * Requests the blocks that no reliable neighbour has. It normally sends seed requests. If the download has stalled
+   * and seed requests cannot help, it requests specific blocks.
+   */
   #requestFromTracker(nowMs: number, isStalled: boolean): void {
     const tracker = this.#tracker
     if (nowMs < tracker.backoffUntilMs) return
     const { members } = this.#peerSet
     const reliable = members.filter(({ lagging }) => !lagging)
-    // With slow blocks there is no telling whose link is to blame, short of trying the tracker. Many neighbours are
-    // less likely all to be slow, so they get longer.
+    // When blocks are slow, only a request to the tracker can show whether the neighbours or this host's link is the
+    // cause. Many neighbours are unlikely all to be slow, so the threshold is higher when there are more than two.
     if (
       (this.#meanBlockMs ?? 0) > tuning.hedge.minMs * (reliable.length <= 2 ? 1 : tuning.hedge.blockTimes) &&
       nowMs >= tracker.probeAtMs
@@ -356,7 +382,8 @@ export class Scheduler {
     const maxRequests = Math.min(limits.requestsEach, share, tracker.delivered + 1)
     if (isStalled && (tracker.exhausted || this.isReadThrough)) {
       while (this.#inFlight.seed === 0 && this.#inFlight.tracker < maxRequests) {
-        // Chance keeps neighbours from all asking for the same. With none, it would only hold a reader up.
+        // A random pick keeps neighbours from all requesting the same block. With no neighbours it would only delay the
+        // reader, so the blocks are requested in order.
         const index = this.#picker.pick('all', noPeerHas, members.length === 0)
         if (index === undefined) return
         this.#send({ to: 'tracker', index }, nowMs)
@@ -364,7 +391,7 @@ export class Scheduler {
       return
     }
     while (!this.isReadThrough && this.#inFlight.seed < (tracker.exhausted ? 1 : maxRequests)) {
-      // With no neighbours, only its own earlier requests can have taken the first runs.
+      // With no neighbours, only this download's own requests can have taken the first ranges, so a few are enough.
       const maxRanges = members.length === 0 ? 2 * maxRequests : limits.maxWantedRanges
       const { ranges, end } = this.#picker.ranges(tracker.cursor, noPeerHas, maxRanges)
       if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges }, nowMs, { searchedTo: end })
@@ -374,7 +401,10 @@ export class Scheduler {
     }
   }
 
-  /** The tracker has shown that it is they who are slow, and not our own link. That is no fault to report. */
+  /**
+   * Drops the active neighbours after a probe has shown that they are slow, and that this host's link is not. They are
+   * banned for a while, but not reported.
+   */
   #dropSlowNeighbours(trackerMs: number, nowMs: number): void {
     this.#meanBlockMs = trackerMs
     this.#tracker.probeAtMs = nowMs
@@ -393,6 +423,7 @@ export class Scheduler {
     this.#actions.push({ kind: 'request', request })
   }
 
+  /** Removes a request from the pending set and from all counts. Returns `undefined` if it was no longer pending. */
   #removePending(request: BlockRequest, bytes: number, nowMs: number): PendingRequest | undefined {
     const pending = this.#pendingRequests.get(request)
     if (!pending) return undefined

@@ -5,23 +5,26 @@ import type { RequestContext } from '../base/request-context.ts'
 import type { Permit, Semaphore } from '../base/semaphore.ts'
 import { TransferStats } from './transfer-stats.ts'
 
-/** A swarm member's fetch, which goes on for as long as any errand wants it, and which neighbours follow. */
+/**
+ * The base class of blob and bundle downloads. All requests for the same content share one, and it runs until the last
+ * of them leaves. Neighbours watch its progress through `haveLog`.
+ */
 export abstract class SharedFetch {
-  /** Resolves when all is in the cache. */
+  /** Resolves when everything is in the cache. */
   readonly done: Promise<void>
-  /** The indexes had so far, in the order that they came. */
+  /** The indexes of the blocks or pieces obtained so far, in order of arrival. Have messages are slices of this log. */
   readonly haveLog: number[] = []
-  /** Rings when there is a new one, and at the end. */
+  /** Notified when `haveLog` grows, and when the fetch ends. */
   readonly changed = new Condition()
   readonly stats: TransferStats
   protected readonly abortController = new AbortController()
   protected isFinished = false
-  /** Of its indexes; 0 until that is known. */
+  /** The total number of blocks or pieces, or 0 until that is known. */
   protected count = 0
   readonly #contexts = new Set<RequestContext>()
   #permit: Permit | undefined
 
-  /** It starts once `earlier`, a fetch of the same thing, is out of the way. */
+  /** The fetch starts once `earlier`, a previous fetch of the same content, has ended. */
   constructor(counters: Counters, earlier: SharedFetch | undefined) {
     this.stats = new TransferStats(counters)
     this.done = Promise.allSettled([earlier?.done])
@@ -36,12 +39,12 @@ export abstract class SharedFetch {
       })
   }
 
-  /** No errand may join any more. */
+  /** Whether the fetch has ended or been aborted, so that no request may join it. */
   get closed(): boolean {
     return this.isFinished || this.abortController.signal.aborted
   }
 
-  /** A digit for each stretch of the indexes: how many ninths of it are here. */
+  /** Divides the indexes into up to `maxCells` ranges, and returns a digit for each, from 0 (empty) to 9 (complete). */
   progressMap(maxCells: number): string {
     const cells = Math.min(maxCells, this.count)
     const firstOf = (cell: number): number => Math.ceil((cell * this.count) / cells)
@@ -57,7 +60,7 @@ export abstract class SharedFetch {
     this.#contexts.add(context)
   }
 
-  /** When the last errand leaves, it stops. */
+  /** Removes a request from the fetch. When the last request leaves, the fetch is stopped and cleaned up. */
   async leave(context: RequestContext): Promise<void> {
     this.#contexts.delete(context)
     if (this.#contexts.size > 0) return
@@ -68,7 +71,7 @@ export abstract class SharedFetch {
 
   protected abstract run(): Promise<void>
 
-  /** Called once, when it is over and the last errand has left. */
+  /** Called once, after the fetch has ended and the last request has left. */
   protected abstract cleanUp(): Promise<void>
 
   protected async acquirePermit(slots: Semaphore): Promise<void> {
@@ -91,7 +94,7 @@ export abstract class SharedFetch {
   }
 }
 
-/** The fetch under way for `key`, or else a new one, which is listed until it is over. */
+/** Returns the running fetch for `key`, or starts a new one, which stays in `running` until it ends. */
 export function shareFetch<Key, Fetch extends SharedFetch>(
   running: Map<Key, Fetch>,
   key: Key,

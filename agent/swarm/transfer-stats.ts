@@ -5,7 +5,7 @@ import { type Counters, nothingReceived } from '../base/counters.ts'
 
 export type TransferSummary = Pick<Fetched, 'received' | 'peers'>
 
-/** Where one fetch's bytes came from. What is counted here is also counted for the agent. */
+/** Counts the bytes of one fetch by source. It also adds them to the agent's counters. */
 export class TransferStats {
   readonly #received = nothingReceived()
   readonly #peers = new Map<string, Fetched['peers'][number]>()

@@ -1,33 +1,35 @@
-/** The scheduler's times. */
+/** The scheduler's timeouts and intervals. */
 
-/** So many usual block times, but no less than the least: thus the same rules suit a link of any speed. */
+/** A duration given as a multiple of the mean block time, within limits, so that one rule suits links of any speed. */
 export interface ScaledDuration {
   blockTimes: number
   minMs: number
-  /** Peers that grow slower step by step must not stretch the wait for the tracker past a reader's timeout. */
+  /** Without a cap, peers that slow down gradually could delay the fallback to the tracker past a reader's timeout. */
   maxMs?: number
 }
 
 export const tuning = {
-  /** A late request is also put to another source: sooner when nothing else is left to ask for. */
+  /** After this long, a request is hedged: its block may also be requested from another source. */
   hedge: { blockTimes: 4, minMs: 1000, maxMs: 8000 },
+  /** Replaces `hedge` in the endgame, when every missing block has been requested. */
   endgame: { blockTimes: 2, minMs: 100, maxMs: 8000 },
-  /** Its peer is then given up and reported. */
+  /** After this long without an answer, a peer is dropped and reported. */
   giveUp: { blockTimes: 8, minMs: 5000 },
-  /** Time with nothing on its way, after which the tracker is asked for blocks that it has already sent to others. */
+  /** After this long with no block expected, the tracker is asked for blocks that it has already sent to others. */
   stall: { blockTimes: 4, minMs: 2000, maxMs: 6000 },
-  /** Between two askings of a neighbour for news: less once the tracker has sent all, since little more is to come. */
+  /** The interval at which an idle neighbour is polled for have messages. */
   havePoll: { blockTimes: 1, minMs: 5 },
+  /** Replaces `havePoll` once the tracker has sent every block. It is shorter, because the download is nearly done. */
   finalHavePoll: { blockTimes: 0.25, minMs: 5 },
   tickMs: { min: 10, max: 100 },
-  /** How long a new neighbour has to show its worth. */
+  /** How long a new neighbour is kept before it may be replaced. */
   trial: { blockTimes: 4, minMs: 200 },
-  /** How long the tracker is spared while a complete holder is being dialled. */
+  /** How long requests to the tracker are held back while a peer with the whole blob is being dialled. */
   dialGraceMs: 1000,
-  /** Rests after Busy, and between askings of a tracker that has nothing new. They double up to the most. */
+  /** The backoff after a peer or the tracker declines a request. It doubles from `min` to `max`. */
   backoffMs: { min: 50, max: 500 },
-  /** Answers in a row with nothing, after which a peer that only might have a bundle's files is left. */
+  /** An unsure peer, which only may have a bundle's files, is dropped after this many empty replies in a row. */
   maxEmptyReplies: 8,
-  /** How long a peer is avoided after a fault other than wrong bytes. */
+  /** How long a dropped peer is avoided. A peer that sent wrong bytes is avoided for the whole download. */
   banMs: 15_000,
 }

@@ -1,4 +1,4 @@
-/** What is in a `tar` or `ar` archive, and where. Neither is compressed, so a member is a slice of its archive. */
+/** Lists the members of a `tar` or `ar` archive. Neither is compressed, so a member is a slice of its archive. */
 import { Header, type HeaderData } from 'tar/header'
 import { Pax } from 'tar/pax'
 import { limits } from '../../shared/base/limits.ts'
@@ -11,7 +11,7 @@ export type ArchiveMember = { name: string } & (
   | { kind: 'directory' }
 )
 
-/** Shorter than `length` only at the end of the archive. */
+/** Reads bytes of the archive. It returns fewer than `length` only at the end of the archive. */
 export type ReadAt = (offset: number, length: number) => Promise<Buffer>
 
 const tarBlockBytes = 512
@@ -65,7 +65,7 @@ function decodeTarHeader(unit: Buffer, extended: HeaderData | undefined): Header
 const arMagic = '!<arch>\n'
 const arHeaderBytes = 60
 
-/** With both GNU's and BSD's way of writing long names. */
+/** Yields the members of an `ar` archive. It understands both the GNU and the BSD format for long names. */
 export async function* arMembers(read: ReadAt, size: number): AsyncGenerator<ArchiveMember> {
   if ((await read(0, arMagic.length)).toString('latin1') !== arMagic) throw invalidTree('it is not an ar archive')
   let longNames: Buffer = Buffer.alloc(0)

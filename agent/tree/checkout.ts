@@ -27,22 +27,26 @@ interface CheckoutDeps {
   trees: Pick<Trees, 'get' | 'recordOf'>
 }
 
-/** Whoever lays the files out. A blob is named by its position in the tree's list. */
+/** The client of a checkout, which creates the files. A blob is identified by its index in `tree.blobs`. */
 export interface CheckoutClient {
-  /** Resolves once the client has found nothing to refuse. `isOwner` says that it could write to the cache's files. */
+  /**
+   * Sends the tree, and resolves if the client accepts it. `isOwner` means that it could write to the cache's files.
+   */
   begin(tree: Tree, cache: CacheDirectory): Promise<{ isOwner: boolean }>
-  /** Says that those blobs are ready, with the mode of each one's file in the cache, or 0 where there is no file. */
+  /**
+   * Tells the client that blobs are ready. `modes` has the mode of each one's cached file, or 0 if there is no file.
+   */
   offer(blobs: number[], modes: number[]): Promise<void>
-  /** The answer to the oldest unanswered offer: the blobs of it that the client could not take from the cache. */
+  /** Waits for the answer to the oldest unanswered offer: the blobs that the client could not take from the cache. */
   wanted(offered: ReadonlySet<number>): Promise<number[]>
-  /** Takes the next bytes of a wanted blob, and must be done with them when it resolves. */
+  /** Sends the next bytes of a wanted blob. It must be done with them when it resolves. */
   write(blob: number, bytes: Buffer): Promise<void>
 }
 
-/** Blobs in one offer, and so in one answer. */
+/** The most blobs in one offer, which also limits the size of the answer. */
 const offerPage = 2000
 
-/** The agent's side of a checkout. It never opens a path that a client names: the client lays the files out. */
+/** The agent's side of a checkout. The agent never opens a path that a client names: the client creates the files. */
 export class Checkouts {
   constructor(private readonly deps: CheckoutDeps) {}
 
@@ -92,7 +96,7 @@ export class Checkouts {
     return { ...describeRecord(record), ...TransferStats.sum(summaries) }
   }
 
-  /** Sends the bytes of blobs, for a client that cannot read the cache, or a cache that cannot hold them. */
+  /** Streams blobs to the client. This is needed if the client cannot read the cache, or the cache cannot hold them. */
   async #stream(
     blobs: number[],
     records: FileRecord[],

@@ -1,4 +1,4 @@
-/** From a root manifest to the tree that it stands for. It does no I/O of its own. */
+/** Expands a root manifest, with its includes and archives, into a tree. All I/O goes through a `TreeSource`. */
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'
@@ -16,7 +16,7 @@ import { parentOf, type Tree, type TreeBlob, TreeBuilder } from '../../shared/mo
 import { type ArchiveMember, arMembers, type ReadAt, tarMembers } from './archive-members.ts'
 
 export interface TreeSource {
-  /** The true digest and size of each. It throws for one that is not there. */
+  /** Returns the actual digest and size of each blob. It throws if one does not exist. */
   resolve: (ids: ContentId[]) => Promise<TreeBlob[]>
   readWhole: (blob: TreeBlob) => Promise<Buffer>
   withBlob: <T>(blob: TreeBlob, use: (read: ReadAt) => Promise<T>) => Promise<T>
@@ -24,11 +24,11 @@ export interface TreeSource {
 
 export interface Expansion {
   tree: Tree
-  /** Every blob that the tree rests on, manifests too, by the id that it is known under. */
+  /** Every included manifest and listed file that the tree needs, by the id that the manifests use for it. */
   ids: ContentId[]
 }
 
-/** Says where in the tree a flaw is. */
+/** Runs `work`, and adds `place` to the message of any `invalid` error that it throws. */
 async function within<T>(place: string, work: () => T | Promise<T>): Promise<T> {
   try {
     return await work()
@@ -39,7 +39,7 @@ async function within<T>(place: string, work: () => T | Promise<T>): Promise<T> 
   }
 }
 
-/** Root first, then left to right, depth first. One that is included twice counts where it is first met. */
+/** Returns the root manifest and its includes, depth first. A manifest that is included twice is listed only once. */
 async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manifest[]> {
   const manifests: Manifest[] = []
   const reading = new Map<Digest, Promise<Buffer>>()
@@ -77,6 +77,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
   return manifests
 }
 
+/** Adds the members of an archive to the tree, under the directory that contains the archive. */
 async function addMembers(
   builder: TreeBuilder,
   { path, archive }: ListedFile,
@@ -84,7 +85,7 @@ async function addMembers(
   read: ReadAt,
 ): Promise<void> {
   const inside = (name: string): string => parseTreePath(`${parentOf(path)}/${parseTreePath(name)}`.replace(/^\//, ''))
-  // As tar has it, a later member takes an earlier one's place.
+  // As in tar, a later member replaces an earlier one with the same path.
   const members = new Map<string, ArchiveMember>()
   let pathBytes = 0
   builder.directory(parentOf(path), path)
@@ -123,7 +124,7 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
   )
   const blobOf = ({ path, id, size }: ListedFile): TreeBlob => {
     const digest = id.kind === 'digest' ? id.digest : (resolved.get(id.alias) as Digest)
-    // An empty file is never fetched, so nothing else would notice.
+    // An empty file is never fetched, so no later check would catch a wrong size or digest.
     if ((size === 0) !== (digest === emptyDigest))
       throw invalidTree(`the size of ${quote(path)} is not that of its content`)
     return { digest, size }

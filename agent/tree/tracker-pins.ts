@@ -7,8 +7,9 @@ import type { Sessions } from '../tracker-client/sessions.ts'
 let lastPin = 0
 
 /**
- * Has the trackers keep those blobs fetchable through a weed or the end of their lifetime, until the function returned is
- * called. Nothing waits for their answers: a tracker that refuses, or does not know the call, only leaves them unprotected.
+ * Asks the trackers to keep the blobs fetchable, even if they are weeded or expire, until the returned function is
+ * called. It does not wait for an answer. If a tracker refuses or does not support the call, the blobs are only left
+ * unprotected.
  */
 export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonly Digest[]): () => void {
   let current: { ring: Sessions['ring']; unpin: () => void } | undefined
@@ -36,7 +37,7 @@ export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonl
     current = { ring, unpin }
   }
 
-  // A new session knows nothing of the pins.
+  // A new session knows nothing of the pins, so they are sent again whenever the sessions change.
   const timer = setInterval(sendPins, limits.pollMs).unref()
   sendPins()
   return () => {

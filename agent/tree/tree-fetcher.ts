@@ -38,14 +38,14 @@ interface TreeFetcherDeps {
 
 type Use<T> = (fetched: TransferSummary[], refusal?: CacheRefusal) => Promise<T>
 
-/** Each has a swarm and a window of its own, so more would only crowd the link. */
+/** How many large files are fetched at once. Each has its own swarm and window, so more would only congest the link. */
 const maxLargeFetches = 2
 
 /** Brings the blobs of trees into the cache: the small ones as a bundle, and the large ones each by itself. */
 export class TreeFetcher {
   constructor(private readonly deps: TreeFetcherDeps) {}
 
-  /** One stage if the cache can hold them all; else stages that it can hold one at a time. Empty blobs are left out. */
+  /** Splits the blobs into stages that each fit in the cache and in one bundle. Empty blobs are left out. */
   stages(records: readonly FileRecord[]): FileRecord[][] {
     const { cache } = this.deps
     const { maxBytes } = cache.entries.usage
@@ -63,7 +63,9 @@ export class TreeFetcher {
     ]
   }
 
-  /** Runs `work`, which fetches those blobs. Until it ends, no weed or expiry takes them from under it. */
+  /**
+   * Runs `work`, which fetches the blobs. They are pinned on the trackers, so no weed or expiry removes them meanwhile.
+   */
   async withTrackerPins<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
     const { cache, sessions } = this.deps
     const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
@@ -72,8 +74,8 @@ export class TreeFetcher {
   }
 
   /**
-   * Fetches what it can, and runs `use` while all that is cached of them is pinned. That is told why, if the cache
-   * could not take them all.
+   * Fetches as many of the blobs as the cache will take, and runs `use` while the cached ones are pinned. If the cache
+   * could not take them all, `use` is given the refusal.
    */
   withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
     return this.deps.cache.bulkMode.run(() => this.#withCached(records, context, use))
@@ -136,13 +138,13 @@ export class TreeFetcher {
     }
   }
 
-  /** Brings a blob into the cache, and all its files if it is a tree; or fails. */
+  /** Fetches a blob into the cache, and all its files if it is a tree. It fails if the cache cannot take them. */
   async prefetch(id: Id, context: RequestContext): Promise<Fetched> {
     const { cache, resolver, trees } = this.deps
     const { record, fetched: first } = await resolver.fetch(id, context)
     if (!(await trees.mayBeTree(record, context))) return first
     const expanded = await trees.get({ kind: 'digest', digest: record.digest }, context).catch((error: unknown) => {
-      // Many a JSON file starts as a manifest does.
+      // Many JSON files start like a manifest but are not one. Such a file is treated as a plain blob.
       if (!hasCode(error, 'invalid')) throw error
     })
     const records = expanded?.records.filter(({ size }) => size > 0) ?? []

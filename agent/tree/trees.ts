@@ -16,9 +16,9 @@ import { checkSize } from '../swarm/bundle/block-lists.ts'
 import { expand, type Expansion, type TreeSource } from './expansion.ts'
 
 export interface ExpandedTree extends Expansion {
-  /** The root manifest's. */
+  /** The record of the root manifest. */
   record: FileRecord
-  /** For each of the tree's blobs, as the manifests have it: the tracker's own may differ in time and flag. */
+  /** A record for each blob, derived from the manifests. The tracker's may differ in time and executable flag. */
   records: FileRecord[]
 }
 
@@ -28,10 +28,10 @@ interface TreesDeps {
   resolver: Pick<Resolver, 'recordOf' | 'recordsOf'>
 }
 
-/** Manifests are held whole while they are read, so only a few trees are read at once. */
+/** Manifests are held in memory while a tree is expanded, so only this many trees are expanded at once. */
 const maxExpansions = 4
 
-/** Turns ids into trees, and keeps the latest ready. */
+/** Expands ids into trees, and keeps the most recently used trees in memory. */
 export class Trees {
   readonly #expanded = new LRUCache<Digest, ExpandedTree & { stamp: string | undefined }>({
     maxSize: limits.readyTreeEntries + 100,
@@ -41,7 +41,7 @@ export class Trees {
 
   constructor(private readonly deps: TreesDeps) {}
 
-  /** With `lazy`, only the blocks that have an archive's headers are fetched, and not all of it ahead of need. */
+  /** Returns the tree for an id. With `lazy`, an archive is not fetched whole: only the blocks with its headers are. */
   async get(id: Id, context: RequestContext, { lazy } = { lazy: false }): Promise<ExpandedTree> {
     const { cache, resolver } = this.deps
     const record = await resolver.recordOf(id, context)
@@ -64,14 +64,14 @@ export class Trees {
     }
   }
 
-  /** The tracker's record of a blob that a tree lists. It fails if the manifest is wrong about the blob's size. */
+  /** Returns the tracker's record of a blob that a tree lists. It fails if the manifest gives the wrong size. */
   async recordOf(listed: TreeBlob, context: RequestContext): Promise<FileRecord> {
     const record = await this.deps.resolver.recordOf({ kind: 'digest', digest: listed.digest }, context)
     checkSize(listed, record.size)
     return record
   }
 
-  /** Whether a blob starts as a manifest does. */
+  /** Whether a blob's first bytes look like a manifest. */
   async mayBeTree(record: FileRecord, context: RequestContext): Promise<boolean> {
     if (record.size > limits.maxManifestBytes) return false
     const reader = this.deps.fetcher.open(record, 'random', context.timeoutMs)

@@ -9,7 +9,7 @@ import { decodeRequest, encodeHeader, Ioctl, type Request } from './protocol.ts'
 
 export type Errno = keyof typeof constants.errno
 
-/** The talk with the kernel on a FUSE descriptor. Requests are read, and answered, on the event loop. */
+/** Exchanges messages with the kernel on a FUSE descriptor. Requests are read and answered on the event loop. */
 export class FuseChannel {
   readonly #buffer = Buffer.allocUnsafe(limits.minBlockBytes)
   readonly #notifying = new Mutex()
@@ -22,14 +22,14 @@ export class FuseChannel {
     private readonly fd: number,
   ) {}
 
-  /** `onEnd` hears that someone else has unmounted it. */
+  /** Starts to read requests. `onEnd` is called if another process unmounts the file system. */
   start(onRequest: (request: Request) => void, onEnd: () => void): void {
     this.#stopPolling = this.libc.poll(this.fd, () => {
       let length: number
       try {
         length = readSync(this.fd, this.#buffer)
       } catch (error) {
-        // The others mean that there was no request after all.
+        // These three codes mean only that there was no request to read. Any other means that the mount is gone.
         if (!['EAGAIN', 'EINTR', 'ENOENT'].includes(systemCode(error) ?? '')) queueMicrotask(onEnd)
         return
       }
@@ -39,7 +39,7 @@ export class FuseChannel {
     })
   }
 
-  /** Returns false if the kernel no longer waits for it. */
+  /** Sends a reply. Returns false if the kernel is no longer waiting for it. */
   reply({ unique }: Request, outcome: Buffer | Errno): boolean {
     try {
       if (this.#closed) return false
@@ -55,12 +55,15 @@ export class FuseChannel {
     }
   }
 
-  /** From an I/O thread: the kernel may first wait for a request that only the event loop can answer. Never rejects. */
+  /**
+   * Sends a notification, and never rejects. It writes from an I/O thread, because the kernel may block the write until
+   * the event loop has answered another request.
+   */
   notify(message: Buffer): Promise<unknown> {
     return this.#notifying.run(async () => this.#closing || promisify(write)(this.fd, message)).catch(() => undefined)
   }
 
-  /** The number by which an open can be passed through to that file. It throws where the kernel will not. */
+  /** Registers a file for passthrough, and returns its backing id. Throws if the kernel refuses. */
   openBacking(fd: number): number {
     const map = Buffer.alloc(16)
     map.writeInt32LE(fd)
@@ -71,11 +74,14 @@ export class FuseChannel {
     try {
       if (!this.#closed) this.libc.ioctl(this.fd, Ioctl.backingClose, Buffer.from(Uint32Array.of(backing).buffer))
     } catch {
-      // It has gone with the mount.
+      // The backing file was already released with the mount.
     }
   }
 
-  /** Whoever still uses the mount gets errors from now on. Requests are read until a notification under way has ended. */
+  /**
+   * Closes the channel, after which users of the mount get errors. Requests are still read, and failed, until any
+   * notification in progress has finished.
+   */
   async close(): Promise<void> {
     this.#closing = true
     await this.#notifying.run(() => Promise.resolve())

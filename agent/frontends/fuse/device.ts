@@ -1,4 +1,4 @@
-/** Getting a FUSE descriptor that is mounted on a directory, and undoing that: by mount(2), or else by fusermount3. */
+/** Mounts and unmounts a FUSE file system. It uses mount(2), or fusermount3 if that is not permitted. */
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { closeSync, constants, openSync } from 'node:fs'
@@ -8,11 +8,11 @@ import { causeOf, systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { Libc } from '../../../shared/io/libc.ts'
 
-/** This host cannot mount, whatever the directory. The message says what it lacks. */
+/** This host cannot mount FUSE on any directory. The message says what is missing. */
 export class NoFuse extends Error {}
 
 export interface Device {
-  /** It never blocks. */
+  /** The FUSE descriptor, in non-blocking mode. */
   fd: number
   otherUsers: boolean
 }
@@ -20,7 +20,7 @@ export interface Device {
 const name = 'peercache'
 const [MS_RDONLY, MS_NOSUID, MS_NODEV, MNT_DETACH] = [1, 2, 4, 2]
 
-/** Resolves with what it complained of, if it failed. */
+/** Runs fusermount3. Returns its error text if it failed, or else `undefined`. */
 async function fusermount(args: string[], socket?: number): Promise<string | undefined> {
   const child = spawn('fusermount3', args, {
     stdio: ['ignore', 'ignore', 'pipe', socket ?? 'ignore'],
@@ -46,7 +46,7 @@ export async function unmount(libc: Libc, path: string): Promise<void> {
   }
 }
 
-/** Like `realpath`, without looking at the directory itself, which may be a dead mount. */
+/** Like `realpath`, but does not stat the directory itself, which may be a dead mount. It creates missing parents. */
 export async function resolveMountPoint(given: string): Promise<string> {
   let path = resolve(given)
   for (let links = 0; links < 40; links++) {
@@ -66,7 +66,7 @@ async function isOurs(path: string): Promise<boolean> {
   return mounts.findLast((line) => unescape(line.split(' ')[4]) === path)?.includes(` - fuse.${name} `) ?? false
 }
 
-/** Clears what killed agents have left there, and makes the directory if need be. */
+/** Unmounts any dead mounts that killed agents left on the path, and creates the directory if needed. */
 export async function prepareMountPoint(libc: Libc, path: string): Promise<void> {
   while (await isOurs(path)) {
     if (

@@ -17,7 +17,7 @@ export interface FileSystemDeps extends Omit<FileDeps, 'blobs'>, ViewDeps {
   nameEpoch: NameEpoch
 }
 
-/** A reply, and the way to take back what it has promised if the kernel never gets it. */
+/** A reply. `undo` reverses its side effects, such as a lookup count or an open, if the kernel never receives it. */
 interface Outcome {
   body: Buffer
   undo?: () => void
@@ -25,11 +25,14 @@ interface Outcome {
 
 interface Listing {
   entries: [string, View][]
-  /** The resolver's moment when it was asked for. */
+  /** The name epoch in which the listing was requested. */
   epoch: string
 }
 
-/** How long the kernel may remember a name. A directory that is in use cannot always be made stale, so it is asked about more often. */
+/**
+ * How long the kernel may cache a name. A directory that is in use cannot always be invalidated, so directories expire
+ * sooner.
+ */
 const validMs = { lasting: 86_400_000, file: 60_000, directory: 1000 }
 const interrupted = systemError('EINTR')
 const nothing = { body: Buffer.alloc(0) }
@@ -73,7 +76,7 @@ export class FileSystem {
     }
   }
 
-  /** Has the kernel ask again about every name that rests on the tracker's word. */
+  /** Invalidates the kernel's cache of every name that a tracker could revoke, so that it is looked up again. */
   async revoke(): Promise<void> {
     for (const { parent, name, view } of this.#nodes.revocable()) {
       if (parent && (this.#expireOnly || view.kind !== 'directory'))
@@ -136,7 +139,10 @@ export class FileSystem {
       .finally(() => this.#pending.delete(request.unique))
   }
 
-  /** A signal with a handler must not fail a read, as it would not on a disk. One that kills ends the wait. */
+  /**
+   * Handles FUSE_INTERRUPT. A signal that has a handler must not fail a read, just as on a local disk. So the request
+   * is aborted only once the caller has a fatal signal pending.
+   */
   #interrupt(unique: bigint): void {
     const watch = setInterval(() => {
       const pending = this.#pending.get(unique)
@@ -157,7 +163,7 @@ export class FileSystem {
     const errno: Errno =
       own ??
       (isRead ? 'EIO' : hasCode(error, 'not-found') ? 'ENOENT' : hasCode(error, 'not-allowed') ? 'EACCES' : 'EIO')
-    // A reader sees only the number, so the cause is told here.
+    // The caller sees only the errno, so the cause is logged, at most once a second.
     if ((errno === 'EIO' || errno === 'EACCES') && performance.now() - this.#lastWarningMs > 1000) {
       this.#lastWarningMs = performance.now()
       this.deps.log.warn(
@@ -176,7 +182,7 @@ export class FileSystem {
     return { body: reply }
   }
 
-  /** What was learnt before a weed, or a break with the tracker, is not to be remembered. */
+  /** Returns how long the kernel may cache a name. It is 0 for an answer from before a weed or a tracker disconnect. */
   #validMs({ kind, revocable }: View, epoch = this.deps.nameEpoch.current): number {
     if (!revocable) return validMs.lasting
     if (!this.deps.nameEpoch.isValid(epoch)) return 0

@@ -26,7 +26,7 @@ async function requireLibc(): Promise<Libc> {
   })
 }
 
-/** `--mount`. On a host that has no FUSE, it says what to install and the agent goes on without it. */
+/** The FUSE mount for `--mount`. On a host without FUSE, it logs what to install, and the agent runs without it. */
 export class Mount {
   #problem: string | undefined
   #mounted:
@@ -59,7 +59,7 @@ export class Mount {
     const { log, nameEpoch } = deps
     const libc = await requireLibc()
     const path = await resolveMountPoint(this.path)
-    // The agent would wait for itself.
+    // If the agent's own files were under the mount, the agent would deadlock on its own FUSE requests.
     for (const own of [await realpath(data), resolve(socket)]) {
       if (join(own, sep).startsWith(join(path, sep))) throw new Error(`it would hide the agent's own ${own}`)
     }
@@ -82,7 +82,7 @@ export class Mount {
       () => {
         if (!this.#mounted) return
         this.#problem = 'it has been unmounted; restart the agent'
-        log.warn({ path }, 'the mount has been taken away')
+        log.warn({ path }, 'the mount was unmounted by another process')
         void close(false)
       },
     )

@@ -3,20 +3,20 @@ import type { Digest } from '../../../shared/model/ids.ts'
 import { type Attributes, rootNode } from './protocol.ts'
 import type { View } from './views.ts'
 
-/** A file as the kernel knows it. Its content never changes: a name that has passed on gets a new node. */
+/** A file as the kernel knows it. Its content never changes: a name that points to new content gets a new node. */
 export interface Node {
   readonly id: number
   readonly ino: number
   readonly name: string
   readonly parent: Node | undefined
   view: View
-  /** How often the kernel has been told of it, and has yet to forget. */
+  /** The kernel's lookup count: each entry sent to the kernel adds one, and FORGET subtracts. */
   lookups: number
-  /** From its first open on. */
+  /** The digest of the content. It is set by the first open. */
   digest?: Digest
 }
 
-/** The same for the same file under the same name, also after a restart. */
+/** Returns an inode number that is the same for the same file under the same name, even after a restart. */
 export function inoOf(parent: Node, name: string, { kind, stamp }: View): number {
   return createHash('sha1').update(`${parent.ino}/${name}/${kind}/${stamp}`).digest().readUIntBE(0, 6) + 2
 }
@@ -47,12 +47,12 @@ export class Nodes {
     return this.#byId.get(id)
   }
 
-  /** Those whose names rest on the tracker's word. */
+  /** Returns the nodes whose names a tracker could revoke. */
   revocable(): Node[] {
     return [...this.#byName.values()].filter(({ view }) => view.revocable)
   }
 
-  /** The node for a name, which the kernel is about to be told of once more. */
+  /** Finds or creates the node for a name, and counts one lookup of it. */
   enter(parent: Node, name: string, view: View): Node {
     const key = `${parent.id}/${name}`
     let node = this.#byName.get(key)
@@ -66,7 +66,7 @@ export class Nodes {
     return node
   }
 
-  /** Its name gets a new node at the next lookup. */
+  /** Detaches a node from its name, so that the next lookup creates a new node. */
   retire(node: Node): void {
     const key = `${node.parent?.id ?? 0}/${node.name}`
     if (this.#byName.get(key) === node) this.#byName.delete(key)

@@ -15,10 +15,12 @@ export interface FileDeps {
   localBlobs: Pick<LocalBlobs, 'noteOpen' | 'openForKernel'>
 }
 
-/** All the opens of one node. The kernel lets them be passed through, or not, but never both at once. */
+/**
+ * The state shared by all opens of one node. The kernel requires that either all of them use passthrough or none do.
+ */
 export interface OpenFile {
   opens: number
-  /** There if the kernel reads the cache's file by itself. */
+  /** Set with passthrough, where the kernel reads the cached file directly. */
   backing?: { id: number; isCurrent: () => boolean }
   read?: (offset: number, length: number, context: RequestContext) => Promise<Buffer>
   close: () => unknown
@@ -26,12 +28,12 @@ export interface OpenFile {
 
 /** The files that are open under the mount. */
 export class OpenFiles {
-  /** Goes off for good if the kernel refuses. */
+  /** Whether new opens may use passthrough. It is turned off permanently if the kernel refuses a backing file. */
   passthrough = false
   readonly #files = new Map<number, OpenFile>()
   /** Files that have the same content share a reader. */
   readonly #readers = new Map<Digest, { reader: BlobReader; users: number }>()
-  /** By node, and by digest. */
+  /** Serializes opens. Its keys are node ids and digests. */
   readonly #opening = new KeyedMutex()
 
   constructor(
@@ -43,14 +45,16 @@ export class OpenFiles {
     return this.#files.get(node)
   }
 
-  /** ESTALE has the kernel look the name up again, and open what it finds then. */
+  /**
+   * Opens a node. If the content has changed it fails with ESTALE, which makes the kernel look the name up and retry.
+   */
   async open(node: Node, view: FileView, context: RequestContext): Promise<OpenFile> {
     const { record, offset, byName } = await view.content(context)
     await this.deps.localBlobs.noteOpen(record, { byName })
     return this.#opening.run(String(node.id), async () => {
       if ((node.digest ??= record.digest) !== record.digest) throw systemError('ESTALE')
       const known = this.#files.get(node.id)
-      // Those that have it open keep the old copy, which may have been found damaged.
+      // The backing file was replaced, perhaps because it was damaged. Only the existing opens keep using it.
       if (known?.backing && !known.backing.isCurrent()) throw systemError('ESTALE')
       const file =
         known ??
@@ -86,7 +90,7 @@ export class OpenFiles {
       }
       return { opens: 0, backing: { id, isCurrent: exported.isCurrent }, close }
     } catch (error) {
-      // It lacks the privilege, or the cache is on a stacked file system.
+      // The agent lacks the privilege, or the cache is on a stacked file system. Only ENOMEM is temporary.
       if (systemCode(error) !== 'ENOMEM') this.passthrough = false
       exported.release()
       return undefined

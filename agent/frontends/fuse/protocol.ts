@@ -1,4 +1,7 @@
-/** The messages of linux/fuse.h, version 7.40, that a read-only file system needs. All hosts that can mount are little-endian. */
+/**
+ * The messages of linux/fuse.h, version 7.40, that a read-only file system needs. They are encoded as little-endian,
+ * because the agent mounts only on such hosts.
+ */
 import { constants } from 'node:fs'
 import { limits } from '../../../shared/base/limits.ts'
 
@@ -30,7 +33,7 @@ export interface Request {
   opcode: number
   unique: bigint
   node: number
-  /** The caller's. */
+  /** The id of the calling thread. */
   thread: number
   body: Buffer
 }
@@ -43,7 +46,7 @@ export interface Attributes {
   executable: boolean
 }
 
-/** A name as the kernel is told of it. It may take name and attributes as true for `validMs`. */
+/** A directory entry for the kernel, which may cache the name and the attributes for `validMs`. */
 export interface Dentry {
   node: number
   attributes: Attributes
@@ -89,11 +92,13 @@ const InitFlag2 = { expireOnly: 1 << 3, passthrough: 1 << 5 }
 
 export interface Features {
   passthrough: boolean
-  /** A name can be made stale without being torn from under those that use it. */
+  /** The kernel can expire a name without detaching it from the processes that are using it. */
   expireOnly: boolean
 }
 
-/** Passthrough counts as a layer of stacking, so it is asked for only if it can be used. */
+/**
+ * Answers FUSE_INIT. Passthrough counts as a level of file system stacking, so it is requested only if it is usable.
+ */
 export function negotiate(body: Buffer, wantsPassthrough: boolean): { reply: Buffer; features: Features } {
   const flags = body.readUInt32LE(12)
   const flags2 = flags & InitFlag.extended ? body.readUInt32LE(16) : 0
@@ -106,7 +111,7 @@ export function negotiate(body: Buffer, wantsPassthrough: boolean): { reply: Buf
   reply.writeUInt32LE(Math.min(40, body.readUInt32LE(4)), 4)
   reply.writeUInt32LE(body.readUInt32LE(8), 8)
   reply.writeUInt32LE(flags & Object.values(InitFlag).reduce((all, flag) => all | flag), 12)
-  // Reads ahead that may wait at once, before others queue behind them.
+  // max_background and congestion_threshold: how many readahead requests may be pending before others must queue.
   reply.writeUInt16LE(1024, 16)
   reply.writeUInt16LE(768, 18)
   reply.writeUInt32LE(4096, 20)
@@ -126,7 +131,7 @@ function writeAttributes(bytes: Buffer, at: number, { ino, kind, size, timeMs, e
     writeNumber(bytes, at + 8 * field, value)
   const nanoseconds = (timeMs - seconds * 1000) * 1e6
   const mode = typeBits[kind] | (kind === 'link' ? 0o777 : kind === 'directory' || executable ? 0o555 : 0o444)
-  // One link tells `find` that a directory's count says nothing of what is below.
+  // A link count of 1 tells `find` that it cannot infer the number of subdirectories from the count.
   const fields = [nanoseconds, nanoseconds, nanoseconds, mode, 1, owner.uid, owner.gid, 0, 2 * limits.minBlockBytes]
   for (const [field, value] of fields.entries()) bytes.writeUInt32LE(value, at + 48 + 4 * field)
 }
@@ -153,7 +158,7 @@ export function direntBytes(name: string, plus: boolean): number {
   return (plus ? entryBytes : 0) + 24 + Math.ceil(Buffer.byteLength(name) / 8) * 8
 }
 
-/** `next` is the offset of the one after. For READDIRPLUS, an encoded entry goes before it. */
+/** Encodes a dirent. `next` is the offset of the following one. In READDIRPLUS, an `encodeEntry` must precede it. */
 export function encodeDirent(name: string, { ino, kind }: Pick<Attributes, 'ino' | 'kind'>, next: number): Buffer {
   const bytes = Buffer.alloc(direntBytes(name, false))
   writeNumber(bytes, 0, ino)
@@ -163,7 +168,7 @@ export function encodeDirent(name: string, { ino, kind }: Pick<Attributes, 'ino'
   return bytes
 }
 
-/** Stands before `.` and `..` in READDIRPLUS. */
+/** The empty entry that precedes the dirents of `.` and `..` in READDIRPLUS. */
 export const noEntry = Buffer.alloc(entryBytes)
 
 export function encodeOpened(handle: number, flags = 0, backing = 0): Buffer {

@@ -18,15 +18,17 @@ interface Common {
   size: number
   timeMs: number
   executable: boolean
-  /** A name whose stamp changes has become another file. A link's is its target. */
+  /** Identifies the file's version: if a name's stamp changes, it is a different file. A link's stamp is its target. */
   stamp: string
-  /** Whether the name rests on the tracker's word, and so may be taken back. */
+  /** Whether the name depends on an answer from the tracker, and so may become invalid, for example after a weed. */
   revocable: boolean
 }
 
 export interface FileView extends Common {
   kind: 'file'
-  /** The blob that has its bytes, and where they start there. It fails with ESTALE if the name has passed on. */
+  /**
+   * Returns the blob that holds the file's bytes, and their offset in it. Fails with ESTALE if the name has changed.
+   */
   content: (context: RequestContext) => Promise<{ record: FileRecord; offset: number; byName: boolean }>
 }
 
@@ -110,7 +112,7 @@ function treeView({ trees }: ViewDeps, expanded: ExpandedTree): DirectoryView {
         listed.size === 0
           ? listed
           : await trees.recordOf(listed, context).catch((error: unknown) => {
-              // The name is there, so this is a failure and no absence.
+              // The tree lists this file, so a missing blob is an I/O error and not ENOENT.
               throw hasCode(error, 'not-found') ? new PeercacheError('failed', error.message) : error
             })
       return { record, offset: slice?.offset ?? 0, byName: false }

@@ -1,11 +1,11 @@
-/** Plain keys and values, for ccache, Gradle and curl; and as much of WebDAV as sccache asks for. */
+/** Plain keys and values, for ccache, Gradle and curl, with the subset of WebDAV that sccache needs. */
 import { hasCode } from '../../../shared/base/errors.ts'
 import { escapeMarkup } from '../../../shared/base/text.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { allow, send } from '../../../shared/http/server.ts'
 import { type Adapter, decodePath, miss, type ToolRequest } from './tool-request.ts'
 
-/** Whatever is not a key is said to be a directory, an empty one. */
+/** Answers PROPFIND. Any path that is not an existing key is described as an empty directory. */
 async function describe(call: ToolRequest, key: string | undefined): Promise<void> {
   const { path, response } = call.exchange
   const value = await (key === undefined ? undefined : call.find(key))?.catch((error: unknown) => {
@@ -23,7 +23,7 @@ async function describe(call: ToolRequest, key: string | undefined): Promise<voi
 export const keyValues: Adapter = {
   name: 'kv',
   match: /^\/kv(\/.*|)$/,
-  // Gradle takes 413 as "skip this one", and any other refusal as the end of the cache.
+  // Gradle skips one entry on a 413, but stops using the cache on any other error status.
   errorStatuses: { full: 413 },
   async serve(call, path) {
     const { method, response } = call.exchange

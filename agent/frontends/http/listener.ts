@@ -19,7 +19,7 @@ interface ListenerDeps extends HttpDeps {
 
 /** The methods that the metrics name. Any other is counted as `other`. */
 const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL'])
-/** Bazel's comes last, since its instance names may be anything. */
+/** Bazel's adapter comes last, because a Bazel instance name can match any path prefix. */
 const adapters = [keyValues, turborepo, nx, bazel]
 
 const errorStatuses = { invalid: 400, 'not-allowed': 403, 'not-found': 500, failed: 500, unreachable: 503, full: 507 }
@@ -30,7 +30,7 @@ async function readPassword(path: string): Promise<string> {
   throw new PeercacheError('invalid', `${path} must hold a password on one line`)
 }
 
-/** `--http`: the build tools' routes, and monitoring. */
+/** Starts the listener for `--http`, which serves the build tools' routes and the monitoring routes. */
 export async function startListener(
   address: Address,
   passwordFile: string | undefined,
@@ -48,7 +48,7 @@ export async function startListener(
   }
   let lastWarningMs = -Infinity
 
-  /** A read that fails for any reason is a miss, so that the build goes on. */
+  /** Maps an error to an HTTP status. A read that fails for any reason is a miss, so that the build continues. */
   function failure(adapter: Adapter, { method, response }: Exchange, error: unknown): HttpError {
     if (error instanceof HttpError) return error
     if (error instanceof KeyTooLong) return new HttpError(414, error.message)

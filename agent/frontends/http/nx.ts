@@ -6,7 +6,7 @@ import { type Adapter, decodePath } from './tool-request.ts'
 export const nx: Adapter = {
   name: 'nx',
   match: /^\/v1\/cache\/([^/]+)$/,
-  // Nx fails the build on any answer to a write but 200, 403 and 409.
+  // Nx fails the build if a write gets any status other than 200, 403 or 409.
   errorStatuses: { unreachable: 403, full: 403, failed: 403 },
   async serve(call, hash) {
     const key = `nx/${decodePath(hash)}`

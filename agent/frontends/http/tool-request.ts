@@ -21,18 +21,18 @@ export interface HttpDeps {
   localBlobs: Pick<LocalBlobs, 'readNow'>
 }
 
-/** A tool's routes. `match` gives the parts of a path that is the tool's. */
+/** The routes of one build tool. `match` recognizes the tool's paths, and its capture groups are passed to `serve`. */
 export interface Adapter {
   name: string
   match: RegExp
   serve: (call: ToolRequest, ...parts: string[]) => Promise<void> | undefined
-  /** Where the tool needs another status than the usual for a write that was not stored. */
+  /** Overrides the HTTP status of a failed write, by error code, where the tool needs a different one. */
   errorStatuses?: Partial<Record<PeercacheError['code'], number>>
 }
 
 export const miss = new HttpError(404, 'not in the cache')
 
-/** One range of bytes, as RFC 9110 has it. Anything else may be ignored, and is. */
+/** Parses a Range header with a single byte range. Any other form is ignored, as RFC 9110 allows. */
 function rangeOf(
   { range = '', 'if-range': validator }: Exchange['request']['headers'],
   { digest, size }: FileRecord,
@@ -52,21 +52,21 @@ function rangeOf(
   throw new HttpError(416, `it has ${size} bytes`, { 'content-range': `bytes */${size}` })
 }
 
-/** One request of a build tool, and what any adapter may do with it. */
+/** One request from a build tool, with the operations that all adapters share. */
 export class ToolRequest {
   constructor(
     readonly exchange: Exchange,
     readonly core: HttpDeps,
   ) {}
 
-  /** `key` starts with the tool's own prefix. */
+  /** Returns the key's value, or throws `miss`. `key` must start with the tool's own prefix. */
   async find(key: string): Promise<KeyValue> {
     const value = await this.core.keys.get(key)
     if (!value) throw miss
     return value
   }
 
-  /** Returns false if the key had to be absent, and was not. */
+  /** Stores the request's body under a key. Returns false if `onlyIfAbsent` is set and the key exists. */
   async put(key: string, options: { note?: string; onlyIfAbsent?: boolean; maxBytes?: number } = {}): Promise<boolean> {
     const { maxBytes, ...keyOptions } = options
     checkKey(key)
@@ -84,7 +84,7 @@ export class ToolRequest {
       throw new PeercacheError('not-allowed', "this agent's read token cannot store; start it with write.token")
   }
 
-  /** It ends when the client leaves, or after `timeoutMs` without progress. */
+  /** Runs `work` with a context that ends when the client disconnects, or after `timeoutMs` without progress. */
   withContext<T>(timeoutMs: number, work: (context: RequestContext) => Promise<T>): Promise<T> {
     const { response } = this.exchange
     const abortController = new AbortController()
@@ -126,7 +126,7 @@ export class ToolRequest {
       try {
         return await use({ chunks, size: length === undefined ? undefined : Number(length) }, context)
       } finally {
-        // What is left is read and dropped, since many clients send it all before they look at the answer.
+        // Discard the rest of the body, because many clients send all of it before they read the response.
         void chunks.return(undefined).then(
           () => request.resume(),
           () => undefined,
@@ -139,7 +139,9 @@ export class ToolRequest {
     send(this.exchange.response, 200, body, type)
   }
 
-  /** Answers GET or HEAD with a blob. Nothing is said until its first bytes are here, so that a failure is still a miss. */
+  /**
+   * Answers GET or HEAD with a blob. The headers wait for its first bytes, so that an early failure is still a miss.
+   */
   sendBlob(record: FileRecord, extraHeaders?: Record<string, string>): Promise<void> | undefined {
     const { request, response, method } = this.exchange
     const range = method === 'GET' && request.headers.range !== undefined ? rangeOf(request.headers, record) : undefined
@@ -168,7 +170,7 @@ export class ToolRequest {
     return this.withContext(limits.toolFetchMs, async (context) => {
       const deliver = async (bytes: Buffer): Promise<void> => {
         begin()
-        // A slow client is no stall; the listener ends one that has stopped.
+        // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
         const keepAlive = setInterval(
           () => context.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 }),
           limits.pollMs,
@@ -192,7 +194,7 @@ export class ToolRequest {
   }
 }
 
-/** So that every spelling of a path is one key. */
+/** Percent-decodes a path, so that every spelling of it maps to the same key. */
 export function decodePath(text: string): string {
   try {
     return decodeURIComponent(text)

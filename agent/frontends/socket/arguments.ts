@@ -1,4 +1,4 @@
-/** A request's arguments come from any program that can open the socket, so nothing is taken on trust. */
+/** Validates the arguments of requests, which can come from any program that can open the socket. */
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { type Id, parseId } from '../../../shared/model/ids.ts'

@@ -12,7 +12,7 @@ export function checkoutClient(client: Client): CheckoutClient {
     const answer = await client.receive()
     if (answer.type === 'want' && Array.isArray(answer.blobs) && answer.blobs.every((blob) => offered.has(blob)))
       return answer
-    throw new PeercacheError('invalid', 'an offer must be answered with the blobs that are wanted of it')
+    throw new PeercacheError('invalid', 'the reply to an offer must list the wanted blobs from that offer')
   }
   return {
     async begin(tree, cache) {

@@ -27,7 +27,10 @@ function contentArgument(text: unknown): ContentId {
   return id
 }
 
-/** The bytes that a client publishes. Only `end` says that they are all: a client that just leaves publishes nothing. */
+/**
+ * Yields the bytes that a client publishes, up to its `end` message. If the client disconnects first, this throws and
+ * nothing is published.
+ */
 async function* contents(client: Client): AsyncGenerator<Buffer> {
   await client.send({ type: 'ready' })
   for (;;) {
@@ -50,7 +53,7 @@ async function receiveAll(client: Client, size: number): Promise<Buffer> {
   return bytes
 }
 
-/** What the agent does for the requests that publish. */
+/** Returns the handlers of the operations that publish. */
 export function publishHandlers({
   blobs,
   treeRenewal,

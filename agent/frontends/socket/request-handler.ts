@@ -15,7 +15,7 @@ import {
 } from '../../../shared/socket/local-api.ts'
 import type { RequestContext } from '../../base/request-context.ts'
 
-/** A client's errand, and the way to talk to it. Time spent waiting for the client does not count as a stall. */
+/** A client's request context, with its message channel. Time spent waiting for the client is not a stall. */
 export interface Client extends RequestContext {
   send: (message: Message, payload?: Uint8Array) => Promise<void>
   receive: () => Promise<ReceivedMessage>
@@ -25,7 +25,7 @@ export type OperationHandler = (args: Partial<Record<string, unknown>>, client: 
 
 export interface LocalService {
   operators: ReadonlyMap<string, OperationHandler>
-  /** What to tell a client whose errand has stalled. */
+  /** Returns the error to send to a client whose request has stalled. */
   explainStall: (timeoutMs: number) => PeercacheError
 }
 
@@ -90,7 +90,7 @@ export async function handleRequest(socket: Socket, service: LocalService, stopp
   unlisten()
   watchdog.stop()
   clearInterval(ticker)
-  // The client closes first: closing with its data unread would reset the socket, and lose it this last word.
+  // Let the client close first. Closing with unread data would reset the socket, and lose this last message.
   inbox.discard()
   socket.setTimeout(limits.admissionMs, () => socket.writableLength === 0 && socket.destroy())
   sendMessage(socket, last).catch(() => undefined)

@@ -10,7 +10,7 @@ import { handleRequest, type LocalService } from './request-handler.ts'
 /** How long clients get to read that the agent is stopping. */
 const shutdownGraceMs = 500
 
-/** Removes a socket that a dead agent left, and nothing else. */
+/** Removes a socket that a dead agent left behind. Throws if the path is a live socket or another kind of file. */
 async function clearStale(path: string): Promise<void> {
   const stats = await lstat(path).catch(ignoreAbsent)
   if (!stats) return
@@ -46,7 +46,7 @@ export async function serveSocket(path: string, service: LocalService): Promise<
     server.close()
     throw new PeercacheError('failed', `cannot listen on ${path}: ${causeOf(error)}; choose another --socket`)
   }
-  // Running out of descriptors turns one client away, and must not end the agent.
+  // Running out of descriptors rejects one client, and must not crash the agent.
   server.on('error', () => undefined)
   return {
     close: async () => {

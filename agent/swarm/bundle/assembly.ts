@@ -9,35 +9,38 @@ import type { PartialFile } from '../../cache/partial-file.ts'
 import { reusableBlocks } from '../reuse.ts'
 import { canSpanPieces, pieceOf } from './pieces.ts'
 
-/** A blob that the cache lacks. */
+/** A blob of the bundle that is not in the cache. */
 interface BundleBlob {
   record: FileRecord
   list: BlockList
   neededBlocks: NeededBlock[]
-  /** Of a spread blob. */
+  /** How many blocks are still to be written. It is used only for a blob that can span pieces. */
   unwrittenCount: number
   partial?: Promise<PartialFile>
-  /** Its search for blocks on this host. */
+  /** The search for this blob's blocks in other cached files, once it has started. */
   reuseSearch?: Promise<void>
 }
 
-/** A block that was lacking at the start. */
+/** A block that was missing when the download started. */
 export interface NeededBlock extends BlockRef {
   blob: BundleBlob
   piece: number
   length: number
-  /** There from when it has come. */
+  /** Set when the block arrives, and resolves when it is stored. */
   storing?: Promise<void>
   stored: boolean
 }
 
 export interface AssemblyEvents {
   onReused: (bytes: number) => void
-  /** The piece is whole by what was on this host. */
+  /** Called when blocks reused from this host have completed a piece. */
   onPiecePresent: (piece: number) => void
 }
 
-/** Makes cached files of a bundle's blocks, in whatever order they come. What it has cached is pinned until `close`. */
+/**
+ * Assembles a bundle's blocks into cached files, in whatever order the blocks arrive. The files that it caches stay
+ * pinned until `close`.
+ */
 export class Assembly {
   readonly #pieces = new Map<number, NeededBlock[]>()
   readonly #blobs = new Map<Digest, BundleBlob>()
@@ -50,13 +53,14 @@ export class Assembly {
     private readonly cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>,
     private readonly events: AssemblyEvents,
   ) {
-    // A lone file is the manifest.
+    // If the cache has only one file, that is the tree's manifest, and there is nothing to reuse.
     this.#mayReuse = cache.entries.usage.files > 1
   }
 
-  /** Neighbours are told that we have it, so it must stay. */
+  /** Protects a blob from eviction until `close`, because neighbours are told that this agent has it. */
   readonly pin = (entry: CachedBlob): void => void this.#unpins.push(this.cache.entries.pin(entry))
 
+  /** Registers a blob to fetch. `start` is its offset in the bundle. */
   addBlob(record: FileRecord, start: number, list: BlockList): void {
     const blob: BundleBlob = { record, list, neededBlocks: [], unwrittenCount: list.count }
     this.#blobs.set(record.digest, blob)
@@ -72,7 +76,7 @@ export class Assembly {
     return this.#pieces.get(piece) ?? []
   }
 
-  /** The piece's blocks that are neither here nor on this host. */
+  /** Returns the blocks of a piece that must still be requested. It first reuses any that other cached files have. */
   async missing(piece: number): Promise<NeededBlock[]> {
     const neededBlocks = this.neededBlocksOf(piece)
     for (const { blob } of neededBlocks) {
@@ -82,17 +86,17 @@ export class Assembly {
     return neededBlocks.filter(({ storing }) => !storing)
   }
 
-  /** A block of a blob that is not whole yet. */
+  /** Returns a stored block of a blob that is not complete yet, or `undefined`. */
   async peek(digest: Digest, index: number): Promise<Block | undefined> {
     const blob = this.#blobs.get(digest)
     if (!blob?.neededBlocks[index]?.stored) return undefined
-    // The file is closed once it is in the cache.
+    // The read can fail, because the partial file is closed as soon as the blob is in the cache.
     return (await blob.partial)?.read(blob.list, index).catch(() => undefined)
   }
 
   /**
-   * Takes the blocks that one request has brought, and says whether the piece is now whole. A blob that is not spread
-   * is taken only if all of it is there. `hot` keeps them in memory for neighbours.
+   * Stores the blocks that one request returned, and returns whether the piece is now complete. A blob that cannot span
+   * pieces is stored only if all its blocks are given. `hot` also keeps the blocks in memory for neighbours.
    */
   async storeBlocks(piece: number, blocks: Map<NeededBlock, Block>, hot: boolean): Promise<boolean> {
     const fresh = [...blocks].filter(([{ storing }]) => !storing)
@@ -124,6 +128,7 @@ export class Assembly {
     for (const unpin of this.#unpins) unpin()
   }
 
+  /** Runs `work` so that `close` waits for it. After `close`, it rejects instead. */
   #track(work: () => Promise<void>): Promise<void> {
     const running = this.#closed ? Promise.reject(new Error('the fetch is over')) : work()
     const forget = (): boolean => this.#pendingWork.delete(running)

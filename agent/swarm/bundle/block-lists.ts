@@ -16,12 +16,12 @@ export function missingBlob({ digest }: TreeBlob): PeercacheError {
   )
 }
 
-/** A manifest may be wrong about a size, and honest peers must not be blamed for that. */
+/** Throws if the manifest gives the wrong size for a blob. Otherwise honest peers would be blamed for that error. */
 export function checkSize({ digest, size }: TreeBlob, trueSize: number): void {
   if (size !== trueSize) throw invalidTree(`it gives ${formatDigest(digest)} ${size} bytes, and that has ${trueSize}`)
 }
 
-/** The tracker's block list for each blob of a bundle. */
+/** Requests the block list of each blob from the tracker, in batches. Returns the lists in the order of `blobs`. */
 export async function requestLists(
   trackerClient: TrackerClient,
   blobs: TreeBlob[],
@@ -50,7 +50,7 @@ export async function requestLists(
       for (let listed = 0; listed < size && at + entryBytes <= payload.length; at += entryBytes)
         listed += payload.readUInt32BE(at)
       const list = BlockList.from(payload.subarray(start, at))
-      if (list.size !== size) throw malformed('a block list of another size than its record')
+      if (list.size !== size) throw malformed("a block list whose size differs from its record's")
       return list
     })
   })

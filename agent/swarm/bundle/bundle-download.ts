@@ -13,7 +13,7 @@ import { requestLists } from './block-lists.ts'
 import { PieceFetcher } from './piece-fetcher.ts'
 import { layOut } from './pieces.ts'
 
-/** Many blobs on their way into the cache as one swarm, as if they were one large file. */
+/** Downloads many blobs into the cache in one swarm, as if they were one large file. */
 export class BundleDownload extends SharedFetch {
   #assembly: Assembly | undefined
   #blockFetcher: PieceFetcher | undefined
@@ -28,7 +28,7 @@ export class BundleDownload extends SharedFetch {
     super(deps.counters, earlier)
   }
 
-  /** A neighbour has asked for news. */
+  /** Records that a neighbour is watching this download for have messages, and so may request its new blocks. */
   noteFollower(): void {
     if (this.#blockFetcher) this.#blockFetcher.isWatched = true
   }
@@ -75,7 +75,8 @@ export class BundleDownload extends SharedFetch {
       if (assembly.neededBlocksOf(piece).length === 0) onPiecePresent(piece)
 
     const sample: Buffer[] = []
-    // A tracker knows the holders only of the blobs that it comes first for.
+    // The tracker uses a sample of the missing blobs to find agents that already have much of the bundle. A tracker
+    // knows a blob's holders only if it is first in that blob's preference list, so only such blobs are sampled.
     for (const { digest } of shuffled(missing, Math.random))
       if (
         trackerClient.at(digest).session === trackerClient.session &&

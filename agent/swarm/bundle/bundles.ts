@@ -29,7 +29,9 @@ export class Bundles {
     return this.#finished.has(id)
   }
 
-  /** The download of just those blobs, in that order. The caller joins it at once. */
+  /**
+   * Returns the running download of exactly these blobs in this order, or starts one. The caller must join it at once.
+   */
   download(records: readonly FileRecord[]): BundleDownload {
     const hash = bundleHashOf(records)
     const id = bundleIdFromBytes(hash)
@@ -44,7 +46,7 @@ export class Bundles {
     )
   }
 
-  /** A block of a blob that some bundle has only part of. */
+  /** Returns a block of a blob that a running bundle download has fetched only in part, or `undefined`. */
   async peek(digest: Digest, index: number): Promise<Block | undefined> {
     for (const download of this.#running.values()) {
       const block = await download.peek(digest, index)

@@ -14,11 +14,11 @@ import type { TransferStats } from '../transfer-stats.ts'
 import type { Assembly, NeededBlock } from './assembly.ts'
 import { missingBlob } from './block-lists.ts'
 
-/** The pieces of a bundle. A request names just those blocks of a piece that are still lacking. */
+/** Fetches the pieces of a bundle. A request lists only the blocks of a piece that are still missing. */
 export class PieceFetcher implements BlockFetcher {
-  /** Some neighbour follows this fetch, and may ask for what has just come. */
+  /** Whether a neighbour is watching this download. If so, new blocks are kept in memory, as it may request them. */
   isWatched = false
-  /** The last block that each source got wrong. */
+  /** The last block with a wrong hash from each source, by peer id. The tracker's key is `undefined`. */
   readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
 
   constructor(
@@ -77,7 +77,7 @@ export class PieceFetcher implements BlockFetcher {
     if (badBlock)
       throw new PeercacheError(
         'failed',
-        `a block of ${formatDigest(badBlock.digest)} from the tracker has the wrong hash; check its memory`,
+        `a block of ${formatDigest(badBlock.digest)} from the tracker has the wrong hash; check the tracker's memory`,
       )
     const absent = result.kind === 'short' && assembly.neededBlocksOf(assigned.index).find(({ stored }) => !stored)
     if (absent) throw missingBlob(absent.blob.record)
@@ -92,7 +92,7 @@ export class PieceFetcher implements BlockFetcher {
   ): Promise<FetchResult> {
     const { assembly, stats } = this.deps
     const missing = await assembly.missing(piece)
-    // Each tracker is asked for the blobs that it comes first for.
+    // With several trackers, each blob is requested from the first tracker in its preference list.
     const groups = from
       ? [missing]
       : this.trackerClient.split(missing, ({ digest }) => digest).map(({ items }) => items)
@@ -112,7 +112,7 @@ export class PieceFetcher implements BlockFetcher {
       ).entries()) {
         const needed = neededBlocks[position] as NeededBlock
         if (!encoded) continue
-        // A block that stays in memory must not keep all of its reply there.
+        // Copy a block that will stay in memory, or it would keep the buffer of the whole reply alive.
         const own = hot && !encoded.zstd ? { ...encoded, bytes: Buffer.from(encoded.bytes) } : encoded
         const block = await decodeBlock(own, needed.blob.list, needed.index, hot)
         if (!block) {

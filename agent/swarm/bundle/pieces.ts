@@ -1,4 +1,7 @@
-/** How a bundle is cut into pieces. It follows from digests and sizes alone, so that every member cuts it alike. Pure. */
+/**
+ * Cuts a bundle into pieces. The blobs are laid end to end and cut every `limits.pieceBytes`. The layout is a pure
+ * function of the blobs, so every agent computes the same pieces.
+ */
 import { createHash } from 'node:crypto'
 import { limits } from '../../../shared/base/limits.ts'
 import type { BlockList } from '../../../shared/model/block-list.ts'
@@ -10,22 +13,24 @@ export function bundleHashOf(blobs: readonly TreeBlob[]): Buffer {
     .digest()
 }
 
+/** The space that a blob takes in the layout. Tiny files are padded, which limits the number of files in a piece. */
 export function paddedSizeOf({ size }: TreeBlob): number {
   return Math.max(size, limits.leastFileWeight)
 }
 
-/** Its blocks may be in several pieces. A shorter blob is all in one. */
+/** Whether a blob is large enough for its blocks to be in different pieces. A smaller blob is always in one piece. */
 export function canSpanPieces({ size }: TreeBlob): boolean {
   return size > limits.maxBlockBytes
 }
 
-/** Where each blob starts, and how many pieces there are. */
+/** Returns each blob's offset in the bundle, and the number of pieces. */
 export function layOut(blobs: readonly TreeBlob[]): { starts: number[]; pieceCount: number } {
   let end = 0
   const starts = blobs.map((blob) => (end += paddedSizeOf(blob)) - paddedSizeOf(blob))
   return { starts, pieceCount: Math.ceil(end / limits.pieceBytes) }
 }
 
+/** Returns the piece that contains block `index` of a blob. `start` is the blob's offset in the bundle. */
 export function pieceOf(blob: TreeBlob, start: number, list: BlockList, index: number): number {
   return Math.floor((start + (canSpanPieces(blob) ? list.offset(index) : 0)) / limits.pieceBytes)
 }
