@@ -1,4 +1,7 @@
-/** `peercache migrate`: takes a stopped tracker's records, keys, generation and tokens to Redis. Its blocks stay where they are. */
+/**
+ * `peercache migrate`: copies a stopped tracker's records, keys, generation and tokens to Redis. Its blocks stay where
+ * they are.
+ */
 import { createHash } from 'node:crypto'
 import { join } from 'node:path'
 import { inPagesOf } from '../../shared/async/batcher.ts'
@@ -31,13 +34,16 @@ import { Store } from '../store/store.ts'
 import { keepPages, WeedLog, weeds } from '../weeding/weed-log.ts'
 
 export interface Migration {
-  /** `restored`: the directory was part of a cluster whose Redis was lost, and its blobs have been given new records. */
+  /** `restored` means that the directory's cluster had lost its Redis data, and its blobs were given new records. */
   outcome: 'moved' | 'restored' | 'already there'
   records: number
   keys: number
 }
 
-/** What an earlier attempt left goes first: the tracker may have run, and weeded, since then. */
+/**
+ * Copies a table, and returns the number of entries. It first deletes whatever an earlier attempt left in `to`, because
+ * the tracker may have run and weeded since then.
+ */
 async function copyTable<T>(
   table: Table<T>,
   from: SharedState,
@@ -60,7 +66,10 @@ async function copyTable<T>(
   return count
 }
 
-/** A record for each stored blob that has none. Its terms were lost with Redis, so it is kept until a weed. */
+/**
+ * Creates a record for each stored blob that has none, and returns how many. The original terms were lost with Redis,
+ * so these blobs are kept until a weed.
+ */
 async function restoreRecords(store: Store, onCopied: (count: number) => void): Promise<number> {
   let count = 0
   for await (const page of inPagesOf(store.blocks.index.allLists(), limits.maxBatchIds)) {
@@ -119,7 +128,7 @@ export async function migrate(
       )
     const clusterId = found ?? (await swap(undefined, newClusterId('migrating', cluster)))
     if (clusterId?.cluster !== cluster)
-      throw new PeercacheError('failed', `another cluster has just been founded in ${redis.name}`)
+      throw new PeercacheError('failed', `another cluster has just been created in ${redis.name}`)
 
     const state = new RedisState(redis, url.prefix, clusterId.stamp)
     if (clusterId.phase !== 'ready') {

@@ -1,12 +1,12 @@
 /**
- * Shows whether a database has lost a write. Writes are numbered, and each one puts the key `PREFIX:number` and deletes
- * the key of the write before. So a database that has had them all has just one such key, and a second one marks a gap.
- * Durable writes have a chain of their own, since a power cut may leave gaps among the others.
+ * Detects whether a database has lost a write. Writes are numbered, and each one puts the key `PREFIX:number` and
+ * deletes the previous write's key. A database that has every write thus has exactly one such key, and a second key
+ * marks a gap. Durable writes (commits) have a chain of their own, since a power cut may leave gaps among the others.
  */
 import type { Change, Database } from '../../shared/database/database.ts'
 
 const prefixes = { commits: 'chain-commit:', writes: 'chain-write:' }
-/** Without it, the loss of the earliest writes would leave no trace. */
+/** The first write puts this key. Without it, the loss of the earliest writes would leave no trace. */
 const startKey = 'chain-start'
 const empty = Buffer.alloc(0)
 
@@ -34,12 +34,12 @@ export async function readChain(database: Database): Promise<Chain> {
   }
 }
 
-/** Whether a durable write is missing before the latest. The loss of the latest shows only beside another copy. */
+/** Whether a durable write before the latest is missing. Only the other copy can reveal the loss of the latest. */
 export function hasGap({ started, commits }: Chain): boolean {
   return commits.length !== (started ? 1 : 0)
 }
 
-/** The changes that go with the next write, and the chain that they leave. A durable one also closes any gaps. */
+/** Returns the changes to add to the next write, and the resulting chain. A durable write also closes any gaps. */
 export function extendChain(chain: Chain, durable: boolean): { changes: Change[]; chain: Chain } {
   const changes: Change[] = chain.started ? [] : [[startKey, empty]]
   const extend = (name: keyof typeof prefixes): number[] => {

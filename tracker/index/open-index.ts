@@ -1,4 +1,4 @@
-/** Opens the two copies of a tracker's index. One that is damaged, missing or behind is first rebuilt from the other. */
+/** Opens the two copies of a tracker's index. A damaged, missing or outdated copy is first rebuilt from the other. */
 import { join } from 'node:path'
 import { causeOf, explain, ignoreAbsent, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -11,10 +11,10 @@ import { syncDirectory, writeDurably } from '../../shared/io/files.ts'
 import { type Chain, extendChain, hasGap, isChainKey, readChain } from './chain.ts'
 import { RedundantDatabase } from './redundant-database.ts'
 
-/** The index has this key from when it is known to have lost entries until `check` has recovered them from the volumes. */
+/** This key marks an index that is known to have lost entries, until `check` has recovered them from the volumes. */
 export const incompleteKey = 'volumes-adopting'
 
-/** Opening a damaged copy erases the evidence. This file stands for it until both copies have `incompleteKey`. */
+/** Opening a damaged copy erases the evidence. This file records the damage until both copies have `incompleteKey`. */
 const salvageMarker = 'index-damaged'
 
 const noChain: Chain = { started: false, commits: [], writes: [] }
@@ -23,7 +23,7 @@ const noChain: Chain = { started: false, commits: [], writes: [] }
 class Copy {
   level: LevelDatabase | undefined
   chain = noChain
-  /** 0 until it has been read through. */
+  /** The number of entries. It is 0 until they have been counted, by `verifyEntries` or `salvage`. */
   entries = 0
   damage: string | undefined
 
@@ -36,7 +36,7 @@ class Copy {
     return this.chain.commits.at(-1) ?? 0
   }
 
-  /** One whose files are damaged stays closed, which keeps the evidence. */
+  /** Opens the copy and reads its chain. A copy with a damaged file is left closed, which preserves the evidence. */
   async open(allowLogHoles: boolean): Promise<void> {
     const file = await findDamagedFile(this.disk, this.path, { allowLogHoles })
     if (file !== undefined) this.damage = `${join(this.path, file)} is damaged`
@@ -44,11 +44,15 @@ class Copy {
     if (hasGap(this.chain)) this.damage ??= `${this.path} has lost writes`
   }
 
+  /** Reads and counts every entry, which verifies their checksums. */
   async verifyEntries(): Promise<void> {
     if (this.damage === undefined) await this.#attempt(() => this.#count())
   }
 
-  /** Opens it whatever its state, and deletes the entries that are damaged. What Level cannot read counts as empty. */
+  /**
+   * Opens the copy even if it is damaged, and deletes its damaged entries. If Level cannot read the copy, it is moved
+   * aside and counts as empty.
+   */
   async salvage(): Promise<void> {
     const isRead = await this.#attempt(async () => {
       await (this.level ??= await LevelDatabase.open(this.disk, this.path)).dropDamaged()
@@ -64,7 +68,10 @@ class Copy {
     ;[this.chain, this.entries] = [noChain, 0]
   }
 
-  /** It gets no chain, so one that is cut short is never taken for whole. */
+  /**
+   * Replaces this copy's contents with those of `source`. The chain is not copied, so an interrupted copy is never
+   * mistaken for a complete one.
+   */
   async fillFrom(source: LevelDatabase): Promise<LevelDatabase> {
     await this.close()
     await this.disk.rm(this.path, { recursive: true, force: true })
@@ -94,7 +101,9 @@ class Copy {
     for await (const [key] of this.level?.entries() ?? []) if (!isChainKey(key)) this.entries++
   }
 
-  /** Returns whether `step` succeeded. Its failure counts as damage, unless that has some other cause. */
+  /**
+   * Returns whether `step` succeeded. A failure is recorded as damage, unless Level is only unavailable: that throws.
+   */
   async #attempt(step: () => Promise<void>): Promise<boolean> {
     try {
       await step()
@@ -107,7 +116,7 @@ class Copy {
   }
 }
 
-/** Sorts the copy that has had more of the writes first. Between equals, the order stays. */
+/** A comparator that puts the copy with more of the writes first. Equal copies keep their order. */
 function byCompleteness(one: Copy, other: Copy): number {
   const [mine, theirs] = [one.chain.writes, other.chain.writes]
   return (
@@ -123,7 +132,7 @@ function areEqual(one: Copy, other: Copy): boolean {
   return isIntact(one) && isIntact(other) && byCompleteness(one, other) === 0
 }
 
-/** The copy that has every durable write, if either can be shown to. */
+/** Returns the copy that has every durable write, or `undefined` if neither can be shown to have them. */
 function completeCopy(primary: Copy, secondary: Copy): Copy | undefined {
   const [best, other] = [primary, secondary].filter(({ damage }) => damage === undefined).sort(byCompleteness)
   // Neither has a chain in a new directory, or in one of format 2, which has only the primary.
@@ -131,7 +140,7 @@ function completeCopy(primary: Copy, secondary: Copy): Copy | undefined {
   return best.commits >= Math.max(primary.commits, secondary.commits) ? best : undefined
 }
 
-/** Makes the best of two copies of which neither is complete, and marks it so that no tracker runs on it as it is. */
+/** Salvages two incomplete copies and returns the better one, marked so that no tracker runs on it before `check`. */
 async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
   for (const copy of [primary, secondary]) await copy.salvage()
   const [best, other] = [primary, secondary].sort(byCompleteness) as [Copy, Copy]
@@ -141,7 +150,7 @@ async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
   return best
 }
 
-/** Returns the chain that both then have. */
+/** Rebuilds `target` from `source`, and returns the chain that both then have. */
 async function rebuild(target: Copy, source: Copy): Promise<Chain> {
   const level = source.level as LevelDatabase
   const { changes, chain } = extendChain(source.chain, true)
@@ -152,8 +161,8 @@ async function rebuild(target: Copy, source: Copy): Promise<Chain> {
 }
 
 /**
- * Fails if neither copy is complete. With `repair`, which is for `check`, it reads both copies through, and
- * does not fail then: it goes on with what is left.
+ * Opens the index, and throws if neither copy is complete. With `repair`, which `check` sets, it verifies every entry
+ * of both copies, and if neither is complete it continues with what can be salvaged.
  */
 export async function openIndex(disk: Disk, data: string, log: Log, { repair } = { repair: false }): Promise<Database> {
   const copies = [new Copy(disk, join(data, 'index')), new Copy(disk, join(data, 'index-copy'))] as const

@@ -24,7 +24,7 @@ export class RedundantDatabase implements Database {
   #keysInDoubt: Set<string> | undefined
   #hasReported = false
 
-  /** The two must be equal, and both have `chain`. */
+  /** The two databases must be equal, and both must have `chain`. */
   constructor(
     private readonly primary: LevelDatabase,
     private readonly secondary: LevelDatabase,
@@ -78,7 +78,7 @@ export class RedundantDatabase implements Database {
     return []
   }
 
-  /** After a failed write, makes the secondary say what the primary says. */
+  /** After a failed write, copies the primary's values for the affected keys to the secondary. */
   async #reconcile(): Promise<void> {
     if (!this.#keysInDoubt) return
     await this.primary.recover()
@@ -93,8 +93,9 @@ export class RedundantDatabase implements Database {
   }
 
   /**
-   * For a key that only the secondary seemed to have. Either a write was under way, or a table has been damaged since the
-   * start: a flipped bit in a key or a Bloom filter makes Level say that the key is not there.
+   * Rereads, under the write lock, a key that only the secondary seemed to have, and throws if the copies really
+   * differ. Either a write was in progress, or a table was damaged after the start: a flipped bit in a key or a Bloom
+   * filter makes Level report the key as absent.
    */
   #reread(key: string): Promise<Buffer | undefined> {
     return this.#writing.run(async () => {

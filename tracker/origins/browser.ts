@@ -6,7 +6,7 @@ import type { OriginEntry } from '../../shared/model/record.ts'
 import { parentOf } from '../../shared/model/tree.ts'
 import type { Origin, OriginListing } from './origin.ts'
 
-/** The origin's names and attributes, for mounts. It reads no file, and shows nothing that is outside. */
+/** Lists the origin's names and attributes for mounts. It reads no file, and shows nothing outside the origin. */
 export class OriginBrowser {
   /** The sorted names of directories that are being listed, so that each page need not read them all. */
   readonly #listings = new LRUCache<string, string[]>({
@@ -22,7 +22,7 @@ export class OriginBrowser {
     return listing?.describe(path.slice(path.lastIndexOf('/') + 1))
   }
 
-  /** The page of a directory's sorted names that follows `after`, and the listing that can describe them. */
+  /** Returns the page of a directory's sorted names that follows `after`, and the listing that can describe them. */
   async names(path: string, after: string): Promise<{ listing: OriginListing; names: string[]; more: boolean }> {
     const listing = await this.origin.list(path).catch(ignoreNotFound)
     const known = listing && after !== '' ? this.#listings.get(listing.path) : undefined

@@ -14,18 +14,18 @@ import { OriginTrees } from './trees.ts'
 import { Walker } from './walker.ts'
 
 /**
- * An origin as a source of blobs. It hashes the origin's files and remembers their digests and block lists. Every lookup
- * compares the file's current stamp with the one that was hashed, so a changed file is hashed again.
+ * An origin as a source of blobs. It hashes the origin's files and remembers their digests and block lists. Every
+ * lookup compares the file's current stamp with the one that was hashed, so a changed file is hashed again.
  */
 export class IndexedOrigin implements BlockSource {
   readonly browser: OriginBrowser
   readonly trees: OriginTrees
-  /** Apart from the store's, so that lookups in an origin that hangs hold up no others. */
+  /** Separate from the store's lookups, so that an origin that hangs does not delay those. */
   readonly lookups = new Lookups()
   readonly #indexer: Indexer
   readonly #walker: Walker
   readonly #abortController = new AbortController()
-  /** Where a block of each blob was last read, to spare a search of the ledger for the next. */
+  /** The path from which each blob was last read, which saves searching the origin index for its next block. */
   readonly #lastRead = new LRUCache<Digest, OriginPath>({ max: 1024 })
 
   /** Starts indexing in the background. */
@@ -42,7 +42,7 @@ export class IndexedOrigin implements BlockSource {
     void this.lookForNewFiles()
   }
 
-  /** Until this is false, a digest may be unknown only because its file has not been reached. */
+  /** Whether the first walk is unfinished. Until it ends, a digest may be unknown only because it is not yet hashed. */
   get firstWalk(): boolean {
     return this.#walker.isFirstWalk
   }
@@ -52,7 +52,7 @@ export class IndexedOrigin implements BlockSource {
     return this.origin.problem
   }
 
-  /** The record, or else the indexing that will give it. */
+  /** Returns the file's record or, if the file must be hashed first, the progress of that work. */
   async lookup(path: OriginPath): Promise<{ record: FileRecord } | Indexing> {
     const file = await this.origin.stat(path)
     if (file.refusal) throw file.refusal
@@ -97,7 +97,7 @@ export class IndexedOrigin implements BlockSource {
     return block ?? firstOf(this.originIndex.paths(digest), readAt)
   }
 
-  /** Starts a walk, unless one ended too lately. Returns the walk under way. */
+  /** Starts a walk, unless one is running or ended too recently. Returns the running walk, if any. */
   lookForNewFiles(): Promise<void> | undefined {
     return this.#walker.lookForNewFiles()
   }

@@ -17,7 +17,7 @@ export interface Indexing {
 
 interface Queue {
   slots: FairQueue
-  /** Of the files that wait. */
+  /** The progress counters of the files that are waiting for a slot. */
   waiting: Set<Working>
 }
 
@@ -25,7 +25,7 @@ function newQueue(): Queue {
   return { slots: new FairQueue({ slots: limits.indexingFiles }), waiting: new Set() }
 }
 
-/** Hashes origin files into the ledger, each once however many ask. */
+/** Hashes origin files into the origin index. Concurrent requests for the same version of a file share one pass. */
 export class Indexer {
   readonly #running = new Map<string, Indexing>()
   readonly #queues = { small: newQueue(), large: newQueue() }
@@ -38,7 +38,10 @@ export class Indexer {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** With too many waiting, it settles after a moment with nothing done, unless the caller bounds its files itself. */
+  /**
+   * Starts or joins the hashing of a file. If the queue is full, `settled` resolves after a moment with nothing done,
+   * and the caller must ask again. A caller that limits its own requests sets `unbounded` to skip that check.
+   */
   index(file: OriginFile, { unbounded } = { unbounded: false }): Indexing {
     const key = `${file.stamp} ${file.path}`
     const known = this.#running.get(key)
@@ -55,8 +58,8 @@ export class Indexer {
   }
 
   /**
-   * A file system may hide a change from the stamp, by its caches or its clock. So a file that is in use is hashed again
-   * now and then, in the background and one at a time. One that finds another being hashed waits for its next use.
+   * Hashes a file again in the background if its entry is old, because a file system's caches or clock can hide a
+   * change from the stamp. Only one file is rehashed at a time; any other that is due waits until its next use.
    */
   rehashIfDue(file: OriginFile, { digest, hashedMs = 0 }: OriginIndexEntry): void {
     if (this.#isRehashing || Math.abs(Date.now() - hashedMs) < limits.originRehashMs) return
@@ -72,12 +75,12 @@ export class Indexer {
 
   async #indexQueued(file: OriginFile, working: Working): Promise<void> {
     if (file.settleMs > 0) await sleep(file.settleMs, this.signal)
-    // After a long wait the file may have changed. Its asker then looks again, and finds the new version.
+    // After a long wait the file may have changed. The requester then looks it up again, and finds the new version.
     if (file.settleMs > limits.pollMs && (await statServable(this.origin, file.path))?.stamp !== file.stamp) return
     const queue = file.size > limits.smallFileBytes ? this.#queues.large : this.#queues.small
     const onHashed = (bytes: number): void => {
       working.doneBytes += bytes
-      // The work ahead of a waiting file is part of its work, so that its asker sees progress and does not give up.
+      // Waiting files count this work as their own, so that their requesters see progress and do not time out.
       for (const behind of queue.waiting) {
         behind.doneBytes += bytes
         behind.totalBytes += bytes
@@ -86,7 +89,7 @@ export class Indexer {
     queue.waiting.add(working)
     await queue.slots.run(this.signal, async () => {
       queue.waiting.delete(working)
-      // An asker may have read the ledger just before an earlier pass wrote it.
+      // The requester may have read the origin index just before an earlier pass wrote this file's entry.
       if ((await this.originIndex.entry(file.path))?.stamp !== file.stamp) await this.#hash(file, onHashed)
     })
   }

@@ -8,17 +8,17 @@ export interface OriginIndexEntry {
   digest: Digest
   /** The file's stamp when it was hashed. */
   stamp: string
-  /** When that was. Format 2 did not say. */
+  /** When the file was hashed. Entries of format 2 lack this. */
   hashedMs?: number
 }
 
 const filePrefix = 'origin-file:'
-/** Files that start as a manifest does. */
+/** Lists the files that start like a manifest. */
 const treePrefix = 'origin-tree:'
 const pathsPrefix = (digest: Digest): string => `origin-path:${digest}:`
 const listKey = (digest: Digest): string => `origin-list:${digest}`
 
-/** What hashing the origin has shown, in Level. None of it needs to be durable: it can be worked out again. */
+/** The digests and block lists of the origin's files, in Level. Writes are not durable, since all can be recomputed. */
 export class OriginIndex {
   readonly #database: Database
   readonly #writing = new Mutex()
@@ -36,7 +36,7 @@ export class OriginIndex {
   }
 
   async somePathsUnder(directory: string, limit: number): Promise<string[]> {
-    // The character after a slash is a zero.
+    // "0" follows "/" in ASCII, so this range holds exactly the paths under the directory.
     const [below, above] = directory === '' ? [] : [`${directory}0`, `${directory}/`]
     const paths: string[] = []
     for await (const [path] of this.#database.scan(filePrefix, below, above)) if (paths.push(path) === limit) break
@@ -64,7 +64,7 @@ export class OriginIndex {
     )
   }
 
-  /** Does nothing if the path has been hashed again since, with another result. */
+  /** Removes a path's entry, unless the path has been hashed again with a different result since `stale` was read. */
   forget(path: OriginPath, stale: OriginIndexEntry): Promise<void> {
     return this.#writing.run(async () => {
       const entry = await this.entry(path)
@@ -73,7 +73,7 @@ export class OriginIndex {
     })
   }
 
-  /** A block list goes with the last path that has its digest. */
+  /** Returns the changes that remove a path. They also delete its block list if no other path has that digest. */
   async #removal(path: OriginPath): Promise<Change[]> {
     const entry = await this.entry(path)
     if (!entry) return []

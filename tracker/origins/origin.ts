@@ -13,7 +13,7 @@ export interface OriginFile {
   executable: boolean
   /** Identifies this version. It is different after any change to the file. */
   stamp: string
-  /** For a file that has just changed: how long another change could still leave the stamp as it is. */
+  /** How long to wait before hashing a file that has just changed. Until then, another change could keep the stamp. */
   settleMs: number
   /** Why the file may not be served, if it may not. */
   refusal?: PeercacheError
@@ -25,7 +25,7 @@ export interface OriginListing {
   readonly path: string
   /** Its entries, in any order. It fails as `not-found` if this is no directory. */
   names(): AsyncIterable<{ name: string; kind: OriginEntry['kind'] | 'other' }>
-  /** Returns `undefined` for a name that is absent, for a special file, and for a link that leads nowhere or outside. */
+  /** Returns `undefined` for an absent name, a special file, or a link that leads nowhere or outside. */
   describe(name: string): Promise<OriginEntry | undefined>
   /** The real path that a link leads to, or `undefined` if it leads nowhere or outside. */
   resolve(name: string): Promise<string | undefined>

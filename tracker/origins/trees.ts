@@ -1,4 +1,7 @@
-/** Finds the trees in the origin that a weed keeps. It fails where it cannot tell, since the weed would take their blobs. */
+/**
+ * Finds the trees in the origin that a weed keeps. If part of the origin cannot be read, the search fails, because the
+ * weed would otherwise delete the blobs of a tree that was missed.
+ */
 import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
 import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
@@ -12,18 +15,18 @@ import type { OriginIndex } from './origin-index.ts'
 import { FileChanged, type Origin, type OriginFile, recordOf, statServable } from './origin.ts'
 import type { Walker } from './walker.ts'
 
-/** A file that starts as a manifest does. One that is not indexed comes with its bytes. */
+/** An origin file that starts like a manifest. `bytes` is its content, given only if the file is not indexed. */
 export interface OriginTree {
   digest: Digest
   bytes?: Buffer
 }
 
-/** Links to directories can give a file any number of names. The shortest this many count. */
+/** Links to directories can give a file any number of names. Only about this many count, fewest links first. */
 const maxNamesPerFile = 10_000
-/** How often a file that changes while it is read is tried. */
+/** How many times to try reading a file that changes during the read. */
 const readAttempts = 3
 
-/** The real path, and then each name that links give it. `links` has the paths of the links to each real path. */
+/** Yields a file's real path, and then each name that links give it. `links` maps a real path to the links to it. */
 function* namesFor(real: string, links: ReadonlyMap<string, string[]>): Generator<OriginPath> {
   const names = new Set([real])
   for (const name of names) {
@@ -53,8 +56,8 @@ export class OriginTrees {
   ) {}
 
   /**
-   * Those that `isKept` under any of their names. Without `thorough` it looks only at the trees that are indexed, by
-   * their real paths. `step` is called as it goes, and may throw to stop it.
+   * Yields the trees for which `isKept` is true under any of their names. Without `thorough` it looks only at indexed
+   * trees, by their real paths. `step` is called regularly, and may throw to cancel.
    */
   async *kept(
     isKept: (record: FileRecord) => boolean,
@@ -92,7 +95,7 @@ export class OriginTrees {
     await this.walker.walkAgain(
       {
         link: async (path, resolve) => {
-          // One that cannot be followed gives no name. If it leads to a part that cannot be read, the walk meets that too.
+          // A link that cannot be followed adds no name. If its target is unreadable, the walk reports that itself.
           const target = await resolve().catch((error: unknown) => {
             if (error instanceof PeercacheError) throw error
           })
@@ -109,7 +112,7 @@ export class OriginTrees {
     return { links, unindexed }
   }
 
-  /** `undefined` if it is no manifest, has gone, or is still being written. */
+  /** Reads a manifest. Returns `undefined` if the file is not a manifest, is gone, or is still being written. */
   async #readManifest(path: OriginPath): Promise<{ file: OriginFile; bytes: Buffer } | undefined> {
     for (let attempt = 1; ; attempt++) {
       let file: OriginFile | undefined

@@ -8,27 +8,27 @@ import type { Indexer, Indexing } from './indexer.ts'
 import type { OriginIndex } from './origin-index.ts'
 import { FileChanged, type Origin, statServable } from './origin.ts'
 
-/** Is told of what a walk does not index. Whatever it throws ends the walk. */
+/** Is notified of everything that a walk does not index. An error that it throws ends the walk. */
 export interface WalkObserver {
   link(path: string, resolve: () => Promise<string | undefined>): Promise<void>
   /** A file that may not be served, or that has changed since it was hashed. */
   unindexed(path: OriginPath): void
-  /** A directory, or a file and its size if that is known. */
+  /** A directory or a file that could not be read. `size` is the file's size, if that is known. */
   unreadable(path: string, error: unknown, size?: number): void
 }
 
-/** Walks take at most this share of the time when unknown digests call for them. */
+/** Walks that lookups of unknown digests trigger take at most this share of the time. */
 const walkShare = 0.1
-/** Nobody asking, the origin is still walked this often, or as seldom as the share demands. */
+/** Without any lookups the origin is still walked this often, or less often if `walkShare` requires it. */
 const walkEveryMs = 10 * 60_000
 
-/** Brings the ledger up to date with the whole origin, one walk at a time. */
+/** Walks the whole origin to bring the origin index up to date. Only one walk runs at a time. */
 export class Walker {
   readonly #timer = setInterval(() => void this.lookForNewFiles(), walkEveryMs)
-  /** Never rejects. */
+  /** The running walk. This promise never rejects. */
   #walking: Promise<void> | undefined
   #nextWalkMs = 0
-  /** How far walks have got: in entries, and in the file that is being hashed. */
+  /** The progress of walks: the entries visited, and the progress within the file that is being hashed. */
   readonly #walked: { entries: number; hashing?: Indexing['working'] } = { entries: 0 }
 
   constructor(
@@ -43,7 +43,7 @@ export class Walker {
     return this.#nextWalkMs === 0
   }
 
-  /** Starts a walk, unless one ended too lately. Returns the walk under way. */
+  /** Starts a walk, unless one is running or ended too recently. Returns the running walk, if any. */
   lookForNewFiles(): Promise<void> | undefined {
     if (!this.#walking && performance.now() >= this.#nextWalkMs) {
       this.#start().catch((error: unknown) => {
@@ -53,7 +53,10 @@ export class Walker {
     return this.#walking
   }
 
-  /** A walk that starts after this call. `step` is called as it goes, and may throw to stop the wait. */
+  /**
+   * Waits for any running walk, and then runs a new one that reports to `observer`. `step` is called whenever there is
+   * progress, and may throw to stop the wait.
+   */
   async walkAgain(observer: WalkObserver, step: () => void): Promise<void> {
     const follow = async (walk: Promise<void>): Promise<void> => {
       const ended = walk.then(() => true)
@@ -81,7 +84,7 @@ export class Walker {
       if (this.isFirstWalk || hashed > 0) this.log.info({ files, hashed, passedOver }, 'origin indexed')
     }
     const end = (): void => {
-      // The next walk will not repeat the hashing.
+      // Hashing time does not count towards the pause, because the next walk will not repeat the hashing.
       this.#nextWalkMs = performance.now() + (performance.now() - startMs - counts.hashingMs) / walkShare
       this.#walking = undefined
     }
@@ -134,7 +137,7 @@ export class Walker {
     reportFailures()
   }
 
-  /** Every plain file, by its real path. */
+  /** Yields the real path of every plain file. */
   async *#files(
     skip: (path: string, error: unknown) => void,
     observer: WalkObserver | undefined,
@@ -156,7 +159,9 @@ export class Walker {
     }
   }
 
-  /** Forgets what is known to have gone or changed. What cannot be looked at stays. */
+  /**
+   * Removes the entries of files that are known to be gone or changed. A file that cannot be checked keeps its entry.
+   */
   async #forgetStale(observer: WalkObserver | undefined): Promise<void> {
     for await (const path of this.originIndex.paths()) {
       this.signal.throwIfAborted()

@@ -1,6 +1,6 @@
 /**
- * Which state a data directory belongs with. A tracker drops every blob that has no record, so it must never run on
- * another cluster's records, on an empty Redis, or on those that it left behind in its own index.
+ * Ties a data directory to its shared state. A tracker drops every blob that has no record, so it must never run on
+ * another cluster's records, on an empty Redis, or on the old records that a migration left in its own index.
  */
 import { randomUUID } from 'node:crypto'
 import { join } from 'node:path'
@@ -10,13 +10,13 @@ import { writeDurably } from '../../shared/io/files.ts'
 import type { RedisConnection } from './redis-connection.ts'
 import { script } from './redis-script.ts'
 
-/** How a cluster came to be in a Redis. */
+/** Identifies the cluster that a Redis holds. It is stored as JSON under `PREFIX:founding`. */
 export interface ClusterId {
   format: number
   stamp: string
-  /** Trackers wait for `migrating` to end, and help to end `sealing`. */
+  /** No tracker starts during `migrating`. A tracker that finds `sealing` writes the seals itself, and sets `ready`. */
   phase: 'sealing' | 'migrating' | 'ready'
-  /** For one that was migrated, a hash of its key. */
+  /** For a cluster that `migrate` created, a hash of its private key. */
   cluster?: string
 }
 
@@ -31,7 +31,10 @@ export function newClusterId(phase: ClusterId['phase'], cluster?: string): Clust
   return { format, stamp: randomUUID(), phase, cluster }
 }
 
-/** Puts `next` in the place of `expected`, if that is still there. Resolves with whatever is there then. */
+/**
+ * Replaces the stored cluster id with `next` if it equals `expected`, and returns the id that is stored afterwards.
+ * Without `next`, it only reads the id.
+ */
 export async function swapClusterId(
   redis: RedisConnection,
   prefix: string,
@@ -48,7 +51,7 @@ export async function swapClusterId(
   )
 }
 
-/** The stamp of the founding that the directory's records are under; none if they are in its own index. */
+/** Returns the stamp of the directory's cluster in Redis, or `undefined` if its records are in its own index. */
 export async function readClusterStamp(disk: Disk, data: string): Promise<string | undefined> {
   return (await disk.readFile(join(data, 'redis'), 'utf8').catch(ignoreAbsent))?.trim()
 }

@@ -12,7 +12,7 @@ function rankKey<T>(table: Table<T>, name: string, value: T | undefined): string
   return rank && `${queuePrefix(table, rank.queue)}${timeKey(rank.atMs)}:${name}`
 }
 
-/** The state of a cluster with one tracker, in that tracker's own index. */
+/** The shared state of a cluster with one tracker, stored in that tracker's own index. */
 export class LevelState implements SharedState {
   readonly #changing = new KeyedMutex()
 
@@ -70,7 +70,7 @@ export class LevelState implements SharedState {
         names.map((name) => `${table.name}:${name}`),
         async () => {
           const values = await this.read(table, names)
-          // A power cut can undo a write that was not durable and leave a later one, and so leave a rank behind.
+          // A power cut can undo a non-durable write and keep a later one, which leaves a stale key in the queue.
           const isCurrent = ranked.map((key, at) => rankKey(table, names[at] ?? '', values[at]) === prefix + key)
           const stale = ranked.filter((_, at) => !isCurrent[at])
           if (stale.length > 0) await this.database.write(stale.map((key) => [prefix + key, undefined]))

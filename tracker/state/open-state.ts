@@ -19,11 +19,13 @@ export interface OpenState {
 
 const refusal = (message: string): PeercacheError => new PeercacheError('invalid', message)
 
-/** A new directory founds a cluster in an empty Redis, or joins the one that is there. */
+/** Opens the shared state in Redis. A new directory creates a cluster in an empty Redis, or joins the existing one. */
 async function joinRedis(disk: Disk, data: string, redis: RedisConnection, prefix: string): Promise<SharedState> {
   const stamp = await readClusterStamp(disk, data)
   if (stamp === undefined && (await fileSecretStore(disk, data).read()))
-    throw refusal(`${data} is a single tracker's; move it up with: peercache migrate --data ${data} --redis URL`)
+    throw refusal(
+      `${data} belongs to a single tracker; move its records to Redis with: peercache migrate --data ${data} --redis URL`,
+    )
   const clusterId = await swapClusterId(
     redis,
     prefix,
@@ -49,7 +51,7 @@ async function joinRedis(disk: Disk, data: string, redis: RedisConnection, prefi
   return state
 }
 
-/** Where the tracker's records and secrets are: in its own directory, or in Redis. */
+/** Opens the tracker's records and secrets: in Redis if `url` is given, and otherwise in its own directory. */
 export async function openState(
   disk: Disk,
   data: string,

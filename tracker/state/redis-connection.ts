@@ -30,7 +30,7 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
   const { kind, nodes, username, password } = url
   const tls = await tlsOf(url)
   const retryDelay = (): number => retryMs
-  // The client neither queues nor repeats a command: one that it sent much later could undo what came between.
+  // The client must not queue or resend commands, because a command sent much later could undo newer changes.
   const options = {
     username,
     password,
@@ -47,7 +47,7 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
       enableOfflineQueue: false,
       clusterRetryStrategy: retryDelay,
       maxRedirections: 4,
-      // Certificates are for names, which the client would otherwise swap for addresses.
+      // Certificates are issued for host names, which the client would otherwise replace with addresses.
       dnsLookup: (host, found) => found(null, host),
     })
   }
@@ -72,7 +72,10 @@ async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
   })
 }
 
-/** Commands to Redis. One that meets a restart or a failover waits for a while, and then fails as `unreachable`. */
+/**
+ * Sends commands to Redis. During a restart or a failover a command is retried for `limits.redisPatienceMs`, and then
+ * fails as `unreachable`.
+ */
 export class RedisConnection {
   readonly name: string
   readonly #abortController = new AbortController()
@@ -116,7 +119,7 @@ export class RedisConnection {
     return new RedisConnection(await clientFor(url), url)
   }
 
-  /** The script may be run twice, if the first reply is lost. */
+  /** Runs a script and returns its reply. The script may run twice if the first reply is lost. */
   run<T>({ source, sha1 }: Script, keys: string[], args: (string | number)[]): Promise<T> {
     const { client } = this
     return this.#sendWithRetry(() =>
@@ -127,7 +130,7 @@ export class RedisConnection {
     ) as Promise<T>
   }
 
-  /** What is wrong with its settings, as far as it lets them be seen. */
+  /** Returns warnings about Redis settings that can lose data, as far as Redis lets this user read them. */
   async warnings(): Promise<string[]> {
     const { client } = this
     const found = new Set<string>()
@@ -135,7 +138,7 @@ export class RedisConnection {
       const info = await node.info().catch(() => '')
       const fieldOf = (name: string): string | undefined => new RegExp(`^${name}:(\\S+)`, 'm').exec(info)?.[1]
       const [, fsync] = (await node.config('GET', 'appendfsync').catch(() => [])) as (string | undefined)[]
-      // Nothing of ours has a time to live, so the volatile policies leave it alone.
+      // No peercache key has a time to live, so the volatile policies never evict one.
       if (fieldOf('maxmemory_policy')?.startsWith('allkeys'))
         found.add('may evict records, which stops the cluster or loses files; set maxmemory-policy noeviction')
       if (fieldOf('aof_enabled') === '0')
@@ -146,7 +149,7 @@ export class RedisConnection {
     return [...found].map((warning) => `${this.name} ${warning}`)
   }
 
-  /** Whatever is waiting fails now, and so does all that is asked later. */
+  /** Fails every pending command, and all later ones. */
   close(): void {
     this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
     this.client.disconnect()
@@ -175,7 +178,7 @@ export class RedisConnection {
           )
         if (isReply && !transientReply.test(cause)) throw new PeercacheError('failed', `${this.name} says: ${cause}`)
       }
-      // Once an outage is longer than a command would wait, there is no more waiting.
+      // Once an outage has lasted longer than a command would wait, new commands fail without being retried.
       this.#failingSinceMs ??= sentMs
       if (performance.now() - Math.min(startMs, this.#failingSinceMs) >= limits.redisPatienceMs)
         throw new PeercacheError(

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 
-/** Lua, which Redis runs atomically. */
+/** A Lua script, which Redis runs atomically. */
 export interface Script {
   source: string
   sha1: string

@@ -7,12 +7,16 @@ import type { RedisConnection } from './redis-connection.ts'
 import { type Script, script } from './redis-script.ts'
 import type { SharedState, Table } from './shared-state.ts'
 
-/** Names are spread over this many hash tags, and so over this many nodes of a Redis Cluster at most. Part of the format. */
+/**
+ * Names are spread over this many hash tags, and so over at most this many nodes of a Redis Cluster. The number is part
+ * of the stored format.
+ */
 const buckets = [...Array(32).keys()]
 
 /**
- * Every script gets its bucket's seal, then the table's hash; and the stamp that the seal must have. Otherwise a Redis
- * that had lost its data would say that nothing is published, and the trackers would empty their stores.
+ * Makes a script that first checks its bucket's seal, a key that holds the cluster's stamp. KEYS[1] is the seal,
+ * KEYS[2] is the table's hash, and ARGV[1] is the expected stamp. Without this check, a Redis that had lost its data
+ * would report that nothing is published, and the trackers would empty their stores.
  */
 const sealed = (body: string): Script =>
   script(`if redis.call('GET', KEYS[1]) ~= ARGV[1] then return false end\n${body}`)
@@ -26,7 +30,11 @@ for _, name in ipairs(redis.call('ZRANGEBYSCORE', KEYS[3], ARGV[4], '(' .. ARGV[
   found[#found + 1] = { name, redis.call('HGET', KEYS[2], name) }
 end
 return found`)
-/** Six arguments a name: it, its expected and new value (empty for none), the keys of its old and new queue (0 for none), and its time. */
+/**
+ * Compare-and-swap. It takes six arguments for each name: the name, its expected and its new value (empty for none),
+ * the positions in KEYS of its old and its new queue (0 for none), and its time in the new queue. It returns the names
+ * whose value was not the expected one.
+ */
 const swap = sealed(`
 local stale = {}
 for at = 2, #ARGV, 6 do
@@ -43,19 +51,22 @@ return stale`)
 
 const decode = (text: string | null | undefined): unknown => (text ? JSON.parse(text) : undefined)
 
-/** The state of a cluster of trackers. A table is a hash in each bucket, and each of its queues a sorted set there. */
+/**
+ * The shared state of a cluster with several trackers. In each bucket, a table is a hash and each of its queues is a
+ * sorted set.
+ */
 export class RedisState implements SharedState {
-  /** Spares this tracker's own changes of one name a race with one another. */
+  /** Serialises this tracker's own changes to a name, so that they do not race with one another. */
   readonly #changing = new KeyedMutex()
 
-  /** `stamp` is that of the cluster's founding in this Redis. */
+  /** `stamp` comes from the cluster id that is stored in this Redis. */
   constructor(
     private readonly redis: RedisConnection,
     private readonly prefix: string,
     private readonly stamp: string,
   ) {}
 
-  /** Comes before any other use, once in the life of a cluster. */
+  /** Writes the seal of every bucket. This is done once, when the cluster is created, before any other use. */
   async seal(): Promise<void> {
     await Promise.all(buckets.map((bucket) => this.redis.run(seal, [this.#keyOf(bucket, 'seal')], [this.stamp])))
   }
@@ -73,7 +84,7 @@ export class RedisState implements SharedState {
     return values
   }
 
-  /** Whether a change is durable is up to Redis's own settings. */
+  /** Whether a change is durable depends on Redis's own settings. */
   update<T>(
     table: Table<T>,
     names: readonly string[],
@@ -111,7 +122,7 @@ export class RedisState implements SharedState {
       names.map((name) => `${table.name}:${name}`),
       async () => {
         await this.#byBucket(names, async (bucket, positions) => {
-          // A round is lost only to another tracker's success.
+          // An attempt fails only if another tracker's change succeeded, so the cluster always makes progress.
           for (let left = positions; left.length > 0;) left = await attempt(bucket, left)
         })
         return values
@@ -160,7 +171,10 @@ export class RedisState implements SharedState {
     return `${this.prefix}:{${bucket}}:${name}`
   }
 
-  /** All of it ends before a failure is told, so that nothing is written after that. */
+  /**
+   * Runs `work` on each bucket's share of the names, concurrently. It waits for all the work before it reports a
+   * failure, so that nothing is written after the caller has seen the error.
+   */
   async #byBucket(
     names: readonly string[],
     work: (bucket: number, positions: number[]) => Promise<void>,

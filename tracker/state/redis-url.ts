@@ -4,7 +4,7 @@ import { type Address, formatAddress, parseAddress } from '../../shared/config/a
 
 export interface RedisUrl {
   kind: 'single' | 'sentinel' | 'cluster'
-  /** For Sentinel, the sentinels. */
+  /** The servers to connect to. With Sentinel, these are the sentinels. */
   nodes: Address[]
   /** Sentinel's name for the primary. */
   service?: string
@@ -88,7 +88,7 @@ export function parseRedisUrl(text: string): RedisUrl {
   }
 }
 
-/** For messages. It has no secret in it. */
+/** Returns a name for this Redis to use in messages. It contains no secret. */
 export function nameOfRedis({ nodes, service }: RedisUrl): string {
   return `Redis at ${nodes.map(formatAddress).join(',')}${service ? ` (${service})` : ''}`
 }

@@ -7,19 +7,22 @@ import type { Disk } from '../../shared/io/disk.ts'
 import { writeDurably } from '../../shared/io/files.ts'
 import type { SharedState, Table } from './shared-state.ts'
 
-/** The key as PKCS #8, and each secret, in base64url. */
+/** The cluster's secrets as they are stored: the private key (PKCS #8) and each secret, all in base64url. */
 export type Saved = Record<'privateKey' | 'member' | Role, string> & {
-  /** Rises whenever someone who was admitted is so no longer. */
+  /** Increases whenever a member loses its admission, by a ban or by the end of an old token. */
   epoch?: number
-  /** Secrets that have been replaced, and still count for a while. */
+  /** Secrets that have been replaced, but are still accepted until `untilMs`. */
   retiring?: { role: Role; secret: string; untilMs: number }[]
-  /** Host names, by peer id. */
+  /** The host names of banned agents, by peer id. */
   banned?: Record<string, string>
 }
 
 export interface SecretStore {
   readonly name: string
-  /** Atomic and durable. `change` may be run again; returning what it was given leaves that as it is. */
+  /**
+   * Changes the secrets atomically and durably. `change` may run more than once, and returns its argument to leave them
+   * unchanged.
+   */
   update(change: (saved: Saved | undefined) => Saved): Promise<Saved>
 }
 
@@ -30,7 +33,10 @@ export function damaged(name: string): PeercacheError {
 
 const fields = ['privateKey', 'member', 'read', 'write', 'admin', 'epoch', 'retiring', 'banned']
 
-/** With a flipped bit the file may still parse, and would then give new tokens or lift a ban. One of format 2 has no checksum. */
+/**
+ * Parses cluster.json and verifies its checksum. A file with a flipped bit may still be valid JSON, and would then
+ * produce new tokens or lift a ban. A file of format 2 has no checksum, so only its field names are checked.
+ */
 function parseSaved(text: string): { saved: Saved; hasChecksum: boolean } {
   const { checksum, ...saved } = JSON.parse(text) as Saved & { checksum?: number }
   const isIntact =
@@ -71,7 +77,7 @@ export function fileSecretStore(disk: Disk, data: string): SecretStore & { read:
 
 const secrets: Table<Saved> = { name: 'secrets' }
 
-/** `copy` is kept the same, so that the tokens outlive a loss of the shared state. */
+/** Keeps the secrets in the shared state, and also in `copy`, so that the tokens survive a loss of the shared state. */
 export function sharedSecretStore(state: SharedState, name: string, copy?: SecretStore): SecretStore {
   let copied = ''
   return {

@@ -1,18 +1,20 @@
-/** JSON values of one kind, by names that are not empty. */
+/** A set of JSON values of one kind, keyed by non-empty names. */
 export interface Table<T> {
   readonly name: string
-  /** A value's place in one of the table's queues, if it has one. */
+  /** Returns the queue that a value belongs in, if any, and its time there. A queue is an index ordered by time. */
   rank?(value: T): { queue: string; atMs: number } | undefined
 }
 
-/** What all the trackers of a cluster agree on: records, aliases, and so on. Nothing in it is per block. */
+/**
+ * The state that all trackers of a cluster share, such as records and aliases. It holds nothing about single blocks.
+ */
 export interface SharedState {
   read<T>(table: Table<T>, names: readonly string[]): Promise<(T | undefined)[]>
 
   /**
-   * Changes each value atomically, and resolves with the new ones once they are durable, unless told that they need not be. Names must not repeat.
-   * `change` may be run again for a name, and must not alter what it is given. Returning that leaves it as it is;
-   * returning `undefined` deletes it.
+   * Changes each value atomically, and resolves with the new values once they are durable, unless `durable` is false.
+   * Names must not repeat. `change` may run more than once for a name, and must not modify its argument. It returns
+   * that argument to leave the value unchanged, or `undefined` to delete it.
    */
   update<T>(
     table: Table<T>,
@@ -21,7 +23,7 @@ export interface SharedState {
     options?: { durable: boolean },
   ): Promise<(T | undefined)[]>
 
-  /** The first few of a queue that are before that time, and not before `fromMs`; earliest first. */
+  /** Returns up to `limit` entries of a queue whose times are from `fromMs` and before `beforeMs`, earliest first. */
   earliest<T>(
     table: Table<T>,
     queue: string,
@@ -30,6 +32,8 @@ export interface SharedState {
     fromMs?: number,
   ): Promise<[name: string, value: T][]>
 
-  /** Every entry that is there throughout, at least once. The loop's body may take as long as it likes. */
+  /**
+   * Yields, at least once, every entry that exists throughout the scan. The caller may pause for any length of time.
+   */
   scan<T>(table: Table<T>): AsyncIterable<[name: string, value: T]>
 }

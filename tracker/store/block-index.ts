@@ -6,19 +6,19 @@ import type { Digest } from '../../shared/model/ids.ts'
 import { headerBytes } from './volume-format.ts'
 import type { BlockLocation } from './volumes.ts'
 
-/** What is known of a block. One that nothing uses stays until its volume is compacted, and may yet be used again. */
+/** A block's entry in the index. An unused block stays until its volume is compacted, and can be reused until then. */
 export interface BlockEntry {
-  /** How often the block lists have it. */
+  /** The reference count: how many times the block occurs in all block lists. */
   uses: number
-  /** Absent if it was lost. */
+  /** Absent if the block was lost or never stored. */
   place?: BlockLocation
 }
 
 const prefixes = { block: 'block:', lost: 'block-lost:', live: 'volume-live:', list: 'published-list:' }
-/** There once every block's uses have been counted. Format 1 had no counts. */
+/** This key is present once every block's uses have been counted. Format 1 had no counts. */
 const countedKey = 'blocks-counted'
 
-/** Blocks are keyed by their hash in hex. */
+/** Returns the index keys of the list's blocks, which are their hashes in hex. */
 export function keysOf(list: BlockList): string[] {
   return Array.from({ length: list.count }, (_, index) => list.hash(index).toString('hex'))
 }
@@ -34,15 +34,16 @@ function decodeEntry(value: Buffer | undefined): BlockEntry {
 }
 
 /**
- * The store's books in Level: block lists, each block's place and uses, and the bytes in use in each volume.
- * They change together, in one durable write, so that no crash leaves a count wrong. Changes must not overlap.
+ * The store's index in Level: block lists, each block's location and reference count, and each volume's live bytes.
+ * They change together in one durable write, so a crash never leaves a count wrong. The caller must not run two changes
+ * at once.
  */
 export class BlockIndex {
-  /** By volume, headers included. */
+  /** By volume, the bytes of the blocks that blobs use, headers included. */
   readonly liveBytes = new Map<number, number>()
-  /** Blocks that some blob needs, and that are not there. */
+  /** Blocks that some blob needs and that the store does not have. */
   readonly lost = new Set<string>()
-  /** A write that failed may yet have taken effect. */
+  /** Whether `liveBytes` and `lost` must be read from Level. A write that failed may still have taken effect. */
   #needsReload = true
 
   constructor(private readonly database: Database) {}
@@ -72,7 +73,7 @@ export class BlockIndex {
       yield [digest as Digest, BlockList.from(entries)]
   }
 
-  /** To be called before reading anything that a change will rest on. */
+  /** Brings the state in memory up to date after a failed write. Call it before any read that a change depends on. */
   async recover(): Promise<void> {
     await this.database.recover()
     if (!this.#needsReload) return
@@ -87,7 +88,10 @@ export class BlockIndex {
     this.#needsReload = false
   }
 
-  /** Lets `edit` alter those blocks' entries, and has `write` make that durable with the changes that `edit` returns. */
+  /**
+   * Loads the entries for `keys` and lets `edit` modify them in place. It then passes `write` the modified entries, the
+   * updated totals and any further changes that `edit` returns. `write` must make them durable.
+   */
   async revise(
     keys: Iterable<string>,
     edit: (entries: ReadonlyMap<string, BlockEntry>) => Change[],
@@ -126,7 +130,7 @@ export class BlockIndex {
     for (const [key, isLost] of lost) this.lost[isLost ? 'add' : 'delete'](key)
   }
 
-  /** Works every count out afresh from the block lists. If it is cut short, it is done again at the next opening. */
+  /** Recomputes every count from the block lists. If it is interrupted, the next `open` runs it again. */
   async recount(): Promise<void> {
     const { database } = this
     let changes: Change[] = [[countedKey, undefined]]

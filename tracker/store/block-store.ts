@@ -13,37 +13,43 @@ import { notesOf } from './list-notes.ts'
 import { headerBytes, type StoredBlock } from './volume-format.ts'
 import type { BlockLocation, Volumes } from './volumes.ts'
 
-/** A blob to keep. `failedSyncs` is what that count was before the caller saw its blocks to be sound. */
+/**
+ * A blob to store. `failedSyncs` is the value of `BlockStore.failedSyncs` from before the caller checked that the
+ * blocks were intact. If the count has risen since, some of them may be lost, and the blob is refused.
+ */
 export interface NewBlob {
   digest: Digest
   list: BlockList
   failedSyncs: number
 }
 
-/** Without a list, the blob is dropped. */
+/** A blob to add or, if there is no list, to drop. */
 type BlobChange = NewBlob | { digest: Digest; list?: undefined }
 
-/** Blocks by hash, each stored once, and the blobs that they make up. The index points only at bytes that are synced. */
+/**
+ * Stores each block once, by hash, along with the block lists of the blobs that use it. The index only ever points at
+ * bytes that have been synced.
+ */
 export class BlockStore {
-  /** Each takes with it the blocks that were added since the sync before. */
+  /** Counts failed syncs. Each one loses the blocks that were added since the previous sync. */
   failedSyncs = 0
   readonly #writing = new Mutex()
-  /** Appended, and readable, but not yet synced or indexed. */
+  /** Blocks that have been appended and can be read, but are not yet synced or indexed. */
   readonly #unsynced = new Map<string, BlockLocation>()
   #unsyncedBytes = 0
-  /** Blocks that uploads count on. `idle` is the place of one that no blob uses. */
+  /** Blocks that unfinished uploads depend on. `unusedPlace` is the block's location while no blob uses it. */
   readonly #pins = new Map<string, { count: number; unusedPlace?: BlockLocation }>()
-  /** By volume, the bytes of notes that compaction has put there. */
+  /** By volume, the bytes of list notes that compaction has copied there. */
   readonly copiedNoteBytes = new Map<number, number>()
-  /** Found damaged at the place that the index still has for them. A sync that fails leaves them here. */
+  /** Blocks that were found damaged at the location that the index still has. They stay here until a sync succeeds. */
   readonly #corrupt = new Set<string>()
-  /** On their way out of the index. */
+  /** Blocks whose location the sync in progress is removing from the index. */
   readonly #unindexing = new Set<string>()
   readonly #additions = new Batcher<StoredBlock, never>((blocks) => this.#addAll(blocks), {
     width: 1,
     share: ({ bytes }) => (headerBytes + bytes.length) / (2 * limits.maxBlockBytes),
   })
-  /** Those that wait together share one sync. */
+  /** Additions and drops of blobs that wait at the same time share one sync. */
   readonly #blobChanges = new Batcher<BlobChange[], boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {
     width: 1,
   })
@@ -66,7 +72,7 @@ export class BlockStore {
     return needed
   }
 
-  /** Compaction keeps those blocks, there now or added later, until the function returned is called. */
+  /** Protects the list's blocks from compaction, even those added later, until the returned function is called. */
   pin(list: BlockList): () => void {
     const keys = keysOf(list)
     for (const key of keys) {
@@ -87,14 +93,15 @@ export class BlockStore {
     return this.index.lost.size + this.#corrupt.size > 0
   }
 
-  /** As far as is known without reading it. */
+  /** Whether none of the list's blocks is known to be lost or damaged. It reads no blocks. */
   isWhole(list: BlockList): boolean {
     return !this.hasDamage || !keysOf(list).some((key) => this.index.lost.has(key) || this.#corrupt.has(key))
   }
 
   /**
-   * Reads the block: so a publisher is asked for one that has rotted or cannot be read. With `durable`, a copy that is not
-   * synced yet does not count. A read error may pass, so it never takes a block out of the index; a new copy just takes its place.
+   * Whether the store has an intact copy of the block. It reads the block, so that a publisher is asked to resend one
+   * that is corrupt or unreadable. With `durable`, a copy that is not yet synced does not count. A read error may be
+   * transient, so it never removes the block from the index; a new copy simply replaces the old one.
    */
   async hasIntact(hash: Buffer, { durable } = { durable: false }): Promise<boolean> {
     const key = hash.toString('hex')
@@ -104,19 +111,22 @@ export class BlockStore {
     return Boolean(stored) && !(durable && (this.#unsynced.has(key) || failedSyncs !== this.failedSyncs))
   }
 
-  /** For a pinned block that is not there sound. It is compressed here, once, where that pays. */
+  /** Adds a pinned block of which the store has no intact copy. The block is compressed here, once, if that pays. */
   async add(block: Block): Promise<void> {
     await this.#additions.ask({ ...(await compressBlock(block)), hash: block.hash, plainLength: block.bytes.length })
   }
 
-  /** A block found damaged is noted as lost, so that publishing it again mends it. */
+  /**
+   * Returns the block, or `undefined` if it is absent or damaged. A damaged block is marked as lost, so that publishing
+   * it again repairs it.
+   */
   async read(hash: Buffer): Promise<StoredBlock | undefined> {
     const place = await this.#place(hash.toString('hex'))
-    // If it is not there, it may just have been copied forward; so it is looked for again with nothing moving.
+    // Compaction may just have moved the block, so a failed read is retried under the write lock.
     return place && ((await this.volumes.read(place, hash)) ?? this.#writing.run(() => this.#readOrMarkLost(hash)))
   }
 
-  /** Notes as lost the blocks of volumes that are gone or cut short. Otherwise they would count as present until read. */
+  /** Marks the blocks of missing or truncated volumes as lost. Otherwise they would count as present until read. */
   async markTruncatedBlocksLost(): Promise<void> {
     const short = await this.volumes.truncatedVolumes()
     if (short.size === 0) return
@@ -132,18 +142,18 @@ export class BlockStore {
     })
   }
 
-  /** Makes blobs of pinned blocks, durably. */
+  /** Durably stores the block lists of blobs whose blocks are pinned. Throws if any block was lost meanwhile. */
   async keep(blobs: NewBlob[]): Promise<void> {
     if (await this.#blobChanges.ask(blobs)) return
     throw new PeercacheError('failed', "the tracker's store lost blocks to a disk fault meanwhile; publish again")
   }
 
-  /** Their blocks stay for as long as any other blob has them. */
+  /** Deletes the blobs' block lists. A block stays for as long as any other blob uses it. */
   async drop(digests: readonly Digest[]): Promise<void> {
     if (digests.length > 0) await this.#blobChanges.ask(digests.map((digest) => ({ digest })))
   }
 
-  /** From here on the index knows of every block in that volume, and it gets no more. */
+  /** Syncs, so that the index has every block of the volume, and stops further appends to the volume. */
   retire(volume: number): Promise<void> {
     return this.#writing.run(async () => {
       await this.#sync([])
@@ -151,7 +161,10 @@ export class BlockStore {
     })
   }
 
-  /** Of those blocks in a retired volume, copies forward the ones that are needed, and unindexes the rest. */
+  /**
+   * Moves the given blocks out of a retired volume. Those that a blob or an upload needs are copied to the active
+   * volume, and the rest are removed from the index.
+   */
   evacuate(volume: number, hashes: Buffer[]): Promise<void> {
     return this.#writing.run(async () => {
       await this.index.recover()
@@ -179,7 +192,7 @@ export class BlockStore {
     })
   }
 
-  /** Writes the notes of those blobs again, if they are still kept, because the volume that had them is to go. */
+  /** Rewrites the list notes of the blobs that are still stored, because the volume that has them will be removed. */
   renote(digests: Digest[]): Promise<void> {
     return this.#writing.run(async () => {
       const lists = await this.index.lists(digests)
@@ -256,7 +269,11 @@ export class BlockStore {
     if (pin) pin.unusedPlace = uses === 0 ? place : undefined
   }
 
-  /** Makes durable what was appended, what is dying, and each group whose blocks are all there. Says which those are. */
+  /**
+   * Syncs the appended blocks, and then updates the index in one durable write: it records their locations, removes
+   * those of corrupt and unindexing blocks, and applies each group of blob changes. A group is refused as a whole if
+   * one of its new blobs may lack a block. Returns whether each group was applied.
+   */
   async #sync(groups: BlobChange[][]): Promise<boolean[]> {
     await this.index.recover()
     const digests = groups.flat().map(({ digest }) => digest)

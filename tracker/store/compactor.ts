@@ -6,15 +6,19 @@ import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { BlockStore } from './block-store.ts'
 import type { Volumes } from './volumes.ts'
 
+/** How much of a volume is dead, which means that no blob or upload needs it. */
 export interface VolumeWaste {
   volume: number
   deadBytes: number
   deadShare: number
 }
 
-/** Gives space back a volume at a time, in steps short enough that readers and publishers go on beside it. */
+/**
+ * Reclaims dead space one volume at a time, by copying the live blocks to the active volume and deleting the old file.
+ * It works in short steps, so that reads and publishes continue meanwhile.
+ */
 export class Compactor {
-  /** Since the tracker started. */
+  /** The total since the tracker started. */
   freedBytes = 0
   readonly #compacting = new Mutex()
 
@@ -23,7 +27,10 @@ export class Compactor {
     private readonly volumes: Volumes,
   ) {}
 
-  /** For upkeep that goes on until there is nothing to gain. So the notes that it has carried forward are not counted as dead. */
+  /**
+   * Returns each volume's dead space, largest share first. The garbage collector compacts until there is nothing to
+   * gain, so list notes that compaction has already copied do not count as dead here. Otherwise it would never stop.
+   */
   findWaste(): VolumeWaste[] {
     const { numbers } = this.volumes
     return this.#wastes(
@@ -33,13 +40,15 @@ export class Compactor {
     )
   }
 
-  /** Compacts every volume of which at least that share is dead. `step` is called as it goes, and may throw to stop it. */
+  /**
+   * Compacts every volume of which at least `deadShare` is dead. `step` is called regularly, and may throw to cancel.
+   */
   async compactAll(deadShare: number, step: () => void): Promise<void> {
     const { numbers } = this.volumes
     // After a fault a file may be longer than the index says.
     const lengths = await mapConcurrently(numbers, 4, (volume) => this.volumes.diskBytes(volume))
     const wasteful = this.#wastes(numbers, lengths).filter((waste) => waste.deadShare >= deadShare)
-    // Or blocks would be copied into a volume that is itself about to be emptied.
+    // Retire the newest of them first, so that no block is copied into a volume that is itself about to be emptied.
     if (wasteful.length > 0) await this.blocks.retire(wasteful.reduce((last, { volume }) => Math.max(last, volume), 0))
     const faults: unknown[] = []
     // A volume that cannot be read must not keep the others from being freed.
@@ -54,21 +63,22 @@ export class Compactor {
       await this.blocks.retire(volume)
       await this.#evacuate(volume, this.volumes.headers(volume), step)
       if (!(await this.blocks.remove(volume))) {
-        // Some header is damaged, so only the index knows what is left.
+        // A header is damaged, so only the index can tell which blocks are left in the volume.
         await this.#evacuate(volume, this.#indexedIn(volume, step), step)
-        if (!(await this.blocks.remove(volume))) throw new Error('blocks copied forward were lost to a disk fault')
+        if (!(await this.blocks.remove(volume)))
+          throw new Error('blocks that compaction had copied were lost to a disk fault')
       }
       this.freedBytes += deadBytes
     })
   }
 
-  /** The emptiest volumes first, so that each makes room for the next. */
+  /** Sorts the emptiest volumes first, so that compacting each one makes room for the next. */
   #wastes(numbers: number[], lengths: number[], ignoredBytes?: ReadonlyMap<number, number>): VolumeWaste[] {
     const needed = this.blocks.neededBytes
     return numbers
       .map((volume, position) => {
         const length = lengths[position] ?? 0
-        // It may have been added to since its length was taken.
+        // The volume may have grown since its length was read.
         const deadBytes = Math.max(0, length - (needed.get(volume) ?? 0) - (ignoredBytes?.get(volume) ?? 0))
         return { volume, deadBytes, deadShare: length === 0 ? 1 : deadBytes / length }
       })

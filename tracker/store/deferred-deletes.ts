@@ -5,8 +5,8 @@ import type { Digest } from '../../shared/model/ids.ts'
 const prefix = 'lingering:'
 
 /**
- * Blobs that lost their record while they were being fetched, and keep their blocks until that ends. They are noted in
- * the index too, so that the next start lets go of them.
+ * Tracks blobs that lost their record while an agent was fetching them. Their blocks are kept until the fetch ends, for
+ * `limits.deferredDeleteMs` at most. The list is also stored in the index, so that the next start deletes them.
  */
 export class DeferredDeletes {
   readonly #untilMs = new Map<Digest, number>()
@@ -26,12 +26,12 @@ export class DeferredDeletes {
     return [...this.#untilMs.keys()]
   }
 
-  /** Whether a blob that has no record is to keep its blocks for now. */
+  /** Whether a blob that has no record should keep its blocks for now. */
   shouldDefer(digest: Digest): boolean {
     return this.isBeingFetched(digest) && performance.now() < (this.#untilMs.get(digest) ?? Infinity)
   }
 
-  /** Of `digests`, just the `spared` linger from here on. */
+  /** Adds the digests in `deferred` to the list, and removes the rest of `digests` from it. */
   async setDeferred(digests: readonly Digest[], deferred: ReadonlySet<Digest>): Promise<void> {
     const changes: Change[] = []
     for (const digest of digests) {

@@ -10,13 +10,16 @@ import type { Published } from './records.ts'
 import type { Store } from './store.ts'
 import type { Volumes } from './volumes.ts'
 
-/** A volume this dead is compacted with no pressure. Under pressure, as little as `limits.deadShare` of the store will do. */
+/**
+ * A volume with this share of dead bytes is compacted even when there is room. When room is short, it is enough that
+ * `limits.deadShare` of the whole store is dead.
+ */
 const idleDeadShare = 0.5
-/** Less than this is the notes of block lists, which compaction would only carry forward. */
+/** A smaller dead share is taken to be list notes, which compaction would only copy to another volume. */
 const minDeadShare = 0.01
-/** What was used this lately is evicted only for a write that waits, and never ahead of need. */
+/** A blob that was used this recently is evicted only for a write that is waiting for room, never in advance. */
 const recentMs = 60_000
-/** Records that were found to be all of other trackers are skipped for this long. */
+/** How long eviction skips a range of records after finding that only other trackers hold their blobs. */
 const searchAgainMs = 30_000
 
 type CollectedStore = Pick<
@@ -24,16 +27,17 @@ type CollectedStore = Pick<
   'blocks' | 'compactor' | 'dropOrphans' | 'isReplicated' | 'keys' | 'records' | 'revise' | 'runDeferredDeletes'
 >
 
-/** Keeps the store within its bounds, in the background: it lets go of what has expired, evicts, and compacts. */
+/** Keeps the store within its bounds in the background: it deletes expired blobs, evicts cached ones, and compacts. */
 export class GarbageCollector {
-  /** Since the tracker started. */
+  /** Counts of blobs since the tracker started. */
   readonly dropped = { expired: 0, evicted: 0 }
+  /** How many writes were refused because the store was full. */
   refusals = 0
   readonly #collecting = new Mutex()
   readonly #abortController = new AbortController()
   readonly #wake = new Condition()
   #running: Promise<unknown> | undefined
-  /** What was last used before `fromMs` was all on other trackers, as of `sinceMs`. */
+  /** A search that began at `sinceMs` found that all blobs last used before `fromMs` are on other trackers. */
   #searched = { fromMs: 0, sinceMs: 0 }
 
   constructor(
@@ -47,7 +51,9 @@ export class GarbageCollector {
     return this
   }
 
-  /** Resolves when the store can take that many more bytes. It throws if that would take evicting what is kept. */
+  /**
+   * Resolves when the store has room for `bytes` more. Throws `full` if only blobs that must be kept are left to evict.
+   */
   async makeRoom(bytes: number): Promise<void> {
     const { spareBytes } = await this.volumes.room()
     if (spareBytes - bytes < this.volumes.volumeBytes) this.#wake.notifyAll()
@@ -92,12 +98,12 @@ export class GarbageCollector {
       } catch (error) {
         this.#step()
         if (lastFailure !== causeOf(error))
-          this.log.warn({ cause: (lastFailure = causeOf(error)) }, 'cannot tend the store')
+          this.log.warn({ cause: (lastFailure = causeOf(error)) }, 'garbage collection of the store failed')
       }
     }
   }
 
-  /** One step. Returns whether there was anything to do. */
+  /** Does one step of background collection. Returns whether there was anything to do. */
   async #collect(): Promise<boolean> {
     const { compactor, keys, records } = this.store
     await this.store.runDeferredDeletes()
@@ -107,7 +113,8 @@ export class GarbageCollector {
       return true
     const shortBytes = this.volumes.volumeBytes - (await this.volumes.room()).spareBytes
     if (shortBytes > 0 && (await this.#free(shortBytes, Date.now() - recentMs))) return true
-    // The volume that is being filled is left alone while little of it is dead, or each overwritten value would start a new one.
+    // The volume that is being filled is not compacted while it has few dead bytes. Otherwise each overwritten value
+    // would start a new volume.
     const isWorthIt = ({ volume, deadBytes, deadShare }: VolumeWaste): boolean =>
       deadShare >= idleDeadShare &&
       (!this.volumes.isLatest(volume) || deadBytes >= Math.min(this.volumes.volumeBytes / 2, limits.maxBlockBytes))
@@ -116,7 +123,10 @@ export class GarbageCollector {
     return waste !== undefined
   }
 
-  /** One step towards that much more room. Returns false if there is none to take. */
+  /**
+   * Compacts or evicts once, to help free `shortBytes`. Only blobs last used before `usedBeforeMs` are evicted; it is
+   * `Infinity` when a write is waiting. Returns false if nothing can be freed.
+   */
   async #free(shortBytes: number, usedBeforeMs: number): Promise<boolean> {
     const { compactor } = this.store
     this.#step()
@@ -130,13 +140,16 @@ export class GarbageCollector {
       (mostWasteful.deadShare >= idleDeadShare ||
         deadBytes >= Math.max(shortBytes, this.volumes.totalBytes * limits.deadShare))
     if (!isCheap && (await this.#evict(usedBeforeMs))) return true
-    // Only a write that waits is worth a dear compaction.
+    // An expensive compaction is worthwhile only when a write is waiting.
     if (!mostWasteful || (!isCheap && usedBeforeMs !== Infinity)) return false
     await compactor.compact(mostWasteful, this.#step)
     return true
   }
 
-  /** Evicting what only other trackers hold would free nothing here. */
+  /**
+   * Returns the least recently used cached blobs that this tracker stores. Evicting a blob that only other trackers
+   * hold would free nothing here.
+   */
   async #leastUsedHere(usedBeforeMs: number): Promise<[Digest, Published][]> {
     const { blocks, isReplicated, records } = this.store
     if (!isReplicated) return records.leastUsed(usedBeforeMs, limits.maxBatchIds)
@@ -152,7 +165,7 @@ export class GarbageCollector {
     }
   }
 
-  /** Lets go of about half a volume of what build tools have used least lately. */
+  /** Evicts about half a volume of the build tools' least recently used blobs. Returns whether it found any. */
   async #evict(usedBeforeMs: number): Promise<boolean> {
     const victims = new Map<Digest, number | undefined>()
     let [bytes, latestMs] = [0, 0]
@@ -160,14 +173,14 @@ export class GarbageCollector {
       victims.set(digest, (latestMs = usedMs))
       if ((bytes += size) >= this.volumes.volumeBytes / 2) break
     }
-    // One that has been used or published meanwhile stays.
+    // A blob that has been used or published since it was chosen is not evicted.
     const gone = await this.store.revise(
       [...victims.keys()],
       (digest, blob) => (blob.expiresMs === 0 && blob.usedMs === victims.get(digest) ? undefined : blob),
       { force: true },
     )
     this.dropped.evicted += gone.length
-    // Keys that have not been used since then go too, or a full store would still gather them.
+    // Keys older than the evicted blobs are deleted too. Otherwise they would keep piling up in a full store.
     if (victims.size > 0 && !this.store.isReplicated)
       await this.store.keys.dropUnusedSince(latestMs, limits.maxBatchIds)
     return victims.size > 0

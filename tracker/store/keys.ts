@@ -5,14 +5,14 @@ import type { SharedState, Table } from '../state/shared-state.ts'
 /** A build tool's pointer to a blob. */
 export interface Key {
   digest: Digest
-  /** The tool's own, kept as it came. */
+  /** The tool's own metadata, stored unchanged. */
   note?: string
   usedMs: number
 }
 
 export interface KeyChange {
   name: string
-  /** Absent: the key is deleted. */
+  /** If absent, the key is deleted. */
   digest?: Digest
   note: string
   onlyIfAbsent: boolean
@@ -22,16 +22,19 @@ export type KeyOutcome = 'changed' | 'unchanged' | 'no blob'
 
 export const keys: Table<Key> = { name: 'key', rank: ({ usedMs }) => ({ queue: 'used', atMs: usedMs }) }
 
-/** Keys are used together with their blobs, so none outlives its blob by design; one whose blob has gone is not there. */
+/**
+ * The keys of build caches. Using a key also uses its blob, so the blob does not normally expire first. A key whose
+ * blob is gone counts as absent.
+ */
 export class Keys {
-  /** `use` says which blobs are there whole, and renews those. */
+  /** `use` returns the record of each blob that is stored whole, and counts that as a use of the blob. */
   constructor(
     private readonly state: SharedState,
     private readonly expireMs: number,
     private readonly use: (digests: Digest[]) => Promise<(FileRecord | undefined)[]>,
   ) {}
 
-  /** Each counts as used. */
+  /** Returns each key's value, and marks the keys that were found as used. */
   async get(names: readonly string[]): Promise<({ record: FileRecord; note: string } | undefined)[]> {
     const found = await this.#values(names)
     const hits = new Map(
@@ -45,11 +48,11 @@ export class Keys {
     return found
   }
 
-  /** Durable, and in the order given. */
+  /** Applies the changes durably, in the order given, and returns the outcome of each. */
   async change(changes: readonly KeyChange[]): Promise<KeyOutcome[]> {
     const names = [...new Set(changes.map(({ name }) => name))]
     const earlier = await this.state.read(keys, names)
-    // What a key that may stay, or is to go, points to matters too.
+    // The outcome of a delete or an `onlyIfAbsent` depends on whether the key's current blob still exists.
     const conditional = new Set(
       changes.filter(({ digest, onlyIfAbsent }) => !digest || onlyIfAbsent).map(({ name }) => name),
     )
@@ -79,14 +82,16 @@ export class Keys {
     return outcomes
   }
 
-  /** Takes out some of those that were last used before that time. Returns how many. */
+  /** Deletes up to `limit` keys that were last used before `timeMs`. Returns how many it found. */
   async dropUnusedSince(timeMs: number, limit: number): Promise<number> {
     const names = (await this.state.earliest(keys, 'used', timeMs, limit)).map(([name]) => name)
     await this.#remove(names, ({ usedMs }) => usedMs < timeMs)
     return names.length
   }
 
-  /** Takes out those that are doomed, and returns how many. `step` is called as it goes, and may throw to stop it. */
+  /**
+   * Deletes the selected keys, and returns how many there were. `step` is called regularly, and may throw to cancel.
+   */
   async weed(isSelected: (key: Key) => boolean, dryRun: boolean, page: number, step: () => void): Promise<number> {
     let [count, names] = [0, [] as string[]]
     for await (const [name, key] of this.state.scan(keys)) {

@@ -1,13 +1,14 @@
 /**
- * A copy of a block list, kept among the blocks so that the volumes alone say which blobs they hold. A note's hash is
- * its blob's digest. It has a page of the list, after the number of that page and the count of pages (32 bits each).
+ * A list note is a copy of one page of a blob's block list. Notes are stored in the volumes among the blocks, so that
+ * `check` can recover blobs without the index. The hash in a note's header is the blob's digest. Its body is the page
+ * number and the page count (32 bits each), followed by the page's entries.
  */
 import { limits } from '../../shared/base/limits.ts'
 import { BlockList, entryBytes } from '../../shared/model/block-list.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { StoredBlock } from './volume-format.ts'
 
-/** A blob of one block needs none: that block's hash is its digest. */
+/** Returns a blob's list notes. A blob of one block needs none, because that block's hash is its digest. */
 export function notesOf(digest: Digest, list: BlockList): StoredBlock[] {
   const pages = list.count > 1 ? Math.ceil(list.count / limits.blockListPage) : 0
   return Array.from({ length: pages }, (_, page) => {
@@ -18,7 +19,10 @@ export function notesOf(digest: Digest, list: BlockList): StoredBlock[] {
   })
 }
 
-/** The list, if those notes of one blob have all of it. Nothing here says that it is the right one. */
+/**
+ * Reassembles a block list from one blob's notes, or returns `undefined` if they are incomplete. The caller must still
+ * verify the list against the digest.
+ */
 export function listOf(notes: Buffer[]): BlockList | undefined {
   const usable = notes.filter(({ length }) => length > 8 && (length - 8) % entryBytes === 0)
   const pages = new Map(usable.map((note) => [note.readUInt32BE(), note.subarray(8)]))

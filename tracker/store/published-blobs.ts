@@ -12,8 +12,8 @@ import type { Claim, IncomingUpload } from './upload.ts'
 export interface PublishedBlobs extends BlockSource {
   readonly keys: Pick<Keys, 'get' | 'change'>
   /**
-   * Renews each blob that is stored whole, on its claim's terms, and returns its record. With `thorough`, a short blob is
-   * read first to be sure that it is intact.
+   * Renews each blob that is stored whole, on its claim's terms, and returns its record. With `thorough`, a short blob
+   * is read first to make sure that it is intact.
    */
   renew(claims: readonly Claim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]>
   /** For build tools: returns the record of each blob that is stored whole, and counts that as a use. */

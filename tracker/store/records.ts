@@ -4,30 +4,34 @@ import { type Alias, type Digest, formatDigest } from '../../shared/model/ids.ts
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { SharedState, Table } from '../state/shared-state.ts'
 
-/** A publisher's terms. */
+/** How a publisher wants a blob to be stored. */
 export interface PublishTerms {
   executable: boolean
-  /** Absent: kept until a weed. */
+  /** If absent, the blob is kept until a weed. */
   ttlMs?: number
-  /** A build tool's: kept only while it is used, and while there is room. */
+  /** Set for a build tool's blob, which stays only while it is used and while there is room. */
   cached?: boolean
 }
 
-/** What the tracker has seen for itself of a blob's content. */
+/** What the tracker has verified about a blob's content. */
 export interface ContentInfo {
   size: number
   alias?: Alias
-  /** It starts as a manifest does. */
+  /** Whether the content starts like a manifest. */
   tree?: boolean
 }
 
-/** A blob is there for as long as it is either kept or cached. */
+/**
+ * A published blob's record, stored as JSON. The blob exists for as long as it is kept or cached, and it can be both. A
+ * kept blob stays until its time to live ends or a weed selects it. A cached blob is a build tool's: it expires when it
+ * goes unused, and may be evicted.
+ */
 export interface Published {
   size: number
-  /** When it was last published to be kept. */
+  /** When the blob was last published to be kept. */
   timeMs: number
   executable: boolean
-  /** Until when it is kept. Absent: until a weed. 0: it is only cached. */
+  /** When the blob stops being kept. If absent, it is kept until a weed. If 0, it is only cached. */
   expiresMs?: number
   /** When a build tool last used it, if one has. */
   usedMs?: number
@@ -42,10 +46,10 @@ export const published: Table<Published> = {
     return expiresMs > 0 ? { queue: 'expiry', atMs: expiresMs } : { queue: 'used', atMs: usedMs }
   },
 }
-/** An alias counts only while the record that it points to lists it. */
+/** Maps aliases to digests. An alias is valid only while the record that it points to lists it. */
 export const aliases: Table<Digest> = { name: 'alias' }
 
-/** A later claim never takes away what an earlier one was promised: not its lifetime, and not its executable flag. */
+/** Applies new terms to a record. They never shorten its lifetime or clear its executable flag. */
 function renewed(earlier: Published, { executable, ttlMs = Infinity, cached }: PublishTerms): Published {
   const timeMs = Date.now()
   if (cached) return { ...earlier, usedMs: timeMs }
@@ -66,7 +70,10 @@ export function recordOf(digest: Digest, blob: Published): FileRecord {
   return isKept(blob) ? record : { ...record, cached: true }
 }
 
-/** What a weed leaves of a blob. Being kept and being cached count as a record each. */
+/**
+ * Returns the record after a weed, or `undefined` if the weed deletes it. The weed judges the blob's kept state and its
+ * cached state separately, as if they were two records.
+ */
 export function afterWeed(
   digest: Digest,
   blob: Published,
@@ -80,7 +87,7 @@ export function afterWeed(
   return staysKept ? { ...blob, usedMs: undefined } : { ...blob, expiresMs: 0 }
 }
 
-/** Which blobs are published, on what terms, and under which aliases. What has expired is not there. */
+/** Records which blobs are published, on what terms, and under which aliases. An expired record counts as absent. */
 export class Records {
   readonly #aliasLock = new KeyedMutex()
 
@@ -106,12 +113,12 @@ export class Records {
     return digest && blob?.aliases?.includes(alias) ? recordOf(digest, blob) : undefined
   }
 
-  /** Expired ones too. */
+  /** Yields every record, including expired ones. */
   all(): AsyncIterable<[Digest, Published]> {
     return this.state.scan(published) as AsyncIterable<[Digest, Published]>
   }
 
-  /** Some that are no longer kept, or no longer cached. */
+  /** Returns blobs whose time to live has ended, and cached blobs unused for too long: up to `limit` of each. */
   async expired(limit: number): Promise<Digest[]> {
     const due = [
       await this.state.earliest(published, 'expiry', Date.now(), limit),
@@ -120,12 +127,15 @@ export class Records {
     return [...new Set(due.flat().map(([digest]) => digest as Digest))]
   }
 
-  /** Of those that are only cached. */
+  /** Returns the least recently used of the blobs that are only cached. */
   leastUsed(beforeMs: number, limit: number, fromMs?: number): Promise<[Digest, Published][]> {
     return this.state.earliest(published, 'used', beforeMs, limit, fromMs) as Promise<[Digest, Published][]>
   }
 
-  /** Notes a build tool's use of those that are there. A crash may undo that, and a full disk prevent it. */
+  /**
+   * Records a build tool's use of the blobs that exist, and returns their records. The new time of use is best effort:
+   * a crash may undo it, and a full disk may prevent it.
+   */
   async use(digests: Digest[]): Promise<Map<Digest, FileRecord>> {
     const usedMs = Date.now()
     const blobs = await this.state
@@ -139,7 +149,7 @@ export class Records {
     return this.#recordsOf(digests, blobs)
   }
 
-  /** Renews those that are there, each on all the terms given for it. */
+  /** Renews each blob that exists on all the terms given for it, and returns the records. */
   async renew(claims: ReadonlyMap<Digest, PublishTerms[]>): Promise<Map<Digest, FileRecord>> {
     const terms = [...claims.values()]
     return this.#update([...claims.keys()], (blob, position) =>
@@ -147,7 +157,7 @@ export class Records {
     )
   }
 
-  /** For blobs whose blocks are durable. */
+  /** Creates or renews the blobs' records and aliases. Their blocks must already be durable. */
   async add(blobs: readonly (PublishTerms & ContentInfo & { digest: Digest })[]): Promise<Map<Digest, FileRecord>> {
     const claims = new Map<Digest, (PublishTerms & ContentInfo)[]>()
     for (const blob of blobs) claims.set(blob.digest, [...(claims.get(blob.digest) ?? []), blob])
@@ -187,7 +197,11 @@ export class Records {
     )
   }
 
-  /** Takes out what has expired of each, and lets `revise` change or end the rest. Returns those that are gone. */
+  /**
+   * Deletes the given records that have expired, and passes the rest to `revise`, which returns the new record or
+   * `undefined` to delete it. A blob that is still cached when its time to live ends becomes only cached first. Returns
+   * the deleted records, whose aliases are deleted too.
+   */
   async revise(
     digests: readonly Digest[],
     revise: (digest: Digest, blob: Published) => Published | undefined,

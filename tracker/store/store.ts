@@ -26,9 +26,9 @@ import { type VerifiedBlob, type Claim, contentChecker, type IncomingUpload } fr
 import { Volumes } from './volumes.ts'
 
 export interface StoreBounds {
-  /** Of its volumes. */
+  /** The limit on the total size of the volumes, in bytes. */
   maxSize?: number
-  /** How long what build tools store stays without being used. */
+  /** How long a build tool's blob or key is kept after its last use. */
   expireMs: number
 }
 
@@ -46,8 +46,8 @@ function aliasIn({ aliases }: Published, { algo }: Claim): Alias | undefined {
 const hasAlias = (blob: Published, claim: Claim): boolean => !claim.algo || aliasIn(blob, claim) !== undefined
 
 /**
- * Published blobs. Whatever a method here has returned a record for is on disk for good: a blob's blocks are kept
- * before it has a record, and let go only once it has none.
+ * The blobs that agents have published to this tracker. A blob for which a method has returned a record is durable: its
+ * blocks are stored before it gets a record, and are deleted only after it has lost that record.
  */
 export class Store implements PublishedBlobs {
   readonly compactor: Compactor
@@ -94,7 +94,9 @@ export class Store implements PublishedBlobs {
     )
   }
 
-  /** Fails if the index is known to lack part of what the volumes hold. `data` is for the error. */
+  /**
+   * Throws if the index is known to lack part of what the volumes hold. `data` is the directory that the error names.
+   */
   async requireCompleteIndex(data: string): Promise<void> {
     if ((await this.volumes.isAdopting()) || (await this.volumes.hasUnknownVolumes()))
       throw new PeercacheError(
@@ -103,7 +105,7 @@ export class Store implements PublishedBlobs {
       )
   }
 
-  /** Makes it ready to serve, and starts its upkeep. */
+  /** Prepares the store to serve, and starts its garbage collector. */
   async start(): Promise<void> {
     await this.blocks.markTruncatedBlocksLost()
     this.garbageCollector.start()
@@ -126,17 +128,17 @@ export class Store implements PublishedBlobs {
     return this.blocks.read(list.hash(index))
   }
 
-  /** Whether each is in this tracker's own volumes, whole and durable. */
+  /** Whether each blob is stored whole and durably in this tracker's own volumes. */
   holds(digests: readonly Digest[]): Promise<boolean[]> {
     return this.#changing.run(digests, () => this.#areWhole(digests))
   }
 
-  /** Makes a blob of pinned blocks that have come from another tracker. */
+  /** Stores a blob whose pinned blocks were copied from another tracker. */
   adopt(newBlob: NewBlob): Promise<void> {
     return this.#changing.run(newBlob.digest, () => this.blocks.keep([newBlob]))
   }
 
-  /** Lets go of this tracker's copy of blobs that others hold. */
+  /** Deletes this tracker's copy of blobs that other trackers hold. Their records stay. */
   shed(digests: readonly Digest[]): Promise<void> {
     return this.#changing.run(digests, () => this.blocks.drop(digests))
   }
@@ -162,7 +164,10 @@ export class Store implements PublishedBlobs {
     })
   }
 
-  /** `findElsewhere` is asked about the blobs that have a record and are not whole here. It returns those that others hold. */
+  /**
+   * See `PublishedBlobs.use`. `findElsewhere` is given the blobs that have a record but are not whole here, and returns
+   * those that other trackers hold.
+   */
   async use(
     digests: readonly Digest[],
     findElsewhere?: (digests: Digest[]) => Promise<Set<Digest>>,
@@ -208,7 +213,10 @@ export class Store implements PublishedBlobs {
     }
   }
 
-  /** Takes out the keys and records that are doomed or have expired. `step` is called as it goes, and may throw to stop it. */
+  /**
+   * Deletes the keys and records that the weed selects, and expired records. Returns the totals. `step` is called
+   * regularly, and may throw to cancel.
+   */
   async weed(
     isSelected: (record: FileRecord) => boolean,
     dryRun: boolean,
@@ -222,7 +230,7 @@ export class Store implements PublishedBlobs {
     const flush = async (): Promise<void> => {
       const wouldDrop = (): Published[] =>
         [...touched].filter(([digest, blob]) => !this.records.isAlive(weeded(digest, blob))).map(([, blob]) => blob)
-      // A build may have published one again since the scan read it.
+      // `revise` tests each blob again, because a build may have republished it since the scan read it.
       for (const { size } of dryRun ? wouldDrop() : await this.revise([...touched.keys()], weeded)) {
         dropped.files++
         dropped.bytes += size
@@ -238,7 +246,10 @@ export class Store implements PublishedBlobs {
     return dropped
   }
 
-  /** As the records' own `revise`, and then lets go of the blocks of each that has no record: without `force`, only once nobody is fetching it. */
+  /**
+   * Runs `Records.revise`, and then deletes the blocks of each blob that is left without a record. Without `force`, the
+   * delete is deferred while an agent is fetching the blob. Returns the records that were deleted.
+   */
   revise(
     digests: readonly Digest[],
     revise: (digest: Digest, blob: Published) => Published | undefined,
@@ -256,7 +267,7 @@ export class Store implements PublishedBlobs {
     })
   }
 
-  /** Lets go of those that have no record, and returns the rest. */
+  /** Deletes the given blobs that have no record, and returns the digests of the rest. */
   async dropUnrecorded(digests: readonly Digest[]): Promise<Digest[]> {
     const blobs = await this.records.find(digests)
     await this.revise(
@@ -266,7 +277,10 @@ export class Store implements PublishedBlobs {
     return digests.filter((_, position) => blobs[position])
   }
 
-  /** Lets go of all that have no record, which another tracker's weed leaves, or a crash between the two steps of a change. */
+  /**
+   * Deletes every stored blob that has no record. Such blobs are left by another tracker's weed, or by a crash between
+   * changing a blob's blocks and changing its record.
+   */
   async dropOrphans(step: () => void): Promise<void> {
     for await (const page of inPagesOf(this.blocks.index.allLists(), limits.maxBatchIds)) {
       step()
@@ -274,7 +288,7 @@ export class Store implements PublishedBlobs {
     }
   }
 
-  /** Lets go of those whose fetches have ended, or with `force` of all. Returns whether there were any. */
+  /** Runs the deferred deletes that are due, or with `force` all of them. Returns whether there were any. */
   async runDeferredDeletes({ force } = { force: false }): Promise<boolean> {
     const over = this.deferredDeletes.all.filter((digest) => force || !this.deferredDeletes.shouldDefer(digest))
     if (over.length > 0) await this.revise(over, (_, blob) => blob, { force })
@@ -297,7 +311,7 @@ export class Store implements PublishedBlobs {
       return this.records.add(blobs)
     })
     if (digests.some((digest) => !records.has(digest)))
-      throw new PeercacheError('failed', 'its --ttl was over before it was stored')
+      throw new PeercacheError('failed', "the blob's --ttl ended before it was stored")
     return digests.map((digest) => records.get(digest) as FileRecord)
   }
 }

@@ -9,17 +9,20 @@ import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { BlockStore, NewBlob } from './block-store.ts'
 import type { ContentInfo, PublishTerms } from './records.ts'
 
-/** What a publisher says that a blob is, and its terms. */
+/** The digest that a publisher claims for a blob, and the terms on which it is published. */
 export interface Claim extends PublishTerms {
   digest: Digest
-  /** The blob is also to be known by its hash of this kind. */
+  /** If set, the blob also gets an alias: its hash by this algorithm. */
   algo?: AliasAlgo
 }
 
-/** A blob whose content has been seen to be what was claimed. */
+/** A blob whose content has been verified against its claim. */
 export type VerifiedBlob = Claim & ContentInfo & NewBlob
 
-/** Takes a blob's blocks in order, and says what else there is to know of it. */
+/**
+ * Collects a blob's `ContentInfo`. Call `update` with each block in order, and then `finish` with the digest of the
+ * content. `finish` throws if that is not the claimed digest.
+ */
 export function contentChecker(
   { digest, algo }: Claim,
   size: number,
@@ -39,7 +42,7 @@ export function contentChecker(
   }
 }
 
-/** One blob on its way into the store, a few blocks at a time. Until `close`, no compaction takes them. */
+/** A blob that is being uploaded, a few blocks at a time. Its blocks are protected from compaction until `close`. */
 export class IncomingUpload {
   readonly list = new BlockList()
   readonly #failedSyncs: number
@@ -49,15 +52,18 @@ export class IncomingUpload {
     this.#failedSyncs = blocks.failedSyncs
   }
 
-  /** Adds blocks to the end of the list. The publisher then adds those that the store does not have sound. */
+  /**
+   * Appends blocks to the list and pins them. The publisher then sends those that the store lacks an intact copy of.
+   */
   offer(offered: BlockList): void {
     this.list.append(offered.entries())
     this.#unpins.push(this.blocks.pin(offered))
   }
 
   /**
-   * Reads the blocks back and cuts them afresh, so neither a wrong digest nor a list with other cuts gets in: a digest
-   * has the same block list everywhere. Both are spared if the store has this very list as `known` already.
+   * Reads the blocks back, and hashes and cuts the content again. This rejects a wrong digest, and also a list with
+   * different block boundaries, so a digest has the same block list everywhere. The work is skipped if the list equals
+   * `known`, the list that the store already has for the digest.
    */
   async check(claim: Claim, known: BlockList | undefined, onChecked: (bytes: number) => void): Promise<VerifiedBlob> {
     const { list } = this
@@ -69,7 +75,8 @@ export class IncomingUpload {
       onChecked(block.bytes.length)
     })
     const checked = { ...newBlob, ...finish(found.digest) }
-    if (!found.list.entries().equals(list.entries())) throw new PeercacheError('invalid', 'the blocks sent are miscut')
+    if (!found.list.entries().equals(list.entries()))
+      throw new PeercacheError('invalid', 'the blocks sent are not cut at the expected boundaries')
     return checked
   }
 

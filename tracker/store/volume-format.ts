@@ -1,6 +1,7 @@
 /**
- * A volume is blocks, one after another. Before each: "PCB1", its encoding (0 is plain, 1 is zstd, 2 a list's note), its stored length
- * and its plain length as 32-bit big-endian numbers, then its hash. Volumes thus say what they hold without the index.
+ * A volume is a sequence of blocks, each preceded by a header. The header holds "PCB1", then three 32-bit big-endian
+ * numbers, then the block's hash. The numbers are the encoding (0 is plain, 1 is zstd, 2 is a list note; see
+ * list-notes.ts), the stored length and the plain length. The index can therefore be rebuilt from the volumes alone.
  */
 import type { FileHandle } from 'node:fs/promises'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
@@ -19,7 +20,7 @@ export interface StoredBlock extends EncodedBlock {
 }
 
 export interface Header {
-  /** Of the block's bytes, after the header. */
+  /** Where the block's bytes start in the volume, just after the header. */
   offset: number
   length: number
   plainLength: number
@@ -36,7 +37,7 @@ export function writeHeader(target: Buffer, at: number, { bytes, zstd, plainLeng
   target.set(hash, at + 16)
 }
 
-/** `bytes` are from `position` of their volume. */
+/** Parses the header at the start of `bytes`, which were read at `position`. Returns `undefined` if it is invalid. */
 function readHeader(bytes: Buffer, position: number): Header | undefined {
   if (bytes.toString('latin1', 0, 4) !== magic) return undefined
   const [encoding, length, plainLength] = [bytes.readUInt32BE(4), bytes.readUInt32BE(8), bytes.readUInt32BE(12)]
@@ -47,8 +48,8 @@ function readHeader(bytes: Buffer, position: number): Header | undefined {
 }
 
 /**
- * The headers from `first` up to `end`, in order. Where there is none, or the caller answers one with `false`, it yields
- * `undefined` and searches on for the next.
+ * Yields the headers between the offsets `first` and `end`, in order. If a header is invalid, or the caller rejects it
+ * by passing `false` to `next()`, the generator yields `undefined` once and searches for the next valid header.
  */
 export async function* headersOf(
   file: FileHandle,

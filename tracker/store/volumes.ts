@@ -12,13 +12,13 @@ import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../share
 import { incompleteKey } from '../index/open-index.ts'
 import { type Header, headerBytes, headersOf, type StoredBlock, writeHeader } from './volume-format.ts'
 
-/** Where a block's bytes are, and how to tell that they are still the ones that were put there. */
+/** Where a block's bytes are stored, with a checksum that shows whether they are still intact. */
 export interface BlockLocation {
   volume: number
   offset: number
   length: number
   zstd: boolean
-  /** Of the stored bytes, so that a compressed block can be checked, and sent, as it is. */
+  /** The CRC-32 of the stored bytes, so that a compressed block can be checked and sent without decompressing it. */
   crc: number
 }
 
@@ -34,16 +34,16 @@ const lengthPrefix = 'volume:'
 const nameOf = (volume: number): string => String(volume).padStart(8, '0')
 
 /**
- * The store's append-only files. The index has each one's synced length; what a crash left beyond that, the tail,
- * is never cut off or written over: it counts as dead space until the volume is compacted.
- * Appends and syncs must not overlap one another. Reads may run at any time.
+ * The store's append-only files. The index records each volume's synced length. Bytes that a crash left beyond that
+ * length are the volume's tail. A tail is never truncated or overwritten, and counts as dead space until the volume is
+ * compacted. Appends and syncs must not overlap one another. Reads may run at any time.
  */
 export class Volumes {
   readonly volumeBytes: number
   readonly #directory: string
   readonly #database: Database
   readonly #syncedBytes = new Map<number, number>()
-  /** As found at the start. */
+  /** The length of each volume's tail, as found when the store was opened. */
   readonly #tailBytes = new Map<number, number>()
   readonly #reading: FileHandleCache
   readonly #reads = new Batcher<BlockLocation, Promise<Buffer | undefined>>((places) =>
@@ -56,7 +56,7 @@ export class Volumes {
     readonly disk: Disk,
     directory: string,
     database: Database,
-    /** The less of `maxBytes` and its disk's size. */
+    /** The smaller of `maxBytes` and the size of the disk. */
     readonly capacityBytes: number,
     readonly maxBytes: number,
   ) {
@@ -74,7 +74,7 @@ export class Volumes {
     for await (const [name, length] of database.scan(lengthPrefix)) {
       volumes.#syncedBytes.set(Number(name), decodeJson(length) as number)
     }
-    // A file that the index does not know is from an index that was lost. It is left for `check` to adopt.
+    // A file that the index does not know belonged to an index that was lost. It is left for `check` to adopt.
     const onDisk = await volumes.#onDisk()
     volumes.#highest = [...onDisk, ...volumes.#syncedBytes.keys()].reduce((one, other) => Math.max(one, other), 0)
     for (const { volume, start, end } of await volumes.tails()) volumes.#tailBytes.set(volume, end - start)
@@ -96,12 +96,12 @@ export class Volumes {
     return (this.#syncedBytes.get(volume) ?? 0) + (this.#tailBytes.get(volume) ?? 0)
   }
 
-  /** The one that is being filled, or would be. */
+  /** Whether this is the volume that the next append goes to. */
   isLatest(volume: number): boolean {
     return volume === this.#highest && this.lengthOf(volume) < this.volumeBytes
   }
 
-  /** Every volume on disk, with the length that counts: for one that the index does not know, all of it. */
+  /** Returns every volume on disk up to its synced length, or in full if the index does not know the volume. */
   async files(): Promise<Extent[]> {
     const files = []
     for (const volume of await this.#onDisk()) {
@@ -111,7 +111,7 @@ export class Volumes {
     return files
   }
 
-  /** For a store that nothing is being written to. */
+  /** Returns the volumes' tails. The result is valid only while nothing is writing to the store. */
   async tails(): Promise<Extent[]> {
     const tails = []
     for (const [volume, start] of this.#syncedBytes) {
@@ -121,17 +121,20 @@ export class Volumes {
     return tails
   }
 
-  /** Counts a volume's tail, which must have been synced, as part of it up to `end`. */
+  /** Raises a volume's synced length to `end`, which lies in its tail. The caller must have synced the tail. */
   async extend(volume: number, end: number): Promise<void> {
     await this.#recordLength(volume, end, [])
     this.#tailBytes.set(volume, (await this.diskBytes(volume)) - end)
   }
 
-  /** Takes in those that the index does not know. Until `endAdopting`, their blocks would look dead, so no tracker starts. */
+  /**
+   * Adds the volumes that the index does not know to the index. Their blocks would look dead until they are indexed, so
+   * the index is marked as incomplete, and no tracker starts on it until `endAdopting`.
+   */
   async adoptUnknownVolumes(): Promise<void> {
     for (const { volume, end } of await this.files())
       if (!this.has({ volume })) await this.#recordLength(volume, end, [[incompleteKey, Buffer.alloc(0)]])
-    // Whatever is written next goes in a new one.
+    // The next write goes to a new volume.
     await this.retire(this.#highest)
   }
 
@@ -139,12 +142,12 @@ export class Volumes {
     return (await this.#database.get(incompleteKey)) !== undefined
   }
 
-  /** Whether some volume has what the index knows nothing of. */
+  /** Whether there is a non-empty volume file that the index does not know. */
   async hasUnknownVolumes(): Promise<boolean> {
     return (await this.files()).some((file) => !this.has(file) && file.end > 0)
   }
 
-  /** Those whose file is gone or cut short, with what is left of it. */
+  /** Returns the volumes whose file is missing or shorter than its synced length, each with the file's size. */
   async truncatedVolumes(): Promise<Map<number, number>> {
     const short = new Map<number, number>()
     for (const [volume, length] of this.#syncedBytes) {
@@ -162,7 +165,7 @@ export class Volumes {
     return place !== undefined && this.#syncedBytes.has(place.volume)
   }
 
-  /** What a volume says that it holds. `undefined` stands for a damaged stretch. */
+  /** Yields the block headers in a volume, and `undefined` for each damaged range. */
   async *headers(volume: number): AsyncGenerator<Header | undefined> {
     const file = await this.disk.open(this.#pathOf(volume)).catch(ignoreAbsent)
     try {
@@ -172,24 +175,27 @@ export class Volumes {
     }
   }
 
-  /** What a volume takes on disk, which after a fault is more than its synced length. */
+  /** Returns the size of a volume's file, which after a fault can exceed its synced length. */
   async diskBytes(volume: number): Promise<number> {
     return (await this.disk.stat(this.#pathOf(volume)).catch(ignoreAbsent))?.size ?? 0
   }
 
-  /** What publishers may still write. They must leave room for the index, and to copy a volume forward: else a full store stays full. */
+  /**
+   * Returns how many bytes publishers may still write, and which limit applies. Room is reserved for the index and for
+   * compacting one volume, because otherwise a full store could never free any space.
+   */
   async room(): Promise<{ spareBytes: number; bound: 'disk' | 'size' }> {
     const onDisk = (await diskSpace(this.disk, this.#directory)).freeBytes - 2 * this.volumeBytes - limits.maxBlockBytes
     const inSize = this.maxBytes - this.volumeBytes - this.totalBytes
     return { spareBytes: Math.min(onDisk, inSize), bound: onDisk < inSize ? 'disk' : 'size' }
   }
 
-  /** Until the volume that is next appended to is full. */
+  /** How many more bytes fit in the volume that the next append goes to. */
   get activeRoom(): number {
     return this.isLatest(this.#highest) ? this.volumeBytes - this.lengthOf(this.#highest) : this.volumeBytes
   }
 
-  /** When this is true, `sync` and `seal` come before the next `append`. */
+  /** When this is true, call `sync` and `seal` before the next `append`. */
   get activeIsFull(): boolean {
     return (this.#active?.end ?? 0) >= this.volumeBytes
   }
@@ -227,13 +233,14 @@ export class Volumes {
       await active.file.datasync()
       await this.#recordLength(active.volume, active.end, changes)
     } catch (error) {
-      // After a failed sync, what is on disk is unknown: a later one may succeed without having written it. And a
-      // failed index write may yet take effect. So this volume takes no more.
+      // After a failed sync, what is on disk is unknown: a later sync may succeed without having written the data. A
+      // failed index write may also still take effect. So nothing more is appended to this volume.
       await this.retire(active.volume)
       throw error
     }
   }
 
+  /** Closes the active volume's file. The next append reopens it, or starts a new volume if it is full or retired. */
   async seal(): Promise<void> {
     const active = this.#active
     this.#active = undefined
@@ -244,16 +251,16 @@ export class Volumes {
     await Promise.all([this.seal(), this.#reading.close()])
   }
 
-  /** Nothing more is appended to that volume. */
+  /** Stops further appends to the volume. */
   async retire(volume: number): Promise<void> {
     if (volume !== this.#highest) return
     this.#highest++
     await this.seal()
   }
 
-  /** For a retired volume that the index no longer points into. A read that has it open is not disturbed. */
+  /** Deletes a retired volume that the index no longer points into. A read that has the file open is not disturbed. */
   async remove(volume: number): Promise<void> {
-    // Listed as empty until its file is gone, so that a crash in between leaves it to the next weed.
+    // The volume is listed as empty until its file is gone, so that after a crash the next compaction removes it.
     await this.#recordLength(volume, 0, [])
     await this.disk.rm(this.#pathOf(volume), { force: true })
     await this.#reading.forget(this.#pathOf(volume))
@@ -263,7 +270,7 @@ export class Volumes {
     this.#tailBytes.delete(volume)
   }
 
-  /** `undefined` if the volume is damaged there. */
+  /** Returns the block, or `undefined` if the volume is missing or is damaged at that location. */
   async read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
     const { length, zstd, crc } = place
     const whole = await this.#reads.ask({ ...place })
@@ -272,7 +279,10 @@ export class Volumes {
     return { bytes, zstd, hash, plainLength: whole.readUInt32BE(12) }
   }
 
-  /** The files of a tree lie side by side, and are asked for together: those take one read. Each place comes with its header. */
+  /**
+   * Merges reads of adjacent blocks into one system call. This helps with the files of a tree, which are stored side by
+   * side and requested together. Each returned buffer starts with the block's header.
+   */
   #readTogether(places: BlockLocation[]): Promise<Buffer | undefined>[] {
     const runs: { volume: number; start: number; end: number; members: number; bytes?: Promise<Buffer | undefined> }[] =
       []

@@ -1,4 +1,6 @@
-/** `peercache check`: verifies a stopped tracker's store, and repairs its index from the other copy or from the volumes. */
+/**
+ * `peercache check`: verifies a stopped tracker's store, and repairs its index from the other copy or from the volumes.
+ */
 import { join } from 'node:path'
 import { Lifecycle } from '../../../shared/async/lifecycle.ts'
 import { ignoreAbsent, PeercacheError } from '../../../shared/base/errors.ts'
@@ -18,13 +20,13 @@ import { recoverTails } from './tails.ts'
 export interface CheckReport {
   volumes: number
   blocks: number
-  /** Those that are whole. */
+  /** The number of blobs that are whole. */
   blobs: number
   damagedStretches: number
   mendedEntries: number
   /** Blobs that the index had lost. They are kept until a weed, and are not executable. */
   recoveredBlobs: number
-  /** Blobs that lack a block. Publishing one again mends it. */
+  /** Blobs that lack a block. Publishing such a blob again repairs it. */
   damaged: string[]
 }
 
@@ -34,9 +36,9 @@ async function republishAll(store: Store, notes: Notes): Promise<number> {
   const listed = new Set(notes.keys())
   for await (const [digest] of index.allLists()) listed.add(digest)
   const recovered = await republish(store, [...listed], notes)
-  // It leaves no trace in a volume, and costs nothing.
+  // The empty blob leaves no trace in a volume and costs nothing, so it is always published.
   await republish(store, [emptyDigest], notes)
-  // What no list has is a blob of one block, or else was never part of a whole one.
+  // A block that no list uses is either a blob of one block, or left over from an incomplete blob.
   const unused: Digest[] = []
   for await (const [key, { uses }] of index.entries()) if (uses === 0) unused.push(key as Digest)
   return recovered + (await republish(store, unused, notes))
@@ -90,7 +92,7 @@ export async function check(data: string, log: Log, onProgress?: (progress: Prog
   await claimDataDirectory(nodeDisk, data, 'tracker')
   const { report, stop } = await Lifecycle.assemble(async (lifecycle) => {
     const database = lifecycle.add(await openIndex(nodeDisk, data, log, { repair: true }))
-    // Nothing is taken to have expired by --expire, which only the tracker knows.
+    // Only the running tracker knows --expire, so no cached blob counts as expired here.
     const store = lifecycle.add(
       await Store.open(
         nodeDisk,

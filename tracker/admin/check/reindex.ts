@@ -12,7 +12,7 @@ import type { BlockLocation, Extent, Volumes } from '../../store/volumes.ts'
 
 export interface Reindexed {
   blocks: number
-  /** Stretches of volumes that hold no sound block. */
+  /** The number of ranges in the volumes that hold no intact block. */
   damagedStretches: number
   /** Entries of the block index that were missing or wrong. */
   mendedEntries: number
@@ -26,7 +26,10 @@ const samePlace = (one: BlockLocation | undefined, other: BlockLocation): boolea
   one.zstd === other.zstd &&
   one.crc === other.crc
 
-/** Gives those blocks those places, or none, and empties the map. Returns how many entries that changed. */
+/**
+ * Writes the locations in `places` to the index, where `undefined` removes a block's location, and clears the map.
+ * Returns how many entries changed.
+ */
 async function setPlaces(
   volumes: Volumes,
   index: BlockIndex,
@@ -52,8 +55,9 @@ async function setPlaces(
 }
 
 /**
- * Hashes every block in those parts of volumes, and has the index point at each that is intact. `onRead` is given the hash
- * of each such block, and the length of whatever was read. `ends` has where the last intact block of each volume ends.
+ * Hashes every block in the extents, and points the index at each intact one. `onRead` is called with the length of
+ * everything that is read, and with its hash if it is an intact block. In the result, `ends` has the offset at which
+ * each volume's last intact block or list note ends.
  */
 export async function indexBlocks(
   volumes: Volumes,
@@ -95,7 +99,7 @@ export async function indexBlocks(
   return { ...found, ends }
 }
 
-/** Hashes every block in the volumes, and has the index point at just those that are sound. It can be cut short safely. */
+/** Hashes every block in the volumes, and points the index at the intact ones only. It is safe to interrupt. */
 export async function reindex(
   volumes: Volumes,
   index: BlockIndex,
@@ -111,7 +115,7 @@ export async function reindex(
   const [hashes, lost] = [intact.build(), new Map<string, undefined>()]
   for await (const [key, { place }] of index.entries()) {
     const hash = Buffer.from(key, 'hex')
-    // The block itself may be sound behind a damaged header.
+    // The block itself may be intact although its header is damaged.
     if (!place || hashes.has(hash) || (await volumes.read(place, hash))) continue
     if (lost.set(key, undefined).size >= limits.maxBatchIds) mendedEntries += await setPlaces(volumes, index, lost)
   }

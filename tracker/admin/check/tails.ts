@@ -1,6 +1,6 @@
 /**
- * A volume's tail is what lies past the length that the index has for it. Usually it is an upload that a crash cut short.
- * But if the index has lost its latest writes unnoticed, the tail holds acknowledged blobs.
+ * A volume's tail is the part beyond the length that the index has for it. Usually it is an upload that a crash
+ * interrupted. But if the index has lost its latest writes unnoticed, the tail holds acknowledged blobs.
  */
 import type { Log } from '../../../shared/base/log.ts'
 import type { Database } from '../../../shared/database/database.ts'
@@ -12,7 +12,7 @@ import { republish } from './republish.ts'
 
 const recoveredKey = 'volume-tails-recovered'
 
-/** Publishes what the tails hold, and returns the number of blobs. It can be cut short safely. */
+/** Publishes the blobs that the tails hold, and returns how many. It is safe to interrupt. */
 export async function recoverTails(store: Store): Promise<number> {
   const { blocks, volumes } = store
   const tails = await volumes.tails()
@@ -22,7 +22,7 @@ export async function recoverTails(store: Store): Promise<number> {
     if (hash) hashes.push(hash.toString('hex') as Digest)
   })
   const listed = await republish(store, [...notes.keys()], notes)
-  // What no list has is a blob of one block, or else was never part of a whole one.
+  // A block that no list uses is either a blob of one block, or left over from an incomplete blob.
   const entries = await Promise.all(hashes.map((hash) => blocks.index.entry(hash)))
   const unused = hashes.filter((_, position) => entries[position]?.uses === 0)
   const recovered = listed + (await republish(store, unused, notes))
@@ -30,7 +30,10 @@ export async function recoverTails(store: Store): Promise<number> {
   return recovered
 }
 
-/** An index of format 2 has no second copy, and so could not tell whether it had lost its latest writes. */
+/**
+ * Recovers the tails once for each data directory. An index of format 2 had no second copy, so it may have lost its
+ * latest writes unnoticed.
+ */
 export async function recoverTailsOnUpgrade(store: Store, database: Database, log: Log): Promise<void> {
   if (await database.get(recoveredKey)) return
   const blobs = await recoverTails(store)

@@ -5,7 +5,7 @@ import { OriginTimeout } from '../origin.ts'
 
 interface Call {
   area: string
-  /** For how long it has held a thread; `undefined` while it waits for one. */
+  /** How long the call has held a thread, or `undefined` while it waits for one. */
   runningMs?: number
   fail: (error: unknown) => void
 }
@@ -15,23 +15,25 @@ const tickMs = 1000
 const never = new AbortController().signal
 
 /**
- * Bounds the I/O threads that calls on the origin's file system hold, so that a dead NFS server leaves the store its
- * own. A system call cannot be cancelled: the caller of one that hangs is failed, and the thread stays taken until it
- * returns. Meanwhile calls in the same area, which is an entry of the origin's top directory, fail at once.
+ * Limits the I/O threads that calls on the origin's file system can hold, so that a dead NFS server leaves threads for
+ * the store. A system call cannot be cancelled: when one hangs, its caller gets an error, and the thread stays taken
+ * until the call returns. Meanwhile, calls in the same area fail at once. An area is an entry of the origin's top
+ * directory.
  */
 export class Bulkhead {
   readonly #threads = new FairQueue(limits.originThreads)
   readonly #calls = new Set<Call>()
-  /** Oldest first. */
+  /** The calls that have run for longer than `limits.originCallMs`, oldest first. */
   readonly #hung = new Set<Call>()
   #isTicking = false
 
+  /** The error for the oldest hung call, if there is one. */
   get hang(): OriginTimeout | undefined {
     const [oldest] = this.#hung
     return oldest && new OriginTimeout(oldest.area, oldest.runningMs ?? 0)
   }
 
-  /** `work` must make one system call at a time. `path` is what it concerns, from the origin's top. */
+  /** Runs `work`, which must make one system call at a time. `path` is the file concerned, from the origin's top. */
   run<T>(path: string, work: () => Promise<T>): Promise<T> {
     const { promise, resolve, reject } = deferred<T>()
     const call: Call = { area: areaOf(path), fail: reject }
@@ -41,7 +43,10 @@ export class Bulkhead {
     return promise
   }
 
-  /** For a close, which has to happen however long the origin hangs, and which nobody waits for. */
+  /**
+   * Queues `work` without failing it or waiting for it. This is for closing files, which must happen however long the
+   * origin hangs.
+   */
   runEventually(path: string, work: () => Promise<unknown>): void {
     const area = areaOf(path)
     this.#threads.run(never, () => this.#time({ area, fail: () => undefined }, work), area).catch(() => undefined)
@@ -95,7 +100,10 @@ function areaOf(path: string): string {
   return path.split('/', 1)[0] ?? ''
 }
 
-/** An exit waits for every I/O thread, and only a fatal signal ends a hung one. systemd takes SIGTERM for a clean stop. */
+/**
+ * Kills the process by a signal, because a normal exit waits for every I/O thread and only a fatal signal ends a hung
+ * one. A successful exit uses SIGTERM, which systemd treats as a clean stop.
+ */
 function dieBySignal(exitCode: number): void {
   process.removeAllListeners('SIGTERM')
   process.kill(process.pid, exitCode === 0 ? 'SIGTERM' : 'SIGKILL')

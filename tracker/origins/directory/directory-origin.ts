@@ -61,7 +61,7 @@ export class DirectoryOrigin implements Origin {
   }
 
   async *stream(file: OriginFile, signal: AbortSignal): AsyncGenerator<Buffer> {
-    // A stray file in a bare mount point must not be indexed, or that directory would pass for the origin.
+    // A stray file in a bare mount point must not be indexed, or that directory would be mistaken for the origin.
     await this.#guard.requireMounted(parentOf(file.path))
     try {
       yield* this.files.chunks(file, signal)
@@ -100,7 +100,7 @@ export class DirectoryOrigin implements Origin {
     }
   }
 
-  /** Rethrows an error. One that says that there is no such file becomes `not-found`, if the mount guard agrees. */
+  /** Rethrows an error. A "no such file" error becomes `not-found`, if the mount guard confirms the absence. */
   async #fail(path: string, error: unknown): Promise<never> {
     const isNoFile = isAbsent(error) || ['EISDIR', 'ESPIPE'].includes(systemCode(error) ?? '')
     if (isNoFile || hasCode(error, 'not-found')) await this.#guard.confirmAbsence(path)

@@ -1,9 +1,9 @@
 import { type Database, encodeJson, getJson } from '../../../shared/database/database.ts'
 
-/** What a directory was when it was first seen at its place. */
+/** A directory's identity when the tracker first saw it at its path. */
 export interface DirectoryRecord {
   inode: string
-  /** It was on another device than its parent. */
+  /** Whether the directory was on a different device from its parent. */
   isMount: boolean
   seenMs: number
 }
@@ -27,7 +27,10 @@ export class DirectoryRecords {
     return (await this.fullPaths().next()).done === true
   }
 
-  /** Without a record, the directory is forgotten. It never rejects, so that a full disk does not fail a lookup. */
+  /**
+   * Stores a directory's record, or deletes it if none is given. It never rejects, so that a full disk does not fail a
+   * lookup.
+   */
   set(fullPath: string, record?: DirectoryRecord): Promise<void> {
     return this.database.write([[prefix + fullPath, record && encodeJson(record)]]).catch(() => undefined)
   }

@@ -16,7 +16,7 @@ import { Bulkhead } from './bulkhead.ts'
 
 /** Entries of a directory that are read in one call on the bulkhead. */
 const entriesAtOnce = 512
-/** Linux follows no more in one path. */
+/** The most symbolic links that Linux follows in one path. */
 const maxLinks = 40
 
 /** File times advance in ticks. Two changes within one tick may leave the same stamp. */
@@ -33,7 +33,7 @@ function settleMsOf({ ctimeMs, ctimeNs }: BigIntStats): number {
   return Math.abs(ageMs) < clockTickMs ? clockTickMs - ageMs : 0
 }
 
-/** It includes the change time, which unlike the modification time cannot be set back. */
+/** Returns a file's stamp. It includes the change time, which unlike the modification time cannot be set back. */
 function stampOf({ ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
   return [ino, size, mtimeNs, ctimeNs].join(':')
 }
@@ -47,20 +47,23 @@ export function nothingIfAbsent(error: unknown): undefined {
   throw error
 }
 
-/** The real path of `path` in the origin; `undefined` if that is absent, or outside. */
+/** Returns the real path of `path` in the origin, or `undefined` if it is absent or leads outside. */
 async function realPathIn(disk: Disk, root: string, path: string): Promise<string | undefined> {
   const real = await disk.realpath(join(root, path)).catch(nothingIfAbsent)
   return real !== undefined && join(real, sep).startsWith(root) ? real : undefined
 }
 
-/** The real path that `path` has, or would have once made. */
+/** Returns the real path that `path` has, or would have if it were created. */
 async function realLocation(disk: Disk, path: string): Promise<string> {
   return (
     (await disk.realpath(path).catch(ignoreAbsent)) ?? join(await realLocation(disk, dirname(path)), basename(path))
   )
 }
 
-/** A link's target as it is written, unless that would mean something else under a mount. */
+/**
+ * Returns a link's target as written. A target that is absolute or passes outside the origin would mean something else
+ * under an agent's mount, so it is rewritten as a relative path.
+ */
 async function targetOf(disk: Disk, root: string, link: string): Promise<string | undefined> {
   const real = await realPathIn(disk, root, link)
   if (real === undefined) return undefined
@@ -69,10 +72,10 @@ async function targetOf(disk: Disk, root: string, link: string): Promise<string 
   return leaves ? relative(join(root, dirname(link)), real) || '.' : written
 }
 
-/** The system calls on an origin directory. They never write, never leave the directory, and run within its bulkhead. */
+/** The system calls on an origin directory. They never write, never leave the directory, and run in its bulkhead. */
 export class OriginFiles {
   readonly bulkhead = new Bulkhead()
-  /** A real path, which ends in a separator. It is not known until the origin has answered once. */
+  /** The origin's real path, ending in a separator. It is unknown until the file system has answered once. */
   #root: string | undefined
   readonly #reading: FileHandleCache
 
@@ -86,7 +89,7 @@ export class OriginFiles {
     )
   }
 
-  /** One that hangs does not fail this, so that the store is served meanwhile. */
+  /** Opens the origin. This succeeds even if its file system hangs, so that the store can be served meanwhile. */
   static async open(disk: Disk, path: string, options: { serveWritable: boolean; data: string }): Promise<OriginFiles> {
     const origin = new OriginFiles(disk, path, options)
     await origin
@@ -97,12 +100,15 @@ export class OriginFiles {
     return origin
   }
 
-  /** Every system call on the origin goes through here, one at a time in each `work`. `path` is what they concern. */
+  /**
+   * Runs `work` in the bulkhead. Every system call on the origin goes through here, and `work` must make them one at a
+   * time. `path` is the file concerned.
+   */
   run<T>(path: string, work: (root: string) => Promise<T>): Promise<T> {
     return this.bulkhead.run(path, async () => work((this.#root ??= await this.#findRoot())))
   }
 
-  /** Fails as `not-found` for what is no plain file in the origin. */
+  /** Returns a file's current version. It fails as `not-found` for anything but a plain file inside the origin. */
   async inspect(path: OriginPath): Promise<OriginFile> {
     const [name] = namesOf(path)
     const found = await this.run(path, async (root) => {
@@ -111,7 +117,7 @@ export class OriginFiles {
         real === undefined ? undefined : await this.disk.lstat(real, { bigint: true }).catch(nothingIfAbsent)
       return stats && { stats, real: relative(root, real as string) as OriginPath }
     })
-    // One answer for what is absent and for what is outside, so that a link cannot be used to probe the host.
+    // A path outside the origin gets the same error as an absent one, so that a link cannot be used to probe the host.
     if (!found)
       throw new PeercacheError(
         'not-found',
@@ -130,7 +136,10 @@ export class OriginFiles {
     }
   }
 
-  /** A file's bytes, each chunk good until the next. It fails unless the file is as `inspect` saw it, before and after. */
+  /**
+   * Yields a file's bytes. Each chunk is valid until the next one is requested. It fails with `FileChanged` unless the
+   * file has the stamp that `inspect` saw, both before and after the read.
+   */
   async *chunks({ path, size, stamp }: OriginFile, signal: AbortSignal): AsyncGenerator<Buffer> {
     const opened: { file?: Promise<FileHandle> } = {}
     const changed = (): FileChanged =>
@@ -164,7 +173,7 @@ export class OriginFiles {
     }
   }
 
-  /** The file is kept open for a moment between reads. With `reopen`, it is opened again first. */
+  /** Reads a range of a file. The file stays open briefly between reads; `reopen` opens it again first. */
   read(path: OriginPath, { start, end }: ByteRange, reopen: boolean): Promise<Buffer> {
     return this.run(path, async (root) => {
       if (reopen) await this.#reading.forget(join(root, path))
@@ -187,7 +196,7 @@ export class OriginFiles {
     })
   }
 
-  /** The entries of a directory, by its real path from the top. */
+  /** Yields the entries of a directory that is given by its real path from the top. */
   async *entries(path: string): AsyncGenerator<Dirent> {
     const opened: { directory?: ReturnType<Disk['opendir']> } = {}
     const readPage = async (root: string): Promise<Dirent[]> => {
@@ -207,7 +216,7 @@ export class OriginFiles {
     }
   }
 
-  /** Where a link really leads, from the top; `undefined` if that is nowhere, or outside. */
+  /** Returns the real path from the top that `path` leads to, or `undefined` if it leads nowhere or outside. */
   resolve(path: string): Promise<string | undefined> {
     return this.run(path, async (root) => {
       const real = await realPathIn(this.disk, root, path)
@@ -215,7 +224,10 @@ export class OriginFiles {
     })
   }
 
-  /** The real directory in which a search for `path` ends, links being followed. It is the top if that is outside. */
+  /**
+   * Follows `path`, links included, as far as it exists, and returns the real path of the last directory reached. It
+   * returns the top if that directory is outside the origin.
+   */
   lastDirectoryOn(path: string): Promise<string> {
     return this.run(path, async (root) => {
       for (let [place, links] = [join(root, path), 0]; ;) {

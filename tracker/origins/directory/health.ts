@@ -5,7 +5,10 @@ import { OriginTimeout } from '../origin.ts'
 import type { Bulkhead } from './bulkhead.ts'
 import { type MountGuard, OriginNotMounted } from './mount-guard.ts'
 
-/** Says whether the origin can be used, and logs each change. It probes the origin, so this is known before anyone asks. */
+/**
+ * Reports whether the origin can be used, and logs each change. It probes the origin regularly, so that a failure is
+ * known before any request meets it.
+ */
 export class OriginHealth {
   readonly #timer = setInterval(() => void this.probe(), limits.originProbeMs)
   #failure: string | undefined
@@ -23,7 +26,7 @@ export class OriginHealth {
     return this.bulkhead.hang?.message ?? unmounted?.message ?? this.#failure
   }
 
-  /** Never rejects. */
+  /** Checks the origin, or joins the check that is running. It never rejects. */
   probe(): Promise<void> {
     this.#logChange()
     return (this.#probing ??= this.#checkMounts().finally(() => (this.#probing = undefined)))

@@ -6,7 +6,7 @@ import type { OriginIndex } from '../origin-index.ts'
 import type { DirectoryRecord, DirectoryRecords } from './directory-records.ts'
 import { nothingIfAbsent, type OriginFiles } from './files.ts'
 
-/** A directory of the origin is not the one whose files were indexed, so nothing can be said of what it lacks. */
+/** A directory is not the one whose files were indexed, so a file that is missing from it may still exist. */
 export class OriginNotMounted extends PeercacheError {
   constructor(fullPath: string) {
     super(
@@ -18,26 +18,27 @@ export class OriginNotMounted extends PeercacheError {
 
 /** A directory as it is now. */
 interface DirectoryStat {
-  /** Its full path. */
+  /** The absolute path on the tracker's host. */
   fullPath: string
   inode: string
   device: bigint
   changedMs: number
-  /** 0 where the file system does not say. */
+  /** 0 if the file system does not report creation times. */
   createdMs: number
 }
 
-/** Indexed files that are looked for in a directory that has another inode than it had. */
+/** How many indexed files are looked for in a directory whose inode has changed. */
 const sampledFiles = 100
 
 /**
- * Tells a file that was deleted from one whose file system is not mounted. The ledger has the inode of each directory.
- * One that has another inode, and none of its indexed files, is taken to be a bare mount point unless it looks new.
+ * Distinguishes a deleted file from one whose file system is not mounted. `DirectoryRecords` has the inode of each
+ * directory. A directory that has a different inode and none of its indexed files is taken to be a bare mount point,
+ * which is one with nothing mounted on it, unless it looks newly made. docs/origin.md lists the rules.
  */
 export class MountGuard {
-  /** The directories that were away when last looked at. */
+  /** The directories that were not mounted when last checked, by their paths from the origin's top. */
   readonly unmounted = new Map<string, OriginNotMounted>()
-  /** By place, inode and change time. */
+  /** Directories found to be bare mount points, keyed by full path, inode and change time. */
   readonly #bare = new LRUCache<string, true>({ max: 1024 })
 
   constructor(
@@ -46,7 +47,7 @@ export class MountGuard {
     private readonly originIndex: Pick<OriginIndex, 'somePathsUnder'>,
   ) {}
 
-  /** Takes the directories that have been deleted, or are of an earlier --origin, out of the ledger. */
+  /** Removes the records of directories that have been deleted, or that belong to an earlier --origin. */
   async forgetDeleted(signal: AbortSignal): Promise<void> {
     await this.requireMounted('')
     const root = await this.files.run('', (found) => Promise.resolve(found))
@@ -59,18 +60,21 @@ export class MountGuard {
     }
   }
 
-  /** For a name that was not found. It throws `OriginAway` unless that shows that there is no such file. */
+  /** Confirms that a path that was not found is really absent. Throws `OriginNotMounted` if a mount is missing. */
   async confirmAbsence(path: string): Promise<void> {
     await this.requireMounted(await this.files.lastDirectoryOn(path))
   }
 
-  /** Throws `OriginAway` if that directory, by its real path from the top, is a bare mount point or lies under one. */
+  /**
+   * Throws `OriginNotMounted` if the directory is a bare mount point or lies under one. `path` is its real path from
+   * the origin's top.
+   */
   async requireMounted(path: string): Promise<void> {
     try {
       await this.#check(path)
       this.unmounted.delete(path)
     } catch (error) {
-      // One that only lies under it is not listed.
+      // Only the mount point itself is listed, not the directories under it.
       if (error instanceof OriginNotMounted && ![...this.unmounted.values()].includes(error))
         this.unmounted.set(path, error)
       throw error
@@ -103,19 +107,20 @@ export class MountGuard {
   ): Promise<boolean> {
     const indexed = await this.originIndex.somePathsUnder(path, sampledFiles)
     if (indexed.length === 0 && !(earlier?.isMount && !isMount)) return false
-    // An index that has other directories but not the top is of another --origin.
+    // An index that has records for other directories, but none for the top, belongs to a different --origin.
     if (!earlier && path === '' && !(await this.records.isEmpty())) return false
     for (const file of indexed) if ((await this.files.resolve(file)) !== undefined) return false
     // An index of format 2 has files, and no directories.
     if (!earlier) return this.#isEmpty(path)
     const { seenMs } = earlier
-    // A directory that was made, or moved here, has changed since its predecessor was seen. A mount point has not.
-    // Nor has one that came with a new parent, or the top of a file system that has just been mounted.
+    // A directory that was created or moved here has a change time later than `seenMs`, and a bare mount point does
+    // not. Two other kinds of directory also have an old change time, and are not bare: one that came with a new
+    // parent, and the top of a file system that has just been mounted.
     const parent = path === '' ? undefined : await this.records.get(await this.#fullPathOf(parentOf(path)))
     const isNewlyAttached = (parent?.seenMs ?? 0) > seenMs || (isMount && !earlier.isMount)
     if (now.changedMs <= seenMs && !isNewlyAttached) return true
     if (await this.#isEmpty(path)) return path === '' || isMount || earlier.isMount
-    // Something may have written into the mount point since.
+    // The directory is not empty, but it may still be a bare mount point that something has written into.
     return earlier.isMount && !isMount && now.createdMs > 0 && now.createdMs <= seenMs
   }
 
