@@ -4,15 +4,15 @@ import { ask, type Options, resultOf } from './base/ask.ts'
 /** Lists the files in the agent's cache. */
 export async function list(options: Options = {}): Promise<CacheEntry[]> {
   const entries: CacheEntry[] = []
-  for await (const arrival of ask('ls', {}, options)) if (arrival.type === 'entries') entries.push(...arrival.entries)
+  for await (const message of ask('ls', {}, options)) if (message.type === 'entries') entries.push(...message.entries)
   return entries
 }
 
 /** Makes the agent hash its whole cache again and drop the corrupt files. */
 export async function verify(options: Options = {}): Promise<Verified> {
   const dropped: string[] = []
-  const verified = await resultOf(ask('verify', {}, options), (arrival) => {
-    if (arrival.type === 'dropped') dropped.push(...arrival.digests)
+  const verified = await resultOf(ask('verify', {}, options), (message) => {
+    if (message.type === 'dropped') dropped.push(...message.digests)
   })
   return { ...verified, dropped }
 }

@@ -30,7 +30,7 @@ export interface Options {
 }
 
 /** Sends a request's body, once the agent has said that it is `ready`. If this fails, the request fails too. */
-export type Speaker = (send: (message: Message, payload?: Uint8Array) => Promise<void>) => Promise<void>
+export type BodySender = (send: (message: Message, payload?: Uint8Array) => Promise<void>) => Promise<void>
 
 async function connectTo(path: string): Promise<{ socket: Socket; inbox: Inbox }> {
   checkSocketPath(path)
@@ -44,17 +44,17 @@ async function connectTo(path: string): Promise<{ socket: Socket; inbox: Inbox }
     if (systemCode(error) === 'EACCES') {
       throw new PeercacheError('not-allowed', `cannot use ${path}: permission denied; join the agent's group`)
     }
-    const mend = 'start one with "peercache agent", or name its socket with --socket'
-    throw new PeercacheError('unreachable', `no agent at ${path}: ${causeOf(error)}; ${mend}`)
+    const fix = 'start one with "peercache agent", or name its socket with --socket'
+    throw new PeercacheError('unreachable', `no agent at ${path}: ${causeOf(error)}; ${fix}`)
   }
 }
 
 /** Sends one request to the agent. Yields the messages that the agent sends while it works, and returns the result. */
 export async function* ask<Name extends Operation>(
   operation: Name,
-  given: Operations[Name][0],
+  args: Operations[Name][0],
   options: Options,
-  speak?: Speaker,
+  sendBody?: BodySender,
 ): AsyncGenerator<ReceivedMessage & { reply: (message: Message) => void }, Operations[Name][1]> {
   const { timeoutMs = limits.defaultTimeoutMs, signal, onProgress } = options
   if (!(timeoutMs > 0 && Number.isFinite(timeoutMs))) throw new PeercacheError('invalid', 'timeoutMs must be above 0')
@@ -73,10 +73,10 @@ export async function* ask<Name extends Operation>(
   }
   const reply = (message: Message): void => void send(message).catch(failUnlessBroken)
   // The agent enforces the deadline on progress. This watchdog only catches an agent that hangs.
-  let listening = true
+  let awaitingAgent = true
   const watchdog = new Watchdog(timeoutMs + 2 * localHeartbeatMs, () => {
     const message = `the agent at ${path} has said nothing for ${formatSeconds(timeoutMs)}; restart it`
-    if (listening) fail(new PeercacheError('unreachable', message))
+    if (awaitingAgent) fail(new PeercacheError('unreachable', message))
   })
   try {
     await send({
@@ -85,20 +85,20 @@ export async function* ask<Name extends Operation>(
       operation,
       timeoutMs,
       progress: Boolean(onProgress),
-      arguments: given,
+      arguments: args,
     }).catch(failUnlessBroken)
     for (;;) {
-      const arrival = await inbox.next()
+      const incoming = await inbox.next()
       if (failure) throw failure.reason
-      if (!arrival)
+      if (!incoming)
         throw new PeercacheError('unreachable', `lost the agent at ${path} midway; check that it is running`)
-      if (arrival.type === 'done') return arrival.result as Operations[Name][1]
-      if (arrival.type === 'error') throw fromFailure(arrival.failure)
-      listening = false
-      if (arrival.type === 'progress') onProgress?.(arrival.progress)
-      else if (arrival.type === 'ready') speak?.(send).catch(failUnlessBroken)
-      else yield Object.assign(arrival, { reply })
-      listening = true
+      if (incoming.type === 'done') return incoming.result as Operations[Name][1]
+      if (incoming.type === 'error') throw fromFailure(incoming.failure)
+      awaitingAgent = false
+      if (incoming.type === 'progress') onProgress?.(incoming.progress)
+      else if (incoming.type === 'ready') sendBody?.(send).catch(failUnlessBroken)
+      else yield Object.assign(incoming, { reply })
+      awaitingAgent = true
       watchdog.reset()
     }
   } finally {

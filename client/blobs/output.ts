@@ -17,12 +17,12 @@ export class Output {
    * The temporary file's path. A device, a pipe or an open descriptor has none, because it must be written in place and
    * never replaced.
    */
-  readonly #draft: string | undefined
+  readonly #tempPath: string | undefined
 
-  private constructor(path: string, file: FileHandle, draft?: string) {
+  private constructor(path: string, file: FileHandle, tempPath?: string) {
     this.#path = path
     this.#file = file
-    this.#draft = draft
+    this.#tempPath = tempPath
   }
 
   static async open(path: string): Promise<Output> {
@@ -47,7 +47,7 @@ export class Output {
 
   /** Applies the record's time and executable flag, and renames the file into place. */
   finish({ time, executable }: FileInfo): Promise<void> {
-    const finish = async (draft: string): Promise<void> => {
+    const finish = async (tempPath: string): Promise<void> => {
       if (executable) {
         // Grant execute permission to everyone whom the umask allows to read the file.
         const { mode } = await this.#file.stat()
@@ -57,14 +57,14 @@ export class Output {
       const seconds = Date.parse(time) / 1000 + 5e-7
       await this.#file.utimes(new Date(), seconds < 0 ? new Date(time) : seconds)
       await this.#file.close()
-      await rename(draft, this.#path)
+      await rename(tempPath, this.#path)
     }
-    return this.#draft ? this.#explained(finish(this.#draft)) : Promise.resolve()
+    return this.#tempPath ? this.#explained(finish(this.#tempPath)) : Promise.resolve()
   }
 
   /** Closes the file, and removes the temporary file if `finish` has not renamed it. */
   async close(): Promise<void> {
-    await Promise.allSettled([this.#file.close(), this.#draft && rm(this.#draft, { force: true })])
+    await Promise.allSettled([this.#file.close(), this.#tempPath && rm(this.#tempPath, { force: true })])
   }
 
   #explained(work: Promise<void>): Promise<void> {

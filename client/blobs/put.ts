@@ -5,7 +5,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import { type Algo, aliasOf, hashNames, parseAlgo } from '../../shared/model/ids.ts'
 import type { FileInfo, Operations } from '../../shared/socket/local-api.ts'
-import { ask, type Options, resultOf, type Speaker } from '../base/ask.ts'
+import { ask, type Options, resultOf, type BodySender } from '../base/ask.ts'
 
 export interface PutOptions extends Options {
   /** How long the tracker keeps the blob. The default is until a weed. Publishing again never shortens the time. */
@@ -27,7 +27,7 @@ type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>
  * Returns a function that sends the chunks as a request's body. The agent publishes only after the `end` message, so a
  * failure partway publishes nothing.
  */
-export function sending(chunks: Chunks, each?: (chunk: Uint8Array) => void): Speaker {
+export function bodyOf(chunks: Chunks, each?: (chunk: Uint8Array) => void): BodySender {
   return async (send) => {
     for await (const chunk of chunks) {
       if (!(chunk instanceof Uint8Array)) throw new PeercacheError('invalid', 'put takes chunks of bytes, not of text')
@@ -46,16 +46,16 @@ export function checkTtl(ttlMs: number | undefined): void {
   }
 }
 
-async function publish(chunks: Chunks, terms: Operations['put'][0], options: PutOptions): Promise<Published> {
+async function publish(chunks: Chunks, args: Operations['put'][0], options: PutOptions): Promise<Published> {
   const algo = parseAlgo(options.algo ?? 'sha-256')
-  if (algo === 'sha-256') return resultOf(ask('put', terms, options, sending(chunks)))
+  if (algo === 'sha-256') return resultOf(ask('put', args, options, bodyOf(chunks)))
   const hash = (await import('node:crypto')).createHash(hashNames[algo])
   const info = await resultOf(
     ask(
       'put',
-      { ...terms, algo },
+      { ...args, algo },
       options,
-      sending(chunks, (chunk) => hash.update(chunk)),
+      bodyOf(chunks, (chunk) => hash.update(chunk)),
     ),
   )
   return { ...info, alias: aliasOf(algo, hash.digest('hex')) }
@@ -65,7 +65,7 @@ async function publish(chunks: Chunks, terms: Operations['put'][0], options: Put
  * Yields a file's contents, and throws if the file changed while it was read. Otherwise a mixture of two versions could
  * be published.
  */
-async function* steadyContents(file: FileHandle, before: Stats, path: string): AsyncGenerator<Uint8Array> {
+async function* readUnchanged(file: FileHandle, before: Stats, path: string): AsyncGenerator<Uint8Array> {
   try {
     // One buffer is enough, because each chunk is sent before the next is read.
     const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
@@ -100,12 +100,12 @@ export async function put(
     if (stats.size > limits.maxBlobBytes) {
       throw new PeercacheError('invalid', `cannot publish ${source}: it is over ${formatSize(limits.maxBlobBytes)}`)
     }
-    const terms = {
+    const args = {
       executable: executable ?? (stats.isFile() && (stats.mode & 0o111) !== 0),
       ttlMs,
       size: stats.isFile() ? stats.size : undefined,
     }
-    return await publish(steadyContents(file, stats, source), terms, options)
+    return await publish(readUnchanged(file, stats, source), args, options)
   } finally {
     // The close is not awaited, because a read from a pipe may still be pending.
     file.close().catch(() => undefined)

@@ -10,9 +10,9 @@ import { parseManifest, parseTreePath, type ReadOnly } from '../../shared/model/
 import { refuseTree } from '../../shared/model/tree.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
 import { withoutParentSteps } from '../base/paths.ts'
-import { checkTtl, put, sending } from '../blobs/put.ts'
-import { changed, hashFiles, steadyChunks } from './hashing.ts'
-import { type Heading, manifestText } from './manifest-text.ts'
+import { checkTtl, put, bodyOf } from '../blobs/put.ts'
+import { changedError, hashFiles, readUnchanged } from './hashing.ts'
+import { type ManifestHeader, manifestText } from './manifest-text.ts'
 import { type FoundFile, walk } from './walk.ts'
 
 export interface ArchiveOptions extends Options {
@@ -50,13 +50,13 @@ interface Content {
 
 const requestsAtOnce = 4
 
-function headingOf({
+function headerOf({
   algo: given = 'sha-256',
   command = [],
   cwd = '',
   includes = [],
   readOnly,
-}: ArchiveOptions): Heading {
+}: ArchiveOptions): ManifestHeader {
   const algo = parseAlgo(given)
   const hashOf = (text: string): string => {
     const id = parseId(text)
@@ -97,32 +97,32 @@ async function publishMissing(contents: Content[], options: ArchiveOptions & { a
     doneBytes: 0,
     totalBytes: missing.reduce((sum, { file }) => sum + file.size, 0),
   }
-  function* bytesOf(run: Content[]): Generator<Buffer> {
+  function* bytesOf(batch: Content[]): Generator<Buffer> {
     const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
     // Small files are sent together, in one frame.
-    const shorts: Buffer[] = []
-    for (const { file } of run) {
-      for (const chunk of steadyChunks(file, buffer)) {
-        if (run.length > 1) shorts.push(Buffer.from(chunk))
+    const smallChunks: Buffer[] = []
+    for (const { file } of batch) {
+      for (const chunk of readUnchanged(file, buffer)) {
+        if (batch.length > 1) smallChunks.push(Buffer.from(chunk))
         else yield chunk
         progress.doneBytes += chunk.length
       }
     }
-    yield Buffer.concat(shorts)
+    yield Buffer.concat(smallChunks)
   }
   // A share above 1 gives a large file a request of its own.
   const shareOf = ({ file }: Content): number =>
     file.size > limits.wholeFileBytes ? 2 : Math.max(file.size, limits.leastFileWeight) / limits.maxBlockBytes
   const ticker = onProgress && setInterval(() => onProgress({ ...progress }), 100)
-  await mapConcurrently([...inShares(missing, shareOf)], requestsAtOnce, async (run) => {
-    const files = run.map(({ file: { size }, executable }) => ({ size, executable }))
-    const [lone] = files.filter(({ size }) => size > limits.wholeFileBytes)
-    const speak = sending(bytesOf(run))
-    const digests = lone
-      ? [(await resultOf(ask('put', { ...lone, ttlMs, algo }, quiet, speak))).digest]
-      : await resultOf(ask('putMany', { files, ttlMs, algo }, quiet, speak))
-    const other = run.find(({ id }, position) => algo === 'sha-256' && id !== digests[position])
-    if (other) throw changed(other.file)
+  await mapConcurrently([...inShares(missing, shareOf)], requestsAtOnce, async (batch) => {
+    const files = batch.map(({ file: { size }, executable }) => ({ size, executable }))
+    const [large] = files.filter(({ size }) => size > limits.wholeFileBytes)
+    const sendBody = bodyOf(bytesOf(batch))
+    const digests = large
+      ? [(await resultOf(ask('put', { ...large, ttlMs, algo }, quiet, sendBody))).digest]
+      : await resultOf(ask('putMany', { files, ttlMs, algo }, quiet, sendBody))
+    const other = batch.find(({ id }, position) => algo === 'sha-256' && id !== digests[position])
+    if (other) throw changedError(other.file)
   }).finally(() => clearInterval(ticker))
   return progress.totalBytes
 }
@@ -130,8 +130,8 @@ async function publishMissing(contents: Content[], options: ArchiveOptions & { a
 /** Publishes a directory as a tree. When this resolves, the tracker has all of it durably. */
 export async function archive(given: string, options: ArchiveOptions = {}): Promise<Archived> {
   const { ttlMs, signal } = options
-  const heading = headingOf(options)
-  const { algo } = heading
+  const header = headerOf(options)
+  const { algo } = header
   const quiet = { ...options, onProgress: undefined }
   checkTtl(ttlMs)
   let directory = given
@@ -144,17 +144,17 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   }
   const idOf = (hash: string): string => `${hashNames[algo]}:${hash}`
   const renewTree = (id: string): Promise<{ hasDirectory: boolean }> =>
-    resultOf(ask('renewTree', { id, ttlMs, directory: heading.cwd }, quiet))
+    resultOf(ask('renewTree', { id, ttlMs, directory: header.cwd }, quiet))
   // Do this before the long work, because it also checks that the agent is running and may publish.
   await resultOf(ask('renew', { files: [] }, quiet))
-  const included = await mapConcurrently(heading.includes, 1, (hash) => renewTree(idOf(hash)))
+  const included = await mapConcurrently(header.includes, 1, (hash) => renewTree(idOf(hash)))
 
   const walked = await walk(directory, await excluder(options.exclude ?? []), signal)
-  if (!walked.directories.has(heading.cwd) && !included.some(({ hasDirectory }) => hasDirectory)) {
-    throw new PeercacheError('invalid', `--cwd: ${directory} has no directory ${quote(heading.cwd)}`)
+  if (!walked.directories.has(header.cwd) && !included.some(({ hasDirectory }) => hasDirectory)) {
+    throw new PeercacheError('invalid', `--cwd: ${directory} has no directory ${quote(header.cwd)}`)
   }
   const { hashes, readBytes } = await hashFiles(directory, walked.files, algo, options)
-  const manifest = Buffer.from(manifestText(heading, walked, hashes))
+  const manifest = Buffer.from(manifestText(header, walked, hashes))
   try {
     if (manifest.length > limits.maxManifestBytes) throw new PeercacheError('invalid', 'its list of files is too long')
     parseManifest(manifest)
@@ -183,7 +183,7 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   // Renew the files after the manifest is published. A weed that began earlier does not know the manifest, but it
   // spares any blob that is renewed after it began.
   sentBytes += await publish()
-  if (heading.includes.length > 0) await renewTree(id)
+  if (header.includes.length > 0) await renewTree(id)
   return {
     id,
     files: walked.files.length,

@@ -58,23 +58,23 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   }
   try {
     const steps = ask('checkout', { id, links: makesLinks(link), symbolic: link === 'symlink' }, options)
-    const { digest, received, peers } = await resultOf(steps, async (arrival) => {
-      if (arrival.type === 'tree') {
+    const { digest, received, peers } = await resultOf(steps, async (message) => {
+      if (message.type === 'tree') {
         const tree = JSON.parse(Buffer.concat(text.splice(0)).toString()) as Tree
         target.prepare(tree)
         const totalBytes = tree.blobs.reduce((sum, { size }) => sum + size, 0)
-        work = { tree, placer: new Placer(tree, target, link, arrival.cache), doneBytes: 0, totalBytes }
-        arrival.reply({ type: 'want', blobs: [], foreign: work.placer.isForeign })
+        work = { tree, placer: new Placer(tree, target, link, message.cache), doneBytes: 0, totalBytes }
+        message.reply({ type: 'want', blobs: [], foreign: work.placer.isForeign })
         await perform(work.placer.begin())
-      } else if (arrival.type === 'data') {
-        if (!work) text.push(arrival.payload)
+      } else if (message.type === 'data') {
+        if (!work) text.push(message.payload)
         else
-          await perform(work.placer.receive(arrival.blob ?? -1, arrival.payload)).then(() =>
-            releaseBuffer(arrival.payload),
+          await perform(work.placer.receive(message.blob ?? -1, message.payload)).then(() =>
+            releaseBuffer(message.payload),
           )
-      } else if (arrival.type === 'offer' && work) {
-        arrival.reply({ type: 'want', blobs: await perform(takeOffer(work.placer, arrival.blobs, arrival.modes)) })
-        for (const blob of arrival.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
+      } else if (message.type === 'offer' && work) {
+        message.reply({ type: 'want', blobs: await perform(takeOffer(work.placer, message.blobs, message.modes)) })
+        for (const blob of message.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
         onProgress?.({ phase: 'placing', doneBytes: work.doneBytes, totalBytes: work.totalBytes })
       }
     })

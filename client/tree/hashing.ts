@@ -14,7 +14,7 @@ import { type FoundFile, stampOf } from './walk.ts'
 const sha256Of = (text: string): string => createHash('sha256').update(text).digest('hex')
 
 /** Returns the error for a file that changed while it was being archived. */
-export function changed({ fullPath }: FoundFile): PeercacheError {
+export function changedError({ fullPath }: FoundFile): PeercacheError {
   return new PeercacheError(
     'failed',
     `cannot archive ${fullPath}: it changed meanwhile; archive again once nothing writes there`,
@@ -25,7 +25,7 @@ export function changed({ fullPath }: FoundFile): PeercacheError {
  * Yields a file's bytes. Each chunk is valid only until the next is read. It throws if, after the read, the file is not
  * as the directory walk saw it.
  */
-export function* steadyChunks(file: FoundFile, buffer: Buffer): Generator<Buffer> {
+export function* readUnchanged(file: FoundFile, buffer: Buffer): Generator<Buffer> {
   let fd: number | undefined
   try {
     // Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file.
@@ -35,7 +35,7 @@ export function* steadyChunks(file: FoundFile, buffer: Buffer): Generator<Buffer
       length = readSync(fd, buffer, 0, Math.min(buffer.length, file.size - done), done)
       yield buffer.subarray(0, length)
     }
-    if (done !== file.size || stampOf(fstatSync(fd, { bigint: true })) !== file.stamp) throw changed(file)
+    if (done !== file.size || stampOf(fstatSync(fd, { bigint: true })) !== file.stamp) throw changedError(file)
   } catch (error) {
     throw explain(error, `cannot archive ${file.fullPath}`)
   } finally {
@@ -47,21 +47,21 @@ export function* steadyChunks(file: FoundFile, buffer: Buffer): Generator<Buffer
  * The file hashes from the last time that a directory was archived, keyed by each file's stamp. The cache only saves
  * work, so any failure to load or save it is ignored.
  */
-class Memory {
+class HashCache {
   private constructor(
     private readonly path: string | undefined,
     readonly hashes: Map<string, string>,
   ) {}
 
   /** The cache file starts with the SHA-256 of the rest, and then has one line for each file: its stamp and hash. */
-  static async load(top: string, algo: Algo): Promise<Memory> {
+  static async load(top: string, algo: Algo): Promise<HashCache> {
     let path: string | undefined
     try {
       const home = process.env.XDG_CACHE_HOME || join(homedir(), '.cache')
       path = join(home, 'peercache', 'hashes', sha256Of(`${algo} ${await realpath(top)}`))
       const text = await readFile(path, 'latin1')
       if (text.slice(0, 64) !== sha256Of(text.slice(64))) throw new Error('it is damaged')
-      return new Memory(
+      return new HashCache(
         path,
         new Map(
           text
@@ -71,7 +71,7 @@ class Memory {
         ),
       )
     } catch {
-      return new Memory(path, new Map())
+      return new HashCache(path, new Map())
     }
   }
 
@@ -79,13 +79,13 @@ class Memory {
     if (!this.path || (hashes.size === this.hashes.size && [...hashes.keys()].every((stamp) => this.hashes.has(stamp))))
       return
     const text = [...hashes].map(([stamp, hash]) => `\n${stamp} ${hash}`).join('')
-    const draft = `${this.path}.${process.pid}`
+    const tempPath = `${this.path}.${process.pid}`
     try {
       await mkdir(dirname(this.path), { recursive: true, mode: 0o700 })
-      await writeFile(draft, sha256Of(text) + text)
-      await rename(draft, this.path)
+      await writeFile(tempPath, sha256Of(text) + text)
+      await rename(tempPath, this.path)
     } catch {
-      await rm(draft, { force: true }).catch(() => undefined)
+      await rm(tempPath, { force: true }).catch(() => undefined)
     }
   }
 }
@@ -109,8 +109,8 @@ export async function hashFiles(
   algo: Algo,
   { signal, onProgress }: Options,
 ): Promise<{ hashes: string[]; readBytes: number }> {
-  const memory = await Memory.load(top, algo)
-  const unknown = files.filter(({ stamp }) => !memory.hashes.has(stamp))
+  const cache = await HashCache.load(top, algo)
+  const unknown = files.filter(({ stamp }) => !cache.hashes.has(stamp))
   // A change time far in the future comes from another clock, so it is not waited for, and its hash is not cached.
   const latestMs = Date.now() + 3000
   const waitMs =
@@ -124,26 +124,26 @@ export async function hashFiles(
     totalBytes: unknown.reduce((sum, { size }) => sum + size, 0),
   }
   const [buffer, yieldIfDue] = [Buffer.allocUnsafe(limits.averageBlockBytes), periodicYield()]
-  const [hashes, remembered] = [[] as string[], new Map<string, string>()]
-  let toldMs = performance.now()
+  const [hashes, toCache] = [[] as string[], new Map<string, string>()]
+  let reportedMs = performance.now()
   for (const file of files) {
-    let hex = memory.hashes.get(file.stamp) ?? remembered.get(file.stamp)
+    let hex = cache.hashes.get(file.stamp) ?? toCache.get(file.stamp)
     if (hex === undefined) {
       const hash = createHash(hashNames[algo])
-      for (const chunk of steadyChunks(file, buffer)) {
+      for (const chunk of readUnchanged(file, buffer)) {
         hash.update(chunk)
         progress.doneBytes += chunk.length
         await yieldIfDue()
         signal?.throwIfAborted()
-        if (performance.now() - toldMs < 100) continue
-        toldMs = performance.now()
+        if (performance.now() - reportedMs < 100) continue
+        reportedMs = performance.now()
         onProgress?.({ ...progress })
       }
       hex = hash.digest('hex')
     }
     hashes.push(hex)
-    if (tickEndMs(file) <= latestMs) remembered.set(file.stamp, hex)
+    if (tickEndMs(file) <= latestMs) toCache.set(file.stamp, hex)
   }
-  await memory.save(remembered)
+  await cache.save(toCache)
   return { hashes, readBytes: progress.doneBytes }
 }

@@ -3,7 +3,7 @@ import type { ReadOnly } from '../../shared/model/manifest.ts'
 import type { Walked } from './walk.ts'
 
 /** The fields of a manifest other than its entries. */
-export interface Heading {
+export interface ManifestHeader {
   algo: Algo
   command: string[]
   cwd: string
@@ -26,7 +26,7 @@ function sorted<T>(items: T[], keyOf: (item: T) => string): T[] {
 
 /** Returns a `.isolated` file with sorted keys and no spaces, so that equal directories have equal ids. */
 export function manifestText(
-  { algo, command, cwd, includes, readOnly }: Heading,
+  { algo, command, cwd, includes, readOnly }: ManifestHeader,
   { files, links, emptyDirectories }: Walked,
   hashes: string[],
 ): string {

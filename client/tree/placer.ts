@@ -47,7 +47,7 @@ type Steps<Result = void> = Generator<void, Result>
  * The files of one blob that cannot be links to the cache. The blob is written to `master`, and the files are made from
  * that. `master` is the first file that is the whole blob, or a temporary file if all are archive members.
  */
-interface Rest {
+interface PendingCopies {
   files: TreeFile[]
   master: string
   file?: number
@@ -75,7 +75,7 @@ export class Placer {
   /** The files that are still to be created, by the position of their blob. */
   readonly #files = new Map<number, TreeFile[]>()
   /** The blobs whose bytes the agent has been asked to send, by position. */
-  readonly #awaited = new Map<number, Rest>()
+  readonly #awaited = new Map<number, PendingCopies>()
   /** The cache directory, or `undefined` if this process cannot see it. */
   readonly #cache: string | undefined
   #chunk: Buffer | undefined
@@ -123,22 +123,26 @@ export class Placer {
     this.#files.delete(blob)
     if (files.length === 0) return false
     const first = files.find(({ slice }) => !slice)
-    const rest = { files, master: first ? this.#pathOf(first) : `${this.target.spare}/${blob}`, receivedBytes: 0 }
-    const how = source && (yield* this.#duplicate(source, rest.master, this.#blob(blob)))
-    if (how) yield* this.#spread(rest, how)
-    else this.#awaited.set(blob, rest)
+    const pending = {
+      files,
+      master: first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`,
+      receivedBytes: 0,
+    }
+    const how = source && (yield* this.#duplicate(source, pending.master, this.#blob(blob)))
+    if (how) yield* this.#createFromMaster(pending, how)
+    else this.#awaited.set(blob, pending)
     return !how
   }
 
   /** Writes the next bytes of a blob that the agent was asked to send. After the last, it creates the blob's files. */
   *receive(blob: number, bytes: Buffer): Steps {
-    const rest = this.#awaited.get(blob)
-    if (!rest) throw new PeercacheError('failed', 'the agent sent a file that was not wanted')
-    writeFileSync((rest.file ??= openSync(rest.master, 'wx', 0o600)), bytes)
-    if ((rest.receivedBytes += bytes.length) !== this.#blob(blob).size) return
+    const pending = this.#awaited.get(blob)
+    if (!pending) throw new PeercacheError('failed', 'the agent sent a file that was not wanted')
+    writeFileSync((pending.file ??= openSync(pending.master, 'wx', 0o600)), bytes)
+    if ((pending.receivedBytes += bytes.length) !== this.#blob(blob).size) return
     this.#awaited.delete(blob)
-    closeSync(rest.file)
-    yield* this.#spread(rest, 'copied')
+    closeSync(pending.file)
+    yield* this.#createFromMaster(pending, 'copied')
   }
 
   /**
@@ -212,29 +216,29 @@ export class Placer {
    */
   *#duplicate(source: string, path: string, { digest, size }: TreeBlob): Steps<'cloned' | 'copied' | undefined> {
     const hash = createHash('sha256')
-    const see = (bytes: Buffer): unknown => hash.update(bytes)
+    const hashChunk = (bytes: Buffer): unknown => hash.update(bytes)
     const isCloned = this.#clone(source, path)
     const isWhole = isCloned
-      ? statSync(path).size === size && (yield* this.#read(path, 0, size, see))
-      : yield* this.#write(source, path, 0, size, see)
+      ? statSync(path).size === size && (yield* this.#read(path, 0, size, hashChunk))
+      : yield* this.#write(source, path, 0, size, hashChunk)
     if (isWhole && hash.digest('hex') === digest) return isCloned ? 'cloned' : 'copied'
     rmSync(path)
     return undefined
   }
 
   /** Creates all of a blob's files from its `master`. If links are allowed, files of one mode share an inode. */
-  *#spread({ files, master }: Rest, how: 'cloned' | 'copied'): Steps {
-    const twins = new Map<number, string>()
+  *#createFromMaster({ files, master }: PendingCopies, how: 'cloned' | 'copied'): Steps {
+    const pathsByMode = new Map<number, string>()
     for (const file of files) {
       const [path, mode] = [this.#pathOf(file), modeIn(this.tree, file)]
       if (file.slice) {
         yield* this.#copy(master, file, file.slice.offset, file.slice.size)
-      } else if (this.#mayLink && linkTo(twins.get(mode), path)) {
+      } else if (this.#mayLink && linkTo(pathsByMode.get(mode), path)) {
         this.placed.linked++
       } else {
         if (path !== master) this.#copyFile(master, path, constants.COPYFILE_FICLONE)
         chmodSync(path, mode)
-        twins.set(mode, path)
+        pathsByMode.set(mode, path)
         this.placed[how]++
       }
       yield
@@ -300,10 +304,10 @@ export class Placer {
   }
 }
 
-function linkTo(twin: string | undefined, path: string): boolean {
+function linkTo(existing: string | undefined, path: string): boolean {
   try {
-    if (twin) linkSync(twin, path)
-    return twin !== undefined
+    if (existing) linkSync(existing, path)
+    return existing !== undefined
   } catch {
     return false
   }

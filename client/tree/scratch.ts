@@ -11,7 +11,7 @@ import { join } from 'node:path'
  * journals. Last it removes the directory, after detaching anything that is mounted inside, because `rm` would descend
  * into a mount. If `rm` fails, only directories are made writable, since a file may be a hard link to the cache's own.
  */
-const janitorScript = `
+const cleanupScript = `
 user=
 while read -r line; do user=$line; done
 if [ "$user" = starting ]; then
@@ -36,22 +36,22 @@ const refusals: Partial<Record<number, string>> = {
 /** A private temporary directory. It is deleted by `remove`, or when this process ends for any reason. */
 export class Scratch {
   readonly path: string
-  readonly #janitor: ChildProcess
-  readonly #swept: Promise<unknown>
+  readonly #cleaner: ChildProcess
+  readonly #cleanerExit: Promise<unknown>
   readonly #journals = new Map<string, number>()
 
   /** `prefix` is an absolute path, to which six characters are added. */
   constructor(prefix: string) {
     this.path = mkdtempSync(prefix)
     // The script runs in a session of its own, so that signals from the terminal do not reach it.
-    const janitor = spawn('/bin/sh', ['-c', janitorScript, 'peercache-janitor', this.path], {
+    const cleaner = spawn('/bin/sh', ['-c', cleanupScript, 'peercache-janitor', this.path], {
       cwd: '/',
       detached: true,
       stdio: ['pipe', 'ignore', 'ignore'],
     })
-    janitor.stdin.on('error', () => undefined)
-    this.#janitor = janitor
-    this.#swept = new Promise((resolve) => janitor.once('close', resolve).once('error', resolve))
+    cleaner.stdin.on('error', () => undefined)
+    this.#cleaner = cleaner
+    this.#cleanerExit = new Promise((resolve) => cleaner.once('close', resolve).once('error', resolve))
   }
 
   /**
@@ -60,7 +60,7 @@ export class Scratch {
    * finds it by its working directory.
    */
   usedBy(pid: number | 'starting' | undefined): void {
-    this.#janitor.stdin?.write(`${pid ?? ''}\n`)
+    this.#cleaner.stdin?.write(`${pid ?? ''}\n`)
   }
 
   /**
@@ -83,9 +83,9 @@ export class Scratch {
 
   async remove(): Promise<void> {
     for (const journal of this.#journals.values()) closeSync(journal)
-    this.#janitor.stdin?.end()
+    this.#cleaner.stdin?.end()
     const refusal =
-      refusals[Number(await this.#swept)] ?? (existsSync(join(this.path, 'moves-in')) ? refusals[1] : undefined)
+      refusals[Number(await this.#cleanerExit)] ?? (existsSync(join(this.path, 'moves-in')) ? refusals[1] : undefined)
     if (refusal) throw new Error(`${this.path} is left: ${refusal}`)
     // This does the removal on a host that has no shell. If the script left something behind, it throws the reason.
     await rm(this.path, { recursive: true, force: true })

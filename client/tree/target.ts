@@ -5,7 +5,7 @@ import { parentOf, type Tree } from '../../shared/model/tree.ts'
 import { withoutParentSteps } from '../base/paths.ts'
 import { Scratch } from './scratch.ts'
 
-const look = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })
+const lstatIfExists = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })
 
 /**
  * The destination directory of a checkout. The tree is built in a private directory on the same file system, and moved
@@ -17,7 +17,7 @@ export class Target {
   /** The staging directory, in which the tree is built. */
   readonly stage: string
   /** A directory for temporary files that are not part of the tree. */
-  readonly spare: string
+  readonly tempDirectory: string
   /** The target, or the nearest directory above it that exists. */
   readonly #base: string
   readonly #scratch: Scratch
@@ -30,13 +30,13 @@ export class Target {
   ) {
     const wanted = resolve(withoutParentSteps(given))
     let base = wanted
-    while (!look(base)) base = dirname(base)
+    while (!lstatIfExists(base)) base = dirname(base)
     if (!statSync(base).isDirectory()) throw new Error(`${base} is not a directory`)
     this.#base = realpathSync(base)
     this.path = join(this.#base, relative(base, wanted))
     this.#scratch = new Scratch(join(this.#base, '.peercache-'))
     this.stage = join(this.#scratch.path, 'tree', relative(this.#base, this.path))
-    this.spare = this.#scratch.path
+    this.tempDirectory = this.#scratch.path
   }
 
   /** Fails if an existing file conflicts with the tree, and otherwise creates the staging directory. */
@@ -44,13 +44,13 @@ export class Target {
     if (this.path === this.#base) this.#existing.add('')
     const device = statSync(this.#base).dev
     const check = (path: string, isDirectory: boolean): void => {
-      const there = this.#existing.has(parentOf(path)) ? look(join(this.path, path)) : undefined
-      if (isDirectory && there?.isDirectory()) {
-        if (there.dev !== device)
+      const found = this.#existing.has(parentOf(path)) ? lstatIfExists(join(this.path, path)) : undefined
+      if (isDirectory && found?.isDirectory()) {
+        if (found.dev !== device)
           throw new Error(`${join(this.path, path)} is another file system, and the tree has files there`)
         this.#existing.add(path)
-      } else if (there) {
-        this.#requireReplaceable(join(this.path, path), there)
+      } else if (found) {
+        this.#requireReplaceable(join(this.path, path), found)
       }
     }
     if (this.#existing.size > 0) {
@@ -69,22 +69,22 @@ export class Target {
     }
     const merge = (from: string, to: string): void => {
       for (const entry of readdirSync(from, { withFileTypes: true })) {
-        const [source, place] = [join(from, entry.name), join(to, entry.name)]
-        const there = look(place)
-        if (entry.isDirectory() && there?.isDirectory()) {
-          merge(source, place)
+        const [source, destination] = [join(from, entry.name), join(to, entry.name)]
+        const found = lstatIfExists(destination)
+        if (entry.isDirectory() && found?.isDirectory()) {
+          merge(source, destination)
           continue
         }
-        if (there) {
-          this.#requireReplaceable(place, there)
-          move(place, join(this.spare, `replaced-${replaced++}`))
+        if (found) {
+          this.#requireReplaceable(destination, found)
+          move(destination, join(this.tempDirectory, `replaced-${replaced++}`))
         }
         try {
-          move(source, place)
+          move(source, destination)
         } catch (error) {
           // Another checkout has just created the same directory, so merge into it.
           if (systemCode(error) !== 'ENOTEMPTY') throw error
-          merge(source, place)
+          merge(source, destination)
         }
       }
     }
@@ -92,8 +92,8 @@ export class Target {
     this.#scratch.keepMoves()
     // Directories are made read-only last, because a directory without write permission cannot be moved.
     for (const path of readOnly === 2 ? ['', ...directories] : []) {
-      const place = join(this.path, path)
-      if (!this.#existing.has(path)) chmodSync(place, lstatSync(place).mode & 0o7555)
+      const destination = join(this.path, path)
+      if (!this.#existing.has(path)) chmodSync(destination, lstatSync(destination).mode & 0o7555)
     }
   }
 
@@ -101,8 +101,8 @@ export class Target {
     return this.#scratch.remove()
   }
 
-  #requireReplaceable(path: string, there: Stats): void {
-    if (there.isDirectory())
+  #requireReplaceable(path: string, found: Stats): void {
+    if (found.isDirectory())
       throw new PeercacheError('failed', `${path} is a directory, where the tree has a file; move it away`)
     if (!this.force)
       throw new PeercacheError('failed', `${path} exists already; choose another directory, or add --force`)

@@ -21,7 +21,7 @@ export class FairQueue {
   readonly #options: FairQueueOptions
   readonly #accounts = new Map<unknown, Account>()
   /** The accounts that have waiters, in the order in which they will be served. */
-  readonly #turns = new Set<Account>()
+  readonly #rotation = new Set<Account>()
   #used = 0
   #waiting = 0
 
@@ -30,7 +30,7 @@ export class FairQueue {
   }
 
   get waiting(): { owners: number; requests: number } {
-    return { owners: this.#turns.size, requests: this.#waiting }
+    return { owners: this.#rotation.size, requests: this.#waiting }
   }
 
   /**
@@ -47,8 +47,8 @@ export class FairQueue {
       clearTimeout(timer)
       this.#waiting--
       account.waiters.delete(grant)
-      this.#turns.delete(account)
-      if (account.waiters.size > 0) this.#turns.add(account)
+      this.#rotation.delete(account)
+      if (account.waiters.size > 0) this.#rotation.add(account)
     }
     const grant = (): void => {
       leave()
@@ -63,7 +63,7 @@ export class FairQueue {
     const timer = waitMs === undefined ? undefined : setTimeout(() => giveUp(new Error('no slot came free')), waitMs)
     this.#waiting++
     account.waiters.add(grant)
-    this.#turns.add(account)
+    this.#rotation.add(account)
     this.#serve()
     return promise
   }
@@ -103,7 +103,7 @@ export class FairQueue {
   #serve(): void {
     const { slots, slotsEach = Infinity } = this.#options
     // A served account goes to the back of the set, where this loop meets it again.
-    for (const account of this.#turns) {
+    for (const account of this.#rotation) {
       if (this.#used >= slots) return
       const [grant] = account.waiters
       if (account.held < slotsEach) grant?.()

@@ -15,9 +15,9 @@ export class Lifecycle {
     }
   }
 
-  add<T extends { close: Stop }>(part: T): T {
-    this.#stops.push(() => part.close())
-    return part
+  add<T extends { close: Stop }>(component: T): T {
+    this.#stops.push(() => component.close())
+    return component
   }
 
   async #stop(): Promise<void> {

@@ -4,13 +4,13 @@ const longestTimerMs = 2 ** 31 - 1
 /** A deadline on time without progress. It calls back when `timeoutMs` passes without a `reset`. */
 export class Watchdog {
   readonly #timer: NodeJS.Timeout
-  #excused = 0
+  #suspensions = 0
   #stopped = false
 
-  constructor(timeoutMs: number, bark: () => void) {
+  constructor(timeoutMs: number, onTimeout: () => void) {
     this.#timer = setTimeout(
       () => {
-        if (this.#excused === 0) bark()
+        if (this.#suspensions === 0) onTimeout()
       },
       Math.min(timeoutMs, longestTimerMs),
     )
@@ -22,11 +22,11 @@ export class Watchdog {
 
   /** Suspends the deadline until `wait` settles, and then restarts it. Use it for a delay that another party causes. */
   async suspendDuring<T>(wait: Promise<T>): Promise<T> {
-    this.#excused++
+    this.#suspensions++
     try {
       return await wait
     } finally {
-      this.#excused--
+      this.#suspensions--
       this.reset()
     }
   }

@@ -8,36 +8,36 @@
  */
 import { limits } from './limits.ts'
 
-const holds = new WeakMap<ArrayBufferLike, { count: number }>()
+const refCounts = new WeakMap<ArrayBufferLike, { count: number }>()
 /** The free buffers, by size. */
-const spares = new Map<number, ArrayBuffer[]>()
-let spareBytes = 0
+const freeBuffers = new Map<number, ArrayBuffer[]>()
+let freeBytes = 0
 
 /** Returns an uninitialised buffer with one reference. Small buffers are not pooled. */
 export function takeBuffer(length: number): Buffer {
   if (length <= limits.minBlockBytes) return Buffer.allocUnsafe(length)
   const size = Math.ceil(length / (2 * limits.minBlockBytes)) * 2 * limits.minBlockBytes
-  const spare = spares.get(size)?.pop()
-  if (spare) spareBytes -= size
+  const spare = freeBuffers.get(size)?.pop()
+  if (spare) freeBytes -= size
   const memory = spare ?? Buffer.allocUnsafeSlow(size).buffer
-  holds.set(memory, { count: 1 })
+  refCounts.set(memory, { count: 1 })
   return Buffer.from(memory, 0, length)
 }
 
 export function retainBuffer({ buffer }: Uint8Array): void {
-  const held = holds.get(buffer)
-  if (held) held.count++
+  const references = refCounts.get(buffer)
+  if (references) references.count++
 }
 
 export function releaseBuffer({ buffer }: Uint8Array): void {
-  const held = holds.get(buffer)
-  if (!held || --held.count > 0) return
-  holds.delete(buffer)
-  if (spareBytes + buffer.byteLength > limits.spareBufferBytes) return
-  spareBytes += buffer.byteLength
-  const sameSize = spares.get(buffer.byteLength) ?? []
+  const references = refCounts.get(buffer)
+  if (!references || --references.count > 0) return
+  refCounts.delete(buffer)
+  if (freeBytes + buffer.byteLength > limits.spareBufferBytes) return
+  freeBytes += buffer.byteLength
+  const sameSize = freeBuffers.get(buffer.byteLength) ?? []
   sameSize.push(buffer as ArrayBuffer)
-  spares.set(buffer.byteLength, sameSize)
+  freeBuffers.set(buffer.byteLength, sameSize)
 }
 
 /**

@@ -38,14 +38,14 @@ function checksum(key: string, value: Buffer): number {
 }
 
 /** Appends a CRC-32 of the key and the value, because Level does not verify what it reads from its tables. */
-function seal(key: string, value: Buffer): Buffer {
-  const sealed = Buffer.concat([value], value.length + 4)
-  sealed.writeUInt32BE(checksum(key, value), value.length)
-  return sealed
+function appendChecksum(key: string, value: Buffer): Buffer {
+  const stored = Buffer.concat([value], value.length + 4)
+  stored.writeUInt32BE(checksum(key, value), value.length)
+  return stored
 }
 
-function isIntact(key: string, sealed: Buffer): boolean {
-  return sealed.length >= 4 && sealed.readUInt32BE(sealed.length - 4) === checksum(key, sealed.subarray(0, -4))
+function isIntact(key: string, stored: Buffer): boolean {
+  return stored.length >= 4 && stored.readUInt32BE(stored.length - 4) === checksum(key, stored.subarray(0, -4))
 }
 
 /** A daemon's Level database. Holding it open is also the lock on the data directory. */
@@ -55,7 +55,7 @@ export class LevelDatabase implements Database {
   readonly #path: string
   readonly #writing = new Mutex()
   readonly #reads = new Set<Promise<unknown>>()
-  readonly #gets = new Batcher<string, Buffer | undefined>((keys) => this.#getSealed(keys))
+  readonly #gets = new Batcher<string, Buffer | undefined>((keys) => this.#getStored(keys))
   /** Writes that wait together share one sync. */
   readonly #writes = new Batcher<{ changes: readonly Change[]; durable: boolean }, never>(
     (writes) =>
@@ -91,13 +91,15 @@ export class LevelDatabase implements Database {
 
   /** Concurrent calls are batched, so that their keys are read in one trip to an I/O thread. */
   async get(key: string): Promise<Buffer | undefined> {
-    const sealed = await this.#gets.ask(key)
-    return sealed && this.#unseal(key, sealed)
+    const stored = await this.#gets.ask(key)
+    return stored && this.#verifyChecksum(key, stored)
   }
 
   async getMany(keys: string[]): Promise<(Buffer | undefined)[]> {
     if (keys.length < 2) return Promise.all(keys.map((key) => this.get(key)))
-    return (await this.#getSealed(keys)).map((sealed, position) => sealed && this.#unseal(keys[position] ?? '', sealed))
+    return (await this.#getStored(keys)).map(
+      (stored, position) => stored && this.#verifyChecksum(keys[position] ?? '', stored),
+    )
   }
 
   async write(changes: readonly Change[], { durable = false } = {}): Promise<void> {
@@ -110,13 +112,13 @@ export class LevelDatabase implements Database {
 
   async *scan(prefix: string, below?: string, above = ''): AsyncGenerator<[string, Buffer]> {
     const end = below === undefined ? `${prefix.slice(0, -1)};` : prefix + below
-    for await (const [key, sealed] of this.#sealedIn(prefix + above, end))
-      yield [key.slice(prefix.length), this.#unseal(key, sealed)]
+    for await (const [key, stored] of this.#scanStored(prefix + above, end))
+      yield [key.slice(prefix.length), this.#verifyChecksum(key, stored)]
   }
 
   /** Every entry, in order. */
   async *entries(): AsyncGenerator<[string, Buffer]> {
-    for await (const [key, sealed] of this.#sealedIn('', lastKey)) yield [key, this.#unseal(key, sealed)]
+    for await (const [key, stored] of this.#scanStored('', lastKey)) yield [key, this.#verifyChecksum(key, stored)]
   }
 
   /**
@@ -134,7 +136,7 @@ export class LevelDatabase implements Database {
   /** Deletes every entry whose checksum is wrong, and returns how many there were. */
   async dropDamaged(): Promise<number> {
     const keys: string[] = []
-    for await (const [key, sealed] of this.#sealedIn('', lastKey)) if (!isIntact(key, sealed)) keys.push(key)
+    for await (const [key, stored] of this.#scanStored('', lastKey)) if (!isIntact(key, stored)) keys.push(key)
     await this.write(
       keys.map((key) => [key, undefined]),
       { durable: true },
@@ -142,7 +144,7 @@ export class LevelDatabase implements Database {
     return keys.length
   }
 
-  async *#sealedIn(gt: string, lt: string): AsyncGenerator<[string, Buffer]> {
+  async *#scanStored(gt: string, lt: string): AsyncGenerator<[string, Buffer]> {
     const range = { gt, lt, highWaterMarkBytes: page.highWaterMarkBytes }
     for (;;) {
       const entries = await this.#read(() => {
@@ -171,7 +173,7 @@ export class LevelDatabase implements Database {
     const batch = this.#level.batch()
     for (const [key, value] of changes) {
       if (value === undefined) batch.del(key)
-      else batch.put(key, seal(key, value))
+      else batch.put(key, appendChecksum(key, value))
     }
     await batch.write({ sync }).catch((error: unknown) => {
       this.#faulted = true
@@ -180,7 +182,7 @@ export class LevelDatabase implements Database {
     return []
   }
 
-  #getSealed(keys: string[]): Promise<(Buffer | undefined)[]> {
+  #getStored(keys: string[]): Promise<(Buffer | undefined)[]> {
     return this.#read((): Promise<(Buffer | undefined)[]> => this.#level.getMany(keys))
   }
 
@@ -220,8 +222,8 @@ export class LevelDatabase implements Database {
     this.#faulted = false
   }
 
-  #unseal(key: string, sealed: Buffer): Buffer {
-    if (isIntact(key, sealed)) return sealed.subarray(0, -4)
+  #verifyChecksum(key: string, stored: Buffer): Buffer {
+    if (isIntact(key, stored)) return stored.subarray(0, -4)
     throw new PeercacheError(
       'failed',
       `${this.#path} has a damaged entry; check the disk, and for a tracker run peercache check`,

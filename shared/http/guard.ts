@@ -19,7 +19,7 @@ export type Guard = (headers: IncomingHttpHeaders) => void
 const hashOf = (text: string): Buffer => createHash('sha256').update(text).digest()
 
 /** Returns a guard that accepts any of the passwords, as a Bearer token or by Basic auth with any user name. */
-export function passwordGuard(passwords: () => string[], mend: string): Guard {
+export function passwordGuard(passwords: () => string[], fix: string): Guard {
   return ({ authorization = '' }) => {
     const [, scheme = '', value = ''] = /^(\w+) +(.*)$/.exec(authorization) ?? []
     const basic =
@@ -30,7 +30,7 @@ export function passwordGuard(passwords: () => string[], mend: string): Guard {
         : undefined
     const given = hashOf(basic ?? (scheme.toLowerCase() === 'bearer' ? value : ''))
     if (passwords().some((password) => timingSafeEqual(given, hashOf(password)))) return
-    throw new HttpError(401, mend, { 'www-authenticate': 'Basic realm="peercache", charset="UTF-8"' })
+    throw new HttpError(401, fix, { 'www-authenticate': 'Basic realm="peercache", charset="UTF-8"' })
   }
 }
 

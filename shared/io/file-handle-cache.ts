@@ -8,7 +8,7 @@ interface Opened {
   users: number
 }
 
-const most = 16
+const maxHandles = 16
 /** How long a handle is reused. A file that has been removed or replaced may still be read for this long. */
 const lifeMs = 500
 
@@ -31,7 +31,7 @@ export class FileHandleCache {
       if (this.#opened.get(path) === opened) void this.forget(path)
       throw error
     } finally {
-      await this.#leave(opened)
+      await this.#release(opened)
     }
   }
 
@@ -42,7 +42,7 @@ export class FileHandleCache {
     const opened = this.#opened.get(path)
     this.#opened.delete(path)
     clearTimeout(opened?.timer)
-    if (opened) await this.#leave(opened)
+    if (opened) await this.#release(opened)
   }
 
   async close(): Promise<void> {
@@ -51,7 +51,7 @@ export class FileHandleCache {
 
   #open(path: string): Opened {
     const [oldest] = this.#opened.keys()
-    if (oldest !== undefined && this.#opened.size >= most) void this.forget(oldest)
+    if (oldest !== undefined && this.#opened.size >= maxHandles) void this.forget(oldest)
     const opened = {
       path,
       file: this.disk.open(path, this.flags),
@@ -63,7 +63,7 @@ export class FileHandleCache {
     return opened
   }
 
-  async #leave(opened: Opened): Promise<void> {
+  async #release(opened: Opened): Promise<void> {
     if (--opened.users === 0) await opened.file.then((file) => this.closeFile(file, opened.path)).catch(() => undefined)
   }
 }

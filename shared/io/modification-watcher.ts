@@ -22,7 +22,7 @@ export class ModificationWatcher<Owner> {
   private constructor(
     private readonly libc: Libc,
     private readonly fd: number,
-    private readonly most: number,
+    private readonly maxWatches: number,
   ) {}
 
   /** Returns `undefined` if inotify is not available. */
@@ -50,7 +50,7 @@ export class ModificationWatcher<Owner> {
    * Starts watching a file. At the limit, the oldest watch is removed. A file without a watch never counts as intact.
    */
   set(owner: Owner, path: string): void {
-    if (this.#watches.size >= this.most) this.remove(this.#watches.keys().next().value as Owner)
+    if (this.#watches.size >= this.maxWatches) this.remove(this.#watches.keys().next().value as Owner)
     try {
       const watch = this.libc.inotifyAdd(this.fd, path, (IN_MODIFY | IN_CLOSE_WRITE | IN_ONESHOT) >>> 0)
       this.#forget(watch)

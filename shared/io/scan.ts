@@ -17,11 +17,11 @@ export interface Whole extends Scanned {
 }
 
 /**
- * The next bytes of a blob, which begin at offset `start` of `room`. The space before `start` is reserved for the
+ * The next bytes of a blob, which begin at offset `start` of `memory`. The space before `start` is reserved for the
  * bytes that were left uncut at the end of the previous buffer.
  */
 interface Gathered {
-  room: Buffer
+  memory: Buffer
   start: number
   last: boolean
 }
@@ -34,24 +34,24 @@ interface Segment {
 }
 
 /** Runs the two halves of a scan, cutting and whole-blob hashing, either on the main thread or in workers. */
-interface Workplace {
+interface Executor {
   cut: (bytes: Buffer, keepBytes: number) => Buffer | Promise<Buffer>
   /** Adds bytes to the blob's hash. The call with `last` returns the digest. */
   hash: (bytes: Buffer, last: boolean) => Buffer | Promise<Buffer>
-  leave?: () => void
+  release?: () => void
 }
 
 /** Used for a blob that fits in one segment. */
-const mainThread: Workplace = { cut: cutSegment, hash: sha256 }
+const mainThread: Executor = { cut: cutSegment, hash: sha256 }
 
 let lastHash = 0
 
-function twoWorkers(): Workplace {
+function twoWorkers(): Executor {
   const [cutter, hasher, hash] = [workerPool.acquire(), workerPool.acquire(), ++lastHash]
   return {
     cut: (bytes, keepBytes) => cutter.run({ kind: 'cut', keepBytes }, bytes),
     hash: (bytes, last) => hasher.run({ kind: 'hash', hash, last }, bytes),
-    leave: () => {
+    release: () => {
       cutter.release()
       // A scan that ended early has left its running hash in the worker. Finishing the hash frees it.
       hasher.run({ kind: 'hash', hash, last: true }, Buffer.alloc(0)).then(hasher.release, hasher.release)
@@ -67,7 +67,7 @@ export function scanWhole(bytes: Buffer): Whole {
 }
 
 /** Yields the same items, but starts producing the next one while the caller handles the current one. */
-async function* oneAhead<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
+async function* prefetchOne<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
   const iterator = items[Symbol.asyncIterator]()
   let next = iterator.next()
   try {
@@ -94,31 +94,32 @@ const mostSpares = 4
  */
 async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> {
   const { segmentBytes, maxBlockBytes } = limits
-  const newRoom = (): Buffer => spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + segmentBytes))
-  let room: Buffer = Buffer.alloc(0)
+  const takeSharedBuffer = (): Buffer =>
+    spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + segmentBytes))
+  let memory: Buffer = Buffer.alloc(0)
   let [start, end] = [0, 0]
   for await (const chunk of chunks) {
     for (let at = 0; at < chunk.length;) {
       if (end - start === segmentBytes) {
-        yield { room: room.subarray(0, end), start, last: false }
-        room = newRoom()
+        yield { memory: memory.subarray(0, end), start, last: false }
+        memory = takeSharedBuffer()
         start = end = maxBlockBytes
-      } else if (end === room.length) {
+      } else if (end === memory.length) {
         const needed = Math.max(end * 2, end + chunk.length - at)
-        const grown = needed < limits.averageBlockBytes ? Buffer.allocUnsafe(needed) : newRoom()
-        copyInto(grown, 0, room)
-        room = grown
+        const grown = needed < limits.averageBlockBytes ? Buffer.allocUnsafe(needed) : takeSharedBuffer()
+        copyInto(grown, 0, memory)
+        memory = grown
       }
       const copied = copyInto(
-        room,
+        memory,
         end,
-        chunk.subarray(at, at + Math.min(room.length - end, segmentBytes - (end - start))),
+        chunk.subarray(at, at + Math.min(memory.length - end, segmentBytes - (end - start))),
       )
       at += copied
       end += copied
     }
   }
-  yield { room: room.subarray(0, end), start, last: true }
+  yield { memory: memory.subarray(0, end), start, last: true }
 }
 
 /**
@@ -128,18 +129,18 @@ async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> 
  * A blob longer than one segment is cut in one worker thread and hashed in another, while the main thread reads on.
  */
 export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) => unknown): Promise<Scanned> {
-  const state: { place?: Workplace; over: boolean } = { over: false }
-  const placeFor = (last: boolean): Workplace => {
+  const state: { executor?: Executor; over: boolean } = { over: false }
+  const executorFor = (last: boolean): Executor => {
     if (state.over) throw new Error('the scan is over')
-    return (state.place ??= last ? mainThread : twoWorkers())
+    return (state.executor ??= last ? mainThread : twoWorkers())
   }
 
   async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<Segment> {
     let leftover: Buffer = Buffer.alloc(0)
-    for await (const { room, start, last } of parts) {
-      const bytes = room.subarray(start - leftover.length)
+    for await (const { memory, start, last } of parts) {
+      const bytes = memory.subarray(start - leftover.length)
       copyInto(bytes, 0, leftover)
-      const entries = await placeFor(last).cut(bytes, last ? 0 : limits.maxBlockBytes)
+      const entries = await executorFor(last).cut(bytes, last ? 0 : limits.maxBlockBytes)
       const { size } = BlockList.from(entries)
       leftover = ownCopyOf(bytes.subarray(size))
       yield { bytes: bytes.subarray(0, size), entries, last }
@@ -149,16 +150,16 @@ export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) 
   const list = new BlockList()
   let digest = ''
   try {
-    for await (const { bytes, entries, last } of pipe(oneAhead(gather(chunks)), cut, oneAhead<Segment>)) {
+    for await (const { bytes, entries, last } of pipe(prefetchOne(gather(chunks)), cut, prefetchOne<Segment>)) {
       list.append(entries)
-      digest = (await placeFor(last).hash(bytes, last)).toString('hex')
+      digest = (await executorFor(last).hash(bytes, last)).toString('hex')
       if (each) for (const block of blocksOf(bytes, BlockList.from(entries))) await each(block)
       if (bytes.buffer instanceof SharedArrayBuffer && spares.length < mostSpares)
         spares.push(Buffer.from(bytes.buffer))
     }
   } finally {
     state.over = true
-    state.place?.leave?.()
+    state.executor?.release?.()
   }
   return { digest: digest as Digest, list }
 }

@@ -25,15 +25,15 @@ class PooledWorker {
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 2 },
   })
-  readonly #orders = new Map<number, Deferred<WorkerReply>>()
-  #lastOrder = 0
+  readonly #pending = new Map<number, Deferred<WorkerReply>>()
+  #lastRequestId = 0
   #idleTimer: NodeJS.Timeout | undefined
 
   constructor() {
     this.#worker.on('error', (error) => this.#end(error))
     this.#worker.on('message', (done: WorkerReply) => {
-      this.#orders.get(done.order)?.resolve(done)
-      this.#orders.delete(done.order)
+      this.#pending.get(done.requestId)?.resolve(done)
+      this.#pending.delete(done.requestId)
     })
   }
 
@@ -44,9 +44,9 @@ class PooledWorker {
     return {
       run: async (task, bytes) => {
         if (this.failure) throw this.failure
-        const [order, outcome] = [++this.#lastOrder, deferred<WorkerReply>()]
-        this.#orders.set(order, outcome)
-        this.#worker.postMessage({ order, task, bytes } satisfies WorkerRequest)
+        const [requestId, outcome] = [++this.#lastRequestId, deferred<WorkerReply>()]
+        this.#pending.set(requestId, outcome)
+        this.#worker.postMessage({ requestId, task, bytes } satisfies WorkerRequest)
         const { result, failure = '' } = await outcome.promise
         if (!result) throw systemError(failure)
         return Buffer.from(result.buffer, result.byteOffset, result.length)
@@ -61,7 +61,7 @@ class PooledWorker {
 
   #end(failure: Error): void {
     this.failure = failure
-    for (const { reject } of this.#orders.values()) reject(failure)
+    for (const { reject } of this.#pending.values()) reject(failure)
     void this.#worker.terminate()
   }
 }

@@ -15,13 +15,13 @@ export type Task =
   | { kind: 'hash'; hash: number; last: boolean }
 
 export interface WorkerRequest {
-  order: number
+  requestId: number
   task: Task
   bytes: Uint8Array
 }
 
 export interface WorkerReply {
-  order: number
+  requestId: number
   result?: Uint8Array
   /** If the task failed: the system error code, or else the error's message. */
   failure?: string
@@ -39,10 +39,10 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   return task.last ? hash.digest() : new Uint8Array(0)
 }
 
-parentPort?.on('message', ({ order, task, bytes }: WorkerRequest) => {
+parentPort?.on('message', ({ requestId, task, bytes }: WorkerRequest) => {
   void perform(task, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)).then(
-    (result) => parentPort?.postMessage({ order, result } satisfies WorkerReply),
+    (result) => parentPort?.postMessage({ requestId, result } satisfies WorkerReply),
     (error: unknown) =>
-      parentPort?.postMessage({ order, failure: systemCode(error) ?? causeOf(error) } satisfies WorkerReply),
+      parentPort?.postMessage({ requestId, failure: systemCode(error) ?? causeOf(error) } satisfies WorkerReply),
   )
 })

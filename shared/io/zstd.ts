@@ -77,21 +77,21 @@ export const zstdSources = {
   async system(): Promise<Zstd> {
     const library = (await import('koffi')).load('libzstd.so.1')
     const bind = (prototype: string): ((...args: unknown[]) => unknown) => library.func(prototype)
-    const [compressing, unpacking] = [bind('void *ZSTD_createCCtx()')(), bind('void *ZSTD_createDCtx()')()]
-    const compressBlock = bind('intptr_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)')
-    const decodeBlock = bind('intptr_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)')
+    const [compressContext, decompressContext] = [bind('void *ZSTD_createCCtx()')(), bind('void *ZSTD_createDCtx()')()]
+    const compressInto = bind('intptr_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)')
+    const decompressInto = bind('intptr_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)')
     const upTo = (bytes: Buffer, length: unknown): Buffer => {
       if (Number(length) < 0) throw new Error(`zstd failed with ${Number(length)}`)
       return bytes.subarray(0, Number(length))
     }
-    const room = Buffer.allocUnsafeSlow(limits.maxBlockBytes + limits.minBlockBytes)
+    const output = Buffer.allocUnsafeSlow(limits.maxBlockBytes + limits.minBlockBytes)
     return {
       bytesPerMs: 200_000,
       compress: (bytes) =>
-        new Uint8Array(upTo(room, compressBlock(compressing, room, room.length, bytes, bytes.length, level))),
+        new Uint8Array(upTo(output, compressInto(compressContext, output, output.length, bytes, bytes.length, level))),
       decompress: bounded((frame, length) => {
         const bytes = takeBuffer(length)
-        return upTo(bytes, decodeBlock(unpacking, bytes, length, frame, frame.length))
+        return upTo(bytes, decompressInto(decompressContext, bytes, length, frame, frame.length))
       }),
     }
   },

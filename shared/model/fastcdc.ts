@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto'
 import { limits } from '../base/limits.ts'
 
-export interface Cutting {
+export interface ChunkerParams {
   minBytes: number
   averageBytes: number
   maxBytes: number
@@ -14,7 +14,7 @@ export interface Cutting {
   looseMask: number
 }
 
-const blockCutting: Cutting = {
+const blockParams: ChunkerParams = {
   minBytes: limits.minBlockBytes,
   averageBytes: limits.averageBlockBytes,
   maxBytes: limits.maxBlockBytes,
@@ -36,7 +36,7 @@ for (let byte = 0; byte < 256; byte++) {
  * Returns whether the full gear hash at `last` is zero in all the mask's bits. Each byte shifts the hash left, so only
  * the last 48 bytes matter.
  */
-function clears(bytes: Uint8Array, first: number, last: number, mask: number): boolean {
+function matchesMask(bytes: Uint8Array, first: number, last: number, mask: number): boolean {
   let low = 0
   let high = 0
   for (let at = Math.max(first, last - 47); at <= last; at++) {
@@ -75,7 +75,7 @@ function findCut(bytes: Uint8Array, first: number, from: number, to: number, mas
     if (at >= to) break
     for (const end = Math.min(at + 4, to); at < end; at++) {
       hash = ((hash << 1) + (gear[bytes[at] ?? 0] ?? 0)) | 0
-      if ((hash & maskLow) === 0 && clears(bytes, first, at, mask)) return at
+      if ((hash & maskLow) === 0 && matchesMask(bytes, first, at, mask)) return at
     }
   }
   return -1
@@ -85,8 +85,8 @@ function findCut(bytes: Uint8Array, first: number, from: number, to: number, mas
  * Returns the length of the first block in `bytes`, which must hold either a maximum-size block or all the rest of the
  * blob.
  */
-export function cutPoint(bytes: Uint8Array, cutting: Cutting = blockCutting): number {
-  const { minBytes, averageBytes, maxBytes, strictMask, looseMask } = cutting
+export function cutPoint(bytes: Uint8Array, params: ChunkerParams = blockParams): number {
+  const { minBytes, averageBytes, maxBytes, strictMask, looseMask } = params
   const length = Math.min(bytes.length, maxBytes)
   if (length <= minBytes) return length
   // The algorithm steps two bytes at a time, and so never looks at an odd last one.

@@ -80,9 +80,9 @@ export class TreeBuilder {
     }
   }
 
-  connection(connection: ListedLink): void {
-    this.#textBytes += connection.target.length
-    if (this.#claim(connection.path, 'link')) this.entries.links.push(connection)
+  connection(link: ListedLink): void {
+    this.#textBytes += link.target.length
+    if (this.#claim(link.path, 'link')) this.entries.links.push(link)
   }
 
   file(path: string, blob: TreeBlob, mode: number, slice?: TreeFile['slice']): void {

@@ -5,7 +5,7 @@ import type { Pipe } from './pipe.ts'
 
 interface Outgoing {
   chunks: Uint8Array[]
-  onLeft?: () => void
+  onDequeued?: () => void
 }
 
 const heartbeat = new Uint8Array(0)
@@ -59,11 +59,11 @@ export class Channel {
     this.#decoder.bounds = bounds
   }
 
-  /** Queues a frame. `onLeft` is called once, when the frame is written to the pipe or the channel closes. */
-  send(header: Uint8Array, payload?: Uint8Array, onLeft?: () => void): void {
+  /** Queues a frame. `onDequeued` is called once, when the frame is written to the pipe or the channel closes. */
+  send(header: Uint8Array, payload?: Uint8Array, onDequeued?: () => void): void {
     const chunks = encodeFrame(header, payload)
-    if (this.closed.aborted) onLeft?.()
-    else this.#queue.push({ chunks, onLeft })
+    if (this.closed.aborted) onDequeued?.()
+    else this.#queue.push({ chunks, onDequeued })
     this.#flush()
   }
 
@@ -72,7 +72,7 @@ export class Channel {
     const reason = new PeercacheError('unreachable', cause)
     clearInterval(this.#timer)
     this.#abortController.abort(reason)
-    for (const { onLeft } of this.#queue.splice(0)) onLeft?.()
+    for (const { onDequeued } of this.#queue.splice(0)) onDequeued?.()
     this.#pipe.close(reason)
   }
 
@@ -85,7 +85,7 @@ export class Channel {
       } catch {
         this.close('the connection was lost')
       }
-      next.onLeft?.()
+      next.onDequeued?.()
     }
   }
 

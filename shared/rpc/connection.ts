@@ -151,7 +151,7 @@ export class RpcConnection {
 
   async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {
     const releases: (() => void)[] = [() => (this.#creditsServed -= credits)]
-    const onLeft = (): void => releases.forEach((release) => release())
+    const onDequeued = (): void => releases.forEach((release) => release())
     const reply: { payload?: Uint8Array; onReceipt?: (bytes: number) => void; timer?: NodeJS.Timeout } = {}
     const settle = (arrived: boolean): void => {
       if (this.#unreceipted.get(call) === settle) this.#unreceipted.delete(call)
@@ -170,7 +170,7 @@ export class RpcConnection {
       })
       const wantsReceipt = Boolean(reply.onReceipt && reply.payload) && !this.#unreceipted.has(call)
       const body = { case: 'reply', value: { call: { case: request.case, value } } }
-      this.#channel.send(encode(call, body, wantsReceipt), reply.payload, onLeft)
+      this.#channel.send(encode(call, body, wantsReceipt), reply.payload, onDequeued)
       if (wantsReceipt && !this.closed.aborted) {
         this.#unreceipted.set(call, settle)
         reply.timer = setTimeout(settle, limits.receiptMs, false)
@@ -178,7 +178,7 @@ export class RpcConnection {
         settle(false)
       }
     } catch (error) {
-      this.#channel.send(encode(call, { case: 'failure', value: toFailure(error) }), undefined, onLeft)
+      this.#channel.send(encode(call, { case: 'failure', value: toFailure(error) }), undefined, onDequeued)
       settle(false)
     }
   }

@@ -58,17 +58,17 @@ export async function dialLane(host: string, { port, name, key }: LaneTicket, si
 export class LaneServer {
   readonly #server: Server
   readonly #tickets = new Map<string, { key: Buffer; accept: (pipe: Pipe) => void }>()
-  readonly #shown = new WeakMap<Socket, string>()
+  readonly #ticketNames = new WeakMap<Socket, string>()
   readonly #sockets = new Set<Socket>()
 
   private constructor() {
     const pskCallback = (socket: Socket, name: string): Buffer | null => {
-      this.#shown.set(socket, name)
+      this.#ticketNames.set(socket, name)
       return this.#tickets.get(name)?.key ?? null
     }
     this.#server = createServer({ ...tlsOptions, pskCallback, handshakeTimeout: limits.admissionMs }, (socket) => {
       // A ticket's name is sent in the clear, so the ticket is spent only here, once the client has proved the key.
-      const name = this.#shown.get(socket) ?? ''
+      const name = this.#ticketNames.get(socket) ?? ''
       const ticket = this.#tickets.get(name)
       this.#tickets.delete(name)
       if (ticket) ticket.accept(new SocketPipe(socket))

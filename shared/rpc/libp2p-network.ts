@@ -28,7 +28,7 @@ export class Libp2pNetwork implements Network {
   readonly #abortController = new AbortController()
   readonly #admitted = new WeakSet<Connection>()
   /** The admitted inbound connections, with the hello that each sent, so that `review` can verify them again. */
-  readonly #guests = new Map<RpcConnection, { ends: Ends; hello: Hello }>()
+  readonly #inbound = new Map<RpcConnection, { ends: Ends; hello: Hello }>()
   /** The IP address that this node listens on. */
   readonly #host: string | undefined
   #serve: Serve | undefined
@@ -58,7 +58,7 @@ export class Libp2pNetwork implements Network {
     const [node, host, { listen, lanePort = 'off' }] = [this.#node, this.#host, this.#options]
     this.#serve = serve
     try {
-      node.addEventListener('connection:open', ({ detail }) => this.#expelUnlessAdmitted(detail))
+      node.addEventListener('connection:open', ({ detail }) => this.#closeUnlessAdmitted(detail))
       await node.handle(protocol, (stream, transport) => this.#accept(stream, transport), { maxInboundStreams: 1 })
       await node.start()
       if (host && lanePort !== 'off') this.#lanes = await LaneServer.listen({ host, port: lanePort })
@@ -87,10 +87,10 @@ export class Libp2pNetwork implements Network {
       return await this.#dial(address, undefined, signal)
     } catch (error) {
       if (hasCode(error, 'not-allowed')) {
-        const mend = "check --tracker, and that --token-file is from that tracker's tokens/ directory"
+        const fix = "check --tracker, and that --token-file is from that tracker's tokens/ directory"
         throw new PeercacheError(
           'not-allowed',
-          `no link to ${tracker}: ${error.message}${error.message.includes('; ') ? '' : `; ${mend}`}`,
+          `no link to ${tracker}: ${error.message}${error.message.includes('; ') ? '' : `; ${fix}`}`,
         )
       }
       throw new PeercacheError('unreachable', `cannot reach ${tracker}: ${causeOf(error)}; check that it is running`)
@@ -102,7 +102,7 @@ export class Libp2pNetwork implements Network {
   }
 
   review(): void {
-    for (const [connection, { ends, hello }] of this.#guests) {
+    for (const [connection, { ends, hello }] of this.#inbound) {
       try {
         if (this.#options.authenticator.verify(ends, hello) !== undefined) continue
       } catch {
@@ -164,8 +164,8 @@ export class Libp2pNetwork implements Network {
         greeted = true
         const role = isFirst ? authenticator.verify(ends, hello) : undefined
         if (role === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
-        this.#guests.set(connection, { ends, hello })
-        onAbort(connection.closed, () => this.#guests.delete(connection))
+        this.#inbound.set(connection, { ends, hello })
+        onAbort(connection.closed, () => this.#inbound.delete(connection))
         const { handlers } = this.#admit(transport, connection, role)
         const lane = this.#lanes?.issue(connection.closed, (pipe) => attachLane(connection, pipe, handlers))
         return { ...authenticator.prove(ends, role === 'tracker' ? 'tracker' : 'agent'), lane }
@@ -204,7 +204,7 @@ export class Libp2pNetwork implements Network {
     }
   }
 
-  #expelUnlessAdmitted(transport: Connection): void {
+  #closeUnlessAdmitted(transport: Connection): void {
     const timer = setTimeout(() => {
       if (!this.#admitted.has(transport)) abortConnection(transport, new Error('not admitted in time'))
     }, limits.admissionMs).unref()

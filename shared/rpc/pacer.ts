@@ -56,19 +56,19 @@ export class Pacer {
    * compressed from, and the function takes over the caller's reference to it.
    */
   async acquire(
-    asker: string,
+    requester: string,
     context: CallContext,
     waitMs?: number,
   ): Promise<(payload: Buffer, held: Buffer) => void> {
-    const release = await this.#slots.acquire(context.signal, asker, waitMs)
-    const departure = this.#window.onSend(performance.now())
+    const release = await this.#slots.acquire(context.signal, requester, waitMs)
+    const sentBlock = this.#window.onSend(performance.now())
     let sent: Buffer | undefined
     context.onReceipt((bytes) => {
       if (sent && bytes > 0) releaseBuffer(sent)
-      this.#window.onDelivered(departure, bytes, performance.now())
+      this.#window.onDelivered(sentBlock, bytes, performance.now())
       release()
     })
-    context.defer(await this.#buffers.acquire(context.signal, asker))
+    context.defer(await this.#buffers.acquire(context.signal, requester))
     return (payload, held) => {
       sent = held
       context.attach(payload)

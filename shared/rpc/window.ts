@@ -4,7 +4,7 @@ import { limits } from '../base/limits.ts'
 export interface SentBlock {
   atMs: number
   /** The total bytes that had been delivered by then. */
-  landedBytes: number
+  deliveredBytes: number
   /** True if few other blocks were in flight, so that this block's time measures the path without queueing. */
   unqueued: boolean
 }
@@ -27,8 +27,8 @@ export class Window {
   #bytesPerMs = 0
   #blockBytes: number = limits.averageBlockBytes
   #path = { ms: Infinity, sinceMs: 0, stale: false }
-  #flying = 0
-  #landedBytes = 0
+  #inFlight = 0
+  #deliveredBytes = 0
 
   constructor(private readonly bounds: { least: number; most: number }) {}
 
@@ -47,18 +47,18 @@ export class Window {
     // While the delay is stale, the window stays at its minimum until one block has been delivered without queueing.
     // Otherwise the new measurement would include the window's own queue.
     if (nowMs - this.#path.sinceMs > pathLifeMs) this.#path.stale = true
-    return { atMs: nowMs, landedBytes: this.#landedBytes, unqueued: this.#flying++ < this.bounds.least }
+    return { atMs: nowMs, deliveredBytes: this.#deliveredBytes, unqueued: this.#inFlight++ < this.bounds.least }
   }
 
   /** Must be called once for every `onSend`, with 0 bytes if no block was delivered. */
-  onDelivered({ atMs, landedBytes, unqueued }: SentBlock, bytes: number, nowMs: number): void {
-    this.#flying--
+  onDelivered({ atMs, deliveredBytes, unqueued }: SentBlock, bytes: number, nowMs: number): void {
+    this.#inFlight--
     if (bytes === 0) return
     const tookMs = Math.max(nowMs - atMs, 0.01)
-    const first = this.#landedBytes === 0
-    this.#landedBytes += bytes
+    const first = this.#deliveredBytes === 0
+    this.#deliveredBytes += bytes
     this.#blockBytes = first ? bytes : this.#blockBytes + (bytes - this.#blockBytes) / 8
-    const rate = (this.#landedBytes - landedBytes) / tookMs
+    const rate = (this.#deliveredBytes - deliveredBytes) / tookMs
     this.#bytesPerMs += (rate - this.#bytesPerMs) / (first ? 1 : 4)
     this.peakBytesPerMs = Math.max(this.peakBytesPerMs, this.#bytesPerMs)
     // A short block is quick because of its size, so it says nothing about the path.
