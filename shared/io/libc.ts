@@ -75,7 +75,7 @@ async function load(): Promise<Libc> {
       recvmsg(socket, message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC)
       // The descriptor follows the control message's length, level and type.
       const descriptor = control[koffi.sizeof('size_t') / 4 + 2]
-      if (!descriptor) throw new Error('no descriptor came')
+      if (!descriptor) throw new Error('no file descriptor was received')
       return descriptor
     },
     inotifyInit: bind('int inotify_init1(int)'),

@@ -126,7 +126,7 @@ export function trackerAuthenticator(current: () => ClusterSecrets): Authenticat
         (role) => role === hello.role && roleSecrets[role].some((secret) => knows(secret, ends, hello)),
       )
       if (role && banned.has(ends.remote))
-        throw new PeercacheError('not-allowed', 'an admin has shut this agent out; "peercache ban --lift" undoes that')
+        throw new PeercacheError('not-allowed', 'an admin has banned this agent; "peercache ban --lift" undoes that')
       return role
     },
   }

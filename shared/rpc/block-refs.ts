@@ -25,7 +25,7 @@ export function encodeBlockRefs(refs: readonly BlockRef[]): Buffer {
 
 export function decodeBlockRefs(encoded: Uint8Array): BlockRef[] {
   if (encoded.length % refBytes !== 0 || encoded.length > limits.maxBatchIds * refBytes) {
-    throw new PeercacheError('invalid', `a request may name ${limits.maxBatchIds} whole parts at most`)
+    throw new PeercacheError('invalid', `a request may have ${limits.maxBatchIds} complete block refs at most`)
   }
   const bytes = Buffer.from(encoded.buffer, encoded.byteOffset, encoded.length)
   return Array.from({ length: bytes.length / refBytes }, (_, position) => ({

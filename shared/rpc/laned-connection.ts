@@ -97,7 +97,7 @@ export function attachLane(parent: RpcConnection, pipe: Pipe, handlers: Handlers
   lane.admit(Object.fromEntries(Object.entries(handlers).filter(([name]) => laneCalls.has(name as CallName))))
   onAbort(
     lane.closed,
-    onAbort(parent.closed, () => lane.close('its link has closed')),
+    onAbort(parent.closed, () => lane.close('its parent connection has closed')),
   )
   return lane
 }

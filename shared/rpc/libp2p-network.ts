@@ -90,7 +90,7 @@ export class Libp2pNetwork implements Network {
         const fix = "check --tracker, and that --token-file is from that tracker's tokens/ directory"
         throw new PeercacheError(
           'not-allowed',
-          `no link to ${tracker}: ${error.message}${error.message.includes('; ') ? '' : `; ${fix}`}`,
+          `no connection to ${tracker}: ${error.message}${error.message.includes('; ') ? '' : `; ${fix}`}`,
         )
       }
       throw new PeercacheError('unreachable', `cannot reach ${tracker}: ${causeOf(error)}; check that it is running`)
