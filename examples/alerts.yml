@@ -1,4 +1,4 @@
-# Prometheus rules. They take the jobs to be called peercache-tracker and peercache-agent.
+# Prometheus alert rules. They assume that the scrape jobs are called peercache-tracker and peercache-agent.
 groups:
   - name: peercache
     rules:

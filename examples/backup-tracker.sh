@@ -1,12 +1,12 @@
 #!/bin/sh
-# Backs a stopped tracker up, or restores it into a directory that is empty or absent. Run it as the tracker's user.
+# Backs up a stopped tracker's data directory, or restores it into an empty or absent one. Run it as the tracker's user.
 #   backup-tracker.sh save DATA FILE
 #   backup-tracker.sh restore DATA FILE
 set -eu
-umask 077 # The archive has the cluster's secrets in it.
+umask 077 # The archive contains the cluster's secrets.
 case "${1-} $#" in
   'save 3')
-    # There is no report if the tracker is running. Damage is told of, and is no reason to go without a backup.
+    # If check prints no report, as when the tracker is running, stop. If it reports damage, back up anyway.
     report=$(peercache check --data "$2") || [ -n "$report" ]
     echo "$report"
     tar -c -f "$3.new" -C "$2" .

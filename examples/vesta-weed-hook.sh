@@ -1,6 +1,6 @@
 #!/bin/sh
-# A hook for Vesta's weeder, which passes its keep list and keep time in the two VWEED_ variables.
-# --only sid confines the weed to shortids: Vesta's list says nothing of what was published.
+# A hook for the weeder of the Vesta build system, which passes its keep list and keep time in the VWEED_ variables.
+# --only sid limits the weed to shortids, because Vesta's list does not cover files published through peercache.
 set -eu
 
 exec peercache weed --only sid \

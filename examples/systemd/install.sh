@@ -1,11 +1,11 @@
 #!/bin/sh
-# Installs and starts a daemon under systemd. Run it as root. It leaves config files that are there already.
+# Installs and starts a daemon under systemd. Run it as root. It never overwrites an existing config file.
 #   install.sh tracker [ORIGIN]
 #   install.sh agent TRACKER TOKEN-FILE
 set -eu
 here=$(dirname "$0")
 
-# Copies an example config, with the key $2 set to $3 if that is given.
+# Copies the example config $1 to /etc/peercache. If $3 is given, it becomes the value of the key $2.
 configure() {
   [ ! -e "/etc/peercache/$1" ] || { echo "/etc/peercache/$1 is left as it is" >&2; return; }
   KEY=${2-} VALUE=${3-} awk '
@@ -14,7 +14,7 @@ configure() {
   chmod 644 "/etc/peercache/$1"
 }
 
-# Has the tracker wait for the file system of the origin that its config names.
+# Makes the tracker's unit wait until the origin named in its config is mounted.
 wait_for_origin() {
   dropin=/etc/systemd/system/peercache-tracker.service.d/origin.conf
   path=$(sed -nE "s/^[[:space:]]*origin[[:space:]]*=[[:space:]]*('(\/[^']*)'|\"(\/[^\"]*)\").*/\2\3/p" /etc/peercache/tracker.toml)
