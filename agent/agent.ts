@@ -25,7 +25,7 @@ import { ActionResults } from './store/action-results.ts'
 import { BuildCache } from './store/build-cache.ts'
 import { Fetcher } from './store/fetcher.ts'
 import { LocalBlobs } from './store/local-blobs.ts'
-import { NameEpoch } from './store/name-epoch.ts'
+import { NameValidity } from './store/name-validity.ts'
 import { OriginNames } from './store/origin-names.ts'
 import { Resolver } from './store/resolver.ts'
 import { swarmBlobStore } from './store/swarm-blob-store.ts'
@@ -112,9 +112,9 @@ export function startAgent(
     const weeding = new Weeding(cache, announcer, log)
 
     // The core, which the front ends use.
-    const nameEpoch = new NameEpoch(cache.records, sessions, weeding)
+    const nameValidity = new NameValidity(cache.records, sessions, weeding)
     const fetcher = new Fetcher({ cache, counters, downloads, readThroughs, trackerClient })
-    const resolver = new Resolver({ announcer, cache, fetcher, nameEpoch, trackerClient })
+    const resolver = new Resolver({ announcer, cache, fetcher, nameValidity, trackerClient })
     const publisher = new Publisher(membership, { announcer, cache, log, trackerClient })
     const blobs = swarmBlobStore({ cache, fetcher, publisher, resolver })
     const failFast = new FailFastClient(trackerClient)
@@ -151,7 +151,7 @@ export function startAgent(
       keys: new TrackerKeyStore(failFast),
       localBlobs: new LocalBlobs(cache, counters),
       log,
-      nameEpoch,
+      nameValidity,
       originNames: new OriginNames(trackerClient),
       treeFetcher,
       treeRenewal: new TreeRenewal({ blobs, trackerClient, trees }),

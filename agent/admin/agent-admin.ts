@@ -52,7 +52,7 @@ export class AgentAdmin {
   /** Lists the cached files. Unverified files are hashed first, because the caller may read them directly by path. */
   async list(context: RequestContext): Promise<Iterable<CacheEntry>> {
     const { entries, layout, scrubber } = this.deps.cache
-    await scrubber.verifyUnknown(entries.all(), context)
+    await scrubber.ensureVerified(entries.all(), context)
     function* describeAll(): Generator<CacheEntry> {
       for (const { digest, size, records } of entries.all()) {
         const names = records.slice(0, maxNamesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))

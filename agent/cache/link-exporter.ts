@@ -68,7 +68,7 @@ export class LinkExporter {
       if (deps.entries.get(digest)) return
       this.#watcher?.remove(digest)
       // Removing a watch queues an event. Drain the queue, because an overflow would invalidate every watch.
-      this.#watcher?.look()
+      this.#watcher?.readEvents()
     })
   }
 
@@ -101,13 +101,13 @@ export class LinkExporter {
     const yieldIfDue = periodicYield()
     const suspects = await this.#probe(requests, importer, context)
     // Read the events after the probe, so that a writer that closed the file before the probe is noticed too.
-    watcher?.look()
+    watcher?.readEvents()
     for (const [position, { digest }] of requests.entries()) {
       const entry = this.deps.entries.get(digest)
       if (!entry) continue
       if (!watcher?.isIntact(digest)) {
         this.#verifiedSinceWatch.delete(entry)
-        if (canWriteThroughLink || entry.exported) watcher?.set(digest, this.deps.layout.blob(digest))
+        if (canWriteThroughLink || entry.exported) watcher?.watch(digest, this.deps.layout.blob(digest))
       }
       const stats = this.#stat(entry)
       const isSafe =

@@ -58,7 +58,7 @@ export class PartialFile {
    * Hashes what an earlier download left, and yields whether each block is present. `indexes` must be ascending. It
    * stops at the first block that extends past the file's initial length.
    */
-  async *survey(list: BlockList, indexes: number[]): AsyncGenerator<[index: number, found: boolean]> {
+  async *findExistingBlocks(list: BlockList, indexes: number[]): AsyncGenerator<[index: number, found: boolean]> {
     for (const index of indexes) {
       if (list.offset(index + 1) > this.initialBytes) return
       yield [index, (await readBlock(this.file, list, index).catch(() => undefined)) !== undefined]

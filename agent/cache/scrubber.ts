@@ -53,7 +53,7 @@ export class Scrubber {
   }
 
   /** Hashes the entries that are unverified. Afterwards, each entry either has the right size or has left the cache. */
-  async verifyUnknown(entries: readonly CachedBlob[], context: RequestContext): Promise<void> {
+  async ensureVerified(entries: readonly CachedBlob[], context: RequestContext): Promise<void> {
     const unknown = entries.filter((entry) => !isVerified(entry))
     await mapConcurrently(unknown, limits.hashesAtOnce, async (entry) => {
       if (!isVerified(entry) && this.deps.entries.isCurrent(entry))

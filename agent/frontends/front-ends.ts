@@ -7,7 +7,7 @@ import type { BlobStore } from '../store/blob-store.ts'
 import type { BuildCache } from '../store/build-cache.ts'
 import type { KeyStore } from '../store/key-store.ts'
 import type { LocalBlobs } from '../store/local-blobs.ts'
-import type { NameEpoch } from '../store/name-epoch.ts'
+import type { NameValidity } from '../store/name-validity.ts'
 import type { OriginNames } from '../store/origin-names.ts'
 import type { Checkouts } from '../tree/checkout.ts'
 import type { TreeRenewal } from '../tree/renewal.ts'
@@ -26,7 +26,7 @@ export interface AgentCore {
   keys: KeyStore
   localBlobs: LocalBlobs
   log: Log
-  nameEpoch: NameEpoch
+  nameValidity: NameValidity
   originNames: OriginNames
   treeFetcher: Pick<TreeFetcher, 'prefetch'>
   treeRenewal: TreeRenewal

@@ -3,7 +3,7 @@ import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { compressBlock, compressForLink } from '../../shared/io/compression.ts'
-import { scan, scanWhole, type Whole } from '../../shared/io/scan.ts'
+import { type InMemoryBlob, scan, scanWhole } from '../../shared/io/scan.ts'
 import { hashBlock } from '../../shared/model/block-list.ts'
 import { type Algo, algoOf, type ContentId, type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
@@ -114,7 +114,7 @@ export class Publisher {
    * Publishes small files, with one call to each tracker. Together they must not exceed the maximum size of a block.
    * `read` is called to get the files once the publish can start.
    */
-  publishWhole(
+  publishSmallFiles(
     read: () => Promise<(PublishOptions & { bytes: Buffer })[]>,
     context: RequestContext,
   ): Promise<FileRecord[]> {
@@ -173,7 +173,7 @@ export class Publisher {
 
   async #sendWhole(
     trackerClient: TrackerClient,
-    files: (PublishOptions & Whole & { bytes: Buffer })[],
+    files: (PublishOptions & InMemoryBlob & { bytes: Buffer })[],
     { signal }: RequestContext,
   ): Promise<FileRecord[]> {
     // The store keeps a one-block file in the form that it arrives in, so compressing it here saves the tracker work.

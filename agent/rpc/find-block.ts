@@ -6,7 +6,7 @@ import type { Cache } from '../cache/cache.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 
-export interface BlockSupply {
+export interface FindBlockDeps {
   bundles: Pick<Bundles, 'peek' | 'size'>
   cache: Pick<Cache, 'entries' | 'reader' | 'scrubber'>
   downloads: Pick<Downloads, 'get'>
@@ -14,7 +14,7 @@ export interface BlockSupply {
 
 /** Returns a verified block from a cached blob, a download or a bundle, or the outcome that says why there is none. */
 export async function findBlock(
-  { bundles, cache, downloads }: BlockSupply,
+  { bundles, cache, downloads }: FindBlockDeps,
   digest: Digest,
   index: number,
   hash?: Uint8Array,

@@ -13,10 +13,10 @@ import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Counters } from '../base/counters.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { SharedFetch } from '../swarm/shared-fetch.ts'
-import { type BlockSupply, findBlock } from './find-block.ts'
+import { findBlock, type FindBlockDeps } from './find-block.ts'
 import type { UploadLimit } from './upload-limit.ts'
 
-export interface PeerCallDeps extends BlockSupply {
+export interface PeerCallDeps extends FindBlockDeps {
   bundles: Pick<Bundles, 'hasFinished' | 'peek' | 'running' | 'size'>
   counters: Pick<Counters, 'sent'>
   pacer: Pacer
@@ -35,7 +35,7 @@ export function findFetch(
 ): SharedFetch | undefined {
   if (!bundle) return downloads.get(digestFromBytes(digest))
   const download = bundles.running(bundleIdFromBytes(digest))
-  download?.noteFollower()
+  download?.noteWatcher()
   return download
 }
 
@@ -57,11 +57,11 @@ function haveMessage(deps: PeerCallDeps, watched: Watched): ReplyInit<'watch'> {
 /** Returns the handlers for the calls that any member of the cluster may make on an agent. */
 export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
   const { counters, pacer, uploadLimit } = deps
-  const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isSpent(performance.now())
+  const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isExhausted(performance.now())
 
   /** Waits until the upload limit allows the bytes, and counts them as sent. Returns false if the wait is too long. */
   async function throttle(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
-    if (uploadLimit.isSpent(performance.now())) return false
+    if (uploadLimit.isExhausted(performance.now())) return false
     const waitMs = uploadLimit.charge(wireBytes, performance.now())
     if (waitMs > 0) await sleep(waitMs, signal)
     counters.sent += plainBytes

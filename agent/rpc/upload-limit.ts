@@ -10,7 +10,7 @@ export class UploadLimit {
   constructor(private readonly bytesPerSecond = Infinity) {}
 
   /** Whether a new request should be answered Busy. */
-  isSpent(nowMs: number): boolean {
+  isExhausted(nowMs: number): boolean {
     return this.bytesPerSecond === 0 || this.#idleAtMs - nowMs > maxWaitMs
   }
 

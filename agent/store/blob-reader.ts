@@ -14,7 +14,7 @@ export type Deliver = (bytes: Buffer) => Promise<void>
  * `sequential`: the reader makes one read, of the whole blob, and all of it is fetched from the start.
  * `random`: any number of reads, also at once. Only the blocks that they need are fetched.
  */
-export type Access = 'sequential' | 'random'
+export type AccessPattern = 'sequential' | 'random'
 
 /**
  * One blob, open for reading. Every byte that it delivers has been checked against the blob's block list.

@@ -3,7 +3,7 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import type { Fetched } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { PublishOptions } from '../publish/publisher.ts'
-import type { Access, BlobReader, Deliver } from './blob-reader.ts'
+import type { AccessPattern, BlobReader, Deliver } from './blob-reader.ts'
 
 export type { PublishOptions }
 
@@ -32,7 +32,7 @@ export interface BlobStore {
    * Opens a blob, and counts that as a use of it. It fetches nothing. A blob that is cached when it is opened for
    * random access stays readable until it is closed, even if it is weeded.
    */
-  open(record: FileRecord, access: Access, context: RequestContext): Promise<BlobReader>
+  open(record: FileRecord, access: AccessPattern, context: RequestContext): Promise<BlobReader>
   /**
    * Delivers the whole blob for an id. A name is confirmed with the tracker before the last block is delivered, so the
    * caller never gets the whole of a file that the name no longer points to. `deliver` does not own the bytes, and must

@@ -88,7 +88,7 @@ export class BuildCache {
       if (!hasCode(error, 'unreachable')) return undefined
       const { entries, scrubber } = this.deps.cache
       const entry = entries.get(digest)
-      if (entry) await withDeadline(limits.toolFetchMs, (context) => scrubber.verifyUnknown([entry], context))
+      if (entry) await withDeadline(limits.toolFetchMs, (context) => scrubber.ensureVerified([entry], context))
       return this.findLocal(digest)
     }
   }

@@ -10,7 +10,7 @@ import type { Downloads } from '../swarm/downloads.ts'
 import type { ReadThroughs } from '../swarm/read-throughs.ts'
 import { TransferStats } from '../swarm/transfer-stats.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import { type Access, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
+import { type AccessPattern, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
 import { CachedReader, DownloadReader, ReadThroughReader } from './source-readers.ts'
 
 export interface FallbackDeps {
@@ -22,7 +22,7 @@ export interface FallbackDeps {
 }
 
 export interface FallbackOptions {
-  access: Access
+  access: AccessPattern
   /** How long opening a source may wait for the tracker. */
   timeoutMs: number
   /**

@@ -1,7 +1,7 @@
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { TransferStats } from '../swarm/transfer-stats.ts'
-import { type Access, type BlobReader, type Deliver, readBuffer, type ReadRange } from './blob-reader.ts'
+import { type AccessPattern, type BlobReader, type Deliver, readBuffer, type ReadRange } from './blob-reader.ts'
 import { type FallbackDeps, FallbackReader } from './fallback-reader.ts'
 import { RandomAccessReader } from './random-access-reader.ts'
 
@@ -20,7 +20,7 @@ export class Fetcher {
   constructor(private readonly deps: FallbackDeps) {}
 
   /** Opening fetches nothing. */
-  open(record: FileRecord, access: Access, timeoutMs: number): BlobReader {
+  open(record: FileRecord, access: AccessPattern, timeoutMs: number): BlobReader {
     return access === 'random'
       ? new RandomAccessReader(this.deps, record, timeoutMs)
       : new SequentialReader(this.deps, record, { access, timeoutMs })

@@ -17,13 +17,13 @@ import { guessRecord } from '../tracker-client/revalidation.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { Deliver } from './blob-reader.ts'
 import type { Fetcher } from './fetcher.ts'
-import type { NameEpoch } from './name-epoch.ts'
+import type { NameValidity } from './name-validity.ts'
 
 interface ResolverDeps {
   announcer: Pick<Announcer, 'announced'>
   cache: Pick<Cache, 'entries' | 'records' | 'scrubber'>
   fetcher: Pick<Fetcher, 'fetch'>
-  nameEpoch: Pick<NameEpoch, 'current'>
+  nameValidity: Pick<NameValidity, 'current'>
   trackerClient: TrackerClient
 }
 
@@ -37,7 +37,7 @@ const maxAttempts = 3
 
 /**
  * Resolves ids to records and content. A cached digest is answered locally. A name is looked up on the tracker every
- * time. It is confirmed again before the last block is delivered if anything was fetched or the name epoch has changed.
+ * time. It is confirmed again before the last block is delivered if anything was fetched or `NameValidity` has changed.
  * So a reader never gets the whole of a file that the name no longer points to.
  */
 export class Resolver {
@@ -106,11 +106,11 @@ export class Resolver {
       delivered.bytes += bytes.length
       releaseBuffer(bytes)
     }
-    const epoch = this.deps.nameEpoch.current
+    const namesVersion = this.deps.nameValidity.current
     try {
       const stats = await fetcher.fetch(record, context, deliver && holdLast, { isReplicated })
       await cache.records.noteUse(record.digest, cached ? undefined : record)
-      const mustConfirm = id.kind === 'name' && (stats !== undefined || epoch !== this.deps.nameEpoch.current)
+      const mustConfirm = id.kind === 'name' && (stats !== undefined || namesVersion !== this.deps.nameValidity.current)
       if (mustConfirm && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined
       if (delivered.last) await deliver?.(delivered.last)
       await announcer.announced(record.digest)
@@ -126,7 +126,7 @@ export class Resolver {
   }
 
   #verifyCached(ids: readonly Id[], context: RequestContext): Promise<void> {
-    return this.deps.cache.scrubber.verifyUnknown(
+    return this.deps.cache.scrubber.ensureVerified(
       ids.flatMap((id) => this.#entryOf(id) ?? []),
       context,
     )

@@ -10,7 +10,7 @@ import type { CachedBlob } from '../cache/entries.ts'
 import type { Download } from '../swarm/download.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 import type { ReadThrough } from '../swarm/read-through.ts'
-import { type Access, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
+import { type AccessPattern, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
 
 interface BlockSupply {
   /** Asks for blocks ahead of their reads. */
@@ -97,7 +97,7 @@ export class DownloadReader implements BlobReader {
   constructor(
     private readonly deps: { cache: Pick<Cache, 'writer'>; downloads: Pick<Downloads, 'join'> },
     record: FileRecord,
-    private readonly access: Access,
+    private readonly access: AccessPattern,
     private readonly owner: RequestContext,
   ) {
     this.download = deps.downloads.join(record, owner)
@@ -134,7 +134,7 @@ export class DownloadReader implements BlobReader {
 export class ReadThroughReader implements BlobReader {
   constructor(
     private readonly readThrough: ReadThrough,
-    private readonly access: Access,
+    private readonly access: AccessPattern,
   ) {}
 
   list(): Promise<BlockList> {

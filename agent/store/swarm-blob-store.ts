@@ -32,7 +32,7 @@ export function swarmBlobStore({ cache, fetcher, publisher, resolver }: SwarmBlo
     },
     get: async (id, context, deliver) => (await resolver.fetch(id, context, deliver)).fetched,
     put: (chunks, options, context) => publisher.publish(chunks, options, context),
-    putMany: (read, context) => publisher.publishWhole(read, context),
+    putMany: (read, context) => publisher.publishSmallFiles(read, context),
     findMissing: (blobs, context) => publisher.renew(blobs, context),
   }
 }

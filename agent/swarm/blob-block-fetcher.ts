@@ -32,7 +32,7 @@ export class BlobBlockFetcher implements BlockFetcher {
     this.trackerClient.notify('file', { digests: [this.watch.digest] })
   }
 
-  disputed(index: number): BlockRef {
+  blockToReport(index: number): BlockRef {
     return { digest: this.record.digest, index }
   }
 

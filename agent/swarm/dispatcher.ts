@@ -56,7 +56,7 @@ export interface BlockFetcher {
   /** Joins the swarm again, after a new session with a tracker has started. */
   rejoin(): void
   /** Returns the block to name in a Bad Peer Report, when the peer has failed a request for `index`. */
-  disputed(index: number, peerId: string): BlockRef | undefined
+  blockToReport(index: number, peerId: string): BlockRef | undefined
   /** A failed call on `connection` is blamed on the peer. Any other failure is this host's, and ends the download. */
   fromPeer(connection: PeerConnection, peer: Peer, index: number, options: RequestOptions): Promise<FetchResult>
   /** Any failure other than `unreachable` ends the download. */
@@ -153,14 +153,14 @@ export class Dispatcher {
       const { peerId: peer, fault } = action
       if (this.#contacts.get(peer)?.isLocalFault) return
       this.deps.counters.reports[fault]++
-      const disputed = blockFetcher.disputed(action.index, peer)
-      this.deps.log.warn({ peer, fault, digest: disputed?.digest }, 'reporting a bad peer')
-      if (disputed)
-        this.deps.trackerClient.at(disputed.digest).notify('badPeer', {
-          digest: digestToBytes(disputed.digest),
+      const blockToReport = blockFetcher.blockToReport(action.index, peer)
+      this.deps.log.warn({ peer, fault, digest: blockToReport?.digest }, 'reporting a bad peer')
+      if (blockToReport)
+        this.deps.trackerClient.at(blockToReport.digest).notify('badPeer', {
+          digest: digestToBytes(blockToReport.digest),
           peer,
           fault,
-          index: disputed.index,
+          index: blockToReport.index,
         })
     } else if (action.request.to === 'peer') {
       const { request } = action
@@ -194,7 +194,7 @@ export class Dispatcher {
       signal: (contact?.abortController ?? this.#abortController).signal,
       cursor: contact?.cursor,
       onUpdate: ({ news, peers }) => {
-        if (peers) scheduler.offered(this.job.blockFetcher.trackerClient.reachable(peers))
+        if (peers) scheduler.addCandidates(this.job.blockFetcher.trackerClient.dialablePeers(peers))
         if (contact && news?.outcome === wire.Outcome.OK) this.#applyHave(contact, news)
       },
     }

@@ -123,7 +123,7 @@ export class Download extends SharedFetch {
         joinedOn,
         onStored: (index) => this.#noteStored(list, index),
       })
-      scheduler.offered(peers)
+      scheduler.addCandidates(peers)
       this.#started.resolve(
         (this.#state = { list, scheduler, partial, dispatcher, inline, searched: new Uint8Array(list.count) }),
       )
@@ -163,10 +163,10 @@ export class Download extends SharedFetch {
       signal.throwIfAborted()
       if (scheduler.has(index)) return
       this.stats.count(list.length(index), from)
-      scheduler.found(index)
+      scheduler.markPresent(index)
       this.#noteStored(list, index)
     }
-    for await (const [index, found] of partial.survey(list, indexes)) {
+    for await (const [index, found] of partial.findExistingBlocks(list, indexes)) {
       signal.throwIfAborted()
       this.reportProgress({ phase: 'checking', doneBytes: list.offset(index + 1), totalBytes: list.size })
       if (found) markPresent(index, 'reused')

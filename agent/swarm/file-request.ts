@@ -51,7 +51,7 @@ async function swarmInfoOf(
   return {
     list,
     joinedOn: entry.connection,
-    peers: trackerClient.reachable(file.peers),
+    peers: trackerClient.dialablePeers(file.peers),
     inline: file.inline ? list.verify(0, entry.contents) : undefined,
   }
 }

@@ -7,7 +7,7 @@ import type { RequestContext } from '../base/request-context.ts'
 import type { Semaphore } from '../base/semaphore.ts'
 import { BlobBlockFetcher } from './blob-block-fetcher.ts'
 import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
-import { type SwarmInfo, requestForReadThrough } from './file-request.ts'
+import { requestForReadThrough, type SwarmInfo } from './file-request.ts'
 import { Scheduler } from './scheduler.ts'
 import type { TransferStats } from './transfer-stats.ts'
 
@@ -37,10 +37,10 @@ export class ReadThrough {
     if (swarmInfo.inline) {
       stats.count(list.size)
       this.#held.set(0, swarmInfo.inline)
-      scheduler.found(0)
+      scheduler.markPresent(0)
       return
     }
-    scheduler.offered(swarmInfo.peers)
+    scheduler.addCandidates(swarmInfo.peers)
     const blockFetcher = new BlobBlockFetcher(
       deps.trackerClient.at(record.digest),
       record,

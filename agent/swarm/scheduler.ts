@@ -115,7 +115,7 @@ export class Scheduler {
   }
 
   /** Records a block that was obtained without a request, for example from another cached file. */
-  found(index: number): void {
+  markPresent(index: number): void {
     this.#picker.add(index)
   }
 
@@ -134,7 +134,7 @@ export class Scheduler {
   }
 
   /** Adds candidate peers from the tracker, the most promising first. */
-  offered(peers: readonly Peer[]): void {
+  addCandidates(peers: readonly Peer[]): void {
     this.#peerSet.addCandidates(peers)
   }
 

@@ -51,7 +51,7 @@ export class Sessions {
   problem: PeercacheError
   outageSinceMs = performance.now()
   /** How many sessions have ended. */
-  losses = 0
+  endedCount = 0
   /** Emitted when a session ends. */
   readonly ended = new Notifier()
   /** Notified after each attempt to connect during an outage. */
@@ -227,7 +227,7 @@ export class Sessions {
     change([...this.ring.members, session])
     onAbort(connection.closed, (reason) => {
       change(this.ring.members.filter((other) => other !== session))
-      this.losses++
+      this.endedCount++
       this.outageSinceMs = performance.now()
       if (this.#abortController.signal.aborted) return
       if (this.ring.members.length === 0) this.#noteProblem(this.unreachableError(causeOf(reason)))

@@ -141,7 +141,7 @@ export class TrackerClient {
    * Decodes peers into addresses that this agent can dial. A peer that the tracker sees on loopback runs on the
    * tracker's host, so it is given the tracker's IP address.
    */
-  reachable(peers: wire.Peer[]): Peer[] {
+  dialablePeers(peers: wire.Peer[]): Peer[] {
     const host = this.session?.ip
     return peers
       .map(decodePeer)

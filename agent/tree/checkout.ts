@@ -6,7 +6,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { modeIn, refuseTree, type Tree } from '../../shared/model/tree.ts'
+import { modeIn, rethrowInvalidTree, type Tree } from '../../shared/model/tree.ts'
 import { type CacheDirectory, describeRecord, type Fetched } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
@@ -90,7 +90,7 @@ export class Checkouts {
             summaries.push(...fetched)
             return offer(stage)
           })
-          .catch((error: unknown) => refuseTree(formatId(id), error))
+          .catch((error: unknown) => rethrowInvalidTree(formatId(id), error))
       }
     })
     return { ...describeRecord(record), ...TransferStats.sum(summaries) }

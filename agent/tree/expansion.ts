@@ -107,7 +107,7 @@ async function addMembers(
     if (member.kind === 'file')
       builder.file(memberPath, blob, member.mode & 0o777, { offset: member.offset, size: member.size })
     else if (member.kind === 'link')
-      builder.connection({ path: memberPath, target: parseLinkTarget(memberPath, member.target) })
+      builder.link({ path: memberPath, target: parseLinkTarget(memberPath, member.target) })
   }
 }
 
@@ -137,7 +137,7 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
     for (const { path } of archives) archived.add(path)
     for (const file of files)
       if (!file.archive && !archived.has(file.path)) builder.file(file.path, blobOf(file), file.mode)
-    for (const link of links) if (!archived.has(link.path)) builder.connection(link)
+    for (const link of links) if (!archived.has(link.path)) builder.link(link)
     for (const directory of directories) builder.directory(directory)
     for (const file of archives) {
       const blob = blobOf(file)

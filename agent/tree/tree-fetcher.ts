@@ -6,7 +6,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { refuseTree } from '../../shared/model/tree.ts'
+import { rethrowInvalidTree } from '../../shared/model/tree.ts'
 import type { Fetched } from '../../shared/socket/local-api.ts'
 import type { Counters } from '../base/counters.ts'
 import type { RequestContext } from '../base/request-context.ts'
@@ -83,7 +83,7 @@ export class TreeFetcher {
 
   async #withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
     const { bundles, cache, counters, fetcher, trackerClient, trees } = this.deps
-    await cache.scrubber.verifyUnknown(
+    await cache.scrubber.ensureVerified(
       records.flatMap(({ digest }) => cache.entries.get(digest) ?? []),
       context,
     )
@@ -159,7 +159,7 @@ export class TreeFetcher {
       for (const stage of this.stages(records)) {
         await this.withCached(stage, context, (fetched, refusal) =>
           refusal ? Promise.reject(refusal) : Promise.resolve(summaries.push(...fetched)),
-        ).catch((error: unknown) => refuseTree(formatId(id), error))
+        ).catch((error: unknown) => rethrowInvalidTree(formatId(id), error))
       }
     })
     await this.deps.announcer.announced()

@@ -4,7 +4,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { type ContentId, type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import { invalidTree, mayBeManifest } from '../../shared/model/manifest.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { refuseTree, type TreeBlob } from '../../shared/model/tree.ts'
+import { rethrowInvalidTree, type TreeBlob } from '../../shared/model/tree.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
@@ -56,7 +56,7 @@ export class Trees {
       return (
         known() ??
         (await this.#expand(record, stamp, this.#source(record, context, lazy)).catch((error: unknown) =>
-          refuseTree(formatId(id), error),
+          rethrowInvalidTree(formatId(id), error),
         ))
       )
     } finally {

@@ -7,16 +7,16 @@ import { causeOf, systemCode, toFailure } from '../../shared/base/errors.ts'
 import { type Address, formatAddress } from '../../shared/config/address.ts'
 import { readToken } from '../../shared/io/settings-file.ts'
 import {
-  failedBy,
+  clockFinding,
+  contactFindings,
+  diskFinding,
+  failedFinding,
   type Finding,
-  ofClock,
-  ofContact,
-  ofDisk,
-  ofFuse,
-  ofLinks,
-  ofOrigin,
-  ofPorts,
+  fuseFinding,
+  hardLinkFinding,
   ok,
+  originFindings,
+  portFindings,
 } from './findings.ts'
 
 export interface DoctorOptions extends Options {
@@ -34,9 +34,9 @@ async function tryLinking(blobs: string, directory: string): Promise<Finding> {
   try {
     await link(join(blobs, '../format'), path)
     await rm(path)
-    return ofLinks(directory, undefined, '')
+    return hardLinkFinding(directory, undefined, '')
   } catch (error) {
-    return ofLinks(directory, systemCode(error) ?? '', causeOf(error))
+    return hardLinkFinding(directory, systemCode(error) ?? '', causeOf(error))
   }
 }
 
@@ -47,7 +47,7 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
   try {
     role = (await readToken(tokenFile)).role
   } catch (error) {
-    const finding = failedBy('token', toFailure(error))
+    const finding = failedFinding('token', toFailure(error))
     return [
       { ...finding, mend: finding.mend ?? "copy one of the files in tokens/ of the tracker's data directory there" },
     ]
@@ -57,11 +57,11 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
     const sentMs = Date.now()
     const { timeMs, originProblem } = await connection.call('probe', {})
     return [
-      ...ofContact(name, role, undefined),
-      ofClock((sentMs + Date.now()) / 2 - timeMs),
-      ...ofOrigin(originProblem),
+      ...contactFindings(name, role, undefined),
+      clockFinding((sentMs + Date.now()) / 2 - timeMs),
+      ...originFindings(originProblem),
     ]
-  }).catch((error: unknown) => ofContact(name, role, toFailure(error)))
+  }).catch((error: unknown) => contactFindings(name, role, toFailure(error)))
 }
 
 /** Runs all the checks. `directory` is where checkouts would be made. */
@@ -70,22 +70,22 @@ export async function diagnose(directory: string, options: DoctorOptions): Promi
   try {
     examined = { ...(await resultOf(ask('examine', {}, options))), agent: await status(options) }
   } catch (error) {
-    return [failedBy('agent', toFailure(error)), ...(await withoutAgent(options))]
+    return [failedFinding('agent', toFailure(error)), ...(await withoutAgent(options))]
   }
   const { agent, tracker, disk } = examined
   const helper = (process.env.PATH ?? '').split(delimiter).some((folder) => existsSync(join(folder, 'fusermount3')))
   return [
     ok('agent', `running as ${agent.id}`),
     ...('failure' in tracker
-      ? ofContact(agent.tracker, agent.role, tracker.failure)
+      ? contactFindings(agent.tracker, agent.role, tracker.failure)
       : [
-          ...ofContact(agent.tracker, agent.role, undefined),
-          ofClock(tracker.aheadMs),
-          ...ofPorts(agent, tracker),
-          ...ofOrigin(tracker.originProblem),
+          ...contactFindings(agent.tracker, agent.role, undefined),
+          clockFinding(tracker.aheadMs),
+          ...portFindings(agent, tracker),
+          ...originFindings(tracker.originProblem),
         ]),
-    ofDisk(agent, disk),
+    diskFinding(agent, disk),
     await tryLinking(disk.path, directory),
-    ofFuse(agent, { device: existsSync('/dev/fuse'), helper }),
+    fuseFinding(agent, { device: existsSync('/dev/fuse'), helper }),
   ]
 }

@@ -21,18 +21,18 @@ const skewMs = { warning: 2000, failed: 60_000 }
 export const ok = (check: string, detail: string): Finding => ({ check, result: 'ok', detail })
 
 /** Makes a failed finding from an error. Unless `mend` is given, the fix is the text after the last semicolon. */
-export function failedBy(check: string, { message }: Pick<Failure, 'message'>, mend?: string): Finding {
+export function failedFinding(check: string, { message }: Pick<Failure, 'message'>, mend?: string): Finding {
   const [, detail = message, own] = /^(.*); (.*)$/s.exec(message) ?? []
   return { check, result: 'failed', detail, mend: mend ?? own }
 }
 
-export function ofContact(tracker: string, role: string, failure: Failure | undefined): Finding[] {
+export function contactFindings(tracker: string, role: string, failure: Failure | undefined): Finding[] {
   if (!failure)
     return [ok('tracker', `connected to ${tracker}`), ok('token', `a ${role} token, which the tracker accepts`)]
   if (failure.code === 'not-allowed')
-    return [ok('tracker', `something answers at ${tracker}`), failedBy('token', failure)]
+    return [ok('tracker', `something answers at ${tracker}`), failedFinding('token', failure)]
   return [
-    failedBy(
+    failedFinding(
       'tracker',
       failure,
       'start the tracker; check --tracker, and that a firewall lets this host reach that port',
@@ -40,11 +40,11 @@ export function ofContact(tracker: string, role: string, failure: Failure | unde
   ]
 }
 
-export function ofOrigin(problem: string | undefined): Finding[] {
-  return problem === undefined ? [] : [failedBy('origin', { message: problem })]
+export function originFindings(problem: string | undefined): Finding[] {
+  return problem === undefined ? [] : [failedFinding('origin', { message: problem })]
 }
 
-export function ofClock(aheadMs: number): Finding {
+export function clockFinding(aheadMs: number): Finding {
   const offMs = Math.abs(aheadMs)
   if (offMs <= skewMs.warning) return ok('clock', `within ${formatSeconds(skewMs.warning)} of the tracker's`)
   const detail = `${formatSeconds(offMs)} ${aheadMs > 0 ? 'ahead of' : 'behind'} the tracker's`
@@ -56,7 +56,7 @@ export function ofClock(aheadMs: number): Finding {
   }
 }
 
-export function ofPorts(
+export function portFindings(
   { listen, lane }: AgentStatus,
   { address, problem, laneProblem }: { address: string; problem?: string; laneProblem?: string },
 ): Finding[] {
@@ -78,7 +78,7 @@ export function ofPorts(
   return [port, { check: 'lane', result: 'warning', detail: `port ${lane.port} was not reached: ${laneProblem}`, mend }]
 }
 
-export function ofDisk(
+export function diskFinding(
   { cache }: AgentStatus,
   { path, freeBytes, minFreeBytes, writeProblem }: Diagnostics['disk'],
 ): Finding {
@@ -108,7 +108,7 @@ export function ofDisk(
 }
 
 /** `code` is the system error code from the attempt to link, or `undefined` if the attempt succeeded. */
-export function ofLinks(directory: string, code: string | undefined, cause: string): Finding {
+export function hardLinkFinding(directory: string, code: string | undefined, cause: string): Finding {
   if (code === undefined) return ok('hard links', `--link hard works in ${directory}`)
   const fixes: Partial<Record<string, [string, string]>> = {
     EXDEV: ['it is on another file system', "if you want hard links or clones, put the agent's --data on the same one"],
@@ -129,8 +129,8 @@ export function ofLinks(directory: string, code: string | undefined, cause: stri
   }
 }
 
-export function ofFuse({ mount }: AgentStatus, host: { device: boolean; helper: boolean }): Finding {
-  if (mount?.problem) return failedBy('FUSE', { message: mount.problem })
+export function fuseFinding({ mount }: AgentStatus, host: { device: boolean; helper: boolean }): Finding {
+  if (mount?.problem) return failedFinding('FUSE', { message: mount.problem })
   if (mount && !mount.otherUsers)
     return {
       check: 'FUSE',

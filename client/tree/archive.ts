@@ -7,10 +7,10 @@ import { limits } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'
 import { type Algo, algoOf, formatId, hashNames, parseAlgo, parseId } from '../../shared/model/ids.ts'
 import { parseManifest, parseTreePath, type ReadOnly } from '../../shared/model/manifest.ts'
-import { refuseTree } from '../../shared/model/tree.ts'
+import { rethrowInvalidTree } from '../../shared/model/tree.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
 import { withoutParentSteps } from '../base/paths.ts'
-import { checkTtl, put, bodyOf } from '../blobs/put.ts'
+import { bodyOf, checkTtl, put } from '../blobs/put.ts'
 import { changedError, hashFiles, readUnchanged } from './hashing.ts'
 import { type ManifestHeader, manifestText } from './manifest-text.ts'
 import { type FoundFile, walk } from './walk.ts'
@@ -159,7 +159,7 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
     if (manifest.length > limits.maxManifestBytes) throw new PeercacheError('invalid', 'its list of files is too long')
     parseManifest(manifest)
   } catch (error) {
-    refuseTree(directory, error)
+    rethrowInvalidTree(directory, error)
   }
   const id = idOf(createHash(hashNames[algo]).update(manifest).digest('hex'))
 

@@ -41,7 +41,7 @@ export class ModificationWatcher<Owner> {
     }
   }
 
-  /** Returns true if nothing wrote to the file between `set` and the last `look`. */
+  /** Returns true if nothing wrote to the file between `watch` and the last `readEvents`. */
   isIntact(owner: Owner): boolean {
     return this.#watches.has(owner)
   }
@@ -49,7 +49,7 @@ export class ModificationWatcher<Owner> {
   /**
    * Starts watching a file. At the limit, the oldest watch is removed. A file without a watch never counts as intact.
    */
-  set(owner: Owner, path: string): void {
+  watch(owner: Owner, path: string): void {
     if (this.#watches.size >= this.maxWatches) this.remove(this.#watches.keys().next().value as Owner)
     try {
       const watch = this.libc.inotifyAdd(this.fd, path, (IN_MODIFY | IN_CLOSE_WRITE | IN_ONESHOT) >>> 0)
@@ -73,7 +73,7 @@ export class ModificationWatcher<Owner> {
   }
 
   /** Reads the pending events, so that `isIntact` reflects every write so far. */
-  look(): void {
+  readEvents(): void {
     for (let length; (length = this.#read()) > 0;) {
       for (let at = 0; at < length; at += eventBytes) {
         const watch = endianness() === 'LE' ? this.#events.readInt32LE(at) : this.#events.readInt32BE(at)

@@ -12,7 +12,7 @@ export interface Scanned {
 }
 
 /** A scanned blob that is entirely in memory, with its blocks. */
-export interface Whole extends Scanned {
+export interface InMemoryBlob extends Scanned {
   blocks: Block[]
 }
 
@@ -60,7 +60,7 @@ function twoWorkers(): Executor {
 }
 
 /** Like `scan`, but synchronous, for a small blob that is entirely in memory. */
-export function scanWhole(bytes: Buffer): Whole {
+export function scanWhole(bytes: Buffer): InMemoryBlob {
   const list = BlockList.from(cutSegment(bytes, 0))
   const digest = (list.count === 1 ? list.hash(0) : sha256(bytes)).toString('hex') as Digest
   return { digest, list, blocks: [...blocksOf(bytes, list)] }

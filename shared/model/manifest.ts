@@ -38,7 +38,7 @@ const rootKeys = ['algo', 'command', 'dirs', 'files', 'includes', 'os', 'read_on
 const opening = new RegExp(`^\\s*\\{\\s*(\\}|"(${rootKeys.join('|')})")`)
 const openingBytes = 256
 
-/** Returns an error that says what is wrong with a manifest. The caller adds which manifest, with `refuseTree`. */
+/** Returns an error that says what is wrong with a manifest. The caller adds which manifest, with `rethrowInvalidTree`. */
 export function invalidTree(cause: string): PeercacheError {
   return new PeercacheError('invalid', cause)
 }

@@ -45,7 +45,7 @@ export function modeIn({ readOnly }: Pick<Tree, 'readOnly'>, { mode }: TreeFile)
 }
 
 /** Rethrows an `invalid` error with the tree's id added to its message. Any other error is rethrown unchanged. */
-export function refuseTree(id: string, error: unknown): never {
+export function rethrowInvalidTree(id: string, error: unknown): never {
   if (!(error instanceof PeercacheError) || error.code !== 'invalid') throw error
   throw new PeercacheError('invalid', `${id} is not a usable tree: ${error.message}`)
 }
@@ -80,7 +80,7 @@ export class TreeBuilder {
     }
   }
 
-  connection(link: ListedLink): void {
+  link(link: ListedLink): void {
     this.#textBytes += link.target.length
     if (this.#claim(link.path, 'link')) this.entries.links.push(link)
   }

@@ -28,7 +28,7 @@ export interface LaneSource {
   /** Dials the lane. Resolves with its pipe, or with the reason why it could not be opened. */
   open: () => Promise<Pipe | string>
   /** Resolves when calls should stop waiting for the lane to open, and use the libp2p stream until it does. */
-  patience: (opening: Promise<unknown>) => Promise<unknown>
+  waitForOpen: (opening: Promise<unknown>) => Promise<unknown>
   /** Called with 1 when the lane opens, and with -1 when it closes. */
   count: (change: 1 | -1) => void
 }
@@ -87,7 +87,7 @@ export class LanedConnection extends RpcConnection {
       onAbort(this.#lane.closed, () => source.count(-1))
       return ''
     }))
-    if (opening) await source?.patience(opening)
+    if (opening) await source?.waitForOpen(opening)
   }
 }
 

@@ -199,7 +199,7 @@ export class Libp2pNetwork implements Network {
           return causeOf(error)
         }
       },
-      patience: (opening) => within(opening, this.#lanesFail ? 0 : limits.laneWaitMs),
+      waitForOpen: (opening) => within(opening, this.#lanesFail ? 0 : limits.laneWaitMs),
       count: (change) => (this.#dialledLanes += change),
     }
   }

@@ -110,7 +110,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       holders.register(this.id, { host: this.id, port: 1 })
       after(random() * spreadMs + 1.5 * roundTripMs, () => {
         holders.join(this.id, 'blob')
-        this.scheduler.offered(holders.peersFor(this.id, 'blob'))
+        this.scheduler.addCandidates(holders.peersFor(this.id, 'blob'))
         hop(() => this.tick())
       })
       if (number in killedAtMs) after(killedAtMs[number], () => this.die())
@@ -188,7 +188,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
         answered = true
         const peers = holders.peersFor(this.id, 'blob', lacking)
         return () => {
-          this.scheduler.offered(peers)
+          this.scheduler.addCandidates(peers)
           then()
           this.step()
         }

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { copyFileSync, readFileSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
-import { ofClock, ofLinks } from '../../cli/doctor/findings.ts'
+import { clockFinding, hardLinkFinding } from '../../cli/doctor/findings.ts'
 import { parseAddress } from '../../shared/config/address.ts'
 import { assertFailure, Cluster, launch, main, peercache, root, succeeded, until } from '../support/cluster.ts'
 import { idOf, KiB, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
@@ -93,10 +93,10 @@ describe('a running cluster', () => {
     ])
     assert.match(alone.stdout, /^FAILED +agent .*\n +mend: .*\nFAILED +tracker .*\n +mend: start the tracker/)
     assert.deepEqual(
-      [1000, -5000, 90_000].map((aheadMs) => ofClock(aheadMs).result),
+      [1000, -5000, 90_000].map((aheadMs) => clockFinding(aheadMs).result),
       ['ok', 'warning', 'failed'],
     )
-    assert.match(ofLinks('/work', 'EXDEV', '').detail, /another file system/)
+    assert.match(hardLinkFinding('/work', 'EXDEV', '').detail, /another file system/)
   })
 
   test('a rotated token counts until its grace ends, then nowhere; its agent keeps its cache, and takes the new one from the same file', async () => {

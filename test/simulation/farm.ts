@@ -117,7 +117,7 @@ export class Farm {
       const version = versions().find((one) => one.bytes.subarray(0, got.length).equals(got))
       if (!version) clock.fail(new Error(`promise 1: ${agent.name} gave wrong bytes for ${id}`))
       if (isName && got.length === version?.bytes.length) {
-        const { generation } = life.service.operators.get('status')()
+        const { generation } = life.service.handlers.get('status')()
         const seen = this.weeds.findLastIndex((weed) => weed.generation <= generation)
         if (seen >= version.goneByWeed)
           clock.fail(new Error(`promise 5: ${agent.name} gave ${id} from before a weed that it has seen`))

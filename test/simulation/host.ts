@@ -140,7 +140,7 @@ export class AgentHost extends Host {
   ask(operation, given, { send, receive, leaveAfterMs } = {}) {
     const { life } = this
     const operate = (_, context) =>
-      life.service.operators.get(operation)(given, {
+      life.service.handlers.get(operation)(given, {
         ...context,
         send: (...message) => context.waitFor(send?.(...message)),
         receive: () => context.waitFor(receive?.()),
@@ -151,7 +151,7 @@ export class AgentHost extends Host {
   /** Its own word is not enough: it may not have noticed yet that the other end is gone. */
   isConnectedSince(sinceMs) {
     const { network, service } = this.life ?? {}
-    return Boolean(network?.toTracker?.worksSince(sinceMs) && service?.operators.get('status')().connected)
+    return Boolean(network?.toTracker?.worksSince(sinceMs) && service?.handlers.get('status')().connected)
   }
 
   async list() {

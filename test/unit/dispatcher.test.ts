@@ -17,12 +17,12 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
   const trackerClient = {
     at: () => trackerClient,
     notify: (_, { fault }) => reported.push(fault),
-    reachable: (peers) => peers,
+    dialablePeers: (peers) => peers,
   }
   const blockFetcher = {
     watch: {},
     trackerClient,
-    disputed: () => ({ digest: hexOf(''), index: 0 }),
+    blockToReport: () => ({ digest: hexOf(''), index: 0 }),
     fromPeer,
     fromTracker: async ({ to }) =>
       to === 'seed' ? { kind: 'declined' } : released.then(() => ({ kind: 'stored', index: 0, wireBytes: 1 })),
@@ -33,7 +33,7 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
     log: quietLog,
     peerPool: { lease: () => ({ connection: dial(), release: onReleased }) },
   }
-  scheduler.offered([{ id: 'peer', host: 'peer', port: 1, complete: true }])
+  scheduler.addCandidates([{ id: 'peer', host: 'peer', port: 1, complete: true }])
   // The transfer's own timer does not keep the process alive.
   const alive = setInterval(() => {}, 1000)
   const dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, onStored() {} })

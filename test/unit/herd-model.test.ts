@@ -38,11 +38,11 @@ test('an upload limit holds the rate, and turns away what would wait long', () =
   const limit = new UploadLimit(1e6)
   const departures = []
   for (let nowMs = 0; nowMs < 10_000; nowMs += 10)
-    if (!limit.isSpent(nowMs)) departures.push(nowMs + limit.charge(250_000, nowMs))
+    if (!limit.isExhausted(nowMs)) departures.push(nowMs + limit.charge(250_000, nowMs))
   assert.deepEqual(
     departures,
     departures.map((_, position) => position * 250),
   )
   assert.equal(departures.length, 42)
-  assert.deepEqual([new UploadLimit(0).isSpent(0), new UploadLimit().charge(1e9, 0)], [true, 0])
+  assert.deepEqual([new UploadLimit(0).isExhausted(0), new UploadLimit().charge(1e9, 0)], [true, 0])
 })

@@ -107,7 +107,7 @@ test('only blocks take the lane, and a call that it drops is made again on the s
   near.admit({})
   far.admit({ peerBlock: answering('stream'), status: answering('stream') })
   const farLane = attachLane(far, lane[1], { peerBlock: answering('lane'), status: answering('lane') })
-  near.enableLane({ open: async () => lane[0], patience: (opening) => opening, count() {} })
+  near.enableLane({ open: async () => lane[0], waitForOpen: (opening) => opening, count() {} })
 
   const routes = []
   for (const [name, index] of [['peerBlock', 0], ['status'], ['peerBlock', 1], ['peerBlock', 2]]) {

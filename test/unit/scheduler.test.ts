@@ -9,7 +9,7 @@ const requestsIn = (actions, to) => actions.map(({ request }) => request).filter
 /** A scheduler whose neighbours have said what they have, and which has asked them for nothing yet. */
 function meeting(blockCount, holdings, far = []) {
   const scheduler = new Scheduler(blockCount, seededRandom(1))
-  scheduler.offered(
+  scheduler.addCandidates(
     Object.entries(holdings).map(([id, has]) => ({ ...peer(id, has === 'all'), far: far.includes(id) })),
   )
   const seeds = []
@@ -71,7 +71,7 @@ test('a peer in another zone is asked only for what the own zone lacks', () => {
 
 test('the tracker is asked only for blocks that no neighbour has', () => {
   const scheduler = meeting(8, { a: [0, 1], b: [4] })
-  scheduler.found(7)
+  scheduler.markPresent(7)
   assert.deepEqual(requestsIn(scheduler.next(100), 'seed')[0].wanted, [
     { first: 2, end: 4 },
     { first: 5, end: 7 },
@@ -132,7 +132,7 @@ test('a peer that sent wrong bytes is never used again; one that was unreachable
   scheduler.failed('liar', 'wrong-bytes', 2, 0)
   scheduler.failed('away', 'unreachable', 0, 0)
   const dialled = (nowMs) => {
-    scheduler.offered([peer('liar'), peer('away')])
+    scheduler.addCandidates([peer('liar'), peer('away')])
     return scheduler.next(nowMs).flatMap(({ peer }) => peer?.id ?? [])
   }
   assert.deepEqual([dialled(1000), dialled(60_000)], [[], ['away']])

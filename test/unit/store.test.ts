@@ -107,7 +107,7 @@ test('a store that is full of kept blobs refuses a write, and does not move thei
   await publish(it.store, kept)
   await it.store.compactor.compactAll(0, () => {})
   await it.store.blocks.retire(Math.max(...it.store.volumes.numbers))
-  await it.store.blocks.renote([hexOf(kept)])
+  await it.store.blocks.rewriteListNotes([hexOf(kept)])
   await it.store.blocks.retire(Math.max(...it.store.volumes.numbers))
   await assert.rejects(it.cache(seededBytes(2 * MiB, 'more')), { code: 'full' })
   assert.ok(await it.has(kept))

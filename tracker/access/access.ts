@@ -7,18 +7,18 @@ import { formatToken, type Role, roles } from '../../shared/config/token.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { writeDurably } from '../../shared/io/files.ts'
 import type { ClusterSecrets } from '../../shared/rpc/admission.ts'
-import { damaged, type Saved, type SecretStore } from '../state/secret-store.ts'
+import { damaged, type SecretStore, type StoredSecrets } from '../state/secret-store.ts'
 
 const newSecret = (): string => randomBytes(32).toString('base64url')
 
-function newCluster(): Saved {
+function newCluster(): StoredSecrets {
   const privateKey = generateKeyPairSync('ed25519')
     .privateKey.export({ format: 'der', type: 'pkcs8' })
     .toString('base64url')
   return { privateKey, member: newSecret(), read: newSecret(), write: newSecret(), admin: newSecret() }
 }
 
-function decode(saved: Saved, name: string): ClusterSecrets {
+function decode(saved: StoredSecrets, name: string): ClusterSecrets {
   const bytesOf = (secret: string): Buffer => {
     const bytes = Buffer.from(secret, 'base64url')
     if (bytes.length !== 32) throw new RangeError('not a secret')
@@ -44,7 +44,7 @@ export class Access {
   secrets!: ClusterSecrets
   /** Emitted when a new epoch starts, which is when an agent is banned or an old token expires. */
   readonly revoked = new Notifier()
-  #saved: Saved | undefined
+  #saved: StoredSecrets | undefined
   readonly #changing = new Mutex()
 
   private constructor(
@@ -107,7 +107,7 @@ export class Access {
   }
 
   /** Applies a change to the secret store. It also drops expired tokens, which starts a new epoch. */
-  #change(change: (saved: Saved) => Saved): Promise<void> {
+  #change(change: (saved: StoredSecrets) => StoredSecrets): Promise<void> {
     return this.#changing.run(async () => {
       const earlier = this.#saved
       const saved = await this.secretStore.update((found) => {

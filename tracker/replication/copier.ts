@@ -113,7 +113,7 @@ export class Copier {
       await mapConcurrently([...Array(list.count).keys()], blocksAtOnce, (index) =>
         this.#copyBlock(digest, list, index),
       )
-      await this.store.adopt({ digest, list, failedSyncs })
+      await this.store.storeCopy({ digest, list, failedSyncs })
     } finally {
       unpin()
     }

@@ -129,7 +129,7 @@ export class Repair {
       if (trackers.length < placement.wantedCopies) found.short++
       else if (places.some((place) => place >= limits.copies)) found.astray++
     }
-    await store.shed(surplus)
+    await store.dropLocalCopies(surplus)
     return found
   }
 }

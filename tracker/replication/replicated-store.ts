@@ -4,7 +4,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatAddress } from '../../shared/config/address.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
-import type { Whole } from '../../shared/io/scan.ts'
+import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
@@ -12,7 +12,7 @@ import type { SharedState } from '../state/shared-state.ts'
 import { Keys } from '../store/keys.ts'
 import type { PublishedBlobs } from '../store/published-blobs.ts'
 import type { Store } from '../store/store.ts'
-import type { Claim, IncomingUpload } from '../store/upload.ts'
+import type { IncomingUpload, PublishClaim } from '../store/upload.ts'
 import type { Leases } from './leases.ts'
 import type { Placement } from './placement.ts'
 import type { Repair } from './repair.ts'
@@ -57,7 +57,7 @@ export class ReplicatedStore implements PublishedBlobs {
     return block
   }
 
-  async renew(claims: readonly Claim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]> {
+  async renew(claims: readonly PublishClaim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]> {
     const records = await this.deps.store.renew(claims, options)
     const digests = records.flatMap((record) => record?.digest ?? [])
     const untilMs = performance.now() + limits.replicaCallMs
@@ -76,13 +76,13 @@ export class ReplicatedStore implements PublishedBlobs {
     return records
   }
 
-  async publish(claim: Claim, upload: IncomingUpload, onProgress: (bytes: number) => void): Promise<FileRecord> {
+  async publish(claim: PublishClaim, upload: IncomingUpload, onProgress: (bytes: number) => void): Promise<FileRecord> {
     const record = await this.deps.store.publish(claim, upload, onProgress)
     await this.#requireCopies([record.digest], onProgress)
     return record
   }
 
-  async publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]> {
+  async publishWhole(files: readonly { claim: PublishClaim; content: InMemoryBlob }[]): Promise<FileRecord[]> {
     const records = await this.deps.store.publishWhole(files)
     await this.#requireCopies(records.map(({ digest }) => digest))
     return records

@@ -5,7 +5,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
-import { scanWhole, type Whole } from '../../shared/io/scan.ts'
+import { type InMemoryBlob, scanWhole } from '../../shared/io/scan.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
@@ -15,7 +15,7 @@ import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
-import { type Claim, IncomingUpload } from '../store/upload.ts'
+import { IncomingUpload, type PublishClaim } from '../store/upload.ts'
 import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 
 /** How many lookups go in a batch when they read blocks from disk. It is smaller than for lookups in the index. */
@@ -28,7 +28,7 @@ interface OpenUpload {
   outcome?: Promise<FileRecord>
 }
 
-function decodeClaim(claim: wire.Claim): Claim {
+function decodeClaim(claim: wire.Claim): PublishClaim {
   const { digest, executable, ttlMs, cached } = claim
   const algo = parseAlgo(claim.algo ?? 'sha-256')
   return {
@@ -41,7 +41,11 @@ function decodeClaim(claim: wire.Claim): Claim {
 }
 
 /** Decodes a file that was sent whole. A file of one block may arrive compressed, and is then stored as it arrived. */
-async function decodeWhole({ digest }: Claim, size: number, encoded: EncodedBlock | undefined): Promise<Whole> {
+async function decodeWhole(
+  { digest }: PublishClaim,
+  size: number,
+  encoded: EncodedBlock | undefined,
+): Promise<InMemoryBlob> {
   if (!encoded?.zstd) return scanWhole(encoded?.bytes ?? Buffer.alloc(0))
   const list = BlockList.ofShort(digest, size)
   if (!list) return scanWhole(required((await loadZstd()).decompress(encoded.bytes, size), 'zstd frame'))

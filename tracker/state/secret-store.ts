@@ -8,7 +8,7 @@ import { writeDurably } from '../../shared/io/files.ts'
 import type { SharedState, Table } from './shared-state.ts'
 
 /** The cluster's secrets as they are stored: the private key (PKCS #8) and each secret, all in base64url. */
-export type Saved = Record<'privateKey' | 'member' | Role, string> & {
+export type StoredSecrets = Record<'privateKey' | 'member' | Role, string> & {
   /** Increases whenever a member loses its admission, by a ban or by the end of an old token. */
   epoch?: number
   /** Secrets that have been replaced, but are still accepted until `untilMs`. */
@@ -23,7 +23,7 @@ export interface SecretStore {
    * Changes the secrets atomically and durably. `change` may run more than once, and returns its argument to leave them
    * unchanged.
    */
-  update(change: (saved: Saved | undefined) => Saved): Promise<Saved>
+  update(change: (saved: StoredSecrets | undefined) => StoredSecrets): Promise<StoredSecrets>
 }
 
 export function damaged(name: string): PeercacheError {
@@ -37,8 +37,8 @@ const fields = ['privateKey', 'member', 'read', 'write', 'admin', 'epoch', 'reti
  * Parses cluster.json and verifies its checksum. A file with a flipped bit may still be valid JSON, and would then
  * produce new tokens or lift a ban. A file of format 2 has no checksum, so only its field names are checked.
  */
-function parseSaved(text: string): { saved: Saved; hasChecksum: boolean } {
-  const { checksum, ...saved } = JSON.parse(text) as Saved & { checksum?: number }
+function parseSaved(text: string): { saved: StoredSecrets; hasChecksum: boolean } {
+  const { checksum, ...saved } = JSON.parse(text) as StoredSecrets & { checksum?: number }
   const isIntact =
     checksum === undefined
       ? Object.keys(saved).every((field) => fields.includes(field))
@@ -47,7 +47,10 @@ function parseSaved(text: string): { saved: Saved; hasChecksum: boolean } {
   return { saved, hasChecksum: checksum !== undefined }
 }
 
-export function fileSecretStore(disk: Disk, data: string): SecretStore & { read: () => Promise<Saved | undefined> } {
+export function fileSecretStore(
+  disk: Disk,
+  data: string,
+): SecretStore & { read: () => Promise<StoredSecrets | undefined> } {
   const name = join(data, 'cluster.json')
   async function load(): Promise<ReturnType<typeof parseSaved> | undefined> {
     const text = await disk.readFile(name, 'utf8').catch(ignoreAbsent)
@@ -75,7 +78,7 @@ export function fileSecretStore(disk: Disk, data: string): SecretStore & { read:
   }
 }
 
-const secrets: Table<Saved> = { name: 'secrets' }
+const secrets: Table<StoredSecrets> = { name: 'secrets' }
 
 /** Keeps the secrets in the shared state, and also in `copy`, so that the tokens survive a loss of the shared state. */
 export function sharedSecretStore(state: SharedState, name: string, copy?: SecretStore): SecretStore {
@@ -83,7 +86,7 @@ export function sharedSecretStore(state: SharedState, name: string, copy?: Secre
   return {
     name,
     async update(change) {
-      const [saved] = (await state.update(secrets, ['cluster'], change)) as [Saved]
+      const [saved] = (await state.update(secrets, ['cluster'], change)) as [StoredSecrets]
       const text = JSON.stringify(saved)
       if (text !== copied) await copy?.update(() => saved)
       copied = text

@@ -193,7 +193,7 @@ export class BlockStore {
   }
 
   /** Rewrites the list notes of the blobs that are still stored, because the volume that has them will be removed. */
-  renote(digests: Digest[]): Promise<void> {
+  rewriteListNotes(digests: Digest[]): Promise<void> {
     return this.#writing.run(async () => {
       const lists = await this.index.lists(digests)
       await this.#append(

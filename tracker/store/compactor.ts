@@ -103,7 +103,7 @@ export class Compactor {
       ;[hashes, bytes] = [[], 0]
     }
     if (hashes.length > 0) await this.blocks.evacuate(volume, hashes)
-    for (const page of inPages([...digestsWithNotes], limits.maxBatchIds)) await this.blocks.renote(page)
+    for (const page of inPages([...digestsWithNotes], limits.maxBatchIds)) await this.blocks.rewriteListNotes(page)
   }
 
   async *#indexedIn(volume: number, step: () => void): AsyncGenerator<{ hash: Buffer; length: number }> {

@@ -6,7 +6,7 @@ import type { Log } from '../../shared/base/log.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { VolumeWaste } from './compactor.ts'
-import type { Published } from './records.ts'
+import type { PublishedRecord } from './records.ts'
 import type { Store } from './store.ts'
 import type { Volumes } from './volumes.ts'
 
@@ -150,7 +150,7 @@ export class GarbageCollector {
    * Returns the least recently used cached blobs that this tracker stores. Evicting a blob that only other trackers
    * hold would free nothing here.
    */
-  async #leastUsedHere(usedBeforeMs: number): Promise<[Digest, Published][]> {
+  async #leastUsedHere(usedBeforeMs: number): Promise<[Digest, PublishedRecord][]> {
     const { blocks, isReplicated, records } = this.store
     if (!isReplicated) return records.leastUsed(usedBeforeMs, limits.maxBatchIds)
     if (performance.now() - this.#searched.sinceMs > searchAgainMs)

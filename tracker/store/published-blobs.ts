@@ -1,9 +1,9 @@
-import type { Whole } from '../../shared/io/scan.ts'
+import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BlockSource } from '../base/block-source.ts'
 import type { Keys } from './keys.ts'
-import type { Claim, IncomingUpload } from './upload.ts'
+import type { IncomingUpload, PublishClaim } from './upload.ts'
 
 /**
  * The published blobs, as the calls of agents see them. `Store` implements this for a tracker that runs alone, and
@@ -15,11 +15,11 @@ export interface PublishedBlobs extends BlockSource {
    * Renews each blob that is stored whole, on its claim's terms, and returns its record. With `thorough`, a short blob
    * is read first to make sure that it is intact.
    */
-  renew(claims: readonly Claim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]>
+  renew(claims: readonly PublishClaim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]>
   /** For build tools: returns the record of each blob that is stored whole, and counts that as a use. */
   use(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]>
   /** Checks an upload's blocks against its claim, and makes a blob of them. `onProgress` may throw to stop it. */
-  publish(claim: Claim, upload: IncomingUpload, onProgress: (bytes: number) => void): Promise<FileRecord>
+  publish(claim: PublishClaim, upload: IncomingUpload, onProgress: (bytes: number) => void): Promise<FileRecord>
   /** Publishes short blobs that have come in one call, all or none. */
-  publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]>
+  publishWhole(files: readonly { claim: PublishClaim; content: InMemoryBlob }[]): Promise<FileRecord[]>
 }

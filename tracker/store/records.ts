@@ -26,7 +26,7 @@ export interface ContentInfo {
  * kept blob stays until its time to live ends or a weed selects it. A cached blob is a build tool's: it expires when it
  * goes unused, and may be evicted.
  */
-export interface Published {
+export interface PublishedRecord {
   size: number
   /** When the blob was last published to be kept. */
   timeMs: number
@@ -39,7 +39,7 @@ export interface Published {
   tree?: true
 }
 
-export const published: Table<Published> = {
+export const published: Table<PublishedRecord> = {
   name: 'published',
   rank: ({ expiresMs, usedMs = 0 }) => {
     if (expiresMs === undefined) return undefined
@@ -50,7 +50,7 @@ export const published: Table<Published> = {
 export const aliases: Table<Digest> = { name: 'alias' }
 
 /** Applies new terms to a record. They never shorten its lifetime or clear its executable flag. */
-function renewed(earlier: Published, { executable, ttlMs = Infinity, cached }: PublishTerms): Published {
+function renewed(earlier: PublishedRecord, { executable, ttlMs = Infinity, cached }: PublishTerms): PublishedRecord {
   const timeMs = Date.now()
   if (cached) return { ...earlier, usedMs: timeMs }
   const expiresMs = Math.max(timeMs + ttlMs, earlier.expiresMs ?? Infinity)
@@ -62,9 +62,9 @@ function renewed(earlier: Published, { executable, ttlMs = Infinity, cached }: P
   }
 }
 
-const isKept = ({ expiresMs = Infinity }: Published): boolean => expiresMs > Date.now()
+const isKept = ({ expiresMs = Infinity }: PublishedRecord): boolean => expiresMs > Date.now()
 
-export function recordOf(digest: Digest, blob: Published): FileRecord {
+export function recordOf(digest: Digest, blob: PublishedRecord): FileRecord {
   const { size, executable, usedMs = 0 } = blob
   const record = { digest, size, timeMs: Math.max(blob.timeMs, usedMs), executable }
   return isKept(blob) ? record : { ...record, cached: true }
@@ -76,9 +76,9 @@ export function recordOf(digest: Digest, blob: Published): FileRecord {
  */
 export function afterWeed(
   digest: Digest,
-  blob: Published,
+  blob: PublishedRecord,
   isSelected: (record: FileRecord) => boolean,
-): Published | undefined {
+): PublishedRecord | undefined {
   const { size, timeMs, executable, usedMs } = blob
   const staysKept = isKept(blob) && !isSelected({ digest, size, timeMs, executable })
   const staysCached = usedMs !== undefined && !isSelected({ digest, size, timeMs: usedMs, executable, cached: true })
@@ -96,14 +96,14 @@ export class Records {
     readonly expireMs: number,
   ) {}
 
-  isAlive(blob: Published | undefined): blob is Published {
+  isAlive(blob: PublishedRecord | undefined): blob is PublishedRecord {
     return (
       blob !== undefined &&
       Math.max(blob.expiresMs ?? Infinity, blob.usedMs === undefined ? 0 : blob.usedMs + this.expireMs) > Date.now()
     )
   }
 
-  async find(digests: readonly Digest[]): Promise<(Published | undefined)[]> {
+  async find(digests: readonly Digest[]): Promise<(PublishedRecord | undefined)[]> {
     return (await this.state.read(published, digests)).map((blob) => (this.isAlive(blob) ? blob : undefined))
   }
 
@@ -114,8 +114,8 @@ export class Records {
   }
 
   /** Yields every record, including expired ones. */
-  all(): AsyncIterable<[Digest, Published]> {
-    return this.state.scan(published) as AsyncIterable<[Digest, Published]>
+  all(): AsyncIterable<[Digest, PublishedRecord]> {
+    return this.state.scan(published) as AsyncIterable<[Digest, PublishedRecord]>
   }
 
   /** Returns blobs whose time to live has ended, and cached blobs unused for too long: up to `limit` of each. */
@@ -128,8 +128,8 @@ export class Records {
   }
 
   /** Returns the least recently used of the blobs that are only cached. */
-  leastUsed(beforeMs: number, limit: number, fromMs?: number): Promise<[Digest, Published][]> {
-    return this.state.earliest(published, 'used', beforeMs, limit, fromMs) as Promise<[Digest, Published][]>
+  leastUsed(beforeMs: number, limit: number, fromMs?: number): Promise<[Digest, PublishedRecord][]> {
+    return this.state.earliest(published, 'used', beforeMs, limit, fromMs) as Promise<[Digest, PublishedRecord][]>
   }
 
   /**
@@ -164,9 +164,9 @@ export class Records {
     const aliasTargets = new Map<Alias, Digest>()
     const all = [...claims.values()]
     const add = (
-      earlier: Published | undefined,
+      earlier: PublishedRecord | undefined,
       { size, alias, tree, ...terms }: PublishTerms & ContentInfo,
-    ): Published => {
+    ): PublishedRecord => {
       const blob = renewed(
         this.isAlive(earlier) ? earlier : { size, timeMs: 0, executable: false, expiresMs: 0 },
         terms,
@@ -204,9 +204,9 @@ export class Records {
    */
   async revise(
     digests: readonly Digest[],
-    revise: (digest: Digest, blob: Published) => Published | undefined,
-  ): Promise<Published[]> {
-    const gone = new Map<Digest, Published>()
+    revise: (digest: Digest, blob: PublishedRecord) => PublishedRecord | undefined,
+  ): Promise<PublishedRecord[]> {
+    const gone = new Map<Digest, PublishedRecord>()
     await this.state.update(published, digests, (blob, position) => {
       const digest = digests[position] as Digest
       const left = this.isAlive(blob)
@@ -231,12 +231,12 @@ export class Records {
 
   async #update(
     digests: Digest[],
-    change: (blob: Published | undefined, position: number) => Published | undefined,
+    change: (blob: PublishedRecord | undefined, position: number) => PublishedRecord | undefined,
   ): Promise<Map<Digest, FileRecord>> {
     return this.#recordsOf(digests, await this.state.update(published, digests, change))
   }
 
-  #recordsOf(digests: Digest[], blobs: (Published | undefined)[]): Map<Digest, FileRecord> {
+  #recordsOf(digests: Digest[], blobs: (PublishedRecord | undefined)[]): Map<Digest, FileRecord> {
     const records = new Map<Digest, FileRecord>()
     for (const [position, digest] of digests.entries()) {
       const blob = blobs[position]

@@ -8,7 +8,7 @@ import type { Log } from '../../shared/base/log.ts'
 import type { Database } from '../../shared/database/database.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import type { Whole } from '../../shared/io/scan.ts'
+import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Alias, type Digest, hashNames } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
@@ -21,8 +21,8 @@ import { DeferredDeletes } from './deferred-deletes.ts'
 import { GarbageCollector } from './garbage-collector.ts'
 import { type Key, Keys } from './keys.ts'
 import type { PublishedBlobs } from './published-blobs.ts'
-import { afterWeed, type Published, type PublishTerms, recordOf, Records } from './records.ts'
-import { type VerifiedBlob, type Claim, contentChecker, type IncomingUpload } from './upload.ts'
+import { afterWeed, type PublishedRecord, type PublishTerms, recordOf, Records } from './records.ts'
+import { contentChecker, type IncomingUpload, type PublishClaim, type VerifiedBlob } from './upload.ts'
 import { Volumes } from './volumes.ts'
 
 export interface StoreBounds {
@@ -39,11 +39,12 @@ export interface StoreOptions extends StoreBounds {
   isBeingFetched?: (digest: Digest) => boolean
 }
 
-function aliasIn({ aliases }: Published, { algo }: Claim): Alias | undefined {
+function aliasIn({ aliases }: PublishedRecord, { algo }: PublishClaim): Alias | undefined {
   return algo && aliases?.find((alias) => alias.startsWith(`${hashNames[algo]}:`))
 }
 
-const hasAlias = (blob: Published, claim: Claim): boolean => !claim.algo || aliasIn(blob, claim) !== undefined
+const hasAlias = (blob: PublishedRecord, claim: PublishClaim): boolean =>
+  !claim.algo || aliasIn(blob, claim) !== undefined
 
 /**
  * The blobs that agents have published to this tracker. A blob for which a method has returned a record is durable: its
@@ -134,16 +135,16 @@ export class Store implements PublishedBlobs {
   }
 
   /** Stores a blob whose pinned blocks were copied from another tracker. */
-  adopt(newBlob: NewBlob): Promise<void> {
+  storeCopy(newBlob: NewBlob): Promise<void> {
     return this.#changing.run(newBlob.digest, () => this.blocks.keep([newBlob]))
   }
 
   /** Deletes this tracker's copy of blobs that other trackers hold. Their records stay. */
-  shed(digests: readonly Digest[]): Promise<void> {
+  dropLocalCopies(digests: readonly Digest[]): Promise<void> {
     return this.#changing.run(digests, () => this.blocks.drop(digests))
   }
 
-  renew(claims: readonly Claim[], { thorough } = { thorough: false }): Promise<(FileRecord | undefined)[]> {
+  renew(claims: readonly PublishClaim[], { thorough } = { thorough: false }): Promise<(FileRecord | undefined)[]> {
     const digests = claims.map(({ digest }) => digest)
     return this.#changing.run(digests, async () => {
       const [blobs, lists] = await Promise.all([this.records.find(digests), this.blocks.index.lists(digests)])
@@ -183,7 +184,7 @@ export class Store implements PublishedBlobs {
     return digests.map((digest) => records.get(digest))
   }
 
-  async publish(claim: Claim, upload: IncomingUpload, onChecked: (bytes: number) => void): Promise<FileRecord> {
+  async publish(claim: PublishClaim, upload: IncomingUpload, onChecked: (bytes: number) => void): Promise<FileRecord> {
     const [blob] = await this.records.find([claim.digest])
     const known = blob && hasAlias(blob, claim) ? await this.blockList(claim.digest) : undefined
     const [record] = await this.#commit([
@@ -192,7 +193,7 @@ export class Store implements PublishedBlobs {
     return record as FileRecord
   }
 
-  async publishWhole(files: readonly { claim: Claim; content: Whole }[]): Promise<FileRecord[]> {
+  async publishWhole(files: readonly { claim: PublishClaim; content: InMemoryBlob }[]): Promise<FileRecord[]> {
     const { failedSyncs } = this.blocks
     const scanned = files.map(({ claim, content: { digest, list, blocks } }) => {
       const { update, finish } = contentChecker(claim, list.size)
@@ -225,10 +226,11 @@ export class Store implements PublishedBlobs {
     const isKeySelected = ({ digest, usedMs }: Key): boolean =>
       isSelected({ digest, size: 0, timeMs: usedMs, executable: false, cached: true })
     const dropped = { files: 0, bytes: 0, keys: await this.keys.weed(isKeySelected, dryRun, limits.maxBatchIds, step) }
-    const weeded = (digest: Digest, blob: Published): Published | undefined => afterWeed(digest, blob, isSelected)
-    const touched = new Map<Digest, Published>()
+    const weeded = (digest: Digest, blob: PublishedRecord): PublishedRecord | undefined =>
+      afterWeed(digest, blob, isSelected)
+    const touched = new Map<Digest, PublishedRecord>()
     const flush = async (): Promise<void> => {
-      const wouldDrop = (): Published[] =>
+      const wouldDrop = (): PublishedRecord[] =>
         [...touched].filter(([digest, blob]) => !this.records.isAlive(weeded(digest, blob))).map(([, blob]) => blob)
       // `revise` tests each blob again, because a build may have republished it since the scan read it.
       for (const { size } of dryRun ? wouldDrop() : await this.revise([...touched.keys()], weeded)) {
@@ -252,9 +254,9 @@ export class Store implements PublishedBlobs {
    */
   revise(
     digests: readonly Digest[],
-    revise: (digest: Digest, blob: Published) => Published | undefined,
+    revise: (digest: Digest, blob: PublishedRecord) => PublishedRecord | undefined,
     { force } = { force: false },
-  ): Promise<Published[]> {
+  ): Promise<PublishedRecord[]> {
     return this.#changing.run(digests, async () => {
       const gone = await this.records.revise(digests, revise)
       const left = await this.records.find(digests)

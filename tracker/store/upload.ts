@@ -10,21 +10,21 @@ import type { BlockStore, NewBlob } from './block-store.ts'
 import type { ContentInfo, PublishTerms } from './records.ts'
 
 /** The digest that a publisher claims for a blob, and the terms on which it is published. */
-export interface Claim extends PublishTerms {
+export interface PublishClaim extends PublishTerms {
   digest: Digest
   /** If set, the blob also gets an alias: its hash by this algorithm. */
   algo?: AliasAlgo
 }
 
 /** A blob whose content has been verified against its claim. */
-export type VerifiedBlob = Claim & ContentInfo & NewBlob
+export type VerifiedBlob = PublishClaim & ContentInfo & NewBlob
 
 /**
  * Collects a blob's `ContentInfo`. Call `update` with each block in order, and then `finish` with the digest of the
  * content. `finish` throws if that is not the claimed digest.
  */
 export function contentChecker(
-  { digest, algo }: Claim,
+  { digest, algo }: PublishClaim,
   size: number,
 ): { update: (block: Block) => void; finish: (found: Digest) => ContentInfo } {
   const hash = algo && createHash(hashNames[algo])
@@ -65,7 +65,11 @@ export class IncomingUpload {
    * different block boundaries, so a digest has the same block list everywhere. The work is skipped if the list equals
    * `known`, the list that the store already has for the digest.
    */
-  async check(claim: Claim, known: BlockList | undefined, onChecked: (bytes: number) => void): Promise<VerifiedBlob> {
+  async check(
+    claim: PublishClaim,
+    known: BlockList | undefined,
+    onChecked: (bytes: number) => void,
+  ): Promise<VerifiedBlob> {
     const { list } = this
     const newBlob = { ...claim, list, failedSyncs: this.#failedSyncs }
     if (known?.entries().equals(list.entries())) return { ...newBlob, size: list.size }

@@ -3,7 +3,7 @@ import { causeOf, hasCode, systemCode, systemError } from '../../../shared/base/
 import type { Log } from '../../../shared/base/log.ts'
 import { type RequestContext, withDeadline } from '../../base/request-context.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
-import type { NameEpoch } from '../../store/name-epoch.ts'
+import type { NameValidity } from '../../store/name-validity.ts'
 import { isDying } from './callers.ts'
 import type { Errno, FuseChannel } from './channel.ts'
 import { attributesOf, inoOf, type Node, Nodes } from './nodes.ts'
@@ -14,7 +14,7 @@ import { rootView, type View, type ViewDeps } from './views.ts'
 export interface FileSystemDeps extends Omit<FileDeps, 'blobs'>, ViewDeps {
   blobs: Pick<BlobStore, 'open' | 'stat'>
   log: Log
-  nameEpoch: NameEpoch
+  nameValidity: NameValidity
 }
 
 /** A reply. `undo` reverses its side effects, such as a lookup count or an open, if the kernel never receives it. */
@@ -25,8 +25,8 @@ interface Outcome {
 
 interface Listing {
   entries: [string, View][]
-  /** The name epoch in which the listing was requested. */
-  epoch: string
+  /** The version of the names when the listing was requested. */
+  namesVersion: string
 }
 
 /**
@@ -183,28 +183,28 @@ export class FileSystem {
   }
 
   /** Returns how long the kernel may cache a name. It is 0 for an answer from before a weed or a tracker disconnect. */
-  #validMs({ kind, revocable }: View, epoch = this.deps.nameEpoch.current): number {
+  #validMs({ kind, revocable }: View, namesVersion = this.deps.nameValidity.current): number {
     if (!revocable) return validMs.lasting
-    if (!this.deps.nameEpoch.isValid(epoch)) return 0
+    if (!this.deps.nameValidity.isValid(namesVersion)) return 0
     return kind === 'directory' ? validMs.directory : validMs.file
   }
 
-  #enter(parent: Node, name: string, view: View, epoch: string): Outcome {
+  #enter(parent: Node, name: string, view: View, namesVersion: string): Outcome {
     const node = this.#nodes.enter(parent, name, view)
     const body = fuse.encodeEntry({
       node: node.id,
       attributes: attributesOf(node),
-      validMs: this.#validMs(view, epoch),
+      validMs: this.#validMs(view, namesVersion),
     })
     return { body, undo: () => this.#nodes.forget(node.id, 1) }
   }
 
   async #lookUp(parent: Node, name: string, context: RequestContext): Promise<Outcome> {
     if (parent.view.kind !== 'directory') throw systemError('ENOTDIR')
-    const epoch = this.deps.nameEpoch.current
+    const namesVersion = this.deps.nameValidity.current
     const view = await parent.view.lookUp(name, context)
     if (!view) throw systemError('ENOENT')
-    return this.#enter(parent, name, view, epoch)
+    return this.#enter(parent, name, view, namesVersion)
   }
 
   async #open(node: Node, flags: number, context: RequestContext): Promise<Outcome> {
@@ -231,8 +231,8 @@ export class FileSystem {
     const [handle, offset, maxBytes] = [fuse.readNumber(body, 0), fuse.readNumber(body, 8), body.readUInt32LE(16)]
     let listing = offset === 0 ? undefined : this.#listings.get(handle)
     if (!listing) {
-      const epoch = this.deps.nameEpoch.current
-      listing = { epoch, entries: [['.', node.view], ['..', node.view], ...(await node.view.list(context))] }
+      const namesVersion = this.deps.nameValidity.current
+      listing = { namesVersion, entries: [['.', node.view], ['..', node.view], ...(await node.view.list(context))] }
       context.signal.throwIfAborted()
       this.#listings.set(handle, listing)
     }
@@ -240,7 +240,7 @@ export class FileSystem {
     for (let [at, bytes] = [offset, 0]; at < listing.entries.length; at++) {
       const [name, view] = listing.entries[at] as [string, View]
       if ((bytes += fuse.direntBytes(name, plus)) > maxBytes) break
-      const entry = plus && at >= 2 ? this.#enter(node, name, view, listing.epoch) : undefined
+      const entry = plus && at >= 2 ? this.#enter(node, name, view, listing.namesVersion) : undefined
       if (entry) entered.push(entry)
       if (plus) chunks.push(entry?.body ?? fuse.noEntry)
       const ino = at >= 2 ? inoOf(node, name, view) : (at === 0 ? node : (node.parent ?? node)).ino

@@ -8,7 +8,7 @@ import { type Libc, loadLibc } from '../../../shared/io/libc.ts'
 import type { AgentStatus } from '../../../shared/socket/local-api.ts'
 import { hasSysAdmin } from './callers.ts'
 import { FuseChannel } from './channel.ts'
-import { resolveMountPoint, mountDevice, NoFuse, prepareMountPoint, unmount } from './device.ts'
+import { mountDevice, NoFuse, prepareMountPoint, resolveMountPoint, unmount } from './device.ts'
 import { FileSystem, type FileSystemDeps } from './file-system.ts'
 
 export interface MountOptions {
@@ -56,7 +56,7 @@ export class Mount {
   }
 
   async #attach({ data, socket, mountTimeoutMs: timeoutMs }: MountOptions, deps: FileSystemDeps): Promise<void> {
-    const { log, nameEpoch } = deps
+    const { log, nameValidity } = deps
     const libc = await requireLibc()
     const path = await resolveMountPoint(this.path)
     // If the agent's own files were under the mount, the agent would deadlock on its own FUSE requests.
@@ -86,7 +86,7 @@ export class Mount {
         void close(false)
       },
     )
-    nameEpoch.ended.subscribe(() => fileSystem.revoke())
+    nameValidity.invalidated.subscribe(() => fileSystem.revoke())
     await within(ready.promise, limits.admissionMs)
     if (!otherUsers)
       log.warn("only the agent's user can use the mount; for others, add user_allow_other to /etc/fuse.conf")

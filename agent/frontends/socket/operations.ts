@@ -19,7 +19,7 @@ interface SocketDeps extends PublishDeps {
 /** Translates each request on the agent's socket into a call on the core. */
 export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mount'] }): LocalService {
   const { admin, blobs, checkouts, treeFetcher } = deps
-  const operators: Record<Operation, OperationHandler> = {
+  const handlers: Record<Operation, OperationHandler> = {
     ...publishHandlers(deps),
     get: ({ id }, client) => blobs.get(idArgument(id), client, (bytes) => client.send({ type: 'data' }, bytes)),
     prefetch: ({ id }, client) => treeFetcher.prefetch(idArgument(id), client),
@@ -43,5 +43,5 @@ export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mo
     },
     status: (): AgentStatus => ({ ...admin.status(), mount: mount?.status }),
   }
-  return { operators: new Map(Object.entries(operators)), explainStall: (timeoutMs) => admin.explainStall(timeoutMs) }
+  return { handlers: new Map(Object.entries(handlers)), explainStall: (timeoutMs) => admin.explainStall(timeoutMs) }
 }

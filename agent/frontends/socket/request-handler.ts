@@ -24,7 +24,7 @@ export interface Client extends RequestContext {
 export type OperationHandler = (args: Partial<Record<string, unknown>>, client: Client) => unknown
 
 export interface LocalService {
-  operators: ReadonlyMap<string, OperationHandler>
+  handlers: ReadonlyMap<string, OperationHandler>
   /** Returns the error to send to a client whose request has stalled. */
   explainStall: (timeoutMs: number) => PeercacheError
 }
@@ -64,7 +64,7 @@ export async function handleRequest(socket: Socket, service: LocalService, stopp
       throw new PeercacheError('invalid', `the agent speaks version ${localApiVersion} on its socket; upgrade it`)
     }
     const { operation, timeoutMs } = request as { operation: unknown; timeoutMs: unknown }
-    const handler = service.operators.get(String(operation))
+    const handler = service.handlers.get(String(operation))
     if (!handler) throw new PeercacheError('invalid', `the agent does not know ${quote(String(operation))}; upgrade it`)
     if (typeof timeoutMs !== 'number' || !(timeoutMs > 0))
       throw new PeercacheError('invalid', 'the timeout must be above 0')

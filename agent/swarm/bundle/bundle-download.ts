@@ -29,7 +29,7 @@ export class BundleDownload extends SharedFetch {
   }
 
   /** Records that a neighbour is watching this download for have messages, and so may request its new blocks. */
-  noteFollower(): void {
+  noteWatcher(): void {
     if (this.#blockFetcher) this.#blockFetcher.isWatched = true
   }
 
@@ -52,7 +52,7 @@ export class BundleDownload extends SharedFetch {
     }
     const onPiecePresent = (piece: number): void => {
       if (scheduler.has(piece)) return
-      scheduler.found(piece)
+      scheduler.markPresent(piece)
       onStored(piece)
     }
     const assembly: Assembly = (this.#assembly = new Assembly(cache, {
@@ -96,7 +96,9 @@ export class BundleDownload extends SharedFetch {
     ))
     try {
       const joinedOn = await trackerClient.onSession(signal, async (connection) => {
-        scheduler.offered(trackerClient.reachable((await connection.call('joinBundle', joinRequest, { signal })).peers))
+        scheduler.addCandidates(
+          trackerClient.dialablePeers((await connection.call('joinBundle', joinRequest, { signal })).peers),
+        )
         return connection
       })
       await new Dispatcher(this.deps, { blockFetcher, scheduler, joinedOn, onStored }).run(signal)

@@ -28,7 +28,7 @@ export class PieceFetcher implements BlockFetcher {
     private readonly deps: { assembly: Assembly; stats: TransferStats },
   ) {}
 
-  disputed(piece: number, peerId: string): BlockRef | undefined {
+  blockToReport(piece: number, peerId: string): BlockRef | undefined {
     return this.#lastBadBlocks.get(peerId) ?? this.deps.assembly.neededBlocksOf(piece)[0]
   }
 
