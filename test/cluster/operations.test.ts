@@ -91,7 +91,7 @@ describe('a running cluster', () => {
       '--token-file',
       tokenCopy,
     ])
-    assert.match(alone.stdout, /^FAILED +agent .*\n +mend: .*\nFAILED +tracker .*\n +mend: start the tracker/)
+    assert.match(alone.stdout, /^FAILED +agent .*\n +fix: .*\nFAILED +tracker .*\n +fix: start the tracker/)
     assert.deepEqual(
       [1000, -5000, 90_000].map((aheadMs) => clockFinding(aheadMs).result),
       ['ok', 'warning', 'failed'],
@@ -121,11 +121,11 @@ describe('a running cluster', () => {
     assert.doesNotMatch(cluster.tracker.log + first.log + second.log, /peercache1\./)
   })
 
-  test('a banned agent is shut out of the tracker and of its peers, also after restarts, until the ban is lifted', async () => {
+  test('a banned agent is banned of the tracker and of its peers, also after restarts, until the ban is lifted', async () => {
     const outsider = await joinAsAgent(cluster, { hostname: 'Build7' })
     const { connection } = await dialAs(outsider, first)
     assertFailure(await cluster.run(['ban', 'nobody']), 3, /no agent "nobody"/)
-    assert.match(succeeded(await cluster.run(['ban', 'build7'])).stdout, /Build7 \(12D3\w+\) is shut out/)
+    assert.match(succeeded(await cluster.run(['ban', 'build7'])).stdout, /Build7 \(12D3\w+\) is banned/)
     await until('its links are closed', () => connection.closed.aborted && outsider.connection.closed.aborted)
 
     const cached = await second.list()

@@ -116,7 +116,11 @@ test(
     await tracker.stop()
     await cp(tracker.data, cluster.path('backup'), { recursive: true })
     const start = (...args) => peercache(['tracker', '--data', tracker.data, '--listen', '127.0.0.1:0', ...args])
-    assertFailure(await start('--redis', redis.url), 2, /single tracker's; move it up with: peercache migrate/)
+    assertFailure(
+      await start('--redis', redis.url),
+      2,
+      /belongs to a single tracker; move its records to Redis with: peercache migrate/,
+    )
     assert.deepEqual(json(await migrate()), { outcome: 'moved', records: 5, keys: 1 })
     assertFailure(await start(), 2, /are in Redis; give --redis/)
     tracker.args.push('--redis', redis.url)

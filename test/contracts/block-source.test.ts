@@ -194,7 +194,10 @@ test('the store refuses a wrong digest, missing blocks and blocks cut elsewhere'
   })
   const evenly = Array.from({ length: 5 }, (_, index) => hashBlock(bytes.subarray(index * MiB, (index + 1) * MiB)))
   for (const block of evenly) await store.blocks.add(block)
-  await assert.rejects(publishing(BlockList.from(Buffer.concat(evenly.map(entryOf)))), /miscut/)
+  await assert.rejects(
+    publishing(BlockList.from(Buffer.concat(evenly.map(entryOf)))),
+    /not cut at the expected boundaries/,
+  )
   assert.equal(await store.find(digest), undefined)
 })
 

@@ -52,7 +52,9 @@ test('a farm is set up by the commands of the README, and run by the units', { s
   await t.test('the journal has each line at its own priority, and a killed agent comes back', async () => {
     await run('systemctl stop peercache-tracker')
     await until('it has warned', async () =>
-      /^no link to the tracker at repo:7420/m.test(await run('journalctl -q -o cat -p warning -t peercache-agent')),
+      /^no connection to the tracker at repo:7420/m.test(
+        await run('journalctl -q -o cat -p warning -t peercache-agent'),
+      ),
     )
     assert.doesNotMatch(await run('journalctl -q -o cat -p warning -t peercache-agent'), /connected to/)
     await run('systemctl start peercache-tracker; systemctl kill -s KILL peercache-agent')

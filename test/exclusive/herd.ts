@@ -1,3 +1,7 @@
+/**
+ * These tests run while no others do. An agent that is starved of CPU for seconds takes its peers for stalled and turns
+ * to the tracker, as it should, so other tests' load would show up here as extra copies.
+ */
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { Cluster, succeeded } from '../support/cluster.ts'
