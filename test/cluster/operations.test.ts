@@ -130,7 +130,7 @@ describe('a running cluster', () => {
 
     const cached = await second.list()
     succeeded(await cluster.run(['ban', second.id]))
-    await refused(second, /shut this agent out/)
+    await refused(second, /banned this agent/)
     await Promise.all([cluster.tracker.stop(), first.stop()])
     await first.start()
     await assert.rejects(dialAs(outsider, first), { code: 'not-allowed' })
