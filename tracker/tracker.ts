@@ -85,6 +85,7 @@ export function startTracker(options: TrackerOptions, log: Log, platform = nodeP
       listen,
       lanePort,
     })
+    // Tells this start of the tracker from its earlier ones, in its lease and in the weed log.
     const run = newStamp()
     const replication =
       redis && lifecycle.add(new Replication({ hostname, log, minCopies, network, registry, run, state, store }))

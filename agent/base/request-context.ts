@@ -15,21 +15,34 @@ export interface RequestContext {
   readonly advance: (progress: Progress) => void
 }
 
+/** The context as a front end has it. */
+export interface FrontEndContext extends RequestContext {
+  /** Waits for something that depends on the client, such as a write to it. That time does not count as a stall. */
+  readonly waitForClient: <T>(wait: Promise<T>) => Promise<T>
+}
+
 /**
  * Runs `work` with a new request context. The context's signal aborts when `work` settles, when `abortController` is
- * aborted, or after `timeoutMs` without progress.
+ * aborted, or after `timeoutMs` without progress. The controller is always aborted in the end, so each request needs
+ * its own.
  */
 export async function withDeadline<T>(
   timeoutMs: number,
-  work: (context: RequestContext) => Promise<T>,
+  work: (context: FrontEndContext) => Promise<T>,
   abortController = new AbortController(),
 ): Promise<T> {
   const { signal } = abortController
   const watchdog = new Watchdog(timeoutMs, () =>
     abortController.abort(new PeercacheError('unreachable', `no progress for ${formatSeconds(timeoutMs)}`)),
   )
+  const context: FrontEndContext = {
+    signal,
+    timeoutMs,
+    advance: () => watchdog.reset(),
+    waitForClient: (wait) => watchdog.suspendDuring(unlessAborted(wait, signal)),
+  }
   try {
-    return await unlessAborted(work({ signal, timeoutMs, advance: () => watchdog.reset() }), signal)
+    return await unlessAborted(work(context), signal)
   } finally {
     watchdog.stop()
     abortController.abort(requestEnded)

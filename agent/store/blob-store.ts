@@ -35,8 +35,7 @@ export interface BlobStore {
   open(record: FileRecord, access: AccessPattern, context: RequestContext): Promise<BlobReader>
   /**
    * Delivers the whole blob for an id. A name is confirmed with the tracker before the last block is delivered, so the
-   * caller never gets the whole of a file that the name no longer points to. `deliver` does not own the bytes, and must
-   * be done with them when it resolves.
+   * caller never gets the whole of a file that the name no longer points to.
    */
   get(id: Id, context: RequestContext, deliver: Deliver): Promise<Fetched>
   /**

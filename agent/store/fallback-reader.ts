@@ -122,7 +122,7 @@ export class FallbackReader implements BlobReader {
     return new ReadThroughReader(await readThroughs.open(record, this.stats, owner), access)
   }
 
-  /** Runs `use` on one source after another until it succeeds. `left` shrinks as `use` delivers bytes. */
+  /** Runs `use` on one source after another until it succeeds. `remaining` shrinks as `use` delivers bytes. */
   async #withSource(
     remaining: ByteRange,
     context: RequestContext,

@@ -19,8 +19,11 @@ class SequentialReader extends FallbackReader {
 export class Fetcher {
   constructor(private readonly deps: FallbackDeps) {}
 
-  /** Opening fetches nothing. */
+  /** Opening fetches nothing. It counts as a use of the blob, if that is cached. */
   open(record: FileRecord, access: AccessPattern, timeoutMs: number): BlobReader {
+    const { entries } = this.deps.cache
+    const entry = entries.get(record.digest)
+    if (entry) entries.touch(entry)
     return access === 'random'
       ? new RandomAccessReader(this.deps, record, timeoutMs)
       : new SequentialReader(this.deps, record, { access, timeoutMs })

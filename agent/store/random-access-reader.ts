@@ -1,5 +1,6 @@
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { type RequestContext, withDeadline } from '../base/request-context.ts'
 import { CacheRefusal } from '../cache/quota.ts'
@@ -23,6 +24,10 @@ export class RandomAccessReader extends FallbackReader {
   /** Where the latest read ended, and how many bytes have been read in order up to there. */
   #run = { end: 0, bytes: 0 }
 
+  readonly #restartIdleTimer = (): void => {
+    if (!this.isClosed) this.#idleTimer.refresh()
+  }
+
   constructor(deps: FallbackDeps, record: FileRecord, timeoutMs: number) {
     super(deps, record, { access: 'random', timeoutMs })
   }
@@ -30,11 +35,12 @@ export class RandomAccessReader extends FallbackReader {
   override async read({ start, end: wantedEnd }: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
     const end = Math.min(wantedEnd, this.record.size)
     if (end <= start) return
-    try {
-      await super.read({ start, end, aheadBytes: this.#readAhead(start, end) }, context, deliver)
-    } finally {
-      if (!this.isClosed) this.#idleTimer.refresh()
-    }
+    const range = { start, end, aheadBytes: this.#readAhead(start, end) }
+    await super.read(range, context, deliver).finally(this.#restartIdleTimer)
+  }
+
+  override list(context: RequestContext): Promise<BlockList> {
+    return super.list(context).finally(this.#restartIdleTimer)
   }
 
   override close(): Promise<void> {
@@ -55,8 +61,9 @@ export class RandomAccessReader extends FallbackReader {
     const follow = async (reader: BlobReader): Promise<void> => {
       if (!(reader instanceof DownloadReader)) return
       this.#downloads.set(handle, reader.download)
-      await reader.download.done
-      await this.#switchToCache(handle)
+      await reader.download.whenListed(handle.abortController.signal)
+      // If the download fails later, the blocks that it has fetched stay readable until a read needs another.
+      reader.download.done.then(() => this.#switchToCache(handle)).catch(() => undefined)
     }
     handle.reader.then(follow).catch((error: unknown) => {
       this.isCacheRefused ||= error instanceof CacheRefusal

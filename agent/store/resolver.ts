@@ -1,6 +1,5 @@
 import { inPages } from '../../shared/async/batcher.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type ContentId, formatId, type Id } from '../../shared/model/ids.ts'
@@ -43,7 +42,7 @@ const maxAttempts = 3
 export class Resolver {
   constructor(private readonly deps: ResolverDeps) {}
 
-  /** Fetches the blob for an id, as `Fetcher.fetch` does. `deliver` must be done with the bytes when it resolves. */
+  /** Fetches the blob for an id, as `Fetcher.fetch` does. */
   async fetch(id: Id, context: RequestContext, deliver?: Deliver): Promise<Resolved> {
     for (let attempt = 1; ; attempt++) {
       const delivered = { bytes: 0 }
@@ -104,7 +103,6 @@ export class Resolver {
       }
       await deliver?.(bytes)
       delivered.bytes += bytes.length
-      releaseBuffer(bytes)
     }
     const namesVersion = this.deps.nameValidity.current
     try {

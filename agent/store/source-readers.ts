@@ -105,7 +105,7 @@ export class DownloadReader implements BlobReader {
   }
 
   async list({ signal }: RequestContext): Promise<BlockList> {
-    const list = await this.download.whenListed(signal)
+    const list = this.download.list ?? (await this.download.whenListed(signal))
     // The blob had reached the cache by other means before the download began.
     if (!list) throw new SourceLost()
     return list

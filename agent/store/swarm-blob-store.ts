@@ -19,11 +19,10 @@ export function swarmBlobStore({ cache, fetcher, publisher, resolver }: SwarmBlo
     },
     stat: (id, context) => resolver.recordOf(id, context),
     async open(record, access, context) {
-      const [entry, reader] = [cache.entries.get(record.digest), fetcher.open(record, access, context.timeoutMs)]
-      if (entry) cache.entries.touch(entry)
+      const reader = fetcher.open(record, access, context.timeoutMs)
       try {
         // Asking for the list opens the cached file.
-        if (entry && access === 'random') await reader.list(context)
+        if (access === 'random' && cache.entries.get(record.digest)) await reader.list(context)
         return reader
       } catch (error) {
         await reader.close()

@@ -49,7 +49,8 @@ function backOff(source: { backoffMs: number; backoffUntilMs: number }, nowMs: n
  * passes in events and the time, and `next` returns the actions to perform.
  *
  * Blocks come from neighbours where possible, rarest first. The tracker is asked for blocks that it has not yet sent to
- * the swarm. It is asked for other blocks only when the download has stalled, and that guarantees progress.
+ * the swarm. It is asked for other blocks when the download has stalled or has no neighbours, which guarantees
+ * progress, and now and then to compare its speed with that of slow neighbours.
  */
 export class Scheduler {
   /** A read-through caches nothing, so it does not join the swarm, and is never sent the only copy of a block. */

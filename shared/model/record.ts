@@ -9,7 +9,7 @@ export interface FileRecord {
   executable: boolean
   /** The file's place in the origin. A published blob has none. */
   path?: OriginPath
-  /** True if only build tools have stored the blob. It is then kept only while they use it. */
+  /** True if only build tools have stored the blob. The tracker then keeps it only while they use it. */
   cached?: boolean
 }
 

@@ -23,7 +23,8 @@ import { entryFor } from '../support/trees.ts'
 const needsRoot = { skip: skipUnless(canMount, 'needs root, to mount') }
 const monitored = { args: ['--http', '0'] }
 const healthOf = async ({ tracker }) => (await http('GET', `${tracker.url}/healthz`)).text
-const lookUp = async ({ link }, id) => (await link.call('lookup', { ids: [id], prompt: true })).answers[0].outcome
+const lookUp = async ({ connection }, id) =>
+  (await connection.call('lookup', { ids: [id], prompt: true })).answers[0].outcome
 
 /** Each puts a file system on a directory of the origin, and returns the ways to take it away and to bring it back. */
 const mounts = {
@@ -61,8 +62,8 @@ for (const [what, [directory, sourceOf, type]] of Object.entries(mounts)) {
     for (const name of [id, stray ?? id]) assertFailure(await agent.run(['get', name]), 5, /origin is not mounted/)
     const member = await joinAsAgent(cluster)
     assert.equal((await lookUp(member, idOf(manifest))).value.code, 'unreachable')
-    await assert.rejects(member.link.call('originListing', { path: directory }), /not mounted/)
-    await assert.rejects(member.link.call('originEntry', { path: id.slice(5) }), /not mounted/)
+    await assert.rejects(member.connection.call('originListing', { path: directory }), /not mounted/)
+    await assert.rejects(member.connection.call('originEntry', { path: id.slice(5) }), /not mounted/)
     await assert.rejects(cluster.weed({ keep: [id] }), /not mounted.*Nothing was weeded/)
     await until('the agent has announced its files', async () => (await cluster.holders(listed)).length === 1)
 
@@ -92,6 +93,16 @@ test(
     assert.equal((await cluster.weed({ keep })).store.dropped.files, 0)
     execFileSync('umount', [point])
     await assert.rejects(cluster.weed({ keep }), /not mounted.*Nothing was weeded/)
+
+    // A link into the missing mount cannot be looked up, and does not fail the listing of its own directory.
+    fs.symlinkSync('sub/tree', join(cluster.origin, 'latest'))
+    const { connection } = await joinAsAgent(cluster)
+    await assert.rejects(connection.call('originEntry', { path: 'latest' }), /not mounted/)
+    const { entries } = await connection.call('originListing', { path: '' })
+    assert.deepEqual(
+      entries.map(({ name }) => name),
+      ['sub'],
+    )
   },
 )
 

@@ -145,3 +145,11 @@ test('a cached file that is damaged stops at the bad block, and the fallback goe
   }
   assert.equal(depsOf(cached).cache.dropped.damaged, 3)
 })
+
+test('a cached blob counts as used when it is read as an action result', async () => {
+  const { record } = await publishNew(100)
+  await prefetch(record)
+  const entry = Object.assign(depsOf(cached).cache.entries.get(record.digest), { usedMs: 0 })
+  await cached.actionResults.isComplete(record, context)
+  assert.ok(entry.usedMs > 0)
+})

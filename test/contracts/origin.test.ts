@@ -107,7 +107,7 @@ for (const [kind, open] of Object.entries(kinds)) {
       await assert.rejects(streamed(origin, before), FileChanged)
     })
 
-    test('says not-found of what is absent, or is of the wrong kind', async (t) => {
+    test('says not-found of what is absent or of the wrong kind, and takes a removal for a change', async (t) => {
       const { origin, remove } = await fixture(t)
       const removed = await origin.stat('empty')
       await remove('empty')
@@ -115,7 +115,7 @@ for (const [kind, open] of Object.entries(kinds)) {
         await assert.rejects(origin.stat(path), { code: 'not-found' }, path)
         await assert.rejects(origin.read(path, { start: 0, end: 1 }), { code: 'not-found' }, path)
       }
-      await assert.rejects(streamed(origin, removed), { code: 'not-found' })
+      await assert.rejects(streamed(origin, removed), FileChanged)
       for (const path of ['none', 'lib/large']) await assert.rejects(namesIn(origin, path), { code: 'not-found' }, path)
     })
 

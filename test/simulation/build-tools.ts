@@ -39,7 +39,7 @@ export async function buildTools(farm) {
     })
   }
 
-  /** A read must give a write that no other acknowledged write had replaced when the read began. */
+  /** A read must give a write that no other acknowledged write had replaced when the read began, or its eviction. */
   function read(agent, key) {
     const [sinceMs, all] = [clock.nowMs, writes.get(key)]
     return attempt('get', agent, async ({ blobs, keys, localBlobs }, context) => {
@@ -51,7 +51,9 @@ export async function buildTools(farm) {
       }
       const current = all.filter((one) => !all.some(({ startMs, ackMs }) => startMs > one.ackMs && ackMs < sinceMs))
       assert.ok(
-        current.some(({ bytes }) => (bytes && got ? bytes.equals(got) : bytes === got)),
+        current.some(({ bytes, startMs }) =>
+          got ? bytes?.equals(got) : !bytes || farm.faults.wasTrackerFullSince(startMs),
+        ),
         `promise 2: ${agent.name} gave ${got && hexOf(got)} for ${key}, which is not its latest value`,
       )
     })

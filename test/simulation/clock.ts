@@ -2,11 +2,14 @@
  * Virtual time for the whole process. Every event belongs to a life, one run of one daemon, and all that follows from
  * it before the next event belongs to that life too. A life that has ended gets no more events: that is a crash.
  */
-import { setImmediate as drain } from 'node:timers/promises'
+import { setImmediate as turnOfEventLoop } from 'node:timers/promises'
 import { seededRandom } from '../support/data.ts'
 import { EventQueue } from './events.ts'
 
 const epochMs = Date.UTC(2030, 0, 1)
+
+/** Resolves once every promise callback that is ready has run. A turn of the real event loop does that too, but is slow. */
+const drain = () => new Promise((resolve) => process.nextTick(resolve))
 
 export const clock = {
   reset(seed) {
@@ -48,6 +51,8 @@ export const clock = {
       event.run()
       await drain()
     }
+    // Unhandled rejections are reported only here.
+    await turnOfEventLoop()
     if (this.failure) throw this.failure
   },
 }
@@ -78,6 +83,7 @@ class Timer {
 export function installClock() {
   globalThis.setTimeout = (run, delayMs, ...args) => new Timer(() => run(...args), delayMs, false)
   globalThis.setInterval = (run, delayMs) => new Timer(run, delayMs, true)
+  globalThis.setImmediate = (run) => clock.after(0, clock.life, run)
   globalThis.clearTimeout = globalThis.clearInterval = (timer) => timer?.clear?.()
   performance.now = () => clock.nowMs
   Date.now = () => epochMs + Math.floor(clock.nowMs)

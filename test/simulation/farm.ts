@@ -36,7 +36,7 @@ export class Farm {
   trees = new Map()
   weeds = []
   counts = { gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
-  #faults = new Faults(this)
+  faults = new Faults(this)
   #contents = 0
 
   constructor(trace) {
@@ -70,7 +70,7 @@ export class Farm {
   /** Marks `host` as faulty until the function returned is called. The kinds are in faults.ts. */
   fault(host, kind, what) {
     this.trace(`${host.name}: FAULT ${what}`)
-    return this.#faults.begin(host, kind)
+    return this.faults.begin(host, kind)
   }
 
   /** Fails the run unless some fault explains the failure. */
@@ -78,7 +78,7 @@ export class Farm {
     const { operation, agent, error } = failure
     if (error instanceof assert.AssertionError || error instanceof TypeError || error instanceof RangeError) throw error
     assert.ok(
-      this.#faults.excuse(failure),
+      this.faults.excuse(failure),
       `promise ${promise}: ${operation} on ${(agent ?? this.admin).name} failed with no fault to excuse it: ${error.stack}`,
     )
     this.counts.excused++

@@ -10,8 +10,9 @@ const longestRecoveryMs = 32_000
 const longestDelayMs = 15_000
 const pollMs = 100
 
-/** A write that fails for lack of space also loses the unsynced blocks of other publishes. */
-const isOutOfSpace = (error) => /no space left|lost blocks to a disk fault/.test(error.message)
+/** A write that fails for lack of space also loses the unsynced blocks of other publishes, and evicts values. */
+const isOutOfSpace = (error) =>
+  /no space left|lost blocks to a disk fault|no room to keep the value/.test(error.message)
 
 /** For each kind of fault: whether it can make that operation fail with that error. */
 const explains = {
@@ -52,6 +53,11 @@ export class Faults {
       ({ host, kind, untilMs, recoveredMs }) =>
         (recoveredMs.get(agent) ?? untilMs) >= fromMs && explains[kind](failure, host === this.farm.tracker),
     )
+  }
+
+  /** Whether the tracker's disk has been full since then, which entitles it to evict build tools' values. */
+  wasTrackerFullSince(sinceMs) {
+    return this.#affecting().some(({ kind, untilMs }) => kind === 'full disk' && untilMs >= sinceMs)
   }
 
   #affecting(agent) {

@@ -7,13 +7,15 @@ import { chance } from './clock.ts'
 import { unitBytes } from './disk.ts'
 import { SimulatedLevel } from './level.ts'
 
+const uid = process.getuid?.() ?? 0
+
 function statsOf({ ino, mode, mtimeMs, ctimeMs, bytes, entries }, { bigint } = {}) {
   const size = bytes?.length ?? 0
   const numbers = {
     ino,
     mode,
     nlink: 1,
-    uid: process.getuid?.() ?? 0,
+    uid,
     dev: 1,
     birthtimeMs: 0,
     mtimeMs,

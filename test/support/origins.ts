@@ -7,10 +7,10 @@ import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { DirectoryOrigin } from '../../tracker/origins/directory/directory-origin.ts'
 import { OriginFiles } from '../../tracker/origins/directory/files.ts'
 import { OriginIndex } from '../../tracker/origins/origin-index.ts'
-import { FileChanged } from '../../tracker/origins/origin.ts'
+import { FileChanged, type Origin } from '../../tracker/origins/origin.ts'
 import { quietLog } from './data.ts'
 
-export class MemoryOrigin {
+export class MemoryOrigin implements Origin {
   /** By path, each file's bytes and version. */
   files = new Map()
   problem = undefined
@@ -30,8 +30,9 @@ export class MemoryOrigin {
   }
 
   async *stream({ path, stamp }) {
-    const file = this.#need(path)
-    if (file.stamp === stamp) yield file.bytes
+    this.#requireReachable()
+    const file = this.files.get(path)
+    if (file?.stamp === stamp) yield file.bytes
     if (this.files.get(path)?.stamp !== stamp) throw new FileChanged('failed', `${path} changed`)
   }
 

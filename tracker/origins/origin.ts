@@ -25,8 +25,11 @@ export interface OriginListing {
   readonly path: string
   /** Its entries, in any order. It fails as `not-found` if this is no directory. */
   names(): AsyncIterable<{ name: string; kind: OriginEntry['kind'] | 'other' }>
-  /** Returns `undefined` for an absent name, a special file, or a link that leads nowhere or outside. */
-  describe(name: string): Promise<OriginEntry | undefined>
+  /**
+   * Returns `undefined` for an absent name, a special file, or a link that leads nowhere or outside. With `isListed`, it
+   * does so also for a link into a part of the origin that cannot be reached, so that one link does not fail a listing.
+   */
+  describe(name: string, options?: { isListed: boolean }): Promise<OriginEntry | undefined>
   /** The real path that a link leads to, or `undefined` if it leads nowhere or outside. */
   resolve(name: string): Promise<string | undefined>
 }
@@ -49,8 +52,8 @@ export interface Origin {
    */
   read(path: OriginPath, range: ByteRange, options?: { isFresh: boolean }): Promise<Buffer>
   /**
-   * Reads all of one version of a file, and fails with `FileChanged` if the file is not that version throughout.
-   * Each chunk is valid until the next one is asked for.
+   * Reads all of one version of a file, and fails with `FileChanged` if the file is gone, or is not that version
+   * throughout. Each chunk is valid until the next one is asked for.
    */
   stream(file: OriginFile, signal: AbortSignal): AsyncIterable<Buffer>
   /** Opens a directory, following links. The top is the empty path. */

@@ -27,7 +27,7 @@ export function originCalls({ origin }: Pick<TrackerDeps, 'origin'>, member: Mem
     originListing: async ({ path, after }) => {
       const [page] = await browse([checked(path)], (browser, path) => browser.names(path, after))
       const { listing, names = [], more } = page ?? {}
-      const entries = await browse(names, async (_, name) => listing?.describe(name))
+      const entries = await browse(names, async (_, name) => listing?.describe(name, { isListed: true }))
       return {
         entries: entries.flatMap((entry) => (entry ? [encodeOriginEntry(entry)] : [])),
         next: more ? names.at(-1) : undefined,

@@ -33,7 +33,6 @@ export class OpenFiles {
   readonly #files = new Map<number, OpenFile>()
   /** Files that have the same content share a reader. */
   readonly #readers = new Map<Digest, { reader: BlobReader; users: number }>()
-  /** Serializes opens. Its keys are node ids and digests. */
   readonly #opening = new KeyedMutex()
 
   constructor(
@@ -100,15 +99,12 @@ export class OpenFiles {
   }
 
   async #serve(record: FileRecord, start: number, size: number, context: RequestContext): Promise<OpenFile> {
-    const shared = await this.#opening.run(record.digest, async () => {
-      const found = this.#readers.get(record.digest) ?? {
-        reader: await this.deps.blobs.open(record, 'random', context),
-        users: 0,
-      }
-      this.#readers.set(record.digest, found)
-      found.users++
-      return found
-    })
+    const opened = this.#readers.has(record.digest) ? undefined : await this.deps.blobs.open(record, 'random', context)
+    const shared = this.#readers.get(record.digest) ?? { reader: opened as BlobReader, users: 0 }
+    this.#readers.set(record.digest, shared)
+    shared.users++
+    // Another file with the same content may have been opened meanwhile.
+    if (opened !== shared.reader) await opened?.close()
     return {
       opens: 0,
       read: (offset, length, context) =>

@@ -1,4 +1,3 @@
-import { unlessAborted } from '../../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
@@ -6,7 +5,7 @@ import { formatSize } from '../../../shared/config/quantities.ts'
 import { HttpError } from '../../../shared/http/guard.ts'
 import { type Exchange, send } from '../../../shared/http/server.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
-import { type RequestContext, withDeadline } from '../../base/request-context.ts'
+import { type FrontEndContext, type RequestContext, withDeadline } from '../../base/request-context.ts'
 import type { ActionResults } from '../../store/action-results.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
 import type { Body, BuildCache } from '../../store/build-cache.ts'
@@ -85,7 +84,7 @@ export class ToolRequest {
   }
 
   /** Runs `work` with a context that ends when the client disconnects, or after `timeoutMs` without progress. */
-  withContext<T>(timeoutMs: number, work: (context: RequestContext) => Promise<T>): Promise<T> {
+  withContext<T>(timeoutMs: number, work: (context: FrontEndContext) => Promise<T>): Promise<T> {
     const { response } = this.exchange
     const abortController = new AbortController()
     const leave = (): void => abortController.abort(new HttpError(400, 'the client left'))
@@ -171,12 +170,8 @@ export class ToolRequest {
       const deliver = async (bytes: Buffer): Promise<void> => {
         begin()
         // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
-        const keepAlive = setInterval(
-          () => context.advance({ phase: 'reading', doneBytes: 0, totalBytes: 0 }),
-          limits.pollMs,
-        )
         const written = new Promise<Error | null | undefined>((resolve) => response.write(bytes, resolve))
-        const failure = await unlessAborted(written, context.signal).finally(() => clearInterval(keepAlive))
+        const failure = await context.waitForClient(written)
         if (failure) throw failure
         releaseBuffer(bytes)
       }

@@ -1,4 +1,5 @@
 import { inBatches } from '../../../shared/async/batcher.ts'
+import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import type { AgentStatus, Operation, Verified } from '../../../shared/socket/local-api.ts'
 import type { AgentAdmin } from '../../admin/agent-admin.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
@@ -21,7 +22,10 @@ export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mo
   const { admin, blobs, checkouts, treeFetcher } = deps
   const handlers: Record<Operation, OperationHandler> = {
     ...publishHandlers(deps),
-    get: ({ id }, client) => blobs.get(idArgument(id), client, (bytes) => client.send({ type: 'data' }, bytes)),
+    get: ({ id }, client) =>
+      blobs.get(idArgument(id), client, (bytes) =>
+        client.send({ type: 'data' }, bytes).then(() => releaseBuffer(bytes)),
+      ),
     prefetch: ({ id }, client) => treeFetcher.prefetch(idArgument(id), client),
     checkout: ({ id, links, symbolic }, client) =>
       checkouts.run(

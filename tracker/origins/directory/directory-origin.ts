@@ -1,7 +1,7 @@
 import type { Dirent } from 'node:fs'
 import { join } from 'node:path'
 import { sleep } from '../../../shared/async/waiting.ts'
-import { hasCode, PeercacheError, systemCode, systemError } from '../../../shared/base/errors.ts'
+import { hasCode, ignoreNotFound, PeercacheError, systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import { quote } from '../../../shared/base/text.ts'
 import type { Database } from '../../../shared/database/database.ts'
@@ -10,7 +10,7 @@ import type { OriginPath } from '../../../shared/model/ids.ts'
 import type { OriginEntry } from '../../../shared/model/record.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
 import type { OriginIndex } from '../origin-index.ts'
-import type { Origin, OriginFile, OriginListing } from '../origin.ts'
+import { FileChanged, type Origin, type OriginFile, type OriginListing } from '../origin.ts'
 import { DirectoryRecords } from './directory-records.ts'
 import { isAbsent, type OriginFiles } from './files.ts'
 import { OriginHealth } from './health.ts'
@@ -66,7 +66,8 @@ export class DirectoryOrigin implements Origin {
     try {
       yield* this.files.chunks(file, signal)
     } catch (error) {
-      await this.#fail(file.path, error)
+      await this.#fail(file.path, error).catch(ignoreNotFound)
+      throw new FileChanged('failed', `${quote(file.path)} was changed or removed while the tracker read it; ask again`)
     }
   }
 
@@ -76,9 +77,9 @@ export class DirectoryOrigin implements Origin {
     return {
       path,
       names: () => this.#names(path),
-      describe: async (name) => {
+      describe: async (name, { isListed } = { isListed: false }) => {
         const entry = await this.files.describe(path, name)
-        if (!entry) await this.#guard.confirmAbsence(join(path, name))
+        if (!entry) await this.#guard.confirmAbsence(isListed ? path : join(path, name))
         return entry
       },
       resolve: (name) => this.files.resolve(join(path, name)),
