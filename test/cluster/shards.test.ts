@@ -47,7 +47,7 @@ describe('three trackers', needsRedis, () => {
     assert.doesNotMatch(cluster.tracker.log, / warn Redis/)
   })
 
-  test('a publish is with the first two in its line when it is acknowledged, and soon with no other', async () => {
+  test('a publish is with the first two in its preference list when it is acknowledged, and soon with no other', async () => {
     const ids = []
     for (const size of [0, 10, 100 * KiB, 300 * KiB, MiB, 2 * MiB, 5 * MiB]) {
       const { digest } = await writer.put(seededBytes(size))

@@ -274,7 +274,7 @@ for (const cause of ['a weed', 'the end of its lifetime']) {
   })
 }
 
-test('an agent that is still fetching a keep list when the next weed comes goes on to that one, and keeps its link', async (t) => {
+test('an agent that is still fetching a keep list when the next weed comes goes on to that one, and keeps its connection', async (t) => {
   const cluster = await Cluster.start(t)
   const relay = await stallingRelayTo(cluster, cluster.tracker.port, 200 * KiB)
   const [agent] = await cluster.addAgents(1, { relay })

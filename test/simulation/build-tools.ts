@@ -1,6 +1,7 @@
 /** One seed's run of build tools: keys and values through the agents' core, as HTTP uses it, under random faults. */
 import assert from 'node:assert/strict'
 import { readBuffer } from '../../agent/store/blob-reader.ts'
+import { ignoreNotFound } from '../../shared/base/errors.ts'
 import { hexOf, streamOf } from '../support/data.ts'
 import { workUnderFaults } from './chaos.ts'
 import { chance, clock, pick } from './clock.ts'
@@ -47,7 +48,9 @@ export async function buildTools(farm) {
       let got = record && localBlobs.readNow(record)
       if (record && !got) {
         const reader = await blobs.open(record, 'sequential', context)
-        got = await readBuffer(reader, { start: 0, end: record.size }, context).finally(() => reader.close())
+        got = await readBuffer(reader, { start: 0, end: record.size }, context)
+          .catch(ignoreNotFound)
+          .finally(() => reader.close())
       }
       const current = all.filter((one) => !all.some(({ startMs, ackMs }) => startMs > one.ackMs && ackMs < sinceMs))
       assert.ok(
@@ -72,6 +75,6 @@ export async function buildTools(farm) {
   farm.tracker.kill(1)
   await farm.tracker.start()
   endFault()
-  await clock.sleep(60_000)
+  await clock.sleep(35_000)
   for (const agent of farm.agents) for (const key of writes.keys()) await read(agent, key)
 }

@@ -6,6 +6,8 @@
  *   npm run simulate -- --scenario build-tools     either of those, with keys and values in place of files
  *   npm run simulate -- --sweep tracker            or agent, or eviction: a fault at each file operation in turn, or at
  *                                                  --every Nth; --nth N traces one
+ *
+ * With `--part sample`, only every fifth of those runs is made. With `--part rest`, only the others are.
  */
 import './scale.ts'
 import { createHash } from 'node:crypto'
@@ -21,10 +23,12 @@ import { sweep, sweeps } from './sweep.ts'
 
 const text = { type: 'string' }
 const { values } = parseArgs({
-  options: { seeds: text, from: text, seed: text, sweep: text, nth: text, every: text, scenario: text },
+  options: { seeds: text, from: text, seed: text, sweep: text, nth: text, every: text, scenario: text, part: text },
 })
 const tracing = values.seed !== undefined || values.nth !== undefined
 const totals = { runs: 0, failed: 0, gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
+let candidates = 0
+const isInPart = () => values.part === undefined || (candidates++ % 5 === 0) === (values.part === 'sample')
 const history = createHash('sha256')
 
 async function simulate(seed, replay, scenario) {
@@ -48,6 +52,8 @@ async function simulate(seed, replay, scenario) {
   return result
 }
 
+// Most errors of a run are expected, and their stacks are costly. A replay has them.
+if (!tracing) Error.stackTraceLimit = 0
 await loadZstd()
 clock.reset(0)
 installClock()
@@ -55,6 +61,7 @@ if (values.sweep) {
   const work = values.sweep === 'eviction' ? evictionSweep : sweep
   for (const kind of Object.keys(sweeps)) {
     for (let nth = Number(values.nth ?? 1), more = true; more && totals.failed < 10; nth += Number(values.every ?? 1)) {
+      if (!isInPart()) continue
       const point = { side: values.sweep, kind, nth }
       more = (await simulate(1, `--sweep ${values.sweep} --nth ${nth}`, (farm) => work(farm, point))) && !tracing
     }
@@ -64,7 +71,7 @@ if (values.sweep) {
   const first = Number(values.seed ?? values.from ?? 1)
   const end = first + (tracing ? 1 : Number(values.seeds ?? 1000))
   for (let seed = first; seed < end && totals.failed < 10; seed++)
-    await simulate(seed, `--scenario ${scenario} --seed ${seed}`, scenarios[scenario])
+    if (isInPart()) await simulate(seed, `--scenario ${scenario} --seed ${seed}`, scenarios[scenario])
 }
 const summary = JSON.stringify({ ...totals, history: history.digest('hex').slice(0, 16) })
 process.stdout.write(`${summary}\n`, () => process.exit(totals.failed > 0 ? 1 : 0))

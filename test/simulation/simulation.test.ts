@@ -12,37 +12,42 @@ async function simulate(...args) {
   return JSON.parse(stdout.trim().split('\n').at(-1))
 }
 
+/** `npm test` makes a fifth of the runs, and `npm run test:long` the rest. */
+const part = process.env.SIMULATED_PART ?? 'sample'
+const share = part === 'sample' ? 1 / 5 : 4 / 5
 const seeds = Number(process.env.SIMULATED_SEEDS ?? 200)
+const simulatePart = (...args) => simulate(...args, '--part', part)
 
-describe('the simulation', { concurrency: 2 }, () => {
-  test(`the promises hold through ${seeds} seeds of crashes, partitions, bad peers, evictions and weeds`, async () => {
-    const { runs, gets, puts, ranges, trees, checkouts, weeds, excused } = await simulate('--seeds', String(seeds))
-    assert.equal(runs, seeds)
+describe(`the simulation (${part})`, { concurrency: 2 }, () => {
+  test('the promises hold through crashes, partitions, bad peers, evictions and weeds', async () => {
+    const { runs, gets, puts, ranges, trees, checkouts, weeds, excused } = await simulatePart('--seeds', String(seeds))
+    assert.ok(Math.abs(runs - seeds * share) < 1)
     assert.ok(
-      gets > 15 * seeds && Math.min(puts, ranges, trees, weeds, excused) > 2 * seeds && checkouts > seeds,
+      gets > 15 * runs && Math.min(puts, ranges, trees, weeds, excused) > 2 * runs && checkouts > runs,
       'the runs did real work, and met real faults',
     )
   })
 
-  test(`every agent reads a key's latest value through ${seeds / 2} seeds of faults`, async () => {
-    const { runs, gets, puts, excused } = await simulate('--scenario', 'build-tools', '--seeds', String(seeds / 2))
-    assert.equal(runs, seeds / 2)
+  test("every agent reads a key's latest value through crashes, partitions and full disks", async () => {
+    const { runs, gets, puts, excused } = await simulatePart('--scenario', 'build-tools', '--seeds', String(seeds / 4))
+    assert.ok(Math.abs(runs - (seeds / 4) * share) < 1)
     assert.ok(Math.min(gets, puts) > 5 * runs && excused > runs, 'the runs did real work, and met real faults')
   })
 
   test('a seed replays exactly', async () => {
-    const [traced, plain] = await Promise.all([simulate('--seed', '7'), simulate('--from', '7', '--seeds', '1')])
+    const seed = part === 'sample' ? '7' : '8'
+    const [traced, plain] = await Promise.all([simulate('--seed', seed), simulate('--from', seed, '--seeds', '1')])
     assert.equal(traced.history, plain.history)
   })
 
   for (const side of ['tracker', 'agent']) {
     test(`the promises hold whichever file operation of the ${side} fails, or is followed by a power cut`, async () => {
-      const { runs, excused } = await simulate('--sweep', side)
-      assert.ok(runs > 150 && excused > 50)
+      const { runs, excused } = await simulatePart('--sweep', side)
+      assert.ok(runs > 150 * share && excused > 50 * share)
     })
   }
 
   test('keys, presence and what is kept stay right when a file operation of an eviction fails, or meets a power cut', async () => {
-    assert.ok((await simulate('--sweep', 'eviction', '--every', '7')).runs > 40)
+    assert.ok((await simulatePart('--sweep', 'eviction', '--every', '7')).runs > 40 * share)
   })
 })

@@ -79,11 +79,15 @@ export function assertFailure(result, code, pattern) {
   assert.equal(result.stdout, '')
 }
 
-/** Waits for a state of another process, which sends no event. Resolves with what `look` returned. */
+/**
+ * Waits for a state of another process, which sends no event. Resolves with what `look` returned. A look may cost a
+ * handshake, so the pause between looks grows with the wait, which leaves the CPU to the daemons.
+ */
 export async function until(what, look) {
-  for (const deadline = Date.now() + hangMs; Date.now() < deadline; await delay(25)) {
+  for (let startMs = Date.now(), waitedMs = 0; waitedMs < hangMs; waitedMs = Date.now() - startMs) {
     const seen = await look()
     if (seen) return seen
+    await delay(Math.min(25 + waitedMs / 4, 500))
   }
   assert.fail(`gave up waiting until ${what}`)
 }

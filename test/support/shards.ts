@@ -82,7 +82,7 @@ export class ShardedCluster extends Cluster {
     return ids.filter((_, position) => !lacking.includes(position) && !working.includes(position))
   }
 
-  /** Waits until each blob is with the first two in its line and no other, and each of `gone` is with none. */
+  /** Waits until each blob is with the first two in its preference list and no other, and each of `gone` is with none. */
   async placed(ids, gone = []) {
     assert.ok(ids.length > 0)
     for (const tracker of this.trackers) {
