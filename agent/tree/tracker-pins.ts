@@ -4,20 +4,22 @@ import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
 
-let lastPin = 0
-
 /**
  * Asks the trackers to keep the blobs fetchable, even if they are weeded or expire, until the returned function is
  * called. It does not wait for an answer. If a tracker refuses or does not support the call, the blobs are only left
  * unprotected.
  */
-export function pinAtTrackers(sessions: Pick<Sessions, 'ring'>, digests: readonly Digest[]): () => void {
+export function pinAtTrackers(
+  sessions: Pick<Sessions, 'ring'>,
+  digests: readonly Digest[],
+  nextPinId: () => number,
+): () => void {
   let current: { ring: Sessions['ring']; unpin: () => void } | undefined
 
   function sendPins(): void {
     const { ring } = sessions
     if (ring === current?.ring) return
-    const [pin, shares] = [(lastPin = (lastPin + 1) >>> 0), new Map<RpcConnection, Digest[]>()]
+    const [pin, shares] = [nextPinId(), new Map<RpcConnection, Digest[]>()]
     for (const digest of digests) {
       const connection = ring.firstFor(digest)?.connection
       if (connection && !shares.get(connection)?.push(digest)) shares.set(connection, [digest])

@@ -43,6 +43,8 @@ const maxLargeFetches = 2
 
 /** Brings the blobs of trees into the cache: the small ones as a bundle, and the large ones each by itself. */
 export class TreeFetcher {
+  #lastPinId = 0
+
   constructor(private readonly deps: TreeFetcherDeps) {}
 
   /** Splits the blobs into stages that each fit in the cache and in one bundle. Empty blobs are left out. */
@@ -69,7 +71,9 @@ export class TreeFetcher {
   async withTrackerPins<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
     const { cache, sessions } = this.deps
     const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
-    const unpin = digests.every((digest) => cache.entries.get(digest)) ? undefined : pinAtTrackers(sessions, digests)
+    const unpin = digests.every((digest) => cache.entries.get(digest))
+      ? undefined
+      : pinAtTrackers(sessions, digests, () => (this.#lastPinId = (this.#lastPinId + 1) >>> 0))
     return work().finally(unpin)
   }
 

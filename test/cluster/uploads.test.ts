@@ -28,7 +28,8 @@ test('with as many slow uploads open as the tracker allows, the next ones wait, 
 
   const body = Buffer.alloc(MiB, 'one more')
   const next = http('PUT', `${agent.url}/cas/${hexOf(body)}`, { body })
-  const later = agent.put(Buffer.alloc(MiB, 'and another'), { timeoutMs: 3000 })
+  // It waits past the time when the idle uploads give up their slots, and would be refused if it then reached the tracker.
+  const later = agent.put(Buffer.alloc(MiB, 'and another'), { timeoutMs: limits.idlePermitMs + 3000 })
   await assert.rejects(later, /no progress/)
   for (const end of ends) end()
 

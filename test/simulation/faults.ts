@@ -48,10 +48,11 @@ export class Faults {
    * the tracker or of the asker's own host can: never what any peer does. A weed has no `agent`.
    */
   excuse({ agent, sinceMs, ...failure }) {
-    const fromMs = agent ? Math.max(sinceMs, clock.nowMs - longestDelayMs) : sinceMs
+    // A disk's error may reach a paused agent much later. An outage explains only a failure that follows it soon.
+    const fromMs = (kind) => (agent && kind === 'outage' ? Math.max(sinceMs, clock.nowMs - longestDelayMs) : sinceMs)
     return this.#affecting(agent).some(
       ({ host, kind, untilMs, recoveredMs }) =>
-        (recoveredMs.get(agent) ?? untilMs) >= fromMs && explains[kind](failure, host === this.farm.tracker),
+        (recoveredMs.get(agent) ?? untilMs) >= fromMs(kind) && explains[kind](failure, host === this.farm.tracker),
     )
   }
 

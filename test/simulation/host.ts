@@ -1,4 +1,5 @@
 /** Simulated machines that run the real daemons. */
+import assert from 'node:assert/strict'
 import { startAgent } from '../../agent/agent.ts'
 import { localService } from '../../agent/frontends/socket/operations.ts'
 import { deadline, unlessAborted } from '../../shared/async/waiting.ts'
@@ -7,6 +8,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { parseToken } from '../../shared/config/token.ts'
 import { tokenAuthenticator } from '../../shared/rpc/admission.ts'
 import { startTracker } from '../../tracker/tracker.ts'
+import { idOf } from '../support/data.ts'
 import { clock } from './clock.ts'
 import { Disk } from './disk.ts'
 import { fileSystemOn } from './file-system.ts'
@@ -157,6 +159,11 @@ export class AgentHost extends Host {
   async list() {
     const entries = []
     await this.ask('ls', {}, { send: (message) => entries.push(...message.entries) })
+    // Its user may read these files by their paths, so a crash must not have left a wrong one among them.
+    for (const { digest, path } of this.rotten ? [] : entries) {
+      const bytes = this.disk.find(path)?.bytes
+      assert.ok(!bytes || idOf(bytes) === digest, `promise 3: ${this.name} lists a wrong file for ${digest}`)
+    }
     return entries
   }
 }

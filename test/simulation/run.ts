@@ -29,11 +29,13 @@ const tracing = values.seed !== undefined || values.nth !== undefined
 const totals = { runs: 0, failed: 0, gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
 let candidates = 0
 const isInPart = () => values.part === undefined || (candidates++ % 5 === 0) === (values.part === 'sample')
-const history = createHash('sha256')
+/** Of the latest run. */
+let history
 
 async function simulate(seed, replay, scenario) {
   clock.reset(seed)
   hosts.clear()
+  history = createHash('sha256')
   const farm = new Farm((event) => {
     const line = `${(clock.nowMs / 1000).toFixed(3).padStart(9)} ${event.replace(/([0-9a-f]{8})[0-9a-f]{56}/g, '$1')}`
     history.update(line)
@@ -73,5 +75,5 @@ if (values.sweep) {
   for (let seed = first; seed < end && totals.failed < 10; seed++)
     if (isInPart()) await simulate(seed, `--scenario ${scenario} --seed ${seed}`, scenarios[scenario])
 }
-const summary = JSON.stringify({ ...totals, history: history.digest('hex').slice(0, 16) })
+const summary = JSON.stringify({ ...totals, history: history?.digest('hex').slice(0, 16) })
 process.stdout.write(`${summary}\n`, () => process.exit(totals.failed > 0 ? 1 : 0))

@@ -34,10 +34,10 @@ describe(`the simulation (${part})`, { concurrency: 2 }, () => {
     assert.ok(Math.min(gets, puts) > 5 * runs && excused > runs, 'the runs did real work, and met real faults')
   })
 
-  test('a seed replays exactly', async () => {
-    const seed = part === 'sample' ? '7' : '8'
-    const [traced, plain] = await Promise.all([simulate('--seed', seed), simulate('--from', seed, '--seeds', '1')])
-    assert.equal(traced.history, plain.history)
+  test('a seed replays exactly, whatever has run before it', async () => {
+    const seed = part === 'sample' ? 4 : 8
+    const [alone, last] = await Promise.all([simulate('--seed', String(seed)), simulate('--seeds', String(seed))])
+    assert.equal(alone.history, last.history)
   })
 
   for (const side of ['tracker', 'agent']) {
