@@ -8,6 +8,7 @@ import { KiB } from '../base/limits.ts'
 import type { Disk } from '../io/disk.ts'
 import { diskSpace } from '../io/files.ts'
 import type { Change, Database } from './database.ts'
+import { batchWrites } from './write-batcher.ts'
 
 const page = { entries: 1000, highWaterMarkBytes: 256 * KiB }
 const lastKey = '\u{10ffff}'
@@ -57,16 +58,7 @@ export class LevelDatabase implements Database {
   readonly #reads = new Set<Promise<unknown>>()
   readonly #gets = new Batcher<string, Buffer | undefined>((keys) => this.#getStored(keys))
   /** Writes that wait together share one sync. */
-  readonly #writes = new Batcher<{ changes: readonly Change[]; durable: boolean }, never>(
-    (writes) =>
-      this.#writing.run(() =>
-        this.#apply(
-          writes.flatMap(({ changes }) => changes),
-          writes.some(({ durable }) => durable),
-        ),
-      ),
-    { width: 1 },
-  )
+  readonly #write = batchWrites((changes, durable) => this.#writing.run(() => this.#apply(changes, durable)))
   #reopening: Promise<void> | undefined
   #faulted = false
   #closed = false
@@ -102,8 +94,8 @@ export class LevelDatabase implements Database {
     )
   }
 
-  async write(changes: readonly Change[], { durable = false } = {}): Promise<void> {
-    await this.#writes.ask({ changes, durable })
+  write(changes: readonly Change[], options?: { durable?: boolean }): Promise<void> {
+    return this.#write(changes, options)
   }
 
   async recover(): Promise<void> {
@@ -165,7 +157,7 @@ export class LevelDatabase implements Database {
     })
   }
 
-  async #apply(changes: Change[], sync: boolean): Promise<never[]> {
+  async #apply(changes: Change[], sync: boolean): Promise<void> {
     // A failed write leaves a torn record in Level's log, and any later record would be lost at the next start. So
     // after a failure the database is reopened first.
     await this.#reopen()
@@ -179,7 +171,6 @@ export class LevelDatabase implements Database {
       this.#faulted = true
       throw translate(error)
     })
-    return []
   }
 
   #getStored(keys: string[]): Promise<(Buffer | undefined)[]> {

@@ -1,25 +1,16 @@
-import { Batcher } from '../../shared/async/batcher.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Change, Database } from '../../shared/database/database.ts'
 import type { LevelDatabase } from '../../shared/database/level-database.ts'
+import { batchWrites } from '../../shared/database/write-batcher.ts'
 import { type Chain, extendChain, readChain } from './chain.ts'
 
 /** Two Level databases that get every write, so that either can be rebuilt from the other. Reads go to the primary. */
 export class RedundantDatabase implements Database {
   readonly #writing = new Mutex()
   /** Writes that wait together share one sync of each copy, and the two syncs run at once. */
-  readonly #writes = new Batcher<{ changes: readonly Change[]; durable: boolean }, never>(
-    (writes) =>
-      this.#writing.run(() =>
-        this.#apply(
-          writes.flatMap(({ changes }) => changes),
-          writes.some(({ durable }) => durable),
-        ),
-      ),
-    { width: 1 },
-  )
+  readonly #write = batchWrites((changes, durable) => this.#writing.run(() => this.#apply(changes, durable)))
   /** The keys of a write that failed, and so may have reached just one copy. */
   #keysInDoubt: Set<string> | undefined
   #hasReported = false
@@ -47,8 +38,8 @@ export class RedundantDatabase implements Database {
     return this.primary.scan(prefix, below, above)
   }
 
-  async write(changes: readonly Change[], { durable = false } = {}): Promise<void> {
-    await this.#writes.ask({ changes, durable })
+  write(changes: readonly Change[], options?: { durable?: boolean }): Promise<void> {
+    return this.#write(changes, options)
   }
 
   async recover(): Promise<void> {
@@ -60,9 +51,9 @@ export class RedundantDatabase implements Database {
     await this.#writing.run(() => this.secondary.close().finally(() => this.primary.close()))
   }
 
-  async #apply(given: Change[], durable: boolean): Promise<never[]> {
+  async #apply(given: Change[], durable: boolean): Promise<void> {
     await this.#reconcile()
-    if (given.length === 0) return []
+    if (given.length === 0) return
     const next = extendChain(this.chain, durable)
     const changes = [...given, ...next.changes]
     const outcomes = await Promise.allSettled([
@@ -75,7 +66,6 @@ export class RedundantDatabase implements Database {
       throw failure.reason
     }
     this.chain = next.chain
-    return []
   }
 
   /** After a failed write, copies the primary's values for the affected keys to the secondary. */
