@@ -79,6 +79,8 @@ test('a farm is set up by the commands of the README, and run by the units', { s
     await run('peercache get path:toolchain.tar | cmp - toolchain.tar', 'builder')
     await run(`cp /root/tracker.toml /etc/peercache/; ${units}/install.sh tracker`)
     assert.match(await stateOf('peercache-tracker', 'RequiresMountsFor'), /\/srv\/artifacts/)
+    // This also waits for the agent to connect again, which the weed below needs.
+    await run('peercache get path:toolchain.tar | cmp - toolchain.tar', 'builder')
   })
 
   await t.test("the timer's service weeds", async () => {
