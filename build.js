@@ -17,6 +17,15 @@ buildSync({
   packages: 'external',
   external: ['./main.js'],
 })
+// A herd waits for this thread to start, and one file loads several times faster than its modules do.
+buildSync({
+  entryPoints: ['dist/shared/stream/relay-worker.js'],
+  outfile: 'dist/shared/stream/relay-worker.bundle.cjs',
+  bundle: true,
+  platform: 'node',
+  target: 'node20',
+  external: ['koffi', '@bokuweb/zstd-wasm'],
+})
 chmodSync('dist/cli/peercache.cjs', 0o755)
 
 const bundled = (name) =>

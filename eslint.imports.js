@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url'
  * other. A new folder must be added here.
  */
 const folderOrder = {
-  shared: ['base', 'async', 'config', 'model', 'io', 'database', 'socket', 'http', 'wire', 'rpc', 'platform'],
+  shared: ['base', 'async', 'config', 'model', 'io', 'database', 'socket', 'http', 'wire', 'stream', 'rpc', 'platform'],
   agent: [
     'base',
     'cache',
@@ -61,7 +61,7 @@ const layersBelow = {
 const bans = [
   {
     from: /^agent\/frontends\//,
-    to: /^(agent\/(cache|tracker-client|swarm|publish|rpc)|shared\/(database|platform|rpc|wire))\//,
+    to: /^(agent\/(cache|tracker-client|swarm|publish|rpc)|shared\/(database|platform|rpc|stream|wire))\//,
     message:
       'A front end only translates its protocol. It reaches the cache, the swarm and the tracker through AgentCore.',
   },
@@ -85,7 +85,7 @@ const bans = [
   },
   {
     from: /^client\//,
-    to: /libp2p|^level$|^shared\/(database|platform|rpc|wire)\//,
+    to: /libp2p|^level$|^shared\/(database|platform|rpc|stream|wire)\//,
     message: 'The client must start quickly: it never loads libp2p, Level or the wire protocol.',
   },
 ]

@@ -19,6 +19,7 @@ import { type AgentCore, type FrontEndOptions, startFrontEnds } from './frontend
 import { Publisher } from './publish/publisher.ts'
 import { peerCalls } from './rpc/peer-calls.ts'
 import { Preheating } from './rpc/preheating.ts'
+import { StreamOffers } from './rpc/stream-offers.ts'
 import { trackerCalls } from './rpc/tracker-calls.ts'
 import { UploadLimit } from './rpc/upload-limit.ts'
 import { ActionResults } from './store/action-results.ts'
@@ -95,6 +96,7 @@ export function startAgent(
         authenticator: memberAuthenticator(membership),
         listen: options.listen,
         lanePort,
+        relays: true,
         onNoLane: (host, port, cause) =>
           log.warn({ host, port, cause }, 'no lane there; blocks take the slower stream'),
       }),
@@ -105,7 +107,7 @@ export function startAgent(
 
     // The swarm: three ways to fetch blocks, and the parts that keep the cache and the trackers in step.
     const peerPool = new PeerPool(network)
-    const downloads = new Downloads({ cache, counters, log, peerPool, trackerClient })
+    const downloads = new Downloads({ cache, counters, log, network, peerPool, trackerClient })
     const bundles = new Bundles({ cache, counters, log, peerPool, trackerClient })
     const readThroughs = new ReadThroughs({ counters, log, peerPool, trackerClient })
     const announcer = new Announcer(cache, downloads, counters)
@@ -161,9 +163,11 @@ export function startAgent(
     // Start serving: first the calls from peers and trackers, then the front ends for local clients.
     const pacer = new Pacer(limits.uploadWindow, new FairQueue(limits.uploadSlots))
     const [preheating, uploadLimit] = [new Preheating(treeFetcher), new UploadLimit(options.uploadLimit)]
+    const streamOffers = new StreamOffers({ cache, counters, downloads, network, uploadLimit })
+    membership.epochChanged.subscribe(() => streamOffers.closeAll())
     await network.start((member) =>
       member.role === 'tracker'
-        ? trackerCalls({ bundles, cache, downloads, membership, preheating, sessions, weeding }, member)
+        ? trackerCalls({ bundles, cache, downloads, membership, preheating, sessions, streamOffers, weeding }, member)
         : peerCalls({ bundles, cache, counters, downloads, pacer, uploadLimit }, member),
     )
     const { http } = await serve(core, { ...options, socket }, lifecycle)

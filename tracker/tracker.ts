@@ -29,6 +29,7 @@ import { openState } from './state/open-state.ts'
 import type { RedisUrl } from './state/redis-url.ts'
 import { Store, type StoreBounds } from './store/store.ts'
 import { AgentRegistry } from './swarm/agent-registry.ts'
+import { Chains } from './swarm/chains.ts'
 import { Disputes } from './swarm/disputes.ts'
 import { HolderTable } from './swarm/holders.ts'
 import { PeerAuditor } from './swarm/peer-auditor.ts'
@@ -109,6 +110,7 @@ export function startTracker(options: TrackerOptions, log: Log, platform = nodeP
       access,
       auditor,
       catalog,
+      chains: new Chains(holders),
       holders,
       log,
       lookups,
@@ -121,6 +123,7 @@ export function startTracker(options: TrackerOptions, log: Log, platform = nodeP
       registry,
       replication,
       store,
+      streaming: new Set(),
       targetCopies,
       uploadSlots,
       weeder,

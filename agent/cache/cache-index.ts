@@ -49,6 +49,7 @@ interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedM
 
 const metadataPrefix = 'blob:'
 const listKey = (digest: Digest): string => `list:${digest}`
+const crcsKey = (digest: Digest): string => `crc:${digest}`
 const generationKey = 'generation'
 
 function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, checkedMs }: BlobMetadata): Buffer {
@@ -183,11 +184,15 @@ export class CacheIndex {
     await this.database.close()
   }
 
-  #savedList(digest: Digest): Promise<BlockList | undefined> {
-    return this.database
-      .get(listKey(digest))
-      .then((entries) => entries && BlockList.from(entries))
-      .catch(() => undefined)
+  async #savedList(digest: Digest): Promise<BlockList | undefined> {
+    try {
+      const [entries, crcs] = await Promise.all([listKey, crcsKey].map((keyOf) => this.database.get(keyOf(digest))))
+      const list = entries && BlockList.from(entries)
+      if (list && crcs?.length === 4 * list.count) list.decodeCrcs(crcs)
+      return list
+    } catch {
+      return undefined
+    }
   }
 
   #write(extraChanges: Change[], durable: boolean): Promise<void> {
@@ -195,7 +200,8 @@ export class CacheIndex {
       const dirty = this.#dirty
       const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {
         const change: Change = [metadataPrefix + digest, metadata && encodeMetadata(metadata)]
-        return metadata && !list ? [change] : [change, [listKey(digest), list?.entries()]]
+        if (metadata && !list) return [change]
+        return [change, [listKey(digest), list?.entries()], [crcsKey(digest), list?.encodeCrcs()]]
       })
       if (changes.length + extraChanges.length === 0) return
       this.#dirty = new Map()

@@ -1,3 +1,4 @@
+import type { FileHandle } from 'node:fs/promises'
 import { systemCode } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { type Block, BlockList } from '../../shared/model/block-list.ts'
@@ -6,14 +7,18 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
-import type { HotBlocks } from './hot-blocks.ts'
+import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import type { Layout } from './layout.ts'
 
 /** An open cached file. It is not evicted before `close`, and it stays readable even if it is weeded. */
 export interface CachedFile {
   list: BlockList
+  /** The open file, for bytes that their receiver checks. */
+  handle: FileHandle
+  /** Returns the file's path, unless only this agent may check the file, because somebody else could write to it. */
+  sharedPath: () => string | undefined
   /** Returns the verified block. If the block is damaged, it drops the blob from the cache and returns `undefined`. */
-  read: (index: number, options?: { fromDisk: boolean }) => Promise<Block | undefined>
+  read: (index: number, options?: BlockReadOptions) => Promise<Block | undefined>
   close: () => Promise<void>
 }
 
@@ -32,7 +37,7 @@ function ignoreUnreadable(error: unknown): undefined {
   throw error
 }
 
-/** Reads cached blobs. Every block that it returns has been checked against its hash. */
+/** Reads cached blobs. Every block that it returns has been checked against its CRC or its hash. */
 export class CacheReader {
   constructor(private readonly deps: CacheReaderDeps) {}
 
@@ -67,8 +72,10 @@ export class CacheReader {
       const unpinFile = entries.pin(entry)
       return {
         list,
+        handle: file,
+        sharedPath: () => (entry.exported ? undefined : layout.blob(entry.digest)),
         read: async (block, options) =>
-          (await hotBlocks.read(file, list, block, options)) ?? evictor.markCorrupt(entry, 'damaged'),
+          (await hotBlocks.read(file, list, block, { rehash: entry.exported, ...options })) ?? evictor.markCorrupt(entry, 'damaged'),
         close: () => file.close().finally(unpinFile),
       }
     } finally {

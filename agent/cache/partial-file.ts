@@ -1,10 +1,15 @@
 import type { FileHandle } from 'node:fs/promises'
+import { crc32 } from 'node:zlib'
+import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { type Disk, openFlags } from '../../shared/io/disk.ts'
-import { readBlock, writeAt } from '../../shared/io/files.ts'
+import { writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
-import type { HotBlocks } from './hot-blocks.ts'
+import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
+
+/** As readable as a cached file, so that `get -o` can copy from a download as it fills. */
+const downloadMode = 0o644
 
 /**
  * The file of a blob that is being downloaded. Each block is written at its final offset. Nothing on disk records which
@@ -14,7 +19,7 @@ export class PartialFile {
   private constructor(
     readonly path: string,
     readonly reservation: Reservation,
-    private readonly file: FileHandle,
+    readonly handle: FileHandle,
     private readonly hot: HotBlocks,
     /** The file's length when it was opened. */
     private readonly initialBytes: number,
@@ -33,13 +38,13 @@ export class PartialFile {
     if (
       stats &&
       (stats.nlink > 1 ||
-        (await disk.chmod(path, 0o600).then(
+        (await disk.chmod(path, downloadMode).then(
           () => false,
           () => true,
         )))
     )
       await disk.rm(path)
-    const file = await disk.open(path, openFlags.readWriteOrCreate, 0o600)
+    const file = await disk.open(path, openFlags.readWriteOrCreate, downloadMode)
     try {
       const initialBytes = (await file.stat()).size
       if (initialBytes > size) await file.truncate(size)
@@ -61,22 +66,31 @@ export class PartialFile {
   async *findExistingBlocks(list: BlockList, indexes: number[]): AsyncGenerator<[index: number, found: boolean]> {
     for (const index of indexes) {
       if (list.offset(index + 1) > this.initialBytes) return
-      yield [index, (await readBlock(this.file, list, index).catch(() => undefined)) !== undefined]
+      const block = await this.read(list, index, { fromDisk: true, rehash: true }).catch(() => undefined)
+      if (block) list.setCrc(index, crc32(block.bytes))
+      if (block) releaseBuffer(block.bytes)
+      yield [index, block !== undefined]
     }
   }
 
-  async write(list: BlockList, index: number, block: Block, { hot } = { hot: true }): Promise<void> {
-    await writeAt(this.file, list.offset(index), block.bytes).catch(cacheFault)
-    this.reservation.wrote(block.bytes.length)
-    if (hot) this.hot.add(block)
+  /** Writes consecutive blocks from `first` on, and notes their CRCs in the list. */
+  async write(list: BlockList, first: number, blocks: readonly Block[]): Promise<void> {
+    let index = first
+    for (const { bytes } of blocks) list.setCrc(index++, crc32(bytes))
+    let position = list.offset(first)
+    for (const bytes of joinAdjacent(blocks.map((block) => block.bytes))) {
+      await writeAt(this.handle, position, bytes).catch(cacheFault)
+      this.reservation.wrote(bytes.length)
+      position += bytes.length
+    }
   }
 
-  /** Reads and verifies a block. This works until `close`, even after the file has been moved into the cache. */
-  read(list: BlockList, index: number): Promise<Block | undefined> {
-    return this.hot.read(this.file, list, index)
+  /** Reads and checks a block. This works until `close`, even after the file has been moved into the cache. */
+  read(list: BlockList, index: number, options?: BlockReadOptions): Promise<Block | undefined> {
+    return this.hot.read(this.handle, list, index, options)
   }
 
   close(): Promise<void> {
-    return this.file.close().catch(() => undefined)
+    return this.handle.close().catch(() => undefined)
   }
 }

@@ -169,7 +169,7 @@ export class Scrubber {
     for (let [index, offset] = [0, 0]; offset < entry.size; index++) {
       const file = this.deps.entries.isCurrent(entry) ? await this.deps.reader.open(entry) : undefined
       if (!file) return
-      const block = await file.read(index, { fromDisk: true }).finally(file.close)
+      const block = await file.read(index, { fromDisk: true, rehash: true }).finally(file.close)
       if (!block) return
       offset += block.bytes.length
       await sleep(

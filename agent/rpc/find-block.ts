@@ -1,5 +1,7 @@
 import { equals } from 'uint8arrays/equals'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { readRun } from '../../shared/io/files.ts'
+import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Cache } from '../cache/cache.ts'
@@ -40,8 +42,34 @@ export async function findBlock(
   }
   if (!file) return Outcome.NO_COPY_HERE
   try {
-    return differs(file.list) ? Outcome.ATTRIBUTE_MISMATCH : ((await file.read(index)) ?? Outcome.NO_COPY_HERE)
+    return differs(file.list) ? Outcome.ATTRIBUTE_MISMATCH : ((await file.read(index, { keep: file.list.count === 1 })) ?? Outcome.NO_COPY_HERE)
   } finally {
     await file.close()
+  }
+}
+
+/**
+ * Returns the start of a run from a cached blob or a download, in one pooled buffer. `hash` is that of its first block.
+ * It returns `undefined` on any problem, which `findBlock` then finds and deals with.
+ */
+export async function findRun(
+  { cache, downloads }: FindBlockDeps,
+  digest: Digest,
+  { first, end }: BlockRange,
+  hash: Uint8Array,
+  maxBytes: number,
+): Promise<{ list: BlockList; blocks: Block[] } | undefined> {
+  const entry = cache.entries.get(digest)
+  const download = entry ? undefined : downloads.get(digest)
+  const cached = entry && !entry.exported ? await cache.reader.open(entry) : undefined
+  try {
+    const [list, handle] = [cached?.list ?? download?.list, (cached ?? download?.file)?.handle]
+    if (!list || !handle || first >= list.count || !equals(hash, list.hash(first))) return undefined
+    const presentEnd = Math.min(list.count, download?.presentEnd({ first, end }) ?? end)
+    const run = { first, end: list.runEnd({ first, end: presentEnd }, Math.min(maxBytes, limits.runBytes)) }
+    const blocks = run.end > first + 1 ? await readRun(handle, list, run).catch(() => undefined) : undefined
+    return blocks && { list, blocks }
+  } finally {
+    await cached?.close()
   }
 }

@@ -1,10 +1,10 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sleep } from '../../shared/async/waiting.ts'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { compressForLink } from '../../shared/io/compression.ts'
 import { bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
-import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
+import { decodeBlockRefs, encodeRun, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { CallContext, Handlers, ReplyInit, RequestOf } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
@@ -13,7 +13,7 @@ import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Counters } from '../base/counters.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { SharedFetch } from '../swarm/shared-fetch.ts'
-import { findBlock, type FindBlockDeps } from './find-block.ts'
+import { findBlock, type FindBlockDeps, findRun } from './find-block.ts'
 import type { UploadLimit } from './upload-limit.ts'
 
 export interface PeerCallDeps extends FindBlockDeps {
@@ -24,6 +24,9 @@ export interface PeerCallDeps extends FindBlockDeps {
 }
 
 type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
+
+type Encoded = ReturnType<typeof encodeRun> & { plainBytes: number }
+type BlocksSent = { outcome: Outcome } & Pick<Encoded, 'lengths' | 'zstd'>
 
 /** How many blocks are read from disk at once for one Parts request. */
 const readConcurrency = 8
@@ -68,19 +71,34 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     return true
   }
 
-  async function sendBlock(
-    request: RequestOf<'peerBlock'>,
-    context: CallContext,
-  ): Promise<{ outcome: Outcome; zstd?: boolean }> {
-    const digest = digestFromBytes(request.digest)
+  async function encodeBlocks(request: RequestOf<'peerBlock'>): Promise<Encoded | Outcome> {
+    const [digest, { index, hash, linkBytesPerMs }] = [digestFromBytes(request.digest), request]
+    const range = { first: index, end: index + Math.min(request.runBlocks, limits.runBlocks) }
+    const run = request.runBlocks > 1 && (await findRun(deps, digest, range, hash, uploadLimit.maxRunBytes))
+    if (run) {
+      const { list, blocks } = run
+      const encoded = await Promise.all(blocks.map((block) => compressForLink(block, linkBytesPerMs)))
+      const segments = encoded.some(({ zstd }) => zstd)
+        ? encoded.map((block) => ({ ...block, count: 1 }))
+        : joinAdjacent(blocks.map(({ bytes }) => bytes)).map((bytes) => ({ bytes, count: blocks.length, zstd: false }))
+      return { ...encodeRun(list, index, segments), plainBytes: list.bytesIn({ first: index, end: index + blocks.length }) }
+    }
+    const found = await findBlock(deps, digest, index, hash)
+    if (typeof found === 'number') return found
+    const { bytes, zstd } = await compressForLink(found, linkBytesPerMs)
+    if (zstd) releaseBuffer(found.bytes)
+    return { payload: bytes, zstd, plainBytes: found.bytes.length }
+  }
+
+  async function sendBlocks(request: RequestOf<'peerBlock'>, context: CallContext): Promise<BlocksSent> {
     if (isBusy()) return { outcome: Outcome.BUSY }
     const send = await pacer.acquire(member.id, context)
-    const found = await findBlock(deps, digest, request.index, request.hash)
-    if (typeof found === 'number') return { outcome: found }
-    const { bytes, zstd } = await compressForLink(found, request.linkBytesPerMs)
-    if (!(await throttle(bytes.length, found.bytes.length, context))) return { outcome: Outcome.BUSY }
-    send(bytes, found.bytes)
-    return { outcome: Outcome.OK, zstd }
+    const encoded = await encodeBlocks(request)
+    if (typeof encoded === 'number') return { outcome: encoded }
+    const { payload, plainBytes, ...encoding } = encoded
+    if (!(await throttle(payload.length, plainBytes, context))) return { outcome: Outcome.BUSY }
+    send(payload)
+    return { outcome: Outcome.OK, ...encoding }
   }
 
   async function sendParts(
@@ -100,7 +118,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
     for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
     if (!(await throttle(payload.length, plainBytes, context))) return { busy: true }
-    send(payload, payload)
+    send(payload)
     return { lengths }
   }
 
@@ -112,7 +130,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     },
 
     peerBlock: async (request, context) => {
-      const sent = await sendBlock(request, context)
+      const sent = await sendBlocks(request, context)
       return request.cursor === undefined ? sent : { ...sent, news: haveMessage(deps, { ...request, bundle: false }) }
     },
 

@@ -20,11 +20,13 @@ import type { Weeding } from '../tracker-client/weeding.ts'
 import { findBlock } from './find-block.ts'
 import { findFetch, type PeerCallDeps } from './peer-calls.ts'
 import type { Preheating } from './preheating.ts'
+import type { StreamOffers } from './stream-offers.ts'
 
 export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' | 'downloads'> {
   membership: Pick<Membership, 'accept'>
   preheating: Preheating
   sessions: Pick<Sessions, 'updateTrackerList'>
+  streamOffers: Pick<StreamOffers, 'offer'>
   weeding: Pick<Weeding, 'apply' | 'steps'>
 }
 
@@ -48,6 +50,8 @@ export function trackerCalls(deps: TrackerCallDeps, { connection }: Member): Han
       deps.sessions.updateTrackerList(decodeShardList(list))
       return {}
     },
+
+    offerStream: async ({ digest }) => ({ ticket: await deps.streamOffers.offer(digestFromBytes(digest)) }),
 
     picture: (watched) => ({ cells: findFetch(deps, watched)?.progressMap(limits.pageCells) }),
 

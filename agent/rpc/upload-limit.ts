@@ -9,6 +9,15 @@ export class UploadLimit {
   /** A rate of 0 lets nothing through. */
   constructor(private readonly bytesPerSecond = Infinity) {}
 
+  get isLimited(): boolean {
+    return this.bytesPerSecond !== Infinity
+  }
+
+  /** The longest run that leaves other requests a turn. */
+  get maxRunBytes(): number {
+    return (this.bytesPerSecond * maxWaitMs) / 1000 / 4
+  }
+
   /** Whether a new request should be answered Busy. */
   isExhausted(nowMs: number): boolean {
     return this.bytesPerSecond === 0 || this.#idleAtMs - nowMs > maxWaitMs

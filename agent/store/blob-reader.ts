@@ -1,5 +1,6 @@
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import type { BlockList, ByteRange } from '../../shared/model/block-list.ts'
+import type { FileExtent } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 
 export interface ReadRange extends ByteRange {
@@ -9,6 +10,12 @@ export interface ReadRange extends ByteRange {
 
 /** Takes the next bytes of a read. It owns them, and may pass them to `releaseBuffer` when it is done with them. */
 export type Deliver = (bytes: Buffer) => Promise<void>
+
+/**
+ * Offers the next bytes of a read as a place in a file, for a client that can copy and check them itself. It resolves
+ * with whether the client did. If not, the same bytes are delivered.
+ */
+export type OfferExtent = (extent: FileExtent) => Promise<boolean>
 
 /**
  * `sequential`: the reader makes one read, of the whole blob, and all of it is fetched from the start.
@@ -28,8 +35,10 @@ export interface BlobReader {
   /**
    * Delivers the bytes of the range in order, and waits for `deliver` each time. The part of the range that lies past
    * the end of the blob is ignored. If the read fails, what it has delivered is a correct start of the range.
+   *
+   * A reader that has the bytes in a file may pass some of them to `offer` instead, but never the range's last block.
    */
-  read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void>
+  read(range: ReadRange, context: RequestContext, deliver: Deliver, offer?: OfferExtent): Promise<void>
   close(): Promise<void>
 }
 

@@ -3,7 +3,7 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import type { Fetched } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { PublishOptions } from '../publish/publisher.ts'
-import type { AccessPattern, BlobReader, Deliver } from './blob-reader.ts'
+import type { AccessPattern, BlobReader, Deliver, OfferExtent } from './blob-reader.ts'
 
 export type { PublishOptions }
 
@@ -35,9 +35,9 @@ export interface BlobStore {
   open(record: FileRecord, access: AccessPattern, context: RequestContext): Promise<BlobReader>
   /**
    * Delivers the whole blob for an id. A name is confirmed with the tracker before the last block is delivered, so the
-   * caller never gets the whole of a file that the name no longer points to.
+   * caller never gets the whole of a file that the name no longer points to. `offer` is as in `BlobReader.read`.
    */
-  get(id: Id, context: RequestContext, deliver: Deliver): Promise<Fetched>
+  get(id: Id, context: RequestContext, deliver: Deliver, offer?: OfferExtent): Promise<Fetched>
   /**
    * Publishes a blob, and resolves once the tracker has it durably. A chunk may be reused once the next is requested.
    */

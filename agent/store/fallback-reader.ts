@@ -1,6 +1,7 @@
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import type { BlockList, ByteRange } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import { bytesInExtent } from '../../shared/socket/local-api.ts'
 import type { Counters } from '../base/counters.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
@@ -10,7 +11,7 @@ import type { Downloads } from '../swarm/downloads.ts'
 import type { ReadThroughs } from '../swarm/read-throughs.ts'
 import { TransferStats } from '../swarm/transfer-stats.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import { type AccessPattern, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
+import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, type ReadRange, SourceLost } from './blob-reader.ts'
 import { CachedReader, DownloadReader, ReadThroughReader } from './source-readers.ts'
 
 export interface FallbackDeps {
@@ -70,13 +71,19 @@ export class FallbackReader implements BlobReader {
     return found.list as BlockList
   }
 
-  read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
+  read(range: ReadRange, context: RequestContext, deliver: Deliver, offer?: OfferExtent): Promise<void> {
     const remaining = { ...range, end: Math.min(range.end, this.record.size) }
+    const deliverNext: Deliver = (bytes) => {
+      remaining.start += bytes.length
+      return deliver(bytes)
+    }
+    const offerNext: OfferExtent = async (extent) => {
+      const isCopied = (await offer?.(extent)) ?? false
+      if (isCopied) remaining.start += bytesInExtent(extent)
+      return isCopied
+    }
     return this.#withSource(remaining, context, (source) =>
-      source.read({ ...remaining }, context, (bytes) => {
-        remaining.start += bytes.length
-        return deliver(bytes)
-      }),
+      source.read({ ...remaining }, context, deliverNext, offer && offerNext),
     )
   }
 

@@ -1,16 +1,16 @@
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { TransferStats } from '../swarm/transfer-stats.ts'
-import { type AccessPattern, type BlobReader, type Deliver, readBuffer, type ReadRange } from './blob-reader.ts'
+import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, readBuffer, type ReadRange } from './blob-reader.ts'
 import { type FallbackDeps, FallbackReader } from './fallback-reader.ts'
 import { RandomAccessReader } from './random-access-reader.ts'
 
 /** A reader of one whole blob, which also counts the request and its duration for the agent's metrics. */
 class SequentialReader extends FallbackReader {
-  override async read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
+  override async read(range: ReadRange, context: RequestContext, deliver: Deliver, offer?: OfferExtent): Promise<void> {
     const [{ cache, counters }, startMs] = [this.deps, performance.now()]
     counters.countRequest(cache.entries.get(this.record.digest) !== undefined)
-    await super.read(range, context, deliver)
+    await super.read(range, context, deliver, offer)
     if (this.stats) counters.fetched.emit('file', (performance.now() - startMs) / 1000)
   }
 }
@@ -38,7 +38,7 @@ export class Fetcher {
     record: FileRecord,
     context: RequestContext,
     deliver?: Deliver,
-    { isReplicated } = { isReplicated: false },
+    { isReplicated, offer }: { isReplicated?: boolean; offer?: OfferExtent } = {},
   ): Promise<TransferStats | undefined> {
     const caching = !deliver ? 'required' : isReplicated ? 'unwanted' : undefined
     const reader = new SequentialReader(this.deps, record, {
@@ -48,7 +48,7 @@ export class Fetcher {
     })
     // A sequential read waits for the whole download, even if its range is empty.
     const range = { start: deliver ? 0 : record.size, end: record.size }
-    await reader.read(range, context, deliver ?? (() => Promise.resolve())).finally(() => reader.close())
+    await reader.read(range, context, deliver ?? (() => Promise.resolve()), offer).finally(() => reader.close())
     return reader.stats
   }
 

@@ -4,7 +4,7 @@ import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type ContentId, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { describeRecord, type Fetched } from '../../shared/socket/local-api.ts'
+import { bytesInExtent, describeRecord, type Fetched } from '../../shared/socket/local-api.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { isVerified } from '../cache/cache-index.ts'
@@ -14,7 +14,7 @@ import { TransferStats } from '../swarm/transfer-stats.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import { guessRecord } from '../tracker-client/revalidation.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import type { Deliver } from './blob-reader.ts'
+import type { Deliver, OfferExtent } from './blob-reader.ts'
 import type { Fetcher } from './fetcher.ts'
 import type { NameValidity } from './name-validity.ts'
 
@@ -43,10 +43,10 @@ export class Resolver {
   constructor(private readonly deps: ResolverDeps) {}
 
   /** Fetches the blob for an id, as `Fetcher.fetch` does. */
-  async fetch(id: Id, context: RequestContext, deliver?: Deliver): Promise<Resolved> {
+  async fetch(id: Id, context: RequestContext, deliver?: Deliver, offer?: OfferExtent): Promise<Resolved> {
     for (let attempt = 1; ; attempt++) {
       const delivered = { bytes: 0 }
-      const fetched = await this.#attempt(id, context, delivered, deliver)
+      const fetched = await this.#attempt(id, context, delivered, deliver, offer)
       if (fetched) return fetched
       if (delivered.bytes > 0 || attempt === maxAttempts) {
         throw new PeercacheError(
@@ -91,6 +91,7 @@ export class Resolver {
     context: RequestContext,
     delivered: { bytes: number; last?: Buffer },
     deliver?: Deliver,
+    offer?: OfferExtent,
   ): Promise<Resolved | undefined> {
     const { announcer, cache, fetcher } = this.deps
     await this.#verifyCached([id], context)
@@ -104,9 +105,14 @@ export class Resolver {
       await deliver?.(bytes)
       delivered.bytes += bytes.length
     }
+    const countCopied: OfferExtent = async (extent) => {
+      const isCopied = (await offer?.(extent)) ?? false
+      if (isCopied) delivered.bytes += bytesInExtent(extent)
+      return isCopied
+    }
     const namesVersion = this.deps.nameValidity.current
     try {
-      const stats = await fetcher.fetch(record, context, deliver && holdLast, { isReplicated })
+      const stats = await fetcher.fetch(record, context, deliver && holdLast, { isReplicated, offer: offer && countCopied })
       await cache.records.noteUse(record.digest, cached ? undefined : record)
       const mustConfirm = id.kind === 'name' && (stats !== undefined || namesVersion !== this.deps.nameValidity.current)
       if (mustConfirm && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined

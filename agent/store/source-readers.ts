@@ -1,4 +1,5 @@
 /** The three places that an agent reads a blob from, each as a `BlobReader`. */
+import type { FileHandle } from 'node:fs/promises'
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
@@ -10,13 +11,13 @@ import type { CachedBlob } from '../cache/entries.ts'
 import type { Download } from '../swarm/download.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 import type { ReadThrough } from '../swarm/read-through.ts'
-import { type AccessPattern, type BlobReader, type Deliver, type ReadRange, SourceLost } from './blob-reader.ts'
+import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, type ReadRange, SourceLost } from './blob-reader.ts'
 
 interface BlockSupply {
   /** Asks for blocks ahead of their reads. */
   demand?: (range: BlockRange) => void
   /** Returns `undefined` if this source cannot supply the block. */
-  read: (index: number) => Promise<Block | undefined>
+  read: (index: number, options: { keep: boolean }) => Promise<Block | undefined>
 }
 
 /** Delivers a range of bytes from the blocks that hold it. Returns false if it stopped at an unavailable block. */
@@ -32,7 +33,8 @@ async function deliverRange(
   const [first, last] = [list.indexAt(start), list.indexAt(end - 1)]
   const wantedEnd = list.indexAt(Math.min(end + aheadBytes, list.size) - 1) + 1
   // The blocks of a short range are read in parallel. Those of a long range are read one by one, to bound memory.
-  const step = end - start <= limits.maxBlockBytes ? last - first + 1 : 1
+  const isShort = end - start <= limits.maxBlockBytes
+  const step = isShort ? last - first + 1 : 1
   for (let index = first; index <= last; index += step) {
     signal.throwIfAborted()
     const windowEnd = Math.min(wantedEnd, list.indexAt(list.offset(index) + limits.readAheadBytes))
@@ -40,7 +42,7 @@ async function deliverRange(
     supply.demand?.(
       list.size <= limits.maxBlockBytes ? { first: 0, end: list.count } : { first: index, end: windowEnd },
     )
-    const blocks = await Promise.all(Array.from({ length: step }, (_, at) => supply.read(index + at)))
+    const blocks = await Promise.all(Array.from({ length: step }, (_, at) => supply.read(index + at, { keep: isShort })))
     for (const [at, block] of blocks.entries()) {
       if (!block) return false
       const offset = list.offset(index + at)
@@ -48,6 +50,39 @@ async function deliverRange(
     }
   }
   return true
+}
+
+/** A file that has a blob's blocks at their offsets. */
+interface BlockFile {
+  handle: FileHandle
+  /** Returns `undefined` if clients may not copy from the file. */
+  sharedPath: () => string | undefined
+  /** Waits until some of the blocks are in the file, and returns the end of those from `first` on that are. */
+  whenPresent: (range: BlockRange) => Promise<number>
+}
+
+/**
+ * Offers the blocks of a range as extents of their file, apart from the last. It stops at the first block whose CRC is
+ * unknown, and at the first extent that is not copied. It returns the rest of the range.
+ */
+async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, offer: OfferExtent): Promise<ReadRange> {
+  const last = list.indexAt(Math.min(range.end, list.size) - 1)
+  let first = list.indexAt(range.start)
+  if (list.offset(first) !== range.start || range.end - range.start <= limits.maxBlockBytes) return range
+  const { dev, ino } = await file.handle.stat()
+  while (first < last) {
+    const end = await file.whenPresent({ first, end: list.runEnd({ first, end: last }, limits.extentBytes) })
+    const [path, lengths, crcs] = [file.sharedPath(), [] as number[], [] as number[]]
+    for (let index = first; index < end && list.crc(index) !== 0; index++) {
+      lengths.push(list.length(index))
+      crcs.push(list.crc(index))
+    }
+    if (!path || crcs.length === 0) break
+    if (await offer({ path, dev, ino, offset: list.offset(first), lengths, crcs })) first += crcs.length
+    // A download may have moved into the cache before the client could open it. It is then offered at its new path.
+    else if (file.sharedPath() === path) break
+  }
+  return { ...range, start: list.offset(first) }
 }
 
 /** Reads a file in the cache. */
@@ -75,13 +110,20 @@ export class CachedReader implements BlobReader {
     return Promise.resolve(this.file.list)
   }
 
-  async read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
-    const { list } = this.file
-    const read = (index: number): Promise<Block | undefined> => {
+  async read(range: ReadRange, context: RequestContext, deliver: Deliver, offer?: OfferExtent): Promise<void> {
+    const { list, handle, sharedPath } = this.file
+    const advanceTo = (index: number): void =>
       context.advance({ phase: 'reading', doneBytes: list.offset(index), totalBytes: list.size })
-      return this.file.read(index)
+    const read: BlockSupply['read'] = (index, options) => {
+      advanceTo(index)
+      return this.file.read(index, options)
     }
-    if (!(await deliverRange(list, range, { read }, context.signal, deliver))) throw new SourceLost()
+    const whenPresent: BlockFile['whenPresent'] = ({ first, end }) => {
+      advanceTo(first)
+      return Promise.resolve(end)
+    }
+    const rest = offer ? await offerRange(list, range, { handle, sharedPath, whenPresent }, offer) : range
+    if (!(await deliverRange(list, rest, { read }, context.signal, deliver))) throw new SourceLost()
   }
 
   close(): Promise<void> {
@@ -111,13 +153,17 @@ export class DownloadReader implements BlobReader {
     return list
   }
 
-  async read(range: ReadRange, context: RequestContext, deliver: Deliver): Promise<void> {
+  async read(range: ReadRange, context: RequestContext, deliver: Deliver, offer?: OfferExtent): Promise<void> {
     const [{ download }, { signal }, isSequential] = [this, context, this.access === 'sequential']
     const supply: BlockSupply = {
       demand: isSequential ? undefined : (blocks) => download.demand(blocks),
-      read: (index) => download.read(index, signal),
+      read: (index, options) => download.read(index, signal, options),
     }
-    const isDelivered = await deliverRange(await this.list(context), range, supply, signal, deliver)
+    const list = await this.list(context)
+    const file = isSequential && download.file
+    const whenPresent = (blocks: BlockRange): Promise<number> => download.whenPresent(blocks, signal)
+    const rest = offer && file ? await offerRange(list, range, { ...file, whenPresent }, offer) : range
+    const isDelivered = await deliverRange(list, rest, supply, signal, deliver)
     if (isSequential) {
       await unlessAborted(download.done, signal)
       await this.deps.cache.writer.flush()

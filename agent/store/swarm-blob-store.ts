@@ -29,7 +29,7 @@ export function swarmBlobStore({ cache, fetcher, publisher, resolver }: SwarmBlo
         throw error
       }
     },
-    get: async (id, context, deliver) => (await resolver.fetch(id, context, deliver)).fetched,
+    get: async (id, context, deliver, offer) => (await resolver.fetch(id, context, deliver, offer)).fetched,
     put: (chunks, options, context) => publisher.publish(chunks, options, context),
     putMany: (read, context) => publisher.publishSmallFiles(read, context),
     findMissing: (blobs, context) => publisher.renew(blobs, context),

@@ -4,12 +4,29 @@ import type { BlockRange } from '../../shared/model/block-list.ts'
 
 /** A pick scans at most this many missing blocks, from the front, so its cost does not grow with the blob's size. */
 const maxScanned = 4096
-/** A pick takes the rarest of this many candidates. That keeps a download close enough to file order to stream it. */
+/** A pick takes the rarest of this many runs' worth of blocks. That keeps a download close enough to file order to stream it. */
 const maxCandidates = 64
 /** How many blocks one call of `ranges` scans for blocks to request from the tracker. */
 const maxRangeScan = 16_384
 
+interface PickOptions {
+  accept?: (index: number) => boolean
+  inOrder?: boolean
+  runBlocks?: number
+}
+
 const rangeOf = (index: number): BlockRange => ({ first: index, end: index + 1 })
+
+/** Joins consecutive indexes into ranges. */
+function rangesOf(indexes: readonly number[]): BlockRange[] {
+  const ranges: BlockRange[] = []
+  for (const index of indexes) {
+    const last = ranges.at(-1)
+    if (last?.end === index) last.end++
+    else ranges.push(rangeOf(index))
+  }
+  return ranges
+}
 
 /**
  * Picks the next block for one download, rarest first. It tracks which blocks the download has, which are requested,
@@ -85,9 +102,9 @@ export class BlockPicker {
     if (this.#have[index] === 0) this.#urgent.add(index)
   }
 
-  adjustRequested(index: number, change: 1 | -1): void {
-    this.#untouchedFrom = Math.max(this.#untouchedFrom, index + 1)
-    this.#requested[index] = (this.#requested[index] ?? 0) + change
+  adjustRequested({ first, end }: BlockRange, change: 1 | -1): void {
+    this.#untouchedFrom = Math.max(this.#untouchedFrom, end)
+    for (let index = first; index < end; index++) this.#requested[index] = (this.#requested[index] ?? 0) + change
   }
 
   adjustAvailability(index: number, change: 1 | -1): void {
@@ -96,19 +113,37 @@ export class BlockPicker {
   }
 
   /**
-   * Picks a block to request, among the wanted and unrequested blocks that are in `offered` and pass `accept`. A block
+   * Picks a run to request, among the wanted and unrequested blocks that are in `offered` and pass `accept`. A block
    * that a reader is waiting for comes first. Otherwise it picks at random among the rarest, or takes the first one if
    * `inOrder` is set.
+   *
+   * The run grows from that block, but never across a multiple of `runBlocks`. That is a power of two, so the runs of
+   * different agents line up, and leave no scraps between them.
    */
-  pick(offered: ReadonlySet<number> | 'all', accept?: (index: number) => boolean, inOrder = false): number | undefined {
+  pick(offered: ReadonlySet<number> | 'all', { accept, inOrder = false, runBlocks = 1 }: PickOptions = {}): BlockRange | undefined {
     const eligible = (index: number): boolean =>
       (this.#wanted?.has(index) ?? true) && this.#requested[index] === 0 && (accept?.(index) ?? true)
+    const index = this.#pickBlock(offered, eligible, inOrder ? 1 : maxCandidates * runBlocks)
+    if (index === undefined) return undefined
+    const fits = (other: number): boolean =>
+      this.#have[other] === 0 && (offered === 'all' || offered.has(other)) && eligible(other)
+    const run = rangeOf(index)
+    while (run.first % runBlocks !== 0 && fits(run.first - 1)) run.first--
+    while (run.end % runBlocks !== 0 && fits(run.end)) run.end++
+    return run
+  }
+
+  #pickBlock(
+    offered: ReadonlySet<number> | 'all',
+    eligible: (index: number) => boolean,
+    candidates: number,
+  ): number | undefined {
     for (const index of this.#urgent) if ((offered === 'all' || offered.has(index)) && eligible(index)) return index
     let chosen: number | undefined
     let [lowest, ties, found, seen] = [Infinity, 0, 0, 0]
     for (const index of this.#wanted ??
       (offered === 'all' || offered.size > maxScanned ? this.#missingInOrder() : offered)) {
-      if (++seen > maxScanned || found >= (inOrder ? 1 : maxCandidates)) break
+      if (++seen > maxScanned || found >= candidates) break
       if (!eligible(index) || (offered !== 'all' && !offered.has(index))) continue
       found++
       const availability = this.#availability[index] ?? 0
@@ -136,7 +171,7 @@ export class BlockPicker {
     const urgent = [...this.#urgent].filter(isRequestable)
     const { ranges, end } = this.#wanted
       ? {
-          ranges: [...this.#wanted].filter((index) => !this.#urgent.has(index) && isRequestable(index)).map(rangeOf),
+          ranges: rangesOf([...this.#wanted].filter((index) => !this.#urgent.has(index) && isRequestable(index))),
           end: this.count,
         }
       : this.#missingRanges(from, accept, maxRanges)

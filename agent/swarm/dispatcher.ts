@@ -1,6 +1,7 @@
 import { deferred, onAbort } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode, isLocalShortage, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
+import type { BlockRange } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
@@ -18,6 +19,7 @@ export interface DispatcherDeps {
   log: Log
 }
 
+export type PeerRequest = Extract<BlockRequest, { to: 'peer' }>
 export type TrackerRequest = Exclude<BlockRequest, { to: 'peer' }>
 
 /** The part of a connection that is needed to make calls to a neighbour. */
@@ -31,9 +33,15 @@ class PeerFailure extends Error {}
  * and `deferred` are explained at the `Scheduler` methods of those names.
  */
 export type FetchResult =
-  | { kind: 'stored' | 'short'; index: number; wireBytes: number }
+  | { kind: 'stored' | 'short'; run: BlockRange; wireBytes: number }
   | { kind: 'declined' | 'deferred' }
-  | { kind: 'fault'; fault: Fault }
+  | ({ kind: 'fault' } & PeerFault)
+
+interface PeerFault {
+  fault: Fault
+  /** The block at fault, if that is not the first one requested. */
+  index?: number
+}
 
 export interface RequestOptions {
   linkBytesPerMs: number
@@ -45,7 +53,7 @@ export interface RequestOptions {
 }
 
 /**
- * Makes the calls that fetch one unit of a swarm: a block of a blob, or a piece of a bundle. A result of `stored` means
+ * Makes the calls that fetch one unit of a swarm: a run of a blob's blocks, or a piece of a bundle. A result of `stored` means
  * that the data has been verified.
  */
 export interface BlockFetcher {
@@ -58,7 +66,7 @@ export interface BlockFetcher {
   /** Returns the block to name in a Bad Peer Report, when the peer has failed a request for `index`. */
   blockToReport(index: number, peerId: string): BlockRef | undefined
   /** A failed call on `connection` is blamed on the peer. Any other failure is this host's, and ends the download. */
-  fromPeer(connection: PeerConnection, peer: Peer, index: number, options: RequestOptions): Promise<FetchResult>
+  fromPeer(connection: PeerConnection, peer: Peer, request: PeerRequest, options: RequestOptions): Promise<FetchResult>
   /** Any failure other than `unreachable` ends the download. */
   fromTracker(request: TrackerRequest, options: RequestOptions): Promise<FetchResult>
 }
@@ -68,8 +76,8 @@ export interface DispatchJob {
   scheduler: Scheduler
   /** The tracker connection on which the swarm was joined. */
   joinedOn: RpcConnection
-  /** Called once the scheduler has recorded that the block or piece is present. */
-  onStored: (index: number) => void
+  /** Called with new blocks or pieces, once the scheduler has recorded that they are present. */
+  onStored: (indexes: number[]) => void
 }
 
 /** The dispatcher's state for one neighbour. */
@@ -89,6 +97,7 @@ export class Dispatcher {
   readonly #abortController = new AbortController()
   readonly #outcome = deferred()
   #joinedOn: RpcConnection
+  #timer: NodeJS.Timeout | undefined
 
   constructor(
     private readonly deps: DispatcherDeps,
@@ -102,13 +111,8 @@ export class Dispatcher {
    * that never answers is still reported.
    */
   async run(signal: AbortSignal): Promise<void> {
-    const tick = (): void => {
-      timer = setTimeout(tick, this.job.scheduler.tickMs).unref()
-      this.step()
-    }
-    let timer = setTimeout(tick, this.job.scheduler.tickMs).unref()
     onAbort(this.#abortController.signal, (reason) => {
-      clearTimeout(timer)
+      clearTimeout(this.#timer)
       for (const peerId of this.#contacts.keys()) this.#disconnect(peerId, true)
       this.#outcome.reject(reason)
     })
@@ -125,6 +129,19 @@ export class Dispatcher {
     for (const action of scheduler.next(performance.now())) this.#perform(action)
     if (scheduler.complete) this.#outcome.resolve()
     if (scheduler.settled) this.#abortController.abort()
+    else if (!scheduler.isIdle) this.#timer ??= setTimeout(() => this.#tick(), scheduler.tickMs).unref()
+  }
+
+  /** Reports a peer that has sent a wrong block outside the scheduler's requests, and asks it for nothing more. */
+  reportWrongBytes(peerId: string, index: number): void {
+    this.deps.counters.badBlocks++
+    this.job.scheduler.ban(peerId)
+    this.#perform({ kind: 'report', peerId, fault: 'wrong-bytes', index })
+  }
+
+  #tick(): void {
+    this.#timer = undefined
+    this.step()
   }
 
   /** A new session, with the same tracker or another, knows nothing of this download, so it must join again. */
@@ -167,7 +184,7 @@ export class Dispatcher {
       this.#withPeer(request.peerId, request.index, async (connection, contact) =>
         this.#applyResult(
           request,
-          await blockFetcher.fromPeer(connection, contact.peer, request.index, this.#requestOptions(contact)),
+          await blockFetcher.fromPeer(connection, contact.peer, request, this.#requestOptions(contact)),
         ),
       )
     } else {
@@ -201,21 +218,22 @@ export class Dispatcher {
   }
 
   /** Passes a result to the scheduler. If the result is a fault of the peer, it returns the fault instead. */
-  #applyResult(request: BlockRequest, result: FetchResult): Fault | undefined {
+  #applyResult(request: BlockRequest, result: FetchResult): PeerFault | undefined {
     const { scheduler, onStored } = this.job
     const nowMs = performance.now()
     if (result.kind === 'fault') {
       if (result.fault === 'wrong-bytes') this.deps.counters.badBlocks++
-      return result.fault
+      return result
     }
-    if (!('index' in result)) {
+    if (!('run' in result)) {
       scheduler[result.kind](request, nowMs)
     } else if (result.kind === 'short') {
       scheduler.deliveredPartly(request, result.wireBytes, nowMs)
     } else {
-      const isNew = !scheduler.has(result.index)
-      scheduler.delivered(request, result.index, result.wireBytes, nowMs)
-      if (isNew) onStored(result.index)
+      const { first, end } = result.run
+      const fresh = Array.from({ length: end - first }, (_, at) => first + at).filter((index) => !scheduler.has(index))
+      scheduler.delivered(request, result.run, result.wireBytes, nowMs)
+      if (fresh.length > 0) onStored(fresh)
     }
     return undefined
   }
@@ -224,7 +242,7 @@ export class Dispatcher {
   #withPeer(
     peerId: string,
     index: number,
-    makeCalls: (connection: PeerConnection, contact: Contact) => Promise<Fault | undefined>,
+    makeCalls: (connection: PeerConnection, contact: Contact) => Promise<PeerFault | undefined>,
   ): void {
     const contact = this.#contacts.get(peerId)
     if (!contact) return
@@ -242,27 +260,27 @@ export class Dispatcher {
         (connection) => makeCalls({ call: (...call) => connection.call(...call).catch(callFailed) }, contact),
         dialFailed,
       )
-      .catch((error: unknown): Fault => {
-        if (error instanceof PeerFailure || error === signal.reason) return 'unreachable'
+      .catch((error: unknown): PeerFault => {
+        if (error instanceof PeerFailure || error === signal.reason) return { fault: 'unreachable' }
         // Once the download is complete, storing a late block can fail. That is harmless, and not the peer's fault.
         if (!this.job.scheduler.complete) throw error
         contact.isLocalFault = true
-        return 'unreachable'
+        return { fault: 'unreachable' }
       })
-      .then((fault) => {
-        if (fault && !signal.aborted) this.job.scheduler.failed(peerId, fault, index, performance.now())
+      .then((found) => {
+        if (found && !signal.aborted) this.job.scheduler.failed(peerId, found.fault, found.index ?? index, performance.now())
         this.step()
       })
       .catch((error: unknown) => this.#abortController.abort(error))
   }
 
-  async #watch(connection: PeerConnection, contact: Contact): Promise<Fault | undefined> {
+  async #watch(connection: PeerConnection, contact: Contact): Promise<PeerFault | undefined> {
     const news = await connection.call(
       'watch',
       { ...this.job.blockFetcher.watch, cursor: contact.cursor },
       { signal: contact.abortController.signal },
     )
-    if (news.outcome !== wire.Outcome.OK) return 'no-copy'
+    if (news.outcome !== wire.Outcome.OK) return { fault: 'no-copy' }
     this.#applyHave(contact, news)
     return undefined
   }

@@ -1,22 +1,33 @@
-import { Condition, deferred, unlessAborted } from '../../shared/async/waiting.ts'
+import type { FileHandle } from 'node:fs/promises'
+import { deferred, unlessAborted } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { Network } from '../../shared/rpc/network.ts'
+import type { Streams } from '../../shared/stream/streams.ts'
 import type { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { BlockReadOptions } from '../cache/hot-blocks.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import { BlobBlockFetcher } from './blob-block-fetcher.ts'
+import { type ChainJob, ChainMember, type OfferedStream } from './chain-member.ts'
 import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
 import { requestFile } from './file-request.ts'
 import { reusableBlocks } from './reuse.ts'
 import { Scheduler } from './scheduler.ts'
 import { SharedFetch } from './shared-fetch.ts'
 
-export interface DownloadDeps extends DispatcherDeps {
-  cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>
+/** What the downloads of both blobs and bundles need. */
+export interface FetchDeps extends DispatcherDeps {
+  cache: Pick<Cache, 'entries' | 'layout' | 'partials' | 'reader' | 'writer'>
+}
+
+export interface DownloadDeps extends FetchDeps {
+  network: Pick<Network, 'streams'>
 }
 
 interface DownloadState {
@@ -24,13 +35,15 @@ interface DownloadState {
   scheduler: Scheduler
   partial: PartialFile
   dispatcher: Dispatcher
+  trackerClient: TrackerClient
   /** The only block of a small file, which the tracker sent with the block list. */
   inline?: Block
   /** Marks the blocks that have been searched for on this host, or are being searched for now. */
   searched: Uint8Array
 }
 
-const maxReaderWaitMs = 20
+/** A stream repeats the blocks that this host has already, so it is used only if they are at most this share. */
+const maxRepeatedShare = 0.01
 
 /**
  * Downloads one blob into the cache. It fetches only the blocks that are demanded. If it stops early, the fetched
@@ -40,10 +53,9 @@ export class Download extends SharedFetch {
   readonly #started = deferred<DownloadState>()
   #state: DownloadState | undefined
   #partial: PartialFile | undefined
+  #chainMember: ChainMember | undefined
+  #isCommitted = false
   #wantsAll = false
-  /** The block that a reader last asked for. It is tracked only once the whole blob has been demanded. */
-  #readerIndex: number | undefined
-  readonly #readerMoved = new Condition()
   #doneBytes = 0
 
   constructor(
@@ -63,6 +75,17 @@ export class Download extends SharedFetch {
     return this.#doneBytes
   }
 
+  /** The file that the blocks are written to. It moves into the cache when the download is complete. */
+  get file(): { handle: FileHandle; sharedPath: () => string | undefined } | undefined {
+    const [{ cache }, { digest }, partial] = [this.deps, this.record, this.#partial]
+    const sharedPath = (): string | undefined => {
+      const entry = cache.entries.get(digest)
+      if (!entry) return partial?.path
+      return entry.exported ? undefined : cache.layout.blob(digest)
+    }
+    return partial && { handle: partial.handle, sharedPath }
+  }
+
   /** Waits for the block list. Returns `undefined` if the blob was already in the cache. */
   whenListed(signal: AbortSignal): Promise<BlockList | undefined> {
     return unlessAborted(
@@ -75,28 +98,43 @@ export class Download extends SharedFetch {
   demand(range: BlockRange | 'all'): void {
     if (range === 'all' && this.#wantsAll) return
     this.#wantsAll ||= range === 'all'
+    if (range === 'all') this.#streams?.warmUp()
     this.#started.promise
       .then((state) => this.#schedule(state, range))
       .catch((error: unknown) => this.isFinished || this.abortController.abort(error))
   }
 
+  offerStream(): OfferedStream | undefined {
+    return this.#chainMember?.offer()
+  }
+
+  /** Returns the end of the blocks at the start of the range that are in the file. */
+  presentEnd({ first, end }: BlockRange): number {
+    let index = first
+    while (index < end && this.#state?.scheduler.has(index)) index++
+    return index
+  }
+
   /** Returns the block if it has been downloaded and is still intact on disk. It does not wait for a download. */
-  async peek(index: number): Promise<Block | undefined> {
+  async peek(index: number, options?: BlockReadOptions): Promise<Block | undefined> {
     const state = this.abortController.signal.aborted ? undefined : this.#state
-    return state?.scheduler.has(index) ? state.partial.read(state.list, index) : undefined
+    const rehash = this.deps.cache.entries.get(this.record.digest)?.exported
+    return state?.scheduler.has(index) ? state.partial.read(state.list, index, { rehash, ...options }) : undefined
   }
 
   /** Waits for a block that has been demanded, and gives that block priority. */
-  async read(index: number, signal: AbortSignal): Promise<Block | undefined> {
-    if (this.#wantsAll) this.#readerIndex = index
-    this.#readerMoved.notifyAll()
-    if (!this.#state) await this.whenListed(signal)
-    while (!this.#state?.scheduler.has(index)) {
-      if (this.isFinished) return this.done.then(() => undefined)
-      this.#state?.scheduler.prioritise(index)
-      await this.changed.wait(signal)
-    }
-    return this.peek(index)
+  async read(index: number, signal: AbortSignal, options?: BlockReadOptions): Promise<Block | undefined> {
+    return (await this.#waitFor(index, signal)) ? this.peek(index, options) : undefined
+  }
+
+  /**
+   * Waits for a demanded range's first blocks, and returns the end of those that are in the file. It waits for
+   * `limits.runBytes` of them, because each answer costs its caller a message.
+   */
+  async whenPresent(range: BlockRange, signal: AbortSignal): Promise<number> {
+    const leastEnd = this.list?.runEnd(range, limits.runBytes) ?? range.first
+    for (let index = range.first; index < leastEnd; index++) if (!(await this.#waitFor(index, signal))) break
+    return this.presentEnd(range)
   }
 
   protected async run(): Promise<void> {
@@ -111,25 +149,28 @@ export class Download extends SharedFetch {
     try {
       const { list, peers, inline, joinedOn } = await requestFile(trackerClient, record, signal)
       this.count = list.count
-      const scheduler = new Scheduler(list.count, Math.random, { onDemand: true })
-      const blockFetcher = new BlobBlockFetcher(trackerClient, record, list, async (index, block, from) => {
-        this.stats.count(block.bytes.length, from)
-        if (!scheduler.has(index)) await partial.write(list, index, block)
-        await this.#waitForReader(list, scheduler)
+      const scheduler = new Scheduler(list.count, Math.random, { onDemand: true, runBlocks: limits.runBlocks })
+      const blockFetcher = new BlobBlockFetcher(trackerClient, record, list, async (first, blocks, from) => {
+        const run = { first, end: first + blocks.length }
+        this.stats.count(list.bytesIn(run), from)
+        if (this.presentEnd(run) < run.end) await partial.write(list, first, blocks)
       })
       const dispatcher = new Dispatcher(this.deps, {
         blockFetcher,
         scheduler,
         joinedOn,
-        onStored: (index) => this.#noteStored(list, index),
+        onStored: (indexes) => this.#noteStored(list, indexes),
       })
       scheduler.addCandidates(peers)
       this.#started.resolve(
-        (this.#state = { list, scheduler, partial, dispatcher, inline, searched: new Uint8Array(list.count) }),
+        (this.#state = { list, scheduler, partial, dispatcher, trackerClient, inline, searched: new Uint8Array(list.count) }),
       )
       await dispatcher.run(signal)
+      await this.#chainMember?.stopReceiving()
       await cache.writer.commit(partial, list, record)
+      this.#isCommitted = true
     } catch (error) {
+      await this.#chainMember?.close({ isUrgent: true })
       // The cache cannot take the blob, so the partial file would only waste space.
       if (error instanceof CacheRefusal) await cache.partials.discard(partial)
       throw error
@@ -140,14 +181,43 @@ export class Download extends SharedFetch {
   }
 
   protected async cleanUp(): Promise<void> {
-    if (this.#partial) await this.deps.cache.partials.close(this.#partial)
+    const closeFile = async (): Promise<void> => {
+      await this.#chainMember?.close({ isUrgent: false })
+      if (this.#partial) await this.deps.cache.partials.close(this.#partial)
+    }
+    // No request waits while the next agent in the chain gets the rest of its stream.
+    if (this.#isCommitted && this.#chainMember) closeFile().catch(() => undefined)
+    else await closeFile()
   }
 
-  /** Looks for the blocks in the partial file and in other cached files, and asks the scheduler for the rest. */
-  async #schedule(
-    { list, scheduler, partial, dispatcher, inline, searched }: DownloadState,
-    range: BlockRange | 'all',
-  ): Promise<void> {
+  /** The agent's streams, if the blob is long enough to be streamed. */
+  get #streams(): Streams | undefined {
+    return this.record.size >= limits.streamedBytes ? this.deps.network.streams : undefined
+  }
+
+  /** Receives as much of the blob as a stream brings, if the tracker has a place for this agent in a chain. */
+  async #receiveStream({ list, scheduler, partial, dispatcher, trackerClient }: DownloadState): Promise<void> {
+    const [streams, { signal }] = [this.#streams, this.abortController]
+    if (!streams || signal.aborted || this.isFinished) return
+    const onStored: ChainJob['onStored'] = (run, from) => {
+      this.stats.count(list.bytesIn(run), from)
+      const indexes = Array.from({ length: run.end - run.first }, (_, at) => run.first + at)
+      const fresh = indexes.filter((index) => !scheduler.has(index))
+      for (const index of fresh) scheduler.markPresent(index)
+      this.#noteStored(list, fresh)
+      dispatcher.step()
+    }
+    const job = { digest: digestToBytes(this.record.digest), list, partial, trackerClient, onStored }
+    const wrong = await (this.#chainMember = new ChainMember(streams, this.deps.counters, job)).receive(signal)
+    if (wrong) dispatcher.reportWrongBytes(wrong.peerId, wrong.index)
+  }
+
+  /**
+   * Looks for the blocks in the partial file and in other cached files. A blob that this host has next to nothing of is
+   * then streamed, and the scheduler is asked for whatever is left.
+   */
+  async #schedule(state: DownloadState, range: BlockRange | 'all'): Promise<void> {
+    const { list, scheduler, partial, dispatcher, inline, searched } = state
     const { signal } = this.abortController
     // Small files and reads of a range need no permit, so they never queue behind large downloads.
     if (range === 'all' && !inline && !scheduler.complete) await this.acquirePermit(this.slots)
@@ -164,7 +234,7 @@ export class Download extends SharedFetch {
       if (scheduler.has(index)) return
       this.stats.count(list.length(index), from)
       scheduler.markPresent(index)
-      this.#noteStored(list, index)
+      this.#noteStored(list, [index])
     }
     for await (const [index, found] of partial.findExistingBlocks(list, indexes)) {
       signal.throwIfAborted()
@@ -177,36 +247,29 @@ export class Download extends SharedFetch {
       : reusableBlocks(this.deps.cache, list, missing)
     for await (const [index, block] of localBlocks) {
       signal.throwIfAborted()
-      if (!scheduler.has(index)) await partial.write(list, index, block)
+      if (!scheduler.has(index)) await partial.write(list, index, [block])
       if (!inline) releaseBuffer(block.bytes)
       markPresent(index, inline ? 'fromTracker' : 'reused')
     }
     if (range === 'all') searched.fill(1)
+    if (range === 'all' && this.#doneBytes <= list.size * maxRepeatedShare && !scheduler.complete) await this.#receiveStream(state)
     scheduler.want(range === 'all' ? range : indexes)
     dispatcher.step()
   }
 
-  /**
-   * Pauses the download briefly if its reader is about to fall behind the blocks that are kept in memory. Those blocks
-   * would then have to be read from disk and hashed again. A reader that is slow anyway soon falls too far behind, and
-   * after that it causes no more pauses.
-   */
-  async #waitForReader(list: BlockList, scheduler: Scheduler): Promise<void> {
-    for (
-      const untilMs = performance.now() + maxReaderWaitMs;
-      this.#readerIndex !== undefined && performance.now() < untilMs;
-    ) {
-      const behind = (this.#doneBytes - list.offset(this.#readerIndex)) / limits.hotBlockBytes
-      if (behind < 1 / 4 || behind > 1 || !scheduler.has(this.#readerIndex)) return
-      await this.#readerMoved.wait(this.abortController.signal, untilMs - performance.now())
+  /** Gives a block priority, and waits for it. Returns false if the download has ended without it. */
+  async #waitFor(index: number, signal: AbortSignal): Promise<boolean> {
+    if (!this.#state) await this.whenListed(signal)
+    while (!this.#state?.scheduler.has(index)) {
+      if (this.isFinished) return this.done.then(() => false)
+      this.#state?.scheduler.prioritise(index)
+      await this.changed.wait(signal)
     }
+    return true
   }
 
-  #noteStored(list: BlockList, index: number): void {
-    this.noteHave(index, {
-      phase: 'fetching',
-      doneBytes: (this.#doneBytes += list.length(index)),
-      totalBytes: list.size,
-    })
+  #noteStored(list: BlockList, indexes: readonly number[]): void {
+    for (const index of indexes) this.#doneBytes += list.length(index)
+    this.noteHave(indexes, { phase: 'fetching', doneBytes: this.#doneBytes, totalBytes: list.size })
   }
 }

@@ -23,6 +23,8 @@ export interface Neighbour {
    * How many blocks it has delivered on time. It may have at most one more request than this in flight (slow start).
    */
   delivered: number
+  /** The longest run that it may be asked for. This grows while its replies are as quick as others'. */
+  runBlocks: number
   /**
    * Its last request was late or declined. It gets one request at a time, and its blocks may be requested elsewhere.
    */
@@ -103,6 +105,7 @@ export class PeerSet {
       requests: 0,
       hedged: 0,
       delivered: 0,
+      runBlocks: 1,
       lagging: false,
       backoffMs: 0,
       backoffUntilMs: 0,

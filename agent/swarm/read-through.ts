@@ -1,7 +1,7 @@
 import { Condition, onAbort } from '../../shared/async/waiting.ts'
-import { releaseBuffer, retainBuffer } from '../../shared/base/buffers.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, copyBlock } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Semaphore } from '../base/semaphore.ts'
@@ -33,6 +33,7 @@ export class ReadThrough {
     const scheduler = (this.#scheduler = new Scheduler(list.count, Math.random, {
       onDemand: true,
       isReadThrough: true,
+      runBlocks: limits.runBlocks,
     }))
     if (swarmInfo.inline) {
       stats.count(list.size)
@@ -45,15 +46,19 @@ export class ReadThrough {
       deps.trackerClient.at(record.digest),
       record,
       list,
-      (index, block, from) => {
-        stats.count(block.bytes.length, from)
-        if (!this.#held.has(index)) this.#keep(index, block)
+      (first, blocks, from) => {
+        for (const [at, block] of blocks.entries()) {
+          stats.count(block.bytes.length, from)
+          if (!this.#held.has(first + at)) this.#keep(first + at, block)
+        }
         return Promise.resolve()
       },
     )
-    const onStored = (index: number): void => {
-      if (!this.#held.has(index)) scheduler.lost(index)
-      onBlock(list.length(index))
+    const onStored = (indexes: number[]): void => {
+      for (const index of indexes) {
+        if (!this.#held.has(index)) scheduler.lost(index)
+        onBlock(list.length(index))
+      }
       this.#arrived.notifyAll()
     }
     this.#dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, joinedOn: swarmInfo.joinedOn, onStored })
@@ -88,17 +93,13 @@ export class ReadThrough {
     this.#dispatcher?.step()
   }
 
-  /** Waits for a block, and returns it. With `last`, the block will not be read again, so it is dropped from memory. */
+  /** Waits for a block, which the caller then owns. With `last`, the block will not be read again. */
   async read(index: number, signal: AbortSignal, { last } = { last: false }): Promise<Block> {
     const unlisten = onAbort(this.#abortController.signal, () => this.#arrived.notifyAll())
     try {
       for (;;) {
         const block = this.#scheduler.has(index) ? this.#held.get(index) : undefined
-        if (block) {
-          retainBuffer(block.bytes)
-          if (last) this.#drop(index, block)
-          return block
-        }
+        if (block) return last ? this.#take(index, block) : copyBlock(block)
         this.#abortController.signal.throwIfAborted()
         this.#scheduler.prioritise(index)
         this.demand({ first: index, end: index + 1 })
@@ -114,19 +115,18 @@ export class ReadThrough {
   }
 
   #keep(index: number, block: Block): void {
-    retainBuffer(block.bytes)
-    this.#held.set(index, block)
+    this.#held.set(index, copyBlock(block))
     this.#heldBytes += block.bytes.length
     for (const [oldest, held] of this.#held) {
       if (this.#heldBytes <= 2 * limits.readAheadBytes) break
-      this.#drop(oldest, held)
+      releaseBuffer(this.#take(oldest, held).bytes)
       this.#scheduler.lost(oldest)
     }
   }
 
-  #drop(index: number, { bytes }: Block): void {
+  #take(index: number, block: Block): Block {
     this.#held.delete(index)
-    this.#heldBytes -= bytes.length
-    releaseBuffer(bytes)
+    this.#heldBytes -= block.bytes.length
+    return block
   }
 }

@@ -8,12 +8,17 @@ import { BlockPicker } from './block-picker.ts'
 import { type Neighbour, offers, offersAny, PeerSet } from './peer-set.ts'
 import { type ScaledDuration, tuning } from './tuning.ts'
 
-export type BlockRequest =
+/** Each asks for a run of up to `count` blocks. The source may send only the start of it. */
+export type BlockRequest = { count: number } & (
   | { to: 'peer'; peerId: string; index: number }
-  /** Asks the tracker for one specific block, even if it has already sent that block to another agent. */
+  /** Asks the tracker for specific blocks, even if it has already sent them to another agent. */
   | { to: 'tracker'; index: number }
-  /** Asks the tracker for any one of these blocks that it has not yet sent to the swarm, as in super-seeding. */
+  /** Asks the tracker for any of these blocks that it has not yet sent to the swarm, as in super-seeding. */
   | { to: 'seed'; wanted: BlockRange[] }
+)
+
+const runOf = ({ index, count }: { index: number; count: number }): BlockRange => ({ first: index, end: index + count })
+const asked = ({ first, end }: BlockRange): { index: number; count: number } => ({ index: first, count: end - first })
 
 export type Action =
   | { kind: 'connect'; peer: Peer }
@@ -56,6 +61,7 @@ export class Scheduler {
   /** A read-through caches nothing, so it does not join the swarm, and is never sent the only copy of a block. */
   readonly isReadThrough: boolean
   readonly #picker: BlockPicker
+  readonly #maxRunBlocks: number
   readonly #peerSet = new PeerSet()
   readonly #window = new Window(limits.downloadWindow)
   /** In the order in which they were sent. */
@@ -84,8 +90,9 @@ export class Scheduler {
     probeEveryMs: 10_000,
   }
 
-  /** With `onDemand`, a block is fetched only after it has been passed to `want`. */
-  constructor(blockCount: number, random: Random, { isReadThrough = false, onDemand = false } = {}) {
+  /** With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is a power of two. */
+  constructor(blockCount: number, random: Random, { isReadThrough = false, onDemand = false, runBlocks = 1 } = {}) {
+    this.#maxRunBlocks = runBlocks
     this.isReadThrough = isReadThrough
     this.#picker = new BlockPicker(blockCount, random, onDemand)
     this.#stallJitter = 1 + random() / 2
@@ -99,6 +106,11 @@ export class Scheduler {
   /** Whether the download is complete, and every peer with a pending request has answered or been reported. */
   get settled(): boolean {
     return this.complete && this.#peerSet.members.length === 0
+  }
+
+  /** Whether nothing can happen until more blocks are wanted, so that `next` need not be called until then. */
+  get isIdle(): boolean {
+    return this.#picker.hasAllWanted && this.#pendingRequests.size === 0 && this.#peerSet.members.length === 0
   }
 
   /** The highest rate at which blocks have arrived, or 0 before the first block. */
@@ -118,6 +130,7 @@ export class Scheduler {
   /** Records a block that was obtained without a request, for example from another cached file. */
   markPresent(index: number): void {
     this.#picker.add(index)
+    for (const { has } of this.#peerSet.members) if (has !== 'all') has.delete(index)
   }
 
   /** Records that a block is no longer held. It is fetched again if it is wanted again. */
@@ -162,12 +175,11 @@ export class Scheduler {
     }
   }
 
-  /** Records that a request returned block `index`, which is verified and stored. `bytes` is its size on the wire. */
-  delivered(request: BlockRequest, index: number, bytes: number, nowMs: number): void {
+  /** Records that a request returned a run, which is verified and stored. `bytes` is its size on the wire. */
+  delivered(request: BlockRequest, { first, end }: BlockRange, bytes: number, nowMs: number): void {
     const pending = this.#removePending(request, bytes, nowMs)
-    const isNew = !this.#picker.has(index)
-    this.#picker.add(index)
-    for (const { has } of this.#peerSet.members) if (has !== 'all') has.delete(index)
+    const isNew = !this.#picker.has(first)
+    for (let index = first; index < end; index++) this.markPresent(index)
     if (!pending) return
     const tookMs = nowMs - pending.sent.atMs
     const meanBlockMs = this.#meanBlockMs ?? tookMs
@@ -176,6 +188,9 @@ export class Scheduler {
     if (isNew) this.#meanBlockMs = request.to === 'seed' ? meanBlockMs : meanBlockMs + (tookMs - meanBlockMs) / 8
     if (pending.from) {
       if (pending.from.emptyReplies) pending.from.emptyReplies = 0
+      const { runBlocks } = pending.from
+      pending.from.runBlocks =
+        inTime && tookMs <= 2 * meanBlockMs ? Math.min(2 * runBlocks, this.#maxRunBlocks) : Math.ceil(runBlocks / 2)
       if (!inTime) return
       Object.assign(pending.from, { lagging: false, backoffMs: 0, delivered: pending.from.delivered + 1 })
       this.#idleMs = Math.max(0, this.#idleMs - tookMs)
@@ -183,7 +198,7 @@ export class Scheduler {
     }
     const tracker = this.#tracker
     Object.assign(tracker, { delivered: tracker.delivered + 1, backoffMs: 0, backoffUntilMs: 0 })
-    if (request.to === 'seed') Object.assign(tracker, { exhausted: false, cursor: Math.max(tracker.cursor, index + 1) })
+    if (request.to === 'seed') Object.assign(tracker, { exhausted: false, cursor: Math.max(tracker.cursor, end) })
     else if (pending.isProbe && tookMs * tuning.hedge.blockTimes < meanBlockMs) this.#dropSlowNeighbours(tookMs, nowMs)
   }
 
@@ -232,6 +247,11 @@ export class Scheduler {
     Object.assign(this.#tracker, { exhausted: false, delivered: 0 })
   }
 
+  /** Bans a peer that has sent wrong bytes outside the scheduler's requests, for the whole download. */
+  ban(peerId: string): void {
+    this.#peerSet.ban(peerId, Infinity)
+  }
+
   /** Reports, bans and disconnects a faulty peer. A peer that sent wrong bytes is banned for the whole download. */
   failed(peerId: string, fault: Fault, index: number, nowMs: number): void {
     const neighbour = this.#peerSet.get(peerId)
@@ -270,10 +290,21 @@ export class Scheduler {
     return Math.min(maxMs, Math.max(minMs, blockTimes * (this.#meanBlockMs ?? 0)))
   }
 
+  /** The length of run that suits the link and the swarm. It is a power of two. */
+  get #runBlocks(): number {
+    const isHerd = this.#peerSet.members.some(({ has }) => has !== 'all')
+    const blocks = Math.min(
+      this.#maxRunBlocks,
+      (this.#window.bytesPerMs * tuning.runMs) / limits.averageBlockBytes,
+      isHerd ? this.#picker.count / tuning.leastRunsInHerd : Infinity,
+    )
+    return 2 ** Math.floor(Math.log2(Math.max(1, blocks)))
+  }
+
   /** Hedges late requests, and gives up on peers that take too long to send a block or a first answer. */
   #handleLateRequests(nowMs: number): void {
     const [lateMs, giveUpMs] = [this.#durationMs(tuning.hedge), this.#durationMs(tuning.giveUp)]
-    const endgame = this.#meanBlockMs !== undefined && this.#picker.missing <= this.#inFlight.peer
+    const endgame = this.#meanBlockMs !== undefined && this.#picker.missing <= this.#inFlight.peer * this.#runBlocks
     const hedgeMs = endgame ? this.#durationMs(tuning.endgame) : lateMs
     for (const [request, pending] of this.#pendingRequests) {
       const waitedMs = nowMs - pending.sent.atMs
@@ -284,7 +315,7 @@ export class Scheduler {
         pending.hedged = true
         pending.from.hedged++
         this.#inFlight.peer--
-        this.#picker.adjustRequested(request.index, -1)
+        this.#picker.adjustRequested(runOf(request), -1)
       }
       if (waitedMs > lateMs) pending.from.lagging = true
       // Until a first block has arrived, a long wait may be caused by this host's own link.
@@ -328,12 +359,12 @@ export class Scheduler {
       eligible = eligible.filter((from) => {
         if (this.#inFlight.peer >= size) return false
         // A peer in another zone is asked only for blocks that no reliable neighbour in this zone has.
-        const index = this.#picker.pick(
-          from.has,
-          from.peer.far ? (index) => !near.some((neighbour) => offers(neighbour, index)) : undefined,
-        )
-        if (index !== undefined) this.#send({ to: 'peer', peerId: from.peer.id, index }, nowMs, { from })
-        return index !== undefined && hasRoom(from)
+        const run = this.#picker.pick(from.has, {
+          accept: from.peer.far ? (index) => !near.some((neighbour) => offers(neighbour, index)) : undefined,
+          runBlocks: from.lagging ? 1 : Math.min(from.runBlocks, this.#runBlocks),
+        })
+        if (run) this.#send({ to: 'peer', peerId: from.peer.id, ...asked(run) }, nowMs, { from })
+        return run !== undefined && hasRoom(from)
       })
     }
   }
@@ -371,8 +402,8 @@ export class Scheduler {
       nowMs >= tracker.probeAtMs
     ) {
       tracker.probeAtMs = nowMs + (tracker.probeEveryMs *= 2)
-      const index = reliable.some(({ requests }) => requests > 0) ? this.#picker.pick('all') : undefined
-      if (index !== undefined) this.#send({ to: 'tracker', index }, nowMs, { isProbe: true })
+      const run = reliable.some(({ requests }) => requests > 0) ? this.#picker.pick('all') : undefined
+      if (run) this.#send({ to: 'tracker', ...asked(run) }, nowMs, { isProbe: true })
     }
     const dialling = ({ peer, ready, addedMs }: Neighbour): boolean =>
       peer.complete && !ready && nowMs - addedMs < tuning.dialGraceMs
@@ -385,9 +416,10 @@ export class Scheduler {
       while (this.#inFlight.seed === 0 && this.#inFlight.tracker < maxRequests) {
         // A random pick keeps neighbours from all requesting the same block. With no neighbours it would only delay the
         // reader, so the blocks are requested in order.
-        const index = this.#picker.pick('all', noPeerHas, members.length === 0)
-        if (index === undefined) return
-        this.#send({ to: 'tracker', index }, nowMs)
+        const options = { accept: noPeerHas, inOrder: members.length === 0, runBlocks: this.#runBlocks }
+        const run = this.#picker.pick('all', options)
+        if (!run) return
+        this.#send({ to: 'tracker', ...asked(run) }, nowMs)
       }
       return
     }
@@ -395,7 +427,7 @@ export class Scheduler {
       // With no neighbours, only this download's own requests can have taken the first ranges, so a few are enough.
       const maxRanges = members.length === 0 ? 2 * maxRequests : limits.maxWantedRanges
       const { ranges, end } = this.#picker.ranges(tracker.cursor, noPeerHas, maxRanges)
-      if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges }, nowMs, { searchedTo: end })
+      if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges, count: this.#runBlocks }, nowMs, { searchedTo: end })
       else if (end < this.#picker.count) tracker.cursor = end
       else if (tracker.cursor > 0 && this.#inFlight.seed === 0) tracker.cursor = 0
       else return
@@ -420,7 +452,7 @@ export class Scheduler {
     this.#pendingRequests.set(request, { sent: this.#window.onSend(nowMs), hedged: false, ...details })
     this.#inFlight[request.to]++
     if (details.from) details.from.requests++
-    if (request.to !== 'seed') this.#picker.adjustRequested(request.index, 1)
+    if (request.to !== 'seed') this.#picker.adjustRequested(runOf(request), 1)
     this.#actions.push({ kind: 'request', request })
   }
 
@@ -434,7 +466,7 @@ export class Scheduler {
     if (pending.from && pending.hedged) pending.from.hedged--
     if (pending.hedged) return pending
     this.#inFlight[request.to]--
-    if (request.to !== 'seed') this.#picker.adjustRequested(request.index, -1)
+    if (request.to !== 'seed') this.#picker.adjustRequested(runOf(request), -1)
     return pending
   }
 

@@ -82,8 +82,8 @@ export abstract class SharedFetch {
     if (this.isFinished) this.#permit.release()
   }
 
-  protected noteHave(index: number, progress: Progress): void {
-    this.haveLog.push(index)
+  protected noteHave(indexes: readonly number[], progress: Progress): void {
+    for (const index of indexes) this.haveLog.push(index)
     this.reportProgress(progress)
     this.#permit?.noteProgress()
     this.changed.notifyAll()

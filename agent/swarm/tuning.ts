@@ -21,6 +21,16 @@ export const tuning = {
   havePoll: { blockTimes: 1, minMs: 5 },
   /** Replaces `havePoll` once the tracker has sent every block. It is shorter, because the download is nearly done. */
   finalHavePoll: { blockTimes: 0.25, minMs: 5 },
+  /** A run is what the link carries in this time, so it is one block on a slow link. */
+  runMs: 25,
+  /** A run cannot be passed on until all of it has arrived, so a herd cuts a blob into this many runs at least. */
+  leastRunsInHerd: 128,
+  /**
+   * A member of a chain that is told to probe does so after `firstMs`, and then after `backoff` times as long each time,
+   * while `leastLeftMs` of its stream remain. It asks the tracker for `runMs` worth of blocks, and leaves the chain if
+   * they come `times` as fast as its stream.
+   */
+  chainProbe: { firstMs: 600, backoff: 16, leastLeftMs: 2000, runMs: 100, times: 2.5 },
   tickMs: { min: 10, max: 100 },
   /** How long a new neighbour is kept before it may be replaced. */
   trial: { blockTimes: 4, minMs: 200 },

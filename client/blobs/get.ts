@@ -1,13 +1,19 @@
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { formatId, parseId } from '../../shared/model/ids.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
+import { bytesInExtent, type Fetched } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
+import { ExtentCopier } from './extent-copier.ts'
 import { Output } from './output.ts'
 
 /** Returns the id in its canonical form. A malformed id fails here, before the agent is contacted. */
 function checked(id: string): { id: string } {
   return { id: formatId(parseId(id)) }
+}
+
+function requireWhole(fetched: Fetched, size: number): Fetched {
+  if (fetched.size === size) return fetched
+  throw new PeercacheError('failed', `the agent sent ${size} bytes of a file of ${fetched.size}`)
 }
 
 /** Yields a file's bytes in order, each chunk verified. The iteration throws if the whole file cannot be fetched. */
@@ -17,10 +23,7 @@ export async function* read(id: string, options: Options = {}): AsyncGenerator<U
   try {
     for (;;) {
       const step = await steps.next()
-      if (step.done) {
-        if (step.value.size === size) return step.value
-        throw new PeercacheError('failed', `the agent sent ${size} bytes of a file of ${step.value.size}`)
-      }
+      if (step.done) return requireWhole(step.value, size)
       if (step.value.type !== 'data') continue
       size += step.value.payload.length
       yield step.value.payload
@@ -32,14 +35,26 @@ export async function* read(id: string, options: Options = {}): AsyncGenerator<U
 
 /** Writes a file to `path`, where it appears whole or not at all, with the record's time and executable flag. */
 export async function get(id: string, path: string, options: Options = {}): Promise<Fetched> {
-  checked(id)
+  const args = checked(id)
   const output = await Output.open(path)
+  const copier = new ExtentCopier((bytes, position) => output.write(bytes, position))
+  let size = 0
   try {
-    const fetched = await resultOf(read(id, options), (bytes) => output.write(bytes).then(() => releaseBuffer(bytes)))
-    await output.finish(fetched)
+    const fetched = await resultOf(ask('get', { ...args, extents: output.isSeekable }, options), async (step) => {
+      if (step.type === 'data') {
+        await output.write(step.payload, size)
+        size += step.payload.length
+        releaseBuffer(step.payload)
+      } else if (step.type === 'extent') {
+        const ok = step.extent.offset === size && (await copier.copy(step.extent))
+        if (ok) size += bytesInExtent(step.extent)
+        step.reply({ type: 'copied', ok })
+      }
+    })
+    await output.finish(requireWhole(fetched, size))
     return fetched
   } finally {
-    await output.close()
+    await Promise.all([copier.close(), output.close()])
   }
 }
 

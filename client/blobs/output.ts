@@ -1,6 +1,7 @@
 import { type FileHandle, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { explain, ignoreAbsent } from '../../shared/base/errors.ts'
+import { writeAt } from '../../shared/io/files.ts'
 import type { FileInfo } from '../../shared/socket/local-api.ts'
 import { withoutParentSteps } from '../base/paths.ts'
 
@@ -41,8 +42,14 @@ export class Output {
     }
   }
 
-  write(bytes: Uint8Array): Promise<void> {
-    return this.#explained(this.#file.writeFile(bytes))
+  /** Whether parts may be written in any order, and written again. */
+  get isSeekable(): boolean {
+    return this.#tempPath !== undefined
+  }
+
+  /** Unless the output is seekable, `position` must be the end of what has been written. */
+  write(bytes: Uint8Array, position: number): Promise<void> {
+    return this.#explained(this.isSeekable ? writeAt(this.#file, position, bytes) : this.#file.writeFile(bytes))
   }
 
   /** Applies the record's time and executable flag, and renames the file into place. */

@@ -90,3 +90,10 @@ export class Condition {
 export function sleep(durationMs: number, signal: AbortSignal): Promise<void> {
   return new Condition().wait(signal, durationMs)
 }
+
+/** Returns a signal that aborts when either does. Both must be short-lived, since each keeps a listener until then. */
+export function eitherSignal(one: AbortSignal, other: AbortSignal): AbortSignal {
+  const controller = new AbortController()
+  for (const signal of [one, other]) onAbort(signal, (reason) => controller.abort(reason))
+  return controller.signal
+}

@@ -1,43 +1,53 @@
 /**
- * A pool of reference-counted buffers for blocks. Without reuse, they would cause a full garbage collection every few
- * dozen megabytes.
+ * A pool of buffers for blocks. Without reuse, they would cause a full garbage collection every few dozen megabytes.
  *
- * Code that is given a block owns one reference to its buffer. Releasing it is optional: a buffer that is never
- * released is simply garbage-collected. After `releaseBuffer` the bytes may be overwritten, so call it only once every
- * write that uses them has finished.
+ * A pooled buffer has one owner at a time, and only the owner may release it, once every write that uses it has
+ * finished. Releasing is optional: a buffer that is never released is simply garbage-collected. Bytes that several
+ * users share must not be pooled (see `unpooled`).
  */
 import { limits } from './limits.ts'
 
-const refCounts = new WeakMap<ArrayBufferLike, { count: number }>()
+/** The pool's buffers that have an owner. */
+const taken = new WeakSet<ArrayBufferLike>()
 /** The free buffers, by size. */
 const freeBuffers = new Map<number, ArrayBuffer[]>()
 let freeBytes = 0
 
-/** Returns an uninitialised buffer with one reference. Small buffers are not pooled. */
+/** Rounds a length up to one of a few sizes, so that a free buffer is likely to fit the next request. */
+function sizeFor(length: number): number {
+  const step = length > limits.maxBlockBytes ? limits.maxBlockBytes : 2 * limits.minBlockBytes
+  return Math.ceil(length / step) * step
+}
+
+/** Returns an uninitialised buffer, which the caller owns. Small buffers are not pooled. */
 export function takeBuffer(length: number): Buffer {
   if (length <= limits.minBlockBytes) return Buffer.allocUnsafe(length)
-  const size = Math.ceil(length / (2 * limits.minBlockBytes)) * 2 * limits.minBlockBytes
+  const size = sizeFor(length)
   const spare = freeBuffers.get(size)?.pop()
   if (spare) freeBytes -= size
   const memory = spare ?? Buffer.allocUnsafeSlow(size).buffer
-  refCounts.set(memory, { count: 1 })
+  taken.add(memory)
   return Buffer.from(memory, 0, length)
 }
 
-export function retainBuffer({ buffer }: Uint8Array): void {
-  const references = refCounts.get(buffer)
-  if (references) references.count++
-}
-
+/** Returns a buffer to the pool, given any slice of it. It does nothing to bytes that are not pooled. */
 export function releaseBuffer({ buffer }: Uint8Array): void {
-  const references = refCounts.get(buffer)
-  if (!references || --references.count > 0) return
-  refCounts.delete(buffer)
-  if (freeBytes + buffer.byteLength > limits.spareBufferBytes) return
-  freeBytes += buffer.byteLength
+  if (!taken.delete(buffer) || buffer.byteLength > limits.spareBufferBytes) return
   const sameSize = freeBuffers.get(buffer.byteLength) ?? []
   sameSize.push(buffer as ArrayBuffer)
+  freeBytes += buffer.byteLength
+  // The map is in order of last release, so the sizes that are no longer used are the first to be dropped.
+  freeBuffers.delete(buffer.byteLength)
   freeBuffers.set(buffer.byteLength, sameSize)
+  for (const [size, buffers] of freeBuffers) {
+    while (freeBytes > limits.spareBufferBytes && buffers.shift()) freeBytes -= size
+    if (freeBytes <= limits.spareBufferBytes) return
+  }
+}
+
+/** Returns bytes that are never overwritten, and so may be kept or shared: these bytes, or a copy if they are pooled. */
+export function unpooled(bytes: Buffer): Buffer {
+  return taken.has(bytes.buffer) ? ownCopyOf(bytes) : bytes
 }
 
 /**
@@ -54,4 +64,16 @@ export function ownCopyOf(bytes: Uint8Array): Buffer {
   const copy = Buffer.allocUnsafeSlow(bytes.length)
   copyInto(copy, 0, bytes)
   return copy
+}
+
+/** Merges the chunks that follow one another in the same memory, so that they can be written with one call. */
+export function joinAdjacent(chunks: readonly Buffer[]): Buffer[] {
+  const joined: Buffer[] = []
+  for (const chunk of chunks) {
+    const last = joined.at(-1)
+    if (last?.buffer === chunk.buffer && last.byteOffset + last.length === chunk.byteOffset)
+      joined[joined.length - 1] = Buffer.from(last.buffer, last.byteOffset, last.length + chunk.length)
+    else joined.push(chunk)
+  }
+  return joined
 }

@@ -17,10 +17,18 @@ export const limits = {
   minBlockBytes: 64 * KiB,
   /** The block size that the chunker aims for. */
   averageBlockBytes: 256 * KiB,
-  /** The longest block. It is also the largest payload of a frame, so that any block fits in one. */
+  /** The longest block. It is also the most that a frame carries unless its receiver has asked for a run. */
   maxBlockBytes: MiB,
   /** The largest blob. Its whole block list is held in memory, at 44 bytes a block: about 40 MiB at this size. */
   maxBlobBytes: 256 * GiB,
+
+  /**
+   * The longest run, which is consecutive blocks that are requested, read, sent and written together. Longer runs would
+   * save little more work, and each takes this much memory while it is under way.
+   */
+  runBytes: 4 * MiB,
+  /** The most blocks that an agent asks for in one run. So many nearly always fit in `runBytes`. */
+  runBlocks: 8,
 
   // Paths and settings
 
@@ -176,6 +184,32 @@ export const limits = {
   seedAnswersPerSecond: 3000,
   /** How long block calls wait for a lane that is being dialled. They then use the libp2p stream until it opens. */
   laneWaitMs: 2000,
+
+  // Streams and chains
+
+  /** The smallest blob that is streamed. For a smaller one, a connection and a thread would cost more than they save. */
+  streamedBytes: 16 * MiB,
+  /**
+   * Each member of a chain waits a block's time longer than the one before it. So a chain has at most one member for this
+   * many blocks, beyond which exchanging blocks in a mesh is quicker.
+   */
+  blocksPerChainMember: 6,
+  /** The longest chain. On a fast link, each member adds more delay than a block's time. */
+  chainLength: 64,
+  /** The streams that a tracker sends at once. Each holds two runs in memory. Further agents ask for blocks. */
+  trackerStreams: 32,
+  /** The cached blobs that an agent streams at once, which share its link. */
+  holderStreams: 4,
+  /** How long the tracker waits for an agent to offer a stream, before it tells the receiver to ask for blocks. */
+  streamOfferMs: 2000,
+  /** How often a relay reports its progress to the main thread, and checks for a stall or a slow receiver. */
+  streamTickMs: 200,
+  /** A relay also reports after this many bytes, so that a reader keeps up on a fast link. */
+  streamReportBytes: 16 * MiB,
+  /** The memory in a relay for zstd frames that it has yet to forward. Beyond that, it forwards plain blocks. */
+  relayFrameBytes: 16 * MiB,
+  /** How long an idle relay thread is kept. It is longer than `idleWorkerMs`, because a herd waits for its start. */
+  idleRelayThreadMs: 60_000,
 
   // Hashing, lookups and the origin
 
@@ -353,6 +387,8 @@ export const limits = {
   readThroughs: 32,
   /** How far a read fetches ahead of its reader. It hides the network's delay at the cost of this much memory. */
   readAheadBytes: 8 * MiB,
+  /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
+  extentBytes: 64 * MiB,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */
@@ -372,7 +408,7 @@ export const limits = {
   idlePermitMs: 5000,
   /** The publishes that an agent runs at once. Each holds buffers while it cuts and hashes, so others wait. */
   publishes: 16,
-  /** The memory for verified blocks, so that a block just fetched is not read back and hashed for each neighbour. */
+  /** The memory for verified blocks of small files and of short reads, which are often asked for again. */
   hotBlockBytes: 16 * MiB,
   /**
    * The memory for blocks in compressed form. It is larger than `hotBlockBytes`, because a herd keeps forwarding a
@@ -380,7 +416,7 @@ export const limits = {
    */
   frameBytes: 32 * MiB,
   /** The memory for free block buffers that are kept for reuse. Any more are left to the garbage collector. */
-  spareBufferBytes: 8 * MiB,
+  spareBufferBytes: 24 * MiB,
 
   // HTTP and build tools
 

@@ -1,12 +1,12 @@
 /**
- * Decides when blocks are compressed, and decodes them. A block's hash is always that of its uncompressed bytes, so
+ * Compresses and decodes blocks. A block's hash is always that of its uncompressed bytes, so
  * compression never changes its identity.
  */
-import { cpus } from 'node:os'
 import { LRUCache } from 'lru-cache'
 import { ownCopyOf } from '../base/buffers.ts'
 import { KiB, limits } from '../base/limits.ts'
 import type { Block, BlockList } from '../model/block-list.ts'
+import { hostHasSpareCpu, isSlowLink, looksRandom, worthwhile } from './compression-policy.ts'
 import { workerPool } from './worker-pool.ts'
 import { loadZstd } from './zstd.ts'
 
@@ -16,24 +16,10 @@ export interface EncodedBlock {
   zstd: boolean
 }
 
-/** If compression leaves more than this fraction of a block, it is not worth the time to decompress. */
-const worthwhile = 0.9
 /** A block shorter than this is compressed on the main thread, which is quicker than passing it to a worker. */
 const inlineBytes = 16 * KiB
 /** When this many blocks are being compressed, the CPU is the bottleneck, so further blocks are sent uncompressed. */
 const maxCompressing = 8
-/**
- * A typical compression ratio. A network link is the bottleneck if it is this many times slower than the compressor.
- */
-const typicalRatio = 3
-
-const sampling = { runs: 16, runBytes: 128, randomBits: 7.5 }
-const sampleBytes = sampling.runs * sampling.runBytes
-/** The entropy in bits that one byte value contributes to a sample, indexed by how often the value occurs. */
-const bitsByCount = Float64Array.from(
-  { length: sampleBytes + 1 },
-  (_, count) => count && (count / sampleBytes) * Math.log2(sampleBytes / count),
-)
 
 /**
  * The zstd frames of recent blocks, by block hash: those that arrived compressed and those that were compressed here.
@@ -45,34 +31,6 @@ const frames = new LRUCache<string, Buffer | false>({
 })
 const keyOf = ({ hash }: Block): string => hash.toString('latin1')
 let compressing = 0
-
-/**
- * Estimates from a sample's entropy whether the bytes are incompressible. That takes microseconds, whereas compressing
- * random data in vain takes milliseconds.
- */
-export function looksRandom(bytes: Buffer): boolean {
-  const { runs, runBytes, randomBits } = sampling
-  if (bytes.length < sampleBytes) return false
-  const counts = new Uint16Array(256)
-  for (let run = 0; run < runs; run++) {
-    const start = Math.floor(((bytes.length - runBytes) * run) / (runs - 1))
-    for (let at = start; at < start + runBytes; at++) counts[bytes[at] ?? 0] = (counts[bytes[at] ?? 0] ?? 0) + 1
-  }
-  let bits = 0
-  for (const count of counts) bits += bitsByCount[count] ?? 0
-  return bits > randomBits
-}
-
-const load = { atMs: -Infinity, idleMs: 0, spare: true }
-
-/** Returns whether half a core has been idle recently. The host's own work, such as a build, takes priority. */
-function hostHasSpareCpu(): boolean {
-  const atMs = performance.now()
-  if (atMs - load.atMs < 1000) return load.spare
-  const idleMs = cpus().reduce((sum, { times }) => sum + times.idle, 0)
-  Object.assign(load, { atMs, idleMs, spare: load.atMs < 0 || idleMs - load.idleMs > (atMs - load.atMs) / 2 })
-  return load.spare
-}
 
 async function compress(bytes: Buffer): Promise<Buffer | false> {
   if (looksRandom(bytes)) return false
@@ -97,10 +55,11 @@ export async function compressBlock(block: Block): Promise<EncodedBlock> {
  * speed is not known yet, and the block is then sent plain.
  */
 export async function compressForLink(block: Block, linkBytesPerMs: number): Promise<EncodedBlock> {
-  const slowLink = linkBytesPerMs > 0 && linkBytesPerMs * typicalRatio < (await loadZstd()).bytesPerMs
-  const cheap = (): boolean =>
-    frames.has(keyOf(block)) || block.bytes.length < inlineBytes || (compressing < maxCompressing && hostHasSpareCpu())
-  return slowLink && cheap() ? compressBlock(block) : { bytes: block.bytes, zstd: false }
+  const isCheap = (): boolean =>
+    frames.has(keyOf(block)) ||
+    block.bytes.length < inlineBytes ||
+    (compressing < maxCompressing && !looksRandom(block.bytes) && hostHasSpareCpu())
+  return (await isSlowLink(linkBytesPerMs)) && isCheap() ? compressBlock(block) : { bytes: block.bytes, zstd: false }
 }
 
 /**

@@ -3,7 +3,7 @@ import type { FileHandle } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
-import type { Block, BlockList } from '../model/block-list.ts'
+import type { Block, BlockList, BlockRange } from '../model/block-list.ts'
 import type { Disk } from './disk.ts'
 
 /** Opens a file, passes it to `use`, and closes it afterwards. */
@@ -22,16 +22,20 @@ export async function withFile<T>(
   }
 }
 
-/** Reads `length` bytes at `position` into a pooled buffer. The result is shorter only at the end of the file. */
-export async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
-  const bytes = takeBuffer(length)
+/** Fills `bytes` from `position`, and returns the filled part, which is shorter only at the end of the file. */
+export async function readInto(file: FileHandle, position: number, bytes: Buffer): Promise<Buffer> {
   let filled = 0
-  while (filled < length) {
-    const { bytesRead } = await file.read(bytes, filled, length - filled, position + filled)
+  while (filled < bytes.length) {
+    const { bytesRead } = await file.read(bytes, filled, bytes.length - filled, position + filled)
     if (bytesRead === 0) break
     filled += bytesRead
   }
   return bytes.subarray(0, filled)
+}
+
+/** Like `readInto`, into a pooled buffer that the caller then owns. */
+export function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
+  return readInto(file, position, takeBuffer(length))
 }
 
 export async function writeAt(file: FileHandle, position: number, bytes: Uint8Array): Promise<void> {
@@ -81,4 +85,20 @@ export async function writeDurably(disk: Disk, path: string, text: string, mode 
   await withFile(disk, staged, 'w', fill, mode)
   await disk.rename(staged, path)
   await syncDirectory(disk, dirname(path))
+}
+
+/**
+ * Reads a run of a blob's blocks with one call, into a pooled buffer, and checks each as `BlockList.check` does. Returns
+ * `undefined` if any is wrong.
+ */
+export async function readRun(file: FileHandle, list: BlockList, run: BlockRange): Promise<Block[] | undefined> {
+  const start = list.offset(run.first)
+  const bytes = await readAt(file, start, list.bytesIn(run))
+  const blocks: Block[] = []
+  for (let index = run.first; index < run.end; index++) {
+    const block = list.check(index, bytes.subarray(list.offset(index) - start, list.offset(index + 1) - start))
+    if (!block) return undefined
+    blocks.push(block)
+  }
+  return blocks
 }

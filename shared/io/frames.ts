@@ -14,7 +14,7 @@ export interface FrameBounds {
 }
 
 /** The frame size limits for a connection whose other end has been admitted, and for the local socket. */
-export const memberBounds: FrameBounds = { headerBytes: limits.maxHeaderBytes, payloadBytes: limits.maxBlockBytes }
+export const memberBounds: FrameBounds = { headerBytes: limits.maxHeaderBytes, payloadBytes: limits.runBytes }
 
 const prefixBytes = 8
 

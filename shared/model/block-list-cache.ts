@@ -10,7 +10,7 @@ const overheadBytes = 600
 export class ListCache {
   readonly #lists = new LRUCache<Digest, BlockList>({
     maxSize: limits.blockListCacheBytes,
-    sizeCalculation: (list) => overheadBytes + list.count * (entryBytes + 8),
+    sizeCalculation: (list) => overheadBytes + list.count * (entryBytes + 16),
   })
 
   readonly #loading = new Map<Digest, Promise<BlockList | undefined>>()

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { crc32 } from 'node:zlib'
 import { equals } from 'uint8arrays/equals'
 import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
@@ -64,12 +65,19 @@ export function* blocksOf(segment: Buffer, list: BlockList): Generator<Block> {
 
 const noEntries = Buffer.alloc(0)
 
-/** A blob's blocks in order. The list is append-only, and rejects block lengths that the chunker cannot produce. */
+/**
+ * A blob's blocks in order. The list is append-only, and rejects block lengths that the chunker cannot produce.
+ *
+ * It can also hold the CRC-32 of each block that this host has hashed. That is enough to check the block when it is read
+ * back from this host's own disk, and takes a third of the time.
+ */
 export class BlockList {
   #entries: Buffer = noEntries
   /** Where each block starts, and then where the last one ends. */
   #offsets = [0]
   #count = 0
+  /** By block. A CRC that is missing or 0 counts as unknown. */
+  #crcs: number[] | undefined
 
   static from(entries: Uint8Array): BlockList {
     const list = new BlockList()
@@ -140,6 +148,42 @@ export class BlockList {
     return index < this.#count && bytes.length === this.length(index) ? verifyBlock(bytes, this.hash(index)) : undefined
   }
 
+  /**
+   * Like `verify`, for bytes that this host has verified before and has read back from a file that only it can write.
+   * It hashes them only if their CRC is unknown or different.
+   */
+  check(index: number, bytes: Buffer): Block | undefined {
+    const crc = crc32(bytes)
+    if (crc !== 0 && crc === this.crc(index) && bytes.length === this.length(index))
+      return { bytes, hash: this.hash(index) } as Block
+    const block = this.verify(index, bytes)
+    if (block) this.setCrc(index, crc)
+    return block
+  }
+
+  /** Returns 0 if the block's CRC is unknown. */
+  crc(index: number): number {
+    return this.#crcs?.[index] ?? 0
+  }
+
+  /** `crc` must have been computed from the block's verified bytes. */
+  setCrc(index: number, crc: number): void {
+    ;(this.#crcs ??= new Array<number>(this.#count))[index] = crc
+  }
+
+  /** The CRCs as 32-bit big-endian numbers, or `undefined` if none is known. */
+  encodeCrcs(): Buffer | undefined {
+    if (!this.#crcs) return undefined
+    const encoded = Buffer.alloc(4 * this.#count)
+    for (let index = 0; index < this.#count; index++) encoded.writeUInt32BE(this.crc(index), 4 * index)
+    return encoded
+  }
+
+  /** Sets the CRCs of the blocks from `first` on, from the result of `encodeCrcs`. */
+  decodeCrcs(encoded: Buffer, first = 0): void {
+    for (let at = 0; at + 4 <= encoded.length; at += 4) this.setCrc(first + at / 4, encoded.readUInt32BE(at))
+  }
+
   /** Returns the index of the block that contains the byte at `offset`, or `count` if that is past the end. */
   indexAt(offset: number): number {
     let index = 0
@@ -149,6 +193,16 @@ export class BlockList {
       else end = middle
     }
     return index
+  }
+
+  /** Returns the end of the longest run from `first` that has at most `maxBytes`. A run has one block at least. */
+  runEnd({ first, end }: BlockRange, maxBytes: number): number {
+    return Math.min(end, Math.max(first + 1, this.indexAt(this.offset(first) + maxBytes)))
+  }
+
+  /** The size of a range of blocks. */
+  bytesIn({ first, end }: BlockRange): number {
+    return this.offset(end) - this.offset(first)
   }
 
   entries(first = 0, count = this.#count): Buffer {

@@ -1,9 +1,11 @@
-/** Encoding for requests and replies that carry many blocks, which is how a tree's small files are transferred. */
-import { takeBuffer } from '../base/buffers.ts'
+/** Encoding for requests and replies that carry many blocks: a run of one blob, or a tree's small files. */
+import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
-import type { EncodedBlock } from '../io/compression.ts'
+import { decodeBlock, type EncodedBlock } from '../io/compression.ts'
+import type { Block, BlockList } from '../model/block-list.ts'
 import type { Digest } from '../model/ids.ts'
+import type { Segment } from '../stream/format.ts'
 
 /** One block of one blob. */
 export interface BlockRef {
@@ -60,4 +62,46 @@ export function splitEncodedBlocks(
     const length = lengths[position] ?? 0
     return length === 0 ? undefined : { bytes: payload.subarray(at, (at += length)), zstd: length < plainLength }
   })
+}
+
+/**
+ * Encodes a run of blocks, some of which may share one segment, as a reply's payload and fields. It takes over the
+ * segments, and the caller owns the payload. A run of one block has the form that every release knows.
+ */
+export function encodeRun(
+  list: BlockList,
+  first: number,
+  segments: readonly Segment[],
+): { payload: Buffer; zstd?: boolean; lengths?: number[] } {
+  const [only] = segments.length === 1 ? segments : []
+  if (only?.count === 1) return { payload: only.bytes, zstd: only.zstd }
+  const lengths: number[] = []
+  for (const { bytes, count, zstd } of segments)
+    for (let at = 0; at < count; at++) lengths.push(zstd ? bytes.length : list.length(first + lengths.length))
+  if (only) return { payload: only.bytes, lengths }
+  const { payload } = joinEncodedBlocks(segments)
+  for (const { bytes } of segments) releaseBuffer(bytes)
+  return { payload, lengths }
+}
+
+/**
+ * Decodes the result of `encodeRun`, and verifies it against the list. Returns the blocks, or else the index of the first
+ * one that is wrong. The blocks are valid until `release`, which takes over the payload.
+ */
+export async function decodeRun(
+  list: BlockList,
+  first: number,
+  { payload, zstd, lengths }: { payload: Buffer; zstd: boolean; lengths: readonly number[] },
+): Promise<{ blocks: Block[]; release: () => void } | { wrongIndex: number }> {
+  const plainLengths = lengths.slice(0, list.count - first).map((_, at) => list.length(first + at))
+  if (plainLengths.length < lengths.length || plainLengths.reduce((sum, length) => sum + length, 0) > limits.runBytes)
+    return { wrongIndex: first }
+  const encodedBlocks = lengths.length > 0 ? splitEncodedBlocks(payload, lengths, plainLengths) : [{ bytes: payload, zstd }]
+  const blocks: Block[] = []
+  for (const encoded of encodedBlocks) {
+    const block = encoded && (await decodeBlock(encoded, list, first + blocks.length))
+    if (!block) return { wrongIndex: first + blocks.length }
+    blocks.push(block)
+  }
+  return { blocks, release: () => [payload, ...blocks.map(({ bytes }) => bytes)].forEach(releaseBuffer) }
 }

@@ -1,84 +1,62 @@
 /**
- * The lane is a second connection, for blocks. It uses `node:tls`, which takes a fraction of the CPU that Noise and
- * yamux do in JavaScript. It has no certificates: a pre-shared key is generated for one admitted member, and sent to
- * that member over libp2p.
+ * The lane is a second connection, for calls that carry blocks. The same port also accepts streams, which are in
+ * shared/stream/.
  */
-import { constants, randomBytes } from 'node:crypto'
+import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import type { AddressInfo, Socket } from 'node:net'
-import { connect, createSecureContext, createServer, type SecureContext, type Server } from 'node:tls'
-import { onAbort } from '../async/waiting.ts'
+import { type AddressInfo, createServer, type Server, type Socket } from 'node:net'
+import { deadline, deferred, onAbort } from '../async/waiting.ts'
 import { causeOf, PeercacheError } from '../base/errors.ts'
 import { KiB, limits } from '../base/limits.ts'
 import { type Address, formatAddress } from '../config/address.ts'
+import { acceptTls, dialTls, type LaneTicket } from '../stream/tls.ts'
+import type { Arrival, Expect } from '../stream/worker-relays.ts'
 import type { Pipe } from './pipe.ts'
 import { SocketPipe } from './socket-pipe.ts'
 
-/** Admits one lane connection. It is valid while the libp2p connection that delivered it stays open. */
-export interface LaneTicket {
-  port: number
-  name: string
-  key: Uint8Array
+export async function dialLane(host: string, ticket: LaneTicket, signal: AbortSignal): Promise<Pipe> {
+  const opened: { pipe?: SocketPipe } = {}
+  // The server sends nothing but heartbeats until it is called, so nothing is lost before there is a pipe.
+  const socket = await dialTls(host, ticket, (chunk) => opened.pipe?.receive(chunk), signal)
+  return (opened.pipe = new SocketPipe(socket))
 }
 
-const tlsOptions = {
-  minVersion: 'TLSv1.3',
-  ciphers: 'TLS_AES_128_GCM_SHA256',
-  secureOptions: constants.SSL_OP_NO_TICKET,
-} as const
+/** A TLS record starts with its type, a version, and the length of the rest in two bytes (RFC 8446, 5.1). */
+const record = { headerBytes: 5, maxBytes: 17 * KiB }
+const namePattern = /[0-9a-f]{32}/g
 
-/** All dialled lanes share this buffer, because each chunk is consumed before the next is read. */
-const readBuffer = Buffer.allocUnsafe(64 * KiB)
-let clientContext: SecureContext | undefined
-
-export async function dialLane(host: string, { port, name, key }: LaneTicket, signal: AbortSignal): Promise<Pipe> {
-  const reading = {
-    onread: { buffer: readBuffer, callback: (length: number) => pipe.receive(readBuffer.subarray(0, length)) },
+/** Reads a connection's first TLS record, which is the ClientHello, and leaves the connection paused. */
+function readHello(tcp: Socket, onHello: (hello: Buffer) => void): void {
+  let hello = Buffer.alloc(0)
+  const timer = setTimeout(() => tcp.destroy(), limits.admissionMs).unref()
+  const onData = (chunk: Buffer): void => {
+    hello = Buffer.concat([hello, chunk])
+    if (hello.length > record.maxBytes) return void tcp.destroy()
+    if (hello.length < record.headerBytes || hello.length < record.headerBytes + hello.readUInt16BE(3)) return
+    clearTimeout(timer)
+    tcp.off('data', onData).pause()
+    onHello(hello)
   }
-  const socket = connect({
-    host,
-    port,
-    secureContext: (clientContext ??= createSecureContext({ ...tlsOptions, ca: [] })),
-    pskCallback: () => ({ identity: name, psk: key }),
-    ...reading,
-  })
-  const pipe: SocketPipe = new SocketPipe(socket)
-  try {
-    await once(socket, 'secureConnect', { signal })
-    // A server without the key can still finish a handshake by showing a certificate. Node reports a handshake that did
-    // use the key as a reused session.
-    if (!socket.isSessionReused()) throw new Error('it does not have the key')
-    return pipe
-  } catch (error) {
-    socket.destroy()
-    throw error
-  }
+  tcp.on('data', onData).once('close', () => clearTimeout(timer))
 }
 
+/** Listens on the lane port, and passes each connection to the issuer of the ticket that its ClientHello names. */
 export class LaneServer {
   readonly #server: Server
-  readonly #tickets = new Map<string, { key: Buffer; accept: (pipe: Pipe) => void }>()
-  readonly #ticketNames = new WeakMap<Socket, string>()
+  readonly #tickets = new Map<string, (arrival: Arrival) => void>()
   readonly #sockets = new Set<Socket>()
 
   private constructor() {
-    const pskCallback = (socket: Socket, name: string): Buffer | null => {
-      this.#ticketNames.set(socket, name)
-      return this.#tickets.get(name)?.key ?? null
-    }
-    this.#server = createServer({ ...tlsOptions, pskCallback, handshakeTimeout: limits.admissionMs }, (socket) => {
-      // A ticket's name is sent in the clear, so the ticket is spent only here, once the client has proved the key.
-      const name = this.#ticketNames.get(socket) ?? ''
-      const ticket = this.#tickets.get(name)
-      this.#tickets.delete(name)
-      if (ticket) ticket.accept(new SocketPipe(socket))
-      else socket.destroy()
+    this.#server = createServer((tcp) => {
+      this.#sockets.add(tcp.on('error', () => undefined).once('close', () => this.#sockets.delete(tcp)))
+      readHello(tcp, (hello) => {
+        const names = hello.toString('latin1').match(namePattern) ?? []
+        const onArrival = names.map((name) => this.#tickets.get(name)).find(Boolean)
+        if (onArrival) onArrival({ tcp, hello })
+        else tcp.destroy()
+      })
     })
     this.#server.maxConnections = limits.maxConnections
-    this.#server.on('tlsClientError', (_, socket) => socket.destroy())
-    this.#server.on('connection', (socket: Socket) =>
-      this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket))),
-    )
   }
 
   static async listen(address: Address): Promise<LaneServer> {
@@ -102,14 +80,43 @@ export class LaneServer {
 
   /** Creates a ticket that is valid until the signal aborts. `accept` is called with the lane that redeems it. */
   issue(until: AbortSignal, accept: (pipe: Pipe) => void): LaneTicket {
-    const [name, key] = [randomBytes(16).toString('hex'), randomBytes(32)]
-    this.#tickets.set(name, { key, accept })
-    onAbort(until, () => this.#tickets.delete(name))
-    return { port: this.port, name, key }
+    const ticket = this.#newTicket(({ tcp, hello }) => {
+      acceptTls(tcp, hello, ticket.key, deadline(limits.admissionMs)).then(
+        // A ticket's name is sent in the clear, so the ticket is spent only here, once the client has proved the key.
+        (socket) => (this.#tickets.delete(ticket.name) ? accept(new SocketPipe(socket)) : socket.destroy()),
+        () => undefined,
+      )
+    })
+    onAbort(until, () => this.#tickets.delete(ticket.name))
+    return ticket
+  }
+
+  /** Creates a ticket for a stream. The first connection that names it spends it. */
+  readonly expect: Expect = (signal) => {
+    const { promise, resolve, reject } = deferred<Arrival>()
+    const ticket = this.#newTicket((arrival) => {
+      this.#tickets.delete(ticket.name)
+      resolve(arrival)
+    })
+    const timer = setTimeout(() => reject(new Error('the receiver did not connect')), limits.admissionMs).unref()
+    const unlisten = onAbort(signal, reject)
+    const forget = (): void => {
+      this.#tickets.delete(ticket.name)
+      clearTimeout(timer)
+      unlisten()
+    }
+    promise.then(forget, forget)
+    return { ticket, arrival: promise }
   }
 
   close(): void {
     this.#server.close()
     for (const socket of this.#sockets) socket.destroy()
+  }
+
+  #newTicket(onArrival: (arrival: Arrival) => void): LaneTicket {
+    const name = randomBytes(16).toString('hex')
+    this.#tickets.set(name, onArrival)
+    return { port: this.port, name, key: randomBytes(32) }
   }
 }

@@ -3,9 +3,13 @@ import { deadline, onAbort, unlessAborted, within } from '../async/waiting.ts'
 import { causeOf, hasCode, PeercacheError, systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { type Address, formatAddress } from '../config/address.ts'
+import { loadLibc } from '../io/libc.ts'
+import { NodeStreams } from '../stream/node-streams.ts'
+import type { Streams } from '../stream/streams.ts'
+import type { LaneTicket } from '../stream/tls.ts'
 import type { Ends, Hello, MemberRole } from './admission.ts'
 import { type Handlers, RpcConnection } from './connection.ts'
-import { dialLane, LaneServer, type LaneTicket } from './lane.ts'
+import { dialLane, LaneServer } from './lane.ts'
 import { attachLane, LanedConnection, type LaneSource } from './laned-connection.ts'
 import { abortConnection, createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
 import type { DialledMember, Member, Network, NetworkOptions, Serve } from './network.ts'
@@ -23,6 +27,7 @@ function cannotListen(listen: Address | undefined, error: unknown): unknown {
 
 /** The real network: libp2p over TCP with Noise for calls, and a TLS lane beside it for blocks. */
 export class Libp2pNetwork implements Network {
+  streams: Streams | undefined
   readonly #node: Libp2p
   readonly #options: NetworkOptions
   readonly #abortController = new AbortController()
@@ -61,7 +66,10 @@ export class Libp2pNetwork implements Network {
       node.addEventListener('connection:open', ({ detail }) => this.#closeUnlessAdmitted(detail))
       await node.handle(protocol, (stream, transport) => this.#accept(stream, transport), { maxInboundStreams: 1 })
       await node.start()
-      if (host && lanePort !== 'off') this.#lanes = await LaneServer.listen({ host, port: lanePort })
+      if (!host || lanePort === 'off') return
+      this.#lanes = await LaneServer.listen({ host, port: lanePort })
+      const libc = this.#options.relays ? await loadLibc().catch(() => undefined) : undefined
+      this.streams = new NodeStreams(this.#lanes.expect, libc, this.#abortController.signal)
     } catch (error) {
       await node.stop()
       throw cannotListen(listen, error)

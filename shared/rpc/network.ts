@@ -1,4 +1,5 @@
 import type { Address } from '../config/address.ts'
+import type { Streams } from '../stream/streams.ts'
 import type { Authenticator, MemberRole } from './admission.ts'
 import type { Handlers, RpcConnection } from './connection.ts'
 import type { LanedConnection } from './laned-connection.ts'
@@ -26,6 +27,8 @@ export interface NetworkOptions {
    * The port on which to accept lanes, on the host of `listen`. Without one, lanes are neither accepted nor dialled.
    */
   lanePort?: number | 'off'
+  /** The daemon will open relays, so the network should prepare to run them off the main thread. */
+  relays?: boolean
   /** Called when a lane could not be opened. */
   onNoLane?: (host: string, port: number, cause: string) => void
 }
@@ -40,6 +43,8 @@ export interface Network {
   readonly port: number
   /** The port of its lane, and the number of lanes that it has dialled and that are still open. */
   readonly lane: { port: number; open: number } | undefined
+  /** It is undefined until the network has started, and if lanes are off. */
+  readonly streams: Streams | undefined
   /** Starts listening. It must be called once, before the first dial. */
   start(serve?: Serve): Promise<void>
   /** Fails as `not-allowed` if either side rejects the other, and otherwise as `unreachable`. */

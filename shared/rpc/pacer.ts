@@ -52,14 +52,13 @@ export class Pacer {
   /**
    * Waits for an upload slot, which is held until the reply's payload has arrived. Rejects after `waitMs`.
    *
-   * Resolves with a function that attaches `payload` to the reply. `held` is the pooled buffer that `payload` is or was
-   * compressed from, and the function takes over the caller's reference to it.
+   * Resolves with a function that attaches a payload to the reply, and becomes its owner.
    */
   async acquire(
     requester: string,
     context: CallContext,
     waitMs?: number,
-  ): Promise<(payload: Buffer, held: Buffer) => void> {
+  ): Promise<(payload: Buffer) => void> {
     const release = await this.#slots.acquire(context.signal, requester, waitMs)
     const sentBlock = this.#window.onSend(performance.now())
     let sent: Buffer | undefined
@@ -69,8 +68,8 @@ export class Pacer {
       release()
     })
     context.defer(await this.#buffers.acquire(context.signal, requester))
-    return (payload, held) => {
-      sent = held
+    return (payload) => {
+      sent = payload
       context.attach(payload)
     }
   }

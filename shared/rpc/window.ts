@@ -38,6 +38,11 @@ export class Window {
     return Math.min(most, Math.max(least, Math.ceil((gain * this.#bytesPerMs * this.#path.ms) / this.#blockBytes)))
   }
 
+  /** The smoothed rate. It is 0 until a block has been delivered. */
+  get bytesPerMs(): number {
+    return this.#bytesPerMs
+  }
+
   /** The time that a block takes without queueing. It is Infinity until a block has been delivered. */
   get pathMs(): number {
     return this.#path.ms

@@ -53,6 +53,21 @@ export interface CacheDirectory {
   ino: number
 }
 
+/**
+ * Consecutive blocks of a blob in one of the agent's files, at their offset in the blob. A client compares `dev` and
+ * `ino` to confirm that it sees the same file at that path, and checks each block by its CRC-32.
+ */
+export interface FileExtent {
+  path: string
+  dev: number
+  ino: number
+  offset: number
+  lengths: number[]
+  crcs: number[]
+}
+
+export const bytesInExtent = ({ lengths }: FileExtent): number => lengths.reduce((sum, length) => sum + length, 0)
+
 export function blobPathIn(directory: string, digest: string): string {
   return `${directory}/${digest.slice(0, 2)}/${digest}`
 }
@@ -118,8 +133,8 @@ export interface Diagnostics {
 
 /** Each operation's arguments and result. The comments name the messages that are exchanged before the result. */
 export interface Operations {
-  /** The agent sends `data`. */
-  get: [{ id: string }, Fetched]
+  /** The agent sends `data`. With `extents`, it may also send an `extent`, which the client answers with `copied`. */
+  get: [{ id: string; extents?: boolean }, Fetched]
   prefetch: [{ id: string }, Fetched]
   /** The agent sends `ready`; the client then sends `data`, and `end`. `size` is only a hint. */
   put: [{ executable: boolean; ttlMs?: number; algo?: string; size?: number }, FileInfo]
@@ -156,6 +171,9 @@ export type Message =
   | { type: 'ready' | 'end' }
   /** In a checkout, `blob` is a position in the tree's list. */
   | { type: 'data'; blob?: number }
+  | { type: 'extent'; extent: FileExtent }
+  /** If `ok` is false, the agent sends the extent's bytes as `data`. */
+  | { type: 'copied'; ok: boolean }
   | { type: 'tree'; cache: CacheDirectory }
   /** The mode of each blob's file in the cache, or 0 where there is none. */
   | { type: 'offer'; blobs: number[]; modes: number[] }

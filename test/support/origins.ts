@@ -25,7 +25,8 @@ export class MemoryOrigin implements Origin {
     return { path, size: bytes.length, timeMs: 0, executable: false, stamp, settleMs: 0 }
   }
 
-  async read(path, { start, end }) {
+  async read(path, { start, end }, { stamp } = {}) {
+    if (stamp !== undefined && this.#need(path).stamp !== stamp) throw new FileChanged('failed', `${path} changed`)
     return this.#need(path).bytes.subarray(start, end)
   }
 

@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import fc from 'fast-check'
-import { releaseBuffer, retainBuffer, takeBuffer } from '../../shared/base/buffers.ts'
-import { compressBlock, compressForLink, decodeBlock, looksRandom } from '../../shared/io/compression.ts'
+import { releaseBuffer, takeBuffer, unpooled } from '../../shared/base/buffers.ts'
+import { looksRandom } from '../../shared/io/compression-policy.ts'
+import { compressBlock, compressForLink, decodeBlock } from '../../shared/io/compression.ts'
 import { loadZstd, zstdSources } from '../../shared/io/zstd.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { compressible, KiB, MiB, seeded, seededBytes } from '../support/data.ts'
@@ -68,11 +69,14 @@ test('a damaged frame gives the right block or none', async () => {
   await fc.assert(property, seeded(1000))
 })
 
-test('a buffer is used again only after its last holder has released it', () => {
-  const first = takeBuffer(777 * KiB)
-  retainBuffer(first)
-  releaseBuffer(first.subarray(5))
+test('a buffer is used again only after its owner has released it, and bytes that are kept are never used again', () => {
+  const first = takeBuffer(777 * KiB).fill(1)
+  const kept = unpooled(first)
   assert.notEqual(takeBuffer(777 * KiB).buffer, first.buffer)
+  releaseBuffer(kept)
+  releaseBuffer(first.subarray(5))
   releaseBuffer(first)
-  assert.equal(takeBuffer(778 * KiB).buffer, first.buffer)
+  assert.equal(takeBuffer(778 * KiB).fill(2).buffer, first.buffer)
+  assert.notEqual(takeBuffer(778 * KiB).fill(2).buffer, first.buffer)
+  assert.deepEqual(kept, Buffer.alloc(777 * KiB, 1))
 })

@@ -20,7 +20,7 @@ const all = [{ first: 0, end: 3 }]
 
 function take(holders, id) {
   const index = holders.firstUnsent(id, 'd', all)
-  if (index !== undefined) holders.noteSent(id, 'd', index)
+  if (index !== undefined) holders.seed(id, 'd', { first: index, end: index + 1 })
   return index
 }
 

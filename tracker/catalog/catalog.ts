@@ -1,12 +1,15 @@
 import { LRUCache } from 'lru-cache'
 import { within } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
+import { isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
+import { compressForLink, decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
 import { ListCache } from '../../shared/model/block-list-cache.ts'
-import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange } from '../../shared/model/block-list.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { Segment } from '../../shared/stream/format.ts'
 import type { Answer } from '../../shared/wire/codec.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
 import type { Caller, Lookups } from '../base/lookups.ts'
@@ -108,6 +111,26 @@ export class Catalog {
       return block
     }
     return (await firstOf(last ? new Set([last, ...this.#sources]) : this.#sources, read)) ?? this.#throwGone(digest)
+  }
+
+  /**
+   * Reads a run of blocks to send over a link of that rate, as segments that the caller owns. A run of several blocks
+   * from the origin is not hashed, because its receiver does that. A run of one block always is, so a receiver that got
+   * wrong bytes can have the tracker find out why.
+   */
+  async readRun(digest: Digest, list: BlockList, run: BlockRange, linkBytesPerMs: number): Promise<Segment[]> {
+    const count = run.end - run.first
+    const isInOrigin = count > 1 && this.#lastSource.get(digest) === this.deps.origin
+    const bytes = isInOrigin ? await this.deps.origin?.readUnchecked(digest, list, run) : undefined
+    if (bytes && (looksRandom(bytes) || !(await isSlowLink(linkBytesPerMs)))) return [{ bytes, count, zstd: false }]
+    if (bytes) releaseBuffer(bytes)
+    const encode = async (index: number): Promise<Segment> => {
+      const found = await this.readBlock(digest, list, index)
+      const encoded = 'zstd' in found ? found : await compressForLink(found, linkBytesPerMs)
+      if (encoded.bytes !== found.bytes) releaseBuffer(found.bytes)
+      return { bytes: encoded.bytes, count: 1, zstd: encoded.zstd }
+    }
+    return Promise.all(Array.from({ length: count }, (_, at) => encode(run.first + at)))
   }
 
   /** Looks every id up in the index first. Only ids that the index cannot answer wait for the origin's file system. */

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { ignoreNotFound } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import type { Digest, OriginPath } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
@@ -95,6 +95,19 @@ export class IndexedOrigin implements BlockSource {
     const last = this.#lastRead.get(digest)
     const block = last === undefined ? undefined : await readAt(last).catch(() => undefined)
     return block ?? firstOf(this.originIndex.paths(digest), readAt)
+  }
+
+  /**
+   * Reads a run of blocks without hashing them, from the file that `readBlock` last read the blob from. Returns
+   * `undefined` unless that is still the version that was hashed, so that no other file's bytes are ever sent.
+   */
+  async readUnchecked(digest: Digest, list: BlockList, run: BlockRange): Promise<Buffer | undefined> {
+    const path = this.#lastRead.get(digest)
+    const entry = path && (await this.originIndex.entry(path))
+    if (!path || !entry || entry.digest !== digest) return undefined
+    const range = { start: list.offset(run.first), end: list.offset(run.end) }
+    const bytes = await this.origin.read(path, range, { stamp: entry.stamp }).catch(() => undefined)
+    return bytes?.length === list.bytesIn(run) ? bytes : undefined
   }
 
   /** Starts a walk, unless one is running or ended too recently. Returns the running walk, if any. */

@@ -19,6 +19,13 @@ export interface OriginFile {
   refusal?: PeercacheError
 }
 
+export interface OriginReadOptions {
+  /** Without this, the bytes may come from a version that was replaced within the last second. */
+  isFresh?: boolean
+  /** The read fails with `FileChanged` unless the bytes come from the version with this stamp. */
+  stamp?: string
+}
+
 /** A directory of an origin. */
 export interface OriginListing {
   /** Its real path, which is empty for the top. */
@@ -36,7 +43,7 @@ export interface OriginListing {
 
 /**
  * A read-only tree of named files that the tracker serves and does not own. An origin knows nothing of digests or
- * blocks: `IndexedOrigin` hashes its files, and verifies every block that it reads.
+ * blocks: `IndexedOrigin` hashes its files, and checks what it reads by hash or by stamp.
  *
  * A call fails as `not-found` only when the origin is sure that there is no such file. When it cannot tell, it fails
  * in another way, because agents drop their copies of a file that is not found, and a weed drops what it listed.
@@ -46,11 +53,8 @@ export interface Origin {
   readonly problem: string | undefined
   /** The current version of a file. It fails as `not-found` for anything but a plain file. */
   stat(path: OriginPath): Promise<OriginFile>
-  /**
-   * Reads a range of the file at a real path. The result is shorter only at the end of the file. It may come from a
-   * version that was replaced within the last second, unless `isFresh` is set.
-   */
-  read(path: OriginPath, range: ByteRange, options?: { isFresh: boolean }): Promise<Buffer>
+  /** Reads a range of the file at a real path. The result is shorter only at the end of the file. */
+  read(path: OriginPath, range: ByteRange, options?: OriginReadOptions): Promise<Buffer>
   /**
    * Reads all of one version of a file, and fails with `FileChanged` if the file is gone, or is not that version
    * throughout. Each chunk is valid until the next one is asked for.

@@ -42,7 +42,7 @@ export function partsHandler(
     )
     const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
     for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
-    send(payload, payload)
+    send(payload)
     return { lengths }
   }
 }
@@ -82,7 +82,7 @@ export function bundleCalls(
       if (wanted.some(({ end }) => end > limits.maxPieces)) throw malformed('no such piece')
       const lags = holders.lagsBehind(bundle, request.linkBytesPerMs)
       const index = lags ? undefined : holders.firstUnsent(member.id, bundle, wanted)
-      if (index !== undefined) holders.noteSent(member.id, bundle, index)
+      if (index !== undefined) holders.seed(member.id, bundle, { first: index, end: index + 1 })
       return { index, peers: holders.peersFor(member.id, bundle, index === undefined ? wanted[0]?.first : undefined) }
     },
 

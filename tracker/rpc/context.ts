@@ -3,6 +3,7 @@ import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Member, Network } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
+import type { LaneTicket } from '../../shared/stream/tls.ts'
 import type { Access } from '../access/access.ts'
 import type { Lookups } from '../base/lookups.ts'
 import type { Pins } from '../base/pins.ts'
@@ -12,6 +13,7 @@ import type { Replication } from '../replication/replication.ts'
 import type { PublishedBlobs } from '../store/published-blobs.ts'
 import type { Store } from '../store/store.ts'
 import type { AgentRegistry } from '../swarm/agent-registry.ts'
+import type { Chains } from '../swarm/chains.ts'
 import type { HolderTable } from '../swarm/holders.ts'
 import type { PeerAuditor } from '../swarm/peer-auditor.ts'
 import type { Weeder } from '../weeding/weeder.ts'
@@ -20,6 +22,7 @@ import type { Weeder } from '../weeding/weeder.ts'
 export interface TrackerDeps {
   access: Access
   catalog: Catalog
+  chains: Chains
   auditor: PeerAuditor
   holders: HolderTable
   log: Log
@@ -27,7 +30,7 @@ export interface TrackerDeps {
   origin: IndexedOrigin | undefined
   /** A catalog of this tracker's own store only, without the origin or the replicas. */
   ownCatalog: Catalog
-  network: Pick<Network, 'dialAgent'>
+  network: Pick<Network, 'dialAgent' | 'streams'>
   pacer: Pacer
   pins: Pins
   published: PublishedBlobs
@@ -35,6 +38,8 @@ export interface TrackerDeps {
   /** Absent for a tracker that runs alone. */
   replication: Replication | undefined
   store: Store
+  /** The tickets of the streams that this tracker has offered or is sending. */
+  streaming: Set<LaneTicket>
   targetCopies: number | undefined
   uploadSlots: FairQueue
   weeder: Weeder

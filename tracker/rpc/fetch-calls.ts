@@ -1,9 +1,9 @@
 import { explain } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { compressForLink } from '../../shared/io/compression.ts'
 import { entryBytes } from '../../shared/model/block-list.ts'
 import { digestFromBytes, parseId } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import { encodeRun } from '../../shared/rpc/block-refs.ts'
 import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
@@ -121,12 +121,17 @@ export function fetchCalls(
       if (!send) return { askAgain: true, peers: holders.peersFor(member.id, digest) }
       const index = choose()
       if (index === undefined) return decline()
-      holders.noteSent(member.id, digest, index)
-      const found = await catalog.readBlock(digest, list, index)
-      const { bytes, zstd } = 'zstd' in found ? found : await compressForLink(found, request.linkBytesPerMs)
-      registry.sentBytes.byTracker += list.length(index)
-      send(bytes, found.bytes)
-      return { index, zstd, peers: holders.peersFor(member.id, digest) }
+      const count = Math.min(Math.max(request.runBlocks, 1), limits.runBlocks)
+      const isSeed = request.index === undefined
+      const wantedEnd = wanted.find(({ first, end }) => first <= index && index < end)?.end ?? list.count
+      const end = Math.min(wantedEnd, isSeed ? index - (index % count) + count : index + count)
+      const longest = { first: index, end: list.runEnd({ first: index, end }, limits.runBytes) }
+      const run = isSeed ? holders.seed(member.id, digest, longest) : longest
+      if (!isSeed) holders.noteSent(member.id, digest, run)
+      const { payload, ...encoding } = encodeRun(list, index, await catalog.readRun(digest, list, run, request.linkBytesPerMs))
+      registry.sentBytes.byTracker += list.bytesIn(run)
+      send(payload)
+      return { index, ...encoding, peers: holders.peersFor(member.id, digest) }
     },
   }
 }

@@ -13,6 +13,7 @@ import { preheatCalls } from './preheat-calls.ts'
 import { probeCalls } from './probe-calls.ts'
 import { publishCalls } from './publish-calls.ts'
 import { statusCalls } from './status-calls.ts'
+import { streamCalls } from './stream-calls.ts'
 import { weedCalls } from './weed-calls.ts'
 
 /** The calls that a member may make. Another tracker gets only the calls for replication. */
@@ -30,6 +31,7 @@ export function trackerHandlers(deps: TrackerDeps, member: Member): Handlers {
     ...probeCalls(deps, member),
     ...publishCalls(deps, member),
     ...statusCalls(deps),
+    ...streamCalls(deps, member),
     ...weedCalls(deps, member),
   }
 }

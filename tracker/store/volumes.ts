@@ -2,13 +2,13 @@ import type { FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { Batcher } from '../../shared/async/batcher.ts'
-import { releaseBuffer, retainBuffer, takeBuffer } from '../../shared/base/buffers.ts'
+import { releaseBuffer, takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
-import { diskSpace, readAt, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
+import { diskSpace, readInto, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
 import { incompleteKey } from '../index/open-index.ts'
 import { type Header, headerBytes, headersOf, type StoredBlock, writeHeader } from './volume-format.ts'
 
@@ -280,7 +280,7 @@ export class Volumes {
   }
 
   /**
-   * Merges reads of adjacent blocks into one system call. This helps with the files of a tree, which are stored side by
+   * Merges reads of adjacent short blocks into one system call. This helps with the files of a tree, which are stored side by
    * side and requested together. Each returned buffer starts with the block's header.
    */
   #readTogether(places: BlockLocation[]): Promise<Buffer | undefined>[] {
@@ -290,17 +290,16 @@ export class Volumes {
     for (const place of places.toSorted((one, other) => one.volume - other.volume || one.offset - other.offset)) {
       const [start, end] = [place.offset - headerBytes, place.offset + place.length]
       let run = runs.at(-1)
-      if (run?.volume !== place.volume || run.end !== start || end - run.start > limits.maxBlockBytes) {
+      const isShort = place.length <= limits.minBlockBytes
+      if (!isShort || run?.volume !== place.volume || run.end !== start || end - run.start > limits.maxBlockBytes) {
         runs.push((run = { volume: place.volume, start, end, members: 0 }))
       }
       runOf.set(place, Object.assign(run, { end, members: run.members + 1 }))
     }
     for (const run of runs) {
-      const read = async (file: FileHandle): Promise<Buffer> => {
-        const bytes = await readAt(file, run.start, run.end - run.start)
-        for (let member = 1; member < run.members; member++) retainBuffer(bytes)
-        return bytes
-      }
+      // The blocks of a merged read share its buffer, which therefore must not be pooled.
+      const allocate = run.members > 1 ? (length: number): Buffer => Buffer.allocUnsafe(length) : takeBuffer
+      const read = (file: FileHandle): Promise<Buffer> => readInto(file, run.start, allocate(run.end - run.start))
       run.bytes = this.#reading.use(this.#pathOf(run.volume), read).catch(ignoreAbsent)
     }
     return places.map(async (place) => {

@@ -25,6 +25,8 @@ interface Swarm {
   sentTo: Map<number, Agent>
   /** Every block before this one is in `sentTo`. */
   allSentBefore: number
+  /** Some member has asked for blocks that nobody has been sent, so the swarm no longer relies on a chain. */
+  isMesh?: boolean
   /** A moving average of log2 of the download rates that the swarm's members report. */
   rateLog2?: number
 }
@@ -163,6 +165,29 @@ export class HolderTable {
     return this.#holdings.get(subject)?.swarm !== undefined
   }
 
+  /** Returns an object that stands for the subject's current swarm, as a key. */
+  swarmOf(subject: Subject): object | undefined {
+    return this.#holdings.get(subject)?.swarm
+  }
+
+  /** Returns whether `id` is a listed holder of the subject, in the requester's zone if that has one. */
+  isNear(id: string, requesterId: string, subject: Subject): boolean {
+    const [found, zone] = [this.#find(id, subject), this.#agents.get(requesterId)?.zone ?? '']
+    return found !== undefined && this.#isListed(...found) && (zone === '' || found[0].zone === zone)
+  }
+
+  /** Returns whether the requester could be sent the first copy: it is listed, and no listed agent has any block. */
+  awaitsFirstCopy(requesterId: string, subject: Subject): boolean {
+    const found = this.#find(requesterId, subject)
+    return found?.[1].swarm?.sentTo.size === 0 && this.mayStream(requesterId, subject) && !this.hasCopies(subject, 1)
+  }
+
+  /** Returns whether the tracker should go on streaming to the agent. It stops once it seeds blocks to the swarm. */
+  mayStream(id: string, subject: Subject): boolean {
+    const found = this.#find(id, subject)
+    return found?.[1].swarm !== undefined && !found[1].swarm.isMesh && this.#isListed(...found)
+  }
+
   swarms(): SwarmSummary[] {
     return [...this.#swarming].map(({ subject, swarm, complete }) => ({
       subject,
@@ -270,9 +295,23 @@ export class HolderTable {
     return undefined
   }
 
-  noteSent(id: string, subject: Subject, index: number): void {
+  /**
+   * Assigns the run of unsent blocks that starts at `first` to an agent, which `firstUnsent` has chosen it for. Returns
+   * the run, which ends at `end` at the latest.
+   */
+  seed(id: string, subject: Subject, { first, end }: BlockRange): BlockRange {
+    const swarm = this.#holdings.get(subject)?.swarm
+    const run = { first, end: first + 1 }
+    while (run.end < end && swarm?.sentTo.has(run.end) === false) run.end++
+    if (swarm) swarm.isMesh = true
+    this.noteSent(id, subject, run)
+    return run
+  }
+
+  noteSent(id: string, subject: Subject, { first, end }: BlockRange): void {
     const [agent, holding] = this.#find(id, subject) ?? []
-    if (agent && holding && this.#isListed(agent, holding)) holding.swarm?.sentTo.set(index, agent)
+    if (!agent || !holding || !this.#isListed(agent, holding)) return
+    for (let index = first; index < end; index++) holding.swarm?.sentTo.set(index, agent)
   }
 
   #find(id: string, subject: Subject): [Agent, Holding] | undefined {

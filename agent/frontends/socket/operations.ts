@@ -1,6 +1,7 @@
 import { inBatches } from '../../../shared/async/batcher.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
-import type { AgentStatus, Operation, Verified } from '../../../shared/socket/local-api.ts'
+import { PeercacheError } from '../../../shared/base/errors.ts'
+import type { AgentStatus, FileExtent, Operation, Verified } from '../../../shared/socket/local-api.ts'
 import type { AgentAdmin } from '../../admin/agent-admin.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
 import type { Checkouts } from '../../tree/checkout.ts'
@@ -8,7 +9,7 @@ import type { TreeFetcher } from '../../tree/tree-fetcher.ts'
 import { idArgument } from './arguments.ts'
 import { checkoutClient } from './checkout.ts'
 import { type PublishDeps, publishHandlers } from './publishing.ts'
-import type { LocalService, OperationHandler } from './request-handler.ts'
+import type { Client, LocalService, OperationHandler } from './request-handler.ts'
 
 interface SocketDeps extends PublishDeps {
   admin: Omit<AgentAdmin, 'createMonitoring'>
@@ -17,14 +18,24 @@ interface SocketDeps extends PublishDeps {
   treeFetcher: Pick<TreeFetcher, 'prefetch'>
 }
 
+async function offerExtent(client: Client, extent: FileExtent): Promise<boolean> {
+  await client.send({ type: 'extent', extent })
+  const answer = await client.receive()
+  if (answer.type !== 'copied') throw new PeercacheError('invalid', 'get expects to be told if an extent was copied')
+  return answer.ok
+}
+
 /** Translates each request on the agent's socket into a call on the core. */
 export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mount'] }): LocalService {
   const { admin, blobs, checkouts, treeFetcher } = deps
   const handlers: Record<Operation, OperationHandler> = {
     ...publishHandlers(deps),
-    get: ({ id }, client) =>
-      blobs.get(idArgument(id), client, (bytes) =>
-        client.send({ type: 'data' }, bytes).then(() => releaseBuffer(bytes)),
+    get: ({ id, extents }, client) =>
+      blobs.get(
+        idArgument(id),
+        client,
+        (bytes) => client.send({ type: 'data' }, bytes).then(() => releaseBuffer(bytes)),
+        extents === true ? (extent) => offerExtent(client, extent) : undefined,
       ),
     prefetch: ({ id }, client) => treeFetcher.prefetch(idArgument(id), client),
     checkout: ({ id, links, symbolic }, client) =>

@@ -96,14 +96,14 @@ export class Assembly {
 
   /**
    * Stores the blocks that one request returned, and returns whether the piece is now complete. A blob that cannot span
-   * pieces is stored only if all its blocks are given. `hot` also keeps the blocks in memory for neighbours.
+   * pieces is stored only if all its blocks are given. `hot` also keeps those in memory for neighbours.
    */
   async storeBlocks(piece: number, blocks: Map<NeededBlock, Block>, hot: boolean): Promise<boolean> {
     const fresh = [...blocks].filter(([{ storing }]) => !storing)
     const whole = [...new Set(fresh.map(([{ blob }]) => blob))].filter(
       ({ record, neededBlocks }) => !canSpanPieces(record) && neededBlocks.every((needed) => blocks.has(needed)),
     )
-    for (const [needed, block] of fresh) if (canSpanPieces(needed.blob.record)) void this.#write(needed, block, hot)
+    for (const [needed, block] of fresh) if (canSpanPieces(needed.blob.record)) void this.#write(needed, block)
     if (whole.length > 0) {
       const files = whole.map(({ record, list, neededBlocks }) => ({
         record,
@@ -137,11 +137,11 @@ export class Assembly {
     return running
   }
 
-  #write(needed: NeededBlock, block: Block, hot: boolean): Promise<void> {
+  #write(needed: NeededBlock, block: Block): Promise<void> {
     const { blob, index } = needed
     return (needed.storing = this.#track(async () => {
       const partial = await (blob.partial ??= this.cache.partials.openScratch(blob.record.size))
-      await partial.write(blob.list, index, block, { hot })
+      await partial.write(blob.list, index, [block])
       if (--blob.unwrittenCount === 0) {
         await this.cache.writer.commit(partial, blob.list, blob.record)
         const entry = this.cache.entries.get(blob.record.digest)
@@ -156,7 +156,7 @@ export class Assembly {
     for await (const [index, block] of reusableBlocks(this.cache, blob.list, [...blob.neededBlocks.keys()])) {
       const needed = blob.neededBlocks[index] as NeededBlock
       if (needed.storing) continue
-      await this.#write(needed, block, false)
+      await this.#write(needed, block)
       releaseBuffer(block.bytes)
       this.events.onReused(needed.length)
       if (this.neededBlocksOf(needed.piece).every(({ stored }) => stored)) this.events.onPiecePresent(needed.piece)

@@ -5,7 +5,7 @@ import { type Digest, digestToBytes } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { Semaphore } from '../../base/semaphore.ts'
 import { Dispatcher } from '../dispatcher.ts'
-import type { DownloadDeps } from '../download.ts'
+import type { FetchDeps } from '../download.ts'
 import { Scheduler } from '../scheduler.ts'
 import { SharedFetch } from '../shared-fetch.ts'
 import { Assembly } from './assembly.ts'
@@ -19,7 +19,7 @@ export class BundleDownload extends SharedFetch {
   #blockFetcher: PieceFetcher | undefined
 
   constructor(
-    private readonly deps: DownloadDeps,
+    private readonly deps: FetchDeps,
     private readonly slots: Semaphore,
     private readonly hash: Buffer,
     private readonly records: readonly FileRecord[],
@@ -46,14 +46,14 @@ export class BundleDownload extends SharedFetch {
     this.count = pieceCount
     const scheduler = new Scheduler(pieceCount, Math.random)
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
-    const onStored = (piece: number): void => {
-      for (const { length } of assembly.neededBlocksOf(piece)) progress.doneBytes += length
-      this.noteHave(piece, { ...progress })
+    const onStored = (pieces: number[]): void => {
+      for (const { length } of pieces.flatMap((piece) => assembly.neededBlocksOf(piece))) progress.doneBytes += length
+      this.noteHave(pieces, { ...progress })
     }
     const onPiecePresent = (piece: number): void => {
       if (scheduler.has(piece)) return
       scheduler.markPresent(piece)
-      onStored(piece)
+      onStored([piece])
     }
     const assembly: Assembly = (this.#assembly = new Assembly(cache, {
       onPiecePresent,

@@ -4,7 +4,7 @@ import type { Block } from '../../../shared/model/block-list.ts'
 import { type BundleId, bundleIdFromBytes, type Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import { Semaphore } from '../../base/semaphore.ts'
-import type { DownloadDeps } from '../download.ts'
+import type { FetchDeps } from '../download.ts'
 import { shareFetch } from '../shared-fetch.ts'
 import { BundleDownload } from './bundle-download.ts'
 import { bundleHashOf } from './pieces.ts'
@@ -15,7 +15,7 @@ export class Bundles {
   readonly #finished = new LRUCache<BundleId, true>({ max: 64 })
   readonly #slots = new Semaphore(limits.bundles)
 
-  constructor(private readonly deps: DownloadDeps) {}
+  constructor(private readonly deps: FetchDeps) {}
 
   get size(): number {
     return this.#running.size

@@ -9,7 +9,7 @@ import { type BlockRef, encodeBlockRefs, splitEncodedBlocks } from '../../../sha
 import type { Replied } from '../../../shared/rpc/connection.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
-import type { BlockFetcher, FetchResult, PeerConnection, RequestOptions, TrackerRequest } from '../dispatcher.ts'
+import type { BlockFetcher, FetchResult, PeerConnection, PeerRequest, RequestOptions, TrackerRequest } from '../dispatcher.ts'
 import type { TransferStats } from '../transfer-stats.ts'
 import type { Assembly, NeededBlock } from './assembly.ts'
 import { missingBlob } from './block-lists.ts'
@@ -35,7 +35,7 @@ export class PieceFetcher implements BlockFetcher {
   fromPeer(
     connection: PeerConnection,
     peer: Peer,
-    piece: number,
+    { index: piece }: PeerRequest,
     { cursor, linkBytesPerMs, signal, onUpdate }: RequestOptions,
   ): Promise<FetchResult> {
     return this.#fetchPiece(piece, peer, signal, async (neededBlocks) => {
@@ -112,9 +112,7 @@ export class PieceFetcher implements BlockFetcher {
       ).entries()) {
         const needed = neededBlocks[position] as NeededBlock
         if (!encoded) continue
-        // Copy a block that will stay in memory, or it would keep the buffer of the whole reply alive.
-        const own = hot && !encoded.zstd ? { ...encoded, bytes: Buffer.from(encoded.bytes) } : encoded
-        const block = await decodeBlock(own, needed.blob.list, needed.index, hot)
+        const block = await decodeBlock(encoded, needed.blob.list, needed.index, hot)
         if (!block) {
           this.#lastBadBlocks.set(from?.id, needed)
           return { kind: 'fault', fault: 'wrong-bytes' }
@@ -134,6 +132,6 @@ export class PieceFetcher implements BlockFetcher {
     for (const { payload } of replies) releaseBuffer(payload)
     for (const { bytes } of decompressed) releaseBuffer(bytes)
     if (!whole && replies.some(({ busy }) => busy)) return { kind: 'declined' }
-    return { kind: whole ? 'stored' : 'short', index: piece, wireBytes }
+    return { kind: whole ? 'stored' : 'short', run: { first: piece, end: piece + 1 }, wireBytes }
   }
 }

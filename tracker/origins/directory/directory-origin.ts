@@ -10,7 +10,7 @@ import type { OriginPath } from '../../../shared/model/ids.ts'
 import type { OriginEntry } from '../../../shared/model/record.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
 import type { OriginIndex } from '../origin-index.ts'
-import { FileChanged, type Origin, type OriginFile, type OriginListing } from '../origin.ts'
+import { FileChanged, type Origin, type OriginFile, type OriginListing, type OriginReadOptions } from '../origin.ts'
 import { DirectoryRecords } from './directory-records.ts'
 import { isAbsent, type OriginFiles } from './files.ts'
 import { OriginHealth } from './health.ts'
@@ -55,9 +55,9 @@ export class DirectoryOrigin implements Origin {
     return this.files.inspect(path).catch((error: unknown) => this.#fail(path, error))
   }
 
-  async read(path: OriginPath, range: ByteRange, { isFresh } = { isFresh: false }): Promise<Buffer> {
-    if (isFresh) await this.#guard.confirmAbsence(path)
-    return this.files.read(path, range, isFresh).catch((error: unknown) => this.#fail(path, error))
+  async read(path: OriginPath, range: ByteRange, options: OriginReadOptions = {}): Promise<Buffer> {
+    if (options.isFresh) await this.#guard.confirmAbsence(path)
+    return this.files.read(path, range, options).catch((error: unknown) => this.#fail(path, error))
   }
 
   async *stream(file: OriginFile, signal: AbortSignal): AsyncGenerator<Buffer> {

@@ -11,7 +11,7 @@ import { readAt } from '../../../shared/io/files.ts'
 import type { ByteRange } from '../../../shared/model/block-list.ts'
 import { namesOf, type OriginPath } from '../../../shared/model/ids.ts'
 import type { OriginEntry } from '../../../shared/model/record.ts'
-import { FileChanged, type OriginFile, OriginTimeout } from '../origin.ts'
+import { FileChanged, type OriginFile, type OriginReadOptions, OriginTimeout } from '../origin.ts'
 import { Bulkhead } from './bulkhead.ts'
 
 /** Entries of a directory that are read in one call on the bulkhead. */
@@ -36,6 +36,10 @@ function settleMsOf({ ctimeMs, ctimeNs }: BigIntStats): number {
 /** Returns a file's stamp. It includes the change time, which unlike the modification time cannot be set back. */
 function stampOf({ ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
   return [ino, size, mtimeNs, ctimeNs].join(':')
+}
+
+function changedWhileRead(path: OriginPath): FileChanged {
+  return new FileChanged('failed', `${namesOf(path)[0]} changed while the tracker read it; ask again once it is finished`)
 }
 
 export function isAbsent(error: unknown): boolean {
@@ -142,13 +146,11 @@ export class OriginFiles {
    */
   async *chunks({ path, size, stamp }: OriginFile, signal: AbortSignal): AsyncGenerator<Buffer> {
     const opened: { file?: Promise<FileHandle> } = {}
-    const changed = (): FileChanged =>
-      new FileChanged('failed', `${namesOf(path)[0]} changed while the tracker read it; ask again once it is finished`)
     const requireUnchanged = async (file: FileHandle, root: string): Promise<FileHandle> => {
       // A directory on its path may have become a link out of the origin since `inspect`.
       const place = await this.disk.readlink(`/proc/self/fd/${file.fd}`).catch(ignoreAbsent)
       if (stampOf(await file.stat({ bigint: true })) === stamp && (place?.startsWith(root) ?? true)) return file
-      throw changed()
+      throw changedWhileRead(path)
     }
     try {
       const file = await this.run(path, async (root) =>
@@ -167,17 +169,21 @@ export class OriginFiles {
       }
       await this.run(path, (root) => requireUnchanged(file, root))
       // A file system that caches attributes may still state the size that the file had.
-      if (position < size) throw changed()
+      if (position < size) throw changedWhileRead(path)
     } finally {
       this.#closeEventually(path, opened.file)
     }
   }
 
-  /** Reads a range of a file. The file stays open briefly between reads; `reopen` opens it again first. */
-  read(path: OriginPath, { start, end }: ByteRange, reopen: boolean): Promise<Buffer> {
+  /** Reads a range of a file. The file stays open briefly between reads; `isFresh` opens it again first. */
+  read(path: OriginPath, { start, end }: ByteRange, { isFresh, stamp }: OriginReadOptions): Promise<Buffer> {
     return this.run(path, async (root) => {
-      if (reopen) await this.#reading.forget(join(root, path))
-      return this.#reading.use(join(root, path), (file) => readAt(file, start, end - start))
+      if (isFresh) await this.#reading.forget(join(root, path))
+      return this.#reading.use(join(root, path), async (file) => {
+        const bytes = await readAt(file, start, end - start)
+        if (stamp === undefined || stampOf(await file.stat({ bigint: true })) === stamp) return bytes
+        throw changedWhileRead(path)
+      })
     })
   }
 

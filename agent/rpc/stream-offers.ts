@@ -1,0 +1,67 @@
+import { limits } from '../../shared/base/limits.ts'
+import type { Digest } from '../../shared/model/ids.ts'
+import type { Network } from '../../shared/rpc/network.ts'
+import type { LaneTicket } from '../../shared/stream/tls.ts'
+import type { Counters } from '../base/counters.ts'
+import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
+import type { OfferedStream } from '../swarm/chain-member.ts'
+import type { Downloads } from '../swarm/downloads.ts'
+import type { UploadLimit } from './upload-limit.ts'
+
+interface StreamOffersDeps {
+  cache: Pick<Cache, 'entries' | 'reader' | 'scrubber'>
+  counters: Pick<Counters, 'sent'>
+  downloads: Pick<Downloads, 'get'>
+  network: Pick<Network, 'streams'>
+  uploadLimit: Pick<UploadLimit, 'isLimited'>
+}
+
+/** The streams that this agent sends when a tracker asks it to, from its cache or from a download in a chain. */
+export class StreamOffers {
+  readonly #open = new Set<OfferedStream>()
+  #fromCache = 0
+
+  constructor(private readonly deps: StreamOffersDeps) {}
+
+  /** Returns `undefined` to decline. An agent with an upload limit always does, because it would slow a whole chain. */
+  async offer(digest: Digest): Promise<LaneTicket | undefined> {
+    const { cache, downloads, uploadLimit } = this.deps
+    if (uploadLimit.isLimited) return undefined
+    const entry = cache.entries.get(digest)
+    const stream = entry ? await this.#offerCached(entry) : downloads.get(digest)?.offerStream()
+    if (!stream) return undefined
+    this.#open.add(stream)
+    void stream.sent.then(() => this.#open.delete(stream))
+    return stream.ticket
+  }
+
+  /** Ends every stream. A receiver that is still admitted goes on by asking for blocks. */
+  closeAll(): void {
+    for (const stream of this.#open) stream.close()
+  }
+
+  async #offerCached(entry: CachedBlob): Promise<OfferedStream | undefined> {
+    const { cache, counters, network } = this.deps
+    const { streams } = network
+    if (!streams || this.#fromCache >= limits.holderStreams) return undefined
+    streams.warmUp()
+    await cache.scrubber.ensureIntact(entry)
+    const file = cache.entries.isCurrent(entry) ? await cache.reader.open(entry) : undefined
+    if (!file || this.#fromCache >= limits.holderStreams) return void (await file?.close())
+    this.#fromCache++
+    const relay = streams.openRelay({
+      list: file.list,
+      file: file.handle,
+      isComplete: true,
+      onReport: ({ sentBytes }) => (counters.sent += sentBytes),
+    })
+    const { ticket, sent } = relay.offer()
+    const release = async (): Promise<void> => {
+      this.#fromCache--
+      relay.close()
+      await file.close().catch(() => undefined)
+    }
+    return { ticket, sent: sent.then(release), close: () => relay.close() }
+  }
+}

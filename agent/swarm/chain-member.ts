@@ -1,0 +1,136 @@
+import { Condition, onAbort, sleep } from '../../shared/async/waiting.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
+import type { RelayReport } from '../../shared/stream/relay.ts'
+import type { RelayHandle, Streams } from '../../shared/stream/streams.ts'
+import type { LaneTicket } from '../../shared/stream/tls.ts'
+import type { Peer } from '../../shared/wire/codec.ts'
+import type { Counters } from '../base/counters.ts'
+import type { PartialFile } from '../cache/partial-file.ts'
+import { cacheFault } from '../cache/quota.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import { tuning } from './tuning.ts'
+
+/** A stream that this agent has offered. `sent` resolves when it has ended, and `close` ends it. */
+export interface OfferedStream {
+  ticket: LaneTicket
+  sent: Promise<void>
+  close: () => void
+}
+
+export interface ChainJob {
+  digest: Buffer
+  list: BlockList
+  partial: PartialFile
+  trackerClient: TrackerClient
+  /** Called with blocks that have been verified and written. `from` is undefined if the tracker sends. */
+  onStored: (run: BlockRange, from: Peer | undefined) => void
+}
+
+/** A download's place in a chain: it receives the whole blob as one stream, and may forward it to one other agent. */
+export class ChainMember {
+  readonly #relay: RelayHandle
+  readonly #stopped = new AbortController()
+  readonly #advanced = new Condition()
+  #sender: Peer | undefined
+  #stored = { blocks: 0, atMs: 0 }
+  #receiving: Promise<unknown> | undefined
+  #sending: Promise<void> | undefined
+
+  constructor(
+    streams: Streams,
+    private readonly counters: Pick<Counters, 'sent'>,
+    private readonly job: ChainJob,
+  ) {
+    const onReport = (report: RelayReport): void => this.#onReport(report)
+    this.#relay = streams.openRelay({ list: job.list, file: job.partial.handle, isComplete: false, onReport })
+  }
+
+  /**
+   * Asks the tracker for a stream, and receives as much of the blob as that brings. It fails only if the file cannot be
+   * written. If a peer has sent a wrong block, it returns which.
+   */
+  async receive(signal: AbortSignal): Promise<{ peerId: string; index: number } | undefined> {
+    const unlisten = onAbort(signal, () => this.#stop())
+    try {
+      const { digest, trackerClient } = this.job
+      const { session } = trackerClient
+      // A tracker of an earlier release refuses the call.
+      const reply = await session?.connection.call('joinChain', { digest }, { signal: this.#stopped.signal }).catch(() => undefined)
+      if (!session || !reply?.ticket || this.#stopped.signal.aborted) return undefined
+      const [sender] = trackerClient.dialablePeers(reply.sender ? [reply.sender] : [])
+      this.#sender = sender
+      if (reply.probe) this.#stopIfTrackerIsFaster(session.connection).catch(() => undefined)
+      const end = await (this.#receiving = this.#relay.receive(sender?.host ?? session.ip, reply.ticket)).catch(cacheFault)
+      return end === 'wrong-bytes' && sender ? { peerId: sender.id, index: this.#stored.blocks } : undefined
+    } finally {
+      unlisten()
+      this.#stop()
+    }
+  }
+
+  /** Offers to forward the stream. It declines if it does so already, or if the stream has ended early. */
+  offer(): OfferedStream | undefined {
+    const isBroken = this.#stopped.signal.aborted && this.#stored.blocks < this.job.list.count
+    if (this.#sending || isBroken) return undefined
+    const { ticket, sent } = this.#relay.offer()
+    this.#sending = sent
+    return { ticket, sent, close: () => this.#relay.close() }
+  }
+
+  /** Resolves once the stream will write nothing more to the file. */
+  async stopReceiving(): Promise<void> {
+    this.#stop()
+    await this.#receiving?.catch(() => undefined)
+  }
+
+  /** Resolves once the file is no longer in use. Unless `isUrgent`, the next agent first gets the rest of its stream. */
+  async close({ isUrgent }: { isUrgent: boolean }): Promise<void> {
+    const sending = (this.#sending ??= Promise.resolve())
+    if (!isUrgent) await sending
+    this.#relay.close()
+    await Promise.all([this.stopReceiving(), sending])
+  }
+
+  #stop(): void {
+    this.#stopped.abort()
+    this.#relay.stopReceiving()
+  }
+
+  #onReport({ crcs, sentBytes }: RelayReport): void {
+    const { list, partial, onStored } = this.job
+    this.counters.sent += sentBytes
+    if (crcs.length === 0) return
+    const run = { first: this.#stored.blocks, end: this.#stored.blocks + crcs.length }
+    for (const [at, crc] of crcs.entries()) list.setCrc(run.first + at, crc)
+    this.#stored = { blocks: run.end, atMs: performance.now() }
+    partial.reservation.wrote(list.bytesIn(run))
+    onStored(run, this.#sender)
+    this.#advanced.notifyAll()
+  }
+
+  /**
+   * Now and then times a run from the tracker, and leaves the chain if that is much faster. Only so can a slow sender be
+   * told from a slow link on this host. The run is thrown away.
+   */
+  async #stopIfTrackerIsFaster(tracker: RpcConnection): Promise<void> {
+    const [{ digest, list }, { signal }, probe] = [this.job, this.#stopped, tuning.chainProbe]
+    if (this.#stored.blocks === 0) await this.#advanced.wait(signal)
+    for (let waitMs = probe.firstMs; ; waitMs *= probe.backoff) {
+      const earlier = this.#stored
+      await sleep(waitMs, signal)
+      if (this.#stored === earlier) await this.#advanced.wait(signal)
+      const { blocks, atMs } = this.#stored
+      const bytesPerMs = list.bytesIn({ first: earlier.blocks, end: blocks }) / (atMs - earlier.atMs)
+      if (list.bytesIn({ first: blocks, end: list.count }) < bytesPerMs * probe.leastLeftMs) return
+      const runBlocks = list.runEnd({ first: 0, end: Math.min(blocks, limits.runBlocks) }, bytesPerMs * probe.runMs)
+      const startMs = performance.now()
+      const { payload, lengths } = await tracker.call('trackerBlock', { digest, index: 0, runBlocks }, { signal })
+      releaseBuffer(payload)
+      const trackerBytesPerMs = list.offset(Math.max(1, lengths.length)) / (performance.now() - startMs)
+      if (trackerBytesPerMs > probe.times * bytesPerMs) return this.#stop()
+    }
+  }
+}

@@ -1,0 +1,81 @@
+import { constants } from 'node:fs'
+import { type FileHandle, open } from 'node:fs/promises'
+import { crc32 } from 'node:zlib'
+import { limits } from '../../shared/base/limits.ts'
+import type { FileExtent } from '../../shared/socket/local-api.ts'
+
+/** Consecutive blocks of an extent that fit in one buffer. */
+interface Run {
+  offset: number
+  bytes: number
+  first: number
+  end: number
+}
+
+const bufferBytes = 2 * limits.maxBlockBytes
+
+function* runsOf({ offset, lengths }: FileExtent): Generator<Run> {
+  let run = { offset, bytes: 0, first: 0, end: 0 }
+  for (const length of lengths) {
+    if (run.bytes + length > bufferBytes) {
+      yield run
+      run = { offset: run.offset + run.bytes, bytes: 0, first: run.end, end: run.end }
+    }
+    run.bytes += length
+    run.end++
+  }
+  yield run
+}
+
+/**
+ * Copies extents of the agent's files, which spares both sides the socket. The bytes that it writes are the very bytes
+ * that it has checked, so a file that changes meanwhile cannot give a wrong copy.
+ */
+export class ExtentCopier {
+  #source: FileHandle | undefined
+  /** While one buffer is being written, the other is read and checked. */
+  #buffers: Buffer[] | undefined
+
+  constructor(private readonly write: (bytes: Buffer, position: number) => Promise<void>) {}
+
+  /** Returns false if the file cannot be read from here, or is damaged. A failure to write is thrown. */
+  async copy(extent: FileExtent): Promise<boolean> {
+    const source = await this.#open(extent).catch(() => undefined)
+    if (!source) return false
+    const buffers = (this.#buffers ??= [Buffer.allocUnsafe(bufferBytes), Buffer.allocUnsafe(bufferBytes)])
+    let writing: Promise<void> | undefined
+    for (const run of runsOf(extent)) {
+      const bytes = (buffers.reverse()[0] as Buffer).subarray(0, run.bytes)
+      const [isIntact] = await Promise.all([this.#read(source, extent, run, bytes), writing])
+      if (!isIntact) return false
+      writing = this.write(bytes, run.offset)
+    }
+    await writing
+    return true
+  }
+
+  async close(): Promise<void> {
+    await this.#source?.close().catch(() => undefined)
+  }
+
+  /** Keeps the file open between extents, because a download is renamed when it is complete. */
+  async #open({ path, dev, ino }: FileExtent): Promise<FileHandle | undefined> {
+    const isNamed = async (file: FileHandle): Promise<boolean> => {
+      const stats = await file.stat()
+      return stats.isFile() && stats.dev === dev && stats.ino === ino
+    }
+    if (this.#source && (await isNamed(this.#source))) return this.#source
+    await this.close()
+    this.#source = undefined
+    this.#source = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
+    return (await isNamed(this.#source)) ? this.#source : undefined
+  }
+
+  async #read(source: FileHandle, { lengths, crcs }: FileExtent, run: Run, bytes: Buffer): Promise<boolean> {
+    const read = await source.read(bytes, 0, bytes.length, run.offset).catch(() => undefined)
+    if (read?.bytesRead !== bytes.length) return false
+    for (let [index, at] = [run.first, 0]; index < run.end; index++)
+      if (crc32(bytes.subarray(at, (at += lengths[index] ?? 0))) !== crcs[index]) return false
+    return true
+  }
+}

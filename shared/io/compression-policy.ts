@@ -1,0 +1,51 @@
+/** Decides when compressing a block pays. */
+import { cpus } from 'node:os'
+import { loadZstd } from './zstd.ts'
+
+/** If compression leaves more than this fraction of a block, it is not worth the time to decompress. */
+export const worthwhile = 0.9
+/**
+ * A typical compression ratio. A network link is the bottleneck if it is this many times slower than the compressor.
+ */
+const typicalRatio = 3
+
+const sampling = { runs: 16, runBytes: 128, randomBits: 7.5 }
+const sampleBytes = sampling.runs * sampling.runBytes
+/** The entropy in bits that one byte value contributes to a sample, indexed by how often the value occurs. */
+const bitsByCount = Float64Array.from(
+  { length: sampleBytes + 1 },
+  (_, count) => count && (count / sampleBytes) * Math.log2(sampleBytes / count),
+)
+
+/**
+ * Estimates from a sample's entropy whether the bytes are incompressible. That takes microseconds, whereas compressing
+ * random data in vain takes milliseconds.
+ */
+export function looksRandom(bytes: Buffer): boolean {
+  const { runs, runBytes, randomBits } = sampling
+  if (bytes.length < sampleBytes) return false
+  const counts = new Uint16Array(256)
+  for (let run = 0; run < runs; run++) {
+    const start = Math.floor(((bytes.length - runBytes) * run) / (runs - 1))
+    for (let at = start; at < start + runBytes; at++) counts[bytes[at] ?? 0] = (counts[bytes[at] ?? 0] ?? 0) + 1
+  }
+  let bits = 0
+  for (const count of counts) bits += bitsByCount[count] ?? 0
+  return bits > randomBits
+}
+
+const load = { atMs: -Infinity, idleMs: 0, spare: true }
+
+/** Returns whether half a core has been idle recently. The host's own work, such as a build, takes priority. */
+export function hostHasSpareCpu(): boolean {
+  const atMs = performance.now()
+  if (atMs - load.atMs < 1000) return load.spare
+  const idleMs = cpus().reduce((sum, { times }) => sum + times.idle, 0)
+  Object.assign(load, { atMs, idleMs, spare: load.atMs < 0 || idleMs - load.idleMs > (atMs - load.atMs) / 2 })
+  return load.spare
+}
+
+/** Returns whether the link, and not the compressor, would be the bottleneck. A rate of 0 means that it is unknown. */
+export async function isSlowLink(linkBytesPerMs: number): Promise<boolean> {
+  return linkBytesPerMs > 0 && linkBytesPerMs * typicalRatio < (await loadZstd()).bytesPerMs
+}

@@ -1,0 +1,70 @@
+/**
+ * The format of a stream, which carries all of a blob's blocks in order. It is a sequence of segments, each with a
+ * 32-bit big-endian header. If the header's top bit is set, the rest is a number of plain blocks, which follow. If not,
+ * it is the length of a zstd frame of one block. The receiver knows the blocks' lengths from the tracker.
+ */
+import { limits } from '../base/limits.ts'
+import type { BlockList } from '../model/block-list.ts'
+
+export const headerBytes = 4
+const plainFlag = 2 ** 31
+
+/** One zstd frame of one block, or `count` plain blocks. */
+export interface Segment {
+  bytes: Buffer
+  count: number
+  zstd: boolean
+}
+
+/** Writes the segment's header at the start of `target`, and returns `target`. */
+export function writeHeader(target: Buffer, { bytes, count, zstd }: Segment): Buffer {
+  target.writeUInt32BE(zstd ? bytes.length : plainFlag + count)
+  return target
+}
+
+/** Splits a stream into blocks. It holds one block at most. */
+export class StreamDecoder {
+  readonly #header = Buffer.alloc(headerBytes)
+  readonly #block = Buffer.allocUnsafeSlow(limits.maxBlockBytes)
+  #index = 0
+  /** The blocks of the current segment that have not been passed on. If there are none, a header is next. */
+  #blocksLeft = 0
+  #zstd = false
+  #length = headerBytes
+  #filled = 0
+
+  /** `onBlock` gets each block as it was sent, unverified. The bytes are overwritten once it returns. */
+  constructor(
+    private readonly list: BlockList,
+    private readonly onBlock: (index: number, bytes: Buffer, zstd: boolean) => void,
+  ) {}
+
+  /** Returns false if the stream is malformed. It must not be called again after that. */
+  push(chunk: Uint8Array): boolean {
+    for (let taken = 0; taken < chunk.length;) {
+      const count = Math.min(chunk.length - taken, this.#length - this.#filled)
+      const target = this.#blocksLeft === 0 ? this.#header : this.#block
+      target.set(count === chunk.length ? chunk : chunk.subarray(taken, taken + count), this.#filled)
+      taken += count
+      if ((this.#filled += count) < this.#length) break
+      this.#filled = 0
+      if (this.#blocksLeft > 0) this.#endBlock()
+      else if (!this.#startSegment()) return false
+    }
+    return true
+  }
+
+  #startSegment(): boolean {
+    const [header, { list }] = [this.#header.readUInt32BE(), this]
+    this.#zstd = header < plainFlag
+    this.#blocksLeft = this.#zstd ? 1 : header - plainFlag
+    if (this.#blocksLeft === 0 || this.#index + this.#blocksLeft > list.count) return false
+    this.#length = this.#zstd ? header : list.length(this.#index)
+    return !this.#zstd || (header > 0 && header < list.length(this.#index))
+  }
+
+  #endBlock(): void {
+    this.onBlock(this.#index++, this.#block.subarray(0, this.#length), this.#zstd)
+    this.#length = --this.#blocksLeft > 0 ? this.list.length(this.#index) : headerBytes
+  }
+}

@@ -1,0 +1,134 @@
+import { crc32 } from 'node:zlib'
+import { deferred, onAbort } from '../async/waiting.ts'
+import { ownCopyOf, releaseBuffer } from '../base/buffers.ts'
+import { limits } from '../base/limits.ts'
+import { loadZstd, type Zstd } from '../io/zstd.ts'
+import type { BlockList } from '../model/block-list.ts'
+import { StreamDecoder } from './format.ts'
+import type { DialStream, ReceivingSocket } from './sockets.ts'
+
+/**
+ * How a stream ended for its receiver. `ended` means that the sender stopped early, in good order. `lost` covers a
+ * failed dial, a reset and a stall.
+ */
+export type StreamEnd = 'complete' | 'ended' | 'lost' | 'wrong-bytes'
+
+/** A block that has been verified and written. `frame` is its zstd frame, if it arrived as one. */
+export type OnStored = (index: number, crc: number, frame: Buffer | undefined) => void
+
+/** A write may be synchronous, and then returns nothing. */
+export type WriteAt = (bytes: Buffer, position: number) => Promise<void> | undefined
+
+/**
+ * A stream has stalled if no block arrives for `blockTimes` times the mean so far, within `leastMs` and `mostMs`. The
+ * first block gets `mostMs`, because it has the whole chain to pass.
+ */
+const stall = { blockTimes: 8, leastMs: 1500, mostMs: 5000 }
+
+/** Receives a stream into a file. For each byte it does one decryption, one SHA-256, one CRC and one write. */
+export class StreamReceiver {
+  readonly #outcome = deferred<StreamEnd>()
+  readonly #abortController = new AbortController()
+  #socket: ReceivingSocket | undefined
+  #zstd: Zstd | undefined
+  /** The blocks that are waiting for a write, or for zstd to load. While there are any, the socket is paused. */
+  #backlog: Promise<void> | undefined
+  #stored = 0
+  /** Time is counted in ticks, so that a pause of this process is not taken for a stall. */
+  readonly #ticks = { sinceFirstBlock: 0, sinceLastBlock: 0 }
+
+  constructor(
+    private readonly list: BlockList,
+    private readonly writeAt: WriteAt,
+    private readonly onStored: OnStored,
+  ) {}
+
+  /** Settles once nothing more will be written. It rejects only if a write has failed. */
+  async run(dial: DialStream, signal: AbortSignal): Promise<StreamEnd> {
+    const unlisten = onAbort(signal, () => this.#end('lost'))
+    const decoder = new StreamDecoder(this.list, (index, bytes, zstd) => this.#accept(index, bytes, zstd))
+    const onData = (chunk: Uint8Array): void => {
+      if (!this.#abortController.signal.aborted && !decoder.push(chunk)) this.#end('wrong-bytes')
+    }
+    void dial(onData, this.#abortController.signal)
+      .then((socket) => {
+        this.#socket = socket
+        onAbort(this.#abortController.signal, () => socket.close())
+        return socket.closed
+      })
+      .catch(() => false)
+      .then(async (isOrderly) => {
+        await this.#backlog
+        this.#end(isOrderly ? 'ended' : 'lost')
+      })
+    try {
+      return await this.#outcome.promise
+    } finally {
+      unlisten()
+      await this.#backlog
+    }
+  }
+
+  /** Call it every `limits.streamTickMs`. */
+  tick(): void {
+    if (this.#backlog) return
+    const ticks = this.#ticks
+    if (this.#stored > 0) ticks.sinceFirstBlock++
+    const meanMs = ((ticks.sinceFirstBlock - ticks.sinceLastBlock) * limits.streamTickMs) / this.#stored
+    const stallMs = this.#stored > 0 ? Math.max(stall.leastMs, stall.blockTimes * meanMs) : Infinity
+    if (++ticks.sinceLastBlock * limits.streamTickMs > Math.min(stallMs, stall.mostMs)) this.#end('lost')
+  }
+
+  #accept(index: number, bytes: Buffer, zstd: boolean): void {
+    if (!this.#backlog && (!zstd || this.#zstd)) return this.#waitFor(this.#store(index, bytes, zstd))
+    const [copy, earlier] = [ownCopyOf(bytes), this.#backlog]
+    const storeLater = async (): Promise<void> => {
+      await earlier
+      if (zstd) this.#zstd ??= await loadZstd()
+      await this.#store(index, copy, zstd)
+    }
+    this.#waitFor(storeLater())
+  }
+
+  /** `bytes` are used only until this returns. */
+  #store(index: number, bytes: Buffer, zstd: boolean): Promise<void> | undefined {
+    const { list } = this
+    if (this.#abortController.signal.aborted) return undefined
+    const plain = zstd ? this.#zstd?.decompress(bytes, list.length(index)) : bytes
+    if (!plain || !list.verify(index, plain)) return void this.#end('wrong-bytes')
+    const [crc, frame] = [crc32(plain), zstd ? ownCopyOf(bytes) : undefined]
+    const onWritten = (): undefined => {
+      if (zstd) releaseBuffer(plain)
+      this.#ticks.sinceLastBlock = 0
+      this.onStored(index, crc, frame)
+      if (++this.#stored === list.count) this.#end('complete')
+    }
+    try {
+      return this.writeAt(plain, list.offset(index))?.then(onWritten) ?? onWritten()
+    } catch (error) {
+      return void this.#fail(error)
+    }
+  }
+
+  #waitFor(work: Promise<void> | undefined): void {
+    if (!work) return
+    this.#socket?.pause()
+    const backlog: Promise<void> = (this.#backlog = work
+      .catch((error: unknown) => this.#fail(error))
+      .then(() => {
+        if (this.#backlog !== backlog) return
+        this.#backlog = undefined
+        this.#socket?.resume()
+      }))
+  }
+
+  #end(end: StreamEnd): void {
+    this.#outcome.resolve(end)
+    this.#abortController.abort()
+  }
+
+  #fail(error: unknown): void {
+    this.#outcome.reject(error)
+    this.#abortController.abort()
+  }
+}

@@ -1,0 +1,170 @@
+import { deferred, onAbort } from '../async/waiting.ts'
+import { limits } from '../base/limits.ts'
+import { hostHasSpareCpu, isSlowLink, looksRandom, worthwhile } from '../io/compression-policy.ts'
+import { loadZstd } from '../io/zstd.ts'
+import type { BlockList } from '../model/block-list.ts'
+import { headerBytes, writeHeader } from './format.ts'
+import { LagDetector } from './lag.ts'
+import { type StreamEnd, StreamReceiver, type WriteAt } from './receiver.ts'
+import type { AcceptStream, DialStream } from './sockets.ts'
+import { StreamWriter } from './writer.ts'
+
+/** A blob's file. Its calls are synchronous in a worker thread, and asynchronous on the main thread. */
+export interface RelayFile {
+  /** Returns the number of bytes read, which is less than asked for only at the end of the file. */
+  read: (bytes: Buffer, position: number) => number | Promise<number>
+  /** It must not use `bytes` after it returns. */
+  write: WriteAt
+}
+
+/** What a relay has done since its last report. */
+export interface RelayReport {
+  /** The CRCs of the next blocks, which have been verified and written. */
+  crcs: number[]
+  /** Counted as plain bytes. */
+  sentBytes: number
+}
+
+/**
+ * One link of a chain. It receives a blob's stream into a file, and forwards each block from there once it has been
+ * verified. The relay of a complete file only sends. It does not check what it sends, because the receiver does.
+ */
+export class Relay {
+  readonly #closing = new AbortController()
+  readonly #stopReceiving = new AbortController()
+  readonly #timer = setInterval(() => this.#tick(), limits.streamTickMs)
+  /** The zstd frames that have arrived and have not been forwarded yet, by block. */
+  readonly #frames = new Map<number, Buffer>()
+  #frameBytes = 0
+  #report: RelayReport = { crcs: [], sentBytes: 0 }
+  #receiver: StreamReceiver | undefined
+  #sending: { writer: StreamWriter; lag: LagDetector; sent: number } | undefined
+  /** The blocks before this one are in the file. */
+  #present: number
+  #end: StreamEnd | undefined
+  #wakeSender: (() => void) | undefined
+
+  constructor(
+    private readonly list: BlockList,
+    private readonly file: RelayFile,
+    isComplete: boolean,
+    private readonly onReport: (report: RelayReport) => void,
+  ) {
+    this.#present = isComplete ? list.count : 0
+  }
+
+  /** Settles once nothing more will be written, and all has been reported. It rejects only if a write has failed. */
+  async receive(dial: DialStream): Promise<StreamEnd> {
+    this.#receiver = new StreamReceiver(this.list, this.file.write, (...block) => this.#onStored(...block))
+    let end: StreamEnd = 'lost'
+    try {
+      return (end = await this.#receiver.run(dial, this.#stopReceiving.signal))
+    } finally {
+      this.#receiver = undefined
+      this.#flush()
+      this.#noteEnd(end)
+    }
+  }
+
+  /** Ends the incoming stream, or says that there will be none. */
+  stopReceiving(): void {
+    this.#stopReceiving.abort()
+    if (!this.#receiver) this.#noteEnd('ended')
+  }
+
+  /** Sends the blob to one receiver. It resolves when the file is no longer needed for that, and never rejects. */
+  async send(accept: AcceptStream): Promise<void> {
+    const socket = await accept(this.#closing.signal).catch(() => undefined)
+    if (!socket) return
+    const writer = new StreamWriter(socket)
+    const sending = (this.#sending = { writer, lag: new LagDetector(), sent: 0 })
+    const unlisten = onAbort(this.#closing.signal, () => writer.reset())
+    const buffer = Buffer.allocUnsafeSlow(headerBytes + limits.maxBlockBytes)
+    try {
+      while (sending.sent < this.list.count && (sending.sent < this.#present || !this.#end)) {
+        if (sending.sent < this.#present) await this.#sendBlock(writer, sending.sent++, buffer)
+        else await this.#nextChange()
+      }
+      writer.end()
+    } catch {
+      writer.reset()
+    }
+    unlisten()
+    this.#sending = undefined
+    this.#flush()
+  }
+
+  /** Ends both streams. The file is in use until `receive` and `send` have settled. */
+  close(): void {
+    clearInterval(this.#timer)
+    this.#closing.abort()
+    this.stopReceiving()
+  }
+
+  async #sendBlock(writer: StreamWriter, index: number, buffer: Buffer): Promise<void> {
+    const length = this.list.length(index)
+    const plain = buffer.subarray(headerBytes, headerBytes + length)
+    let frame = this.#takeFrame(index)
+    if (!frame) {
+      if ((await this.file.read(plain, this.list.offset(index))) < length) throw new Error('the file is cut short')
+      // A block that arrived plain did so because compressing it did not pay.
+      if (!this.#receiver && !this.#end) frame = await compressFor(writer, plain)
+    }
+    const bytes = frame ? plain.subarray(0, frame.copy(plain)) : plain
+    writeHeader(buffer, { bytes, count: 1, zstd: Boolean(frame) })
+    await writer.writeEncoded(buffer.subarray(0, headerBytes + bytes.length))
+    this.#report.sentBytes += length
+  }
+
+  #onStored(index: number, crc: number, frame: Buffer | undefined): void {
+    if (frame && this.#frameBytes + frame.length <= limits.relayFrameBytes) {
+      this.#frames.set(index, frame)
+      this.#frameBytes += frame.length
+    }
+    this.#present = index + 1
+    const first = this.#present - this.#report.crcs.push(crc)
+    if (index === 0 || this.list.bytesIn({ first, end: this.#present }) >= limits.streamReportBytes) this.#flush()
+    this.#wakeSender?.()
+  }
+
+  #takeFrame(index: number): Buffer | undefined {
+    const frame = this.#frames.get(index)
+    if (this.#frames.delete(index)) this.#frameBytes -= frame?.length ?? 0
+    return frame
+  }
+
+  /** A stream that was lost is reset all down the chain, so that nobody waits for what a slow link has queued. */
+  #noteEnd(end: StreamEnd): void {
+    this.#end ??= end
+    if (this.#end === 'lost' || this.#end === 'wrong-bytes') this.#sending?.writer.reset()
+    this.#wakeSender?.()
+  }
+
+  #nextChange(): Promise<void> {
+    const { promise, resolve } = deferred()
+    this.#wakeSender = resolve
+    return promise
+  }
+
+  #tick(): void {
+    this.#receiver?.tick()
+    const sending = this.#sending
+    if (this.#receiver && sending?.lag.isLagging(this.#present, sending.sent)) sending.writer.reset()
+    this.#flush()
+  }
+
+  #flush(): void {
+    const report = this.#report
+    if (report.crcs.length === 0 && report.sentBytes === 0) return
+    this.#report = { crcs: [], sentBytes: 0 }
+    this.onReport(report)
+  }
+}
+
+/** Returns the block's zstd frame, if the link is slow and compressing pays. */
+async function compressFor({ linkBytesPerMs }: StreamWriter, plain: Buffer): Promise<Buffer | undefined> {
+  if (linkBytesPerMs === 0 || looksRandom(plain) || !(await isSlowLink(linkBytesPerMs)) || !hostHasSpareCpu())
+    return undefined
+  const frame = (await loadZstd()).compress(plain)
+  return frame.length <= plain.length * worthwhile ? Buffer.from(frame.buffer, frame.byteOffset, frame.length) : undefined
+}

@@ -1,0 +1,61 @@
+import type { FileHandle } from 'node:fs/promises'
+import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
+import { readInto, writeAt } from '../io/files.ts'
+import type { BlockList } from '../model/block-list.ts'
+import type { StreamEnd } from './receiver.ts'
+import { Relay, type RelayFile, type RelayReport } from './relay.ts'
+import type { AcceptStream, DialStream } from './sockets.ts'
+import type { LaneTicket } from './tls.ts'
+
+export interface RelayJob {
+  list: BlockList
+  file: FileHandle
+  isComplete: boolean
+  onReport: (report: RelayReport) => void
+}
+
+/** A `Relay`, on whichever thread it runs. The methods are explained there. */
+export interface RelayHandle {
+  receive(host: string, ticket: LaneTicket): Promise<StreamEnd>
+  stopReceiving(): void
+  /** Returns the ticket with which one receiver can connect. `sent` is the result of `Relay.send`. */
+  offer(): { ticket: LaneTicket; sent: Promise<void> }
+  close(): void
+}
+
+/** A daemon's streams. A stream has a connection of its own, to the sender's lane port. */
+export interface Streams {
+  /** Returns a ticket for one stream, and the function that waits for its receiver, for a limited time. */
+  offer(): { ticket: LaneTicket; accept: AcceptStream }
+  openRelay(job: RelayJob): RelayHandle
+  /** Prepares for a relay that is likely to be opened soon. */
+  warmUp(): void
+}
+
+function fileOf(handle: FileHandle): RelayFile {
+  return {
+    read: async (bytes, position) => (await readInto(handle, position, bytes)).length,
+    write: (bytes, position) => {
+      const copy = takeBuffer(bytes.length)
+      copyInto(copy, 0, bytes)
+      return writeAt(handle, position, copy).then(() => releaseBuffer(copy))
+    },
+  }
+}
+
+/** Runs a relay on the calling thread, with asynchronous file calls. */
+export function openLocalRelay(
+  { list, file, isComplete, onReport }: RelayJob,
+  transport: Pick<Streams, 'offer'> & { dialler: (host: string, ticket: LaneTicket) => DialStream },
+): RelayHandle {
+  const relay = new Relay(list, fileOf(file), isComplete, onReport)
+  return {
+    receive: (host, ticket) => relay.receive(transport.dialler(host, ticket)),
+    stopReceiving: () => relay.stopReceiving(),
+    offer: () => {
+      const { ticket, accept } = transport.offer()
+      return { ticket, sent: relay.send(accept) }
+    },
+    close: () => relay.close(),
+  }
+}

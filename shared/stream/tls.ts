@@ -1,0 +1,81 @@
+/**
+ * The TLS of lanes and streams. It uses `node:tls`, which takes a fraction of the CPU that Noise and yamux do in
+ * JavaScript. It has no certificates: each connection has a pre-shared key, which was sent to its client over libp2p.
+ */
+import { constants } from 'node:crypto'
+import { once } from 'node:events'
+import type { Socket } from 'node:net'
+import { connect, createSecureContext, type SecureContext, TLSSocket } from 'node:tls'
+import { KiB } from '../base/limits.ts'
+
+/** Admits one connection to a lane port. `name` is the identity of the pre-shared key, and is sent in the clear. */
+export interface LaneTicket {
+  port: number
+  name: string
+  key: Uint8Array
+}
+
+export const tlsOptions = {
+  minVersion: 'TLSv1.3',
+  ciphers: 'TLS_AES_128_GCM_SHA256',
+  secureOptions: constants.SSL_OP_NO_TICKET,
+} as const
+
+/** All of a thread's dialled connections share this buffer, because each chunk is consumed before the next is read. */
+const readBuffer = Buffer.allocUnsafe(64 * KiB)
+let context: SecureContext | undefined
+const secureContext = (): SecureContext => (context ??= createSecureContext({ ...tlsOptions, ca: [] }))
+
+/** Waits for the handshake, and destroys the socket if it fails or did not use the key. */
+async function handshake(socket: TLSSocket, event: string, signal: AbortSignal): Promise<TLSSocket> {
+  try {
+    const closed = once(socket, 'close').then(() => Promise.reject(new Error('the connection was lost')))
+    await Promise.race([once(socket, event, { signal }), closed])
+    // A server without the key can still finish a handshake by showing a certificate. Node reports a handshake that did
+    // use the key as a reused session.
+    if (!socket.isSessionReused()) throw new Error('it does not have the key')
+    return socket.setNoDelay(true)
+  } catch (error) {
+    socket.destroy()
+    throw error
+  }
+}
+
+/**
+ * Dials a lane port. `onData` gets what the server sends, once that has proved the key. The chunk's memory is reused as
+ * soon as it returns.
+ */
+export function dialTls(
+  host: string,
+  { port, name, key }: LaneTicket,
+  onData: (chunk: Buffer) => void,
+  signal: AbortSignal,
+): Promise<TLSSocket> {
+  let isProved = false
+  const callback = (length: number): void => {
+    if ((isProved ||= socket.isSessionReused())) onData(readBuffer.subarray(0, length))
+  }
+  // Node's types lack `onread` for TLS, so it is spread in.
+  const reading = { onread: { buffer: readBuffer, callback } }
+  const socket: TLSSocket = connect({
+    host,
+    port,
+    secureContext: secureContext(),
+    pskCallback: () => ({ identity: name, psk: key }),
+    ...reading,
+  })
+  return handshake(socket.on('error', ignore), 'secureConnect', signal)
+}
+
+/** Completes the server's side of a handshake. `hello` is what has been read from the connection already. */
+export function acceptTls(tcp: Socket, hello: Uint8Array, key: Uint8Array, signal: AbortSignal): Promise<TLSSocket> {
+  tcp.on('error', ignore).unshift(hello)
+  const psk = { pskCallback: () => key }
+  const socket = new TLSSocket(tcp, { isServer: true, secureContext: secureContext(), ...psk })
+  return handshake(socket.on('error', ignore), 'secure', signal)
+}
+
+/** A socket's error is followed by 'close', which is what its users wait for. */
+function ignore(): void {
+  return undefined
+}

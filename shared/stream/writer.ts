@@ -1,0 +1,60 @@
+import { limits } from '../base/limits.ts'
+import { headerBytes, type Segment, writeHeader } from './format.ts'
+import type { SendingSocket } from './sockets.ts'
+
+/** The link's rate is measured over about this much time spent writing. */
+const rateSpanMs = 1000
+
+/**
+ * Writes segments to a stream, at the pace that TCP allows. It resets the stream if the receiver stops reading, and
+ * measures the link.
+ */
+export class StreamWriter {
+  readonly #timer: NodeJS.Timeout
+  readonly #measured = { bytes: 0, ms: 0 }
+  /** The heartbeat periods for which the current write has been waiting, or `undefined` between writes. */
+  #stuckTicks: number | undefined
+
+  constructor(private readonly socket: SendingSocket) {
+    this.#timer = setInterval(() => {
+      if (this.#stuckTicks !== undefined && ++this.#stuckTicks > limits.silentHeartbeats) this.reset()
+    }, limits.heartbeatMs)
+  }
+
+  /** The rate at which the link has taken bytes lately, or 0 before the first write. It leaves out idle time. */
+  get linkBytesPerMs(): number {
+    return this.#measured.bytes / Math.max(this.#measured.ms, 0.01)
+  }
+
+  async write(segment: Segment): Promise<void> {
+    this.socket.write(writeHeader(Buffer.allocUnsafe(headerBytes), segment)).catch(() => undefined)
+    // TLS encrypts all of a write before it sends any, so a long one would leave the processor's cache.
+    const { bytes } = segment
+    for (let at = 0; at < bytes.length;) {
+      const length = bytes.length - at < 2 * limits.averageBlockBytes ? bytes.length - at : limits.averageBlockBytes
+      await this.writeEncoded(bytes.subarray(at, (at += length)))
+    }
+  }
+
+  /** Writes bytes that are in the stream's format already. */
+  async writeEncoded(bytes: Buffer): Promise<void> {
+    const startMs = performance.now()
+    this.#stuckTicks = 0
+    await this.socket.write(bytes)
+    this.#stuckTicks = undefined
+    const measured = this.#measured
+    const weight = measured.ms > rateSpanMs ? 0.5 : 1
+    measured.bytes = measured.bytes * weight + bytes.length
+    measured.ms = measured.ms * weight + performance.now() - startMs
+  }
+
+  end(): void {
+    clearInterval(this.#timer)
+    this.socket.end()
+  }
+
+  reset(): void {
+    clearInterval(this.#timer)
+    this.socket.reset()
+  }
+}
