@@ -75,7 +75,8 @@ export class CacheReader {
         handle: file,
         sharedPath: () => (entry.exported ? undefined : layout.blob(entry.digest)),
         read: async (block, options) =>
-          (await hotBlocks.read(file, list, block, { rehash: entry.exported, ...options })) ?? evictor.markCorrupt(entry, 'damaged'),
+          (await hotBlocks.read(file, list, block, { rehash: entry.exported, ...options })) ??
+          evictor.markCorrupt(entry, 'damaged'),
         close: () => file.close().finally(unpinFile),
       }
     } finally {

@@ -42,7 +42,9 @@ export async function findBlock(
   }
   if (!file) return Outcome.NO_COPY_HERE
   try {
-    return differs(file.list) ? Outcome.ATTRIBUTE_MISMATCH : ((await file.read(index, { keep: file.list.count === 1 })) ?? Outcome.NO_COPY_HERE)
+    return differs(file.list)
+      ? Outcome.ATTRIBUTE_MISMATCH
+      : ((await file.read(index, { keep: file.list.count === 1 })) ?? Outcome.NO_COPY_HERE)
   } finally {
     await file.close()
   }

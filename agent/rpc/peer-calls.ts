@@ -81,7 +81,10 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
       const segments = encoded.some(({ zstd }) => zstd)
         ? encoded.map((block) => ({ ...block, count: 1 }))
         : joinAdjacent(blocks.map(({ bytes }) => bytes)).map((bytes) => ({ bytes, count: blocks.length, zstd: false }))
-      return { ...encodeRun(list, index, segments), plainBytes: list.bytesIn({ first: index, end: index + blocks.length }) }
+      return {
+        ...encodeRun(list, index, segments),
+        plainBytes: list.bytesIn({ first: index, end: index + blocks.length }),
+      }
     }
     const found = await findBlock(deps, digest, index, hash)
     if (typeof found === 'number') return found

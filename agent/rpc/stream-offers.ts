@@ -48,7 +48,7 @@ export class StreamOffers {
     streams.warmUp()
     await cache.scrubber.ensureIntact(entry)
     const file = cache.entries.isCurrent(entry) ? await cache.reader.open(entry) : undefined
-    if (!file || this.#fromCache >= limits.holderStreams) return void (await file?.close())
+    if (!file || this.#fromCache >= limits.holderStreams) return file?.close().then(() => undefined)
     this.#fromCache++
     const relay = streams.openRelay({
       list: file.list,

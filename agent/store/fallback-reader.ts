@@ -11,7 +11,14 @@ import type { Downloads } from '../swarm/downloads.ts'
 import type { ReadThroughs } from '../swarm/read-throughs.ts'
 import { TransferStats } from '../swarm/transfer-stats.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, type ReadRange, SourceLost } from './blob-reader.ts'
+import {
+  type AccessPattern,
+  type BlobReader,
+  type Deliver,
+  type OfferExtent,
+  type ReadRange,
+  SourceLost,
+} from './blob-reader.ts'
 import { CachedReader, DownloadReader, ReadThroughReader } from './source-readers.ts'
 
 export interface FallbackDeps {

@@ -1,7 +1,14 @@
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { TransferStats } from '../swarm/transfer-stats.ts'
-import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, readBuffer, type ReadRange } from './blob-reader.ts'
+import {
+  type AccessPattern,
+  type BlobReader,
+  type Deliver,
+  type OfferExtent,
+  readBuffer,
+  type ReadRange,
+} from './blob-reader.ts'
 import { type FallbackDeps, FallbackReader } from './fallback-reader.ts'
 import { RandomAccessReader } from './random-access-reader.ts'
 

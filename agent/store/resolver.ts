@@ -112,7 +112,10 @@ export class Resolver {
     }
     const namesVersion = this.deps.nameValidity.current
     try {
-      const stats = await fetcher.fetch(record, context, deliver && holdLast, { isReplicated, offer: offer && countCopied })
+      const stats = await fetcher.fetch(record, context, deliver && holdLast, {
+        isReplicated,
+        offer: offer && countCopied,
+      })
       await cache.records.noteUse(record.digest, cached ? undefined : record)
       const mustConfirm = id.kind === 'name' && (stats !== undefined || namesVersion !== this.deps.nameValidity.current)
       if (mustConfirm && (await this.#lookUp(id, context)).record.digest !== record.digest) return undefined

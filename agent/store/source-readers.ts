@@ -11,7 +11,14 @@ import type { CachedBlob } from '../cache/entries.ts'
 import type { Download } from '../swarm/download.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 import type { ReadThrough } from '../swarm/read-through.ts'
-import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, type ReadRange, SourceLost } from './blob-reader.ts'
+import {
+  type AccessPattern,
+  type BlobReader,
+  type Deliver,
+  type OfferExtent,
+  type ReadRange,
+  SourceLost,
+} from './blob-reader.ts'
 
 interface BlockSupply {
   /** Asks for blocks ahead of their reads. */
@@ -42,7 +49,9 @@ async function deliverRange(
     supply.demand?.(
       list.size <= limits.maxBlockBytes ? { first: 0, end: list.count } : { first: index, end: windowEnd },
     )
-    const blocks = await Promise.all(Array.from({ length: step }, (_, at) => supply.read(index + at, { keep: isShort })))
+    const blocks = await Promise.all(
+      Array.from({ length: step }, (_, at) => supply.read(index + at, { keep: isShort })),
+    )
     for (const [at, block] of blocks.entries()) {
       if (!block) return false
       const offset = list.offset(index + at)

@@ -6,7 +6,14 @@ import { type BlockRef, decodeRun } from '../../shared/rpc/block-refs.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import type { BlockFetcher, FetchResult, PeerConnection, PeerRequest, RequestOptions, TrackerRequest } from './dispatcher.ts'
+import type {
+  BlockFetcher,
+  FetchResult,
+  PeerConnection,
+  PeerRequest,
+  RequestOptions,
+  TrackerRequest,
+} from './dispatcher.ts'
 import { retryOnFallback } from './file-request.ts'
 
 /** Fetches the blocks of one blob, one run per request. */
@@ -52,10 +59,7 @@ export class BlobBlockFetcher implements BlockFetcher {
     return this.#accept(index, reply, signal, peer)
   }
 
-  async fromTracker(
-    request: TrackerRequest,
-    options: RequestOptions,
-  ): Promise<FetchResult> {
+  async fromTracker(request: TrackerRequest, options: RequestOptions): Promise<FetchResult> {
     const [{ linkBytesPerMs, signal, onUpdate }, runBlocks] = [options, this.#distrustsRuns ? 1 : request.count]
     const asked = { runBlocks, ...(request.to === 'seed' ? { wanted: request.wanted } : { index: request.index }) }
     const reply = await retryOnFallback(this.trackerClient, this.record, signal, (again) => {

@@ -120,7 +120,10 @@ export class BlockPicker {
    * The run grows from that block, but never across a multiple of `runBlocks`. That is a power of two, so the runs of
    * different agents line up, and leave no scraps between them.
    */
-  pick(offered: ReadonlySet<number> | 'all', { accept, inOrder = false, runBlocks = 1 }: PickOptions = {}): BlockRange | undefined {
+  pick(
+    offered: ReadonlySet<number> | 'all',
+    { accept, inOrder = false, runBlocks = 1 }: PickOptions = {},
+  ): BlockRange | undefined {
     const eligible = (index: number): boolean =>
       (this.#wanted?.has(index) ?? true) && this.#requested[index] === 0 && (accept?.(index) ?? true)
     const index = this.#pickBlock(offered, eligible, inOrder ? 1 : maxCandidates * runBlocks)

@@ -58,12 +58,16 @@ export class ChainMember {
       const { digest, trackerClient } = this.job
       const { session } = trackerClient
       // A tracker of an earlier release refuses the call.
-      const reply = await session?.connection.call('joinChain', { digest }, { signal: this.#stopped.signal }).catch(() => undefined)
+      const reply = await session?.connection
+        .call('joinChain', { digest }, { signal: this.#stopped.signal })
+        .catch(() => undefined)
       if (!session || !reply?.ticket || this.#stopped.signal.aborted) return undefined
       const [sender] = trackerClient.dialablePeers(reply.sender ? [reply.sender] : [])
       this.#sender = sender
       if (reply.probe) this.#stopIfTrackerIsFaster(session.connection).catch(() => undefined)
-      const end = await (this.#receiving = this.#relay.receive(sender?.host ?? session.ip, reply.ticket)).catch(cacheFault)
+      const end = await (this.#receiving = this.#relay.receive(sender?.host ?? session.ip, reply.ticket)).catch(
+        cacheFault,
+      )
       return end === 'wrong-bytes' && sender ? { peerId: sender.id, index: this.#stored.blocks } : undefined
     } finally {
       unlisten()
@@ -130,7 +134,10 @@ export class ChainMember {
       const { payload, lengths } = await tracker.call('trackerBlock', { digest, index: 0, runBlocks }, { signal })
       releaseBuffer(payload)
       const trackerBytesPerMs = list.offset(Math.max(1, lengths.length)) / (performance.now() - startMs)
-      if (trackerBytesPerMs > probe.times * bytesPerMs) return this.#stop()
+      if (trackerBytesPerMs > probe.times * bytesPerMs) {
+        this.#stop()
+        return
+      }
     }
   }
 }

@@ -268,7 +268,8 @@ export class Dispatcher {
         return { fault: 'unreachable' }
       })
       .then((found) => {
-        if (found && !signal.aborted) this.job.scheduler.failed(peerId, found.fault, found.index ?? index, performance.now())
+        if (found && !signal.aborted)
+          this.job.scheduler.failed(peerId, found.fault, found.index ?? index, performance.now())
         this.step()
       })
       .catch((error: unknown) => this.#abortController.abort(error))

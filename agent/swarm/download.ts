@@ -163,7 +163,15 @@ export class Download extends SharedFetch {
       })
       scheduler.addCandidates(peers)
       this.#started.resolve(
-        (this.#state = { list, scheduler, partial, dispatcher, trackerClient, inline, searched: new Uint8Array(list.count) }),
+        (this.#state = {
+          list,
+          scheduler,
+          partial,
+          dispatcher,
+          trackerClient,
+          inline,
+          searched: new Uint8Array(list.count),
+        }),
       )
       await dispatcher.run(signal)
       await this.#chainMember?.stopReceiving()
@@ -252,7 +260,8 @@ export class Download extends SharedFetch {
       markPresent(index, inline ? 'fromTracker' : 'reused')
     }
     if (range === 'all') searched.fill(1)
-    if (range === 'all' && this.#doneBytes <= list.size * maxRepeatedShare && !scheduler.complete) await this.#receiveStream(state)
+    if (range === 'all' && this.#doneBytes <= list.size * maxRepeatedShare && !scheduler.complete)
+      await this.#receiveStream(state)
     scheduler.want(range === 'all' ? range : indexes)
     dispatcher.step()
   }

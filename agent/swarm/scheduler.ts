@@ -427,7 +427,8 @@ export class Scheduler {
       // With no neighbours, only this download's own requests can have taken the first ranges, so a few are enough.
       const maxRanges = members.length === 0 ? 2 * maxRequests : limits.maxWantedRanges
       const { ranges, end } = this.#picker.ranges(tracker.cursor, noPeerHas, maxRanges)
-      if (ranges.length > 0) this.#send({ to: 'seed', wanted: ranges, count: this.#runBlocks }, nowMs, { searchedTo: end })
+      if (ranges.length > 0)
+        this.#send({ to: 'seed', wanted: ranges, count: this.#runBlocks }, nowMs, { searchedTo: end })
       else if (end < this.#picker.count) tracker.cursor = end
       else if (tracker.cursor > 0 && this.#inFlight.seed === 0) tracker.cursor = 0
       else return

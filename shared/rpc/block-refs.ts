@@ -96,7 +96,8 @@ export async function decodeRun(
   const plainLengths = lengths.slice(0, list.count - first).map((_, at) => list.length(first + at))
   if (plainLengths.length < lengths.length || plainLengths.reduce((sum, length) => sum + length, 0) > limits.runBytes)
     return { wrongIndex: first }
-  const encodedBlocks = lengths.length > 0 ? splitEncodedBlocks(payload, lengths, plainLengths) : [{ bytes: payload, zstd }]
+  const encodedBlocks =
+    lengths.length > 0 ? splitEncodedBlocks(payload, lengths, plainLengths) : [{ bytes: payload, zstd }]
   const blocks: Block[] = []
   for (const encoded of encodedBlocks) {
     const block = encoded && (await decodeBlock(encoded, list, first + blocks.length))

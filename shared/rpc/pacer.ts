@@ -54,11 +54,7 @@ export class Pacer {
    *
    * Resolves with a function that attaches a payload to the reply, and becomes its owner.
    */
-  async acquire(
-    requester: string,
-    context: CallContext,
-    waitMs?: number,
-  ): Promise<(payload: Buffer) => void> {
+  async acquire(requester: string, context: CallContext, waitMs?: number): Promise<(payload: Buffer) => void> {
     const release = await this.#slots.acquire(context.signal, requester, waitMs)
     const sentBlock = this.#window.onSend(performance.now())
     let sent: Buffer | undefined

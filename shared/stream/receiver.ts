@@ -80,7 +80,10 @@ export class StreamReceiver {
   }
 
   #accept(index: number, bytes: Buffer, zstd: boolean): void {
-    if (!this.#backlog && (!zstd || this.#zstd)) return this.#waitFor(this.#store(index, bytes, zstd))
+    if (!this.#backlog && (!zstd || this.#zstd)) {
+      this.#waitFor(this.#store(index, bytes, zstd))
+      return
+    }
     const [copy, earlier] = [ownCopyOf(bytes), this.#backlog]
     const storeLater = async (): Promise<void> => {
       await earlier
@@ -95,19 +98,25 @@ export class StreamReceiver {
     const { list } = this
     if (this.#abortController.signal.aborted) return undefined
     const plain = zstd ? this.#zstd?.decompress(bytes, list.length(index)) : bytes
-    if (!plain || !list.verify(index, plain)) return void this.#end('wrong-bytes')
+    if (!plain || !list.verify(index, plain)) {
+      this.#end('wrong-bytes')
+      return undefined
+    }
     const [crc, frame] = [crc32(plain), zstd ? ownCopyOf(bytes) : undefined]
-    const onWritten = (): undefined => {
+    const onWritten = (): void => {
       if (zstd) releaseBuffer(plain)
       this.#ticks.sinceLastBlock = 0
       this.onStored(index, crc, frame)
       if (++this.#stored === list.count) this.#end('complete')
     }
     try {
-      return this.writeAt(plain, list.offset(index))?.then(onWritten) ?? onWritten()
+      const writing = this.writeAt(plain, list.offset(index))
+      if (writing) return writing.then(onWritten)
+      onWritten()
     } catch (error) {
-      return void this.#fail(error)
+      this.#fail(error)
     }
+    return undefined
   }
 
   #waitFor(work: Promise<void> | undefined): void {

@@ -56,7 +56,9 @@ parentPort?.on('message', ([id, command]: [number, RelayCommand]) => {
   } else if (command.kind === 'send') {
     const { socketFd: fd, hello, key } = command
     void relay
-      ?.send((signal) => acceptStream(new Socket({ fd, ...paused }), hello, key, eitherSignal(signal, deadline(limits.admissionMs))))
+      ?.send((signal) =>
+        acceptStream(new Socket({ fd, ...paused }), hello, key, eitherSignal(signal, deadline(limits.admissionMs))),
+      )
       .then(() => emit({ kind: 'sent' }))
   } else {
     relay?.[command.kind]()

@@ -166,5 +166,7 @@ async function compressFor({ linkBytesPerMs }: StreamWriter, plain: Buffer): Pro
   if (linkBytesPerMs === 0 || looksRandom(plain) || !(await isSlowLink(linkBytesPerMs)) || !hostHasSpareCpu())
     return undefined
   const frame = (await loadZstd()).compress(plain)
-  return frame.length <= plain.length * worthwhile ? Buffer.from(frame.buffer, frame.byteOffset, frame.length) : undefined
+  return frame.length <= plain.length * worthwhile
+    ? Buffer.from(frame.buffer, frame.byteOffset, frame.length)
+    : undefined
 }

@@ -30,7 +30,9 @@ export function streamDialler(host: string, ticket: LaneTicket): DialStream {
   return async (onData, signal) => {
     const socket = await dialTls(host, ticket, onData, signal)
     return {
-      closed: new Promise((resolve) => (socket.closed ? resolve(false) : socket.once('close', (hadError) => resolve(!hadError)))),
+      closed: new Promise((resolve) =>
+        socket.closed ? resolve(false) : socket.once('close', (hadError) => resolve(!hadError)),
+      ),
       pause: () => void socket.pause(),
       resume: () => void socket.resume(),
       close: () => void socket.destroy(),

@@ -78,7 +78,10 @@ export class WorkerRelays {
       .filter(({ hasEnded }) => !hasEnded)
       .sort((one, other) => one.listeners.size - other.listeners.size)
     let [thread] = this.#threads
-    if (!thread || (thread.listeners.size > 0 && this.#threads.length < Math.min(limits.workers, availableParallelism())))
+    if (
+      !thread ||
+      (thread.listeners.size > 0 && this.#threads.length < Math.min(limits.workers, availableParallelism()))
+    )
       this.#threads.push((thread = new RelayThread()))
     return thread
   }
@@ -87,10 +90,19 @@ export class WorkerRelays {
     const [thread, id, closing] = [this.thread(), ++this.#lastId, new AbortController()]
     const pending: { received?: Deferred<StreamEnd>; sent?: Deferred<void> } = {}
     const onEvent = (event: RelayEvent | undefined): void => {
-      if (event?.kind === 'report') return onReport(event.report)
-      if (event?.kind === 'failed') pending.received?.reject(systemError(event.failure))
-      if (event?.kind !== 'sent') pending.received = void pending.received?.resolve(event?.kind === 'received' ? event.end : 'lost')
-      if (!event || event.kind === 'sent') pending.sent = void pending.sent?.resolve()
+      if (event?.kind === 'report') {
+        onReport(event.report)
+        return
+      }
+      if (event?.kind !== 'sent') {
+        if (event?.kind === 'failed') pending.received?.reject(systemError(event.failure))
+        else pending.received?.resolve(event?.end ?? 'lost')
+        delete pending.received
+      }
+      if (!event || event.kind === 'sent') {
+        pending.sent?.resolve()
+        delete pending.sent
+      }
       forgetIfSettled()
     }
     const forgetIfSettled = (): void => {

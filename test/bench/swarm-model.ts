@@ -206,7 +206,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
         if (answered) return undefined
         const index = choose()
         if (index === undefined) return decline()
-        holders.noteSent(this.id, 'blob', index)
+        holders.noteSent(this.id, 'blob', { first: index, end: index + 1 })
         sentByTracker++
         return { to: this, arrive: answer(undefined, () => this.take(request, index)) }
       })
@@ -214,7 +214,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
 
     take(request, index) {
       const isNew = !this.scheduler.has(index)
-      this.scheduler.delivered(request, index, blockBytes, nowMs)
+      this.scheduler.delivered(request, { first: index, end: index + 1 }, blockBytes, nowMs)
       if (!isNew || this.dead) return
       this.onHave.push(index)
       // As `get` does, it reads in order.

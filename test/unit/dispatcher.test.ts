@@ -25,7 +25,9 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
     blockToReport: () => ({ digest: hexOf(''), index: 0 }),
     fromPeer,
     fromTracker: async ({ to }) =>
-      to === 'seed' ? { kind: 'declined' } : released.then(() => ({ kind: 'stored', index: 0, wireBytes: 1 })),
+      to === 'seed'
+        ? { kind: 'declined' }
+        : released.then(() => ({ kind: 'stored', run: { first: 0, end: 1 }, wireBytes: 1 })),
   }
   const deps = {
     trackerClient,

@@ -4,6 +4,7 @@ import { Scheduler } from '../../agent/swarm/scheduler.ts'
 import { seededRandom } from '../support/data.ts'
 
 const peer = (id, complete = false) => ({ id, host: '127.0.0.1', port: 1, complete })
+const block = (index) => ({ first: index, end: index + 1 })
 const requestsIn = (actions, to) => actions.map(({ request }) => request).filter((request) => request?.to === to)
 
 /** A scheduler whose neighbours have said what they have, and which has asked them for nothing yet. */
@@ -36,7 +37,7 @@ function race(blockCount, serviceMs) {
       flights.delete(request)
       const [source, index] = [request.peerId ?? 'tracker', request.index ?? request.wanted[0].first]
       outcome.blocks[source] = (outcome.blocks[source] ?? 0) + 1
-      scheduler.delivered(request, index, 300_000, nowMs)
+      scheduler.delivered(request, block(index), 300_000, nowMs)
     }
     if (scheduler.complete) outcome.doneMs ??= nowMs
     for (const { kind, request, peerId, fault } of scheduler.next(nowMs)) {
@@ -122,7 +123,7 @@ test('peers that grow slower step by step, and then stop, cannot hold a download
     for (const [request, dueMs] of flights) {
       if (dueMs > nowMs) continue
       flights.delete(request)
-      scheduler.delivered(request, request.index, 300_000, (lastBlockMs = nowMs))
+      scheduler.delivered(request, block(request.index), 300_000, (lastBlockMs = nowMs))
     }
   }
 })
@@ -140,7 +141,7 @@ test('a peer that sent wrong bytes is never used again; one that was unreachable
 
 test('a block that a reader waits for is asked of the tracker first, even if later ones have overtaken it', () => {
   const scheduler = new Scheduler(10, seededRandom(1))
-  scheduler.delivered(requestsIn(scheduler.next(0), 'seed')[0], 4, 1000, 1)
+  scheduler.delivered(requestsIn(scheduler.next(0), 'seed')[0], block(4), 1000, 1)
   scheduler.prioritise(2)
   assert.equal(requestsIn(scheduler.next(2), 'seed')[0].wanted[0].first, 2)
 })
@@ -152,7 +153,7 @@ test('with no neighbours, blocks come in order also after the tracker has been a
   for (let nowMs = 1000; !scheduler.complete; nowMs += 10) {
     for (const request of requestsIn(scheduler.next(nowMs), 'tracker')) {
       order.push(request.index)
-      scheduler.delivered(request, request.index, 300_000, nowMs + 5)
+      scheduler.delivered(request, block(request.index), 300_000, nowMs + 5)
     }
   }
   assert.deepEqual(order, [...Array(100).keys()])

@@ -128,7 +128,11 @@ export function fetchCalls(
       const longest = { first: index, end: list.runEnd({ first: index, end }, limits.runBytes) }
       const run = isSeed ? holders.seed(member.id, digest, longest) : longest
       if (!isSeed) holders.noteSent(member.id, digest, run)
-      const { payload, ...encoding } = encodeRun(list, index, await catalog.readRun(digest, list, run, request.linkBytesPerMs))
+      const { payload, ...encoding } = encodeRun(
+        list,
+        index,
+        await catalog.readRun(digest, list, run, request.linkBytesPerMs),
+      )
       registry.sentBytes.byTracker += list.bytesIn(run)
       send(payload)
       return { index, ...encoding, peers: holders.peersFor(member.id, digest) }

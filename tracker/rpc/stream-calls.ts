@@ -16,7 +16,10 @@ type Deps = Pick<TrackerDeps, 'catalog' | 'chains' | 'holders' | 'network' | 're
 const runMs = 10
 
 /** The call by which an agent gets a stream of a blob, from another agent or from this tracker. */
-export function streamCalls({ catalog, chains, holders, network, registry, streaming }: Deps, member: Member): Handlers {
+export function streamCalls(
+  { catalog, chains, holders, network, registry, streaming }: Deps,
+  member: Member,
+): Handlers {
   /** Reads the next run while it writes the current one. It stops early if the swarm turns to asking for blocks. */
   async function writeBlob(writer: StreamWriter, digest: Digest, list: BlockList): Promise<void> {
     let first = 0
@@ -56,12 +59,21 @@ export function streamCalls({ catalog, chains, holders, network, registry, strea
       const digest = digestFromBytes(request.digest)
       const list = await catalog.blockList(digest)
       const { streams } = network
-      const place = chains.join(member.id, digest, list.count, Boolean(streams) && streaming.size < limits.trackerStreams)
+      const place = chains.join(
+        member.id,
+        digest,
+        list.count,
+        Boolean(streams) && streaming.size < limits.trackerStreams,
+      )
       if (place?.sender) {
         const { sender, probe } = place
         const offered = await registry
           .get(sender.id)
-          ?.member.connection.call('offerStream', { digest: request.digest }, { signal: deadline(limits.streamOfferMs) })
+          ?.member.connection.call(
+            'offerStream',
+            { digest: request.digest },
+            { signal: deadline(limits.streamOfferMs) },
+          )
           .catch(() => undefined)
         if (offered?.ticket) return { ticket: offered.ticket, sender, probe }
       } else if (place && streams) {

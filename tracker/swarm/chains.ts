@@ -35,7 +35,12 @@ export class Chains {
     places.delete(id)
     for (const other of places.keys()) if (holders.claimant(other, digest)?.complete !== false) places.delete(other)
 
-    const place = this.#findPlace(id, digest, places, Math.min(limits.chainLength, blockCount / limits.blocksPerChainMember))
+    const place = this.#findPlace(
+      id,
+      digest,
+      places,
+      Math.min(limits.chainLength, blockCount / limits.blocksPerChainMember),
+    )
     const isFirst = places.size === 0 && canTrackerSend && holders.awaitsFirstCopy(id, digest)
     const chosen = place ?? (isFirst ? { depth: 1, probe: false } : undefined)
     if (chosen) places.set(id, chosen)

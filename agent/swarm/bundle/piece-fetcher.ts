@@ -9,7 +9,14 @@ import { type BlockRef, encodeBlockRefs, splitEncodedBlocks } from '../../../sha
 import type { Replied } from '../../../shared/rpc/connection.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
-import type { BlockFetcher, FetchResult, PeerConnection, PeerRequest, RequestOptions, TrackerRequest } from '../dispatcher.ts'
+import type {
+  BlockFetcher,
+  FetchResult,
+  PeerConnection,
+  PeerRequest,
+  RequestOptions,
+  TrackerRequest,
+} from '../dispatcher.ts'
 import type { TransferStats } from '../transfer-stats.ts'
 import type { Assembly, NeededBlock } from './assembly.ts'
 import { missingBlob } from './block-lists.ts'

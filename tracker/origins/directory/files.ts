@@ -39,7 +39,10 @@ function stampOf({ ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
 }
 
 function changedWhileRead(path: OriginPath): FileChanged {
-  return new FileChanged('failed', `${namesOf(path)[0]} changed while the tracker read it; ask again once it is finished`)
+  return new FileChanged(
+    'failed',
+    `${namesOf(path)[0]} changed while the tracker read it; ask again once it is finished`,
+  )
 }
 
 export function isAbsent(error: unknown): boolean {
