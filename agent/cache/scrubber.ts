@@ -6,7 +6,7 @@ import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { readChunks, withFile } from '../../shared/io/files.ts'
 import { scan, type Scanned } from '../../shared/io/scan.ts'
-import type { BlockList } from '../../shared/model/block-list.ts'
+import { type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import { formatDigest } from '../../shared/model/ids.ts'
 import type { Verified } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
@@ -112,10 +112,11 @@ export class Scrubber {
         const { size, mtimeMs } = await file.stat()
         const scanned = await scan(
           readChunks(file, Math.min(size, entry.size + 1), this.#abortController.signal),
-          ({ bytes }) => {
-            doneBytes += bytes.length
+          (blocks) => {
+            doneBytes += bytesInBlocks(blocks)
             for (const listener of listeners) listener.advance({ phase: 'checking', doneBytes, totalBytes: entry.size })
           },
+          { crcs: true },
         )
         return { ...scanned, stampMs: mtimeMs }
       }).catch((error: unknown) => {

@@ -1,9 +1,10 @@
 import type { FileHandle } from 'node:fs/promises'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { Mutex } from '../../shared/async/mutex.ts'
+import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { MiB } from '../../shared/base/limits.ts'
+import { limits, MiB } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import { readBlock, writeAt } from '../../shared/io/files.ts'
+import { readRun, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Quota, Reservation } from './quota.ts'
 
@@ -19,6 +20,7 @@ const maxStepBytes = 16 * MiB
 export class StagingFile {
   readonly reservation: Reservation
   readonly #quota: Quota
+  readonly #appending = new Mutex()
   #file: FileHandle | undefined
   #size = 0
   #discarded = false
@@ -47,36 +49,27 @@ export class StagingFile {
     return !this.#discarded
   }
 
-  async append(bytes: Buffer): Promise<void> {
-    if (!this.#file) return
-    const position = this.#size
-    this.#size += bytes.length
-    try {
-      if (this.#size > this.reservation.allocation.bytes) {
-        const limitBytes = this.#quota.space.maxBytes * maxShareOfUnknownSize
-        if (this.#size > limitBytes) throw new RangeError('too long to keep')
-        await this.reservation.extendTo(Math.min(this.#size + Math.min(position, maxStepBytes), limitBytes))
-      }
-      await writeAt(this.#file, position, bytes)
-      this.reservation.wrote(bytes.length)
-    } catch {
-      await this.discard()
-    }
+  append(blocks: readonly Block[]): Promise<void> {
+    return this.#appending.run(async () => {
+      for (const bytes of joinAdjacent(blocks.map((block) => block.bytes))) await this.#write(bytes)
+    })
   }
 
-  /** Reads back the blocks of `list`, and fails if one is damaged. Each block is valid until the next is asked for. */
-  async *readBlocks(list: BlockList): AsyncGenerator<Block> {
+  /** Reads back the blocks of `list` in runs, and fails if one is damaged. A run is valid until the next is asked for. */
+  async *readRuns(list: BlockList): AsyncGenerator<Block[]> {
     const file = await this.disk.open(this.path)
     try {
-      for (let index = 0; index < list.count; index++) {
-        const block = await readBlock(file, list, index)
-        if (!block)
+      for (let first = 0; first < list.count;) {
+        const end = list.runEnd({ first, end: list.count }, limits.runBytes)
+        const blocks = await readRun(file, list, { first, end })
+        if (!blocks)
           throw new PeercacheError(
             'failed',
             "the agent's copy was damaged before it could be sent again; publish again",
           )
-        yield block
-        releaseBuffer(block.bytes)
+        yield blocks
+        for (const { bytes } of blocks) releaseBuffer(bytes)
+        first = end
       }
     } finally {
       await file.close()
@@ -93,5 +86,22 @@ export class StagingFile {
     const { allocation, release } = this.reservation
     if (allocation.digest === undefined) this.#quota.space.remove(allocation)
     release()
+  }
+
+  async #write(bytes: Buffer): Promise<void> {
+    if (!this.#file) return
+    const position = this.#size
+    this.#size += bytes.length
+    try {
+      if (this.#size > this.reservation.allocation.bytes) {
+        const limitBytes = this.#quota.space.maxBytes * maxShareOfUnknownSize
+        if (this.#size > limitBytes) throw new RangeError('too long to keep')
+        await this.reservation.extendTo(Math.min(this.#size + Math.min(position, maxStepBytes), limitBytes))
+      }
+      await writeAt(this.#file, position, bytes)
+      this.reservation.wrote(bytes.length)
+    } catch {
+      await this.discard()
+    }
   }
 }

@@ -1,5 +1,5 @@
 import { PeercacheError } from '../../shared/base/errors.ts'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import type { StagingFile } from '../cache/staging-file.ts'
@@ -17,7 +17,7 @@ export class FailoverUpload {
   /** Why the first tracker failed. This is thrown if no fallback is possible. */
   #failure: unknown = new PeercacheError('unreachable', 'lost the tracker midway; publish again')
 
-  /** `onSkipped` is called for each block that is written only to the staging file. */
+  /** `onSkipped` is called with the size of the blocks that are written only to the staging file. */
   constructor(
     private readonly trackerClient: TrackerClient,
     private readonly stagingFile: StagingFile,
@@ -29,11 +29,12 @@ export class FailoverUpload {
     this.#current = session && { session, upload: start(session.connection) }
   }
 
-  async add(block: Block): Promise<void> {
-    await this.#current?.upload.add(block).catch((error: unknown) => this.#noteFailure(error))
+  async add(blocks: Block[], isLast: boolean): Promise<void> {
+    // Calls overlap, so an earlier one may have noted the failure already.
+    await this.#current?.upload.add(blocks, isLast).catch((error: unknown) => this.#current && this.#noteFailure(error))
     if (this.#current) return
     this.#requireFallback()
-    this.onSkipped(block.bytes.length)
+    this.onSkipped(bytesInBlocks(blocks))
   }
 
   async finish(list: BlockList, claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
@@ -43,7 +44,7 @@ export class FailoverUpload {
     return this.trackerClient.onAnySession(async (connection) => {
       this.abandon()
       const { upload } = (this.#current = { upload: this.start(connection) })
-      for await (const block of this.stagingFile.readBlocks(list)) await upload.add(block)
+      for await (const blocks of this.stagingFile.readRuns(list)) await upload.add(blocks, false)
       return upload.finish(claim)
     }, this.signal)
   }

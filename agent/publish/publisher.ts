@@ -4,7 +4,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { compressBlock, compressForLink } from '../../shared/io/compression.ts'
 import { type InMemoryBlob, scan, scanWhole } from '../../shared/io/scan.ts'
-import { hashBlock } from '../../shared/model/block-list.ts'
+import { type Block, hashBlock } from '../../shared/model/block-list.ts'
 import { type Algo, algoOf, type ContentId, type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Credentials } from '../../shared/rpc/admission.ts'
@@ -19,7 +19,7 @@ import type { Announcer } from '../tracker-client/announcer.ts'
 import { lookUp } from '../tracker-client/revalidation.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import { FailoverUpload } from './failover-upload.ts'
-import { BlobUpload } from './upload.ts'
+import { batchesInFlight, BlobUpload } from './upload.ts'
 
 export interface PublishOptions {
   executable: boolean
@@ -87,9 +87,9 @@ export class Publisher {
         new BlobUpload(connection, (this.#lastUploadId = (this.#lastUploadId + 1) >>> 0), cachedSize, context, onSent)
       const upload = new FailoverUpload(this.deps.trackerClient, stagingFile, context.signal, start, onSent)
       try {
-        const { digest, list } = await scan(chunks, (block) =>
-          Promise.all([stagingFile.append(block.bytes), upload.add(block)]),
-        )
+        const store = (blocks: Block[], isLast: boolean): Promise<unknown> =>
+          Promise.all([stagingFile.append(blocks), upload.add(blocks, isLast)])
+        const { digest, list } = await scan(chunks, store, { crcs: true, overlap: batchesInFlight - 1 })
         options.check?.(digest)
         const record = await upload.finish(list, claimOf(digest, options))
         try {

@@ -1,16 +1,25 @@
+import { inPages } from '../../shared/async/batcher.ts'
 import { onAbort, unlessAborted } from '../../shared/async/waiting.ts'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
+import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { compressForLink } from '../../shared/io/compression.ts'
-import { type Block, copyBlock, entryOf } from '../../shared/model/block-list.ts'
+import { compressForLink, type EncodedBlock } from '../../shared/io/compression.ts'
+import { type Block, bytesInBlocks, copyBlocks, entryOf } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { type Permit, Semaphore } from '../base/semaphore.ts'
 
-/** Blocks are offered in batches of this many bytes. The next batch is collected while the previous one is uploaded. */
-const batchBytes = 4 * limits.maxBlockBytes
+/** While the tracker stores one batch, the next is offered and sent. */
+export const batchesInFlight = 2
+/** A call carries what the link takes in this time, so one block on a slow link, and `maxCallBytes` at most. */
+const [callMs, maxCallBytes] = [200, limits.runBytes]
+
+/** The request of an Upload Block call. `position` is that of its first block in the batch. */
+interface Run extends EncodedBlock {
+  position: number
+  blocks: Block[]
+}
 
 /** A tracker limits the open uploads on each connection, even idle ones. Further uploads wait here for a permit. */
 const openUploads = new WeakMap<RpcConnection, Semaphore>()
@@ -32,12 +41,16 @@ async function acquirePermit(connection: RpcConnection, context: RequestContext)
 
 /** The upload of one blob to one tracker. Only the blocks that the tracker lacks are sent. */
 export class BlobUpload {
-  #batch: Block[] = []
-  #batchBytes = 0
+  /** The only batch of a short blob. It is held back, because the tracker may have the blob already. */
+  #held: Block[] = []
   #offered = 0
   /** The best upload rate of any batch so far. It decides whether compression is worthwhile. */
   #linkBytesPerMs = 0
-  #sending: Promise<unknown> = Promise.resolve()
+  #lastBatchEndMs = 0
+  /** The batches, or the Publish call, that are in flight. */
+  readonly #sending = new Set<Promise<unknown>>()
+  /** The latest offer. Offers must reach the tracker in order. */
+  #offering: Promise<unknown> = Promise.resolve()
   /** Held from the first offer until the tracker has closed the upload. */
   #permit: Permit | undefined
 
@@ -50,10 +63,10 @@ export class BlobUpload {
     private readonly onSent: (bytes: number) => void,
   ) {}
 
-  async add(block: Block): Promise<void> {
-    this.#batch.push(copyBlock(block))
-    this.#batchBytes += block.bytes.length
-    if (this.#batchBytes >= batchBytes) await this.#flush()
+  /** Sends the next batch of blocks, which are in use until it resolves. Calls may overlap. */
+  async add(blocks: Block[], isLast: boolean): Promise<void> {
+    if (isLast && this.#offered === 0) this.#held = copyBlocks(blocks)
+    else await this.#send(blocks)
   }
 
   async finish(claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
@@ -62,9 +75,9 @@ export class BlobUpload {
     if (this.#offered === 0) {
       const answer = decodeAnswer((await connection.call('findMissing', { claims: [claim] }, { signal })).answers[0])
       if ('record' in answer) return answer.record
+      await this.#send(this.#held)
+      for (const { bytes } of this.#held) releaseBuffer(bytes)
     }
-    await this.#flush()
-    await this.#sending
     // The tracker keeps the upload open until it has verified the blob, so polling continues if the request is aborted.
     const publishing = pollForRecord(
       () => connection.call('publish', { upload, claim }),
@@ -73,8 +86,7 @@ export class BlobUpload {
         this.#permit?.noteProgress()
       },
     )
-    this.#sending = publishing.then(() => this.#permit?.release())
-    this.#sending.catch(() => undefined)
+    this.#track(publishing.then(() => this.#permit?.release())).catch(() => undefined)
     return unlessAborted(publishing, signal)
   }
 
@@ -83,48 +95,80 @@ export class BlobUpload {
    * upload.
    */
   abandon(): void {
-    const sendAbandon = (): Promise<unknown> => this.connection.call('abandonUpload', { upload: this.upload })
-    this.#sending
-      .then(sendAbandon, sendAbandon)
+    Promise.allSettled(this.#sending)
+      .then(() => this.connection.call('abandonUpload', { upload: this.upload }))
       .finally(() => this.#permit?.release())
       .catch(() => undefined)
   }
 
-  async #flush(): Promise<void> {
-    const [blocks, first] = [this.#batch, this.#offered]
-    this.#batch = []
-    this.#batchBytes = 0
-    this.#offered += blocks.length
-    await this.#sending
-    this.#sending = this.#send(blocks, first)
-    // A failure is thrown by the next flush, or by `finish`.
-    this.#sending.catch(() => undefined)
+  #track(sending: Promise<void>): Promise<void> {
+    this.#sending.add(sending)
+    return sending.finally(() => this.#sending.delete(sending))
   }
 
-  async #send(blocks: Block[], first: number): Promise<void> {
-    const { connection, upload } = this
-    const { signal } = this.context
-    const permit = (this.#permit ??= await acquirePermit(connection, this.context))
-    const { missing } = await connection.call(
-      'offerBlocks',
-      { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize: this.cachedSize },
-      { signal },
-    )
+  async #offer(blocks: Block[]): Promise<{ missing: number[]; takesRuns: boolean }> {
+    const { connection, upload, cachedSize, context } = this
+    this.#permit ??= await acquirePermit(connection, context)
+    const request = { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize }
+    return connection.call('offerBlocks', request, { signal: context.signal })
+  }
+
+  async #send(blocks: Block[]): Promise<void> {
+    // An empty blob also needs an offer, which opens its upload.
+    const pages = blocks.length > 0 ? [...inPages(blocks, limits.blockListPage)] : [[]]
+    await Promise.all(pages.map((page) => this.#track(this.#sendPage(page))))
+  }
+
+  async #sendPage(blocks: Block[]): Promise<void> {
+    const first = this.#offered
+    this.#offered += blocks.length
+    const offering = this.#offering.then(() => this.#offer(blocks))
+    this.#offering = offering
+    const { missing, takesRuns } = await offering
     const startMs = performance.now()
-    let sentBytes = 0
-    const results = await Promise.allSettled(
-      blocks.map(async (block, position) => {
-        if (missing.includes(position)) {
-          const { bytes, zstd } = await compressForLink(block, this.#linkBytesPerMs)
-          sentBytes += bytes.length
-          await connection.call('uploadBlock', { upload, index: first + position, zstd }, { signal, payload: bytes })
-        }
-        this.onSent(block.bytes.length)
-        permit.noteProgress()
-        releaseBuffer(block.bytes)
-      }),
+    this.#noteSent(blocks.filter((_, position) => !missing.includes(position)))
+    const runs = await this.#runsOf(
+      blocks,
+      missing,
+      takesRuns ? Math.min(maxCallBytes, this.#linkBytesPerMs * callMs) : 0,
     )
+    const results = await Promise.allSettled(runs.map((run) => this.#sendRun(run, first + run.position)))
     for (const result of results) if (result.status === 'rejected') throw result.reason
-    this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, sentBytes / (performance.now() - startMs + 1))
+    const [sentBytes, endMs] = [runs.reduce((sum, { bytes }) => sum + bytes.length, 0), performance.now()]
+    const tookMs = (endMs - startMs) / (startMs < this.#lastBatchEndMs ? batchesInFlight : 1)
+    this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, sentBytes / (tookMs + 1))
+    this.#lastBatchEndMs = endMs
+  }
+
+  /** Encodes the missing blocks, and joins plain ones that follow one another into runs of up to `maxBytes`. */
+  async #runsOf(blocks: Block[], missing: number[], maxBytes: number): Promise<Run[]> {
+    const singles = [...blocks.entries()]
+      .filter(([position]) => missing.includes(position))
+      .map(async ([position, block]) => ({
+        ...(await compressForLink(block, this.#linkBytesPerMs)),
+        position,
+        blocks: [block],
+      }))
+    const runs: Run[] = []
+    for (const single of await Promise.all(singles)) {
+      const last = runs.at(-1)
+      const [bytes, apart] = last && !last.zstd && !single.zstd ? joinAdjacent([last.bytes, single.bytes]) : []
+      if (!last || !bytes || apart || bytes.length > maxBytes) runs.push(single)
+      else Object.assign(last, { bytes, blocks: [...last.blocks, ...single.blocks] })
+    }
+    return runs
+  }
+
+  async #sendRun({ bytes: payload, zstd, blocks }: Run, index: number): Promise<void> {
+    const { connection, upload, context } = this
+    const lengths = blocks.length > 1 ? blocks.map(({ bytes }) => bytes.length) : []
+    await connection.call('uploadBlock', { upload, index, zstd, lengths }, { signal: context.signal, payload })
+    this.#noteSent(blocks)
+  }
+
+  #noteSent(blocks: Block[]): void {
+    if (blocks.length === 0) return
+    this.onSent(bytesInBlocks(blocks))
+    this.#permit?.noteProgress()
   }
 }

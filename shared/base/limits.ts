@@ -277,6 +277,11 @@ export const limits = {
   /** The total blocks in one agent's unfinished uploads. It allows the largest blob even if every block is minimal. */
   uploadBlocksEach: 2 ** 22,
   /**
+   * To check an uploaded run as it arrives, the tracker first reads back at most this much of the blocks before it, so that
+   * no call is long. Beyond that, the rest of the blob is checked at the end.
+   */
+  catchUpBytes: 64 * MiB,
+  /**
    * The size of a volume file. It is small enough to compact quickly, and large enough that a terabyte is a few
    * thousand files.
    */

@@ -44,6 +44,17 @@ export async function writeAt(file: FileHandle, position: number, bytes: Uint8Ar
   }
 }
 
+/** Writes the chunks one after another, with one call if the system takes them all. */
+export async function writeAllAt(file: FileHandle, position: number, chunks: readonly Buffer[]): Promise<void> {
+  let { bytesWritten } = await file.writev(chunks, position)
+  let at = position
+  for (const chunk of chunks) {
+    if (bytesWritten < chunk.length) await writeAt(file, at + bytesWritten, chunk.subarray(bytesWritten))
+    bytesWritten = Math.max(0, bytesWritten - chunk.length)
+    at += chunk.length
+  }
+}
+
 /** Reads and verifies one block from an uncompressed copy of the blob. Returns `undefined` if the bytes are wrong. */
 export async function readBlock(file: FileHandle, list: BlockList, index: number): Promise<Block | undefined> {
   return list.verify(index, await readAt(file, list.offset(index), list.length(index)))

@@ -1,14 +1,23 @@
+import { crc32 } from 'node:zlib'
 import { pipe } from 'it-pipe'
 import { copyInto, ownCopyOf } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { type Block, BlockList, blocksOf, sha256 } from '../model/block-list.ts'
 import type { Digest } from '../model/ids.ts'
 import { cutSegment } from '../model/segment.ts'
+import { releaseSegmentBuffer, takeSegmentBuffer } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 
 export interface Scanned {
   digest: Digest
   list: BlockList
+}
+
+interface ScanOptions {
+  /** Also computes the blocks' CRCs. */
+  crcs?: boolean
+  /** How many calls of `each` may be unfinished when the next begins. */
+  overlap?: number
 }
 
 /** A scanned blob that is entirely in memory, with its blocks. */
@@ -82,31 +91,22 @@ async function* prefetchOne<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
 }
 
 /**
- * Shared buffers for reuse. Shared memory is garbage-collected slowly, because every worker that has seen it must
- * release it first.
- */
-const spares: Buffer[] = []
-const mostSpares = 4
-
-/**
  * Collects chunks into segment-sized buffers. Each chunk is copied at once, so its producer may reuse it. Most blobs
  * are small, so a large shared buffer is taken only once the blob reaches about one block.
  */
 async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> {
   const { segmentBytes, maxBlockBytes } = limits
-  const takeSharedBuffer = (): Buffer =>
-    spares.pop() ?? Buffer.from(new SharedArrayBuffer(maxBlockBytes + segmentBytes))
   let memory: Buffer = Buffer.alloc(0)
   let [start, end] = [0, 0]
   for await (const chunk of chunks) {
     for (let at = 0; at < chunk.length;) {
       if (end - start === segmentBytes) {
         yield { memory: memory.subarray(0, end), start, last: false }
-        memory = takeSharedBuffer()
+        memory = takeSegmentBuffer()
         start = end = maxBlockBytes
       } else if (end === memory.length) {
         const needed = Math.max(end * 2, end + chunk.length - at)
-        const grown = needed < limits.averageBlockBytes ? Buffer.allocUnsafe(needed) : takeSharedBuffer()
+        const grown = needed < limits.averageBlockBytes ? Buffer.allocUnsafe(needed) : takeSegmentBuffer()
         copyInto(grown, 0, memory)
         memory = grown
       }
@@ -123,12 +123,16 @@ async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> 
 }
 
 /**
- * Computes a blob's digest and block list in one pass. `each` is called with every block and is awaited. The block's
- * bytes are valid only until it finishes.
+ * Computes a blob's digest and block list in one pass. `each` is called with the blocks of every segment, which lie side
+ * by side in memory. Their bytes are valid until it has finished.
  *
  * A blob longer than one segment is cut in one worker thread and hashed in another, while the main thread reads on.
  */
-export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) => unknown): Promise<Scanned> {
+export async function scan(
+  chunks: AsyncIterable<Buffer>,
+  each?: (blocks: Block[], isLast: boolean) => unknown,
+  { crcs = false, overlap = 0 }: ScanOptions = {},
+): Promise<Scanned> {
   const state: { executor?: Executor; over: boolean } = { over: false }
   const executorFor = (last: boolean): Executor => {
     if (state.over) throw new Error('the scan is over')
@@ -148,15 +152,24 @@ export async function scan(chunks: AsyncIterable<Buffer>, each?: (block: Block) 
   }
 
   const list = new BlockList()
+  const steps: Promise<void>[] = []
   let digest = ''
   try {
     for await (const { bytes, entries, last } of pipe(prefetchOne(gather(chunks)), cut, prefetchOne<Segment>)) {
+      const [first, blocks] = [list.count, [...blocksOf(bytes, BlockList.from(entries))]]
       list.append(entries)
-      digest = (await executorFor(last).hash(bytes, last)).toString('hex')
-      if (each) for (const block of blocksOf(bytes, BlockList.from(entries))) await each(block)
-      if (bytes.buffer instanceof SharedArrayBuffer && spares.length < mostSpares)
-        spares.push(Buffer.from(bytes.buffer))
+      const passOn = async (): Promise<void> => {
+        if (crcs) for (const [at, block] of blocks.entries()) list.setCrc(first + at, crc32(block.bytes))
+        if (blocks.length > 0) await each?.(blocks, last)
+      }
+      const step = Promise.all([executorFor(last).hash(bytes, last), passOn()]).then(([hash]) => {
+        if (last) digest = hash.toString('hex')
+        releaseSegmentBuffer(bytes)
+      })
+      step.catch(() => undefined)
+      if (steps.push(step) > overlap) await steps.shift()
     }
+    await Promise.all(steps)
   } finally {
     state.over = true
     state.executor?.release?.()

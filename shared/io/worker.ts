@@ -2,6 +2,7 @@
 import { createHash, type Hash } from 'node:crypto'
 import { parentPort } from 'node:worker_threads'
 import { causeOf, systemCode } from '../base/errors.ts'
+import { ListChecker } from '../model/list-checker.ts'
 import { cutSegment } from '../model/segment.ts'
 import { writeFiles } from './write-files.ts'
 import { loadZstd } from './zstd.ts'
@@ -13,6 +14,10 @@ export type Task =
   | { kind: 'write'; files: { path: string; length: number }[] }
   /** Adds the bytes to the running hash with that id. With `last`, it ends the hash and returns the digest. */
   | { kind: 'hash'; hash: number; last: boolean }
+  /** Passes blocks to the `ListChecker` with that id. */
+  | { kind: 'check'; id: number; lengths: number[] }
+  /** Ends that check. The result is its verdict, as JSON. */
+  | { kind: 'verdict'; id: number }
 
 export interface WorkerRequest {
   requestId: number
@@ -28,11 +33,20 @@ export interface WorkerReply {
 }
 
 const hashes = new Map<number, Hash>()
+const checkers = new Map<number, ListChecker>()
 
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   if (task.kind === 'cut') return cutSegment(bytes, task.keepBytes)
   if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
   if (task.kind === 'write') return new Uint8Array(writeFiles(task.files, bytes).buffer)
+  if (task.kind === 'check' || task.kind === 'verdict') {
+    const checker = checkers.get(task.id) ?? new ListChecker()
+    checkers.delete(task.id)
+    if (task.kind === 'verdict') return new TextEncoder().encode(JSON.stringify(checker.finish()))
+    checker.update(bytes, task.lengths)
+    checkers.set(task.id, checker)
+    return new Uint8Array(0)
+  }
   const hash = (hashes.get(task.hash) ?? createHash('sha256')).update(bytes)
   if (task.last) hashes.delete(task.hash)
   else hashes.set(task.hash, hash)

@@ -50,10 +50,22 @@ export function entryOf({ bytes, hash }: Block): Buffer {
   return entry
 }
 
-export function copyBlock({ bytes, hash }: Block): Block {
-  const copy = takeBuffer(bytes.length)
-  copyInto(copy, 0, bytes)
-  return { bytes: copy, hash } as Block
+/** The total length of the blocks. */
+export function bytesInBlocks(blocks: readonly Block[]): number {
+  return blocks.reduce((sum, { bytes }) => sum + bytes.length, 0)
+}
+
+/** Copies blocks, side by side, into one pooled buffer. */
+export function copyBlocks(blocks: readonly Block[]): Block[] {
+  const copy = takeBuffer(bytesInBlocks(blocks))
+  let at = 0
+  return blocks.map(
+    ({ bytes, hash }) => ({ bytes: copy.subarray(at, (at += copyInto(copy, at, bytes))), hash }) as Block,
+  )
+}
+
+export function copyBlock(block: Block): Block {
+  return copyBlocks([block])[0] as Block
 }
 
 /** Yields a segment's blocks without hashing them, so `list` must be the result of cutting this same segment. */
@@ -179,9 +191,9 @@ export class BlockList {
     return encoded
   }
 
-  /** Sets the CRCs of the blocks from `first` on, from the result of `encodeCrcs`. */
-  decodeCrcs(encoded: Buffer, first = 0): void {
-    for (let at = 0; at + 4 <= encoded.length; at += 4) this.setCrc(first + at / 4, encoded.readUInt32BE(at))
+  /** Sets the CRCs from the result of `encodeCrcs`. */
+  decodeCrcs(encoded: Buffer): void {
+    for (let at = 0; at + 4 <= encoded.length; at += 4) this.setCrc(at / 4, encoded.readUInt32BE(at))
   }
 
   /** Returns the index of the block that contains the byte at `offset`, or `count` if that is past the end. */

@@ -93,7 +93,7 @@ export async function decodeRun(
   first: number,
   { payload, zstd, lengths }: { payload: Buffer; zstd: boolean; lengths: readonly number[] },
 ): Promise<{ blocks: Block[]; release: () => void } | { wrongIndex: number }> {
-  const plainLengths = lengths.slice(0, list.count - first).map((_, at) => list.length(first + at))
+  const plainLengths = lengths.slice(0, Math.max(0, list.count - first)).map((_, at) => list.length(first + at))
   if (plainLengths.length < lengths.length || plainLengths.reduce((sum, length) => sum + length, 0) > limits.runBytes)
     return { wrongIndex: first }
   const encodedBlocks =

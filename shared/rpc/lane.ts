@@ -18,7 +18,7 @@ export async function dialLane(host: string, ticket: LaneTicket, signal: AbortSi
   const opened: { pipe?: SocketPipe } = {}
   // The server sends nothing but heartbeats until it is called, so nothing is lost before there is a pipe.
   const socket = await dialTls(host, ticket, (chunk) => opened.pipe?.receive(chunk), signal)
-  return (opened.pipe = new SocketPipe(socket))
+  return (opened.pipe = new SocketPipe(socket, false))
 }
 
 /** A TLS record starts with its type, a version, and the length of the rest in two bytes (RFC 8446, 5.1). */

@@ -1,42 +1,68 @@
 import type { Socket } from 'node:net'
 import { limits } from '../base/limits.ts'
+import { readWithoutAllocating } from '../io/socket-reads.ts'
 import type { Pipe, PipeEvents } from './pipe.ts'
 
 /** A socket as a pipe. */
 export class SocketPipe implements Pipe {
   readonly #socket: Socket
   #events: PipeEvents | undefined
+  /** The rest of a long write, while that is under way. */
+  #unwritten: Uint8Array[] | undefined
 
-  constructor(socket: Socket) {
+  /** The owner of a dialled socket passes its chunks to `receive`. */
+  constructor(
+    socket: Socket,
+    private readonly isAccepted = true,
+  ) {
     this.#socket = socket.setNoDelay(true).on('error', () => undefined)
   }
 
   get backlogBytes(): number {
-    return this.#socket.writableLength
+    return (this.#unwritten ?? []).reduce((sum, { length }) => sum + length, this.#socket.writableLength)
   }
 
   open(events: PipeEvents): void {
     this.#events = events
-    this.#socket.on('data', events.onData).on('drain', events.onDrain)
+    if (this.isAccepted) readWithoutAllocating(this.#socket, events.onData)
+    this.#socket.on('drain', () => this.#unwritten ?? events.onDrain())
     if (this.#socket.destroyed) queueMicrotask(events.onClose)
     else this.#socket.once('close', () => events.onClose())
   }
 
-  /** Delivers a chunk from a socket that uses `onread`, and so emits no 'data' events. */
+  /** Delivers a chunk from a dialled socket. */
   receive(chunk: Uint8Array): void {
     this.#events?.onData(chunk)
   }
 
   write(chunks: Uint8Array[]): boolean {
     // TLS concatenates the chunks of a corked write, and copying a long chunk costs more than a second write.
-    const together = chunks.every(({ length }) => length < limits.minBlockBytes)
-    if (together) this.#socket.cork()
+    if (chunks.some(({ length }) => length >= limits.minBlockBytes)) {
+      this.#unwritten = chunks
+      this.#writeNextPiece()
+      return false
+    }
+    this.#socket.cork()
     for (const chunk of chunks) this.#socket.write(chunk)
-    if (together) this.#socket.uncork()
+    this.#socket.uncork()
     return !this.#socket.writableNeedDrain
   }
 
   close(): void {
     this.#socket.destroy()
+  }
+
+  /** TLS encrypts all of a write before it sends any, so a long one would leave the processor's cache. */
+  readonly #writeNextPiece = (error?: Error | null): void => {
+    if (error) return
+    const [chunk, ...rest] = this.#unwritten ?? []
+    if (!chunk) {
+      this.#unwritten = undefined
+      this.#events?.onDrain()
+      return
+    }
+    const length = chunk.length < 2 * limits.averageBlockBytes ? chunk.length : limits.averageBlockBytes
+    this.#unwritten = length < chunk.length ? [chunk.subarray(length), ...rest] : rest
+    this.#socket.write(chunk.subarray(0, length), this.#writeNextPiece)
   }
 }

@@ -26,17 +26,14 @@ export class Inbox {
 
   constructor(socket: Socket) {
     this.#socket = socket
-    socket.on('data', (chunk: Buffer) => this.feed(chunk)).on('error', () => undefined)
+    socket.on('error', () => undefined)
     socket.once('close', () => {
       this.#end ??= {}
       this.#wake()
     })
   }
 
-  /**
-   * Decodes a chunk, and returns whether to keep reading. A socket that uses `onread` emits no 'data' events, so its
-   * owner must call this.
-   */
+  /** Decodes a chunk, and returns whether to keep reading. The socket's owner calls this with all that it reads. */
   feed(chunk: Uint8Array): boolean {
     try {
       if (this.#end) return true

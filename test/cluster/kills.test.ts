@@ -3,6 +3,8 @@ import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { join } from 'node:path'
 import { test } from 'node:test'
+import * as client from '../../client/index.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { Cluster, root, until } from '../support/cluster.ts'
 import { idOf, idOfFile, KiB, seededBytes } from '../support/data.ts'
 
@@ -22,6 +24,16 @@ const kindsOfWork = {
       run: async () => assert.equal(idOf(await agent.read(id)), idOf(bytes)),
       check: async () => assert.equal(idOf(await agent.read(id)), idOf(bytes)),
     }
+  },
+
+  async stream({ cluster, agent, round }) {
+    const bytes = seededBytes(limits.streamedBytes, round)
+    const [id, path] = [await cluster.place(`file${round}`, bytes), cluster.path(`copy${round}`)]
+    const get = async () => {
+      await client.get(id, path, { socket: agent.socket })
+      assert.equal(await idOfFile(path), idOf(bytes))
+    }
+    return { run: get, check: get, leastChanges: bytes.length / limits.maxBlockBytes }
   },
 
   put: ({ agent, witness, bytes }) => ({
@@ -57,7 +69,7 @@ const kindsOfWork = {
 }
 
 for (const side of ['agent', 'tracker']) {
-  test(`a kill of the ${side} at any point of get, put or weed loses nothing that was promised`, async (t) => {
+  test(`a kill of the ${side} at any point of get, a stream, put or weed loses nothing that was promised`, async (t) => {
     const cluster = await Cluster.start(t, { node })
     const [[agent], [witness]] = await Promise.all([
       cluster.addAgents(1, { node }),
@@ -82,6 +94,8 @@ for (const side of ['agent', 'tracker']) {
           kills++
           await victim.start()
         }
+        // This shows that the writes of a relay's thread are counted.
+        else if (side === 'agent') assert.ok(changes >= (work.leastChanges ?? 1), `${changes} changes`)
         await work.check(await running)
         for (const { path, digest } of await agent.list()) assert.equal(await idOfFile(path), digest)
         return changes

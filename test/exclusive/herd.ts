@@ -4,29 +4,45 @@
  */
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import { Cluster, succeeded } from '../support/cluster.ts'
+import * as client from '../../client/index.ts'
+import { Cluster } from '../support/cluster.ts'
 import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
 import { addRelayedAgent } from '../support/relay.ts'
 
-test('eight agents that ask at once for a new file all get it from several peers, for at most 1.1 copies', async (t) => {
+test('eight agents that ask at once for a new file all get it, for at most 1.1 copies', async (t) => {
   const cluster = await Cluster.start(t)
   const agents = await cluster.addAgents(8)
-  const bytes = seededBytes(100 * MiB)
-  const id = await cluster.place('new.bin', bytes)
 
-  const results = await Promise.all(agents.map((agent) => agent.run(['get', id, '-o', `${agent.data}.out`, '--json'])))
-
-  const sources = results.map((result) => JSON.parse(succeeded(result).stdout).peers.length)
-  const { sent, badPeers } = await cluster.status()
-  t.diagnostic(`the tracker sent ${(sent.byTracker / bytes.length).toFixed(3)} copies`)
-  t.diagnostic(`peers that each agent had blocks from: ${sources}; bad peer reports: ${badPeers.reports}`)
-  for (const [position, agent] of agents.entries()) {
-    assert.equal(await idOfFile(`${agent.data}.out`), idOf(bytes))
-    assert.ok(sources[position] >= 3, `agent ${position} had blocks from ${sources[position]} peers`)
-    assert.equal((await agent.status()).badBlocks, 0)
+  /** Returns how many peers each agent had blocks from. */
+  async function fetchTogether(bytes) {
+    const id = await cluster.place(`new${bytes.length}`, bytes)
+    const earlier = (await cluster.status()).sent
+    const results = await Promise.all(
+      agents.map((agent) => client.get(id, `${agent.data}.out`, { socket: agent.socket })),
+    )
+    const { sent, badPeers } = await cluster.status()
+    const copies = (sent.byTracker - earlier.byTracker) / bytes.length
+    const sources = results.map(({ peers }) => peers.length)
+    t.diagnostic(`${copies.toFixed(3)} copies; peers of each agent: ${sources}; bad peer reports: ${badPeers.reports}`)
+    for (const agent of agents) {
+      assert.equal(await idOfFile(`${agent.data}.out`), idOf(bytes))
+      assert.equal((await agent.status()).badBlocks, 0)
+    }
+    assert.ok(copies >= 1 && copies <= 1.1, `${copies} copies`)
+    return sources
   }
-  assert.ok(sent.byTracker >= bytes.length && sent.byTracker <= 1.1 * bytes.length, `${sent.byTracker} bytes`)
-  assert.ok(sent.byPeers > 6 * bytes.length)
+
+  await t.test('along one chain', async () => {
+    assert.deepEqual((await fetchTogether(seededBytes(64 * MiB))).sort(), [0, 1, 1, 1, 1, 1, 1, 1])
+  })
+
+  await t.test('from several peers each, if upload limits rule a chain out', async () => {
+    await Promise.all(agents.map((agent) => agent.stop()))
+    for (const agent of agents) agent.args.push('--upload-limit', '10G')
+    await Promise.all(agents.map((agent) => agent.start().then(() => agent.connected())))
+    const sources = await fetchTogether(seededBytes(100 * MiB, 'mesh'))
+    assert.ok(Math.min(...sources) >= 3, `${sources}`)
+  })
 })
 
 test('requests for one file under several ids share one download, and a later agent gets it from the first', async (t) => {

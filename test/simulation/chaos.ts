@@ -36,6 +36,17 @@ const misbehaviours = {
     }),
 }
 
+/** Each wraps the `write` of a stream that the agent sends. */
+const streamMisbehaviours = {
+  lies: (write) => (bytes) => write(chance(0.2) ? Buffer.from(bytes).fill(7, pick([0, bytes.length - 3])) : bytes),
+  stalls: (write) => (bytes) => (chance(0.2) ? new Promise((resolve) => setTimeout(resolve, 40_000)) : write(bytes)),
+  trickles: (write) => async (bytes) => {
+    const copy = Buffer.from(bytes)
+    await new Promise((resolve) => setTimeout(resolve, between(200, 3000)))
+    return write(copy)
+  },
+}
+
 const someId = (farm) => pick([...farm.names.keys(), ...farm.published.keys()])
 
 function someWeed(farm) {
@@ -50,6 +61,12 @@ const work = [
   function herd(farm) {
     const id = someId(farm)
     return Promise.all(farm.agents.map((agent) => farm.get(agent, id)))
+  },
+  async function herdInChain(farm) {
+    const [bytes, name] = [farm.newContent(pick([9000, 15_000])), pick(names)]
+    const id = chance(0.5) ? await farm.put(pick(farm.agents), bytes) : (farm.setName(name, bytes), name)
+    const get = (agent) => farm.get(agent, id, { leaveAfterMs: chance(0.1) && between(1, 500) })
+    await Promise.all(farm.agents.map((agent) => clock.sleep(pick([0, 0, 50])).then(() => get(agent))))
   },
   (farm) => farm.put(pick(farm.agents), farm.newContent(someSize())),
   async function herdOnRanges(farm) {
@@ -169,6 +186,7 @@ export async function chaos(farm) {
   for (const agent of farm.agents) {
     agent.bytesPerMs = pick([100, 100, 10, 2])
     if (chance(0.25)) agent.misbehave = pick(Object.values(misbehaviours))
+    if (chance(0.25)) agent.misbehaveInStreams = pick(Object.values(streamMisbehaviours))
   }
   for (const id of names) farm.setName(id, farm.newContent(100 + someSize()), Date.now() - pick([0, 60_000]))
   await workUnderFaults(farm, work)

@@ -1,16 +1,19 @@
 /** A simulated farm, what its users do to it, and the promises that it is held to on the way. */
 import assert from 'node:assert/strict'
+import { crc32 } from 'node:zlib'
 import { readBuffer } from '../../agent/store/blob-reader.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
 import { orderWeed } from '../../cli/weed/order.ts'
 import { parseId } from '../../shared/model/ids.ts'
 import { blobPathIn } from '../../shared/socket/local-api.ts'
 import { compressible, hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
-import { between, clock, pick } from './clock.ts'
+import { between, chance, clock, pick } from './clock.ts'
 import { Faults } from './faults.ts'
 import { AdminHost, AgentHost, TrackerHost } from './host.ts'
 
 export const cacheDirectories = ['/data/blobs', '/data/partial', '/data/drafts']
+
+const countNames = 'gets puts ranges trees checkouts weeds excused extents streamedBlocks forwardedBytes'.split(' ')
 
 /** The weed rule, written again from its definition. */
 export function isWeeded({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
@@ -22,6 +25,16 @@ export function isWeeded({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
 const saysGone = ({ code, message }) =>
   code === 'not-found' ||
   /was changed or removed|changed while the tracker read it|cannot read .*no such file/.test(message)
+
+/** Returns an extent's bytes as a client would copy them, or `undefined` if its checks fail. */
+function copyExtent(disk, { path, ino, offset, lengths, crcs }) {
+  const file = disk.find(path)
+  let at = offset
+  const blocks = lengths.map((length) => file?.bytes.subarray(at, (at += length)))
+  return file?.ino === ino && blocks.every((block, index) => crc32(block) === crcs[index])
+    ? Buffer.concat(blocks)
+    : undefined
+}
 
 const pathOf = (id) =>
   `/origin/${id.startsWith('sid:') ? id.slice(4).replace(/(...)(...)(..)/, '$1/$2/$3') : id.slice(5)}`
@@ -35,7 +48,7 @@ export class Farm {
   /** The ids that each tree lists. */
   trees = new Map()
   weeds = []
-  counts = { gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
+  counts = Object.fromEntries(countNames.map((name) => [name, 0]))
   faults = new Faults(this)
   #contents = 0
 
@@ -52,6 +65,7 @@ export class Farm {
 
   async addAgent(options) {
     const agent = new AgentHost(`agent${this.agents.length}`, this.tracker.token('write'), options, this.trace)
+    agent.counts = this.counts
     agent.disk.onGrowth = () => {
       const used = agent.disk.usedBytes(...cacheDirectories)
       if (used > options.maxSize && !agent.littered)
@@ -112,7 +126,12 @@ export class Farm {
     const wasThere = isName ? this.current(id) : !this.mayBeGone(id)
     let got = Buffer.alloc(0)
     const { life } = agent
-    const send = async (_, bytes) => {
+    const answers = []
+    const send = async ({ extent }, payload) => {
+      const bytes = extent ? copyExtent(agent.disk, extent) : payload
+      if (extent) answers.push({ type: 'copied', ok: Boolean(bytes) })
+      if (!bytes) return
+      if (extent) this.counts.extents++
       got = Buffer.concat([got, bytes])
       const version = versions().find((one) => one.bytes.subarray(0, got.length).equals(got))
       if (!version) clock.fail(new Error(`promise 1: ${agent.name} gave wrong bytes for ${id}`))
@@ -125,7 +144,11 @@ export class Farm {
       if (readMs > 0) await new Promise((resolve) => setTimeout(resolve, between(0, readMs)))
     }
     try {
-      const fetched = await agent.ask('get', { id }, { send, leaveAfterMs })
+      const fetched = await agent.ask(
+        'get',
+        { id, extents: chance(0.5) },
+        { send, receive: () => answers.shift(), leaveAfterMs },
+      )
       this.trace(`${agent.name}: got ${id}`)
       assert.ok(
         versions().some(({ bytes }) => bytes.equals(got)),

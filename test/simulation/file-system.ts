@@ -73,6 +73,11 @@ class Handle {
     })
   }
 
+  writev(chunks, position) {
+    const bytes = Buffer.concat(chunks)
+    return this.write(bytes, 0, bytes.length, position)
+  }
+
   truncate(size) {
     return this.#operate('truncate', () => this.#change(size))
   }

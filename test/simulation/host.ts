@@ -12,7 +12,8 @@ import { idOf } from '../support/data.ts'
 import { clock } from './clock.ts'
 import { Disk } from './disk.ts'
 import { fileSystemOn } from './file-system.ts'
-import { hosts, SimulatedNetwork } from './network.ts'
+import { SimulatedNetwork } from './network.ts'
+import { hosts } from './pipe.ts'
 
 const anywhere = { host: '0.0.0.0', port: 1 }
 const trackerAddress = { host: 'tracker', port: 1 }
@@ -21,6 +22,8 @@ export class Host {
   bytesPerMs = 100
   cutOff = false
   disk = new Disk()
+  /** The farm's counts of work done. */
+  counts = {}
 
   constructor(name, trace) {
     Object.assign(this, { name, trace })

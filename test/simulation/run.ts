@@ -18,7 +18,7 @@ import { chaos } from './chaos.ts'
 import { clock, installClock } from './clock.ts'
 import { evictionSweep } from './eviction-sweep.ts'
 import { Farm } from './farm.ts'
-import { hosts } from './network.ts'
+import { hosts } from './pipe.ts'
 import { sweep, sweeps } from './sweep.ts'
 
 const text = { type: 'string' }
@@ -26,7 +26,7 @@ const { values } = parseArgs({
   options: { seeds: text, from: text, seed: text, sweep: text, nth: text, every: text, scenario: text, part: text },
 })
 const tracing = values.seed !== undefined || values.nth !== undefined
-const totals = { runs: 0, failed: 0, gets: 0, puts: 0, ranges: 0, trees: 0, checkouts: 0, weeds: 0, excused: 0 }
+const totals = { runs: 0, failed: 0 }
 let candidates = 0
 const isInPart = () => values.part === undefined || (candidates++ % 5 === 0) === (values.part === 'sample')
 /** Of the latest run. */
@@ -50,7 +50,7 @@ async function simulate(seed, replay, scenario) {
     totals.failed++
   }
   totals.runs++
-  for (const [name, count] of Object.entries(farm.counts)) totals[name] += count
+  for (const [name, count] of Object.entries(farm.counts)) totals[name] = (totals[name] ?? 0) + count
   return result
 }
 

@@ -20,11 +20,19 @@ const simulatePart = (...args) => simulate(...args, '--part', part)
 
 describe(`the simulation (${part})`, { concurrency: 2 }, () => {
   test('the promises hold through crashes, partitions, bad peers, evictions and weeds', async () => {
-    const { runs, gets, puts, ranges, trees, checkouts, weeds, excused } = await simulatePart('--seeds', String(seeds))
+    const { runs, gets, puts, ranges, trees, checkouts, weeds, excused, ...bytePath } = await simulatePart(
+      '--seeds',
+      String(seeds),
+    )
     assert.ok(Math.abs(runs - seeds * share) < 1)
     assert.ok(
       gets > 15 * runs && Math.min(puts, ranges, trees, weeds, excused) > 2 * runs && checkouts > runs,
       'the runs did real work, and met real faults',
+    )
+    const { extents, streamedBlocks, forwardedBytes } = bytePath
+    assert.ok(
+      extents > 5 * runs && streamedBlocks > 50 * runs && forwardedBytes > 2000 * runs,
+      'chains and extents were used',
     )
   })
 

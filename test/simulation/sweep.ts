@@ -47,12 +47,14 @@ export async function sweep(farm, { side, kind, nth }) {
     () => farm.put(agent, farm.newContent(5001)),
     () => farm.put(agent, farm.newContent(6000)),
     () => farm.get(agent, 'sid:00000001'),
+    () => farm.get(agent, 'path:streamed'),
     () => farm.weed({ keep: [[...farm.published.keys()][1]], keepTimeMs: Date.now() }),
     () => host.stop(),
     () => farm.put(agent, farm.newContent(300)),
     () => farm.get(agent, [...farm.published.keys()][1]),
   ]
   farm.setName('sid:00000001', farm.newContent(4000))
+  farm.setName('path:streamed', farm.newContent(6100))
   for (const step of steps) {
     await step()
     await clock.sleep(50)

@@ -25,9 +25,11 @@ export async function openStore(home, bounds = {}) {
 export async function publish(store, bytes, terms = {}) {
   const upload = new IncomingUpload(store.blocks)
   try {
-    const { digest } = await scan(streamOf(bytes), async (block) => {
-      upload.offer(BlockList.from(entryOf(block)))
-      if (!(await store.blocks.hasIntact(block.hash))) await store.blocks.add(block)
+    const { digest } = await scan(streamOf(bytes), async (blocks) => {
+      const first = upload.list.count
+      upload.offer(BlockList.from(Buffer.concat(blocks.map(entryOf))))
+      for (const [at, block] of blocks.entries())
+        if (!(await store.blocks.hasIntact(block.hash))) await upload.add(first + at, [block])
     })
     return await store.publish({ digest, executable: false, ...terms }, upload, () => {})
   } finally {

@@ -4,6 +4,7 @@ import { causeOf, explain } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { scan } from '../../shared/io/scan.ts'
+import { bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { Working } from '../../shared/wire/codec.ts'
@@ -96,9 +97,9 @@ export class Indexer {
 
   async #hash(file: OriginFile, onHashed: (bytes: number) => void): Promise<Digest> {
     let isTree: boolean | undefined
-    const scanned = await scan(this.origin.stream(file, this.signal), ({ bytes }) => {
-      isTree ??= mayBeManifest(bytes, file.size)
-      onHashed(bytes.length)
+    const scanned = await scan(this.origin.stream(file, this.signal), (blocks) => {
+      isTree ??= blocks[0] && mayBeManifest(blocks[0].bytes, file.size)
+      onHashed(bytesInBlocks(blocks))
     })
     await this.originIndex.remember(file.path, file.stamp, scanned, isTree ?? false).catch((error: unknown) => {
       throw explain(error, 'the tracker cannot write its index')

@@ -10,7 +10,7 @@ import { loadZstd } from '../../shared/io/zstd.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
+import { decodeRun, splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
@@ -142,16 +142,18 @@ export function publishCalls(
       }
       upload.offer(offered)
       const present = await lookups.map(positions, caller, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
-      return { missing: positions.filter((at) => !present[at]) }
+      return { missing: positions.filter((at) => !present[at]), takesRuns: true }
     },
 
-    uploadBlock: async ({ upload, index, zstd }, { payload }) => {
+    uploadBlock: async ({ upload: number, index, zstd, lengths }, { payload }) => {
       requireWriter(member)
-      const { list } = required(uploads.get(upload), 'such upload').upload
-      const block = await decodeBlock({ bytes: payload, zstd }, list, index)
-      if (!block) throw new PeercacheError('invalid', `block ${index} is not the one that was offered`)
-      await store.blocks.add(block).catch(storeFault)
-      releaseBuffer(payload)
+      const { upload, outcome } = required(uploads.get(number), 'such upload')
+      if (outcome) throw malformed('blocks sent after Publish')
+      const run = await decodeRun(upload.list, index, { payload, zstd, lengths })
+      if ('wrongIndex' in run)
+        throw new PeercacheError('invalid', `block ${run.wrongIndex} is not the one that was offered`)
+      await upload.add(index, run.blocks).catch(storeFault)
+      run.release()
       return {}
     },
 

@@ -47,7 +47,7 @@ export class BlockStore {
   readonly #unindexing = new Set<string>()
   readonly #additions = new Batcher<StoredBlock, never>((blocks) => this.#addAll(blocks), {
     width: 1,
-    share: ({ bytes }) => (headerBytes + bytes.length) / (2 * limits.maxBlockBytes),
+    share: ({ bytes }) => (headerBytes + bytes.length) / limits.runBytes,
   })
   /** Additions and drops of blobs that wait at the same time share one sync. */
   readonly #blobChanges = new Batcher<BlobChange[], boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {

@@ -1,9 +1,11 @@
 import { createHash } from 'node:crypto'
+import { Mutex } from '../../shared/async/mutex.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { scan } from '../../shared/io/scan.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type ListCheck, startListCheck } from '../../shared/io/list-check.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
-import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange } from '../../shared/model/block-list.ts'
 import { type AliasAlgo, aliasOf, type Digest, formatDigest, hashNames } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { BlockStore, NewBlob } from './block-store.ts'
@@ -26,7 +28,7 @@ export type VerifiedBlob = PublishClaim & ContentInfo & NewBlob
 export function contentChecker(
   { digest, algo }: PublishClaim,
   size: number,
-): { update: (block: Block) => void; finish: (found: Digest) => ContentInfo } {
+): { update: (block: Pick<Block, 'bytes'>) => void; finish: (found: Digest) => ContentInfo } {
   const hash = algo && createHash(hashNames[algo])
   let tree: boolean | undefined
   return {
@@ -42,11 +44,22 @@ export function contentChecker(
   }
 }
 
-/** A blob that is being uploaded, a few blocks at a time. Its blocks are protected from compaction until `close`. */
+/**
+ * A blob that is being uploaded, a few blocks at a time. Its blocks are protected from compaction until `close`.
+ *
+ * The content is hashed and cut again, in order. This rejects a wrong digest, and also a list with different block
+ * boundaries, so a digest has the same block list everywhere. A long blob is checked as it arrives, so that mostly only
+ * the blocks that the store already had are read back.
+ */
 export class IncomingUpload {
   readonly list = new BlockList()
   readonly #failedSyncs: number
   readonly #unpins: (() => void)[] = []
+  readonly #checking = new Mutex()
+  #listCheck: ListCheck | undefined
+  /** The blocks before this one have been passed to the check. */
+  #checkedEnd = 0
+  #isClosed = false
 
   constructor(private readonly blocks: BlockStore) {
     this.#failedSyncs = blocks.failedSyncs
@@ -60,42 +73,90 @@ export class IncomingUpload {
     this.#unpins.push(this.blocks.pin(offered))
   }
 
-  /**
-   * Reads the blocks back, and hashes and cuts the content again. This rejects a wrong digest, and also a list with
-   * different block boundaries, so a digest has the same block list everywhere. The work is skipped if the list equals
-   * `known`, the list that the store already has for the digest.
-   */
-  async check(
-    claim: PublishClaim,
-    known: BlockList | undefined,
-    onChecked: (bytes: number) => void,
-  ): Promise<VerifiedBlob> {
+  /** Stores a run of blocks that match the list's entries from `first` on. */
+  async add(first: number, run: readonly Block[]): Promise<void> {
+    const outcomes = await Promise.allSettled([
+      ...run.map((block) => this.blocks.add(block)),
+      this.#checking.run(() => this.#checkArrived(first, run)),
+    ])
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
+  }
+
+  /** Finishes the check. It is skipped if the list equals `known`, the list that the store already has for the digest. */
+  check(claim: PublishClaim, known: BlockList | undefined, onChecked: (bytes: number) => void): Promise<VerifiedBlob> {
     const { list } = this
     const newBlob = { ...claim, list, failedSyncs: this.#failedSyncs }
-    if (known?.entries().equals(list.entries())) return { ...newBlob, size: list.size }
-    const { update, finish } = contentChecker(claim, list.size)
-    const found = await scan(this.#contents(), (block) => {
-      update(block)
-      onChecked(block.bytes.length)
+    return this.#checking.run(async () => {
+      if (known?.entries().equals(list.entries())) return { ...newBlob, size: list.size }
+      const { update, finish } = contentChecker(claim, list.size)
+      for (let first = 0; first < list.count;) {
+        const isChecked = first < this.#checkedEnd
+        // Of the blocks that have been checked, an alias needs all, and otherwise only the first is needed.
+        const isNeeded = !isChecked || first === 0 || claim.algo !== undefined
+        const range = { first, end: isChecked ? this.#checkedEnd : list.count }
+        if (isNeeded) range.end = list.runEnd(range, isChecked ? 0 : limits.segmentBytes)
+        const contents = isNeeded ? await this.#readBack(range) : []
+        for (const bytes of contents) update({ bytes })
+        if (!isChecked) await this.#pass(contents)
+        contents.forEach(releaseBuffer)
+        onChecked(list.bytesIn(range))
+        first = range.end
+      }
+      const listCheck = this.#listCheck ?? startListCheck(0)
+      this.#listCheck = undefined
+      const { digest, isCutRight } = await listCheck.finish()
+      const checked = { ...newBlob, ...finish(digest) }
+      if (!isCutRight) throw new PeercacheError('invalid', 'the blocks sent are not cut at the expected boundaries')
+      return checked
     })
-    const checked = { ...newBlob, ...finish(found.digest) }
-    if (!found.list.entries().equals(list.entries()))
-      throw new PeercacheError('invalid', 'the blocks sent are not cut at the expected boundaries')
-    return checked
   }
 
   close(): void {
+    this.#isClosed = true
     for (const unpin of this.#unpins.splice(0)) unpin()
+    const endCheck = async (): Promise<void> => {
+      const listCheck = this.#listCheck
+      this.#listCheck = undefined
+      await listCheck?.finish()
+    }
+    this.#checking.run(endCheck).catch(() => undefined)
   }
 
-  async *#contents(): AsyncGenerator<Buffer> {
+  /** Checks a run from memory, if the blocks before it have been checked or can be read back now. */
+  async #checkArrived(first: number, run: readonly Block[]): Promise<void> {
     const { list } = this
-    for (let index = 0; index < list.count; index++) {
+    if (list.size < limits.runBytes || list.bytesIn({ first: this.#checkedEnd, end: first }) > limits.catchUpBytes)
+      return
+    while (this.#checkedEnd < first && !this.#isClosed) {
+      const range = {
+        first: this.#checkedEnd,
+        end: list.runEnd({ first: this.#checkedEnd, end: first }, limits.segmentBytes),
+      }
+      // A block may be absent because its call has been overtaken.
+      const contents = await this.#readBack(range).catch(() => undefined)
+      if (!contents) return
+      await this.#pass(contents)
+      contents.forEach(releaseBuffer)
+    }
+    if (this.#checkedEnd === first && !this.#isClosed) await this.#pass(run.map(({ bytes }) => bytes))
+  }
+
+  /** Passes the next blocks to the check. */
+  #pass(contents: Buffer[]): Promise<void> {
+    this.#checkedEnd += contents.length
+    return (this.#listCheck ??= startListCheck(this.list.size)).update(contents)
+  }
+
+  /** Returns the plain bytes of each block, which the caller owns. It fails if one is not in the store. */
+  #readBack({ first, end }: BlockRange): Promise<Buffer[]> {
+    const { list } = this
+    const read = async (index: number): Promise<Buffer> => {
       const stored = await this.blocks.read(list.hash(index))
       const bytes = stored?.zstd ? (await loadZstd()).decompress(stored.bytes, list.length(index)) : stored?.bytes
-      if (!bytes) throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
-      yield bytes
-      if (stored) releaseBuffer(stored.bytes)
+      if (stored?.zstd) releaseBuffer(stored.bytes)
+      if (bytes?.length === list.length(index)) return bytes
+      throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
     }
+    return Promise.all(Array.from({ length: end - first }, (_, at) => read(first + at)))
   }
 }

@@ -29,12 +29,14 @@ export interface Header {
   hash: Buffer
 }
 
-export function writeHeader(target: Buffer, at: number, { bytes, zstd, plainLength, hash, isNote }: StoredBlock): void {
-  target.write(magic, at)
-  target.writeUInt32BE(isNote ? 2 : Number(zstd), at + 4)
-  target.writeUInt32BE(bytes.length, at + 8)
-  target.writeUInt32BE(plainLength, at + 12)
-  target.set(hash, at + 16)
+export function headerOf({ bytes, zstd, plainLength, hash, isNote }: StoredBlock): Buffer {
+  const header = Buffer.allocUnsafe(headerBytes)
+  header.write(magic)
+  header.writeUInt32BE(isNote ? 2 : Number(zstd), 4)
+  header.writeUInt32BE(bytes.length, 8)
+  header.writeUInt32BE(plainLength, 12)
+  header.set(hash, 16)
+  return header
 }
 
 /** Parses the header at the start of `bytes`, which were read at `position`. Returns `undefined` if it is invalid. */

@@ -2,15 +2,15 @@ import type { FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { Batcher } from '../../shared/async/batcher.ts'
-import { releaseBuffer, takeBuffer } from '../../shared/base/buffers.ts'
+import { takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
-import { diskSpace, readInto, syncDirectory, withFile, writeAt } from '../../shared/io/files.ts'
+import { diskSpace, readInto, syncDirectory, withFile, writeAllAt } from '../../shared/io/files.ts'
 import { incompleteKey } from '../index/open-index.ts'
-import { type Header, headerBytes, headersOf, type StoredBlock, writeHeader } from './volume-format.ts'
+import { type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
 
 /** Where a block's bytes are stored, with a checksum that shows whether they are still intact. */
 export interface BlockLocation {
@@ -202,12 +202,12 @@ export class Volumes {
 
   async append(blocks: StoredBlock[]): Promise<BlockLocation[]> {
     const active = (this.#active ??= await this.#activate())
-    const whole = takeBuffer(blocks.reduce((sum, { bytes }) => sum + headerBytes + bytes.length, 0))
+    const chunks: Buffer[] = []
     let at = 0
     const places = blocks.map((block) => {
       const { bytes, zstd } = block
-      writeHeader(whole, at, block)
-      at += headerBytes + bytes.copy(whole, at + headerBytes)
+      chunks.push(headerOf(block), bytes)
+      at += headerBytes + bytes.length
       return {
         volume: active.volume,
         offset: active.end + at - bytes.length,
@@ -216,8 +216,7 @@ export class Volumes {
         crc: crc32(bytes),
       }
     })
-    await writeAt(active.file, active.end, whole)
-    releaseBuffer(whole)
+    await writeAllAt(active.file, active.end, chunks)
     active.end += at
     return places
   }

@@ -4,6 +4,7 @@ import { Watchdog } from '../../../shared/async/watchdog.ts'
 import { PeercacheError, toFailure } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { quote } from '../../../shared/base/text.ts'
+import { readWithoutAllocating } from '../../../shared/io/socket-reads.ts'
 import { Inbox } from '../../../shared/socket/inbox.ts'
 import {
   localApiVersion,
@@ -40,6 +41,7 @@ export async function handleRequest(socket: Socket, service: LocalService, stopp
   const unlisten = onAbort(stopping, stop)
   socket.once('close', () => abortController.abort(new Error('the client left')))
   const inbox = new Inbox(socket)
+  readWithoutAllocating(socket, (chunk) => inbox.feed(chunk))
   const receive = async (): Promise<ReceivedMessage> => {
     const value = await unlessAborted(inbox.next(), signal)
     if (!value) throw new PeercacheError('failed', 'the client left')

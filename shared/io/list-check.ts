@@ -1,0 +1,47 @@
+import { copyInto } from '../base/buffers.ts'
+import { limits } from '../base/limits.ts'
+import { ListChecker, type ListVerdict } from '../model/list-checker.ts'
+import { releaseSegmentBuffer, takeSegmentBuffer } from './segment-buffers.ts'
+import { workerPool } from './worker-pool.ts'
+
+/** A `ListChecker`, on whichever thread it runs. Calls must not overlap. */
+export interface ListCheck {
+  /** The blocks may have `limits.segmentBytes` in all. They are copied before this returns its promise. */
+  update: (blocks: readonly Buffer[]) => Promise<void>
+  /** Ends the check, and frees what it holds. */
+  finish: () => Promise<ListVerdict>
+}
+
+const lengthsOf = (blocks: readonly Buffer[]): number[] => blocks.map(({ length }) => length)
+
+function onMainThread(): ListCheck {
+  const checker = new ListChecker()
+  return {
+    update: (blocks) => {
+      checker.update(Buffer.concat(blocks), lengthsOf(blocks))
+      return Promise.resolve()
+    },
+    finish: () => Promise.resolve(checker.finish()),
+  }
+}
+
+let lastId = 0
+
+function inWorker(): ListCheck {
+  const [{ run, release }, id] = [workerPool.acquire(), ++lastId]
+  return {
+    update: async (blocks) => {
+      const memory = takeSegmentBuffer()
+      const end = blocks.reduce((at, block) => at + copyInto(memory, at, block), 0)
+      await run({ kind: 'check', id, lengths: lengthsOf(blocks) }, memory.subarray(0, end))
+      releaseSegmentBuffer(memory)
+    },
+    finish: async () =>
+      JSON.parse((await run({ kind: 'verdict', id }, Buffer.alloc(0)).finally(release)).toString()) as ListVerdict,
+  }
+}
+
+/** Starts to check a blob that has at least `size` bytes. A long one is checked in a worker thread. */
+export function startListCheck(size: number): ListCheck {
+  return size < limits.segmentBytes ? onMainThread() : inWorker()
+}

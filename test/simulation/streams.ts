@@ -1,0 +1,115 @@
+/** A daemon's `Streams` on the simulated wire. Its relays are the real ones, on the daemon's own thread. */
+import { deadline, deferred, eitherSignal, unlessAborted } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { openLocalRelay } from '../../shared/stream/streams.ts'
+import { between, clock } from './clock.ts'
+import { connectPipes, hosts } from './pipe.ts'
+
+/** What TCP takes from a writer before it makes it wait. */
+const socketBufferBytes = 1500
+
+function sendingSocket(pipe) {
+  let [waiting, isClosed] = [[], false]
+  const settle = () => {
+    if (!isClosed && (pipe.backlogBytes > socketBufferBytes || pipe.other.isPaused)) return
+    for (const { resolve, reject } of waiting) {
+      if (isClosed) reject(new Error('the connection was lost'))
+      else resolve()
+    }
+    waiting = []
+  }
+  const close = (isReset) => {
+    if (!isClosed) Object.assign(pipe, { isReset }).close()
+    isClosed = true
+    settle()
+  }
+  pipe.open({ onDrain: settle, onClose: () => close(true) })
+  const write = (bytes) => {
+    if (!isClosed) pipe.write([bytes])
+    const written = deferred()
+    waiting.push(written)
+    settle()
+    return written.promise
+  }
+  const { host } = pipe.life
+  return { write: host.misbehaveInStreams?.(write) ?? write, end: () => close(false), reset: () => close(true) }
+}
+
+function receivingSocket(pipe, onData) {
+  const closed = deferred()
+  const close = (isOrderly) => {
+    pipe.close()
+    closed.resolve(isOrderly)
+  }
+  pipe.open({
+    onData: (bytes) => {
+      if (!pipe.life.pipes.has(pipe)) return
+      // The real chunks are cut anywhere, and their memory is reused.
+      const cut = Math.floor(between(0, bytes.length))
+      for (const chunk of [bytes.subarray(0, cut), bytes.subarray(cut)]) {
+        onData(chunk)
+        chunk.fill(0)
+      }
+    },
+    onClose: () => close(!pipe.other.isReset),
+  })
+  return {
+    closed: closed.promise,
+    pause: () => void (pipe.isPaused = true),
+    resume: () => {
+      pipe.isPaused = false
+      clock.after(0, pipe.other.life, () => pipe.other.events?.onDrain())
+    },
+    close: () => close(false),
+  }
+}
+
+export class SimulatedStreams {
+  /** By the name of each ticket that is open, the function that admits its connection. */
+  admitting = new Map()
+  #relays = new Set()
+  #tickets = 0
+
+  constructor(life) {
+    this.life = life
+  }
+
+  offer() {
+    const [name, arrival, expiry] = [`ticket${this.#tickets++}`, deferred(), deadline(limits.admissionMs)]
+    this.admitting.set(name, arrival.resolve)
+    const accept = (signal) =>
+      unlessAborted(arrival.promise, eitherSignal(signal, expiry)).finally(() => this.admitting.delete(name))
+    return { ticket: { port: 2, name, key: Buffer.alloc(0) }, accept }
+  }
+
+  openRelay(job) {
+    const { counts } = this.life.host
+    const onReport = (report) => {
+      counts.streamedBlocks += report.crcs.length
+      if (!job.isComplete) counts.forwardedBytes += report.sentBytes
+      job.onReport(report)
+    }
+    const relay = openLocalRelay({ ...job, onReport }, this)
+    this.#relays.add(relay)
+    return { ...relay, close: () => this.#relays.delete(relay) && relay.close() }
+  }
+
+  dialler(host, { name }) {
+    return async (onData, signal) => {
+      await unlessAborted(new Promise((resolve) => setTimeout(resolve, between(1, 5))), signal)
+      const far = hosts.get(host).life
+      const admit = far?.network?.streams.admitting.get(name)
+      if (!admit) throw new Error('connection refused')
+      const [near, distant] = connectPipes(this.life, far)
+      const sending = sendingSocket(distant)
+      clock.after(0, far, () => admit(sending))
+      return receivingSocket(near, onData)
+    }
+  }
+
+  warmUp() {}
+
+  close() {
+    for (const relay of this.#relays) relay.close()
+  }
+}
