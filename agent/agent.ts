@@ -187,6 +187,7 @@ export function startAgent(
       },
       firstContactMs,
     )
+    setTimeout(() => network.streams?.warmUp(), limits.warmUpMs).unref()
     return { id: network.id, listen, lanePort: network.lane?.port, http, socket: resolve(socket) }
   })
 }

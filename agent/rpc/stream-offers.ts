@@ -45,7 +45,6 @@ export class StreamOffers {
     const { cache, counters, network } = this.deps
     const { streams } = network
     if (!streams || this.#fromCache >= limits.holderStreams) return undefined
-    streams.warmUp()
     await cache.scrubber.ensureIntact(entry)
     const file = cache.entries.isCurrent(entry) ? await cache.reader.open(entry) : undefined
     if (!file || this.#fromCache >= limits.holderStreams) return file?.close().then(() => undefined)

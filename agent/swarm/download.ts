@@ -98,7 +98,6 @@ export class Download extends SharedFetch {
   demand(range: BlockRange | 'all'): void {
     if (range === 'all' && this.#wantsAll) return
     this.#wantsAll ||= range === 'all'
-    if (range === 'all') this.#streams?.warmUp()
     this.#started.promise
       .then((state) => this.#schedule(state, range))
       .catch((error: unknown) => this.isFinished || this.abortController.abort(error))

@@ -3,9 +3,9 @@ import { promisify } from 'node:util'
 import { within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log, LogLevel } from '../../shared/base/log.ts'
-import { tuneHeapGrowth } from './heap.ts'
 import { stopRequested } from './signals.ts'
 import { print, ignoreErrorEvents } from './terminal.ts'
+import { tuneV8 } from './v8-tuning.ts'
 
 /** How long a daemon gets to stop, well inside systemd's limit. No acknowledged write depends on a clean stop. */
 const stopMs = 15_000
@@ -26,9 +26,9 @@ export async function runDaemon(
 ): Promise<void> {
   // The daemon keeps running if its log can no longer be written.
   ignoreErrorEvents(process.stderr)
+  tuneV8()
   const stopping = stopRequested()
   const log = (await import('../../shared/base/log.ts')).createLog(logLevel, logFormat)
-  tuneHeapGrowth()
   const daemon = await start(log)
   await print(`peercache ${name} ready ${daemon.addresses}`).catch(() => undefined)
   await notifySystemd(log)

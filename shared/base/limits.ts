@@ -202,14 +202,16 @@ export const limits = {
   holderStreams: 4,
   /** How long the tracker waits for an agent to offer a stream, before it tells the receiver to ask for blocks. */
   streamOfferMs: 2000,
-  /** How often a relay reports its progress to the main thread, and checks for a stall or a slow receiver. */
+  /** How often a relay checks for a stall or a slow receiver. */
   streamTickMs: 200,
+  /** A relay reports its progress after this many of those ticks. Each report costs the main thread about a millisecond. */
+  streamReportTicks: 3,
   /** A relay also reports after this many bytes, so that a reader keeps up on a fast link. */
   streamReportBytes: 16 * MiB,
   /** The memory in a relay for zstd frames that it has yet to forward. Beyond that, it forwards plain blocks. */
   relayFrameBytes: 16 * MiB,
-  /** How long an idle relay thread is kept. It is longer than `idleWorkerMs`, because a herd waits for its start. */
-  idleRelayThreadMs: 60_000,
+  /** An agent starts its first relay thread this long after it is ready, so that its first herd does not wait for that. */
+  warmUpMs: 1000,
 
   // Hashing, lookups and the origin
 

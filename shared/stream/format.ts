@@ -54,6 +54,17 @@ export class StreamDecoder {
     return true
   }
 
+  /** Returns as much as has arrived of a block, if it is plain and is arriving now. It is unverified, and never whole. */
+  arriving(index: number): Buffer | undefined {
+    const isArriving = index === this.#index && this.#blocksLeft > 0 && !this.#zstd && this.#filled > 0
+    return isArriving ? this.#block.subarray(0, this.#filled) : undefined
+  }
+
+  /** The bytes that have arrived of the current block or header. */
+  get pendingBytes(): number {
+    return this.#filled
+  }
+
   #startSegment(): boolean {
     const [header, { list }] = [this.#header.readUInt32BE(), this]
     this.#zstd = header < plainFlag

@@ -29,6 +29,7 @@ const stall = { blockTimes: 8, leastMs: 1500, mostMs: 5000 }
 export class StreamReceiver {
   readonly #outcome = deferred<StreamEnd>()
   readonly #abortController = new AbortController()
+  readonly #decoder: StreamDecoder
   #socket: ReceivingSocket | undefined
   #zstd: Zstd | undefined
   /** The blocks that are waiting for a write, or for zstd to load. While there are any, the socket is paused. */
@@ -41,14 +42,22 @@ export class StreamReceiver {
     private readonly list: BlockList,
     private readonly writeAt: WriteAt,
     private readonly onStored: OnStored,
-  ) {}
+    /** Called whenever `limits.averageBlockBytes` more of a long block have arrived. */
+    private readonly onArriving: () => void,
+  ) {
+    this.#decoder = new StreamDecoder(list, (index, bytes, zstd) => this.#accept(index, bytes, zstd))
+  }
 
   /** Settles once nothing more will be written. It rejects only if a write has failed. */
   async run(dial: DialStream, signal: AbortSignal): Promise<StreamEnd> {
     const unlisten = onAbort(signal, () => this.#end('lost'))
-    const decoder = new StreamDecoder(this.list, (index, bytes, zstd) => this.#accept(index, bytes, zstd))
+    const decoder = this.#decoder
     const onData = (chunk: Uint8Array): void => {
-      if (!this.#abortController.signal.aborted && !decoder.push(chunk)) this.#end('wrong-bytes')
+      if (this.#abortController.signal.aborted) return
+      if (!decoder.push(chunk)) this.#end('wrong-bytes')
+      const { pendingBytes } = decoder
+      if (pendingBytes >= limits.averageBlockBytes && pendingBytes % limits.averageBlockBytes < chunk.length)
+        this.onArriving()
     }
     void dial(onData, this.#abortController.signal)
       .then((socket) => {
@@ -67,6 +76,11 @@ export class StreamReceiver {
       unlisten()
       await this.#backlog
     }
+  }
+
+  /** See `StreamDecoder.arriving`. */
+  arriving(index: number): Buffer | undefined {
+    return this.#abortController.signal.aborted ? undefined : this.#decoder.arriving(index)
   }
 
   /** Call it every `limits.streamTickMs`. */

@@ -9,7 +9,7 @@ import { BlockList } from '../model/block-list.ts'
 import type { StreamEnd } from './receiver.ts'
 import { Relay, type RelayFile, type RelayReport } from './relay.ts'
 import { acceptStream, streamDialler } from './sockets.ts'
-import type { LaneTicket } from './tls.ts'
+import { type LaneTicket, secureContext } from './tls.ts'
 
 export type RelayCommand =
   | { kind: 'open'; entries: Uint8Array; fd: number; isComplete: boolean }
@@ -39,6 +39,8 @@ function fileOf(fd: number): RelayFile {
     },
   }
 }
+
+secureContext()
 
 const relays = new Map<number, Relay>()
 

@@ -1,4 +1,5 @@
 import { deferred, onAbort } from '../async/waiting.ts'
+import { copyInto } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { hostHasSpareCpu, isSlowLink, looksRandom, worthwhile } from '../io/compression-policy.ts'
 import { loadZstd } from '../io/zstd.ts'
@@ -28,6 +29,9 @@ export interface RelayReport {
 /**
  * One link of a chain. It receives a blob's stream into a file, and forwards each block from there once it has been
  * verified. The relay of a complete file only sends. It does not check what it sends, because the receiver does.
+ *
+ * The start of a long block is forwarded as it arrives, or else every link would delay the chain by the time of the
+ * longest block. Its end always waits for the verification, so a wrong block never arrives whole at the next agent.
  */
 export class Relay {
   readonly #closing = new AbortController()
@@ -36,6 +40,7 @@ export class Relay {
   /** The zstd frames that have arrived and have not been forwarded yet, by block. */
   readonly #frames = new Map<number, Buffer>()
   #frameBytes = 0
+  #ticks = 0
   #report: RelayReport = { crcs: [], sentBytes: 0 }
   #receiver: StreamReceiver | undefined
   #sending: { writer: StreamWriter; lag: LagDetector; sent: number } | undefined
@@ -55,7 +60,12 @@ export class Relay {
 
   /** Settles once nothing more will be written, and all has been reported. It rejects only if a write has failed. */
   async receive(dial: DialStream): Promise<StreamEnd> {
-    this.#receiver = new StreamReceiver(this.list, this.file.write, (...block) => this.#onStored(...block))
+    this.#receiver = new StreamReceiver(
+      this.list,
+      this.file.write,
+      (...block) => this.#onStored(...block),
+      () => this.#wakeSender?.(),
+    )
     let end: StreamEnd = 'lost'
     try {
       return (end = await this.#receiver.run(dial, this.#stopReceiving.signal))
@@ -80,10 +90,21 @@ export class Relay {
     const sending = (this.#sending = { writer, lag: new LagDetector(), sent: 0 })
     const unlisten = onAbort(this.#closing.signal, () => writer.reset())
     const buffer = Buffer.allocUnsafeSlow(headerBytes + limits.maxBlockBytes)
+    /** How much of the next block has been sent. */
+    let startBytes = 0
     try {
       while (sending.sent < this.list.count && (sending.sent < this.#present || !this.#end)) {
-        if (sending.sent < this.#present) await this.#sendBlock(writer, sending.sent++, buffer)
-        else await this.#nextChange()
+        const arriving = this.#receiver?.arriving(sending.sent)
+        if (sending.sent < this.#present) {
+          await this.#sendBlock(writer, sending.sent++, buffer, startBytes)
+          startBytes = 0
+        } else if (arriving && arriving.length - startBytes >= limits.averageBlockBytes / 2) {
+          const length = copyInto(buffer, headerBytes, arriving.subarray(startBytes))
+          await writePiece(writer, buffer, length, { isFirst: startBytes === 0, zstd: false })
+          startBytes += length
+        } else {
+          await this.#nextChange()
+        }
       }
       writer.end()
     } catch {
@@ -101,19 +122,22 @@ export class Relay {
     this.stopReceiving()
   }
 
-  async #sendBlock(writer: StreamWriter, index: number, buffer: Buffer): Promise<void> {
-    const length = this.list.length(index)
-    const plain = buffer.subarray(headerBytes, headerBytes + length)
+  /** Sends a block, less the `startBytes` that have been sent already. */
+  async #sendBlock(writer: StreamWriter, index: number, buffer: Buffer, startBytes: number): Promise<void> {
+    const { list } = this
+    const plain = buffer.subarray(headerBytes, headerBytes + list.length(index) - startBytes)
     let frame = this.#takeFrame(index)
     if (!frame) {
-      if ((await this.file.read(plain, this.list.offset(index))) < length) throw new Error('the file is cut short')
+      if ((await this.file.read(plain, list.offset(index) + startBytes)) < plain.length)
+        throw new Error('the file is cut short')
       // A block that arrived plain did so because compressing it did not pay.
       if (!this.#receiver && !this.#end) frame = await compressFor(writer, plain)
     }
-    const bytes = frame ? plain.subarray(0, frame.copy(plain)) : plain
-    writeHeader(buffer, { bytes, count: 1, zstd: Boolean(frame) })
-    await writer.writeEncoded(buffer.subarray(0, headerBytes + bytes.length))
-    this.#report.sentBytes += length
+    await writePiece(writer, buffer, frame?.copy(plain) ?? plain.length, {
+      isFirst: startBytes === 0,
+      zstd: Boolean(frame),
+    })
+    this.#report.sentBytes += list.length(index)
   }
 
   #onStored(index: number, crc: number, frame: Buffer | undefined): void {
@@ -150,7 +174,7 @@ export class Relay {
     this.#receiver?.tick()
     const sending = this.#sending
     if (this.#receiver && sending?.lag.isLagging(this.#present, sending.sent)) sending.writer.reset()
-    this.#flush()
+    if (++this.#ticks % limits.streamReportTicks === 0) this.#flush()
   }
 
   #flush(): void {
@@ -159,6 +183,17 @@ export class Relay {
     this.#report = { crcs: [], sentBytes: 0 }
     this.onReport(report)
   }
+}
+
+/** Writes a piece of a block, which is in `buffer` after the room for a header. Only the first piece has the header. */
+function writePiece(
+  writer: StreamWriter,
+  buffer: Buffer,
+  length: number,
+  { isFirst, zstd }: { isFirst: boolean; zstd: boolean },
+): Promise<void> {
+  writeHeader(buffer, { bytes: buffer.subarray(0, length), count: 1, zstd })
+  return writer.writeEncoded(buffer.subarray(isFirst ? 0 : headerBytes, headerBytes + length))
 }
 
 /** Returns the block's zstd frame, if the link is slow and compressing pays. */

@@ -28,7 +28,7 @@ export interface Streams {
   /** Returns a ticket for one stream, and the function that waits for its receiver, for a limited time. */
   offer(): { ticket: LaneTicket; accept: AcceptStream }
   openRelay(job: RelayJob): RelayHandle
-  /** Prepares for a relay that is likely to be opened soon. */
+  /** Starts the first relay thread, if relays run in threads. */
   warmUp(): void
 }
 

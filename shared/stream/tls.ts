@@ -24,7 +24,7 @@ export const tlsOptions = {
 /** All of a thread's dialled connections share this buffer, because each chunk is consumed before the next is read. */
 const readBuffer = Buffer.allocUnsafe(64 * KiB)
 let context: SecureContext | undefined
-const secureContext = (): SecureContext => (context ??= createSecureContext({ ...tlsOptions, ca: [] }))
+export const secureContext = (): SecureContext => (context ??= createSecureContext({ ...tlsOptions, ca: [] }))
 
 /** Waits for the handshake, and destroys the socket if it fails or did not use the key. */
 async function handshake(socket: TLSSocket, event: string, signal: AbortSignal): Promise<TLSSocket> {

@@ -31,9 +31,9 @@ class RelayThread {
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 2 },
   })
-  readonly #idleTimer = setTimeout(() => this.#endIfIdle(), limits.idleRelayThreadMs).unref()
+  readonly #idleTimer = setTimeout(() => this.#endIfIdle(), limits.idleWorkerMs).unref()
 
-  constructor() {
+  constructor(private readonly isKept: boolean) {
     this.#worker.on('message', ([id, event]: [number, RelayEvent]) => this.listeners.get(id)?.(event))
     this.#worker.on('error', () => undefined)
     this.#worker.on('exit', () => {
@@ -53,14 +53,14 @@ class RelayThread {
   }
 
   #endIfIdle(): void {
-    if (this.listeners.size > 0) return
+    if (this.isKept || this.listeners.size > 0) return
     this.hasEnded = true
     void this.#worker.terminate()
   }
 }
 
 /**
- * Runs relays in worker threads, which start on demand and end when idle. Node cannot move a socket between threads, so
+ * Runs relays in worker threads, which start on demand and, apart from the first, end when idle. Node cannot move a socket between threads, so
  * the main thread accepts a connection and hands the worker a duplicate of its descriptor, before TLS begins.
  */
 export class WorkerRelays {
@@ -82,7 +82,7 @@ export class WorkerRelays {
       !thread ||
       (thread.listeners.size > 0 && this.#threads.length < Math.min(limits.workers, availableParallelism()))
     )
-      this.#threads.push((thread = new RelayThread()))
+      this.#threads.push((thread = new RelayThread(!thread)))
     return thread
   }
 

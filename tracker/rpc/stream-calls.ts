@@ -13,7 +13,7 @@ import type { TrackerDeps } from './context.ts'
 type Deps = Pick<TrackerDeps, 'catalog' | 'chains' | 'holders' | 'network' | 'registry' | 'streaming'>
 
 /** A stream's run is what its link takes in this time. Once a run has been read, it is promised to that receiver. */
-const runMs = 10
+const runMs = 200
 
 /** The call by which an agent gets a stream of a blob, from another agent or from this tracker. */
 export function streamCalls(
