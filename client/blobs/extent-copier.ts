@@ -27,13 +27,19 @@ function* runsOf({ offset, lengths }: FileExtent): Generator<Run> {
   yield run
 }
 
+function isIntact(bytes: Buffer, { lengths, crcs }: FileExtent, run: Run): boolean {
+  for (let [index, at] = [run.first, 0]; index < run.end; index++)
+    if (crc32(bytes.subarray(at, (at += lengths[index] ?? 0))) !== crcs[index]) return false
+  return bytes.length === run.bytes
+}
+
 /**
  * Copies extents of the agent's files, which spares both sides the socket. The bytes that it writes are the very bytes
  * that it has checked, so a file that changes meanwhile cannot give a wrong copy.
  */
 export class ExtentCopier {
   #source: FileHandle | undefined
-  /** While one buffer is being written, the other is read and checked. */
+  /** While one buffer is checked, the next is being read and the previous is being written. */
   #buffers: Buffer[] | undefined
 
   constructor(private readonly write: (bytes: Buffer, position: number) => Promise<void>) {}
@@ -42,16 +48,30 @@ export class ExtentCopier {
   async copy(extent: FileExtent): Promise<boolean> {
     const source = await this.#open(extent).catch(() => undefined)
     if (!source) return false
-    const buffers = (this.#buffers ??= [Buffer.allocUnsafe(bufferBytes), Buffer.allocUnsafe(bufferBytes)])
-    let writing: Promise<void> | undefined
-    for (const run of runsOf(extent)) {
-      const bytes = (buffers.reverse()[0] as Buffer).subarray(0, run.bytes)
-      const [isIntact] = await Promise.all([this.#read(source, extent, run, bytes), writing])
-      if (!isIntact) return false
-      writing = this.write(bytes, run.offset)
+    const buffers = (this.#buffers ??= Array.from({ length: 3 }, () => Buffer.allocUnsafe(bufferBytes)))
+    const runs = [...runsOf(extent)]
+    const read = async (position: number): Promise<Buffer | undefined> => {
+      const [run, buffer] = [runs[position], buffers[position % buffers.length]]
+      const result = run && buffer && (await source.read(buffer, 0, run.bytes, run.offset).catch(() => undefined))
+      return result?.buffer.subarray(0, result.bytesRead)
     }
-    await writing
-    return true
+    let reading = read(0)
+    let writing: Promise<void> | undefined
+    try {
+      for (const [position, run] of runs.entries()) {
+        const bytes = await reading
+        reading = read(position + 1)
+        if (!bytes || !isIntact(bytes, extent, run)) return false
+        await writing
+        writing = this.write(bytes, run.offset)
+        // A failure is thrown when the write is awaited.
+        writing.catch(() => undefined)
+      }
+      return true
+    } finally {
+      await reading
+      await writing
+    }
   }
 
   async close(): Promise<void> {
@@ -69,13 +89,5 @@ export class ExtentCopier {
     this.#source = undefined
     this.#source = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
     return (await isNamed(this.#source)) ? this.#source : undefined
-  }
-
-  async #read(source: FileHandle, { lengths, crcs }: FileExtent, run: Run, bytes: Buffer): Promise<boolean> {
-    const read = await source.read(bytes, 0, bytes.length, run.offset).catch(() => undefined)
-    if (read?.bytesRead !== bytes.length) return false
-    for (let [index, at] = [run.first, 0]; index < run.end; index++)
-      if (crc32(bytes.subarray(at, (at += lengths[index] ?? 0))) !== crcs[index]) return false
-    return true
   }
 }
