@@ -4,8 +4,8 @@ import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits, MiB } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import { readRun, writeAt } from '../../shared/io/files.ts'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { readRun } from '../../shared/io/files.ts'
+import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { Quota, Reservation } from './quota.ts'
 
 /** A stream of unknown length may turn out not to fit, so it may take at most this share of the cache. */
@@ -50,9 +50,7 @@ export class StagingFile {
   }
 
   append(blocks: readonly Block[]): Promise<void> {
-    return this.#appending.run(async () => {
-      for (const bytes of joinAdjacent(blocks.map((block) => block.bytes))) await this.#write(bytes)
-    })
+    return this.#appending.run(() => this.#write(blocks).catch(() => this.#discard()))
   }
 
   /** Reads back the blocks of `list` in runs, and fails if one is damaged. A run is valid until the next is asked for. */
@@ -77,7 +75,11 @@ export class StagingFile {
   }
 
   /** Deletes the file and frees its space. Call this after a commit too: it then only closes and unpins the file. */
-  async discard(): Promise<void> {
+  discard(): Promise<void> {
+    return this.#appending.run(() => this.#discard())
+  }
+
+  async #discard(): Promise<void> {
     if (this.#discarded) return
     this.#discarded = true
     const file = this.#file
@@ -88,20 +90,16 @@ export class StagingFile {
     release()
   }
 
-  async #write(bytes: Buffer): Promise<void> {
+  async #write(blocks: readonly Block[]): Promise<void> {
     if (!this.#file) return
-    const position = this.#size
-    this.#size += bytes.length
-    try {
-      if (this.#size > this.reservation.allocation.bytes) {
-        const limitBytes = this.#quota.space.maxBytes * maxShareOfUnknownSize
-        if (this.#size > limitBytes) throw new RangeError('too long to keep')
-        await this.reservation.extendTo(Math.min(this.#size + Math.min(position, maxStepBytes), limitBytes))
-      }
-      await writeAt(this.#file, position, bytes)
-      this.reservation.wrote(bytes.length)
-    } catch {
-      await this.discard()
+    const [position, length] = [this.#size, bytesInBlocks(blocks)]
+    this.#size += length
+    if (this.#size > this.reservation.allocation.bytes) {
+      const limitBytes = this.#quota.space.maxBytes * maxShareOfUnknownSize
+      if (this.#size > limitBytes) throw new RangeError('too long to keep')
+      await this.reservation.extendTo(Math.min(this.#size + Math.min(position, maxStepBytes), limitBytes))
     }
+    await this.disk.writeRun(this.#file, position, joinAdjacent(blocks.map(({ bytes }) => bytes)))
+    this.reservation.wrote(length)
   }
 }

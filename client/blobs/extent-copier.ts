@@ -12,7 +12,7 @@ interface Run {
   end: number
 }
 
-const bufferBytes = 2 * limits.maxBlockBytes
+const bufferBytes = limits.maxBlockBytes
 
 function* runsOf({ offset, lengths }: FileExtent): Generator<Run> {
   let run = { offset, bytes: 0, first: 0, end: 0 }

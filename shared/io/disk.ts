@@ -1,5 +1,6 @@
 import { constants, type Stats } from 'node:fs'
 import type fs from 'node:fs/promises'
+import type { FileHandle } from 'node:fs/promises'
 import type { Level } from 'level'
 import type { FileProbe } from './file-probe.ts'
 import type { ModificationWatcher } from './modification-watcher.ts'
@@ -36,6 +37,8 @@ export const openFlags = {
 export interface Disk extends Pick<typeof fs, FileCalls> {
   /** Returns a database that is not open yet. The caller calls `open` on it. */
   createLevel(path: string): Promise<Level<string, Buffer>>
+  /** Writes the chunks one after another. The file must stay open until this has settled. */
+  writeRun(file: FileHandle, position: number, chunks: Buffer[]): Promise<void>
   /** Creates read-only files, all or none, and resolves with their modification times. */
   writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]>
   /** Returns the first `length` bytes of a file, or as many as it has. The call blocks. */

@@ -1,12 +1,12 @@
-import { copyInto } from '../base/buffers.ts'
+import { joinAdjacent } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { ListChecker, type ListVerdict } from '../model/list-checker.ts'
-import { releaseSegmentBuffer, takeSegmentBuffer } from './segment-buffers.ts'
+import { isShared, releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 
 /** A `ListChecker`, on whichever thread it runs. Calls must not overlap. */
 export interface ListCheck {
-  /** The blocks may have `limits.segmentBytes` in all. They are copied before this returns its promise. */
+  /** The blocks may have `limits.segmentBytes` in all. */
   update: (blocks: readonly Buffer[]) => Promise<void>
   /** Ends the check, and frees what it holds. */
   finish: () => Promise<ListVerdict>
@@ -31,10 +31,15 @@ function inWorker(): ListCheck {
   const [{ run, release }, id] = [workerPool.acquire(), ++lastId]
   return {
     update: async (blocks) => {
-      const memory = takeSegmentBuffer()
-      const end = blocks.reduce((at, block) => at + copyInto(memory, at, block), 0)
-      await run({ kind: 'check', id, lengths: lengthsOf(blocks) }, memory.subarray(0, end))
-      releaseSegmentBuffer(memory)
+      const task = { kind: 'check', id, lengths: lengthsOf(blocks) } as const
+      const [joined, apart] = joinAdjacent(blocks)
+      if (joined && !apart && isShared(joined)) {
+        await run(task, joined)
+      } else {
+        const copy = sharedCopyOf(blocks)
+        await run(task, copy)
+        releaseSegmentBuffer(copy)
+      }
     },
     finish: async () =>
       JSON.parse((await run({ kind: 'verdict', id }, Buffer.alloc(0)).finally(release)).toString()) as ListVerdict,

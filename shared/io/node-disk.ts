@@ -4,6 +4,8 @@ import type { Disk } from './disk.ts'
 import { probeFile } from './file-probe.ts'
 import { loadLibc } from './libc.ts'
 import { ModificationWatcher } from './modification-watcher.ts'
+import { writeAllAt } from './files.ts'
+import { isShared } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 
 /** The host's real file systems. */
@@ -14,6 +16,8 @@ export const nodeDisk: Disk = {
     // Most of what is stored is hashes, which do not compress.
     return new Level(path, { valueEncoding: 'buffer', compression: false })
   },
+  writeRun: (file, position, chunks) =>
+    chunks.some(isShared) ? workerPool.writeAt(file.fd, position, chunks) : writeAllAt(file, position, chunks),
   writeFiles: (files) => workerPool.writeFiles(files),
   readStartSync(path, length) {
     const [file, bytes] = [openSync(path, 'r'), Buffer.allocUnsafe(length)]

@@ -2,6 +2,7 @@
  * Buffers in shared memory, which pass a segment of a blob to a worker thread. They are reused, because shared memory is
  * garbage-collected slowly: every worker that has seen it must release it first.
  */
+import { copyInto } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 
 const spares: Buffer[] = []
@@ -12,7 +13,20 @@ export function takeSegmentBuffer(): Buffer {
   return spares.pop() ?? Buffer.from(new SharedArrayBuffer(limits.maxBlockBytes + limits.segmentBytes))
 }
 
+/** Copies the chunks, side by side, into a buffer from `takeSegmentBuffer`. */
+export function sharedCopyOf(chunks: readonly Buffer[]): Buffer {
+  const memory = takeSegmentBuffer()
+  return memory.subarray(
+    0,
+    chunks.reduce((at, chunk) => at + copyInto(memory, at, chunk), 0),
+  )
+}
+
 /** Takes a buffer back, given any slice of it. It does nothing to memory that is not shared. */
 export function releaseSegmentBuffer({ buffer }: Buffer): void {
   if (buffer instanceof SharedArrayBuffer && spares.length < mostSpares) spares.push(Buffer.from(buffer))
+}
+
+export function isShared({ buffer }: Buffer): boolean {
+  return buffer instanceof SharedArrayBuffer
 }

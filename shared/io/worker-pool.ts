@@ -91,6 +91,12 @@ export const workerPool = {
     return run({ kind: 'compress' }, bytes).finally(release)
   },
 
+  /** Writes chunks to an open file. The long ones should be in shared memory. */
+  async writeAt(fd: number, position: number, chunks: Buffer[]): Promise<void> {
+    const { run, release } = workerPool.acquire()
+    await run({ kind: 'writeAt', fd, position, chunks }, Buffer.alloc(0)).finally(release)
+  },
+
   /** Makes read-only files, all or none, and resolves with their modification times. */
   async writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]> {
     const lengthOf = (chunks: Buffer[]): number => chunks.reduce((sum, { length }) => sum + length, 0)

@@ -4,7 +4,7 @@ import { parentPort } from 'node:worker_threads'
 import { causeOf, systemCode } from '../base/errors.ts'
 import { ListChecker } from '../model/list-checker.ts'
 import { cutSegment } from '../model/segment.ts'
-import { writeFiles } from './write-files.ts'
+import { writeAtSync, writeFiles } from './write-files.ts'
 import { loadZstd } from './zstd.ts'
 
 export type Task =
@@ -12,6 +12,7 @@ export type Task =
   | { kind: 'compress' }
   /** Writes the files. The result is their modification times, as 64-bit floats. */
   | { kind: 'write'; files: { path: string; length: number }[] }
+  | { kind: 'writeAt'; fd: number; position: number; chunks: Uint8Array[] }
   /** Adds the bytes to the running hash with that id. With `last`, it ends the hash and returns the digest. */
   | { kind: 'hash'; hash: number; last: boolean }
   /** Passes blocks to the `ListChecker` with that id. */
@@ -39,6 +40,10 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   if (task.kind === 'cut') return cutSegment(bytes, task.keepBytes)
   if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
   if (task.kind === 'write') return new Uint8Array(writeFiles(task.files, bytes).buffer)
+  if (task.kind === 'writeAt') {
+    task.chunks.reduce((position, chunk) => position + writeAtSync(task.fd, position, chunk), task.position)
+    return new Uint8Array(0)
+  }
   if (task.kind === 'check' || task.kind === 'verdict') {
     const checker = checkers.get(task.id) ?? new ListChecker()
     checkers.delete(task.id)

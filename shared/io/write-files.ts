@@ -2,9 +2,10 @@
  * Runs in a worker thread, where system calls may block. For many small files, blocking calls take a third of the CPU
  * that asynchronous ones do.
  */
-import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs'
+import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeFileSync, writeSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { systemCode } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
 
 const mode = 0o444
 
@@ -41,4 +42,14 @@ export function writeFiles(files: { path: string; length: number }[], bytes: Buf
     for (const { path } of files) rmSync(path, { force: true })
     throw error
   }
+}
+
+/**
+ * Writes all the bytes, and returns their length. It makes short calls, because Linux gives a long write large pages,
+ * which a virtual machine has mostly handed back to its host and is slow to get again.
+ */
+export function writeAtSync(fd: number, position: number, bytes: Uint8Array): number {
+  for (let at = 0; at < bytes.length;)
+    at += writeSync(fd, bytes, at, Math.min(bytes.length - at, 2 * limits.averageBlockBytes - 1), position + at)
+  return bytes.length
 }

@@ -1,10 +1,11 @@
 /** The entry point of a worker thread that runs relays for worker-relays.ts. It owns their sockets, and may block. */
-import { readSync, writeSync } from 'node:fs'
+import { readSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { parentPort } from 'node:worker_threads'
 import { deadline, eitherSignal } from '../async/waiting.ts'
 import { causeOf, systemCode } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
+import { writeAtSync } from '../io/write-files.ts'
 import { BlockList } from '../model/block-list.ts'
 import type { StreamEnd } from './receiver.ts'
 import { Relay, type RelayFile, type RelayReport } from './relay.ts'
@@ -34,7 +35,7 @@ function fileOf(fd: number): RelayFile {
       return filled
     },
     write: (bytes, position) => {
-      for (let at = 0; at < bytes.length;) at += writeSync(fd, bytes, at, bytes.length - at, position + at)
+      writeAtSync(fd, position, bytes)
       return undefined
     },
   }

@@ -2,7 +2,7 @@
 import { constants } from 'node:fs'
 import { dirname } from 'node:path'
 import { systemError } from '../../shared/base/errors.ts'
-import { withFile, writeAt } from '../../shared/io/files.ts'
+import { withFile, writeAllAt, writeAt } from '../../shared/io/files.ts'
 import { chance } from './clock.ts'
 import { unitBytes } from './disk.ts'
 import { SimulatedLevel } from './level.ts'
@@ -162,6 +162,7 @@ async function writeFiles(disk, files) {
 export function fileSystemOn(storage) {
   const disk = {
     createLevel: async (path) => new SimulatedLevel(storage, path),
+    writeRun: writeAllAt,
     writeFiles: (files) => writeFiles(disk, files),
     readStartSync: (path, length) => Buffer.from(storage.need(path).bytes.subarray(0, length)),
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),

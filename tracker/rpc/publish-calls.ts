@@ -6,6 +6,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
 import { type InMemoryBlob, scanWhole } from '../../shared/io/scan.ts'
+import { releaseSegmentBuffer, sharedCopyOf } from '../../shared/io/segment-buffers.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
@@ -149,11 +150,15 @@ export function publishCalls(
       requireWriter(member)
       const { upload, outcome } = required(uploads.get(number), 'such upload')
       if (outcome) throw malformed('blocks sent after Publish')
-      const run = await decodeRun(upload.list, index, { payload, zstd, lengths })
+      // Worker threads check and write a long run, so it goes into memory that they share.
+      const bytes = payload.length > limits.maxBlockBytes ? sharedCopyOf([payload]) : payload
+      if (bytes !== payload) releaseBuffer(payload)
+      const run = await decodeRun(upload.list, index, { payload: bytes, zstd, lengths })
       if ('wrongIndex' in run)
         throw new PeercacheError('invalid', `block ${run.wrongIndex} is not the one that was offered`)
       await upload.add(index, run.blocks).catch(storeFault)
       run.release()
+      releaseSegmentBuffer(bytes)
       return {}
     },
 

@@ -8,7 +8,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
-import { diskSpace, readInto, syncDirectory, withFile, writeAllAt } from '../../shared/io/files.ts'
+import { diskSpace, readInto, syncDirectory, withFile } from '../../shared/io/files.ts'
 import { incompleteKey } from '../index/open-index.ts'
 import { type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
 
@@ -30,6 +30,14 @@ export interface Extent {
   end: number
 }
 
+interface ActiveVolume {
+  volume: number
+  file: FileHandle
+  end: number
+  /** The latest sync in the background, and where the file ended when that began. A failed one stays here. */
+  writeback?: { end: number; done: Promise<void>; isIdle: boolean }
+}
+
 const lengthPrefix = 'volume:'
 const nameOf = (volume: number): string => String(volume).padStart(8, '0')
 
@@ -49,7 +57,7 @@ export class Volumes {
   readonly #reads = new Batcher<BlockLocation, Promise<Buffer | undefined>>((places) =>
     Promise.resolve(this.#readTogether(places)),
   )
-  #active: { volume: number; file: FileHandle; end: number } | undefined
+  #active: ActiveVolume | undefined
   #highest = 0
 
   private constructor(
@@ -216,8 +224,9 @@ export class Volumes {
         crc: crc32(bytes),
       }
     })
-    await writeAllAt(active.file, active.end, chunks)
+    await this.disk.writeRun(active.file, active.end, chunks)
     active.end += at
+    this.#startWriteback(active)
     return places
   }
 
@@ -229,6 +238,8 @@ export class Volumes {
       return
     }
     try {
+      // The system reports a failed write to one sync only, which may have been the one in the background.
+      await active.writeback?.done
       await active.file.datasync()
       await this.#recordLength(active.volume, active.end, changes)
     } catch (error) {
@@ -307,13 +318,26 @@ export class Volumes {
     })
   }
 
+  /** Syncs in the background during a long upload, so that the sync that appends must wait for has little left to do. */
+  #startWriteback(active: ActiveVolume): void {
+    const { end = 0, isIdle = true } = active.writeback ?? {}
+    if (!isIdle || active.end - Math.max(end, this.#syncedBytes.get(active.volume) ?? 0) < limits.unsyncedBytes / 4)
+      return
+    const writeback = { end: active.end, done: active.file.datasync(), isIdle: false }
+    active.writeback = writeback
+    writeback.done.then(
+      () => (writeback.isIdle = true),
+      () => undefined,
+    )
+  }
+
   async #onDisk(): Promise<number[]> {
     return (await this.disk.readdir(this.#directory))
       .flatMap((name) => (/^\d+\.vol$/.test(name) ? [parseInt(name)] : []))
       .sort((one, other) => one - other)
   }
 
-  async #activate(): Promise<{ volume: number; file: FileHandle; end: number }> {
+  async #activate(): Promise<ActiveVolume> {
     if ((this.#syncedBytes.get(this.#highest) ?? Infinity) >= this.volumeBytes) {
       await this.#recordLength(this.#highest + 1, 0, [])
       this.#highest++
