@@ -26,7 +26,7 @@ export class Window {
   peakBytesPerMs = 0
   #bytesPerMs = 0
   #blockBytes: number = limits.averageBlockBytes
-  #path = { ms: Infinity, sinceMs: 0, stale: false }
+  #path = { ms: Infinity, bytes: 0, sinceMs: 0, stale: false }
   #inFlight = 0
   #deliveredBytes = 0
 
@@ -35,7 +35,9 @@ export class Window {
   get size(): number {
     const { least, most } = this.bounds
     if (this.#path.stale || this.#path.ms === Infinity) return least
-    return Math.min(most, Math.max(least, Math.ceil((gain * this.#bytesPerMs * this.#path.ms) / this.#blockBytes)))
+    // Runs grow with the rate, and a longer one than the path was measured with takes longer to send.
+    const pathBytes = this.#bytesPerMs * this.#path.ms + Math.max(0, this.#blockBytes - this.#path.bytes)
+    return Math.min(most, Math.max(least, Math.ceil((gain * pathBytes) / this.#blockBytes)))
   }
 
   /** The smoothed rate. It is 0 until a block has been delivered. */
@@ -68,6 +70,7 @@ export class Window {
     this.peakBytesPerMs = Math.max(this.peakBytesPerMs, this.#bytesPerMs)
     // A short block is quick because of its size, so it says nothing about the path.
     if (bytes < this.#blockBytes / 2) return
-    if (this.#path.stale ? unqueued : tookMs < this.#path.ms) this.#path = { ms: tookMs, sinceMs: nowMs, stale: false }
+    if (this.#path.stale ? unqueued : tookMs < this.#path.ms)
+      this.#path = { ms: tookMs, bytes, sinceMs: nowMs, stale: false }
   }
 }

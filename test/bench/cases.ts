@@ -6,88 +6,16 @@ import { rm, stat } from 'node:fs/promises'
 import { scan } from '../../shared/io/scan.ts'
 import { launch, main, succeeded } from '../support/cluster.ts'
 import { idOf, idOfFile, MiB, placeFile, seededBytes, seededChunks, seededRandom, streamOf } from '../support/data.ts'
-import { peakMemoryBytes } from '../support/process-stats.ts'
 import { buildCacheCases } from './build-caches.ts'
-import { libtorrent, nginx, settle, standBy, withFarm } from './contenders.ts'
+import { nginx, settle, standBy, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
+import { largeFileCases } from './large-files.ts'
 import { shardCases } from './shards.ts'
 import { trackerAtScale } from './tracker-scale.ts'
 import { treeCases } from './trees.ts'
 
 export const cases = {
-  async herd(lan, row, bar) {
-    const [size, clients] = [64 * MiB, lan.hosts.slice(1)]
-    lan.shape(lan.hosts, '40mbit')
-    let alone
-    const report = (name, { last, sentBytes }) => {
-      const [ratio, copies] = [last / alone.last, sentBytes / size]
-      row(
-        `16 cold clients, ${name}: time over a lone nginx client's`,
-        ratio.toFixed(2),
-        `${inSeconds(last)} against ${inSeconds(alone.last)}`,
-      )
-      row('The same: copies sent by the server', copies.toFixed(2), '')
-      bar({ name, ratio, copies })
-    }
-    await withFarm(lan, clients, async ({ offer, spread }) => {
-      const file = await offer('first', seededChunks(size, 1))
-      alone = await nginx(lan, file, clients.slice(0, 1))
-      report('peercache, daemons just started', await spread(file))
-      report('peercache, their second file', await spread(await offer('second', seededChunks(size, 2))))
-      report('libtorrent', await libtorrent(lan, file, clients))
-      report('nginx', await nginx(lan, file, clients))
-    })
-
-    lan.shape(clients.slice(0, 2), '4mbit')
-    await withFarm(lan, clients, async ({ agents, offer, spread }) => {
-      const [slow, killed] = [agents.slice(0, 2), agents.slice(2, 4)]
-      const leaving = new AbortController()
-      const onStart = () => {
-        for (const agent of slow) agent.prefetch('path:file', { signal: leaving.signal }).catch(() => {})
-        setTimeout(() => killed.forEach((agent) => agent.signal('SIGKILL')), alone.last * 500)
-      }
-      const { last } = await spread(await offer('file', seededChunks(size, 3)), {
-        askers: agents.slice(2),
-        killed,
-        onStart,
-      })
-      leaving.abort()
-      row(
-        'With two peers at a tenth of the speed and two killed midway: the healthy',
-        (last / alone.last).toFixed(2),
-        inSeconds(last),
-      )
-    })
-  },
-
-  async single(lan, row) {
-    const clients = lan.hosts.slice(1, 2)
-    lan.shape(lan.hosts, undefined)
-    await withFarm(lan, clients, async ({ agents: [agent], offer, spread }) => {
-      const file = await offer('file', seededChunks(1024 * MiB, 4))
-      const [ours, torrent, http] = [
-        await spread(file),
-        await libtorrent(lan, file, clients),
-        await nginx(lan, file, clients),
-      ]
-      row(
-        "One client, unshaped, 1 GiB: speed over libtorrent's",
-        (torrent.last / ours.last).toFixed(2),
-        `${inSeconds(ours.last)} against ${inSeconds(torrent.last)}`,
-      )
-      row("The same: time over nginx's", (ours.last / http.last).toFixed(1), `against ${inSeconds(http.last)}`)
-      row("Agent's peak memory, 1 GiB", megabytes(peakMemoryBytes(agent.pid)), '')
-    })
-  },
-
-  async memory(lan, row) {
-    lan.shape(lan.hosts, undefined)
-    await withFarm(lan, lan.hosts.slice(1, 2), async ({ agents: [agent], offer, spread }) => {
-      await spread(await offer('file', seededChunks(10_240 * MiB, 5)))
-      assert.equal((await agent.status()).cache.files, 1, 'the cache must have room for 10 GiB')
-      row("Agent's peak memory, 10 GiB", megabytes(peakMemoryBytes(agent.pid)), '')
-    })
-  },
+  ...largeFileCases,
 
   async edits(lan, row) {
     lan.shape(lan.hosts, undefined)

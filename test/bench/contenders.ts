@@ -1,13 +1,14 @@
 /** Each contender gets one file from the first host to some of the others, and says how long each took. */
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { chmod, mkdir, rm, writeFile } from 'node:fs/promises'
+import { chmod, mkdir, rm, stat, writeFile } from 'node:fs/promises'
 import { cpus } from 'node:os'
 import { basename, dirname, join } from 'node:path'
 import { setTimeout as delay } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { Cluster, launch, main, succeeded, until } from '../support/cluster.ts'
 import { idOfFile, makeScratch, removeScratch } from '../support/data.ts'
+import { cpuSeconds } from '../support/process-stats.ts'
 
 const longestMs = 600_000
 
@@ -39,19 +40,23 @@ export async function settle() {
   }
 }
 
-/** Starts every fetch at once. One that returns nothing has no output to check. */
-async function race(lan, file, fetches, onStart) {
+/**
+ * Starts every fetch at once. One that returns nothing has no output to check. The result has the CPU time that the
+ * processes in `pids` took meanwhile.
+ */
+async function race(lan, file, fetches, { onStart, pids = [] } = {}) {
   await settle()
-  const [meter, startMs] = [lan.meter(lan.hosts[0]), performance.now()]
+  const cpuSoFar = () => pids.reduce((sum, pid) => sum + cpuSeconds(pid), 0)
+  const [meter, earlierCpu, startMs] = [lan.meter(lan.hosts[0]), cpuSoFar(), performance.now()]
   onStart?.()
   const results = await Promise.all(
     fetches.map(async (fetch) => ({ output: await fetch(), seconds: (performance.now() - startMs) / 1000 })),
   )
-  const sentBytes = meter().sent
+  const [cpu, sentBytes] = [cpuSoFar() - earlierCpu, meter().sent]
   const digest = await idOfFile(file)
   for (const { output } of results) if (output) assert.equal(await idOfFile(output), digest)
   const seconds = results.map((result) => result.seconds)
-  return { seconds, last: Math.max(...seconds), sentBytes }
+  return { seconds, last: Math.max(...seconds), sentBytes, cpu }
 }
 
 export async function nginx(lan, file, clients) {
@@ -76,6 +81,30 @@ export async function nginx(lan, file, clients) {
   }
 }
 
+/** Resolves with a program's next output, and fails if it ends first. */
+export const nextLine = ({ child, ended }) =>
+  Promise.race([once(child.stdout, 'data'), ended.then(({ stderr }) => assert.fail(stderr))])
+
+/** See floor-host.js. */
+export async function floor(lan, file, clients) {
+  const [home, { size }, hosts] = [await makeScratch(), await stat(file), [lan.hosts[0], ...clients]]
+  const script = fileURLToPath(new URL('floor-host.js', import.meta.url))
+  const peers = hosts.map(({ wrap: [command, ...args], ip, name }, at) => {
+    const [path, ...sender] = at === 0 ? [file] : [join(home, name), hosts[at - 1].ip]
+    const options = { input: null, timeout: longestMs }
+    return { ...launch(command, [...args, process.execPath, script, ip, path, size, ...sender], options), path }
+  })
+  try {
+    await Promise.all(peers.map(nextLine))
+    const fetch = (peer) => () => (peer.child.stdin.write('\n'), nextLine(peer).then(() => peer.path))
+    return await race(lan, file, peers.slice(1).map(fetch), { pids: peers.map(({ child }) => child.pid) })
+  } finally {
+    for (const { child } of peers) child.kill('SIGKILL')
+    await Promise.all(peers.map(({ ended }) => ended))
+    await removeScratch(home)
+  }
+}
+
 /** The peers are started beforehand, as agents are, and each knows all the others. */
 export async function libtorrent(lan, file, clients) {
   const home = await makeScratch()
@@ -94,14 +123,12 @@ export async function libtorrent(lan, file, clients) {
     ]
     const peer = launch(host.wrap[0], [...host.wrap.slice(1), ...args], { input: null, timeout: longestMs })
     peers.push(peer)
-    const speaks = () =>
-      Promise.race([once(peer.child.stdout, 'data'), peer.ended.then(({ stderr }) => assert.fail(stderr))])
-    await speaks()
+    await nextLine(peer)
     return async () => {
       peer.child.stdin.write(
         `${[lan.hosts[0], ...clients.slice(0, clients.indexOf(host))].map(({ ip }) => ip).join(' ')}\n`,
       )
-      return speaks().then(() => path)
+      return nextLine(peer).then(() => path)
     }
   }
   try {
@@ -143,23 +170,24 @@ export async function withFarm(lan, clients, use) {
       )
       return join(cluster.origin, name)
     }
-    /** Each agent's client runs `get -o`. `killed` agents may fail. */
-    const spread = async (file, { askers = agents, killed = [], onStart } = {}) => {
+    /** Each agent's client runs `get -o`, or `prefetch`. `killed` agents may fail. */
+    const spread = async (
+      file,
+      { askers = agents, killed = [], onStart, prefetch, id = `path:${basename(file)}` } = {},
+    ) => {
+      const digest = (await idOfFile(file)).slice('sha256:'.length)
       const fetch = (agent) => {
         const output = `${agent.data}.out`
-        const go = standBy(
-          process.execPath,
-          main,
-          'get',
-          `path:${basename(file)}`,
-          '-o',
-          output,
-          '--socket',
-          agent.socket,
-        )
-        return () => go().then((result) => (killed.includes(agent) ? undefined : succeeded(result) && output))
+        const verb = prefetch ? ['prefetch', id] : ['get', id, '-o', output]
+        const go = standBy(process.execPath, main, ...verb, '--socket', agent.socket)
+        const cached = join(agent.data, 'blobs', digest.slice(0, 2), digest)
+        return () =>
+          go().then((result) =>
+            killed.includes(agent) ? undefined : succeeded(result) && (prefetch ? cached : output),
+          )
       }
-      return race(lan, file, askers.map(fetch), onStart).finally(() =>
+      const pids = [cluster.tracker, ...agents].filter((daemon) => !killed.includes(daemon)).map(({ pid }) => pid)
+      return race(lan, file, askers.map(fetch), { onStart, pids }).finally(() =>
         Promise.all(askers.map(({ data }) => rm(`${data}.out`, { force: true }))),
       )
     }

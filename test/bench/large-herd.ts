@@ -1,4 +1,4 @@
-/** Simulated figures: the model beside the measured 16-client case, and then on Kraken's published case. */
+/** Simulated figures: the model beside the measured herds, and then on Kraken's published case. */
 import { simulateHerd } from './swarm-model.ts'
 
 function report(name, { clients, rate, ...herd }) {
@@ -11,5 +11,7 @@ function report(name, { clients, rate, ...herd }) {
 console.log('| Simulated | One client alone | Median | p99 | Last | Copies |\n| --- | --- | --- | --- | --- | --- |')
 // 40 Mbit/s less the headers; the round trip is the shaper's queue.
 report('64 MiB to 16 hosts at 40 Mbit/s', { size: 2 ** 26, clients: 16, rate: 4770, roundTripMs: 10 })
+report('512 MiB to 4 hosts at 1 Gbit/s', { size: 2 ** 29, clients: 4, rate: 119_000, roundTripMs: 1 })
+report('3 GB to 50 hosts at 300 MB/s', { size: 3e9, clients: 50, rate: 300_000, roundTripMs: 0.5 })
 // File and rate are both a thirtieth of 3 GB and 300 MB/s, so that one client alone takes the same 10 s.
 report('100 MB to 2,600 hosts at 10 MB/s', { size: 1e8, clients: 2600, rate: 10_000, roundTripMs: 0.5 })

@@ -1,12 +1,15 @@
 /**
- * A herd on modelled links, for sizes that no machine here can run. The schedulers, the holder table and the windows
- * are the real ones. Each host has a first-come queue for each direction of its link, and each connection keeps
+ * A herd on modelled links, for sizes that no machine here can run. The schedulers, the holder table, the chains
+ * and the windows are the real ones. Each host has a first-come queue for each direction of its link, and each connection keeps
  * two chunks of a block in those queues, as TCP keeps its window. There is no loss, and CPU and disks are free.
  */
 import { Scheduler } from '../../agent/swarm/scheduler.ts'
+import { tuning } from '../../agent/swarm/tuning.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { isCrowded, leaseMsOf } from '../../shared/rpc/pacer.ts'
 import { Window } from '../../shared/rpc/window.ts'
+import { LagDetector } from '../../shared/stream/lag.ts'
+import { Chains } from '../../tracker/swarm/chains.ts'
 import { HolderTable } from '../../tracker/swarm/holders.ts'
 import { EventQueue } from '../simulation/events.ts'
 import { seededRandom } from '../support/data.ts'
@@ -17,13 +20,29 @@ const [chunksInBlock, chunksFlying] = [5, 2]
 const chunkBytes = blockBytes / chunksInBlock
 /** TCP, Noise, yamux, the protocol, the hello, then TCP and TLS for the lane. */
 const handshakeRoundTrips = 9
+/** The offer, the answer, TCP and TLS. */
+const streamRoundTrips = 3.5
 
-/** `rates` has each client's link in bytes a millisecond. Returns each one's time, and the copies that the tracker sent. */
-export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs = 100, killedAtMs = {}, seed = 1 }) {
-  const random = seededRandom(seed)
+const lengthOf = ({ first, end }) => end - first
+
+/**
+ * `rates` has each client's link in bytes a millisecond. Without `streams`, they only ask for blocks. Returns each one's
+ * time, and the copies that the tracker sent.
+ */
+export function simulateHerd({
+  size,
+  trackerRate,
+  rates,
+  roundTripMs,
+  spreadMs = 100,
+  killedAtMs = {},
+  streams = true,
+}) {
+  const random = seededRandom(1)
   const events = new EventQueue()
   const blockCount = Math.ceil(size / blockBytes)
   const holders = new HolderTable(3, random)
+  const chains = new Chains(holders)
   let [nowMs, unfinished, sentByTracker] = [0, rates.length, 0]
   const after = (delayMs, run) => events.push({ atMs: nowMs + delayMs, run })
   const hop = (run) => after(roundTripMs / 2, run)
@@ -39,7 +58,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       Object.assign(this, { rate, window: new Window(bounds) })
     }
 
-    /** The pacer. `turn` returns where to send a block and what follows its arrival, or nothing. */
+    /** The pacer. `turn` returns a run, where to send it and what follows its arrival, or nothing. */
     pace(turn) {
       if (turn) this.queue.push(turn)
       while (this.slotsUsed < this.window.size && this.queue.length > 0) {
@@ -54,12 +73,12 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
         }
         this.slotsUsed++
         const lease = after(leaseMsOf(this.window), free)
-        this.transmit(delivery.to, () =>
+        this.transmit(delivery.to, lengthOf(delivery.run), () =>
           hop(() => {
             delivery.arrive()
             hop(() => {
               lease.run = undefined
-              this.window.onDelivered(departure, blockBytes, nowMs)
+              this.window.onDelivered(departure, lengthOf(delivery.run) * blockBytes, nowMs)
               free()
             })
           }),
@@ -67,13 +86,13 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       }
     }
 
-    transmit(to, done) {
+    transmit(to, blocks, done) {
       const connection = this.connections.get(to) ?? { blocks: [], flying: 0 }
       this.connections.set(to, connection)
       const pump = () => {
         while (connection.flying < chunksFlying && connection.blocks.length > 0) {
           const [block] = connection.blocks
-          const last = ++block.sent === chunksInBlock && connection.blocks.shift()
+          const last = --block.chunksLeft === 0 && connection.blocks.shift()
           connection.flying++
           this.upFreeMs = Math.max(this.upFreeMs, nowMs) + chunkBytes / this.rate
           after(this.upFreeMs - nowMs, () => {
@@ -90,15 +109,68 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
           })
         }
       }
-      connection.blocks.push({ sent: 0, done })
+      connection.blocks.push({ chunksLeft: blocks * chunksInBlock, done })
       pump()
     }
   }
 
   const tracker = new Host(trackerRate, limits.trackerWindow)
 
+  /** A stream from the tracker or from a client. One that ends early ends those after it too. */
+  class Stream {
+    sent = 0
+
+    constructor(from, to, probes) {
+      Object.assign(this, { from, to, probes })
+      from.outgoing = this
+      if (from !== tracker) this.watchForLag(new LagDetector())
+      this.sendNext()
+    }
+
+    sendNext() {
+      const { from, to, sent } = this
+      if (this.isBusy || this.hasEnded || sent === blockCount) return
+      if (from === tracker ? !holders.mayStream(to.id, 'blob') : !from.scheduler.has(sent)) {
+        if (from === tracker || !from.isInChain) hop(() => this.end())
+        return
+      }
+      if (from === tracker) holders.noteSent(to.id, 'blob', { first: sent, end: sent + 1 })
+      if (from === tracker) sentByTracker++
+      this.isBusy = true
+      from.transmit(to, 1, () => {
+        Object.assign(this, { isBusy: false, sent: sent + 1 })
+        hop(() => this.arrive(sent))
+        this.sendNext()
+      })
+    }
+
+    arrive(index) {
+      if (this.hasEnded) return
+      this.firstMs ??= nowMs
+      this.to.scheduler.markPresent(index)
+      this.to.noteStored([index])
+      // A probe of the tracker is taken to run at the rate of the client's own link, and to cost nothing.
+      const { firstMs, times } = tuning.chainProbe
+      const elapsedMs = nowMs - this.firstMs
+      if (this.probes && elapsedMs > firstMs && this.to.rate > (times * index * blockBytes) / elapsedMs) this.end()
+    }
+
+    watchForLag(lag) {
+      if (this.hasEnded || !this.from.isInChain || this.from.scheduler.complete) return
+      if (lag.isLagging(this.from.onHave.length, this.sent)) this.end()
+      after(limits.streamTickMs, () => this.watchForLag(lag))
+    }
+
+    end() {
+      if (this.hasEnded) return
+      this.hasEnded = true
+      this.to.askForBlocks()
+    }
+  }
+
   class Client extends Host {
-    scheduler = new Scheduler(blockCount, random)
+    scheduler = new Scheduler(blockCount, random, { onDemand: true, runBlocks: limits.runBlocks })
+    isInChain = true
     onHave = []
     reading = 0
     watchers = []
@@ -111,9 +183,19 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       after(random() * spreadMs + 1.5 * roundTripMs, () => {
         holders.join(this.id, 'blob')
         this.scheduler.addCandidates(holders.peersFor(this.id, 'blob'))
-        hop(() => this.tick())
+        const place = streams && chains.join(this.id, 'blob', blockCount, true)
+        if (!place) return hop(() => this.askForBlocks())
+        const from = place.sender ? clients[place.sender.id] : tracker
+        after(streamRoundTrips * roundTripMs, () => new Stream(from, this, place.probe))
       })
       if (number in killedAtMs) after(killedAtMs[number], () => this.die())
+    }
+
+    askForBlocks() {
+      this.isInChain = false
+      this.outgoing?.sendNext()
+      this.scheduler.want('all')
+      this.tick()
     }
 
     tick() {
@@ -126,6 +208,7 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       this.dead = true
       unfinished--
       holders.remove(this.id)
+      hop(() => this.outgoing?.end())
       for (const client of clients) hop(() => client.scheduler.failed(this.id, 'unreachable', 0, nowMs))
     }
 
@@ -172,7 +255,8 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
       const { other } = contact
       const turn = () => {
         const hear = this.newsFrom(contact)
-        return { to: this, arrive: () => hear(() => this.take(request, request.index)) }
+        const run = { first: request.index, end: request.index + request.count }
+        return { to: this, run, arrive: () => hear(() => this.take(request, run)) }
       }
       hop(() => {
         const waiting = { owners: new Set(other.queue.map(({ asker }) => asker)).size, requests: other.queue.length }
@@ -206,17 +290,30 @@ export function simulateHerd({ size, trackerRate, rates, roundTripMs, spreadMs =
         if (answered) return undefined
         const index = choose()
         if (index === undefined) return decline()
-        holders.noteSent(this.id, 'blob', { first: index, end: index + 1 })
-        sentByTracker++
-        return { to: this, arrive: answer(undefined, () => this.take(request, index)) }
+        const { count, to, wanted } = request
+        const wantedEnd = wanted?.find(({ first, end }) => first <= index && index < end).end
+        const run =
+          to === 'seed'
+            ? holders.seed(this.id, 'blob', { first: index, end: Math.min(wantedEnd, index - (index % count) + count) })
+            : { first: index, end: index + count }
+        holders.noteSent(this.id, 'blob', run)
+        sentByTracker += lengthOf(run)
+        return { to: this, run, arrive: answer(undefined, () => this.take(request, run)) }
       })
     }
 
-    take(request, index) {
-      const isNew = !this.scheduler.has(index)
-      this.scheduler.delivered(request, { first: index, end: index + 1 }, blockBytes, nowMs)
-      if (!isNew || this.dead) return
-      this.onHave.push(index)
+    take(request, run) {
+      const fresh = Array.from({ length: lengthOf(run) }, (_, at) => run.first + at).filter(
+        (index) => !this.scheduler.has(index),
+      )
+      this.scheduler.delivered(request, run, lengthOf(run) * blockBytes, nowMs)
+      this.noteStored(fresh)
+    }
+
+    noteStored(indexes) {
+      if (indexes.length === 0 || this.dead) return
+      this.onHave.push(...indexes)
+      this.outgoing?.sendNext()
       // As `get` does, it reads in order.
       while (this.scheduler.has(this.reading)) this.reading++
       this.scheduler.prioritise(this.reading)

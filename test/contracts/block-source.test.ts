@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict'
+import { createHash } from 'node:crypto'
 import { utimesSync } from 'node:fs'
 import { appendFile, chmod, readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, test } from 'node:test'
 import { Level } from 'level'
-import { scan } from '../../shared/io/scan.ts'
+import { scan, scanWhole } from '../../shared/io/scan.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { IndexedOrigin } from '../../tracker/origins/indexed-origin.ts'
 import { OriginIndex } from '../../tracker/origins/origin-index.ts'
@@ -199,6 +200,46 @@ test('the store refuses a wrong digest, missing blocks and blocks cut elsewhere'
     /not cut at the expected boundaries/,
   )
   assert.equal(await store.find(digest), undefined)
+})
+
+test('a long upload is checked as it arrives, and reads back only what the store had or what came out of turn', async (t) => {
+  const { source: store } = await fixture(t, openers.store)
+  const read = t.mock.method(store.blocks, 'read').mock
+  /** Uploads the blocks at the positions that `order` picks, and returns how many were read back. */
+  async function upload(bytes, order, claim = {}) {
+    const { blocks, list, digest } = scanWhole(bytes)
+    const incoming = new IncomingUpload(store.blocks)
+    incoming.offer(list)
+    read.resetCalls()
+    try {
+      for (const index of order([...blocks.keys()])) await incoming.add(index, [blocks[index]])
+      await store.publish({ digest, executable: false, ...claim }, incoming, () => {})
+    } finally {
+      incoming.close()
+    }
+    const reads = read.callCount()
+    assert.equal(hexOf(await readWhole(store, digest)), digest)
+    return reads
+  }
+  const [one, two, three] = [1, 2, 3].map((seed) => seededBytes(5 * MiB, seed))
+  // The first block is always read, to see whether the blob may be a tree.
+  assert.equal(await upload(one, (all) => all), 1)
+  const had = scanWhole(one).blocks.length - 1
+  assert.equal(await upload(Buffer.concat([one, two]), (all) => all.slice(had)), had + 1)
+  await upload(three, (all) => all.reverse())
+  await assert.rejects(
+    upload(seededBytes(5 * MiB, 4), (all) => all, { digest }),
+    /the blocks sent are sha256:/,
+  )
+  await assert.rejects(
+    upload(seededBytes(5 * MiB, 5), (all) => all.toSpliced(3, 1)),
+    /block 3 is not in/,
+  )
+
+  const aliased = seededBytes(5 * MiB, 6)
+  await upload(aliased, (all) => all, { algo: 'sha-1' })
+  const [{ aliases }] = await store.records.find([hexOf(aliased)])
+  assert.deepEqual(aliases, [`sha1:${createHash('sha1').update(aliased).digest('hex')}`])
 })
 
 test('publishes that come together share syncs, and a torn end of a volume harms none of them', async (t) => {

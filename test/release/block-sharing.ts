@@ -2,8 +2,9 @@
 import assert from 'node:assert/strict'
 import { readFileSync } from 'node:fs'
 import { after, before, describe, test } from 'node:test'
+import { limits } from '../../shared/base/limits.ts'
 import { until } from '../support/cluster.ts'
-import { idOf, MiB } from '../support/data.ts'
+import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
 import { MixedCluster } from './support/mixed-cluster.ts'
 import { assertSampleTree, largeBlob, sampleTree } from './support/samples.ts'
 import { connectThroughRelay, withSlowTracker } from './support/slow-tracker.ts'
@@ -51,6 +52,24 @@ forEachRelease((old) => {
         await Promise.all(versions.map(async (version) => seeders.set(version, await cluster.connectAgent(version))))
       })
       after(() => cluster.stop())
+
+      test('an old and a new agent each publish a long blob, and fetch a third at the same time', async () => {
+        const agents = [...seeders.values()]
+        const [fetched, ...published] = [0, 1, 2].map((seed) => seededBytes(limits.streamedBytes + 1, seed))
+        const id = await cluster.place('long', fetched)
+        const getAll = (ids) =>
+          Promise.all(
+            agents.map(async (agent, at) => {
+              const file = cluster.freshPath()
+              await agent.get(ids[at], file)
+              return idOfFile(file)
+            }),
+          )
+        assert.deepEqual(await getAll([id, id]), [idOf(fetched), idOf(fetched)])
+        await Promise.all(agents.map((agent, at) => agent.put(published[at])))
+        const crossed = published.map(idOf).reverse()
+        assert.deepEqual(await getAll(crossed), crossed)
+      })
 
       for (const seeding of versions) {
         for (const fetching of versions) {

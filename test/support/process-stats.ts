@@ -14,4 +14,6 @@ export function cpuSeconds(pid) {
   return (Number(user) + Number(system)) / 100
 }
 
+export const mainThreadCpuSeconds = (pid) => cpuSeconds(`${pid}/task/${pid}`)
+
 export const descriptors = (pid) => readdirSync(`/proc/${pid}/fd`).length

@@ -7,6 +7,7 @@ import fc from 'fast-check'
 import { scan } from '../../shared/io/scan.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { cutPoint } from '../../shared/model/fastcdc.ts'
+import { ListChecker } from '../../shared/model/list-checker.ts'
 import { root } from '../support/cluster.ts'
 import { hexOf, KiB, MiB, seeded, seededBytes, streamOf } from '../support/data.ts'
 
@@ -80,6 +81,48 @@ test('a scan gives the same digest and blocks however its stream is chunked', as
     }),
     seeded(12),
   )
+})
+
+test('a list check accepts the cuts of the chunker and no others, wherever the blob ends and however it is fed', () => {
+  const whole = seededBytes(2 * MiB)
+  const secondCut = cutAll(whole, (rest) => cutPoint(rest))[2].offset
+  const verdictOn = (bytes, lengths, runBlocks) => {
+    const checker = new ListChecker()
+    for (let [first, at] = [0, 0]; first < lengths.length; first += runBlocks) {
+      const run = lengths.slice(first, first + runBlocks)
+      checker.update(bytes.subarray(at, (at += run.reduce((sum, length) => sum + length))), run)
+    }
+    return checker.finish()
+  }
+  for (const size of [secondCut - 1, secondCut, secondCut + 1, secondCut + 2, secondCut + 3, whole.length]) {
+    const bytes = whole.subarray(0, size)
+    const right = cutAll(bytes, (rest) => cutPoint(rest)).map(({ length }) => length)
+    const [one, two, ...rest] = right
+    const wrong = [
+      [one + 1, two - 1, ...rest],
+      [one - 1, two + 1, ...rest],
+      [one + two, ...rest],
+      [...right.slice(0, -1), right.at(-1) - 1, 1],
+    ]
+    for (const runBlocks of [1, 2, 100]) {
+      assert.deepEqual(verdictOn(bytes, right, runBlocks), { digest: hexOf(bytes), isCutRight: true })
+      for (const lengths of wrong.filter((lengths) => !lengths.includes(0)))
+        assert.equal(verdictOn(bytes, lengths, runBlocks).isCutRight, false, `${lengths} for ${right}`)
+    }
+  }
+})
+
+test('a block that is read back is accepted by its CRC, also after a restart, and a damaged one is not', async () => {
+  const bytes = seededBytes(MiB + 1)
+  const scanned = (await scan(streamOf(bytes), undefined, { crcs: true })).list
+  const block = Buffer.from(bytes.subarray(0, scanned.length(0)))
+  // This list's hashes are wrong, so only a CRC can accept a block.
+  const list = BlockList.from(Buffer.from(scanned.entries()).fill(0, 4, 36))
+  assert.equal(list.check(0, block), undefined)
+  list.decodeCrcs(scanned.encodeCrcs())
+  assert.ok(list.check(0, block))
+  block[9] ^= 1
+  assert.equal(list.check(0, block), undefined)
 })
 
 function entries(lengths) {

@@ -12,14 +12,16 @@ function slowdown({ megabits, clients, roundTripMs, size, slow = 0, ...rest }) {
   return { ratio: Math.max(...seconds.slice(slow).filter(Boolean)) / (size / rate / 1000), copies }
 }
 
-test('a herd takes little longer than one client, for one copy, also with slow and dying members', () => {
-  const herd = { megabits: 40, clients: 16, roundTripMs: 10, size: 2 ** 26 }
-  const [calm, troubled] = [slowdown(herd), slowdown({ ...herd, slow: 2, killedAtMs: { 2: 7000, 3: 7000 } })]
-  assert.ok(calm.ratio < 1.2 && calm.copies < 1.02, JSON.stringify(calm))
-  assert.ok(troubled.ratio < 1.4 && troubled.copies < 1.1, JSON.stringify(troubled))
-})
+for (const streams of [true, false]) {
+  test(`a herd ${streams ? 'in a chain' : 'in a mesh'} takes little longer than one client, for one copy, also with slow and dying members`, () => {
+    const herd = { megabits: 40, clients: 16, roundTripMs: 10, size: 2 ** 26, streams }
+    const [calm, troubled] = [slowdown(herd), slowdown({ ...herd, slow: 2, killedAtMs: { 2: 7000, 3: 7000 } })]
+    assert.ok(calm.ratio < 1.2 && calm.copies < 1.02, JSON.stringify(calm))
+    assert.ok(troubled.ratio < 1.4 && troubled.copies < 1.1, JSON.stringify(troubled))
+  })
+}
 
-test('the windows fill links from 10 Mbit/s to 10 Gbit/s, with up to 50 ms of delay', () => {
+test('the windows of block requests fill links from 10 Mbit/s to 10 Gbit/s, with up to 50 ms of delay', () => {
   const paths = [
     [10, 1, 1],
     [10, 50, 16],
@@ -27,9 +29,10 @@ test('the windows fill links from 10 Mbit/s to 10 Gbit/s, with up to 50 ms of de
     [1000, 50, 4],
     [10_000, 1, 1],
     [10_000, 10, 1],
+    [10_000, 50, 1],
   ]
   for (const [megabits, roundTripMs, clients] of paths) {
-    const { ratio } = slowdown({ megabits, clients, roundTripMs, size: Math.max(5e7, megabits * 1e6) })
+    const { ratio } = slowdown({ megabits, clients, roundTripMs, size: Math.max(5e7, megabits * 1e6), streams: false })
     assert.ok(ratio < 1.3, `${megabits} Mbit/s, ${roundTripMs} ms, ${clients} clients: ${ratio}`)
   }
 })

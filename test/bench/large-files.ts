@@ -1,0 +1,213 @@
+/** The cases for large files. Most compare peercache with the floor (floor-host.js), in turns, as medians of three. */
+import assert from 'node:assert/strict'
+import { rm } from 'node:fs/promises'
+import { fileURLToPath } from 'node:url'
+import { Cluster, launch, main, succeeded } from '../support/cluster.ts'
+import { idOfFile, MiB, placeFile, seededChunks } from '../support/data.ts'
+import { mainThreadCpuSeconds, peakMemoryBytes } from '../support/process-stats.ts'
+import { floor, libtorrent, nextLine, nginx, settle, standBy, withFarm } from './contenders.ts'
+import { inSeconds, median, megabytes } from './figures.ts'
+
+const GiB = 1024 * MiB
+
+/** Runs each contender in turn, three times. Returns the median of each of their figures. */
+async function inTurns(contenders) {
+  const results = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]))
+  for (let round = 0; round < 3; round++)
+    for (const [name, run] of Object.entries(contenders)) results[name].push(await run())
+  const medians = (runs) =>
+    Object.fromEntries(Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key]))]))
+  return Object.fromEntries(Object.entries(results).map(([name, runs]) => [name, medians(runs)]))
+}
+
+/** Returns a contender that runs `use` on a farm that has just started, with a file of that size in its origin. */
+const onNewFarm = (lan, clients, size, use) => () =>
+  withFarm(lan, clients, async (farm) => use(await farm.offer('file', seededChunks(size, size)), farm))
+
+/** The contenders that every case has. */
+function raceOf(lan, clients, size) {
+  return {
+    floor: onNewFarm(lan, [], size, (file) => floor(lan, file, clients)),
+    get: onNewFarm(lan, clients, size, (file, { spread }) => spread(file)),
+    torrent: onNewFarm(lan, [], size, (file) => libtorrent(lan, file, clients)),
+  }
+}
+
+const against = (ours, theirs) => [(ours / theirs).toFixed(2), `${inSeconds(ours)} against ${inSeconds(theirs)}`]
+
+function reportOverFloor(row, name, ours, { last, cpu }) {
+  row(`${name}: time over the floor's`, ...against(ours.last, last))
+  row("The same: the daemons' CPU over the floor's", ...against(ours.cpu, cpu))
+}
+
+/** Times a command, after a quiet second. */
+async function timeCommand(...command) {
+  const go = standBy(...command)
+  await settle()
+  const startMs = performance.now()
+  const { stdout } = succeeded(await go())
+  return { last: (performance.now() - startMs) / 1000, stdout }
+}
+
+const timeClient = (agent, ...args) => timeCommand(process.execPath, main, ...args, '--socket', agent.socket)
+
+export const largeFileCases = {
+  async single(lan, row) {
+    const [clients, pair] = [lan.hosts.slice(1, 2), lan.hosts.slice(1, 3)]
+    lan.shape(lan.hosts, undefined)
+    const results = await inTurns({
+      ...raceOf(lan, clients, GiB),
+      origin: onNewFarm(lan, clients, GiB, async (file, { agents: [{ pid }], spread }) => {
+        let earlier
+        const result = await spread(file, { prefetch: true, onStart: () => (earlier = mainThreadCpuSeconds(pid)) })
+        return { ...result, mainThread: mainThreadCpuSeconds(pid) - earlier, peakBytes: peakMemoryBytes(pid) }
+      }),
+      peer: onNewFarm(lan, pair, GiB, async (file, { agents: [holder, agent], spread }) => {
+        await holder.prefetch('path:file')
+        const result = await spread(file, { askers: [agent], prefetch: true })
+        assert.equal((await agent.status()).received.fromPeers, GiB)
+        return result
+      }),
+      store: () =>
+        withFarm(lan, clients, async ({ cluster, spread }) => {
+          const file = await placeFile(cluster.path('file'), seededChunks(GiB, GiB))
+          const publisher = await cluster.addAgent({
+            wrap: pair[1].wrap,
+            listen: `${pair[1].ip}:0`,
+            args: ['--max-size', '0'],
+          })
+          const { digest } = await publisher.put(file)
+          await publisher.stop()
+          return spread(file, { id: digest, prefetch: true })
+        }),
+      put: () =>
+        withFarm(lan, clients, async ({ cluster, agents: [agent] }) => {
+          const file = await placeFile(cluster.path('file'), seededChunks(GiB, GiB))
+          const { last, stdout } = await timeClient(agent, 'put', file)
+          assert.equal(stdout.split(' ')[0], await idOfFile(file))
+          return { last }
+        }),
+    })
+    const { origin, get, torrent, put } = results
+    for (const [source, name] of [
+      ['origin', 'the origin'],
+      ['peer', 'a peer'],
+      ['store', 'the store'],
+    ])
+      reportOverFloor(row, `One client, unshaped, \`prefetch\` of 1 GiB from ${name}`, results[source], results.floor)
+    row("`get -o` from the origin: time over libtorrent's", ...against(get.last, torrent.last))
+    row("A durable `put` of 1 GiB: time over the floor's", ...against(put.last, results.floor.last))
+    row("The agent's main thread, for that `prefetch` from the origin", inSeconds(origin.mainThread), '')
+    row("Agent's peak memory, 1 GiB", megabytes(origin.peakBytes), '')
+  },
+
+  async gigabit(lan, row) {
+    const [size, clients] = [512 * MiB, lan.hosts.slice(1, 5)]
+    lan.shape(lan.hosts, '1000mbit')
+    const results = await inTurns({
+      ...raceOf(lan, clients, size),
+      prefetch: onNewFarm(lan, clients, size, (file, { spread }) => spread(file, { prefetch: true })),
+    })
+    reportOverFloor(row, '4 cold clients, 1 Gbit/s, `prefetch` of 512 MiB', results.prefetch, results.floor)
+    row('The same: copies sent by the server', (results.prefetch.sentBytes / size).toFixed(2), '')
+    row("The same by `get -o`: time over libtorrent's", ...against(results.get.last, results.torrent.last))
+  },
+
+  async herd(lan, row, bar) {
+    const [size, clients] = [64 * MiB, lan.hosts.slice(1)]
+    lan.shape(lan.hosts, '40mbit')
+    const results = await inTurns(raceOf(lan, clients, size))
+    const [alone, http] = await onNewFarm(lan, [], size, async (file) => [
+      await nginx(lan, file, clients.slice(0, 1)),
+      await nginx(lan, file, clients),
+    ])()
+    reportOverFloor(row, '16 cold clients, 40 Mbit/s, `get -o` of 64 MiB', results.get, results.floor)
+    const contenders = { peercache: results.get, 'the floor': results.floor, libtorrent: results.torrent, nginx: http }
+    for (const [name, { last, sentBytes }] of Object.entries(contenders)) {
+      row(`The same, ${name}: time over a lone nginx client's`, ...against(last, alone.last))
+      row('The same: copies sent by the server', (sentBytes / size).toFixed(2), '')
+      bar({ name, ratio: last / alone.last, copies: sentBytes / size })
+    }
+  },
+
+  async troubled(lan, row) {
+    const [size, clients] = [64 * MiB, lan.hosts.slice(1)]
+    lan.shape(lan.hosts, '40mbit')
+    const alone = await onNewFarm(lan, [], size, (file) => nginx(lan, file, clients.slice(0, 1)))()
+    lan.shape(clients.slice(0, 2), '4mbit')
+    const troubled = onNewFarm(lan, clients, size, (file, { agents, spread }) => {
+      const [slow, killed, leaving] = [agents.slice(0, 2), agents.slice(2, 4), new AbortController()]
+      const onStart = () => {
+        for (const agent of slow) agent.prefetch('path:file', { signal: leaving.signal }).catch(() => {})
+        setTimeout(() => killed.forEach((agent) => agent.signal('SIGKILL')), alone.last * 500)
+      }
+      return spread(file, { askers: agents.slice(2), killed, onStart }).finally(() => leaving.abort())
+    })
+    const { last } = (await inTurns({ troubled })).troubled
+    row(
+      "16 clients, two at a tenth of the speed and two killed midway: the healthy, over a lone nginx client's time",
+      ...against(last, alone.last),
+    )
+  },
+
+  /** Memory that was freed a moment ago is much quicker to write to in a virtual machine, so both cases are measured. */
+  async cached(lan, row) {
+    await onNewFarm(lan, lan.hosts.slice(1, 2), GiB, async (file, { cluster, agents: [agent] }) => {
+      await agent.prefetch('path:file')
+      const digest = await idOfFile(file)
+      let copies = 0
+      for (const isKept of [false, true]) {
+        const copyBy = (copy) => async () => {
+          const path = cluster.path(`copy${copies++}`)
+          const { last } = await copy(path)
+          assert.equal(await idOfFile(path), digest)
+          if (!isKept) await rm(path)
+          return { last }
+        }
+        const { cp, get } = await inTurns({
+          cp: copyBy((path) => timeCommand('cp', file, path)),
+          get: copyBy((path) => timeClient(agent, 'get', 'path:file', '-o', path)),
+        })
+        row(
+          `\`get -o\` of a cached GiB, over \`cp\`, with each copy ${isKept ? 'kept' : 'deleted'}`,
+          ...against(get.last, cp.last),
+        )
+      }
+    })()
+  },
+
+  async delay(_, row) {
+    const size = 2 * GiB
+    const fetchWith = (roundTripMs) => async () => {
+      const cluster = await Cluster.start(undefined, { listen: '127.0.0.1:0' })
+      const { port, lanePort } = cluster.tracker
+      const script = fileURLToPath(new URL('delay-proxy.js', import.meta.url))
+      const proxy = launch(process.execPath, [script, roundTripMs, port, lanePort])
+      try {
+        await nextLine(proxy)
+        const id = await cluster.place('file', seededChunks(size, size))
+        const [[agent]] = await Promise.all([cluster.addAgents(1, { tracker: `127.0.0.2:${port}` }), cluster.where(id)])
+        const { last } = await timeClient(agent, 'prefetch', id)
+        assert.equal((await agent.status()).received.fromTracker, size)
+        return { last }
+      } finally {
+        proxy.child.kill('SIGKILL')
+        await Promise.all([proxy.ended, cluster.stop()])
+      }
+    }
+    const { near, far } = await inTurns({ near: fetchWith(0), far: fetchWith(50) })
+    row(
+      '`prefetch` of 2 GiB through a proxy: time with 50 ms of round trip, over that with none',
+      ...against(far.last, near.last),
+    )
+  },
+
+  async memory(lan, row) {
+    lan.shape(lan.hosts, undefined)
+    await onNewFarm(lan, lan.hosts.slice(1, 2), 10 * GiB, async (file, { agents: [agent], spread }) => {
+      await spread(file)
+      assert.equal((await agent.status()).cache.files, 1, 'the cache must have room for 10 GiB')
+      row("Agent's peak memory, 10 GiB", megabytes(peakMemoryBytes(agent.pid)), '')
+    })()
+  },
+}

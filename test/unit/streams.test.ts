@@ -1,0 +1,160 @@
+/** The parts of a stream, with the sockets and the file in memory. */
+import assert from 'node:assert/strict'
+import { test } from 'node:test'
+import { setImmediate as settle } from 'node:timers/promises'
+import { crc32 } from 'node:zlib'
+import fc from 'fast-check'
+import { deferred } from '../../shared/async/waiting.ts'
+import { systemError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { loadZstd } from '../../shared/io/zstd.ts'
+import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
+import { StreamDecoder, writeHeader } from '../../shared/stream/format.ts'
+import { LagDetector } from '../../shared/stream/lag.ts'
+import { Relay } from '../../shared/stream/relay.ts'
+import { compressible, hexOf, KiB, MiB, seeded, seededBytes } from '../support/data.ts'
+
+const zstd = await loadZstd()
+const blocks = [seededBytes(70 * KiB), compressible(90 * KiB), seededBytes(MiB), seededBytes(5)]
+const list = BlockList.from(Buffer.concat(blocks.map((bytes) => entryOf(hashBlock(bytes)))))
+
+const encode = (segment) => Buffer.concat([writeHeader(Buffer.alloc(4), segment), segment.bytes])
+const plain = (...run) => encode({ bytes: Buffer.concat(run), count: run.length, zstd: false })
+const compressed = (block) => encode({ bytes: Buffer.from(zstd.compress(block)), count: 1, zstd: true })
+const stream = Buffer.concat([plain(blocks[0]), compressed(blocks[1]), plain(blocks[2], blocks[3])])
+
+/** Returns the hashes of the whole blocks in the chunks, and 'malformed' after them if the stream is. */
+function decode(...chunks) {
+  const found = []
+  const decoder = new StreamDecoder(list, (index, bytes, isFrame) =>
+    found.push(hexOf(isFrame ? zstd.decompress(bytes, list.length(index)) : bytes)),
+  )
+  return chunks.every((chunk) => decoder.push(chunk)) ? found : [...found, 'malformed']
+}
+
+/** A relay between a sender that the test feeds, and a receiver that takes what it is sent while `isReading`. */
+async function linkOf(t, { write } = {}) {
+  t.mock.timers.enable({ apis: ['setInterval'] })
+  const [file, closed] = [Buffer.alloc(list.size), deferred()]
+  const link = { file, crcs: [], forwarded: [], onward: 'open', closeStream: closed.resolve }
+  const relay = new Relay(
+    list,
+    {
+      read: (bytes, position) => file.copy(bytes, 0, position),
+      write: write ?? ((bytes, position) => void bytes.copy(file, position)),
+    },
+    false,
+    ({ crcs }) => link.crcs.push(...crcs),
+  )
+  t.after(() => relay.close())
+  link.end = relay.receive(async (onData) => {
+    link.feed = async (bytes) => {
+      for (let at = 0; at < bytes.length; at += 16 * KiB) {
+        onData(bytes.subarray(at, at + 16 * KiB))
+        await settle()
+      }
+    }
+    return { closed: closed.promise, pause() {}, resume() {}, close() {} }
+  })
+  link.end.catch(() => {})
+  link.sent = relay.send(async () => ({
+    write: async (bytes) => void link.forwarded.push(Buffer.from(bytes)),
+    end: () => (link.onward = link.onward === 'open' ? 'ended' : link.onward),
+    reset: () => (link.onward = link.onward === 'open' ? 'reset' : link.onward),
+  }))
+  await settle()
+  return link
+}
+
+test('a stream gives the same blocks however it is chunked', () => {
+  const point = fc.oneof(
+    fc.nat(stream.length),
+    fc.nat(8),
+    fc.nat(8).map((back) => stream.length - back),
+  )
+  fc.assert(
+    fc.property(fc.array(point, { maxLength: 12 }), (points) => {
+      const edges = [0, ...points.sort((one, other) => one - other), stream.length]
+      assert.deepEqual(decode(...edges.slice(1).map((end, at) => stream.subarray(edges[at], end))), blocks.map(hexOf))
+    }),
+    seeded(60),
+  )
+})
+
+test('a header for no block, for too many, or for a frame that saves nothing is refused', () => {
+  const header = (count, length) =>
+    writeHeader(Buffer.alloc(4), { count, bytes: { length }, zstd: length !== undefined })
+  for (const bad of [header(0), header(5), header(1, 0), header(1, blocks[0].length)])
+    assert.deepEqual(decode(bad), ['malformed'])
+  assert.deepEqual(decode(stream, header(1)), [...blocks.map(hexOf), 'malformed'])
+})
+
+test('a relay stores the blob, reports its CRCs, and forwards a compressed block as it came', async (t) => {
+  const link = await linkOf(t)
+  await link.feed(stream)
+  assert.equal(await link.end, 'complete')
+  await link.sent
+  assert.equal(hexOf(link.file), hexOf(Buffer.concat(blocks)))
+  assert.deepEqual(
+    link.crcs,
+    blocks.map((block) => crc32(block)),
+  )
+  assert.deepEqual([link.onward, decode(...link.forwarded)], ['ended', blocks.map(hexOf)])
+  assert.ok(Buffer.concat(link.forwarded).includes(compressed(blocks[1])))
+})
+
+test('a relay forwards the start of a long block early, but neither stores a wrong block nor forwards all of it', async (t) => {
+  const link = await linkOf(t)
+  const wrong = Buffer.from(blocks[2]).fill(0, 0, 10)
+  await link.feed(Buffer.concat([plain(blocks[0], blocks[1]), plain(wrong)]))
+  assert.equal(await link.end, 'wrong-bytes')
+  await link.sent
+  assert.ok(Buffer.concat(link.forwarded).length > list.offset(2) + MiB / 2)
+  assert.deepEqual([link.onward, decode(...link.forwarded)], ['reset', blocks.slice(0, 2).map(hexOf)])
+  assert.equal(link.crcs.length, 2)
+  assert.ok(link.file.subarray(list.offset(2)).every((byte) => byte === 0))
+})
+
+test('a stream that ends early is ended in the same way for the next agent', async (t) => {
+  for (const [isOrderly, end, onward] of [
+    [true, 'ended', 'ended'],
+    [false, 'lost', 'reset'],
+  ]) {
+    await t.test(end, async (t) => {
+      const link = await linkOf(t)
+      await link.feed(stream.subarray(0, 80 * KiB))
+      link.closeStream(isOrderly)
+      await link.sent
+      assert.deepEqual([await link.end, link.onward, link.crcs.length], [end, onward, 1])
+    })
+  }
+})
+
+test('a stream that stalls is given up, but not while blocks keep coming', async (t) => {
+  const link = await linkOf(t)
+  for (const block of blocks.slice(0, 3)) {
+    t.mock.timers.tick(5 * limits.streamTickMs)
+    await link.feed(plain(block))
+  }
+  assert.equal(link.onward, 'open')
+  t.mock.timers.tick(30 * limits.streamTickMs)
+  assert.deepEqual([await link.end, link.onward, link.crcs.length], ['lost', 'reset', 3])
+})
+
+test('a block that cannot be written fails the stream, and is not reported as stored', async (t) => {
+  const link = await linkOf(t, { write: () => Promise.reject(systemError('ENOSPC')) })
+  await link.feed(plain(blocks[0]))
+  await assert.rejects(link.end, { code: 'ENOSPC' })
+  assert.deepEqual([link.crcs, link.forwarded, link.onward], [[], [], 'reset'])
+})
+
+test('a very slow receiver is noticed soon, a slightly slow one later, and a hiccup never', () => {
+  const ticksUntilLag = (sentBy) => {
+    const lag = new LagDetector()
+    return Array.from({ length: 50 }, (_, tick) => lag.isLagging(10 * tick, sentBy(tick))).indexOf(true)
+  }
+  assert.deepEqual(
+    [(tick) => tick, (tick) => 6 * tick, (tick) => 10 * (tick === 20 ? 19 : tick)].map(ticksUntilLag),
+    [3, 10, -1],
+  )
+})
