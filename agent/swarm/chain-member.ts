@@ -64,7 +64,7 @@ export class ChainMember {
       if (!session || !reply?.ticket || this.#stopped.signal.aborted) return undefined
       const [sender] = trackerClient.dialablePeers(reply.sender ? [reply.sender] : [])
       this.#sender = sender
-      if (reply.probe) this.#stopIfTrackerIsFaster(session.connection).catch(() => undefined)
+      if (reply.probe) this.#stopIfTrackerIsFaster(session.connection, reply.streamBytesPerMs).catch(() => undefined)
       const end = await (this.#receiving = this.#relay.receive(sender?.host ?? session.ip, reply.ticket)).catch(
         cacheFault,
       )
@@ -117,27 +117,31 @@ export class ChainMember {
 
   /**
    * Now and then times a run from the tracker, and leaves the chain if that is much faster. Only so can a slow sender be
-   * told from a slow link on this host. The run is thrown away.
+   * told from a slow link on this host. `knownBytesPerMs` is the stream's rate so far, or 0 if that must be measured here.
    */
-  async #stopIfTrackerIsFaster(tracker: RpcConnection): Promise<void> {
+  async #stopIfTrackerIsFaster(tracker: RpcConnection, knownBytesPerMs: number): Promise<void> {
     const [{ digest, list }, { signal }, probe] = [this.job, this.#stopped, tuning.chainProbe]
-    if (this.#stored.blocks === 0) await this.#advanced.wait(signal)
     for (let waitMs = probe.firstMs; ; waitMs *= probe.backoff) {
-      const earlier = this.#stored
-      await sleep(waitMs, signal)
-      if (this.#stored === earlier) await this.#advanced.wait(signal)
-      const { blocks, atMs } = this.#stored
-      const bytesPerMs = list.bytesIn({ first: earlier.blocks, end: blocks }) / (atMs - earlier.atMs)
-      if (list.bytesIn({ first: blocks, end: list.count }) < bytesPerMs * probe.leastLeftMs) return
-      const runBlocks = list.runEnd({ first: 0, end: Math.min(blocks, limits.runBlocks) }, bytesPerMs * probe.runMs)
+      const bytesPerMs = (waitMs === probe.firstMs && knownBytesPerMs) || (await this.#measureStream(waitMs))
+      if (list.bytesIn({ first: this.#stored.blocks, end: list.count }) < bytesPerMs * probe.leastLeftMs) return
+      const runBlocks = list.runEnd({ first: 0, end: Math.min(list.count, limits.runBlocks) }, bytesPerMs * probe.runMs)
       const startMs = performance.now()
       const { payload, lengths } = await tracker.call('trackerBlock', { digest, index: 0, runBlocks }, { signal })
       releaseBuffer(payload)
       const trackerBytesPerMs = list.offset(Math.max(1, lengths.length)) / (performance.now() - startMs)
-      if (trackerBytesPerMs > probe.times * bytesPerMs) {
-        this.#stop()
-        return
-      }
+      if (trackerBytesPerMs > probe.times * bytesPerMs) break
     }
+    this.#stop()
+  }
+
+  /** Returns the stream's rate over at least that long. */
+  async #measureStream(waitMs: number): Promise<number> {
+    const { signal } = this.#stopped
+    if (this.#stored.blocks === 0) await this.#advanced.wait(signal)
+    const earlier = this.#stored
+    await sleep(waitMs, signal)
+    if (this.#stored === earlier) await this.#advanced.wait(signal)
+    const { blocks, atMs } = this.#stored
+    return this.job.list.bytesIn({ first: earlier.blocks, end: blocks }) / (atMs - earlier.atMs)
   }
 }

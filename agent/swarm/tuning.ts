@@ -30,7 +30,7 @@ export const tuning = {
    * while `leastLeftMs` of its stream remain. It asks the tracker for `runMs` worth of blocks, and leaves the chain if
    * they come `times` as fast as its stream.
    */
-  chainProbe: { firstMs: 600, backoff: 16, leastLeftMs: 2000, runMs: 100, times: 2.5 },
+  chainProbe: { firstMs: 600, backoff: 32, leastLeftMs: 2000, runMs: 100, times: 2.5 },
   tickMs: { min: 10, max: 100 },
   /** How long a new neighbour is kept before it may be replaced. */
   trial: { blockTimes: 4, minMs: 200 },

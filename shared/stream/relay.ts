@@ -174,7 +174,8 @@ export class Relay {
     this.#receiver?.tick()
     const sending = this.#sending
     if (this.#receiver && sending?.lag.isLagging(this.#present, sending.sent)) sending.writer.reset()
-    if (++this.#ticks % limits.streamReportTicks === 0) this.#flush()
+    // The first reports are more frequent, because a probe compares its rate with theirs.
+    if (++this.#ticks % limits.streamReportTicks === 0 || this.#present < limits.runBlocks) this.#flush()
   }
 
   #flush(): void {

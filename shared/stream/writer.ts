@@ -12,18 +12,28 @@ const rateSpanMs = 1000
 export class StreamWriter {
   readonly #timer: NodeJS.Timeout
   readonly #measured = { bytes: 0, ms: 0 }
-  /** The heartbeat periods for which the current write has been waiting, or `undefined` between writes. */
-  #stuckTicks: number | undefined
+  /** The current write. `ticks` counts the heartbeat periods for which it has been waiting. */
+  #writing: { startMs: number; bytes: number; ticks: number } | undefined
 
   constructor(private readonly socket: SendingSocket) {
     this.#timer = setInterval(() => {
-      if (this.#stuckTicks !== undefined && ++this.#stuckTicks > limits.silentHeartbeats) this.reset()
+      if (this.#writing && ++this.#writing.ticks > limits.silentHeartbeats) this.reset()
     }, limits.heartbeatMs)
   }
 
   /** The rate at which the link has taken bytes lately, or 0 before the first write. It leaves out idle time. */
   get linkBytesPerMs(): number {
     return this.#measured.bytes / Math.max(this.#measured.ms, 0.01)
+  }
+
+  /**
+   * The most that the link's rate can be, which counts the current write as if it ended now. It is 0 until writes have
+   * waited for long enough to tell a slow link from a hiccup.
+   */
+  get mostBytesPerMs(): number {
+    const { bytes, ms } = this.#measured
+    const waitedMs = ms + (this.#writing ? performance.now() - this.#writing.startMs : 0)
+    return waitedMs < rateSpanMs / 2 ? 0 : (bytes + (this.#writing?.bytes ?? 0)) / waitedMs
   }
 
   async write(segment: Segment): Promise<void> {
@@ -39,9 +49,9 @@ export class StreamWriter {
   /** Writes bytes that are in the stream's format already. */
   async writeEncoded(bytes: Buffer): Promise<void> {
     const startMs = performance.now()
-    this.#stuckTicks = 0
+    this.#writing = { startMs, bytes: bytes.length, ticks: 0 }
     await this.socket.write(bytes)
-    this.#stuckTicks = undefined
+    this.#writing = undefined
     const measured = this.#measured
     const weight = measured.ms > rateSpanMs ? 0.5 : 1
     measured.bytes = measured.bytes * weight + bytes.length

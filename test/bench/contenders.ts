@@ -41,7 +41,7 @@ export async function settle() {
 }
 
 /**
- * Starts every fetch at once. One that returns nothing has no output to check. The result has the CPU time that the
+ * Starts every fetch at once. Each returns the path of its output, a function that finds it, or nothing. The result has the CPU time that the
  * processes in `pids` took meanwhile.
  */
 async function race(lan, file, fetches, { onStart, pids = [] } = {}) {
@@ -54,7 +54,8 @@ async function race(lan, file, fetches, { onStart, pids = [] } = {}) {
   )
   const [cpu, sentBytes] = [cpuSoFar() - earlierCpu, meter().sent]
   const digest = await idOfFile(file)
-  for (const { output } of results) if (output) assert.equal(await idOfFile(output), digest)
+  for (const { output } of results)
+    if (output) assert.equal(await idOfFile(typeof output === 'string' ? output : await output()), digest)
   const seconds = results.map((result) => result.seconds)
   return { seconds, last: Math.max(...seconds), sentBytes, cpu }
 }
@@ -175,12 +176,11 @@ export async function withFarm(lan, clients, use) {
       file,
       { askers = agents, killed = [], onStart, prefetch, id = `path:${basename(file)}` } = {},
     ) => {
-      const digest = (await idOfFile(file)).slice('sha256:'.length)
       const fetch = (agent) => {
         const output = `${agent.data}.out`
         const verb = prefetch ? ['prefetch', id] : ['get', id, '-o', output]
         const go = standBy(process.execPath, main, ...verb, '--socket', agent.socket)
-        const cached = join(agent.data, 'blobs', digest.slice(0, 2), digest)
+        const cached = async () => (await agent.list())[0].path
         return () =>
           go().then((result) =>
             killed.includes(agent) ? undefined : succeeded(result) && (prefetch ? cached : output),

@@ -9,11 +9,12 @@ import { floor, libtorrent, nextLine, nginx, settle, standBy, withFarm } from '.
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const GiB = 1024 * MiB
+const rounds = Number(process.env.BENCH_ROUNDS ?? 3)
 
-/** Runs each contender in turn, three times. Returns the median of each of their figures. */
+/** Runs each contender in turn, `rounds` times. Returns the median of each of their figures. */
 async function inTurns(contenders) {
   const results = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]))
-  for (let round = 0; round < 3; round++)
+  for (let round = 0; round < rounds; round++)
     for (const [name, run] of Object.entries(contenders)) results[name].push(await run())
   const medians = (runs) =>
     Object.fromEntries(Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key]))]))
@@ -49,6 +50,15 @@ async function timeCommand(...command) {
   return { last: (performance.now() - startMs) / 1000, stdout }
 }
 
+/**
+ * Drops a file that is no longer read from the page cache. Writing gets slower as a virtual machine's memory fills, so every
+ * contender must start with one copy there.
+ */
+async function evict(path) {
+  succeeded(await launch('sync', [path]).ended)
+  succeeded(await launch('dd', [`if=${path}`, 'iflag=nocache', 'count=0']).ended)
+}
+
 const timeClient = (agent, ...args) => timeCommand(process.execPath, main, ...args, '--socket', agent.socket)
 
 export const largeFileCases = {
@@ -64,6 +74,7 @@ export const largeFileCases = {
       }),
       peer: onNewFarm(lan, pair, GiB, async (file, { agents: [holder, agent], spread }) => {
         await holder.prefetch('path:file')
+        await evict(file)
         const result = await spread(file, { askers: [agent], prefetch: true })
         assert.equal((await agent.status()).received.fromPeers, GiB)
         return result
@@ -78,6 +89,7 @@ export const largeFileCases = {
           })
           const { digest } = await publisher.put(file)
           await publisher.stop()
+          await evict(file)
           return spread(file, { id: digest, prefetch: true })
         }),
       put: () =>

@@ -123,6 +123,7 @@ export function simulateHerd({
     constructor(from, to, probes) {
       Object.assign(this, { from, to, probes })
       from.outgoing = this
+      if (from !== tracker && !from.isInChain) this.end()
       if (from !== tracker) this.watchForLag(new LagDetector())
       this.sendNext()
     }
@@ -131,7 +132,7 @@ export function simulateHerd({
       const { from, to, sent } = this
       if (this.isBusy || this.hasEnded || sent === blockCount) return
       if (from === tracker ? !holders.mayStream(to.id, 'blob') : !from.scheduler.has(sent)) {
-        if (from === tracker || !from.isInChain) hop(() => this.end())
+        if (from === tracker) hop(() => this.end())
         return
       }
       if (from === tracker) holders.noteSent(to.id, 'blob', { first: sent, end: sent + 1 })
@@ -164,6 +165,7 @@ export function simulateHerd({
     end() {
       if (this.hasEnded) return
       this.hasEnded = true
+      if (this.from === tracker) holders.forgetSent(this.to.id, 'blob', this.to.onHave.length)
       this.to.askForBlocks()
     }
   }
@@ -193,7 +195,7 @@ export function simulateHerd({
 
     askForBlocks() {
       this.isInChain = false
-      this.outgoing?.sendNext()
+      hop(() => this.outgoing?.end())
       this.scheduler.want('all')
       this.tick()
     }

@@ -1,9 +1,10 @@
 import type { FairQueue } from '../../shared/async/fair-queue.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { Member, Network } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
-import type { LaneTicket } from '../../shared/stream/tls.ts'
+import type { StreamWriter } from '../../shared/stream/writer.ts'
 import type { Access } from '../access/access.ts'
 import type { Lookups } from '../base/lookups.ts'
 import type { Pins } from '../base/pins.ts'
@@ -17,6 +18,12 @@ import type { Chains } from '../swarm/chains.ts'
 import type { HolderTable } from '../swarm/holders.ts'
 import type { PeerAuditor } from '../swarm/peer-auditor.ts'
 import type { Weeder } from '../weeding/weeder.ts'
+
+/** A stream that the tracker has offered. It has a writer once its receiver has connected. */
+export interface TrackerStream {
+  digest: Digest
+  writer?: StreamWriter
+}
 
 /** The components that call handlers use. Each group of handlers picks the ones that it needs. */
 export interface TrackerDeps {
@@ -38,8 +45,8 @@ export interface TrackerDeps {
   /** Absent for a tracker that runs alone. */
   replication: Replication | undefined
   store: Store
-  /** The tickets of the streams that this tracker has offered or is sending. */
-  streaming: Set<LaneTicket>
+  /** The streams that this tracker has offered or is sending. */
+  streaming: Set<TrackerStream>
   targetCopies: number | undefined
   uploadSlots: FairQueue
   weeder: Weeder

@@ -1,18 +1,18 @@
 import { deadline, onAbort } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { BlockList } from '../../shared/model/block-list.ts'
+import type { BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Segment } from '../../shared/stream/format.ts'
 import type { AcceptStream } from '../../shared/stream/sockets.ts'
 import { StreamWriter } from '../../shared/stream/writer.ts'
-import type { TrackerDeps } from './context.ts'
+import type { TrackerDeps, TrackerStream } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'chains' | 'holders' | 'network' | 'registry' | 'streaming'>
 
-/** A stream's run is what its link takes in this time. Once a run has been read, it is promised to that receiver. */
+/** A stream's run is what its link takes in this time. */
 const runMs = 200
 
 /** The call by which an agent gets a stream of a blob, from another agent or from this tracker. */
@@ -20,37 +20,56 @@ export function streamCalls(
   { catalog, chains, holders, network, registry, streaming }: Deps,
   member: Member,
 ): Handlers {
-  /** Reads the next run while it writes the current one. It stops early if the swarm turns to asking for blocks. */
-  async function writeBlob(writer: StreamWriter, digest: Digest, list: BlockList): Promise<void> {
-    let first = 0
-    const readNext = (): Promise<{ segments: Segment[]; plainBytes: number }> | undefined => {
-      if (first === list.count || !holders.mayStream(member.id, digest)) return undefined
+  /** Reads the next run while it writes the current one, and tells `onWriting` of each run's first block. */
+  async function writeBlob(
+    writer: StreamWriter,
+    digest: Digest,
+    list: BlockList,
+    onWriting: (first: number) => void,
+  ): Promise<void> {
+    const read = (first: number): { run: BlockRange; segments: Promise<Segment[]> } | undefined => {
+      if (first === list.count) return undefined
+      if (!holders.mayStream(member.id, digest)) throw new Error('the swarm asks for blocks')
       const { linkBytesPerMs } = writer
-      const maxBytes = Math.min(limits.runBytes / 2, linkBytesPerMs * runMs)
-      const run = { first, end: (first = list.runEnd({ first, end: list.count }, maxBytes)) }
+      // Runs start short, because the link seems fast until TCP's buffer has filled.
+      const maxBytes = Math.min(limits.runBytes / 2, linkBytesPerMs * runMs, list.offset(first) / 8)
+      const run = { first, end: list.runEnd({ first, end: list.count }, maxBytes) }
       holders.noteSent(member.id, digest, run)
-      const reading = catalog.readRun(digest, list, run, linkBytesPerMs)
-      const next = reading.then((segments) => ({ segments, plainBytes: list.bytesIn(run) }))
-      next.catch(() => undefined)
-      return next
+      const segments = catalog.readRun(digest, list, run, linkBytesPerMs)
+      segments.catch(() => undefined)
+      return { run, segments }
     }
-    for (let next = readNext(); next;) {
-      const { segments, plainBytes } = await next
-      next = readNext()
-      registry.sentBytes.byTracker += plainBytes
+    for (let next = read(0); next;) {
+      const [{ run }, segments] = [next, await next.segments]
+      next = read(run.end)
+      onWriting(run.first)
+      registry.sentBytes.byTracker += list.bytesIn(run)
       for (const segment of segments) await writer.write(segment)
       for (const { bytes } of segments) releaseBuffer(bytes)
     }
   }
 
-  async function send(accept: AcceptStream, digest: Digest, list: BlockList): Promise<void> {
-    const writer = new StreamWriter(await accept(member.connection.closed))
+  /**
+   * Resets the stream as soon as the swarm turns to asking for blocks, so that nobody in the chain waits for what a slow
+   * link has queued. After that, or a failure, the agent asks for blocks too, and so learns any cause.
+   */
+  async function send(accept: AcceptStream, stream: TrackerStream, list: BlockList): Promise<void> {
+    const { digest } = stream
+    const writer = (stream.writer = new StreamWriter(await accept(member.connection.closed)))
     const unlisten = onAbort(member.connection.closed, () => writer.reset())
-    // After a failure the agent asks for blocks, and so learns the cause.
-    await writeBlob(writer, digest, list).then(
-      () => writer.end(),
-      () => writer.reset(),
-    )
+    const timer = setInterval(() => {
+      if (!holders.mayStream(member.id, digest)) writer.reset()
+    }, limits.streamTickMs)
+    let writing = 0
+    try {
+      await writeBlob(writer, digest, list, (first) => (writing = first))
+      writer.end()
+    } catch {
+      writer.reset()
+      // Some of what was written before this run was still in TCP's buffer.
+      holders.forgetSent(member.id, digest, list.indexAt(list.offset(writing) - limits.maxBlockBytes))
+    }
+    clearInterval(timer)
     unlisten()
   }
 
@@ -75,13 +94,15 @@ export function streamCalls(
             { signal: deadline(limits.streamOfferMs) },
           )
           .catch(() => undefined)
-        if (offered?.ticket) return { ticket: offered.ticket, sender, probe }
+        const streamBytesPerMs = [...streaming].find((stream) => stream.digest === digest)?.writer?.mostBytesPerMs
+        if (offered?.ticket) return { ticket: offered.ticket, sender, probe, streamBytesPerMs }
       } else if (place && streams) {
         const { ticket, accept } = streams.offer()
-        streaming.add(ticket)
-        void send(accept, digest, list)
+        const stream: TrackerStream = { digest }
+        streaming.add(stream)
+        void send(accept, stream, list)
           .catch(() => undefined)
-          .then(() => streaming.delete(ticket))
+          .then(() => streaming.delete(stream))
         return { ticket }
       }
       chains.leave(member.id, digest)

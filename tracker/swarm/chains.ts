@@ -62,6 +62,9 @@ export class Chains {
     const [end] = [...places]
       .filter(([other, { depth }]) => !senders.has(other) && depth + 1 <= maxDepth && holders.isNear(other, id, digest))
       .sort(([, one], [, other]) => one.depth - other.depth)
-    return end && { sender: holders.claimant(end[0], digest), depth: end[1].depth + 1, probe: end[1].depth === 1 }
+    if (!end) return undefined
+    const depth = end[1].depth + 1
+    // A slow start of a chain shows only to a faster agent after it. Each probe costs the tracker a run, so few are told to.
+    return { sender: holders.claimant(end[0], digest), depth, probe: Number.isInteger(Math.log2(depth)) }
   }
 }

@@ -314,6 +314,12 @@ export class HolderTable {
     for (let index = first; index < end; index++) holding.swarm?.sentTo.set(index, agent)
   }
 
+  /** Records that the blocks from `first` on, which the agent was being sent, may not have reached it. */
+  forgetSent(id: string, subject: Subject, first: number): void {
+    const found = this.#find(id, subject)
+    if (found) this.#forgetSent(...found, first)
+  }
+
   #find(id: string, subject: Subject): [Agent, Holding] | undefined {
     const agent = this.#agents.get(id)
     const holding = this.#holdings.get(subject)
@@ -336,10 +342,10 @@ export class HolderTable {
     this.#holdings.delete(holding.subject)
   }
 
-  #forgetSent(agent: Agent, { swarm }: Holding): void {
+  #forgetSent(agent: Agent, { swarm }: Holding, first = 0): void {
     if (!swarm) return
     for (const [index, recipient] of swarm.sentTo) {
-      if (recipient !== agent) continue
+      if (recipient !== agent || index < first) continue
       swarm.sentTo.delete(index)
       swarm.allSentBefore = Math.min(swarm.allSentBefore, index)
     }
