@@ -21,6 +21,8 @@ interface StreamOffersDeps {
 export class StreamOffers {
   readonly #open = new Set<OfferedStream>()
   #fromCache = 0
+  /** Counts the calls of `closeAll`, which also end the offers that are being prepared. */
+  #closings = 0
 
   constructor(private readonly deps: StreamOffersDeps) {}
 
@@ -28,9 +30,10 @@ export class StreamOffers {
   async offer(digest: Digest): Promise<LaneTicket | undefined> {
     const { cache, downloads, uploadLimit } = this.deps
     if (uploadLimit.isLimited) return undefined
-    const entry = cache.entries.get(digest)
+    const [entry, closings] = [cache.entries.get(digest), this.#closings]
     const stream = entry ? await this.#offerCached(entry) : downloads.get(digest)?.offerStream()
-    if (!stream) return undefined
+    if (closings !== this.#closings) stream?.close()
+    if (!stream || closings !== this.#closings) return undefined
     this.#open.add(stream)
     void stream.sent.then(() => this.#open.delete(stream))
     return stream.ticket
@@ -38,6 +41,7 @@ export class StreamOffers {
 
   /** Ends every stream. A receiver that is still admitted goes on by asking for blocks. */
   closeAll(): void {
+    this.#closings++
     for (const stream of this.#open) stream.close()
   }
 

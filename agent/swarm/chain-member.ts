@@ -124,7 +124,8 @@ export class ChainMember {
     for (let waitMs = probe.firstMs; ; waitMs *= probe.backoff) {
       const bytesPerMs = (waitMs === probe.firstMs && knownBytesPerMs) || (await this.#measureStream(waitMs))
       if (list.bytesIn({ first: this.#stored.blocks, end: list.count }) < bytesPerMs * probe.leastLeftMs) return
-      const runBlocks = list.runEnd({ first: 0, end: Math.min(list.count, limits.runBlocks) }, bytesPerMs * probe.runMs)
+      const runBytes = Math.min(bytesPerMs * probe.runMs, list.size * probe.mostShare)
+      const runBlocks = list.runEnd({ first: 0, end: Math.min(list.count, limits.runBlocks) }, runBytes)
       const startMs = performance.now()
       const { payload, lengths } = await tracker.call('trackerBlock', { digest, index: 0, runBlocks }, { signal })
       releaseBuffer(payload)

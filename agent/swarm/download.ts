@@ -54,7 +54,8 @@ export class Download extends SharedFetch {
   #state: DownloadState | undefined
   #partial: PartialFile | undefined
   #chainMember: ChainMember | undefined
-  #isCommitted = false
+  /** Set once the blob is cached. It resolves when the next agent in the chain has had the rest of its stream. */
+  #forwarding: Promise<void> | undefined
   #wantsAll = false
   #doneBytes = 0
 
@@ -175,7 +176,7 @@ export class Download extends SharedFetch {
       await dispatcher.run(signal)
       await this.#chainMember?.stopReceiving()
       await cache.writer.commit(partial, list, record)
-      this.#isCommitted = true
+      this.#forwarding = this.#chainMember?.close({ isUrgent: false })
     } catch (error) {
       await this.#chainMember?.close({ isUrgent: true })
       // The cache cannot take the blob, so the partial file would only waste space.
@@ -189,11 +190,11 @@ export class Download extends SharedFetch {
 
   protected async cleanUp(): Promise<void> {
     const closeFile = async (): Promise<void> => {
-      await this.#chainMember?.close({ isUrgent: false })
+      await this.#forwarding
       if (this.#partial) await this.deps.cache.partials.close(this.#partial)
     }
     // No request waits while the next agent in the chain gets the rest of its stream.
-    if (this.#isCommitted && this.#chainMember) closeFile().catch(() => undefined)
+    if (this.#forwarding) closeFile().catch(() => undefined)
     else await closeFile()
   }
 

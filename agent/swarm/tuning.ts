@@ -27,10 +27,10 @@ export const tuning = {
   leastRunsInHerd: 128,
   /**
    * A member of a chain that is told to probe does so after `firstMs`, and then after `backoff` times as long each time,
-   * while `leastLeftMs` of its stream remain. It asks the tracker for `runMs` worth of blocks, and leaves the chain if
-   * they come `times` as fast as its stream.
+   * while `leastLeftMs` of its stream remain. It asks the tracker for `runMs` worth of blocks, but for at most
+   * `mostShare` of the blob, and leaves the chain if they come `times` as fast as its stream.
    */
-  chainProbe: { firstMs: 600, backoff: 32, leastLeftMs: 2000, runMs: 100, times: 2.5 },
+  chainProbe: { firstMs: 600, backoff: 32, leastLeftMs: 2000, runMs: 100, mostShare: 1 / 200, times: 2.5 },
   tickMs: { min: 10, max: 100 },
   /** How long a new neighbour is kept before it may be replaced. */
   trial: { blockTimes: 4, minMs: 200 },

@@ -1,12 +1,12 @@
 /**
  * Buffers in shared memory, which pass a segment of a blob to a worker thread. They are reused, because shared memory is
- * garbage-collected slowly: every worker that has seen it must release it first.
+ * garbage-collected slowly: every worker that has seen it must release it first. So all are kept until the workers are idle.
  */
 import { copyInto } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 
 const spares: Buffer[] = []
-const mostSpares = 4
+let idleTimer: NodeJS.Timeout | undefined
 
 /** Returns a buffer with room for a segment and one more block. */
 export function takeSegmentBuffer(): Buffer {
@@ -24,7 +24,10 @@ export function sharedCopyOf(chunks: readonly Buffer[]): Buffer {
 
 /** Takes a buffer back, given any slice of it. It does nothing to memory that is not shared. */
 export function releaseSegmentBuffer({ buffer }: Buffer): void {
-  if (buffer instanceof SharedArrayBuffer && spares.length < mostSpares) spares.push(Buffer.from(buffer))
+  if (!(buffer instanceof SharedArrayBuffer)) return
+  spares.push(Buffer.from(buffer))
+  clearTimeout(idleTimer)
+  idleTimer = setTimeout(() => spares.splice(0), limits.idleWorkerMs).unref()
 }
 
 export function isShared({ buffer }: Buffer): boolean {

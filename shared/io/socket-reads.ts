@@ -24,7 +24,10 @@ export function readWithoutAllocating(socket: Socket, onData: (chunk: Buffer) =>
       const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(limits.averageBlockBytes))
       Object.assign(socket, {
         [bufferKey]: buffer,
-        [callbackKey]: (length: number) => onData(buffer.subarray(0, length)),
+        [callbackKey]: (length: number) => {
+          // Node would take a result of `false` as a request to pause.
+          onData(buffer.subarray(0, length))
+        },
       })
       internals._handle.useUserBuffer(buffer)
     }

@@ -1,4 +1,5 @@
 import { create, fromBinary, type MessageInitShape, toBinary } from '@bufbuild/protobuf'
+import { Mutex } from '../async/mutex.ts'
 import { Condition, type Deferred, deferred, onAbort, unlessAborted } from '../async/waiting.ts'
 import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
@@ -71,6 +72,9 @@ export class RpcConnection {
   readonly #pending = new Map<number, Pending>()
   readonly #unreceipted = new Map<number, (arrived: boolean) => void>()
   readonly #creditsFreed = new Condition()
+  /** Calls wait for credits in order, or else a stream of small calls could keep a large one waiting for ever. */
+  readonly #waiting = new Mutex()
+  #waitingCalls = 0
   #handlers: Handlers
   #lastCall = 0
   #creditsSpent = 0
@@ -108,17 +112,33 @@ export class RpcConnection {
     const call = (this.#lastCall = (this.#lastCall + 1) >>> 0)
     const header = encode(call, { case: 'request', value: { call: { case: name, value: request } } })
     const credits = creditsFor(header, payload)
-    for (;;) {
+    const canSend = (): boolean => {
       this.closed.throwIfAborted()
       signal?.throwIfAborted()
-      if (this.#creditsSpent + credits <= limits.connectionCredits) break
-      await this.#creditsFreed.wait(signal ?? this.closed)
+      return this.#creditsSpent + credits <= limits.connectionCredits
     }
-    this.#channel.send(header, payload)
-    this.closed.throwIfAborted()
-    const pending = { ...deferred<unknown>(), name, credits }
-    this.#creditsSpent += credits
-    this.#pending.set(call, pending)
+    const send = (): Pending => {
+      this.#channel.send(header, payload)
+      this.closed.throwIfAborted()
+      const pending = { ...deferred<unknown>(), name, credits }
+      this.#creditsSpent += credits
+      this.#pending.set(call, pending)
+      return pending
+    }
+    const sendInTurn = async (): Promise<Pending> => {
+      try {
+        while (!canSend()) await this.#creditsFreed.wait(signal ?? this.closed)
+        const pending = send()
+        // The caller may stop waiting before it gets this.
+        pending.promise.catch(() => undefined)
+        return pending
+      } finally {
+        this.#waitingCalls--
+      }
+    }
+    const mustWait = !canSend() || this.#waitingCalls > 0
+    if (mustWait) this.#waitingCalls++
+    const pending = mustWait ? await unlessAborted(this.#waiting.run(sendInTurn), signal) : send()
     return (await unlessAborted(pending.promise, signal)) as Replied<Name>
   }
 

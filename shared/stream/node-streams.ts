@@ -34,7 +34,9 @@ export class NodeStreams implements Streams {
   }
 
   openRelay(job: RelayJob): RelayHandle {
-    const relay = this.#workers?.open(job) ?? openLocalRelay(job, { offer: () => this.offer(), dialler: streamDialler })
+    const relay =
+      this.#inWorker((workers) => workers.open(job)) ??
+      openLocalRelay(job, { offer: () => this.offer(), dialler: streamDialler })
     const unlisten = onAbort(this.closed, () => relay.close())
     return {
       ...relay,
@@ -46,6 +48,15 @@ export class NodeStreams implements Streams {
   }
 
   warmUp(): void {
-    this.#workers?.thread()
+    this.#inWorker((workers) => workers.thread())
+  }
+
+  /** Returns `undefined` if there are no worker threads, or the system refuses another. */
+  #inWorker<T>(use: (workers: WorkerRelays) => T): T | undefined {
+    try {
+      return this.#workers && use(this.#workers)
+    } catch {
+      return undefined
+    }
   }
 }

@@ -59,7 +59,7 @@ parentPort?.on('message', ([id, command]: [number, RelayCommand]) => {
   } else if (command.kind === 'send') {
     const { socketFd: fd, hello, key } = command
     void relay
-      ?.send((signal) =>
+      ?.send(async (signal) =>
         acceptStream(new Socket({ fd, ...paused }), hello, key, eitherSignal(signal, deadline(limits.admissionMs))),
       )
       .then(() => emit({ kind: 'sent' }))

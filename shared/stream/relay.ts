@@ -41,6 +41,8 @@ export class Relay {
   readonly #frames = new Map<number, Buffer>()
   #frameBytes = 0
   #ticks = 0
+  /** The blocks received. Once all have been, it goes on at their mean rate, so that a slow receiver is still noticed. */
+  readonly #pace = { blocks: 0, perTick: 0 }
   #report: RelayReport = { crcs: [], sentBytes: 0 }
   #receiver: StreamReceiver | undefined
   #sending: { writer: StreamWriter; lag: LagDetector; sent: number } | undefined
@@ -70,6 +72,7 @@ export class Relay {
     try {
       return (end = await this.#receiver.run(dial, this.#stopReceiving.signal))
     } finally {
+      this.#notePace()
       this.#receiver = undefined
       this.#flush()
       this.#noteEnd(end)
@@ -172,10 +175,16 @@ export class Relay {
 
   #tick(): void {
     this.#receiver?.tick()
-    const sending = this.#sending
-    if (this.#receiver && sending?.lag.isLagging(this.#present, sending.sent)) sending.writer.reset()
+    const [sending, pace] = [this.#sending, this.#pace]
+    if (this.#receiver) this.#notePace()
+    else pace.blocks += pace.perTick
+    if (sending?.lag.isLagging(pace.blocks, sending.sent)) sending.writer.reset()
     // The first reports are more frequent, because a probe compares its rate with theirs.
     if (++this.#ticks % limits.streamReportTicks === 0 || this.#present < limits.runBlocks) this.#flush()
+  }
+
+  #notePace(): void {
+    Object.assign(this.#pace, { blocks: this.#present, perTick: this.#present / (this.#ticks + 1) })
   }
 
   #flush(): void {

@@ -72,7 +72,7 @@ export class WorkerRelays {
     private readonly expect: Expect,
   ) {}
 
-  /** Returns the least busy thread. It starts one if all are busy and the host has the cores. */
+  /** Returns the least busy thread. It starts one if all are busy and the host has the cores, and throws if it cannot. */
   thread(): RelayThread {
     this.#threads = this.#threads
       .filter(({ hasEnded }) => !hasEnded)

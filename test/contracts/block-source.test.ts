@@ -227,6 +227,8 @@ test('a long upload is checked as it arrives, and reads back only what the store
   const had = scanWhole(one).blocks.length - 1
   assert.equal(await upload(Buffer.concat([one, two]), (all) => all.slice(had)), had + 1)
   await upload(three, (all) => all.reverse())
+  // A call is repeated if its lane is cut.
+  await upload(seededBytes(5 * MiB, 'repeated'), (all) => [0, 1, ...all])
   await assert.rejects(
     upload(seededBytes(5 * MiB, 4), (all) => all, { digest }),
     /the blocks sent are sha256:/,

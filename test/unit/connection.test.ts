@@ -51,6 +51,14 @@ test('a caller waits for credits, so the callee holds a bounded amount', async (
   assert.equal(most, limits.connectionCredits)
 })
 
+test('small calls do not overtake a large one that waits for credits', async (t) => {
+  const served = []
+  const { caller } = linked(t, { uploadBlock: async ({ index }) => (served.push(index), await turn(), {}) })
+  const call = (index, bytes) => caller.call('uploadBlock', { index }, { payload: Buffer.alloc(bytes) })
+  await Promise.all(Array.from({ length: 200 }, (_, index) => call(index, index === 120 ? limits.runBytes : 0)))
+  assert.deepEqual(served, [...Array(200).keys()])
+})
+
 test('a member that calls on without reading the replies is cut off', async (t) => {
   let served = 0
   const { callee, pipes } = linked(t, { status: () => (served++, {}) })

@@ -32,8 +32,8 @@ function decode(...chunks) {
   return chunks.every((chunk) => decoder.push(chunk)) ? found : [...found, 'malformed']
 }
 
-/** A relay between a sender that the test feeds, and a receiver that takes what it is sent while `isReading`. */
-async function linkOf(t, { write } = {}) {
+/** A relay between a sender that the test feeds, and a receiver that keeps what it is sent. */
+async function linkOf(t, { write, send } = {}) {
   t.mock.timers.enable({ apis: ['setInterval'] })
   const [file, closed] = [Buffer.alloc(list.size), deferred()]
   const link = { file, crcs: [], forwarded: [], onward: 'open', closeStream: closed.resolve }
@@ -58,7 +58,7 @@ async function linkOf(t, { write } = {}) {
   })
   link.end.catch(() => {})
   link.sent = relay.send(async () => ({
-    write: async (bytes) => void link.forwarded.push(Buffer.from(bytes)),
+    write: send ?? (async (bytes) => void link.forwarded.push(Buffer.from(bytes))),
     end: () => (link.onward = link.onward === 'open' ? 'ended' : link.onward),
     reset: () => (link.onward = link.onward === 'open' ? 'reset' : link.onward),
   }))
@@ -139,6 +139,14 @@ test('a stream that stalls is given up, but not while blocks keep coming', async
   assert.equal(link.onward, 'open')
   t.mock.timers.tick(30 * limits.streamTickMs)
   assert.deepEqual([await link.end, link.onward, link.crcs.length], ['lost', 'reset', 3])
+})
+
+test('a receiver that is slow is cut off, also if the relay has all of the blob before that shows', async (t) => {
+  const link = await linkOf(t, { send: () => new Promise(() => {}) })
+  await link.feed(stream)
+  assert.deepEqual([await link.end, link.onward], ['complete', 'open'])
+  t.mock.timers.tick(4 * limits.streamTickMs)
+  assert.equal(link.onward, 'reset')
 })
 
 test('a block that cannot be written fails the stream, and is not reported as stored', async (t) => {

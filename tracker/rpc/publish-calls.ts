@@ -153,12 +153,15 @@ export function publishCalls(
       // Worker threads check and write a long run, so it goes into memory that they share.
       const bytes = payload.length > limits.maxBlockBytes ? sharedCopyOf([payload]) : payload
       if (bytes !== payload) releaseBuffer(payload)
-      const run = await decodeRun(upload.list, index, { payload: bytes, zstd, lengths })
-      if ('wrongIndex' in run)
-        throw new PeercacheError('invalid', `block ${run.wrongIndex} is not the one that was offered`)
-      await upload.add(index, run.blocks).catch(storeFault)
-      run.release()
-      releaseSegmentBuffer(bytes)
+      try {
+        const run = await decodeRun(upload.list, index, { payload: bytes, zstd, lengths })
+        if ('wrongIndex' in run)
+          throw new PeercacheError('invalid', `block ${run.wrongIndex} is not the one that was offered`)
+        await upload.add(index, run.blocks).catch(storeFault)
+        run.release()
+      } finally {
+        releaseSegmentBuffer(bytes)
+      }
       return {}
     },
 

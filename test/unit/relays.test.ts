@@ -1,0 +1,66 @@
+/** Relays over real sockets and files, in worker threads and on the main thread. */
+import assert from 'node:assert/strict'
+import { open, readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { loadLibc } from '../../shared/io/libc.ts'
+import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
+import { LaneServer } from '../../shared/rpc/lane.ts'
+import { NodeStreams } from '../../shared/stream/node-streams.ts'
+import { hexOf, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
+
+const blocks = [seededBytes(MiB), seededBytes(1000)]
+const bytes = Buffer.concat(blocks)
+const list = BlockList.from(Buffer.concat(blocks.map((block) => entryOf(hashBlock(block)))))
+const libc = await loadLibc().catch(() => undefined)
+
+/** Returns a function that opens a relay on a new file with those contents. */
+async function relays(t, libc) {
+  const [home, lanes, closing] = [
+    await scratch(t),
+    await LaneServer.listen({ host: '127.0.0.1', port: 0 }),
+    new AbortController(),
+  ]
+  const [streams, files] = [new NodeStreams(lanes.expect, libc, closing.signal), []]
+  t.after(async () => {
+    closing.abort()
+    lanes.close()
+    await Promise.all(files.map((file) => file.close()))
+  })
+  return async (contents = '', flags = 'r+') => {
+    const path = await placeFile(join(home, `file${files.length}`), contents, 0o644)
+    files.push(await open(path, flags))
+    const job = { list, file: files.at(-1), isComplete: contents.length > 0, onReport() {} }
+    return { ...streams.openRelay(job), path }
+  }
+}
+
+for (const inWorkers of [true, false]) {
+  const [where, skip] = [
+    inWorkers ? 'in worker threads' : 'on the main thread',
+    inWorkers && !libc && 'it needs Linux and koffi',
+  ]
+
+  test(`a blob passes along a chain of relays ${where}`, { skip }, async (t) => {
+    const openRelay = await relays(t, inWorkers ? libc : undefined)
+    const chain = [await openRelay(bytes), await openRelay(), await openRelay()]
+    const offers = chain.slice(0, 2).map((relay) => relay.offer())
+    const ends = await Promise.all(offers.map(({ ticket }, at) => chain[at + 1].receive('127.0.0.1', ticket)))
+    await Promise.all(offers.map(({ sent }) => sent))
+    assert.deepEqual(ends, ['complete', 'complete'])
+    assert.equal(hexOf(await readFile(chain[2].path)), hexOf(bytes))
+  })
+
+  test(
+    `a relay ${where} sends nothing without the ticket's key, and names the cause of a failed write`,
+    { skip },
+    async (t) => {
+      const openRelay = await relays(t, inWorkers ? libc : undefined)
+      const [stranger, readOnly] = [await openRelay(), await openRelay('', 'r')]
+      const { ticket } = (await openRelay(bytes)).offer()
+      assert.equal(await stranger.receive('127.0.0.1', { ...ticket, key: Buffer.alloc(32) }), 'lost')
+      assert.equal((await readFile(stranger.path)).length, 0)
+      await assert.rejects(readOnly.receive('127.0.0.1', (await openRelay(bytes)).offer().ticket), { code: 'EBADF' })
+    },
+  )
+}
