@@ -137,7 +137,11 @@ describe('files through a running cluster', () => {
 
   test('a put whose client dies or whose stream fails publishes nothing', async () => {
     const start = seededBytes(9 * MiB, 'cut short')
-    const { store } = await cluster.status()
+    // A dry run with an empty keep list counts every blob that has a record. Blocks that were uploaded stay as dead space.
+    const published = async () => (await cluster.weed({ keep: [], dryRun: true })).store.dropped
+    await one.put(Buffer.from('something to count'))
+    const earlier = await published()
+    assert.ok(earlier.files > 0)
     const { child, ended } = launchPeercache(['put', '-', '--socket', one.socket], { input: null })
     await new Promise((resolve) => child.stdin.write(start, resolve))
     child.kill('SIGKILL')
@@ -148,7 +152,7 @@ describe('files through a running cluster', () => {
     }
     await assert.rejects(one.put(failing()), /the producer failed/)
     await assert.rejects(other.prefetch(idOf(start)), { code: 'not-found' })
-    assert.deepEqual((await cluster.status()).store, store)
+    assert.deepEqual(await published(), earlier)
   })
 
   test('clients that hold their puts open do not keep another from publishing', async () => {

@@ -284,8 +284,9 @@ export class Cluster {
     return whereIs(parseId(id), this.access)
   }
 
-  async weed({ keep, keepTimeMs = Date.now() + 1 }) {
+  async weed({ keep, keepTimeMs = Date.now() + 1, dryRun }) {
     const wish = {
+      dryRun,
       keep: await readKeepList(streamOf(Buffer.from(keep.join('\n'))), 'keep'),
       keepTime: { atMs: keepTimeMs },
     }
