@@ -78,7 +78,9 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
   const last = list.indexAt(Math.min(range.end, list.size) - 1)
   let first = list.indexAt(range.start)
   if (list.offset(first) !== range.start || range.end - range.start <= limits.maxBlockBytes) return range
-  const { dev, ino } = await file.handle.stat()
+  const stats = await file.handle.stat().catch(() => undefined)
+  if (!stats) return range
+  const { dev, ino } = stats
   while (first < last) {
     const end = await file.whenPresent({ first, end: list.runEnd({ first, end: last }, limits.extentBytes) })
     const [path, lengths, crcs] = [file.sharedPath(), [] as number[], [] as number[]]
