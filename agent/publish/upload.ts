@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inShares } from '../../shared/async/batcher.ts'
 import { onAbort, unlessAborted } from '../../shared/async/waiting.ts'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -12,6 +12,10 @@ import { type Permit, Semaphore } from '../base/semaphore.ts'
 
 /** While the tracker stores one batch, the next is offered and sent. */
 export const batchesInFlight = 2
+/** A batch holds any segment of a scan. */
+const maxBatchBytes = limits.runBytes + limits.maxBlockBytes
+/** If a batch takes longer than this, a second one in flight would only delay the connection's other calls. */
+const longestBatchMs = 1000
 /** A call carries what the link takes in this time, so one block on a slow link, and `maxCallBytes` at most. */
 const [callMs, maxCallBytes] = [200, limits.runBytes]
 
@@ -115,14 +119,19 @@ export class BlobUpload {
 
   async #send(blocks: Block[]): Promise<void> {
     // An empty blob also needs an offer, which opens its upload.
-    const pages = blocks.length > 0 ? [...inPages(blocks, limits.blockListPage)] : [[]]
-    await Promise.all(pages.map((page) => this.#track(this.#sendPage(page))))
+    const batches = blocks.length > 0 ? [...inShares(blocks, ({ bytes }) => bytes.length / maxBatchBytes)] : [[]]
+    await Promise.all(batches.map((batch) => this.#track(this.#sendBatch(batch))))
   }
 
-  async #sendPage(blocks: Block[]): Promise<void> {
-    const first = this.#offered
+  /** Offers a batch after the one before it. On a slow link, it also waits until that one has been sent. */
+  async #sendBatch(blocks: Block[]): Promise<void> {
+    const [first, earlier] = [this.#offered, [...this.#sending]]
     this.#offered += blocks.length
-    const offering = this.#offering.then(() => this.#offer(blocks))
+    const offering = this.#offering.then(async () => {
+      const isFast = this.#linkBytesPerMs * longestBatchMs > maxBatchBytes
+      await Promise.all(isFast ? earlier.slice(0, 1 - batchesInFlight) : earlier)
+      return this.#offer(blocks)
+    })
     this.#offering = offering
     const { missing, takesRuns } = await offering
     const startMs = performance.now()

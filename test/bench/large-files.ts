@@ -41,6 +41,16 @@ function reportOverFloor(row, name, ours, { last, cpu }) {
   row("The same: the daemons' CPU over the floor's", ...against(ours.cpu, cpu))
 }
 
+const herdBytes = 64 * MiB
+
+const loneClient = (lan) => onNewFarm(lan, [], herdBytes, (file) => nginx(lan, file, lan.hosts.slice(1, 2)))()
+
+function reportHerd(row, bar, name, { last, sentBytes }, alone) {
+  row(`16 cold clients, ${name}: time over a lone nginx client's`, ...against(last, alone.last))
+  row('The same: copies sent by the server', (sentBytes / herdBytes).toFixed(2), '')
+  bar({ name, ratio: last / alone.last, copies: sentBytes / herdBytes })
+}
+
 /** Times a command, after a quiet second. */
 async function timeCommand(...command) {
   const go = standBy(...command)
@@ -126,26 +136,25 @@ export const largeFileCases = {
   },
 
   async herd(lan, row, bar) {
-    const [size, clients] = [64 * MiB, lan.hosts.slice(1)]
+    const [size, clients] = [herdBytes, lan.hosts.slice(1)]
     lan.shape(lan.hosts, '40mbit')
     const results = await inTurns(raceOf(lan, clients, size))
-    const [alone, http] = await onNewFarm(lan, [], size, async (file) => [
-      await nginx(lan, file, clients.slice(0, 1)),
-      await nginx(lan, file, clients),
-    ])()
+    const alone = await loneClient(lan)
     reportOverFloor(row, '16 cold clients, 40 Mbit/s, `get -o` of 64 MiB', results.get, results.floor)
-    const contenders = { peercache: results.get, 'the floor': results.floor, libtorrent: results.torrent, nginx: http }
-    for (const [name, { last, sentBytes }] of Object.entries(contenders)) {
-      row(`The same, ${name}: time over a lone nginx client's`, ...against(last, alone.last))
-      row('The same: copies sent by the server', (sentBytes / size).toFixed(2), '')
-      bar({ name, ratio: last / alone.last, copies: sentBytes / size })
-    }
+    const contenders = { peercache: results.get, 'the floor': results.floor, libtorrent: results.torrent }
+    for (const [name, result] of Object.entries(contenders)) reportHerd(row, bar, name, result, alone)
+  },
+
+  async nginx(lan, row, bar) {
+    lan.shape(lan.hosts, '40mbit')
+    const all = await onNewFarm(lan, [], herdBytes, (file) => nginx(lan, file, lan.hosts.slice(1)))()
+    reportHerd(row, bar, 'nginx', all, await loneClient(lan))
   },
 
   async troubled(lan, row) {
-    const [size, clients] = [64 * MiB, lan.hosts.slice(1)]
+    const [size, clients] = [herdBytes, lan.hosts.slice(1)]
     lan.shape(lan.hosts, '40mbit')
-    const alone = await onNewFarm(lan, [], size, (file) => nginx(lan, file, clients.slice(0, 1)))()
+    const alone = await loneClient(lan)
     lan.shape(clients.slice(0, 2), '4mbit')
     const troubled = onNewFarm(lan, clients, size, (file, { agents, spread }) => {
       const [slow, killed, leaving] = [agents.slice(0, 2), agents.slice(2, 4), new AbortController()]
