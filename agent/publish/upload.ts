@@ -1,4 +1,5 @@
 import { inShares } from '../../shared/async/batcher.ts'
+import { finishAll } from '../../shared/async/concurrency.ts'
 import { onAbort, unlessAborted } from '../../shared/async/waiting.ts'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -141,8 +142,7 @@ export class BlobUpload {
       missing,
       takesRuns ? Math.min(maxCallBytes, this.#linkBytesPerMs * callMs) : 0,
     )
-    const results = await Promise.allSettled(runs.map((run) => this.#sendRun(run, first + run.position)))
-    for (const result of results) if (result.status === 'rejected') throw result.reason
+    await finishAll(runs.map((run) => this.#sendRun(run, first + run.position)))
     const [sentBytes, endMs] = [runs.reduce((sum, { bytes }) => sum + bytes.length, 0), performance.now()]
     const tookMs = (endMs - startMs) / (startMs < this.#lastBatchEndMs ? batchesInFlight : 1)
     this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, sentBytes / (tookMs + 1))

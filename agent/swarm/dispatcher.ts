@@ -1,7 +1,7 @@
 import { deferred, onAbort } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode, isLocalShortage, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { BlockRange } from '../../shared/model/block-list.ts'
+import { type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
@@ -230,8 +230,7 @@ export class Dispatcher {
     } else if (result.kind === 'short') {
       scheduler.deliveredPartly(request, result.wireBytes, nowMs)
     } else {
-      const { first, end } = result.run
-      const fresh = Array.from({ length: end - first }, (_, at) => first + at).filter((index) => !scheduler.has(index))
+      const fresh = indexesIn(result.run).filter((index) => !scheduler.has(index))
       scheduler.delivered(request, result.run, result.wireBytes, nowMs)
       if (fresh.length > 0) onStored(fresh)
     }

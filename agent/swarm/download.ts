@@ -2,11 +2,10 @@ import type { FileHandle } from 'node:fs/promises'
 import { deferred, unlessAborted } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Network } from '../../shared/rpc/network.ts'
-import type { Streams } from '../../shared/stream/streams.ts'
 import type { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { BlockReadOptions } from '../cache/hot-blocks.ts'
@@ -198,19 +197,13 @@ export class Download extends SharedFetch {
     else await closeFile()
   }
 
-  /** The agent's streams, if the blob is long enough to be streamed. */
-  get #streams(): Streams | undefined {
-    return this.record.size >= limits.streamedBytes ? this.deps.network.streams : undefined
-  }
-
   /** Receives as much of the blob as a stream brings, if the tracker has a place for this agent in a chain. */
   async #receiveStream({ list, scheduler, partial, dispatcher, trackerClient }: DownloadState): Promise<void> {
-    const [streams, { signal }] = [this.#streams, this.abortController]
-    if (!streams || signal.aborted || this.isFinished) return
+    const [{ streams }, { signal }] = [this.deps.network, this.abortController]
+    if (!streams || list.size < limits.streamedBytes || signal.aborted || this.isFinished) return
     const onStored: ChainJob['onStored'] = (run, from) => {
       this.stats.count(list.bytesIn(run), from)
-      const indexes = Array.from({ length: run.end - run.first }, (_, at) => run.first + at)
-      const fresh = indexes.filter((index) => !scheduler.has(index))
+      const fresh = indexesIn(run).filter((index) => !scheduler.has(index))
       for (const index of fresh) scheduler.markPresent(index)
       this.#noteStored(list, fresh)
       dispatcher.step()

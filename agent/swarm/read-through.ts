@@ -1,7 +1,7 @@
 import { Condition, onAbort } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { type Block, type BlockList, type BlockRange, copyBlock } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, copyBlock, indexesIn } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Semaphore } from '../base/semaphore.ts'
@@ -88,8 +88,8 @@ export class ReadThrough {
     return readThrough
   }
 
-  demand({ first, end }: BlockRange): void {
-    this.#scheduler.want(Array.from({ length: end - first }, (_, at) => first + at))
+  demand(range: BlockRange): void {
+    this.#scheduler.want(indexesIn(range))
     this.#dispatcher?.step()
   }
 

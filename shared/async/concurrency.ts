@@ -34,3 +34,8 @@ export async function mapConcurrently<T, R>(
   await Promise.all(Array.from({ length: Math.min(width, items.length) }, work))
   return results
 }
+
+/** Waits for all the tasks, even if one fails, and then throws the first failure. */
+export async function finishAll(tasks: readonly Promise<unknown>[]): Promise<void> {
+  for (const outcome of await Promise.allSettled(tasks)) if (outcome.status === 'rejected') throw outcome.reason
+}

@@ -55,11 +55,6 @@ export async function writeAllAt(file: FileHandle, position: number, chunks: rea
   }
 }
 
-/** Reads and verifies one block from an uncompressed copy of the blob. Returns `undefined` if the bytes are wrong. */
-export async function readBlock(file: FileHandle, list: BlockList, index: number): Promise<Block | undefined> {
-  return list.verify(index, await readAt(file, list.offset(index), list.length(index)))
-}
-
 /** Yields the first `size` bytes of a file, or as many as it has. Each chunk is valid only until the next is read. */
 export async function* readChunks(file: FileHandle, size: number, signal: AbortSignal): AsyncGenerator<Buffer> {
   for (let position = 0; position < size;) {

@@ -20,6 +20,10 @@ export interface BlockRange {
   end: number
 }
 
+export function indexesIn({ first, end }: BlockRange): number[] {
+  return Array.from({ length: end - first }, (_, at) => first + at)
+}
+
 /** The bytes from `start` up to, and not including, `end`. */
 export interface ByteRange {
   start: number

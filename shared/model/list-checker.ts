@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
-import type { Digest } from './ids.ts'
+import { ownCopyOf } from '../base/buffers.ts'
 import { cutPoint } from './fastcdc.ts'
+import type { Digest } from './ids.ts'
 
 /** The chunker needs to see this many of the bytes after a block to decide that the block ends there. */
 const lookaheadBytes = 2
@@ -9,7 +10,7 @@ const lookaheadBytes = 2
 export class ListChecker {
   readonly #hash = createHash('sha256')
   /** A copy of the latest block, whose end can be checked only once the next bytes are known. */
-  #latest = Buffer.alloc(0)
+  #latest: Buffer = Buffer.alloc(0)
   #isCutRight = true
 
   /** `bytes` are the next blocks, which have those lengths. */
@@ -23,7 +24,7 @@ export class ListChecker {
       this.#check(rest, length)
       rest = rest.subarray(length)
     }
-    this.#latest = Buffer.allocUnsafe(rest.length).fill(rest)
+    this.#latest = ownCopyOf(rest)
   }
 
   /** Returns the digest, and whether the blocks are the ones that cutting the blob gives. */

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net'
 import { limits } from '../base/limits.ts'
 import { readWithoutAllocating } from '../io/socket-reads.ts'
+import { nextWriteBytes } from '../stream/tls.ts'
 import type { Pipe, PipeEvents } from './pipe.ts'
 
 /** A socket as a pipe. */
@@ -52,7 +53,6 @@ export class SocketPipe implements Pipe {
     this.#socket.destroy()
   }
 
-  /** TLS encrypts all of a write before it sends any, so a long one would leave the processor's cache. */
   readonly #writeNextPiece = (error?: Error | null): void => {
     if (error) return
     const [chunk, ...rest] = this.#unwritten ?? []
@@ -61,7 +61,7 @@ export class SocketPipe implements Pipe {
       this.#events?.onDrain()
       return
     }
-    const length = chunk.length < 2 * limits.averageBlockBytes ? chunk.length : limits.averageBlockBytes
+    const length = nextWriteBytes(chunk.length)
     this.#unwritten = length < chunk.length ? [chunk.subarray(length), ...rest] : rest
     this.#socket.write(chunk.subarray(0, length), this.#writeNextPiece)
   }

@@ -208,8 +208,7 @@ function writePiece(
 
 /** Returns the block's zstd frame, if the link is slow and compressing pays. */
 async function compressFor({ linkBytesPerMs }: StreamWriter, plain: Buffer): Promise<Buffer | undefined> {
-  if (linkBytesPerMs === 0 || looksRandom(plain) || !(await isSlowLink(linkBytesPerMs)) || !hostHasSpareCpu())
-    return undefined
+  if (looksRandom(plain) || !(await isSlowLink(linkBytesPerMs)) || !hostHasSpareCpu()) return undefined
   const frame = (await loadZstd()).compress(plain)
   return frame.length <= plain.length * worthwhile
     ? Buffer.from(frame.buffer, frame.byteOffset, frame.length)

@@ -6,7 +6,7 @@ import { constants } from 'node:crypto'
 import { once } from 'node:events'
 import type { Socket } from 'node:net'
 import { connect, createSecureContext, type SecureContext, TLSSocket } from 'node:tls'
-import { KiB } from '../base/limits.ts'
+import { KiB, limits } from '../base/limits.ts'
 
 /** Admits one connection to a lane port. `name` is the identity of the pre-shared key, and is sent in the clear. */
 export interface LaneTicket {
@@ -15,7 +15,7 @@ export interface LaneTicket {
   key: Uint8Array
 }
 
-export const tlsOptions = {
+const tlsOptions = {
   minVersion: 'TLSv1.3',
   ciphers: 'TLS_AES_128_GCM_SHA256',
   secureOptions: constants.SSL_OP_NO_TICKET,
@@ -25,6 +25,14 @@ export const tlsOptions = {
 const readBuffer = Buffer.allocUnsafe(64 * KiB)
 let context: SecureContext | undefined
 export const secureContext = (): SecureContext => (context ??= createSecureContext({ ...tlsOptions, ca: [] }))
+
+/**
+ * Returns how many of the bytes that are left should go in the next write. TLS encrypts all of a write before it sends
+ * any, so a long one would leave the processor's cache.
+ */
+export function nextWriteBytes(leftBytes: number): number {
+  return leftBytes < 2 * limits.averageBlockBytes ? leftBytes : limits.averageBlockBytes
+}
 
 /** Waits for the handshake, and destroys the socket if it fails or did not use the key. */
 async function handshake(socket: TLSSocket, event: string, signal: AbortSignal): Promise<TLSSocket> {

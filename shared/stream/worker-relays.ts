@@ -60,8 +60,9 @@ class RelayThread {
 }
 
 /**
- * Runs relays in worker threads, which start on demand and, apart from the first, end when idle. Node cannot move a socket between threads, so
- * the main thread accepts a connection and hands the worker a duplicate of its descriptor, before TLS begins.
+ * Runs relays in worker threads, which start on demand and, apart from the first, end when idle. Node cannot move a
+ * socket between threads, so the main thread accepts a connection and hands the worker a duplicate of its descriptor,
+ * before TLS begins.
  */
 export class WorkerRelays {
   #threads: RelayThread[] = []

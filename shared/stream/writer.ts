@@ -1,6 +1,7 @@
 import { limits } from '../base/limits.ts'
 import { headerBytes, type Segment, writeHeader } from './format.ts'
 import type { SendingSocket } from './sockets.ts'
+import { nextWriteBytes } from './tls.ts'
 
 /** The link's rate is measured over about this much time spent writing. */
 const rateSpanMs = 1000
@@ -38,12 +39,9 @@ export class StreamWriter {
 
   async write(segment: Segment): Promise<void> {
     this.socket.write(writeHeader(Buffer.allocUnsafe(headerBytes), segment)).catch(() => undefined)
-    // TLS encrypts all of a write before it sends any, so a long one would leave the processor's cache.
     const { bytes } = segment
-    for (let at = 0; at < bytes.length;) {
-      const length = bytes.length - at < 2 * limits.averageBlockBytes ? bytes.length - at : limits.averageBlockBytes
-      await this.writeEncoded(bytes.subarray(at, (at += length)))
-    }
+    for (let at = 0; at < bytes.length;)
+      await this.writeEncoded(bytes.subarray(at, (at += nextWriteBytes(bytes.length - at))))
   }
 
   /** Writes bytes that are in the stream's format already. */

@@ -40,6 +40,15 @@ export async function settle() {
   }
 }
 
+/** Times a command, after a quiet second. */
+export async function timed(...command) {
+  const go = standBy(...command)
+  await settle()
+  const startMs = performance.now()
+  const { stdout } = succeeded(await go())
+  return { seconds: (performance.now() - startMs) / 1000, stdout }
+}
+
 /**
  * Starts every fetch at once. Each returns the path of its output, a function that finds it, or nothing. The result has the CPU time that the
  * processes in `pids` took meanwhile.

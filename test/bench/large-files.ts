@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { Cluster, launch, main, succeeded } from '../support/cluster.ts'
 import { idOfFile, MiB, placeFile, seededChunks } from '../support/data.ts'
 import { mainThreadCpuSeconds, peakMemoryBytes } from '../support/process-stats.ts'
-import { floor, libtorrent, nextLine, nginx, settle, standBy, withFarm } from './contenders.ts'
+import { floor, libtorrent, nextLine, nginx, timed, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const GiB = 1024 * MiB
@@ -51,15 +51,6 @@ function reportHerd(row, bar, name, { last, sentBytes }, alone) {
   bar({ name, ratio: last / alone.last, copies: sentBytes / herdBytes })
 }
 
-/** Times a command, after a quiet second. */
-async function timeCommand(...command) {
-  const go = standBy(...command)
-  await settle()
-  const startMs = performance.now()
-  const { stdout } = succeeded(await go())
-  return { last: (performance.now() - startMs) / 1000, stdout }
-}
-
 /**
  * Drops a file that is no longer read from the page cache. Writing gets slower as a virtual machine's memory fills, so every
  * contender must start with one copy there.
@@ -69,7 +60,7 @@ async function evict(path) {
   succeeded(await launch('dd', [`if=${path}`, 'iflag=nocache', 'count=0']).ended)
 }
 
-const timeClient = (agent, ...args) => timeCommand(process.execPath, main, ...args, '--socket', agent.socket)
+const timeClient = (agent, ...args) => timed(process.execPath, main, ...args, '--socket', agent.socket)
 
 export const largeFileCases = {
   async single(lan, row) {
@@ -105,7 +96,7 @@ export const largeFileCases = {
       put: () =>
         withFarm(lan, clients, async ({ cluster, agents: [agent] }) => {
           const file = await placeFile(cluster.path('file'), seededChunks(GiB, GiB))
-          const { last, stdout } = await timeClient(agent, 'put', file)
+          const { seconds: last, stdout } = await timeClient(agent, 'put', file)
           assert.equal(stdout.split(' ')[0], await idOfFile(file))
           return { last }
         }),
@@ -180,13 +171,13 @@ export const largeFileCases = {
       for (const isKept of [false, true]) {
         const copyBy = (copy) => async () => {
           const path = cluster.path(`copy${copies++}`)
-          const { last } = await copy(path)
+          const { seconds: last } = await copy(path)
           assert.equal(await idOfFile(path), digest)
           if (!isKept) await rm(path)
           return { last }
         }
         const { cp, get } = await inTurns({
-          cp: copyBy((path) => timeCommand('cp', file, path)),
+          cp: copyBy((path) => timed('cp', file, path)),
           get: copyBy((path) => timeClient(agent, 'get', 'path:file', '-o', path)),
         })
         row(
@@ -208,7 +199,7 @@ export const largeFileCases = {
         await nextLine(proxy)
         const id = await cluster.place('file', seededChunks(size, size))
         const [[agent]] = await Promise.all([cluster.addAgents(1, { tracker: `127.0.0.2:${port}` }), cluster.where(id)])
-        const { last } = await timeClient(agent, 'prefetch', id)
+        const { seconds: last } = await timeClient(agent, 'prefetch', id)
         assert.equal((await agent.status()).received.fromTracker, size)
         return { last }
       } finally {

@@ -6,6 +6,7 @@
 import { Scheduler } from '../../agent/swarm/scheduler.ts'
 import { tuning } from '../../agent/swarm/tuning.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { indexesIn } from '../../shared/model/block-list.ts'
 import { isCrowded, leaseMsOf } from '../../shared/rpc/pacer.ts'
 import { Window } from '../../shared/rpc/window.ts'
 import { LagDetector } from '../../shared/stream/lag.ts'
@@ -305,9 +306,7 @@ export function simulateHerd({
     }
 
     take(request, run) {
-      const fresh = Array.from({ length: lengthOf(run) }, (_, at) => run.first + at).filter(
-        (index) => !this.scheduler.has(index),
-      )
+      const fresh = indexesIn(run).filter((index) => !this.scheduler.has(index))
       this.scheduler.delivered(request, run, lengthOf(run) * blockBytes, nowMs)
       this.noteStored(fresh)
     }

@@ -6,18 +6,10 @@ import { join } from 'node:path'
 import { launch, main, root, succeeded, until } from '../support/cluster.ts'
 import { makeScratch, MiB, removeScratch, seededChunks } from '../support/data.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
-import { runOn, settle, standBy, withFarm } from './contenders.ts'
+import { runOn, settle, timed, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const remove = (...paths) => execFileSync('rm', ['-rf', ...paths])
-
-async function timed(...command) {
-  const go = standBy(...command)
-  await settle()
-  const startMs = performance.now()
-  const { stdout } = succeeded(await go())
-  return { seconds: (performance.now() - startMs) / 1000, stdout }
-}
 
 const checkout = ({ socket }, id, path) => [
   process.execPath,

@@ -6,7 +6,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
 import { compressForLink, decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
 import { ListCache } from '../../shared/model/block-list-cache.ts'
-import { type Block, BlockList, type BlockRange } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Segment } from '../../shared/stream/format.ts'
@@ -130,7 +130,7 @@ export class Catalog {
       if (encoded.bytes !== found.bytes) releaseBuffer(found.bytes)
       return { bytes: encoded.bytes, count: 1, zstd: encoded.zstd }
     }
-    return Promise.all(Array.from({ length: count }, (_, at) => encode(run.first + at)))
+    return Promise.all(indexesIn(run).map(encode))
   }
 
   /** Looks every id up in the index first. Only ids that the index cannot answer wait for the origin's file system. */

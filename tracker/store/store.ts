@@ -1,5 +1,5 @@
 import { inPagesOf } from '../../shared/async/batcher.ts'
-import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { finishAll, mapConcurrently } from '../../shared/async/concurrency.ts'
 import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { Notifier } from '../../shared/async/notifier.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
@@ -204,10 +204,7 @@ export class Store implements PublishedBlobs {
     try {
       const blocks = scanned.flatMap(({ blocks }) => blocks)
       const intact = await Promise.all(blocks.map(({ hash }) => this.blocks.hasIntact(hash)))
-      const added = await Promise.allSettled(
-        blocks.filter((_, position) => !intact[position]).map((block) => this.blocks.add(block)),
-      )
-      for (const outcome of added) if (outcome.status === 'rejected') throw outcome.reason
+      await finishAll(blocks.filter((_, position) => !intact[position]).map((block) => this.blocks.add(block)))
       return await this.#commit(scanned.map(({ checked }) => checked))
     } finally {
       for (const unpin of unpins) unpin()

@@ -1,11 +1,12 @@
 import { createHash } from 'node:crypto'
+import { finishAll } from '../../shared/async/concurrency.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type ListCheck, startListCheck } from '../../shared/io/list-check.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
-import { type Block, BlockList, type BlockRange } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { type AliasAlgo, aliasOf, type Digest, formatDigest, hashNames } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { BlockStore, NewBlob } from './block-store.ts'
@@ -75,11 +76,10 @@ export class IncomingUpload {
 
   /** Stores a run of blocks that match the list's entries from `first` on. */
   async add(first: number, run: readonly Block[]): Promise<void> {
-    const outcomes = await Promise.allSettled([
+    await finishAll([
       ...run.map((block) => this.blocks.add(block)),
       this.#checking.run(() => this.#checkArrived(first, run)),
     ])
-    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
   }
 
   /** Finishes the check. It is skipped if the list equals `known`, the list that the store already has for the digest. */
@@ -148,7 +148,7 @@ export class IncomingUpload {
   }
 
   /** Returns the plain bytes of each block, which the caller owns. It fails if one is not in the store. */
-  #readBack({ first, end }: BlockRange): Promise<Buffer[]> {
+  #readBack(range: BlockRange): Promise<Buffer[]> {
     const { list } = this
     const read = async (index: number): Promise<Buffer> => {
       const stored = await this.blocks.read(list.hash(index))
@@ -157,6 +157,6 @@ export class IncomingUpload {
       if (bytes?.length === list.length(index)) return bytes
       throw new PeercacheError('failed', `block ${index} is not in the tracker's store; publish again`)
     }
-    return Promise.all(Array.from({ length: end - first }, (_, at) => read(first + at)))
+    return Promise.all(indexesIn(range).map(read))
   }
 }
