@@ -8,10 +8,10 @@ import { StreamDecoder } from './format.ts'
 import type { DialStream, ReceivingSocket } from './sockets.ts'
 
 /**
- * How a stream ended for its receiver. `ended` means that the sender stopped early, in good order. `lost` covers a
- * failed dial, a reset and a stall.
+ * How a stream ended for its receiver. `lost` covers a failed dial, a stall, and a close before the last block. Whether
+ * that was a reset is not known, because libuv may report one as an ordinary end.
  */
-export type StreamEnd = 'complete' | 'ended' | 'lost' | 'wrong-bytes'
+export type StreamEnd = 'complete' | 'lost' | 'wrong-bytes'
 
 /** A block that has been verified and written. `frame` is its zstd frame, if it arrived as one. */
 export type OnStored = (index: number, crc: number, frame: Buffer | undefined) => void
@@ -65,11 +65,9 @@ export class StreamReceiver {
         onAbort(this.#abortController.signal, () => socket.close())
         return socket.closed
       })
-      .catch(() => false)
-      .then(async (isOrderly) => {
-        await this.#backlog
-        this.#end(isOrderly ? 'ended' : 'lost')
-      })
+      .catch(() => undefined)
+      .then(() => this.#backlog)
+      .then(() => this.#end('lost'))
     try {
       return await this.#outcome.promise
     } finally {

@@ -82,7 +82,7 @@ export class Relay {
   /** Ends the incoming stream, or says that there will be none. */
   stopReceiving(): void {
     this.#stopReceiving.abort()
-    if (!this.#receiver) this.#noteEnd('ended')
+    if (!this.#receiver) this.#noteEnd('lost')
   }
 
   /** Sends the blob to one receiver. It resolves when the file is no longer needed for that, and never rejects. */

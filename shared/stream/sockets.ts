@@ -12,8 +12,7 @@ export interface SendingSocket {
 }
 
 export interface ReceivingSocket {
-  /** Resolves when the connection has closed, with whether the sender ended it in good order. */
-  readonly closed: Promise<boolean>
+  readonly closed: Promise<void>
   /** Chunks that are under way may still arrive. */
   pause(): void
   resume(): void
@@ -30,9 +29,7 @@ export function streamDialler(host: string, ticket: LaneTicket): DialStream {
   return async (onData, signal) => {
     const socket = await dialTls(host, ticket, onData, signal)
     return {
-      closed: new Promise((resolve) =>
-        socket.closed ? resolve(false) : socket.once('close', (hadError) => resolve(!hadError)),
-      ),
+      closed: new Promise((resolve) => (socket.closed ? resolve() : socket.once('close', () => resolve()))),
       pause: () => void socket.pause(),
       resume: () => void socket.resume(),
       close: () => void socket.destroy(),
@@ -53,8 +50,10 @@ export async function acceptStream(
       new Promise((resolve, reject) => socket.write(bytes, (error) => (error ? reject(error) : resolve()))),
     end: () => socket.destroySoon(),
     reset: () => {
-      if (!tcp.destroyed && !socket.destroyed) tcp.resetAndDestroy()
-      socket.destroy()
+      if (tcp.destroyed || socket.destroyed) return
+      // A socket that is shutting down cannot be reset. Otherwise the TLS socket closes once the TCP socket has.
+      if (socket.writableEnded) socket.destroy()
+      else tcp.resetAndDestroy()
     },
   }
 }

@@ -5,6 +5,7 @@
 import { constants } from 'node:crypto'
 import { once } from 'node:events'
 import type { Socket } from 'node:net'
+import { setImmediate } from 'node:timers/promises'
 import { connect, createSecureContext, type SecureContext, TLSSocket } from 'node:tls'
 import { KiB, limits } from '../base/limits.ts'
 
@@ -76,11 +77,20 @@ export function dialTls(
 }
 
 /** Completes the server's side of a handshake. `hello` is what has been read from the connection already. */
-export function acceptTls(tcp: Socket, hello: Uint8Array, key: Uint8Array, signal: AbortSignal): Promise<TLSSocket> {
+export async function acceptTls(
+  tcp: Socket,
+  hello: Uint8Array,
+  key: Uint8Array,
+  signal: AbortSignal,
+): Promise<TLSSocket> {
   tcp.on('error', ignore).unshift(hello)
   const psk = { pskCallback: () => key }
   const socket = new TLSSocket(tcp, { isServer: true, secureContext: secureContext(), ...psk })
-  return handshake(socket.on('error', ignore), 'secure', signal)
+  await handshake(socket.on('error', ignore), 'secure', signal)
+  // Node reports the handshake from inside OpenSSL. A caller that reset the connection now would free the state that
+  // OpenSSL is using, and crash the process.
+  await setImmediate()
+  return socket
 }
 
 /** A socket's error is followed by 'close', which is what its users wait for. */

@@ -18,12 +18,12 @@ function sendingSocket(pipe) {
     }
     waiting = []
   }
-  const close = (isReset) => {
-    if (!isClosed) Object.assign(pipe, { isReset }).close()
+  const close = () => {
+    if (!isClosed) pipe.close()
     isClosed = true
     settle()
   }
-  pipe.open({ onDrain: settle, onClose: () => close(true) })
+  pipe.open({ onDrain: settle, onClose: close })
   const write = (bytes) => {
     if (!isClosed) pipe.write([bytes])
     const written = deferred()
@@ -32,14 +32,14 @@ function sendingSocket(pipe) {
     return written.promise
   }
   const { host } = pipe.life
-  return { write: host.misbehaveInStreams?.(write) ?? write, end: () => close(false), reset: () => close(true) }
+  return { write: host.misbehaveInStreams?.(write) ?? write, end: close, reset: close }
 }
 
 function receivingSocket(pipe, onData) {
   const closed = deferred()
-  const close = (isOrderly) => {
+  const close = () => {
     pipe.close()
-    closed.resolve(isOrderly)
+    closed.resolve()
   }
   pipe.open({
     onData: (bytes) => {
@@ -51,7 +51,7 @@ function receivingSocket(pipe, onData) {
         chunk.fill(0)
       }
     },
-    onClose: () => close(!pipe.other.isReset),
+    onClose: close,
   })
   return {
     closed: closed.promise,
@@ -60,7 +60,7 @@ function receivingSocket(pipe, onData) {
       pipe.isPaused = false
       clock.after(0, pipe.other.life, () => pipe.other.events?.onDrain())
     },
-    close: () => close(false),
+    close,
   }
 }
 

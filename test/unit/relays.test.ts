@@ -7,6 +7,7 @@ import { loadLibc } from '../../shared/io/libc.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { LaneServer } from '../../shared/rpc/lane.ts'
 import { NodeStreams } from '../../shared/stream/node-streams.ts'
+import { streamDialler } from '../../shared/stream/sockets.ts'
 import { hexOf, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
 
 const blocks = [seededBytes(MiB), seededBytes(1000)]
@@ -34,6 +35,22 @@ async function relays(t, libc) {
     return { ...streams.openRelay(job), path }
   }
 }
+
+test('a stream can be reset as soon as it is accepted, and a write then fails', async (t) => {
+  const lanes = await LaneServer.listen({ host: '127.0.0.1', port: 0 })
+  t.after(() => lanes.close())
+  const { signal } = new AbortController()
+  // Freed memory is not always reused at once, so one round may not show a use of it.
+  for (let round = 0; round < 100; round++) {
+    const { ticket, accept } = new NodeStreams(lanes.expect, undefined, signal).offer()
+    const dialling = streamDialler('127.0.0.1', ticket)(() => {}, signal)
+    const sender = await accept(signal)
+    sender.reset()
+    sender.reset()
+    await assert.rejects(sender.write(bytes))
+    await dialling.then(({ closed }) => closed).catch(() => undefined)
+  }
+})
 
 for (const inWorkers of [true, false]) {
   const [where, skip] = [

@@ -115,19 +115,12 @@ test('a relay forwards the start of a long block early, but neither stores a wro
   assert.ok(link.file.subarray(list.offset(2)).every((byte) => byte === 0))
 })
 
-test('a stream that ends early is ended in the same way for the next agent', async (t) => {
-  for (const [isOrderly, end, onward] of [
-    [true, 'ended', 'ended'],
-    [false, 'lost', 'reset'],
-  ]) {
-    await t.test(end, async (t) => {
-      const link = await linkOf(t)
-      await link.feed(stream.subarray(0, 80 * KiB))
-      link.closeStream(isOrderly)
-      await link.sent
-      assert.deepEqual([await link.end, link.onward, link.crcs.length], [end, onward, 1])
-    })
-  }
+test('a stream that ends early is reset for the next agent', async (t) => {
+  const link = await linkOf(t)
+  await link.feed(stream.subarray(0, 80 * KiB))
+  link.closeStream()
+  await link.sent
+  assert.deepEqual([await link.end, link.onward, link.crcs.length], ['lost', 'reset', 1])
 })
 
 test('a stream that stalls is given up, but not while blocks keep coming', async (t) => {
