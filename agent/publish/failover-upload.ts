@@ -29,9 +29,9 @@ export class FailoverUpload {
     this.#current = session && { session, upload: start(session.connection) }
   }
 
-  async add(blocks: Block[], isLast: boolean): Promise<void> {
+  async add(blocks: Block[]): Promise<void> {
     // Calls overlap, so an earlier one may have noted the failure already.
-    await this.#current?.upload.add(blocks, isLast).catch((error: unknown) => this.#current && this.#noteFailure(error))
+    await this.#current?.upload.add(blocks).catch((error: unknown) => this.#current && this.#noteFailure(error))
     if (this.#current) return
     this.#requireFallback()
     this.onSkipped(bytesInBlocks(blocks))
@@ -44,7 +44,7 @@ export class FailoverUpload {
     return this.trackerClient.onAnySession(async (connection) => {
       this.abandon()
       const { upload } = (this.#current = { upload: this.start(connection) })
-      for await (const blocks of this.stagingFile.readRuns(list)) await upload.add(blocks, false)
+      for await (const blocks of this.stagingFile.readRuns(list)) await upload.add(blocks)
       return upload.finish(claim)
     }, this.signal)
   }

@@ -87,8 +87,8 @@ export class Publisher {
         new BlobUpload(connection, (this.#lastUploadId = (this.#lastUploadId + 1) >>> 0), cachedSize, context, onSent)
       const upload = new FailoverUpload(this.deps.trackerClient, stagingFile, context.signal, start, onSent)
       try {
-        const store = (blocks: Block[], isLast: boolean): Promise<unknown> =>
-          Promise.all([stagingFile.append(blocks), upload.add(blocks, isLast)])
+        const store = (blocks: Block[]): Promise<unknown> =>
+          Promise.all([stagingFile.append(blocks), upload.add(blocks)])
         const { digest, list } = await scan(chunks, store, { crcs: true, overlap: batchesInFlight - 1 })
         options.check?.(digest)
         const record = await upload.finish(list, claimOf(digest, options))

@@ -46,7 +46,7 @@ async function acquirePermit(connection: RpcConnection, context: RequestContext)
 
 /** The upload of one blob to one tracker. Only the blocks that the tracker lacks are sent. */
 export class BlobUpload {
-  /** The only batch of a short blob. It is held back, because the tracker may have the blob already. */
+  /** A copy of the first batch, until more comes. If none does, the tracker is first asked whether it has the blob. */
   #held: Block[] = []
   #offered = 0
   /** The best upload rate of any batch so far. It decides whether compression is worthwhile. */
@@ -69,9 +69,9 @@ export class BlobUpload {
   ) {}
 
   /** Sends the next batch of blocks, which are in use until it resolves. Calls may overlap. */
-  async add(blocks: Block[], isLast: boolean): Promise<void> {
-    if (isLast && this.#offered === 0) this.#held = copyBlocks(blocks)
-    else await this.#send(blocks)
+  async add(blocks: Block[]): Promise<void> {
+    if (this.#offered === 0 && this.#held.length === 0) this.#held = copyBlocks(blocks)
+    else await Promise.all([this.#offered === 0 && this.#sendHeld(), this.#send(blocks)])
   }
 
   async finish(claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
@@ -80,8 +80,7 @@ export class BlobUpload {
     if (this.#offered === 0) {
       const answer = decodeAnswer((await connection.call('findMissing', { claims: [claim] }, { signal })).answers[0])
       if ('record' in answer) return answer.record
-      await this.#send(this.#held)
-      for (const { bytes } of this.#held) releaseBuffer(bytes)
+      await this.#sendHeld()
     }
     // The tracker keeps the upload open until it has verified the blob, so polling continues if the request is aborted.
     const publishing = pollForRecord(
@@ -116,6 +115,11 @@ export class BlobUpload {
     this.#permit ??= await acquirePermit(connection, context)
     const request = { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize }
     return connection.call('offerBlocks', request, { signal: context.signal })
+  }
+
+  async #sendHeld(): Promise<void> {
+    await this.#send(this.#held)
+    for (const { bytes } of this.#held.splice(0)) releaseBuffer(bytes)
   }
 
   async #send(blocks: Block[]): Promise<void> {

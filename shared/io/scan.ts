@@ -130,7 +130,7 @@ async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> 
  */
 export async function scan(
   chunks: AsyncIterable<Buffer>,
-  each?: (blocks: Block[], isLast: boolean) => unknown,
+  each?: (blocks: Block[]) => unknown,
   { crcs = false, overlap = 0 }: ScanOptions = {},
 ): Promise<Scanned> {
   const state: { executor?: Executor; over: boolean } = { over: false }
@@ -160,7 +160,7 @@ export async function scan(
       list.append(entries)
       const passOn = async (): Promise<void> => {
         if (crcs) for (const [at, block] of blocks.entries()) list.setCrc(first + at, crc32(block.bytes))
-        if (blocks.length > 0) await each?.(blocks, last)
+        if (blocks.length > 0) await each?.(blocks)
       }
       const step = Promise.all([executorFor(last).hash(bytes, last), passOn()]).then(([hash]) => {
         if (last) digest = hash.toString('hex')

@@ -12,6 +12,7 @@ import {
   succeeded,
   until,
 } from '../support/cluster.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { idOf, KiB, MiB, placeFile, seededBytes, streamOf } from '../support/data.ts'
 import { addRelayedAgent } from '../support/relay.ts'
 
@@ -136,22 +137,28 @@ describe('files through a running cluster', () => {
   })
 
   test('a put whose client dies or whose stream fails publishes nothing', async () => {
-    const start = seededBytes(9 * MiB, 'cut short')
-    // A dry run with an empty keep list counts every blob that has a record. Blocks that were uploaded stay as dead space.
+    async function abandonPuts(start) {
+      const { child, ended } = launchPeercache(['put', '-', '--socket', one.socket], { input: null })
+      await new Promise((resolve) => child.stdin.write(start, resolve))
+      child.kill('SIGKILL')
+      await ended
+      async function* failing() {
+        yield start
+        throw new Error('the producer failed')
+      }
+      await assert.rejects(one.put(failing()), /the producer failed/)
+      await assert.rejects(other.prefetch(idOf(start)), { code: 'not-found' })
+    }
+    // A dry run with an empty keep list counts every blob that has a record.
     const published = async () => (await cluster.weed({ keep: [], dryRun: true })).store.dropped
     await one.put(Buffer.from('something to count'))
-    const earlier = await published()
+    const [earlier, { store }] = [await published(), await cluster.status()]
     assert.ok(earlier.files > 0)
-    const { child, ended } = launchPeercache(['put', '-', '--socket', one.socket], { input: null })
-    await new Promise((resolve) => child.stdin.write(start, resolve))
-    child.kill('SIGKILL')
-    await ended
-    async function* failing() {
-      yield start
-      throw new Error('the producer failed')
-    }
-    await assert.rejects(one.put(failing()), /the producer failed/)
-    await assert.rejects(other.prefetch(idOf(start)), { code: 'not-found' })
+
+    // An upload starts once more than two segments have been read. Until then, nothing may reach the store.
+    await abandonPuts(seededBytes(2 * limits.segmentBytes, 'cut short early'))
+    assert.deepEqual((await cluster.status()).store, store)
+    await abandonPuts(seededBytes(9 * MiB, 'cut short'))
     assert.deepEqual(await published(), earlier)
   })
 

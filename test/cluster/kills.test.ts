@@ -16,6 +16,14 @@ async function arm(daemon, killAt) {
   return (await once(daemon.process.child, 'message'))[0]
 }
 
+const put = ({ agent, witness, bytes }) => ({
+  run: () => agent.put(bytes),
+  async check(acknowledged) {
+    if (!acknowledged) await agent.put(bytes)
+    assert.equal(idOf(await witness.read(idOf(bytes))), idOf(bytes))
+  },
+})
+
 /** Each prepares some work. `run` may be cut short; `check` follows the restart, and is told if `run` succeeded. */
 const kindsOfWork = {
   async get({ cluster, agent, bytes, round }) {
@@ -36,13 +44,10 @@ const kindsOfWork = {
     return { run: get, check: get, leastChanges: bytes.length / limits.maxBlockBytes }
   },
 
-  put: ({ agent, witness, bytes }) => ({
-    run: () => agent.put(bytes),
-    async check(acknowledged) {
-      if (!acknowledged) await agent.put(bytes)
-      assert.equal(idOf(await witness.read(idOf(bytes))), idOf(bytes))
-    },
-  }),
+  put,
+
+  /** It is written by worker threads, and checked as it arrives. */
+  'long put': ({ round, ...rest }) => put({ ...rest, bytes: seededBytes(2 * limits.segmentBytes + 1, round) }),
 
   async weed({ cluster, agent, witness, bytes, round }) {
     const unkept = [1, 2, 3].map((part) => seededBytes(300 * KiB, `unkept ${round} ${part}`))

@@ -4,8 +4,7 @@
  */
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
-import * as client from '../../client/index.ts'
-import { Cluster } from '../support/cluster.ts'
+import { Cluster, succeeded } from '../support/cluster.ts'
 import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
 import { addRelayedAgent } from '../support/relay.ts'
 
@@ -18,17 +17,18 @@ test('eight agents that ask at once for a new file all get it, for at most 1.1 c
     const id = await cluster.place(`new${bytes.length}`, bytes)
     const earlier = (await cluster.status()).sent
     const results = await Promise.all(
-      agents.map((agent) => client.get(id, `${agent.data}.out`, { socket: agent.socket })),
+      agents.map((agent) => agent.run(['get', id, '-o', `${agent.data}.out`, '--json'])),
     )
     const { sent, badPeers } = await cluster.status()
     const copies = (sent.byTracker - earlier.byTracker) / bytes.length
-    const sources = results.map(({ peers }) => peers.length)
+    const sources = results.map((result) => JSON.parse(succeeded(result).stdout).peers.length)
     t.diagnostic(`${copies.toFixed(3)} copies; peers of each agent: ${sources}; bad peer reports: ${badPeers.reports}`)
     for (const agent of agents) {
       assert.equal(await idOfFile(`${agent.data}.out`), idOf(bytes))
       assert.equal((await agent.status()).badBlocks, 0)
     }
     assert.ok(copies >= 1 && copies <= 1.1, `${copies} copies`)
+    assert.ok(sent.byPeers - earlier.byPeers > 6 * bytes.length, `${sent.byPeers - earlier.byPeers} bytes by peers`)
     return sources
   }
 
