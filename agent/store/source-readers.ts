@@ -89,7 +89,8 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
       crcs.push(list.crc(index))
     }
     if (!path || crcs.length === 0) break
-    if (await offer({ path, dev, ino, offset: list.offset(first), lengths, crcs })) first += crcs.length
+    const extent = { path, dev, ino, blobBytes: list.size, offset: list.offset(first), lengths, crcs }
+    if (await offer(extent)) first += crcs.length
     // A download may have moved into the cache before the client could open it. It is then offered at its new path.
     else if (file.sharedPath() === path) break
   }

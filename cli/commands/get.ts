@@ -36,7 +36,9 @@ Examples:
       })
     }
     const fetched = await interruptibly((signal) =>
-      withProgress((bars) => client.get(id, output, { ...options, signal, onProgress: bars(id) })),
+      withProgress((bars) =>
+        client.getFile(id, output, { ...options, signal, onProgress: bars(id) }, { mayBlock: true }),
+      ),
     )
     if (json) await printJson(fetched)
   },

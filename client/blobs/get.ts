@@ -34,10 +34,20 @@ export async function* read(id: string, options: Options = {}): AsyncGenerator<U
 }
 
 /** Writes a file to `path`, where it appears whole or not at all, with the record's time and executable flag. */
-export async function get(id: string, path: string, options: Options = {}): Promise<Fetched> {
+export function get(id: string, path: string, options: Options = {}): Promise<Fetched> {
+  return getFile(id, path, options, { mayBlock: false })
+}
+
+/** Like `get`. A command, which has nothing else to do meanwhile, sets `mayBlock` (see `ExtentCopier`). */
+export async function getFile(
+  id: string,
+  path: string,
+  options: Options,
+  { mayBlock }: { mayBlock: boolean },
+): Promise<Fetched> {
   const args = checked(id)
   const output = await Output.open(path)
-  const copier = new ExtentCopier((bytes, position) => output.write(bytes, position))
+  const copier = new ExtentCopier(mayBlock)
   let size = 0
   try {
     const fetched = await resultOf(ask('get', { ...args, extents: output.isSeekable }, options), async (step) => {
@@ -46,7 +56,7 @@ export async function get(id: string, path: string, options: Options = {}): Prom
         size += step.payload.length
         releaseBuffer(step.payload)
       } else if (step.type === 'extent') {
-        const ok = step.extent.offset === size && (await copier.copy(step.extent))
+        const ok = step.extent.offset === size && (await output.writeWith((file) => copier.copy(step.extent, file)))
         if (ok) size += bytesInExtent(step.extent)
         step.reply({ type: 'copied', ok })
       }

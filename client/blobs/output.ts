@@ -52,6 +52,11 @@ export class Output {
     return this.#explained(this.isSeekable ? writeAt(this.#file, position, bytes) : this.#file.writeFile(bytes))
   }
 
+  /** Lets `use` write to the open file, which must be seekable. */
+  writeWith<T>(use: (file: FileHandle) => Promise<T>): Promise<T> {
+    return this.#explained(use(this.#file))
+  }
+
   /** Applies the record's time and executable flag, and renames the file into place. */
   finish({ time, executable }: FileInfo): Promise<void> {
     const finish = async (tempPath: string): Promise<void> => {
@@ -74,7 +79,7 @@ export class Output {
     await Promise.allSettled([this.#file.close(), this.#tempPath && rm(this.#tempPath, { force: true })])
   }
 
-  #explained(work: Promise<void>): Promise<void> {
+  #explained<T>(work: Promise<T>): Promise<T> {
     return work.catch((error: unknown) => Promise.reject(explain(error, `cannot write ${this.#path}`)))
   }
 }

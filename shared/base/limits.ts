@@ -396,6 +396,8 @@ export const limits = {
   readAheadBytes: 8 * MiB,
   /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
   extentBytes: 64 * MiB,
+  /** The smallest blob that `get -o` copies with a second thread. For a smaller one, starting it costs more than it saves. */
+  threadedCopyBytes: 128 * MiB,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */

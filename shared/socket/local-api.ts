@@ -61,6 +61,8 @@ export interface FileExtent {
   path: string
   dev: number
   ino: number
+  /** The size of the whole blob. */
+  blobBytes: number
   offset: number
   lengths: number[]
   crcs: number[]
