@@ -1,5 +1,4 @@
 /** Decides when compressing a block pays. */
-import { cpus } from 'node:os'
 import { loadZstd } from './zstd.ts'
 
 /** If compression leaves more than this fraction of a block, it is not worth the time to decompress. */
@@ -32,17 +31,6 @@ export function looksRandom(bytes: Buffer): boolean {
   let bits = 0
   for (const count of counts) bits += bitsByCount[count] ?? 0
   return bits > randomBits
-}
-
-const load = { atMs: -Infinity, idleMs: 0, spare: true }
-
-/** Returns whether half a core has been idle recently. The host's own work, such as a build, takes priority. */
-export function hostHasSpareCpu(): boolean {
-  const atMs = performance.now()
-  if (atMs - load.atMs < 1000) return load.spare
-  const idleMs = cpus().reduce((sum, { times }) => sum + times.idle, 0)
-  Object.assign(load, { atMs, idleMs, spare: load.atMs < 0 || idleMs - load.idleMs > (atMs - load.atMs) / 2 })
-  return load.spare
 }
 
 /** Returns whether the link, and not the compressor, would be the bottleneck. A rate of 0 means that it is unknown. */

@@ -1,7 +1,8 @@
 import { deferred, onAbort } from '../async/waiting.ts'
 import { copyInto } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
-import { hostHasSpareCpu, isSlowLink, looksRandom, worthwhile } from '../io/compression-policy.ts'
+import { isSlowLink, looksRandom, worthwhile } from '../io/compression-policy.ts'
+import { hostHasSpareCpu } from '../io/cpu-load.ts'
 import { loadZstd } from '../io/zstd.ts'
 import type { BlockList } from '../model/block-list.ts'
 import { headerBytes, writeHeader } from './format.ts'
@@ -90,7 +91,7 @@ export class Relay {
     const socket = await accept(this.#closing.signal).catch(() => undefined)
     if (!socket) return
     const writer = new StreamWriter(socket)
-    const sending = (this.#sending = { writer, lag: new LagDetector(), sent: 0 })
+    const sending = (this.#sending = { writer, lag: new LagDetector(this.list.count, hostHasSpareCpu), sent: 0 })
     const unlisten = onAbort(this.#closing.signal, () => writer.reset())
     const buffer = Buffer.allocUnsafeSlow(headerBytes + limits.maxBlockBytes)
     /** How much of the next block has been sent. */

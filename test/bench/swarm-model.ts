@@ -125,7 +125,7 @@ export function simulateHerd({
       Object.assign(this, { from, to, probes })
       from.outgoing = this
       if (from !== tracker && !from.isInChain) this.end()
-      if (from !== tracker) this.watchForLag(new LagDetector())
+      if (from !== tracker) this.watchForLag(new LagDetector(blockCount, () => true))
       this.sendNext()
     }
 

@@ -149,13 +149,34 @@ test('a block that cannot be written fails the stream, and is not reported as st
   assert.deepEqual([link.crcs, link.forwarded, link.onward], [[], [], 'reset'])
 })
 
+/** Returns the tick at which the receiver is cut off, or -1. `perTick` blocks arrive in each tick. */
+function ticksUntilLag(sentBy, { blockCount = 5000, perTick = 10, isIdle = true } = {}) {
+  const lag = new LagDetector(blockCount, () => isIdle)
+  const ticks = Array.from({ length: 50 }, (_, tick) => tick).filter((tick) => sentBy(tick) < blockCount)
+  return ticks.findIndex((tick) => lag.isLagging(perTick * tick, sentBy(tick)))
+}
+
 test('a very slow receiver is noticed soon, a slightly slow one later, and a hiccup never', () => {
-  const ticksUntilLag = (sentBy) => {
-    const lag = new LagDetector()
-    return Array.from({ length: 50 }, (_, tick) => lag.isLagging(10 * tick, sentBy(tick))).indexOf(true)
-  }
+  const receivers = [(tick) => tick, (tick) => 6 * tick, (tick) => 10 * (tick === 20 ? 19 : tick)]
   assert.deepEqual(
-    [(tick) => tick, (tick) => 6 * tick, (tick) => 10 * (tick === 20 ? 19 : tick)].map(ticksUntilLag),
+    receivers.map((sentBy) => ticksUntilLag(sentBy)),
     [3, 10, -1],
+  )
+})
+
+test('a slow receiver is kept if a mesh would not finish sooner', () => {
+  const isCut = (takenPerTick, options) => ticksUntilLag((tick) => takenPerTick * tick, options) >= 0
+  const [gigabit, tenGigabits] = [80, 800].map((perTick) => ({ blockCount: 1e6, perTick }))
+  assert.deepEqual([isCut(6, { blockCount: 150 }), isCut(1, { blockCount: 150 })], [false, true], 'near the end')
+  assert.deepEqual([isCut(200, tenGigabits), isCut(80, tenGigabits)], [false, true], 'above the rate of a mesh')
+  const busy = { ...gigabit, isIdle: false }
+  assert.deepEqual([isCut(40, gigabit), isCut(40, busy), isCut(8, busy)], [true, false, true], 'on a busy host')
+})
+
+test('on a fast link, a receiver that stops for a second is kept', () => {
+  const stopsFor = (ticks) => (tick) => 80 * (tick - Math.min(ticks, Math.max(0, tick - 10)))
+  assert.deepEqual(
+    [5, 50].map((ticks) => ticksUntilLag(stopsFor(ticks), { perTick: 80 })),
+    [-1, 18],
   )
 })
