@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
@@ -29,6 +30,11 @@ export class FailoverUpload {
     this.#current = session && { session, upload: start(session.connection) }
   }
 
+  /** See `BlobUpload.isTrackerHashing`. */
+  get isTrackerHashing(): boolean {
+    return this.#current?.upload.isTrackerHashing ?? false
+  }
+
   async add(blocks: Block[]): Promise<void> {
     // Calls overlap, so an earlier one may have noted the failure already.
     await this.#current?.upload.add(blocks).catch((error: unknown) => this.#current && this.#noteFailure(error))
@@ -44,8 +50,13 @@ export class FailoverUpload {
     return this.trackerClient.onAnySession(async (connection) => {
       this.abandon()
       const { upload } = (this.#current = { upload: this.start(connection) })
-      for await (const blocks of this.stagingFile.readRuns(list)) await upload.add(blocks)
-      return upload.finish(claim)
+      // This tracker may need a claim to name its digest.
+      const hash = claim.digest ? undefined : createHash('sha256')
+      for await (const blocks of this.stagingFile.readRuns(list)) {
+        for (const { bytes } of blocks) hash?.update(bytes)
+        await upload.add(blocks)
+      }
+      return upload.finish(hash ? { ...claim, digest: hash.digest() } : claim)
     }, this.signal)
   }
 

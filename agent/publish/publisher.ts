@@ -31,11 +31,11 @@ export interface PublishOptions {
 }
 
 function claimOf(
-  digest: Digest,
+  digest: Digest | undefined,
   { executable, ttlMs, algo, cached }: PublishOptions,
 ): RequestInit<'publish'>['claim'] & object {
   return {
-    digest: digestToBytes(digest),
+    digest: digest && digestToBytes(digest),
     executable,
     ttlMs: ttlMs === undefined ? undefined : BigInt(ttlMs),
     algo,
@@ -89,9 +89,16 @@ export class Publisher {
       try {
         const store = (blocks: Block[]): Promise<unknown> =>
           Promise.all([stagingFile.append(blocks), upload.add(blocks)])
-        const { digest, list } = await scan(chunks, store, { crcs: true, overlap: batchesInFlight - 1 })
-        options.check?.(digest)
-        const record = await upload.finish(list, claimOf(digest, options))
+        // The tracker hashes a new blob in any case, so its digest need not be computed here too.
+        const needsDigest = (): boolean => Boolean(options.check) || !upload.isTrackerHashing
+        const { list, digest: claimed } = await scan(chunks, store, {
+          crcs: true,
+          overlap: batchesInFlight - 1,
+          needsDigest,
+        })
+        if (claimed) options.check?.(claimed)
+        const record = await upload.finish(list, claimOf(claimed, options))
+        const { digest } = record
         try {
           if (stagingFile.intact) await cache.writer.commit(stagingFile, list, record)
           await cache.records.noteUse(digest, record)

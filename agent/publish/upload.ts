@@ -6,16 +6,16 @@ import { limits } from '../../shared/base/limits.ts'
 import { compressForLink, type EncodedBlock } from '../../shared/io/compression.ts'
 import { type Block, bytesInBlocks, copyBlocks, entryOf } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { ReplyOf, RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { type Permit, Semaphore } from '../base/semaphore.ts'
 
-/** While the tracker stores one batch, the next is offered and sent. */
-export const batchesInFlight = 2
+/** While the tracker stores one batch, the next is sent, and a third is offered. */
+export const batchesInFlight = 3
 /** A batch holds any segment of a scan. */
 const maxBatchBytes = limits.runBytes + limits.maxBlockBytes
-/** If a batch takes longer than this, a second one in flight would only delay the connection's other calls. */
+/** If a batch takes longer than this, others in flight would only delay the connection's other calls. */
 const longestBatchMs = 1000
 /** A call carries what the link takes in this time, so one block on a slow link, and `maxCallBytes` at most. */
 const [callMs, maxCallBytes] = [200, limits.runBytes]
@@ -46,6 +46,8 @@ async function acquirePermit(connection: RpcConnection, context: RequestContext)
 
 /** The upload of one blob to one tracker. Only the blocks that the tracker lacks are sent. */
 export class BlobUpload {
+  /** Set once the blob has proved new to a tracker that hashes it as it arrives. The claim may then lack its digest. */
+  isTrackerHashing = false
   /** A copy of the first batch, until more comes. If none does, the tracker is first asked whether it has the blob. */
   #held: Block[] = []
   #offered = 0
@@ -56,6 +58,8 @@ export class BlobUpload {
   readonly #sending = new Set<Promise<unknown>>()
   /** The latest offer. Offers must reach the tracker in order. */
   #offering: Promise<unknown> = Promise.resolve()
+  /** Offer More uses the lane, where a call takes less CPU. */
+  #offerCall: 'offerBlocks' | 'offerMore' = 'offerBlocks'
   /** Held from the first offer until the tracker has closed the upload. */
   #permit: Permit | undefined
 
@@ -110,11 +114,13 @@ export class BlobUpload {
     return sending.finally(() => this.#sending.delete(sending))
   }
 
-  async #offer(blocks: Block[]): Promise<{ missing: number[]; takesRuns: boolean }> {
+  async #offer(blocks: Block[], index: number): Promise<ReplyOf<'offerBlocks'>> {
     const { connection, upload, cachedSize, context } = this
     this.#permit ??= await acquirePermit(connection, context)
-    const request = { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize }
-    return connection.call('offerBlocks', request, { signal: context.signal })
+    const request = { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize, index }
+    const reply = await connection.call(this.#offerCall, request, { signal: context.signal })
+    if (reply.takesRuns) this.#offerCall = 'offerMore'
+    return reply
   }
 
   async #sendHeld(): Promise<void> {
@@ -135,10 +141,11 @@ export class BlobUpload {
     const offering = this.#offering.then(async () => {
       const isFast = this.#linkBytesPerMs * longestBatchMs > maxBatchBytes
       await Promise.all(isFast ? earlier.slice(0, 1 - batchesInFlight) : earlier)
-      return this.#offer(blocks)
+      return this.#offer(blocks, first)
     })
     this.#offering = offering
-    const { missing, takesRuns } = await offering
+    const { missing, takesRuns, computesDigest } = await offering
+    this.isTrackerHashing ||= computesDigest && missing.length > 0
     const startMs = performance.now()
     this.#noteSent(blocks.filter((_, position) => !missing.includes(position)))
     const runs = await this.#runsOf(

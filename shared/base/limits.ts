@@ -217,9 +217,9 @@ export const limits = {
 
   /**
    * The bytes of a blob that are cut into blocks in one step. A longer blob is cut and hashed in worker threads, so
-   * that it does not hold up the event loop.
+   * that it does not hold up the event loop. With what is left over from the segment before, it nearly always fits in a run.
    */
-  segmentBytes: 4 * MiB,
+  segmentBytes: 3.5 * MiB,
   /** The worker threads of a process, if it has the cores for them. Each takes about 15 MB. */
   workers: 4,
   /** How long an idle worker thread is kept before it is ended to free its memory. */

@@ -6,7 +6,7 @@ import { workerPool } from './worker-pool.ts'
 
 /** A `ListChecker`, on whichever thread it runs. Calls must not overlap. */
 export interface ListCheck {
-  /** The blocks may have `limits.segmentBytes` in all. */
+  /** The blocks may have `limits.runBytes` in all. */
   update: (blocks: readonly Buffer[]) => Promise<void>
   /** Ends the check, and frees what it holds. */
   finish: () => Promise<ListVerdict>

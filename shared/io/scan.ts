@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib'
 import { pipe } from 'it-pipe'
-import { copyInto, ownCopyOf } from '../base/buffers.ts'
+import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { type Block, BlockList, blocksOf, sha256 } from '../model/block-list.ts'
 import type { Digest } from '../model/ids.ts'
@@ -13,11 +13,15 @@ export interface Scanned {
   list: BlockList
 }
 
+type OnBlocks = (blocks: Block[]) => unknown
+
 interface ScanOptions {
   /** Also computes the blocks' CRCs. */
   crcs?: boolean
   /** How many calls of `each` may be unfinished when the next begins. */
   overlap?: number
+  /** Asked for each segment. Once it returns false, the blob is hashed no further, and the result has no digest. */
+  needsDigest?: () => boolean
 }
 
 /** A scanned blob that is entirely in memory, with its blocks. */
@@ -44,7 +48,7 @@ interface Segment {
 
 /** Runs the two halves of a scan, cutting and whole-blob hashing, either on the main thread or in workers. */
 interface Executor {
-  cut: (bytes: Buffer, keepBytes: number) => Buffer | Promise<Buffer>
+  cut: (bytes: Buffer, isLast: boolean) => Buffer | Promise<Buffer>
   /** Adds bytes to the blob's hash. The call with `last` returns the digest. */
   hash: (bytes: Buffer, last: boolean) => Buffer | Promise<Buffer>
   release?: () => void
@@ -58,11 +62,11 @@ let lastHash = 0
 function twoWorkers(): Executor {
   const [cutter, hasher, hash] = [workerPool.acquire(), workerPool.acquire(), ++lastHash]
   return {
-    cut: (bytes, keepBytes) => cutter.run({ kind: 'cut', keepBytes }, bytes),
+    cut: (bytes, isLast) => cutter.run({ kind: 'cut', isLast }, bytes),
     hash: (bytes, last) => hasher.run({ kind: 'hash', hash, last }, bytes),
     release: () => {
       cutter.release()
-      // A scan that ended early has left its running hash in the worker. Finishing the hash frees it.
+      // A scan that ended early or needed no digest has left its running hash in the worker. Finishing the hash frees it.
       hasher.run({ kind: 'hash', hash, last: true }, Buffer.alloc(0)).then(hasher.release, hasher.release)
     },
   }
@@ -70,7 +74,7 @@ function twoWorkers(): Executor {
 
 /** Like `scan`, but synchronous, for a small blob that is entirely in memory. */
 export function scanWhole(bytes: Buffer): InMemoryBlob {
-  const list = BlockList.from(cutSegment(bytes, 0))
+  const list = BlockList.from(cutSegment(bytes, true))
   const digest = (list.count === 1 ? list.hash(0) : sha256(bytes)).toString('hex') as Digest
   return { digest, list, blocks: [...blocksOf(bytes, list)] }
 }
@@ -128,11 +132,21 @@ async function* gather(chunks: AsyncIterable<Buffer>): AsyncGenerator<Gathered> 
  *
  * A blob longer than one segment is cut in one worker thread and hashed in another, while the main thread reads on.
  */
+export function scan(
+  chunks: AsyncIterable<Buffer>,
+  each?: OnBlocks,
+  options?: Omit<ScanOptions, 'needsDigest'>,
+): Promise<Scanned>
+export function scan(
+  chunks: AsyncIterable<Buffer>,
+  each: OnBlocks,
+  options: ScanOptions,
+): Promise<{ digest?: Digest; list: BlockList }>
 export async function scan(
   chunks: AsyncIterable<Buffer>,
-  each?: (blocks: Block[]) => unknown,
-  { crcs = false, overlap = 0 }: ScanOptions = {},
-): Promise<Scanned> {
+  each?: OnBlocks,
+  { crcs = false, overlap = 0, needsDigest = () => true }: ScanOptions = {},
+): Promise<{ digest?: Digest; list: BlockList }> {
   const state: { executor?: Executor; over: boolean } = { over: false }
   const executorFor = (last: boolean): Executor => {
     if (state.over) throw new Error('the scan is over')
@@ -144,16 +158,19 @@ export async function scan(
     for await (const { memory, start, last } of parts) {
       const bytes = memory.subarray(start - leftover.length)
       copyInto(bytes, 0, leftover)
-      const entries = await executorFor(last).cut(bytes, last ? 0 : limits.maxBlockBytes)
+      releaseBuffer(leftover)
+      const entries = await executorFor(last).cut(bytes, last)
       const { size } = BlockList.from(entries)
-      leftover = ownCopyOf(bytes.subarray(size))
+      leftover = takeBuffer(bytes.length - size)
+      copyInto(leftover, 0, bytes.subarray(size))
       yield { bytes: bytes.subarray(0, size), entries, last }
     }
   }
 
   const list = new BlockList()
   const steps: Promise<void>[] = []
-  let digest = ''
+  let digest: Digest | undefined
+  let isHashing = true
   try {
     for await (const { bytes, entries, last } of pipe(prefetchOne(gather(chunks)), cut, prefetchOne<Segment>)) {
       const [first, blocks] = [list.count, [...blocksOf(bytes, BlockList.from(entries))]]
@@ -162,8 +179,9 @@ export async function scan(
         if (crcs) for (const [at, block] of blocks.entries()) list.setCrc(first + at, crc32(block.bytes))
         if (blocks.length > 0) await each?.(blocks)
       }
-      const step = Promise.all([executorFor(last).hash(bytes, last), passOn()]).then(([hash]) => {
-        if (last) digest = hash.toString('hex')
+      isHashing &&= needsDigest()
+      const step = Promise.all([isHashing && executorFor(last).hash(bytes, last), passOn()]).then(([hash]) => {
+        if (last && hash) digest = hash.toString('hex') as Digest
         releaseSegmentBuffer(bytes)
       })
       step.catch(() => undefined)
@@ -174,5 +192,5 @@ export async function scan(
     state.over = true
     state.executor?.release?.()
   }
-  return { digest: digest as Digest, list }
+  return { digest, list }
 }

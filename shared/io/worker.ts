@@ -8,7 +8,7 @@ import { writeAtSync, writeFiles } from './write-files.ts'
 import { loadZstd } from './zstd.ts'
 
 export type Task =
-  | { kind: 'cut'; keepBytes: number }
+  | { kind: 'cut'; isLast: boolean }
   | { kind: 'compress' }
   /** Writes the files. The result is their modification times, as 64-bit floats. */
   | { kind: 'write'; files: { path: string; length: number }[] }
@@ -37,7 +37,7 @@ const hashes = new Map<number, Hash>()
 const checkers = new Map<number, ListChecker>()
 
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
-  if (task.kind === 'cut') return cutSegment(bytes, task.keepBytes)
+  if (task.kind === 'cut') return cutSegment(bytes, task.isLast)
   if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
   if (task.kind === 'write') return new Uint8Array(writeFiles(task.files, bytes).buffer)
   if (task.kind === 'writeAt') {

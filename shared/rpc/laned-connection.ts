@@ -16,6 +16,7 @@ import type { Pipe } from './pipe.ts'
 const laneCalls: ReadonlySet<CallName> = new Set([
   'trackerBlock',
   'peerBlock',
+  'offerMore',
   'uploadBlock',
   'watch',
   'trackerParts',

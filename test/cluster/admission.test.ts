@@ -111,7 +111,7 @@ describe('who gets what', () => {
     assertFailure(await reader.run(['put', '-'], { input: 'new' }), 4, /read token cannot publish.*write\.token/)
 
     const { connection } = await joinAsAgent(cluster, { role: 'read' })
-    for (const name of ['findMissing', 'offerBlocks', 'uploadBlock', 'publish', 'publishFiles']) {
+    for (const name of ['findMissing', 'offerBlocks', 'offerMore', 'uploadBlock', 'publish', 'publishFiles']) {
       await assert.rejects(connection.call(name, {}), { code: 'not-allowed' })
     }
     const promoted = cluster.path('promoted.token')

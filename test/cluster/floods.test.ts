@@ -6,11 +6,13 @@ import { after, before, describe, test } from 'node:test'
 import { create, toBinary } from '@bufbuild/protobuf'
 import { parseAddress } from '../../shared/config/address.ts'
 import { encodeFrame } from '../../shared/io/frames.ts'
+import { scanWhole } from '../../shared/io/scan.ts'
 import { readToken } from '../../shared/io/settings-file.ts'
-import { sha256 } from '../../shared/model/block-list.ts'
+import { entryOf, sha256 } from '../../shared/model/block-list.ts'
 import { tokenAuthenticator } from '../../shared/rpc/admission.ts'
 import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
 import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
+import { pollForRecord } from '../../shared/wire/codec.ts'
 import { EnvelopeSchema, TallySchema } from '../../shared/wire/peercache_pb.ts'
 import { Cluster } from '../support/cluster.ts'
 import { idOf, MiB, seededBytes } from '../support/data.ts'
@@ -118,6 +120,26 @@ describe('a member that breaks the limits is refused, and the others carry on', 
         .then(({ outcome }) => Promise.reject(outcome.value)),
       { code: 'invalid' },
     )
+  })
+
+  test('a further offer may repeat or follow the one before it, and a claim with no digest gets the true one', async () => {
+    const { connection } = await joinAsAgent(cluster, { role: 'write' })
+    const { blocks, digest } = scanWhole(seededBytes(3 * MiB, 'offered'))
+    const offer = (call, index, offered) =>
+      connection.call(call, { index, blocks: Buffer.concat(offered.map(entryOf)) })
+    await assert.rejects(offer('offerMore', 0, blocks), /no such upload/)
+    await offer('offerBlocks', 0, blocks.slice(0, 1))
+    await assert.rejects(offer('offerMore', 2, blocks.slice(2)), /neither follows nor repeats/)
+    await assert.rejects(offer('offerMore', 0, blocks.slice(1, 2)), /neither follows nor repeats/)
+    for (let turn = 0; turn < 2; turn++)
+      assert.equal((await offer('offerMore', 1, blocks.slice(1))).missing.length, blocks.length - 1)
+    for (const [index, { bytes }] of blocks.entries())
+      await connection.call('uploadBlock', { index }, { payload: bytes })
+    const record = await pollForRecord(
+      () => connection.call('publish', { claim: {} }),
+      () => {},
+    )
+    assert.deepEqual([record.digest, record.size], [digest, 3 * MiB])
   })
 
   test('fields that the tracker does not know are not kept', async () => {

@@ -8,6 +8,7 @@ import { scan } from '../../shared/io/scan.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { cutPoint } from '../../shared/model/fastcdc.ts'
 import { ListChecker } from '../../shared/model/list-checker.ts'
+import { cutSegment } from '../../shared/model/segment.ts'
 import { root } from '../support/cluster.ts'
 import { hexOf, KiB, MiB, seeded, seededBytes, streamOf } from '../support/data.ts'
 
@@ -81,6 +82,18 @@ test('a scan gives the same digest and blocks however its stream is chunked', as
     }),
     seeded(12),
   )
+})
+
+test('a segment is cut only where the whole blob is, also if it ends right beside a cut', () => {
+  const bytes = Buffer.concat([seededBytes(MiB), Buffer.alloc(2 * MiB + 9)])
+  const whole = BlockList.from(cutSegment(bytes, true))
+  for (let count = 1; count < whole.count; count++) {
+    for (const beyond of [-1, 0, 1, 2, 3]) {
+      const entries = cutSegment(bytes.subarray(0, whole.offset(count) + beyond), false)
+      assert.deepEqual(entries, whole.entries().subarray(0, entries.length))
+      assert.ok(BlockList.from(entries).count >= (beyond > 1 ? count : count - 1))
+    }
+  }
 })
 
 test('a list check accepts the cuts of the chunker and no others, wherever the blob ends and however it is fed', () => {

@@ -8,11 +8,11 @@ import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
 import { type InMemoryBlob, scanWhole } from '../../shared/io/scan.ts'
 import { releaseSegmentBuffer, sharedCopyOf } from '../../shared/io/segment-buffers.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
-import { BlockList } from '../../shared/model/block-list.ts'
+import { BlockList, indexesIn } from '../../shared/model/block-list.ts'
 import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { decodeRun, splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
-import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
@@ -29,17 +29,21 @@ interface OpenUpload {
   outcome?: Promise<FileRecord>
 }
 
-function decodeClaim(claim: wire.Claim): PublishClaim {
-  const { digest, executable, ttlMs, cached } = claim
+function decodeTerms(claim: wire.Claim): Omit<PublishClaim, 'digest'> {
+  const { executable, ttlMs, cached } = claim
   const algo = parseAlgo(claim.algo ?? 'sha-256')
   return {
-    digest: digestFromBytes(digest),
     executable,
     cached,
     ttlMs: ttlMs === undefined ? undefined : Number(ttlMs),
     algo: algo === 'sha-256' ? undefined : algo,
   }
 }
+
+const decodeClaim = (claim: wire.Claim): PublishClaim => ({
+  ...decodeTerms(claim),
+  digest: digestFromBytes(claim.digest),
+})
 
 /** Decodes a file that was sent whole. A file of one block may arrive compressed, and is then stored as it arrived. */
 async function decodeWhole(
@@ -53,6 +57,14 @@ async function decodeWhole(
   const block = await decodeBlock(encoded, list, 0)
   if (!block) throw new PeercacheError('invalid', `the bytes sent are not ${formatDigest(digest)}`)
   return { digest, list, blocks: [block] }
+}
+
+const positionsIn = ({ count }: BlockList): number[] => indexesIn({ first: 0, end: count })
+
+function decodeOffer(entries: Uint8Array): BlockList {
+  const offered = BlockList.from(entries)
+  boundedBatch(positionsIn(offered), limits.blockListPage)
+  return offered
 }
 
 const absent = encodeAnswer({ error: new PeercacheError('not-found', 'no such blob') })
@@ -91,6 +103,32 @@ export function publishCalls(
     return open
   }
 
+  function acceptOffer({ upload, outcome }: OpenUpload, offered: BlockList, cachedSize: number): void {
+    if (outcome) throw malformed('blocks offered after Publish')
+    const maxBytes = store.volumes.capacityBytes * limits.valueShare
+    if (cachedSize > 0 && Math.max(cachedSize, upload.list.size + offered.size) > maxBytes)
+      throw new PeercacheError(
+        'full',
+        `a value may take a quarter of the tracker's store, which is ${formatSize(maxBytes)}`,
+      )
+    if (
+      [...uploads.values()].reduce((sum, other) => sum + other.upload.list.count, offered.count) >
+      limits.uploadBlocksEach
+    )
+      throw new PeercacheError(
+        'invalid',
+        `an agent's unfinished uploads may have ${limits.uploadBlocksEach} blocks at most`,
+      )
+    upload.offer(offered)
+  }
+
+  async function answerOffer(offered: BlockList): Promise<ReplyInit<'offerBlocks'>> {
+    const placed = await store.blocks.placed(offered)
+    const intact = await lookups.map(placed, caller, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
+    const present = new Set(placed.filter((_, at) => intact[at]))
+    return { missing: positionsIn(offered).filter((at) => !present.has(at)), takesRuns: true, computesDigest: true }
+  }
+
   return {
     findMissing: async ({ claims, byIndex }) => {
       requireWriter(member)
@@ -121,29 +159,20 @@ export function publishCalls(
       return { answers: records.map((record) => encodeAnswer({ record })) }
     },
 
-    offerBlocks: async ({ upload: number, blocks, cachedSize }) => {
-      const { upload, outcome } = openUpload(number)
-      if (outcome) throw malformed('blocks offered after Publish')
-      const offered = BlockList.from(blocks)
-      const maxBytes = store.volumes.capacityBytes * limits.valueShare
-      if (cachedSize > 0 && Math.max(cachedSize, upload.list.size + offered.size) > maxBytes)
-        throw new PeercacheError(
-          'full',
-          `a value may take a quarter of the tracker's store, which is ${formatSize(maxBytes)}`,
-        )
-      const positions = boundedBatch([...Array(offered.count).keys()], limits.blockListPage)
-      if (
-        [...uploads.values()].reduce((sum, other) => sum + other.upload.list.count, offered.count) >
-        limits.uploadBlocksEach
-      ) {
-        throw new PeercacheError(
-          'invalid',
-          `an agent's unfinished uploads may have ${limits.uploadBlocksEach} blocks at most`,
-        )
-      }
-      upload.offer(offered)
-      const present = await lookups.map(positions, caller, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
-      return { missing: positions.filter((at) => !present[at]), takesRuns: true }
+    offerBlocks: ({ upload, blocks, cachedSize }) => {
+      const [open, offered] = [openUpload(upload), decodeOffer(blocks)]
+      acceptOffer(open, offered, cachedSize)
+      return answerOffer(offered)
+    },
+
+    offerMore: ({ upload, blocks, cachedSize, index }) => {
+      requireWriter(member)
+      const [open, offered] = [required(uploads.get(upload), 'such upload'), decodeOffer(blocks)]
+      const { list } = open.upload
+      if (index === list.count) acceptOffer(open, offered, cachedSize)
+      else if (index + offered.count !== list.count || !list.entries().subarray(-blocks.length).equals(blocks))
+        throw malformed('an offer that neither follows nor repeats the one before it')
+      return answerOffer(offered)
     },
 
     uploadBlock: async ({ upload: number, index, zstd, lengths }, { payload }) => {
@@ -167,12 +196,19 @@ export function publishCalls(
 
     publish: async (request, { signal }) => {
       const open = openUpload(request.upload)
-      const claim = decodeClaim(required(request.claim, 'claim'))
+      const claim = required(request.claim, 'claim')
+      const [terms, claimed] = [decodeTerms(claim), claim.digest.length > 0 ? digestFromBytes(claim.digest) : undefined]
       const onChecked = (bytes: number): void => {
         signal.throwIfAborted()
         open.checkedBytes += bytes
       }
-      open.outcome ??= published.publish(claim, open.upload, onChecked).catch(storeFault)
+      const publish = async (): Promise<FileRecord> =>
+        published.publish(
+          { ...terms, digest: claimed ?? (await open.upload.digest(onChecked)) },
+          open.upload,
+          onChecked,
+        )
+      open.outcome ??= publish().catch(storeFault)
       const outcome = open.outcome.then(
         (record) => ({ record }),
         (error: unknown) => ({ error: error as PeercacheError }),

@@ -59,6 +59,10 @@ export class BlockIndex {
     return decodeEntry(await this.database.get(prefixes.block + key))
   }
 
+  async entriesOf(keys: readonly string[]): Promise<BlockEntry[]> {
+    return (await this.database.getMany(keys.map((key) => prefixes.block + key))).map(decodeEntry)
+  }
+
   async *entries(): AsyncGenerator<[string, BlockEntry]> {
     for await (const [key, value] of this.database.scan(prefixes.block)) yield [key, decodeEntry(value)]
   }
@@ -99,8 +103,8 @@ export class BlockIndex {
   ): Promise<void> {
     const before = new Map<string, BlockEntry>()
     for (const page of inPages([...new Set(keys)], limits.blockListPage)) {
-      const values = await this.database.getMany(page.map((key) => prefixes.block + key))
-      page.forEach((key, position) => before.set(key, decodeEntry(values[position])))
+      const entries = await this.entriesOf(page)
+      page.forEach((key, position) => before.set(key, entries[position] as BlockEntry))
     }
     const after = new Map([...before].map(([key, entry]) => [key, { ...entry }]))
     const changes = edit(after)

@@ -111,6 +111,14 @@ export class BlockStore {
     return Boolean(stored) && !(durable && (this.#unsynced.has(key) || failedSyncs !== this.failedSyncs))
   }
 
+  /** Returns the positions in the list of the blocks that have a place in the store. It reads no blocks. */
+  async placed(list: BlockList): Promise<number[]> {
+    const keys = keysOf(list)
+    // If the index cannot be read, the publisher is asked to send the blocks.
+    const entries = await this.index.entriesOf(keys).catch(() => [])
+    return keys.flatMap((key, position) => (this.#unsynced.has(key) || entries[position]?.place ? [position] : []))
+  }
+
   /** Adds a pinned block of which the store has no intact copy. The block is compressed here, once, if that pays. */
   async add(block: Block): Promise<void> {
     await this.#additions.ask({ ...(await compressBlock(block)), hash: block.hash, plainLength: block.bytes.length })

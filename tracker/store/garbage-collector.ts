@@ -10,6 +10,9 @@ import type { PublishedRecord } from './records.ts'
 import type { Store } from './store.ts'
 import type { Volumes } from './volumes.ts'
 
+/** Other programs may use the disk too, so a measurement of its free space is trusted only for this long. */
+const ampleMs = 250
+
 /**
  * A volume with this share of dead bytes is compacted even when there is room. When room is short, it is enough that
  * `limits.deadShare` of the whole store is dead.
@@ -35,6 +38,8 @@ export class GarbageCollector {
   refusals = 0
   readonly #collecting = new Mutex()
   readonly #abortController = new AbortController()
+  /** While there is ample room, this much may be written without asking the file system again. */
+  #ample = { bytes: 0, untilMs: 0 }
   readonly #wake = new Condition()
   #running: Promise<unknown> | undefined
   /** A search that began at `sinceMs` found that all blobs last used before `fromMs` are on other trackers. */
@@ -55,7 +60,12 @@ export class GarbageCollector {
    * Resolves when the store has room for `bytes` more. Throws `full` if only blobs that must be kept are left to evict.
    */
   async makeRoom(bytes: number): Promise<void> {
+    if ((this.#ample.bytes -= bytes) > 0 && performance.now() < this.#ample.untilMs) return
     const { spareBytes } = await this.volumes.room()
+    this.#ample = {
+      bytes: (spareBytes - bytes - this.volumes.volumeBytes) / 2 - limits.volumeBytes,
+      untilMs: performance.now() + ampleMs,
+    }
     if (spareBytes - bytes < this.volumes.volumeBytes) this.#wake.notifyAll()
     while (spareBytes < bytes) {
       const done = await this.#collecting.run(async () => {

@@ -8,6 +8,7 @@ import { type ListCheck, startListCheck } from '../../shared/io/list-check.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
 import { type Block, BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { type AliasAlgo, aliasOf, type Digest, formatDigest, hashNames } from '../../shared/model/ids.ts'
+import type { ListVerdict } from '../../shared/model/list-checker.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { BlockStore, NewBlob } from './block-store.ts'
 import type { ContentInfo, PublishTerms } from './records.ts'
@@ -60,6 +61,7 @@ export class IncomingUpload {
   #listCheck: ListCheck | undefined
   /** The blocks before this one have been passed to the check. */
   #checkedEnd = 0
+  #verdict: ListVerdict | undefined
   #isClosed = false
 
   constructor(private readonly blocks: BlockStore) {
@@ -82,6 +84,11 @@ export class IncomingUpload {
     ])
   }
 
+  /** Finishes hashing the blob, for a publisher that claims no digest. `check` must still be called. */
+  digest(onChecked: (bytes: number) => void): Promise<Digest> {
+    return this.#checking.run(async () => (await this.#finishListCheck(undefined, onChecked)).digest)
+  }
+
   /** Finishes the check. It is skipped if the list equals `known`, the list that the store already has for the digest. */
   check(claim: PublishClaim, known: BlockList | undefined, onChecked: (bytes: number) => void): Promise<VerifiedBlob> {
     const { list } = this
@@ -89,22 +96,12 @@ export class IncomingUpload {
     return this.#checking.run(async () => {
       if (known?.entries().equals(list.entries())) return { ...newBlob, size: list.size }
       const { update, finish } = contentChecker(claim, list.size)
-      for (let first = 0; first < list.count;) {
-        const isChecked = first < this.#checkedEnd
-        // Of the blocks that have been checked, an alias needs all, and otherwise only the first is needed.
-        const isNeeded = !isChecked || first === 0 || claim.algo !== undefined
-        const range = { first, end: isChecked ? this.#checkedEnd : list.count }
-        if (isNeeded) range.end = list.runEnd(range, isChecked ? 0 : limits.segmentBytes)
-        const contents = isNeeded ? await this.#readBack(range) : []
-        for (const bytes of contents) update({ bytes })
-        if (!isChecked) await this.#pass(contents)
-        contents.forEach(releaseBuffer)
-        onChecked(list.bytesIn(range))
-        first = range.end
-      }
-      const listCheck = this.#listCheck ?? startListCheck(0)
-      this.#listCheck = undefined
-      const { digest, isCutRight } = await listCheck.finish()
+      // Of the blocks that have been checked, an alias needs all, and otherwise only the first is needed.
+      const readAgain = { end: claim.algo ? list.count : 1, update }
+      const { digest, isCutRight } = await this.#finishListCheck(
+        readAgain,
+        this.#verdict && !claim.algo ? () => undefined : onChecked,
+      )
       const checked = { ...newBlob, ...finish(digest) }
       if (!isCutRight) throw new PeercacheError('invalid', 'the blocks sent are not cut at the expected boundaries')
       return checked
@@ -120,6 +117,29 @@ export class IncomingUpload {
       await listCheck?.finish()
     }
     this.#checking.run(endCheck).catch(() => undefined)
+  }
+
+  /** Checks the blocks that have not been yet. `reader` is given those, and also the others before its `end`. */
+  async #finishListCheck(
+    reader: { end: number; update: (block: Pick<Block, 'bytes'>) => void } | undefined,
+    onChecked: (bytes: number) => void,
+  ): Promise<ListVerdict> {
+    const { list } = this
+    for (let first = 0; first < list.count;) {
+      const isChecked = first < this.#checkedEnd
+      const isNeeded = !isChecked || first < (reader?.end ?? 0)
+      const range = { first, end: isChecked ? this.#checkedEnd : list.count }
+      if (isNeeded) range.end = list.runEnd(range, isChecked ? 0 : limits.segmentBytes)
+      const contents = isNeeded ? await this.#readBack(range) : []
+      for (const bytes of contents) reader?.update({ bytes })
+      if (!isChecked) await this.#pass(contents)
+      contents.forEach(releaseBuffer)
+      onChecked(list.bytesIn(range))
+      first = range.end
+    }
+    const listCheck = this.#listCheck
+    this.#listCheck = undefined
+    return (this.#verdict ??= await (listCheck ?? startListCheck(0)).finish())
   }
 
   /** Checks a run from memory, if the blocks before it have been checked or can be read back now. */
