@@ -1,5 +1,6 @@
 // One host of the floor: the least that Node must do to spread a file. The hosts form a fixed chain. Each decrypts,
-// hashes, writes and forwards the file in pieces of 256 KiB. There is no tracker, no cache, and no handling of faults.
+// hashes, writes and forwards the file in pieces as long as an average block. There is no tracker, no cache, and no
+// handling of faults.
 //
 //   node floor-host.js IP FILE SIZE [SENDER_IP]
 //
@@ -11,7 +12,9 @@ import { openSync, readSync, writeSync } from 'node:fs'
 import { connect, createServer } from 'node:tls'
 
 const [ip, path, sizeText, senderIp] = process.argv.slice(2)
-const [size, pieceBytes, port, psk] = [Number(sizeText), 256 * 1024, 7499, Buffer.alloc(32)]
+// Linux gives aligned writes large pages, which a virtual machine is slower to supply, so this is no power of two.
+const pieceBytes = 300_000
+const [size, port, psk] = [Number(sizeText), 7499, Buffer.alloc(32)]
 const tls = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' }
 const file = openSync(path, senderIp ? 'w+' : 'r')
 const progress = new EventEmitter()

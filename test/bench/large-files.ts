@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { Cluster, launch, main, succeeded } from '../support/cluster.ts'
 import { idOfFile, MiB, placeFile, seededChunks } from '../support/data.ts'
 import { mainThreadCpuSeconds, peakMemoryBytes } from '../support/process-stats.ts'
-import { floor, libtorrent, nextLine, nginx, timed, withFarm } from './contenders.ts'
+import { floor, libtorrent, nextLine, nginx, settle, standBy, timed, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const GiB = 1024 * MiB
@@ -168,22 +168,28 @@ export const largeFileCases = {
       await agent.prefetch('path:file')
       const digest = await idOfFile(file)
       let copies = 0
-      for (const isKept of [false, true]) {
-        const copyBy = (copy) => async () => {
+      for (const isFreed of [true, false]) {
+        const copyBy = (commandFor) => async () => {
           const path = cluster.path(`copy${copies++}`)
-          const { seconds: last } = await copy(path)
+          const go = standBy(...commandFor(path))
+          await settle()
+          if (isFreed) {
+            succeeded(await launch('cp', [file, path]).ended)
+            await rm(path)
+          }
+          const startMs = performance.now()
+          succeeded(await go())
+          const last = (performance.now() - startMs) / 1000
           assert.equal(await idOfFile(path), digest)
-          if (!isKept) await rm(path)
+          if (isFreed) await rm(path)
           return { last }
         }
         const { cp, get } = await inTurns({
-          cp: copyBy((path) => timed('cp', file, path)),
-          get: copyBy((path) => timeClient(agent, 'get', 'path:file', '-o', path)),
+          cp: copyBy((path) => ['cp', file, path]),
+          get: copyBy((path) => [process.execPath, main, 'get', 'path:file', '-o', path, '--socket', agent.socket]),
         })
-        row(
-          `\`get -o\` of a cached GiB, over \`cp\`, with each copy ${isKept ? 'kept' : 'deleted'}`,
-          ...against(get.last, cp.last),
-        )
+        const memory = isFreed ? 'that has just been freed' : 'that has not been used lately'
+        row(`\`get -o\` of a cached GiB, over \`cp\`, into memory ${memory}`, ...against(get.last, cp.last))
       }
     })()
   },
