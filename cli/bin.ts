@@ -9,11 +9,15 @@ import { limits } from '../shared/base/limits.ts'
 import type { Command } from './base/command.ts'
 import { exitAfter } from './base/exit.ts'
 import { flagSource, invoke, nameOf, variableSource } from './base/settings.ts'
-import { checkout } from './commands/checkout.ts'
-import { get } from './commands/get.ts'
-import { prefetch } from './commands/prefetch.ts'
-import { put } from './commands/put.ts'
-import { run } from './commands/run.ts'
+
+/** Only the command that runs is initialised, because each loads its own share of Node's modules. */
+const fastCommands = new Map<string, () => Promise<Command>>([
+  ['get', async () => (await import('./commands/get.ts')).get],
+  ['put', async () => (await import('./commands/put.ts')).put],
+  ['prefetch', async () => (await import('./commands/prefetch.ts')).prefetch],
+  ['checkout', async () => (await import('./commands/checkout.ts')).checkout],
+  ['run', async () => (await import('./commands/run.ts')).run],
+])
 
 /** Runs the command with Node's own argument parser. Returns `undefined` if the full program is needed. */
 function tryFastPath(command: Command | undefined, args: string[]): Promise<void> | undefined {
@@ -38,9 +42,17 @@ const [name = '', ...args] = process.argv.slice(2)
 // is 4.
 if (name === 'tracker')
   process.env.UV_THREADPOOL_SIZE = String((Number(process.env.UV_THREADPOOL_SIZE) || 4) + limits.originThreads.slots)
-const running = tryFastPath(
-  [get, put, prefetch, checkout, run].find(({ usage }) => usage.startsWith(`${name} `)),
-  args,
-)
-if (running) exitAfter(running)
-else void import('./main.ts')
+
+async function start(): Promise<void> {
+  const running = tryFastPath(await fastCommands.get(name)?.(), args)
+  if (!running) {
+    await import('./main.ts')
+    return
+  }
+  // Only a long transfer gains from this, and a short one is spared loading it.
+  if (name === 'get' || name === 'put')
+    setTimeout(() => void import('./base/v8-tuning.ts').then(({ optimiseLess }) => optimiseLess()), 20).unref()
+  exitAfter(running)
+}
+
+void start()

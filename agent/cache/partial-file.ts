@@ -1,9 +1,9 @@
 import type { FileHandle } from 'node:fs/promises'
-import { crc32 } from 'node:zlib'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { type Disk, openFlags } from '../../shared/io/disk.ts'
 import { writeAt } from '../../shared/io/files.ts'
+import { blockCrc } from '../../shared/model/block-crc.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
@@ -67,7 +67,7 @@ export class PartialFile {
     for (const index of indexes) {
       if (list.offset(index + 1) > this.initialBytes) return
       const block = await this.read(list, index, { fromDisk: true, rehash: true }).catch(() => undefined)
-      if (block) list.setCrc(index, crc32(block.bytes))
+      if (block) list.setCrc(index, blockCrc(block.bytes))
       if (block) releaseBuffer(block.bytes)
       yield [index, block !== undefined]
     }
@@ -76,7 +76,7 @@ export class PartialFile {
   /** Writes consecutive blocks from `first` on, and notes their CRCs in the list. */
   async write(list: BlockList, first: number, blocks: readonly Block[]): Promise<void> {
     let index = first
-    for (const { bytes } of blocks) list.setCrc(index++, crc32(bytes))
+    for (const { bytes } of blocks) list.setCrc(index++, blockCrc(bytes))
     let position = list.offset(first)
     for (const bytes of joinAdjacent(blocks.map((block) => block.bytes))) {
       await writeAt(this.handle, position, bytes).catch(cacheFault)

@@ -89,8 +89,7 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
       crcs.push(list.crc(index))
     }
     if (!path || crcs.length === 0) break
-    const extent = { path, dev, ino, blobBytes: list.size, offset: list.offset(first), lengths, crcs }
-    if (await offer(extent)) first += crcs.length
+    if (await offer({ path, dev, ino, offset: list.offset(first), lengths, crcs })) first += crcs.length
     // A download may have moved into the cache before the client could open it. It is then offered at its new path.
     else if (file.sharedPath() === path) break
   }

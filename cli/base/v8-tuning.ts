@@ -25,7 +25,13 @@ export function tuneV8(): void {
   tuneHeapGrowth()
   // V8 shrinks a heap with several full collections once the script has been quiet for 8 s, as it is during a transfer.
   setFlagsFromString('--gc-memory-reducer-start-delay-ms=60000')
-  // Node 20 optimises code that runs once for each block, and the compiling costs more than it saves. This is ten times
-  // its threshold. Later releases have a cheaper compiler for such code, and do not know the flag.
+  optimiseLess()
+}
+
+/**
+ * Node 20 optimises code that runs once for each block, and the compiling costs more than it saves. This sets ten times its
+ * threshold. Later releases have a cheaper compiler for such code, and do not know the flag.
+ */
+export function optimiseLess(): void {
   if (process.versions.node.startsWith('20.')) setFlagsFromString('--interrupt-budget=675840')
 }

@@ -1,57 +1,91 @@
+/** The two ways to copy an extent. Both check the very bytes that the output gets, so a source that changes cannot give a wrong copy. */
 import { readSync } from 'node:fs'
 import type { FileHandle } from 'node:fs/promises'
-import { crc32 } from 'node:zlib'
-import { limits } from '../../shared/base/limits.ts'
+import { within } from '../../shared/async/waiting.ts'
+import { KiB } from '../../shared/base/limits.ts'
 import { writeAt } from '../../shared/io/files.ts'
+import type { Libc } from '../../shared/io/libc.ts'
 import { writeAtSync } from '../../shared/io/write-files.ts'
-import type { FileExtent } from '../../shared/socket/local-api.ts'
+import { blockCrc, crcOfFilled } from '../../shared/model/block-crc.ts'
+import { bytesInExtent, type FileExtent } from '../../shared/socket/local-api.ts'
 
-/** An extent that several copiers share. `claimed[0]` counts the blocks that they have taken, and is in shared memory. */
-export interface CopyJob extends Pick<FileExtent, 'offset' | 'lengths' | 'crcs'> {
-  claimed: Int32Array
+/** The largest block of the file systems that can clone. */
+const cloneUnitBytes = 64 * KiB
+
+export interface CopyJob {
+  extent: FileExtent
+  source: FileHandle
+  output: FileHandle
+  /** It has room for any block. */
+  buffer: Buffer
+  /** Allows calls that hold up the event loop, which take half the CPU that asynchronous ones do. */
+  mayBlock: boolean
 }
 
-interface CopyFiles {
-  /** Returns the number of bytes read. */
-  read: (bytes: Buffer, position: number) => number | Promise<number>
-  write: (bytes: Buffer, position: number) => unknown
+/** Returns the extent's block at that index and position, or `undefined` if it is unreadable or damaged in the file. */
+async function readBlock(job: CopyJob, file: FileHandle, index: number, position: number): Promise<Buffer | undefined> {
+  const bytes = job.buffer.subarray(0, job.extent.lengths[index])
+  try {
+    const readBytes = job.mayBlock
+      ? readSync(file.fd, bytes, 0, bytes.length, position)
+      : (await file.read(bytes, 0, bytes.length, position)).bytesRead
+    return readBytes === job.extent.lengths[index] && blockCrc(bytes) === job.extent.crcs[index] ? bytes : undefined
+  } catch {
+    return undefined
+  }
 }
 
-/** Blocking calls take half the CPU that asynchronous ones do. */
-export const blockingFiles = (sourceFd: number, outputFd: number): CopyFiles => ({
-  read: (bytes, position) => readSync(sourceFd, bytes, 0, bytes.length, position),
-  write: (bytes, position) => writeAtSync(outputFd, position, bytes),
-})
+/** Returns whether the output has the extent's block, intact. */
+async function hasBlock(job: CopyJob, index: number, position: number): Promise<boolean> {
+  if (!job.mayBlock) return (await readBlock(job, job.output, index, position)) !== undefined
+  const [length = 0, crc] = [job.extent.lengths[index], job.extent.crcs[index]]
+  let readBytes = 0
+  const found = crcOfFilled(length, (bytes) => (readBytes = readSync(job.output.fd, bytes, 0, length, position)))
+  return found === crc && readBytes === length
+}
 
-export const asyncFiles = (source: FileHandle, output: FileHandle): CopyFiles => ({
-  read: async (bytes, position) => (await source.read(bytes, 0, bytes.length, position)).bytesRead,
-  write: (bytes, position) => writeAt(output, position, bytes),
-})
-
-/** Returns a buffer for `copyBlocks`. */
-export const newCopyBuffer = (): Buffer => Buffer.allocUnsafeSlow(limits.maxBlockBytes)
+/** Reads, checks and writes each block. It returns false at one that is unreadable or damaged, and throws if a write fails. */
+export async function copyThroughMemory(job: CopyJob): Promise<boolean> {
+  let position = job.extent.offset
+  for (const index of job.extent.lengths.keys()) {
+    const bytes = await readBlock(job, job.source, index, position)
+    if (!bytes) return false
+    if (job.mayBlock) writeAtSync(job.output.fd, position, bytes)
+    else await writeAt(job.output, position, bytes)
+    position += bytes.length
+  }
+  return true
+}
 
 /**
- * Copies blocks until none is left unclaimed. The bytes that it writes are the very bytes that it has checked, so a file
- * that changes meanwhile cannot give a wrong copy. It returns false at a block that is unreadable or damaged, and throws
- * if a write fails. Either stops the other copiers too.
+ * Has the kernel copy or clone the extent on an I/O thread, while this thread follows behind and checks the output. It
+ * returns false if a block is damaged or the kernel refuses, as it does between two file systems.
  */
-export async function copyBlocks(
-  { offset, lengths, crcs, claimed }: CopyJob,
-  files: CopyFiles,
-  buffer: Buffer,
-): Promise<boolean> {
-  let [passed, position] = [0, offset]
+export async function copyInKernel(job: CopyJob, { copyFileRange }: Pick<Libc, 'copyFileRange'>): Promise<boolean> {
+  const { extent, source, output } = job
+  const [end, state] = [extent.offset + bytesInExtent(extent), { isCopying: true }]
+  const copyAll = async (): Promise<void> => {
+    for (let [at, copiedBytes] = [extent.offset, 1]; at < end && copiedBytes > 0; at += copiedBytes) {
+      // Only a range that starts at a round offset can be cloned.
+      const length = at % cloneUnitBytes === 0 ? end - at : Math.min(end - at, cloneUnitBytes - (at % cloneUnitBytes))
+      copiedBytes = await copyFileRange(source.fd, output.fd, at, length).catch(() => 0)
+    }
+    state.isCopying = false
+  }
+  const copying = copyAll()
   try {
-    for (let index; (index = Atomics.add(claimed, 0, 1)) < lengths.length;) {
-      while (passed < index) position += lengths[passed++] ?? 0
-      const bytes = buffer.subarray(0, lengths[index])
-      const readBytes = await (async () => files.read(bytes, position))().catch(() => undefined)
-      if (readBytes !== lengths[index] || crc32(bytes) !== crcs[index]) return false
-      await files.write(bytes, position)
+    let position = extent.offset
+    for (const [index, length] of extent.lengths.entries()) {
+      for (;;) {
+        const wasCopying = state.isCopying
+        if (await hasBlock(job, index, position)) break
+        if (!wasCopying) return false
+        await within(copying, 1)
+      }
+      position += length
     }
     return true
   } finally {
-    Atomics.store(claimed, 0, lengths.length)
+    await copying
   }
 }

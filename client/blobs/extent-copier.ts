@@ -1,16 +1,15 @@
 import { constants } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
-import { finishAll } from '../../shared/async/concurrency.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { FileExtent } from '../../shared/socket/local-api.ts'
-import { asyncFiles, blockingFiles, copyBlocks, newCopyBuffer } from './copy-blocks.ts'
-import { CopyThread } from './copy-thread.ts'
+import { loadLibc } from '../../shared/io/libc.ts'
+import { bytesInExtent, type FileExtent } from '../../shared/socket/local-api.ts'
+import { copyInKernel, copyThroughMemory } from './copy-blocks.ts'
 
 /** Copies extents of the agent's files to an output file, which spares both sides the socket. */
 export class ExtentCopier {
   #source: FileHandle | undefined
   #buffer: Buffer | undefined
-  #thread: CopyThread | undefined
+  #hasKernelFailed = false
 
   /** `mayBlock` lets it hold up the event loop for the time of an extent. */
   constructor(private readonly mayBlock: boolean) {}
@@ -19,24 +18,17 @@ export class ExtentCopier {
   async copy(extent: FileExtent, output: FileHandle): Promise<boolean> {
     const source = await this.#open(extent).catch(() => undefined)
     if (!source) return false
-    const { offset, lengths, crcs, blobBytes } = extent
-    const job = { offset, lengths, crcs, claimed: new Int32Array(new SharedArrayBuffer(4)) }
-    if (blobBytes >= limits.threadedCopyBytes) this.#thread ??= new CopyThread()
-    const files = this.mayBlock ? blockingFiles(source.fd, output.fd) : asyncFiles(source, output)
-    const copying = [
-      ...(this.#thread ? [this.#thread.copy({ ...job, sourceFd: source.fd, outputFd: output.fd })] : []),
-      copyBlocks(job, files, (this.#buffer ??= newCopyBuffer())),
-    ]
-    await finishAll(copying)
-    return (await Promise.all(copying)).every(Boolean)
+    const buffer = (this.#buffer ??= Buffer.allocUnsafeSlow(limits.maxBlockBytes))
+    const job = { extent, source, output, buffer, mayBlock: this.mayBlock }
+    if (bytesInExtent(extent) >= limits.kernelCopyBytes && !this.#hasKernelFailed) {
+      const libc = await loadLibc().catch(() => undefined)
+      if (libc && (await copyInKernel(job, libc))) return true
+      this.#hasKernelFailed = true
+    }
+    return copyThroughMemory(job)
   }
 
   async close(): Promise<void> {
-    this.#thread?.close()
-    await this.#closeSource()
-  }
-
-  async #closeSource(): Promise<void> {
     await this.#source?.close().catch(() => undefined)
     this.#source = undefined
   }
@@ -48,7 +40,7 @@ export class ExtentCopier {
       return stats.isFile() && stats.dev === dev && stats.ino === ino
     }
     if (this.#source && (await isNamed(this.#source))) return this.#source
-    await this.#closeSource()
+    await this.close()
     this.#source = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
     return (await isNamed(this.#source)) ? this.#source : undefined
   }

@@ -36,7 +36,7 @@ export class Output {
         withoutParentSteps(dirname(path)),
         `.peercache-${process.pid}-${Math.random().toString(36).slice(2)}`,
       )
-      return new Output(path, await open(from, 'wx'), from)
+      return new Output(path, await open(from, 'wx+'), from)
     } catch (error) {
       throw explain(error, `cannot write ${path}`)
     }
@@ -52,7 +52,7 @@ export class Output {
     return this.#explained(this.isSeekable ? writeAt(this.#file, position, bytes) : this.#file.writeFile(bytes))
   }
 
-  /** Lets `use` write to the open file, which must be seekable. */
+  /** Lets `use` write and read the open file, which must be seekable. */
   writeWith<T>(use: (file: FileHandle) => Promise<T>): Promise<T> {
     return this.#explained(use(this.#file))
   }

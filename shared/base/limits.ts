@@ -395,9 +395,9 @@ export const limits = {
   /** How far a read fetches ahead of its reader. It hides the network's delay at the cost of this much memory. */
   readAheadBytes: 8 * MiB,
   /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
-  extentBytes: 64 * MiB,
-  /** The smallest blob that `get -o` copies with a second thread. For a smaller one, starting it costs more than it saves. */
-  threadedCopyBytes: 128 * MiB,
+  extentBytes: 256 * MiB,
+  /** The shortest extent that `get -o` has the kernel copy. For a shorter one, loading `koffi` costs more than it saves. */
+  kernelCopyBytes: 48 * MiB,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */

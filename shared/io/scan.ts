@@ -1,7 +1,7 @@
-import { crc32 } from 'node:zlib'
 import { pipe } from 'it-pipe'
 import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
+import { blockCrc } from '../model/block-crc.ts'
 import { type Block, BlockList, blocksOf, sha256 } from '../model/block-list.ts'
 import type { Digest } from '../model/ids.ts'
 import { cutSegment } from '../model/segment.ts'
@@ -176,7 +176,7 @@ export async function scan(
       const [first, blocks] = [list.count, [...blocksOf(bytes, BlockList.from(entries))]]
       list.append(entries)
       const passOn = async (): Promise<void> => {
-        if (crcs) for (const [at, block] of blocks.entries()) list.setCrc(first + at, crc32(block.bytes))
+        if (crcs) for (const [at, block] of blocks.entries()) list.setCrc(first + at, blockCrc(block.bytes))
         if (blocks.length > 0) await each?.(blocks)
       }
       isHashing &&= needsDigest()

@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto'
-import { crc32 } from 'node:zlib'
 import { equals } from 'uint8arrays/equals'
 import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { formatSize } from '../config/quantities.ts'
+import { blockCrc } from './block-crc.ts'
 import type { Digest } from './ids.ts'
 
 /** A block's bytes together with their correct hash. The brand ensures that only this file creates one. */
@@ -169,7 +169,7 @@ export class BlockList {
    * It hashes them only if their CRC is unknown or different.
    */
   check(index: number, bytes: Buffer): Block | undefined {
-    const crc = crc32(bytes)
+    const crc = blockCrc(bytes)
     if (crc !== 0 && crc === this.crc(index) && bytes.length === this.length(index))
       return { bytes, hash: this.hash(index) } as Block
     const block = this.verify(index, bytes)

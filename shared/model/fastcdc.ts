@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto'
 import { copyInto } from '../base/buffers.ts'
 import { KiB, limits } from '../base/limits.ts'
 import { gearSearchWasm } from './gear-search-wasm.ts'
+import { type LoadedWasm, loadWasm } from './wasm.ts'
 
 export interface ChunkerParams {
   minBytes: number
@@ -26,31 +27,22 @@ const blockParams: ChunkerParams = {
 
 /** The exports of gear-search.wat, which explains them. */
 interface GearSearch {
-  memory: { buffer: ArrayBuffer }
   reset: () => void
   search: (at: number, end: number, mask: number) => number
-}
-
-/** Node's types lack this global. */
-declare const WebAssembly: {
-  Module: new (bytes: Uint8Array) => object
-  Instance: new (module: object) => { exports: GearSearch }
 }
 
 const gearTableBytes = 256 * 8
 /** Bytes are copied into the module's memory in windows that fit the processor's first cache. */
 const windowBytes = 16 * KiB
 
-/** `bytes` is the module's memory. */
-type LoadedSearch = GearSearch & { bytes: Buffer }
+type LoadedSearch = LoadedWasm<GearSearch>
 let loaded: LoadedSearch | undefined
 
 function loadGearSearch(): LoadedSearch {
-  const { exports } = new WebAssembly.Instance(new WebAssembly.Module(Buffer.from(gearSearchWasm, 'base64')))
-  const bytes = Buffer.from(exports.memory.buffer)
+  const gear = loadWasm<GearSearch>(gearSearchWasm)
   for (let byte = 0; byte < 256; byte++)
-    bytes.writeBigUInt64LE(createHash('md5').update(Buffer.alloc(64, byte)).digest().readBigUInt64BE(), 8 * byte)
-  return { ...exports, bytes }
+    gear.bytes.writeBigUInt64LE(createHash('md5').update(Buffer.alloc(64, byte)).digest().readBigUInt64BE(), 8 * byte)
+  return gear
 }
 
 /** Rolls the bytes from `from` up to `to` into the hash, and returns the first cut point among them, or -1. */

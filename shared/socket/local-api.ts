@@ -61,8 +61,6 @@ export interface FileExtent {
   path: string
   dev: number
   ino: number
-  /** The size of the whole blob. */
-  blobBytes: number
   offset: number
   lengths: number[]
   crcs: number[]

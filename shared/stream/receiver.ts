@@ -1,8 +1,8 @@
-import { crc32 } from 'node:zlib'
 import { deferred, onAbort } from '../async/waiting.ts'
 import { ownCopyOf, releaseBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { loadZstd, type Zstd } from '../io/zstd.ts'
+import { blockCrc } from '../model/block-crc.ts'
 import type { BlockList } from '../model/block-list.ts'
 import { StreamDecoder } from './format.ts'
 import type { DialStream, ReceivingSocket } from './sockets.ts'
@@ -114,7 +114,7 @@ export class StreamReceiver {
       this.#end('wrong-bytes')
       return undefined
     }
-    const [crc, frame] = [crc32(plain), zstd ? ownCopyOf(bytes) : undefined]
+    const [crc, frame] = [blockCrc(plain), zstd ? ownCopyOf(bytes) : undefined]
     const onWritten = (): void => {
       if (zstd) releaseBuffer(plain)
       this.#ticks.sinceLastBlock = 0

@@ -2,16 +2,12 @@
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import { chmodSync, readFileSync, statSync, writeFileSync } from 'node:fs'
-import { open } from 'node:fs/promises'
-import { join } from 'node:path'
 import { after, before, test } from 'node:test'
-import { crc32 } from 'node:zlib'
 import { ask, resultOf } from '../../client/base/ask.ts'
-import { CopyThread } from '../../client/blobs/copy-thread.ts'
 import * as client from '../../client/index.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { Cluster, succeeded, until } from '../support/cluster.ts'
-import { idOf, idOfFile, MiB, seededBytes, seededChunks } from '../support/data.ts'
+import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
 import { holderCalls, joinAsAgent } from '../support/fake-peer.ts'
 import { holdPort } from '../support/ports.ts'
 
@@ -72,31 +68,18 @@ test('get -o never copies a rotted block from the cache', async () => {
   assert.ok((await getFile(first, id, bytes)).received.fromTracker > 0)
 })
 
-test('get -o copies a blob that is long enough for a second thread, which checks each block and reports a failed write', async () => {
-  const size = limits.threadedCopyBytes + 3
-  const id = await cluster.place('threaded', seededChunks(size, size))
-  const [digest, output] = [await idOfFile(join(cluster.origin, 'threaded')), cluster.path('output')]
+test('get -o has the kernel copy a long blob, and checks that copy', async () => {
+  const bytes = seededBytes(limits.kernelCopyBytes + 2 * MiB)
+  const [id, output] = [await cluster.place('long', bytes), cluster.path('output')]
   const getByCommand = async () => {
     const { received } = JSON.parse(succeeded(await first.run(['get', id, '-o', output, '--json'])).stdout)
-    assert.equal(await idOfFile(output), digest)
+    assert.equal(await idOfFile(output), idOf(bytes))
     return received.fromTracker
   }
-  assert.equal(await getByCommand(), size)
+  assert.equal(await getByCommand(), bytes.length)
   assert.equal(await getByCommand(), 0)
-
-  const { path } = (await first.list()).find((file) => file.digest === digest)
-  const [source, copy, thread] = [await open(path), await open(output, 'w'), new CopyThread()]
-  const copyInThread = (crc, outputFd = copy.fd) =>
-    thread.copy({ offset: 0, lengths: [MiB], crcs: [crc], claimed: new Int32Array(1), sourceFd: source.fd, outputFd })
-  try {
-    const { buffer } = await source.read(Buffer.alloc(MiB))
-    assert.deepEqual([await copyInThread(crc32(buffer) ^ 1), statSync(output).size], [false, 0])
-    await assert.rejects(copyInThread(crc32(buffer), source.fd), { code: 'EBADF' })
-    assert.deepEqual([await copyInThread(crc32(buffer)), await idOfFile(output)], [true, idOf(buffer)])
-  } finally {
-    thread.close()
-    await Promise.all([source.close(), copy.close()])
-  }
+  await rot(first, bytes, 30 * MiB)
+  assert.ok((await getByCommand()) > 0)
 })
 
 test('get -o of a published or fetched blob copies from the cache, and takes only the last block by the socket', async () => {

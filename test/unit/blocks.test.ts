@@ -3,8 +3,10 @@ import { createHash } from 'node:crypto'
 import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
+import { crc32 } from 'node:zlib'
 import fc from 'fast-check'
 import { scan } from '../../shared/io/scan.ts'
+import { blockCrc } from '../../shared/model/block-crc.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { cutPoint } from '../../shared/model/fastcdc.ts'
 import { ListChecker } from '../../shared/model/list-checker.ts'
@@ -163,4 +165,19 @@ test('a block list refuses what cutting cannot have made, and is left as it was'
     assert.throws(() => list.append(bad), { code: 'invalid' })
     assert.deepEqual([list.count, list.size], [1, MiB])
   }
+})
+
+test("a block's CRC is zlib's, at any length and alignment, and in shared memory", () => {
+  const shared = Buffer.from(new SharedArrayBuffer(MiB + 64)).fill(seededBytes(MiB + 64))
+  const nearLimit = fc
+    .tuple(fc.constantFrom(32 * KiB, MiB), fc.integer({ min: -20, max: 20 }))
+    .map(([at, by]) => at + by)
+  fc.assert(
+    fc.property(fc.nat(40), fc.oneof(fc.nat(MiB), nearLimit), (start, length) => {
+      const block = shared.subarray(start, start + length)
+      assert.equal(blockCrc(block), crc32(block))
+    }),
+    seeded(500),
+  )
+  for (const byte of [0, 255]) assert.equal(blockCrc(Buffer.alloc(MiB, byte)), crc32(Buffer.alloc(MiB, byte)))
 })

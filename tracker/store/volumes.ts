@@ -1,6 +1,5 @@
 import type { FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { crc32 } from 'node:zlib'
 import { Batcher } from '../../shared/async/batcher.ts'
 import { takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
@@ -9,6 +8,7 @@ import { type Change, type Database, decodeJson, encodeJson } from '../../shared
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
 import { diskSpace, readInto, syncDirectory, withFile } from '../../shared/io/files.ts'
+import { blockCrc } from '../../shared/model/block-crc.ts'
 import { incompleteKey } from '../index/open-index.ts'
 import { type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
 
@@ -221,7 +221,7 @@ export class Volumes {
         offset: active.end + at - bytes.length,
         length: bytes.length,
         zstd,
-        crc: crc32(bytes),
+        crc: blockCrc(bytes),
       }
     })
     await this.disk.writeRun(active.file, active.end, chunks)
@@ -285,7 +285,7 @@ export class Volumes {
     const { length, zstd, crc } = place
     const whole = await this.#reads.ask({ ...place })
     const bytes = whole?.subarray(headerBytes)
-    if (!whole || bytes?.length !== length || crc32(bytes) !== crc) return undefined
+    if (!whole || bytes?.length !== length || blockCrc(bytes) !== crc) return undefined
     return { bytes, zstd, hash, plainLength: whole.readUInt32BE(12) }
   }
 

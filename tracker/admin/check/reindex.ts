@@ -1,8 +1,8 @@
-import { crc32 } from 'node:zlib'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { readAt, withFile } from '../../../shared/io/files.ts'
 import { loadZstd } from '../../../shared/io/zstd.ts'
+import { blockCrc } from '../../../shared/model/block-crc.ts'
 import { sha256 } from '../../../shared/model/block-list.ts'
 import { FingerprintBuilder } from '../../../shared/model/fingerprints.ts'
 import { type Digest, digestFromBytes } from '../../../shared/model/ids.ts'
@@ -87,7 +87,7 @@ export async function indexBlocks(
           found.notes.set(digest, [...(found.notes.get(digest) ?? []), Buffer.from(bytes)])
         } else if (isIntact) {
           found.blocks++
-          places.set(hash.toString('hex'), { volume, offset, length, zstd, crc: crc32(bytes) })
+          places.set(hash.toString('hex'), { volume, offset, length, zstd, crc: blockCrc(bytes) })
           if (places.size >= limits.maxBatchIds) found.mendedEntries += await setPlaces(volumes, index, places)
         }
         for (const used of new Set([bytes, plain ?? bytes])) releaseBuffer(used)
