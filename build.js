@@ -16,7 +16,6 @@ buildSync({
   target: 'node20',
   packages: 'external',
   external: ['./main.js'],
-  define: { 'import.meta.url': '__filename' },
 })
 // A herd waits for this thread to start, and one file loads several times faster than its modules do.
 buildSync({

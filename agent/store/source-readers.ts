@@ -63,6 +63,7 @@ async function deliverRange(
 
 /** A file that has a blob's blocks at their offsets. */
 interface BlockFile {
+  isComplete: boolean
   handle: FileHandle
   /** Returns `undefined` if clients may not copy from the file. */
   sharedPath: () => string | undefined
@@ -89,7 +90,8 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
       crcs.push(list.crc(index))
     }
     if (!path || crcs.length === 0) break
-    if (await offer({ path, dev, ino, offset: list.offset(first), lengths, crcs })) first += crcs.length
+    if (await offer({ path, dev, ino, isComplete: file.isComplete, offset: list.offset(first), lengths, crcs }))
+      first += crcs.length
     // A download may have moved into the cache before the client could open it. It is then offered at its new path.
     else if (file.sharedPath() === path) break
   }
@@ -133,7 +135,9 @@ export class CachedReader implements BlobReader {
       advanceTo(first)
       return Promise.resolve(end)
     }
-    const rest = offer ? await offerRange(list, range, { handle, sharedPath, whenPresent }, offer) : range
+    const rest = offer
+      ? await offerRange(list, range, { isComplete: true, handle, sharedPath, whenPresent }, offer)
+      : range
     if (!(await deliverRange(list, rest, { read }, context.signal, deliver))) throw new SourceLost()
   }
 
@@ -173,7 +177,8 @@ export class DownloadReader implements BlobReader {
     const list = await this.list(context)
     const file = isSequential && download.file
     const whenPresent = (blocks: BlockRange): Promise<number> => download.whenPresent(blocks, signal)
-    const rest = offer && file ? await offerRange(list, range, { ...file, whenPresent }, offer) : range
+    const rest =
+      offer && file ? await offerRange(list, range, { ...file, isComplete: false, whenPresent }, offer) : range
     const isDelivered = await deliverRange(list, rest, supply, signal, deliver)
     if (isSequential) {
       await unlessAborted(download.done, signal)

@@ -1,31 +1,32 @@
 import { constants } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { limits } from '../../shared/base/limits.ts'
-import { loadLibc } from '../../shared/io/libc.ts'
 import { bytesInExtent, type FileExtent } from '../../shared/socket/local-api.ts'
-import { copyInKernel, copyThroughMemory } from './copy-blocks.ts'
+import { checkBlocks, copyBlocks } from './copy-blocks.ts'
+import type { Output } from './output.ts'
 
 /** Copies extents of the agent's files to an output file, which spares both sides the socket. */
 export class ExtentCopier {
   #source: FileHandle | undefined
   #buffer: Buffer | undefined
-  #hasKernelFailed = false
 
   /** `mayBlock` lets it hold up the event loop for the time of an extent. */
-  constructor(private readonly mayBlock: boolean) {}
+  constructor(
+    private readonly output: Output,
+    private readonly mayBlock: boolean,
+  ) {}
 
   /** Returns false if the file cannot be read from here, or is damaged. A failure to write is thrown. */
-  async copy(extent: FileExtent, output: FileHandle): Promise<boolean> {
+  async copy(extent: FileExtent): Promise<boolean> {
+    const { output, mayBlock } = this
     const source = await this.#open(extent).catch(() => undefined)
     if (!source) return false
-    const buffer = (this.#buffer ??= Buffer.allocUnsafeSlow(limits.maxBlockBytes))
-    const job = { extent, source, output, buffer, mayBlock: this.mayBlock }
-    if (bytesInExtent(extent) >= limits.kernelCopyBytes && !this.#hasKernelFailed) {
-      const libc = await loadLibc().catch(() => undefined)
-      if (libc && (await copyInKernel(job, libc))) return true
-      this.#hasKernelFailed = true
-    }
-    return copyThroughMemory(job)
+    const job = { extent, mayBlock, buffer: (this.#buffer ??= Buffer.allocUnsafeSlow(limits.maxBlockBytes)) }
+    if (extent.offset === 0 && extent.isComplete && bytesInExtent(extent) >= limits.kernelCopyBytes)
+      output.startCopy(extent.path)
+    if (output.copy && (await checkBlocks(job, output.copy))) return true
+    if (extent.offset === 0) await output.dropCopy()
+    return output.writeWith((file) => copyBlocks(job, source, file))
   }
 
   async close(): Promise<void> {

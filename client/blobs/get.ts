@@ -47,7 +47,7 @@ export async function getFile(
 ): Promise<Fetched> {
   const args = checked(id)
   const output = await Output.open(path)
-  const copier = new ExtentCopier(mayBlock)
+  const copier = new ExtentCopier(output, mayBlock)
   let size = 0
   try {
     const fetched = await resultOf(ask('get', { ...args, extents: output.isSeekable }, options), async (step) => {
@@ -56,7 +56,7 @@ export async function getFile(
         size += step.payload.length
         releaseBuffer(step.payload)
       } else if (step.type === 'extent') {
-        const ok = step.extent.offset === size && (await output.writeWith((file) => copier.copy(step.extent, file)))
+        const ok = step.extent.offset === size && (await copier.copy(step.extent))
         if (ok) size += bytesInExtent(step.extent)
         step.reply({ type: 'copied', ok })
       }

@@ -1,9 +1,11 @@
-import { type FileHandle, open, rename, rm, stat } from 'node:fs/promises'
+import { constants } from 'node:fs'
+import { chmod, type FileHandle, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { explain, ignoreAbsent } from '../../shared/base/errors.ts'
 import { writeAt } from '../../shared/io/files.ts'
 import type { FileInfo } from '../../shared/socket/local-api.ts'
 import { withoutParentSteps } from '../base/paths.ts'
+import { KernelCopy } from './kernel-copy.ts'
 
 const descriptorPath = /^\/(dev\/std(out|err)|(dev|proc\/\w+)\/fd\/\d+)$/
 
@@ -13,12 +15,15 @@ const descriptorPath = /^\/(dev\/std(out|err)|(dev|proc\/\w+)\/fd\/\d+)$/
  */
 export class Output {
   readonly #path: string
-  readonly #file: FileHandle
+  #file: FileHandle
   /**
    * The temporary file's path. A device, a pipe or an open descriptor has none, because it must be written in place and
    * never replaced.
    */
-  readonly #tempPath: string | undefined
+  #tempPath: string | undefined
+  #copy: KernelCopy | undefined
+  /** The size of the kernel's copy, once that has become the temporary file. */
+  #copiedBytes = 0
 
   private constructor(path: string, file: FileHandle, tempPath?: string) {
     this.#path = path
@@ -36,7 +41,7 @@ export class Output {
         withoutParentSteps(dirname(path)),
         `.peercache-${process.pid}-${Math.random().toString(36).slice(2)}`,
       )
-      return new Output(path, await open(from, 'wx+'), from)
+      return new Output(path, await open(from, 'wx'), from)
     } catch (error) {
       throw explain(error, `cannot write ${path}`)
     }
@@ -47,19 +52,44 @@ export class Output {
     return this.#tempPath !== undefined
   }
 
-  /** Unless the output is seekable, `position` must be the end of what has been written. */
-  write(bytes: Uint8Array, position: number): Promise<void> {
-    return this.#explained(this.isSeekable ? writeAt(this.#file, position, bytes) : this.#file.writeFile(bytes))
+  /** The kernel's copy, from `startCopy` until the next write. */
+  get copy(): KernelCopy | undefined {
+    return this.#copy
   }
 
-  /** Lets `use` write and read the open file, which must be seekable. */
-  writeWith<T>(use: (file: FileHandle) => Promise<T>): Promise<T> {
-    return this.#explained(use(this.#file))
+  /**
+   * Has the kernel copy a file, which then takes the place of what has been written. The caller must check or overwrite
+   * every byte of it. If the copy fails, so does the next write, unless `dropCopy` is called first.
+   */
+  startCopy(source: string): void {
+    if (this.#tempPath) this.#copy ??= new KernelCopy(source, `${this.#tempPath}-copy`)
+  }
+
+  async dropCopy(): Promise<void> {
+    await this.#copy?.remove()
+    this.#copy = undefined
+  }
+
+  /** Unless the output is seekable, `position` must be the end of what has been written. */
+  write(bytes: Uint8Array, position: number): Promise<void> {
+    return this.writeWith((file) => (this.isSeekable ? writeAt(file, position, bytes) : file.writeFile(bytes)))
+  }
+
+  /** Lets `use` write to the open file. */
+  async writeWith<T>(use: (file: FileHandle) => Promise<T>): Promise<T> {
+    try {
+      if (this.#copy) await this.#adopt(this.#copy)
+      return await use(this.#file)
+    } catch (error) {
+      throw explain(error, `cannot write ${this.#path}`)
+    }
   }
 
   /** Applies the record's time and executable flag, and renames the file into place. */
-  finish({ time, executable }: FileInfo): Promise<void> {
-    const finish = async (tempPath: string): Promise<void> => {
+  finish({ size, time, executable }: FileInfo): Promise<void> {
+    const finish = async (): Promise<void> => {
+      if (!this.#tempPath) return
+      if (this.#copiedBytes > size) await this.#file.truncate(size)
       if (executable) {
         // Grant execute permission to everyone whom the umask allows to read the file.
         const { mode } = await this.#file.stat()
@@ -69,17 +99,30 @@ export class Output {
       const seconds = Date.parse(time) / 1000 + 5e-7
       await this.#file.utimes(new Date(), seconds < 0 ? new Date(time) : seconds)
       await this.#file.close()
-      await rename(tempPath, this.#path)
+      await rename(this.#tempPath, this.#path)
     }
-    return this.#tempPath ? this.#explained(finish(this.#tempPath)) : Promise.resolve()
+    return this.writeWith(finish)
   }
 
   /** Closes the file, and removes the temporary file if `finish` has not renamed it. */
   async close(): Promise<void> {
-    await Promise.allSettled([this.#file.close(), this.#tempPath && rm(this.#tempPath, { force: true })])
+    await Promise.allSettled([
+      this.dropCopy(),
+      this.#file.close(),
+      this.#tempPath && rm(this.#tempPath, { force: true }),
+    ])
   }
 
-  #explained<T>(work: Promise<T>): Promise<T> {
-    return work.catch((error: unknown) => Promise.reject(explain(error, `cannot write ${this.#path}`)))
+  /** Makes the copy the temporary file. It has its source's mode, and may have its owner, so it gets those of a new file. */
+  async #adopt(copy: KernelCopy): Promise<void> {
+    const [{ mode, uid, gid }] = await Promise.all([this.#file.stat(), copy.done])
+    await chmod(copy.path, 0o600)
+    const file = await open(copy.path, constants.O_WRONLY | constants.O_NOFOLLOW)
+    const emptied = [copy.close(), this.#file.close(), this.#tempPath && rm(this.#tempPath)]
+    ;[this.#file, this.#tempPath, this.#copy] = [file, copy.path, undefined]
+    const [copied] = await Promise.all([file.stat(), Promise.allSettled(emptied)])
+    this.#copiedBytes = copied.size
+    if (copied.uid !== uid || copied.gid !== gid) await file.chown(uid, gid)
+    await file.chmod(mode)
   }
 }

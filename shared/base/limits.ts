@@ -396,8 +396,8 @@ export const limits = {
   readAheadBytes: 8 * MiB,
   /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
   extentBytes: 256 * MiB,
-  /** The shortest extent that `get -o` has the kernel copy. For a shorter one, loading `koffi` costs more than it saves. */
-  kernelCopyBytes: 48 * MiB,
+  /** About the shortest cached blob that `get -o` has the kernel copy. For a shorter one, the further calls cost more than that saves. */
+  kernelCopyBytes: 8 * MiB,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */

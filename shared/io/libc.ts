@@ -1,7 +1,5 @@
 /** Bindings, through koffi, for the few Linux calls that Node lacks. The rest of the program works without them. */
-import { createRequire } from 'node:module'
-import { getSystemErrorName, promisify } from 'node:util'
-import type * as Koffi from 'koffi'
+import { getSystemErrorName } from 'node:util'
 import { systemError } from '../base/errors.ts'
 
 /** A call that fails throws an error with a system `code`, as Node's own calls do. */
@@ -12,8 +10,6 @@ export interface Libc {
   setStatusFlags: (fd: number, flags: number) => number
   fcntl: (fd: number, command: number, argument: number) => number
   syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
-  /** Copies or clones a range to the same offset of another file, on an I/O thread. It may copy less than was asked for. */
-  copyFileRange: (sourceFd: number, targetFd: number, offset: number, length: number) => Promise<number>
   socketPair: () => [number, number]
   /** Returns the file descriptor that has been sent over a Unix socket. It does not wait for one. */
   receiveDescriptor: (socket: number) => number
@@ -27,10 +23,9 @@ export interface Libc {
 export const O_CLOEXEC = 0o2000000
 const [AF_UNIX, SOCK_STREAM, F_SETFL, MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [1, 1, 4, 0x40, 0x4000_0000]
 
-function load(): Libc {
+async function load(): Promise<Libc> {
   if (process.platform !== 'linux') throw new Error('this is not Linux')
-  // The `get` command loads this, and `import` would take it twice as long.
-  const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi
+  const koffi = await import('koffi')
   const library = koffi.load(null)
   const bind = (prototype: string): ((...args: unknown[]) => number) => {
     const call = library.func(prototype) as (...args: unknown[]) => number
@@ -53,7 +48,6 @@ function load(): Libc {
   const fcntl = bind('int fcntl(int, int, int)')
   const socketpair = bind('int socketpair(int, int, int, void *)')
   const recvmsg = bind('long recvmsg(int, msghdr *, int)')
-  let copyFileRange: ((...args: unknown[]) => Promise<unknown>) | undefined
   return {
     mount: bind('int mount(const char *, const char *, const char *, unsigned long, const char *)'),
     unmount: bind('int umount2(const char *, int)'),
@@ -61,17 +55,6 @@ function load(): Libc {
     setStatusFlags: (fd, flags) => fcntl(fd, F_SETFL, flags),
     fcntl,
     syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
-    copyFileRange: async (sourceFd, targetFd, offset, length) => {
-      // It is bound on first use, because an old C library lacks it.
-      copyFileRange ??= promisify(
-        library.func('long copy_file_range(int, void *, int, void *, size_t, unsigned int)').async,
-      ) as (...args: unknown[]) => Promise<unknown>
-      const [from, to] = [BigInt64Array.of(BigInt(offset)), BigInt64Array.of(BigInt(offset))]
-      const copiedBytes = Number(await copyFileRange(sourceFd, from, targetFd, to, length, 0))
-      // The other thread's `errno` is not available here.
-      if (copiedBytes < 0) throw new Error('the kernel cannot copy between these files')
-      return copiedBytes
-    },
     socketPair: () => {
       const ends = new Int32Array(2)
       socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, ends)
@@ -108,5 +91,5 @@ function load(): Libc {
 let loading: Promise<Libc> | undefined
 
 export function loadLibc(): Promise<Libc> {
-  return (loading ??= Promise.resolve().then(load))
+  return (loading ??= load())
 }

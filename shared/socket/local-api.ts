@@ -61,6 +61,8 @@ export interface FileExtent {
   path: string
   dev: number
   ino: number
+  /** Whether the file has all of the blob. */
+  isComplete: boolean
   offset: number
   lengths: number[]
   crcs: number[]

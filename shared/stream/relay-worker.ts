@@ -1,5 +1,5 @@
 /** The entry point of a worker thread that runs relays for worker-relays.ts. It owns their sockets, and may block. */
-import { readSync } from 'node:fs'
+import { closeSync, readSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { parentPort } from 'node:worker_threads'
 import { deadline, eitherSignal } from '../async/waiting.ts'
@@ -9,7 +9,7 @@ import { writeAtSync } from '../io/write-files.ts'
 import { BlockList } from '../model/block-list.ts'
 import type { StreamEnd } from './receiver.ts'
 import { Relay, type RelayFile, type RelayReport } from './relay.ts'
-import { acceptStream, streamDialler } from './sockets.ts'
+import { type AcceptStream, acceptStream, streamDialler } from './sockets.ts'
 import { type LaneTicket, secureContext } from './tls.ts'
 
 export type RelayCommand =
@@ -41,6 +41,18 @@ function fileOf(fd: number): RelayFile {
   }
 }
 
+/** Takes over the descriptor, even if it fails. */
+function socketOf(fd: number): Socket {
+  // Without this, the socket would start reading before TLS takes it over. Node's types lack the option.
+  const paused = { pauseOnCreate: true }
+  try {
+    return new Socket({ fd, ...paused })
+  } catch (error) {
+    closeSync(fd)
+    throw error
+  }
+}
+
 secureContext()
 
 const relays = new Map<number, Relay>()
@@ -57,17 +69,12 @@ parentPort?.on('message', ([id, command]: [number, RelayCommand]) => {
       (error: unknown) => emit({ kind: 'failed', failure: systemCode(error) ?? causeOf(error) }),
     )
   } else if (command.kind === 'send') {
-    const { socketFd: fd, hello, key } = command
-    void relay
-      ?.send(async (signal) =>
-        acceptStream(new Socket({ fd, ...paused }), hello, key, eitherSignal(signal, deadline(limits.admissionMs))),
-      )
-      .then(() => emit({ kind: 'sent' }))
+    const { socketFd, hello, key } = command
+    const accept: AcceptStream = async (signal) =>
+      acceptStream(socketOf(socketFd), hello, key, eitherSignal(signal, deadline(limits.admissionMs)))
+    void relay?.send(accept).then(() => emit({ kind: 'sent' }))
   } else {
     relay?.[command.kind]()
     if (command.kind === 'close') relays.delete(id)
   }
 })
-
-/** Without this, the socket would start reading before TLS takes it over. Node's types lack the option. */
-const paused = { pauseOnCreate: true }

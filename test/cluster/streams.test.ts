@@ -69,7 +69,7 @@ test('get -o never copies a rotted block from the cache', async () => {
 })
 
 test('get -o has the kernel copy a long blob, and checks that copy', async () => {
-  const bytes = seededBytes(limits.kernelCopyBytes + 2 * MiB)
+  const bytes = seededBytes(limits.kernelCopyBytes + 3 * MiB, 'long')
   const [id, output] = [await cluster.place('long', bytes), cluster.path('output')]
   const getByCommand = async () => {
     const { received } = JSON.parse(succeeded(await first.run(['get', id, '-o', output, '--json'])).stdout)
@@ -78,7 +78,7 @@ test('get -o has the kernel copy a long blob, and checks that copy', async () =>
   }
   assert.equal(await getByCommand(), bytes.length)
   assert.equal(await getByCommand(), 0)
-  await rot(first, bytes, 30 * MiB)
+  await rot(first, bytes, 7 * MiB)
   assert.ok((await getByCommand()) > 0)
 })
 
