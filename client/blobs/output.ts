@@ -118,9 +118,9 @@ export class Output {
     const [{ mode, uid, gid }] = await Promise.all([this.#file.stat(), copy.done])
     await chmod(copy.path, 0o600)
     const file = await open(copy.path, constants.O_WRONLY | constants.O_NOFOLLOW)
-    const emptied = [copy.close(), this.#file.close(), this.#tempPath && rm(this.#tempPath)]
+    const cleanUp = Promise.allSettled([copy.close(), this.#file.close(), this.#tempPath && rm(this.#tempPath)])
     ;[this.#file, this.#tempPath, this.#copy] = [file, copy.path, undefined]
-    const [copied] = await Promise.all([file.stat(), Promise.allSettled(emptied)])
+    const [copied] = await Promise.all([file.stat(), cleanUp])
     this.#copiedBytes = copied.size
     if (copied.uid !== uid || copied.gid !== gid) await file.chown(uid, gid)
     await file.chmod(mode)
