@@ -1,9 +1,14 @@
 import { constants } from 'node:fs'
-import { copyFile, type FileHandle, open, rm } from 'node:fs/promises'
+import { copyFile, type FileHandle, mkdir, open, rm } from 'node:fs/promises'
+import { join } from 'node:path'
 import { within } from '../../shared/async/waiting.ts'
 
-/** A new file that the kernel fills, on an I/O thread, with a copy or a clone of another. It can be read meanwhile. */
+/**
+ * A new file that the kernel fills, on an I/O thread, with a copy or a clone of another. It can be read meanwhile. It has its
+ * source's mode, and may have its owner, so it is made in a directory that only this user can enter.
+ */
 export class KernelCopy {
+  readonly path: string
   /** If it rejects, there is no file. */
   readonly done: Promise<void>
   readonly #ended: Promise<unknown>
@@ -12,9 +17,12 @@ export class KernelCopy {
 
   constructor(
     source: string,
-    readonly path: string,
+    private readonly directory: string,
   ) {
-    this.done = copyFile(source, path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE)
+    this.path = join(directory, 'copy')
+    this.done = mkdir(directory, 0o700).then(() =>
+      copyFile(source, this.path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE),
+    )
     this.#ended = this.done.catch(() => undefined).then(() => (this.#hasEnded = true))
   }
 
@@ -22,22 +30,18 @@ export class KernelCopy {
   async passes(check: (file: FileHandle) => Promise<boolean>): Promise<boolean> {
     for (;;) {
       const hadEnded = this.#hasEnded
-      this.#file ??= await open(this.path, constants.O_RDONLY | constants.O_NOFOLLOW).catch(() => undefined)
+      this.#file ??= await open(this.path).catch(() => undefined)
       if (this.#file && (await check(this.#file))) return true
       if (hadEnded) return false
       await within(this.#ended, 1)
     }
   }
 
-  /** Stops reading the file, and leaves it in place. */
-  async close(): Promise<void> {
-    await this.#file?.close()
-  }
-
-  /** The kernel cannot be stopped, so this does not wait for it. */
+  /** Removes the directory, and the file unless it has been moved. The kernel cannot be stopped, so this does not wait for it. */
   async remove(): Promise<void> {
-    const unlink = (): Promise<void> => rm(this.path, { force: true }).catch(() => undefined)
+    const unlink = (): Promise<void> => rm(this.directory, { recursive: true, force: true }).catch(() => undefined)
     if (!this.#hasEnded) void this.#ended.then(unlink)
-    await Promise.allSettled([this.close(), unlink()])
+    await this.#file?.close().catch(() => undefined)
+    await unlink()
   }
 }

@@ -1,5 +1,4 @@
-import { constants } from 'node:fs'
-import { chmod, type FileHandle, open, rename, rm, stat } from 'node:fs/promises'
+import { chmod, type FileHandle, open, rename, rm, stat, unlink } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { explain, ignoreAbsent } from '../../shared/base/errors.ts'
 import { writeAt } from '../../shared/io/files.ts'
@@ -20,7 +19,7 @@ export class Output {
    * The temporary file's path. A device, a pipe or an open descriptor has none, because it must be written in place and
    * never replaced.
    */
-  #tempPath: string | undefined
+  readonly #tempPath: string | undefined
   #copy: KernelCopy | undefined
   /** The size of the kernel's copy, once that has become the temporary file. */
   #copiedBytes = 0
@@ -78,7 +77,7 @@ export class Output {
   /** Lets `use` write to the open file. */
   async writeWith<T>(use: (file: FileHandle) => Promise<T>): Promise<T> {
     try {
-      if (this.#copy) await this.#adopt(this.#copy)
+      if (this.#copy && this.#tempPath) await this.#adopt(this.#copy, this.#tempPath)
       return await use(this.#file)
     } catch (error) {
       throw explain(error, `cannot write ${this.#path}`)
@@ -113,16 +112,20 @@ export class Output {
     ])
   }
 
-  /** Makes the copy the temporary file. It has its source's mode, and may have its owner, so it gets those of a new file. */
-  async #adopt(copy: KernelCopy): Promise<void> {
+  /** Puts the copy in the place of the temporary file, with that file's mode and owner. */
+  async #adopt(copy: KernelCopy, tempPath: string): Promise<void> {
     const [{ mode, uid, gid }] = await Promise.all([this.#file.stat(), copy.done])
-    await chmod(copy.path, 0o600)
-    const file = await open(copy.path, constants.O_WRONLY | constants.O_NOFOLLOW)
-    const cleanUp = Promise.allSettled([copy.close(), this.#file.close(), this.#tempPath && rm(this.#tempPath)])
-    ;[this.#file, this.#tempPath, this.#copy] = [file, copy.path, undefined]
-    const [copied] = await Promise.all([file.stat(), cleanUp])
+    const [copied, writable] = [await stat(copy.path), mode | 0o200]
+    // Some file systems refuse any change of mode or owner, and give all their files the same.
+    if (copied.mode !== writable) await chmod(copy.path, writable)
+    await this.#file.close()
+    this.#file = await open(copy.path, 'r+')
     this.#copiedBytes = copied.size
-    if (copied.uid !== uid || copied.gid !== gid) await file.chown(uid, gid)
-    await file.chmod(mode)
+    if (copied.uid !== uid || copied.gid !== gid) await this.#file.chown(uid, gid)
+    if (mode !== writable) await this.#file.chmod(mode)
+    // If the rename replaced a file, ext4 would first start writing the copy to the disk.
+    await unlink(tempPath)
+    await rename(copy.path, tempPath)
+    await this.dropCopy()
   }
 }

@@ -1,7 +1,7 @@
 /** The client's copying of extents, with no agent. */
 import assert from 'node:assert/strict'
 import { chown, readdir, readFile, stat, writeFile } from 'node:fs/promises'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { test } from 'node:test'
 import { crc32 } from 'node:zlib'
 import { ExtentCopier } from '../../client/blobs/extent-copier.ts'
@@ -64,6 +64,7 @@ for (const [way, isComplete] of Object.entries({ 'by the kernel': true, 'through
 test('an output that is abandoned leaves no copy, and one whose copy failed cannot be finished', async (t) => {
   const abandoned = await copying(t, bytes)
   await abandoned.copy(0, 10)
+  assert.equal((await stat(dirname(abandoned.output.copy.path))).mode & 0o777, 0o700)
   await abandoned.output.close()
   assert.deepEqual(await readdir(abandoned.directory), ['source'])
 
