@@ -3,7 +3,7 @@
  *
  * x^300 + x^155 + x^117 + x^89 + 1 is a multiple of the CRC's polynomial, and so is its 128th power. A 16-byte word can
  * therefore be removed from a message by XORing it into four later words, without changing the CRC. This folds a block down to
- * its last 300 words, and leaves those to zlib. The method is Sam Russell's "Chorba" (arXiv:2412.16398).
+ * its last 300 words, and leaves those to zlib. The method is known as Chorba.
  */
 import { crc32 } from 'node:zlib'
 import { copyInto } from '../base/buffers.ts'
