@@ -1,5 +1,5 @@
 import { constants } from 'node:fs'
-import { copyFile, type FileHandle, mkdir, open, rm } from 'node:fs/promises'
+import { copyFile, type FileHandle, mkdir, open, rmdir, unlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { within } from '../../shared/async/waiting.ts'
 
@@ -11,6 +11,7 @@ export class KernelCopy {
   readonly path: string
   /** If it rejects, there is no file. */
   readonly done: Promise<void>
+  readonly #created: Promise<unknown>
   readonly #ended: Promise<unknown>
   #hasEnded = false
   #file: FileHandle | undefined
@@ -20,7 +21,8 @@ export class KernelCopy {
     private readonly directory: string,
   ) {
     this.path = join(directory, 'copy')
-    this.done = mkdir(directory, 0o700).then(() =>
+    this.#created = mkdir(directory, 0o700)
+    this.done = this.#created.then(() =>
       copyFile(source, this.path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE),
     )
     this.#ended = this.done.catch(() => undefined).then(() => (this.#hasEnded = true))
@@ -28,6 +30,8 @@ export class KernelCopy {
 
   /** Tries `check` on the file until it passes. Returns false if it still fails when the kernel has finished. */
   async passes(check: (file: FileHandle) => Promise<boolean>): Promise<boolean> {
+    // The copy starts only when the event loop is free, and `check` may hold that up.
+    if (!this.#file) await this.#created.catch(() => undefined)
     for (;;) {
       const hadEnded = this.#hasEnded
       this.#file ??= await open(this.path).catch(() => undefined)
@@ -39,9 +43,11 @@ export class KernelCopy {
 
   /** Removes the directory, and the file unless it has been moved. The kernel cannot be stopped, so this does not wait for it. */
   async remove(): Promise<void> {
-    const unlink = (): Promise<void> => rm(this.directory, { recursive: true, force: true }).catch(() => undefined)
-    if (!this.#hasEnded) void this.#ended.then(unlink)
-    await this.#file?.close().catch(() => undefined)
-    await unlink()
+    const removeBoth = async (): Promise<void> => {
+      await unlink(this.path).catch(() => undefined)
+      await rmdir(this.directory).catch(() => undefined)
+    }
+    if (!this.#hasEnded) void this.#ended.then(removeBoth)
+    await Promise.all([this.#file?.close().catch(() => undefined), removeBoth()])
   }
 }

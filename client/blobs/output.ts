@@ -1,4 +1,4 @@
-import { chmod, type FileHandle, open, rename, rm, stat, unlink } from 'node:fs/promises'
+import { chmod, type FileHandle, open, rename, stat, unlink } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { explain, ignoreAbsent } from '../../shared/base/errors.ts'
 import { writeAt } from '../../shared/io/files.ts'
@@ -105,11 +105,7 @@ export class Output {
 
   /** Closes the file, and removes the temporary file if `finish` has not renamed it. */
   async close(): Promise<void> {
-    await Promise.allSettled([
-      this.dropCopy(),
-      this.#file.close(),
-      this.#tempPath && rm(this.#tempPath, { force: true }),
-    ])
+    await Promise.allSettled([this.dropCopy(), this.#file.close(), this.#tempPath && unlink(this.#tempPath)])
   }
 
   /** Puts the copy in the place of the temporary file, with that file's mode and owner. */

@@ -62,6 +62,36 @@ async function evict(path) {
 
 const timeClient = (agent, ...args) => timed(process.execPath, main, ...args, '--socket', agent.socket)
 
+/**
+ * Returns the rate of the second half of a `prefetch` through delay-proxy.js. An agent that has `cachedBytes` of the file's
+ * start already asks for the rest by requests, and gets no stream.
+ */
+async function fetchThroughDelay(roundTripMs, size, cachedBytes = 0) {
+  const cluster = await Cluster.start(undefined, { listen: '127.0.0.1:0' })
+  const { port, lanePort } = cluster.tracker
+  const script = fileURLToPath(new URL('delay-proxy.js', import.meta.url))
+  const proxy = launch(process.execPath, [script, roundTripMs, port, lanePort])
+  try {
+    await nextLine(proxy)
+    const id = await cluster.place('file', seededChunks(size, size))
+    const [[agent]] = await Promise.all([cluster.addAgents(1, { tracker: `127.0.0.2:${port}` }), cluster.where(id)])
+    if (cachedBytes > 0) await agent.prefetch(await cluster.place('start', seededChunks(cachedBytes, size)))
+    await settle()
+    const samples = []
+    const onProgress = ({ phase, doneBytes }) => {
+      if (phase === 'fetching' && doneBytes >= size / 2 && doneBytes < size)
+        samples.push({ doneBytes, atMs: performance.now() })
+    }
+    const { received } = await agent.prefetch(id, { onProgress })
+    assert.ok(received.reused >= cachedBytes * 0.9)
+    const [first, last] = [samples[0], samples.at(-1)]
+    return { bytesPerMs: (last.doneBytes - first.doneBytes) / (last.atMs - first.atMs) }
+  } finally {
+    proxy.child.kill('SIGKILL')
+    await Promise.all([proxy.ended, cluster.stop()])
+  }
+}
+
 export const largeFileCases = {
   async single(lan, row) {
     const [clients, pair] = [lan.hosts.slice(1, 2), lan.hosts.slice(1, 3)]
@@ -194,30 +224,23 @@ export const largeFileCases = {
     })()
   },
 
+  /**
+   * A window of W bytes caps the rate at W for each round trip, and 10 Gbit/s over 50 ms needs 62.5 MB. Few machines can
+   * run both daemons at that rate, so the window is shown with a longer round trip.
+   */
   async delay(_, row) {
-    const size = 2 * GiB
-    const fetchWith = (roundTripMs) => async () => {
-      const cluster = await Cluster.start(undefined, { listen: '127.0.0.1:0' })
-      const { port, lanePort } = cluster.tracker
-      const script = fileURLToPath(new URL('delay-proxy.js', import.meta.url))
-      const proxy = launch(process.execPath, [script, roundTripMs, port, lanePort])
-      try {
-        await nextLine(proxy)
-        const id = await cluster.place('file', seededChunks(size, size))
-        const [[agent]] = await Promise.all([cluster.addAgents(1, { tracker: `127.0.0.2:${port}` }), cluster.where(id)])
-        const { seconds: last } = await timeClient(agent, 'prefetch', id)
-        assert.equal((await agent.status()).received.fromTracker, size)
-        return { last }
-      } finally {
-        proxy.child.kill('SIGKILL')
-        await Promise.all([proxy.ended, cluster.stop()])
-      }
-    }
-    const { near, far } = await inTurns({ near: fetchWith(0), far: fetchWith(50) })
-    row(
-      '`prefetch` of 2 GiB through a proxy: time with 50 ms of round trip, over that with none',
-      ...against(far.last, near.last),
-    )
+    const { near, stream, requests } = await inTurns({
+      near: () => fetchThroughDelay(50, 1 * GiB),
+      stream: () => fetchThroughDelay(400, 2 * GiB),
+      requests: () => fetchThroughDelay(400, 2 * GiB, 64 * MiB),
+    })
+    row('`prefetch` over a round trip of 50 ms: rate', `${megabytes(near.bytesPerMs * 1000)}/s`, '')
+    for (const [name, { bytesPerMs }] of Object.entries({ 'a stream': stream, requests }))
+      row(
+        `The same over 400 ms, by ${name}: bytes delivered in each round trip`,
+        megabytes(bytesPerMs * 400),
+        `${megabytes(bytesPerMs * 1000)}/s`,
+      )
   },
 
   async memory(lan, row) {
