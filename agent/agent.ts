@@ -25,6 +25,7 @@ import { UploadLimit } from './rpc/upload-limit.ts'
 import { ActionResults } from './store/action-results.ts'
 import { BuildCache } from './store/build-cache.ts'
 import { Fetcher } from './store/fetcher.ts'
+import { InlineValues } from './store/inline-values.ts'
 import { LocalBlobs } from './store/local-blobs.ts'
 import { NameValidity } from './store/name-validity.ts'
 import { OriginNames } from './store/origin-names.ts'
@@ -42,6 +43,7 @@ import { Sessions } from './tracker-client/sessions.ts'
 import { TrackerClient } from './tracker-client/tracker-client.ts'
 import { Weeding } from './tracker-client/weeding.ts'
 import { Checkouts } from './tree/checkout.ts'
+import { TreeReadAhead } from './tree/read-ahead.ts'
 import { TreeRenewal } from './tree/renewal.ts'
 import { TreeFetcher } from './tree/tree-fetcher.ts'
 import { Trees } from './tree/trees.ts'
@@ -120,7 +122,9 @@ export function startAgent(
     const publisher = new Publisher(membership, { announcer, cache, log, trackerClient })
     const blobs = swarmBlobStore({ cache, fetcher, publisher, resolver })
     const failFast = new FailFastClient(trackerClient)
-    const buildCache = new BuildCache({ blobs, cache, tracker: failFast })
+    const inlineValues = new InlineValues(cache, counters)
+    const keys = new TrackerKeyStore(failFast, inlineValues)
+    const buildCache = new BuildCache({ cache, inlineValues, keys, publisher, tracker: failFast })
     const trees = new Trees({ cache, fetcher, resolver })
     const treeFetcher = new TreeFetcher({
       announcer,
@@ -150,11 +154,12 @@ export function startAgent(
       blobs,
       buildCache,
       checkouts: new Checkouts({ cache, disk, fetcher, resolver, treeFetcher, trees }),
-      keys: new TrackerKeyStore(failFast),
+      keys,
       localBlobs: new LocalBlobs(cache, counters),
       log,
       nameValidity,
       originNames: new OriginNames(trackerClient),
+      readAhead: new TreeReadAhead({ bundles, cache }),
       treeFetcher,
       treeRenewal: new TreeRenewal({ blobs, trackerClient, trees }),
       trees,

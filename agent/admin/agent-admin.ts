@@ -13,7 +13,7 @@ import { diagnose, type DiagnosticsDeps } from './diagnostics.ts'
 
 interface AdminDeps extends DiagnosticsDeps {
   bundles: { size: number }
-  cache: Pick<Cache, 'dropped' | 'entries' | 'layout' | 'quota' | 'records' | 'scrubber' | 'writer'>
+  cache: Pick<Cache, 'dropped' | 'entries' | 'layout' | 'quota' | 'records' | 'scrubber' | 'writeBehind' | 'writer'>
   counters: Counters
   credentials: Credentials
   downloads: { size: number }
@@ -51,7 +51,8 @@ export class AgentAdmin {
 
   /** Lists the cached files. Unverified files are hashed first, because the caller may read them directly by path. */
   async list(context: RequestContext): Promise<Iterable<CacheEntry>> {
-    const { entries, layout, scrubber } = this.deps.cache
+    const { entries, layout, scrubber, writeBehind } = this.deps.cache
+    await writeBehind.flush()
     await scrubber.ensureVerified(entries.all(), context)
     function* describeAll(): Generator<CacheEntry> {
       for (const { digest, size, records } of entries.all()) {

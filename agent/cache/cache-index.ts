@@ -29,6 +29,8 @@ export interface BlobMetadata {
   usedMs: number
   /** When the whole file was last hashed. */
   checkedMs: number
+  /** The CRC-32 of the whole content, if that is known and the blob is small enough for a bundle. */
+  crc: number | undefined
 }
 
 /**
@@ -39,8 +41,13 @@ export function isVerified({ stampMs }: BlobMetadata): boolean {
   return !Number.isNaN(stampMs)
 }
 
+/** Returns the `crc` of a blob's metadata. */
+export function crcFor(list: BlockList): number | undefined {
+  return list.size <= limits.bundledFileBytes ? list.wholeCrc() : undefined
+}
+
 /** `BlobMetadata` as it is stored in the index. */
-interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedMs'> {
+interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedMs' | 'crc'> {
   records: Omit<FileRecord, 'digest' | 'size'>[]
   stampMs?: number
   /** The name of `exported` on disk, in format 1. */
@@ -52,7 +59,7 @@ const listKey = (digest: Digest): string => `list:${digest}`
 const crcsKey = (digest: Digest): string => `crc:${digest}`
 const generationKey = 'generation'
 
-function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, checkedMs }: BlobMetadata): Buffer {
+function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, checkedMs, crc }: BlobMetadata): Buffer {
   const savedRecords = records.map(({ timeMs, executable, path, cached }) => ({ timeMs, executable, path, cached }))
   return encodeJson({
     size,
@@ -61,11 +68,12 @@ function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, chec
     lent: exported || undefined,
     usedMs,
     checkedMs,
+    crc,
   } satisfies SavedMetadata)
 }
 
 function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
-  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs } = decodeJson(value) as SavedMetadata
+  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs, crc } = decodeJson(value) as SavedMetadata
   const fullRecords = records.map(({ timeMs, executable, path, cached }) => ({
     digest,
     size,
@@ -83,6 +91,7 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
     exported,
     usedMs,
     checkedMs,
+    crc,
   }
 }
 

@@ -1,9 +1,11 @@
 import type { FileHandle } from 'node:fs/promises'
 import { systemCode } from '../../shared/base/errors.ts'
-import type { Disk } from '../../shared/io/disk.ts'
-import { type Block, BlockList } from '../../shared/model/block-list.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { BlockingFile, Disk } from '../../shared/io/disk.ts'
+import { blockCrc } from '../../shared/model/block-crc.ts'
+import { type Block, type BlockList, sha256 } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import type { FileRecord } from '../../shared/model/record.ts'
+import type { TreeBlob } from '../../shared/model/tree.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
@@ -22,6 +24,20 @@ export interface CachedFile {
   close: () => Promise<void>
 }
 
+/** A small cached file that is open for blocking reads. Like a `CachedFile`, it stays readable until `close`. */
+export interface SmallFile {
+  /** Reads the whole blob into the start of `into`, and returns it. Returns `undefined` if it is damaged or unreadable. */
+  read: (into: Buffer) => Buffer | undefined
+  close: () => void
+}
+
+/** The file itself is opened only when it is read or is about to be deleted, because the mount often needs neither. */
+interface SharedSmallFile {
+  entry: CachedBlob
+  users: number
+  file?: BlockingFile
+}
+
 interface CacheReaderDeps {
   disk: Disk
   entries: CacheEntries
@@ -37,9 +53,32 @@ function ignoreUnreadable(error: unknown): undefined {
   throw error
 }
 
+function readVerified(entry: CachedBlob, file: BlockingFile | undefined, into: Buffer): Buffer | undefined {
+  let bytes: Buffer | undefined
+  try {
+    bytes = file?.readStart(into.subarray(0, entry.size))
+  } catch {
+    return undefined
+  }
+  if (bytes?.length !== entry.size) return undefined
+  const crc = blockCrc(bytes)
+  if (crc === entry.crc && !entry.exported) return bytes
+  if (sha256(bytes).toString('hex') !== entry.digest) return undefined
+  entry.crc = crc
+  return bytes
+}
+
 /** Reads cached blobs. Every block that it returns has been checked against its CRC or its hash. */
 export class CacheReader {
-  constructor(private readonly deps: CacheReaderDeps) {}
+  readonly #smallFiles = new Map<Digest, SharedSmallFile>()
+
+  constructor(private readonly deps: CacheReaderDeps) {
+    // An entry is always removed before its file is, so the file can still be opened here.
+    deps.entries.changed.subscribe((digest) => {
+      const shared = this.#smallFiles.get(digest)
+      if (shared && !deps.entries.isCurrent(shared.entry)) this.#fileOf(shared)
+    })
+  }
 
   /** Returns `undefined` if the index has lost the list. */
   blockList(entry: CachedBlob): Promise<BlockList | undefined> {
@@ -85,23 +124,35 @@ export class CacheReader {
   }
 
   /**
-   * Reads a cached blob that consists of one short block. Returns `undefined` for any other blob, and on any error. The
-   * read is synchronous, because four trips to an I/O thread cost several times as much as reading and hashing such a
-   * file.
+   * Opens a cached blob of up to `limits.maxBlockBytes`, to be read whole. Returns `undefined` for any other blob. Its reads
+   * block, because trips to an I/O thread cost several times as much as reading such a file.
    */
-  readShort({ digest, size }: FileRecord): Block | undefined {
-    const { disk, entries, hotBlocks, layout } = this.deps
-    const [entry, list] = [entries.get(digest), BlockList.ofShort(digest, size)]
-    if (!entry || list?.count !== 1) return undefined
-    let block: Block | undefined
+  openSmall({ digest, size }: TreeBlob): SmallFile | undefined {
+    const { entries } = this.deps
+    const entry = entries.get(digest)
+    if (entry?.size !== size || size > limits.maxBlockBytes) return undefined
+    const shared = this.#smallFiles.get(digest) ?? { entry, users: 0 }
+    // An earlier copy of the blob is still open.
+    if (shared.entry !== entry) return undefined
+    this.#smallFiles.set(digest, shared)
+    shared.users++
+    const unpin = entries.pin(entry)
+    return {
+      read: (into) => readVerified(entry, this.#fileOf(shared), into),
+      close: () => {
+        unpin()
+        if (--shared.users > 0) return
+        this.#smallFiles.delete(digest)
+        shared.file?.close()
+      },
+    }
+  }
+
+  #fileOf(shared: SharedSmallFile): BlockingFile | undefined {
     try {
-      block = list.verify(0, disk.readStartSync(layout.blob(digest), size))
+      return (shared.file ??= this.deps.disk.openSync(this.deps.layout.blob(shared.entry.digest)))
     } catch {
       return undefined
     }
-    if (!block) return undefined
-    entries.touch(entry)
-    hotBlocks.add(block)
-    return block
   }
 }

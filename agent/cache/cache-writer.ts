@@ -2,6 +2,7 @@ import { dirname } from 'node:path'
 import { causeOf } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
+import { blockCrc } from '../../shared/model/block-crc.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { CacheIndex } from './cache-index.ts'
@@ -27,6 +28,13 @@ interface CacheWriterDeps {
   partialAllocations: PartialAllocations
   quota: Quota
   syncer: Pick<Syncer, 'add'>
+}
+
+/** A verified blob that is entirely in memory. */
+export interface WholeBlob {
+  record: FileRecord
+  list: BlockList
+  blocks: Block[]
 }
 
 /** Puts verified blobs into the cache. A blob gets its entry only once its file is complete and in place. */
@@ -63,7 +71,7 @@ export class CacheWriter {
    * before it could be evicted. With `hot`, the blocks also stay in memory.
    */
   async addAll(
-    files: { record: FileRecord; list: BlockList; blocks: Block[] }[],
+    files: WholeBlob[],
     { hot, onEntry }: { hot: boolean; onEntry?: (entry: CachedBlob) => void },
   ): Promise<void> {
     const { disk, entries, hotBlocks, layout, lock, quota, syncer } = this.deps
@@ -77,6 +85,7 @@ export class CacheWriter {
       }))
       const stampsMs = uncached.length > 0 ? await disk.writeFiles(contents) : []
       for (const [position, { record, list, blocks }] of uncached.entries()) {
+        for (const [index, { bytes }] of blocks.entries()) list.setCrc(index, blockCrc(bytes))
         const cost = quota.costOf(record.size)
         quota.space.resize(reservation.allocation, reservation.allocation.bytes - cost)
         syncer.add(entries.add(record, list, quota.space.add(record.digest, cost), stampsMs[position] ?? NaN))

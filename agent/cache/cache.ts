@@ -20,6 +20,7 @@ import { Scrubber } from './scrubber.ts'
 import { type PartialAllocations, Space } from './space.ts'
 import { Syncer } from './syncer.ts'
 import { Upkeep } from './upkeep.ts'
+import { WriteBehind } from './write-behind.ts'
 
 /**
  * The agent's cache on disk, with one read-only plain file for each blob. Consumers `Pick` the parts that they need.
@@ -36,6 +37,7 @@ export interface Cache {
   reader: CacheReader
   records: CacheRecords
   scrubber: Scrubber
+  writeBehind: WriteBehind
   writer: CacheWriter
 }
 
@@ -73,6 +75,18 @@ export async function openCache(
   const scrubber = lifecycle.add(
     new Scrubber({ disk, entries, evictor, index, layout, log, reader, syncer }, options.scrubEveryMs),
   )
+  const writer = new CacheWriter({
+    disk,
+    entries,
+    evictor,
+    hotBlocks,
+    index,
+    layout,
+    lock,
+    partialAllocations,
+    quota,
+    syncer,
+  })
   return {
     bulkMode,
     dropped: evictor.dropped,
@@ -84,17 +98,7 @@ export async function openCache(
     reader,
     records: new CacheRecords(entries, evictor, index),
     scrubber,
-    writer: new CacheWriter({
-      disk,
-      entries,
-      evictor,
-      hotBlocks,
-      index,
-      layout,
-      lock,
-      partialAllocations,
-      quota,
-      syncer,
-    }),
+    writeBehind: lifecycle.add(new WriteBehind(writer)),
+    writer,
   }
 }

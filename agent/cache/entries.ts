@@ -2,7 +2,7 @@ import { Notifier } from '../../shared/async/notifier.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { BlobMetadata, CacheIndex } from './cache-index.ts'
+import { type BlobMetadata, type CacheIndex, crcFor } from './cache-index.ts'
 import { Names } from './names.ts'
 import type { Allocation, Space } from './space.ts'
 
@@ -75,7 +75,17 @@ export class CacheEntries {
     const [{ digest, size }, nowMs] = [record, Date.now()]
     this.noteName(record)
     const entry = this.restore(
-      { digest, size, records: [record], stampMs, synced: false, exported: false, usedMs: nowMs, checkedMs: nowMs },
+      {
+        digest,
+        size,
+        records: [record],
+        stampMs,
+        synced: false,
+        exported: false,
+        usedMs: nowMs,
+        checkedMs: nowMs,
+        crc: crcFor(list),
+      },
       allocation,
     )
     this.index.save(entry, list)

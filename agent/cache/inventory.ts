@@ -45,6 +45,7 @@ export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetad
       exported: true,
       usedMs: stats.mtimeMs,
       checkedMs: 0,
+      crc: undefined,
     })
   })
   await mapConcurrently(await layout.listPartials(), statConcurrency, async (digest) => {

@@ -127,9 +127,9 @@ export class LinkExporter {
   }
 
   /** Opens the blob's file for the kernel to read. Returns `undefined` unless it can be trusted without hashing. */
-  async openForKernel(digest: Digest): Promise<KernelFile | undefined> {
+  async openForKernel(digest: Digest, { maySync }: { maySync: boolean }): Promise<KernelFile | undefined> {
     const entry = this.deps.entries.get(digest)
-    if (!entry || entry.exported) return undefined
+    if (!entry || entry.exported || !(entry.synced || maySync)) return undefined
     const unpin = this.deps.entries.pin(entry)
     const count = (change: number): void => {
       const opens = (this.#kernelOpens.get(entry) ?? 0) + change

@@ -10,7 +10,7 @@ import { type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import { formatDigest } from '../../shared/model/ids.ts'
 import type { Verified } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import { type CacheIndex, isVerified } from './cache-index.ts'
+import { type CacheIndex, crcFor, isVerified } from './cache-index.ts'
 import type { CacheReader } from './cache-reader.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
@@ -136,6 +136,7 @@ export class Scrubber {
     const { entries, index, syncer } = this.deps
     if (!entries.isCurrent(entry)) return
     entry.checkedMs = Date.now()
+    if (hashed) entry.crc = crcFor(hashed.list)
     index.save(entry, hashed?.list)
     if (!hashed || hashed.stampMs === entry.stampMs) return
     Object.assign(entry, { stampMs: hashed.stampMs, synced: false })

@@ -10,6 +10,7 @@ import type { LocalBlobs } from '../store/local-blobs.ts'
 import type { NameValidity } from '../store/name-validity.ts'
 import type { OriginNames } from '../store/origin-names.ts'
 import type { Checkouts } from '../tree/checkout.ts'
+import type { TreeReadAhead } from '../tree/read-ahead.ts'
 import type { TreeRenewal } from '../tree/renewal.ts'
 import type { TreeFetcher } from '../tree/tree-fetcher.ts'
 import type { Trees } from '../tree/trees.ts'
@@ -28,6 +29,7 @@ export interface AgentCore {
   log: Log
   nameValidity: NameValidity
   originNames: OriginNames
+  readAhead: TreeReadAhead
   treeFetcher: Pick<TreeFetcher, 'prefetch'>
   treeRenewal: TreeRenewal
   trees: Pick<Trees, 'get' | 'recordOf'>

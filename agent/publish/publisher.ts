@@ -11,9 +11,11 @@ import type { Credentials } from '../../shared/rpc/admission.ts'
 import { joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, required } from '../../shared/wire/codec.ts'
+import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { WholeBlob } from '../cache/cache-writer.ts'
 import { CacheRefusal } from '../cache/quota.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import { lookUp } from '../tracker-client/revalidation.ts'
@@ -28,6 +30,17 @@ export interface PublishOptions {
   algo?: Algo
   /** Marks the blob as a build cache entry, which the tracker keeps only while it is in use. */
   cached?: boolean
+}
+
+export interface FileToPublish extends PublishOptions {
+  bytes: Buffer
+  /** A build tool's key to point to the file. */
+  key?: { key: string; note?: string; onlyIfAbsent?: boolean }
+}
+
+export interface PublishedFile extends WholeBlob {
+  /** It is absent if the file had no key, or if the tracker cannot set keys in the same call. */
+  isKeyChanged?: boolean
 }
 
 function claimOf(
@@ -54,7 +67,7 @@ export class Publisher {
     private readonly credentials: Credentials,
     private readonly deps: {
       trackerClient: TrackerClient
-      cache: Pick<Cache, 'records' | 'writer'>
+      cache: Pick<Cache, 'records' | 'writeBehind' | 'writer'>
       announcer: Pick<Announcer, 'announced'>
       log: Log
     },
@@ -121,24 +134,26 @@ export class Publisher {
    * Publishes small files, with one call to each tracker. Together they must not exceed the maximum size of a block.
    * `read` is called to get the files once the publish can start.
    */
-  publishSmallFiles(
-    read: () => Promise<(PublishOptions & { bytes: Buffer })[]>,
-    context: RequestContext,
-  ): Promise<FileRecord[]> {
+  publishSmallFiles(read: () => Promise<FileToPublish[]>, context: RequestContext): Promise<FileRecord[]> {
     return this.#withPermit(context, async (noteProgress) => {
-      const files = (await read()).map((file) => ({ ...file, ...scanWhole(file.bytes) }))
-      const groups = this.deps.trackerClient.split(files, ({ digest }) => digest)
-      const sent = await Promise.all(
-        groups.map(({ trackerClient, items }) => this.#sendWhole(trackerClient, items, context)),
-      )
+      const published = await this.#sendAll(await read(), context.signal)
       noteProgress()
-      const records = new Map(sent.flat().map((record) => [record.digest, record]))
-      const stored = files.map((file) => ({ ...file, record: required(records.get(file.digest), 'record') }))
-      await this.deps.cache.writer.addAll(stored, { hot: false }).catch((error: unknown) => {
+      await this.deps.cache.writer.addAll(published, { hot: false }).catch((error: unknown) => {
         if (!(error instanceof CacheRefusal)) throw error
       })
-      return stored.map(({ record }) => record)
+      return published.map(({ record }) => record)
     })
+  }
+
+  /**
+   * Like `publishSmallFiles`, for build tools. It waits for no tracker, and the caller must bound the calls and their time.
+   * The files are cached afterwards, so their bytes must never be overwritten.
+   */
+  async publishValues(files: FileToPublish[]): Promise<PublishedFile[]> {
+    this.#requireWriter()
+    const published = await this.#sendAll(files)
+    for (const blob of published) this.deps.cache.writeBehind.add(blob)
+    return published
   }
 
   /**
@@ -178,39 +193,70 @@ export class Publisher {
     })
   }
 
+  async #sendAll(given: FileToPublish[], signal?: AbortSignal): Promise<PublishedFile[]> {
+    const files = given.map((file, position) => ({ file, position, content: scanWhole(file.bytes) }))
+    const published: PublishedFile[] = []
+    const groups = this.deps.trackerClient.split(files, ({ content }) => content.digest)
+    await Promise.all(
+      groups.map(async ({ trackerClient, items }) => {
+        const sent = await this.#sendWhole(trackerClient, items, signal)
+        items.forEach(({ position }, at) => (published[position] = sent[at] as PublishedFile))
+      }),
+    )
+    return published
+  }
+
   async #sendWhole(
     trackerClient: TrackerClient,
-    files: (PublishOptions & InMemoryBlob & { bytes: Buffer })[],
-    { signal }: RequestContext,
-  ): Promise<FileRecord[]> {
+    files: { file: FileToPublish; content: InMemoryBlob }[],
+    signal: AbortSignal | undefined,
+  ): Promise<PublishedFile[]> {
     // The store keeps a one-block file in the form that it arrives in, so compressing it here saves the tracker work.
     const encodedBlocks = await Promise.all(
-      files.map(async ({ bytes, blocks: [block] }) => {
-        if (bytes.length <= limits.minBlockBytes) return block && compressBlock(block)
-        return this.#linkBytesPerMs > 0 ? compressForLink(hashBlock(bytes), this.#linkBytesPerMs) : { bytes }
-      }),
+      files.map(
+        async ({
+          file: { bytes },
+          content: {
+            blocks: [block],
+          },
+        }) => {
+          if (bytes.length <= limits.minBlockBytes) return block && compressBlock(block)
+          return this.#linkBytesPerMs > 0 ? compressForLink(hashBlock(bytes), this.#linkBytesPerMs) : { bytes }
+        },
+      ),
     )
     const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
     const request = {
-      claims: files.map((file) => claimOf(file.digest, file)),
-      sizes: files.map(({ bytes }) => bytes.length),
+      claims: files.map(({ content, file }) => claimOf(content.digest, file)),
+      sizes: files.map(({ file }) => file.bytes.length),
       lengths,
+      keys: files.flatMap(({ content, file: { key } }) =>
+        key ? { ...key, digest: digestToBytes(content.digest) } : [],
+      ),
     }
     const startMs = performance.now()
-    const { answers } = await trackerClient.onAnySession(
+    const { answers, outcomes } = await trackerClient.onAnySession(
       (connection) => connection.call('publishFiles', request, { payload, signal }),
       signal,
     )
     if (payload.length > limits.averageBlockBytes)
       this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, payload.length / (performance.now() - startMs + 1))
-    return answers.map(decodeAnswer).flatMap((answer) => ('record' in answer ? [answer.record] : []))
+    let keyCount = 0
+    return files.map(({ file, content: { list, blocks } }, position) => {
+      const [answer, outcome] = [decodeAnswer(answers[position]), file.key && outcomes[keyCount++]]
+      const isKeyChanged = outcome === KeyOutcome.CHANGED || (outcome === KeyOutcome.UNCHANGED ? false : undefined)
+      return { record: required('record' in answer ? answer.record : undefined, 'record'), list, blocks, isKeyChanged }
+    })
+  }
+
+  #requireWriter(): void {
+    if (!this.mayPublish)
+      throw new PeercacheError('not-allowed', "this agent's read token cannot publish; start it with write.token")
   }
 
   async #withPermit<T>(context: RequestContext, work: (noteProgress: () => void) => Promise<T>): Promise<T> {
     const { trackerClient } = this.deps
-    if (!this.mayPublish) {
-      throw new PeercacheError('not-allowed', "this agent's read token cannot publish; start it with write.token")
-    }
+    this.#requireWriter()
     const { connection } = await trackerClient.require(context)
     const permit = await this.#slots.acquire(context)
     try {

@@ -6,6 +6,7 @@ import type { RequestContext } from '../base/request-context.ts'
 import { type BazelDigest, digestsInDirectory, digestsInResult, digestsInTree } from './action-result-format.ts'
 import type { BuildCache } from './build-cache.ts'
 import type { Fetcher } from './fetcher.ts'
+import type { FoundBlob } from './key-store.ts'
 
 /** Ends the check at the first output that is missing. */
 class OutputMissing extends Error {}
@@ -21,8 +22,8 @@ export class ActionResults {
    * Returns whether every blob that the result refers to is in the tracker's store. Each lookup counts as a use, so a
    * build that downloads its outputs only later still finds them.
    */
-  async isComplete(result: FileRecord, context: RequestContext): Promise<boolean> {
-    const bytes = await this.fetcher.readWhole(result, context)
+  async isComplete({ record, content }: FoundBlob, context: RequestContext): Promise<boolean> {
+    const bytes = content ?? (await this.fetcher.readWhole(record, context))
     let outputs: ReturnType<typeof digestsInResult>
     try {
       outputs = digestsInResult(bytes)

@@ -5,18 +5,22 @@ import { limits } from '../../shared/base/limits.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes, digestToBytes, emptyDigest, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import { decodeRecord } from '../../shared/wire/codec.ts'
 import { type RequestContext, withDeadline } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
 import { isVerified } from '../cache/cache-index.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { PublishedFile, Publisher, FileToPublish } from '../publish/publisher.ts'
 import type { FailFastClient } from '../tracker-client/fail-fast-client.ts'
 import { guessRecord } from '../tracker-client/revalidation.ts'
-import type { BlobStore } from './blob-store.ts'
+import { type InlineValues, readingIn } from './inline-values.ts'
+import { checkKey, type FoundBlob, type KeyOptions, type KeyStore } from './key-store.ts'
+import { shareOfKey } from './tracker-key-store.ts'
 
 interface BuildCacheDeps {
-  blobs: Pick<BlobStore, 'put' | 'putMany'>
-  cache: Pick<Cache, 'entries' | 'scrubber'>
+  cache: Pick<Cache, 'entries' | 'scrubber' | 'writeBehind'>
+  inlineValues: InlineValues
+  keys: Pick<KeyStore, 'set'>
+  publisher: Pick<Publisher, 'publish' | 'publishValues'>
   tracker: FailFastClient
 }
 
@@ -43,53 +47,63 @@ export class BuildCache {
   /** Bounds the bodies that are held whole in memory. */
   readonly #slots = new Semaphore(limits.heldBodies, limits.idlePermitMs)
   readonly #unreportedUses = new Set<Digest>()
-  readonly #finds = new Batcher<Digest, FileRecord | undefined>(
-    async (digests) => {
-      const { values } = await this.deps.tracker.call('useBlobs', { digests: digests.map(digestToBytes) })
-      return values.map(({ record }) => record && decodeRecord(record))
+  readonly #finds = new Batcher<{ digest: Digest; reading: boolean }, FoundBlob | undefined>(
+    async (finds) => {
+      const request = { digests: finds.map(({ digest }) => digestToBytes(digest)), reading: readingIn(finds) }
+      return this.deps.inlineValues.decode(await this.deps.tracker.call('useBlobs', request))
     },
     { width: limits.toolCalls, share: () => 1 / limits.maxBatchIds },
   )
-  readonly #shortPuts = new Batcher<Buffer, FileRecord>(
-    (files) =>
-      withDeadline(limits.toolFetchMs, (context) => {
-        this.deps.tracker.requireTracker()
-        return this.deps.blobs.putMany(
-          () => Promise.resolve(files.map((bytes) => ({ ...cachedOptions, bytes }))),
-          context,
-        )
-      }),
-    { width: 2, share: ({ length }) => Math.max(length, limits.leastFileWeight) / limits.maxBlockBytes },
+  readonly #shortPuts = new Batcher<FileToPublish, PublishedFile>(
+    (files) => this.deps.tracker.run(() => this.deps.publisher.publishValues(files), limits.toolFetchMs),
+    {
+      width: 2,
+      share: ({ bytes, key }) =>
+        Math.max(
+          Math.max(bytes.length, limits.leastFileWeight) / limits.maxBlockBytes,
+          key ? shareOfKey(key.key, key.note) : 0,
+        ),
+    },
   )
+
+  #wholePuts = 0
 
   constructor(private readonly deps: BuildCacheDeps) {}
 
+  /** Whether so many values are waiting for the tracker that no more should be read into memory yet. */
+  get isBacklogged(): boolean {
+    return this.#wholePuts >= limits.heldBodies
+  }
+
   /** Returns the blob's record if the tracker has all of the blob, so that any agent could fetch it. */
   async findStored(digest: Digest): Promise<FileRecord | undefined> {
-    this.deps.tracker.requireTracker()
-    return this.#finds.ask(digest)
+    return (await this.#ask(digest, false))?.record
   }
 
   /** Returns the record of a blob that is empty, or cached here and verified. The tracker is told of the use later. */
   findLocal(digest: Digest): FileRecord | undefined {
-    const { entries } = this.deps.cache
+    const { entries, writeBehind } = this.deps.cache
     const entry = entries.get(digest)
-    if (!entry || !isVerified(entry)) return digest === emptyDigest ? emptyRecord : undefined
+    if (!entry || !isVerified(entry)) return digest === emptyDigest ? emptyRecord : writeBehind.recordOf(digest)
     entries.touch(entry)
     this.#reportUse(digest)
     return entry.records[0] ?? guessRecord(entry)
   }
 
-  /** Asks the tracker for a blob, or checks this agent's cache if it is unreachable. Any other failure is a miss. */
-  async find(digest: Digest): Promise<FileRecord | undefined> {
+  /**
+   * Asks the tracker for a blob, or checks this agent's cache if it is unreachable. Any other failure is a miss. `reading`
+   * is as in `KeyStore.get`.
+   */
+  async find(digest: Digest, { reading } = { reading: false }): Promise<FoundBlob | undefined> {
     try {
-      return await this.findStored(digest)
+      return await this.#ask(digest, reading)
     } catch (error) {
       if (!hasCode(error, 'unreachable')) return undefined
       const { entries, scrubber } = this.deps.cache
       const entry = entries.get(digest)
       if (entry) await withDeadline(limits.toolFetchMs, (context) => scrubber.ensureVerified([entry], context))
-      return this.findLocal(digest)
+      const record = this.findLocal(digest)
+      return record && { record }
     }
   }
 
@@ -97,7 +111,49 @@ export class BuildCache {
    * Resolves once the tracker has the body durably. With `expected`, it fails as `invalid` unless the body has that
    * digest. If the tracker already has the expected blob, the body is hashed but not uploaded.
    */
-  async put({ chunks, size }: Body, context: RequestContext, expected?: Digest): Promise<Digest> {
+  async put(body: Body, context: RequestContext, expected?: Digest): Promise<Digest> {
+    return this.#receive(
+      body,
+      context,
+      (bytes) => this.#putShort(bytes, expected),
+      (all) => this.#putLong(all, body.size, context, expected),
+    )
+  }
+
+  /** Stores the body and points a key to it, as `put` and `KeyStore.set` do. A short body takes only one call. */
+  async putUnder(key: string, body: Body, context: RequestContext, options: KeyOptions = {}): Promise<boolean> {
+    checkKey(key)
+    return this.#receive(
+      body,
+      context,
+      (bytes) => this.putWholeUnder(key, bytes, options),
+      async (all) => this.deps.keys.set(key, await this.#putLong(all, body.size, context), options),
+    )
+  }
+
+  /** Like `putUnder`, for a value of up to `limits.maxBlockBytes` that is in memory. It takes the bytes over. */
+  async putWholeUnder(key: string, bytes: Buffer, options: KeyOptions = {}): Promise<boolean> {
+    checkKey(key)
+    this.deps.tracker.requireTracker()
+    this.#wholePuts++
+    const { record, isKeyChanged } = await this.#shortPuts
+      .ask({ ...cachedOptions, bytes, key: { key, ...options } })
+      .finally(() => this.#wholePuts--)
+    return isKeyChanged ?? this.deps.keys.set(key, record.digest, options)
+  }
+
+  async #ask(digest: Digest, reading: boolean): Promise<FoundBlob | undefined> {
+    this.deps.tracker.requireTracker()
+    return this.#finds.ask({ digest, reading })
+  }
+
+  /** Passes the body to `whole` if it proves short enough to hold in memory, and otherwise to `streamed`. */
+  async #receive<T>(
+    { chunks, size }: Body,
+    context: RequestContext,
+    whole: (bytes: Buffer) => Promise<T>,
+    streamed: (chunks: AsyncIterable<Buffer>) => Promise<T>,
+  ): Promise<T> {
     this.deps.tracker.requireTracker()
     const head: Buffer[] = []
     if ((size ?? 0) <= limits.wholeFileBytes) {
@@ -105,7 +161,7 @@ export class BuildCache {
       try {
         for (let heldBytes = 0; heldBytes <= limits.wholeFileBytes;) {
           const next = await chunks.next()
-          if (next.done) return await this.#putShort(Buffer.concat(head), expected)
+          if (next.done) return await whole(head.length === 1 ? (head[0] as Buffer) : Buffer.concat(head))
           head.push(next.value)
           heldBytes += next.value.length
           permit.noteProgress()
@@ -118,12 +174,21 @@ export class BuildCache {
       yield* head.splice(0)
       for (let next = await chunks.next(); !next.done; next = await chunks.next()) yield next.value
     }
+    return streamed(all())
+  }
+
+  async #putLong(
+    chunks: AsyncIterable<Buffer>,
+    size: number | undefined,
+    context: RequestContext,
+    expected?: Digest,
+  ): Promise<Digest> {
     if (!expected || !(await this.findStored(expected))) {
       const check = (found: Digest): void => requireDigest(found, expected)
-      return (await this.deps.blobs.put(all(), { ...cachedOptions, size, check }, context)).digest
+      return (await this.deps.publisher.publish(chunks, { ...cachedOptions, size, check }, context)).digest
     }
     const hash = createHash('sha256')
-    for await (const chunk of all()) hash.update(chunk)
+    for await (const chunk of chunks) hash.update(chunk)
     requireDigest(digestFromBytes(hash.digest()), expected)
     // The store may have evicted the blob while a long body was read.
     if (await this.findStored(expected)) return expected
@@ -135,7 +200,7 @@ export class BuildCache {
       requireDigest(digestFromBytes(sha256(bytes)), expected)
       if (bytes.length === 0 || (await this.findStored(expected))) return expected
     }
-    return (await this.#shortPuts.ask(bytes)).digest
+    return (await this.#shortPuts.ask({ ...cachedOptions, bytes })).record.digest
   }
 
   #reportUse(digest: Digest): void {

@@ -3,9 +3,19 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 
-export interface KeyValue {
-  /** The blob that the key points to. */
+export interface FoundBlob {
   record: FileRecord
+  /** The verified bytes of a short blob, if they came with the answer. Several readers may share them. */
+  content?: Buffer
+}
+
+export interface KeyOptions {
+  note?: string
+  onlyIfAbsent?: boolean
+}
+
+/** The blob that a key points to. */
+export interface KeyValue extends FoundBlob {
   /** Text that the writer stored beside the blob. */
   note: string
 }
@@ -17,12 +27,15 @@ export interface KeyValue {
  * Calls do not wait for an unreachable tracker: they fail as `unreachable`. An overlong key fails with `KeyTooLong`.
  */
 export interface KeyStore {
-  /** Returns the key's value, and counts that as a use of the key and of its blob. */
-  get(key: string): Promise<KeyValue | undefined>
+  /**
+   * Returns the key's value, and counts that as a use of the key and of its blob. `reading` says that the caller is about
+   * to read the blob.
+   */
+  get(key: string, options?: { reading: boolean }): Promise<KeyValue | undefined>
   /**
    * Returns false if `onlyIfAbsent` is set and the key exists. It fails as `full` if the store does not have the blob.
    */
-  set(key: string, digest: Digest, options?: { note?: string; onlyIfAbsent?: boolean }): Promise<boolean>
+  set(key: string, digest: Digest, options?: KeyOptions): Promise<boolean>
   /** Returns whether the key existed. */
   delete(key: string): Promise<boolean>
 }

@@ -1,31 +1,45 @@
-import { limits } from '../../shared/base/limits.ts'
-import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import { takeBuffer } from '../../shared/base/buffers.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { TreeBlob } from '../../shared/model/tree.ts'
 import type { Counters } from '../base/counters.ts'
+import type { SmallFile } from '../cache/cache-reader.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { KernelFile } from '../cache/link-exporter.ts'
+
+export type { SmallFile }
 
 /**
  * Shortcuts for blobs that are on this host already. Each returns `undefined` where a `BlobReader` is needed instead.
  */
 export class LocalBlobs {
   constructor(
-    private readonly cache: Pick<Cache, 'entries' | 'linkExporter' | 'reader' | 'records'>,
+    private readonly cache: Pick<Cache, 'entries' | 'linkExporter' | 'reader' | 'records' | 'writeBehind'>,
     private readonly counters: Pick<Counters, 'countRequest'>,
   ) {}
 
-  /** Returns the verified bytes of a one-block blob, if they are available without waiting. The caller owns them. */
+  /** Returns the verified bytes of a small blob, if they are available without waiting. The caller owns them. */
   readNow(record: FileRecord): Buffer | undefined {
-    const { reader } = this.cache
-    const hot = record.size <= limits.maxBlockBytes ? reader.hotBlock(digestToBytes(record.digest)) : undefined
-    const block = hot ?? reader.readShort(record)
-    if (block) this.counters.countRequest(true)
-    return block?.bytes
+    const file = this.openSmall(record)
+    const bytes = file ? file.read(takeBuffer(record.size)) : this.cache.writeBehind.read(record.digest)
+    if (file) file.close()
+    else if (bytes) this.counters.countRequest(true)
+    return bytes
+  }
+
+  /** Opens a small cached blob for blocking reads, and counts that as a use. Unless told otherwise, it also counts a request. */
+  openSmall(blob: TreeBlob, { isCounted } = { isCounted: true }): SmallFile | undefined {
+    const { entries, reader } = this.cache
+    const [entry, file] = [entries.get(blob.digest), reader.openSmall(blob)]
+    if (!entry || !file) return undefined
+    entries.touch(entry)
+    if (isCounted) this.counters.countRequest(true)
+    return file
   }
 
   /** Opens the cached file for FUSE passthrough, if it is safe for the kernel to read it with no further check. */
-  openForKernel(digest: Digest): Promise<KernelFile | undefined> {
-    return this.cache.linkExporter.openForKernel(digest)
+  openForKernel(digest: Digest, options: { maySync: boolean }): Promise<KernelFile | undefined> {
+    return this.cache.linkExporter.openForKernel(digest, options)
   }
 
   /**

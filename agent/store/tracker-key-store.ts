@@ -2,30 +2,29 @@ import { Batcher } from '../../shared/async/batcher.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
-import { decodeRecord } from '../../shared/wire/codec.ts'
 import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
 import type { FailFastClient } from '../tracker-client/fail-fast-client.ts'
-import { checkKey, type KeyStore, type KeyValue } from './key-store.ts'
+import { type InlineValues, readingIn } from './inline-values.ts'
+import { checkKey, type KeyOptions, type KeyStore, type KeyValue } from './key-store.ts'
 
-interface KeyChange {
+interface KeyChange extends KeyOptions {
   key: string
   /** The blob to point the key to. If it is absent, the key is deleted. */
   digest?: Digest
-  note?: string
-  onlyIfAbsent?: boolean
 }
 
-const shareOfKey = (key: string, note = ''): number =>
+/** Returns the fraction of one call that a key and its note take. */
+export const shareOfKey = (key: string, note = ''): number =>
   Math.max(1 / limits.maxBatchIds, (3 * (key.length + note.length)) / limits.maxBatchBytes)
 
 /** The `KeyStore` on the tracker. Requests that arrive together share one call. */
 export class TrackerKeyStore implements KeyStore {
-  readonly #gets = new Batcher<string, KeyValue | undefined>(
-    async (keys) =>
-      (await this.tracker.call('getKeys', { keys })).values.map(
-        ({ record, note }) => record && { record: decodeRecord(record), note },
+  readonly #gets = new Batcher<{ key: string; reading: boolean }, KeyValue | undefined>(
+    async (gets) =>
+      this.inlineValues.decode(
+        await this.tracker.call('getKeys', { keys: gets.map(({ key }) => key), reading: readingIn(gets) }),
       ),
-    { width: limits.toolCalls, share: (key) => Math.max(shareOfKey(key), 1 / limits.keysInReply) },
+    { width: limits.toolCalls, share: ({ key }) => Math.max(shareOfKey(key), 1 / limits.keysInReply) },
   )
   readonly #changes = new Batcher<KeyChange, KeyOutcome>(
     async (changes) => {
@@ -37,14 +36,17 @@ export class TrackerKeyStore implements KeyStore {
     { width: limits.toolCalls, share: ({ key, note }) => shareOfKey(key, note) },
   )
 
-  constructor(private readonly tracker: FailFastClient) {}
+  constructor(
+    private readonly tracker: FailFastClient,
+    private readonly inlineValues: InlineValues,
+  ) {}
 
-  async get(key: string): Promise<KeyValue | undefined> {
+  async get(key: string, { reading } = { reading: false }): Promise<KeyValue | undefined> {
     this.#check(key)
-    return this.#gets.ask(key)
+    return this.#gets.ask({ key, reading })
   }
 
-  set(key: string, digest: Digest, options?: { note?: string; onlyIfAbsent?: boolean }): Promise<boolean> {
+  set(key: string, digest: Digest, options?: KeyOptions): Promise<boolean> {
     return this.#change({ key, digest, ...options })
   }
 

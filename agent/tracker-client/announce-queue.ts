@@ -19,6 +19,8 @@ export interface AnnounceQueueDeps {
 
 /** Changed stats are sent at most this often. An idle queue also wakes at this interval. */
 const roundMs = 1000
+/** After an announcement, further changes wait this long and share the next one, unless a request is waiting for them. */
+const batchMs = 200
 /** How often records that the tracker could not yet confirm or deny are announced again. */
 const retryMs = 5000
 
@@ -41,6 +43,8 @@ export class AnnounceQueue {
   readonly #backlog = new Set<Digest>()
   readonly #toRetry = new Set<Digest>()
   readonly #work = new Condition()
+  readonly #awaited = new Condition()
+  #isAwaited = false
 
   constructor(
     private readonly connection: RpcConnection,
@@ -63,6 +67,10 @@ export class AnnounceQueue {
   acknowledged(digest?: Digest): Promise<void> | undefined {
     const pendingIn = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
       digest === undefined ? [...changes.values()] : [changes.get(digest)]
+    if (pendingIn(this.#changed).some(Boolean)) {
+      this.#isAwaited = true
+      this.#awaited.notifyAll()
+    }
     return [...pendingIn(this.#sending), ...pendingIn(this.#changed)].findLast(Boolean)?.promise
   }
 
@@ -74,6 +82,7 @@ export class AnnounceQueue {
       let [statsSentMs, retriedMs, sentStatsKey] = [0, 0, '']
       for (;;) {
         deps.onRound()
+        const hadChanges = this.#changed.size > 0
         await this.#announceBatch()
         const nowMs = performance.now()
         const statsKey = Object.values(deps.stats()).map(String).join()
@@ -86,6 +95,8 @@ export class AnnounceQueue {
           for (const digest of this.#toRetry) this.#backlog.add(digest)
           this.#toRetry.clear()
         }
+        const mayPause = this.#backlog.size === 0 && this.#changed.size < limits.maxBatchIds && !this.#isAwaited
+        if (hadChanges && mayPause) await this.#awaited.wait(connection.closed, batchMs)
         if (this.#changed.size + this.#backlog.size === 0) await this.#work.wait(connection.closed, roundMs)
       }
     } finally {
@@ -100,6 +111,7 @@ export class AnnounceQueue {
     const digests = firstBatch(from)
     this.#sending = new Map(digests.map((digest) => [digest, this.#changed.get(digest)]))
     for (const digest of digests) from.delete(digest)
+    if (this.#changed.size === 0) this.#isAwaited = false
 
     const gone = digests.filter(
       (digest) => !isOwnedHere(digest) || (!cache.entries.get(digest) && !downloads.has(digest)),

@@ -20,13 +20,18 @@ export class FailFastClient {
     if (this.#overdueCalls > 0) throw this.#timeout()
   }
 
-  async call<Name extends CallName>(
+  call<Name extends CallName>(
     name: Name,
     request: RequestInit<Name>,
     timeoutMs: number = limits.toolLookupMs,
   ): Promise<Replied<Name>> {
+    return this.run(() => this.trackerClient.callOnce(name, request), timeoutMs)
+  }
+
+  /** Like `call`, for any work that calls the tracker. */
+  async run<Result extends object>(work: () => Promise<Result>, timeoutMs: number): Promise<Result> {
     this.requireTracker()
-    const call = this.trackerClient.callOnce(name, request)
+    const call = work()
     const reply = await within(call, timeoutMs)
     if (reply) return reply
     this.#overdueCalls++

@@ -33,12 +33,23 @@ export class FairQueue {
     return { owners: this.#rotation.size, requests: this.#waiting }
   }
 
+  /** Takes a slot if one is free and nobody is waiting, and returns its release function. */
+  tryAcquire(owner?: unknown): (() => void) | undefined {
+    const { slots, slotsEach = Infinity } = this.#options
+    const account = this.#accounts.get(owner) ?? { held: 0, waiters: new Set() }
+    if (this.#waiting > 0 || this.#used >= slots || account.held >= slotsEach) return undefined
+    this.#accounts.set(owner, account)
+    return this.#take(owner, account)
+  }
+
   /**
    * Waits for a slot, and resolves with its release function, which must be called once. Rejects if no slot is granted
    * within `waitMs`.
    */
   async acquire(signal: AbortSignal, owner?: unknown, waitMs?: number): Promise<() => void> {
     signal.throwIfAborted()
+    const release = this.tryAcquire(owner)
+    if (release) return release
     const account = this.#accounts.get(owner) ?? { held: 0, waiters: new Set() }
     this.#accounts.set(owner, account)
     const { promise, resolve, reject } = deferred<() => void>()

@@ -14,9 +14,19 @@ export class KeyedMutex {
   /** For each key, a promise that resolves when the last task queued for it has ended. */
   readonly #last = new Map<string, Promise<void>>()
 
+  /** Whether a task for any of the keys is running or waiting. */
+  isBusy(keys: readonly string[]): boolean {
+    return this.#last.size > 0 && keys.some((key) => this.#last.has(key))
+  }
+
   run<T>(keys: string | readonly string[], task: () => Promise<T>): Promise<T> {
     const all = typeof keys === 'string' ? [keys] : keys
-    const result = Promise.all(new Set(all.flatMap((key) => this.#last.get(key) ?? []))).then(task)
+    const earlier = new Set<Promise<void>>()
+    for (const key of all) {
+      const last = this.#last.get(key)
+      if (last) earlier.add(last)
+    }
+    const result = (earlier.size > 0 ? Promise.all(earlier) : Promise.resolve()).then(task)
     const forget = (): void => {
       for (const key of all) if (this.#last.get(key) === ended) this.#last.delete(key)
     }

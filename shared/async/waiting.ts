@@ -7,9 +7,13 @@ export interface Deferred<T> {
 }
 
 export function deferred<T = void>(): Deferred<T> {
-  let settle!: Omit<Deferred<T>, 'promise'>
-  const promise = new Promise<T>((resolve, reject) => (settle = { resolve, reject }))
-  return { promise, ...settle }
+  let resolve!: Deferred<T>['resolve']
+  let reject!: Deferred<T>['reject']
+  const promise = new Promise<T>((onValue, onError) => {
+    resolve = onValue
+    reject = onError
+  })
+  return { promise, resolve, reject }
 }
 
 /**
@@ -47,19 +51,18 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefin
   if (!signal) return work
   return new Promise<T>((resolve, reject) => {
     const unlisten = onAbort(signal, reject)
-    void work.then(resolve, reject).finally(unlisten)
+    work.then(resolve, reject).then(unlisten, unlisten)
   })
 }
 
 /** Resolves with the work's result, or with `undefined` after `timeoutMs`. The work itself is not cancelled. */
-export async function within<T>(work: Promise<T>, timeoutMs: number): Promise<T | undefined> {
-  const { promise: expiry, resolve } = deferred<undefined>()
-  const timer = setTimeout(resolve, timeoutMs, undefined)
-  try {
-    return await Promise.race([work, expiry])
-  } finally {
-    clearTimeout(timer)
-  }
+export function within<T>(work: Promise<T>, timeoutMs: number): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, timeoutMs, undefined)
+    const stop = (): void => clearTimeout(timer)
+    work.then(stop, stop)
+    work.then(resolve, reject)
+  })
 }
 
 /** A condition variable: callers wait on it until some state changes, and `notifyAll` wakes them. */

@@ -15,13 +15,14 @@ let freeBytes = 0
 
 /** Rounds a length up to one of a few sizes, so that a free buffer is likely to fit the next request. */
 function sizeFor(length: number): number {
+  if (length <= limits.minBlockBytes) return limits.minBlockBytes
   const step = length > limits.maxBlockBytes ? limits.maxBlockBytes : 2 * limits.minBlockBytes
   return Math.ceil(length / step) * step
 }
 
 /** Returns an uninitialised buffer, which the caller owns. Small buffers are not pooled. */
 export function takeBuffer(length: number): Buffer {
-  if (length <= limits.minBlockBytes) return Buffer.allocUnsafe(length)
+  if (length <= limits.minBlockBytes / 4) return Buffer.allocUnsafe(length)
   const size = sizeFor(length)
   const spare = freeBuffers.get(size)?.pop()
   if (spare) freeBytes -= size

@@ -68,6 +68,11 @@ export const limits = {
   /** The bundles that an agent fetches at once. Others wait, which bounds the memory that they take. */
   bundles: 4,
   /**
+   * The small files of a tree that the mount fetches together. Neighbouring directories are joined until they have
+   * `leastBytes`, which is worth a swarm's round trips. `mostBytes` bounds what two opened files can cause to be fetched.
+   */
+  readAheadGroup: { leastBytes: MiB, mostBytes: 4 * MiB },
+  /**
    * In bulk mode, while a tree is fetched, an agent indexes and announces new files only this often, so that it does so
    * in large batches.
    */
@@ -135,6 +140,11 @@ export const limits = {
   admissionMs: 10_000,
   /** How often each end of a connection sends a heartbeat, so that an idle connection can be told from a dead one. */
   heartbeatMs: 5000,
+  /**
+   * An idle connection whose lane has heartbeats sends only one in this many of its own, because they cost far more CPU.
+   * That one keeps firewalls, and libp2p after two minutes, from closing it.
+   */
+  quietHeartbeats: 18,
   /** How long a sender waits for a block's receipt. It then counts the block as lost and frees its upload slot. */
   receiptMs: 60_000,
   /**
@@ -381,6 +391,10 @@ export const limits = {
    * The store syncs and indexes new blocks after this many bytes at most, which bounds its table of unindexed blocks.
    */
   unsyncedBytes: 64 * MiB,
+  /** How long the time of a blob's or a key's last use is kept only in memory, so that a cache hit waits for no write. */
+  writeBehindMs: 1000,
+  /** The most such values of one table. A further use waits until they have been written. */
+  writeBehindValues: 4000,
   /** The bytes in each write when one copy of the index is rebuilt from the other, which bounds the memory used. */
   indexCopyBytes: 2 * MiB,
   /** The memory for recently used block lists, which saves reading them from the index. Agents have this cache too. */

@@ -15,6 +15,9 @@ export interface Database {
 
   getMany(keys: string[]): Promise<(Buffer | undefined)[]>
 
+  /** Like `getMany`, if the values can be had without waiting. Otherwise, and after a failed write, it returns `undefined`. */
+  getManyNow(keys: string[]): (Buffer | undefined)[] | undefined
+
   /**
    * Yields the entries whose keys start with `prefix`, in order and with the prefix removed. `prefix` must end in a
    * colon. `below` and `above` are exclusive bounds on the rest of the key.

@@ -5,12 +5,15 @@ import { Batcher } from '../async/batcher.ts'
 import { Mutex } from '../async/mutex.ts'
 import { causeOf, PeercacheError, systemCode, systemError } from '../base/errors.ts'
 import { KiB } from '../base/limits.ts'
+import { BlockingReads } from '../io/blocking-reads.ts'
 import type { Disk } from '../io/disk.ts'
 import { diskSpace } from '../io/files.ts'
 import type { Change, Database } from './database.ts'
 import { batchWrites } from './write-batcher.ts'
 
 const page = { entries: 1000, highWaterMarkBytes: 256 * KiB }
+/** For more keys than this, one trip to an I/O thread costs less than it saves the event loop. */
+const blockingKeys = 16
 const lastKey = '\u{10ffff}'
 /** The disk space that opening a database needs, apart from the table into which it converts the log. */
 const reopenSlackBytes = 256 * KiB
@@ -40,7 +43,8 @@ function checksum(key: string, value: Buffer): number {
 
 /** Appends a CRC-32 of the key and the value, because Level does not verify what it reads from its tables. */
 function appendChecksum(key: string, value: Buffer): Buffer {
-  const stored = Buffer.concat([value], value.length + 4)
+  const stored = Buffer.allocUnsafe(value.length + 4)
+  stored.set(value)
   stored.writeUInt32BE(checksum(key, value), value.length)
   return stored
 }
@@ -56,6 +60,8 @@ export class LevelDatabase implements Database {
   readonly #path: string
   readonly #writing = new Mutex()
   readonly #reads = new Set<Promise<unknown>>()
+  readonly #blockingReads = new BlockingReads()
+  /** Concurrent reads of single keys share one trip to an I/O thread. */
   readonly #gets = new Batcher<string, Buffer | undefined>((keys) => this.#getStored(keys))
   /** Writes that wait together share one sync. */
   readonly #write = batchWrites((changes, durable) => this.#writing.run(() => this.#apply(changes, durable)))
@@ -81,17 +87,21 @@ export class LevelDatabase implements Database {
     return code === 'LEVEL_LOCKED' || Object.hasOwn(hostFailures, code)
   }
 
-  /** Concurrent calls are batched, so that their keys are read in one trip to an I/O thread. */
   async get(key: string): Promise<Buffer | undefined> {
-    const stored = await this.#gets.ask(key)
-    return stored && this.#verifyChecksum(key, stored)
+    return (this.getManyNow([key]) ?? this.#verifyAll([key], [await this.#gets.ask(key)]))[0]
   }
 
   async getMany(keys: string[]): Promise<(Buffer | undefined)[]> {
-    if (keys.length < 2) return Promise.all(keys.map((key) => this.get(key)))
-    return (await this.#getStored(keys)).map(
-      (stored, position) => stored && this.#verifyChecksum(keys[position] ?? '', stored),
-    )
+    if (keys.length === 1) return [await this.get(keys[0] ?? '')]
+    return this.getManyNow(keys) ?? this.#verifyAll(keys, await this.#getStored(keys))
+  }
+
+  getManyNow(keys: string[]): (Buffer | undefined)[] | undefined {
+    if (this.#faulted || keys.length > blockingKeys) return undefined
+    return this.#blockingReads.attempt(keys, (key) => {
+      const stored = this.#getSync(key)
+      return stored && this.#verifyChecksum(key, stored)
+    })
   }
 
   write(changes: readonly Change[], options?: { durable?: boolean }): Promise<void> {
@@ -119,7 +129,7 @@ export class LevelDatabase implements Database {
    */
   hasSync(key: string): boolean {
     try {
-      return this.#level.getSync<string, Buffer | undefined>(key, {}) !== undefined
+      return this.#getSync(key) !== undefined
     } catch {
       return false
     }
@@ -173,6 +183,12 @@ export class LevelDatabase implements Database {
     })
   }
 
+  /** Level copies a string key into a buffer, and may cut it short there unless every character is one byte. */
+  #getSync(key: string): Buffer | undefined {
+    if (Buffer.byteLength(key) === key.length) return this.#level.getSync(key)
+    return this.#level.getSync<Buffer, Buffer>(Buffer.from(key), { keyEncoding: 'buffer' })
+  }
+
   #getStored(keys: string[]): Promise<(Buffer | undefined)[]> {
     return this.#read((): Promise<(Buffer | undefined)[]> => this.#level.getMany(keys))
   }
@@ -211,6 +227,10 @@ export class LevelDatabase implements Database {
       .then(() => this.#open())
     await this.#reopening.finally(() => (this.#reopening = undefined))
     this.#faulted = false
+  }
+
+  #verifyAll(keys: string[], values: (Buffer | undefined)[]): (Buffer | undefined)[] {
+    return values.map((stored, position) => stored && this.#verifyChecksum(keys[position] ?? '', stored))
   }
 
   #verifyChecksum(key: string, stored: Buffer): Buffer {

@@ -31,8 +31,23 @@ export class Monitoring {
 
   /** Registers a counter with several labels, and returns the function that increments it for each event. */
   labelledCounter(name: string, help: string, labelNames: string[]): (...labels: string[]) => void {
-    const counter = new Counter({ name: prefix + name, help, labelNames, registers: [this.#registry] })
-    return (...labels) => counter.labels(...labels).inc()
+    // The events are counted here, because the library's own counting takes a tenth of a short request's time.
+    const counts = new Map<string, number>()
+    const collect = (): void => {
+      for (const [labels, count] of counts) counter.labels(...labels.split('\n')).inc(count)
+      counts.clear()
+    }
+    const counter: Counter = new Counter({
+      name: prefix + name,
+      help,
+      labelNames,
+      registers: [this.#registry],
+      collect,
+    })
+    return (...labels) => {
+      const key = labels.join('\n')
+      counts.set(key, (counts.get(key) ?? 0) + 1)
+    }
   }
 
   histogram(name: string, help: string, label: string, values: string[]): (value: string, seconds: number) => void {

@@ -34,7 +34,6 @@ const keyOf = ({ hash }: Block): string => hash.toString('latin1')
 let compressing = 0
 
 async function compress(bytes: Buffer): Promise<Buffer | false> {
-  if (looksRandom(bytes)) return false
   compressing++
   try {
     const frame = bytes.length < inlineBytes ? (await loadZstd()).compress(bytes) : await workerPool.compress(bytes)
@@ -46,6 +45,7 @@ async function compress(bytes: Buffer): Promise<Buffer | false> {
 
 /** Returns the block compressed, or plain if compression saves too little. */
 export async function compressBlock(block: Block): Promise<EncodedBlock> {
+  if (looksRandom(block.bytes)) return { bytes: block.bytes, zstd: false }
   const frame = frames.get(keyOf(block)) ?? (await compress(block.bytes))
   frames.set(keyOf(block), frame)
   return { bytes: frame || block.bytes, zstd: Boolean(frame) }

@@ -27,6 +27,12 @@ export const openFlags = {
   readPlainFile: constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK,
 }
 
+export interface BlockingFile {
+  /** Fills `into` from the start of the file, and returns the part of it that was filled. */
+  readStart(into: Buffer): Buffer
+  close(): void
+}
+
 /**
  * Everything that a daemon does to its files. The calls that `fs/promises` also has behave as they do there.
  *
@@ -41,8 +47,10 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   writeRun(file: FileHandle, position: number, chunks: Buffer[]): Promise<void>
   /** Creates read-only files, all or none, and resolves with their modification times. */
   writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]>
-  /** Returns the first `length` bytes of a file, or as many as it has. The call blocks. */
-  readStartSync(path: string, length: number): Buffer
+  /** Makes one read into `into`, and returns its length. The call blocks. */
+  readSync(file: FileHandle, position: number, into: Buffer): number
+  /** Opens a file for reading. The call blocks, and so do those of the result. */
+  openSync(path: string): BlockingFile
   /** Returns a file's stats, or `undefined` if it does not exist. The call blocks. */
   statSync(path: string): Stats | undefined
   chmodSync(path: string, mode: number): void

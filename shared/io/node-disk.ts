@@ -1,5 +1,6 @@
 import { chmodSync, closeSync, openSync, readSync, statSync } from 'node:fs'
 import fs from 'node:fs/promises'
+import { limits } from '../base/limits.ts'
 import type { Disk } from './disk.ts'
 import { probeFile } from './file-probe.ts'
 import { loadLibc } from './libc.ts'
@@ -7,6 +8,7 @@ import { ModificationWatcher } from './modification-watcher.ts'
 import { writeAllAt } from './files.ts'
 import { isShared } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
+import { writeAtSync } from './write-files.ts'
 
 /** The host's real file systems. */
 export const nodeDisk: Disk = {
@@ -16,15 +18,20 @@ export const nodeDisk: Disk = {
     // Most of what is stored is hashes, which do not compress.
     return new Level(path, { valueEncoding: 'buffer', compression: false })
   },
-  writeRun: (file, position, chunks) =>
-    chunks.some(isShared) ? workerPool.writeAt(file.fd, position, chunks) : writeAllAt(file, position, chunks),
+  async writeRun(file, position, chunks) {
+    // A short write only copies to the page cache, in less time than a trip to an I/O thread takes.
+    const isShort = chunks.reduce((sum, { length }) => sum + length, 0) <= limits.minBlockBytes
+    if (isShort) writeAtSync(file.fd, position, Buffer.concat(chunks))
+    else if (chunks.some(isShared)) await workerPool.writeAt(file.fd, position, chunks)
+    else await writeAllAt(file, position, chunks)
+  },
   writeFiles: (files) => workerPool.writeFiles(files),
-  readStartSync(path, length) {
-    const [file, bytes] = [openSync(path, 'r'), Buffer.allocUnsafe(length)]
-    try {
-      return bytes.subarray(0, readSync(file, bytes))
-    } finally {
-      closeSync(file)
+  readSync: ({ fd }, position, into) => readSync(fd, into, 0, into.length, position),
+  openSync(path) {
+    const fd = openSync(path, 'r')
+    return {
+      readStart: (into) => into.subarray(0, readSync(fd, into, 0, into.length, 0)),
+      close: () => closeSync(fd),
     }
   },
   statSync: (path) => statSync(path, { throwIfNoEntry: false }),

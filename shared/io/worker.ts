@@ -39,7 +39,11 @@ const checkers = new Map<number, ListChecker>()
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   if (task.kind === 'cut') return cutSegment(bytes, task.isLast)
   if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
-  if (task.kind === 'write') return new Uint8Array(writeFiles(task.files, bytes).buffer)
+  if (task.kind === 'write') {
+    let at = 0
+    const files = task.files.map(({ path, length }) => ({ path, bytes: bytes.subarray(at, (at += length)) }))
+    return new Uint8Array(writeFiles(files).buffer)
+  }
   if (task.kind === 'writeAt') {
     task.chunks.reduce((position, chunk) => position + writeAtSync(task.fd, position, chunk), task.position)
     return new Uint8Array(0)

@@ -2,7 +2,7 @@
  * Runs in a worker thread, where system calls may block. For many small files, blocking calls take a third of the CPU
  * that asynchronous ones do.
  */
-import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeFileSync, writeSync } from 'node:fs'
+import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { systemCode } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
@@ -21,15 +21,14 @@ function create(path: string): number {
   }
 }
 
-/** Splits `bytes` into read-only files, creating all or none, and returns their modification times. */
-export function writeFiles(files: { path: string; length: number }[], bytes: Buffer): Float64Array {
+/** Creates read-only files, all or none, and returns their modification times. */
+export function writeFiles(files: { path: string; bytes: Buffer }[]): Float64Array {
   const timesMs = new Float64Array(files.length)
-  let at = 0
   try {
-    for (const [position, { path, length }] of files.entries()) {
+    for (const [position, { path, bytes }] of files.entries()) {
       const file = create(path)
       try {
-        writeFileSync(file, bytes.subarray(at, (at += length)))
+        writeAtSync(file, 0, bytes)
         const stats = fstatSync(file)
         if ((stats.mode & 0o777) !== mode) fchmodSync(file, mode)
         timesMs[position] = stats.mtimeMs

@@ -58,3 +58,24 @@ export function crcOfFilled(length: number, fill: (bytes: Buffer) => unknown): n
   fold(foldedEnd, foldedEnd + reachBytes, reachBytes)
   return crc32(memory.subarray(foldedEnd + reachBytes, end + reachBytes), allOnes)
 }
+
+/** Multiplies two polynomials modulo the CRC's own. As in a CRC, the highest bit stands for x^0. */
+function multiply(one: number, other: number): number {
+  let product = 0
+  for (let [bits, shifted] = [one | 0, other]; bits !== 0; bits <<= 1) {
+    if (bits < 0) product ^= shifted
+    shifted = (shifted >>> 1) ^ (shifted & 1 ? 0xedb8_8320 : 0)
+  }
+  return product >>> 0
+}
+
+/** Returns the CRC of two runs of bytes together, from the CRC of each and the second one's length. */
+export function joinCrcs(first: number, second: number, secondLength: number): number {
+  let crc = first
+  // Appending a byte multiplies the CRC by x^8, which is squared here for each bit of the length.
+  for (let [left, power] = [secondLength, 0x0080_0000]; left > 0 && crc !== 0; left >>>= 1) {
+    if (left & 1) crc = multiply(power, crc)
+    power = multiply(power, power)
+  }
+  return (crc ^ second) >>> 0
+}

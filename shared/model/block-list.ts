@@ -4,7 +4,7 @@ import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { formatSize } from '../config/quantities.ts'
-import { blockCrc } from './block-crc.ts'
+import { blockCrc, joinCrcs } from './block-crc.ts'
 import type { Digest } from './ids.ts'
 
 /** A block's bytes together with their correct hash. The brand ensures that only this file creates one. */
@@ -185,6 +185,16 @@ export class BlockList {
   /** `crc` must have been computed from the block's verified bytes. */
   setCrc(index: number, crc: number): void {
     ;(this.#crcs ??= new Array<number>(this.#count))[index] = crc
+  }
+
+  /** Returns the CRC of the whole blob, or `undefined` if that of a block is unknown. */
+  wholeCrc(): number | undefined {
+    let whole = 0
+    for (let index = 0; index < this.#count; index++) {
+      if (this.crc(index) === 0) return undefined
+      whole = joinCrcs(whole, this.crc(index), this.length(index))
+    }
+    return whole
   }
 
   /** The CRCs as 32-bit big-endian numbers, or `undefined` if none is known. */

@@ -21,10 +21,16 @@ export class Channel {
   readonly #abortController = new AbortController()
   readonly #timer: NodeJS.Timeout
   readonly #queue: Outgoing[] = []
+  /** A signal that aborts with an `unreachable` error when the channel closes. */
+  readonly closed: AbortSignal = this.#abortController.signal
+  #closeReason: PeercacheError | undefined
   #full = false
   #silentTicks = 0
   #stuckTicks = 0
   #backlogBytes = 0
+  #quietTicks = 0
+  /** While this returns true, the other side is known by other means to be alive, and knows the same of this side. */
+  isKnownAlive: () => boolean = () => false
 
   constructor(pipe: Pipe, bounds: FrameBounds, onFrame: (frame: Frame) => void) {
     this.#pipe = pipe
@@ -35,7 +41,7 @@ export class Channel {
         this.#silentTicks = 0
         try {
           for (const frame of this.#decoder.push(chunk)) {
-            if (!this.closed.aborted && frame.header.length > 0) onFrame(frame)
+            if (!this.#closeReason && frame.header.length > 0) onFrame(frame)
           }
         } catch (error) {
           this.close(causeOf(error))
@@ -50,9 +56,13 @@ export class Channel {
     })
   }
 
-  /** A signal that aborts with an `unreachable` error when the channel closes. */
-  get closed(): AbortSignal {
-    return this.#abortController.signal
+  throwIfClosed(): void {
+    if (this.#closeReason) throw this.#closeReason
+  }
+
+  /** Whether the channel is open, and has received something in the last two heartbeat periods. */
+  get isLively(): boolean {
+    return !this.#closeReason && this.#silentTicks < 2
   }
 
   set bounds(bounds: FrameBounds) {
@@ -62,14 +72,14 @@ export class Channel {
   /** Queues a frame. `onDequeued` is called once, when the frame is written to the pipe or the channel closes. */
   send(header: Uint8Array, payload?: Uint8Array, onDequeued?: () => void): void {
     const chunks = encodeFrame(header, payload)
-    if (this.closed.aborted) onDequeued?.()
+    if (this.#closeReason) onDequeued?.()
     else this.#queue.push({ chunks, onDequeued })
     this.#flush()
   }
 
   close(cause: string): void {
-    if (this.closed.aborted) return
-    const reason = new PeercacheError('unreachable', cause)
+    if (this.#closeReason) return
+    const reason = (this.#closeReason = new PeercacheError('unreachable', cause))
     clearInterval(this.#timer)
     this.#abortController.abort(reason)
     for (const { onDequeued } of this.#queue.splice(0)) onDequeued?.()
@@ -93,8 +103,10 @@ export class Channel {
     const stuck = this.#full && this.#pipe.backlogBytes === this.#backlogBytes
     this.#backlogBytes = this.#pipe.backlogBytes
     this.#stuckTicks = stuck ? this.#stuckTicks + 1 : 0
+    const isKnownAlive = this.isKnownAlive()
+    if (isKnownAlive) this.#silentTicks = 0
     if (++this.#silentTicks > limits.silentHeartbeats) this.close('the other side fell silent')
     else if (this.#stuckTicks > limits.silentHeartbeats) this.close('the other side stopped reading')
-    else if (!this.#full) this.send(heartbeat)
+    else if (!this.#full && (!isKnownAlive || ++this.#quietTicks % limits.quietHeartbeats === 0)) this.send(heartbeat)
   }
 }

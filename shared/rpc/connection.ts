@@ -1,10 +1,12 @@
-import { create, fromBinary, type MessageInitShape, toBinary } from '@bufbuild/protobuf'
+import type { MessageInitShape } from '@bufbuild/protobuf'
 import { Mutex } from '../async/mutex.ts'
 import { Condition, type Deferred, deferred, onAbort, unlessAborted } from '../async/waiting.ts'
 import { fromFailure, PeercacheError, toFailure } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { type Frame, memberBounds } from '../io/frames.ts'
 import { malformed } from '../wire/codec.ts'
+import { decodeMessage } from '../wire/decoder.ts'
+import { encodeMessage } from '../wire/encoder.ts'
 import { checkRequestFields } from '../wire/field-count.ts'
 import * as wire from '../wire/peercache_pb.ts'
 import { Channel } from './channel.ts'
@@ -48,14 +50,21 @@ export type Handlers = {
 
 type AnyHandler = (request: unknown, context: CallContext) => unknown
 
-interface Pending extends Deferred<unknown> {
+interface Outgoing {
+  call: number
   name: CallName
+  header: Uint8Array
+  payload: Uint8Array | undefined
   credits: number
+}
+
+interface Pending extends Pick<Outgoing, 'name' | 'credits'> {
+  reply: Deferred<unknown>
 }
 
 function encode(call: number, body: unknown, wantsReceipt = false): Uint8Array {
   const init = { call, body, wantsReceipt } as MessageInitShape<typeof wire.EnvelopeSchema>
-  return toBinary(wire.EnvelopeSchema, create(wire.EnvelopeSchema, init))
+  return encodeMessage(wire.EnvelopeSchema, init)
 }
 
 function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
@@ -87,7 +96,7 @@ export class RpcConnection {
       this.#receive(frame),
     )
     onAbort(this.closed, (reason) => {
-      for (const { reject } of this.#pending.values()) reject(reason)
+      for (const { reply } of this.#pending.values()) reply.reject(reason)
       this.#pending.clear()
       for (const settle of this.#unreceipted.values()) settle(false)
       this.#creditsFreed.notifyAll()
@@ -104,6 +113,16 @@ export class RpcConnection {
     this.#channel.bounds = memberBounds
   }
 
+  /** Whether no call is under way in either direction. */
+  get isIdle(): boolean {
+    return this.#pending.size === 0 && this.#creditsServed === 0
+  }
+
+  /** Lets the heartbeats of another connection to the same daemon stand for this one's, whenever this one is idle. */
+  shareHeartbeatsOf(other: RpcConnection): void {
+    this.#channel.isKnownAlive = () => this.isIdle && other.#channel.isLively
+  }
+
   async call<Name extends CallName>(
     name: Name,
     request: RequestInit<Name>,
@@ -111,45 +130,52 @@ export class RpcConnection {
   ): Promise<Replied<Name>> {
     const call = (this.#lastCall = (this.#lastCall + 1) >>> 0)
     const header = encode(call, { case: 'request', value: { call: { case: name, value: request } } })
-    const credits = creditsFor(header, payload)
-    const canSend = (): boolean => {
-      this.closed.throwIfAborted()
-      signal?.throwIfAborted()
-      return this.#creditsSpent + credits <= limits.connectionCredits
-    }
-    const send = (): Pending => {
-      this.#channel.send(header, payload)
-      this.closed.throwIfAborted()
-      const pending = { ...deferred<unknown>(), name, credits }
-      this.#creditsSpent += credits
-      this.#pending.set(call, pending)
-      return pending
-    }
-    const sendInTurn = async (): Promise<Pending> => {
-      try {
-        while (!canSend()) await this.#creditsFreed.wait(signal ?? this.closed)
-        const pending = send()
-        // The caller may stop waiting before it gets this.
-        pending.promise.catch(() => undefined)
-        return pending
-      } finally {
-        this.#waitingCalls--
-      }
-    }
-    const mustWait = !canSend() || this.#waitingCalls > 0
-    if (mustWait) this.#waitingCalls++
-    const pending = mustWait ? await unlessAborted(this.#waiting.run(sendInTurn), signal) : send()
-    return (await unlessAborted(pending.promise, signal)) as Replied<Name>
+    const outgoing = { call, name, header, payload, credits: creditsFor(header, payload) }
+    const pending =
+      this.#canSend(outgoing, signal) && this.#waitingCalls === 0
+        ? this.#send(outgoing)
+        : await unlessAborted(this.#sendInTurn(outgoing, signal), signal)
+    return (await unlessAborted(pending.reply.promise, signal)) as Replied<Name>
   }
 
   close(cause: string): void {
     this.#channel.close(cause)
   }
 
+  #canSend({ credits }: Outgoing, signal: AbortSignal | undefined): boolean {
+    this.#channel.throwIfClosed()
+    signal?.throwIfAborted()
+    return this.#creditsSpent + credits <= limits.connectionCredits
+  }
+
+  #send({ call, name, header, payload, credits }: Outgoing): Pending {
+    this.#channel.send(header, payload)
+    this.#channel.throwIfClosed()
+    const pending = { name, credits, reply: deferred<unknown>() }
+    this.#creditsSpent += credits
+    this.#pending.set(call, pending)
+    return pending
+  }
+
+  #sendInTurn(outgoing: Outgoing, signal: AbortSignal | undefined): Promise<Pending> {
+    this.#waitingCalls++
+    return this.#waiting.run(async () => {
+      try {
+        while (!this.#canSend(outgoing, signal)) await this.#creditsFreed.wait(signal ?? this.closed)
+        const pending = this.#send(outgoing)
+        // The caller may stop waiting before it gets this.
+        pending.reply.promise.catch(() => undefined)
+        return pending
+      } finally {
+        this.#waitingCalls--
+      }
+    })
+  }
+
   /** Handles one incoming frame. Any error that this throws closes the connection. */
   #receive({ header, payload }: Frame): void {
     checkRequestFields(header)
-    const { call, body, wantsReceipt } = fromBinary(wire.EnvelopeSchema, header, { readUnknownFields: false })
+    const { call, body, wantsReceipt } = decodeMessage(wire.EnvelopeSchema, header)
     if (body.case === 'request') {
       const credits = creditsFor(header, payload)
       this.#creditsServed += credits
@@ -160,13 +186,14 @@ export class RpcConnection {
     if (body.case === 'receipt') return this.#unreceipted.get(call)?.(true)
     const pending = this.#pending.get(call)
     if (!pending) throw malformed('a reply to no call')
-    if (body.case === 'failure') pending.reject(fromFailure(body.value))
-    else if (body.value?.call.case === pending.name) pending.resolve({ ...body.value.call.value, payload })
+    if (body.case === 'failure') pending.reply.reject(fromFailure(body.value))
+    else if (body.value?.call.case === pending.name)
+      pending.reply.resolve(Object.assign(body.value.call.value, { payload }))
     else throw malformed('a reply of the wrong kind')
     if (wantsReceipt) this.#channel.send(encode(call, { case: 'receipt', value: {} }))
     this.#pending.delete(call)
     this.#creditsSpent -= pending.credits
-    this.#creditsFreed.notifyAll()
+    if (this.#waitingCalls > 0) this.#creditsFreed.notifyAll()
   }
 
   async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {

@@ -25,7 +25,22 @@ const laneCalls: ReadonlySet<CallName> = new Set([
   'publishFiles',
 ])
 
-export interface LaneSource {
+/**
+ * Lookups take less time and CPU on the lane too, but would wait there behind blocks. So they use it only while it carries
+ * none. They are also safe to repeat, in any order.
+ */
+const lookupCalls: ReadonlySet<CallName> = new Set(['lookup', 'getKeys', 'useBlobs', 'originEntry'])
+
+/** What the other side's hello has said of its lane. See `Hello` in peercache.proto. */
+export interface LaneFeatures {
+  laneLookups?: boolean
+  laneHeartbeats?: boolean
+}
+
+/** The features of this release's lanes. */
+export const laneFeatures: LaneFeatures = { laneLookups: true, laneHeartbeats: true }
+
+export interface LaneSource extends LaneFeatures {
   /** Dials the lane. Resolves with its pipe, or with the reason why it could not be opened. */
   open: () => Promise<Pipe | string>
   /** Resolves when calls should stop waiting for the lane to open, and use the libp2p stream until it does. */
@@ -43,6 +58,7 @@ export class LanedConnection extends RpcConnection {
   #lane: RpcConnection | undefined
   #waiting: Promise<unknown> | undefined
   #opening: Promise<string> | undefined
+  #blockCalls = 0
 
   /** Called when the other side's hello has offered a lane. */
   enableLane(source: LaneSource): void {
@@ -54,13 +70,17 @@ export class LanedConnection extends RpcConnection {
     request: RequestInit<Name>,
     options: CallOptions = {},
   ): Promise<Replied<Name>> {
-    if (!laneCalls.has(name)) return super.call(name, request, options)
-    if (!this.#lane) await unlessAborted(this.openLane(), options.signal)
-    const lane = this.#lane
+    const hasBlocks = laneCalls.has(name)
+    if (hasBlocks && !this.#lane) await unlessAborted(this.openLane(), options.signal)
+    const usesLane = hasBlocks || (this.#blockCalls === 0 && this.#source?.laneLookups && lookupCalls.has(name))
+    const lane = usesLane ? this.#lane : undefined
+    this.#blockCalls += Number(hasBlocks)
     try {
       if (lane) return await lane.call(name, request, options)
     } catch (error) {
       if (error !== lane?.closed.reason) throw error
+    } finally {
+      this.#blockCalls -= Number(hasBlocks)
     }
     return super.call(name, request, options)
   }
@@ -83,7 +103,7 @@ export class LanedConnection extends RpcConnection {
     const source = this.#source
     const opening = (this.#opening = source?.open().then((pipe) => {
       if (typeof pipe === 'string') return pipe
-      this.#lane = attachLane(this, pipe, {})
+      this.#lane = attachLane(this, pipe, {}, source)
       source.count(1)
       onAbort(this.#lane.closed, () => source.count(-1))
       return ''
@@ -93,9 +113,11 @@ export class LanedConnection extends RpcConnection {
 }
 
 /** Wraps a lane's pipe in a connection, which serves only the lane's calls and closes with its parent. */
-export function attachLane(parent: RpcConnection, pipe: Pipe, handlers: Handlers): RpcConnection {
+export function attachLane(parent: RpcConnection, pipe: Pipe, handlers: Handlers, other: LaneFeatures): RpcConnection {
   const lane = new RpcConnection(pipe)
-  lane.admit(Object.fromEntries(Object.entries(handlers).filter(([name]) => laneCalls.has(name as CallName))))
+  const isServed = (name: CallName): boolean => laneCalls.has(name) || lookupCalls.has(name)
+  lane.admit(Object.fromEntries(Object.entries(handlers).filter(([name]) => isServed(name as CallName))))
+  if (other.laneHeartbeats) parent.shareHeartbeatsOf(lane)
   onAbort(
     lane.closed,
     onAbort(parent.closed, () => lane.close('its parent connection has closed')),

@@ -10,7 +10,7 @@ import type { LaneTicket } from '../stream/tls.ts'
 import type { Ends, Hello, MemberRole } from './admission.ts'
 import { type Handlers, RpcConnection } from './connection.ts'
 import { dialLane, LaneServer } from './lane.ts'
-import { attachLane, LanedConnection, type LaneSource } from './laned-connection.ts'
+import { attachLane, LanedConnection, laneFeatures, type LaneSource } from './laned-connection.ts'
 import { abortConnection, createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
 import type { DialledMember, Member, Network, NetworkOptions, Serve } from './network.ts'
 import { StreamPipe } from './stream-pipe.ts'
@@ -144,13 +144,15 @@ export class Libp2pNetwork implements Network {
       const connection = new LanedConnection(new StreamPipe(await transport.newStream(protocol, { signal }), transport))
       const { authenticator } = this.#options
       const hello = authenticator.prove(ends, agentId === undefined ? 'tracker' : 'agent')
-      const answer = await connection.call('hello', hello, { signal })
+      const answer = await connection.call('hello', { ...hello, ...laneFeatures }, { signal })
       const role = authenticator.verify(ends, answer)
       if (role === undefined || (role === 'tracker') !== (agentId === undefined)) {
         throw new PeercacheError('not-allowed', "it cannot prove that it belongs to this token's cluster")
       }
       const { member } = this.#admit(transport, connection, role)
-      if (answer.lane && this.#lanes) connection.enableLane(this.#laneSource(member.host, answer.lane))
+      const { lane, laneHeartbeats, laneLookups } = answer
+      if (lane && this.#lanes)
+        connection.enableLane({ ...this.#laneSource(member.host, lane), laneHeartbeats, laneLookups })
       return { ...member, connection }
     } catch (error) {
       if (transport) abortConnection(transport, new Error('not admitted'))
@@ -175,8 +177,8 @@ export class Libp2pNetwork implements Network {
         this.#inbound.set(connection, { ends, hello })
         onAbort(connection.closed, () => this.#inbound.delete(connection))
         const { handlers } = this.#admit(transport, connection, role)
-        const lane = this.#lanes?.issue(connection.closed, (pipe) => attachLane(connection, pipe, handlers))
-        return { ...authenticator.prove(ends, role === 'tracker' ? 'tracker' : 'agent'), lane }
+        const lane = this.#lanes?.issue(connection.closed, (pipe) => attachLane(connection, pipe, handlers, hello))
+        return { ...authenticator.prove(ends, role === 'tracker' ? 'tracker' : 'agent'), ...laneFeatures, lane }
       },
     })
   }

@@ -51,6 +51,8 @@ export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]):
       yamux({
         // A connection carries one long-lived stream.
         maxInboundStreams: 2,
+        // `Channel` has heartbeats, and a tracker would spend more on these pings than on those.
+        enableKeepAlive: false,
         // The window stays below the read buffer, past which a stream is reset.
         streamOptions: { maxStreamWindowSize: 4 * MiB, maxReadBufferLength: 8 * MiB },
       }),

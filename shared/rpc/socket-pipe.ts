@@ -43,6 +43,7 @@ export class SocketPipe implements Pipe {
       this.#writeNextPiece()
       return false
     }
+    if (chunks.length === 1) return this.#socket.write(chunks[0] as Uint8Array)
     this.#socket.cork()
     for (const chunk of chunks) this.#socket.write(chunk)
     this.#socket.uncork()

@@ -150,6 +150,6 @@ test('a cached blob counts as used when it is read as an action result', async (
   const { record } = await publishNew(100)
   await prefetch(record)
   const entry = Object.assign(depsOf(cached).cache.entries.get(record.digest), { usedMs: 0 })
-  await cached.actionResults.isComplete(record, context)
+  await cached.actionResults.isComplete({ record }, context)
   assert.ok(entry.usedMs > 0)
 })

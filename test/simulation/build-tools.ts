@@ -31,7 +31,8 @@ export async function buildTools(farm) {
     return attempt('put', agent, async ({ buildCache, keys }, context) => {
       if (bytes) {
         const body = { chunks: streamOf(bytes)[Symbol.asyncIterator](), size: chance(0.5) ? bytes.length : undefined }
-        await keys.set(key, await buildCache.put(body, context, chance(0.5) ? hexOf(bytes) : undefined))
+        if (chance(0.6)) await buildCache.putUnder(key, body, context)
+        else await keys.set(key, await buildCache.put(body, context, chance(0.5) ? hexOf(bytes) : undefined))
       } else {
         await keys.delete(key)
       }
@@ -44,8 +45,8 @@ export async function buildTools(farm) {
   function read(agent, key) {
     const [sinceMs, all] = [clock.nowMs, writes.get(key)]
     return attempt('get', agent, async ({ blobs, keys, localBlobs }, context) => {
-      const { record } = (await keys.get(key)) ?? {}
-      let got = record && localBlobs.readNow(record)
+      const { record, content } = (await keys.get(key, { reading: chance(0.6) })) ?? {}
+      let got = content ?? (record && localBlobs.readNow(record))
       if (record && !got) {
         const reader = await blobs.open(record, 'sequential', context)
         got = await readBuffer(reader, { start: 0, end: record.size }, context)

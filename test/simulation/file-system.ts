@@ -164,7 +164,12 @@ export function fileSystemOn(storage) {
     createLevel: async (path) => new SimulatedLevel(storage, path),
     writeRun: writeAllAt,
     writeFiles: (files) => writeFiles(disk, files),
-    readStartSync: (path, length) => Buffer.from(storage.need(path).bytes.subarray(0, length)),
+    // It often comes back short, so that the asynchronous reads, with their delays and faults, are used as well.
+    readSync: ({ node }, position, into) => (chance(0.5) ? 0 : node.bytes.subarray(position).copy(into)),
+    openSync(path) {
+      const node = storage.need(path)
+      return { readStart: (into) => into.subarray(0, node.bytes.copy(into)), close() {} }
+    },
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
     chmodSync: (path, mode) => operations.chmod(storage, path, mode),
     loadFileProbe: async () => () => 'quiet',

@@ -62,7 +62,9 @@ export class SimulatedLevel {
     return this.#operate('read index', ({ values }) => keys.map((key) => values.get(key)))
   }
 
+  /** It often fails, so that the asynchronous reads, with their delays and faults, are used as well. */
   getSync(key) {
+    if (chance(0.3)) throw systemError('EIO')
     return this.tables.values.get(key)
   }
 

@@ -36,7 +36,6 @@ if (threads.isMainThread) {
     Atomics.store(state, killAt, message.killAt ?? 0)
     process.send(count)
   })
-} else {
-  watch(fs, ['writeSync', 'mkdirSync', 'rmSync', 'unlinkSync'])
 }
+watch(fs, ['writeSync', 'mkdirSync', 'rmSync', 'unlinkSync'])
 syncBuiltinESMExports()

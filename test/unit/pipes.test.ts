@@ -106,7 +106,7 @@ test('only blocks take the lane, and a call that it drops is made again on the s
     }
   near.admit({})
   far.admit({ peerBlock: answering('stream'), status: answering('stream') })
-  const farLane = attachLane(far, lane[1], { peerBlock: answering('lane'), status: answering('lane') })
+  const farLane = attachLane(far, lane[1], { peerBlock: answering('lane'), status: answering('lane') }, {})
   near.enableLane({ open: async () => lane[0], waitForOpen: (opening) => opening, count() {} })
 
   const routes = []

@@ -34,6 +34,11 @@ export class RedundantDatabase implements Database {
     return values
   }
 
+  getManyNow(keys: string[]): (Buffer | undefined)[] | undefined {
+    const values = this.#keysInDoubt ? undefined : this.primary.getManyNow(keys)
+    return values?.every((value, at) => value ?? !this.secondary.hasSync(keys[at] ?? '')) ? values : undefined
+  }
+
   scan(prefix: string, below?: string, above?: string): AsyncGenerator<[string, Buffer]> {
     return this.primary.scan(prefix, below, above)
   }

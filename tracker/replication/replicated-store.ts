@@ -4,13 +4,12 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatAddress } from '../../shared/config/address.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
-import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { SharedState } from '../state/shared-state.ts'
-import { Keys } from '../store/keys.ts'
-import type { PublishedBlobs } from '../store/published-blobs.ts'
+import { type KeyChange, Keys } from '../store/keys.ts'
+import type { PublishedBlobs, PublishedWhole, WholeFile } from '../store/published-blobs.ts'
 import type { Store } from '../store/store.ts'
 import type { IncomingUpload, PublishClaim } from '../store/upload.ts'
 import type { Leases } from './leases.ts'
@@ -82,10 +81,10 @@ export class ReplicatedStore implements PublishedBlobs {
     return record
   }
 
-  async publishWhole(files: readonly { claim: PublishClaim; content: InMemoryBlob }[]): Promise<FileRecord[]> {
-    const records = await this.deps.store.publishWhole(files)
+  async publishWhole(files: readonly WholeFile[], keyChanges: readonly KeyChange[] = []): Promise<PublishedWhole> {
+    const { records } = await this.deps.store.publishWhole(files)
     await this.#requireCopies(records.map(({ digest }) => digest))
-    return records
+    return { records, outcomes: keyChanges.length > 0 ? await this.keys.change(keyChanges) : [] }
   }
 
   /** Has the blobs copied to the trackers that should hold them. Returns those that still have too few copies. */

@@ -6,22 +6,33 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeRecord } from '../../shared/wire/codec.ts'
-import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
+import { KeyOutcome, type SetKeysRequest_Change } from '../../shared/wire/peercache_pb.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
+import type { KeyChange } from '../store/keys.ts'
 import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
+import { attachShortBlobs, type InlineDeps } from './inline-blobs.ts'
 
 const outcomes = { changed: KeyOutcome.CHANGED, unchanged: KeyOutcome.UNCHANGED, 'no blob': KeyOutcome.NO_BLOB }
+
+export const encodeKeyOutcome = (outcome: keyof typeof outcomes): KeyOutcome => outcomes[outcome]
 
 function bounded(text: string, maxBytes: number): string {
   if (Buffer.byteLength(text) <= maxBytes) return text
   throw new PeercacheError('invalid', `a key or its note is over the limit of ${maxBytes} bytes`)
 }
 
+export function decodeKeyChanges(changes: SetKeysRequest_Change[]): KeyChange[] {
+  return boundedBatch(changes).map(({ key, digest, note, onlyIfAbsent }) => ({
+    name: bounded(key, limits.maxKeyBytes),
+    digest: digest && digestFromBytes(digest),
+    note: bounded(note, limits.maxNoteBytes),
+    onlyIfAbsent,
+  }))
+}
+
 /** The calls for build caches. Any token may read, and each read counts as a use, which delays expiry and eviction. */
-export function keyCalls(
-  { lookups, origin, published }: Pick<TrackerDeps, 'lookups' | 'origin' | 'published'>,
-  member: Member,
-): Handlers {
+export function keyCalls(deps: Pick<TrackerDeps, 'lookups' | 'origin'> & InlineDeps, member: Member): Handlers {
+  const { lookups, origin, published } = deps
   const caller = { id: member.id, signal: member.connection.closed }
 
   /**
@@ -46,28 +57,36 @@ export function keyCalls(
   }
 
   return {
-    useBlobs: async (request) => {
+    useBlobs: async (request, context) => {
       const digests = boundedBatch(request.digests).map(digestFromBytes)
       const stored = await lookups.run(caller, () => published.use(digests))
       const records = origin ? await withOriginFiles(origin, digests, stored) : stored
-      return { values: records.map((record) => ({ record: record && encodeRecord({ ...record, path: undefined }) })) }
+      const lengths = await attachShortBlobs(deps, member, stored, request.reading, context)
+      return {
+        values: records.map((record, at) => ({
+          record: record && encodeRecord({ ...record, path: undefined }),
+          length: lengths[at],
+        })),
+      }
     },
 
-    getKeys: async ({ keys }) => {
+    getKeys: async ({ keys, reading }, context) => {
       const names = boundedBatch(keys, limits.keysInReply).map((key) => bounded(key, limits.maxKeyBytes))
       const values = await lookups.run(caller, () => published.keys.get(names))
-      return { values: values.map((value) => (value ? { record: encodeRecord(value.record), note: value.note } : {})) }
+      const records = values.map((value) => value?.record)
+      const lengths = await attachShortBlobs(deps, member, records, reading, context)
+      return {
+        values: values.map((value, at) =>
+          value ? { record: encodeRecord(value.record), note: value.note, length: lengths[at] } : {},
+        ),
+      }
     },
 
-    setKeys: async (request) => {
+    setKeys: async ({ changes }) => {
       requireWriter(member)
-      const changes = boundedBatch(request.changes).map(({ key, digest, note, onlyIfAbsent }) => ({
-        name: bounded(key, limits.maxKeyBytes),
-        digest: digest && digestFromBytes(digest),
-        note: bounded(note, limits.maxNoteBytes),
-        onlyIfAbsent,
-      }))
-      return { outcomes: (await published.keys.change(changes).catch(storeFault)).map((outcome) => outcomes[outcome]) }
+      return {
+        outcomes: (await published.keys.change(decodeKeyChanges(changes)).catch(storeFault)).map(encodeKeyOutcome),
+      }
     },
   }
 }

@@ -18,6 +18,7 @@ import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wi
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import { IncomingUpload, type PublishClaim } from '../store/upload.ts'
 import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
+import { decodeKeyChanges, encodeKeyOutcome } from './key-calls.ts'
 
 /** How many lookups go in a batch when they read blocks from disk. It is smaller than for lookups in the index. */
 const blockReads = 4
@@ -139,7 +140,7 @@ export function publishCalls(
       return { answers: records.flat().map((record) => (record ? encodeAnswer({ record }) : absent)) }
     },
 
-    publishFiles: async ({ claims, sizes, lengths }, { payload }) => {
+    publishFiles: async ({ claims, sizes, lengths, keys }, { payload }) => {
       requireWriter(member)
       if (
         boundedBatch(sizes).length !== claims.length ||
@@ -154,9 +155,9 @@ export function publishCalls(
           content: await decodeWhole(claim, sizes[position] ?? 0, encodedBlocks[position]),
         })),
       )
-      const records = await published.publishWhole(files).catch(storeFault)
+      const { records, outcomes } = await published.publishWhole(files, decodeKeyChanges(keys)).catch(storeFault)
       releaseBuffer(payload)
-      return { answers: records.map((record) => encodeAnswer({ record })) }
+      return { answers: records.map((record) => encodeAnswer({ record })), outcomes: outcomes.map(encodeKeyOutcome) }
     },
 
     offerBlocks: ({ upload, blocks, cachedSize }) => {

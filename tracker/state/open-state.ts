@@ -63,7 +63,7 @@ export async function openState(
   if (!url) {
     if ((await readClusterStamp(disk, data)) !== undefined)
       throw refusal(`the records of ${data} are in Redis; give --redis`)
-    return { state: new LevelState(database), secretStore: fileSecretStore(disk, data) }
+    return { state: lifecycle.add(new LevelState(database)), secretStore: fileSecretStore(disk, data) }
   }
   const redis = lifecycle.add(await (await import('./redis-connection.ts')).RedisConnection.open(url))
   const state = await joinRedis(disk, data, redis, url.prefix)

@@ -5,7 +5,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { RedisConnection } from './redis-connection.ts'
 import { type Script, script } from './redis-script.ts'
-import type { SharedState, Table } from './shared-state.ts'
+import type { SharedState, Table, UpdateOptions } from './shared-state.ts'
 
 /**
  * Names are spread over this many hash tags, and so over at most this many nodes of a Redis Cluster. The number is part
@@ -85,11 +85,13 @@ export class RedisState implements SharedState {
   }
 
   /** Whether a change is durable depends on Redis's own settings. */
-  update<T>(
+  async update<T>(
     table: Table<T>,
     names: readonly string[],
     change: (value: T | undefined, position: number) => T | undefined,
+    options?: UpdateOptions,
   ): Promise<(T | undefined)[]> {
+    if (options?.after) await options.after([])
     const values: (T | undefined)[] = names.map(() => undefined)
     const attempt = async (bucket: number, positions: number[]): Promise<number[]> => {
       const texts = await this.#readTexts(

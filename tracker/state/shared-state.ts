@@ -1,8 +1,23 @@
+import type { Change } from '../../shared/database/database.ts'
+
 /** A set of JSON values of one kind, keyed by non-empty names. */
 export interface Table<T> {
   readonly name: string
   /** Returns the queue that a value belongs in, if any, and its time there. A queue is an index ordered by time. */
   rank?(value: T): { queue: string; atMs: number } | undefined
+}
+
+/** A durable write to the tracker's own index, which applies `changes` atomically together with its own. */
+export type PriorWrite = (changes: readonly Change[]) => Promise<void>
+
+export interface UpdateOptions {
+  /** If false, reads see the change at once, but a crash or a full disk may undo it. */
+  durable?: boolean
+  /**
+   * A write that the update depends on. It is run once, and the update never takes effect without it. A state that is
+   * kept in the same index has its changes applied by that write, which saves a sync.
+   */
+  after?: PriorWrite
 }
 
 /**
@@ -20,7 +35,7 @@ export interface SharedState {
     table: Table<T>,
     names: readonly string[],
     change: (value: T | undefined, position: number) => T | undefined,
-    options?: { durable: boolean },
+    options?: UpdateOptions,
   ): Promise<(T | undefined)[]>
 
   /** Returns up to `limit` entries of a queue whose times are from `fromMs` and before `beforeMs`, earliest first. */

@@ -3,8 +3,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import { headerBytes } from './volume-format.ts'
-import type { BlockLocation } from './volumes.ts'
+import { type BlockLocation, headerBytes } from './volume-format.ts'
 
 /** A block's entry in the index. An unused block stays until its volume is compacted, and can be reused until then. */
 export interface BlockEntry {

@@ -1,4 +1,5 @@
 import { Batcher } from '../../shared/async/batcher.ts'
+import { finishAll } from '../../shared/async/concurrency.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
@@ -10,8 +11,8 @@ import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { type BlockEntry, type BlockIndex, keysOf, listChange } from './block-index.ts'
 import { notesOf } from './list-notes.ts'
-import { headerBytes, type StoredBlock } from './volume-format.ts'
-import type { BlockLocation, Volumes } from './volumes.ts'
+import { type BlockLocation, headerBytes, type StoredBlock } from './volume-format.ts'
+import type { Volumes } from './volumes.ts'
 
 /**
  * A blob to store. `failedSyncs` is the value of `BlockStore.failedSyncs` from before the caller checked that the
@@ -25,6 +26,12 @@ export interface NewBlob {
 
 /** A blob to add or, if there is no list, to drop. */
 type BlobChange = NewBlob | { digest: Digest; list?: undefined }
+
+/** Changes that are applied together or not at all. `others` are changes to other parts of the index. */
+interface ChangeGroup {
+  blobs: BlobChange[]
+  others?: readonly Change[]
+}
 
 /**
  * Stores each block once, by hash, along with the block lists of the blobs that use it. The index only ever points at
@@ -50,7 +57,7 @@ export class BlockStore {
     share: ({ bytes }) => (headerBytes + bytes.length) / limits.runBytes,
   })
   /** Additions and drops of blobs that wait at the same time share one sync. */
-  readonly #blobChanges = new Batcher<BlobChange[], boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {
+  readonly #blobChanges = new Batcher<ChangeGroup, boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {
     width: 1,
   })
 
@@ -113,15 +120,21 @@ export class BlockStore {
 
   /** Returns the positions in the list of the blocks that have a place in the store. It reads no blocks. */
   async placed(list: BlockList): Promise<number[]> {
-    const keys = keysOf(list)
-    // If the index cannot be read, the publisher is asked to send the blocks.
-    const entries = await this.index.entriesOf(keys).catch(() => [])
-    return keys.flatMap((key, position) => (this.#unsynced.has(key) || entries[position]?.place ? [position] : []))
+    return (await this.#arePlaced(keysOf(list))).flatMap((isPlaced, position) => (isPlaced ? position : []))
   }
 
   /** Adds a pinned block of which the store has no intact copy. The block is compressed here, once, if that pays. */
   async add(block: Block): Promise<void> {
     await this.#additions.ask({ ...(await compressBlock(block)), hash: block.hash, plainLength: block.bytes.length })
+  }
+
+  /** Adds those of the pinned blocks of which the store has no intact copy. */
+  async addMissing(blocks: readonly Block[]): Promise<void> {
+    const placed = await this.#arePlaced(blocks.map(({ hash }) => hash.toString('hex')))
+    const addIfDamaged = async (block: Block): Promise<unknown> => (await this.hasIntact(block.hash)) || this.add(block)
+    await finishAll(blocks.map((block, at) => (placed[at] ? addIfDamaged(block) : this.add(block))))
+    // The disk can work while the caller prepares its changes to the index.
+    if (blocks.length === 1) this.volumes.startSync()
   }
 
   /**
@@ -150,15 +163,18 @@ export class BlockStore {
     })
   }
 
-  /** Durably stores the block lists of blobs whose blocks are pinned. Throws if any block was lost meanwhile. */
-  async keep(blobs: NewBlob[]): Promise<void> {
-    if (await this.#blobChanges.ask(blobs)) return
+  /**
+   * Durably stores the block lists of blobs whose blocks are pinned, in one write with `others`. Throws if any block was
+   * lost meanwhile.
+   */
+  async keep(blobs: NewBlob[], others?: readonly Change[]): Promise<void> {
+    if (await this.#blobChanges.ask({ blobs, others })) return
     throw new PeercacheError('failed', "the tracker's store lost blocks to a disk fault meanwhile; publish again")
   }
 
   /** Deletes the blobs' block lists. A block stays for as long as any other blob uses it. */
   async drop(digests: readonly Digest[]): Promise<void> {
-    if (digests.length > 0) await this.#blobChanges.ask(digests.map((digest) => ({ digest })))
+    if (digests.length > 0) await this.#blobChanges.ask({ blobs: digests.map((digest) => ({ digest })) })
   }
 
   /** Syncs, so that the index has every block of the volume, and stops further appends to the volume. */
@@ -226,6 +242,12 @@ export class BlockStore {
     return this.#writing.run(() => this.volumes.close())
   }
 
+  async #arePlaced(keys: string[]): Promise<boolean[]> {
+    // If the index cannot be read, the blocks are stored again.
+    const entries = await this.index.entriesOf(keys).catch(() => [])
+    return keys.map((key, position) => this.#unsynced.has(key) || entries[position]?.place !== undefined)
+  }
+
   async #addAll(blocks: StoredBlock[]): Promise<never[]> {
     const fresh = new Map(blocks.map((block) => [block.hash.toString('hex'), block]))
     for (const key of fresh.keys()) if (this.#unsynced.has(key)) fresh.delete(key)
@@ -282,13 +304,14 @@ export class BlockStore {
    * those of corrupt and unindexing blocks, and applies each group of blob changes. A group is refused as a whole if
    * one of its new blobs may lack a block. Returns whether each group was applied.
    */
-  async #sync(groups: BlobChange[][]): Promise<boolean[]> {
+  async #sync(groups: ChangeGroup[]): Promise<boolean[]> {
     await this.index.recover()
-    const digests = groups.flat().map(({ digest }) => digest)
+    const blobChanges = groups.flatMap(({ blobs }) => blobs)
+    const digests = blobChanges.map(({ digest }) => digest)
     const lists = new Map((await this.index.lists(digests)).map((list, position) => [digests[position], list]))
-    const notes = groups.flat().flatMap(({ digest, list }) => (list && !lists.get(digest) ? notesOf(digest, list) : []))
+    const notes = blobChanges.flatMap(({ digest, list }) => (list && !lists.get(digest) ? notesOf(digest, list) : []))
     if (notes.length > 0) await this.volumes.append(notes)
-    const keys = groups.flat().flatMap(({ digest, list = lists.get(digest) }) => (list ? keysOf(list) : []))
+    const keys = blobChanges.flatMap(({ digest, list = lists.get(digest) }) => (list ? keysOf(list) : []))
     const accepted: boolean[] = []
     const edit = (entries: ReadonlyMap<string, BlockEntry>): Change[] => {
       const entryOf = (key: string): BlockEntry => entries.get(key) as BlockEntry
@@ -300,10 +323,12 @@ export class BlockStore {
         (blobChange.failedSyncs === this.failedSyncs &&
           keysOf(blobChange.list).every((key) => this.volumes.has(entryOf(key).place)))
       const changes: Change[] = []
-      for (const group of groups) {
-        const safe = group.every(isSafe)
+      for (const { blobs, others = [] } of groups) {
+        const safe = blobs.every(isSafe)
         accepted.push(safe)
-        for (const { digest, list } of safe ? group : []) {
+        if (!safe) continue
+        for (const change of others) changes.push(change)
+        for (const { digest, list } of blobs) {
           const earlier = lists.get(digest)
           if (Boolean(list) === Boolean(earlier)) continue
           for (const key of keysOf((list ?? earlier) as BlockList)) entryOf(key).uses += list ? 1 : -1

@@ -1,6 +1,6 @@
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { SharedState, Table } from '../state/shared-state.ts'
+import type { PriorWrite, SharedState, Table } from '../state/shared-state.ts'
 
 /** A build tool's pointer to a blob. */
 export interface Key {
@@ -34,37 +34,46 @@ export class Keys {
     private readonly use: (digests: Digest[]) => Promise<(FileRecord | undefined)[]>,
   ) {}
 
-  /** Returns each key's value, and marks the keys that were found as used. */
+  /** Returns each key's value, and marks the keys as used. */
   async get(names: readonly string[]): Promise<({ record: FileRecord; note: string } | undefined)[]> {
-    const found = await this.#values(names)
-    const hits = new Map(
-      names.flatMap((name, position) => (found[position] ? [[name, found[position].record.digest]] : [])),
-    )
-    const [digests, usedMs] = [[...hits.values()], Date.now()]
-    const renew = (key: Key | undefined, position: number): Key | undefined =>
-      key && key.digest === digests[position] ? { ...key, usedMs } : key
+    const [distinct, usedMs] = [names.length > 1 ? [...new Set(names)] : names, Date.now()]
+    const renew = (key: Key | undefined): Key | undefined => (this.#isAlive(key) ? { ...key, usedMs } : key)
     // A full disk must not turn hits into failures.
-    await this.state.update(keys, [...hits.keys()], renew, { durable: false }).catch(() => undefined)
-    return found
+    const found = await this.state
+      .update(keys, distinct, renew, { durable: false })
+      .catch(() => this.state.read(keys, distinct))
+    const alive = found.filter((key) => this.#isAlive(key))
+    const records = alive.length > 0 ? await this.use(alive.map(({ digest }) => digest)) : []
+    let next = 0
+    const values = found.map((key) => {
+      const record = key && key === alive[next] ? records[next++] : undefined
+      return record && { record, note: key?.note ?? '' }
+    })
+    return distinct.length === names.length ? values : names.map((name) => values[distinct.indexOf(name)])
   }
 
-  /** Applies the changes durably, in the order given, and returns the outcome of each. */
-  async change(changes: readonly KeyChange[]): Promise<KeyOutcome[]> {
+  /**
+   * Applies the changes durably, in the order given, and returns the outcome of each. They may point to the blobs of
+   * `publishing`, which its write stores.
+   */
+  async change(
+    changes: readonly KeyChange[],
+    publishing?: { digests: ReadonlySet<Digest>; write: PriorWrite },
+  ): Promise<KeyOutcome[]> {
     const names = [...new Set(changes.map(({ name }) => name))]
-    const earlier = await this.state.read(keys, names)
     // The outcome of a delete or an `onlyIfAbsent` depends on whether the key's current blob still exists.
     const conditional = new Set(
       changes.filter(({ digest, onlyIfAbsent }) => !digest || onlyIfAbsent).map(({ name }) => name),
     )
-    const digests = [
-      ...changes.map(({ digest }) => digest),
-      ...earlier.map((key, at) => (conditional.has(names[at] ?? '') ? key?.digest : undefined)),
-    ].flatMap((digest) => digest ?? [])
+    const earlier = await this.state.read(keys, [...conditional])
+    const digests = [...changes, ...earlier].flatMap((key) =>
+      key?.digest && !publishing?.digests.has(key.digest) ? key.digest : [],
+    )
     const gone = new Set((await this.use(digests)).flatMap((record, position) => (record ? [] : [digests[position]])))
     const positions = new Map(names.map((name) => [name, [] as number[]]))
     changes.forEach(({ name }, position) => positions.get(name)?.push(position))
     const outcomes: KeyOutcome[] = []
-    await this.state.update(keys, names, (before, at) => {
+    const apply = (before: Key | undefined, at: number): Key | undefined => {
       let key = before
       for (const position of positions.get(names[at] ?? '') ?? []) {
         const { digest, note, onlyIfAbsent } = changes[position] as KeyChange
@@ -78,7 +87,8 @@ export class Keys {
         else if (outcomes[position] === 'changed') key = { digest, note: note || undefined, usedMs: Date.now() }
       }
       return key
-    })
+    }
+    await this.state.update(keys, names, apply, { after: publishing?.write })
     return outcomes
   }
 
@@ -108,16 +118,6 @@ export class Keys {
 
   #isAlive(key: Key | undefined): key is Key {
     return key !== undefined && key.usedMs + this.expireMs > Date.now()
-  }
-
-  async #values(names: readonly string[]): Promise<({ record: FileRecord; note: string } | undefined)[]> {
-    const alive = (await this.state.read(keys, names)).map((key) => (this.#isAlive(key) ? key : undefined))
-    const records = await this.use(alive.flatMap((key) => key?.digest ?? []))
-    let next = 0
-    return alive.map((key) => {
-      const record = key && records[next++]
-      return record && { record, note: key.note ?? '' }
-    })
   }
 
   async #remove(names: string[], shouldRemove: (key: Key) => boolean): Promise<void> {

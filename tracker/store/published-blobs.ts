@@ -2,8 +2,18 @@ import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BlockSource } from '../base/block-source.ts'
-import type { Keys } from './keys.ts'
+import type { KeyChange, KeyOutcome, Keys } from './keys.ts'
 import type { IncomingUpload, PublishClaim } from './upload.ts'
+
+export interface WholeFile {
+  claim: PublishClaim
+  content: InMemoryBlob
+}
+
+export interface PublishedWhole {
+  records: FileRecord[]
+  outcomes: KeyOutcome[]
+}
 
 /**
  * The published blobs, as the calls of agents see them. `Store` implements this for a tracker that runs alone, and
@@ -20,6 +30,6 @@ export interface PublishedBlobs extends BlockSource {
   use(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]>
   /** Checks an upload's blocks against its claim, and makes a blob of them. `onProgress` may throw to stop it. */
   publish(claim: PublishClaim, upload: IncomingUpload, onProgress: (bytes: number) => void): Promise<FileRecord>
-  /** Publishes short blobs that have come in one call, all or none. */
-  publishWhole(files: readonly { claim: PublishClaim; content: InMemoryBlob }[]): Promise<FileRecord[]>
+  /** Publishes short blobs that have come in one call, all or none. It applies `keyChanges` only if it does. */
+  publishWhole(files: readonly WholeFile[], keyChanges?: readonly KeyChange[]): Promise<PublishedWhole>
 }

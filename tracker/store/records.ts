@@ -2,7 +2,7 @@ import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { type Alias, type Digest, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { SharedState, Table } from '../state/shared-state.ts'
+import type { PriorWrite, SharedState, Table } from '../state/shared-state.ts'
 
 /** How a publisher wants a blob to be stored. */
 export interface PublishTerms {
@@ -157,8 +157,11 @@ export class Records {
     )
   }
 
-  /** Creates or renews the blobs' records and aliases. Their blocks must already be durable. */
-  async add(blobs: readonly (PublishTerms & ContentInfo & { digest: Digest })[]): Promise<Map<Digest, FileRecord>> {
+  /** Creates or renews the blobs' records and aliases. Their blocks must be durable, at the latest by `after`. */
+  async add(
+    blobs: readonly (PublishTerms & ContentInfo & { digest: Digest })[],
+    after?: PriorWrite,
+  ): Promise<Map<Digest, FileRecord>> {
     const claims = new Map<Digest, (PublishTerms & ContentInfo)[]>()
     for (const blob of blobs) claims.set(blob.digest, [...(claims.get(blob.digest) ?? []), blob])
     const aliasTargets = new Map<Alias, Digest>()
@@ -192,7 +195,7 @@ export class Records {
         const digests = [...aliasTargets.values()]
         if (aliasTargets.size > 0)
           await this.state.update(aliases, [...aliasTargets.keys()], (_, position) => digests[position])
-        return this.#update([...claims.keys()], (blob, position) => all[position]?.reduce(add, blob))
+        return this.#update([...claims.keys()], (blob, position) => all[position]?.reduce(add, blob), after)
       },
     )
   }
@@ -232,8 +235,9 @@ export class Records {
   async #update(
     digests: Digest[],
     change: (blob: PublishedRecord | undefined, position: number) => PublishedRecord | undefined,
+    after?: PriorWrite,
   ): Promise<Map<Digest, FileRecord>> {
-    return this.#recordsOf(digests, await this.state.update(published, digests, change))
+    return this.#recordsOf(digests, await this.state.update(published, digests, change, { after }))
   }
 
   #recordsOf(digests: Digest[], blobs: (PublishedRecord | undefined)[]): Map<Digest, FileRecord> {

@@ -1,26 +1,25 @@
 import { inPagesOf } from '../../shared/async/batcher.ts'
-import { finishAll, mapConcurrently } from '../../shared/async/concurrency.ts'
+import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { Notifier } from '../../shared/async/notifier.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Database } from '../../shared/database/database.ts'
+import type { Change, Database } from '../../shared/database/database.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Alias, type Digest, hashNames } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
-import type { SharedState } from '../state/shared-state.ts'
+import type { PriorWrite, SharedState } from '../state/shared-state.ts'
 import { BlockIndex } from './block-index.ts'
 import { BlockStore, type NewBlob } from './block-store.ts'
 import { Compactor } from './compactor.ts'
 import { DeferredDeletes } from './deferred-deletes.ts'
 import { GarbageCollector } from './garbage-collector.ts'
-import { type Key, Keys } from './keys.ts'
-import type { PublishedBlobs } from './published-blobs.ts'
+import { type Key, type KeyChange, Keys } from './keys.ts'
+import type { PublishedBlobs, PublishedWhole, WholeFile } from './published-blobs.ts'
 import { afterWeed, type PublishedRecord, type PublishTerms, recordOf, Records } from './records.ts'
 import { contentChecker, type IncomingUpload, type PublishClaim, type VerifiedBlob } from './upload.ts'
 import { Volumes } from './volumes.ts'
@@ -193,7 +192,7 @@ export class Store implements PublishedBlobs {
     return record as FileRecord
   }
 
-  async publishWhole(files: readonly { claim: PublishClaim; content: InMemoryBlob }[]): Promise<FileRecord[]> {
+  async publishWhole(files: readonly WholeFile[], keyChanges: readonly KeyChange[] = []): Promise<PublishedWhole> {
     const { failedSyncs } = this.blocks
     const scanned = files.map(({ claim, content: { digest, list, blocks } }) => {
       const { update, finish } = contentChecker(claim, list.size)
@@ -203,9 +202,13 @@ export class Store implements PublishedBlobs {
     const unpins = scanned.map(({ checked }) => this.blocks.pin(checked.list))
     try {
       const blocks = scanned.flatMap(({ blocks }) => blocks)
-      const intact = await Promise.all(blocks.map(({ hash }) => this.blocks.hasIntact(hash)))
-      await finishAll(blocks.filter((_, position) => !intact[position]).map((block) => this.blocks.add(block)))
-      return await this.#commit(scanned.map(({ checked }) => checked))
+      await this.blocks.addMissing(blocks)
+      const blobs = scanned.map(({ checked }) => checked)
+      let records: FileRecord[] = []
+      const write: PriorWrite = async (changes) => void (records = await this.#commit(blobs, changes))
+      const digests = new Set(blobs.map(({ digest }) => digest))
+      const outcomes = await this.keys.change(keyChanges, { digests, write })
+      return { records, outcomes }
     } finally {
       for (const unpin of unpins) unpin()
     }
@@ -303,12 +306,12 @@ export class Store implements PublishedBlobs {
     return (await this.blocks.index.lists(digests)).map((list) => list !== undefined && this.blocks.isWhole(list))
   }
 
-  async #commit(blobs: VerifiedBlob[]): Promise<FileRecord[]> {
+  /** Stores the blobs' block lists and records. Where the records are in the index, one write has both, and `others`. */
+  async #commit(blobs: VerifiedBlob[], others: readonly Change[] = []): Promise<FileRecord[]> {
     const digests = blobs.map(({ digest }) => digest)
-    const records = await this.#changing.run(digests, async () => {
-      await this.blocks.keep(blobs)
-      return this.records.add(blobs)
-    })
+    const records = await this.#changing.run(digests, () =>
+      this.records.add(blobs, (changes) => this.blocks.keep(blobs, [...changes, ...others])),
+    )
     if (digests.some((digest) => !records.has(digest)))
       throw new PeercacheError('failed', "the blob's --ttl ended before it was stored")
     return digests.map((digest) => records.get(digest) as FileRecord)

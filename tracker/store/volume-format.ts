@@ -19,6 +19,16 @@ export interface StoredBlock extends EncodedBlock {
   isNote?: boolean
 }
 
+/** Where a block's bytes are stored, with a checksum that shows whether they are still intact. */
+export interface BlockLocation {
+  volume: number
+  offset: number
+  length: number
+  zstd: boolean
+  /** The CRC-32 of the stored bytes, so that a compressed block can be checked and sent without decompressing it. */
+  crc: number
+}
+
 export interface Header {
   /** Where the block's bytes start in the volume, just after the header. */
   offset: number

@@ -1,26 +1,14 @@
 import type { FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { Batcher } from '../../shared/async/batcher.ts'
-import { takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
-import { diskSpace, readInto, syncDirectory, withFile } from '../../shared/io/files.ts'
+import { diskSpace, syncDirectory, withFile } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { incompleteKey } from '../index/open-index.ts'
-import { type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
-
-/** Where a block's bytes are stored, with a checksum that shows whether they are still intact. */
-export interface BlockLocation {
-  volume: number
-  offset: number
-  length: number
-  zstd: boolean
-  /** The CRC-32 of the stored bytes, so that a compressed block can be checked and sent without decompressing it. */
-  crc: number
-}
+import { type BlockLocation, type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
+import { VolumeReader } from './volume-reader.ts'
 
 /** A part of a volume's file. */
 export interface Extent {
@@ -53,10 +41,7 @@ export class Volumes {
   readonly #syncedBytes = new Map<number, number>()
   /** The length of each volume's tail, as found when the store was opened. */
   readonly #tailBytes = new Map<number, number>()
-  readonly #reading: FileHandleCache
-  readonly #reads = new Batcher<BlockLocation, Promise<Buffer | undefined>>((places) =>
-    Promise.resolve(this.#readTogether(places)),
-  )
+  readonly #reader: VolumeReader
   #active: ActiveVolume | undefined
   #highest = 0
 
@@ -69,7 +54,7 @@ export class Volumes {
     readonly maxBytes: number,
   ) {
     this.volumeBytes = Math.min(limits.volumeBytes, capacityBytes / limits.leastVolumes)
-    this.#reading = new FileHandleCache(disk, 'r')
+    this.#reader = new VolumeReader(disk, (volume) => this.#pathOf(volume))
     this.#directory = directory
     this.#database = database
   }
@@ -226,8 +211,24 @@ export class Volumes {
     })
     await this.disk.writeRun(active.file, active.end, chunks)
     active.end += at
-    this.#startWriteback(active)
+    this.startSync(limits.unsyncedBytes / 4)
     return places
+  }
+
+  /**
+   * Starts to sync in the background, if at least `leastBytes` are unsynced and no such sync is running. The next `sync`
+   * then has little or nothing left to wait for.
+   */
+  startSync(leastBytes = 1): void {
+    const active = this.#active
+    const { end = 0, isIdle = true } = active?.writeback ?? {}
+    if (!active || !isIdle || active.end - Math.max(end, this.#syncedBytes.get(active.volume) ?? 0) < leastBytes) return
+    const writeback = { end: active.end, done: active.file.datasync(), isIdle: false }
+    active.writeback = writeback
+    writeback.done.then(
+      () => (writeback.isIdle = true),
+      () => undefined,
+    )
   }
 
   /** Makes what was appended durable, and only then `changes`, which may therefore point at it. */
@@ -240,7 +241,7 @@ export class Volumes {
     try {
       // The system reports a failed write to one sync only, which may have been the one in the background.
       await active.writeback?.done
-      await active.file.datasync()
+      if (active.writeback?.end !== active.end) await active.file.datasync()
       await this.#recordLength(active.volume, active.end, changes)
     } catch (error) {
       // After a failed sync, what is on disk is unknown: a later sync may succeed without having written the data. A
@@ -258,7 +259,7 @@ export class Volumes {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.seal(), this.#reading.close()])
+    await Promise.all([this.seal(), this.#reader.close()])
   }
 
   /** Stops further appends to the volume. */
@@ -273,7 +274,7 @@ export class Volumes {
     // The volume is listed as empty until its file is gone, so that after a crash the next compaction removes it.
     await this.#recordLength(volume, 0, [])
     await this.disk.rm(this.#pathOf(volume), { force: true })
-    await this.#reading.forget(this.#pathOf(volume))
+    await this.#reader.forget(volume)
     await syncDirectory(this.disk, this.#directory)
     await this.#database.write([[lengthPrefix + nameOf(volume), undefined]])
     this.#syncedBytes.delete(volume)
@@ -281,54 +282,8 @@ export class Volumes {
   }
 
   /** Returns the block, or `undefined` if the volume is missing or is damaged at that location. */
-  async read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
-    const { length, zstd, crc } = place
-    const whole = await this.#reads.ask({ ...place })
-    const bytes = whole?.subarray(headerBytes)
-    if (!whole || bytes?.length !== length || blockCrc(bytes) !== crc) return undefined
-    return { bytes, zstd, hash, plainLength: whole.readUInt32BE(12) }
-  }
-
-  /**
-   * Merges reads of adjacent short blocks into one system call. This helps with the files of a tree, which are stored side by
-   * side and requested together. Each returned buffer starts with the block's header.
-   */
-  #readTogether(places: BlockLocation[]): Promise<Buffer | undefined>[] {
-    const runs: { volume: number; start: number; end: number; members: number; bytes?: Promise<Buffer | undefined> }[] =
-      []
-    const runOf = new Map<BlockLocation, (typeof runs)[number]>()
-    for (const place of places.toSorted((one, other) => one.volume - other.volume || one.offset - other.offset)) {
-      const [start, end] = [place.offset - headerBytes, place.offset + place.length]
-      let run = runs.at(-1)
-      const isShort = place.length <= limits.minBlockBytes
-      if (!isShort || run?.volume !== place.volume || run.end !== start || end - run.start > limits.maxBlockBytes) {
-        runs.push((run = { volume: place.volume, start, end, members: 0 }))
-      }
-      runOf.set(place, Object.assign(run, { end, members: run.members + 1 }))
-    }
-    for (const run of runs) {
-      // The blocks of a merged read share its buffer, which therefore must not be pooled.
-      const allocate = run.members > 1 ? (length: number): Buffer => Buffer.allocUnsafe(length) : takeBuffer
-      const read = (file: FileHandle): Promise<Buffer> => readInto(file, run.start, allocate(run.end - run.start))
-      run.bytes = this.#reading.use(this.#pathOf(run.volume), read).catch(ignoreAbsent)
-    }
-    return places.map(async (place) => {
-      const { start = 0, bytes } = runOf.get(place) ?? {}
-      return (await bytes)?.subarray(place.offset - headerBytes - start, place.offset + place.length - start)
-    })
-  }
-
-  /** Syncs in the background during a long upload, so that the sync that appends must wait for has little left to do. */
-  #startWriteback(active: ActiveVolume): void {
-    const { end = 0, isIdle = true } = active.writeback ?? {}
-    if (!isIdle || active.end - Math.max(end, this.#syncedBytes.get(active.volume) ?? 0) < limits.unsyncedBytes / 4)
-      return
-    const writeback = { end: active.end, done: active.file.datasync(), isIdle: false }
-    active.writeback = writeback
-    writeback.done.then(
-      () => (writeback.isIdle = true),
-      () => undefined,
-    )
+  read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
+    return this.#reader.read(place, hash)
   }
 
   async #onDisk(): Promise<number[]> {

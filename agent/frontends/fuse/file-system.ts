@@ -7,7 +7,7 @@ import type { NameValidity } from '../../store/name-validity.ts'
 import { isDying } from './callers.ts'
 import type { Errno, FuseChannel } from './channel.ts'
 import { attributesOf, inoOf, type Node, Nodes } from './nodes.ts'
-import { type FileDeps, OpenFiles } from './open-files.ts'
+import { type FileDeps, type OpenFile, OpenFiles } from './open-files.ts'
 import * as fuse from './protocol.ts'
 import { rootView, type View, type ViewDeps } from './views.ts'
 
@@ -23,6 +23,9 @@ interface Outcome {
   undo?: () => void
 }
 
+/** A request's outcome if that is known at once, or else the work that finds it. */
+type Answer = Outcome | ((context: RequestContext) => Promise<Outcome>)
+
 interface Listing {
   entries: [string, View][]
   /** The version of the names when the listing was requested. */
@@ -36,6 +39,7 @@ interface Listing {
 const validMs = { lasting: 86_400_000, file: 60_000, directory: 1000 }
 const interrupted = systemError('EINTR')
 const nothing = { body: Buffer.alloc(0) }
+const absence = { body: fuse.encodeAbsence(validMs.lasting) }
 
 /** Answers the kernel's requests. */
 export class FileSystem {
@@ -92,7 +96,7 @@ export class FileSystem {
     await this.files.close()
   }
 
-  #answer({ opcode, node: id, body }: fuse.Request): Outcome | ((context: RequestContext) => Promise<Outcome>) {
+  #answer({ opcode, node: id, body }: fuse.Request): Answer {
     if (opcode === fuse.Opcode.init) return this.#init(body)
     if (opcode === fuse.Opcode.destroy) return nothing
     if (opcode === fuse.Opcode.statfs) return { body: fuse.encodeStatfs() }
@@ -105,19 +109,22 @@ export class FileSystem {
       case fuse.Opcode.readlink:
         return { body: Buffer.from(view.stamp) }
       case fuse.Opcode.lookup:
-        return (context) => this.#lookUp(node, body.toString('utf8', 0, body.indexOf(0)), context)
+        return this.#lookUp(node, body.toString('utf8', 0, body.indexOf(0)))
       case fuse.Opcode.open:
-        return (context) => this.#open(node, body.readUInt32LE(0), context)
+        return this.#open(node, body.readUInt32LE(0))
       case fuse.Opcode.read:
-        return (context) => this.#read(node, fuse.readNumber(body, 8), body.readUInt32LE(16), context)
+        return this.#read(node, fuse.readNumber(body, 8), body.readUInt32LE(16))
       case fuse.Opcode.release:
         this.files.release(id)
         return nothing
-      case fuse.Opcode.opendir:
-        return { body: fuse.encodeOpened(++this.#lastListing) }
+      case fuse.Opcode.opendir: {
+        const { keepCache, cacheDirectory } = fuse.OpenFlag
+        const isFixed = view.kind === 'directory' && view.children
+        return { body: fuse.encodeOpened(++this.#lastListing, isFixed ? keepCache | cacheDirectory : 0) }
+      }
       case fuse.Opcode.readdir:
       case fuse.Opcode.readdirplus:
-        return (context) => this.#list(node, body, opcode === fuse.Opcode.readdirplus, context)
+        return this.#list(node, body, opcode === fuse.Opcode.readdirplus)
       case fuse.Opcode.releasedir:
         this.#listings.delete(fuse.readNumber(body, 0))
         return nothing
@@ -199,43 +206,68 @@ export class FileSystem {
     return { body, undo: () => this.#nodes.forget(node.id, 1) }
   }
 
-  async #lookUp(parent: Node, name: string, context: RequestContext): Promise<Outcome> {
-    if (parent.view.kind !== 'directory') throw systemError('ENOTDIR')
-    const namesVersion = this.deps.nameValidity.current
-    const view = await parent.view.lookUp(name, context)
-    if (!view) throw systemError('ENOENT')
-    return this.#enter(parent, name, view, namesVersion)
+  #lookUp(parent: Node, name: string): Answer {
+    const [directory, namesVersion] = [parent.view, this.deps.nameValidity.current]
+    if (directory.kind !== 'directory') throw systemError('ENOTDIR')
+    if (directory.children) {
+      const view = directory.children.get(name)
+      return view ? this.#enter(parent, name, view, namesVersion) : absence
+    }
+    return async (context) => {
+      const view = await directory.lookUp(name, context)
+      if (!view) throw systemError('ENOENT')
+      return this.#enter(parent, name, view, namesVersion)
+    }
   }
 
-  async #open(node: Node, flags: number, context: RequestContext): Promise<Outcome> {
-    if (node.view.kind !== 'file' || flags & (constants.O_WRONLY | constants.O_RDWR)) throw systemError('EROFS')
-    const { backing } = await this.files.open(node, node.view, context).catch((error: unknown) => {
-      if (systemCode(error) === 'ESTALE') this.#nodes.retire(node)
-      throw error
-    })
+  #open(node: Node, flags: number): Answer {
+    const { view } = node
+    if (view.kind !== 'file' || flags & (constants.O_WRONLY | constants.O_RDWR)) throw systemError('EROFS')
     const { keepCache, noFlush, passthrough } = fuse.OpenFlag
-    return {
+    const opened = ({ backing }: OpenFile): Outcome => ({
       body: fuse.encodeOpened(0, noFlush | (backing ? passthrough : keepCache), backing?.id),
       undo: () => this.files.release(node.id),
-    }
+    })
+    const file = this.files.openNow(node, view)
+    if (file) return opened(file)
+    return (context) =>
+      this.files.open(node, view, context).then(opened, (error: unknown) => {
+        if (systemCode(error) === 'ESTALE') this.#nodes.retire(node)
+        throw error
+      })
   }
 
-  async #read(node: Node, offset: number, length: number, context: RequestContext): Promise<Outcome> {
-    const read = this.files.get(node.id)?.read
+  #read(node: Node, offset: number, length: number): Answer {
+    const { read, readNow } = this.files.get(node.id) ?? {}
     if (!read) throw new Error('the file is not open')
-    return { body: await read(offset, length, context) }
+    const body = readNow?.(offset, length)
+    return body ? { body } : async (context) => ({ body: await read(offset, length, context) })
   }
 
-  async #list(node: Node, body: Buffer, plus: boolean, context: RequestContext): Promise<Outcome> {
-    if (node.view.kind !== 'directory') throw systemError('ENOTDIR')
+  #list(node: Node, body: Buffer, plus: boolean): Answer {
+    const [{ view }, namesVersion] = [node, this.deps.nameValidity.current]
+    if (view.kind !== 'directory') throw systemError('ENOTDIR')
     const [handle, offset, maxBytes] = [fuse.readNumber(body, 0), fuse.readNumber(body, 8), body.readUInt32LE(16)]
-    let listing = offset === 0 ? undefined : this.#listings.get(handle)
-    if (!listing) {
-      const namesVersion = this.deps.nameValidity.current
-      listing = { namesVersion, entries: [['.', node.view], ['..', node.view], ...(await node.view.list(context))] }
-      context.signal.throwIfAborted()
+    const begin = (entries: Iterable<[string, View]>): Outcome => {
+      const listing: Listing = { namesVersion, entries: [['.', view], ['..', view], ...entries] }
       this.#listings.set(handle, listing)
+      return this.#page(node, listing, { offset, maxBytes, plus })
     }
+    const listing = offset === 0 ? undefined : this.#listings.get(handle)
+    if (listing) return this.#page(node, listing, { offset, maxBytes, plus })
+    if (view.children) return begin(view.children)
+    return async (context) => {
+      const entries = await view.list(context)
+      context.signal.throwIfAborted()
+      return begin(entries)
+    }
+  }
+
+  #page(
+    node: Node,
+    listing: Listing,
+    { offset, maxBytes, plus }: { offset: number; maxBytes: number; plus: boolean },
+  ): Outcome {
     const [chunks, entered] = [[] as Buffer[], [] as Outcome[]]
     for (let [at, bytes] = [offset, 0]; at < listing.entries.length; at++) {
       const [name, view] = listing.entries[at] as [string, View]

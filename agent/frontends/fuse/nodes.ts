@@ -14,6 +14,8 @@ export interface Node {
   lookups: number
   /** The digest of the content. It is set by the first open. */
   digest?: Digest
+  /** Whether it has been open without passthrough, so that the kernel may have its pages. */
+  wasServed?: boolean
 }
 
 /** Returns an inode number that is the same for the same file under the same name, even after a restart. */

@@ -8,11 +8,12 @@ import type { BlobStore } from '../../store/blob-store.ts'
 import type { LocalBlobs } from '../../store/local-blobs.ts'
 import type { FuseChannel } from './channel.ts'
 import type { Node } from './nodes.ts'
+import { RecentFiles } from './recent-files.ts'
 import type { FileView } from './views.ts'
 
 export interface FileDeps {
   blobs: Pick<BlobStore, 'open'>
-  localBlobs: Pick<LocalBlobs, 'noteOpen' | 'openForKernel'>
+  localBlobs: Pick<LocalBlobs, 'noteOpen' | 'openForKernel' | 'openSmall'>
 }
 
 /**
@@ -23,6 +24,8 @@ export interface OpenFile {
   /** Set with passthrough, where the kernel reads the cached file directly. */
   backing?: { id: number; isCurrent: () => boolean }
   read?: (offset: number, length: number, context: RequestContext) => Promise<Buffer>
+  /** Like `read`, if the bytes can be had without waiting. They are valid only until the next call on any file. */
+  readNow?: (offset: number, length: number) => Buffer | undefined
   close: () => unknown
 }
 
@@ -34,6 +37,7 @@ export class OpenFiles {
   /** Files that have the same content share a reader. */
   readonly #readers = new Map<Digest, { reader: BlobReader; users: number }>()
   readonly #opening = new KeyedMutex()
+  readonly #recent = new RecentFiles()
 
   constructor(
     private readonly deps: FileDeps,
@@ -42,6 +46,13 @@ export class OpenFiles {
 
   get(node: number): OpenFile | undefined {
     return this.#files.get(node)
+  }
+
+  /** Opens a node if that takes no waiting, which is so for a small file that is cached. */
+  openNow(node: Node, { blob }: FileView): OpenFile | undefined {
+    if (!blob || this.#files.has(node.id) || this.#opening.isBusy([String(node.id)])) return undefined
+    const file = this.#serveSmall(blob)
+    return file && this.#count(node, file)
   }
 
   /**
@@ -57,11 +68,11 @@ export class OpenFiles {
       if (known?.backing && !known.backing.isCurrent()) throw systemError('ESTALE')
       const file =
         known ??
-        (view.size === record.size ? await this.#passThrough(record) : undefined) ??
+        (view.size === record.size
+          ? (this.#serveSmall(record, false) ?? (await this.#passThrough(node, record)))
+          : undefined) ??
         (await this.#serve(record, offset, view.size, context))
-      file.opens++
-      this.#files.set(node.id, file)
-      return file
+      return this.#count(node, file)
     })
   }
 
@@ -78,8 +89,44 @@ export class OpenFiles {
     await Promise.all(files.map((file) => file.close()))
   }
 
-  async #passThrough({ digest }: FileRecord): Promise<OpenFile | undefined> {
-    const exported = this.passthrough ? await this.deps.localBlobs.openForKernel(digest) : undefined
+  #count(node: Node, file: OpenFile): OpenFile {
+    file.opens++
+    node.wasServed ||= !file.backing
+    this.#files.set(node.id, file)
+    return file
+  }
+
+  /**
+   * Serves a small cached file with blocking calls. That is quicker than passthrough, which must first sync the file, and
+   * the kernel keeps the verified bytes for later opens. If the file proves damaged, a reader takes over.
+   */
+  #serveSmall(record: FileRecord, isCounted = true): OpenFile | undefined {
+    const small = this.deps.localBlobs.openSmall(record, { isCounted })
+    if (!small) return undefined
+    let fallback: Promise<OpenFile> | undefined
+    return {
+      opens: 0,
+      readNow: (offset, length) =>
+        fallback ? undefined : this.#recent.read(record, small)?.subarray(offset, offset + length),
+      read: async (offset, length, context) => {
+        const file = await (fallback ??= this.#serve(record, 0, record.size, context)).catch((error: unknown) => {
+          fallback = undefined
+          throw error
+        })
+        return (file.read as NonNullable<OpenFile['read']>)(offset, length, context)
+      },
+      close: () => {
+        small.close()
+        return fallback?.then((file) => file.close()).catch(() => undefined)
+      },
+    }
+  }
+
+  async #passThrough({ wasServed }: Node, { digest }: FileRecord): Promise<OpenFile | undefined> {
+    // The pages that the kernel has kept are quicker to get than a sync of the new file.
+    const exported = this.passthrough
+      ? await this.deps.localBlobs.openForKernel(digest, { maySync: !wasServed })
+      : undefined
     if (!exported) return undefined
     try {
       const id = this.channel.openBacking(exported.file.fd)

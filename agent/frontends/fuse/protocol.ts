@@ -25,7 +25,7 @@ export const Opcode = {
 } as const
 
 export const rootNode = 1
-export const OpenFlag = { keepCache: 1 << 1, noFlush: 1 << 5, passthrough: 1 << 7 }
+export const OpenFlag = { keepCache: 1 << 1, cacheDirectory: 1 << 3, noFlush: 1 << 5, passthrough: 1 << 7 }
 /** `_IOW(229, 1, struct fuse_backing_map)` and `_IOW(229, 2, uint32_t)`. */
 export const Ioctl = { backingOpen: 0x4010e501, backingClose: 0x4004e502 }
 
@@ -53,7 +53,8 @@ export interface Dentry {
   validMs: number
 }
 
-export const readNumber = (bytes: Buffer, at: number): number => Number(bytes.readBigUInt64LE(at))
+export const readNumber = (bytes: Buffer, at: number): number =>
+  bytes.readUInt32LE(at) + bytes.readUInt32LE(at + 4) * 2 ** 32
 
 function writeNumber(bytes: Buffer, at: number, value: number): void {
   bytes.writeUInt32LE(value >>> 0, at)
@@ -151,6 +152,13 @@ export function encodeEntry({ node, attributes, validMs }: Dentry): Buffer {
   writeNumber(bytes, 16, Math.floor(validMs / 1000))
   writeNumber(bytes, 24, Math.floor(validMs / 1000))
   writeAttributes(bytes, 40, attributes)
+  return bytes
+}
+
+/** An entry that says that there is no such name, which the kernel may cache for `validMs`. */
+export function encodeAbsence(validMs: number): Buffer {
+  const bytes = Buffer.alloc(entryBytes)
+  writeNumber(bytes, 16, Math.floor(validMs / 1000))
   return bytes
 }
 

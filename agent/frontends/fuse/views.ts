@@ -6,11 +6,13 @@ import { parentOf } from '../../../shared/model/tree.ts'
 import type { RequestContext } from '../../base/request-context.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
 import type { OriginNames } from '../../store/origin-names.ts'
+import type { TreeReadAhead } from '../../tree/read-ahead.ts'
 import type { ExpandedTree, Trees } from '../../tree/trees.ts'
 
 export interface ViewDeps {
   blobs: Pick<BlobStore, 'stat'>
   originNames: OriginNames
+  readAhead: TreeReadAhead
   trees: Pick<Trees, 'get' | 'recordOf'>
 }
 
@@ -26,6 +28,8 @@ interface Common {
 
 export interface FileView extends Common {
   kind: 'file'
+  /** The blob that the file is the whole of, if that is known without asking the tracker. */
+  blob?: FileRecord
   /**
    * Returns the blob that holds the file's bytes, and their offset in it. Fails with ESTALE if the name has changed.
    */
@@ -34,18 +38,25 @@ export interface FileView extends Common {
 
 export interface DirectoryView extends Common {
   kind: 'directory'
+  /** The entries, if they are known without asking the tracker and can never change. */
+  children?: ReadonlyMap<string, View>
   lookUp: (name: string, context: RequestContext) => Promise<View | undefined>
   list: (context: RequestContext) => Promise<[string, View][]>
 }
 
 export type View = FileView | DirectoryView | (Common & { kind: 'link' })
 
-function directory(timeMs: number, calls: Pick<DirectoryView, 'lookUp' | 'list'>, revocable = false): DirectoryView {
+function directory(
+  timeMs: number,
+  calls: Pick<DirectoryView, 'children' | 'lookUp' | 'list'>,
+  revocable = false,
+): DirectoryView {
   return { kind: 'directory', size: 4096, timeMs, executable: true, stamp: '', revocable, ...calls }
 }
 
 function directoryOf(children: ReadonlyMap<string, View>, timeMs: number): DirectoryView {
   return directory(timeMs, {
+    children,
     lookUp: (name) => Promise.resolve(children.get(name)),
     list: () => Promise.resolve([...children]),
   })
@@ -83,12 +94,12 @@ function originView(deps: ViewDeps, path: string, { kind, size, timeMs, executab
 
 function blobView(record: FileRecord): FileView {
   const content: FileView['content'] = () => Promise.resolve({ record, offset: 0, byName: false })
-  return { ...record, kind: 'file', stamp: record.digest, revocable: true, content }
+  return { ...record, kind: 'file', stamp: record.digest, revocable: true, blob: record, content }
 }
 
 const treeViews = new WeakMap<ExpandedTree, DirectoryView>()
 
-function treeView({ trees }: ViewDeps, expanded: ExpandedTree): DirectoryView {
+function treeView({ readAhead, trees }: ViewDeps, expanded: ExpandedTree): DirectoryView {
   const {
     tree,
     records,
@@ -108,6 +119,7 @@ function treeView({ trees }: ViewDeps, expanded: ExpandedTree): DirectoryView {
   for (const { path, blob, mode, slice } of tree.files) {
     const listed = records[blob] as FileRecord
     const content: FileView['content'] = async (context) => {
+      await readAhead.noteOpen(expanded, blob, context)
       const record =
         listed.size === 0
           ? listed
@@ -117,7 +129,17 @@ function treeView({ trees }: ViewDeps, expanded: ExpandedTree): DirectoryView {
             })
       return { record, offset: slice?.offset ?? 0, byName: false }
     }
-    add(path, { ...common, kind: 'file', size: (slice ?? listed).size, executable: (mode & 0o111) !== 0, content })
+    const [{ size }, executable] = [slice ?? listed, (mode & 0o111) !== 0]
+    add(path, {
+      kind: 'file',
+      size,
+      timeMs,
+      executable,
+      stamp: '',
+      revocable: false,
+      blob: slice ? undefined : listed,
+      content,
+    })
   }
   return { ...directoryOf(directories.get('') as Map<string, View>, timeMs), revocable: true }
 }

@@ -9,19 +9,19 @@ const sha256Form = /^[0-9a-f]{64}$/
 
 async function serveResult(call: ToolRequest, key: string): Promise<void> {
   if (call.exchange.method === 'PUT') return call.put(key, { maxBytes: limits.maxMessageBytes }).then(() => call.ok())
-  const { record } = await call.find(key)
+  const value = await call.find(key, { reading: true })
   const { actionResults } = call.core
-  if (!(await call.withContext(limits.toolFetchMs, (context) => actionResults.isComplete(record, context)))) throw miss
-  await call.sendBlob(record)
+  if (!(await call.withContext(limits.toolFetchMs, (context) => actionResults.isComplete(value, context)))) throw miss
+  await call.sendBlob(value)
 }
 
 async function serveBlob(call: ToolRequest, digest: Digest): Promise<void> {
   const { buildCache } = call.core
   if (call.exchange.method === 'PUT')
     return call.withBody((body, context) => buildCache.put(body, context, digest)).then(() => call.ok())
-  const record = await buildCache.find(digest)
-  if (!record) throw miss
-  await call.sendBlob(record)
+  const found = await buildCache.find(digest, { reading: call.exchange.method === 'GET' })
+  if (!found) throw miss
+  await call.sendBlob(found)
 }
 
 export const bazel: Adapter = {
@@ -38,6 +38,6 @@ export const bazel: Adapter = {
       method === 'GET' || (method === 'HEAD' && hex === emptyDigest)
         ? call.core.buildCache.findLocal(hex as Digest)
         : undefined
-    return local ? call.sendBlob(local) : serveBlob(call, hex as Digest)
+    return local ? call.sendBlob({ record: local }) : serveBlob(call, hex as Digest)
   },
 }

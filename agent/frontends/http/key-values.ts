@@ -39,7 +39,7 @@ export const keyValues: Adapter = {
       await (method === 'PUT' ? call.put(key) : call.delete(key))
       call.ok()
     } else {
-      await call.sendBlob((await call.find(key)).record)
+      await call.sendBlob(await call.find(key))
     }
   },
 }

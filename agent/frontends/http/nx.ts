@@ -11,7 +11,7 @@ export const nx: Adapter = {
   async serve(call, hash) {
     const key = `nx/${decodePath(hash)}`
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
-    if (call.exchange.method !== 'PUT') return call.sendBlob((await call.find(key)).record)
+    if (call.exchange.method !== 'PUT') return call.sendBlob(await call.find(key))
     call.requireWriter()
     if ((await call.core.keys.get(key)) || !(await call.put(key, { onlyIfAbsent: true })))
       throw new HttpError(409, 'it is there already')

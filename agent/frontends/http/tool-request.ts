@@ -9,13 +9,14 @@ import { type FrontEndContext, type RequestContext, withDeadline } from '../../b
 import type { ActionResults } from '../../store/action-results.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
 import type { Body, BuildCache } from '../../store/build-cache.ts'
-import { checkKey, type KeyStore, type KeyValue } from '../../store/key-store.ts'
+import { checkKey, type FoundBlob, type KeyOptions, type KeyStore, type KeyValue } from '../../store/key-store.ts'
 import type { LocalBlobs } from '../../store/local-blobs.ts'
+import { readShortBody } from './short-body.ts'
 
 export interface HttpDeps {
   actionResults: ActionResults
   blobs: Pick<BlobStore, 'isWritable' | 'open'>
-  buildCache: Pick<BuildCache, 'find' | 'findLocal' | 'put'>
+  buildCache: Pick<BuildCache, 'find' | 'findLocal' | 'isBacklogged' | 'put' | 'putUnder' | 'putWholeUnder'>
   keys: KeyStore
   localBlobs: Pick<LocalBlobs, 'readNow'>
 }
@@ -59,18 +60,19 @@ export class ToolRequest {
   ) {}
 
   /** Returns the key's value, or throws `miss`. `key` must start with the tool's own prefix. */
-  async find(key: string): Promise<KeyValue> {
-    const value = await this.core.keys.get(key)
+  async find(key: string, { reading } = { reading: this.exchange.method === 'GET' }): Promise<KeyValue> {
+    const value = await this.core.keys.get(key, { reading })
     if (!value) throw miss
     return value
   }
 
   /** Stores the request's body under a key. Returns false if `onlyIfAbsent` is set and the key exists. */
-  async put(key: string, options: { note?: string; onlyIfAbsent?: boolean; maxBytes?: number } = {}): Promise<boolean> {
-    const { maxBytes, ...keyOptions } = options
+  async put(key: string, { maxBytes, ...options }: KeyOptions & { maxBytes?: number } = {}): Promise<boolean> {
     checkKey(key)
-    const digest = await this.withBody((body, context) => this.core.buildCache.put(body, context), maxBytes)
-    return this.core.keys.set(key, digest, keyOptions)
+    this.requireWriter()
+    const whole = this.core.buildCache.isBacklogged ? undefined : await readShortBody(this.exchange)
+    if (whole) return this.core.buildCache.putWholeUnder(key, whole, options)
+    return this.withBody((body, context) => this.core.buildCache.putUnder(key, body, context, options), maxBytes)
   }
 
   async delete(key: string): Promise<void> {
@@ -141,7 +143,7 @@ export class ToolRequest {
   /**
    * Answers GET or HEAD with a blob. The headers wait for its first bytes, so that an early failure is still a miss.
    */
-  sendBlob(record: FileRecord, extraHeaders?: Record<string, string>): Promise<void> | undefined {
+  sendBlob({ record, content }: FoundBlob, extraHeaders?: Record<string, string>): Promise<void> | undefined {
     const { request, response, method } = this.exchange
     const range = method === 'GET' && request.headers.range !== undefined ? rangeOf(request.headers, record) : undefined
     const [start, end] = range ?? [0, record.size]
@@ -159,7 +161,7 @@ export class ToolRequest {
       if (range) headers.push('content-range', `bytes ${start}-${end - 1}/${record.size}`)
       response.writeHead(range ? 206 : 200, headers)
     }
-    const hot = method === 'GET' ? this.core.localBlobs.readNow(record) : undefined
+    const hot = method === 'GET' ? (content ?? this.core.localBlobs.readNow(record)) : undefined
     if (hot || method === 'HEAD') {
       begin()
       if (hot) response.end(hot.subarray(start, end), () => releaseBuffer(hot))

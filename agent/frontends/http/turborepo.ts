@@ -29,8 +29,8 @@ export const turborepo: Adapter = {
       call.ok('{"urls":[]}', json)
       return
     }
-    const { record, note } = await call.find(key)
-    const stored = Object.entries(JSON.parse(note) as object).filter(([name]) => echoed.includes(name))
-    await call.sendBlob(record, Object.fromEntries(stored.map(([name, value]) => [name, String(value)])))
+    const value = await call.find(key)
+    const stored = Object.entries(JSON.parse(value.note) as object).filter(([name]) => echoed.includes(name))
+    await call.sendBlob(value, Object.fromEntries(stored.map(([name, value]) => [name, String(value)])))
   },
 }

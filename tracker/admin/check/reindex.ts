@@ -7,8 +7,8 @@ import { sha256 } from '../../../shared/model/block-list.ts'
 import { FingerprintBuilder } from '../../../shared/model/fingerprints.ts'
 import { type Digest, digestFromBytes } from '../../../shared/model/ids.ts'
 import type { BlockEntry, BlockIndex } from '../../store/block-index.ts'
-import { headersOf } from '../../store/volume-format.ts'
-import type { BlockLocation, Extent, Volumes } from '../../store/volumes.ts'
+import { type BlockLocation, headersOf } from '../../store/volume-format.ts'
+import type { Extent, Volumes } from '../../store/volumes.ts'
 
 export interface Reindexed {
   blocks: number
