@@ -16,16 +16,18 @@ buildSync({
   target: 'node20',
   packages: 'external',
   external: ['./main.js'],
+  define: { 'import.meta.url': '__filename' },
 })
-// A herd waits for this thread to start, and one file loads several times faster than its modules do.
-buildSync({
-  entryPoints: ['dist/shared/stream/relay-worker.js'],
-  outfile: 'dist/shared/stream/relay-worker.bundle.cjs',
-  bundle: true,
-  platform: 'node',
-  target: 'node20',
-  external: ['koffi', '@bokuweb/zstd-wasm'],
-})
+// A herd or a checkout waits for these threads to start, and one file loads several times faster than its modules do.
+for (const worker of ['dist/shared/stream/relay-worker', 'dist/client/tree/copy-worker'])
+  buildSync({
+    entryPoints: [`${worker}.js`],
+    outfile: `${worker}.bundle.cjs`,
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+    external: ['koffi', '@bokuweb/zstd-wasm'],
+  })
 chmodSync('dist/cli/peercache.cjs', 0o755)
 
 const bundled = (name) =>

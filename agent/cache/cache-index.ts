@@ -54,6 +54,12 @@ interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedM
   lent?: true
 }
 
+/** A change that is not written yet. `metadata` is absent for a blob that has been removed. */
+interface QueuedChange {
+  metadata?: BlobMetadata
+  list?: BlockList
+}
+
 const metadataPrefix = 'blob:'
 const listKey = (digest: Digest): string => `list:${digest}`
 const crcsKey = (digest: Digest): string => `crc:${digest}`
@@ -102,8 +108,7 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
 export class CacheIndex {
   readonly #lists = new ListCache()
   readonly #writing = new Mutex()
-  /** Changes that are not written yet. `metadata` is absent for a blob that has been removed. */
-  #dirty = new Map<Digest, { metadata?: BlobMetadata; list?: BlockList }>()
+  #dirty = new Map<Digest, QueuedChange>()
   #updatingLocations = Promise.resolve()
   #failing = false
   #closing = false
@@ -159,7 +164,9 @@ export class CacheIndex {
   save(metadata: BlobMetadata, given?: BlockList): void {
     const list = metadata.size > limits.minBlockBytes ? given : undefined
     if (list) this.#lists.set(metadata.digest, list)
-    this.#dirty.set(metadata.digest, { metadata, list: list ?? this.#dirty.get(metadata.digest)?.list })
+    const queued = this.#dirty.get(metadata.digest)
+    if (list || queued?.metadata !== metadata)
+      this.#dirty.set(metadata.digest, { metadata, list: list ?? queued?.list })
   }
 
   forget(digest: Digest): void {
@@ -204,32 +211,43 @@ export class CacheIndex {
     }
   }
 
+  /** Writes the changes that are queued now, a page at a time to bound memory. `extraChanges` go in the last write. */
   #write(extraChanges: Change[], durable: boolean): Promise<void> {
     return this.#writing.run(async () => {
-      const dirty = this.#dirty
-      const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {
-        const change: Change = [metadataPrefix + digest, metadata && encodeMetadata(metadata)]
-        if (metadata && !list) return [change]
-        return [change, [listKey(digest), list?.entries()], [crcsKey(digest), list?.encodeCrcs()]]
-      })
-      if (changes.length + extraChanges.length === 0) return
-      this.#dirty = new Map()
-      const blobChanges = await mapConcurrently(
-        [...dirty].filter(([, { metadata, list }]) => list ?? !metadata),
-        limits.lookupRun,
-        async ([digest, { metadata, list }]) => {
-          const known = metadata ? list : await this.#savedList(digest)
-          return known && known.count > 1 ? [{ digest, list: known, removed: !metadata }] : []
-        },
-      )
-      // Block locations are written separately, because a large blob has many, and losing one costs only a fetch.
-      this.#updatingLocations = this.#updatingLocations
-        .then(() => updateLocations(this.database, blobChanges.flat(), () => this.#closing))
-        .catch(() => undefined)
-      await this.database.write([...changes, ...extraChanges], { durable }).catch((error: unknown) => {
-        this.#dirty = new Map([...dirty, ...this.#dirty])
-        throw error
-      })
+      for (let left = this.#dirty.size; left > limits.maxBatchIds; left -= limits.maxBatchIds)
+        await this.#writePage([], durable)
+      await this.#writePage(extraChanges, durable)
+    })
+  }
+
+  async #writePage(extraChanges: Change[], durable: boolean): Promise<void> {
+    const dirty = new Map<Digest, QueuedChange>()
+    for (const [digest, change] of this.#dirty) {
+      if (dirty.size === limits.maxBatchIds) break
+      dirty.set(digest, change)
+      this.#dirty.delete(digest)
+    }
+    const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {
+      const change: Change = [metadataPrefix + digest, metadata && encodeMetadata(metadata)]
+      if (metadata && !list) return [change]
+      return [change, [listKey(digest), list?.entries()], [crcsKey(digest), list?.encodeCrcs()]]
+    })
+    if (changes.length + extraChanges.length === 0) return
+    const blobChanges = await mapConcurrently(
+      [...dirty].filter(([, { metadata, list }]) => list ?? !metadata),
+      limits.lookupRun,
+      async ([digest, { metadata, list }]) => {
+        const known = metadata ? list : await this.#savedList(digest)
+        return known && known.count > 1 ? [{ digest, list: known, removed: !metadata }] : []
+      },
+    )
+    // Block locations are written separately, because a large blob has many, and losing one costs only a fetch.
+    this.#updatingLocations = this.#updatingLocations
+      .then(() => updateLocations(this.database, blobChanges.flat(), () => this.#closing))
+      .catch(() => undefined)
+    await this.database.write([...changes, ...extraChanges], { durable }).catch((error: unknown) => {
+      this.#dirty = new Map([...dirty, ...this.#dirty])
+      throw error
     })
   }
 }

@@ -54,6 +54,18 @@ export class CacheEntries {
     return this.space.pin(allocation)
   }
 
+  /** Returns a set of pins that are released together, which takes less memory for each than `pin` does. */
+  newPins(): { add: (entry: CachedBlob) => void; release: () => void } {
+    const allocations: Allocation[] = []
+    return {
+      add: ({ allocation }) => {
+        this.space.addPin(allocation)
+        allocations.push(allocation)
+      },
+      release: () => allocations.splice(0).forEach((allocation) => this.space.removePin(allocation)),
+    }
+  }
+
   /** Makes the blob the most recently used. */
   touch(entry: CachedBlob): void {
     this.space.use(entry.allocation)
@@ -63,7 +75,9 @@ export class CacheEntries {
 
   /** Adds a blob that was in the cache when the agent started. */
   restore(metadata: BlobMetadata, allocation: Allocation): CachedBlob {
-    const entry = Object.assign(metadata, { allocation })
+    // An object takes least memory if it is created with all its fields.
+    const { digest, size, records, stampMs, synced, exported, usedMs, checkedMs, crc } = metadata
+    const entry = { digest, size, records, stampMs, synced, exported, usedMs, checkedMs, crc, allocation }
     this.#entries.set(entry.digest, entry)
     this.#bytes += entry.size
     this.#names.add(entry)

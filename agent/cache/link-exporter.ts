@@ -14,10 +14,8 @@ import type { Layout } from './layout.ts'
 import type { Scrubber } from './scrubber.ts'
 import type { Syncer } from './syncer.ts'
 
-/** The client that files are exported to, such as a checkout. */
+/** A client that links to the exported files, such as a checkout. */
 export interface Importer {
-  /** Whether the client will link to the files, rather than only copy them. */
-  links: boolean
   /** Whether the client runs as the agent's user or as root, and so could write through a link. */
   isOwner: boolean
 }
@@ -42,13 +40,14 @@ export interface KernelFile {
 }
 
 const defaultMode = 0o444
+const ownUid = process.getuid?.()
 
 function looksUnchanged(entry: CachedBlob, stats: Stats): boolean {
   return stats.size === entry.size && stats.mtimeMs === entry.stampMs
 }
 
 /**
- * Exports the cache's own files, to be linked, cloned or read directly by the kernel. The agent cannot verify the
+ * Exports the cache's own files, to be linked to, or read directly by the kernel. The agent cannot verify the
  * blocks of such reads.
  *
  * A user who has a link can write through it and then restore the modification time. So a file that has ever been
@@ -88,7 +87,7 @@ export class LinkExporter {
     const modes = new Uint16Array(requests.length)
     const toRehash: [position: number, entry: CachedBlob][] = []
     const newlyExported: CachedBlob[] = []
-    const canWriteThroughLink = importer.links && importer.isOwner
+    const canWriteThroughLink = importer.isOwner
     const grant = (position: number, entry: CachedBlob, stats: Stats): void => {
       this.#verifiedSinceWatch.add(entry)
       const isOpenInKernel = this.#kernelOpens.has(entry)
@@ -99,7 +98,7 @@ export class LinkExporter {
         : this.#setMode(entry, stats, requests[position]?.mode ?? defaultMode, importer)
     }
     const yieldIfDue = periodicYield()
-    const suspects = await this.#probe(requests, importer, context)
+    const suspects = await this.#probe(requests, context)
     // Read the events after the probe, so that a writer that closed the file before the probe is noticed too.
     watcher?.readEvents()
     for (const [position, { digest }] of requests.entries()) {
@@ -172,7 +171,7 @@ export class LinkExporter {
    * Drops the files whose writeback has failed. Returns the blobs for which an unchanged size and time prove nothing,
    * because the file is open for writing or could not be probed.
    */
-  async #probe(requests: { digest: Digest }[], { links }: Importer, context: RequestContext): Promise<Set<CachedBlob>> {
+  async #probe(requests: { digest: Digest }[], context: RequestContext): Promise<Set<CachedBlob>> {
     const [probeFile, yieldIfDue, suspects] = [
       await this.deps.disk.loadFileProbe(),
       periodicYield(),
@@ -180,8 +179,7 @@ export class LinkExporter {
     ]
     for (const { digest } of requests) {
       const entry = this.deps.entries.get(digest)
-      // Writeback matters only for links, because an importer that copies or clones hashes what it reads.
-      const checks = entry && { writers: entry.exported, writeback: links && !entry.synced }
+      const checks = entry && { writers: entry.exported, writeback: !entry.synced }
       if (!checks?.writers && !checks?.writeback) continue
       const found = probeFile(this.deps.layout.blob(digest), checks)
       if (found === 'writeback failed') await this.deps.evictor.dropUnwritten(entry as CachedBlob, found)
@@ -204,13 +202,13 @@ export class LinkExporter {
    * Returns the file's mode, after changing it to `wanted` if that is safe. All links share one mode, so it is changed
    * only if the file has no other hard link and no other importer.
    */
-  #setMode(entry: CachedBlob, stats: Stats, wanted: number, { links, isOwner }: Importer): number {
+  #setMode(entry: CachedBlob, stats: Stats, wanted: number, { isOwner }: Importer): number {
     const mode = stats.mode & 0o7777
-    if (stats.uid !== process.getuid?.()) return 0o644
+    if (stats.uid !== ownUid) return 0o644
     // A symbolic link may still point to the file, so a read-only mode that was set for an importer is never changed.
     const canChangeMode =
       stats.nlink === 1 && entry.allocation.pins <= 1 && (mode === defaultMode || (mode & 0o222) !== 0)
-    if (mode === wanted || !links || !canChangeMode || (!isOwner && wanted !== 0o555)) return mode
+    if (mode === wanted || !canChangeMode || (!isOwner && wanted !== 0o555)) return mode
     this.deps.disk.chmodSync(this.deps.layout.blob(entry.digest), wanted)
     return wanted
   }

@@ -47,15 +47,20 @@ export class Space {
 
   /** Protects the allocation from eviction. Returns the function that unpins it, which must be called only once. */
   pin(allocation: Allocation): () => void {
-    if (allocation.pins++ === 0) {
-      this.#pinnedBytes += allocation.bytes
-      if (!this.#order.has(allocation)) this.#usedBytes += allocation.bytes
-    }
-    return () => {
-      if (--allocation.pins > 0) return
-      this.#pinnedBytes -= allocation.bytes
-      if (!this.#order.has(allocation)) this.#usedBytes -= allocation.bytes
-    }
+    this.addPin(allocation)
+    return () => this.removePin(allocation)
+  }
+
+  addPin(allocation: Allocation): void {
+    if (allocation.pins++ > 0) return
+    this.#pinnedBytes += allocation.bytes
+    if (!this.#order.has(allocation)) this.#usedBytes += allocation.bytes
+  }
+
+  removePin(allocation: Allocation): void {
+    if (--allocation.pins > 0) return
+    this.#pinnedBytes -= allocation.bytes
+    if (!this.#order.has(allocation)) this.#usedBytes -= allocation.bytes
   }
 
   remove(allocation: Allocation): void {

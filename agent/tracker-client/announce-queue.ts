@@ -36,8 +36,8 @@ function firstBatch<T>(from: Set<T> | Map<T, unknown>): T[] {
  * stale information.
  */
 export class AnnounceQueue {
-  /** Recent changes, which are sent before the backlog. */
-  readonly #changed = new Map<Digest, Deferred<void>>()
+  /** Recent changes, which are sent before the backlog. Only one that a request waits for has a promise. */
+  readonly #changed = new Map<Digest, Deferred<void> | undefined>()
   #sending = new Map<Digest, Deferred<void> | undefined>()
   /** Blobs to announce for a new session or generation, and blobs that have moved to or from another tracker. */
   readonly #backlog = new Set<Digest>()
@@ -52,7 +52,7 @@ export class AnnounceQueue {
   ) {}
 
   changed(digest: Digest): void {
-    if (!this.#changed.has(digest)) this.#changed.set(digest, deferred())
+    if (!this.#changed.has(digest)) this.#changed.set(digest, undefined)
     this.#work.notifyAll()
   }
 
@@ -65,13 +65,16 @@ export class AnnounceQueue {
    * `undefined` if none is pending.
    */
   acknowledged(digest?: Digest): Promise<void> | undefined {
-    const pendingIn = (changes: Map<Digest, Deferred<void> | undefined>): (Deferred<void> | undefined)[] =>
-      digest === undefined ? [...changes.values()] : [changes.get(digest)]
-    if (pendingIn(this.#changed).some(Boolean)) {
+    const changes = [this.#changed, this.#sending].find((one) => (digest ? one.has(digest) : one.size > 0))
+    if (!changes) return undefined
+    const last = digest ?? ([...changes.keys()].at(-1) as Digest)
+    const sent = changes.get(last) ?? deferred()
+    changes.set(last, sent)
+    if (changes === this.#changed) {
       this.#isAwaited = true
       this.#awaited.notifyAll()
     }
-    return [...pendingIn(this.#sending), ...pendingIn(this.#changed)].findLast(Boolean)?.promise
+    return sent.promise
   }
 
   /** Runs until the connection closes. `prepare` is awaited before anything is announced. */
@@ -109,7 +112,7 @@ export class AnnounceQueue {
     const { cache, isOwnedHere, downloads, stats } = this.deps
     const from = this.#changed.size > 0 ? this.#changed : this.#backlog
     const digests = firstBatch(from)
-    this.#sending = new Map(digests.map((digest) => [digest, this.#changed.get(digest)]))
+    this.#sending = new Map(from === this.#changed ? digests.map((digest) => [digest, this.#changed.get(digest)]) : [])
     for (const digest of digests) from.delete(digest)
     if (this.#changed.size === 0) this.#isAwaited = false
 
@@ -129,5 +132,6 @@ export class AnnounceQueue {
     }
     for (const digest of await revalidate(connection, cache, toRevalidate)) this.#toRetry.add(digest)
     for (const sent of this.#sending.values()) sent?.resolve()
+    this.#sending.clear()
   }
 }

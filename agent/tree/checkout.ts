@@ -1,4 +1,3 @@
-import { inPages } from '../../shared/async/batcher.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
@@ -7,7 +6,7 @@ import type { Disk } from '../../shared/io/disk.ts'
 import { formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { modeIn, rethrowInvalidTree, type Tree } from '../../shared/model/tree.ts'
-import { type CacheDirectory, describeRecord, type Fetched } from '../../shared/socket/local-api.ts'
+import { type CacheDirectory, describeRecord, type Fetched, type Offer } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { Deliver } from '../store/blob-reader.ts'
@@ -15,11 +14,12 @@ import type { Fetcher } from '../store/fetcher.ts'
 import type { Resolver } from '../store/resolver.ts'
 import { checkSize } from '../swarm/bundle/block-lists.ts'
 import { TransferStats, type TransferSummary } from '../swarm/transfer-stats.ts'
+import { OfferQueue } from './offer-queue.ts'
 import type { TreeFetcher } from './tree-fetcher.ts'
 import type { Trees } from './trees.ts'
 
 interface CheckoutDeps {
-  cache: Pick<Cache, 'layout' | 'linkExporter'>
+  cache: Pick<Cache, 'entries' | 'layout' | 'linkExporter'>
   disk: Pick<Disk, 'stat'>
   fetcher: Pick<Fetcher, 'fetch'>
   resolver: Pick<Resolver, 'recordsOf'>
@@ -33,18 +33,13 @@ export interface CheckoutClient {
    * Sends the tree, and resolves if the client accepts it. `isOwner` means that it could write to the cache's files.
    */
   begin(tree: Tree, cache: CacheDirectory): Promise<{ isOwner: boolean }>
-  /**
-   * Tells the client that blobs are ready. `modes` has the mode of each one's cached file, or 0 if there is no file.
-   */
-  offer(blobs: number[], modes: number[]): Promise<void>
+  /** Tells the client that blobs are ready. */
+  offer(offer: Offer): Promise<void>
   /** Waits for the answer to the oldest unanswered offer: the blobs that the client could not take from the cache. */
   wanted(offered: ReadonlySet<number>): Promise<number[]>
   /** Sends the next bytes of a wanted blob. It must be done with them when it resolves. */
   write(blob: number, bytes: Buffer): Promise<void>
 }
-
-/** The most blobs in one offer, which also limits the size of the answer. */
-const offerPage = 2000
 
 /** The agent's side of a checkout. The agent never opens a path that a client names: the client creates the files. */
 export class Checkouts {
@@ -66,32 +61,48 @@ export class Checkouts {
       )
     const { dev, ino } = await disk.stat(cache.layout.blobs)
     const { isOwner } = await client.begin(tree, { path: cache.layout.blobs, dev, ino })
-    const positions = new Map(records.map((one, position) => [one, position]))
+    /** The blobs that have not been offered yet. */
+    const positions = new Map<FileRecord, number>()
+    records.forEach((one, position) => positions.set(one, position))
     const modes: number[] = []
     for (const file of tree.files) if (!file.slice) modes[file.blob] ??= modeIn(tree, file)
     const summaries: TransferSummary[] = []
 
-    const offer = async (stage: FileRecord[]): Promise<void> => {
-      const blobs = stage.map((one) => positions.get(one) as number)
-      const pages = [...inPages(blobs, offerPage)]
-      for (const page of pages) {
-        const files = page.map((blob) => ({ digest: (records[blob] as FileRecord).digest, mode: modes[blob] ?? 0o444 }))
-        await client.offer(page, [...(await cache.linkExporter.exportFiles(files, { links, isOwner }, context))])
+    const offer = async (blobs: number[]): Promise<void> => {
+      const files = blobs.map((blob) => ({ digest: (records[blob] as FileRecord).digest, mode: modes[blob] ?? 0o444 }))
+      const exported = links ? await cache.linkExporter.exportFiles(files, { isOwner }, context) : undefined
+      const entries = files.map(({ digest }) => cache.entries.get(digest))
+      await client.offer({
+        blobs,
+        modes: entries.map((entry, at) => exported?.[at] ?? (entry ? 0o444 : 0)),
+        crcs: entries.map((entry) => (entry?.exported ? 0 : (entry?.crc ?? 0))),
+      })
+    }
+
+    const checkOutStage = async (stage: FileRecord[]): Promise<void> => {
+      const offers = new OfferQueue(offer)
+      const add = (one: FileRecord): void => {
+        const position = positions.get(one)
+        positions.delete(one)
+        if (position !== undefined) offers.add(position)
       }
-      const wanted: number[] = []
-      for (const page of pages) wanted.push(...(await client.wanted(new Set(page))))
-      for (const summary of await this.#stream(wanted, records, client, context)) summaries.push(summary)
+      const finish = async (fetched: TransferSummary[]): Promise<void> => {
+        summaries.push(...fetched)
+        stage.forEach(add)
+        const wanted: number[] = []
+        for (const page of await offers.finish()) wanted.push(...(await client.wanted(new Set(page))))
+        for (const summary of await this.#stream(wanted, records, client, context)) summaries.push(summary)
+      }
+      // A file's mode is changed for a link only while nothing else has the file pinned, so such files wait for the fetch.
+      const onPinned = (one: FileRecord): void => {
+        if (!links || (modes[positions.get(one) as number] ?? 0o444) === 0o444) add(one)
+      }
+      await treeFetcher.withCached(stage, context, finish, onPinned).finally(() => offers.stop())
     }
 
     await treeFetcher.withTrackerPins(records, async () => {
-      for (const stage of stages) {
-        await treeFetcher
-          .withCached(stage, context, (fetched) => {
-            summaries.push(...fetched)
-            return offer(stage)
-          })
-          .catch((error: unknown) => rethrowInvalidTree(formatId(id), error))
-      }
+      for (const stage of stages)
+        await checkOutStage(stage).catch((error: unknown) => rethrowInvalidTree(formatId(id), error))
     })
     return { ...describeRecord(record), ...TransferStats.sum(summaries) }
   }

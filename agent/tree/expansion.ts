@@ -24,8 +24,8 @@ export interface TreeSource {
 
 export interface Expansion {
   tree: Tree
-  /** Every included manifest and listed file that the tree needs, by the id that the manifests use for it. */
-  ids: ContentId[]
+  /** What the manifests refer to apart from the tree's blobs: includes, aliases, and files that others have replaced. */
+  otherIds: ContentId[]
 }
 
 /** Runs `work`, and adds `place` to the message of any `invalid` error that it throws. */
@@ -115,10 +115,8 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
   const manifests = await readManifests(root, source)
   const listed = manifests.flatMap(({ files }) => files)
   if (listed.length > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
-  const ids = new Map(
-    [...manifests.flatMap(({ includes }) => includes), ...listed.map(({ id }) => id)].map((id) => [formatId(id), id]),
-  )
-  const aliases = [...ids.values()].filter(({ kind }) => kind === 'alias')
+  const distinct = (ids: ContentId[]): ContentId[] => [...new Map(ids.map((id) => [formatId(id), id])).values()]
+  const aliases = distinct(listed.flatMap(({ id }) => (id.kind === 'alias' ? id : [])))
   const resolved = new Map(
     (await source.resolve(aliases)).map(({ digest }, position) => [formatId(aliases[position] as ContentId), digest]),
   )
@@ -152,6 +150,9 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
   await within('"relative_cwd"', () => builder.directory(cwd))
   return {
     tree: { command: first('command'), cwd, readOnly: first('readOnly') ?? 1, ...builder.entries },
-    ids: [...ids.values()],
+    otherIds: distinct([
+      ...manifests.flatMap(({ includes }) => includes),
+      ...listed.filter(({ id }) => id.kind === 'alias' || !builder.hasBlob(id.digest)).map(({ id }) => id),
+    ]),
   }
 }

@@ -1,4 +1,4 @@
-import { unlessAborted, within } from '../../shared/async/waiting.ts'
+import { deferred, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { parentOf } from '../../shared/model/tree.ts'
@@ -38,7 +38,7 @@ export function groupsOf({ tree, records }: Pick<ExpandedTree, 'tree' | 'records
   return groups
 }
 
-/** A reader waits this long for its file's group. On a slow link, it then fetches the file by itself. */
+/** A reader waits this long for its file to come with its group. On a slow link, it then fetches the file by itself. */
 const waitMs = 250
 /** A group is not fetched if it would take more than this share of the cache. */
 const cacheShare = 1 / 16
@@ -54,15 +54,18 @@ export class TreeReadAhead {
 
   /** Call it when a file of the tree is opened. It resolves when the file is cached, or should be fetched by itself. */
   async noteOpen(expanded: ExpandedTree, blob: number, context: RequestContext): Promise<void> {
-    const { entries } = this.deps.cache
-    if (entries.get((expanded.records[blob] as FileRecord).digest)) return
+    const [{ entries }, { digest }] = [this.deps.cache, expanded.records[blob] as FileRecord]
+    if (entries.get(digest)) return
     if (!this.#groups.has(expanded)) this.#groups.set(expanded, groupsOf(expanded))
     const group = this.#groups.get(expanded)?.get(blob)
     if (!group || group.bytes > entries.usage.maxBytes * cacheShare) return
     group.firstMiss ??= blob
     if (group.firstMiss !== blob && this.#running < limits.bundles / 2)
       group.fetching ??= this.#fetch(group, context.timeoutMs)
-    if (group.fetching) await unlessAborted(group.fetching, context.signal)
+    if (!group.fetching) return
+    const cached = deferred()
+    const unsubscribe = entries.changed.subscribe((changed) => changed === digest && cached.resolve())
+    await unlessAborted(Promise.race([cached.promise, group.fetching]), context.signal).finally(unsubscribe)
   }
 
   /** Resolves when readers should stop waiting. A failure is left for them to find, in the files that they need. */

@@ -22,7 +22,11 @@ export class TreeRenewal {
   async renew(root: ContentId, options: PublishOptions, context: RequestContext): Promise<Tree> {
     const { blobs, trackerClient, trees } = this.deps
     const expanded = await trees.get(root, context)
-    const ids = [root, ...expanded.ids]
+    const ids = [
+      root,
+      ...expanded.otherIds,
+      ...expanded.tree.blobs.map(({ digest }): ContentId => ({ kind: 'digest', digest })),
+    ]
     const positions = await blobs.findMissing(
       ids.map((id) => ({ ...options, id })),
       context,

@@ -38,6 +38,8 @@ interface TreeFetcherDeps {
 
 type Use<T> = (fetched: TransferSummary[], refusal?: CacheRefusal) => Promise<T>
 
+type OnPinned = (record: FileRecord) => void
+
 /** How many large files are fetched at once. Each has its own swarm and window, so more would only congest the link. */
 const maxLargeFetches = 2
 
@@ -79,29 +81,38 @@ export class TreeFetcher {
 
   /**
    * Fetches as many of the blobs as the cache will take, and runs `use` while the cached ones are pinned. If the cache
-   * could not take them all, `use` is given the refusal.
+   * could not take them all, `use` is given the refusal. `onPinned` is called with each blob as soon as it is cached.
    */
-  withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
-    return this.deps.cache.bulkMode.run(() => this.#withCached(records, context, use))
+  withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>, onPinned?: OnPinned): Promise<T> {
+    return this.deps.cache.bulkMode.run(() => this.#withCached(records, context, use, onPinned))
   }
 
-  async #withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>): Promise<T> {
+  async #withCached<T>(
+    records: readonly FileRecord[],
+    context: RequestContext,
+    use: Use<T>,
+    onPinned: OnPinned | undefined,
+  ): Promise<T> {
     const { bundles, cache, counters, fetcher, trackerClient, trees } = this.deps
     await cache.scrubber.ensureVerified(
       records.flatMap(({ digest }) => cache.entries.get(digest) ?? []),
       context,
     )
-    const pins = new Map<Digest, () => void>()
-    const pinAll = (some: readonly FileRecord[]): FileRecord[] =>
-      some.filter((record) => {
-        const entry = pins.has(record.digest) ? undefined : cache.entries.get(record.digest)
-        if (entry) {
-          checkSize(record, entry.size)
-          pins.set(record.digest, cache.entries.pin(entry))
-          cache.entries.touch(entry)
-        }
-        return !pins.has(record.digest)
-      })
+    const [pins, awaited] = [cache.entries.newPins(), new Map<Digest, FileRecord>()]
+    const pin = (record: FileRecord): boolean => {
+      const entry = cache.entries.get(record.digest)
+      if (!entry) return false
+      checkSize(record, entry.size)
+      pins.add(entry)
+      cache.entries.touch(entry)
+      awaited.delete(record.digest)
+      onPinned?.(record)
+      return true
+    }
+    const unsubscribe = cache.entries.changed.subscribe((digest) => {
+      const record = awaited.get(digest)
+      if (record && record.size === cache.entries.get(digest)?.size) pin(record)
+    })
     const fetched: TransferSummary[] = []
     let refusal: CacheRefusal | undefined
     const noteRefusal = (error: unknown): void => {
@@ -110,7 +121,8 @@ export class TreeFetcher {
     }
     try {
       const isSmall = ({ size }: FileRecord): boolean => size <= limits.bundledFileBytes
-      const [lacking, startMs] = [pinAll(records), performance.now()]
+      const [lacking, startMs] = [records.filter((record) => !pin(record)), performance.now()]
+      for (const record of lacking) awaited.set(record.digest, record)
       counters.requests.hit += records.length - lacking.length
       counters.requests.miss += lacking.filter(isSmall).length
       if (lacking.some(isSmall) && cache.entries.usage.maxBytes > 0) {
@@ -121,7 +133,6 @@ export class TreeFetcher {
           await unlessAborted(download.done, context.signal).catch(noteRefusal)
           if (!refusal) counters.fetched.emit('tree', (performance.now() - startMs) / 1000)
           fetched.push(download.stats.summary)
-          pinAll(lacking)
         } finally {
           await download.leave(context)
         }
@@ -133,12 +144,14 @@ export class TreeFetcher {
           const record = await trees.recordOf(listed, context)
           const stats = await fetcher.fetch(record, context).catch(noteRefusal)
           if (stats) fetched.push(stats.summary)
-          if (!context.signal.aborted) pinAll([listed])
         },
       )
+      // A blob that is cached and still awaited has another size than the tree says, which this reports.
+      for (const record of awaited.values()) pin(record)
       return await use(fetched, refusal)
     } finally {
-      for (const unpin of pins.values()) unpin()
+      unsubscribe()
+      pins.release()
     }
   }
 

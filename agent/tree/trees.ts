@@ -83,11 +83,11 @@ export class Trees {
 
   async #expand(record: FileRecord, stamp: string | undefined, source: TreeSource): Promise<ExpandedTree> {
     if (record.size > limits.maxManifestBytes) throw invalidTree('it is too large to be a .isolated file')
-    const { tree, ids } = await expand(record, source)
-    const records = tree.blobs.map((blob) => ({ ...blob, timeMs: record.timeMs, executable: false }))
+    const { tree, otherIds } = await expand(record, source)
+    const records = tree.blobs.map(({ digest, size }) => ({ digest, size, timeMs: record.timeMs, executable: false }))
     for (const { blob, mode, slice } of tree.files)
       if (mode & 0o111 && !slice) (records[blob] as FileRecord).executable = true
-    const expanded = { tree, ids, record, records, stamp }
+    const expanded = { tree, otherIds, record, records, stamp }
     this.#expanded.set(record.digest, expanded)
     return expanded
   }

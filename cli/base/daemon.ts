@@ -20,13 +20,13 @@ async function notifySystemd(log: Log): Promise<void> {
 
 /** Runs a daemon until it is told to stop. `start` resolves with the `addresses` to print in its ready line. */
 export async function runDaemon(
-  name: string,
+  name: 'agent' | 'tracker',
   { logLevel, logFormat }: { logLevel: LogLevel; logFormat: 'text' | 'json' },
   start: (log: Log) => Promise<{ addresses: string; stop: () => Promise<void> }>,
 ): Promise<void> {
   // The daemon keeps running if its log can no longer be written.
   ignoreErrorEvents(process.stderr)
-  tuneV8()
+  tuneV8(name)
   const stopping = stopRequested()
   const log = (await import('../../shared/base/log.ts')).createLog(logLevel, logFormat)
   const daemon = await start(log)

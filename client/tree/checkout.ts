@@ -3,9 +3,11 @@ import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { formatId, parseId } from '../../shared/model/ids.ts'
 import type { Tree } from '../../shared/model/tree.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
+import type { Fetched, Offer } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
-import { type LinkMethod, makesLinks, type Placed, Placer } from './placer.ts'
+import type { CopyJob } from './copy-files.ts'
+import { CopyPool } from './copy-pool.ts'
+import { type LinkMethod, makesLinks, type Placed, Placer, type Unplaced } from './placer.ts'
 import { Target } from './target.ts'
 
 export interface CheckoutOptions extends Options {
@@ -51,9 +53,22 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   const perform = stepper(signal)
   const text: Buffer[] = []
   let work: { tree: Tree; placer: Placer; doneBytes: number; totalBytes: number } | undefined
-  function* takeOffer(placer: Placer, blobs: number[], modes: number[]): Generator<void, number[]> {
-    const wanted: number[] = []
-    for (const [at, blob] of blobs.entries()) if (yield* placer.offer(blob, modes[at] ?? 0)) wanted.push(blob)
+  let pool: CopyPool | undefined
+  /** Creates the files of an offer, and returns the blobs whose bytes the agent must send. */
+  async function takeOffer(placer: Placer, offer: Offer): Promise<number[]> {
+    const [unplaced, wanted] = [await perform(placer.link(offer)), [] as number[]]
+    const done = new Set<CopyJob>()
+    function* placeWhile(shouldGoOn: () => boolean): Generator<void> {
+      while (unplaced.length > 0 && shouldGoOn()) {
+        const next = unplaced.shift() as Unplaced
+        if (yield* placer.place(next, done)) wanted.push(next.blob)
+      }
+    }
+    await perform(placeWhile(() => placer.mayClone))
+    const jobs = unplaced.flatMap((one) => one.jobs)
+    const succeeded = jobs.length > 0 ? await (pool ??= new CopyPool()).run(jobs, signal) : []
+    for (const [position, job] of jobs.entries()) if (succeeded[position]) done.add(job)
+    await perform(placeWhile(() => true))
     return wanted
   }
   try {
@@ -73,7 +88,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
             releaseBuffer(message.payload),
           )
       } else if (message.type === 'offer' && work) {
-        message.reply({ type: 'want', blobs: await perform(takeOffer(work.placer, message.blobs, message.modes)) })
+        message.reply({ type: 'want', blobs: await takeOffer(work.placer, message) })
         for (const blob of message.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
         onProgress?.({ phase: 'placing', doneBytes: work.doneBytes, totalBytes: work.totalBytes })
       }
@@ -96,6 +111,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
     }
   } finally {
     work?.placer.close()
+    void pool?.close()
   }
 }
 

@@ -2,7 +2,6 @@
  * The system calls in this file are synchronous, which for thousands of small files takes a third of the CPU that
  * asynchronous ones do. The methods are generators, so that the caller can yield to the event loop between steps.
  */
-import { createHash } from 'node:crypto'
 import {
   chmodSync,
   chownSync,
@@ -24,7 +23,8 @@ import {
 import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
-import { blobPathIn, type CacheDirectory } from '../../shared/socket/local-api.ts'
+import { blobPathIn, type CacheDirectory, type Offer } from '../../shared/socket/local-api.ts'
+import { type CachedContent, ContentCheck, type CopyJob } from './copy-files.ts'
 import type { Target } from './target.ts'
 
 export type LinkMethod = 'auto' | 'hard' | 'symlink' | 'copy'
@@ -52,6 +52,15 @@ interface PendingCopies {
   master: string
   file?: number
   receivedBytes: number
+}
+
+/** An offered blob whose files are not all links. */
+export interface Unplaced extends Pick<PendingCopies, 'files' | 'master'> {
+  blob: number
+  /** The cached file, if this process can read it. */
+  cached: CachedContent | undefined
+  /** One for each file, if they are all plain copies. */
+  jobs: CopyJob[]
 }
 
 /**
@@ -110,25 +119,58 @@ export class Placer {
   }
 
   /**
-   * Creates a blob's files from the cache if it can. `mode` is the mode of the cache's file, or 0 if the cache has
-   * none. Returns true if the agent must send the blob's bytes instead.
+   * Makes the links that an offer allows. Returns the blobs that have other files, each of which must be passed to `place`.
    */
-  *offer(blob: number, mode: number): Steps<boolean> {
-    const source = this.#cache && mode > 0 ? blobPathIn(this.#cache, this.#blob(blob).digest) : undefined
-    const files: TreeFile[] = []
-    for (const file of this.#files.get(blob) ?? []) {
-      if (!source || file.slice || modeIn(this.tree, file) !== mode || !this.#link(source, file)) files.push(file)
-      yield
+  *link({ blobs, modes, crcs }: Offer): Steps<Unplaced[]> {
+    const unplaced: Unplaced[] = []
+    for (const [at, blob] of blobs.entries()) {
+      const [mode = 0, { digest, size }] = [modes[at], this.#blob(blob)]
+      const source = this.#cache && mode > 0 ? blobPathIn(this.#cache, digest) : undefined
+      const files: TreeFile[] = []
+      for (const file of this.#files.get(blob) ?? []) {
+        if (!source || !this.#mayLink || file.slice || modeIn(this.tree, file) !== mode) files.push(file)
+        else if (this.#link(source, file)) yield
+        else files.push(file)
+      }
+      this.#files.delete(blob)
+      if (files.length === 0) continue
+      const [crc, first] = [crcs?.[at] ?? 0, files.find(({ slice }) => !slice)]
+      const master = first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`
+      const cached = source === undefined ? undefined : { source, size, digest, crc }
+      // The pool copies a file in one step, which must be short.
+      const isPlain = !this.#mayLink && size <= limits.bundledFileBytes && files.every(({ slice }) => !slice)
+      const jobs =
+        source && isPlain
+          ? files.map((file) => ({
+              source,
+              size,
+              digest,
+              crc,
+              path: this.#pathOf(file),
+              mode: modeIn(this.tree, file),
+            }))
+          : []
+      unplaced.push({ blob, files, master, cached, jobs })
     }
-    this.#files.delete(blob)
-    if (files.length === 0) return false
-    const first = files.find(({ slice }) => !slice)
-    const pending = {
-      files,
-      master: first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`,
-      receivedBytes: 0,
+    return unplaced
+  }
+
+  /** Whether the file system may be able to clone. It is false once a clone has failed. */
+  get mayClone(): boolean {
+    return this.#mayClone
+  }
+
+  /**
+   * Creates a blob's files from the cache if it can, unless all its jobs are in `done`. Returns true if the agent must send
+   * the blob's bytes instead.
+   */
+  *place({ blob, files, master, cached, jobs }: Unplaced, done: ReadonlySet<CopyJob>): Steps<boolean> {
+    if (jobs.length > 0 && jobs.every((job) => done.has(job))) {
+      this.placed.copied += jobs.length
+      return false
     }
-    const how = source && (yield* this.#duplicate(source, pending.master, this.#blob(blob)))
+    for (const job of jobs) if (done.has(job)) rmSync(job.path)
+    const [pending, how] = [{ files, master, receivedBytes: 0 }, cached && (yield* this.#duplicate(cached, master))]
     if (how) yield* this.#createFromMaster(pending, how)
     else this.#awaited.set(blob, pending)
     return !how
@@ -175,7 +217,6 @@ export class Placer {
   }
 
   #link(source: string, file: TreeFile): boolean {
-    if (!this.#mayLink) return false
     try {
       ;(this.method === 'symlink' ? symlinkSync : linkSync)(source, this.#pathOf(file))
       this.placed.linked++
@@ -211,17 +252,17 @@ export class Placer {
   }
 
   /**
-   * Clones or copies a cached file, and verifies the result's hash. If the file cannot be read or is not the blob, it
+   * Clones or copies a cached file, and verifies the result. If the file cannot be read or is not the blob, it
    * removes the result and returns `undefined`.
    */
-  *#duplicate(source: string, path: string, { digest, size }: TreeBlob): Steps<'cloned' | 'copied' | undefined> {
-    const hash = createHash('sha256')
-    const hashChunk = (bytes: Buffer): unknown => hash.update(bytes)
+  *#duplicate(cached: CachedContent, path: string): Steps<'cloned' | 'copied' | undefined> {
+    const [{ source, size }, check] = [cached, new ContentCheck(cached)]
+    const checkChunk = (bytes: Buffer): void => check.update(bytes)
     const isCloned = this.#clone(source, path)
     const isWhole = isCloned
-      ? statSync(path).size === size && (yield* this.#read(path, 0, size, hashChunk))
-      : yield* this.#write(source, path, 0, size, hashChunk)
-    if (isWhole && hash.digest('hex') === digest) return isCloned ? 'cloned' : 'copied'
+      ? statSync(path).size === size && (yield* this.#read(path, 0, size, checkChunk))
+      : yield* this.#write(source, path, 0, size, checkChunk)
+    if (isWhole && check.passes()) return isCloned ? 'cloned' : 'copied'
     rmSync(path)
     return undefined
   }

@@ -1,9 +1,11 @@
 /** An event with any number of listeners. It lets a component announce a change without knowing who needs it. */
 export class Notifier<Args extends unknown[] = []> {
-  readonly #listeners: ((...args: Args) => unknown)[] = []
+  #listeners: readonly ((...args: Args) => unknown)[] = []
 
-  subscribe(listener: (...args: Args) => unknown): void {
-    this.#listeners.push(listener)
+  /** Returns a function that unsubscribes. */
+  subscribe(listener: (...args: Args) => unknown): () => void {
+    this.#listeners = [...this.#listeners, listener]
+    return () => (this.#listeners = this.#listeners.filter((other) => other !== listener))
   }
 
   emit(...args: Args): void {

@@ -109,7 +109,7 @@ export class BlockList {
     if (size > limits.minBlockBytes) return undefined
     const list = new BlockList()
     if (size === 0) return list
-    list.#entries = Buffer.alloc(entryBytes)
+    list.#entries = Buffer.allocUnsafe(entryBytes)
     list.#entries.writeUInt32BE(size)
     list.#entries.write(digest, 4, 'hex')
     list.#offsets = [0, size]

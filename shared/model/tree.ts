@@ -66,6 +66,10 @@ export class TreeBuilder {
     return this.#kinds.has(path)
   }
 
+  hasBlob(digest: Digest): boolean {
+    return this.#blobs.has(digest)
+  }
+
   /** Adds a directory and its missing ancestors. `inside` is the path that needs it, and is used only in errors. */
   directory(path: string, inside = path): void {
     const missing: string[] = []

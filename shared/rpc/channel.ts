@@ -9,6 +9,11 @@ interface Outgoing {
 }
 
 const heartbeat = new Uint8Array(0)
+/**
+ * Ticks fall on multiples of this, by the wall clock. A tracker then sends and receives its heartbeats in batches, and
+ * being woken for one costs it more than the heartbeat does.
+ */
+const tickGridMs = 250
 
 /**
  * Sends and receives frames over a pipe, with heartbeats. Any byte received counts as a sign of life, so a busy channel
@@ -19,7 +24,7 @@ export class Channel {
   readonly #pipe: Pipe
   readonly #decoder: FrameDecoder
   readonly #abortController = new AbortController()
-  readonly #timer: NodeJS.Timeout
+  #timer: NodeJS.Timeout
   readonly #queue: Outgoing[] = []
   /** A signal that aborts with an `unreachable` error when the channel closes. */
   readonly closed: AbortSignal = this.#abortController.signal
@@ -35,7 +40,7 @@ export class Channel {
   constructor(pipe: Pipe, bounds: FrameBounds, onFrame: (frame: Frame) => void) {
     this.#pipe = pipe
     this.#decoder = new FrameDecoder(bounds)
-    this.#timer = setInterval(() => this.#tick(), limits.heartbeatMs)
+    this.#timer = this.#scheduleTick()
     pipe.open({
       onData: (chunk) => {
         this.#silentTicks = 0
@@ -80,7 +85,7 @@ export class Channel {
   close(cause: string): void {
     if (this.#closeReason) return
     const reason = (this.#closeReason = new PeercacheError('unreachable', cause))
-    clearInterval(this.#timer)
+    clearTimeout(this.#timer)
     this.#abortController.abort(reason)
     for (const { onDequeued } of this.#queue.splice(0)) onDequeued?.()
     this.#pipe.close(reason)
@@ -99,7 +104,12 @@ export class Channel {
     }
   }
 
+  #scheduleTick(): NodeJS.Timeout {
+    return setTimeout(() => this.#tick(), limits.heartbeatMs - (Date.now() % tickGridMs))
+  }
+
   #tick(): void {
+    this.#timer = this.#scheduleTick()
     const stuck = this.#full && this.#pipe.backlogBytes === this.#backlogBytes
     this.#backlogBytes = this.#pipe.backlogBytes
     this.#stuckTicks = stuck ? this.#stuckTicks + 1 : 0

@@ -70,6 +70,15 @@ export interface FileExtent {
 
 export const bytesInExtent = ({ lengths }: FileExtent): number => lengths.reduce((sum, length) => sum + length, 0)
 
+/** Blobs of a checkout that are ready, by their positions in the tree's list. */
+export interface Offer {
+  blobs: number[]
+  /** The mode of each blob's file in the cache, or 0 where there is none. */
+  modes: number[]
+  /** The CRC-32 that a copy of each file must have. Where it is 0 or missing, the copy must be hashed instead. */
+  crcs?: number[]
+}
+
 export function blobPathIn(directory: string, digest: string): string {
   return `${directory}/${digest.slice(0, 2)}/${digest}`
 }
@@ -177,8 +186,7 @@ export type Message =
   /** If `ok` is false, the agent sends the extent's bytes as `data`. */
   | { type: 'copied'; ok: boolean }
   | { type: 'tree'; cache: CacheDirectory }
-  /** The mode of each blob's file in the cache, or 0 where there is none. */
-  | { type: 'offer'; blobs: number[]; modes: number[] }
+  | ({ type: 'offer' } & Offer)
   | {
       type: 'want'
       blobs: number[]

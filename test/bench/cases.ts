@@ -11,6 +11,7 @@ import { nginx, settle, standBy, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 import { largeFileCases } from './large-files.ts'
 import { shardCases } from './shards.ts'
+import { smallFileCases } from './small-files.ts'
 import { trackerAtScale } from './tracker-scale.ts'
 import { treeCases } from './trees.ts'
 
@@ -90,6 +91,7 @@ export const cases = {
   },
 
   ...treeCases,
+  ...smallFileCases,
   ...buildCacheCases,
   ...shardCases,
 

@@ -1,5 +1,5 @@
 /**
- * The benchmark. It needs root, 35 GB of disk, and Debian's iproute2, nginx-light, curl, rsync, wrk, redis-server and
+ * The benchmark. It needs root, 35 GB of disk, and Debian's iproute2, nginx-light, curl, g++, rsync, wrk, redis-server and
  * python3-libtorrent.
  *
  *   npm run bench [-- CASE... --chart docs/benchmark.svg]
@@ -20,6 +20,7 @@ const needs = {
   curl: 'curl -V',
   wrk: 'command -v wrk',
   'redis-server': 'command -v redis-server',
+  'g++': 'g++ --version',
   rsync: 'rsync --version',
   'python3-libtorrent': '/usr/bin/python3 -c "import libtorrent"',
 }

@@ -6,7 +6,7 @@ import { join } from 'node:path'
 import { launch, main, root, succeeded, until } from '../support/cluster.ts'
 import { makeScratch, MiB, removeScratch, seededChunks } from '../support/data.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
-import { runOn, settle, timed, withFarm } from './contenders.ts'
+import { runOn, settle, standBy, timed, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const remove = (...paths) => execFileSync('rm', ['-rf', ...paths])

@@ -1,10 +1,35 @@
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import { limits } from '../../../shared/base/limits.ts'
+import { limits, MiB } from '../../../shared/base/limits.ts'
 import type { Tree } from '../../../shared/model/tree.ts'
 import type { CheckoutClient } from '../../tree/checkout.ts'
 import type { Client } from './request-handler.ts'
 
-const encodedTrees = new WeakMap<Tree, Buffer>()
+/** The JSON of trees that are short enough to keep it for. */
+const encodedTrees = new WeakMap<Tree, Buffer[]>()
+const mostKeptBytes = 4 * MiB
+
+/** Yields a tree's JSON in parts, because all of a large tree's would take tens of megabytes. */
+function* jsonOf({ files, blobs, ...rest }: Tree): Generator<string> {
+  yield JSON.stringify(rest).slice(0, -1)
+  for (const [name, items] of Object.entries({ files, blobs })) {
+    yield `,"${name}":[`
+    for (let at = 0; at < items.length; at += limits.maxBatchIds)
+      yield (at > 0 ? ',' : '') + JSON.stringify(items.slice(at, at + limits.maxBatchIds)).slice(1, -1)
+    yield ']'
+  }
+  yield '}'
+}
+
+function* encode(tree: Tree): Generator<Buffer> {
+  const kept: Buffer[] = []
+  let bytes = 0
+  for (const text of jsonOf(tree)) {
+    const part = Buffer.from(text)
+    if ((bytes += part.length) <= mostKeptBytes) kept.push(part)
+    yield part
+  }
+  if (bytes <= mostKeptBytes) encodedTrees.set(tree, [Buffer.concat(kept)])
+}
 
 /** The messages of a checkout, as `Operations` in local-api.ts describes them. */
 export function checkoutClient(client: Client): CheckoutClient {
@@ -16,14 +41,13 @@ export function checkoutClient(client: Client): CheckoutClient {
   }
   return {
     async begin(tree, cache) {
-      const bytes = encodedTrees.get(tree) ?? Buffer.from(JSON.stringify(tree))
-      encodedTrees.set(tree, bytes)
-      for (let at = 0; at < bytes.length; at += limits.maxBlockBytes)
-        await client.send({ type: 'data' }, bytes.subarray(at, at + limits.maxBlockBytes))
+      for (const bytes of encodedTrees.get(tree) ?? encode(tree))
+        for (let at = 0; at < bytes.length; at += limits.maxBlockBytes)
+          await client.send({ type: 'data' }, bytes.subarray(at, at + limits.maxBlockBytes))
       await client.send({ type: 'tree', cache })
       return { isOwner: (await receiveAnswer(new Set())).foreign !== true }
     },
-    offer: (blobs, modes) => client.send({ type: 'offer', blobs, modes }),
+    offer: (offer) => client.send({ type: 'offer', ...offer }),
     wanted: async (offered) => (await receiveAnswer(offered)).blobs,
     write: (blob, bytes) => client.send({ type: 'data', blob }, bytes),
   }

@@ -1,10 +1,11 @@
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
-import type { Block, BlockList } from '../../../shared/model/block-list.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { type Block, BlockList } from '../../../shared/model/block-list.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { BlockRef } from '../../../shared/rpc/block-refs.ts'
 import type { Cache } from '../../cache/cache.ts'
-import type { CachedBlob } from '../../cache/entries.ts'
+import type { CachedBlob, CacheEntries } from '../../cache/entries.ts'
 import type { PartialFile } from '../../cache/partial-file.ts'
 import { reusableBlocks } from '../reuse.ts'
 import { canSpanPieces, pieceOf } from './pieces.ts'
@@ -31,6 +32,15 @@ export interface NeededBlock extends BlockRef {
   stored: boolean
 }
 
+/** What was missing of a piece when the download started. */
+interface Piece {
+  bytes: number
+  /** Blobs of one short block, which get their `NeededBlock` only when the piece is requested. That saves memory. */
+  shortBlobs: FileRecord[]
+  /** Once the piece is complete, only the first is kept. */
+  neededBlocks: NeededBlock[]
+}
+
 export interface AssemblyEvents {
   onReused: (bytes: number) => void
   /** Called when blocks reused from this host have completed a piece. */
@@ -42,9 +52,10 @@ export interface AssemblyEvents {
  * pinned until `close`.
  */
 export class Assembly {
-  readonly #pieces = new Map<number, NeededBlock[]>()
+  readonly #pieces = new Map<number, Piece>()
+  /** The blobs that can span pieces. */
   readonly #blobs = new Map<Digest, BundleBlob>()
-  readonly #unpins: (() => void)[] = []
+  readonly #pins: ReturnType<CacheEntries['newPins']>
   readonly #pendingWork = new Set<Promise<unknown>>()
   readonly #mayReuse: boolean
   #closed = false
@@ -53,27 +64,35 @@ export class Assembly {
     private readonly cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>,
     private readonly events: AssemblyEvents,
   ) {
+    this.#pins = cache.entries.newPins()
     // If the cache has only one file, that is the tree's manifest, and there is nothing to reuse.
     this.#mayReuse = cache.entries.usage.files > 1
   }
 
   /** Protects a blob from eviction until `close`, because neighbours are told that this agent has it. */
-  readonly pin = (entry: CachedBlob): void => void this.#unpins.push(this.cache.entries.pin(entry))
+  readonly pin = (entry: CachedBlob): void => this.#pins.add(entry)
 
-  /** Registers a blob to fetch. `start` is its offset in the bundle. */
-  addBlob(record: FileRecord, start: number, list: BlockList): void {
-    const blob: BundleBlob = { record, list, neededBlocks: [], unwrittenCount: list.count }
-    this.#blobs.set(record.digest, blob)
-    for (let index = 0; index < list.count; index++) {
-      const piece = pieceOf(record, start, list, index)
-      const needed = { digest: record.digest, index, blob, piece, length: list.length(index), stored: false }
-      blob.neededBlocks.push(needed)
-      if (!this.#pieces.get(piece)?.push(needed)) this.#pieces.set(piece, [needed])
+  /** Registers a blob to fetch. `start` is its offset in the bundle. A short blob needs no list. */
+  addBlob(record: FileRecord, start: number, list: BlockList | undefined): void {
+    if (list) {
+      for (const { piece, length } of this.#addBlocks(record, start, list)) this.#piece(piece).bytes += length
+      return
     }
+    const piece = this.#piece(Math.floor(start / limits.pieceBytes))
+    piece.shortBlobs.push(record)
+    piece.bytes += record.size
+  }
+
+  /** The bytes of a piece that were missing when the download started. */
+  bytesIn(piece: number): number {
+    return this.#pieces.get(piece)?.bytes ?? 0
   }
 
   neededBlocksOf(piece: number): readonly NeededBlock[] {
-    return this.#pieces.get(piece) ?? []
+    const { shortBlobs = [], neededBlocks = [] } = this.#pieces.get(piece) ?? {}
+    for (const record of shortBlobs.splice(0))
+      this.#addBlocks(record, piece * limits.pieceBytes, BlockList.ofShort(record.digest, record.size) as BlockList)
+    return neededBlocks
   }
 
   /** Returns the blocks of a piece that must still be requested. It first reuses any that other cached files have. */
@@ -118,14 +137,34 @@ export class Assembly {
     }
     const neededBlocks = this.neededBlocksOf(piece)
     await Promise.all(new Set(neededBlocks.flatMap(({ storing }) => storing ?? [])))
-    return neededBlocks.every(({ stored }) => stored)
+    const isComplete = neededBlocks.every(({ stored }) => stored)
+    if (isComplete) this.#piece(piece).neededBlocks = neededBlocks.slice(0, 1)
+    return isComplete
   }
 
   async close(): Promise<void> {
     this.#closed = true
     await Promise.allSettled(this.#pendingWork)
     for (const blob of this.#blobs.values()) await this.#closePartial(blob)
-    for (const unpin of this.#unpins) unpin()
+    this.#pins.release()
+  }
+
+  #piece(number: number): Piece {
+    let piece = this.#pieces.get(number)
+    if (!piece) this.#pieces.set(number, (piece = { bytes: 0, shortBlobs: [], neededBlocks: [] }))
+    return piece
+  }
+
+  #addBlocks(record: FileRecord, start: number, list: BlockList): NeededBlock[] {
+    const blob: BundleBlob = { record, list, neededBlocks: [], unwrittenCount: list.count }
+    if (canSpanPieces(record)) this.#blobs.set(record.digest, blob)
+    for (let index = 0; index < list.count; index++) {
+      const piece = pieceOf(record, start, list, index)
+      const needed = { digest: record.digest, index, blob, piece, length: list.length(index), stored: false }
+      blob.neededBlocks.push(needed)
+      this.#piece(piece).neededBlocks.push(needed)
+    }
+    return blob.neededBlocks
   }
 
   /** Runs `work` so that `close` waits for it. After `close`, it rejects instead. */

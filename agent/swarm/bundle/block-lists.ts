@@ -3,7 +3,7 @@ import { mapConcurrently } from '../../../shared/async/concurrency.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { BlockList, entryBytes } from '../../../shared/model/block-list.ts'
-import { digestToBytes, formatDigest } from '../../../shared/model/ids.ts'
+import { type Digest, digestToBytes, formatDigest } from '../../../shared/model/ids.ts'
 import { invalidTree } from '../../../shared/model/manifest.ts'
 import type { TreeBlob } from '../../../shared/model/tree.ts'
 import { malformed } from '../../../shared/wire/codec.ts'
@@ -21,18 +21,22 @@ export function checkSize({ digest, size }: TreeBlob, trueSize: number): void {
   if (size !== trueSize) throw invalidTree(`it gives ${formatDigest(digest)} ${size} bytes, and that has ${trueSize}`)
 }
 
-/** Requests the block list of each blob from the tracker, in batches. Returns the lists in the order of `blobs`. */
+/**
+ * Has the tracker confirm each blob's size, in batches. Returns the block lists of the blobs that are too long for
+ * `BlockList.ofShort`.
+ */
 export async function requestLists(
   trackerClient: TrackerClient,
   blobs: TreeBlob[],
   signal: AbortSignal,
   onProgress: () => void,
-): Promise<BlockList[]> {
+): Promise<Map<Digest, BlockList>> {
   const shareOf = ({ size }: TreeBlob): number => Math.max(1 / limits.maxBatchIds, (2 * size) / limits.listedBytes)
   const batches = trackerClient
     .split(blobs, ({ digest }) => digest)
     .flatMap(({ items }) => [...inShares(items, shareOf)])
-  const lists = await mapConcurrently(batches, limits.lookupSlotsEach, async (batch) => {
+  const lists = new Map<Digest, BlockList>()
+  await mapConcurrently(batches, limits.lookupSlotsEach, async (batch) => {
     const { sizes, payload } = await trackerClient
       .at(batch[0]?.digest ?? '')
       .call('blockLists', { digests: batch.map(({ digest }) => digestToBytes(digest)) }, signal)
@@ -43,17 +47,15 @@ export async function requestLists(
       checkSize(blob, size)
     }
     let at = 0
-    return batch.map(({ digest, size }) => {
-      const short = BlockList.ofShort(digest, size)
-      if (short) return short
+    for (const { digest, size } of batch) {
+      if (size <= limits.minBlockBytes) continue
       const start = at
       for (let listed = 0; listed < size && at + entryBytes <= payload.length; at += entryBytes)
         listed += payload.readUInt32BE(at)
       const list = BlockList.from(payload.subarray(start, at))
       if (list.size !== size) throw malformed("a block list whose size differs from its record's")
-      return list
-    })
+      lists.set(digest, list)
+    }
   })
-  const listOf = new Map(batches.flatMap((batch, run) => batch.map((blob, position) => [blob, lists[run]?.[position]])))
-  return blobs.map((blob) => listOf.get(blob) as BlockList)
+  return lists
 }

@@ -47,7 +47,7 @@ export class BundleDownload extends SharedFetch {
     const scheduler = new Scheduler(pieceCount, Math.random)
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (pieces: number[]): void => {
-      for (const { length } of pieces.flatMap((piece) => assembly.neededBlocksOf(piece))) progress.doneBytes += length
+      for (const piece of pieces) progress.doneBytes += assembly.bytesIn(piece)
       this.noteHave(pieces, { ...progress })
     }
     const onPiecePresent = (piece: number): void => {
@@ -60,19 +60,19 @@ export class BundleDownload extends SharedFetch {
       onReused: (bytes) => this.stats.count(bytes, 'reused'),
     }))
 
-    const missing = this.records.flatMap((record, position) => {
+    const [missing, missingStarts] = [[] as FileRecord[], [] as number[]]
+    for (const [position, record] of this.records.entries()) {
       const entry = cache.entries.get(record.digest)
       if (entry) assembly.pin(entry)
-      return entry ? [] : [{ ...record, start: starts[position] ?? 0 }]
-    })
+      else missingStarts[missing.push(record) - 1] = starts[position] ?? 0
+    }
     if (missing.length === 0) return
     const lists = await requestLists(trackerClient, missing, signal, () => this.reportProgress({ ...progress }))
-    for (const [position, { start, ...record }] of missing.entries()) {
-      assembly.addBlob(record, start, lists[position] as never)
+    for (const [position, record] of missing.entries()) {
+      assembly.addBlob(record, missingStarts[position] ?? 0, lists.get(record.digest))
       progress.totalBytes += record.size
     }
-    for (let piece = 0; piece < pieceCount; piece++)
-      if (assembly.neededBlocksOf(piece).length === 0) onPiecePresent(piece)
+    for (let piece = 0; piece < pieceCount; piece++) if (assembly.bytesIn(piece) === 0) onPiecePresent(piece)
 
     const sample: Buffer[] = []
     // The tracker uses a sample of the missing blobs to find agents that already have much of the bundle. A tracker

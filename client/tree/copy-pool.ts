@@ -1,0 +1,63 @@
+import { createRequire } from 'node:module'
+import { availableParallelism } from 'node:os'
+import { Worker } from 'node:worker_threads'
+import { periodicYield } from '../../shared/async/concurrency.ts'
+import { deferred } from '../../shared/async/waiting.ts'
+import { limits, MiB } from '../../shared/base/limits.ts'
+import { type CopyJob, FileCopier, stateAt } from './copy-files.ts'
+
+/** Creating a file takes about as long as copying this much. */
+const fileWeight = limits.minBlockBytes
+/** A thread is started for each this much of a list, which takes about as long to copy as the thread does to start. */
+const weightForThread = 48 * MiB
+
+/** Copies lists of files on this thread, and on further threads if a list is long and the host has the cores. */
+export class CopyPool {
+  readonly #copier = new FileCopier()
+  readonly #workers: Worker[] = []
+  #onReply = (): void => undefined
+  #failure: Error | undefined
+
+  /** Returns whether each job succeeded. Even if it throws, no thread is still copying. */
+  async run(jobs: CopyJob[], signal: AbortSignal | undefined): Promise<boolean[]> {
+    const state = new Int32Array(new SharedArrayBuffer(4 * (stateAt.succeeded + jobs.length)))
+    const [list, yieldIfDue] = [{ jobs, state }, periodicYield()]
+    this.#startWorkers(jobs.reduce((sum, { size }) => sum + size + fileWeight, 0) / weightForThread)
+    for (const worker of this.#workers) worker.postMessage(list)
+    while (!signal?.aborted && this.#copier.takeJob(list)) {
+      const yielding = yieldIfDue()
+      if (yielding) await yielding
+    }
+    const taken = Math.min(Atomics.exchange(state, stateAt.next, jobs.length), jobs.length)
+    while (Atomics.load(state, stateAt.ended) < taken) {
+      if (this.#failure) throw await this.close().then(() => this.#failure)
+      const { promise, resolve } = deferred()
+      this.#onReply = resolve
+      await promise
+    }
+    signal?.throwIfAborted()
+    return jobs.map((_, position) => Atomics.load(state, stateAt.succeeded + position) === 1)
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.#workers.splice(0).map((worker) => worker.terminate()))
+  }
+
+  /** A thread that cannot start takes no job, so the checkout goes on without it. */
+  #startWorkers(wanted: number): void {
+    const count = Math.min(Math.floor(wanted), Math.min(availableParallelism(), limits.workers) - 1)
+    try {
+      while (this.#workers.length < count) {
+        const worker = new Worker(createRequire(import.meta.url).resolve('#copy-worker'), { execArgv: [] })
+        worker.on('message', () => this.#onReply())
+        worker.on('error', (error) => {
+          this.#failure = error
+          this.#onReply()
+        })
+        this.#workers.push(worker)
+      }
+    } catch {
+      // A program that bundles this library may have left the worker's file behind.
+    }
+  }
+}

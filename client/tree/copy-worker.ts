@@ -1,0 +1,10 @@
+/** The entry point of a thread that helps a checkout to copy files. It replies to each list once no job is left to take. */
+import { parentPort } from 'node:worker_threads'
+import { type CopyList, FileCopier } from './copy-files.ts'
+
+const copier = new FileCopier()
+
+parentPort?.on('message', (list: CopyList) => {
+  while (copier.takeJob(list));
+  parentPort?.postMessage(null)
+})
