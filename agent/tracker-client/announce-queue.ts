@@ -67,7 +67,7 @@ export class AnnounceQueue {
   acknowledged(digest?: Digest): Promise<void> | undefined {
     const changes = [this.#changed, this.#sending].find((one) => (digest ? one.has(digest) : one.size > 0))
     if (!changes) return undefined
-    const last = digest ?? ([...changes.keys()].at(-1) as Digest)
+    const last = digest ?? [...changes.keys()].reduce((_, later) => later)
     const sent = changes.get(last) ?? deferred()
     changes.set(last, sent)
     if (changes === this.#changed) {

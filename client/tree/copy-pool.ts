@@ -30,7 +30,10 @@ export class CopyPool {
     }
     const taken = Math.min(Atomics.exchange(state, stateAt.next, jobs.length), jobs.length)
     while (Atomics.load(state, stateAt.ended) < taken) {
-      if (this.#failure) throw await this.close().then(() => this.#failure)
+      if (this.#failure) {
+        await this.close()
+        throw this.#failure
+      }
       const { promise, resolve } = deferred()
       this.#onReply = resolve
       await promise
