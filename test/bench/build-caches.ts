@@ -61,17 +61,12 @@ export const buildCacheCases = {
         assert.equal(await statusOf('PUT', `${agent.url}/cas/${hexOf(body)}`, { body }), 200)
       })
       await withNginx(cluster, async (nginx) => {
-        for (const [count, what] of [
-          [200, 'that fit its memory'],
-          [2000, 'read from the page cache and hashed'],
-        ]) {
-          const paths = blobs.slice(0, count).map((bytes) => `"/cas/${hexOf(bytes)}"`)
-          const script = `paths = {${paths}}\nrequest = function() count = count + 1; return wrk.format("GET", paths[count % #paths + 1]) end`
-          row(
-            `wrk, 20 connections, ${count} cached 64 KB blobs ${what}: rate over one nginx worker's`,
-            ...(await compare(cluster, [agent.url, nginx], script)),
-          )
-        }
+        const paths = blobs.map((bytes) => `"/cas/${hexOf(bytes)}"`)
+        const gets = `paths = {${paths}}\nrequest = function() count = count + 1; return wrk.format("GET", paths[count % #paths + 1]) end`
+        row(
+          `wrk, 20 connections, ${blobs.length} cached 64 KB blobs: rate over one nginx worker's`,
+          ...(await compare(cluster, [agent.url, nginx], gets)),
+        )
         for (const size of [4000, 64_000]) {
           const filler = await placeFile(cluster.path('filler'), seededBytes(size - 20))
           const script = `filler = io.open("${filler}", "rb"):read("*a")

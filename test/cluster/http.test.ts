@@ -178,6 +178,19 @@ test('values under /kv/ are overwritten and deleted, and any agent sees that at 
   assert.equal(await head(two, `/kv/gradle/cas/${hexOf('x')}`), 200, 'nothing is evicted for what can never fit')
 })
 
+test('a short value is cached by the agent that stores it and by one that reads it, and is then not fetched again', async () => {
+  const [body, path] = [seededBytes(20 * KiB, 'comes with its key'), '/kv/short']
+  const received = async () => Object.values((await two.status()).received).reduce((sum, bytes) => sum + bytes)
+  const earlier = await received()
+  assert.equal(await put(one, path, body), 200)
+  assert.equal(await head(two, path), 200)
+  assert.equal(await received(), earlier, 'a HEAD fetches nothing')
+  assert.deepEqual((await get(two, path)).bytes, body)
+  await until('both hold it', async () => (await cluster.holders(idOf(body))).length === 2)
+  assert.deepEqual((await get(two, path)).bytes, body)
+  assert.equal((await received()) - earlier, body.length)
+})
+
 test("sccache's requests: the parent is looked at, perhaps made, and then the value is written and read", async () => {
   const propfind = (path) =>
     http('PROPFIND', one.url, {

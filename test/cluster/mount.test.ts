@@ -100,6 +100,36 @@ describe('the mount', { skip }, () => {
     assert.ok((await receivedBy(agent)) - earlier <= 3 * MiB)
   })
 
+  test("a lone read in a tree fetches one file, and a second brings its directory's small files but no others", async () => {
+    const [fileBytes, files] = [16 * KiB, {}]
+    for (const directory of ['near', 'other'])
+      for (let number = 0; number < 80; number++)
+        files[`${directory}/${number}`] = seededBytes(fileBytes, `${directory} ${number}`)
+    files['near/large'] = seededBytes(2 * MiB, 'large neighbour')
+    const top = treePath(await publisher.archive(makeTree(cluster.path('groups'), files)))
+    await fs.stat(top)
+    const earlier = await receivedBy(agent)
+    const read = async (name) => assert.deepEqual(await fs.readFile(join(top, name)), files[name])
+    succeeded(await shell(`ls -lR '${top}'`))
+    await assert.rejects(fs.stat(join(top, 'near/absent')), { code: 'ENOENT' })
+    await read('near/7')
+    assert.equal((await receivedBy(agent)) - earlier, fileBytes)
+    await read('near/8')
+    await until('the directory is fetched', async () => (await receivedBy(agent)) - earlier >= 80 * fileBytes)
+    for (let number = 0; number < 80; number++) await read(`near/${number}`)
+    assert.equal((await receivedBy(agent)) - earlier, 80 * fileBytes)
+  })
+
+  test('a small cached file that has rotted is read right', async () => {
+    const bytes = seededBytes(200 * KiB, 'rots under the mount')
+    const tree = await publisher.archive(makeTree(cluster.path('rots'), { file: bytes }))
+    await agent.prefetch(tree.id)
+    const { path } = (await agent.list()).find(({ digest }) => digest === idOf(bytes))
+    const file = await fs.open(path, 'r+')
+    await file.write('rot', 100 * KiB).finally(() => file.close())
+    assert.deepEqual(await fs.readFile(join(treePath(tree), 'file')), bytes)
+  })
+
   test('another user compiles with headers from a tree, and runs the program through links into origin/', async () => {
     const headers = await publisher.archive(
       makeTree(cluster.path('headers'), {

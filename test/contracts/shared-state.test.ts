@@ -109,6 +109,28 @@ function conforms(name, options, open) {
       assert.deepEqual(await other.earliest(table, 'b', Infinity, 5), [['1', changes[1]]])
     })
 
+    test('an update that need not be durable is seen at once by reads, updates, queues and scans', async () => {
+      const [table, lazily] = [{ name: 'lazy', rank: (atMs) => ({ queue: 'a', atMs }) }, { durable: false }]
+      const touch = (name, atMs) => one.update(table, [name], () => atMs, lazily)
+      await one.update(table, ['x', 'y'], (_, position) => position + 1)
+      await touch('x', 3)
+      assert.deepEqual(await other.read(table, ['x', 'y']), [3, 2])
+      assert.deepEqual(await other.update(table, ['x'], (atMs) => atMs + 1), [4])
+      await touch('y', 5)
+      assert.deepEqual((await other.earliest(table, 'a', Infinity, 5)).flat(), ['x', 4, 'y', 5])
+      await touch('x', 6)
+      await touch('y', 7)
+      await other.update(table, ['y'], () => undefined)
+      assert.deepEqual(await all(other.scan(table)), [['x', 6]])
+      assert.deepEqual(await other.earliest(table, 'a', Infinity, 5), [['x', 6]])
+    })
+
+    test('a name of many bytes is not taken for another that starts the same', async () => {
+      const [table, names] = [{ name: 'long' }, ['🙂'.repeat(100), `${'🙂'.repeat(100)}é`, 'é'.repeat(300)]]
+      await one.update(table, names, (_, position) => position)
+      for (const [position, name] of names.entries()) assert.deepEqual(await other.read(table, [name]), [position])
+    })
+
     test('a scan meets all that stays, while its own loop deletes and adds', async () => {
       const table = { name: 'scanned' }
       const names = Array.from({ length: 600 }, (_, number) => `old${number}`)

@@ -6,7 +6,7 @@ import { test } from 'node:test'
 import { crc32 } from 'node:zlib'
 import fc from 'fast-check'
 import { scan } from '../../shared/io/scan.ts'
-import { blockCrc } from '../../shared/model/block-crc.ts'
+import { blockCrc, joinCrcs } from '../../shared/model/block-crc.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import { cutPoint } from '../../shared/model/fastcdc.ts'
 import { ListChecker } from '../../shared/model/list-checker.ts'
@@ -180,4 +180,15 @@ test("a block's CRC is zlib's, at any length and alignment, and in shared memory
     seeded(500),
   )
   for (const byte of [0, 255]) assert.equal(blockCrc(Buffer.alloc(MiB, byte)), crc32(Buffer.alloc(MiB, byte)))
+})
+
+test('the CRCs of two runs of bytes give the CRC of both', () => {
+  const bytes = seededBytes(MiB)
+  fc.assert(
+    fc.property(fc.nat(300), fc.nat(MiB - 300), (first, second) => {
+      const [one, other] = [bytes.subarray(0, first), bytes.subarray(first, first + second)]
+      assert.equal(joinCrcs(crc32(one), crc32(other), second), crc32(bytes.subarray(0, first + second)))
+    }),
+    seeded(200),
+  )
 })

@@ -20,6 +20,18 @@ function linked(t, handlers) {
   return { caller, callee, pipes }
 }
 
+/** Returns a function that lets heartbeat periods pass, and calls `each` before each. */
+function mockHeartbeats(t) {
+  t.mock.timers.enable({ apis: ['setTimeout', 'Date'] })
+  return async (periods, each = () => {}) => {
+    for (let period = 0; period < periods; period++) {
+      each()
+      t.mock.timers.tick(limits.heartbeatMs)
+      await turn()
+    }
+  }
+}
+
 test('replies, payloads and failures each reach their own call, in any order', async (t) => {
   const { caller } = linked(t, {
     uploadBlock: async ({ index }, { payload, attach }) => {
@@ -71,15 +83,8 @@ test('a member that calls on without reading the replies is cut off', async (t) 
 })
 
 test('an idle connection lives on, a silent one ends its calls, and a slow one is not taken for silent', async (t) => {
-  t.mock.timers.enable({ apis: ['setInterval'] })
+  const pass = mockHeartbeats(t)
   const { caller, callee, pipes } = linked(t, { status: () => new Promise(() => {}) })
-  const pass = async (periods, each = () => {}) => {
-    for (let period = 0; period < periods; period++) {
-      each()
-      t.mock.timers.tick(limits.heartbeatMs)
-      await turn()
-    }
-  }
   const call = assert.rejects(caller.call('status', {}), { code: 'unreachable', message: /fell silent/ })
   await pass(20)
   callee.admit({ tally: (_, { attach }) => (attach(Buffer.alloc(1000)), {}) })
@@ -92,6 +97,29 @@ test('an idle connection lives on, a silent one ends its calls, and a slow one i
     pipes[1].backlog = [backlog.subarray(1)]
   })
   assert.equal(caller.closed.aborted, false)
+  await pass(limits.silentHeartbeats + 1)
+  await call
+})
+
+test("an idle connection is nearly silent while its lane has heartbeats, and notices when the lane's stop", async (t) => {
+  const pass = mockHeartbeats(t)
+  const [main, lane] = [linked(t, {}), linked(t, {})]
+  main.caller.shareHeartbeatsOf(lane.caller)
+  main.callee.shareHeartbeatsOf(lane.callee)
+  const onData = t.mock.method(main.pipes[0].events, 'onData')
+  await pass(2 * limits.quietHeartbeats)
+  assert.deepEqual([onData.mock.callCount(), main.caller.closed.aborted], [2, false])
+  main.pipes[1].stalled = lane.pipes[1].stalled = true
+  await pass(limits.silentHeartbeats + 2)
+  assert.match(main.caller.closed.reason.message, /fell silent/)
+})
+
+test('a call on a silent connection fails, even if the lane still has heartbeats', async (t) => {
+  const pass = mockHeartbeats(t)
+  const [main, lane] = [linked(t, { status: () => ({}) }), linked(t, {})]
+  main.caller.shareHeartbeatsOf(lane.caller)
+  main.pipes[1].stalled = true
+  const call = assert.rejects(main.caller.call('status', {}), { message: /fell silent/ })
   await pass(limits.silentHeartbeats + 1)
   await call
 })
