@@ -40,10 +40,20 @@ export async function settle() {
   }
 }
 
-/** Times a command, after a quiet second. */
-export async function timed(...command) {
+/**
+ * Fills that much memory and frees it, so that the next files are written to it. A virtual machine may hand free memory back
+ * to its host after a few seconds, and is then ten times slower to write there. Without this, the winner would be whichever
+ * contender started soonest after a large file was deleted.
+ */
+async function recycleMemory(bytes) {
+  succeeded(await launch('dd', ['if=/dev/zero', 'of=/dev/null', `bs=${bytes}`, 'count=1', 'iflag=fullblock']).ended)
+}
+
+/** Times a command after a quiet second. `writtenBytes` is at least what any contender in its case writes. */
+export async function timed(command, writtenBytes = 0) {
   const go = standBy(...command)
   await settle()
+  if (writtenBytes > 0) await recycleMemory(writtenBytes)
   const startMs = performance.now()
   const { stdout } = succeeded(await go())
   return { seconds: (performance.now() - startMs) / 1000, stdout }
@@ -55,6 +65,8 @@ export async function timed(...command) {
  */
 async function race(lan, file, fetches, { onStart, pids = [] } = {}) {
   await settle()
+  // This leaves room for the two copies of `get -o`.
+  await recycleMemory(Math.min(2.5 * fetches.length * (await stat(file)).size, 5 * 2 ** 30))
   const cpuSoFar = () => pids.reduce((sum, pid) => sum + cpuSeconds(pid), 0)
   const [meter, earlierCpu, startMs] = [lan.meter(lan.hosts[0]), cpuSoFar(), performance.now()]
   onStart?.()

@@ -60,8 +60,6 @@ async function evict(path) {
   succeeded(await launch('dd', [`if=${path}`, 'iflag=nocache', 'count=0']).ended)
 }
 
-const timeClient = (agent, ...args) => timed(process.execPath, main, ...args, '--socket', agent.socket)
-
 /**
  * Returns the rate of the second half of a `prefetch` through delay-proxy.js. An agent that has `cachedBytes` of the file's
  * start already asks for the rest by requests, and gets no stream.
@@ -126,7 +124,7 @@ export const largeFileCases = {
       put: () =>
         withFarm(lan, clients, async ({ cluster, agents: [agent] }) => {
           const file = await placeFile(cluster.path('file'), seededChunks(GiB, GiB))
-          const { seconds: last, stdout } = await timeClient(agent, 'put', file)
+          const { seconds: last, stdout } = await timed([process.execPath, main, 'put', file, '--socket', agent.socket], 2.5 * GiB)
           assert.equal(stdout.split(' ')[0], await idOfFile(file))
           return { last }
         }),

@@ -43,7 +43,7 @@ export const smallFileCases = {
         makeTree(source, { [`d${number % 100}/e${number % 997}/file${number}`]: seededBytes(1000, number) })
       const id = await archive(cluster, source)
       const [agent] = await cluster.addAgents(1)
-      const { seconds } = await timed(process.execPath, main, 'checkout', id, out, '--socket', agent.socket)
+      const { seconds } = await timed([process.execPath, main, 'checkout', id, out, '--socket', agent.socket])
       // The agent indexes and announces the files in the seconds after the checkout.
       await settle()
       diffTrees(source, out)
@@ -102,7 +102,7 @@ export const smallFileCases = {
       const compileFrom = async (top) => {
         const includes = directories.flatMap((directory) => ['-isystem', join(top, directory)])
         const object = cluster.path('binding.o')
-        const { seconds } = await timed(
+        const { seconds } = await timed([
           'g++',
           '-std=c++17',
           '-nostdinc',
@@ -111,7 +111,7 @@ export const smallFileCases = {
           join(level, 'binding.cc'),
           '-o',
           object,
-        )
+        ])
         return { seconds, bytes: await readFile(object) }
       }
       const [cold, local] = [[], []]

@@ -52,15 +52,7 @@ async function measureTree(lan, row, name, fill, rate) {
     // It keeps nothing, so that the tracker is the only source.
     const [publisher] = await addAgents([lan.hosts[9]], ['--max-size', '0'])
     const archive = async () => {
-      const { seconds, stdout } = await timed(
-        process.execPath,
-        main,
-        'archive',
-        source,
-        '--json',
-        '--socket',
-        publisher.socket,
-      )
+      const { seconds, stdout } = await timed([process.execPath, main, 'archive', source, '--json', '--socket', publisher.socket])
       return { seconds, ...JSON.parse(stdout) }
     }
     const first = await archive()
@@ -73,20 +65,21 @@ async function measureTree(lan, row, name, fill, rate) {
     )
 
     const [cold, rsync, warm, links] = [[], [], [], []]
+    const writtenBytes = Math.ceil(1.25 * bytes)
     let loneBytes
     await withRsync(lan.hosts, source, async (rsyncTo) => {
       for (let round = 0; round < 3; round++) {
         const [agent] = await addAgents([lan.hosts[1]])
         const meter = lan.meter(lan.hosts[0])
-        cold.push((await timed(...checkout(agent, id, out))).seconds)
+        cold.push((await timed(checkout(agent, id, out), writtenBytes)).seconds)
         loneBytes = meter().sent
         if (round === 0) diffTrees(source, out)
         remove(out)
-        warm.push((await timed(...checkout(agent, id, out))).seconds)
-        links.push((await timed('cp', '-al', out, copy)).seconds)
+        warm.push((await timed(checkout(agent, id, out))).seconds)
+        links.push((await timed(['cp', '-al', out, copy])).seconds)
         await dismiss([agent])
         remove(out, copy)
-        rsync.push((await timed(...rsyncTo(copy))).seconds)
+        rsync.push((await timed(rsyncTo(copy), writtenBytes)).seconds)
         remove(copy)
       }
     })
