@@ -19,7 +19,7 @@ buildSync({
   define: { 'import.meta.url': '__filename' },
 })
 // A herd or a checkout waits for these threads to start, and one file loads several times faster than its modules do.
-for (const worker of ['dist/shared/stream/relay-worker', 'dist/client/tree/copy-worker'])
+for (const worker of ['dist/shared/io/worker', 'dist/shared/stream/relay-worker', 'dist/client/tree/copy-worker'])
   buildSync({
     entryPoints: [`${worker}.js`],
     outfile: `${worker}.bundle.cjs`,

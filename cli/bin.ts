@@ -15,6 +15,7 @@ const fastCommands = new Map<string, () => Promise<Command>>([
   ['get', async () => (await import('./commands/get.ts')).get],
   ['put', async () => (await import('./commands/put.ts')).put],
   ['prefetch', async () => (await import('./commands/prefetch.ts')).prefetch],
+  ['archive', async () => (await import('./commands/archive.ts')).archive],
   ['checkout', async () => (await import('./commands/checkout.ts')).checkout],
   ['run', async () => (await import('./commands/run.ts')).run],
 ])
@@ -25,7 +26,11 @@ function tryFastPath(command: Command | undefined, args: string[]): Promise<void
   const options: ParseArgsConfig['options'] = {}
   for (const setting of Object.values(command.settings)) {
     const short = /^-(\w),/.exec(setting.flags)?.[1]
-    options[nameOf(setting)] = { type: setting.flags.endsWith('>') ? 'string' : 'boolean', ...(short && { short }) }
+    options[nameOf(setting)] = {
+      type: setting.flags.endsWith('>') ? 'string' : 'boolean',
+      multiple: setting.isList ?? false,
+      ...(short && { short }),
+    }
   }
   try {
     const { values, positionals } = parseArgs({ args, options, allowPositionals: true })
@@ -50,7 +55,7 @@ async function start(): Promise<void> {
     return
   }
   // Only a long transfer gains from this, and a short one is spared loading it.
-  if (name === 'get' || name === 'put')
+  if (['archive', 'get', 'put'].includes(name))
     setTimeout(() => void import('./base/v8-tuning.ts').then(({ optimiseLess }) => optimiseLess()), 20).unref()
   exitAfter(running)
 }

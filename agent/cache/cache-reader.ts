@@ -1,12 +1,14 @@
 import type { FileHandle } from 'node:fs/promises'
+import { takeBuffer } from '../../shared/base/buffers.ts'
 import { systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { BlockingReads } from '../../shared/io/blocking-reads.ts'
 import type { BlockingFile, Disk } from '../../shared/io/disk.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
-import { type Block, type BlockList, sha256 } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, digestOf } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
-import type { CacheIndex } from './cache-index.ts'
+import { type CacheIndex, isVerified } from './cache-index.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
@@ -63,7 +65,7 @@ function readVerified(entry: CachedBlob, file: BlockingFile | undefined, into: B
   if (bytes?.length !== entry.size) return undefined
   const crc = blockCrc(bytes)
   if (crc === entry.crc && !entry.exported) return bytes
-  if (sha256(bytes).toString('hex') !== entry.digest) return undefined
+  if (digestOf(bytes) !== entry.digest) return undefined
   entry.crc = crc
   return bytes
 }
@@ -71,6 +73,7 @@ function readVerified(entry: CachedBlob, file: BlockingFile | undefined, into: B
 /** Reads cached blobs. Every block that it returns has been checked against its CRC or its hash. */
 export class CacheReader {
   readonly #smallFiles = new Map<Digest, SharedSmallFile>()
+  readonly #blockingReads = new BlockingReads()
 
   constructor(private readonly deps: CacheReaderDeps) {
     // An entry is always removed before its file is, so the file can still be opened here.
@@ -146,6 +149,28 @@ export class CacheReader {
         shared.file?.close()
       },
     }
+  }
+
+  /**
+   * Reads a cached blob of one short block into a pooled buffer, with blocking calls. Returns `undefined` for any other
+   * blob, on any problem, and while such reads have to wait for the disk.
+   */
+  readShortNow(digest: Digest): Block | undefined {
+    const { disk, entries, layout } = this.deps
+    const entry = entries.get(digest)
+    const list = entry?.size && isVerified(entry) ? BlockList.ofShort(digest, entry.size) : undefined
+    if (!entry || !list) return undefined
+    const read = (): Buffer => {
+      const file = disk.openSync(layout.blob(digest))
+      try {
+        return file.readStart(takeBuffer(entry.size))
+      } finally {
+        file.close()
+      }
+    }
+    const bytes = this.#blockingReads.attempt([digest], read)?.[0]
+    if (!entry.exported) list.setCrc(0, entry.crc ?? 0)
+    return bytes && list.check(0, bytes)
   }
 
   #fileOf(shared: SharedSmallFile): BlockingFile | undefined {

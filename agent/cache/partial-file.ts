@@ -2,9 +2,9 @@ import type { FileHandle } from 'node:fs/promises'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { type Disk, openFlags } from '../../shared/io/disk.ts'
-import { writeAt } from '../../shared/io/files.ts'
+import { writeAllAt } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
-import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
 
@@ -77,12 +77,8 @@ export class PartialFile {
   async write(list: BlockList, first: number, blocks: readonly Block[]): Promise<void> {
     let index = first
     for (const { bytes } of blocks) list.setCrc(index++, blockCrc(bytes))
-    let position = list.offset(first)
-    for (const bytes of joinAdjacent(blocks.map((block) => block.bytes))) {
-      await writeAt(this.handle, position, bytes).catch(cacheFault)
-      this.reservation.wrote(bytes.length)
-      position += bytes.length
-    }
+    await writeAllAt(this.handle, list.offset(first), joinAdjacent(blocks.map(({ bytes }) => bytes))).catch(cacheFault)
+    this.reservation.wrote(bytesInBlocks(blocks))
   }
 
   /** Reads and checks a block. This works until `close`, even after the file has been moved into the cache. */

@@ -2,8 +2,10 @@ import { inPages } from '../../shared/async/batcher.ts'
 import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { compressBlock, compressForLink } from '../../shared/io/compression.ts'
+import { isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
+import { compressForLink, compressNow, type EncodedBlock } from '../../shared/io/compression.ts'
 import { type InMemoryBlob, scan, scanWhole } from '../../shared/io/scan.ts'
+import { loadZstd, type Zstd } from '../../shared/io/zstd.ts'
 import { type Block, hashBlock } from '../../shared/model/block-list.ts'
 import { type Algo, algoOf, type ContentId, type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
@@ -51,7 +53,7 @@ function claimOf(
     digest: digest && digestToBytes(digest),
     executable,
     ttlMs: ttlMs === undefined ? undefined : BigInt(ttlMs),
-    algo,
+    algo: algo === 'sha-256' ? undefined : algo,
     cached,
   }
 }
@@ -163,33 +165,36 @@ export class Publisher {
   renew(blobs: readonly (PublishOptions & { id: ContentId })[], context: RequestContext): Promise<number[]> {
     const { trackerClient } = this.deps
     return this.#withPermit(context, async (noteProgress) => {
-      const present = new Set<number>()
-      for (const page of inPages([...blobs.entries()], limits.maxBatchIds)) {
-        const aliased = page.filter(([, { id }]) => id.kind === 'alias')
-        const found = await trackerClient.onAnySession((connection) =>
-          lookUp(
-            connection,
-            aliased.map(([, { id }]) => id),
-          ),
-        )
-        const records = new Map(
-          found.map((answer, at) => [aliased[at]?.[0], 'record' in answer ? answer.record : undefined]),
-        )
-        const known = page.flatMap(([position, blob]) => {
-          const digest = blob.id.kind === 'digest' ? blob.id.digest : records.get(position)?.digest
-          return digest ? [{ position, claim: claimOf(digest, { ...blob, algo: algoOf(blob.id) }) }] : []
+      const missing: number[] = []
+      let first = 0
+      for (const page of inPages(blobs, limits.maxBatchIds)) {
+        const digests = await this.#digestsOf(page.map(({ id }) => id))
+        const claims: ReturnType<typeof claimOf>[] = []
+        page.forEach(({ id, executable, ttlMs, cached }, at) => {
+          if (digests[at]) claims.push(claimOf(digests[at], { executable, ttlMs, cached, algo: algoOf(id) }))
         })
-        const { answers } = await trackerClient.callOnce(
-          'findMissing',
-          { claims: known.map(({ claim }) => claim), byIndex: true },
-          context.signal,
-        )
-        for (const [at, { position }] of known.entries())
-          if (answers[at]?.outcome.case === 'record') present.add(position)
+        const { answers } = await trackerClient.callOnce('findMissing', { claims, byIndex: true }, context.signal)
+        let answered = 0
+        digests.forEach((digest, at) => {
+          if (!digest || answers[answered++]?.outcome.case !== 'record') missing.push(first + at)
+        })
+        first += page.length
         context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
         noteProgress()
       }
-      return [...blobs.keys()].filter((position) => !present.has(position))
+      return missing
+    })
+  }
+
+  /** Returns `undefined` for an alias that the tracker does not know. */
+  async #digestsOf(ids: ContentId[]): Promise<(Digest | undefined)[]> {
+    const aliases = ids.filter(({ kind }) => kind === 'alias')
+    const answers = await this.deps.trackerClient.onAnySession((connection) => lookUp(connection, aliases))
+    let answered = 0
+    return ids.map((id) => {
+      if (id.kind === 'digest') return id.digest
+      const answer = answers[answered++]
+      return answer && 'record' in answer ? answer.record.digest : undefined
     })
   }
 
@@ -211,20 +216,7 @@ export class Publisher {
     files: { file: FileToPublish; content: InMemoryBlob }[],
     signal: AbortSignal | undefined,
   ): Promise<PublishedFile[]> {
-    // The store keeps a one-block file in the form that it arrives in, so compressing it here saves the tracker work.
-    const encodedBlocks = await Promise.all(
-      files.map(
-        async ({
-          file: { bytes },
-          content: {
-            blocks: [block],
-          },
-        }) => {
-          if (bytes.length <= limits.minBlockBytes) return block && compressBlock(block)
-          return this.#linkBytesPerMs > 0 ? compressForLink(hashBlock(bytes), this.#linkBytesPerMs) : { bytes }
-        },
-      ),
-    )
+    const encodedBlocks = await this.#encode(files.map(({ file }) => file.bytes))
     const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
     const request = {
       claims: files.map(({ content, file }) => claimOf(content.digest, file)),
@@ -243,10 +235,29 @@ export class Publisher {
       this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, payload.length / (performance.now() - startMs + 1))
     let keyCount = 0
     return files.map(({ file, content: { list, blocks } }, position) => {
-      const [answer, outcome] = [decodeAnswer(answers[position]), file.key && outcomes[keyCount++]]
+      const answer = decodeAnswer(answers[position])
+      const outcome = file.key && outcomes[keyCount++]
       const isKeyChanged = outcome === KeyOutcome.CHANGED || (outcome === KeyOutcome.UNCHANGED ? false : undefined)
       return { record: required('record' in answer ? answer.record : undefined, 'record'), list, blocks, isKeyChanged }
     })
+  }
+
+  /** The store keeps a one-block file in the form that it arrives in, so compressing a short one here saves the tracker work. */
+  async #encode(files: Buffer[]): Promise<Pick<EncodedBlock, 'bytes'>[]> {
+    const encoded = files.map((bytes) => ({ bytes }))
+    const waiting: Promise<unknown>[] = []
+    let zstd: Zstd | undefined
+    for (const file of encoded) {
+      const { bytes } = file
+      if (bytes.length <= limits.minBlockBytes) {
+        if (bytes.length > 0 && !looksRandom(bytes))
+          file.bytes = compressNow((zstd ??= await loadZstd()), bytes) ?? bytes
+      } else if (await isSlowLink(this.#linkBytesPerMs)) {
+        waiting.push(compressForLink(hashBlock(bytes), this.#linkBytesPerMs).then((sent) => (file.bytes = sent.bytes)))
+      }
+    }
+    await Promise.all(waiting)
+    return encoded
   }
 
   #requireWriter(): void {

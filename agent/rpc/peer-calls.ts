@@ -1,19 +1,18 @@
-import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sleep } from '../../shared/async/waiting.ts'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { compressForLink } from '../../shared/io/compression.ts'
+import { compressAllForLink, compressForLink } from '../../shared/io/compression.ts'
+import { bytesInBlocks } from '../../shared/model/block-list.ts'
 import { bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
 import { decodeBlockRefs, encodeRun, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { CallContext, Handlers, ReplyInit, RequestOf } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
-import { malformed } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Counters } from '../base/counters.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { SharedFetch } from '../swarm/shared-fetch.ts'
-import { findBlock, type FindBlockDeps, findRun } from './find-block.ts'
+import { findBlock, type FindBlockDeps, findParts, findRun } from './find-block.ts'
 import type { UploadLimit } from './upload-limit.ts'
 
 export interface PeerCallDeps extends FindBlockDeps {
@@ -27,9 +26,6 @@ type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
 
 type Encoded = ReturnType<typeof encodeRun> & { plainBytes: number }
 type BlocksSent = { outcome: Outcome } & Pick<Encoded, 'lengths' | 'zstd'>
-
-/** How many blocks are read from disk at once for one Parts request. */
-const readConcurrency = 8
 
 /** Returns the running download of the watched blob or bundle. A bundle is also told that a neighbour follows it. */
 export function findFetch(
@@ -111,15 +107,10 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     const refs = decodeBlockRefs(request.parts)
     if (isBusy()) return { busy: true }
     const send = await pacer.acquire(member.id, context)
-    let plainBytes = 0
-    const encodedBlocks = await mapConcurrently(refs, readConcurrency, async ({ digest, index }) => {
-      const found = await findBlock(deps, digest, index)
-      if (typeof found === 'number') return undefined
-      if ((plainBytes += found.bytes.length) > limits.maxBlockBytes) throw malformed('more parts than one reply holds')
-      return { found, ...(await compressForLink(found, request.linkBytesPerMs)) }
-    })
-    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
-    for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
+    const blocks = await findParts(deps, refs)
+    const plainBytes = bytesInBlocks(blocks.filter((block) => block !== undefined))
+    const { payload, lengths } = joinEncodedBlocks(await compressAllForLink(blocks, request.linkBytesPerMs))
+    for (const block of blocks) if (block) releaseBuffer(block.bytes)
     if (!(await throttle(payload.length, plainBytes, context))) return { busy: true }
     send(payload)
     return { lengths }
@@ -139,6 +130,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
 
     peerParts: async (request, context) => ({
       ...(await sendParts(request, context)),
+      takesRuns: uploadLimit.maxRunBytes >= limits.runBytes,
       news: request.watch && haveMessage(deps, request.watch),
     }),
   }

@@ -1,5 +1,6 @@
 import { releaseBuffer, unpooled } from '../../shared/base/buffers.ts'
-import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
+import { decodeNow, type EncodedBlock } from '../../shared/io/compression.ts'
+import { loadZstd } from '../../shared/io/zstd.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
@@ -42,7 +43,7 @@ export class InlineValues {
   /** Returns `undefined` for wrong bytes. The blob is then fetched in the usual way, which finds out why. */
   async #accept(record: FileRecord, encoded: EncodedBlock): Promise<Buffer | undefined> {
     const list = BlockList.ofShort(record.digest, record.size)
-    const block = list && (await decodeBlock(encoded, list, 0, false))
+    const block = list && decodeNow(encoded.zstd ? await loadZstd() : undefined, encoded, list, 0)
     if (!block) return undefined
     this.counters.countRequest(false)
     this.counters.received.fromTracker += record.size

@@ -1,7 +1,7 @@
 /** The most blobs in one offer. It is small enough for the client to start early, and bounds the size of the answer. */
 const pageBlobs = 1000
 /** How long a blob waits for others to be offered with. */
-const delayMs = 20
+const delayMs = 50
 
 /** Offers a checkout's blobs in pages as they become ready, so that the client creates files during the fetch. */
 export class OfferQueue {

@@ -1,4 +1,4 @@
-import * as client from '../../client/index.ts'
+import * as client from '../../client/tree/archive.ts'
 import { agentSettings, common, defineCommand } from '../base/command.ts'
 import { withProgress } from '../base/progress.ts'
 import { parseChoice, parseLines } from '../base/settings.ts'

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import { statSync } from 'node:fs'
 import { inPages, inShares } from '../../shared/async/batcher.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { releaseBuffer, takeBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'
@@ -11,7 +12,7 @@ import { rethrowInvalidTree } from '../../shared/model/tree.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
 import { withoutParentSteps } from '../base/paths.ts'
 import { bodyOf, checkTtl, put } from '../blobs/put.ts'
-import { changedError, hashFiles, readUnchanged } from './hashing.ts'
+import { changedError, hashFiles, readUnchanged, readWholeUnchanged } from './hashing.ts'
 import { type ManifestHeader, manifestText } from './manifest-text.ts'
 import { type FoundFile, walk } from './walk.ts'
 
@@ -46,6 +47,8 @@ interface Content {
   id: string
   executable: boolean
   file: FoundFile
+  /** The content, if it is in memory. */
+  bytes: Buffer | undefined
 }
 
 const requestsAtOnce = 4
@@ -97,18 +100,24 @@ async function publishMissing(contents: Content[], options: ArchiveOptions & { a
     doneBytes: 0,
     totalBytes: missing.reduce((sum, { file }) => sum + file.size, 0),
   }
-  function* bytesOf(batch: Content[]): Generator<Buffer> {
-    const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
-    // Small files are sent together, in one frame.
-    const smallChunks: Buffer[] = []
-    for (const { file } of batch) {
-      for (const chunk of readUnchanged(file, buffer)) {
-        if (batch.length > 1) smallChunks.push(Buffer.from(chunk))
-        else yield chunk
-        progress.doneBytes += chunk.length
-      }
+  function* chunksOf(file: FoundFile): Generator<Buffer> {
+    for (const chunk of readUnchanged(file, Buffer.allocUnsafe(Math.min(file.size, limits.maxBlockBytes)))) {
+      yield chunk
+      progress.doneBytes += chunk.length
     }
-    yield Buffer.concat(smallChunks)
+  }
+  /** Small files are sent together, in one frame. */
+  function* joined(batch: Content[]): Generator<Buffer> {
+    const all = takeBuffer(batch.reduce((sum, { file }) => sum + file.size, 0))
+    let at = 0
+    for (const { file, bytes } of batch) {
+      if (bytes) all.set(bytes, at)
+      else readWholeUnchanged(file, all.subarray(at, at + file.size))
+      at += file.size
+    }
+    yield all
+    progress.doneBytes += at
+    releaseBuffer(all)
   }
   // A share above 1 gives a large file a request of its own.
   const shareOf = ({ file }: Content): number =>
@@ -117,7 +126,7 @@ async function publishMissing(contents: Content[], options: ArchiveOptions & { a
   await mapConcurrently([...inShares(missing, shareOf)], requestsAtOnce, async (batch) => {
     const files = batch.map(({ file: { size }, executable }) => ({ size, executable }))
     const [large] = files.filter(({ size }) => size > limits.wholeFileBytes)
-    const sendBody = bodyOf(bytesOf(batch))
+    const sendBody = bodyOf(large ? chunksOf((batch[0] as Content).file) : joined(batch))
     const digests = large
       ? [(await resultOf(ask('put', { ...large, ttlMs, algo }, quiet, sendBody))).digest]
       : await resultOf(ask('putMany', { files, ttlMs, algo }, quiet, sendBody))
@@ -153,7 +162,9 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   if (!walked.directories.has(header.cwd) && !included.some(({ hasDirectory }) => hasDirectory)) {
     throw new PeercacheError('invalid', `--cwd: ${directory} has no directory ${quote(header.cwd)}`)
   }
-  const { hashes, readBytes } = await hashFiles(directory, walked.files, algo, options)
+  // The blobs are published in the manifest's order, which is also the order in which they are fetched.
+  walked.files.sort((one, other) => (one.path < other.path ? -1 : 1))
+  const { hashes, contents: inMemory, readBytes } = await hashFiles(directory, walked.files, algo, options)
   const manifest = Buffer.from(manifestText(header, walked, hashes))
   try {
     if (manifest.length > limits.maxManifestBytes) throw new PeercacheError('invalid', 'its list of files is too long')
@@ -163,19 +174,14 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   }
   const id = idOf(createHash(hashNames[algo]).update(manifest).digest('hex'))
 
-  // Publish the blobs in the manifest's order, which is also the order in which they are fetched.
   const contents = new Map<string, Content>()
-  for (const position of [...walked.files.keys()].sort((one, other) =>
-    (walked.files[one]?.path ?? '') < (walked.files[other]?.path ?? '') ? -1 : 1,
-  )) {
-    const [file, id] = [walked.files[position] as FoundFile, idOf(hashes[position] ?? '')]
-    const earlier = contents.get(id)
-    contents.set(id, {
-      id,
-      file: earlier?.file ?? file,
-      executable: earlier?.executable === true || (file.mode & 0o111) !== 0,
-    })
-  }
+  walked.files.forEach((file, position) => {
+    const hash = hashes[position] ?? ''
+    const executable = (file.mode & 0o111) !== 0
+    const earlier = contents.get(hash)
+    if (earlier) earlier.executable ||= executable
+    else contents.set(hash, { id: idOf(hash), file, executable, bytes: inMemory[position] })
+  })
   const publish = (): Promise<number> => publishMissing([...contents.values()], { ...options, algo })
   const isNew = (await resultOf(ask('renew', { files: [{ id, executable: false }], ttlMs }, quiet))).length > 0
   let sentBytes = isNew ? await publish() : 0

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { createHash, hash as hashOnce } from 'node:crypto'
 import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs'
 import { mkdir, readFile, realpath, rename, rm, writeFile } from 'node:fs/promises'
 import { homedir } from 'node:os'
@@ -6,12 +6,12 @@ import { dirname, join } from 'node:path'
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { sleep } from '../../shared/async/waiting.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
-import { limits } from '../../shared/base/limits.ts'
+import { limits, MiB } from '../../shared/base/limits.ts'
 import { type Algo, hashNames } from '../../shared/model/ids.ts'
 import type { Options } from '../base/ask.ts'
 import { type FoundFile, stampOf } from './walk.ts'
 
-const sha256Of = (text: string): string => createHash('sha256').update(text).digest('hex')
+const sha256Of = (text: string): string => hashOnce('sha256', text)
 
 /** Returns the error for a file that changed while it was being archived. */
 export function changedError({ fullPath }: FoundFile): PeercacheError {
@@ -21,6 +21,13 @@ export function changedError({ fullPath }: FoundFile): PeercacheError {
   )
 }
 
+/** Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file. */
+const readFlags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK
+
+function requireUnchanged(file: FoundFile, fd: number, readBytes: number): void {
+  if (readBytes !== file.size || stampOf(fstatSync(fd, { bigint: true })) !== file.stamp) throw changedError(file)
+}
+
 /**
  * Yields a file's bytes. Each chunk is valid only until the next is read. It throws if, after the read, the file is not
  * as the directory walk saw it.
@@ -28,14 +35,30 @@ export function changedError({ fullPath }: FoundFile): PeercacheError {
 export function* readUnchanged(file: FoundFile, buffer: Buffer): Generator<Buffer> {
   let fd: number | undefined
   try {
-    // Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file.
-    fd = openSync(file.fullPath, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
+    fd = openSync(file.fullPath, readFlags)
     let done = 0
     for (let length = 1; done < file.size && length > 0; done += length) {
       length = readSync(fd, buffer, 0, Math.min(buffer.length, file.size - done), done)
       yield buffer.subarray(0, length)
     }
-    if (done !== file.size || stampOf(fstatSync(fd, { bigint: true })) !== file.stamp) throw changedError(file)
+    requireUnchanged(file, fd, done)
+  } catch (error) {
+    throw explain(error, `cannot archive ${file.fullPath}`)
+  } finally {
+    if (fd !== undefined) closeSync(fd)
+  }
+}
+
+/** Like `readUnchanged`, into a buffer of the file's size, which it returns. */
+export function readWholeUnchanged(file: FoundFile, into: Buffer): Buffer {
+  let fd: number | undefined
+  try {
+    fd = openSync(file.fullPath, readFlags)
+    let done = 0
+    for (let length = 1; done < file.size && length > 0; done += length)
+      length = readSync(fd, into, done, file.size - done, done)
+    requireUnchanged(file, fd, done)
+    return into
   } catch (error) {
     throw explain(error, `cannot archive ${file.fullPath}`)
   } finally {
@@ -98,8 +121,19 @@ function tickEndMs({ changedNs }: FoundFile): number {
   return Number(changedNs / 1_000_000n) + (changedNs % 1_000_000_000n === 0n ? 2020 : 20)
 }
 
+/** Short files stay in memory after they are hashed, up to this much in all, so that they need not be opened again to be sent. */
+const maxKeptBytes = 64 * MiB
+
+export interface Hashed {
+  /** Each file's hash, in hex. */
+  hashes: string[]
+  /** The contents of some of the files, by position. */
+  contents: (Buffer | undefined)[]
+  readBytes: number
+}
+
 /**
- * Returns each file's hash in hex, and how many bytes had to be read. A file is read only after the timestamp tick of
+ * Hashes the files. A file is read only after the timestamp tick of
  * its last change has ended. Any later edit therefore changes its stamp, so a cached hash never belongs to other
  * content.
  */
@@ -108,7 +142,7 @@ export async function hashFiles(
   files: FoundFile[],
   algo: Algo,
   { signal, onProgress }: Options,
-): Promise<{ hashes: string[]; readBytes: number }> {
+): Promise<Hashed> {
   const cache = await HashCache.load(top, algo)
   const unknown = files.filter(({ stamp }) => !cache.hashes.has(stamp))
   // A change time far in the future comes from another clock, so it is not waited for, and its hash is not cached.
@@ -125,25 +159,46 @@ export async function hashFiles(
   }
   const [buffer, yieldIfDue] = [Buffer.allocUnsafe(limits.averageBlockBytes), periodicYield()]
   const [hashes, toCache] = [[] as string[], new Map<string, string>()]
-  let reportedMs = performance.now()
+  const isShort = ({ size }: FoundFile): boolean => size <= limits.minBlockBytes
+  const contents = new Array<Buffer | undefined>(files.length)
+  const kept = Buffer.allocUnsafe(
+    Math.min(
+      maxKeptBytes,
+      unknown.filter(isShort).reduce((sum, { size }) => sum + size, 0),
+    ),
+  )
+  let [keptBytes, reportedMs] = [0, performance.now()]
+  const noteRead = (bytes: Buffer): Promise<void> | undefined => {
+    progress.doneBytes += bytes.length
+    return yieldIfDue()?.then(() => {
+      signal?.throwIfAborted()
+      if (performance.now() - reportedMs < 100) return
+      reportedMs = performance.now()
+      onProgress?.({ ...progress })
+    })
+  }
+  const hashLong = async (file: FoundFile): Promise<string> => {
+    const hash = createHash(hashNames[algo])
+    for (const chunk of readUnchanged(file, buffer)) {
+      hash.update(chunk)
+      await noteRead(chunk)
+    }
+    return hash.digest('hex')
+  }
   for (const file of files) {
     let hex = cache.hashes.get(file.stamp) ?? toCache.get(file.stamp)
-    if (hex === undefined) {
-      const hash = createHash(hashNames[algo])
-      for (const chunk of readUnchanged(file, buffer)) {
-        hash.update(chunk)
-        progress.doneBytes += chunk.length
-        await yieldIfDue()
-        signal?.throwIfAborted()
-        if (performance.now() - reportedMs < 100) continue
-        reportedMs = performance.now()
-        onProgress?.({ ...progress })
-      }
-      hex = hash.digest('hex')
+    if (hex === undefined && isShort(file)) {
+      const isKept = keptBytes + file.size <= kept.length
+      const into = isKept ? kept.subarray(keptBytes, (keptBytes += file.size)) : buffer.subarray(0, file.size)
+      hex = hashOnce(hashNames[algo], readWholeUnchanged(file, into))
+      if (isKept) contents[hashes.length] = into
+      const yielding = noteRead(into)
+      if (yielding) await yielding
     }
-    hashes.push(hex)
+    hashes.push((hex ??= await hashLong(file)))
     if (tickEndMs(file) <= latestMs) toCache.set(file.stamp, hex)
   }
+  signal?.throwIfAborted()
   await cache.save(toCache)
-  return { hashes, readBytes: progress.doneBytes }
+  return { hashes, contents, readBytes: progress.doneBytes }
 }

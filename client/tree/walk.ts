@@ -1,4 +1,4 @@
-import { type BigIntStats, lstatSync, readdirSync, readlinkSync } from 'node:fs'
+import { type BigIntStats, type Dirent, lstatSync, readdirSync, readlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
@@ -39,6 +39,13 @@ function textOf(bytes: Buffer, what: string): string {
   return text
 }
 
+/** The names are bytes if one of them may not be UTF-8, and otherwise text, which is quicker. */
+function entriesIn(directory: string): Dirent<Buffer | string>[] {
+  const entries = readdirSync(directory, { withFileTypes: true })
+  const isText = entries.every(({ name }) => !name.includes('\ufffd'))
+  return isText ? entries : readdirSync(directory, { encoding: 'buffer', withFileTypes: true })
+}
+
 /**
  * Lists everything under a directory, without following symbolic links. The path that `isExcluded` gets for a directory
  * ends in a slash.
@@ -50,11 +57,12 @@ export async function walk(
 ): Promise<Walked> {
   const walked: Walked = { files: [], links: [], directories: new Set(['']), emptyDirectories: [] }
   const yieldIfDue = periodicYield()
+  const prefix = join(top, 'x').slice(0, -1)
   /** Adds one directory entry to the result. Returns false if the entry is excluded. */
-  const visit = (path: string, name: Buffer, isDirectory: boolean): boolean => {
+  const visit = (path: string, name: Buffer | string, isDirectory: boolean): boolean => {
     if (isExcluded(isDirectory ? `${path}/` : path)) return false
-    const fullPath = join(top, path)
-    textOf(name, 'its name')
+    const fullPath = prefix + path
+    if (typeof name !== 'string') textOf(name, 'its name')
     const stats = lstatSync(fullPath, { bigint: true })
     if (stats.isDirectory()) walked.directories.add(path)
     else if (stats.isSymbolicLink())
@@ -76,7 +84,7 @@ export async function walk(
   for (const directory of walked.directories) {
     let [path, isEmpty] = [directory, true]
     try {
-      for (const entry of readdirSync(join(top, directory), { encoding: 'buffer', withFileTypes: true })) {
+      for (const entry of entriesIn(join(top, directory))) {
         path = directory === '' ? entry.name.toString() : `${directory}/${entry.name.toString()}`
         if (visit(path, entry.name, entry.isDirectory())) isEmpty = false
         if (walked.files.length + walked.links.length + walked.directories.size > limits.maxTreeEntries + 1) {
@@ -85,7 +93,8 @@ export async function walk(
             `${top} has more than ${limits.maxTreeEntries} entries, which is the most for a tree`,
           )
         }
-        await yieldIfDue()
+        const yielding = yieldIfDue()
+        if (yielding) await yielding
         if (signal?.aborted) break
       }
     } catch (error) {

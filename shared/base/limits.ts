@@ -58,6 +58,8 @@ export const limits = {
   bundledFileBytes: 32 * MiB,
   /** The approximate size of the pieces that a bundle's swarm exchanges. It is part of the protocol. */
   pieceBytes: 512 * KiB,
+  /** The most pieces that an agent asks for together. So many always fit in `runBytes`. */
+  runPieces: 4,
   /**
    * The least that a file counts for when files are grouped into pieces or batches, which bounds the number of tiny
    * files in one. It is part of the protocol.

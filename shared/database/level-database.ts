@@ -49,8 +49,15 @@ function appendChecksum(key: string, value: Buffer): Buffer {
   return stored
 }
 
-function isIntact(key: string, stored: Buffer): boolean {
-  return stored.length >= 4 && stored.readUInt32BE(stored.length - 4) === checksum(key, stored.subarray(0, -4))
+/** Returns the changes as they are stored. */
+export function withChecksums(changes: readonly Change[]): Change[] {
+  return changes.map((change) => (change[1] === undefined ? change : [change[0], appendChecksum(change[0], change[1])]))
+}
+
+/** Returns the value without its checksum, or `undefined` if that is wrong. */
+function valueIn(key: string, stored: Buffer): Buffer | undefined {
+  const value = stored.subarray(0, -4)
+  return stored.length >= 4 && stored.readUInt32BE(value.length) === checksum(key, value) ? value : undefined
 }
 
 /** A daemon's Level database. Holding it open is also the lock on the data directory. */
@@ -105,6 +112,11 @@ export class LevelDatabase implements Database {
   }
 
   write(changes: readonly Change[], options?: { durable?: boolean }): Promise<void> {
+    return this.#write(withChecksums(changes), options)
+  }
+
+  /** Like `write`, for the result of `withChecksums`. */
+  writeStored(changes: readonly Change[], options?: { durable?: boolean }): Promise<void> {
     return this.#write(changes, options)
   }
 
@@ -135,10 +147,17 @@ export class LevelDatabase implements Database {
     }
   }
 
+  /** Returns those of the keys that are known to exist, as `hasSync` does. */
+  async knownAmong(keys: string[]): Promise<string[]> {
+    if (keys.length <= blockingKeys) return keys.filter((key) => this.hasSync(key))
+    const values = await this.#getStored(keys).catch(() => [])
+    return keys.filter((_, position) => values[position] !== undefined)
+  }
+
   /** Deletes every entry whose checksum is wrong, and returns how many there were. */
   async dropDamaged(): Promise<number> {
     const keys: string[] = []
-    for await (const [key, stored] of this.#scanStored('', lastKey)) if (!isIntact(key, stored)) keys.push(key)
+    for await (const [key, stored] of this.#scanStored('', lastKey)) if (!valueIn(key, stored)) keys.push(key)
     await this.write(
       keys.map((key) => [key, undefined]),
       { durable: true },
@@ -173,9 +192,9 @@ export class LevelDatabase implements Database {
     await this.#reopen()
     // A chained batch is used because Level's array form, with options, is several times slower for each change.
     const batch = this.#level.batch()
-    for (const [key, value] of changes) {
+    for (const { 0: key, 1: value } of changes) {
       if (value === undefined) batch.del(key)
-      else batch.put(key, appendChecksum(key, value))
+      else batch.put(key, value)
     }
     await batch.write({ sync }).catch((error: unknown) => {
       this.#faulted = true
@@ -234,7 +253,8 @@ export class LevelDatabase implements Database {
   }
 
   #verifyChecksum(key: string, stored: Buffer): Buffer {
-    if (isIntact(key, stored)) return stored.subarray(0, -4)
+    const value = valueIn(key, stored)
+    if (value) return value
     throw new PeercacheError(
       'failed',
       `${this.#path} has a damaged entry; check the disk, and for a tracker run peercache check`,

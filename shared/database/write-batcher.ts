@@ -6,7 +6,7 @@ export function batchWrites(apply: (changes: Change[], durable: boolean) => Prom
   const batcher = new Batcher<{ changes: readonly Change[]; durable: boolean }, undefined>(
     async (writes) => {
       await apply(
-        writes.flatMap(({ changes }) => changes),
+        ([] as Change[]).concat(...writes.map(({ changes }) => changes)),
         writes.some(({ durable }) => durable),
       )
       return []

@@ -9,7 +9,7 @@ import type { Block, BlockList } from '../model/block-list.ts'
 import { isSlowLink, looksRandom, worthwhile } from './compression-policy.ts'
 import { hostHasSpareCpu } from './cpu-load.ts'
 import { workerPool } from './worker-pool.ts'
-import { loadZstd } from './zstd.ts'
+import { type Effort, loadZstd, type Zstd } from './zstd.ts'
 
 /** A block as it is sent or stored: either plain bytes or one zstd frame. */
 export interface EncodedBlock {
@@ -33,22 +33,30 @@ const frames = new LRUCache<string, Buffer | false>({
 const keyOf = ({ hash }: Block): string => hash.toString('latin1')
 let compressing = 0
 
-async function compress(bytes: Buffer): Promise<Buffer | false> {
+/** Returns the bytes' frame, made on this thread, or `undefined` if compression saves too little. */
+export function compressNow(zstd: Zstd, bytes: Buffer): Buffer | undefined {
+  const frame = zstd.compress(bytes)
+  return frame.length <= bytes.length * worthwhile ? Buffer.from(frame) : undefined
+}
+
+async function compress(bytes: Buffer, effort: Effort): Promise<Buffer | undefined> {
+  if (bytes.length < inlineBytes) return compressNow(await loadZstd(), bytes)
   compressing++
-  try {
-    const frame = bytes.length < inlineBytes ? (await loadZstd()).compress(bytes) : await workerPool.compress(bytes)
-    return frame.length <= bytes.length * worthwhile ? ownCopyOf(frame) : false
-  } finally {
-    compressing--
-  }
+  return workerPool.compress(bytes, effort, bytes.length * worthwhile).finally(() => compressing--)
 }
 
 /** Returns the block compressed, or plain if compression saves too little. */
-export async function compressBlock(block: Block): Promise<EncodedBlock> {
+async function compressBlock(block: Block, effort: Effort): Promise<EncodedBlock> {
   if (looksRandom(block.bytes)) return { bytes: block.bytes, zstd: false }
-  const frame = frames.get(keyOf(block)) ?? (await compress(block.bytes))
-  frames.set(keyOf(block), frame)
+  const frame = frames.get(keyOf(block)) ?? (await compress(block.bytes, effort)) ?? false
+  // A short frame is a part of Node's shared pool, which it would keep alive.
+  frames.set(keyOf(block), frame && (frame.length < frame.buffer.byteLength ? ownCopyOf(frame) : frame))
   return { bytes: frame || block.bytes, zstd: Boolean(frame) }
+}
+
+/** Compresses a block to be stored. While other blocks are being compressed, the CPU is the bottleneck, and it takes the fast level. */
+export function compressToStore(block: Block): Promise<EncodedBlock> {
+  return compressBlock(block, compressing > 0 ? 'fast' : 'usual')
 }
 
 /**
@@ -60,23 +68,43 @@ export async function compressForLink(block: Block, linkBytesPerMs: number): Pro
     frames.has(keyOf(block)) ||
     block.bytes.length < inlineBytes ||
     (compressing < maxCompressing && !looksRandom(block.bytes) && hostHasSpareCpu())
-  return (await isSlowLink(linkBytesPerMs)) && isCheap() ? compressBlock(block) : { bytes: block.bytes, zstd: false }
+  return (await isSlowLink(linkBytesPerMs)) && isCheap()
+    ? compressBlock(block, 'usual')
+    : { bytes: block.bytes, zstd: false }
 }
 
-/**
- * Decodes a block and verifies it against entry `index` of the list. Returns `undefined` if it does not match. With
- * `keepFrame`, a compressed block's frame is cached, so that it can be forwarded without compressing it again.
- */
-export async function decodeBlock(
+/** Runs `compressForLink` on those blocks that are not encoded yet. */
+export async function compressAllForLink(
+  blocks: readonly (Block | EncodedBlock | undefined)[],
+  linkBytesPerMs: number,
+): Promise<readonly (Pick<EncodedBlock, 'bytes'> | undefined)[]> {
+  if (blocks.every((block) => !block || 'zstd' in block) || !(await isSlowLink(linkBytesPerMs))) return blocks
+  return Promise.all(
+    blocks.map(async (block) => (!block || 'zstd' in block ? block : compressForLink(block, linkBytesPerMs))),
+  )
+}
+
+/** Decodes a block and verifies it against entry `index` of the list. Returns `undefined` if it does not match. */
+export function decodeNow(
+  decoder: Zstd | undefined,
   { bytes, zstd }: EncodedBlock,
   list: BlockList,
   index: number,
-  keepFrame = true,
-): Promise<Block | undefined> {
+): Block | undefined {
   if (!zstd || index >= list.count) return list.verify(index, bytes)
   const length = list.length(index)
-  const plain = bytes.length < length ? (await loadZstd()).decompress(bytes, length) : undefined
-  const block = plain && list.verify(index, plain)
-  if (block && keepFrame) frames.set(keyOf(block), ownCopyOf(bytes))
+  const plain = bytes.length < length ? decoder?.decompress(bytes, length) : undefined
+  return plain && list.verify(index, plain)
+}
+
+/** Caches the frame that a block arrived as, so that the block can be forwarded without compressing it again. */
+export function keepFrame(block: Block, frame: Buffer): void {
+  frames.set(keyOf(block), ownCopyOf(frame))
+}
+
+/** Like `decodeNow`, followed by `keepFrame`. */
+export async function decodeBlock(encoded: EncodedBlock, list: BlockList, index: number): Promise<Block | undefined> {
+  const block = decodeNow(encoded.zstd ? await loadZstd() : undefined, encoded, list, index)
+  if (block && encoded.zstd) keepFrame(block, encoded.bytes)
   return block
 }

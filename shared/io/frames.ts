@@ -6,6 +6,8 @@ import { limits } from '../base/limits.ts'
 export interface Frame {
   header: Buffer
   payload: Buffer
+  /** The time from a long frame's first byte to its last. It is 0 for a short frame. */
+  transitMs: number
 }
 
 export interface FrameBounds {
@@ -44,27 +46,29 @@ export class FrameDecoder {
   readonly #prefix = Buffer.alloc(prefixBytes)
   #target: Buffer = this.#prefix
   #filled = 0
+  #startMs: number | undefined
 
   constructor(public bounds: FrameBounds = memberBounds) {}
 
-  /** Yields the frames that `chunk` completes. Each frame is a copy, so the caller may reuse `chunk`. */
-  *push(chunk: Uint8Array): Generator<Frame> {
+  /** Calls `onFrame` with each frame that `chunk` completes. Each frame is a copy, so the caller may reuse `chunk`. */
+  push(chunk: Uint8Array, onFrame: (frame: Frame) => void): void {
     for (let taken = 0; ;) {
-      const count = Math.min(chunk.length - taken, this.#target.length - this.#filled)
-      this.#target.set(chunk.subarray(taken, taken + count), this.#filled)
-      taken += count
-      this.#filled += count
-      if (this.#filled < this.#target.length) return
       const full = this.#target
+      const count = Math.min(chunk.length - taken, full.length - this.#filled)
+      full.set(count === chunk.length ? chunk : chunk.subarray(taken, taken + count), this.#filled)
+      taken += count
+      if ((this.#filled += count) < full.length) return
       const headerBytes = this.#prefix.readUInt32BE(0)
       this.#filled = 0
       if (full === this.#prefix) {
         const payloadBytes = this.#prefix.readUInt32BE(4)
         checkBounds(headerBytes, payloadBytes, this.bounds)
         this.#target = takeBuffer(headerBytes + payloadBytes)
+        this.#startMs = payloadBytes >= limits.minBlockBytes ? performance.now() : undefined
       } else {
         this.#target = this.#prefix
-        yield { header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes) }
+        const transitMs = this.#startMs === undefined ? 0 : performance.now() - this.#startMs
+        onFrame({ header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes), transitMs })
       }
     }
   }

@@ -2,7 +2,7 @@ import { pipe } from 'it-pipe'
 import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { blockCrc } from '../model/block-crc.ts'
-import { type Block, BlockList, blocksOf, sha256 } from '../model/block-list.ts'
+import { type Block, BlockList, blocksOf, digestOf, sha256 } from '../model/block-list.ts'
 import type { Digest } from '../model/ids.ts'
 import { cutSegment } from '../model/segment.ts'
 import { releaseSegmentBuffer, takeSegmentBuffer } from './segment-buffers.ts'
@@ -74,9 +74,10 @@ function twoWorkers(): Executor {
 
 /** Like `scan`, but synchronous, for a small blob that is entirely in memory. */
 export function scanWhole(bytes: Buffer): InMemoryBlob {
-  const list = BlockList.from(cutSegment(bytes, true))
-  const digest = (list.count === 1 ? list.hash(0) : sha256(bytes)).toString('hex') as Digest
-  return { digest, list, blocks: [...blocksOf(bytes, list)] }
+  const cut = bytes.length > limits.minBlockBytes ? BlockList.from(cutSegment(bytes, true)) : undefined
+  const digest = cut?.count === 1 ? (cut.hashInHex(0) as Digest) : digestOf(bytes)
+  const list = cut ?? (BlockList.ofShort(digest, bytes.length) as BlockList)
+  return { digest, list, blocks: blocksOf(bytes, list) }
 }
 
 /** Yields the same items, but starts producing the next one while the caller handles the current one. */
@@ -173,7 +174,7 @@ export async function scan(
   let isHashing = true
   try {
     for await (const { bytes, entries, last } of pipe(prefetchOne(gather(chunks)), cut, prefetchOne<Segment>)) {
-      const [first, blocks] = [list.count, [...blocksOf(bytes, BlockList.from(entries))]]
+      const [first, blocks] = [list.count, blocksOf(bytes, BlockList.from(entries))]
       list.append(entries)
       const passOn = async (): Promise<void> => {
         if (crcs) for (const [at, block] of blocks.entries()) list.setCrc(first + at, blockCrc(block.bytes))

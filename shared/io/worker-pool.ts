@@ -1,15 +1,18 @@
 import { createRequire } from 'node:module'
 import { availableParallelism } from 'node:os'
 import { Worker } from 'node:worker_threads'
+import { FairQueue } from '../async/fair-queue.ts'
 import { type Deferred, deferred } from '../async/waiting.ts'
-import { copyInto } from '../base/buffers.ts'
+import { ownCopyOf } from '../base/buffers.ts'
 import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
+import { releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
 import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
+import type { Effort } from './zstd.ts'
 
 export interface WorkerLease {
   /**
-   * Runs a task in the worker. `bytes` are copied unless they are in shared memory. They are never transferred: once
+   * Runs a task in the worker. `bytes` are copied, with all of the buffer that they are a part of, unless that is shared. They are never transferred: once
    * any buffer has been detached, V8 checks every typed array access in that thread, which makes cutting less than half
    * as fast.
    */
@@ -67,9 +70,20 @@ class PooledWorker {
 }
 
 let workers: PooledWorker[] = []
-/** Shared buffers that pass file contents to a worker. They are reused, because shared memory is collected slowly. */
-const sharedBuffers: Buffer[] = []
-const maxSharedBuffers = 8
+
+/** Runs `use` on a copy of the chunks, side by side. Unless they are longer than a run, it is in shared memory. */
+async function withCopy<T>(chunks: Buffer[], use: (copy: Buffer) => Promise<T>): Promise<T> {
+  const copy = lengthOf(chunks) <= limits.runBytes ? sharedCopyOf(chunks) : Buffer.concat(chunks)
+  const result = await use(copy)
+  releaseSegmentBuffer(copy)
+  return result
+}
+
+const lengthOf = (chunks: Buffer[]): number => chunks.reduce((sum, { length }) => sum + length, 0)
+
+/** Each block that is being compressed takes a shared buffer, so others wait. */
+const compressions = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
+const never = new AbortController().signal
 
 let writer: PooledWorker | undefined
 
@@ -86,9 +100,15 @@ export const workerPool = {
   /** Leases the least busy worker. The caller must call `release` on the lease. */
   acquire: (): WorkerLease => leastBusy().acquire(),
 
-  compress(bytes: Buffer): Promise<Buffer> {
-    const { run, release } = workerPool.acquire()
-    return run({ kind: 'compress' }, bytes).finally(release)
+  /** Resolves with a block's zstd frame, or with `undefined` if that is longer than `mostBytes`. */
+  compress(bytes: Buffer, effort: Effort, mostBytes: number): Promise<Buffer | undefined> {
+    const compressCopy = async (copy: Buffer): Promise<Buffer | undefined> => {
+      const { run, release } = workerPool.acquire()
+      const result = await run({ kind: 'compress', effort }, copy).finally(release)
+      const [length = Infinity] = new Uint32Array(result.buffer, result.byteOffset, 1)
+      return length <= mostBytes && length < copy.length ? ownCopyOf(copy.subarray(0, length)) : undefined
+    }
+    return compressions.run(never, () => withCopy([bytes], compressCopy))
   },
 
   /** Writes chunks to an open file. The long ones should be in shared memory. */
@@ -99,20 +119,16 @@ export const workerPool = {
 
   /** Makes read-only files, all or none, and resolves with their modification times. */
   async writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]> {
-    const lengthOf = (chunks: Buffer[]): number => chunks.reduce((sum, { length }) => sum + length, 0)
     const listed = files.map(({ path, chunks }) => ({ path, length: lengthOf(chunks) }))
-    const chunks = files.flatMap(({ chunks }) => chunks)
-    const sharedBufferBytes = limits.pieceBytes + limits.maxBlockBytes
-    const fits = lengthOf(chunks) <= sharedBufferBytes
-    const sharedBuffer = fits
-      ? (sharedBuffers.pop() ?? Buffer.from(new SharedArrayBuffer(sharedBufferBytes)))
-      : Buffer.allocUnsafeSlow(lengthOf(chunks))
-    let at = 0
-    for (const chunk of chunks) at += copyInto(sharedBuffer, at, chunk)
-    // One worker does all the writing, so that fetching a tree does not start the maximum number of threads.
-    const { run, release } = (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
-    const times = await run({ kind: 'write', files: listed }, sharedBuffer).finally(release)
-    if (fits && sharedBuffers.length < maxSharedBuffers) sharedBuffers.push(sharedBuffer)
+    const write = (copy: Buffer): Promise<Buffer> => {
+      // One worker does all the writing, so that fetching a tree does not start the maximum number of threads.
+      const { run, release } = (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
+      return run({ kind: 'write', files: listed }, copy).finally(release)
+    }
+    const times = await withCopy(
+      files.flatMap(({ chunks }) => chunks),
+      write,
+    )
     return [...new Float64Array(times.buffer, times.byteOffset, files.length)]
   },
 }

@@ -1,15 +1,17 @@
 /** The entry point of a worker thread, which runs the tasks that worker-pool.ts sends. */
 import { createHash, type Hash } from 'node:crypto'
 import { parentPort } from 'node:worker_threads'
+import { copyInto } from '../base/buffers.ts'
 import { causeOf, systemCode } from '../base/errors.ts'
 import { ListChecker } from '../model/list-checker.ts'
 import { cutSegment } from '../model/segment.ts'
 import { writeAtSync, writeFiles } from './write-files.ts'
-import { loadZstd } from './zstd.ts'
+import { type Effort, loadZstd } from './zstd.ts'
 
 export type Task =
   | { kind: 'cut'; isLast: boolean }
-  | { kind: 'compress' }
+  /** Replaces the bytes, which must be shared, with their zstd frame if that is shorter. The result is its length, in 32 bits. */
+  | { kind: 'compress'; effort: Effort }
   /** Writes the files. The result is their modification times, as 64-bit floats. */
   | { kind: 'write'; files: { path: string; length: number }[] }
   | { kind: 'writeAt'; fd: number; position: number; chunks: Uint8Array[] }
@@ -38,7 +40,11 @@ const checkers = new Map<number, ListChecker>()
 
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   if (task.kind === 'cut') return cutSegment(bytes, task.isLast)
-  if (task.kind === 'compress') return (await loadZstd()).compress(bytes)
+  if (task.kind === 'compress') {
+    const frame = (await loadZstd()).compress(bytes, task.effort)
+    if (frame.length < bytes.length) copyInto(bytes, 0, frame)
+    return new Uint8Array(Uint32Array.of(frame.length).buffer)
+  }
   if (task.kind === 'write') {
     let at = 0
     const files = task.files.map(({ path, length }) => ({ path, bytes: bytes.subarray(at, (at += length)) }))

@@ -4,12 +4,13 @@
  */
 import zlib from 'node:zlib'
 import { takeBuffer } from '../base/buffers.ts'
-import { limits } from '../base/limits.ts'
+import { KiB, limits } from '../base/limits.ts'
 
 export interface Zstd {
   /** Roughly how many bytes one core compresses in a millisecond, at zstd's default level. */
   bytesPerMs: number
-  compress: (bytes: Uint8Array) => Uint8Array
+  /** The result is valid only until the next call. */
+  compress: (bytes: Uint8Array, effort?: Effort) => Uint8Array
   /**
    * Returns `undefined` unless `frame` is one complete frame that decompresses to exactly `length` bytes. It never
    * produces more than that.
@@ -18,13 +19,21 @@ export interface Zstd {
 }
 
 interface NativeZstd {
-  zstdCompressSync?: (bytes: Uint8Array, options: { pledgedSrcSize: number }) => Buffer
+  zstdCompressSync?: (bytes: Uint8Array, options: { pledgedSrcSize: number; params: Record<number, number> }) => Buffer
   zstdDecompressSync?: (frame: Uint8Array, options: { maxOutputLength: number; chunkSize: number }) => Buffer
 }
 
 const { zstdCompressSync, zstdDecompressSync } = zlib as NativeZstd
 
-const level = 3
+/** `fast` takes about half the time, and its output is about a tenth longer. */
+export type Effort = 'usual' | 'fast'
+
+/** A frame must be a single segment, so the level's window must cover it. That of level 1 is 512 KiB. */
+function levelFor({ length }: Uint8Array, effort: Effort = 'usual'): number {
+  return effort === 'usual' ? 3 : length > 512 * KiB ? 2 : 1
+}
+
+const ZSTD_c_compressionLevel = 100
 
 const magic = 0xfd2fb528
 /**
@@ -54,7 +63,8 @@ function bounded(decompress: (frame: Buffer, length: number) => Uint8Array): Zst
   return (frame, length) => {
     try {
       const bytes = isOneFrameOf(frame, length) ? decompress(frame, length) : undefined
-      return bytes?.length === length ? Buffer.from(bytes.buffer, bytes.byteOffset, length) : undefined
+      if (bytes?.length !== length) return undefined
+      return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, length)
     } catch {
       return undefined
     }
@@ -67,7 +77,11 @@ export const zstdSources = {
     if (!zstdCompressSync || !zstdDecompressSync) return Promise.reject(new Error('this Node has no zstd'))
     return Promise.resolve({
       bytesPerMs: 200_000,
-      compress: (bytes) => zstdCompressSync(bytes, { pledgedSrcSize: bytes.length }),
+      compress: (bytes, effort) =>
+        zstdCompressSync(bytes, {
+          pledgedSrcSize: bytes.length,
+          params: { [ZSTD_c_compressionLevel]: levelFor(bytes, effort) },
+        }),
       decompress: bounded((frame, length) =>
         zstdDecompressSync(frame, { maxOutputLength: length, chunkSize: length + 64 }),
       ),
@@ -82,13 +96,16 @@ export const zstdSources = {
     const decompressInto = bind('intptr_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)')
     const upTo = (bytes: Buffer, length: unknown): Buffer => {
       if (Number(length) < 0) throw new Error(`zstd failed with ${Number(length)}`)
-      return bytes.subarray(0, Number(length))
+      return length === bytes.length ? bytes : bytes.subarray(0, Number(length))
     }
     const output = Buffer.allocUnsafeSlow(limits.maxBlockBytes + limits.minBlockBytes)
     return {
       bytesPerMs: 200_000,
-      compress: (bytes) =>
-        new Uint8Array(upTo(output, compressInto(compressContext, output, output.length, bytes, bytes.length, level))),
+      compress: (bytes, effort) =>
+        upTo(
+          output,
+          compressInto(compressContext, output, output.length, bytes, bytes.length, levelFor(bytes, effort)),
+        ),
       decompress: bounded((frame, length) => {
         const bytes = takeBuffer(length)
         return upTo(bytes, decompressInto(decompressContext, bytes, length, frame, frame.length))
@@ -101,7 +118,7 @@ export const zstdSources = {
     await wasm.init()
     return {
       bytesPerMs: 80_000,
-      compress: (bytes) => wasm.compress(bytes, level),
+      compress: (bytes, effort) => wasm.compress(bytes, levelFor(bytes, effort)),
       decompress: bounded((frame) => wasm.decompress(frame)),
     }
   },

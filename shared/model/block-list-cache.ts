@@ -19,6 +19,10 @@ export class ListCache {
     this.#lists.set(digest, list)
   }
 
+  cached(digest: Digest): BlockList | undefined {
+    return this.#lists.get(digest)
+  }
+
   /** Returns the cached list, or else loads it. Concurrent callers share one load. */
   async get(digest: Digest, load: () => Promise<BlockList | undefined>): Promise<BlockList | undefined> {
     const known = this.#lists.get(digest) ?? this.#loading.get(digest)

@@ -1,5 +1,4 @@
-import { createHash } from 'node:crypto'
-import { equals } from 'uint8arrays/equals'
+import { hash as hashOnce } from 'node:crypto'
 import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
@@ -31,17 +30,16 @@ export interface ByteRange {
 }
 
 export function sha256(bytes: Uint8Array): Buffer {
-  return createHash('sha256').update(bytes).digest()
+  return hashOnce('sha256', bytes, 'buffer')
 }
 
 export function hashBlock(bytes: Buffer): Block {
   return { bytes, hash: sha256(bytes) } as Block
 }
 
-/** Returns the block if `bytes` have that hash, and otherwise `undefined`. */
-function verifyBlock(bytes: Buffer, hash: Uint8Array): Block | undefined {
-  const block = hashBlock(bytes)
-  return equals(block.hash, hash) ? block : undefined
+/** Returns the SHA-256 in hex, which for a short input takes half the time of `sha256`. */
+export function digestOf(bytes: Uint8Array): Digest {
+  return hashOnce('sha256', bytes) as Digest
 }
 
 /** On the wire and on disk an entry is a block's length (32 bits, big-endian), then its hash. */
@@ -72,11 +70,15 @@ export function copyBlock(block: Block): Block {
   return copyBlocks([block])[0] as Block
 }
 
-/** Yields a segment's blocks without hashing them, so `list` must be the result of cutting this same segment. */
-export function* blocksOf(segment: Buffer, list: BlockList): Generator<Block> {
+/** Returns a segment's blocks without hashing them, so `list` must be the result of cutting this same segment. */
+export function blocksOf(segment: Buffer, list: BlockList): Block[] {
+  const blocks: Block[] = []
   for (let index = 0; index < list.count; index++) {
-    yield { bytes: segment.subarray(list.offset(index), list.offset(index + 1)), hash: list.hash(index) } as Block
+    const length = list.length(index)
+    const bytes = length === segment.length ? segment : segment.subarray(list.offset(index), list.offset(index + 1))
+    blocks.push({ bytes, hash: list.hash(index) } as Block)
   }
+  return blocks
 }
 
 const noEntries = Buffer.alloc(0)
@@ -94,6 +96,8 @@ export class BlockList {
   #count = 0
   /** By block. A CRC that is missing or 0 counts as unknown. */
   #crcs: number[] | undefined
+  /** The first block's hash in hex, if the list was made from that. */
+  #firstHex: string | undefined
 
   static from(entries: Uint8Array): BlockList {
     const list = new BlockList()
@@ -114,6 +118,7 @@ export class BlockList {
     list.#entries.write(digest, 4, 'hex')
     list.#offsets = [0, size]
     list.#count = 1
+    list.#firstHex = digest
     return list
   }
 
@@ -159,9 +164,16 @@ export class BlockList {
     return this.#entries.subarray(index * entryBytes + 4, (index + 1) * entryBytes)
   }
 
+  hashInHex(index: number): string {
+    if (index === 0 && this.#firstHex) return this.#firstHex
+    return this.#entries.toString('hex', index * entryBytes + 4, (index + 1) * entryBytes)
+  }
+
   /** Returns the block if `bytes` match the length and hash at `index`, and otherwise `undefined`. */
   verify(index: number, bytes: Buffer): Block | undefined {
-    return index < this.#count && bytes.length === this.length(index) ? verifyBlock(bytes, this.hash(index)) : undefined
+    const isRight =
+      index < this.#count && bytes.length === this.length(index) && digestOf(bytes) === this.hashInHex(index)
+    return isRight ? ({ bytes, hash: this.hash(index) } as Block) : undefined
   }
 
   /**
@@ -232,6 +244,7 @@ export class BlockList {
   }
 
   entries(first = 0, count = this.#count): Buffer {
+    if (first === 0 && count * entryBytes === this.#entries.length && count === this.#count) return this.#entries
     return this.#entries.subarray(first * entryBytes, Math.min(first + count, this.#count) * entryBytes)
   }
 

@@ -117,7 +117,7 @@ export function formatId(id: Id): string {
 
 export function digestFromBytes(bytes: Uint8Array): Digest {
   if (bytes.length !== 32) throw new PeercacheError('invalid', `a digest has 32 bytes, not ${bytes.length}`)
-  return Buffer.from(bytes.buffer, bytes.byteOffset, 32).toString('hex') as Digest
+  return (Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, 32)).toString('hex') as Digest
 }
 
 export function bundleIdFromBytes(bytes: Uint8Array): BundleId {

@@ -82,10 +82,17 @@ export function parseLinkTarget(path: string, target: unknown): string {
 /** Refuses deep nesting and huge counts before `JSON.parse` has built them. */
 function checkOutline(text: string): void {
   const [deepest, mostValues] = [3, limits.maxTreeEntries * 6]
-  for (let [at, depth, values] = [0, 0, 0]; at < text.length; at++) {
+  let [depth, values] = [0, 0]
+  // Compiled code skips a string many times faster than a loop that the engine has not optimised yet.
+  const plainRun = /[^"\\]*/y
+  for (let at = 0; at < text.length; at++) {
     const character = text[at]
     if (character === '"') {
-      while (++at < text.length && text[at] !== '"') if (text[at] === '\\') at++
+      for (let from = at + 1; ; from = at + 2) {
+        plainRun.lastIndex = from
+        at = plainRun.test(text) ? plainRun.lastIndex : text.length
+        if (text[at] !== '\\') break
+      }
     } else if (character === '{' || character === '[') {
       if (++depth > deepest) throw invalidTree('it is nested deeper than the format is')
     } else if (character === '}' || character === ']') {

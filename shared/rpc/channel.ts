@@ -41,13 +41,14 @@ export class Channel {
     this.#pipe = pipe
     this.#decoder = new FrameDecoder(bounds)
     this.#timer = this.#scheduleTick()
+    const onDecoded = (frame: Frame): void => {
+      if (!this.#closeReason && frame.header.length > 0) onFrame(frame)
+    }
     pipe.open({
       onData: (chunk) => {
         this.#silentTicks = 0
         try {
-          for (const frame of this.#decoder.push(chunk)) {
-            if (!this.#closeReason && frame.header.length > 0) onFrame(frame)
-          }
+          this.#decoder.push(chunk, onDecoded)
         } catch (error) {
           this.close(causeOf(error))
         }

@@ -20,7 +20,7 @@ export type ReplyOf<Name extends CallName> = Case<wire.Reply['call'], Name>
 export type RequestInit<Name extends CallName> = Case<MessageInitShape<typeof wire.RequestSchema>['call'], Name>
 export type ReplyInit<Name extends CallName> = Case<MessageInitShape<typeof wire.ReplySchema>['call'], Name>
 
-export type Replied<Name extends CallName> = ReplyOf<Name> & { payload: Buffer }
+export type Replied<Name extends CallName> = ReplyOf<Name> & Pick<Frame, 'payload' | 'transitMs'>
 
 export interface CallOptions {
   /** Aborting only stops the wait. The callee is not told, and the call holds its credits until the reply arrives. */
@@ -173,7 +173,7 @@ export class RpcConnection {
   }
 
   /** Handles one incoming frame. Any error that this throws closes the connection. */
-  #receive({ header, payload }: Frame): void {
+  #receive({ header, payload, transitMs }: Frame): void {
     checkRequestFields(header)
     const { call, body, wantsReceipt } = decodeMessage(wire.EnvelopeSchema, header)
     if (body.case === 'request') {
@@ -188,7 +188,7 @@ export class RpcConnection {
     if (!pending) throw malformed('a reply to no call')
     if (body.case === 'failure') pending.reply.reject(fromFailure(body.value))
     else if (body.value?.call.case === pending.name)
-      pending.reply.resolve(Object.assign(body.value.call.value, { payload }))
+      pending.reply.resolve(Object.assign(body.value.call.value, { payload, transitMs }))
     else throw malformed('a reply of the wrong kind')
     if (wantsReceipt) this.#channel.send(encode(call, { case: 'receipt', value: {} }))
     this.#pending.delete(call)

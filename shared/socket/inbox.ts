@@ -37,8 +37,7 @@ export class Inbox {
   feed(chunk: Uint8Array): boolean {
     try {
       if (this.#end) return true
-      for (const { header, payload } of this.#decoder.push(chunk))
-        this.#waiting.push({ ...parseMessage(header), payload })
+      this.#decoder.push(chunk, ({ header, payload }) => this.#waiting.push({ ...parseMessage(header), payload }))
     } catch (error) {
       this.#end = { error }
     }

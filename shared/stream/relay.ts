@@ -1,5 +1,5 @@
 import { deferred, onAbort } from '../async/waiting.ts'
-import { copyInto } from '../base/buffers.ts'
+import { copyInto, ownCopyOf } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { isSlowLink, looksRandom, worthwhile } from '../io/compression-policy.ts'
 import { hostHasSpareCpu } from '../io/cpu-load.ts'
@@ -211,7 +211,5 @@ function writePiece(
 async function compressFor({ linkBytesPerMs }: StreamWriter, plain: Buffer): Promise<Buffer | undefined> {
   if (looksRandom(plain) || !(await isSlowLink(linkBytesPerMs)) || !hostHasSpareCpu()) return undefined
   const frame = (await loadZstd()).compress(plain)
-  return frame.length <= plain.length * worthwhile
-    ? Buffer.from(frame.buffer, frame.byteOffset, frame.length)
-    : undefined
+  return frame.length <= plain.length * worthwhile ? ownCopyOf(frame) : undefined
 }

@@ -40,7 +40,8 @@ export function boundedBatch<T>(items: T[], most: number = limits.maxBatchIds): 
 }
 
 export function encodeRecord(record: FileRecord): MessageInitShape<typeof wire.FileRecordSchema> {
-  return { ...record, digest: digestToBytes(record.digest), size: BigInt(record.size), timeMs: BigInt(record.timeMs) }
+  const { digest, size, timeMs, executable, path, cached } = record
+  return { digest: digestToBytes(digest), size: BigInt(size), timeMs: BigInt(timeMs), executable, path, cached }
 }
 
 /** The largest distance from 1970 that a `Date` can represent. */

@@ -124,7 +124,10 @@ export const largeFileCases = {
       put: () =>
         withFarm(lan, clients, async ({ cluster, agents: [agent] }) => {
           const file = await placeFile(cluster.path('file'), seededChunks(GiB, GiB))
-          const { seconds: last, stdout } = await timed([process.execPath, main, 'put', file, '--socket', agent.socket], 2.5 * GiB)
+          const { seconds: last, stdout } = await timed(
+            [process.execPath, main, 'put', file, '--socket', agent.socket],
+            2.5 * GiB,
+          )
           assert.equal(stdout.split(' ')[0], await idOfFile(file))
           return { last }
         }),

@@ -52,7 +52,15 @@ async function measureTree(lan, row, name, fill, rate) {
     // It keeps nothing, so that the tracker is the only source.
     const [publisher] = await addAgents([lan.hosts[9]], ['--max-size', '0'])
     const archive = async () => {
-      const { seconds, stdout } = await timed([process.execPath, main, 'archive', source, '--json', '--socket', publisher.socket])
+      const { seconds, stdout } = await timed([
+        process.execPath,
+        main,
+        'archive',
+        source,
+        '--json',
+        '--socket',
+        publisher.socket,
+      ])
       return { seconds, ...JSON.parse(stdout) }
     }
     const first = await archive()

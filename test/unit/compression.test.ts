@@ -3,7 +3,7 @@ import { test } from 'node:test'
 import fc from 'fast-check'
 import { releaseBuffer, takeBuffer, unpooled } from '../../shared/base/buffers.ts'
 import { looksRandom } from '../../shared/io/compression-policy.ts'
-import { compressBlock, compressForLink, decodeBlock } from '../../shared/io/compression.ts'
+import { compressForLink, compressToStore, decodeBlock } from '../../shared/io/compression.ts'
 import { loadZstd, zstdSources } from '../../shared/io/zstd.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { compressible, KiB, MiB, seeded, seededBytes } from '../support/data.ts'
@@ -14,7 +14,7 @@ test('a block of any length comes back from compression as it was', async () => 
   for (const length of [100, 255, 256, 65_791, 65_792, 300 * KiB, MiB]) {
     for (const bytes of [compressible(length), Buffer.alloc(length)]) {
       const block = hashBlock(bytes)
-      const encoded = await compressBlock(block)
+      const encoded = await compressToStore(block)
       assert.ok(encoded.zstd && encoded.bytes.length < 0.9 * length)
       assert.ok((await decodeBlock(encoded, listOf(block), 0)).bytes.equals(bytes))
     }
@@ -23,7 +23,7 @@ test('a block of any length comes back from compression as it was', async () => 
 
 test('random data is seen for what it is without being compressed', async () => {
   assert.deepEqual([seededBytes(MiB), compressible(MiB)].map(looksRandom), [true, false])
-  assert.equal((await compressBlock(hashBlock(seededBytes(100)))).zstd, false)
+  assert.equal((await compressToStore(hashBlock(seededBytes(100)))).zstd, false)
 })
 
 test('a block is compressed for a slow link, and not for a fast or unknown one', async () => {
@@ -57,9 +57,19 @@ test("each zstd at hand reads the others' frames, and never goes past the block'
   }
 })
 
+test('each zstd at hand makes frames that every release accepts, at either effort and any length', async () => {
+  const available = await Promise.allSettled(Object.values(zstdSources).map((load) => load()))
+  for (const { compress, decompress } of available.flatMap(({ value }) => value ?? []))
+    for (const length of [100, 16 * KiB + 1, 128 * KiB + 1, 256 * KiB + 1, 512 * KiB, 512 * KiB + 1, MiB])
+      for (const effort of ['usual', 'fast']) {
+        const text = compressible(length)
+        assert.ok(decompress(Buffer.from(compress(text, effort)), length)?.equals(text), `${effort}, ${length}`)
+      }
+})
+
 test('a damaged frame gives the right block or none', async () => {
   const block = hashBlock(compressible(3000))
-  const { bytes } = await compressBlock(block)
+  const { bytes } = await compressToStore(block)
   const property = fc.asyncProperty(fc.nat(bytes.length - 1), fc.integer({ min: 1, max: 255 }), async (at, flip) => {
     const damaged = Buffer.from(bytes)
     damaged[at % 2 ? at : at % 16] ^= flip

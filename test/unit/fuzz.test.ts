@@ -127,7 +127,8 @@ test('frames come out as they went in, wherever the stream is split', () => {
   const property = fc.property(fc.array(fc.tuple(bytes, bytes)), fc.integer({ min: 1, max: 60 }), (frames, step) => {
     const stream = Buffer.concat(frames.flatMap((frame) => encodeFrame(...frame)))
     const [decoder, found] = [new FrameDecoder(), []]
-    for (let at = 0; at < stream.length; at += step) found.push(...decoder.push(stream.subarray(at, at + step)))
+    for (let at = 0; at < stream.length; at += step)
+      decoder.push(stream.subarray(at, at + step), (frame) => found.push(frame))
     assert.deepEqual(
       found.map(({ header, payload }) => [[...header], [...payload]]),
       frames.map((frame) => frame.map((part) => [...part])),
@@ -149,7 +150,11 @@ test('rubbish in place of frames, block lists or fingerprints is refused or is w
   const frame = Buffer.concat(encodeFrame(Buffer.from('header'), Buffer.from('payload')))
   await fuzz(
     nearBytes([...frame, ...frame]),
-    (bytes) => [...new FrameDecoder(bounds).push(bytes)],
+    (bytes) => {
+      const frames = []
+      new FrameDecoder(bounds).push(bytes, (one) => frames.push(one))
+      return frames
+    },
     (frames) => assert.ok(frames.every(({ header, payload }) => header.length <= 16 && payload.length <= 16)),
   )
   const entry = [0, 1, 0, 0, ...seededBytes(32)]

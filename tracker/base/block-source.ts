@@ -2,6 +2,7 @@ import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 
 /**
  * A place that the tracker reads blobs from. Each method resolves with `undefined` if the source does not have the
@@ -15,6 +16,11 @@ export interface BlockSource {
    * its store. Returns `undefined` if the block is damaged or missing.
    */
   readBlock(digest: Digest, list: BlockList, index: number): Promise<Block | EncodedBlock | undefined>
+  /**
+   * A quicker way to read many blocks, each with its blob's list. It may leave any of them to `readBlock`. The blocks may
+   * share buffers, so the caller must be done with them all before it releases any.
+   */
+  readMany?(refs: readonly BlockRef[], lists: readonly (BlockList | undefined)[]): Promise<(EncodedBlock | undefined)[]>
 }
 
 /**

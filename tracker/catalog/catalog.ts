@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { within } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
-import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { explain, ignoreNotFound, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
 import { compressForLink, decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
@@ -9,6 +9,7 @@ import { ListCache } from '../../shared/model/block-list-cache.ts'
 import { type Block, BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { Segment } from '../../shared/stream/format.ts'
 import type { Answer } from '../../shared/wire/codec.ts'
 import { type BlockSource, firstOf } from '../base/block-source.ts'
@@ -32,7 +33,7 @@ interface CatalogDeps {
   lookups: Lookups
   origin?: IndexedOrigin
   pins: Pick<Pins, 'isPinned'>
-  records: Pick<Records, 'resolve'>
+  records: Pick<Records, 'findRecords' | 'resolve'>
   /** The other trackers, which hold the blobs that have a record and no copy in `store`. */
   replicas?: BlockSource
   store: BlockSource
@@ -92,6 +93,34 @@ export class Catalog {
     if (list) this.#lists.set(digest, list)
   }
 
+  /** Like `blockList` for each blob, with `undefined` for one that is gone. */
+  async blockLists(digests: readonly Digest[]): Promise<(BlockList | undefined)[]> {
+    const lists = digests.map((digest) => this.#lists.cached(digest))
+    const load = async (position: number): Promise<void> => {
+      lists[position] = await this.blockList(digests[position] as Digest).catch(ignoreNotFound)
+    }
+    await Promise.all([...digests.keys()].filter((position) => !lists[position]).map(load))
+    return lists
+  }
+
+  /**
+   * Like `readBlock` for each ref that has a list, with `undefined` for a block that is gone. The caller must be done with
+   * all the blocks before it releases any.
+   */
+  async readBlocks(
+    refs: readonly BlockRef[],
+    lists: readonly (BlockList | undefined)[],
+  ): Promise<(Block | EncodedBlock | undefined)[]> {
+    const stored = await this.deps.store.readMany?.(refs, lists).catch(() => undefined)
+    const blocks: (Block | EncodedBlock | undefined)[] = refs.map((_, position) => stored?.[position])
+    const read = async (position: number): Promise<void> => {
+      const { digest, index } = refs[position] as BlockRef
+      blocks[position] = await this.readBlock(digest, lists[position] as BlockList, index).catch(ignoreNotFound)
+    }
+    await Promise.all([...refs.keys()].filter((position) => lists[position] && !blocks[position]).map(read))
+    return blocks
+  }
+
   /** Reads a whole blob into memory, so the caller must know that it is small enough. */
   async readWhole(digest: Digest): Promise<Buffer> {
     const list = await this.blockList(digest)
@@ -142,14 +171,28 @@ export class Catalog {
     const origin = this.deps.origin
     const catchAsAnswer = <T>(id: Id, attempt: Promise<T>): Promise<T | ProvisionalAnswer> =>
       attempt.catch((error: unknown) => ({ error: this.#explain(error, id) }))
-    const results = await this.deps.lookups.map(ids, caller, (id) =>
-      catchAsAnswer(id, this.#lookupInIndex(id, waitForNewFiles, fetching ? caller : undefined)),
-    )
-    const unresolved = [...ids.entries()].filter(([position]) => !results[position])
-    await origin?.lookups.map(unresolved, caller, async ([position, id]) => {
+    const results = await this.#lookupPublished(ids, caller)
+    const unresolved = (): [number, Id][] => ids.flatMap((id, position) => (results[position] ? [] : [[position, id]]))
+    if (!results.includes(undefined)) return results as ProvisionalAnswer[]
+    await this.deps.lookups.map(unresolved(), caller, async ([position, id]) => {
+      results[position] = await catchAsAnswer(
+        id,
+        this.#lookupInIndex(id, waitForNewFiles, fetching ? caller : undefined),
+      )
+    })
+    await origin?.lookups.map(unresolved(), caller, async ([position, id]) => {
       results[position] = await catchAsAnswer(id, this.#lookupInOrigin(origin, id, waitForNewFiles))
     })
     return results as ProvisionalAnswer[]
+  }
+
+  /** Answers for the published blobs of a batch of digests, with one read. After a failure it answers for none. */
+  async #lookupPublished(ids: readonly Id[], caller: Caller): Promise<(ProvisionalAnswer | undefined)[]> {
+    const { lookups, records } = this.deps
+    const isBatch = ids.length > 1 && ids.every((id) => id.kind === 'digest')
+    const digests = isBatch ? ids.map(({ digest }) => digest) : []
+    const found = isBatch ? await lookups.run(caller, () => records.findRecords(digests).catch(() => [])) : []
+    return ids.map((_, position) => found[position] && { record: found[position] })
   }
 
   /** Returns `undefined` if only the origin can answer. */

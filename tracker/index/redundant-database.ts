@@ -2,7 +2,7 @@ import { Mutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Change, Database } from '../../shared/database/database.ts'
-import type { LevelDatabase } from '../../shared/database/level-database.ts'
+import { type LevelDatabase, withChecksums } from '../../shared/database/level-database.ts'
 import { batchWrites } from '../../shared/database/write-batcher.ts'
 import { type Chain, extendChain, readChain } from './chain.ts'
 
@@ -29,8 +29,10 @@ export class RedundantDatabase implements Database {
 
   async getMany(keys: string[]): Promise<(Buffer | undefined)[]> {
     const values = await this.primary.getMany(keys)
-    for (const [position, key] of keys.entries())
-      if (!values[position] && this.secondary.hasSync(key)) values[position] = await this.#reread(key)
+    for (const key of await this.secondary.knownAmong(keys.filter((_, position) => !values[position]))) {
+      const value = await this.#reread(key)
+      for (let at = keys.indexOf(key); at >= 0; at = keys.indexOf(key, at + 1)) values[at] = value
+    }
     return values
   }
 
@@ -60,10 +62,10 @@ export class RedundantDatabase implements Database {
     await this.#reconcile()
     if (given.length === 0) return
     const next = extendChain(this.chain, durable)
-    const changes = [...given, ...next.changes]
+    const changes = withChecksums(given.concat(next.changes))
     const outcomes = await Promise.allSettled([
-      this.primary.write(changes, { durable }),
-      this.secondary.write(changes, { durable }),
+      this.primary.writeStored(changes, { durable }),
+      this.secondary.writeStored(changes, { durable }),
     ])
     const failure = outcomes.find((outcome) => outcome.status === 'rejected')
     if (failure) {

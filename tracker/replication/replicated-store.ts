@@ -7,6 +7,7 @@ import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { SharedState } from '../state/shared-state.ts'
 import { type KeyChange, Keys } from '../store/keys.ts'
 import type { PublishedBlobs, PublishedWhole, WholeFile } from '../store/published-blobs.ts'
@@ -54,6 +55,15 @@ export class ReplicatedStore implements PublishedBlobs {
     const block = await this.deps.store.readBlock(digest, list, index)
     if (block) this.deps.repair.enqueue(digest)
     return block
+  }
+
+  async readMany(
+    refs: readonly BlockRef[],
+    lists: readonly (BlockList | undefined)[],
+  ): Promise<(EncodedBlock | undefined)[]> {
+    const blocks = await this.deps.store.readMany(refs, lists)
+    for (const [position, { digest }] of refs.entries()) if (blocks[position]) this.deps.repair.enqueue(digest)
+    return blocks
   }
 
   async renew(claims: readonly PublishClaim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]> {

@@ -1,8 +1,8 @@
 import { inShares } from '../../shared/async/batcher.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
-import { ignoreNotFound, PeercacheError } from '../../shared/base/errors.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { compressForLink } from '../../shared/io/compression.ts'
+import { compressAllForLink } from '../../shared/io/compression.ts'
 import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
 import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
@@ -23,27 +23,24 @@ export function partsHandler(
 ): Handlers['trackerParts'] {
   return async (request, context) => {
     const refs = decodeBlockRefs(request.parts)
-    const lists = await Promise.all(refs.map(({ digest }) => catalog.blockList(digest).catch(ignoreNotFound)))
+    const lists = await catalog.blockLists(refs.map(({ digest }) => digest))
     let plainBytes = 0
-    for (const [position, { index }] of refs.entries()) {
+    refs.forEach(({ index }, position) => {
       const list = lists[position]
-      if (list && (index >= list.count || (plainBytes += list.length(index)) > limits.maxBlockBytes))
+      if (list && (index >= list.count || (plainBytes += list.length(index)) > limits.runBytes))
         throw malformed('no such parts')
-    }
+    })
     const send = await pacer.acquire(member.id, context)
-    const encodedBlocks = await Promise.all(
-      refs.map(async ({ digest, index }, position) => {
-        const list = lists[position]
-        const found = list && (await catalog.readBlock(digest, list, index).catch(ignoreNotFound))
-        if (!found) return undefined
-        onSent(list.length(index))
-        return { found, ...('zstd' in found ? found : await compressForLink(found, request.linkBytesPerMs)) }
-      }),
-    )
-    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
-    for (const encoded of encodedBlocks) if (encoded) releaseBuffer(encoded.found.bytes)
+    const blocks = await catalog.readBlocks(refs, lists)
+    const { payload, lengths } = joinEncodedBlocks(await compressAllForLink(blocks, request.linkBytesPerMs))
+    refs.forEach(({ index }, position) => {
+      const block = blocks[position]
+      if (!block) return
+      onSent(lists[position]?.length(index) ?? 0)
+      releaseBuffer(block.bytes)
+    })
     send(payload)
-    return { lengths }
+    return { lengths, takesRuns: true }
   }
 }
 
@@ -82,8 +79,14 @@ export function bundleCalls(
       if (wanted.some(({ end }) => end > limits.maxPieces)) throw malformed('no such piece')
       const lags = holders.lagsBehind(bundle, request.linkBytesPerMs)
       const index = lags ? undefined : holders.firstUnsent(member.id, bundle, wanted)
-      if (index !== undefined) holders.seed(member.id, bundle, { first: index, end: index + 1 })
-      return { index, peers: holders.peersFor(member.id, bundle, index === undefined ? wanted[0]?.first : undefined) }
+      if (index === undefined) return { peers: holders.peersFor(member.id, bundle, wanted[0]?.first) }
+      const count = Math.min(Math.max(request.runPieces, 1), limits.runPieces)
+      const wantedEnd = wanted.find(({ first, end }) => first <= index && index < end)?.end ?? 0
+      const run = holders.seed(member.id, bundle, {
+        first: index,
+        end: Math.min(wantedEnd, index - (index % count) + count),
+      })
+      return { index, runPieces: run.end - run.first, peers: holders.peersFor(member.id, bundle) }
     },
 
     blockLists: async (request, { signal, attach, defer }) => {

@@ -4,18 +4,19 @@ import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
-import { decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
-import { type InMemoryBlob, scanWhole } from '../../shared/io/scan.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
+import { scanWhole } from '../../shared/io/scan.ts'
 import { releaseSegmentBuffer, sharedCopyOf } from '../../shared/io/segment-buffers.ts'
-import { loadZstd } from '../../shared/io/zstd.ts'
+import { loadZstd, type Zstd } from '../../shared/io/zstd.ts'
 import { BlockList, indexesIn } from '../../shared/model/block-list.ts'
-import { digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
+import { type Digest, digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { decodeRun, splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
+import type { WholeFile } from '../store/published-blobs.ts'
 import { IncomingUpload, type PublishClaim } from '../store/upload.ts'
 import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 import { decodeKeyChanges, encodeKeyOutcome } from './key-calls.ts'
@@ -30,10 +31,10 @@ interface OpenUpload {
   outcome?: Promise<FileRecord>
 }
 
-function decodeTerms(claim: wire.Claim): Omit<PublishClaim, 'digest'> {
-  const { executable, ttlMs, cached } = claim
-  const algo = parseAlgo(claim.algo ?? 'sha-256')
+function claimOn(digest: Digest, { executable, ttlMs, cached, algo: named }: wire.Claim): PublishClaim {
+  const algo = named === undefined ? 'sha-256' : parseAlgo(named)
   return {
+    digest,
     executable,
     cached,
     ttlMs: ttlMs === undefined ? undefined : Number(ttlMs),
@@ -41,23 +42,24 @@ function decodeTerms(claim: wire.Claim): Omit<PublishClaim, 'digest'> {
   }
 }
 
-const decodeClaim = (claim: wire.Claim): PublishClaim => ({
-  ...decodeTerms(claim),
-  digest: digestFromBytes(claim.digest),
-})
+const decodeClaim = (claim: wire.Claim): PublishClaim => claimOn(digestFromBytes(claim.digest), claim)
 
-/** Decodes a file that was sent whole. A file of one block may arrive compressed, and is then stored as it arrived. */
-async function decodeWhole(
-  { digest }: PublishClaim,
+/**
+ * Decodes a file that was sent whole. A file of one block is stored as it arrived if that was compressed, or if it is so short
+ * that its publisher has tried.
+ */
+function decodeWhole(
+  zstd: Zstd | undefined,
+  claim: PublishClaim,
   size: number,
   encoded: EncodedBlock | undefined,
-): Promise<InMemoryBlob> {
-  if (!encoded?.zstd) return scanWhole(encoded?.bytes ?? Buffer.alloc(0))
-  const list = BlockList.ofShort(digest, size)
-  if (!list) return scanWhole(required((await loadZstd()).decompress(encoded.bytes, size), 'zstd frame'))
-  const block = await decodeBlock(encoded, list, 0)
-  if (!block) throw new PeercacheError('invalid', `the bytes sent are not ${formatDigest(digest)}`)
-  return { digest, list, blocks: [block] }
+): WholeFile {
+  const bytes = encoded?.zstd ? zstd?.decompress(encoded.bytes, size) : (encoded?.bytes ?? Buffer.alloc(0))
+  const content = bytes && scanWhole(bytes)
+  if (!content || (encoded?.zstd && content.digest !== claim.digest))
+    throw new PeercacheError('invalid', `the bytes sent are not ${formatDigest(claim.digest)}`)
+  const isStored = content.list.count === 1 && (encoded?.zstd === true || size <= limits.minBlockBytes)
+  return { claim, content, encoded: isStored ? encoded : undefined }
 }
 
 const positionsIn = ({ count }: BlockList): number[] => indexesIn({ first: 0, end: count })
@@ -149,14 +151,11 @@ export function publishCalls(
         throw malformed('more files than one call may publish')
       }
       const encodedBlocks = splitEncodedBlocks(payload, lengths, sizes)
-      const files = await Promise.all(
-        claims.map(decodeClaim).map(async (claim, position) => ({
-          claim,
-          content: await decodeWhole(claim, sizes[position] ?? 0, encodedBlocks[position]),
-        })),
-      )
+      const zstd = encodedBlocks.some((encoded) => encoded?.zstd) ? await loadZstd() : undefined
+      const files = claims.map((claim, at) => decodeWhole(zstd, decodeClaim(claim), sizes[at] ?? 0, encodedBlocks[at]))
       const { records, outcomes } = await published.publishWhole(files, decodeKeyChanges(keys)).catch(storeFault)
       releaseBuffer(payload)
+      for (const { content } of files) if (content.blocks[0]) releaseBuffer(content.blocks[0].bytes)
       return { answers: records.map((record) => encodeAnswer({ record })), outcomes: outcomes.map(encodeKeyOutcome) }
     },
 
@@ -198,17 +197,13 @@ export function publishCalls(
     publish: async (request, { signal }) => {
       const open = openUpload(request.upload)
       const claim = required(request.claim, 'claim')
-      const [terms, claimed] = [decodeTerms(claim), claim.digest.length > 0 ? digestFromBytes(claim.digest) : undefined]
+      const claimed = claim.digest.length > 0 ? decodeClaim(claim) : undefined
       const onChecked = (bytes: number): void => {
         signal.throwIfAborted()
         open.checkedBytes += bytes
       }
       const publish = async (): Promise<FileRecord> =>
-        published.publish(
-          { ...terms, digest: claimed ?? (await open.upload.digest(onChecked)) },
-          open.upload,
-          onChecked,
-        )
+        published.publish(claimed ?? claimOn(await open.upload.digest(onChecked), claim), open.upload, onChecked)
       open.outcome ??= publish().catch(storeFault)
       const outcome = open.outcome.then(
         (record) => ({ record }),

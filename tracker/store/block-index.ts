@@ -19,7 +19,9 @@ const countedKey = 'blocks-counted'
 
 /** Returns the index keys of the list's blocks, which are their hashes in hex. */
 export function keysOf(list: BlockList): string[] {
-  return Array.from({ length: list.count }, (_, index) => list.hash(index).toString('hex'))
+  const keys: string[] = []
+  for (let index = 0; index < list.count; index++) keys.push(list.hashInHex(index))
+  return keys
 }
 
 export function listChange(digest: Digest, list: BlockList | undefined): Change {
@@ -27,9 +29,15 @@ export function listChange(digest: Digest, list: BlockList | undefined): Change 
 }
 
 function decodeEntry(value: Buffer | undefined): BlockEntry {
-  if (!value) return { uses: 0 }
+  if (!value) return { uses: 0, place: undefined }
   const { uses = 0, volume, offset, length, zstd, crc } = decodeJson(value) as BlockLocation & { uses?: number }
   return volume > 0 ? { uses, place: { volume, offset, length, zstd, crc } } : { uses }
+}
+
+function encodeEntry({ uses, place }: BlockEntry): Buffer | undefined {
+  if (!place) return uses > 0 ? encodeJson({ uses }) : undefined
+  const { volume, offset, length, zstd, crc } = place
+  return encodeJson({ volume, offset, length, zstd, crc, uses })
 }
 
 /**
@@ -100,12 +108,13 @@ export class BlockIndex {
     edit: (entries: ReadonlyMap<string, BlockEntry>) => Change[],
     write = (changes: Change[]): Promise<void> => this.database.write(changes, { durable: true }),
   ): Promise<void> {
-    const before = new Map<string, BlockEntry>()
-    for (const page of inPages([...new Set(keys)], limits.blockListPage)) {
-      const entries = await this.entriesOf(page)
-      page.forEach((key, position) => before.set(key, entries[position] as BlockEntry))
+    const [distinct, before, after] = [[...new Set(keys)], [] as BlockEntry[], new Map<string, BlockEntry>()]
+    for (const page of inPages(distinct, limits.blockListPage)) {
+      for (const entry of await this.entriesOf(page)) {
+        after.set(distinct[before.length] as string, { uses: entry.uses, place: entry.place })
+        before.push(entry)
+      }
     }
-    const after = new Map([...before].map(([key, entry]) => [key, { ...entry }]))
     const changes = edit(after)
     const [live, lost] = [new Map<number, number>(), new Map<string, boolean>()]
     const count = ({ uses, place }: BlockEntry, sign: 1 | -1): void => {
@@ -113,16 +122,16 @@ export class BlockIndex {
       const bytes = live.get(place.volume) ?? this.liveBytes.get(place.volume) ?? 0
       live.set(place.volume, bytes + sign * (headerBytes + place.length))
     }
-    for (const [key, entry] of after) {
-      const earlier = before.get(key) ?? entry
-      if (earlier.uses === entry.uses && earlier.place === entry.place) continue
+    distinct.forEach((key, position) => {
+      const earlier = before[position] as BlockEntry
+      const entry = after.get(key) as BlockEntry
+      if (earlier.uses === entry.uses && earlier.place === entry.place) return
       count(earlier, -1)
       count(entry, 1)
-      const { uses, place } = entry
-      changes.push([prefixes.block + key, place || uses > 0 ? encodeJson({ ...place, uses }) : undefined])
-      const isLost = uses > 0 && !place
+      changes.push([prefixes.block + key, encodeEntry(entry)])
+      const isLost = entry.uses > 0 && !entry.place
       if (isLost !== this.lost.has(key)) lost.set(key, isLost)
-    }
+    })
     for (const [volume, bytes] of live)
       changes.push([prefixes.live + String(volume), bytes > 0 ? encodeJson(bytes) : undefined])
     for (const [key, isLost] of lost) changes.push([prefixes.lost + key, isLost ? Buffer.alloc(0) : undefined])

@@ -6,7 +6,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Change } from '../../shared/database/database.ts'
-import { compressBlock } from '../../shared/io/compression.ts'
+import { compressToStore, type EncodedBlock } from '../../shared/io/compression.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { type BlockEntry, type BlockIndex, keysOf, listChange } from './block-index.ts'
@@ -23,6 +23,24 @@ export interface NewBlob {
   list: BlockList
   failedSyncs: number
 }
+
+/** A verified block to store, and its key. If `encoded` is given, that is stored as it is. */
+export interface NewBlock {
+  key: string
+  block: Block
+  encoded?: EncodedBlock
+}
+
+/** A block or a list note to append, and the hex of its hash. */
+type Keyed = StoredBlock & { key: string }
+
+function toStore({ key, block }: NewBlock, { bytes, zstd }: EncodedBlock): Keyed {
+  return { bytes, zstd, hash: block.hash, plainLength: block.bytes.length, key }
+}
+
+const keyed = (block: StoredBlock): Keyed => ({ ...block, key: block.hash.toString('hex') })
+
+const bytesToStore = (blocks: Keyed[]): number => blocks.reduce((sum, { bytes }) => sum + headerBytes + bytes.length, 0)
 
 /** A blob to add or, if there is no list, to drop. */
 type BlobChange = NewBlob | { digest: Digest; list?: undefined }
@@ -52,9 +70,9 @@ export class BlockStore {
   readonly #corrupt = new Set<string>()
   /** Blocks whose location the sync in progress is removing from the index. */
   readonly #unindexing = new Set<string>()
-  readonly #additions = new Batcher<StoredBlock, never>((blocks) => this.#addAll(blocks), {
+  readonly #additions = new Batcher<Keyed[], never>((groups) => this.#addAll(groups), {
     width: 1,
-    share: ({ bytes }) => (headerBytes + bytes.length) / limits.runBytes,
+    share: (blocks) => bytesToStore(blocks) / limits.runBytes,
   })
   /** Additions and drops of blobs that wait at the same time share one sync. */
   readonly #blobChanges = new Batcher<ChangeGroup, boolean>((groups) => this.#writing.run(() => this.#sync(groups)), {
@@ -79,11 +97,11 @@ export class BlockStore {
     return needed
   }
 
-  /** Protects the list's blocks from compaction, even those added later, until the returned function is called. */
-  pin(list: BlockList): () => void {
-    const keys = keysOf(list)
+  /** Protects the lists' blocks from compaction, even those added later, until the returned function is called. */
+  pin(...lists: BlockList[]): () => void {
+    const keys = lists.flatMap(keysOf)
     for (const key of keys) {
-      const pin = this.#pins.get(key) ?? { count: 0 }
+      const pin = this.#pins.get(key) ?? { count: 0, unusedPlace: undefined }
       this.#pins.set(key, pin)
       pin.count++
     }
@@ -125,14 +143,24 @@ export class BlockStore {
 
   /** Adds a pinned block of which the store has no intact copy. The block is compressed here, once, if that pays. */
   async add(block: Block): Promise<void> {
-    await this.#additions.ask({ ...(await compressBlock(block)), hash: block.hash, plainLength: block.bytes.length })
+    await this.#additions.ask([toStore({ key: block.hash.toString('hex'), block }, await compressToStore(block))])
   }
 
-  /** Adds those of the pinned blocks of which the store has no intact copy. */
-  async addMissing(blocks: readonly Block[]): Promise<void> {
-    const placed = await this.#arePlaced(blocks.map(({ hash }) => hash.toString('hex')))
-    const addIfDamaged = async (block: Block): Promise<unknown> => (await this.hasIntact(block.hash)) || this.add(block)
-    await finishAll(blocks.map((block, at) => (placed[at] ? addIfDamaged(block) : this.add(block))))
+  /** Adds those of the pinned blocks of which the store has no intact copy. They may have `limits.runBytes` in all. */
+  async addMissing(blocks: readonly NewBlock[]): Promise<void> {
+    const placed = await this.#arePlaced(blocks.map(({ key }) => key))
+    const missing: (Keyed | undefined)[] = []
+    const prepare = async (one: NewBlock, position: number): Promise<void> => {
+      if (!placed[position] || !(await this.hasIntact(one.block.hash)))
+        missing[position] = toStore(one, one.encoded ?? (await compressToStore(one.block)))
+    }
+    const preparing: Promise<void>[] = []
+    blocks.forEach((one, position) => {
+      if (one.encoded && !placed[position]) missing[position] = toStore(one, one.encoded)
+      else preparing.push(prepare(one, position))
+    })
+    await finishAll(preparing)
+    if (missing.length > 0) await this.#additions.ask(missing.filter((block) => block !== undefined))
     // The disk can work while the caller prepares its changes to the index.
     if (blocks.length === 1) this.volumes.startSync()
   }
@@ -145,6 +173,15 @@ export class BlockStore {
     const place = await this.#place(hash.toString('hex'))
     // Compaction may just have moved the block, so a failed read is retried under the write lock.
     return place && ((await this.volumes.read(place, hash)) ?? this.#writing.run(() => this.#readOrMarkLost(hash)))
+  }
+
+  /**
+   * Reads the blocks with those keys together. For any that is absent, unreadable or damaged, it returns `undefined`, and
+   * leaves it to `read` to find out why.
+   */
+  async readMany(keys: readonly string[]): Promise<(EncodedBlock | undefined)[]> {
+    const entries = await this.index.entriesOf(keys)
+    return this.volumes.readMany(keys.map((key, position) => this.#unsynced.get(key) ?? entries[position]?.place))
   }
 
   /** Marks the blocks of missing or truncated volumes as lost. Otherwise they would count as present until read. */
@@ -207,7 +244,7 @@ export class BlockStore {
           needed.map(({ hash, place }) => this.volumes.read(place as BlockLocation, hash)),
         )
         for (const [position, { key, place }] of needed.entries()) if (!blocks[position]) this.#markCorrupt(key, place)
-        await this.#append(blocks.filter((block) => block !== undefined))
+        await this.#append(blocks.filter((block) => block !== undefined).map(keyed))
         for (const block of blocks) if (block) releaseBuffer(block.bytes)
         await this.#sync([])
       } finally {
@@ -221,7 +258,7 @@ export class BlockStore {
     return this.#writing.run(async () => {
       const lists = await this.index.lists(digests)
       await this.#append(
-        digests.flatMap((digest, position) => (lists[position] ? notesOf(digest, lists[position]) : [])),
+        digests.flatMap((digest, position) => (lists[position] ? notesOf(digest, lists[position]) : [])).map(keyed),
       )
       await this.#sync([])
     })
@@ -248,22 +285,26 @@ export class BlockStore {
     return keys.map((key, position) => this.#unsynced.has(key) || entries[position]?.place !== undefined)
   }
 
-  async #addAll(blocks: StoredBlock[]): Promise<never[]> {
-    const fresh = new Map(blocks.map((block) => [block.hash.toString('hex'), block]))
-    for (const key of fresh.keys()) if (this.#unsynced.has(key)) fresh.delete(key)
-    await this.makeRoom([...fresh.values()].reduce((sum, { bytes }) => sum + headerBytes + bytes.length, 0))
-    await this.#writing.run(() => this.#append([...fresh.values()]))
+  async #addAll(groups: Keyed[][]): Promise<never[]> {
+    const byKey = new Map<string, Keyed>()
+    for (const blocks of groups)
+      for (const block of blocks) if (!this.#unsynced.has(block.key)) byKey.set(block.key, block)
+    const fresh = [...byKey.values()]
+    await this.makeRoom(bytesToStore(fresh))
+    await this.#writing.run(() => this.#append(fresh))
     return []
   }
 
-  async #append(blocks: StoredBlock[]): Promise<void> {
+  async #append(blocks: Keyed[]): Promise<void> {
     for (const rest = [...blocks]; rest.length > 0;) {
       if (this.volumes.activeIsFull || this.#unsyncedBytes >= limits.unsyncedBytes) await this.#sync([])
       let room = this.volumes.activeRoom
       const overflow = rest.findIndex(({ bytes }) => (room -= headerBytes + bytes.length) <= 0)
       const run = rest.splice(0, overflow < 0 ? Infinity : overflow + 1)
-      for (const [position, place] of (await this.volumes.append(run)).entries()) {
-        const { hash, isNote } = run[position] as StoredBlock
+      const places = await this.volumes.append(run)
+      for (let position = 0; position < run.length; position++) {
+        const { key, isNote } = run[position] as Keyed
+        const place = places[position] as BlockLocation
         if (isNote) {
           this.copiedNoteBytes.set(
             place.volume,
@@ -271,9 +312,9 @@ export class BlockStore {
           )
           continue
         }
-        this.#unsynced.set(hash.toString('hex'), place)
+        this.#unsynced.set(key, place)
         this.#unsyncedBytes += place.length
-        this.#updatePin(hash.toString('hex'), { uses: 0, place })
+        this.#updatePin(key, { uses: 0, place })
       }
     }
   }
@@ -308,15 +349,21 @@ export class BlockStore {
     await this.index.recover()
     const blobChanges = groups.flatMap(({ blobs }) => blobs)
     const digests = blobChanges.map(({ digest }) => digest)
-    const lists = new Map((await this.index.lists(digests)).map((list, position) => [digests[position], list]))
-    const notes = blobChanges.flatMap(({ digest, list }) => (list && !lists.get(digest) ? notesOf(digest, list) : []))
+    const lists = new Map<Digest, BlockList | undefined>()
+    ;(await this.index.lists(digests)).forEach((list, position) => lists.set(digests[position] as Digest, list))
+    const [notes, keys] = [[] as StoredBlock[], [] as string[]]
+    for (const { digest, list } of blobChanges) {
+      const earlier = lists.get(digest)
+      if (list && list.count > 1 && !earlier) notes.push(...notesOf(digest, list))
+      const changed = list ?? earlier
+      for (let index = 0; changed && index < changed.count; index++) keys.push(changed.hashInHex(index))
+    }
     if (notes.length > 0) await this.volumes.append(notes)
-    const keys = blobChanges.flatMap(({ digest, list = lists.get(digest) }) => (list ? keysOf(list) : []))
     const accepted: boolean[] = []
     const edit = (entries: ReadonlyMap<string, BlockEntry>): Change[] => {
       const entryOf = (key: string): BlockEntry => entries.get(key) as BlockEntry
       for (const key of this.#corrupt) entryOf(key).place = undefined
-      for (const [key, place] of this.#unsynced) entryOf(key).place = place
+      this.#unsynced.forEach((place, key) => (entryOf(key).place = place))
       for (const key of this.#unindexing) entryOf(key).place = undefined
       const isSafe = (blobChange: BlobChange): boolean =>
         !blobChange.list ||

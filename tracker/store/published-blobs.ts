@@ -1,3 +1,4 @@
+import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { InMemoryBlob } from '../../shared/io/scan.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
@@ -8,6 +9,8 @@ import type { IncomingUpload, PublishClaim } from './upload.ts'
 export interface WholeFile {
   claim: PublishClaim
   content: InMemoryBlob
+  /** The form in which to store a file of one block, if its publisher has chosen one. */
+  encoded?: EncodedBlock
 }
 
 export interface PublishedWhole {

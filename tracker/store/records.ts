@@ -50,19 +50,28 @@ export const published: Table<PublishedRecord> = {
 export const aliases: Table<Digest> = { name: 'alias' }
 
 /** Applies new terms to a record. They never shorten its lifetime or clear its executable flag. */
-function renewed(earlier: PublishedRecord, { executable, ttlMs = Infinity, cached }: PublishTerms): PublishedRecord {
-  const timeMs = Date.now()
-  if (cached) return { ...earlier, usedMs: timeMs }
-  const expiresMs = Math.max(timeMs + ttlMs, earlier.expiresMs ?? Infinity)
-  return {
-    ...earlier,
-    timeMs,
-    executable: executable || earlier.executable,
-    expiresMs: expiresMs === Infinity ? undefined : expiresMs,
+function renewed(earlier: PublishedRecord, terms: PublishTerms, nowMs: number): PublishedRecord {
+  const { size, timeMs, executable, expiresMs, usedMs, aliases, tree } = earlier
+  // Listing the fields is several times faster than spreading them.
+  const blob: PublishedRecord = { size, timeMs, executable, expiresMs, usedMs, aliases, tree }
+  if (terms.cached) {
+    blob.usedMs = nowMs
+    return blob
   }
+  const endMs = Math.max(nowMs + (terms.ttlMs ?? Infinity), expiresMs ?? Infinity)
+  blob.timeMs = nowMs
+  blob.executable ||= terms.executable
+  blob.expiresMs = endMs === Infinity ? undefined : endMs
+  return blob
 }
 
-const isKept = ({ expiresMs = Infinity }: PublishedRecord): boolean => expiresMs > Date.now()
+function byDigest<T extends { digest: Digest }>(items: readonly T[]): Map<Digest, T[]> {
+  const groups = new Map<Digest, T[]>()
+  for (const item of items) if (!groups.get(item.digest)?.push(item)) groups.set(item.digest, [item])
+  return groups
+}
+
+const isKept = ({ expiresMs = Infinity }: PublishedRecord): boolean => expiresMs === Infinity || expiresMs > Date.now()
 
 export function recordOf(digest: Digest, blob: PublishedRecord): FileRecord {
   const { size, executable, usedMs = 0 } = blob
@@ -97,14 +106,17 @@ export class Records {
   ) {}
 
   isAlive(blob: PublishedRecord | undefined): blob is PublishedRecord {
-    return (
-      blob !== undefined &&
-      Math.max(blob.expiresMs ?? Infinity, blob.usedMs === undefined ? 0 : blob.usedMs + this.expireMs) > Date.now()
-    )
+    if (blob === undefined) return false
+    return isKept(blob) || (blob.usedMs !== undefined && blob.usedMs + this.expireMs > Date.now())
   }
 
   async find(digests: readonly Digest[]): Promise<(PublishedRecord | undefined)[]> {
     return (await this.state.read(published, digests)).map((blob) => (this.isAlive(blob) ? blob : undefined))
+  }
+
+  /** Like `find`, with the records in the form that agents get. */
+  async findRecords(digests: readonly Digest[]): Promise<(FileRecord | undefined)[]> {
+    return (await this.find(digests)).map((blob, position) => blob && recordOf(digests[position] as Digest, blob))
   }
 
   async resolve(alias: Alias): Promise<FileRecord | undefined> {
@@ -150,10 +162,12 @@ export class Records {
   }
 
   /** Renews each blob that exists on all the terms given for it, and returns the records. */
-  async renew(claims: ReadonlyMap<Digest, PublishTerms[]>): Promise<Map<Digest, FileRecord>> {
-    const terms = [...claims.values()]
+  async renew(given: readonly (PublishTerms & { digest: Digest })[]): Promise<Map<Digest, FileRecord>> {
+    const claims = byDigest(given)
+    const [all, nowMs] = [[...claims.values()], Date.now()]
+    const renew = (blob: PublishedRecord, terms: PublishTerms): PublishedRecord => renewed(blob, terms, nowMs)
     return this.#update([...claims.keys()], (blob, position) =>
-      this.isAlive(blob) ? terms[position]?.reduce(renewed, blob) : blob,
+      this.isAlive(blob) ? all[position]?.reduce(renew, blob) : blob,
     )
   }
 
@@ -162,26 +176,25 @@ export class Records {
     blobs: readonly (PublishTerms & ContentInfo & { digest: Digest })[],
     after?: PriorWrite,
   ): Promise<Map<Digest, FileRecord>> {
-    const claims = new Map<Digest, (PublishTerms & ContentInfo)[]>()
-    for (const blob of blobs) claims.set(blob.digest, [...(claims.get(blob.digest) ?? []), blob])
+    const [claims, aliased] = [byDigest(blobs), blobs.filter(({ alias }) => alias)]
     const aliasTargets = new Map<Alias, Digest>()
     const all = [...claims.values()]
-    const add = (
-      earlier: PublishedRecord | undefined,
-      { size, alias, tree, ...terms }: PublishTerms & ContentInfo,
-    ): PublishedRecord => {
+    const add = (earlier: PublishedRecord | undefined, claim: PublishTerms & ContentInfo): PublishedRecord => {
+      const { size, alias, tree } = claim
       const blob = renewed(
         this.isAlive(earlier) ? earlier : { size, timeMs: 0, executable: false, expiresMs: 0 },
-        terms,
+        claim,
+        Date.now(),
       )
       if (alias && !blob.aliases?.includes(alias)) blob.aliases = [...(blob.aliases ?? []), alias]
-      return tree ? { ...blob, tree } : blob
+      if (tree) blob.tree = tree
+      return blob
     }
     return this.#aliasLock.run(
-      blobs.flatMap(({ alias }) => alias ?? []),
+      aliased.flatMap(({ alias }) => alias ?? []),
       async () => {
         await Promise.all(
-          blobs.map(async ({ alias, digest }) => {
+          aliased.map(async ({ alias, digest }) => {
             if (!alias) return
             const owner = (await this.resolve(alias))?.digest ?? aliasTargets.get(alias) ?? digest
             if (owner !== digest)
@@ -242,10 +255,10 @@ export class Records {
 
   #recordsOf(digests: Digest[], blobs: (PublishedRecord | undefined)[]): Map<Digest, FileRecord> {
     const records = new Map<Digest, FileRecord>()
-    for (const [position, digest] of digests.entries()) {
+    digests.forEach((digest, position) => {
       const blob = blobs[position]
       if (this.isAlive(blob)) records.set(digest, recordOf(digest, blob))
-    }
+    })
     return records
   }
 }

@@ -12,15 +12,16 @@ import type { BlockList } from '../../shared/model/block-list.ts'
 import { type Alias, type Digest, hashNames } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
+import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import type { PriorWrite, SharedState } from '../state/shared-state.ts'
 import { BlockIndex } from './block-index.ts'
-import { BlockStore, type NewBlob } from './block-store.ts'
+import { BlockStore, type NewBlob, type NewBlock } from './block-store.ts'
 import { Compactor } from './compactor.ts'
 import { DeferredDeletes } from './deferred-deletes.ts'
 import { GarbageCollector } from './garbage-collector.ts'
 import { type Key, type KeyChange, Keys } from './keys.ts'
 import type { PublishedBlobs, PublishedWhole, WholeFile } from './published-blobs.ts'
-import { afterWeed, type PublishedRecord, type PublishTerms, recordOf, Records } from './records.ts'
+import { afterWeed, type PublishedRecord, recordOf, Records } from './records.ts'
 import { contentChecker, type IncomingUpload, type PublishClaim, type VerifiedBlob } from './upload.ts'
 import { Volumes } from './volumes.ts'
 
@@ -128,6 +129,13 @@ export class Store implements PublishedBlobs {
     return this.blocks.read(list.hash(index))
   }
 
+  readMany(
+    refs: readonly BlockRef[],
+    lists: readonly (BlockList | undefined)[],
+  ): Promise<(EncodedBlock | undefined)[]> {
+    return this.blocks.readMany(refs.map(({ index }, position) => lists[position]?.hashInHex(index) ?? ''))
+  }
+
   /** Whether each blob is stored whole and durably in this tracker's own volumes. */
   holds(digests: readonly Digest[]): Promise<boolean[]> {
     return this.#changing.run(digests, () => this.#areWhole(digests))
@@ -146,21 +154,12 @@ export class Store implements PublishedBlobs {
   renew(claims: readonly PublishClaim[], { thorough } = { thorough: false }): Promise<(FileRecord | undefined)[]> {
     const digests = claims.map(({ digest }) => digest)
     return this.#changing.run(digests, async () => {
-      const [blobs, lists] = await Promise.all([this.records.find(digests), this.blocks.index.lists(digests)])
-      const present = await mapConcurrently(claims, thorough ? 4 : 1, async (claim, position) => {
-        const [blob, list] = [blobs[position], lists[position]]
-        if (!blob || !hasAlias(blob, claim)) return false
-        if (!list || !this.blocks.isWhole(list)) return this.isReplicated
-        for (let index = 0; thorough && list.size <= limits.segmentBytes && index < list.count; index++) {
-          if (!(await this.blocks.hasIntact(list.hash(index), { durable: true }))) return false
-        }
-        return true
-      })
-      const terms = new Map<Digest, PublishTerms[]>()
-      for (const claim of claims.filter((_, position) => present[position]))
-        terms.set(claim.digest, [...(terms.get(claim.digest) ?? []), claim])
-      const records = await this.records.renew(terms)
-      return digests.map((digest, position) => (present[position] ? records.get(digest) : undefined))
+      const blobs = await this.records.find(digests)
+      const recorded = claims.filter((claim, position) => blobs[position] && hasAlias(blobs[position], claim))
+      const present = await this.#stored(recorded, thorough)
+      const records = await this.records.renew(present)
+      const renewed = new Set(present)
+      return claims.map((claim) => (renewed.has(claim) ? records.get(claim.digest) : undefined))
     })
   }
 
@@ -194,23 +193,28 @@ export class Store implements PublishedBlobs {
 
   async publishWhole(files: readonly WholeFile[], keyChanges: readonly KeyChange[] = []): Promise<PublishedWhole> {
     const { failedSyncs } = this.blocks
-    const scanned = files.map(({ claim, content: { digest, list, blocks } }) => {
+    const blocks: NewBlock[] = []
+    const blobs = files.map(({ claim, content, encoded }): VerifiedBlob => {
+      const { list } = content
       const { update, finish } = contentChecker(claim, list.size)
-      blocks.forEach(update)
-      return { blocks, checked: { ...claim, ...finish(digest), list, failedSyncs } }
+      content.blocks.forEach((block, index) => {
+        update(block)
+        blocks.push({ key: list.hashInHex(index), block, encoded })
+      })
+      const { size, tree, alias } = finish(content.digest)
+      const { digest, executable, ttlMs, cached } = claim
+      return { digest, executable, ttlMs, cached, size, tree, alias, list, failedSyncs }
     })
-    const unpins = scanned.map(({ checked }) => this.blocks.pin(checked.list))
+    const unpin = this.blocks.pin(...blobs.map(({ list }) => list))
     try {
-      const blocks = scanned.flatMap(({ blocks }) => blocks)
       await this.blocks.addMissing(blocks)
-      const blobs = scanned.map(({ checked }) => checked)
       let records: FileRecord[] = []
       const write: PriorWrite = async (changes) => void (records = await this.#commit(blobs, changes))
       const digests = new Set(blobs.map(({ digest }) => digest))
       const outcomes = await this.keys.change(keyChanges, { digests, write })
       return { records, outcomes }
     } finally {
-      for (const unpin of unpins) unpin()
+      unpin()
     }
   }
 
@@ -304,6 +308,19 @@ export class Store implements PublishedBlobs {
 
   async #areWhole(digests: readonly Digest[]): Promise<boolean[]> {
     return (await this.blocks.index.lists(digests)).map((list) => list !== undefined && this.blocks.isWhole(list))
+  }
+
+  /** Returns those of the claims, whose blobs have records, that need not be sent again. */
+  async #stored(claims: PublishClaim[], thorough: boolean): Promise<PublishClaim[]> {
+    const lists = await this.blocks.index.lists(claims.map(({ digest }) => digest))
+    const isIntact = async (list: BlockList | undefined): Promise<boolean> => {
+      for (let index = 0; list && list.size <= limits.segmentBytes && index < list.count; index++)
+        if (!(await this.blocks.hasIntact(list.hash(index), { durable: true }))) return false
+      return true
+    }
+    const whole = lists.map((list) => (list && this.blocks.isWhole(list) ? list : undefined))
+    const intact = thorough ? await mapConcurrently(whole, 4, isIntact) : undefined
+    return claims.filter((_, position) => (whole[position] ? (intact?.[position] ?? true) : this.isReplicated))
   }
 
   /** Stores the blobs' block lists and records. Where the records are in the index, one write has both, and `others`. */

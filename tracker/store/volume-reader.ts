@@ -1,22 +1,33 @@
 import type { FileHandle } from 'node:fs/promises'
-import { Batcher } from '../../shared/async/batcher.ts'
 import { takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
 import { readInto } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { type BlockLocation, headerBytes, type StoredBlock } from './volume-format.ts'
 
+/** Blocks that lie side by side in a volume, with their headers. */
+interface Span {
+  volume: number
+  start: number
+  end: number
+  bytes?: Buffer
+}
+
+/** Returns a block's bytes from what was read of its span, or `undefined` if they are not all there or are damaged. */
+function blockIn({ start, bytes: read }: Span, { offset, length, crc }: BlockLocation): Buffer | undefined {
+  const bytes = read?.subarray(offset - start, offset + length - start)
+  return bytes?.length === length && blockCrc(bytes) === crc ? bytes : undefined
+}
+
 /** Reads blocks from the volumes, and checks their CRCs. */
 export class VolumeReader {
   readonly #files: FileHandleCache
   readonly #blockingReads = new BlockingReads()
-  readonly #reads = new Batcher<BlockLocation, Promise<Buffer | undefined>>((places) =>
-    Promise.resolve(this.#readTogether(places)),
-  )
 
   constructor(
     private readonly disk: Disk,
@@ -36,40 +47,37 @@ export class VolumeReader {
 
   /** Returns the block, or `undefined` if the volume is missing or is damaged at that location. */
   async read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
-    const { length, zstd, crc } = place
-    const whole = await this.#reads.ask({ ...place })
-    const bytes = whole?.subarray(headerBytes)
-    if (!whole || bytes?.length !== length || blockCrc(bytes) !== crc) return undefined
-    return { bytes, zstd, hash, plainLength: whole.readUInt32BE(12) }
+    const span: Span = { volume: place.volume, start: place.offset - headerBytes, end: place.offset + place.length }
+    await this.#fill(span)
+    const bytes = blockIn(span, place)
+    return bytes && span.bytes && { bytes, zstd: place.zstd, hash, plainLength: span.bytes.readUInt32BE(12) }
   }
 
   /**
-   * Merges reads of adjacent short blocks into one system call. This helps with the files of a tree, which are stored side by
-   * side and requested together. Each returned buffer starts with the block's header.
+   * Like `read`, with one system call for blocks that follow one another, as the files of a tree do. Such blocks share a
+   * pooled buffer, so the caller must be done with them all before it releases any.
    */
-  #readTogether(places: BlockLocation[]): Promise<Buffer | undefined>[] {
-    const runs: { volume: number; start: number; end: number; members: number; bytes?: Promise<Buffer | undefined> }[] =
-      []
-    const runOf = new Map<BlockLocation, (typeof runs)[number]>()
-    for (const place of places.toSorted((one, other) => one.volume - other.volume || one.offset - other.offset)) {
-      const [start, end] = [place.offset - headerBytes, place.offset + place.length]
-      let run = runs.at(-1)
-      const isShort = place.length <= limits.minBlockBytes
-      if (!isShort || run?.volume !== place.volume || run.end !== start || end - run.start > limits.maxBlockBytes) {
-        runs.push((run = { volume: place.volume, start, end, members: 0 }))
-      }
-      runOf.set(place, Object.assign(run, { end, members: run.members + 1 }))
-    }
-    for (const run of runs) {
-      // The blocks of a merged read share its buffer, which therefore must not be pooled.
-      const allocate = run.members > 1 ? (length: number): Buffer => Buffer.allocUnsafe(length) : takeBuffer
-      const read = (file: FileHandle): Promise<Buffer> => this.#readInto(file, run.start, allocate(run.end - run.start))
-      run.bytes = this.#files.use(this.pathOf(run.volume), read).catch(ignoreAbsent)
-    }
-    return places.map(async (place) => {
-      const { start = 0, bytes } = runOf.get(place) ?? {}
-      return (await bytes)?.subarray(place.offset - headerBytes - start, place.offset + place.length - start)
+  async readMany(places: readonly (BlockLocation | undefined)[]): Promise<(EncodedBlock | undefined)[]> {
+    const spans: Span[] = []
+    const spanOf = places.map((place) => {
+      if (!place) return undefined
+      const start = place.offset - headerBytes
+      let span = spans.findLast(({ volume, end }) => volume === place.volume && end === start)
+      if (!span) spans.push((span = { volume: place.volume, start, end: start }))
+      span.end = place.offset + place.length
+      return span
     })
+    await Promise.all(spans.map((span) => this.#fill(span)))
+    return places.map((place, position) => {
+      const bytes = place && blockIn(spanOf[position] as Span, place)
+      return bytes && { bytes, zstd: place.zstd }
+    })
+  }
+
+  async #fill(span: Span): Promise<void> {
+    const read = (file: FileHandle): Promise<Buffer> =>
+      this.#readInto(file, span.start, takeBuffer(span.end - span.start))
+    span.bytes = await this.#files.use(this.pathOf(span.volume), read).catch(ignoreAbsent)
   }
 
   async #readInto(file: FileHandle, position: number, into: Buffer): Promise<Buffer> {

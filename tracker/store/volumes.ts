@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { diskSpace, syncDirectory, withFile } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
@@ -284,6 +285,10 @@ export class Volumes {
   /** Returns the block, or `undefined` if the volume is missing or is damaged at that location. */
   read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
     return this.#reader.read(place, hash)
+  }
+
+  readMany(places: readonly (BlockLocation | undefined)[]): Promise<(EncodedBlock | undefined)[]> {
+    return this.#reader.readMany(places)
   }
 
   async #onDisk(): Promise<number[]> {

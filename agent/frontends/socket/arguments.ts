@@ -17,6 +17,6 @@ export function countArgument(value: unknown, name: string): number | undefined 
 
 export function listArgument(value: unknown, name: string): RawArguments[] {
   if (Array.isArray(value) && value.length <= limits.maxBatchIds)
-    return value.map((item: object | null) => ({ ...item }))
+    return value.map((item: RawArguments | null) => item ?? {})
   throw new PeercacheError('invalid', `${name} must be a list of ${limits.maxBatchIds} at most`)
 }

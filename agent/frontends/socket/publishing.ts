@@ -43,7 +43,7 @@ async function* contents(client: Client): AsyncGenerator<Buffer> {
 }
 
 async function receiveAll(client: Client, size: number): Promise<Buffer> {
-  const bytes = Buffer.alloc(size)
+  const bytes = Buffer.allocUnsafe(size)
   let filled = 0
   for await (const chunk of contents(client)) {
     chunk.copy(bytes, filled)
@@ -69,29 +69,33 @@ export function publishHandlers({
       ),
 
     putMany: async (args, client): Promise<string[]> => {
-      const files = listArgument(args.files, 'files').map((file) => ({
-        ...publishOptionsOf({ ...args, ...file }),
-        size: countArgument(file.size, 'size') ?? 0,
-      }))
-      const totalBytes = files.reduce((sum, { size }) => sum + size, 0)
+      const { ttlMs, algo } = publishOptionsOf(args)
+      const files = listArgument(args.files, 'files')
+      const sizes = files.map(({ size }) => countArgument(size, 'size') ?? 0)
+      const totalBytes = sizes.reduce((sum, size) => sum + size, 0)
       if (totalBytes > limits.maxBlockBytes)
         throw new PeercacheError('invalid', `putMany takes ${limits.maxBlockBytes} bytes at most`)
       const read = async (): Promise<(PublishOptions & { bytes: Buffer })[]> => {
         const bytes = await receiveAll(client, totalBytes)
         let at = 0
-        return files.map(({ size, ...options }) => ({ ...options, bytes: bytes.subarray(at, (at += size)) }))
+        return files.map(({ executable }, position) => ({
+          executable: executable === true,
+          ttlMs,
+          algo,
+          bytes: bytes.subarray(at, (at += sizes[position] ?? 0)),
+        }))
       }
       return (await blobs.putMany(read, client)).map(({ digest }) => formatDigest(digest))
     },
 
-    renew: (args, client): Promise<number[]> =>
-      blobs.findMissing(
-        listArgument(args.files, 'files').map((file) => ({
-          ...publishOptionsOf({ ...args, ...file }),
-          id: contentArgument(file.id),
-        })),
+    renew: (args, client): Promise<number[]> => {
+      const { ttlMs } = publishOptionsOf(args)
+      const files = listArgument(args.files, 'files')
+      return blobs.findMissing(
+        files.map(({ id, executable }) => ({ id: contentArgument(id), executable: executable === true, ttlMs })),
         client,
-      ),
+      )
+    },
 
     renewTree: async (args, client): Promise<{ hasDirectory: boolean }> => {
       const tree = await treeRenewal.renew(contentArgument(args.id), publishOptionsOf(args), client)

@@ -1,6 +1,6 @@
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { type Block, BlockList } from '../../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange, indexesIn } from '../../../shared/model/block-list.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { BlockRef } from '../../../shared/rpc/block-refs.ts'
@@ -95,9 +95,9 @@ export class Assembly {
     return neededBlocks
   }
 
-  /** Returns the blocks of a piece that must still be requested. It first reuses any that other cached files have. */
-  async missing(piece: number): Promise<NeededBlock[]> {
-    const neededBlocks = this.neededBlocksOf(piece)
+  /** Returns the blocks of some pieces that must still be requested. It first reuses any that other cached files have. */
+  async missing(pieces: BlockRange): Promise<NeededBlock[]> {
+    const neededBlocks = indexesIn(pieces).flatMap((piece) => this.neededBlocksOf(piece))
     for (const { blob } of neededBlocks) {
       if (canSpanPieces(blob.record) && this.#mayReuse)
         await (blob.reuseSearch ??= this.#track(() => this.#reuseLocalBlocks(blob)))
@@ -114,32 +114,41 @@ export class Assembly {
   }
 
   /**
-   * Stores the blocks that one request returned, and returns whether the piece is now complete. A blob that cannot span
-   * pieces is stored only if all its blocks are given. `hot` also keeps those in memory for neighbours.
+   * Stores the blocks that one request returned, and returns the first of its pieces that is still incomplete, or their end. A
+   * blob that cannot span pieces is stored only if all its blocks are given. `hot` also keeps those in memory for neighbours.
    */
-  async storeBlocks(piece: number, blocks: Map<NeededBlock, Block>, hot: boolean): Promise<boolean> {
-    const fresh = [...blocks].filter(([{ storing }]) => !storing)
-    const whole = [...new Set(fresh.map(([{ blob }]) => blob))].filter(
-      ({ record, neededBlocks }) => !canSpanPieces(record) && neededBlocks.every((needed) => blocks.has(needed)),
-    )
-    for (const [needed, block] of fresh) if (canSpanPieces(needed.blob.record)) void this.#write(needed, block)
+  async storeBlocks(pieces: BlockRange, blocks: Map<NeededBlock, Block>, hot: boolean): Promise<number> {
+    const [whole, runs] = [[] as BundleBlob[], [] as NeededBlock[][]]
+    for (const needed of blocks.keys()) {
+      const { blob, index, storing } = needed
+      if (storing) continue
+      if (canSpanPieces(blob.record)) {
+        const run = runs.at(-1)
+        if (run && run.at(-1) === blob.neededBlocks[index - 1]) run.push(needed)
+        else runs.push([needed])
+      } else if (index === 0 && blob.neededBlocks.every((one) => blocks.has(one))) {
+        whole.push(blob)
+      }
+    }
+    const blocksFor = (run: NeededBlock[]): Block[] => run.map((needed) => blocks.get(needed) as Block)
+    for (const run of runs) void this.#write(run, blocksFor(run))
     if (whole.length > 0) {
-      const files = whole.map(({ record, list, neededBlocks }) => ({
-        record,
-        list,
-        blocks: neededBlocks.map((needed) => blocks.get(needed) as Block),
-      }))
+      const files = whole.map(({ record, list, neededBlocks }) => ({ record, list, blocks: blocksFor(neededBlocks) }))
       const storing = this.#track(async () => {
         await this.cache.writer.addAll(files, { hot, onEntry: this.pin })
         for (const { neededBlocks } of whole) for (const needed of neededBlocks) needed.stored = true
       })
       for (const { neededBlocks } of whole) for (const needed of neededBlocks) needed.storing = storing
     }
-    const neededBlocks = this.neededBlocksOf(piece)
-    await Promise.all(new Set(neededBlocks.flatMap(({ storing }) => storing ?? [])))
-    const isComplete = neededBlocks.every(({ stored }) => stored)
-    if (isComplete) this.#piece(piece).neededBlocks = neededBlocks.slice(0, 1)
-    return isComplete
+    const byPiece = indexesIn(pieces).map((piece) => ({ piece, neededBlocks: this.neededBlocksOf(piece) }))
+    const writes = new Set<Promise<void>>()
+    for (const { neededBlocks } of byPiece) for (const { storing } of neededBlocks) if (storing) writes.add(storing)
+    await Promise.all(writes)
+    for (const { piece, neededBlocks } of byPiece) {
+      if (!neededBlocks.every(({ stored }) => stored)) return piece
+      this.#piece(piece).neededBlocks = neededBlocks.slice(0, 1)
+    }
+    return pieces.end
   }
 
   async close(): Promise<void> {
@@ -176,26 +185,29 @@ export class Assembly {
     return running
   }
 
-  #write(needed: NeededBlock, block: Block): Promise<void> {
-    const { blob, index } = needed
-    return (needed.storing = this.#track(async () => {
+  /** Writes consecutive blocks of one blob. */
+  #write(run: NeededBlock[], blocks: Block[]): Promise<void> {
+    const { blob, index } = run[0] as NeededBlock
+    const storing = this.#track(async () => {
       const partial = await (blob.partial ??= this.cache.partials.openScratch(blob.record.size))
-      await partial.write(blob.list, index, [block])
-      if (--blob.unwrittenCount === 0) {
+      await partial.write(blob.list, index, blocks)
+      if ((blob.unwrittenCount -= run.length) === 0) {
         await this.cache.writer.commit(partial, blob.list, blob.record)
         const entry = this.cache.entries.get(blob.record.digest)
         if (entry) this.pin(entry)
         await this.#closePartial(blob)
       }
-      needed.stored = true
-    }))
+      for (const needed of run) needed.stored = true
+    })
+    for (const needed of run) needed.storing = storing
+    return storing
   }
 
   async #reuseLocalBlocks(blob: BundleBlob): Promise<void> {
     for await (const [index, block] of reusableBlocks(this.cache, blob.list, [...blob.neededBlocks.keys()])) {
       const needed = blob.neededBlocks[index] as NeededBlock
       if (needed.storing) continue
-      await this.#write(needed, block)
+      await this.#write([needed], [block])
       releaseBuffer(block.bytes)
       this.events.onReused(needed.length)
       if (this.neededBlocksOf(needed.piece).every(({ stored }) => stored)) this.events.onPiecePresent(needed.piece)

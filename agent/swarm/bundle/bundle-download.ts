@@ -44,7 +44,7 @@ export class BundleDownload extends SharedFetch {
     await this.acquirePermit(this.slots)
     const { starts, pieceCount } = layOut(this.records)
     this.count = pieceCount
-    const scheduler = new Scheduler(pieceCount, Math.random)
+    const scheduler = new Scheduler(pieceCount, Math.random, { runBlocks: limits.runPieces })
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (pieces: number[]): void => {
       for (const piece of pieces) progress.doneBytes += assembly.bytesIn(piece)

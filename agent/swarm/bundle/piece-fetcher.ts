@@ -2,8 +2,9 @@ import { inShares } from '../../../shared/async/batcher.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { decodeBlock } from '../../../shared/io/compression.ts'
-import type { Block } from '../../../shared/model/block-list.ts'
+import { decodeNow, keepFrame } from '../../../shared/io/compression.ts'
+import { loadZstd, type Zstd } from '../../../shared/io/zstd.ts'
+import type { Block, BlockRange } from '../../../shared/model/block-list.ts'
 import { formatDigest } from '../../../shared/model/ids.ts'
 import { type BlockRef, encodeBlockRefs, splitEncodedBlocks } from '../../../shared/rpc/block-refs.ts'
 import type { Replied } from '../../../shared/rpc/connection.ts'
@@ -21,12 +22,16 @@ import type { TransferStats } from '../transfer-stats.ts'
 import type { Assembly, NeededBlock } from './assembly.ts'
 import { missingBlob } from './block-lists.ts'
 
-/** Fetches the pieces of a bundle. A request lists only the blocks of a piece that are still missing. */
+/** Fetches the pieces of a bundle. A request is for a run of them, and lists only the blocks that are still missing. */
 export class PieceFetcher implements BlockFetcher {
   /** Whether a neighbour is watching this download. If so, new blocks are kept in memory, as it may request them. */
   isWatched = false
   /** The last block with a wrong hash from each source, by peer id. The tracker's key is `undefined`. */
   readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
+  /** The sources that have said that they accept longer requests, with the same keys. */
+  readonly #takingRuns = new Set<string | undefined>()
+  /** The long replies so far, and the time that they took to arrive once they had begun to. */
+  readonly #transit = { bytes: 0, ms: 0 }
 
   constructor(
     readonly watch: { digest: Buffer; bundle: true },
@@ -42,14 +47,14 @@ export class PieceFetcher implements BlockFetcher {
   fromPeer(
     connection: PeerConnection,
     peer: Peer,
-    { index: piece }: PeerRequest,
+    { index, count }: PeerRequest,
     { cursor, linkBytesPerMs, signal, onUpdate }: RequestOptions,
   ): Promise<FetchResult> {
-    return this.#fetchPiece(piece, peer, signal, async (neededBlocks) => {
+    return this.#fetchPieces({ first: index, end: index + count }, peer, signal, async (neededBlocks) => {
       const watch = cursor === undefined ? undefined : { ...this.watch, cursor }
       const reply = await connection.call(
         'peerParts',
-        { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs, watch },
+        { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs), watch },
         { signal },
       )
       onUpdate({ news: reply.news })
@@ -67,18 +72,26 @@ export class PieceFetcher implements BlockFetcher {
     } = this
     const assigned =
       request.to === 'tracker'
-        ? { index: request.index, peers: undefined }
+        ? { index: request.index, runPieces: request.count, peers: undefined }
         : await trackerClient.callOnce(
             'seedBundle',
-            { bundle: this.watch.digest, wanted: request.wanted, linkBytesPerMs },
+            { bundle: this.watch.digest, wanted: request.wanted, linkBytesPerMs, runPieces: request.count },
             signal,
           )
     onUpdate({ peers: assigned.peers })
     if (assigned.index === undefined) return { kind: 'declined' }
-    const result = await this.#fetchPiece(assigned.index, undefined, signal, (neededBlocks) =>
+    const run = {
+      first: assigned.index,
+      end: assigned.index + Math.min(Math.max(assigned.runPieces, 1), request.count),
+    }
+    const result = await this.#fetchPieces(run, undefined, signal, (neededBlocks) =>
       trackerClient
         .at(neededBlocks[0]?.digest ?? '')
-        .callOnce('trackerParts', { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs }, signal),
+        .callOnce(
+          'trackerParts',
+          { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs) },
+          signal,
+        ),
     )
     const badBlock = this.#lastBadBlocks.get(undefined)
     if (badBlock)
@@ -91,41 +104,63 @@ export class PieceFetcher implements BlockFetcher {
     return result
   }
 
-  async #fetchPiece(
-    piece: number,
+  /**
+   * Returns the rate by which a sender decides whether to compress. The download's own rate can be far below the link's,
+   * because small files cost CPU at both ends, and compressing would then slow it further.
+   */
+  #linkRate(downloadBytesPerMs: number): number {
+    const { bytes, ms } = this.#transit
+    return Math.min(2 ** 31, Math.max(downloadBytesPerMs, ms > 0 ? Math.ceil(bytes / ms) : 0))
+  }
+
+  async #fetchPieces(
+    run: BlockRange,
     from: Peer | undefined,
     signal: AbortSignal,
     ask: (neededBlocks: NeededBlock[]) => Promise<Replied<'peerParts'>>,
   ): Promise<FetchResult> {
     const { assembly, stats } = this.deps
-    const missing = await assembly.missing(piece)
+    const missing = await assembly.missing(run)
     // With several trackers, each blob is requested from the first tracker in its preference list.
     const groups = from
       ? [missing]
       : this.trackerClient.split(missing, ({ digest }) => digest).map(({ items }) => items)
-    const batches = groups.flatMap((neededBlocks) => [
-      ...inShares(neededBlocks, ({ length }) => length / limits.maxBlockBytes),
-    ])
+    const maxBytes = this.#takingRuns.has(from?.id) ? limits.runBytes : limits.maxBlockBytes
+    const shareOf = ({ length }: NeededBlock): number => Math.max(length / maxBytes, 1 / limits.maxBatchIds)
+    const batches = groups.flatMap((neededBlocks) => [...inShares(neededBlocks, shareOf)])
     const replies = await Promise.all(
       batches.map(async (neededBlocks) => ({ neededBlocks, ...(await ask(neededBlocks)) })),
     )
+    // Several trackers may be of different releases, and any of them may get the next request.
+    if (replies[0]?.takesRuns && (from || this.trackerClient.trackerCount < 2)) this.#takingRuns.add(from?.id)
     const hot = this.isWatched
+    let zstd: Zstd | undefined
     const [blocks, decompressed] = [new Map<NeededBlock, Block>(), [] as Block[]]
-    for (const { neededBlocks, payload, lengths } of replies) {
-      for (const [position, encoded] of splitEncodedBlocks(
+    for (const { neededBlocks, payload, lengths, transitMs } of replies) {
+      if (transitMs > 0) this.#transit.bytes += payload.length
+      this.#transit.ms += transitMs
+      const encodedBlocks = splitEncodedBlocks(
         payload,
         lengths,
         neededBlocks.map(({ length }) => length),
-      ).entries()) {
+      )
+      for (let position = 0; position < encodedBlocks.length; position++) {
+        const encoded = encodedBlocks[position]
         const needed = neededBlocks[position] as NeededBlock
         if (!encoded) continue
-        const block = await decodeBlock(encoded, needed.blob.list, needed.index, hot)
+        const block = decodeNow(
+          encoded.zstd ? (zstd ??= await loadZstd()) : undefined,
+          encoded,
+          needed.blob.list,
+          needed.index,
+        )
         if (!block) {
           this.#lastBadBlocks.set(from?.id, needed)
           return { kind: 'fault', fault: 'wrong-bytes' }
         }
         blocks.set(needed, block)
         if (encoded.zstd) decompressed.push(block)
+        if (encoded.zstd && hot) keepFrame(block, encoded.bytes)
       }
     }
     signal.throwIfAborted()
@@ -134,11 +169,12 @@ export class PieceFetcher implements BlockFetcher {
         [...blocks.keys()].reduce((sum, { length }) => sum + length, 0),
         from,
       )
-    const whole = await assembly.storeBlocks(piece, blocks, hot)
+    const end = await assembly.storeBlocks(run, blocks, hot)
+    const whole = end > run.first
     const wireBytes = replies.reduce((sum, { payload }) => sum + payload.length, 0)
     for (const { payload } of replies) releaseBuffer(payload)
     for (const { bytes } of decompressed) releaseBuffer(bytes)
     if (!whole && replies.some(({ busy }) => busy)) return { kind: 'declined' }
-    return { kind: whole ? 'stored' : 'short', run: { first: piece, end: piece + 1 }, wireBytes }
+    return { kind: whole ? 'stored' : 'short', run: { first: run.first, end: Math.max(end, run.first + 1) }, wireBytes }
   }
 }
