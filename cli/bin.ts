@@ -55,7 +55,7 @@ async function start(): Promise<void> {
     return
   }
   // Only a long transfer gains from this, and a short one is spared loading it.
-  if (['archive', 'get', 'put'].includes(name))
+  if (['archive', 'checkout', 'get', 'put'].includes(name))
     setTimeout(() => void import('./base/v8-tuning.ts').then(({ optimiseLess }) => optimiseLess()), 20).unref()
   exitAfter(running)
 }

@@ -90,8 +90,16 @@ export class Scheduler {
     probeEveryMs: 10_000,
   }
 
-  /** With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is a power of two. */
-  constructor(blockCount: number, random: Random, { isReadThrough = false, onDemand = false, runBlocks = 1 } = {}) {
+  /**
+   * With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is a power of two. The tracker
+   * gets `firstRequests` requests before it has delivered anything.
+   */
+  constructor(
+    blockCount: number,
+    random: Random,
+    { isReadThrough = false, onDemand = false, runBlocks = 1, firstRequests = 1 } = {},
+  ) {
+    this.#tracker.delivered = firstRequests - 1
     this.#maxRunBlocks = runBlocks
     this.isReadThrough = isReadThrough
     this.#picker = new BlockPicker(blockCount, random, onDemand)

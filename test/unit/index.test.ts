@@ -149,7 +149,7 @@ test('a hole that a power cut leaves in both logs is no damage, unless a durable
 })
 
 test('after a write that reached just one copy, both say the same, now and at the next start', async (t) => {
-  const { write } = LevelDatabase.prototype
+  const { writeStored } = LevelDatabase.prototype
   for (const [failing, expected] of [
     [0, ['before']],
     [1, ['before', 'failed']],
@@ -157,7 +157,7 @@ test('after a write that reached just one copy, both say the same, now and at th
     const home = await scratch(t)
     await using(openIndex(nodeDisk, home, quietLog), async (database) => {
       await database.write([['test:before', value]], { durable: true })
-      const mocked = t.mock.method(LevelDatabase.prototype, 'write', write)
+      const mocked = t.mock.method(LevelDatabase.prototype, 'writeStored', writeStored)
       mocked.mock.mockImplementationOnce(() => Promise.reject(systemError('EIO')), failing)
       await assert.rejects(database.write([['test:failed', value]], { durable: true }), { code: 'EIO' })
       mocked.mock.restore()

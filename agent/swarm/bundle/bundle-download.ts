@@ -1,3 +1,4 @@
+import { finishAll } from '../../../shared/async/concurrency.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { shuffled } from '../../../shared/base/random.ts'
 import type { Block } from '../../../shared/model/block-list.ts'
@@ -12,6 +13,9 @@ import { Assembly } from './assembly.ts'
 import { requestLists } from './block-lists.ts'
 import { PieceFetcher } from './piece-fetcher.ts'
 import { layOut } from './pieces.ts'
+
+/** A short bundle would spend most of its time on round trips if it started with one request. */
+const shortBundle = { pieces: 8, firstRequests: 4 }
 
 /** Downloads many blobs into the cache in one swarm, as if they were one large file. */
 export class BundleDownload extends SharedFetch {
@@ -44,7 +48,10 @@ export class BundleDownload extends SharedFetch {
     await this.acquirePermit(this.slots)
     const { starts, pieceCount } = layOut(this.records)
     this.count = pieceCount
-    const scheduler = new Scheduler(pieceCount, Math.random, { runBlocks: limits.runPieces })
+    const scheduler = new Scheduler(pieceCount, Math.random, {
+      runBlocks: limits.runPieces,
+      firstRequests: pieceCount <= shortBundle.pieces ? shortBundle.firstRequests : 1,
+    })
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (pieces: number[]): void => {
       for (const piece of pieces) progress.doneBytes += assembly.bytesIn(piece)
@@ -67,12 +74,14 @@ export class BundleDownload extends SharedFetch {
       else missingStarts[missing.push(record) - 1] = starts[position] ?? 0
     }
     if (missing.length === 0) return
-    const lists = await requestLists(trackerClient, missing, signal, () => this.reportProgress({ ...progress }))
-    for (const [position, record] of missing.entries()) {
-      assembly.addBlob(record, missingStarts[position] ?? 0, lists.get(record.digest))
-      progress.totalBytes += record.size
+    const addBlobs = async (): Promise<void> => {
+      const lists = await requestLists(trackerClient, missing, signal, () => this.reportProgress({ ...progress }))
+      missing.forEach((record, position) => {
+        assembly.addBlob(record, missingStarts[position] ?? 0, lists.get(record.digest))
+        progress.totalBytes += record.size
+      })
+      for (let piece = 0; piece < pieceCount; piece++) if (assembly.bytesIn(piece) === 0) onPiecePresent(piece)
     }
-    for (let piece = 0; piece < pieceCount; piece++) if (assembly.bytesIn(piece) === 0) onPiecePresent(piece)
 
     const sample: Buffer[] = []
     // The tracker uses a sample of the missing blobs to find agents that already have much of the bundle. A tracker
@@ -95,13 +104,15 @@ export class BundleDownload extends SharedFetch {
       },
     ))
     try {
-      const joinedOn = await trackerClient.onSession(signal, async (connection) => {
+      const joining = trackerClient.onSession(signal, async (connection) => {
         scheduler.addCandidates(
           trackerClient.dialablePeers((await connection.call('joinBundle', joinRequest, { signal })).peers),
         )
         return connection
       })
-      await new Dispatcher(this.deps, { blockFetcher, scheduler, joinedOn, onStored }).run(signal)
+      // The join must have ended before the bundle is left.
+      await finishAll([addBlobs(), joining])
+      await new Dispatcher(this.deps, { blockFetcher, scheduler, joinedOn: await joining, onStored }).run(signal)
     } finally {
       trackerClient.notifyAll('leaveBundle', { bundle: this.hash, complete: scheduler.complete })
     }
