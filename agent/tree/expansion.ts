@@ -46,7 +46,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
   const [seen, ancestors] = [new Set<Digest>(), new Set<Digest>()]
   let totalBytes = 0
   const startReading = (blob: TreeBlob): void => {
-    if (reading.has(blob.digest)) return
+    if (reading.has(blob.digest) || seen.has(blob.digest)) return
     if ((totalBytes += blob.size) > limits.maxManifestBytes)
       throw invalidTree(`its manifests have over ${formatSize(limits.maxManifestBytes)}`)
     const bytes = source.readWhole(blob)
@@ -60,6 +60,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
     seen.add(digest)
     ancestors.add(digest)
     const bytes = await (reading.get(digest) as Promise<Buffer>)
+    reading.delete(digest)
     const manifest =
       digest === root.digest
         ? parseManifest(bytes)

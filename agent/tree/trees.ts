@@ -87,7 +87,8 @@ export class Trees {
     const records = tree.blobs.map(({ digest, size }) => ({ digest, size, timeMs: record.timeMs, executable: false }))
     for (const { blob, mode, slice } of tree.files)
       if (mode & 0o111 && !slice) (records[blob] as FileRecord).executable = true
-    const expanded = { tree, otherIds, record, records, stamp }
+    // The records have the blobs' fields too, so one list serves as both.
+    const expanded = { tree: { ...tree, blobs: records }, otherIds, record, records, stamp }
     this.#expanded.set(record.digest, expanded)
     return expanded
   }

@@ -9,8 +9,10 @@ import { limits } from './limits.ts'
 
 /** The pool's buffers that have an owner. */
 const taken = new WeakSet<ArrayBufferLike>()
-/** The free buffers, by size. */
-const freeBuffers = new Map<number, ArrayBuffer[]>()
+/** The free buffers by size, and when the last of each size was released. */
+const freeBuffers = new Map<number, { buffers: ArrayBuffer[]; atMs: number }>()
+/** A size that has gone unused for this long is dropped at the next release. */
+const staleMs = 2000
 let freeBytes = 0
 
 /** Rounds a length up to one of a few sizes, so that a free buffer is likely to fit the next request. */
@@ -24,7 +26,7 @@ function sizeFor(length: number): number {
 export function takeBuffer(length: number): Buffer {
   if (length <= limits.minBlockBytes / 4) return Buffer.allocUnsafe(length)
   const size = sizeFor(length)
-  const spare = freeBuffers.get(size)?.pop()
+  const spare = freeBuffers.get(size)?.buffers.pop()
   if (spare) freeBytes -= size
   const memory = spare ?? Buffer.allocUnsafeSlow(size).buffer
   taken.add(memory)
@@ -34,15 +36,17 @@ export function takeBuffer(length: number): Buffer {
 /** Returns a buffer to the pool, given any slice of it. It does nothing to bytes that are not pooled. */
 export function releaseBuffer({ buffer }: Uint8Array): void {
   if (!taken.delete(buffer) || buffer.byteLength > limits.spareBufferBytes) return
-  const sameSize = freeBuffers.get(buffer.byteLength) ?? []
+  const [sameSize, nowMs] = [freeBuffers.get(buffer.byteLength)?.buffers ?? [], performance.now()]
   sameSize.push(buffer as ArrayBuffer)
   freeBytes += buffer.byteLength
   // The map is in order of last release, so the sizes that are no longer used are the first to be dropped.
   freeBuffers.delete(buffer.byteLength)
-  freeBuffers.set(buffer.byteLength, sameSize)
-  for (const [size, buffers] of freeBuffers) {
-    while (freeBytes > limits.spareBufferBytes && buffers.shift()) freeBytes -= size
-    if (freeBytes <= limits.spareBufferBytes) return
+  freeBuffers.set(buffer.byteLength, { buffers: sameSize, atMs: nowMs })
+  for (const [size, { buffers, atMs }] of freeBuffers) {
+    const isStale = nowMs - atMs > staleMs
+    while ((isStale || freeBytes > limits.spareBufferBytes) && buffers.shift()) freeBytes -= size
+    if (isStale) freeBuffers.delete(size)
+    else if (freeBytes <= limits.spareBufferBytes) return
   }
 }
 

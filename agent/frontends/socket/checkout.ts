@@ -8,15 +8,18 @@ import type { Client } from './request-handler.ts'
 const encodedTrees = new WeakMap<Tree, Buffer[]>()
 const mostKeptBytes = 4 * MiB
 
+function* listOf<T>(name: string, items: T[], fieldsOf: (item: T) => object): Generator<string> {
+  yield `,"${name}":[`
+  for (let at = 0; at < items.length; at += limits.maxBatchIds)
+    yield (at > 0 ? ',' : '') + JSON.stringify(items.slice(at, at + limits.maxBatchIds).map(fieldsOf)).slice(1, -1)
+  yield ']'
+}
+
 /** Yields a tree's JSON in parts, because all of a large tree's would take tens of megabytes. */
 function* jsonOf({ files, blobs, ...rest }: Tree): Generator<string> {
   yield JSON.stringify(rest).slice(0, -1)
-  for (const [name, items] of Object.entries({ files, blobs })) {
-    yield `,"${name}":[`
-    for (let at = 0; at < items.length; at += limits.maxBatchIds)
-      yield (at > 0 ? ',' : '') + JSON.stringify(items.slice(at, at + limits.maxBatchIds)).slice(1, -1)
-    yield ']'
-  }
+  yield* listOf('files', files, (file) => file)
+  yield* listOf('blobs', blobs, ({ digest, size }) => ({ digest, size }))
   yield '}'
 }
 

@@ -3,14 +3,15 @@
  * function of the blobs, so every agent computes the same pieces.
  */
 import { createHash } from 'node:crypto'
+import { inPages } from '../../../shared/async/batcher.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { BlockList } from '../../../shared/model/block-list.ts'
 import type { TreeBlob } from '../../../shared/model/tree.ts'
 
 export function bundleHashOf(blobs: readonly TreeBlob[]): Buffer {
-  return createHash('sha256')
-    .update(blobs.map(({ digest }) => digest).join(''), 'hex')
-    .digest()
+  const hash = createHash('sha256')
+  for (const page of inPages(blobs, limits.maxBatchIds)) hash.update(page.map(({ digest }) => digest).join(''), 'hex')
+  return hash.digest()
 }
 
 /** The space that a blob takes in the layout. Tiny files are padded, which limits the number of files in a piece. */
