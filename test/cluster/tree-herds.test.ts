@@ -1,12 +1,14 @@
 import assert from 'node:assert/strict'
-import { writeFileSync } from 'node:fs'
+import { chmodSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
-import { decodeBlockRefs } from '../../shared/rpc/block-refs.ts'
+import { scanWhole } from '../../shared/io/scan.ts'
+import { digestToBytes } from '../../shared/model/ids.ts'
+import { decodeBlockRefs, encodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { Cluster, until } from '../support/cluster.ts'
-import { idOf, MiB, seededBytes } from '../support/data.ts'
-import { joinAsAgent } from '../support/fake-peer.ts'
+import { idOf, KiB, MiB, seededBytes } from '../support/data.ts'
+import { joinAsAgent, never } from '../support/fake-peer.ts'
 import { addRelayedAgent } from '../support/relay.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
@@ -111,4 +113,86 @@ test('small files travel many to a request between peers, and one who sends wron
   await until('the liar has failed its check', async () => (await cluster.status()).badPeers.checksFailed === 1)
   assert.deepEqual(requests, [100])
   assert.equal((await latecomer.status()).badBlocks, 1)
+})
+
+for (const takesRuns of [false, true]) {
+  test(`a peer that ${takesRuns ? 'takes runs is' : 'does not say that it takes runs is never'} asked for more than 1 MiB at once`, async () => {
+    // The first two files of every three are in one piece.
+    const contents = Array.from({ length: 24 }, (_, at) =>
+      seededBytes([100, 1024, 412][at % 3] * KiB, `${takesRuns} ${at}`),
+    )
+    const blocks = new Map(contents.map(scanWhole).map(({ digest, blocks }) => [digest, blocks]))
+    const requestedBytes = []
+    const peer = await joinAsAgent(cluster, {
+      handlers: {
+        watch: () => ({ outcome: Outcome.OK, complete: true }),
+        peerParts: ({ parts }, { attach }) => {
+          const { payload, lengths } = joinEncodedBlocks(
+            decodeBlockRefs(parts).map(({ digest, index }) => blocks.get(digest)[index]),
+          )
+          requestedBytes.push(payload.length)
+          attach(payload)
+          return { lengths, takesRuns }
+        },
+      },
+    })
+    const tree = await publishTree(Object.fromEntries(contents.map((bytes, at) => [`file${at + 10}`, bytes])))
+    await Promise.all(contents.map((bytes) => peer.claim(idOf(bytes))))
+
+    await latecomer.withTrackerStalled(
+      () => checkOut(latecomer, tree),
+      'the peer has been asked for most of the tree',
+      () => requestedBytes.reduce((sum, bytes) => sum + bytes, 0) > 0.7 * tree.bytes,
+    )
+
+    assert.equal(Math.max(...requestedBytes) > MiB, takesRuns)
+  })
+}
+
+test('the tracker assigns pieces in runs that do not overlap, and sends up to 4 MiB of blocks at once', async () => {
+  const [{ connection }, bundle] = [await joinAsAgent(cluster), seededBytes(32, 'bundle')]
+  await connection.call('joinBundle', { bundle })
+  const assigned = []
+  for (const runPieces of [0, 4, 100, 4]) {
+    const reply = await connection.call('seedBundle', { bundle, wanted: [{ first: 0, end: 10 }], runPieces })
+    assigned.push([reply.index, reply.runPieces])
+  }
+  assert.deepEqual(assigned, [
+    [0, 1],
+    [1, 3],
+    [4, 4],
+    [8, 2],
+  ])
+
+  const bytes = seededBytes(64 * KiB, 'repeated')
+  await publishTree({ bytes })
+  const ask = (count) =>
+    connection.call('trackerParts', {
+      parts: encodeBlockRefs(Array(count).fill({ digest: scanWhole(bytes).digest, index: 0 })),
+    })
+  const { payload, takesRuns } = await ask(64)
+  assert.ok(takesRuns && payload.equals(Buffer.concat(Array(64).fill(bytes))))
+  await assert.rejects(ask(65), /no such parts/)
+})
+
+test('an agent sends its intact small files, and drops a damaged one instead of sending it', async () => {
+  const contents = [1, 2, 3].map((number) => seededBytes(5000, `held ${number}`))
+  const [holder] = await cluster.addAgents(1)
+  await checkOut(holder, await publishTree({ ...contents }))
+  const { path } = (await holder.list()).find(({ digest }) => digest === idOf(contents[1]))
+  chmodSync(path, 0o644)
+  writeFileSync(path, seededBytes(5000, 'damage'))
+  await until('the tracker has heard of it', async () => (await cluster.holders(idOf(contents[0]))).length > 0)
+  const asker = await joinAsAgent(cluster)
+  const digests = contents.map((bytes) => scanWhole(bytes).digest)
+  const { files } = await asker.connection.call('file', { digests: [digestToBytes(digests[0])], passing: true })
+  const { connection } = await asker.network.dialAgent(files[0].peers[0], never)
+
+  const { payload, lengths } = await connection.call('peerParts', {
+    parts: encodeBlockRefs(digests.map((digest) => ({ digest, index: 0 }))),
+  })
+
+  assert.deepEqual(lengths, [5000, 0, 5000])
+  assert.ok(payload.equals(Buffer.concat([contents[0], contents[2]])))
+  assert.ok((await holder.list()).every(({ digest }) => digest !== idOf(contents[1])))
 })
