@@ -76,7 +76,7 @@ function twoWorkers(): Executor {
 export function scanWhole(bytes: Buffer): InMemoryBlob {
   const cut = bytes.length > limits.minBlockBytes ? BlockList.from(cutSegment(bytes, true)) : undefined
   const digest = cut?.count === 1 ? (cut.hashInHex(0) as Digest) : digestOf(bytes)
-  const list = cut ?? (BlockList.ofShort(digest, bytes.length))
+  const list = cut ?? BlockList.ofShort(digest, bytes.length)
   return { digest, list, blocks: blocksOf(bytes, list) }
 }
 

@@ -2,8 +2,8 @@ import assert from 'node:assert/strict'
 import { chmodSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
+import { parseAddress } from '../../shared/config/address.ts'
 import { scanWhole } from '../../shared/io/scan.ts'
-import { digestToBytes } from '../../shared/model/ids.ts'
 import { decodeBlockRefs, encodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import { Cluster, until } from '../support/cluster.ts'
@@ -182,11 +182,10 @@ test('an agent sends its intact small files, and drops a damaged one instead of 
   const { path } = (await holder.list()).find(({ digest }) => digest === idOf(contents[1]))
   chmodSync(path, 0o644)
   writeFileSync(path, seededBytes(5000, 'damage'))
-  await until('the tracker has heard of it', async () => (await cluster.holders(idOf(contents[0]))).length > 0)
   const asker = await joinAsAgent(cluster)
   const digests = contents.map((bytes) => scanWhole(bytes).digest)
-  const { files } = await asker.connection.call('file', { digests: [digestToBytes(digests[0])], passing: true })
-  const { connection } = await asker.network.dialAgent(files[0].peers[0], never)
+  const { id, listen } = await holder.status()
+  const { connection } = await asker.network.dialAgent({ id, ...parseAddress(listen) }, never)
 
   const { payload, lengths } = await connection.call('peerParts', {
     parts: encodeBlockRefs(digests.map((digest) => ({ digest, index: 0 }))),
