@@ -74,9 +74,13 @@ function twoWorkers(): Executor {
 
 /** Like `scan`, but synchronous, for a small blob that is entirely in memory. */
 export function scanWhole(bytes: Buffer): InMemoryBlob {
-  const cut = bytes.length > limits.minBlockBytes ? BlockList.from(cutSegment(bytes, true)) : undefined
-  const digest = cut?.count === 1 ? (cut.hashInHex(0) as Digest) : digestOf(bytes)
-  const list = cut ?? BlockList.ofShort(digest, bytes.length)
+  if (bytes.length <= limits.minBlockBytes) {
+    const digest = digestOf(bytes)
+    const list = BlockList.ofShort(digest, bytes.length) as BlockList
+    return { digest, list, blocks: blocksOf(bytes, list) }
+  }
+  const list = BlockList.from(cutSegment(bytes, true))
+  const digest = list.count === 1 ? (list.hashInHex(0) as Digest) : digestOf(bytes)
   return { digest, list, blocks: blocksOf(bytes, list) }
 }
 
