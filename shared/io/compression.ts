@@ -39,19 +39,22 @@ export function compressNow(zstd: Zstd, bytes: Buffer): Buffer | undefined {
   return frame.length <= bytes.length * worthwhile ? Buffer.from(frame) : undefined
 }
 
-async function compress(bytes: Buffer, effort: Effort): Promise<Buffer | undefined> {
-  if (bytes.length < inlineBytes) return compressNow(await loadZstd(), bytes)
+function compressInWorker(bytes: Buffer, effort: Effort): Promise<Buffer | undefined> {
   compressing++
   return workerPool.compress(bytes, effort, bytes.length * worthwhile).finally(() => compressing--)
 }
 
 /** Returns the block compressed, or plain if compression saves too little. */
 async function compressBlock(block: Block, effort: Effort): Promise<EncodedBlock> {
-  if (looksRandom(block.bytes)) return { bytes: block.bytes, zstd: false }
-  const frame = frames.get(keyOf(block)) ?? (await compress(block.bytes, effort)) ?? false
+  const { bytes } = block
+  if (looksRandom(bytes)) return { bytes, zstd: false }
+  // A short block takes the same steps whether or not its frame is cached, so that a simulation replays exactly.
+  const zstd = bytes.length < inlineBytes ? await loadZstd() : undefined
+  const frame =
+    frames.get(keyOf(block)) ?? (zstd ? compressNow(zstd, bytes) : await compressInWorker(bytes, effort)) ?? false
   // A short frame is a part of Node's shared pool, which it would keep alive.
   frames.set(keyOf(block), frame && (frame.length < frame.buffer.byteLength ? ownCopyOf(frame) : frame))
-  return { bytes: frame || block.bytes, zstd: Boolean(frame) }
+  return { bytes: frame || bytes, zstd: Boolean(frame) }
 }
 
 /** Compresses a block to be stored. While other blocks are being compressed, the CPU is the bottleneck, and it takes the fast level. */

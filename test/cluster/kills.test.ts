@@ -5,6 +5,9 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import * as client from '../../client/index.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { scanWhole } from '../../shared/io/scan.ts'
+import { notesOf } from '../../tracker/store/list-notes.ts'
+import { headerBytes } from '../../tracker/store/volume-format.ts'
 import { Cluster, root, until } from '../support/cluster.ts'
 import { idOf, idOfFile, KiB, seededBytes } from '../support/data.ts'
 
@@ -61,7 +64,11 @@ const kindsOfWork = {
           for (const blob of unkept) assert.equal(idOf(await witness.read(idOf(blob))), idOf(blob))
           await cluster.weed({ keep: [idOf(bytes)] })
         }
-        await until('the store is weeded', async () => (await cluster.status()).store.bytes < bytes.length + KiB)
+        // A compaction that was cut short may have copied the blob's list note once more.
+        const { digest, list } = scanWhole(bytes)
+        const noteBytes = headerBytes + notesOf(digest, list)[0].bytes.length
+        const mostBytes = bytes.length + list.count * headerBytes + 2 * noteBytes
+        await until('the store is weeded', async () => (await cluster.status()).store.bytes <= mostBytes)
         await until('the agent is weeded', async () => (await agent.status()).generation === generation + 1)
         assert.deepEqual(
           (await agent.list()).map(({ digest }) => digest),

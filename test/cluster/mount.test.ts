@@ -115,9 +115,17 @@ describe('the mount', { skip }, () => {
     await read('near/7')
     assert.equal((await receivedBy(agent)) - earlier, fileBytes)
     await read('near/8')
-    await until('the directory is fetched', async () => (await receivedBy(agent)) - earlier >= 80 * fileBytes)
+    const cachedNames = async () => {
+      const digests = new Set((await agent.list()).map(({ digest }) => digest))
+      return Object.keys(files).filter((name) => digests.has(idOf(files[name])))
+    }
+    await until('the directory is fetched', async () => (await cachedNames()).length >= 80)
+    const received = await receivedBy(agent)
     for (let number = 0; number < 80; number++) await read(`near/${number}`)
-    assert.equal((await receivedBy(agent)) - earlier, 80 * fileBytes)
+    assert.equal(await receivedBy(agent), received)
+    assert.deepEqual(await cachedNames(), Object.keys(files).slice(0, 80))
+    // The reader of the second file fetches it by itself too, if the group is slow to come.
+    assert.ok([80, 81].includes((received - earlier) / fileBytes), `${received - earlier} bytes`)
   })
 
   test('a small cached file that has rotted is read right', async () => {

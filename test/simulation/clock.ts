@@ -2,6 +2,8 @@
  * Virtual time for the whole process. Every event belongs to a life, one run of one daemon, and all that follows from
  * it before the next event belongs to that life too. A life that has ended gets no more events: that is a crash.
  */
+import { syncBuiltinESMExports } from 'node:module'
+import os from 'node:os'
 import { setImmediate as turnOfEventLoop } from 'node:timers/promises'
 import { seededRandom } from '../support/data.ts'
 import { EventQueue } from './events.ts'
@@ -87,6 +89,9 @@ export function installClock() {
   globalThis.clearTimeout = globalThis.clearInterval = (timer) => timer?.clear?.()
   performance.now = () => clock.nowMs
   Date.now = () => epochMs + Math.floor(clock.nowMs)
+  // Work takes no virtual time, so the host is always idle. The real load would decide whether blocks are compressed.
+  os.cpus = () => [{ times: { idle: clock.nowMs } }]
+  syncBuiltinESMExports()
   // In a real daemon either would end the process.
   process.on('unhandledRejection', (error) => clock.fail(error))
   process.on('uncaughtException', (error) => clock.fail(error))
