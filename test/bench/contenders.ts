@@ -45,7 +45,7 @@ export async function settle() {
  * to its host after a few seconds, and is then ten times slower to write there. Without this, the winner would be whichever
  * contender started soonest after a large file was deleted.
  */
-async function recycleMemory(bytes) {
+export async function recycleMemory(bytes) {
   succeeded(await launch('dd', ['if=/dev/zero', 'of=/dev/null', `bs=${bytes}`, 'count=1', 'iflag=fullblock']).ended)
 }
 

@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url'
 import { Cluster, launch, main, succeeded } from '../support/cluster.ts'
 import { idOfFile, MiB, placeFile, seededChunks } from '../support/data.ts'
 import { mainThreadCpuSeconds, peakMemoryBytes } from '../support/process-stats.ts'
-import { floor, libtorrent, nextLine, nginx, settle, standBy, timed, withFarm } from './contenders.ts'
+import { floor, libtorrent, nextLine, nginx, recycleMemory, settle, standBy, timed, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const GiB = 1024 * MiB
@@ -204,10 +204,7 @@ export const largeFileCases = {
           const path = cluster.path(`copy${copies++}`)
           const go = standBy(...commandFor(path))
           await settle()
-          if (isFreed) {
-            succeeded(await launch('cp', [file, path]).ended)
-            await rm(path)
-          }
+          if (isFreed) await recycleMemory(2.5 * GiB)
           const startMs = performance.now()
           succeeded(await go())
           const last = (performance.now() - startMs) / 1000
