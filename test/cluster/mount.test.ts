@@ -114,18 +114,16 @@ describe('the mount', { skip }, () => {
     await assert.rejects(fs.stat(join(top, 'near/absent')), { code: 'ENOENT' })
     await read('near/7')
     assert.equal((await receivedBy(agent)) - earlier, fileBytes)
-    await read('near/8')
+    // A read would fetch the file by itself if its group were slow to come, so the second file is only opened.
+    await (await fs.open(join(top, 'near/8'))).close()
     const cachedNames = async () => {
       const digests = new Set((await agent.list()).map(({ digest }) => digest))
       return Object.keys(files).filter((name) => digests.has(idOf(files[name])))
     }
     await until('the directory is fetched', async () => (await cachedNames()).length >= 80)
-    const received = await receivedBy(agent)
     for (let number = 0; number < 80; number++) await read(`near/${number}`)
-    assert.equal(await receivedBy(agent), received)
+    assert.equal((await receivedBy(agent)) - earlier, 80 * fileBytes)
     assert.deepEqual(await cachedNames(), Object.keys(files).slice(0, 80))
-    // The reader of the second file fetches it by itself too, if the group is slow to come.
-    assert.ok([80, 81].includes((received - earlier) / fileBytes), `${received - earlier} bytes`)
   })
 
   test('a small cached file that has rotted is read right', async () => {
