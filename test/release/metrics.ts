@@ -1,5 +1,6 @@
 /** The metrics that each version's daemons serve. */
 import assert from 'node:assert/strict'
+import { Agent } from 'node:http'
 import { test } from 'node:test'
 import { http } from '../support/http.ts'
 import { needsRedis, RedisServers } from '../support/redis.ts'
@@ -30,7 +31,10 @@ forEachRelease((old) => {
         const agent = await cluster.connectAgent(version)
         // The series of a build tool appear with its first request.
         await storeEntries(agent, toolEntries('metrics'))
-        await assertEntries(agent, toolEntries('metrics'))
+        // Release 79a3e9a may count a hit as code 400 if its client disconnects at once, so the connection stays open.
+        const pool = new Agent({ keepAlive: true })
+        t.after(() => pool.destroy())
+        await assertEntries(agent, toolEntries('metrics'), pool)
         return [...(await describeMetrics('tracker', tracker)), ...(await describeMetrics('agent', agent))]
       },
       'agent: peercache_tool_requests_total{tool="bazel"}',

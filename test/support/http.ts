@@ -1,12 +1,15 @@
 import { request } from 'node:http'
 
-/** Unlike `fetch`, it sends just the headers given. `body` may be a function, which gets the request to write. */
-export function http(method, url, { body, headers = {}, path } = {}) {
+/**
+ * Unlike `fetch`, it sends just the headers given. `body` may be a function, which gets the request to write. It closes
+ * the connection as soon as it has the answer, unless `pool` is an `http.Agent` to keep the connection in.
+ */
+export function http(method, url, { body, headers = {}, path, pool = false } = {}) {
   return new Promise((resolve, reject) => {
     // Told to close, a server that refuses a long body resets the connection, and its answer may be lost.
     const outgoing = request(
       url,
-      { method, headers: { connection: 'keep-alive', ...headers }, agent: false, ...(path && { path }) },
+      { method, headers: { connection: 'keep-alive', ...headers }, agent: pool, ...(path && { path }) },
       async (response) => {
         try {
           const bytes = Buffer.concat(await response.toArray())
@@ -14,7 +17,7 @@ export function http(method, url, { body, headers = {}, path } = {}) {
         } catch (error) {
           reject(error)
         } finally {
-          outgoing.destroy()
+          if (!pool) outgoing.destroy()
         }
       },
     )

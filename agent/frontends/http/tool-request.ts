@@ -168,9 +168,11 @@ export class ToolRequest {
       else response.end()
       return undefined
     }
-    return this.withContext(limits.toolFetchMs, async (context) => {
+    let unsentBytes = end - start
+    const sending = this.withContext(limits.toolFetchMs, async (context) => {
       const deliver = async (bytes: Buffer): Promise<void> => {
         begin()
+        unsentBytes -= bytes.length
         // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
         const written = new Promise<Error | null | undefined>((resolve) => response.write(bytes, resolve))
         const failure = await context.waitForClient(written)
@@ -187,6 +189,10 @@ export class ToolRequest {
       }
       begin()
       response.end()
+    })
+    return sending.catch((error: unknown) => {
+      // A client that has all the bytes may disconnect before the reader is closed. That is still a hit.
+      if (unsentBytes > 0 || !response.destroyed) throw error
     })
   }
 }

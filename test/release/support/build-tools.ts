@@ -29,9 +29,9 @@ export async function storeEntries(agent, entries) {
   }
 }
 
-export async function assertEntries(agent, entries) {
+export async function assertEntries(agent, entries, pool) {
   for (const { path, body, headers = {} } of entries) {
-    const answer = await http('GET', agent.url + path)
+    const answer = await http('GET', agent.url + path, { pool })
     assert.equal(answer.status, 200, `GET ${path}`)
     assert.equal(hexOf(answer.bytes), hexOf(body), `GET ${path}`)
     for (const [name, value] of Object.entries(headers)) assert.equal(answer.headers[name], value, `${name} of ${path}`)

@@ -1,0 +1,35 @@
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { createServer, get } from 'node:http'
+import { test } from 'node:test'
+import { ToolRequest } from '../../agent/frontends/http/tool-request.ts'
+import { hexOf, seededBytes } from '../support/data.ts'
+
+/** Serves a blob of 100 bytes from a reader that delivers `deliveredBytes`, and then waits until the client has left. */
+async function serveToClientThatLeaves(t, deliveredBytes) {
+  const bytes = seededBytes(100, 'leaving')
+  const server = createServer()
+  t.after(() => server.close())
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const client = get({ host: '127.0.0.1', port: server.address().port, agent: false })
+  client.on('response', (answer) => answer.on('error', () => {}).once('data', () => client.destroy()))
+  const [request, response] = await once(server, 'request')
+  const reader = {
+    async read(_range, _context, deliver) {
+      await deliver(bytes.subarray(0, deliveredBytes))
+      await once(response, 'close')
+    },
+    close() {},
+  }
+  const core = { localBlobs: { readNow() {} }, blobs: { open: async () => reader } }
+  const record = { digest: hexOf(bytes), size: bytes.length }
+  await new ToolRequest({ request, response, method: 'GET' }, core).sendBlob({ record })
+  return response.statusCode
+}
+
+test('a client that disconnects as soon as it has the whole blob has had a hit', async (t) => {
+  assert.equal(await serveToClientThatLeaves(t, 100), 200)
+})
+
+test('a client that disconnects in the middle of a blob has not', (t) =>
+  assert.rejects(serveToClientThatLeaves(t, 99), { status: 400, message: 'the client left' }))
