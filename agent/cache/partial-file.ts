@@ -1,6 +1,7 @@
 import type { FileHandle } from 'node:fs/promises'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
+import { MiB } from '../../shared/base/limits.ts'
 import { type Disk, openFlags } from '../../shared/io/disk.ts'
 import { writeAllAt } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
@@ -10,13 +11,18 @@ import { cacheFault, type Reservation } from './quota.ts'
 
 /** As readable as a cached file, so that `get -o` can copy from a download as it fills. */
 const downloadMode = 0o644
+/** A page can be dropped only once it is on disk, so each attempt covers this much of what earlier ones did too. */
+const dropWindowBytes = 128 * MiB
 
 /**
  * The file of a blob that is being downloaded. Each block is written at its final offset. Nothing on disk records which
  * blocks are present, so a resumed download finds them by hashing.
  */
 export class PartialFile {
+  #isDropping = false
+
   private constructor(
+    private readonly disk: Disk,
     readonly path: string,
     readonly reservation: Reservation,
     readonly handle: FileHandle,
@@ -48,7 +54,7 @@ export class PartialFile {
     try {
       const initialBytes = (await file.stat()).size
       if (initialBytes > size) await file.truncate(size)
-      return new PartialFile(path, reservation, file, hot, initialBytes)
+      return new PartialFile(disk, path, reservation, file, hot, initialBytes)
     } catch (error) {
       await file.close()
       throw error
@@ -56,7 +62,7 @@ export class PartialFile {
   }
 
   static async create(disk: Disk, path: string, reservation: Reservation, hot: HotBlocks): Promise<PartialFile> {
-    return new PartialFile(path, reservation, await disk.open(path, 'wx+', 0o600), hot, 0)
+    return new PartialFile(disk, path, reservation, await disk.open(path, 'wx+', 0o600), hot, 0)
   }
 
   /**
@@ -84,6 +90,14 @@ export class PartialFile {
   /** Reads and checks a block. This works until `close`, even after the file has been moved into the cache. */
   read(list: BlockList, index: number, options?: BlockReadOptions): Promise<Block | undefined> {
     return this.hot.read(this.handle, list, index, options)
+  }
+
+  /** Drops what precedes `end` from the page cache, in the background. It is meant to be called with ever later ends. */
+  dropPagesBefore(end: number): void {
+    if (end === 0 || this.#isDropping) return
+    this.#isDropping = true
+    const range = { start: Math.max(0, end - dropWindowBytes), end }
+    void this.disk.dropPages(this.handle, range).then(() => (this.#isDropping = false))
   }
 
   close(): Promise<void> {

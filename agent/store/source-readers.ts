@@ -19,6 +19,7 @@ import {
   type ReadRange,
   SourceLost,
 } from './blob-reader.ts'
+import { withDropBehind } from './drop-behind.ts'
 
 interface BlockSupply {
   /** Asks for blocks ahead of their reads. */
@@ -82,8 +83,9 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
   const stats = await file.handle.stat().catch(() => undefined)
   if (!stats) return range
   const { dev, ino } = stats
+  const maxBytes = file.isComplete ? limits.extentBytes.cached : limits.extentBytes.download
   while (first < last) {
-    const end = await file.whenPresent({ first, end: list.runEnd({ first, end: last }, limits.extentBytes) })
+    const end = await file.whenPresent({ first, end: list.runEnd({ first, end: last }, maxBytes) })
     const [path, lengths, crcs] = [file.sharedPath(), [] as number[], [] as number[]]
     for (let index = first; index < end && list.crc(index) !== 0; index++) {
       lengths.push(list.length(index))
@@ -178,7 +180,14 @@ export class DownloadReader implements BlobReader {
     const file = isSequential && download.file
     const whenPresent = (blocks: BlockRange): Promise<number> => download.whenPresent(blocks, signal)
     const rest =
-      offer && file ? await offerRange(list, range, { ...file, isComplete: false, whenPresent }, offer) : range
+      offer && file
+        ? await offerRange(
+            list,
+            range,
+            { ...file, isComplete: false, whenPresent },
+            withDropBehind(offer, (end) => download.dropPagesBefore(end)),
+          )
+        : range
     const isDelivered = await deliverRange(list, rest, supply, signal, deliver)
     if (isSequential) {
       await unlessAborted(download.done, signal)

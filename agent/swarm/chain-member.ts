@@ -38,6 +38,7 @@ export class ChainMember {
   #stored = { blocks: 0, atMs: 0 }
   #receiving: Promise<unknown> | undefined
   #sending: Promise<void> | undefined
+  #sentBytes = 0
 
   constructor(
     streams: Streams,
@@ -46,6 +47,16 @@ export class ChainMember {
   ) {
     const onReport = (report: RelayReport): void => this.#onReport(report)
     this.#relay = streams.openRelay({ list: job.list, file: job.partial.handle, isComplete: false, onReport })
+  }
+
+  /** How much of the blob has been received, and forwarded if there is a next agent. It is 0 once the chain has broken. */
+  get passedBytes(): number {
+    if (this.#isBroken) return 0
+    return this.#sending ? this.#sentBytes : this.job.list.offset(this.#stored.blocks)
+  }
+
+  get #isBroken(): boolean {
+    return this.#stopped.signal.aborted && this.#stored.blocks < this.job.list.count
   }
 
   /**
@@ -77,8 +88,7 @@ export class ChainMember {
 
   /** Offers to forward the stream. It declines if it does so already, or if the stream has ended early. */
   offer(): OfferedStream | undefined {
-    const isBroken = this.#stopped.signal.aborted && this.#stored.blocks < this.job.list.count
-    if (this.#sending || isBroken) return undefined
+    if (this.#sending || this.#isBroken) return undefined
     const { ticket, sent } = this.#relay.offer()
     this.#sending = sent
     return { ticket, sent, close: () => this.#relay.close() }
@@ -106,6 +116,7 @@ export class ChainMember {
   #onReport({ crcs, sentBytes }: RelayReport): void {
     const { list, partial, onStored } = this.job
     this.counters.sent += sentBytes
+    this.#sentBytes += sentBytes
     if (crcs.length === 0) return
     const run = { first: this.#stored.blocks, end: this.#stored.blocks + crcs.length }
     for (const [at, crc] of crcs.entries()) list.setCrc(run.first + at, crc)

@@ -103,6 +103,11 @@ export class Download extends SharedFetch {
       .catch((error: unknown) => this.isFinished || this.abortController.abort(error))
   }
 
+  /** Drops the start of the file from the page cache, as far as no peer is about to need it. In a mesh, that is none of it. */
+  dropPagesBefore(end: number): void {
+    this.#partial?.dropPagesBefore(Math.min(end, this.#chainMember?.passedBytes ?? 0))
+  }
+
   offerStream(): OfferedStream | undefined {
     return this.#chainMember?.offer()
   }

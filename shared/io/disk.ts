@@ -49,6 +49,11 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]>
   /** Makes one read into `into`, and returns its length. The call blocks. */
   readSync(file: FileHandle, position: number, into: Buffer): number
+  /**
+   * Frees the range's pages in the page cache if they are on disk, and starts to write the others. It is only advice, and
+   * never rejects.
+   */
+  dropPages(file: FileHandle, range: { start: number; end: number }): Promise<void>
   /** Opens a file for reading. The call blocks, and so do those of the result. */
   openSync(path: string): BlockingFile
   /** Returns a file's stats, or `undefined` if it does not exist. The call blocks. */

@@ -10,6 +10,8 @@ export interface Libc {
   setStatusFlags: (fd: number, flags: number) => number
   fcntl: (fd: number, command: number, argument: number) => number
   syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
+  /** Gives POSIX_FADV_DONTNEED from an I/O thread, and ignores any failure. */
+  dropPages: (fd: number, offset: number, length: number) => Promise<void>
   socketPair: () => [number, number]
   /** Returns the file descriptor that has been sent over a Unix socket. It does not wait for one. */
   receiveDescriptor: (socket: number) => number
@@ -22,6 +24,7 @@ export interface Libc {
 
 export const O_CLOEXEC = 0o2000000
 const [AF_UNIX, SOCK_STREAM, F_SETFL, MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [1, 1, 4, 0x40, 0x4000_0000]
+const POSIX_FADV_DONTNEED = 4
 
 async function load(): Promise<Libc> {
   if (process.platform !== 'linux') throw new Error('this is not Linux')
@@ -48,6 +51,7 @@ async function load(): Promise<Libc> {
   const fcntl = bind('int fcntl(int, int, int)')
   const socketpair = bind('int socketpair(int, int, int, void *)')
   const recvmsg = bind('long recvmsg(int, msghdr *, int)')
+  const fadvise = library.func('int posix_fadvise(int, int64_t, int64_t, int)')
   return {
     mount: bind('int mount(const char *, const char *, const char *, unsigned long, const char *)'),
     unmount: bind('int umount2(const char *, int)'),
@@ -55,6 +59,8 @@ async function load(): Promise<Libc> {
     setStatusFlags: (fd, flags) => fcntl(fd, F_SETFL, flags),
     fcntl,
     syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
+    dropPages: (fd, offset, length) =>
+      new Promise((resolve) => fadvise.async(fd, offset, length, POSIX_FADV_DONTNEED, () => resolve())),
     socketPair: () => {
       const ends = new Int32Array(2)
       socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, ends)

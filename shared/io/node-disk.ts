@@ -27,6 +27,10 @@ export const nodeDisk: Disk = {
   },
   writeFiles: (files) => workerPool.writeFiles(files),
   readSync: ({ fd }, position, into) => readSync(fd, into, 0, into.length, position),
+  async dropPages(file, { start, end }) {
+    const libc = await loadLibc().catch(() => undefined)
+    await libc?.dropPages(file.fd, start, end - start)
+  },
   openSync(path) {
     const fd = openSync(path, 'r')
     return {

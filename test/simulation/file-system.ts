@@ -172,6 +172,7 @@ export function fileSystemOn(storage) {
     },
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
     chmodSync: (path, mode) => operations.chmod(storage, path, mode),
+    dropPages: async () => {},
     loadFileProbe: async () => () => 'quiet',
     openWatcher: async () => undefined,
   }
