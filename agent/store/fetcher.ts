@@ -1,8 +1,14 @@
-import { releaseBuffer } from '../../shared/base/buffers.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { TransferStats } from '../swarm/transfer-stats.ts'
-import { type AccessPattern, type BlobReader, type Deliver, type OfferExtent, type ReadRange } from './blob-reader.ts'
+import {
+  type AccessPattern,
+  type BlobReader,
+  type Deliver,
+  type OfferExtent,
+  readBuffer,
+  type ReadRange,
+} from './blob-reader.ts'
 import { type FallbackDeps, FallbackReader } from './fallback-reader.ts'
 import { RandomAccessReader } from './random-access-reader.ts'
 
@@ -56,14 +62,6 @@ export class Fetcher {
   /** For a blob that is known to be small enough to hold in memory. */
   async readWhole(record: FileRecord, context: RequestContext): Promise<Buffer> {
     const reader = this.open(record, 'sequential', context.timeoutMs)
-    const whole = Buffer.allocUnsafe(record.size)
-    let filled = 0
-    const deliver: Deliver = (bytes) => {
-      filled += bytes.copy(whole, filled)
-      releaseBuffer(bytes)
-      return Promise.resolve()
-    }
-    await reader.read({ start: 0, end: record.size }, context, deliver).finally(() => reader.close())
-    return whole.subarray(0, filled)
+    return readBuffer(reader, { start: 0, end: record.size }, context).finally(() => reader.close())
   }
 }

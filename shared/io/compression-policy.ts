@@ -1,5 +1,5 @@
 /** Decides when compressing a block pays. */
-import { loadZstd } from './zstd.ts'
+import { loadZstd, type Zstd } from './zstd.ts'
 
 /** If compression leaves more than this fraction of a block, it is not worth the time to decompress. */
 export const worthwhile = 0.9
@@ -36,4 +36,10 @@ export function looksRandom(bytes: Buffer): boolean {
 /** Returns whether the link, and not the compressor, would be the bottleneck. A rate of 0 means that it is unknown. */
 export async function isSlowLink(linkBytesPerMs: number): Promise<boolean> {
   return linkBytesPerMs > 0 && linkBytesPerMs * typicalRatio < (await loadZstd()).bytesPerMs
+}
+
+/** Returns the bytes' frame, made on this thread, or `undefined` if compression saves too little. */
+export function compressNow(zstd: Zstd, bytes: Buffer): Buffer | undefined {
+  const frame = zstd.compress(bytes)
+  return frame.length <= bytes.length * worthwhile ? Buffer.from(frame) : undefined
 }

@@ -6,7 +6,7 @@ import { LRUCache } from 'lru-cache'
 import { ownCopyOf } from '../base/buffers.ts'
 import { KiB, limits } from '../base/limits.ts'
 import type { Block, BlockList } from '../model/block-list.ts'
-import { isSlowLink, looksRandom, worthwhile } from './compression-policy.ts'
+import { compressNow, isSlowLink, looksRandom, worthwhile } from './compression-policy.ts'
 import { hostHasSpareCpu } from './cpu-load.ts'
 import { workerPool } from './worker-pool.ts'
 import { type Effort, loadZstd, type Zstd } from './zstd.ts'
@@ -32,12 +32,6 @@ const frames = new LRUCache<string, Buffer | false>({
 })
 const keyOf = ({ hash }: Block): string => hash.toString('latin1')
 let compressing = 0
-
-/** Returns the bytes' frame, made on this thread, or `undefined` if compression saves too little. */
-export function compressNow(zstd: Zstd, bytes: Buffer): Buffer | undefined {
-  const frame = zstd.compress(bytes)
-  return frame.length <= bytes.length * worthwhile ? Buffer.from(frame) : undefined
-}
 
 function compressInWorker(bytes: Buffer, effort: Effort): Promise<Buffer | undefined> {
   compressing++

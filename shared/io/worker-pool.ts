@@ -12,9 +12,9 @@ import type { Effort } from './zstd.ts'
 
 export interface WorkerLease {
   /**
-   * Runs a task in the worker. `bytes` are copied, with all of the buffer that they are a part of, unless that is shared. They are never transferred: once
-   * any buffer has been detached, V8 checks every typed array access in that thread, which makes cutting less than half
-   * as fast.
+   * Runs a task in the worker. `bytes` are copied, with all of the buffer that they are a part of, unless that is
+   * shared. They are never transferred: once any buffer has been detached, V8 checks every typed array access in that
+   * thread, which makes cutting less than half as fast.
    */
   run: (task: Task, bytes: Buffer) => Promise<Buffer>
   release: () => void

@@ -25,7 +25,7 @@ interface NativeZstd {
 
 const { zstdCompressSync, zstdDecompressSync } = zlib as NativeZstd
 
-/** `fast` takes about half the time, and its output is about a tenth longer. */
+/** `fast` is a lower zstd level, which takes less time and saves less. */
 export type Effort = 'usual' | 'fast'
 
 /** A frame must be a single segment, so the level's window must cover it. That of level 1 is 512 KiB. */

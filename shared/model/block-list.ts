@@ -37,7 +37,7 @@ export function hashBlock(bytes: Buffer): Block {
   return { bytes, hash: sha256(bytes) } as Block
 }
 
-/** Returns the SHA-256 in hex, which for a short input takes half the time of `sha256`. */
+/** Returns the SHA-256 in hex. Unlike `sha256`, it allocates no buffer. */
 export function digestOf(bytes: Uint8Array): Digest {
   return hashOnce('sha256', bytes) as Digest
 }

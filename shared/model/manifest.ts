@@ -83,7 +83,7 @@ export function parseLinkTarget(path: string, target: unknown): string {
 function checkOutline(text: string): void {
   const [deepest, mostValues] = [3, limits.maxTreeEntries * 6]
   let [depth, values] = [0, 0]
-  // Compiled code skips a string many times faster than a loop that the engine has not optimised yet.
+  // A regular expression is compiled to machine code at once, whereas a loop would start in the interpreter.
   const plainRun = /[^"\\]*/y
   for (let at = 0; at < text.length; at++) {
     const character = text[at]

@@ -1,7 +1,7 @@
 import { deferred, onAbort } from '../async/waiting.ts'
-import { copyInto, ownCopyOf } from '../base/buffers.ts'
+import { copyInto } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
-import { isSlowLink, looksRandom, worthwhile } from '../io/compression-policy.ts'
+import { compressNow, isSlowLink, looksRandom } from '../io/compression-policy.ts'
 import { hostHasSpareCpu } from '../io/cpu-load.ts'
 import { loadZstd } from '../io/zstd.ts'
 import type { BlockList } from '../model/block-list.ts'
@@ -210,6 +210,5 @@ function writePiece(
 /** Returns the block's zstd frame, if the link is slow and compressing pays. */
 async function compressFor({ linkBytesPerMs }: StreamWriter, plain: Buffer): Promise<Buffer | undefined> {
   if (looksRandom(plain) || !(await isSlowLink(linkBytesPerMs)) || !hostHasSpareCpu()) return undefined
-  const frame = (await loadZstd()).compress(plain)
-  return frame.length <= plain.length * worthwhile ? ownCopyOf(frame) : undefined
+  return compressNow(await loadZstd(), plain)
 }

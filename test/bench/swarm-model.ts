@@ -12,6 +12,7 @@ import { Window } from '../../shared/rpc/window.ts'
 import { LagDetector } from '../../shared/stream/lag.ts'
 import { Chains } from '../../tracker/swarm/chains.ts'
 import { HolderTable } from '../../tracker/swarm/holders.ts'
+import { seedRange } from '../../tracker/swarm/seed-range.ts'
 import { EventQueue } from '../simulation/events.ts'
 import { seededRandom } from '../support/data.ts'
 
@@ -294,10 +295,9 @@ export function simulateHerd({
         const index = choose()
         if (index === undefined) return decline()
         const { count, to, wanted } = request
-        const wantedEnd = wanted?.find(({ first, end }) => first <= index && index < end).end
         const run =
           to === 'seed'
-            ? holders.seed(this.id, 'blob', { first: index, end: Math.min(wantedEnd, index - (index % count) + count) })
+            ? holders.seed(this.id, 'blob', seedRange(index, count, wanted))
             : { first: index, end: index + count }
         holders.noteSent(this.id, 'blob', run)
         sentByTracker += lengthOf(run)

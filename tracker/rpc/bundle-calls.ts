@@ -8,6 +8,7 @@ import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, malformed } from '../../shared/wire/codec.ts'
+import { seedRange } from '../swarm/seed-range.ts'
 import type { TrackerDeps } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'registry' | 'uploadSlots'>
@@ -81,11 +82,7 @@ export function bundleCalls(
       const index = lags ? undefined : holders.firstUnsent(member.id, bundle, wanted)
       if (index === undefined) return { peers: holders.peersFor(member.id, bundle, wanted[0]?.first) }
       const count = Math.min(Math.max(request.runPieces, 1), limits.runPieces)
-      const wantedEnd = wanted.find(({ first, end }) => first <= index && index < end)?.end ?? 0
-      const run = holders.seed(member.id, bundle, {
-        first: index,
-        end: Math.min(wantedEnd, index - (index % count) + count),
-      })
+      const run = holders.seed(member.id, bundle, seedRange(index, count, wanted))
       return { index, runPieces: run.end - run.first, peers: holders.peersFor(member.id, bundle) }
     },
 

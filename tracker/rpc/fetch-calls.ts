@@ -7,6 +7,7 @@ import { encodeRun } from '../../shared/rpc/block-refs.ts'
 import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
+import { seedRange } from '../swarm/seed-range.ts'
 import type { TrackerDeps } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'pacer' | 'registry' | 'targetCopies' | 'uploadSlots'>
@@ -124,8 +125,8 @@ export function fetchCalls(
       const count = Math.min(Math.max(request.runBlocks, 1), limits.runBlocks)
       const isSeed = request.index === undefined
       const wantedEnd = wanted.find(({ first, end }) => first <= index && index < end)?.end ?? list.count
-      const end = Math.min(wantedEnd, isSeed ? index - (index % count) + count : index + count)
-      const longest = { first: index, end: list.runEnd({ first: index, end }, limits.runBytes) }
+      const asked = isSeed ? seedRange(index, count, wanted) : { first: index, end: Math.min(wantedEnd, index + count) }
+      const longest = { first: index, end: list.runEnd(asked, limits.runBytes) }
       const run = isSeed ? holders.seed(member.id, digest, longest) : longest
       if (!isSeed) holders.noteSent(member.id, digest, run)
       const { payload, ...encoding } = encodeRun(

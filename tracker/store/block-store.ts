@@ -10,6 +10,7 @@ import { compressToStore, type EncodedBlock } from '../../shared/io/compression.
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { type BlockEntry, type BlockIndex, keysOf, listChange } from './block-index.ts'
+import { BlockPins } from './block-pins.ts'
 import { notesOf } from './list-notes.ts'
 import { type BlockLocation, headerBytes, type StoredBlock } from './volume-format.ts'
 import type { Volumes } from './volumes.ts'
@@ -62,8 +63,7 @@ export class BlockStore {
   /** Blocks that have been appended and can be read, but are not yet synced or indexed. */
   readonly #unsynced = new Map<string, BlockLocation>()
   #unsyncedBytes = 0
-  /** Blocks that unfinished uploads depend on. `unusedPlace` is the block's location while no blob uses it. */
-  readonly #pins = new Map<string, { count: number; unusedPlace?: BlockLocation }>()
+  readonly #pins = new BlockPins()
   /** By volume, the bytes of list notes that compaction has copied there. */
   readonly copiedNoteBytes = new Map<number, number>()
   /** Blocks that were found damaged at the location that the index still has. They stay here until a sync succeeds. */
@@ -90,27 +90,14 @@ export class BlockStore {
   /** By volume, the bytes that blobs and unfinished uploads need. */
   get neededBytes(): Map<number, number> {
     const needed = new Map(this.index.liveBytes)
-    for (const { unusedPlace } of this.#pins.values()) {
-      if (unusedPlace)
-        needed.set(unusedPlace.volume, (needed.get(unusedPlace.volume) ?? 0) + headerBytes + unusedPlace.length)
-    }
+    for (const { volume, length } of this.#pins.unusedPlaces())
+      needed.set(volume, (needed.get(volume) ?? 0) + headerBytes + length)
     return needed
   }
 
   /** Protects the lists' blocks from compaction, even those added later, until the returned function is called. */
   pin(...lists: BlockList[]): () => void {
-    const keys = lists.flatMap(keysOf)
-    for (const key of keys) {
-      const pin = this.#pins.get(key) ?? { count: 0, unusedPlace: undefined }
-      this.#pins.set(key, pin)
-      pin.count++
-    }
-    return () => {
-      for (const key of keys) {
-        const pin = this.#pins.get(key)
-        if (pin && --pin.count === 0) this.#pins.delete(key)
-      }
-    }
+    return this.#pins.add(lists.flatMap(keysOf))
   }
 
   /** Whether some block is known to be lost or damaged. */
@@ -240,11 +227,10 @@ export class BlockStore {
       for (const { key } of here) this.#unindexing.add(key)
       for (const { key } of needed) this.#unindexing.delete(key)
       try {
-        const blocks = await Promise.all(
-          needed.map(({ hash, place }) => this.volumes.read(place as BlockLocation, hash)),
-        )
+        const read = await this.volumes.readMany(needed.map(({ place }) => place))
+        const blocks = needed.map(({ hash, key }, position) => read[position] && { ...read[position], hash, key })
         for (const [position, { key, place }] of needed.entries()) if (!blocks[position]) this.#markCorrupt(key, place)
-        await this.#append(blocks.filter((block) => block !== undefined).map(keyed))
+        await this.#append(blocks.filter((block) => block !== undefined))
         for (const block of blocks) if (block) releaseBuffer(block.bytes)
         await this.#sync([])
       } finally {
@@ -314,7 +300,7 @@ export class BlockStore {
         }
         this.#unsynced.set(key, place)
         this.#unsyncedBytes += place.length
-        this.#updatePin(key, { uses: 0, place })
+        this.#pins.noteEntry(key, { uses: 0, place })
       }
     }
   }
@@ -335,11 +321,6 @@ export class BlockStore {
     this.#corrupt.add(key)
   }
 
-  #updatePin(key: string, { uses, place }: BlockEntry): void {
-    const pin = this.#pins.get(key)
-    if (pin) pin.unusedPlace = uses === 0 ? place : undefined
-  }
-
   /**
    * Syncs the appended blocks, and then updates the index in one durable write: it records their locations, removes
    * those of corrupt and unindexing blocks, and applies each group of blob changes. A group is refused as a whole if
@@ -356,7 +337,7 @@ export class BlockStore {
       const earlier = lists.get(digest)
       if (list && list.count > 1 && !earlier) notes.push(...notesOf(digest, list))
       const changed = list ?? earlier
-      for (let index = 0; changed && index < changed.count; index++) keys.push(changed.hashInHex(index))
+      if (changed) for (const key of keysOf(changed)) keys.push(key)
     }
     if (notes.length > 0) await this.volumes.append(notes)
     const accepted: boolean[] = []
@@ -383,7 +364,7 @@ export class BlockStore {
           changes.push(listChange(digest, list))
         }
       }
-      if (this.#pins.size > 0) entries.forEach((entry, key) => this.#updatePin(key, entry))
+      entries.forEach((entry, key) => this.#pins.noteEntry(key, entry))
       return changes
     }
     await this.index.revise(

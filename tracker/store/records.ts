@@ -52,7 +52,7 @@ export const aliases: Table<Digest> = { name: 'alias' }
 /** Applies new terms to a record. They never shorten its lifetime or clear its executable flag. */
 function renewed(earlier: PublishedRecord, terms: PublishTerms, nowMs: number): PublishedRecord {
   const { size, timeMs, executable, expiresMs, usedMs, aliases, tree } = earlier
-  // Listing the fields is several times faster than spreading them.
+  // With every field listed, all records have one shape in V8.
   const blob: PublishedRecord = { size, timeMs, executable, expiresMs, usedMs, aliases, tree }
   if (terms.cached) {
     blob.usedMs = nowMs

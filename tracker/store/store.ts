@@ -21,7 +21,7 @@ import { DeferredDeletes } from './deferred-deletes.ts'
 import { GarbageCollector } from './garbage-collector.ts'
 import { type Key, type KeyChange, Keys } from './keys.ts'
 import type { PublishedBlobs, PublishedWhole, WholeFile } from './published-blobs.ts'
-import { afterWeed, type PublishedRecord, recordOf, Records } from './records.ts'
+import { afterWeed, type PublishedRecord, Records } from './records.ts'
 import { contentChecker, type IncomingUpload, type PublishClaim, type VerifiedBlob } from './upload.ts'
 import { Volumes } from './volumes.ts'
 
@@ -117,8 +117,7 @@ export class Store implements PublishedBlobs {
   }
 
   async find(digest: Digest): Promise<FileRecord | undefined> {
-    const [blob] = await this.records.find([digest])
-    return blob && recordOf(digest, blob)
+    return (await this.records.findRecords([digest]))[0]
   }
 
   async blockList(digest: Digest): Promise<BlockList | undefined> {

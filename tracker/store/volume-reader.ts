@@ -3,12 +3,13 @@ import { takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
-import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
 import { readInto } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { type BlockLocation, headerBytes, type StoredBlock } from './volume-format.ts'
+
+export type ReadBlock = Omit<StoredBlock, 'hash'>
 
 /** Blocks that lie side by side in a volume, with their headers. */
 interface Span {
@@ -18,10 +19,11 @@ interface Span {
   bytes?: Buffer
 }
 
-/** Returns a block's bytes from what was read of its span, or `undefined` if they are not all there or are damaged. */
-function blockIn({ start, bytes: read }: Span, { offset, length, crc }: BlockLocation): Buffer | undefined {
+/** Returns a block from what was read of its span, or `undefined` if it is not all there or is damaged. */
+function blockIn({ start, bytes: read }: Span, { offset, length, crc, zstd }: BlockLocation): ReadBlock | undefined {
   const bytes = read?.subarray(offset - start, offset + length - start)
-  return bytes?.length === length && blockCrc(bytes) === crc ? bytes : undefined
+  if (!read || bytes?.length !== length || blockCrc(bytes) !== crc) return undefined
+  return { bytes, zstd, plainLength: read.readUInt32BE(offset - start - headerBytes + 12) }
 }
 
 /** Reads blocks from the volumes, and checks their CRCs. */
@@ -47,17 +49,15 @@ export class VolumeReader {
 
   /** Returns the block, or `undefined` if the volume is missing or is damaged at that location. */
   async read(place: BlockLocation, hash: Buffer): Promise<StoredBlock | undefined> {
-    const span: Span = { volume: place.volume, start: place.offset - headerBytes, end: place.offset + place.length }
-    await this.#fill(span)
-    const bytes = blockIn(span, place)
-    return bytes && span.bytes && { bytes, zstd: place.zstd, hash, plainLength: span.bytes.readUInt32BE(12) }
+    const [block] = await this.readMany([place])
+    return block && { ...block, hash }
   }
 
   /**
    * Like `read`, with one system call for blocks that follow one another, as the files of a tree do. Such blocks share a
    * pooled buffer, so the caller must be done with them all before it releases any.
    */
-  async readMany(places: readonly (BlockLocation | undefined)[]): Promise<(EncodedBlock | undefined)[]> {
+  async readMany(places: readonly (BlockLocation | undefined)[]): Promise<(ReadBlock | undefined)[]> {
     const spans: Span[] = []
     const spanOf = places.map((place) => {
       if (!place) return undefined
@@ -68,10 +68,7 @@ export class VolumeReader {
       return span
     })
     await Promise.all(spans.map((span) => this.#fill(span)))
-    return places.map((place, position) => {
-      const bytes = place && blockIn(spanOf[position] as Span, place)
-      return bytes && { bytes, zstd: place.zstd }
-    })
+    return places.map((place, position) => place && blockIn(spanOf[position] as Span, place))
   }
 
   async #fill(span: Span): Promise<void> {

@@ -3,13 +3,12 @@ import { dirname, join } from 'node:path'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
-import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { diskSpace, syncDirectory, withFile } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { incompleteKey } from '../index/open-index.ts'
 import { type BlockLocation, type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
-import { VolumeReader } from './volume-reader.ts'
+import { type ReadBlock, VolumeReader } from './volume-reader.ts'
 
 /** A part of a volume's file. */
 export interface Extent {
@@ -287,7 +286,7 @@ export class Volumes {
     return this.#reader.read(place, hash)
   }
 
-  readMany(places: readonly (BlockLocation | undefined)[]): Promise<(EncodedBlock | undefined)[]> {
+  readMany(places: readonly (BlockLocation | undefined)[]): Promise<(ReadBlock | undefined)[]> {
     return this.#reader.readMany(places)
   }
 

@@ -21,6 +21,12 @@ function publishOptionsOf({ executable, ttlMs, algo }: RawArguments): PublishOpt
   }
 }
 
+/** An option of a file in a list overrides that of the request. */
+function fileOptionsOf(args: RawArguments, file: RawArguments): PublishOptions {
+  const { executable = args.executable, ttlMs = args.ttlMs, algo = args.algo } = file
+  return publishOptionsOf({ executable, ttlMs, algo })
+}
+
 function contentArgument(text: unknown): ContentId {
   const id = idArgument(text)
   if (id.kind === 'name') throw new PeercacheError('invalid', `${formatId(id)} is in the origin, and is not published`)
@@ -69,8 +75,8 @@ export function publishHandlers({
       ),
 
     putMany: async (args, client): Promise<string[]> => {
-      const { ttlMs, algo } = publishOptionsOf(args)
       const files = listArgument(args.files, 'files')
+      const options = files.map((file) => fileOptionsOf(args, file))
       const sizes = files.map(({ size }) => countArgument(size, 'size') ?? 0)
       const totalBytes = sizes.reduce((sum, size) => sum + size, 0)
       if (totalBytes > limits.maxBlockBytes)
@@ -78,8 +84,8 @@ export function publishHandlers({
       const read = async (): Promise<(PublishOptions & { bytes: Buffer })[]> => {
         const bytes = await receiveAll(client, totalBytes)
         let at = 0
-        return files.map(({ executable }, position) => ({
-          executable: executable === true,
+        return options.map(({ executable, ttlMs, algo }, position) => ({
+          executable,
           ttlMs,
           algo,
           bytes: bytes.subarray(at, (at += sizes[position] ?? 0)),
@@ -88,14 +94,14 @@ export function publishHandlers({
       return (await blobs.putMany(read, client)).map(({ digest }) => formatDigest(digest))
     },
 
-    renew: (args, client): Promise<number[]> => {
-      const { ttlMs } = publishOptionsOf(args)
-      const files = listArgument(args.files, 'files')
-      return blobs.findMissing(
-        files.map(({ id, executable }) => ({ id: contentArgument(id), executable: executable === true, ttlMs })),
+    renew: (args, client): Promise<number[]> =>
+      blobs.findMissing(
+        listArgument(args.files, 'files').map((file) => {
+          const { executable, ttlMs } = fileOptionsOf(args, file)
+          return { id: contentArgument(file.id), executable, ttlMs }
+        }),
         client,
-      )
-    },
+      ),
 
     renewTree: async (args, client): Promise<{ hasDirectory: boolean }> => {
       const tree = await treeRenewal.renew(contentArgument(args.id), publishOptionsOf(args), client)
