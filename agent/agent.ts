@@ -159,7 +159,7 @@ export function startAgent(
       log,
       nameValidity,
       originNames: new OriginNames(trackerClient),
-      readAhead: new TreeReadAhead({ bundles, cache }),
+      readAhead: new TreeReadAhead({ bundles, cache, fetcher }),
       treeFetcher,
       treeRenewal: new TreeRenewal({ blobs, trackerClient, trees }),
       trees,

@@ -1,6 +1,10 @@
+import { limits } from '../../shared/base/limits.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
+import type { Cache } from '../cache/cache.ts'
+import { requestForReadThrough } from '../swarm/file-request.ts'
 import type { TransferStats } from '../swarm/transfer-stats.ts'
+import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import {
   type AccessPattern,
   type BlobReader,
@@ -22,9 +26,11 @@ class SequentialReader extends FallbackReader {
   }
 }
 
+type FetcherDeps = FallbackDeps & { cache: Pick<Cache, 'writeBehind'>; trackerClient: TrackerClient }
+
 /** Opens and fetches blobs whose records are known. */
 export class Fetcher {
-  constructor(private readonly deps: FallbackDeps) {}
+  constructor(private readonly deps: FetcherDeps) {}
 
   /** Opening fetches nothing. It counts as a use of the blob, if that is cached. */
   open(record: FileRecord, access: AccessPattern, timeoutMs: number): BlobReader {
@@ -57,6 +63,22 @@ export class Fetcher {
     const range = { start: deliver ? 0 : record.size, end: record.size }
     await reader.read(range, context, deliver ?? (() => Promise.resolve()), offer).finally(() => reader.close())
     return reader.stats
+  }
+
+  /**
+   * Fetches a blob of one short block with a single call to the tracker, and caches it in the background. It returns
+   * `undefined` for any other blob, if enough agents hold this one, and on any failure. Other readers may share the bytes.
+   */
+  async fetchShort(record: FileRecord, { signal }: RequestContext): Promise<Buffer | undefined> {
+    const { cache, counters, trackerClient } = this.deps
+    const waiting = cache.writeBehind.read(record.digest)
+    if (waiting || record.size > limits.minBlockBytes || !trackerClient.connected) return waiting
+    const asking = requestForReadThrough(trackerClient.at(record.digest), record, signal)
+    const { list, inline } = (await asking.catch(() => undefined)) ?? {}
+    if (!list || !inline) return undefined
+    counters.received.fromTracker += record.size
+    cache.writeBehind.add({ record, list, blocks: [inline] })
+    return inline.bytes
   }
 
   /** For a blob that is known to be small enough to hold in memory. */

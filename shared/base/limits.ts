@@ -75,6 +75,11 @@ export const limits = {
    */
   readAheadGroup: { leastBytes: MiB, mostBytes: 4 * MiB },
   /**
+   * Once `leastBytes` of a tree's groups have been opened, further groups are fetched unasked. What has been fetched and not
+   * opened may then be `times` as much as has been opened, and `mostBytes` at most.
+   */
+  scanAhead: { leastBytes: 4 * MiB, times: 2, mostBytes: 64 * MiB },
+  /**
    * In bulk mode, while a tree is fetched, an agent indexes and announces new files only this often, so that it does so
    * in large batches.
    */

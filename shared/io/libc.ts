@@ -1,4 +1,5 @@
 /** Bindings, through koffi, for the few Linux calls that Node lacks. The rest of the program works without them. */
+import { constants } from 'node:os'
 import { getSystemErrorName } from 'node:util'
 import { systemError } from '../base/errors.ts'
 
@@ -12,6 +13,9 @@ export interface Libc {
   syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
   /** Gives POSIX_FADV_DONTNEED from an I/O thread, and ignores any failure. */
   dropPages: (fd: number, offset: number, length: number) => Promise<void>
+  /** Reads from a non-blocking descriptor. Where Node would throw EAGAIN, which is slow, it returns `undefined`. */
+  readIfReady: (fd: number, into: Buffer) => number | undefined
+  yieldCore: () => number
   socketPair: () => [number, number]
   /** Returns the file descriptor that has been sent over a Unix socket. It does not wait for one. */
   receiveDescriptor: (socket: number) => number
@@ -51,6 +55,7 @@ async function load(): Promise<Libc> {
   const fcntl = bind('int fcntl(int, int, int)')
   const socketpair = bind('int socketpair(int, int, int, void *)')
   const recvmsg = bind('long recvmsg(int, msghdr *, int)')
+  const read = library.func('long read(int, void *, size_t)')
   const fadvise = library.func('int posix_fadvise(int, int64_t, int64_t, int)')
   return {
     mount: bind('int mount(const char *, const char *, const char *, unsigned long, const char *)'),
@@ -61,6 +66,13 @@ async function load(): Promise<Libc> {
     syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
     dropPages: (fd, offset, length) =>
       new Promise((resolve) => fadvise.async(fd, offset, length, POSIX_FADV_DONTNEED, () => resolve())),
+    readIfReady: (fd, into) => {
+      const length = read(fd, into, into.length) as number
+      if (length >= 0) return length
+      if (koffi.errno() !== constants.errno.EAGAIN) throw systemError(getSystemErrorName(-koffi.errno()))
+      return undefined
+    },
+    yieldCore: library.func('int sched_yield()') as () => number,
     socketPair: () => {
       const ends = new Int32Array(2)
       socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, ends)

@@ -30,15 +30,18 @@ const laneCalls: ReadonlySet<CallName> = new Set([
  * none. They are also safe to repeat, in any order.
  */
 const lookupCalls: ReadonlySet<CallName> = new Set(['lookup', 'getKeys', 'useBlobs', 'originEntry'])
+/** Like `lookupCalls`, if the other side has `laneQueries`. A File Request that joins a swarm must stay in order. */
+const queryCalls: ReadonlySet<CallName> = new Set(['blockLists', 'file', 'findMissing'])
 
 /** What the other side's hello has said of its lane. See `Hello` in peercache.proto. */
 export interface LaneFeatures {
   laneLookups?: boolean
   laneHeartbeats?: boolean
+  laneQueries?: boolean
 }
 
 /** The features of this release's lanes. */
-export const laneFeatures: LaneFeatures = { laneLookups: true, laneHeartbeats: true }
+export const laneFeatures: LaneFeatures = { laneLookups: true, laneHeartbeats: true, laneQueries: true }
 
 export interface LaneSource extends LaneFeatures {
   /** Dials the lane. Resolves with its pipe, or with the reason why it could not be opened. */
@@ -72,7 +75,7 @@ export class LanedConnection extends RpcConnection {
   ): Promise<Replied<Name>> {
     const hasBlocks = laneCalls.has(name)
     if (hasBlocks && !this.#lane) await unlessAborted(this.openLane(), options.signal)
-    const usesLane = hasBlocks || (this.#blockCalls === 0 && this.#source?.laneLookups && lookupCalls.has(name))
+    const usesLane = hasBlocks || (this.#blockCalls === 0 && this.#isLookup(name, request))
     const lane = usesLane ? this.#lane : undefined
     this.#blockCalls += Number(hasBlocks)
     try {
@@ -99,6 +102,12 @@ export class LanedConnection extends RpcConnection {
     return (await this.#opening) ?? ''
   }
 
+  #isLookup(name: CallName, request: object): boolean {
+    const { laneLookups = false, laneQueries = false } = this.#source ?? {}
+    if (name === 'file' && !(request as RequestInit<'file'>).passing) return false
+    return (laneLookups && lookupCalls.has(name)) || (laneQueries && queryCalls.has(name))
+  }
+
   async #dial(): Promise<void> {
     const source = this.#source
     const opening = (this.#opening = source?.open().then((pipe) => {
@@ -115,7 +124,7 @@ export class LanedConnection extends RpcConnection {
 /** Wraps a lane's pipe in a connection, which serves only the lane's calls and closes with its parent. */
 export function attachLane(parent: RpcConnection, pipe: Pipe, handlers: Handlers, other: LaneFeatures): RpcConnection {
   const lane = new RpcConnection(pipe)
-  const isServed = (name: CallName): boolean => laneCalls.has(name) || lookupCalls.has(name)
+  const isServed = (name: CallName): boolean => laneCalls.has(name) || lookupCalls.has(name) || queryCalls.has(name)
   lane.admit(Object.fromEntries(Object.entries(handlers).filter(([name]) => isServed(name as CallName))))
   if (other.laneHeartbeats) parent.shareHeartbeatsOf(lane)
   onAbort(

@@ -150,9 +150,9 @@ export class Libp2pNetwork implements Network {
         throw new PeercacheError('not-allowed', "it cannot prove that it belongs to this token's cluster")
       }
       const { member } = this.#admit(transport, connection, role)
-      const { lane, laneHeartbeats, laneLookups } = answer
+      const { lane, laneHeartbeats, laneLookups, laneQueries } = answer
       if (lane && this.#lanes)
-        connection.enableLane({ ...this.#laneSource(member.host, lane), laneHeartbeats, laneLookups })
+        connection.enableLane({ ...this.#laneSource(member.host, lane), laneHeartbeats, laneLookups, laneQueries })
       return { ...member, connection }
     } catch (error) {
       if (transport) abortConnection(transport, new Error('not admitted'))

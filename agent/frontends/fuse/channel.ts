@@ -1,17 +1,19 @@
-import { closeSync, readSync, write, writevSync } from 'node:fs'
+import { closeSync, write, writeSync, writevSync } from 'node:fs'
 import { constants } from 'node:os'
 import { promisify } from 'node:util'
 import { Mutex } from '../../../shared/async/mutex.ts'
 import { systemCode } from '../../../shared/base/errors.ts'
-import { limits } from '../../../shared/base/limits.ts'
+import { KiB, limits } from '../../../shared/base/limits.ts'
 import type { Libc } from '../../../shared/io/libc.ts'
-import { decodeRequest, encodeHeader, Ioctl, type Request } from './protocol.ts'
+import { BusyPoll } from './busy-poll.ts'
+import { decodeRequest, headerBytes, Ioctl, type Request, writeHeader } from './protocol.ts'
 
 export type Errno = keyof typeof constants.errno
 
 /** Exchanges messages with the kernel on a FUSE descriptor. Requests are read and answered on the event loop. */
 export class FuseChannel {
   readonly #buffer = Buffer.allocUnsafe(limits.minBlockBytes)
+  readonly #shortReply = Buffer.allocUnsafe(4 * KiB)
   readonly #notifying = new Mutex()
   #stopPolling: (() => void) | undefined
   #closing = false
@@ -24,31 +26,37 @@ export class FuseChannel {
 
   /** Starts to read requests. `onEnd` is called if another process unmounts the file system. */
   start(onRequest: (request: Request) => void, onEnd: () => void): void {
-    this.#stopPolling = this.libc.poll(this.fd, () => {
-      let length: number
+    const takeRequest = (): boolean => {
+      let length: number | undefined
       try {
-        length = readSync(this.fd, this.#buffer)
+        length = this.#closed ? undefined : this.libc.readIfReady(this.fd, this.#buffer)
       } catch (error) {
-        // These three codes mean only that there was no request to read. Any other means that the mount is gone.
-        if (!['EAGAIN', 'EINTR', 'ENOENT'].includes(systemCode(error) ?? '')) queueMicrotask(onEnd)
-        return
+        // These two codes mean only that there was no request to read. Any other means that the mount is gone.
+        if (!['EINTR', 'ENOENT'].includes(systemCode(error) ?? '')) queueMicrotask(onEnd)
       }
-      const request = decodeRequest(this.#buffer.subarray(0, length))
+      if (length === undefined) return false
+      const request = decodeRequest(this.#buffer, length)
       if (this.#closing) this.reply(request, 'EIO')
       else onRequest(request)
-    })
+      return true
+    }
+    const busyPoll = new BusyPoll(takeRequest, this.libc.yieldCore)
+    this.#stopPolling = this.libc.poll(this.fd, () => busyPoll.onReadable())
   }
 
   /** Sends a reply. Returns false if the kernel is no longer waiting for it. */
   reply({ unique }: Request, outcome: Buffer | Errno): boolean {
     try {
       if (this.#closed) return false
-      writevSync(
-        this.fd,
-        typeof outcome === 'string'
-          ? [encodeHeader(unique, -constants.errno[outcome], 0)]
-          : [encodeHeader(unique, 0, outcome.length), outcome],
-      )
+      const length = typeof outcome === 'string' ? 0 : outcome.length
+      const status = typeof outcome === 'string' ? -constants.errno[outcome] : 0
+      const message = writeHeader(this.#shortReply, unique, status, length)
+      if (typeof outcome !== 'string' && headerBytes + length > message.length) {
+        writevSync(this.fd, [message.subarray(0, headerBytes), outcome])
+        return true
+      }
+      if (typeof outcome !== 'string') message.set(outcome, headerBytes)
+      writeSync(this.fd, message, 0, headerBytes + length, null)
       return true
     } catch {
       return false

@@ -9,7 +9,8 @@ import type { Errno, FuseChannel } from './channel.ts'
 import { attributesOf, inoOf, type Node, Nodes } from './nodes.ts'
 import { type FileDeps, type OpenFile, OpenFiles } from './open-files.ts'
 import * as fuse from './protocol.ts'
-import { rootView, type View, type ViewDeps } from './views.ts'
+import { rootView, type ViewDeps } from './root-view.ts'
+import type { View } from './view.ts'
 
 export interface FileSystemDeps extends Omit<FileDeps, 'blobs'>, ViewDeps {
   blobs: Pick<BlobStore, 'open' | 'stat'>
@@ -39,6 +40,8 @@ interface Listing {
 const validMs = { lasting: 86_400_000, file: 60_000, directory: 1000 }
 const interrupted = systemError('EINTR')
 const nothing = { body: Buffer.alloc(0) }
+const { cacheDirectory, keepCache, noFlush, passthrough } = fuse.OpenFlag
+const openedForPageCache = fuse.encodeOpened(0, noFlush | keepCache)
 const absence = { body: fuse.encodeAbsence(validMs.lasting) }
 
 /** Answers the kernel's requests. */
@@ -46,7 +49,7 @@ export class FileSystem {
   readonly files: OpenFiles
   readonly #nodes: Nodes
   readonly #listings = new Map<number, Listing>()
-  readonly #pending = new Map<bigint, { request: fuse.Request; abortController: AbortController }>()
+  readonly #pending = new Map<number, { request: fuse.Request; abortController: AbortController }>()
   #lastListing = 0
   #expireOnly = false
   #lastWarningMs = -Infinity
@@ -68,7 +71,7 @@ export class FileSystem {
       for (let at = 8; at < body.length; at += 16)
         this.#nodes.forget(fuse.readNumber(body, at), fuse.readNumber(body, at + 8))
     } else if (opcode === fuse.Opcode.interrupt) {
-      this.#interrupt(body.readBigUInt64LE(0))
+      this.#interrupt(fuse.readNumber(body, 0))
     } else {
       try {
         const answer = this.#answer(request)
@@ -118,7 +121,6 @@ export class FileSystem {
         this.files.release(id)
         return nothing
       case fuse.Opcode.opendir: {
-        const { keepCache, cacheDirectory } = fuse.OpenFlag
         const isFixed = view.kind === 'directory' && view.children
         return { body: fuse.encodeOpened(++this.#lastListing, isFixed ? keepCache | cacheDirectory : 0) }
       }
@@ -150,7 +152,7 @@ export class FileSystem {
    * Handles FUSE_INTERRUPT. A signal that has a handler must not fail a read, just as on a local disk. So the request
    * is aborted only once the caller has a fatal signal pending.
    */
-  #interrupt(unique: bigint): void {
+  #interrupt(unique: number): void {
     const watch = setInterval(() => {
       const pending = this.#pending.get(unique)
       if (!pending) clearInterval(watch)
@@ -196,21 +198,21 @@ export class FileSystem {
     return kind === 'directory' ? validMs.directory : validMs.file
   }
 
-  #enter(parent: Node, name: string, view: View, namesVersion: string): Outcome {
+  #enter(parent: Node, name: string, view: View, namesVersion: string): Outcome & { ino: number } {
     const node = this.#nodes.enter(parent, name, view)
     const body = fuse.encodeEntry({
       node: node.id,
       attributes: attributesOf(node),
       validMs: this.#validMs(view, namesVersion),
     })
-    return { body, undo: () => this.#nodes.forget(node.id, 1) }
+    return { body, ino: node.ino, undo: () => this.#nodes.forget(node.id, 1) }
   }
 
   #lookUp(parent: Node, name: string): Answer {
     const [directory, namesVersion] = [parent.view, this.deps.nameValidity.current]
     if (directory.kind !== 'directory') throw systemError('ENOTDIR')
     if (directory.children) {
-      const view = directory.children.get(name)
+      const view = directory.children().get(name)
       return view ? this.#enter(parent, name, view, namesVersion) : absence
     }
     return async (context) => {
@@ -223,11 +225,13 @@ export class FileSystem {
   #open(node: Node, flags: number): Answer {
     const { view } = node
     if (view.kind !== 'file' || flags & (constants.O_WRONLY | constants.O_RDWR)) throw systemError('EROFS')
-    const { keepCache, noFlush, passthrough } = fuse.OpenFlag
-    const opened = ({ backing }: OpenFile): Outcome => ({
-      body: fuse.encodeOpened(0, noFlush | (backing ? passthrough : keepCache), backing?.id),
-      undo: () => this.files.release(node.id),
-    })
+    const opened = ({ backing }: OpenFile): Outcome => {
+      view.onOpen?.()
+      return {
+        body: backing ? fuse.encodeOpened(0, noFlush | passthrough, backing.id) : openedForPageCache,
+        undo: () => this.files.release(node.id),
+      }
+    }
     const file = this.files.openNow(node, view)
     if (file) return opened(file)
     return (context) =>
@@ -255,7 +259,7 @@ export class FileSystem {
     }
     const listing = offset === 0 ? undefined : this.#listings.get(handle)
     if (listing) return this.#page(node, listing, { offset, maxBytes, plus })
-    if (view.children) return begin(view.children)
+    if (view.children) return begin(view.children())
     return async (context) => {
       const entries = await view.list(context)
       context.signal.throwIfAborted()
@@ -275,7 +279,7 @@ export class FileSystem {
       const entry = plus && at >= 2 ? this.#enter(node, name, view, listing.namesVersion) : undefined
       if (entry) entered.push(entry)
       if (plus) chunks.push(entry?.body ?? fuse.noEntry)
-      const ino = at >= 2 ? inoOf(node, name, view) : (at === 0 ? node : (node.parent ?? node)).ino
+      const ino = at >= 2 ? (entry?.ino ?? inoOf(node, name, view)) : (at === 0 ? node : (node.parent ?? node)).ino
       chunks.push(fuse.encodeDirent(name, { ino, kind: view.kind }, at + 1))
     }
     return { body: Buffer.concat(chunks), undo: () => entered.forEach(({ undo }) => undo?.()) }

@@ -1,7 +1,7 @@
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import type { Digest } from '../../../shared/model/ids.ts'
 import { type Attributes, rootNode } from './protocol.ts'
-import type { View } from './views.ts'
+import type { View } from './view.ts'
 
 /** A file as the kernel knows it. Its content never changes: a name that points to new content gets a new node. */
 export interface Node {
@@ -20,7 +20,7 @@ export interface Node {
 
 /** Returns an inode number that is the same for the same file under the same name, even after a restart. */
 export function inoOf(parent: Node, name: string, { kind, stamp }: View): number {
-  return createHash('sha1').update(`${parent.ino}/${name}/${kind}/${stamp}`).digest().readUIntBE(0, 6) + 2
+  return parseInt(hash('sha1', `${parent.ino}/${name}/${kind}/${stamp}`).slice(0, 12), 16) + 2
 }
 
 export function attributesOf({ ino, view }: Pick<Node, 'ino' | 'view'>): Attributes {

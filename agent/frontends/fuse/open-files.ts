@@ -9,7 +9,7 @@ import type { LocalBlobs } from '../../store/local-blobs.ts'
 import type { FuseChannel } from './channel.ts'
 import type { Node } from './nodes.ts'
 import { RecentFiles } from './recent-files.ts'
-import type { FileView } from './views.ts'
+import type { FileView } from './view.ts'
 
 export interface FileDeps {
   blobs: Pick<BlobStore, 'open'>
@@ -29,6 +29,8 @@ export interface OpenFile {
   close: () => unknown
 }
 
+const mostFilesInMemory = 256
+
 /** The files that are open under the mount. */
 export class OpenFiles {
   /** Whether new opens may use passthrough. It is turned off permanently if the kernel refuses a backing file. */
@@ -38,6 +40,7 @@ export class OpenFiles {
   readonly #readers = new Map<Digest, { reader: BlobReader; users: number }>()
   readonly #opening = new KeyedMutex()
   readonly #recent = new RecentFiles()
+  #filesInMemory = 0
 
   constructor(
     private readonly deps: FileDeps,
@@ -59,7 +62,7 @@ export class OpenFiles {
    * Opens a node. If the content has changed it fails with ESTALE, which makes the kernel look the name up and retry.
    */
   async open(node: Node, view: FileView, context: RequestContext): Promise<OpenFile> {
-    const { record, offset, byName } = await view.content(context)
+    const { record, offset, byName, bytes } = await view.content(context)
     await this.deps.localBlobs.noteOpen(record, { byName })
     return this.#opening.run(String(node.id), async () => {
       if ((node.digest ??= record.digest) !== record.digest) throw systemError('ESTALE')
@@ -68,6 +71,7 @@ export class OpenFiles {
       if (known?.backing && !known.backing.isCurrent()) throw systemError('ESTALE')
       const file =
         known ??
+        (bytes && this.#serveBytes(bytes.subarray(offset, offset + view.size))) ??
         (view.size === record.size
           ? (this.#serveSmall(record, false) ?? (await this.#passThrough(node, record)))
           : undefined) ??
@@ -119,6 +123,19 @@ export class OpenFiles {
         small.close()
         return fallback?.then((file) => file.close()).catch(() => undefined)
       },
+    }
+  }
+
+  /** Serves a file from memory for as long as it is open, unless too many are served so. */
+  #serveBytes(bytes: Buffer): OpenFile | undefined {
+    if (this.#filesInMemory === mostFilesInMemory) return undefined
+    this.#filesInMemory++
+    const readNow = (offset: number, length: number): Buffer => bytes.subarray(offset, offset + length)
+    return {
+      opens: 0,
+      readNow,
+      read: (offset, length) => Promise.resolve(readNow(offset, length)),
+      close: () => this.#filesInMemory--,
     }
   }
 

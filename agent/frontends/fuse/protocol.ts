@@ -31,10 +31,11 @@ export const Ioctl = { backingOpen: 0x4010e501, backingClose: 0x4004e502 }
 
 export interface Request {
   opcode: number
-  unique: bigint
+  unique: number
   node: number
   /** The id of the calling thread. */
   thread: number
+  /** It is valid only until the next request is read. */
   body: Buffer
 }
 
@@ -61,23 +62,24 @@ function writeNumber(bytes: Buffer, at: number, value: number): void {
   bytes.writeInt32LE(Math.floor(value / 2 ** 32), at + 4)
 }
 
-export function decodeRequest(bytes: Buffer): Request {
+export function decodeRequest(bytes: Buffer, length: number): Request {
   return {
     opcode: bytes.readUInt32LE(4),
-    unique: bytes.readBigUInt64LE(8),
+    unique: readNumber(bytes, 8),
     node: readNumber(bytes, 16),
     thread: bytes.readUInt32LE(32),
-    body: Buffer.from(bytes.subarray(40)),
+    body: bytes.subarray(40, length),
   }
 }
 
-/** `status` is a negative errno, 0, or the code of a notification. */
-export function encodeHeader(unique: bigint, status: number, bodyBytes: number): Buffer {
-  const header = Buffer.allocUnsafe(16)
-  header.writeUInt32LE(16 + bodyBytes)
-  header.writeInt32LE(status, 4)
-  header.writeBigUInt64LE(unique, 8)
-  return header
+export const headerBytes = 16
+
+/** Writes a reply's header at the start of `message`. `status` is a negative errno, 0, or the code of a notification. */
+export function writeHeader(message: Buffer, unique: number, status: number, bodyBytes: number): Buffer {
+  message.writeUInt32LE(headerBytes + bodyBytes)
+  message.writeInt32LE(status, 4)
+  writeNumber(message, 8, unique)
+  return message
 }
 
 const InitFlag = {
@@ -199,5 +201,5 @@ export function encodeInvalidation(parent: number, name: string, expireOnly: boo
   writeNumber(body, 0, parent)
   body.writeUInt32LE(body.write(name, 16), 8)
   body.writeUInt32LE(Number(expireOnly), 12)
-  return Buffer.concat([encodeHeader(0n, 3, body.length), body])
+  return Buffer.concat([writeHeader(Buffer.alloc(headerBytes), 0, 3, body.length), body])
 }
