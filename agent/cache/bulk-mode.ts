@@ -1,6 +1,6 @@
 /**
- * Bulk mode is active while a request waits for the files of a tree, which may be thousands. Syncs, index writes and
- * announcements are postponed during that time.
+ * Bulk mode is active while a request fetches or publishes the files of a tree, which may be thousands. Syncs, index
+ * writes and announcements are postponed during that time.
  */
 export class BulkMode {
   #jobs = 0

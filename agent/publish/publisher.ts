@@ -1,4 +1,5 @@
 import { inPages } from '../../shared/async/batcher.ts'
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -12,6 +13,7 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import type { Credentials } from '../../shared/rpc/admission.ts'
 import { joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { PublishState } from '../../shared/socket/local-api.ts'
 import { decodeAnswer, required } from '../../shared/wire/codec.ts'
 import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
 import type { RequestContext } from '../base/request-context.ts'
@@ -69,7 +71,7 @@ export class Publisher {
     private readonly credentials: Credentials,
     private readonly deps: {
       trackerClient: TrackerClient
-      cache: Pick<Cache, 'records' | 'writeBehind' | 'writer'>
+      cache: Pick<Cache, 'bulkMode' | 'records' | 'writeBehind' | 'writer'>
       announcer: Pick<Announcer, 'announced'>
       log: Log
     },
@@ -86,11 +88,11 @@ export class Publisher {
    */
   publish(
     chunks: AsyncIterable<Buffer>,
-    options: PublishOptions & { size?: number; check?: (digest: Digest) => void },
+    options: PublishOptions & { size?: number; bulk?: boolean; check?: (digest: Digest) => void },
     context: RequestContext,
   ): Promise<FileRecord> {
     const { cache, announcer, log } = this.deps
-    return this.#withPermit(context, async (noteProgress) => {
+    const publish = async (noteProgress: () => void): Promise<FileRecord> => {
       const stagingFile = await cache.writer.newStagingFile(options.size)
       let doneBytes = 0
       const onSent = (bytes: number): void => {
@@ -117,7 +119,7 @@ export class Publisher {
         try {
           if (stagingFile.intact) await cache.writer.commit(stagingFile, list, record)
           await cache.records.noteUse(digest, record)
-          await cache.writer.flush()
+          if (!options.bulk) await cache.writer.flush()
         } catch (error) {
           log.warn({ digest, cause: causeOf(error) }, 'published, but not cached')
         }
@@ -129,21 +131,36 @@ export class Publisher {
       } finally {
         await stagingFile.discard()
       }
-    })
+    }
+    return options.bulk
+      ? cache.bulkMode.run(() => this.#withPermit(context, publish))
+      : this.#withPermit(context, publish)
   }
 
   /**
-   * Publishes small files, with one call to each tracker. Together they must not exceed the maximum size of a block.
+   * Publishes small files, with one call to each tracker. Together they must not exceed the `maxBatchBytes` of `state`.
    * `read` is called to get the files once the publish can start.
    */
   publishSmallFiles(read: () => Promise<FileToPublish[]>, context: RequestContext): Promise<FileRecord[]> {
-    return this.#withPermit(context, async (noteProgress) => {
+    const { bulkMode, writer } = this.deps.cache
+    const publish = async (noteProgress: () => void): Promise<FileRecord[]> => {
       const published = await this.#sendAll(await read(), context.signal)
       noteProgress()
-      await this.deps.cache.writer.addAll(published, { hot: false }).catch((error: unknown) => {
+      await writer.addAll(published, { hot: false }).catch((error: unknown) => {
         if (!(error instanceof CacheRefusal)) throw error
       })
       return published.map(({ record }) => record)
+    }
+    return bulkMode.run(() => this.#withPermit(context, publish))
+  }
+
+  state(context: RequestContext): Promise<PublishState> {
+    const { trackerClient } = this.deps
+    return this.#withPermit(context, async () => {
+      const { takesRuns, weedMark } = await trackerClient.callOnce('findMissing', {}, context.signal)
+      // Several trackers may be of different releases.
+      const maxBatchBytes = takesRuns && !trackerClient.hasFallbacks ? limits.runBytes : limits.maxBlockBytes
+      return { maxBatchBytes, weedMark }
     })
   }
 
@@ -173,10 +190,17 @@ export class Publisher {
         page.forEach(({ id, executable, ttlMs, cached }, at) => {
           if (digests[at]) claims.push(claimOf(digests[at], { executable, ttlMs, cached, algo: algoOf(id) }))
         })
-        const { answers } = await trackerClient.callOnce('findMissing', { claims, byIndex: true }, context.signal)
+        const reply = await trackerClient.callOnce(
+          'findMissing',
+          { claims, byIndex: true, brief: true },
+          context.signal,
+        )
+        const lacking = new Set(reply.missing)
+        const isStored = (claim: number): boolean =>
+          reply.takesRuns ? !lacking.has(claim) : reply.answers[claim]?.outcome.case === 'record'
         let answered = 0
         digests.forEach((digest, at) => {
-          if (!digest || answers[answered++]?.outcome.case !== 'record') missing.push(first + at)
+          if (!digest || !isStored(answered++)) missing.push(first + at)
         })
         first += page.length
         context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
@@ -227,12 +251,17 @@ export class Publisher {
       ),
     }
     const startMs = performance.now()
-    const { answers, outcomes } = await trackerClient.onAnySession(
+    const { answers, outcomes, linkBytesPerMs } = await trackerClient.onAnySession(
       (connection) => connection.call('publishFiles', request, { payload, signal }),
       signal,
     )
     if (payload.length > limits.averageBlockBytes)
-      this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, payload.length / (performance.now() - startMs + 1))
+      this.#linkBytesPerMs = Math.max(
+        this.#linkBytesPerMs,
+        linkBytesPerMs,
+        payload.length / (performance.now() - startMs + 1),
+      )
+    releaseBuffer(payload)
     let keyCount = 0
     return files.map(({ file, content: { list, blocks } }, position) => {
       const answer = decodeAnswer(answers[position])

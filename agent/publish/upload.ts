@@ -51,8 +51,8 @@ export class BlobUpload {
   /** A copy of the first batch, until more comes. If none does, the tracker is first asked whether it has the blob. */
   #held: Block[] = []
   #offered = 0
-  /** The best upload rate of any batch so far. It decides whether compression is worthwhile. */
-  #linkBytesPerMs = 0
+  /** The best upload rate of any batch so far, and the rate at which the tracker says that recent payloads have arrived. */
+  readonly #bytesPerMs = { best: 0, transit: 0 }
   #lastBatchEndMs = 0
   /** The batches, or the Publish call, that are in flight. */
   readonly #sending = new Set<Promise<unknown>>()
@@ -109,6 +109,11 @@ export class BlobUpload {
       .catch(() => undefined)
   }
 
+  /** It decides how much a call carries, and whether compression is worthwhile. */
+  get #linkBytesPerMs(): number {
+    return Math.max(this.#bytesPerMs.best, this.#bytesPerMs.transit)
+  }
+
   #track(sending: Promise<void>): Promise<void> {
     this.#sending.add(sending)
     return sending.finally(() => this.#sending.delete(sending))
@@ -119,6 +124,7 @@ export class BlobUpload {
     this.#permit ??= await acquirePermit(connection, context)
     const request = { upload, blocks: Buffer.concat(blocks.map(entryOf)), cachedSize, index }
     const reply = await connection.call(this.#offerCall, request, { signal: context.signal })
+    this.#bytesPerMs.transit = reply.linkBytesPerMs
     if (reply.takesRuns) this.#offerCall = 'offerMore'
     return reply
   }
@@ -156,7 +162,7 @@ export class BlobUpload {
     await finishAll(runs.map((run) => this.#sendRun(run, first + run.position)))
     const [sentBytes, endMs] = [runs.reduce((sum, { bytes }) => sum + bytes.length, 0), performance.now()]
     const tookMs = (endMs - startMs) / (startMs < this.#lastBatchEndMs ? batchesInFlight : 1)
-    this.#linkBytesPerMs = Math.max(this.#linkBytesPerMs, sentBytes / (tookMs + 1))
+    this.#bytesPerMs.best = Math.max(this.#bytesPerMs.best, sentBytes / (tookMs + 1))
     this.#lastBatchEndMs = endMs
   }
 

@@ -1,6 +1,6 @@
 import type { ContentId, Digest, Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { Fetched } from '../../shared/socket/local-api.ts'
+import type { Fetched, PublishState } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { PublishOptions } from '../publish/publisher.ts'
 import type { AccessPattern, BlobReader, Deliver, OfferExtent } from './blob-reader.ts'
@@ -10,6 +10,8 @@ export type { PublishOptions }
 export interface PutOptions extends PublishOptions {
   /** The size that the blob is expected to have. */
   size?: number
+  /** The blob is one of many, so the cache is in bulk mode meanwhile. */
+  bulk?: boolean
   /** Called with the blob's digest before it is published. If it throws, nothing is published. */
   check?: (digest: Digest) => void
 }
@@ -43,9 +45,10 @@ export interface BlobStore {
    */
   put(chunks: AsyncIterable<Buffer>, options: PutOptions, context: RequestContext): Promise<FileRecord>
   /**
-   * Publishes small blobs, at most `limits.maxBlockBytes` in total. It calls `read` for them when it is ready to start.
+   * Publishes small blobs, as many as `publishState` allows. It calls `read` for them when it is ready to start.
    */
   putMany(read: () => Promise<(PublishOptions & { bytes: Buffer })[]>, context: RequestContext): Promise<FileRecord[]>
+  publishState(context: RequestContext): Promise<PublishState>
   /**
    * Returns the positions of the blobs that are not published. The others are renewed, as if they had been put again.
    */

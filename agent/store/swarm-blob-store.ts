@@ -32,6 +32,7 @@ export function swarmBlobStore({ cache, fetcher, publisher, resolver }: SwarmBlo
     get: async (id, context, deliver, offer) => (await resolver.fetch(id, context, deliver, offer)).fetched,
     put: (chunks, options, context) => publisher.publish(chunks, options, context),
     putMany: (read, context) => publisher.publishSmallFiles(read, context),
+    publishState: (context) => publisher.state(context),
     findMissing: (blobs, context) => publisher.renew(blobs, context),
   }
 }

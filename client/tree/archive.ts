@@ -1,20 +1,20 @@
 import { createHash } from 'node:crypto'
 import { statSync } from 'node:fs'
-import { inPages, inShares } from '../../shared/async/batcher.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
-import { releaseBuffer, takeBuffer } from '../../shared/base/buffers.ts'
-import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { explain, hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'
 import { type Algo, algoOf, formatId, hashNames, parseAlgo, parseId } from '../../shared/model/ids.ts'
 import { parseManifest, parseTreePath, type ReadOnly } from '../../shared/model/manifest.ts'
 import { rethrowInvalidTree } from '../../shared/model/tree.ts'
+import type { PublishState } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
 import { withoutParentSteps } from '../base/paths.ts'
-import { bodyOf, checkTtl, put } from '../blobs/put.ts'
-import { changedError, hashFiles, readUnchanged, readWholeUnchanged } from './hashing.ts'
+import { bodyOf, checkTtl } from '../blobs/put.ts'
+import { type Content, ContentPublisher } from './content-publisher.ts'
+import { type HashedFile, hashFiles } from './hashing.ts'
 import { type ManifestHeader, manifestText } from './manifest-text.ts'
-import { type FoundFile, walk } from './walk.ts'
+import { walk } from './walk.ts'
 
 export interface ArchiveOptions extends Options {
   /** The command that `run` runs, and its working directory within the tree. */
@@ -42,16 +42,8 @@ export interface Archived {
   sentBytes: number
 }
 
-/** One distinct blob of the tree, with one of the files that contain it. */
-interface Content {
-  id: string
-  executable: boolean
-  file: FoundFile
-  /** The content, if it is in memory. */
-  bytes: Buffer | undefined
-}
-
-const requestsAtOnce = 4
+/** A file takes at least this much of a manifest, besides its path. */
+const leastEntryBytes = 60
 
 function headerOf({
   algo: given = 'sha-256',
@@ -84,56 +76,27 @@ async function excluder(patterns: string[]): Promise<(path: string) => boolean> 
   return (path) => rules.ignores(path)
 }
 
-/** Publishes the blobs that the tracker lacks, and renews the rest. Returns the bytes sent. */
-async function publishMissing(contents: Content[], options: ArchiveOptions & { algo: Algo }): Promise<number> {
-  const { algo, ttlMs, onProgress } = options
-  const quiet = { ...options, onProgress: undefined }
-  const pages = await mapConcurrently([...inPages(contents, limits.maxBatchIds)], requestsAtOnce, async (page) => {
-    const positions = await resultOf(
-      ask('renew', { files: page.map(({ id, executable }) => ({ id, executable })), ttlMs }, quiet),
-    )
-    return positions.map((position) => page[position] as Content)
-  })
-  const missing = pages.flat()
-  const progress = {
-    phase: 'publishing' as const,
-    doneBytes: 0,
-    totalBytes: missing.reduce((sum, { file }) => sum + file.size, 0),
+/** It also checks that the agent is running and may publish. */
+async function publishState(options: Options): Promise<PublishState> {
+  try {
+    return await resultOf(ask('publishState', {}, options))
+  } catch (error) {
+    // An agent of an earlier release does not know the request.
+    if (!hasCode(error, 'invalid')) throw error
+    await resultOf(ask('renew', { files: [] }, options))
+    return { maxBatchBytes: limits.maxBlockBytes, weedMark: '' }
   }
-  function* chunksOf(file: FoundFile): Generator<Buffer> {
-    for (const chunk of readUnchanged(file, Buffer.allocUnsafe(Math.min(file.size, limits.maxBlockBytes)))) {
-      yield chunk
-      progress.doneBytes += chunk.length
-    }
+}
+
+/** Throws unless the manifest is valid, and would be short enough with `moreBytes`. */
+function checkManifest(directory: string, manifest: Buffer, moreBytes = 0): void {
+  try {
+    if (manifest.length + moreBytes > limits.maxManifestBytes)
+      throw new PeercacheError('invalid', 'its list of files is too long')
+    parseManifest(manifest)
+  } catch (error) {
+    rethrowInvalidTree(directory, error)
   }
-  /** Small files are sent together, in one frame. */
-  function* joined(batch: Content[]): Generator<Buffer> {
-    const all = takeBuffer(batch.reduce((sum, { file }) => sum + file.size, 0))
-    let at = 0
-    for (const { file, bytes } of batch) {
-      if (bytes) all.set(bytes, at)
-      else readWholeUnchanged(file, all.subarray(at, at + file.size))
-      at += file.size
-    }
-    yield all
-    progress.doneBytes += at
-    releaseBuffer(all)
-  }
-  // A share above 1 gives a large file a request of its own.
-  const shareOf = ({ file }: Content): number =>
-    file.size > limits.wholeFileBytes ? 2 : Math.max(file.size, limits.leastFileWeight) / limits.maxBlockBytes
-  const ticker = onProgress && setInterval(() => onProgress({ ...progress }), 100)
-  await mapConcurrently([...inShares(missing, shareOf)], requestsAtOnce, async (batch) => {
-    const files = batch.map(({ file: { size }, executable }) => ({ size, executable }))
-    const [large] = files.filter(({ size }) => size > limits.wholeFileBytes)
-    const sendBody = bodyOf(large ? chunksOf((batch[0] as Content).file) : joined(batch))
-    const digests = large
-      ? [(await resultOf(ask('put', { ...large, ttlMs, algo }, quiet, sendBody))).digest]
-      : await resultOf(ask('putMany', { files, ttlMs, algo }, quiet, sendBody))
-    const other = batch.find(({ id }, position) => algo === 'sha-256' && id !== digests[position])
-    if (other) throw changedError(other.file)
-  }).finally(() => clearInterval(ticker))
-  return progress.totalBytes
 }
 
 /** Publishes a directory as a tree. When this resolves, the tracker has all of it durably. */
@@ -154,8 +117,7 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   const idOf = (hash: string): string => `${hashNames[algo]}:${hash}`
   const renewTree = (id: string): Promise<{ hasDirectory: boolean }> =>
     resultOf(ask('renewTree', { id, ttlMs, directory: header.cwd }, quiet))
-  // Do this before the long work, because it also checks that the agent is running and may publish.
-  await resultOf(ask('renew', { files: [] }, quiet))
+  const { maxBatchBytes, weedMark } = await publishState(quiet)
   const included = await mapConcurrently(header.includes, 1, (hash) => renewTree(idOf(hash)))
 
   const walked = await walk(directory, await excluder(options.exclude ?? []), signal)
@@ -164,37 +126,47 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   }
   // The blobs are published in the manifest's order, which is also the order in which they are fetched.
   walked.files.sort((one, other) => (one.path < other.path ? -1 : 1))
-  const { hashes, contents: inMemory, readBytes } = await hashFiles(directory, walked.files, algo, options)
-  const manifest = Buffer.from(manifestText(header, walked, hashes))
-  try {
-    if (manifest.length > limits.maxManifestBytes) throw new PeercacheError('invalid', 'its list of files is too long')
-    parseManifest(manifest)
-  } catch (error) {
-    rethrowInvalidTree(directory, error)
-  }
-  const id = idOf(createHash(hashNames[algo]).update(manifest).digest('hex'))
+  // Publishing starts before the manifest is complete, so what can be checked without the hashes is checked now.
+  const leastBytes = walked.files.reduce((sum, { path }) => sum + path.length + leastEntryBytes, 0)
+  checkManifest(directory, Buffer.from(manifestText(header, { ...walked, files: [] }, [])), leastBytes)
 
+  const publisher = new ContentPublisher({ ...options, algo, maxBatchBytes })
   const contents = new Map<string, Content>()
-  walked.files.forEach((file, position) => {
-    const hash = hashes[position] ?? ''
-    const executable = (file.mode & 0o111) !== 0
-    const earlier = contents.get(hash)
-    if (earlier) earlier.executable ||= executable
-    else contents.set(hash, { id: idOf(hash), file, executable, bytes: inMemory[position] })
-  })
-  const publish = (): Promise<number> => publishMissing([...contents.values()], { ...options, algo })
-  const isNew = (await resultOf(ask('renew', { files: [{ id, executable: false }], ttlMs }, quiet))).length > 0
-  let sentBytes = isNew ? await publish() : 0
-  if (isNew) await put(manifest, { ...quiet, algo })
-  // Renew the files after the manifest is published. A weed that began earlier does not know the manifest, but it
-  // spares any blob that is renewed after it began.
-  sentBytes += await publish()
-  if (header.includes.length > 0) await renewTree(id)
-  return {
-    id,
-    files: walked.files.length,
-    bytes: walked.files.reduce((sum, { size }) => sum + size, 0),
-    hashedBytes: readBytes,
-    sentBytes,
+  /** The blobs that the publisher has not had, or has had before a later file made them executable. */
+  const unsent: Content[] = []
+  const send = (some: Iterable<Content>): void => {
+    for (const content of some) publisher.add(content)
+  }
+  // While no file has had to be read, nothing is sent. The tree is then likely to exist, and one pass renews it.
+  const onHashed = ({ file, hash, wasRead, bytes }: HashedFile): void => {
+    const [earlier, executable] = [contents.get(hash), (file.mode & 0o111) !== 0]
+    if (!earlier || (executable && !earlier.executable)) {
+      const content = { id: idOf(hash), file, executable, bytes }
+      contents.set(hash, content)
+      unsent.push(content)
+    }
+    if (wasRead) send(unsent.splice(0))
+  }
+  try {
+    const hashOptions = { ...options, signal: publisher.signal }
+    const { hashes, readBytes } = await hashFiles(directory, walked.files, algo, hashOptions, onHashed)
+    const manifest = Buffer.from(manifestText(header, walked, hashes))
+    checkManifest(directory, manifest)
+    const id = idOf(createHash(hashNames[algo]).update(manifest).digest('hex'))
+    const isNew = (await resultOf(ask('renew', { files: [{ id, executable: false }], ttlMs }, quiet))).length > 0
+    if (isNew) send(unsent.splice(0))
+    await publisher.flush()
+    const request = { executable: false, size: manifest.length, ttlMs, algo, bulk: true }
+    if (isNew) await resultOf(ask('put', request, quiet, bodyOf([manifest])))
+    // The files must not expire before the manifest. And a weed that began before the manifest was published does not know
+    // it, but spares any blob that is renewed after it began.
+    const areSafe = ttlMs === undefined && weedMark !== '' && weedMark === (await publishState(quiet)).weedMark
+    send(areSafe ? unsent : contents.values())
+    const sentBytes = await publisher.flush()
+    if (header.includes.length > 0) await renewTree(id)
+    const bytes = walked.files.reduce((sum, { size }) => sum + size, 0)
+    return { id, files: walked.files.length, bytes, hashedBytes: readBytes, sentBytes }
+  } finally {
+    publisher.close()
   }
 }

@@ -1,70 +1,16 @@
 import { createHash, hash as hashOnce } from 'node:crypto'
-import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs'
 import { mkdir, readFile, realpath, rename, rm, writeFile } from 'node:fs/promises'
 import { homedir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { sleep } from '../../shared/async/waiting.ts'
-import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits, MiB } from '../../shared/base/limits.ts'
 import { type Algo, hashNames } from '../../shared/model/ids.ts'
 import type { Options } from '../base/ask.ts'
-import { type FoundFile, stampOf } from './walk.ts'
+import { readUnchanged, readWholeUnchanged } from './read-unchanged.ts'
+import type { FoundFile } from './walk.ts'
 
 const sha256Of = (text: string): string => hashOnce('sha256', text)
-
-/** Returns the error for a file that changed while it was being archived. */
-export function changedError({ fullPath }: FoundFile): PeercacheError {
-  return new PeercacheError(
-    'failed',
-    `cannot archive ${fullPath}: it changed meanwhile; archive again once nothing writes there`,
-  )
-}
-
-/** Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file. */
-const readFlags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK
-
-function requireUnchanged(file: FoundFile, fd: number, readBytes: number): void {
-  if (readBytes !== file.size || stampOf(fstatSync(fd, { bigint: true })) !== file.stamp) throw changedError(file)
-}
-
-/**
- * Yields a file's bytes. Each chunk is valid only until the next is read. It throws if, after the read, the file is not
- * as the directory walk saw it.
- */
-export function* readUnchanged(file: FoundFile, buffer: Buffer): Generator<Buffer> {
-  let fd: number | undefined
-  try {
-    fd = openSync(file.fullPath, readFlags)
-    let done = 0
-    for (let length = 1; done < file.size && length > 0; done += length) {
-      length = readSync(fd, buffer, 0, Math.min(buffer.length, file.size - done), done)
-      yield buffer.subarray(0, length)
-    }
-    requireUnchanged(file, fd, done)
-  } catch (error) {
-    throw explain(error, `cannot archive ${file.fullPath}`)
-  } finally {
-    if (fd !== undefined) closeSync(fd)
-  }
-}
-
-/** Like `readUnchanged`, into a buffer of the file's size, which it returns. */
-export function readWholeUnchanged(file: FoundFile, into: Buffer): Buffer {
-  let fd: number | undefined
-  try {
-    fd = openSync(file.fullPath, readFlags)
-    let done = 0
-    for (let length = 1; done < file.size && length > 0; done += length)
-      length = readSync(fd, into, done, file.size - done, done)
-    requireUnchanged(file, fd, done)
-    return into
-  } catch (error) {
-    throw explain(error, `cannot archive ${file.fullPath}`)
-  } finally {
-    if (fd !== undefined) closeSync(fd)
-  }
-}
 
 /**
  * The file hashes from the last time that a directory was archived, keyed by each file's stamp. The cache only saves
@@ -124,24 +70,35 @@ function tickEndMs({ changedNs }: FoundFile): number {
 /** Short files stay in memory after they are hashed, up to this much in all, so that they need not be opened again to be sent. */
 const maxKeptBytes = 64 * MiB
 
+/** Files are sent meanwhile, and a socket takes only a little at each turn of the event loop. */
+const yieldMs = 2
+
+export interface HashedFile {
+  file: FoundFile
+  hash: string
+  wasRead: boolean
+  /** The content, if it stays in memory. */
+  bytes: Buffer | undefined
+}
+
 export interface Hashed {
   /** Each file's hash, in hex. */
   hashes: string[]
-  /** The contents of some of the files, by position. */
-  contents: (Buffer | undefined)[]
   readBytes: number
 }
 
 /**
- * Hashes the files. A file is read only after the timestamp tick of
- * its last change has ended. Any later edit therefore changes its stamp, so a cached hash never belongs to other
- * content.
+ * Hashes the files, and calls `onHashed` with each in order.
+ *
+ * A file is read only after the timestamp tick of its last change has ended. Any later edit therefore changes its stamp,
+ * so a cached hash never belongs to other content.
  */
 export async function hashFiles(
   top: string,
   files: FoundFile[],
   algo: Algo,
   { signal, onProgress }: Options,
+  onHashed: (hashed: HashedFile) => void,
 ): Promise<Hashed> {
   const cache = await HashCache.load(top, algo)
   const unknown = files.filter(({ stamp }) => !cache.hashes.has(stamp))
@@ -157,10 +114,9 @@ export async function hashFiles(
     doneBytes: 0,
     totalBytes: unknown.reduce((sum, { size }) => sum + size, 0),
   }
-  const [buffer, yieldIfDue] = [Buffer.allocUnsafe(limits.averageBlockBytes), periodicYield()]
+  const [buffer, yieldIfDue] = [Buffer.allocUnsafe(limits.averageBlockBytes), periodicYield(yieldMs)]
   const [hashes, toCache] = [[] as string[], new Map<string, string>()]
   const isShort = ({ size }: FoundFile): boolean => size <= limits.minBlockBytes
-  const contents = new Array<Buffer | undefined>(files.length)
   const kept = Buffer.allocUnsafe(
     Math.min(
       maxKeptBytes,
@@ -187,18 +143,21 @@ export async function hashFiles(
   }
   for (const file of files) {
     let hex = cache.hashes.get(file.stamp) ?? toCache.get(file.stamp)
+    let bytes: Buffer | undefined
+    const wasRead = hex === undefined
     if (hex === undefined && isShort(file)) {
       const isKept = keptBytes + file.size <= kept.length
       const into = isKept ? kept.subarray(keptBytes, (keptBytes += file.size)) : buffer.subarray(0, file.size)
       hex = hashOnce(hashNames[algo], readWholeUnchanged(file, into))
-      if (isKept) contents[hashes.length] = into
+      if (isKept) bytes = into
       const yielding = noteRead(into)
       if (yielding) await yielding
     }
     hashes.push((hex ??= await hashLong(file)))
     if (tickEndMs(file) <= latestMs) toCache.set(file.stamp, hex)
+    onHashed({ file, hash: hex, wasRead, bytes })
   }
   signal?.throwIfAborted()
   await cache.save(toCache)
-  return { hashes, contents, readBytes: progress.doneBytes }
+  return { hashes, readBytes: progress.doneBytes }
 }

@@ -1,9 +1,8 @@
 /**
- * Returns a function to await in each round of a long loop of blocking calls. It yields to the event loop every 10 ms,
+ * Returns a function to await in each round of a long loop of blocking calls. It yields to the event loop at that interval,
  * and otherwise returns `undefined`.
  */
-export function periodicYield(): () => Promise<void> | undefined {
-  const intervalMs = 10
+export function periodicYield(intervalMs = 10): () => Promise<void> | undefined {
   let dueMs = performance.now() + intervalMs
   return () => {
     if (performance.now() < dueMs) return undefined

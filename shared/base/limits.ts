@@ -93,7 +93,7 @@ export const limits = {
   bundleSample: 16,
   /** The total size of the blobs whose block lists one reply carries. The lists fit even if every block is minimal. */
   listedBytes: GiB,
-  /** A file up to this size is published whole, in one call with other files, which saves the calls of an upload. */
+  /** A build tool's value up to this size is published whole, in one call with others, which saves the calls of an upload. */
   wholeFileBytes: 512 * KiB,
   /** The entries of an origin directory that can be listed. The tracker holds a listing's names in memory. */
   maxDirectoryEntries: 1_000_000,

@@ -33,27 +33,41 @@ const frames = new LRUCache<string, Buffer | false>({
 const keyOf = ({ hash }: Block): string => hash.toString('latin1')
 let compressing = 0
 
-function compressInWorker(bytes: Buffer, effort: Effort): Promise<Buffer | undefined> {
+async function compressInWorker(blocks: Buffer[], effort: Effort): Promise<(Buffer | undefined)[]> {
+  if (blocks.length === 0) return []
   compressing++
-  return workerPool.compress(bytes, effort, bytes.length * worthwhile).finally(() => compressing--)
+  return workerPool.compress(blocks, effort, worthwhile).finally(() => compressing--)
 }
 
-/** Returns the block compressed, or plain if compression saves too little. */
-async function compressBlock(block: Block, effort: Effort): Promise<EncodedBlock> {
-  const { bytes } = block
-  if (looksRandom(bytes)) return { bytes, zstd: false }
-  // A short block takes the same steps whether or not its frame is cached, so that a simulation replays exactly.
-  const zstd = bytes.length < inlineBytes ? await loadZstd() : undefined
-  const frame =
-    frames.get(keyOf(block)) ?? (zstd ? compressNow(zstd, bytes) : await compressInWorker(bytes, effort)) ?? false
+/** Returns each block's frame, or `false` if compression saves too little. The long blocks share one trip to a worker. */
+async function framesOf(blocks: readonly Block[], effort: Effort): Promise<(Buffer | false)[]> {
+  // Short blocks take the same steps whether or not their frames are cached, so that a simulation replays exactly.
+  const zstd = await loadZstd()
+  const known = blocks.map((block) => {
+    const { bytes } = block
+    if (looksRandom(bytes)) return false
+    return frames.get(keyOf(block)) ?? (bytes.length < inlineBytes ? (compressNow(zstd, bytes) ?? false) : undefined)
+  })
+  const long = blocks.flatMap(({ bytes }, position) => (known[position] === undefined ? [bytes] : []))
+  const made = await compressInWorker(long, effort)
+  return known.map((frame) => frame ?? made.shift() ?? false)
+}
+
+const encodingOf = ({ bytes }: Block, frame: Buffer | false | undefined): EncodedBlock =>
+  frame ? { bytes: frame, zstd: true } : { bytes, zstd: false }
+
+/** Compresses a run of blocks to be stored. If there is more than one to compress, the CPU is the bottleneck, and it takes the fast level. */
+export async function compressToStore(blocks: readonly Block[]): Promise<EncodedBlock[]> {
+  const found = await framesOf(blocks, compressing + blocks.length > 1 ? 'fast' : 'usual')
+  return blocks.map((block, position) => encodingOf(block, found[position]))
+}
+
+/** Compresses a block to be sent, and keeps its frame for other receivers. */
+async function compressToSend(block: Block): Promise<EncodedBlock> {
+  const [frame = false] = await framesOf([block], 'usual')
   // A short frame is a part of Node's shared pool, which it would keep alive.
   frames.set(keyOf(block), frame && (frame.length < frame.buffer.byteLength ? ownCopyOf(frame) : frame))
-  return { bytes: frame || bytes, zstd: Boolean(frame) }
-}
-
-/** Compresses a block to be stored. While other blocks are being compressed, the CPU is the bottleneck, and it takes the fast level. */
-export function compressToStore(block: Block): Promise<EncodedBlock> {
-  return compressBlock(block, compressing > 0 ? 'fast' : 'usual')
+  return encodingOf(block, frame)
 }
 
 /**
@@ -65,9 +79,7 @@ export async function compressForLink(block: Block, linkBytesPerMs: number): Pro
     frames.has(keyOf(block)) ||
     block.bytes.length < inlineBytes ||
     (compressing < maxCompressing && !looksRandom(block.bytes) && hostHasSpareCpu())
-  return (await isSlowLink(linkBytesPerMs)) && isCheap()
-    ? compressBlock(block, 'usual')
-    : { bytes: block.bytes, zstd: false }
+  return (await isSlowLink(linkBytesPerMs)) && isCheap() ? compressToSend(block) : { bytes: block.bytes, zstd: false }
 }
 
 /** Runs `compressForLink` on those blocks that are not encoded yet. */

@@ -81,7 +81,7 @@ async function withCopy<T>(chunks: Buffer[], use: (copy: Buffer) => Promise<T>):
 
 const lengthOf = (chunks: Buffer[]): number => chunks.reduce((sum, { length }) => sum + length, 0)
 
-/** Each block that is being compressed takes a shared buffer, so others wait. */
+/** Each run that is being compressed takes a shared buffer, so others wait. */
 const compressions = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
 const never = new AbortController().signal
 
@@ -100,15 +100,23 @@ export const workerPool = {
   /** Leases the least busy worker. The caller must call `release` on the lease. */
   acquire: (): WorkerLease => leastBusy().acquire(),
 
-  /** Resolves with a block's zstd frame, or with `undefined` if that is longer than `mostBytes`. */
-  compress(bytes: Buffer, effort: Effort, mostBytes: number): Promise<Buffer | undefined> {
-    const compressCopy = async (copy: Buffer): Promise<Buffer | undefined> => {
+  /**
+   * Resolves with the zstd frames of a run of blocks. A frame is `undefined` if it is over `mostShare` of its block, which must
+   * be under 1.
+   */
+  compress(blocks: Buffer[], effort: Effort, mostShare: number): Promise<(Buffer | undefined)[]> {
+    const lengths = blocks.map(({ length }) => length)
+    const compressCopy = async (copy: Buffer): Promise<(Buffer | undefined)[]> => {
       const { run, release } = workerPool.acquire()
-      const result = await run({ kind: 'compress', effort }, copy).finally(release)
-      const [length = Infinity] = new Uint32Array(result.buffer, result.byteOffset, 1)
-      return length <= mostBytes && length < copy.length ? ownCopyOf(copy.subarray(0, length)) : undefined
+      const result = await run({ kind: 'compress', effort, lengths }, copy).finally(release)
+      const frameLengths = new Uint32Array(result.buffer, result.byteOffset, lengths.length)
+      let end = 0
+      return lengths.map((length, position) => {
+        const [start, frameLength = Infinity] = [(end += length) - length, frameLengths[position]]
+        return frameLength <= length * mostShare ? ownCopyOf(copy.subarray(start, start + frameLength)) : undefined
+      })
     }
-    return compressions.run(never, () => withCopy([bytes], compressCopy))
+    return compressions.run(never, () => withCopy(blocks, compressCopy))
   },
 
   /** Writes chunks to an open file. The long ones should be in shared memory. */

@@ -10,8 +10,11 @@ import { type Effort, loadZstd } from './zstd.ts'
 
 export type Task =
   | { kind: 'cut'; isLast: boolean }
-  /** Replaces the bytes, which must be shared, with their zstd frame if that is shorter. The result is its length, in 32 bits. */
-  | { kind: 'compress'; effort: Effort }
+  /**
+   * Overwrites each of the blocks, which must be shared, with its zstd frame if that is shorter. The result is the frames'
+   * lengths, in 32 bits.
+   */
+  | { kind: 'compress'; effort: Effort; lengths: number[] }
   /** Writes the files. The result is their modification times, as 64-bit floats. */
   | { kind: 'write'; files: { path: string; length: number }[] }
   | { kind: 'writeAt'; fd: number; position: number; chunks: Uint8Array[] }
@@ -41,9 +44,15 @@ const checkers = new Map<number, ListChecker>()
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   if (task.kind === 'cut') return cutSegment(bytes, task.isLast)
   if (task.kind === 'compress') {
-    const frame = (await loadZstd()).compress(bytes, task.effort)
-    if (frame.length < bytes.length) copyInto(bytes, 0, frame)
-    return new Uint8Array(Uint32Array.of(frame.length).buffer)
+    const zstd = await loadZstd()
+    let end = 0
+    const frameLengths = task.lengths.map((length) => {
+      const block = bytes.subarray(end, (end += length))
+      const frame = zstd.compress(block, task.effort)
+      if (frame.length < length) copyInto(block, 0, frame)
+      return frame.length
+    })
+    return new Uint8Array(Uint32Array.from(frameLengths).buffer)
   }
   if (task.kind === 'write') {
     let at = 0

@@ -28,8 +28,7 @@ export interface CallOptions {
   payload?: Uint8Array
 }
 
-export interface CallContext {
-  payload: Buffer
+export interface CallContext extends Pick<Frame, 'payload' | 'transitMs'> {
   /** Aborts when the connection closes. */
   signal: AbortSignal
   /** Sets the reply's payload. */
@@ -180,7 +179,7 @@ export class RpcConnection {
       const credits = creditsFor(header, payload)
       this.#creditsServed += credits
       if (this.#creditsServed > limits.connectionCredits) throw malformed('too many calls at once')
-      void this.#serve(call, body.value.call, payload, credits)
+      void this.#serve(call, body.value.call, { payload, transitMs }, credits)
       return
     }
     if (body.case === 'receipt') return this.#unreceipted.get(call)?.(true)
@@ -196,7 +195,12 @@ export class RpcConnection {
     if (this.#waitingCalls > 0) this.#creditsFreed.notifyAll()
   }
 
-  async #serve(call: number, request: wire.Request['call'], payload: Buffer, credits: number): Promise<void> {
+  async #serve(
+    call: number,
+    request: wire.Request['call'],
+    { payload, transitMs }: Pick<Frame, 'payload' | 'transitMs'>,
+    credits: number,
+  ): Promise<void> {
     const releases: (() => void)[] = [() => (this.#creditsServed -= credits)]
     const onDequeued = (): void => releases.forEach((release) => release())
     const reply: { payload?: Uint8Array; onReceipt?: (bytes: number) => void; timer?: NodeJS.Timeout } = {}
@@ -210,6 +214,7 @@ export class RpcConnection {
       if (!handler) throw new PeercacheError('not-allowed', `the call ${request.case ?? 'sent'} is not offered here`)
       const value = await handler(request.value, {
         payload,
+        transitMs,
         signal: this.closed,
         attach: (bytes) => (reply.payload = bytes),
         defer: (release) => releases.push(release),

@@ -30,6 +30,14 @@ export function describeRecord({ digest, size, timeMs, executable }: FileRecord)
   return { digest: formatDigest(digest), size, time: new Date(timeMs).toISOString(), executable }
 }
 
+/** What a publisher of many files needs to know of the tracker. */
+export interface PublishState {
+  /** The most that one `putMany` may send. No file in it may be longer than a block can be. */
+  maxBatchBytes: number
+  /** If two states have the same mark and it is not empty, no weed has been running between them. */
+  weedMark: string
+}
+
 /** Public: byte counts by source. `reused` bytes were on this host already. */
 export interface Received {
   fromTracker: number
@@ -147,10 +155,15 @@ export interface Operations {
   /** The agent sends `data`. With `extents`, it may also send an `extent`, which the client answers with `copied`. */
   get: [{ id: string; extents?: boolean }, Fetched]
   prefetch: [{ id: string }, Fetched]
-  /** The agent sends `ready`; the client then sends `data`, and `end`. `size` is only a hint. */
-  put: [{ executable: boolean; ttlMs?: number; algo?: string; size?: number }, FileInfo]
+  /**
+   * The agent sends `ready`; the client then sends `data`, and `end`. `size` is only a hint. `bulk` says that the file is
+   * one of many, so that the agent may put off its bookkeeping.
+   */
+  put: [{ executable: boolean; ttlMs?: number; algo?: string; size?: number; bulk?: boolean }, FileInfo]
   /** Like `put`, for several small files whose contents are sent one after another. The result is their digests. */
   putMany: [{ files: { size: number; executable: boolean }[]; ttlMs?: number; algo?: string }, string[]]
+  /** Like any publish, it fails if the agent may not publish or has no tracker. */
+  publishState: [object, PublishState]
   /** Renews the files that the tracker's store has. The result is the positions of those that it lacks. */
   renew: [{ files: { id: string; executable: boolean }[]; ttlMs?: number }, number[]]
   /**

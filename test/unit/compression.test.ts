@@ -14,7 +14,7 @@ test('a block of any length comes back from compression as it was', async () => 
   for (const length of [100, 255, 256, 65_791, 65_792, 300 * KiB, MiB]) {
     for (const bytes of [compressible(length), Buffer.alloc(length)]) {
       const block = hashBlock(bytes)
-      const encoded = await compressToStore(block)
+      const [encoded] = await compressToStore([block])
       assert.ok(encoded.zstd && encoded.bytes.length < 0.9 * length)
       assert.ok((await decodeBlock(encoded, listOf(block), 0)).bytes.equals(bytes))
     }
@@ -23,7 +23,7 @@ test('a block of any length comes back from compression as it was', async () => 
 
 test('random data is seen for what it is without being compressed', async () => {
   assert.deepEqual([seededBytes(MiB), compressible(MiB)].map(looksRandom), [true, false])
-  assert.equal((await compressToStore(hashBlock(seededBytes(100)))).zstd, false)
+  assert.equal((await compressToStore([hashBlock(seededBytes(100))]))[0].zstd, false)
 })
 
 test('a block is compressed for a slow link, and not for a fast or unknown one', async () => {
@@ -69,7 +69,7 @@ test('each zstd at hand makes frames that every release accepts, at either effor
 
 test('a damaged frame gives the right block or none', async () => {
   const block = hashBlock(compressible(3000))
-  const { bytes } = await compressToStore(block)
+  const [{ bytes }] = await compressToStore([block])
   const property = fc.asyncProperty(fc.nat(bytes.length - 1), fc.integer({ min: 1, max: 255 }), async (at, flip) => {
     const damaged = Buffer.from(bytes)
     damaged[at % 2 ? at : at % 16] ^= flip

@@ -14,6 +14,7 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import { decodeRun, splitEncodedBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
+import { TransitRate } from '../../shared/rpc/transit-rate.ts'
 import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { WholeFile } from '../store/published-blobs.ts'
@@ -74,10 +75,11 @@ const absent = encodeAnswer({ error: new PeercacheError('not-found', 'no such bl
 
 /** The calls by which an agent publishes. Its unfinished uploads are discarded when its connection closes. */
 export function publishCalls(
-  { lookups, published, store }: Pick<TrackerDeps, 'lookups' | 'published' | 'store'>,
+  { lookups, published, store, weeder }: Pick<TrackerDeps, 'lookups' | 'published' | 'store' | 'weeder'>,
   member: Member,
 ): Handlers {
   const uploads = new Map<number, OpenUpload>()
+  const transitRate = new TransitRate()
   const caller = { id: member.id, signal: member.connection.closed }
 
   /**
@@ -129,24 +131,33 @@ export function publishCalls(
     const placed = await store.blocks.placed(offered)
     const intact = await lookups.map(placed, caller, (at) => store.blocks.hasIntact(offered.hash(at)), blockReads)
     const present = new Set(placed.filter((_, at) => intact[at]))
-    return { missing: positionsIn(offered).filter((at) => !present.has(at)), takesRuns: true, computesDigest: true }
+    return {
+      missing: positionsIn(offered).filter((at) => !present.has(at)),
+      takesRuns: true,
+      computesDigest: true,
+      linkBytesPerMs: transitRate.bytesPerMs,
+    }
   }
 
   return {
-    findMissing: async ({ claims, byIndex }) => {
+    findMissing: async ({ claims, byIndex, brief }) => {
       requireWriter(member)
       const pages = [...inPages(boundedBatch(claims).map(decodeClaim), byIndex ? limits.maxBatchIds : blockReads)]
       const records = await lookups
         .map(pages, caller, (page) => published.renew(page, { thorough: !byIndex }), 1)
         .catch(storeFault)
-      return { answers: records.flat().map((record) => (record ? encodeAnswer({ record }) : absent)) }
+      const reply = { takesRuns: true, weedMark: weeder.mark }
+      if (brief) return { ...reply, missing: records.flat().flatMap((record, position) => (record ? [] : position)) }
+      return { ...reply, answers: records.flat().map((record) => (record ? encodeAnswer({ record }) : absent)) }
     },
 
-    publishFiles: async ({ claims, sizes, lengths, keys }, { payload }) => {
+    publishFiles: async ({ claims, sizes, lengths, keys }, { payload, transitMs }) => {
       requireWriter(member)
+      transitRate.note({ payload, transitMs })
       if (
         boundedBatch(sizes).length !== claims.length ||
-        sizes.reduce((sum, size) => sum + size, 0) > limits.maxBlockBytes
+        sizes.some((size) => size > limits.maxBlockBytes) ||
+        sizes.reduce((sum, size) => sum + size, 0) > limits.runBytes
       ) {
         throw malformed('more files than one call may publish')
       }
@@ -156,7 +167,11 @@ export function publishCalls(
       const { records, outcomes } = await published.publishWhole(files, decodeKeyChanges(keys)).catch(storeFault)
       releaseBuffer(payload)
       for (const { content } of files) if (content.blocks[0]) releaseBuffer(content.blocks[0].bytes)
-      return { answers: records.map((record) => encodeAnswer({ record })), outcomes: outcomes.map(encodeKeyOutcome) }
+      return {
+        answers: records.map((record) => encodeAnswer({ record })),
+        outcomes: outcomes.map(encodeKeyOutcome),
+        linkBytesPerMs: transitRate.bytesPerMs,
+      }
     },
 
     offerBlocks: ({ upload, blocks, cachedSize }) => {
@@ -175,8 +190,9 @@ export function publishCalls(
       return answerOffer(offered)
     },
 
-    uploadBlock: async ({ upload: number, index, zstd, lengths }, { payload }) => {
+    uploadBlock: async ({ upload: number, index, zstd, lengths }, { payload, transitMs }) => {
       requireWriter(member)
+      transitRate.note({ payload, transitMs })
       const { upload, outcome } = required(uploads.get(number), 'such upload')
       if (outcome) throw malformed('blocks sent after Publish')
       // Worker threads check and write a long run, so it goes into memory that they share.

@@ -128,26 +128,18 @@ export class BlockStore {
     return (await this.#arePlaced(keysOf(list))).flatMap((isPlaced, position) => (isPlaced ? position : []))
   }
 
-  /** Adds a pinned block of which the store has no intact copy. The block is compressed here, once, if that pays. */
-  async add(block: Block): Promise<void> {
-    await this.#additions.ask([toStore({ key: block.hash.toString('hex'), block }, await compressToStore(block))])
+  /** Adds a run of pinned blocks of which the store has no intact copy. They are compressed here, once, if that pays. */
+  add(...blocks: Block[]): Promise<void> {
+    return this.#add(blocks.map((block) => ({ key: block.hash.toString('hex'), block })))
   }
 
   /** Adds those of the pinned blocks of which the store has no intact copy. They may have `limits.runBytes` in all. */
   async addMissing(blocks: readonly NewBlock[]): Promise<void> {
     const placed = await this.#arePlaced(blocks.map(({ key }) => key))
-    const missing: (Keyed | undefined)[] = []
-    const prepare = async (one: NewBlock, position: number): Promise<void> => {
-      if (!placed[position] || !(await this.hasIntact(one.block.hash)))
-        missing[position] = toStore(one, one.encoded ?? (await compressToStore(one.block)))
-    }
-    const preparing: Promise<void>[] = []
-    blocks.forEach((one, position) => {
-      if (one.encoded && !placed[position]) missing[position] = toStore(one, one.encoded)
-      else preparing.push(prepare(one, position))
-    })
-    await finishAll(preparing)
-    if (missing.length > 0) await this.#additions.ask(missing.filter((block) => block !== undefined))
+    const intact = new Set<NewBlock>()
+    const check = async (one: NewBlock): Promise<unknown> => (await this.hasIntact(one.block.hash)) && intact.add(one)
+    await finishAll(blocks.filter((_, position) => placed[position]).map(check))
+    if (intact.size < blocks.length) await this.#add(blocks.filter((one) => !intact.has(one)))
     // The disk can work while the caller prepares its changes to the index.
     if (blocks.length === 1) this.volumes.startSync()
   }
@@ -269,6 +261,13 @@ export class BlockStore {
     // If the index cannot be read, the blocks are stored again.
     const entries = await this.index.entriesOf(keys).catch(() => [])
     return keys.map((key, position) => this.#unsynced.has(key) || entries[position]?.place !== undefined)
+  }
+
+  async #add(blocks: readonly NewBlock[]): Promise<void> {
+    const plain = blocks.filter(({ encoded }) => !encoded).map(({ block }) => block)
+    const encodings = plain.length > 0 ? await compressToStore(plain) : []
+    let next = 0
+    await this.#additions.ask(blocks.map((one) => toStore(one, one.encoded ?? (encodings[next++] as EncodedBlock))))
   }
 
   async #addAll(groups: Keyed[][]): Promise<never[]> {

@@ -78,10 +78,7 @@ export class IncomingUpload {
 
   /** Stores a run of blocks that match the list's entries from `first` on. */
   async add(first: number, run: readonly Block[]): Promise<void> {
-    await finishAll([
-      ...run.map((block) => this.blocks.add(block)),
-      this.#checking.run(() => this.#checkArrived(first, run)),
-    ])
+    await finishAll([this.blocks.add(...run), this.#checking.run(() => this.#checkArrived(first, run))])
   }
 
   /** Finishes hashing the blob, for a publisher that claims no digest. `check` must still be called. */

@@ -56,6 +56,7 @@ export class Weeder {
   #sweptStamp: string
   /** The number of weeds and catch-ups that are running or queued. */
   #jobs = 0
+  #jobsSoFar = 0
   #failedMs = -Infinity
   #dryRunWeed: Weed | undefined
   #stopping = false
@@ -71,6 +72,11 @@ export class Weeder {
 
   get latest(): WeedOrder | undefined {
     return this.deps.weeds.latest?.order
+  }
+
+  /** The `weed_mark` of peercache.proto. It is always empty with several trackers, as another may be preparing a weed. */
+  get mark(): string {
+    return this.deps.replication || this.#jobs > 0 ? '' : `${this.deps.run}:${this.#jobsSoFar}`
   }
 
   /** Returns the keep list for a stamp, which must be that of the latest weed or of the dry run in progress. */
@@ -140,6 +146,7 @@ export class Weeder {
 
   #enqueue<T>(job: () => Promise<T>): Promise<T> {
     this.#jobs++
+    this.#jobsSoFar++
     return this.#ordering.run(job).finally(() => this.#jobs--)
   }
 

@@ -13,7 +13,7 @@ import type { Client, LocalService, OperationHandler } from './request-handler.t
 
 interface SocketDeps extends PublishDeps {
   admin: Omit<AgentAdmin, 'createMonitoring'>
-  blobs: Pick<BlobStore, 'findMissing' | 'get' | 'put' | 'putMany'>
+  blobs: Pick<BlobStore, 'findMissing' | 'get' | 'publishState' | 'put' | 'putMany'>
   checkouts: Checkouts
   treeFetcher: Pick<TreeFetcher, 'prefetch'>
 }

@@ -1,4 +1,4 @@
-import { releaseBuffer } from '../../../shared/base/buffers.ts'
+import { releaseBuffer, takeBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { type ContentId, formatDigest, formatId, parseAlgo } from '../../../shared/model/ids.ts'
@@ -9,7 +9,7 @@ import { countArgument, type RawArguments, idArgument, listArgument } from './ar
 import type { Client, OperationHandler } from './request-handler.ts'
 
 export interface PublishDeps {
-  blobs: Pick<BlobStore, 'findMissing' | 'put' | 'putMany'>
+  blobs: Pick<BlobStore, 'findMissing' | 'publishState' | 'put' | 'putMany'>
   treeRenewal: TreeRenewal
 }
 
@@ -49,7 +49,7 @@ async function* contents(client: Client): AsyncGenerator<Buffer> {
 }
 
 async function receiveAll(client: Client, size: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(size)
+  const bytes = takeBuffer(size)
   let filled = 0
   for await (const chunk of contents(client)) {
     chunk.copy(bytes, filled)
@@ -63,13 +63,15 @@ async function receiveAll(client: Client, size: number): Promise<Buffer> {
 export function publishHandlers({
   blobs,
   treeRenewal,
-}: PublishDeps): Record<'put' | 'putMany' | 'renew' | 'renewTree', OperationHandler> {
+}: PublishDeps): Record<'publishState' | 'put' | 'putMany' | 'renew' | 'renewTree', OperationHandler> {
   return {
+    publishState: (_, client) => blobs.publishState(client),
+
     put: async (args, client): Promise<FileInfo> =>
       describeRecord(
         await blobs.put(
           contents(client),
-          { ...publishOptionsOf(args), size: countArgument(args.size, 'size') },
+          { ...publishOptionsOf(args), size: countArgument(args.size, 'size'), bulk: args.bulk === true },
           client,
         ),
       ),
@@ -79,10 +81,14 @@ export function publishHandlers({
       const options = files.map((file) => fileOptionsOf(args, file))
       const sizes = files.map(({ size }) => countArgument(size, 'size') ?? 0)
       const totalBytes = sizes.reduce((sum, size) => sum + size, 0)
-      if (totalBytes > limits.maxBlockBytes)
-        throw new PeercacheError('invalid', `putMany takes ${limits.maxBlockBytes} bytes at most`)
+      if (totalBytes > limits.runBytes || sizes.some((size) => size > limits.maxBlockBytes))
+        throw new PeercacheError(
+          'invalid',
+          `putMany takes ${limits.runBytes} bytes at most, and ${limits.maxBlockBytes} for a file`,
+        )
+      let received: Buffer | undefined
       const read = async (): Promise<(PublishOptions & { bytes: Buffer })[]> => {
-        const bytes = await receiveAll(client, totalBytes)
+        const bytes = (received = await receiveAll(client, totalBytes))
         let at = 0
         return options.map(({ executable, ttlMs, algo }, position) => ({
           executable,
@@ -91,7 +97,9 @@ export function publishHandlers({
           bytes: bytes.subarray(at, (at += sizes[position] ?? 0)),
         }))
       }
-      return (await blobs.putMany(read, client)).map(({ digest }) => formatDigest(digest))
+      const records = await blobs.putMany(read, client)
+      if (received) releaseBuffer(received)
+      return records.map(({ digest }) => formatDigest(digest))
     },
 
     renew: (args, client): Promise<number[]> =>

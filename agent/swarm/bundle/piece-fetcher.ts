@@ -8,6 +8,7 @@ import type { Block, BlockRange } from '../../../shared/model/block-list.ts'
 import { formatDigest } from '../../../shared/model/ids.ts'
 import { type BlockRef, encodeBlockRefs, splitEncodedBlocks } from '../../../shared/rpc/block-refs.ts'
 import type { Replied } from '../../../shared/rpc/connection.ts'
+import { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
 import type {
@@ -30,8 +31,7 @@ export class PieceFetcher implements BlockFetcher {
   readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
   /** The sources that have said that they accept longer requests, with the same keys. */
   readonly #takingRuns = new Set<string | undefined>()
-  /** The long replies so far, and the time that they took to arrive once they had begun to. */
-  readonly #transit = { bytes: 0, ms: 0 }
+  readonly #transitRate = new TransitRate()
 
   constructor(
     readonly watch: { digest: Buffer; bundle: true },
@@ -109,8 +109,7 @@ export class PieceFetcher implements BlockFetcher {
    * because small files cost CPU at both ends, and compressing would then slow it further.
    */
   #linkRate(downloadBytesPerMs: number): number {
-    const { bytes, ms } = this.#transit
-    return Math.min(2 ** 31, Math.max(downloadBytesPerMs, ms > 0 ? Math.ceil(bytes / ms) : 0))
+    return Math.max(downloadBytesPerMs, this.#transitRate.bytesPerMs)
   }
 
   async #fetchPieces(
@@ -137,8 +136,7 @@ export class PieceFetcher implements BlockFetcher {
     let zstd: Zstd | undefined
     const [blocks, decompressed] = [new Map<NeededBlock, Block>(), [] as Block[]]
     for (const { neededBlocks, payload, lengths, transitMs } of replies) {
-      if (transitMs > 0) this.#transit.bytes += payload.length
-      this.#transit.ms += transitMs
+      this.#transitRate.note({ payload, transitMs })
       const encodedBlocks = splitEncodedBlocks(
         payload,
         lengths,
