@@ -16,6 +16,9 @@ import { type InlineValues, readingIn } from './inline-values.ts'
 import { checkKey, type FoundBlob, type KeyOptions, type KeyStore } from './key-store.ts'
 import { shareOfKey } from './tracker-key-store.ts'
 
+/** After a long report of local hits, the next waits `msEach` for each blob in it, so that reports take little of the CPU. */
+const useReports = { msEach: 5, mostMs: 10_000 }
+
 interface BuildCacheDeps {
   cache: Pick<Cache, 'entries' | 'scrubber' | 'writeBehind'>
   inlineValues: InlineValues
@@ -47,6 +50,7 @@ export class BuildCache {
   /** Bounds the bodies that are held whole in memory. */
   readonly #slots = new Semaphore(limits.heldBodies, limits.idlePermitMs)
   readonly #unreportedUses = new Set<Digest>()
+  #nextReportMs = 0
   readonly #finds = new Batcher<{ digest: Digest; reading: boolean }, FoundBlob | undefined>(
     async (finds) => {
       const request = { digests: finds.map(({ digest }) => digestToBytes(digest)), reading: readingIn(finds) }
@@ -207,9 +211,14 @@ export class BuildCache {
     const isFirst = this.#unreportedUses.size === 0
     this.#unreportedUses.add(digest)
     if (!isFirst) return
-    setTimeout(() => {
-      for (const used of this.#unreportedUses) this.findStored(used).catch(() => undefined)
-      this.#unreportedUses.clear()
-    }, limits.pollMs).unref()
+    setTimeout(
+      () => {
+        for (const used of this.#unreportedUses) this.findStored(used).catch(() => undefined)
+        const delayMs = Math.min(useReports.mostMs, this.#unreportedUses.size * useReports.msEach)
+        this.#nextReportMs = performance.now() + delayMs
+        this.#unreportedUses.clear()
+      },
+      Math.max(limits.pollMs, this.#nextReportMs - performance.now()),
+    ).unref()
   }
 }

@@ -34,16 +34,24 @@ export function passwordGuard(passwords: () => string[], fix: string): Guard {
   }
 }
 
-/**
- * Refuses requests from web pages. A page can make its visitor's browser call a loopback address, either directly or
- * through a host name of its own that resolves there (DNS rebinding).
- */
-export const loopbackGuard: Guard = ({ host = 'localhost', origin, 'sec-fetch-site': site, 'sec-fetch-dest': use }) => {
+/** The latest Host header that was accepted. Nearly every request has the same. */
+let lastLocalHost: string | undefined
+
+function requireLocalHost(host: string): void {
   const name = host
     .replace(/:\d*$/, '')
     .replace(/^\[(.*)\]$/, '$1')
     .toLowerCase()
   if (name !== 'localhost' && !isLoopback(name)) throw new HttpError(403, 'call this listener localhost or 127.0.0.1')
+  lastLocalHost = host
+}
+
+/**
+ * Refuses requests from web pages. A page can make its visitor's browser call a loopback address, either directly or
+ * through a host name of its own that resolves there (DNS rebinding).
+ */
+export const loopbackGuard: Guard = ({ host = 'localhost', origin, 'sec-fetch-site': site, 'sec-fetch-dest': use }) => {
+  if (host !== lastLocalHost) requireLocalHost(host)
   const isEmbedded = (site === 'cross-site' || site === 'same-site') && use !== 'document'
   if (isEmbedded || (origin !== undefined && origin !== `http://${host}`))
     throw new HttpError(403, 'web pages may not use this listener')

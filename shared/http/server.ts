@@ -75,7 +75,10 @@ export async function serveHttp(
     const serve = (request: IncomingMessage, response: ServerResponse): void => {
       try {
         guard(request.headers)
-        const [path = '', query = ''] = (request.url ?? '').split(/\?(.*)/s)
+        const { url = '' } = request
+        const mark = url.indexOf('?')
+        const path = mark < 0 ? url : url.slice(0, mark)
+        const query = url.slice(path.length + 1)
         handler({ request, response, method: request.method ?? '', path, query })?.catch((error: unknown) =>
           refuse(response, error),
         )

@@ -157,14 +157,16 @@ export class ToolRequest {
         'x-content-type-options',
         'nosniff',
       ]
-      headers.push('accept-ranges', 'bytes', 'etag', `"${record.digest}"`, ...Object.entries(extraHeaders ?? {}).flat())
+      headers.push('accept-ranges', 'bytes', 'etag', `"${record.digest}"`)
+      if (extraHeaders) headers.push(...Object.entries(extraHeaders).flat())
       if (range) headers.push('content-range', `bytes ${start}-${end - 1}/${record.size}`)
       response.writeHead(range ? 206 : 200, headers)
     }
     const hot = method === 'GET' ? (content ?? this.core.localBlobs.readNow(record)) : undefined
     if (hot || method === 'HEAD') {
       begin()
-      if (hot) response.end(hot.subarray(start, end), () => releaseBuffer(hot))
+      // The answers to requests that came together are then written together, which wakes their client less often.
+      if (hot) setImmediate(() => response.end(range ? hot.subarray(start, end) : hot, () => releaseBuffer(hot)))
       else response.end()
       return undefined
     }
