@@ -1,11 +1,10 @@
 import type { FileHandle } from 'node:fs/promises'
-import { takeBuffer } from '../../shared/base/buffers.ts'
 import { systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
 import type { BlockingFile, Disk } from '../../shared/io/disk.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
-import { type Block, BlockList, digestOf } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, checkRun, digestOf } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
 import { type CacheIndex, isVerified } from './cache-index.ts'
@@ -55,14 +54,15 @@ function ignoreUnreadable(error: unknown): undefined {
   throw error
 }
 
+const lengthOf = ({ length }: Buffer): number => length
+
 function readVerified(entry: CachedBlob, file: BlockingFile | undefined, into: Buffer): Buffer | undefined {
-  let bytes: Buffer | undefined
+  const bytes = into.subarray(0, entry.size)
   try {
-    bytes = file?.readStart(into.subarray(0, entry.size))
+    if (file?.read(0, bytes) !== entry.size) return undefined
   } catch {
     return undefined
   }
-  if (bytes?.length !== entry.size) return undefined
   const crc = blockCrc(bytes)
   if (crc === entry.crc && !entry.exported) return bytes
   if (digestOf(bytes) !== entry.digest) return undefined
@@ -152,25 +152,23 @@ export class CacheReader {
   }
 
   /**
-   * Reads a cached blob of one short block into a pooled buffer, with blocking calls. Returns `undefined` for any other
-   * blob, on any problem, and while such reads have to wait for the disk.
+   * Reads a run of a cached blob's blocks with blocking calls. `into` must have the run's length. Returns `undefined` on any
+   * problem, and while such reads have to wait for the disk.
    */
-  readShortNow(digest: Digest): Block | undefined {
+  readRunNow(entry: CachedBlob, list: BlockList, run: BlockRange, into: Buffer): Block[] | undefined {
     const { disk, entries, layout } = this.deps
-    const entry = entries.get(digest)
-    const list = entry?.size && isVerified(entry) ? BlockList.ofShort(digest, entry.size) : undefined
-    if (!entry || !list) return undefined
-    const read = (): Buffer => {
-      const file = disk.openSync(layout.blob(digest))
+    if (!entries.isCurrent(entry) || !isVerified(entry)) return undefined
+    const read = (): number => {
+      const file = disk.openSync(layout.blob(entry.digest))
       try {
-        return file.readStart(takeBuffer(entry.size))
+        return file.read(list.offset(run.first), into)
       } finally {
         file.close()
       }
     }
-    const bytes = this.#blockingReads.attempt([digest], read)?.[0]
-    if (!entry.exported) list.setCrc(0, entry.crc ?? 0)
-    return bytes && list.check(0, bytes)
+    if (this.#blockingReads.attempt([into], read, lengthOf)?.[0] !== into.length) return undefined
+    if (list.count === 1 && entry.crc) list.setCrc(0, entry.crc)
+    return checkRun(list, run, into, { rehash: entry.exported })
   }
 
   #fileOf(shared: SharedSmallFile): BlockingFile | undefined {

@@ -1,5 +1,5 @@
 import { dirname } from 'node:path'
-import { causeOf } from '../../shared/base/errors.ts'
+import { causeOf, systemCode } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
@@ -52,10 +52,14 @@ export class CacheWriter {
     const [{ path }, { allocation }, { digest, size }] = [file, file.reservation, record]
     const move = async (): Promise<void> => {
       if (entries.get(digest)) return
-      await disk.mkdir(dirname(layout.blob(digest)), { recursive: true })
-      await disk.chmod(path, 0o444)
-      const stampMs = (await disk.stat(path)).mtimeMs
-      await disk.rename(path, layout.blob(digest))
+      // The file has just been written, so these two calls find its inode in memory, and need no I/O thread.
+      disk.chmodSync(path, 0o444)
+      const stampMs = disk.statSync(path)?.mtimeMs ?? NaN
+      await disk.rename(path, layout.blob(digest)).catch(async (error: unknown) => {
+        if (systemCode(error) !== 'ENOENT') throw error
+        await disk.mkdir(dirname(layout.blob(digest)), { recursive: true })
+        await disk.rename(path, layout.blob(digest))
+      })
       if (partialAllocations.get(digest) === allocation) partialAllocations.delete(digest)
       allocation.digest = digest
       quota.space.resize(allocation, quota.costOf(size))

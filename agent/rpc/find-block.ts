@@ -1,13 +1,15 @@
 import { equals } from 'uint8arrays/equals'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { takeBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { readRun } from '../../shared/io/files.ts'
-import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import { malformed } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 
@@ -82,32 +84,63 @@ export async function findRun(
 /** How many blobs are read from disk at once for one Parts request. */
 const readConcurrency = 8
 
+/** Consecutive blocks of one blob, and the position of the first among a request's refs. */
+interface PartRun extends BlockRange {
+  digest: Digest
+  position: number
+  /** These two are set if the blob is cached, and has such blocks. */
+  entry?: CachedBlob
+  list?: BlockList
+}
+
+async function runsIn({ cache }: FindBlockDeps, refs: readonly BlockRef[]): Promise<PartRun[]> {
+  const runs: PartRun[] = []
+  refs.forEach(({ digest, index }, position) => {
+    const last = runs.at(-1)
+    if (last?.digest === digest && last.end === index) last.end++
+    else
+      runs.push({ digest, first: index, end: index + 1, position, entry: cache.entries.get(digest), list: undefined })
+  })
+  for (const run of runs) {
+    const { entry } = run
+    const list = entry && (BlockList.ofShort(entry.digest, entry.size) ?? (await cache.reader.blockList(entry)))
+    if (list && run.end <= list.count) run.list = list
+  }
+  return runs
+}
+
 /**
  * Returns the blocks that this agent has, from any blobs. It throws if they would not fit in one reply. The blocks may share
- * buffers, so the caller must be done with them all before it releases any.
+ * buffers, so the caller must be done with them all before it releases any. Those in the page cache end up side by side.
  */
 export async function findParts(deps: FindBlockDeps, refs: readonly BlockRef[]): Promise<(Block | undefined)[]> {
-  const blocks = new Array<Block | undefined>(refs.length).fill(undefined)
+  const [runs, blocks] = [await runsIn(deps, refs), new Array<Block | undefined>(refs.length).fill(undefined)]
   let plainBytes = 0
-  const add = (position: number, block: Block): void => {
-    if ((plainBytes += block.bytes.length) > limits.runBytes) throw malformed('more parts than one reply holds')
-    blocks[position] = block
+  const count = (bytes: number): number => {
+    if ((plainBytes += bytes) > limits.runBytes) throw malformed('more parts than one reply holds')
+    return plainBytes
   }
-  /** Consecutive blocks of one blob, and the position of the first among the refs. */
-  const runs: (BlockRange & { digest: Digest; position: number })[] = []
-  refs.forEach(({ digest, index }, position) => {
-    const short = index === 0 ? deps.cache.reader.readShortNow(digest) : undefined
-    const last = runs.at(-1)
-    if (short) add(position, short)
-    else if (refs[position - 1]?.digest === digest && last?.digest === digest && last.end === index) last.end++
-    else runs.push({ digest, first: index, end: index + 1, position })
-  })
-  await mapConcurrently(runs, readConcurrency, async ({ digest, first, end, position }) => {
-    const run = end - first > 1 ? await findRun(deps, digest, { first, end }, undefined, limits.runBytes) : undefined
-    for (let index = first; index < end; index++) {
-      const found = run?.blocks[index - first] ?? (await findBlock(deps, digest, index))
-      if (typeof found !== 'number') add(position + index - first, found)
-    }
-  })
+  const memory = takeBuffer(count(runs.reduce((sum, run) => sum + (run.list?.bytesIn(run) ?? 0), 0)))
+  let filled = 0
+  const readNow = (run: PartRun): boolean => {
+    const { entry, list, position } = run
+    const into = list && memory.subarray(filled, (filled += list.bytesIn(run)))
+    const read = entry && into && deps.cache.reader.readRunNow(entry, list, run, into)
+    read?.forEach((block, at) => (blocks[position + at] = block))
+    return read !== undefined
+  }
+  await mapConcurrently(
+    runs.filter((run) => !readNow(run)),
+    readConcurrency,
+    async ({ digest, first, end, position, list }) => {
+      const run = end - first > 1 ? await findRun(deps, digest, { first, end }, undefined, limits.runBytes) : undefined
+      for (let index = first; index < end; index++) {
+        const found = run?.blocks[index - first] ?? (await findBlock(deps, digest, index))
+        if (typeof found === 'number') continue
+        if (!list) count(found.bytes.length)
+        blocks[position + index - first] = found
+      }
+    },
+  )
   return blocks
 }

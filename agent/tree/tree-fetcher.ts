@@ -121,12 +121,23 @@ export class TreeFetcher {
     }
     try {
       const isSmall = ({ size }: FileRecord): boolean => size <= limits.bundledFileBytes
-      const [lacking, startMs] = [records.filter((record) => !pin(record)), performance.now()]
+      const lacking = records.filter((record) => !pin(record))
       for (const record of lacking) awaited.set(record.digest, record)
       counters.requests.hit += records.length - lacking.length
       counters.requests.miss += lacking.filter(isSmall).length
+      // The large files come first, so that a checkout copies them while the bundle is being fetched.
+      await mapConcurrently(
+        lacking.filter((record) => !isSmall(record)),
+        maxLargeFetches,
+        async (listed) => {
+          const record = await trees.recordOf(listed, context)
+          const stats = await fetcher.fetch(record, context).catch(noteRefusal)
+          if (stats) fetched.push(stats.summary)
+        },
+      )
       if (lacking.some(isSmall) && cache.entries.usage.maxBytes > 0) {
         await trackerClient.require(context)
+        const startMs = performance.now()
         const download = bundles.download(records.filter(isSmall))
         download.join(context)
         try {
@@ -137,15 +148,6 @@ export class TreeFetcher {
           await download.leave(context)
         }
       }
-      await mapConcurrently(
-        lacking.filter((record) => !isSmall(record)),
-        maxLargeFetches,
-        async (listed) => {
-          const record = await trees.recordOf(listed, context)
-          const stats = await fetcher.fetch(record, context).catch(noteRefusal)
-          if (stats) fetched.push(stats.summary)
-        },
-      )
       // A blob that is cached and still awaited has another size than the tree says, which this reports.
       for (const record of awaited.values()) pin(record)
       return await use(fetched, refusal)

@@ -1,5 +1,7 @@
 /** A read that takes longer than this has waited for the disk. One from memory takes a few microseconds. */
 const slowMs = 0.15
+/** A long read is also allowed the time to copy its bytes at this rate. */
+const copiedBytesPerMs = 1_000_000
 /** Each slow read adds 1 to a score, and every read then multiplies the score by this. */
 const decay = 0.9
 /** At this score about half of the recent reads were slow, and blocking reads pause for `pauseMs`. */
@@ -14,7 +16,11 @@ export class BlockingReads {
   #pausedUntilMs = 0
 
   /** Returns `undefined` if the caller should read asynchronously instead. That includes any failure of `read`. */
-  attempt<Key, Value>(keys: readonly Key[], read: (key: Key) => Value): Value[] | undefined {
+  attempt<Key, Value>(
+    keys: readonly Key[],
+    read: (key: Key) => Value,
+    bytesOf?: (key: Key) => number,
+  ): Value[] | undefined {
     const values: Value[] = []
     let startMs = performance.now()
     for (const key of keys) {
@@ -25,7 +31,8 @@ export class BlockingReads {
         return undefined
       }
       const endMs = performance.now()
-      this.#score = (this.#score + Number(endMs - startMs > slowMs)) * decay
+      const isSlow = endMs - startMs > slowMs + (bytesOf?.(key) ?? 0) / copiedBytesPerMs
+      this.#score = (this.#score + Number(isSlow)) * decay
       if (this.#score > mostScore) this.#pausedUntilMs = endMs + pauseMs
       startMs = endMs
     }

@@ -28,8 +28,8 @@ export const openFlags = {
 }
 
 export interface BlockingFile {
-  /** Fills `into` from the start of the file, and returns the part of it that was filled. */
-  readStart(into: Buffer): Buffer
+  /** Makes one read into `into`, and returns its length. */
+  read(position: number, into: Buffer): number
   close(): void
 }
 

@@ -3,7 +3,7 @@ import type { FileHandle } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
-import type { Block, BlockList, BlockRange } from '../model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, checkRun } from '../model/block-list.ts'
 import type { Disk } from './disk.ts'
 
 /** Opens a file, passes it to `use`, and closes it afterwards. */
@@ -98,13 +98,5 @@ export async function writeDurably(disk: Disk, path: string, text: string, mode 
  * `undefined` if any is wrong.
  */
 export async function readRun(file: FileHandle, list: BlockList, run: BlockRange): Promise<Block[] | undefined> {
-  const start = list.offset(run.first)
-  const bytes = await readAt(file, start, list.bytesIn(run))
-  const blocks: Block[] = []
-  for (let index = run.first; index < run.end; index++) {
-    const block = list.check(index, bytes.subarray(list.offset(index) - start, list.offset(index + 1) - start))
-    if (!block) return undefined
-    blocks.push(block)
-  }
-  return blocks
+  return checkRun(list, run, await readAt(file, list.offset(run.first), list.bytesIn(run)))
 }

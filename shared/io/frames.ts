@@ -6,7 +6,10 @@ import { limits } from '../base/limits.ts'
 export interface Frame {
   header: Buffer
   payload: Buffer
-  /** The time from a long frame's first byte to its last. It is 0 for a short frame. */
+  /**
+   * How long this thread was idle between a long frame's first byte and its last, which is the time that it waited for the
+   * link. It is 0 for a short frame.
+   */
   transitMs: number
 }
 
@@ -19,6 +22,9 @@ export interface FrameBounds {
 export const memberBounds: FrameBounds = { headerBytes: limits.maxHeaderBytes, payloadBytes: limits.runBytes }
 
 const prefixBytes = 8
+const leastTransitMs = 0.01
+
+const idleMs = (): number => performance.eventLoopUtilization().idle
 
 function checkBounds(headerBytes: number, payloadBytes: number, bounds: FrameBounds): void {
   if (headerBytes <= bounds.headerBytes && payloadBytes <= bounds.payloadBytes) return
@@ -64,10 +70,10 @@ export class FrameDecoder {
         const payloadBytes = this.#prefix.readUInt32BE(4)
         checkBounds(headerBytes, payloadBytes, this.bounds)
         this.#target = takeBuffer(headerBytes + payloadBytes)
-        this.#startMs = payloadBytes >= limits.minBlockBytes ? performance.now() : undefined
+        this.#startMs = payloadBytes >= limits.minBlockBytes ? idleMs() : undefined
       } else {
         this.#target = this.#prefix
-        const transitMs = this.#startMs === undefined ? 0 : performance.now() - this.#startMs
+        const transitMs = this.#startMs === undefined ? 0 : Math.max(leastTransitMs, idleMs() - this.#startMs)
         onFrame({ header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes), transitMs })
       }
     }

@@ -34,7 +34,7 @@ export const nodeDisk: Disk = {
   openSync(path) {
     const fd = openSync(path, 'r')
     return {
-      readStart: (into) => into.subarray(0, readSync(fd, into, 0, into.length, 0)),
+      read: (position, into) => readSync(fd, into, 0, into.length, position),
       close: () => closeSync(fd),
     }
   },

@@ -81,6 +81,27 @@ export function blocksOf(segment: Buffer, list: BlockList): Block[] {
   return blocks
 }
 
+/**
+ * Splits the bytes of a run into its blocks, and checks each as `BlockList.check` does, or with `rehash` by its hash.
+ * Returns `undefined` if any is wrong.
+ */
+export function checkRun(
+  list: BlockList,
+  run: BlockRange,
+  bytes: Buffer,
+  { rehash } = { rehash: false },
+): Block[] | undefined {
+  const [start, blocks] = [list.offset(run.first), [] as Block[]]
+  for (let index = run.first; index < run.end; index++) {
+    const part =
+      run.end === run.first + 1 ? bytes : bytes.subarray(list.offset(index) - start, list.offset(index + 1) - start)
+    const block = rehash ? list.verify(index, part) : list.check(index, part)
+    if (!block) return undefined
+    blocks.push(block)
+  }
+  return blocks
+}
+
 const noEntries = Buffer.alloc(0)
 
 /**

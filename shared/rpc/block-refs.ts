@@ -49,6 +49,29 @@ export function joinEncodedBlocks(encodedBlocks: readonly (Pick<EncodedBlock, 'b
 }
 
 /**
+ * Like `joinEncodedBlocks`, but copies nothing if the blocks lie side by side already. It takes over `read`, which are the
+ * blocks as they were before any was compressed.
+ */
+export function joinParts(
+  encodedBlocks: readonly (Pick<EncodedBlock, 'bytes'> | undefined)[],
+  read: readonly (Pick<EncodedBlock, 'bytes'> | undefined)[],
+): { payload: Buffer; lengths: number[] } {
+  const { buffer, byteOffset: start = 0 } = read[0]?.bytes ?? {}
+  let end = start
+  const isNext = (block: Pick<EncodedBlock, 'bytes'> | undefined, position: number): boolean => {
+    const bytes = block?.bytes
+    if (!bytes || bytes !== read[position]?.bytes || bytes.buffer !== buffer || bytes.byteOffset !== end) return false
+    end += bytes.length
+    return true
+  }
+  if (buffer && encodedBlocks.every(isNext))
+    return { payload: Buffer.from(buffer, start, end - start), lengths: read.map((block) => block?.bytes.length ?? 0) }
+  const joined = joinEncodedBlocks(encodedBlocks)
+  for (const block of read) if (block) releaseBuffer(block.bytes)
+  return joined
+}
+
+/**
  * Splits a payload into encoded blocks. A block that is shorter than its plain length is a zstd frame. `lengths` need
  * not be trusted, since false ones only give blocks that fail verification.
  */

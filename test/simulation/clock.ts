@@ -90,6 +90,7 @@ export function installClock() {
   performance.now = () => clock.nowMs
   Date.now = () => epochMs + Math.floor(clock.nowMs)
   // Work takes no virtual time, so the host is always idle. The real load would decide whether blocks are compressed.
+  performance.eventLoopUtilization = () => ({ idle: clock.nowMs })
   os.cpus = () => [{ times: { idle: clock.nowMs } }]
   syncBuiltinESMExports()
   // In a real daemon either would end the process.

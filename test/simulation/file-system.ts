@@ -168,7 +168,7 @@ export function fileSystemOn(storage) {
     readSync: ({ node }, position, into) => (chance(0.5) ? 0 : node.bytes.subarray(position).copy(into)),
     openSync(path) {
       const node = storage.need(path)
-      return { readStart: (into) => into.subarray(0, node.bytes.copy(into)), close() {} }
+      return { read: (position, into) => node.bytes.subarray(position).copy(into), close() {} }
     },
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
     chmodSync: (path, mode) => operations.chmod(storage, path, mode),

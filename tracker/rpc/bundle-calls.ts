@@ -1,10 +1,9 @@
 import { inShares } from '../../shared/async/batcher.ts'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { compressAllForLink } from '../../shared/io/compression.ts'
 import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
-import { decodeBlockRefs, joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
+import { decodeBlockRefs, joinParts } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, malformed } from '../../shared/wire/codec.ts'
@@ -33,12 +32,9 @@ export function partsHandler(
     })
     const send = await pacer.acquire(member.id, context)
     const blocks = await catalog.readBlocks(refs, lists)
-    const { payload, lengths } = joinEncodedBlocks(await compressAllForLink(blocks, request.linkBytesPerMs))
+    const { payload, lengths } = joinParts(await compressAllForLink(blocks, request.linkBytesPerMs), blocks)
     refs.forEach(({ index }, position) => {
-      const block = blocks[position]
-      if (!block) return
-      onSent(lists[position]?.length(index) ?? 0)
-      releaseBuffer(block.bytes)
+      if (blocks[position]) onSent(lists[position]?.length(index) ?? 0)
     })
     send(payload)
     return { lengths, takesRuns: true }

@@ -160,7 +160,9 @@ export class BlockStore {
    */
   async readMany(keys: readonly string[]): Promise<(EncodedBlock | undefined)[]> {
     const entries = await this.index.entriesOf(keys)
-    return this.volumes.readMany(keys.map((key, position) => this.#unsynced.get(key) ?? entries[position]?.place))
+    const places = keys.map((key, position) => this.#unsynced.get(key) ?? entries[position]?.place)
+    const joined = places.every((place) => place !== undefined) ? await this.volumes.readJoined(places) : undefined
+    return joined ?? this.volumes.readMany(places)
   }
 
   /** Marks the blocks of missing or truncated volumes as lost. Otherwise they would count as present until read. */

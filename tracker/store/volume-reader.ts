@@ -1,8 +1,9 @@
 import type { FileHandle } from 'node:fs/promises'
-import { takeBuffer } from '../../shared/base/buffers.ts'
+import { releaseBuffer, takeBuffer } from '../../shared/base/buffers.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { FileHandleCache } from '../../shared/io/file-handle-cache.ts'
 import { readInto } from '../../shared/io/files.ts'
@@ -69,6 +70,33 @@ export class VolumeReader {
     })
     await Promise.all(spans.map((span) => this.#fill(span)))
     return places.map((place, position) => place && blockIn(spanOf[position] as Span, place))
+  }
+
+  /**
+   * Like `readMany`, with blocking calls that put the blocks side by side, as a reply needs them. Returns `undefined` on any
+   * problem, and while such reads have to wait for the disk.
+   */
+  async readJoined(places: readonly BlockLocation[]): Promise<EncodedBlock[] | undefined> {
+    const memory = takeBuffer(places.reduce((sum, { length }) => sum + length, 0))
+    let filled = 0
+    const blocks = places.map((place) => ({
+      place,
+      zstd: place.zstd,
+      bytes: memory.subarray(filled, (filled += place.length)),
+    }))
+    for (const volume of new Set(places.map((place) => place.volume))) {
+      const readAll = (file: FileHandle): Promise<boolean[] | undefined> =>
+        Promise.resolve(
+          this.#blockingReads.attempt(
+            blocks.filter(({ place }) => place.volume === volume),
+            ({ place, bytes }) => this.disk.readSync(file, place.offset, bytes) === place.length,
+            ({ place }) => place.length,
+          ),
+        )
+      const areWhole = await this.#files.use(this.pathOf(volume), readAll).catch(() => undefined)
+      if (!areWhole?.every(Boolean)) return void releaseBuffer(memory)
+    }
+    return blocks.every(({ place, bytes }) => blockCrc(bytes) === place.crc) ? blocks : undefined
   }
 
   async #fill(span: Span): Promise<void> {

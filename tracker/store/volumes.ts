@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { diskSpace, syncDirectory, withFile } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
@@ -288,6 +289,10 @@ export class Volumes {
 
   readMany(places: readonly (BlockLocation | undefined)[]): Promise<(ReadBlock | undefined)[]> {
     return this.#reader.readMany(places)
+  }
+
+  readJoined(places: readonly BlockLocation[]): Promise<EncodedBlock[] | undefined> {
+    return this.#reader.readJoined(places)
   }
 
   async #onDisk(): Promise<number[]> {
