@@ -1,8 +1,11 @@
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
+import { once } from 'node:events'
 import * as fs from 'node:fs'
+import { connect, createServer } from 'node:net'
 import { join } from 'node:path'
 import { test } from 'node:test'
+import * as library from '../../client/index.ts'
 import { assertFailure, root, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
 import { agent, archive, checkOut, cluster, fresh, publisher, putManifest } from '../support/tree-farm.ts'
@@ -167,4 +170,45 @@ test('a weed keeps the files of a listed tree in the origin that nobody has aske
   const id = await cluster.place('new.isolated', JSON.stringify({ files: { file: entryFor('listed in the origin') } }))
   await cluster.weed({ keep: [id] })
   assert.equal((await checkOut(id)).files, 1)
+})
+
+/** Archives through a proxy of the agent's socket, which awaits `before` with each request's name. Returns the names too. */
+async function archiveThroughProxy(t, source, options, before = () => {}) {
+  const [socket, operations] = [fresh(), []]
+  const proxy = createServer(async (client) => {
+    const [request] = await once(client, 'data')
+    client.pause()
+    const operation = /"operation":"(\w+)"/.exec(request)[1]
+    operations.push(operation)
+    await before(operation)
+    const onward = connect(publisher.socket).on('error', () => client.destroy())
+    onward.write(request)
+    client
+      .on('error', () => onward.destroy())
+      .pipe(onward)
+      .pipe(client)
+  })
+  t.after(() => proxy.close())
+  await once(proxy.listen(socket), 'listening')
+  return { ...(await library.archive(source, { socket, ...options })), operations }
+}
+
+test("a tree's files are renewed after its manifest only with --ttl, or if a weed has run meanwhile", async (t) => {
+  const sourceOf = (name) => makeTree(fresh(), { one: `${name} one`, other: `${name} other` })
+  const lastOf = async (...args) => (await archiveThroughProxy(t, ...args)).operations.slice(-2)
+  assert.deepEqual(await lastOf(sourceOf('quiet')), ['put', 'publishState'])
+  assert.deepEqual(await lastOf(sourceOf('expiring'), { ttlMs: 60_000 }), ['put', 'renew'])
+
+  const source = sourceOf('weeded')
+  const weedFirst = (operation) => operation === 'put' && cluster.weed({ keep: [idOf(Buffer.from('nothing'))] })
+  const { id, bytes, sentBytes } = await archiveThroughProxy(t, source, {}, weedFirst)
+  assert.equal(sentBytes, 2 * bytes)
+  diffTrees(source, (await checkOut(id)).path)
+})
+
+test('a blob is executable if any of its files is, even one that is hashed after the blob has been sent', async () => {
+  const between = Object.fromEntries(Array.from({ length: 1100 }, (_, number) => [`m/${number}`, `between ${number}`]))
+  await archive({ a: 'at both ends', ...between, z: ['at both ends', 0o755] })
+  const { executable } = await agent.prefetch(idOf(Buffer.from('at both ends')))
+  assert.equal(executable, true)
 })

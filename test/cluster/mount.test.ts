@@ -126,6 +126,35 @@ describe('the mount', { skip }, () => {
     assert.deepEqual(await cachedNames(), Object.keys(files).slice(0, 80))
   })
 
+  test('a reader that goes through a tree has the next directories fetched for it, large files too', async () => {
+    const files = { 'd5/large': seededBytes(2 * MiB, 'scanned and large') }
+    for (let directory = 0; directory < 7; directory++)
+      for (let number = 0; number < 24; number++)
+        files[`d${directory}/${number}`] = seededBytes(60 * KiB, `scanned ${directory} ${number}`)
+    const top = treePath(await publisher.archive(makeTree(cluster.path('scanned'), files)))
+    for (const name of Object.keys(files).filter((name) => name < 'd4'))
+      assert.deepEqual(await fs.readFile(join(top, name)), files[name])
+    await until('the rest is fetched', async () => {
+      const digests = new Set((await agent.list()).map(({ digest }) => digest))
+      return Object.entries(files).every(([name, bytes]) => name < 'd4' || digests.has(idOf(bytes)))
+    })
+    diffTrees(cluster.path('scanned'), top)
+  })
+
+  test('a short file that was fetched for an open stays readable when its tree is weeded', async () => {
+    const bytes = seededBytes(60 * KiB, 'short and weeded')
+    const file = await fs.open(
+      join(treePath(await publisher.archive(makeTree(cluster.path('short'), { file: bytes }))), 'file'),
+    )
+    try {
+      await until('it is cached', async () => (await agent.list()).some(({ digest }) => digest === idOf(bytes)))
+      await cluster.weed({ keep: [idOf(Buffer.from('nothing'))] })
+      assert.deepEqual(await file.readFile(), bytes)
+    } finally {
+      await file.close()
+    }
+  })
+
   test('a small cached file that has rotted is read right', async () => {
     const bytes = seededBytes(200 * KiB, 'rots under the mount')
     const tree = await publisher.archive(makeTree(cluster.path('rots'), { file: bytes }))
