@@ -65,7 +65,7 @@ async function load(): Promise<Libc> {
     fcntl,
     syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
     dropPages: (fd, offset, length) =>
-      new Promise((resolve) => fadvise.async(fd, offset, length, POSIX_FADV_DONTNEED, () => resolve())),
+      new Promise((resolve) => void fadvise.async(fd, offset, length, POSIX_FADV_DONTNEED, () => resolve())),
     readIfReady: (fd, into) => {
       const length = read(fd, into, into.length) as number
       if (length >= 0) return length

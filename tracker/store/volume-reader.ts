@@ -94,7 +94,9 @@ export class VolumeReader {
           ),
         )
       const areWhole = await this.#files.use(this.pathOf(volume), readAll).catch(() => undefined)
-      if (!areWhole?.every(Boolean)) return void releaseBuffer(memory)
+      if (areWhole?.every(Boolean)) continue
+      releaseBuffer(memory)
+      return undefined
     }
     return blocks.every(({ place, bytes }) => blockCrc(bytes) === place.crc) ? blocks : undefined
   }
