@@ -44,6 +44,8 @@ const [lan, bars] = [new Lan(17), []]
 process.on('exit', () => lan.close())
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1))
 for (const name of positionals.length > 0 ? positionals : Object.keys(cases)) {
+  // The case before may have left some links slow.
+  lan.shape(lan.hosts, undefined)
   await cases[name](
     lan,
     (...cells) => console.log(`| ${cells.join(' | ')} |`),
