@@ -26,6 +26,29 @@ const healthOf = async ({ tracker }) => (await http('GET', `${tracker.url}/healt
 const lookUp = async ({ connection }, id) =>
   (await connection.call('lookup', { ids: [id], prompt: true })).answers[0].outcome
 
+/** Reads a file in /proc for each thread of a process. A thread that ends meanwhile is left out. */
+const ofThreads = (pid, name) =>
+  fs.readdirSync(`/proc/${pid}/task`).flatMap((thread) => {
+    try {
+      return fs.readFileSync(`/proc/${pid}/task/${thread}/${name}`, 'utf8')
+    } catch {
+      return []
+    }
+  })
+
+/**
+ * Stops a FUSE server at a moment when it has no request from `clientPid`. The kernel would not let that process exit, even
+ * by SIGKILL, before the server had answered a request that it had already read.
+ */
+const stopBetweenRequests = (server, clientPid) =>
+  until('the file server has stopped between requests', async () => {
+    server.kill('SIGSTOP')
+    await until('its threads have stopped', () => ofThreads(server.pid, 'stat').every((line) => line.includes(') T ')))
+    const isIdle = !ofThreads(clientPid, 'wchan').some((place) => /request_wait_answer|fuse/.test(place))
+    if (!isIdle) server.kill('SIGCONT')
+    return isIdle
+  })
+
 /** Each puts a file system on a directory of the origin, and returns the ways to take it away and to bring it back. */
 const mounts = {
   'the origin, bound from its own file system': ['', (cluster) => cluster.path('export')],
@@ -211,7 +234,7 @@ test(
       assert.equal((await http('PUT', url, { body: `${text} of a tool` })).status, 200)
     }
 
-    server.child.kill('SIGSTOP')
+    await stopBetweenRequests(server.child, tracker.pid)
     // These take every thread and every lookup slot that the origin can have. The kernel knows nothing of these names.
     const lookups = names.map((name, number) => lookUp(members[number % members.length], `path:new-${name}`))
     await useStore('before the hang is noticed')
