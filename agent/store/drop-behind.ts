@@ -6,6 +6,8 @@ import type { OfferExtent } from './blob-reader.ts'
 const slowBytesPerMs = 500_000
 /** The rate is judged only after this much, so a shorter blob stays in memory. */
 const leastBytes = 32 * MiB
+/** The longest extent of a download whose pages may be dropped, which happens only between extents. */
+export const dropStepBytes = 8 * MiB
 
 /**
  * Wraps the offers of a download's extents. While the client is slow to copy them, the download's own pages are dropped

@@ -19,7 +19,7 @@ import {
   type ReadRange,
   SourceLost,
 } from './blob-reader.ts'
-import { withDropBehind } from './drop-behind.ts'
+import { dropStepBytes, withDropBehind } from './drop-behind.ts'
 
 interface BlockSupply {
   /** Asks for blocks ahead of their reads. */
@@ -83,9 +83,8 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
   const stats = await file.handle.stat().catch(() => undefined)
   if (!stats) return range
   const { dev, ino } = stats
-  const maxBytes = file.isComplete ? limits.extentBytes.cached : limits.extentBytes.download
   while (first < last) {
-    const end = await file.whenPresent({ first, end: list.runEnd({ first, end: last }, maxBytes) })
+    const end = await file.whenPresent({ first, end: list.runEnd({ first, end: last }, limits.extentBytes) })
     const [path, lengths, crcs] = [file.sharedPath(), [] as number[], [] as number[]]
     for (let index = first; index < end && list.crc(index) !== 0; index++) {
       lengths.push(list.length(index))
@@ -178,7 +177,11 @@ export class DownloadReader implements BlobReader {
     }
     const list = await this.list(context)
     const file = isSequential && download.file
-    const whenPresent = (blocks: BlockRange): Promise<number> => download.whenPresent(blocks, signal)
+    const whenPresent = ({ first, end }: BlockRange): Promise<number> =>
+      download.whenPresent(
+        { first, end: download.isForwarding ? list.runEnd({ first, end }, dropStepBytes) : end },
+        signal,
+      )
     const rest =
       offer && file
         ? await offerRange(

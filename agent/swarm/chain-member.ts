@@ -49,10 +49,9 @@ export class ChainMember {
     this.#relay = streams.openRelay({ list: job.list, file: job.partial.handle, isComplete: false, onReport })
   }
 
-  /** How much of the blob has been received, and forwarded if there is a next agent. It is 0 once the chain has broken. */
-  get passedBytes(): number {
-    if (this.#isBroken) return 0
-    return this.#sending ? this.#sentBytes : this.job.list.offset(this.#stored.blocks)
+  /** How much of the blob has gone to the next agent. It is 0 if there is none, and once the chain has broken. */
+  get forwardedBytes(): number {
+    return this.#isBroken ? 0 : this.#sentBytes
   }
 
   get #isBroken(): boolean {

@@ -103,9 +103,14 @@ export class Download extends SharedFetch {
       .catch((error: unknown) => this.isFinished || this.abortController.abort(error))
   }
 
-  /** Drops the start of the file from the page cache, as far as no peer is about to need it. In a mesh, that is none of it. */
+  /** Whether the download is a link of a chain, with another agent after it. */
+  get isForwarding(): boolean {
+    return (this.#chainMember?.forwardedBytes ?? 0) > 0
+  }
+
+  /** Drops the start of the file from the page cache, as far as it has been forwarded. */
   dropPagesBefore(end: number): void {
-    this.#partial?.dropPagesBefore(Math.min(end, this.#chainMember?.passedBytes ?? 0))
+    this.#partial?.dropPagesBefore(Math.min(end, this.#chainMember?.forwardedBytes ?? 0))
   }
 
   offerStream(): OfferedStream | undefined {

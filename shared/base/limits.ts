@@ -416,7 +416,7 @@ export const limits = {
   /** How far a read fetches ahead of its reader. It hides the network's delay at the cost of this much memory. */
   readAheadBytes: 8 * MiB,
   /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
-  extentBytes: { cached: 256 * MiB, download: 8 * MiB },
+  extentBytes: 256 * MiB,
   /** About the shortest cached blob that `get -o` has the kernel copy. For a shorter one, the further calls cost more than that saves. */
   kernelCopyBytes: 8 * MiB,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */

@@ -6,7 +6,7 @@ Object.assign(limits, {
   averageBlockBytes: 512,
   maxBlockBytes: 1024,
   runBytes: 4096,
-  extentBytes: { cached: 6000, download: 4000 },
+  extentBytes: 6000,
   streamedBytes: 6000,
   streamReportBytes: 2048,
   relayFrameBytes: 2048,
