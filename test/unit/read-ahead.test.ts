@@ -70,6 +70,6 @@ test('whatever is opened, a scan fetches at most three times as much, and stays 
     if (counts.scannedBytes > 0) scans++
   }
   const steps = fc.array(fc.constantFrom(1, 1, 1, 1, 7), { minLength: 40, maxLength: 100 })
-  fc.assert(fc.property(tree, steps, fc.constantFrom(8 * MiB, 64 * MiB), check), seeded)
+  fc.assert(fc.property(tree, steps, fc.constantFrom(8 * MiB, 64 * MiB), check), seeded(100))
   assert.ok(scans > 10)
 })
