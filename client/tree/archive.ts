@@ -132,15 +132,17 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
 
   const publisher = new ContentPublisher({ ...options, algo, maxBatchBytes })
   const contents = new Map<string, Content>()
-  /** The blobs that the publisher has not had, or has had before a later file made them executable. */
   const unsent: Content[] = []
+  /** Blobs that a later file has made executable. The publisher may have had them already, so they are renewed last. */
+  const madeExecutable: Content[] = []
   const send = (some: Iterable<Content>): void => {
     for (const content of some) publisher.add(content)
   }
   // While no file has had to be read, nothing is sent. The tree is then likely to exist, and one pass renews it.
   const onHashed = ({ file, hash, wasRead, bytes }: HashedFile): void => {
     const [earlier, executable] = [contents.get(hash), (file.mode & 0o111) !== 0]
-    if (!earlier || (executable && !earlier.executable)) {
+    if (earlier && executable && !earlier.executable) madeExecutable.push(Object.assign(earlier, { executable }))
+    if (!earlier) {
       const content = { id: idOf(hash), file, executable, bytes }
       contents.set(hash, content)
       unsent.push(content)
@@ -161,7 +163,7 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
     // The files must not expire before the manifest. And a weed that began before the manifest was published does not know
     // it, but spares any blob that is renewed after it began.
     const areSafe = ttlMs === undefined && weedMark !== '' && weedMark === (await publishState(quiet)).weedMark
-    send(areSafe ? unsent : contents.values())
+    send(areSafe ? new Set([...unsent, ...madeExecutable]) : contents.values())
     const sentBytes = await publisher.flush()
     if (header.includes.length > 0) await renewTree(id)
     const bytes = walked.files.reduce((sum, { size }) => sum + size, 0)

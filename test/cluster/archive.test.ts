@@ -212,3 +212,9 @@ test('a blob is executable if any of its files is, even one that is hashed after
   const { executable } = await agent.prefetch(idOf(Buffer.from('at both ends')))
   assert.equal(executable, true)
 })
+
+test('a blob is sent once, though only its second file is executable', async () => {
+  const content = 'plain, and then executable'
+  assert.equal((await archive({ a: content, b: [content, 0o755] })).sentBytes, content.length)
+  assert.equal((await agent.prefetch(idOf(Buffer.from(content)))).executable, true)
+})
