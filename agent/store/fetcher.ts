@@ -1,3 +1,4 @@
+import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { RequestContext } from '../base/request-context.ts'
@@ -5,14 +6,7 @@ import type { Cache } from '../cache/cache.ts'
 import { requestForReadThrough } from '../swarm/file-request.ts'
 import type { TransferStats } from '../swarm/transfer-stats.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import {
-  type AccessPattern,
-  type BlobReader,
-  type Deliver,
-  type OfferExtent,
-  readBuffer,
-  type ReadRange,
-} from './blob-reader.ts'
+import type { AccessPattern, BlobReader, Deliver, OfferExtent, ReadRange } from './blob-reader.ts'
 import { type FallbackDeps, FallbackReader } from './fallback-reader.ts'
 import { RandomAccessReader } from './random-access-reader.ts'
 
@@ -84,6 +78,15 @@ export class Fetcher {
   /** For a blob that is known to be small enough to hold in memory. */
   async readWhole(record: FileRecord, context: RequestContext): Promise<Buffer> {
     const reader = this.open(record, 'sequential', context.timeoutMs)
-    return readBuffer(reader, { start: 0, end: record.size }, context).finally(() => reader.close())
+    // `readBuffer` would hold every block until the last had come, and so take twice a long manifest's memory.
+    const whole = Buffer.allocUnsafe(record.size)
+    let filled = 0
+    const deliver: Deliver = (bytes) => {
+      filled += bytes.copy(whole, filled)
+      releaseBuffer(bytes)
+      return Promise.resolve()
+    }
+    await reader.read({ start: 0, end: record.size }, context, deliver).finally(() => reader.close())
+    return whole.subarray(0, filled)
   }
 }
