@@ -114,8 +114,7 @@ describe('the mount', { skip }, () => {
     await assert.rejects(fs.stat(join(top, 'near/absent')), { code: 'ENOENT' })
     await read('near/7')
     assert.equal((await receivedBy(agent)) - earlier, fileBytes)
-    // A read would fetch the file by itself if its group were slow to come, so the second file is only opened.
-    await (await fs.open(join(top, 'near/8'))).close()
+    await read('near/8')
     const cachedNames = async () => {
       const digests = new Set((await agent.list()).map(({ digest }) => digest))
       return Object.keys(files).filter((name) => digests.has(idOf(files[name])))

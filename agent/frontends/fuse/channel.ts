@@ -10,6 +10,8 @@ import { decodeRequest, headerBytes, Ioctl, type Request, writeHeader } from './
 
 export type Errno = keyof typeof constants.errno
 
+const noBody = Buffer.alloc(0)
+
 /** Exchanges messages with the kernel on a FUSE descriptor. Requests are read and answered on the event loop. */
 export class FuseChannel {
   readonly #buffer = Buffer.allocUnsafe(limits.minBlockBytes)
@@ -48,15 +50,15 @@ export class FuseChannel {
   reply({ unique }: Request, outcome: Buffer | Errno): boolean {
     try {
       if (this.#closed) return false
-      const length = typeof outcome === 'string' ? 0 : outcome.length
+      const body = typeof outcome === 'string' ? noBody : outcome
       const status = typeof outcome === 'string' ? -constants.errno[outcome] : 0
-      const message = writeHeader(this.#shortReply, unique, status, length)
-      if (typeof outcome !== 'string' && headerBytes + length > message.length) {
-        writevSync(this.fd, [message.subarray(0, headerBytes), outcome])
-        return true
+      const message = writeHeader(this.#shortReply, unique, status, body.length)
+      if (headerBytes + body.length > message.length) {
+        writevSync(this.fd, [message.subarray(0, headerBytes), body])
+      } else {
+        message.set(body, headerBytes)
+        writeSync(this.fd, message, 0, headerBytes + body.length, null)
       }
-      if (typeof outcome !== 'string') message.set(outcome, headerBytes)
-      writeSync(this.fd, message, 0, headerBytes + length, null)
       return true
     } catch {
       return false
