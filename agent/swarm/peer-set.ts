@@ -1,3 +1,4 @@
+import { limits } from '../../shared/base/limits.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 
 /** A peer that a download is connected to or is dialling, with the scheduler's state for it. */
@@ -38,11 +39,13 @@ const maxPeers = { neighbours: 8, candidates: 32 }
 
 /**
  * A handshake costs both sides CPU, and in a herd all agents start at once. So a download dials only `initialPeers` at
- * first, to get blocks flowing, and then one peer at a time while it has capacity for more requests. Each dial waits
- * for the previous peer to answer, and then for `pauseFactor` times as long as that took. Dials are never held more
- * than `maxPauseMs` apart.
+ * first, to get blocks flowing, and then one peer at a time. Each dial waits for the previous peer to answer, and then
+ * for `pauseFactor` times as long as that took. Dials are never held more than `maxPauseMs` apart.
+ *
+ * A download with no capacity for more requests stops at `leastPeers`. It does not stop sooner, because its window may
+ * only be full of requests that queue at slow neighbours.
  */
-const dialPacing = { initialPeers: 2, pauseFactor: 2, maxPauseMs: 700 }
+const dialPacing = { initialPeers: 2, leastPeers: limits.downloadWindow.least, pauseFactor: 2, maxPauseMs: 700 }
 
 export function offers({ has }: Neighbour, index: number): boolean {
   return has === 'all' || has.has(index)
@@ -92,7 +95,8 @@ export class PeerSet {
   /** Turns candidates into neighbours, as far as `dialPacing` allows. Returns the peers to dial. */
   addNeighbours(nowMs: number, hasCapacity: boolean): Peer[] {
     if (this.members.length >= maxPeers.neighbours || this.#candidates.length === 0) return []
-    const due = hasCapacity && nowMs >= this.#nextDialMs ? 1 : 0
+    const wantsMore = hasCapacity || this.members.length < dialPacing.leastPeers
+    const due = wantsMore && nowMs >= this.#nextDialMs ? 1 : 0
     const added = this.#unbannedCandidates(nowMs).splice(
       0,
       Math.max(due, dialPacing.initialPeers - this.members.length),

@@ -36,7 +36,8 @@ test('eight agents that ask at once for a new file all get it, for at most 1.1 c
 
   await t.test('from several peers each, if upload limits rule a chain out', async () => {
     await Promise.all(agents.map((agent) => agent.stop()))
-    for (const agent of agents) agent.args.push('--upload-limit', '10G')
+    // At this rate the download lasts several times as long as an agent takes to dial its neighbours.
+    for (const agent of agents) agent.args.push('--upload-limit', '10M')
     await Promise.all(agents.map((agent) => agent.start().then(() => agent.connected())))
     const sources = await fetchTogether(seededBytes(100 * MiB, 'mesh'))
     assert.ok(Math.min(...sources) >= 3, `${sources}`)

@@ -95,6 +95,23 @@ test("a peer's share follows its rate, and the tracker sends nothing", () => {
   assert.ok(blocks.fast > 4 * blocks.slow && blocks.slow > 100, JSON.stringify(blocks))
 })
 
+test('a download whose window is full of requests to two slow peers goes on dialling others', () => {
+  const scheduler = new Scheduler(1000, seededRandom(1))
+  scheduler.addCandidates([...'abcdefgh'].map((id) => peer(id, true)))
+  const [answers, freeAtMs, sources] = [new Map(), {}, new Set()]
+  for (let nowMs = 0; nowMs < 3000; nowMs += 10) {
+    for (const [answer, dueMs] of answers) if (dueMs <= nowMs && answers.delete(answer)) answer(nowMs)
+    for (const { kind, peerId, request } of scheduler.next(nowMs)) {
+      if (kind === 'watch') answers.set((atMs) => scheduler.onHave(peerId, 'all', atMs), nowMs + 100)
+      if (request?.to !== 'peer') continue
+      sources.add(request.peerId)
+      freeAtMs[request.peerId] = Math.max(freeAtMs[request.peerId] ?? 0, nowMs) + 50
+      answers.set((atMs) => scheduler.delivered(request, block(request.index), 300_000, atMs), freeAtMs[request.peerId])
+    }
+  }
+  assert.ok(sources.size >= 5, `${[...sources]}`)
+})
+
 test('a request that is never answered is hedged, and its peer reported even after the download is done', () => {
   const { doneMs, reports } = race(10, { good: 20, stuck: Infinity, tracker: 10 })
   assert.ok(doneMs < 400, `${doneMs} ms`)
