@@ -325,7 +325,7 @@ export class Scheduler {
         this.#inFlight.peer--
         this.#picker.adjustRequested(runOf(request), -1)
       }
-      if (waitedMs > lateMs) pending.from.lagging = true
+      if (waitedMs > lateMs) Object.assign(pending.from, { lagging: true, backoffMs: 0 })
       // Until a first block has arrived, a long wait may be caused by this host's own link.
       if (waitedMs > giveUpMs && this.#meanBlockMs !== undefined)
         this.failed(request.peerId, 'slow', request.index, nowMs)
@@ -360,9 +360,9 @@ export class Scheduler {
       (neighbour) =>
         hasRoom(neighbour) && neighbour.hedged === 0 && nowMs >= neighbour.backoffUntilMs && offersAny(neighbour),
     )
-    eligible.sort(
-      (neighbour, other) => Number(neighbour.lagging) - Number(other.lagging) || neighbour.requests - other.requests,
-    )
+    // One that was late goes last. One that only declined has waited out its backoff, and is tried like the others.
+    const wasLate = ({ lagging, backoffMs }: Neighbour): number => Number(lagging && backoffMs === 0)
+    eligible.sort((neighbour, other) => wasLate(neighbour) - wasLate(other) || neighbour.requests - other.requests)
     while (eligible.length > 0) {
       eligible = eligible.filter((from) => {
         if (this.#inFlight.peer >= size) return false
@@ -378,15 +378,12 @@ export class Scheduler {
   }
 
   /**
-   * Asks idle neighbours for have messages, if there is room for more requests. Other neighbours need no polling,
-   * because a have message comes with each block.
+   * Asks idle neighbours for have messages. Other neighbours need no polling, because a have message comes with each
+   * block. A full window makes polls rare but does not stop them, because its requests may be queued at slow neighbours.
    */
   #pollForHaves(nowMs: number): void {
-    if (this.#inFlight.peer >= this.#window.size) return
-    const intervalMs = Math.min(
-      this.#durationMs(this.#tracker.exhausted ? tuning.finalHavePoll : tuning.havePoll),
-      tuning.hedge.minMs / 2,
-    )
+    const poll = this.#tracker.exhausted ? tuning.finalHavePoll : tuning.havePoll
+    const intervalMs = this.#inFlight.peer < this.#window.size ? this.#durationMs(poll) : tuning.havePoll.maxMs
     for (const neighbour of this.#peerSet.members) {
       if (neighbour.has === 'all' || neighbour.requests > 0 || nowMs - neighbour.lastHaveMs < intervalMs) continue
       neighbour.lastHaveMs = Infinity

@@ -18,9 +18,9 @@ export const tuning = {
   /** After this long with no block expected, the tracker is asked for blocks that it has already sent to others. */
   stall: { blockTimes: 4, minMs: 2000, maxMs: 6000 },
   /** The interval at which an idle neighbour is polled for have messages. */
-  havePoll: { blockTimes: 1, minMs: 5 },
+  havePoll: { blockTimes: 1, minMs: 5, maxMs: 500 },
   /** Replaces `havePoll` once the tracker has sent every block. It is shorter, because the download is nearly done. */
-  finalHavePoll: { blockTimes: 0.25, minMs: 5 },
+  finalHavePoll: { blockTimes: 0.25, minMs: 5, maxMs: 500 },
   /** A run is what the link carries in this time, so it is one block on a slow link. */
   runMs: 25,
   /** A run cannot be passed on until all of it has arrived, so a herd cuts a blob into this many runs at least. */

@@ -95,21 +95,40 @@ test("a peer's share follows its rate, and the tracker sends nothing", () => {
   assert.ok(blocks.fast > 4 * blocks.slow && blocks.slow > 100, JSON.stringify(blocks))
 })
 
-test('a download whose window is full of requests to two slow peers goes on dialling others', () => {
+/** Returns the peers that send blocks in 3 s. Each takes 50 ms for a block. */
+function sourcesAmongSlowPeers(ids, { holding = () => 'all', isBusy = () => false } = {}) {
   const scheduler = new Scheduler(1000, seededRandom(1))
-  scheduler.addCandidates([...'abcdefgh'].map((id) => peer(id, true)))
+  scheduler.addCandidates([...ids].map((id) => peer(id)))
   const [answers, freeAtMs, sources] = [new Map(), {}, new Set()]
   for (let nowMs = 0; nowMs < 3000; nowMs += 10) {
     for (const [answer, dueMs] of answers) if (dueMs <= nowMs && answers.delete(answer)) answer(nowMs)
     for (const { kind, peerId, request } of scheduler.next(nowMs)) {
-      if (kind === 'watch') answers.set((atMs) => scheduler.onHave(peerId, 'all', atMs), nowMs + 100)
+      if (kind === 'watch') answers.set((atMs) => scheduler.onHave(peerId, holding(peerId, atMs), atMs), nowMs + 100)
+      if (request?.to === 'seed') scheduler.declined(request, nowMs)
       if (request?.to !== 'peer') continue
+      if (isBusy(request.peerId, nowMs)) {
+        answers.set((atMs) => scheduler.declined(request, atMs), nowMs)
+        continue
+      }
       sources.add(request.peerId)
       freeAtMs[request.peerId] = Math.max(freeAtMs[request.peerId] ?? 0, nowMs) + 50
       answers.set((atMs) => scheduler.delivered(request, block(request.index), 300_000, atMs), freeAtMs[request.peerId])
     }
   }
-  assert.ok(sources.size >= 5, `${[...sources]}`)
+  return [...sources].sort().join('')
+}
+
+test('a download whose window is full of requests to two slow peers goes on dialling others', () => {
+  assert.match(sourcesAmongSlowPeers('abcdefgh'), /^abcde/)
+})
+
+test('a download whose window is full of requests to two slow peers learns that an idle neighbour has got blocks', () => {
+  const holding = (id, nowMs) => (id === 'c' && nowMs < 2000 ? [] : 'all')
+  assert.equal(sourcesAmongSlowPeers('abc', { holding }), 'abc')
+})
+
+test('a download whose window is full of requests to two slow peers returns to a neighbour that was busy', () => {
+  assert.equal(sourcesAmongSlowPeers('abc', { isBusy: (id, nowMs) => id === 'c' && nowMs < 2000 }), 'abc')
 })
 
 test('a request that is never answered is hedged, and its peer reported even after the download is done', () => {
