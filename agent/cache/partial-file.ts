@@ -20,6 +20,7 @@ const dropWindowBytes = 128 * MiB
  */
 export class PartialFile {
   #isDropping = false
+  #preallocating: Promise<void> | undefined
 
   private constructor(
     private readonly disk: Disk,
@@ -79,6 +80,20 @@ export class PartialFile {
     }
   }
 
+  /** Allocates the disk space for all of the blob, where that makes its writes cheaper. It never fails. */
+  preallocate(size: number): Promise<void> {
+    return (this.#preallocating ??= this.disk.preallocate(this.handle, size).then((isAllocated) => {
+      if (isAllocated) this.reservation.wrote(size)
+    }))
+  }
+
+  /** Frees the preallocated space past the end of a file that nothing writes to any more. It never fails. */
+  async trim(): Promise<void> {
+    await this.#preallocating
+      ?.then(async () => this.handle.truncate((await this.handle.stat()).size))
+      .catch(() => undefined)
+  }
+
   /** Writes consecutive blocks from `first` on, and notes their CRCs in the list. */
   async write(list: BlockList, first: number, blocks: readonly Block[]): Promise<void> {
     let index = first
@@ -100,7 +115,8 @@ export class PartialFile {
     void this.disk.dropPages(this.handle, range).then(() => (this.#isDropping = false))
   }
 
-  close(): Promise<void> {
-    return this.handle.close().catch(() => undefined)
+  async close(): Promise<void> {
+    await (this.#preallocating ??= Promise.resolve())
+    await this.handle.close().catch(() => undefined)
   }
 }

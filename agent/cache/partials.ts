@@ -71,6 +71,7 @@ export class Partials {
       allocation.digest !== undefined &&
       this.deps.partialAllocations.get(allocation.digest) === allocation &&
       allocation.pins === 1
+    if (isLeftover()) await partial.trim()
     await partial.close()
     if (allocation.digest === undefined) {
       await this.deps.disk.rm(partial.path, { force: true }).catch(() => undefined)

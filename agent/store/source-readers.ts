@@ -91,7 +91,8 @@ async function offerRange(list: BlockList, range: ReadRange, file: BlockFile, of
       crcs.push(list.crc(index))
     }
     if (!path || crcs.length === 0) break
-    if (await offer({ path, dev, ino, isComplete: file.isComplete, offset: list.offset(first), lengths, crcs }))
+    const blocks = { offset: list.offset(first), lengths, crcs }
+    if (await offer({ path, dev, ino, isComplete: file.isComplete, blobSize: list.size, ...blocks }))
       first += crcs.length
     // A download may have moved into the cache before the client could open it. It is then offered at its new path.
     else if (file.sharedPath() === path) break
@@ -179,7 +180,7 @@ export class DownloadReader implements BlobReader {
     const file = isSequential && download.file
     const whenPresent = ({ first, end }: BlockRange): Promise<number> =>
       download.whenPresent(
-        { first, end: download.isForwarding ? list.runEnd({ first, end }, dropStepBytes) : end },
+        { first, end: download.isStreamed ? list.runEnd({ first, end }, dropStepBytes) : end },
         signal,
       )
     const rest =

@@ -38,6 +38,7 @@ export class ChainMember {
   #stored = { blocks: 0, atMs: 0 }
   #receiving: Promise<unknown> | undefined
   #sending: Promise<void> | undefined
+  #isForwarding = false
   #sentBytes = 0
 
   constructor(
@@ -49,9 +50,13 @@ export class ChainMember {
     this.#relay = streams.openRelay({ list: job.list, file: job.partial.handle, isComplete: false, onReport })
   }
 
-  /** How much of the blob has gone to the next agent. It is 0 if there is none, and once the chain has broken. */
-  get forwardedBytes(): number {
-    return this.#isBroken ? 0 : this.#sentBytes
+  /**
+   * How much of the blob has arrived and, if there is a next agent, has gone to it. It is 0 once the chain has broken,
+   * because peers may then ask for any block.
+   */
+  get passedBytes(): number {
+    if (this.#isBroken) return 0
+    return this.#isForwarding ? this.#sentBytes : this.job.list.offset(this.#stored.blocks)
   }
 
   get #isBroken(): boolean {
@@ -90,6 +95,7 @@ export class ChainMember {
     if (this.#sending || this.#isBroken) return undefined
     const { ticket, sent } = this.#relay.offer()
     this.#sending = sent
+    this.#isForwarding = true
     return { ticket, sent, close: () => this.#relay.close() }
   }
 

@@ -103,14 +103,14 @@ export class Download extends SharedFetch {
       .catch((error: unknown) => this.isFinished || this.abortController.abort(error))
   }
 
-  /** Whether the download is a link of a chain, with another agent after it. */
-  get isForwarding(): boolean {
-    return (this.#chainMember?.forwardedBytes ?? 0) > 0
+  /** Whether the blocks come as a stream. Nobody then needs a block again once it has been forwarded. */
+  get isStreamed(): boolean {
+    return (this.#chainMember?.passedBytes ?? 0) > 0
   }
 
-  /** Drops the start of the file from the page cache, as far as it has been forwarded. */
+  /** Drops the start of the file from the page cache, as far as a chain has no more use for it. */
   dropPagesBefore(end: number): void {
-    this.#partial?.dropPagesBefore(Math.min(end, this.#chainMember?.forwardedBytes ?? 0))
+    this.#partial?.dropPagesBefore(Math.min(end, this.#chainMember?.passedBytes ?? 0))
   }
 
   offerStream(): OfferedStream | undefined {
@@ -232,6 +232,8 @@ export class Download extends SharedFetch {
     const { signal } = this.abortController
     // Small files and reads of a range need no permit, so they never queue behind large downloads.
     if (range === 'all' && !inline && !scheduler.complete) await this.acquirePermit(this.slots)
+    if (range === 'all' && list.size >= limits.preallocatedBytes && !scheduler.complete)
+      await partial.preallocate(list.size)
     const { first, end } = range === 'all' ? { first: 0, end: list.count } : range
     const indexes: number[] = []
     for (let index = first; index < end; index++) {

@@ -1,6 +1,7 @@
 import { constants } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { limits } from '../../shared/base/limits.ts'
+import { preallocate } from '../../shared/io/preallocate.ts'
 import { bytesInExtent, type FileExtent } from '../../shared/socket/local-api.ts'
 import { checkBlocks, copyBlocks } from './copy-blocks.ts'
 import type { Output } from './output.ts'
@@ -25,7 +26,11 @@ export class ExtentCopier {
     if (extent.offset === 0 && extent.isComplete && bytesInExtent(extent) >= limits.kernelCopyBytes)
       output.startCopy(extent.path)
     if (output.copy && (await checkBlocks(job, output.copy))) return true
-    if (extent.offset === 0) await output.dropCopy()
+    if (extent.offset === 0) {
+      const { blobSize = 0 } = extent
+      await output.dropCopy()
+      if (blobSize >= limits.preallocatedOutputBytes) await output.writeWith((file) => preallocate(file, blobSize))
+    }
     return output.writeWith((file) => copyBlocks(job, source, file))
   }
 

@@ -419,6 +419,10 @@ export const limits = {
   extentBytes: 256 * MiB,
   /** About the shortest cached blob that `get -o` has the kernel copy. For a shorter one, the further calls cost more than that saves. */
   kernelCopyBytes: 8 * MiB,
+  /** The shortest download whose disk space is allocated at its start. */
+  preallocatedBytes: 16 * MiB,
+  /** About the shortest output that `get -o` preallocates. For a shorter one, loading `koffi` costs more than that saves. */
+  preallocatedOutputBytes: 256 * MiB,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */

@@ -54,6 +54,8 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
    * never rejects.
    */
   dropPages(file: FileHandle, range: { start: number; end: number }): Promise<void>
+  /** See preallocate.ts. */
+  preallocate(file: FileHandle, size: number): Promise<boolean>
   /** Opens a file for reading. The call blocks, and so do those of the result. */
   openSync(path: string): BlockingFile
   /** Returns a file's stats, or `undefined` if it does not exist. The call blocks. */

@@ -13,6 +13,8 @@ export interface Libc {
   syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
   /** Gives POSIX_FADV_DONTNEED from an I/O thread, and ignores any failure. */
   dropPages: (fd: number, offset: number, length: number) => Promise<void>
+  /** Calls `fallocate` with FALLOC_FL_KEEP_SIZE from an I/O thread, and resolves with whether that succeeded. */
+  allocate: (fd: number, length: number) => Promise<boolean>
   /** Reads from a non-blocking descriptor. Where Node would throw EAGAIN, which is slow, it returns `undefined`. */
   readIfReady: (fd: number, into: Buffer) => number | undefined
   yieldCore: () => number
@@ -28,7 +30,7 @@ export interface Libc {
 
 export const O_CLOEXEC = 0o2000000
 const [AF_UNIX, SOCK_STREAM, F_SETFL, MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [1, 1, 4, 0x40, 0x4000_0000]
-const POSIX_FADV_DONTNEED = 4
+const [POSIX_FADV_DONTNEED, FALLOC_FL_KEEP_SIZE] = [4, 1]
 
 async function load(): Promise<Libc> {
   if (process.platform !== 'linux') throw new Error('this is not Linux')
@@ -57,6 +59,7 @@ async function load(): Promise<Libc> {
   const recvmsg = bind('long recvmsg(int, msghdr *, int)')
   const read = library.func('long read(int, void *, size_t)')
   const fadvise = library.func('int posix_fadvise(int, int64_t, int64_t, int)')
+  const fallocate = library.func('int fallocate(int, int, int64_t, int64_t)')
   return {
     mount: bind('int mount(const char *, const char *, const char *, unsigned long, const char *)'),
     unmount: bind('int umount2(const char *, int)'),
@@ -66,6 +69,10 @@ async function load(): Promise<Libc> {
     syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
     dropPages: (fd, offset, length) =>
       new Promise((resolve) => void fadvise.async(fd, offset, length, POSIX_FADV_DONTNEED, () => resolve())),
+    allocate: (fd, length) =>
+      new Promise((resolve) => {
+        fallocate.async(fd, FALLOC_FL_KEEP_SIZE, 0, length, (_: unknown, result: unknown) => resolve(result === 0))
+      }),
     readIfReady: (fd, into) => {
       const length = read(fd, into, into.length) as number
       if (length >= 0) return length

@@ -6,6 +6,7 @@ import { probeFile } from './file-probe.ts'
 import { loadLibc } from './libc.ts'
 import { ModificationWatcher } from './modification-watcher.ts'
 import { writeAllAt } from './files.ts'
+import { preallocate } from './preallocate.ts'
 import { isShared } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 import { writeAtSync } from './write-files.ts'
@@ -31,6 +32,7 @@ export const nodeDisk: Disk = {
     const libc = await loadLibc().catch(() => undefined)
     await libc?.dropPages(file.fd, start, end - start)
   },
+  preallocate,
   openSync(path) {
     const fd = openSync(path, 'r')
     return {

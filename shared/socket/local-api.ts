@@ -71,6 +71,8 @@ export interface FileExtent {
   ino: number
   /** Whether the file has all of the blob. */
   isComplete: boolean
+  /** The whole blob's size. An earlier release leaves it out. */
+  blobSize?: number
   offset: number
   lengths: number[]
   crcs: number[]

@@ -12,6 +12,7 @@ import { Cluster, succeeded, until } from '../support/cluster.ts'
 import { flipBit } from '../support/damage.ts'
 import { hexOf, idOf, idOfFile, KiB, MiB, placeFile, seededBytes } from '../support/data.ts'
 import { http } from '../support/http.ts'
+import { stallingRelayTo } from '../support/relay.ts'
 import { canMount, canMountImages, has, mountImage, skipUnless } from '../support/requirements.ts'
 import { diffTrees, makeTree } from '../support/trees.ts'
 
@@ -195,3 +196,31 @@ for (const type of ['xfs', 'btrfs']) {
     },
   )
 }
+
+test(
+  'on ext4 a long download takes its disk space at the start, and gives back what it has not filled when it is abandoned',
+  needsImages('mkfs.ext4'),
+  async (t) => {
+    const cluster = await Cluster.start(t)
+    const disk = mountImage(cluster, cluster.path('image'), '256M', ['mkfs.ext4', '-q'])
+    const bytes = seededBytes(24 * MiB)
+    const id = await cluster.place('long', bytes)
+    const relay = await stallingRelayTo(cluster, cluster.tracker.port, 2 * MiB)
+    const agent = await cluster.addAgent({ data: join(disk, 'agent'), relay, args: ['--max-size', '64M'] })
+    const partial = () => fs.statSync(join(agent.data, 'partial', hexOf(bytes)))
+
+    for await (const chunk of agent.stream(id)) {
+      assert.ok(chunk.length > 0)
+      assert.ok(partial().blocks * 512 >= bytes.length, `${partial().blocks} blocks`)
+      break
+    }
+    await agent.stop()
+    assert.ok(partial().size > 0 && partial().size < bytes.length)
+    assert.ok(partial().blocks * 512 < partial().size + MiB, `${partial().blocks} blocks for ${partial().size} bytes`)
+
+    relay.freeBytes = Infinity
+    await agent.start()
+    assert.equal(idOf(await agent.read(id)), idOf(bytes))
+    assert.ok((await agent.status()).received.reused > 0)
+  },
+)

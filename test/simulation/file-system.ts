@@ -173,6 +173,7 @@ export function fileSystemOn(storage) {
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
     chmodSync: (path, mode) => operations.chmod(storage, path, mode),
     dropPages: async () => {},
+    preallocate: async () => false,
     loadFileProbe: async () => () => 'quiet',
     openWatcher: async () => undefined,
   }

@@ -23,7 +23,7 @@ test("a download's pages are dropped only behind a slow copy of more than 32 MiB
   assert.deepEqual(await droppedEnds(t, 25, false), [])
 })
 
-test('a member of a chain may drop only what it has forwarded, and nothing once the chain has broken', async () => {
+test('a member of a chain may drop what has arrived, but only what it has forwarded if it forwards, and nothing once the chain has broken', async () => {
   const list = BlockList.from(cutSegment(seededBytes(4 * MiB, 'chain'), true))
   let report
   const relay = { offer: () => ({ sent: new Promise(() => {}) }), stopReceiving() {} }
@@ -34,10 +34,11 @@ test('a member of a chain may drop only what it has forwarded, and nothing once 
     { list, partial: { reservation: { wrote() {} } }, onStored() {} },
   )
   report({ crcs: [1, 2, 3], sentBytes: 0 })
-  assert.equal(member.forwardedBytes, 0)
+  assert.equal(member.passedBytes, list.offset(3))
   member.offer()
+  assert.equal(member.passedBytes, 0)
   report({ crcs: [4], sentBytes: list.offset(1) })
-  assert.equal(member.forwardedBytes, list.offset(1))
+  assert.equal(member.passedBytes, list.offset(1))
   await member.stopReceiving()
-  assert.equal(member.forwardedBytes, 0)
+  assert.equal(member.passedBytes, 0)
 })
