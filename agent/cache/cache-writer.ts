@@ -2,14 +2,13 @@ import { dirname } from 'node:path'
 import { causeOf, systemCode } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
-import { blockCrc } from '../../shared/model/block-crc.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import { type IncomingBlock, verifiedAlready } from '../../shared/model/incoming-block.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
-import type { HotBlocks } from './hot-blocks.ts'
 import type { Layout } from './layout.ts'
 import type { PartialFile } from './partial-file.ts'
 import { cacheFault, type Quota } from './quota.ts'
@@ -21,7 +20,6 @@ interface CacheWriterDeps {
   disk: Disk
   entries: CacheEntries
   evictor: Pick<Evictor, 'removePartial'>
-  hotBlocks: HotBlocks
   index: Pick<CacheIndex, 'flush'>
   layout: Layout
   lock: DigestLock
@@ -35,6 +33,13 @@ export interface WholeBlob {
   record: FileRecord
   list: BlockList
   blocks: Block[]
+}
+
+/** A blob whose blocks are all in memory, as they arrived. One that is too short to be cut needs no list. */
+export interface IncomingBlob<Part extends IncomingBlock = IncomingBlock> {
+  record: FileRecord
+  list: BlockList | undefined
+  blocks: readonly Part[]
 }
 
 /** Puts verified blobs into the cache. A blob gets its entry only once its file is complete and in place. */
@@ -70,43 +75,67 @@ export class CacheWriter {
     await evictor.removePartial(allocation)
   }
 
+  /** Caches short blobs whose blocks are all in memory, or throws a `CacheRefusal`. */
+  async addAll(blobs: readonly WholeBlob[]): Promise<void> {
+    const distinct = new Map(blobs.map((blob) => [blob.record.digest, blob]))
+    await this.addIncoming(
+      [...distinct.values()].map(({ record, list, blocks }) => ({ record, list, blocks: blocks.map(verifiedAlready) })),
+    )
+  }
+
   /**
-   * Caches short blobs whose blocks are all in memory, or throws a `CacheRefusal`. `onEntry` is called for each blob
-   * before it could be evicted. With `hot`, the blocks also stay in memory.
+   * Like `addAll`, for distinct blobs that it verifies first. If a block is wrong, it caches none of them, and returns that
+   * block. `onEntry` is called for each blob before it could be evicted.
    */
-  async addAll(
-    files: WholeBlob[],
-    { hot, onEntry }: { hot: boolean; onEntry?: (entry: CachedBlob) => void },
-  ): Promise<void> {
-    const { disk, entries, hotBlocks, layout, lock, quota, syncer } = this.deps
-    const distinct = new Map(files.map((file) => [file.record.digest, file]))
+  async addIncoming<Part extends IncomingBlock>(
+    blobs: readonly IncomingBlob<Part>[],
+    onEntry?: (entry: CachedBlob) => void,
+  ): Promise<Part | undefined> {
+    const { disk, entries, layout, lock, quota, syncer } = this.deps
     const reservation = quota.reserve(quota.space.add(undefined, 0))
-    const add = async (): Promise<void> => {
-      const uncached = [...distinct.values()].filter(({ record }) => !entries.get(record.digest))
-      const contents = uncached.map(({ record, blocks }) => ({
-        path: layout.blob(record.digest),
-        chunks: blocks.map(({ bytes }) => bytes),
-      }))
-      const stampsMs = uncached.length > 0 ? await disk.writeFiles(contents) : []
-      for (const [position, { record, list, blocks }] of uncached.entries()) {
-        for (const [index, { bytes }] of blocks.entries()) list.setCrc(index, blockCrc(bytes))
-        const cost = quota.costOf(record.size)
-        quota.space.resize(reservation.allocation, reservation.allocation.bytes - cost)
-        syncer.add(entries.add(record, list, quota.space.add(record.digest, cost), stampsMs[position] ?? NaN))
-        if (hot) for (const block of blocks) hotBlocks.add(block)
+    const add = async (): Promise<Part | undefined> => {
+      const uncached: IncomingBlob<Part>[] = []
+      const [files, blocks] = [{ paths: [] as string[], counts: [] as number[] }, [] as Part[]]
+      for (const blob of blobs) {
+        const entry = entries.get(blob.record.digest)
+        if (entry) {
+          onEntry?.(entry)
+          continue
+        }
+        uncached.push(blob)
+        files.paths.push(layout.blob(blob.record.digest))
+        files.counts.push(blob.blocks.length)
+        for (const block of blob.blocks) blocks.push(block)
       }
-      for (const digest of distinct.keys()) {
-        const entry = entries.get(digest)
-        if (entry) onEntry?.(entry)
-      }
+      if (uncached.length === 0) return undefined
+      const written = await disk.writeFiles(files, blocks)
+      if ('wrong' in written) return blocks[written.wrong]
+      for (const block of blocks) block.isWritten = true
+      quota.space.resize(reservation.allocation, 0)
+      let next = 0
+      uncached.forEach(({ record, list }, position) => {
+        const crc = list ? undefined : written.crcs[next++]
+        for (let index = 0; list && index < list.count; index++) list.setCrc(index, written.crcs[next++] ?? 0)
+        const allocation = quota.space.add(record.digest, quota.costOf(record.size))
+        const entry = entries.add(record, list, allocation, written.timesMs[position] ?? NaN, crc)
+        syncer.add(entry)
+        onEntry?.(entry)
+      })
+      return undefined
     }
     try {
-      await reservation.extendTo([...distinct.values()].reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
-      await lock.run([...distinct.keys()], add).catch(cacheFault)
+      await reservation.extendTo(blobs.reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
+      const digests = blobs.map(({ record }) => record.digest)
+      return await lock.run(digests, add).catch(cacheFault)
     } finally {
       quota.space.remove(reservation.allocation)
       reservation.release()
     }
+  }
+
+  /** Says that many small files are about to be added. */
+  warmUp(): void {
+    this.deps.disk.warmUpWrites()
   }
 
   /** Resolves once the entries so far would survive a crash of the agent. */

@@ -79,7 +79,6 @@ export async function openCache(
     disk,
     entries,
     evictor,
-    hotBlocks,
     index,
     layout,
     lock,

@@ -84,9 +84,19 @@ export class CacheEntries {
     return entry
   }
 
-  /** Adds a blob whose file has just been written. `stampMs` is that file's modification time. */
-  add(record: FileRecord, list: BlockList, allocation: Allocation, stampMs: number): CachedBlob {
-    const [{ digest, size }, nowMs] = [record, Date.now()]
+  /**
+   * Adds a blob whose file has just been written. `stampMs` is that file's modification time. A blob that is too short to
+   * be cut may have its CRC in place of a list.
+   */
+  add(
+    record: FileRecord,
+    list: BlockList | undefined,
+    allocation: Allocation,
+    stampMs: number,
+    crc = list && crcFor(list),
+  ): CachedBlob {
+    const { digest, size } = record
+    const nowMs = Date.now()
     this.noteName(record)
     const entry = this.restore(
       {
@@ -98,7 +108,7 @@ export class CacheEntries {
         exported: false,
         usedMs: nowMs,
         checkedMs: nowMs,
-        crc: crcFor(list),
+        crc,
       },
       allocation,
     )

@@ -6,6 +6,7 @@ import { type Disk, openFlags } from '../../shared/io/disk.ts'
 import { writeAllAt } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
+import type { IncomingBlock } from '../../shared/model/incoming-block.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
 
@@ -100,6 +101,20 @@ export class PartialFile {
     for (const { bytes } of blocks) list.setCrc(index++, blockCrc(bytes))
     await writeAllAt(this.handle, list.offset(first), joinAdjacent(blocks.map(({ bytes }) => bytes))).catch(cacheFault)
     this.reservation.wrote(bytesInBlocks(blocks))
+  }
+
+  /** Like `write`, for blocks that it verifies first. It stops at a wrong one, and returns that. */
+  async writeIncoming<Part extends IncomingBlock>(
+    list: BlockList,
+    first: number,
+    blocks: readonly Part[],
+  ): Promise<Part | undefined> {
+    const written = await this.disk.writeBlocks(this.handle, list.offset(first), blocks).catch(cacheFault)
+    if ('wrong' in written) return blocks[written.wrong]
+    for (const block of blocks) block.isWritten = true
+    written.crcs.forEach((crc, at) => list.setCrc(first + at, crc))
+    this.reservation.wrote(list.bytesIn({ first, end: first + blocks.length }))
+    return undefined
   }
 
   /** Reads and checks a block. This works until `close`, even after the file has been moved into the cache. */

@@ -67,9 +67,8 @@ export class WriteBehind {
 
   async #writeAll(blobs: (WholeBlob & { weight: number })[]): Promise<void> {
     // A cache that has no room for them all may still have room for some.
-    await this.writer.addAll(blobs, { hot: false }).catch(async () => {
-      for (const blob of blobs.length > 1 ? blobs : [])
-        await this.writer.addAll([blob], { hot: false }).catch(() => undefined)
+    await this.writer.addAll(blobs).catch(async () => {
+      for (const blob of blobs.length > 1 ? blobs : []) await this.writer.addAll([blob]).catch(() => undefined)
     })
     for (const { record, weight } of blobs) {
       this.#blobs.delete(record.digest)

@@ -1,8 +1,10 @@
 import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { type BlockRef, decodeRun } from '../../shared/rpc/block-refs.ts'
+import { TransitRate } from '../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
@@ -21,6 +23,8 @@ export class BlobBlockFetcher implements BlockFetcher {
   readonly watch: { digest: Buffer }
   /** Set once a run from the tracker was wrong. It is then asked for single blocks, which it checks before it sends. */
   #distrustsRuns = false
+  /** A short download's own rate shows mostly its start-up, and would make a peer compress for a fast link. */
+  readonly #transitRate = new TransitRate()
 
   /**
    * `store` saves consecutive verified blocks, whose bytes are valid until it resolves. Its `from` argument is undefined
@@ -49,8 +53,10 @@ export class BlobBlockFetcher implements BlockFetcher {
     { index, count }: PeerRequest,
     { cursor, linkBytesPerMs, signal, onUpdate }: RequestOptions,
   ): Promise<FetchResult> {
-    const asked = { ...this.watch, index, hash: this.list.hash(index), cursor, linkBytesPerMs, runBlocks: count }
+    const rate = Math.max(linkBytesPerMs, this.#transitRate.bytesPerMs)
+    const asked = { ...this.watch, index, hash: this.list.hash(index), cursor, linkBytesPerMs: rate, runBlocks: count }
     const reply = await connection.call('peerBlock', asked, { signal })
+    if (this.list.size <= limits.runBytes) this.#transitRate.note(reply)
     const { outcome, news } = reply
     onUpdate({ news })
     if (outcome === Outcome.BUSY || outcome === Outcome.NOT_YET) return { kind: 'declined' }

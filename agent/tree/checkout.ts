@@ -60,7 +60,9 @@ export class Checkouts {
         "the tree does not fit the agent's cache, so symbolic links would break; use --link auto",
       )
     const { dev, ino } = await disk.stat(cache.layout.blobs)
-    const { isOwner } = await client.begin(tree, { path: cache.layout.blobs, dev, ino })
+    // The fetch starts while the client reads the tree. A client that refuses it disconnects, which ends the fetch.
+    const accepting = client.begin(tree, { path: cache.layout.blobs, dev, ino })
+    accepting.catch(() => undefined)
     /** The blobs that have not been offered yet. */
     const positions = new Map<FileRecord, number>()
     records.forEach((one, position) => positions.set(one, position))
@@ -69,6 +71,7 @@ export class Checkouts {
     const summaries: TransferSummary[] = []
 
     const offer = async (blobs: number[]): Promise<void> => {
+      const { isOwner } = await accepting
       const files = blobs.map((blob) => ({ digest: (records[blob] as FileRecord).digest, mode: modes[blob] ?? 0o444 }))
       const exported = links ? await cache.linkExporter.exportFiles(files, { isOwner }, context) : undefined
       const entries = files.map(({ digest }) => cache.entries.get(digest))
@@ -104,6 +107,7 @@ export class Checkouts {
       for (const stage of stages)
         await checkOutStage(stage).catch((error: unknown) => rethrowInvalidTree(formatId(id), error))
     })
+    await accepting
     return { ...describeRecord(record), ...TransferStats.sum(summaries) }
   }
 

@@ -125,17 +125,12 @@ export class TreeFetcher {
       for (const record of lacking) awaited.set(record.digest, record)
       counters.requests.hit += records.length - lacking.length
       counters.requests.miss += lacking.filter(isSmall).length
-      // The large files come first, so that a checkout copies them while the bundle is being fetched.
-      await mapConcurrently(
-        lacking.filter((record) => !isSmall(record)),
-        maxLargeFetches,
-        async (listed) => {
-          const record = await trees.recordOf(listed, context)
-          const stats = await fetcher.fetch(record, context).catch(noteRefusal)
-          if (stats) fetched.push(stats.summary)
-        },
-      )
-      if (lacking.some(isSmall) && cache.entries.usage.maxBytes > 0) {
+      const fetchLarge = async (listed: FileRecord): Promise<void> => {
+        const stats = await fetcher.fetch(await trees.recordOf(listed, context), context).catch(noteRefusal)
+        if (stats) fetched.push(stats.summary)
+      }
+      const fetchBundle = async (): Promise<void> => {
+        if (!lacking.some(isSmall) || cache.entries.usage.maxBytes === 0) return
         await trackerClient.require(context)
         const startMs = performance.now()
         const download = bundles.download(records.filter(isSmall))
@@ -148,6 +143,9 @@ export class TreeFetcher {
           await download.leave(context)
         }
       }
+      const large = lacking.filter((record) => !isSmall(record))
+      // Large files need mostly the link, and small ones mostly the CPU, so they are fetched side by side.
+      await Promise.all([mapConcurrently(large, maxLargeFetches, fetchLarge), fetchBundle()])
       // A blob that is cached and still awaited has another size than the tree says, which this reports.
       for (const record of awaited.values()) pin(record)
       return await use(fetched, refusal)

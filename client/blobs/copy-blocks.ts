@@ -2,7 +2,7 @@
 import { readSync } from 'node:fs'
 import type { FileHandle } from 'node:fs/promises'
 import { writeAt } from '../../shared/io/files.ts'
-import { writeAtSync } from '../../shared/io/write-files.ts'
+import { writeAtSync } from '../../shared/io/write-at.ts'
 import { blockCrc, crcOfFilled } from '../../shared/model/block-crc.ts'
 import type { FileExtent } from '../../shared/socket/local-api.ts'
 import type { KernelCopy } from './kernel-copy.ts'

@@ -3,7 +3,8 @@ import { createHash } from 'node:crypto'
 import { closeSync, fchmodSync, fstatSync, openSync, readSync, rmSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
 import { limits } from '../../shared/base/limits.ts'
-import { writeAtSync } from '../../shared/io/write-files.ts'
+import { writeAtSync } from '../../shared/io/write-at.ts'
+import { blockCrc, joinCrcs } from '../../shared/model/block-crc.ts'
 
 /** A file in the agent's cache, and what it must contain. */
 export interface CachedContent {
@@ -38,7 +39,8 @@ export class ContentCheck {
 
   update(bytes: Buffer): void {
     if (this.#hash) this.#hash.update(bytes)
-    else this.#crc = crc32(bytes, this.#crc)
+    else if (bytes.length < limits.minBlockBytes) this.#crc = crc32(bytes, this.#crc)
+    else this.#crc = joinCrcs(this.#crc, blockCrc(bytes), bytes.length)
   }
 
   /** Call it once, after the last chunk. */

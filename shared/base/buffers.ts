@@ -74,11 +74,17 @@ export function ownCopyOf(bytes: Uint8Array): Buffer {
 /** Merges the chunks that follow one another in the same memory, so that they can be written with one call. */
 export function joinAdjacent(chunks: readonly Buffer[]): Buffer[] {
   const joined: Buffer[] = []
-  for (const chunk of chunks) {
-    const last = joined.at(-1)
-    if (last?.buffer === chunk.buffer && last.byteOffset + last.length === chunk.byteOffset)
-      joined[joined.length - 1] = Buffer.from(last.buffer, last.byteOffset, last.length + chunk.length)
-    else joined.push(chunk)
+  for (let next = 0; next < chunks.length;) {
+    const first = chunks[next++] as Buffer
+    const { buffer, byteOffset: start } = first
+    let { length } = first
+    for (
+      let chunk = chunks[next];
+      chunk?.buffer === buffer && chunk.byteOffset === start + length;
+      chunk = chunks[++next]
+    )
+      length += chunk.length
+    joined.push(length === first.length ? first : Buffer.from(buffer, start, length))
   }
   return joined
 }

@@ -30,7 +30,7 @@ const frames = new LRUCache<string, Buffer | false>({
   maxSize: limits.frameBytes,
   sizeCalculation: (frame) => 200 + (frame ? frame.length : 0),
 })
-const keyOf = ({ hash }: Block): string => hash.toString('latin1')
+const keyOf = ({ hash }: Pick<Block, 'hash'>): string => hash.toString('latin1')
 let compressing = 0
 
 async function compressInWorker(blocks: Buffer[], effort: Effort): Promise<(Buffer | undefined)[]> {
@@ -107,7 +107,7 @@ export function decodeNow(
 }
 
 /** Caches the frame that a block arrived as, so that the block can be forwarded without compressing it again. */
-export function keepFrame(block: Block, frame: Buffer): void {
+export function keepFrame(block: Pick<Block, 'hash'>, frame: Buffer): void {
   frames.set(keyOf(block), ownCopyOf(frame))
 }
 

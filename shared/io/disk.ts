@@ -2,6 +2,7 @@ import { constants, type Stats } from 'node:fs'
 import type fs from 'node:fs/promises'
 import type { FileHandle } from 'node:fs/promises'
 import type { Level } from 'level'
+import type { IncomingBlock, Written } from '../model/incoming-block.ts'
 import type { FileProbe } from './file-probe.ts'
 import type { ModificationWatcher } from './modification-watcher.ts'
 
@@ -45,8 +46,12 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   createLevel(path: string): Promise<Level<string, Buffer>>
   /** Writes the chunks one after another. The file must stay open until this has settled. */
   writeRun(file: FileHandle, position: number, chunks: Buffer[]): Promise<void>
-  /** Creates read-only files, all or none, and resolves with their modification times. */
-  writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]>
+  /** Verifies the blocks and writes them one after another. The file must stay open until this has settled. */
+  writeBlocks(file: FileHandle, position: number, blocks: readonly IncomingBlock[]): Promise<Written>
+  /** Verifies the blocks and makes read-only files of them, all or none. `counts` has each file's number of blocks. */
+  writeFiles(files: { paths: string[]; counts: number[] }, blocks: readonly IncomingBlock[]): Promise<Written>
+  /** Says that one of those two is about to be called, so that the first call is quicker. */
+  warmUpWrites(): void
   /** Makes one read into `into`, and returns its length. The call blocks. */
   readSync(file: FileHandle, position: number, into: Buffer): number
   /**

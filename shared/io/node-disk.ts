@@ -9,7 +9,7 @@ import { writeAllAt } from './files.ts'
 import { preallocate } from './preallocate.ts'
 import { isShared } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
-import { writeAtSync } from './write-files.ts'
+import { writeAtSync } from './write-at.ts'
 
 /** The host's real file systems. */
 export const nodeDisk: Disk = {
@@ -26,7 +26,9 @@ export const nodeDisk: Disk = {
     else if (chunks.some(isShared)) await workerPool.writeAt(file.fd, position, chunks)
     else await writeAllAt(file, position, chunks)
   },
-  writeFiles: (files) => workerPool.writeFiles(files),
+  writeBlocks: ({ fd }, position, blocks) => workerPool.writeBlocks({ fd, position }, blocks),
+  writeFiles: (files, blocks) => workerPool.writeBlocks(files, blocks),
+  warmUpWrites: () => workerPool.warmUpWriter(),
   readSync: ({ fd }, position, into) => readSync(fd, into, 0, into.length, position),
   async dropPages(file, { start, end }) {
     const libc = await loadLibc().catch(() => undefined)

@@ -2,7 +2,7 @@
  * Buffers in shared memory, which pass a segment of a blob to a worker thread. They are reused, because shared memory is
  * garbage-collected slowly: every worker that has seen it must release it first. So all are kept until the workers are idle.
  */
-import { copyInto } from '../base/buffers.ts'
+import { copyInto, joinAdjacent } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 
 const spares: Buffer[] = []
@@ -18,7 +18,7 @@ export function sharedCopyOf(chunks: readonly Buffer[]): Buffer {
   const memory = takeSegmentBuffer()
   return memory.subarray(
     0,
-    chunks.reduce((at, chunk) => at + copyInto(memory, at, chunk), 0),
+    joinAdjacent(chunks).reduce((at, chunk) => at + copyInto(memory, at, chunk), 0),
   )
 }
 

@@ -6,8 +6,10 @@ import { type Deferred, deferred } from '../async/waiting.ts'
 import { ownCopyOf } from '../base/buffers.ts'
 import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
+import type { IncomingBlock, Written } from '../model/incoming-block.ts'
 import { releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
 import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
+import type { Destination } from './write-files.ts'
 import type { Effort } from './zstd.ts'
 
 export interface WorkerLease {
@@ -95,6 +97,11 @@ function leastBusy(): PooledWorker {
   return worker
 }
 
+/** One worker does all the writing, so that fetching a tree does not start the maximum number of threads. */
+function acquireWriter(): WorkerLease {
+  return (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
+}
+
 /** The process's worker threads. They start on demand, and exit when idle. */
 export const workerPool = {
   /** Leases the least busy worker. The caller must call `release` on the lease. */
@@ -125,18 +132,29 @@ export const workerPool = {
     await run({ kind: 'writeAt', fd, position, chunks }, Buffer.alloc(0)).finally(release)
   },
 
-  /** Makes read-only files, all or none, and resolves with their modification times. */
-  async writeFiles(files: { path: string; chunks: Buffer[] }[]): Promise<number[]> {
-    const listed = files.map(({ path, chunks }) => ({ path, length: lengthOf(chunks) }))
-    const write = (copy: Buffer): Promise<Buffer> => {
-      // One worker does all the writing, so that fetching a tree does not start the maximum number of threads.
-      const { run, release } = (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
-      return run({ kind: 'write', files: listed }, copy).finally(release)
+  /** See `writeBlocks` in write-files.ts. */
+  async writeBlocks(to: Destination, blocks: readonly IncomingBlock[]): Promise<Written> {
+    const chunks = blocks.map(({ bytes }) => bytes)
+    const task: Task = {
+      kind: 'write',
+      to,
+      sentLengths: chunks.map(({ length }) => length),
+      lengths: blocks.map(({ length }) => length),
+      hashes: blocks.map(({ hash }) => hash),
     }
-    const times = await withCopy(
-      files.flatMap(({ chunks }) => chunks),
-      write,
-    )
-    return [...new Float64Array(times.buffer, times.byteOffset, files.length)]
+    const write = (copy: Buffer): Promise<Buffer> => {
+      const { run, release } = acquireWriter()
+      return run(task, copy).finally(release)
+    }
+    return JSON.parse((await withCopy(chunks, write)).toString()) as Written
+  },
+
+  /** Starts the thread that `writeBlocks` uses, if it is not running. It never throws. */
+  warmUpWriter(): void {
+    try {
+      acquireWriter().release()
+    } catch {
+      // A write will try again, and report the failure.
+    }
   },
 }

@@ -3,9 +3,11 @@ import { createHash, type Hash } from 'node:crypto'
 import { parentPort } from 'node:worker_threads'
 import { copyInto } from '../base/buffers.ts'
 import { causeOf, systemCode } from '../base/errors.ts'
+import { isCompressed } from '../model/incoming-block.ts'
 import { ListChecker } from '../model/list-checker.ts'
 import { cutSegment } from '../model/segment.ts'
-import { writeAtSync, writeFiles } from './write-files.ts'
+import { writeAtSync } from './write-at.ts'
+import { type Destination, writeBlocks } from './write-files.ts'
 import { type Effort, loadZstd } from './zstd.ts'
 
 export type Task =
@@ -15,8 +17,8 @@ export type Task =
    * lengths, in 32 bits.
    */
   | { kind: 'compress'; effort: Effort; lengths: number[] }
-  /** Writes the files. The result is their modification times, as 64-bit floats. */
-  | { kind: 'write'; files: { path: string; length: number }[] }
+  /** Calls `writeBlocks`. The lists have each block's length in the bytes, its plain length and its hash. The result is JSON. */
+  | { kind: 'write'; to: Destination; sentLengths: number[]; lengths: number[]; hashes: string[] }
   | { kind: 'writeAt'; fd: number; position: number; chunks: Uint8Array[] }
   /** Adds the bytes to the running hash with that id. With `last`, it ends the hash and returns the digest. */
   | { kind: 'hash'; hash: number; last: boolean }
@@ -55,9 +57,14 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
     return new Uint8Array(Uint32Array.from(frameLengths).buffer)
   }
   if (task.kind === 'write') {
-    let at = 0
-    const files = task.files.map(({ path, length }) => ({ path, bytes: bytes.subarray(at, (at += length)) }))
-    return new Uint8Array(writeFiles(files).buffer)
+    let end = 0
+    const blocks = task.sentLengths.map((sentLength, at) => ({
+      bytes: bytes.subarray(end, (end += sentLength)),
+      length: task.lengths[at] ?? 0,
+      hash: task.hashes[at] as string,
+    }))
+    const zstd = blocks.some(isCompressed) ? await loadZstd() : undefined
+    return new TextEncoder().encode(JSON.stringify(writeBlocks(task.to, blocks, zstd?.decompress)))
   }
   if (task.kind === 'writeAt') {
     task.chunks.reduce((position, chunk) => position + writeAtSync(task.fd, position, chunk), task.position)

@@ -2,10 +2,16 @@
  * Runs in a worker thread, where system calls may block. For many small files, blocking calls take a third of the CPU
  * that asynchronous ones do.
  */
-import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync, writeSync } from 'node:fs'
+import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync } from 'node:fs'
 import { dirname } from 'node:path'
+import { releaseBuffer } from '../base/buffers.ts'
 import { systemCode } from '../base/errors.ts'
-import { limits } from '../base/limits.ts'
+import { blockCrc } from '../model/block-crc.ts'
+import { type Decompress, type BlockToVerify, plainBytesOf, type Written } from '../model/incoming-block.ts'
+import { writeAtSync } from './write-at.ts'
+
+/** Where consecutive blocks go: into new files, each with that many of them, or into an open file. */
+export type Destination = { paths: string[]; counts: number[] } | { fd: number; position: number }
 
 const mode = 0o444
 
@@ -21,34 +27,38 @@ function create(path: string): number {
   }
 }
 
-/** Creates read-only files, all or none, and returns their modification times. */
-export function writeFiles(files: { path: string; bytes: Buffer }[]): Float64Array {
-  const timesMs = new Float64Array(files.length)
-  try {
-    for (const [position, { path, bytes }] of files.entries()) {
-      const file = create(path)
-      try {
-        writeAtSync(file, 0, bytes)
-        const stats = fstatSync(file)
-        if ((stats.mode & 0o777) !== mode) fchmodSync(file, mode)
-        timesMs[position] = stats.mtimeMs
-      } finally {
-        closeSync(file)
-      }
+/** Verifies and writes the blocks. New files are read-only, and are all removed again unless every block is written. */
+export function writeBlocks(to: Destination, blocks: BlockToVerify[], decompress: Decompress | undefined): Written {
+  const [crcs, timesMs] = [[] as number[], [] as number[]]
+  /** Writes the next `count` blocks. Returns false at a wrong one. */
+  const writeNext = (file: number, start: number, count: number): boolean => {
+    for (let position = start, left = count; left > 0; left--) {
+      const plain = plainBytesOf(blocks[crcs.length] as BlockToVerify, decompress)
+      if (!plain) return false
+      crcs.push(blockCrc(plain))
+      position += writeAtSync(file, position, plain)
+      releaseBuffer(plain)
     }
-    return timesMs
-  } catch (error) {
-    for (const { path } of files) rmSync(path, { force: true })
-    throw error
+    return true
   }
-}
-
-/**
- * Writes all the bytes, and returns their length. It makes short calls, because Linux gives a long write large pages,
- * which a virtual machine has mostly handed back to its host and is slow to get again.
- */
-export function writeAtSync(fd: number, position: number, bytes: Uint8Array): number {
-  for (let at = 0; at < bytes.length;)
-    at += writeSync(fd, bytes, at, Math.min(bytes.length - at, 2 * limits.averageBlockBytes - 1), position + at)
-  return bytes.length
+  const writeFile = (path: string, count: number): boolean => {
+    const file = create(path)
+    try {
+      if (!writeNext(file, 0, count)) return false
+      const stats = fstatSync(file)
+      if ((stats.mode & 0o777) !== mode) fchmodSync(file, mode)
+      timesMs.push(stats.mtimeMs)
+      return true
+    } finally {
+      closeSync(file)
+    }
+  }
+  if ('fd' in to) return writeNext(to.fd, to.position, blocks.length) ? { crcs, timesMs } : { wrong: crcs.length }
+  try {
+    return to.paths.every((path, at) => writeFile(path, to.counts[at] ?? 0))
+      ? { crcs, timesMs }
+      : { wrong: crcs.length }
+  } finally {
+    if (timesMs.length < to.paths.length) for (const path of to.paths) rmSync(path, { force: true })
+  }
 }

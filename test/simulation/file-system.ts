@@ -3,6 +3,9 @@ import { constants } from 'node:fs'
 import { dirname } from 'node:path'
 import { systemError } from '../../shared/base/errors.ts'
 import { withFile, writeAllAt, writeAt } from '../../shared/io/files.ts'
+import { loadZstd } from '../../shared/io/zstd.ts'
+import { blockCrc } from '../../shared/model/block-crc.ts'
+import { plainBytesOf } from '../../shared/model/incoming-block.ts'
 import { chance } from './clock.ts'
 import { unitBytes } from './disk.ts'
 import { SimulatedLevel } from './level.ts'
@@ -142,19 +145,37 @@ const operations = {
   },
 }
 
-async function writeFiles(disk, files) {
-  const timesMs = []
+async function writeBlocks(file, start, blocks) {
+  const [{ decompress }, crcs] = [await loadZstd(), []]
+  let position = start
+  for (const block of blocks) {
+    const plain = plainBytesOf(block, decompress)
+    if (!plain) return { wrong: crcs.length }
+    crcs.push(blockCrc(plain))
+    await writeAt(file, position, plain)
+    position += plain.length
+  }
+  return { crcs, timesMs: [] }
+}
+
+async function writeFiles(disk, { paths, counts }, blocks) {
+  const [crcs, timesMs] = [[], []]
   try {
-    for (const { path, chunks } of files) {
+    for (const [at, path] of paths.entries()) {
       await disk.mkdir(dirname(path), { recursive: true })
       await disk.rm(path, { force: true })
-      const write = (file) => writeAt(file, 0, Buffer.concat(chunks)).then(() => file.stat())
-      timesMs.push((await withFile(disk, path, 'wx', write, 0o444)).mtimeMs)
+      const write = async (file) => ({
+        ...(await writeBlocks(file, 0, blocks.slice(crcs.length, crcs.length + counts[at]))),
+        stats: await file.stat(),
+      })
+      const written = await withFile(disk, path, 'wx', write, 0o444)
+      if ('wrong' in written) return { wrong: crcs.length + written.wrong }
+      crcs.push(...written.crcs)
+      timesMs.push(written.stats.mtimeMs)
     }
-    return timesMs
-  } catch (error) {
-    await Promise.allSettled(files.map(({ path }) => disk.rm(path, { force: true })))
-    throw error
+    return { crcs, timesMs }
+  } finally {
+    if (timesMs.length < paths.length) await Promise.allSettled(paths.map((path) => disk.rm(path, { force: true })))
   }
 }
 
@@ -163,7 +184,9 @@ export function fileSystemOn(storage) {
   const disk = {
     createLevel: async (path) => new SimulatedLevel(storage, path),
     writeRun: writeAllAt,
-    writeFiles: (files) => writeFiles(disk, files),
+    writeBlocks,
+    writeFiles: (files, blocks) => writeFiles(disk, files, blocks),
+    warmUpWrites() {},
     // It often comes back short, so that the asynchronous reads, with their delays and faults, are used as well.
     readSync: ({ node }, position, into) => (chance(0.5) ? 0 : node.bytes.subarray(position).copy(into)),
     openSync(path) {

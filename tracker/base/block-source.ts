@@ -11,6 +11,8 @@ import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 export interface BlockSource {
   find(digest: Digest): Promise<FileRecord | undefined>
   blockList(digest: Digest): Promise<BlockList | undefined>
+  /** A quicker way to get many lists. It may leave any of them to `blockList`. */
+  blockLists?(digests: readonly Digest[]): Promise<(BlockList | undefined)[]>
   /**
    * Returns a plain block that was verified against `list`, or an encoded block as it was stored, already checked by
    * its store. Returns `undefined` if the block is damaged or missing.

@@ -13,6 +13,8 @@ interface Page {
 export class Pins {
   readonly #pages = new Map<string, Page>()
   readonly #pagesWith = new Map<Digest, Page[]>()
+  /** The pages that are not in `#pagesWith` yet. Most are unpinned again before anybody asks about a blob. */
+  readonly #unindexed = new Set<Page>()
   #count = 0
 
   /**
@@ -35,6 +37,9 @@ export class Pins {
 
   /** Returns whether `owner` has pinned the blob. Without an `owner`, returns whether any agent has. */
   isPinned(digest: Digest, owner?: string): boolean {
+    for (const page of this.#unindexed)
+      for (const one of page.digests) this.#pagesWith.set(one, (this.#pagesWith.get(one) ?? []).concat(page))
+    this.#unindexed.clear()
     return this.#pagesWith.get(digest)?.some(({ owners }) => owner === undefined || owners.has(owner)) ?? false
   }
 
@@ -43,13 +48,14 @@ export class Pins {
     const page = { digests: [...new Set(given)], owners: new Map<string, number>() }
     this.#pages.set(key, page)
     this.#count += page.digests.length
-    for (const digest of page.digests) this.#pagesWith.set(digest, (this.#pagesWith.get(digest) ?? []).concat(page))
+    this.#unindexed.add(page)
     return page
   }
 
   #remove(key: string, page: Page): void {
     this.#pages.delete(key)
     this.#count -= page.digests.length
+    if (this.#unindexed.delete(page)) return
     for (const digest of page.digests) {
       const others = this.#pagesWith.get(digest)?.filter((other) => other !== page) ?? []
       if (others.length > 0) this.#pagesWith.set(digest, others)

@@ -6,7 +6,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
 import { compressForLink, decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
 import { ListCache } from '../../shared/model/block-list-cache.ts'
-import { type Block, BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BlockRef } from '../../shared/rpc/block-refs.ts'
@@ -87,19 +87,18 @@ export class Catalog {
     )
   }
 
-  /** Caches the block list of a short blob, which follows from its record. That saves a read of the index later. */
-  noteShort({ digest, size }: FileRecord): void {
-    const list = BlockList.ofShort(digest, size)
-    if (list) this.#lists.set(digest, list)
-  }
-
   /** Like `blockList` for each blob, with `undefined` for one that is gone. */
   async blockLists(digests: readonly Digest[]): Promise<(BlockList | undefined)[]> {
     const lists = digests.map((digest) => this.#lists.cached(digest))
+    const uncached = (): number[] => [...digests.keys()].filter((position) => !lists[position])
+    const positions = uncached()
+    const wanted = positions.map((position) => digests[position] as Digest)
+    const stored = wanted.length > 0 ? await this.deps.store.blockLists?.(wanted).catch(() => undefined) : undefined
+    stored?.forEach((list, at) => (lists[positions[at] as number] = list))
     const load = async (position: number): Promise<void> => {
       lists[position] = await this.blockList(digests[position] as Digest).catch(ignoreNotFound)
     }
-    await Promise.all([...digests.keys()].filter((position) => !lists[position]).map(load))
+    await Promise.all(uncached().map(load))
     return lists
   }
 

@@ -57,6 +57,10 @@ export class ReplicatedStore implements PublishedBlobs {
     return block
   }
 
+  blockLists(digests: readonly Digest[]): Promise<(BlockList | undefined)[]> {
+    return this.deps.store.blockLists(digests)
+  }
+
   async readMany(
     refs: readonly BlockRef[],
     lists: readonly (BlockList | undefined)[],

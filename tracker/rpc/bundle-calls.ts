@@ -98,7 +98,6 @@ export function bundleCalls(
       // Blobs that are larger than the caller expected could overfill the reply, so only the lists that fit are sent.
       // The caller sees the unexpected sizes in the reply, and stops.
       const [fitting = []] = inShares(listed, ({ size }) => size / limits.listedBytes)
-      for (const record of records) if (record) catalog.noteShort(record)
       const lists = await lookups.map(fitting, caller, ({ digest }) => catalog.blockList(digest))
       attach(Buffer.concat(lists.map((list) => list.entries())))
       return { sizes: records.map((record) => record?.size ?? -1) }

@@ -121,7 +121,11 @@ export class Store implements PublishedBlobs {
   }
 
   async blockList(digest: Digest): Promise<BlockList | undefined> {
-    return (await this.blocks.index.lists([digest]))[0]
+    return (await this.blockLists([digest]))[0]
+  }
+
+  blockLists(digests: readonly Digest[]): Promise<(BlockList | undefined)[]> {
+    return this.blocks.index.lists(digests)
   }
 
   readBlock(_: Digest, list: BlockList, index: number): Promise<EncodedBlock | undefined> {

@@ -1,10 +1,12 @@
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { type Block, BlockList, type BlockRange, indexesIn } from '../../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, indexesIn } from '../../../shared/model/block-list.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
+import { type IncomingBlock, verifiedAlready } from '../../../shared/model/incoming-block.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { BlockRef } from '../../../shared/rpc/block-refs.ts'
 import type { Cache } from '../../cache/cache.ts'
+import type { IncomingBlob } from '../../cache/cache-writer.ts'
 import type { CachedBlob, CacheEntries } from '../../cache/entries.ts'
 import type { PartialFile } from '../../cache/partial-file.ts'
 import { reusableBlocks } from '../reuse.ts'
@@ -13,23 +15,44 @@ import { canSpanPieces, pieceOf } from './pieces.ts'
 /** A blob of the bundle that is not in the cache. */
 interface BundleBlob {
   record: FileRecord
-  list: BlockList
+  /** A blob that is too short to be cut has none. */
+  list: BlockList | undefined
   neededBlocks: NeededBlock[]
-  /** How many blocks are still to be written. It is used only for a blob that can span pieces. */
+}
+
+/** A blob that can span pieces, and so is collected in a partial file. */
+interface SpanningBlob extends BundleBlob {
+  list: BlockList
   unwrittenCount: number
   partial?: Promise<PartialFile>
   /** The search for this blob's blocks in other cached files, once it has started. */
-  reuseSearch?: Promise<void>
+  reuseSearch?: Promise<unknown>
 }
+
+const isSpanning = (blob: BundleBlob): blob is SpanningBlob => canSpanPieces(blob.record)
 
 /** A block that was missing when the download started. */
 export interface NeededBlock extends BlockRef {
   blob: BundleBlob
   piece: number
   length: number
-  /** Set when the block arrives, and resolves when it is stored. */
-  storing?: Promise<void>
+  /** Set while a copy of the block is being verified and written. It stays, rejected, if the write fails. */
+  storing: Promise<unknown> | undefined
   stored: boolean
+}
+
+function neededBlockOf(blob: BundleBlob, index: number, piece: number, length: number): NeededBlock {
+  return { digest: blob.record.digest, index, blob, piece, length, storing: undefined, stored: false }
+}
+
+export interface ArrivedBlock extends IncomingBlock {
+  needed: NeededBlock
+}
+
+/** Returns what a source has sent as a needed block, which is not verified yet. */
+export function arrivedAs(needed: NeededBlock, bytes: Buffer): ArrivedBlock {
+  const hash = needed.blob.list?.hashInHex(needed.index) ?? needed.digest
+  return { bytes, length: needed.length, hash, isWritten: false, needed }
 }
 
 /** What was missing of a piece when the download started. */
@@ -53,8 +76,7 @@ export interface AssemblyEvents {
  */
 export class Assembly {
   readonly #pieces = new Map<number, Piece>()
-  /** The blobs that can span pieces. */
-  readonly #blobs = new Map<Digest, BundleBlob>()
+  readonly #spanningBlobs = new Map<Digest, SpanningBlob>()
   readonly #pins: ReturnType<CacheEntries['newPins']>
   readonly #pendingWork = new Set<Promise<unknown>>()
   readonly #mayReuse: boolean
@@ -75,7 +97,7 @@ export class Assembly {
   /** Registers a blob to fetch. `start` is its offset in the bundle. A short blob needs no list. */
   addBlob(record: FileRecord, start: number, list: BlockList | undefined): void {
     if (list) {
-      for (const { piece, length } of this.#addBlocks(record, start, list)) this.#piece(piece).bytes += length
+      this.#addBlocks(record, start, list)
       return
     }
     const piece = this.#piece(Math.floor(start / limits.pieceBytes))
@@ -90,61 +112,63 @@ export class Assembly {
 
   neededBlocksOf(piece: number): readonly NeededBlock[] {
     const { shortBlobs = [], neededBlocks = [] } = this.#pieces.get(piece) ?? {}
-    for (const record of shortBlobs.splice(0))
-      this.#addBlocks(record, piece * limits.pieceBytes, BlockList.ofShort(record.digest, record.size) as BlockList)
+    for (const record of shortBlobs.splice(0)) {
+      const blob: BundleBlob = { record, list: undefined, neededBlocks: [] }
+      const needed = neededBlockOf(blob, 0, piece, record.size)
+      blob.neededBlocks = [needed]
+      neededBlocks.push(needed)
+    }
     return neededBlocks
   }
 
   /** Returns the blocks of some pieces that must still be requested. It first reuses any that other cached files have. */
   async missing(pieces: BlockRange): Promise<NeededBlock[]> {
-    const neededBlocks = indexesIn(pieces).flatMap((piece) => this.neededBlocksOf(piece))
-    for (const { blob } of neededBlocks) {
-      if (canSpanPieces(blob.record) && this.#mayReuse)
-        await (blob.reuseSearch ??= this.#track(() => this.#reuseLocalBlocks(blob)))
-    }
-    return neededBlocks.filter(({ storing }) => !storing)
+    const neededBlocks = ([] as NeededBlock[]).concat(...indexesIn(pieces).map((piece) => this.neededBlocksOf(piece)))
+    for (const { blob } of this.#mayReuse ? neededBlocks : [])
+      if (isSpanning(blob)) await (blob.reuseSearch ??= this.#track(() => this.#reuseLocalBlocks(blob)))
+    // A block that is still being verified may prove wrong, so it is requested too.
+    return neededBlocks.filter(({ stored }) => !stored)
   }
 
   /** Returns a stored block of a blob that is not complete yet, or `undefined`. */
   async peek(digest: Digest, index: number): Promise<Block | undefined> {
-    const blob = this.#blobs.get(digest)
+    const blob = this.#spanningBlobs.get(digest)
     if (!blob?.neededBlocks[index]?.stored) return undefined
     // The read can fail, because the partial file is closed as soon as the blob is in the cache.
     return (await blob.partial)?.read(blob.list, index).catch(() => undefined)
   }
 
   /**
-   * Stores the blocks that one request returned, and returns the first of its pieces that is still incomplete, or their end. A
-   * blob that cannot span pieces is stored only if all its blocks are given. `hot` also keeps those in memory for neighbours.
+   * Verifies and stores the blocks that one request returned. If some are wrong, it returns one of those. A blob that
+   * cannot span pieces is stored only if all its blocks are given, in order.
    */
-  async storeBlocks(pieces: BlockRange, blocks: Map<NeededBlock, Block>, hot: boolean): Promise<number> {
-    const [whole, runs] = [[] as BundleBlob[], [] as NeededBlock[][]]
-    for (const needed of blocks.keys()) {
-      const { blob, index, storing } = needed
-      if (storing) continue
-      if (canSpanPieces(blob.record)) {
+  async store(blocks: readonly ArrivedBlock[]): Promise<NeededBlock | undefined> {
+    for (let earlier = this.#storingOf(blocks); earlier; earlier = this.#storingOf(blocks)) await earlier
+    const [whole, runs] = [[] as IncomingBlob<ArrivedBlock>[], [] as ArrivedBlock[][]]
+    blocks.forEach((block, position) => {
+      const { blob, index, stored } = block.needed
+      if (stored) return
+      if (isSpanning(blob)) {
         const run = runs.at(-1)
-        if (run && run.at(-1) === blob.neededBlocks[index - 1]) run.push(needed)
-        else runs.push([needed])
-      } else if (index === 0 && blob.neededBlocks.every((one) => blocks.has(one))) {
-        whole.push(blob)
+        if (run && run.at(-1)?.needed === blob.neededBlocks[index - 1]) run.push(block)
+        else runs.push([block])
+      } else if (index === 0 && blob.neededBlocks.every((needed, at) => blocks[position + at]?.needed === needed)) {
+        const { record, list, neededBlocks } = blob
+        whole.push({ record, list, blocks: blocks.slice(position, position + neededBlocks.length) })
       }
-    }
-    const blocksFor = (run: NeededBlock[]): Block[] => run.map((needed) => blocks.get(needed) as Block)
-    for (const run of runs) void this.#write(run, blocksFor(run))
+    })
+    const writes = runs.map((run) => this.#writeRun(run))
     if (whole.length > 0) {
-      const files = whole.map(({ record, list, neededBlocks }) => ({ record, list, blocks: blocksFor(neededBlocks) }))
-      const storing = this.#track(async () => {
-        await this.cache.writer.addAll(files, { hot, onEntry: this.pin })
-        for (const { neededBlocks } of whole) for (const needed of neededBlocks) needed.stored = true
-      })
-      for (const { neededBlocks } of whole) for (const needed of neededBlocks) needed.storing = storing
+      const wholeBlocks = ([] as ArrivedBlock[]).concat(...whole.map((blob) => blob.blocks))
+      writes.push(this.#claim(wholeBlocks, () => this.cache.writer.addIncoming(whole, this.pin)))
     }
-    const byPiece = indexesIn(pieces).map((piece) => ({ piece, neededBlocks: this.neededBlocksOf(piece) }))
-    const writes = new Set<Promise<void>>()
-    for (const { neededBlocks } of byPiece) for (const { storing } of neededBlocks) if (storing) writes.add(storing)
-    await Promise.all(writes)
-    for (const { piece, neededBlocks } of byPiece) {
+    return (await Promise.all(writes)).find(Boolean)?.needed
+  }
+
+  /** Returns the first of the pieces that is still incomplete, or their end. */
+  completeEnd(pieces: BlockRange): number {
+    for (const piece of indexesIn(pieces)) {
+      const neededBlocks = this.neededBlocksOf(piece)
       if (!neededBlocks.every(({ stored }) => stored)) return piece
       this.#piece(piece).neededBlocks = neededBlocks.slice(0, 1)
     }
@@ -154,7 +178,7 @@ export class Assembly {
   async close(): Promise<void> {
     this.#closed = true
     await Promise.allSettled(this.#pendingWork)
-    for (const blob of this.#blobs.values()) await this.#closePartial(blob)
+    for (const blob of this.#spanningBlobs.values()) await this.#closePartial(blob)
     this.#pins.release()
   }
 
@@ -164,20 +188,25 @@ export class Assembly {
     return piece
   }
 
-  #addBlocks(record: FileRecord, start: number, list: BlockList): NeededBlock[] {
-    const blob: BundleBlob = { record, list, neededBlocks: [], unwrittenCount: list.count }
-    if (canSpanPieces(record)) this.#blobs.set(record.digest, blob)
+  #addBlocks(record: FileRecord, start: number, list: BlockList): void {
+    const blob: SpanningBlob = { record, list, neededBlocks: [], unwrittenCount: list.count }
+    if (canSpanPieces(record)) this.#spanningBlobs.set(record.digest, blob)
     for (let index = 0; index < list.count; index++) {
-      const piece = pieceOf(record, start, list, index)
-      const needed = { digest: record.digest, index, blob, piece, length: list.length(index), stored: false }
+      const needed = neededBlockOf(blob, index, pieceOf(record, start, list, index), list.length(index))
+      const piece = this.#piece(needed.piece)
       blob.neededBlocks.push(needed)
-      this.#piece(piece).neededBlocks.push(needed)
+      piece.neededBlocks.push(needed)
+      piece.bytes += needed.length
     }
-    return blob.neededBlocks
+  }
+
+  /** Returns the write of another copy of one of the blocks, if one is under way or has failed. */
+  #storingOf(blocks: readonly ArrivedBlock[]): Promise<unknown> | undefined {
+    return blocks.find(({ needed }) => needed.storing)?.needed.storing
   }
 
   /** Runs `work` so that `close` waits for it. After `close`, it rejects instead. */
-  #track(work: () => Promise<void>): Promise<void> {
+  #track<T>(work: () => Promise<T>): Promise<T> {
     const running = this.#closed ? Promise.reject(new Error('the fetch is over')) : work()
     const forget = (): boolean => this.#pendingWork.delete(running)
     this.#pendingWork.add(running)
@@ -185,36 +214,47 @@ export class Assembly {
     return running
   }
 
-  /** Writes consecutive blocks of one blob. */
-  #write(run: NeededBlock[], blocks: Block[]): Promise<void> {
-    const { blob, index } = run[0] as NeededBlock
+  /** Runs `write`, which returns a wrong block if there is one. No other copy of the blocks is written meanwhile. */
+  #claim(blocks: ArrivedBlock[], write: () => Promise<ArrivedBlock | undefined>): Promise<ArrivedBlock | undefined> {
     const storing = this.#track(async () => {
-      const partial = await (blob.partial ??= this.cache.partials.openScratch(blob.record.size))
-      await partial.write(blob.list, index, blocks)
-      if ((blob.unwrittenCount -= run.length) === 0) {
-        await this.cache.writer.commit(partial, blob.list, blob.record)
-        const entry = this.cache.entries.get(blob.record.digest)
-        if (entry) this.pin(entry)
-        await this.#closePartial(blob)
+      const wrong = await write()
+      for (const { needed } of blocks) {
+        needed.stored = !wrong
+        needed.storing = undefined
       }
-      for (const needed of run) needed.stored = true
+      return wrong
     })
-    for (const needed of run) needed.storing = storing
+    for (const { needed } of blocks) needed.storing = storing
     return storing
   }
 
-  async #reuseLocalBlocks(blob: BundleBlob): Promise<void> {
+  /** Writes consecutive blocks of a blob that can span pieces. */
+  #writeRun(run: ArrivedBlock[]): Promise<ArrivedBlock | undefined> {
+    const { blob, index } = (run[0] as ArrivedBlock).needed as NeededBlock & { blob: SpanningBlob }
+    return this.#claim(run, async () => {
+      const partial = await (blob.partial ??= this.cache.partials.openScratch(blob.record.size))
+      const wrong = await partial.writeIncoming(blob.list, index, run)
+      if (wrong || (blob.unwrittenCount -= run.length) > 0) return wrong
+      await this.cache.writer.commit(partial, blob.list, blob.record)
+      const entry = this.cache.entries.get(blob.record.digest)
+      if (entry) this.pin(entry)
+      await this.#closePartial(blob)
+      return undefined
+    })
+  }
+
+  async #reuseLocalBlocks(blob: SpanningBlob): Promise<void> {
     for await (const [index, block] of reusableBlocks(this.cache, blob.list, [...blob.neededBlocks.keys()])) {
       const needed = blob.neededBlocks[index] as NeededBlock
-      if (needed.storing) continue
-      await this.#write([needed], [block])
+      if (needed.storing || needed.stored) continue
+      await this.#writeRun([{ ...verifiedAlready(block), needed }])
       releaseBuffer(block.bytes)
       this.events.onReused(needed.length)
       if (this.neededBlocksOf(needed.piece).every(({ stored }) => stored)) this.events.onPiecePresent(needed.piece)
     }
   }
 
-  async #closePartial(blob: BundleBlob): Promise<void> {
+  async #closePartial(blob: SpanningBlob): Promise<void> {
     const opening = blob.partial
     blob.partial = undefined
     const partial = await opening?.catch(() => undefined)

@@ -74,8 +74,10 @@ export class BundleDownload extends SharedFetch {
       else missingStarts[missing.push(record) - 1] = starts[position] ?? 0
     }
     if (missing.length === 0) return
+    cache.writer.warmUp()
     const addBlobs = async (): Promise<void> => {
-      const lists = await requestLists(trackerClient, missing, signal, () => this.reportProgress({ ...progress }))
+      const long = missing.filter(({ size }) => size > limits.minBlockBytes)
+      const lists = await requestLists(trackerClient, long, signal, () => this.reportProgress({ ...progress }))
       missing.forEach((record, position) => {
         assembly.addBlob(record, missingStarts[position] ?? 0, lists.get(record.digest))
         progress.totalBytes += record.size

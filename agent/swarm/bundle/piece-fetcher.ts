@@ -2,11 +2,11 @@ import { inShares } from '../../../shared/async/batcher.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { decodeNow, keepFrame } from '../../../shared/io/compression.ts'
-import { loadZstd, type Zstd } from '../../../shared/io/zstd.ts'
-import type { Block, BlockRange } from '../../../shared/model/block-list.ts'
+import { keepFrame } from '../../../shared/io/compression.ts'
+import { type BlockRange, indexesIn } from '../../../shared/model/block-list.ts'
 import { formatDigest } from '../../../shared/model/ids.ts'
-import { type BlockRef, encodeBlockRefs, splitEncodedBlocks } from '../../../shared/rpc/block-refs.ts'
+import { isCompressed } from '../../../shared/model/incoming-block.ts'
+import { type BlockRef, encodeBlockRefs } from '../../../shared/rpc/block-refs.ts'
 import type { Replied } from '../../../shared/rpc/connection.ts'
 import { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
@@ -20,12 +20,14 @@ import type {
   TrackerRequest,
 } from '../dispatcher.ts'
 import type { TransferStats } from '../transfer-stats.ts'
-import type { Assembly, NeededBlock } from './assembly.ts'
-import { missingBlob } from './block-lists.ts'
+import { type ArrivedBlock, arrivedAs, type Assembly, type NeededBlock } from './assembly.ts'
+import { missingBlob, requestLists } from './block-lists.ts'
+
+type Ask = (neededBlocks: NeededBlock[]) => Promise<Replied<'peerParts'>>
 
 /** Fetches the pieces of a bundle. A request is for a run of them, and lists only the blocks that are still missing. */
 export class PieceFetcher implements BlockFetcher {
-  /** Whether a neighbour is watching this download. If so, new blocks are kept in memory, as it may request them. */
+  /** Whether a neighbour is watching this download. If so, blocks that arrive compressed are kept so for it. */
   isWatched = false
   /** The last block with a wrong hash from each source, by peer id. The tracker's key is `undefined`. */
   readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
@@ -112,12 +114,28 @@ export class PieceFetcher implements BlockFetcher {
     return Math.max(downloadBytesPerMs, this.#transitRate.bytesPerMs)
   }
 
-  async #fetchPieces(
-    run: BlockRange,
-    from: Peer | undefined,
-    signal: AbortSignal,
-    ask: (neededBlocks: NeededBlock[]) => Promise<Replied<'peerParts'>>,
-  ): Promise<FetchResult> {
+  /**
+   * Runs `#requestPieces`. The size of a short blob is taken from the manifest, and the tracker is asked about it only if a
+   * request goes wrong. This then throws if the manifest is at fault, so that the source is not blamed.
+   */
+  async #fetchPieces(run: BlockRange, from: Peer | undefined, signal: AbortSignal, ask: Ask): Promise<FetchResult> {
+    const confirmBlobs = async (): Promise<void> => {
+      const unconfirmed = indexesIn(run)
+        .flatMap((piece) => this.deps.assembly.neededBlocksOf(piece))
+        .flatMap(({ blob, stored }) => (stored || blob.list ? [] : blob.record))
+      if (this.trackerClient.connected) await requestLists(this.trackerClient, unconfirmed, signal, () => undefined)
+    }
+    const result = await this.#requestPieces(run, from, signal, ask).catch(async (error: unknown) => {
+      if (!signal.aborted) await confirmBlobs()
+      throw error
+    })
+    const isLacking = result.kind === 'short' && !from
+    if (result.kind === 'fault' || isLacking) await confirmBlobs()
+    // That has also made the tracker look for new files in its origin.
+    return isLacking ? this.#requestPieces(run, from, signal, ask) : result
+  }
+
+  async #requestPieces(run: BlockRange, from: Peer | undefined, signal: AbortSignal, ask: Ask): Promise<FetchResult> {
     const { assembly, stats } = this.deps
     const missing = await assembly.missing(run)
     // With several trackers, each blob is requested from the first tracker in its preference list.
@@ -132,46 +150,33 @@ export class PieceFetcher implements BlockFetcher {
     )
     // Several trackers may be of different releases, and any of them may get the next request.
     if (replies[0]?.takesRuns && (from || this.trackerClient.trackerCount < 2)) this.#takingRuns.add(from?.id)
-    const hot = this.isWatched
-    let zstd: Zstd | undefined
-    const [blocks, decompressed] = [new Map<NeededBlock, Block>(), [] as Block[]]
+    const blocks: ArrivedBlock[] = []
     for (const { neededBlocks, payload, lengths, transitMs } of replies) {
       this.#transitRate.note({ payload, transitMs })
-      const encodedBlocks = splitEncodedBlocks(
-        payload,
-        lengths,
-        neededBlocks.map(({ length }) => length),
-      )
-      for (let position = 0; position < encodedBlocks.length; position++) {
-        const encoded = encodedBlocks[position]
-        const needed = neededBlocks[position] as NeededBlock
-        if (!encoded) continue
-        const block = decodeNow(
-          encoded.zstd ? (zstd ??= await loadZstd()) : undefined,
-          encoded,
-          needed.blob.list,
-          needed.index,
-        )
-        if (!block) {
-          this.#lastBadBlocks.set(from?.id, needed)
-          return { kind: 'fault', fault: 'wrong-bytes' }
-        }
-        blocks.set(needed, block)
-        if (encoded.zstd) decompressed.push(block)
-        if (encoded.zstd && hot) keepFrame(block, encoded.bytes)
-      }
+      let end = 0
+      // The lengths need not be trusted, since false ones only give blocks that fail verification.
+      neededBlocks.forEach((needed, position) => {
+        const length = lengths[position] ?? 0
+        if (length > 0) blocks.push(arrivedAs(needed, payload.subarray(end, (end += length))))
+      })
     }
     signal.throwIfAborted()
-    if (blocks.size > 0)
+    const wrong = await assembly.store(blocks)
+    if (wrong) {
+      this.#lastBadBlocks.set(from?.id, wrong)
+      return { kind: 'fault', fault: 'wrong-bytes' }
+    }
+    if (blocks.length > 0)
       stats.count(
-        [...blocks.keys()].reduce((sum, { length }) => sum + length, 0),
+        blocks.reduce((sum, { length }) => sum + length, 0),
         from,
       )
-    const end = await assembly.storeBlocks(run, blocks, hot)
+    for (const block of this.isWatched ? blocks : [])
+      if (block.isWritten && isCompressed(block)) keepFrame({ hash: Buffer.from(block.hash, 'hex') }, block.bytes)
+    const end = assembly.completeEnd(run)
     const whole = end > run.first
     const wireBytes = replies.reduce((sum, { payload }) => sum + payload.length, 0)
     for (const { payload } of replies) releaseBuffer(payload)
-    for (const { bytes } of decompressed) releaseBuffer(bytes)
     if (!whole && replies.some(({ busy }) => busy)) return { kind: 'declined' }
     return { kind: whole ? 'stored' : 'short', run: { first: run.first, end: Math.max(end, run.first + 1) }, wireBytes }
   }
