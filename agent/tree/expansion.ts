@@ -114,10 +114,10 @@ async function addMembers(
 
 export async function expand(root: TreeBlob, source: TreeSource): Promise<Expansion> {
   const manifests = await readManifests(root, source)
-  const listed = manifests.flatMap(({ files }) => files)
+  const listed = ([] as ListedFile[]).concat(...manifests.map(({ files }) => files))
   if (listed.length > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
   const distinct = (ids: ContentId[]): ContentId[] => [...new Map(ids.map((id) => [formatId(id), id])).values()]
-  const aliases = distinct(listed.flatMap(({ id }) => (id.kind === 'alias' ? id : [])))
+  const aliases = distinct(listed.filter(({ id }) => id.kind === 'alias').map(({ id }) => id))
   const resolved = new Map(
     (await source.resolve(aliases)).map(({ digest }, position) => [formatId(aliases[position] as ContentId), digest]),
   )

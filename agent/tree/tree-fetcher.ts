@@ -72,7 +72,7 @@ export class TreeFetcher {
    */
   async withTrackerPins<T>(records: readonly FileRecord[], work: () => Promise<T>): Promise<T> {
     const { cache, sessions } = this.deps
-    const digests = records.flatMap(({ digest, size }) => (size > 0 ? digest : []))
+    const digests = records.filter(({ size }) => size > 0).map(({ digest }) => digest)
     const unpin = digests.every((digest) => cache.entries.get(digest))
       ? undefined
       : pinAtTrackers(sessions, digests, () => (this.#lastPinId = (this.#lastPinId + 1) >>> 0))
@@ -95,7 +95,7 @@ export class TreeFetcher {
   ): Promise<T> {
     const { bundles, cache, counters, fetcher, trackerClient, trees } = this.deps
     await cache.scrubber.ensureVerified(
-      records.flatMap(({ digest }) => cache.entries.get(digest) ?? []),
+      records.map(({ digest }) => cache.entries.get(digest)).filter((entry) => entry !== undefined),
       context,
     )
     const [pins, awaited] = [cache.entries.newPins(), new Map<Digest, FileRecord>()]

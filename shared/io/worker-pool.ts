@@ -152,7 +152,9 @@ export const workerPool = {
   /** Starts the thread that `writeBlocks` uses, if it is not running. It never throws. */
   warmUpWriter(): void {
     try {
-      acquireWriter().release()
+      if (writer && !writer.failure) return
+      const { run, release } = acquireWriter()
+      run({ kind: 'loadZstd' }, Buffer.alloc(0)).then(release, release)
     } catch {
       // A write will try again, and report the failure.
     }

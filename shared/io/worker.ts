@@ -12,6 +12,7 @@ import { type Effort, loadZstd } from './zstd.ts'
 
 export type Task =
   | { kind: 'cut'; isLast: boolean }
+  | { kind: 'loadZstd' }
   /**
    * Overwrites each of the blocks, which must be shared, with its zstd frame if that is shorter. The result is the frames'
    * lengths, in 32 bits.
@@ -45,6 +46,7 @@ const checkers = new Map<number, ListChecker>()
 
 async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
   if (task.kind === 'cut') return cutSegment(bytes, task.isLast)
+  if (task.kind === 'loadZstd') return loadZstd().then(() => new Uint8Array(0))
   if (task.kind === 'compress') {
     const zstd = await loadZstd()
     let end = 0

@@ -85,7 +85,11 @@ function checkOutline(text: string): void {
   let [depth, values] = [0, 0]
   // A regular expression is compiled to machine code at once, whereas a loop would start in the interpreter.
   const plainRun = /[^"\\]*/y
+  // This matches one file's entry as `archive` writes it, which is most of a manifest. It counts as this many values.
+  const [plainEntry, entryValues] = [/"[^"\\]*":\{"h":"\w*","m":\d+,"s":\d+\},/y, 3]
   for (let at = 0; at < text.length; at++) {
+    for (plainEntry.lastIndex = at; depth < deepest && plainEntry.test(text); at = plainEntry.lastIndex)
+      values += entryValues
     const character = text[at]
     if (character === '"') {
       for (let from = at + 1; ; from = at + 2) {
@@ -97,9 +101,10 @@ function checkOutline(text: string): void {
       if (++depth > deepest) throw invalidTree('it is nested deeper than the format is')
     } else if (character === '}' || character === ']') {
       depth--
-    } else if (character === ',' && ++values > mostValues) {
-      throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
+    } else if (character === ',') {
+      values++
     }
+    if (values > mostValues) throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
   }
 }
 
@@ -108,8 +113,8 @@ type Fields = Partial<Record<string, unknown>>
 function fieldsOf(value: unknown, what: () => string, known?: string[]): Fields {
   if (typeof value !== 'object' || value === null || Array.isArray(value))
     throw invalidTree(`${what()} is not an object`)
-  const unknown = known && Object.keys(value).find((key) => !known.includes(key))
-  if (unknown !== undefined) throw invalidTree(`${what()} has the unknown key ${quote(unknown)}`)
+  if (known)
+    for (const key in value) if (!known.includes(key)) throw invalidTree(`${what()} has the unknown key ${quote(key)}`)
   return value
 }
 

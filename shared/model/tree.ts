@@ -61,6 +61,8 @@ export class TreeBuilder {
   readonly #kinds = new Map<string, 'directory' | 'file' | 'link'>([['', 'directory']])
   readonly #blobs = new Map<Digest, number>()
   #textBytes = 0
+  /** This is known to be a directory. Most entries have the same parent as the one before. */
+  #lastParent = ''
 
   has(path: string): boolean {
     return this.#kinds.has(path)
@@ -104,7 +106,9 @@ export class TreeBuilder {
     const earlier = this.#kinds.get(path)
     if (earlier === 'directory') throw invalidTree(`${quote(path)} is both a ${kind} and a directory`)
     if (earlier) return false
-    this.directory(parentOf(path), path)
+    const parent = parentOf(path)
+    if (parent !== this.#lastParent) this.directory(parent, path)
+    this.#lastParent = parent
     this.#count(path, kind)
     return true
   }
