@@ -202,7 +202,7 @@ export class Assembly {
 
   /** Returns the write of another copy of one of the blocks, if one is under way or has failed. */
   #storingOf(blocks: readonly ArrivedBlock[]): Promise<unknown> | undefined {
-    return blocks.find(({ needed }) => needed.storing)?.needed.storing
+    return blocks.find(({ needed }) => needed.storing !== undefined)?.needed.storing
   }
 
   /** Runs `work` so that `close` waits for it. After `close`, it rejects instead. */
