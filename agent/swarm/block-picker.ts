@@ -65,7 +65,12 @@ export class BlockPicker {
 
   /** Whether every wanted block is present. */
   get hasAllWanted(): boolean {
-    return (this.#wanted?.size ?? this.#missing) === 0
+    return this.wantedCount === 0
+  }
+
+  /** How many blocks are wanted and missing. */
+  get wantedCount(): number {
+    return this.#wanted?.size ?? this.#missing
   }
 
   get missing(): number {
@@ -117,8 +122,8 @@ export class BlockPicker {
    * that a reader is waiting for comes first. Otherwise it picks at random among the rarest, or takes the first one if
    * `inOrder` is set.
    *
-   * The run grows from that block, but never across a multiple of `runBlocks`. That is a power of two, so the runs of
-   * different agents line up, and leave no scraps between them.
+   * The run grows from that block, but never across a multiple of `runBlocks`. With powers of two, the runs of
+   * different agents then line up, and leave no scraps between them.
    */
   pick(
     offered: ReadonlySet<number> | 'all',

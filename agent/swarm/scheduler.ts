@@ -62,6 +62,7 @@ export class Scheduler {
   readonly isReadThrough: boolean
   readonly #picker: BlockPicker
   readonly #maxRunBlocks: number
+  readonly #knownBytesPerMs: number
   readonly #peerSet = new PeerSet()
   readonly #window = new Window(limits.downloadWindow)
   /** In the order in which they were sent. */
@@ -91,19 +92,22 @@ export class Scheduler {
   }
 
   /**
-   * With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is a power of two. The tracker
-   * gets `firstRequests` requests before it has delivered anything.
+   * With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is the longest run.
+   * `knownBytesPerMs` is the link's rate in downloads just before, which only a short one relies on.
    */
   constructor(
     blockCount: number,
     random: Random,
-    { isReadThrough = false, onDemand = false, runBlocks = 1, firstRequests = 1 } = {},
+    { isReadThrough = false, onDemand = false, runBlocks = 1, knownBytesPerMs = 0 } = {},
   ) {
-    this.#tracker.delivered = firstRequests - 1
+    const isShort = blockCount <= tuning.quickStart.blocks
+    this.#knownBytesPerMs = isShort ? knownBytesPerMs : 0
     this.#maxRunBlocks = runBlocks
     this.isReadThrough = isReadThrough
     this.#picker = new BlockPicker(blockCount, random, onDemand)
     this.#stallJitter = 1 + random() / 2
+    const runs = Math.max(1, Math.ceil(blockCount / this.#runBlocks))
+    if (isShort) this.#tracker.delivered = Math.min(tuning.quickStart.requests, runs) - 1
   }
 
   /** Whether every block is present. A read-through is never complete, because its reader may need any block again. */
@@ -298,15 +302,15 @@ export class Scheduler {
     return Math.min(maxMs, Math.max(minMs, blockTimes * (this.#meanBlockMs ?? 0)))
   }
 
-  /** The length of run that suits the link and the swarm. It is a power of two. */
+  /** The length of run that suits the link and the swarm. In a herd it is a power of two, so that runs line up. */
   get #runBlocks(): number {
     const isHerd = this.#peerSet.members.some(({ has }) => has !== 'all')
     const blocks = Math.min(
       this.#maxRunBlocks,
-      (this.#window.bytesPerMs * tuning.runMs) / limits.averageBlockBytes,
+      (Math.max(this.#window.bytesPerMs, this.#knownBytesPerMs) * tuning.runMs) / limits.averageBlockBytes,
       isHerd ? this.#picker.count / tuning.leastRunsInHerd : Infinity,
     )
-    return 2 ** Math.floor(Math.log2(Math.max(1, blocks)))
+    return blocks === this.#maxRunBlocks && !isHerd ? blocks : 2 ** Math.floor(Math.log2(Math.max(1, blocks)))
   }
 
   /** Hedges late requests, and gives up on peers that take too long to send a block or a first answer. */
@@ -428,7 +432,8 @@ export class Scheduler {
       }
       return
     }
-    while (!this.isReadThrough && this.#inFlight.seed < (tracker.exhausted ? 1 : maxRequests)) {
+    const maxSeeds = tracker.exhausted ? 1 : Math.min(maxRequests, this.#picker.wantedCount)
+    while (!this.isReadThrough && this.#inFlight.seed < maxSeeds) {
       // With no neighbours, only this download's own requests can have taken the first ranges, so a few are enough.
       const maxRanges = members.length === 0 ? 2 * maxRequests : limits.maxWantedRanges
       const { ranges, end } = this.#picker.ranges(tracker.cursor, noPeerHas, maxRanges)

@@ -58,8 +58,8 @@ export const limits = {
   bundledFileBytes: 32 * MiB,
   /** The approximate size of the pieces that a bundle's swarm exchanges. It is part of the protocol. */
   pieceBytes: 512 * KiB,
-  /** The most pieces that an agent asks for together. So many always fit in `runBytes`. */
-  runPieces: 4,
+  /** The most pieces that an agent asks for together. So many nearly always fit in `runBytes`. */
+  runPieces: 7,
   /**
    * The least that a file counts for when files are grouped into pieces or batches, which bounds the number of tiny
    * files in one. It is part of the protocol.
@@ -227,7 +227,7 @@ export const limits = {
   streamReportBytes: 16 * MiB,
   /** The memory in a relay for zstd frames that it has yet to forward. Beyond that, it forwards plain blocks. */
   relayFrameBytes: 16 * MiB,
-  /** An agent starts its first relay thread this long after it is ready, so that its first herd does not wait for that. */
+  /** An agent starts the threads that it keeps this long after it is ready, so that its first requests do not wait for them. */
   warmUpMs: 1000,
 
   // Hashing, lookups and the origin

@@ -153,15 +153,16 @@ test('the tracker assigns pieces in runs that do not overlap, and sends up to 4 
   const [{ connection }, bundle] = [await joinAsAgent(cluster), seededBytes(32, 'bundle')]
   await connection.call('joinBundle', { bundle })
   const assigned = []
-  for (const runPieces of [0, 4, 100, 4]) {
-    const reply = await connection.call('seedBundle', { bundle, wanted: [{ first: 0, end: 10 }], runPieces })
+  for (const runPieces of [0, 4, 4, 100, 100]) {
+    const reply = await connection.call('seedBundle', { bundle, wanted: [{ first: 0, end: 16 }], runPieces })
     assigned.push([reply.index, reply.runPieces])
   }
   assert.deepEqual(assigned, [
     [0, 1],
     [1, 3],
     [4, 4],
-    [8, 2],
+    [8, 6],
+    [14, 2],
   ])
 
   const bytes = seededBytes(64 * KiB, 'repeated')

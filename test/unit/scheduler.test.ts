@@ -194,3 +194,23 @@ test('with no neighbours, blocks come in order also after the tracker has been a
   }
   assert.deepEqual(order, [...Array(100).keys()])
 })
+
+/** Returns the length of each run that a download asks the tracker for before it has received anything. */
+function firstRuns(blockCount, options, wanted = 'all') {
+  const scheduler = new Scheduler(blockCount, seededRandom(1), { onDemand: true, runBlocks: 7, ...options })
+  scheduler.want(wanted)
+  return scheduler.next(0).map(({ request }) => request.count)
+}
+
+test('only a short download starts with several requests, and with no more than it wants blocks', () => {
+  assert.deepEqual(firstRuns(8), [1, 1, 1, 1])
+  assert.deepEqual(firstRuns(8, {}, [2, 5]), [1, 1])
+  assert.deepEqual(firstRuns(9), [1])
+})
+
+test('only a short download starts with runs that suit the rate of those before it', () => {
+  assert.deepEqual(firstRuns(8, { knownBytesPerMs: 1_000_000 }), [7, 7])
+  assert.deepEqual(firstRuns(8, { knownBytesPerMs: 50_000 }), [4, 4])
+  assert.deepEqual(firstRuns(8, { knownBytesPerMs: 5000 }), [1, 1, 1, 1])
+  assert.deepEqual(firstRuns(9, { knownBytesPerMs: 1_000_000 }), [1])
+})

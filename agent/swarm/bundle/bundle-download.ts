@@ -4,6 +4,7 @@ import { shuffled } from '../../../shared/base/random.ts'
 import type { Block } from '../../../shared/model/block-list.ts'
 import { type Digest, digestToBytes } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
+import type { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Semaphore } from '../../base/semaphore.ts'
 import { Dispatcher } from '../dispatcher.ts'
 import type { FetchDeps } from '../download.ts'
@@ -14,9 +15,6 @@ import { requestLists } from './block-lists.ts'
 import { PieceFetcher } from './piece-fetcher.ts'
 import { layOut } from './pieces.ts'
 
-/** A short bundle would spend most of its time on round trips if it started with one request. */
-const shortBundle = { pieces: 8, firstRequests: 4 }
-
 /** Downloads many blobs into the cache in one swarm, as if they were one large file. */
 export class BundleDownload extends SharedFetch {
   #assembly: Assembly | undefined
@@ -24,7 +22,7 @@ export class BundleDownload extends SharedFetch {
 
   constructor(
     private readonly deps: FetchDeps,
-    private readonly slots: Semaphore,
+    private readonly shared: { slots: Semaphore; transitRate: TransitRate },
     private readonly hash: Buffer,
     private readonly records: readonly FileRecord[],
     earlier: BundleDownload | undefined,
@@ -45,12 +43,13 @@ export class BundleDownload extends SharedFetch {
     const { cache } = this.deps
     const trackerClient = this.deps.trackerClient.at(this.hash.toString('hex'))
     const { signal } = this.abortController
-    await this.acquirePermit(this.slots)
+    const { slots, transitRate } = this.shared
+    await this.acquirePermit(slots)
     const { starts, pieceCount } = layOut(this.records)
     this.count = pieceCount
     const scheduler = new Scheduler(pieceCount, Math.random, {
       runBlocks: limits.runPieces,
-      firstRequests: pieceCount <= shortBundle.pieces ? shortBundle.firstRequests : 1,
+      knownBytesPerMs: transitRate.bytesPerMs,
     })
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (pieces: number[]): void => {
@@ -103,6 +102,7 @@ export class BundleDownload extends SharedFetch {
       {
         assembly,
         stats: this.stats,
+        transitRate,
       },
     ))
     try {

@@ -3,17 +3,23 @@ import { limits } from '../../../shared/base/limits.ts'
 import type { Block } from '../../../shared/model/block-list.ts'
 import { type BundleId, bundleIdFromBytes, type Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
+import { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import { Semaphore } from '../../base/semaphore.ts'
 import type { FetchDeps } from '../download.ts'
 import { shareFetch } from '../shared-fetch.ts'
 import { BundleDownload } from './bundle-download.ts'
 import { bundleHashOf } from './pieces.ts'
 
+/** Bundles that follow one another this closely share what they measure of the link, as a mount's read-ahead needs. */
+const rateLifeMs = 2000
+
 /** The bundles that this agent is fetching, and those that it has just finished. */
 export class Bundles {
   readonly #running = new Map<BundleId, BundleDownload>()
   readonly #finished = new LRUCache<BundleId, true>({ max: 64 })
   readonly #slots = new Semaphore(limits.bundles)
+  #transitRate = new TransitRate()
+  #lastEndMs = -Infinity
 
   constructor(private readonly deps: FetchDeps) {}
 
@@ -35,11 +41,14 @@ export class Bundles {
   download(records: readonly FileRecord[]): BundleDownload {
     const hash = bundleHashOf(records)
     const id = bundleIdFromBytes(hash)
+    if (this.size === 0 && performance.now() - this.#lastEndMs > rateLifeMs) this.#transitRate = new TransitRate()
+    const shared = { slots: this.#slots, transitRate: this.#transitRate }
     return shareFetch(
       this.#running,
       id,
-      (earlier) => new BundleDownload(this.deps, this.#slots, hash, records, earlier),
+      (earlier) => new BundleDownload(this.deps, shared, hash, records, earlier),
       (succeeded) => {
+        this.#lastEndMs = performance.now()
         if (succeeded) this.#finished.set(id, true)
         else this.#finished.delete(id)
       },

@@ -8,7 +8,7 @@ import { formatDigest } from '../../../shared/model/ids.ts'
 import { isCompressed } from '../../../shared/model/incoming-block.ts'
 import { type BlockRef, encodeBlockRefs } from '../../../shared/rpc/block-refs.ts'
 import type { Replied } from '../../../shared/rpc/connection.ts'
-import { TransitRate } from '../../../shared/rpc/transit-rate.ts'
+import type { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
 import type {
@@ -33,13 +33,12 @@ export class PieceFetcher implements BlockFetcher {
   readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
   /** The sources that have said that they accept longer requests, with the same keys. */
   readonly #takingRuns = new Set<string | undefined>()
-  readonly #transitRate = new TransitRate()
 
   constructor(
     readonly watch: { digest: Buffer; bundle: true },
     readonly rejoin: () => void,
     readonly trackerClient: TrackerClient,
-    private readonly deps: { assembly: Assembly; stats: TransferStats },
+    private readonly deps: { assembly: Assembly; stats: TransferStats; transitRate: TransitRate },
   ) {}
 
   blockToReport(piece: number, peerId: string): BlockRef | undefined {
@@ -111,7 +110,7 @@ export class PieceFetcher implements BlockFetcher {
    * because small files cost CPU at both ends, and compressing would then slow it further.
    */
   #linkRate(downloadBytesPerMs: number): number {
-    return Math.max(downloadBytesPerMs, this.#transitRate.bytesPerMs)
+    return Math.max(downloadBytesPerMs, this.deps.transitRate.bytesPerMs)
   }
 
   /**
@@ -136,7 +135,7 @@ export class PieceFetcher implements BlockFetcher {
   }
 
   async #requestPieces(run: BlockRange, from: Peer | undefined, signal: AbortSignal, ask: Ask): Promise<FetchResult> {
-    const { assembly, stats } = this.deps
+    const { assembly, stats, transitRate } = this.deps
     const missing = await assembly.missing(run)
     // With several trackers, each blob is requested from the first tracker in its preference list.
     const groups = from
@@ -152,7 +151,7 @@ export class PieceFetcher implements BlockFetcher {
     if (replies[0]?.takesRuns && (from || this.trackerClient.trackerCount < 2)) this.#takingRuns.add(from?.id)
     const blocks: ArrivedBlock[] = []
     for (const { neededBlocks, payload, lengths, transitMs } of replies) {
-      this.#transitRate.note({ payload, transitMs })
+      transitRate.note({ payload, transitMs })
       let end = 0
       // The lengths need not be trusted, since false ones only give blocks that fail verification.
       neededBlocks.forEach((needed, position) => {
