@@ -1,5 +1,5 @@
 import { type ChildProcess, spawn } from 'node:child_process'
-import { closeSync, existsSync, mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs'
+import { closeSync, existsSync, mkdtempSync, openSync, rmdirSync, rmSync, writeFileSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 
@@ -81,13 +81,33 @@ export class Scratch {
     for (const name of ['moves-out', 'moves-in']) rmSync(join(this.path, name), { force: true })
   }
 
+  /**
+   * Removes the directory if it has only the empty directory `child`, which spares the wait for the cleanup script's
+   * commands. Returns whether it did. If not, `remove` must still be called.
+   */
+  removeIfOnly(child: string): boolean {
+    try {
+      rmdirSync(join(this.path, child))
+      rmdirSync(this.path)
+    } catch {
+      return false
+    }
+    this.#closeJournals()
+    this.#cleaner.kill('SIGKILL')
+    return true
+  }
+
   async remove(): Promise<void> {
-    for (const journal of this.#journals.values()) closeSync(journal)
+    this.#closeJournals()
     this.#cleaner.stdin?.end()
     const refusal =
       refusals[Number(await this.#cleanerExit)] ?? (existsSync(join(this.path, 'moves-in')) ? refusals[1] : undefined)
     if (refusal) throw new Error(`${this.path} is left: ${refusal}`)
     // This does the removal on a host that has no shell. If the script left something behind, it throws the reason.
     await rm(this.path, { recursive: true, force: true })
+  }
+
+  #closeJournals(): void {
+    for (const journal of this.#journals.values()) closeSync(journal)
   }
 }

@@ -23,6 +23,7 @@ export class Target {
   readonly #scratch: Scratch
   /** The tree's directories that already exist in the destination. */
   readonly #existing = new Set<string>()
+  #isCommitted = false
 
   constructor(
     given: string,
@@ -90,6 +91,7 @@ export class Target {
     }
     merge(join(this.#scratch.path, 'tree'), this.#base)
     this.#scratch.keepMoves()
+    this.#isCommitted = true
     // Directories are made read-only last, because a directory without write permission cannot be moved.
     for (const path of readOnly === 2 ? ['', ...directories] : []) {
       const destination = join(this.path, path)
@@ -97,8 +99,8 @@ export class Target {
     }
   }
 
-  close(): Promise<void> {
-    return this.#scratch.remove()
+  async close(): Promise<void> {
+    if (!this.#isCommitted || !this.#scratch.removeIfOnly('tree')) await this.#scratch.remove()
   }
 
   #requireReplaceable(path: string, found: Stats): void {
