@@ -192,7 +192,12 @@ export function startAgent(
       },
       firstContactMs,
     )
-    setTimeout(() => network.streams?.warmUp(), limits.warmUpMs).unref()
+    const warmUp = (): void => {
+      network.streams?.warmUp()
+      // Readers of a mount wait for each file, and come in bursts.
+      if (options.mount) disk.warmUpWrites({ keep: true })
+    }
+    setTimeout(warmUp, limits.warmUpMs).unref()
     return { id: network.id, listen, lanePort: network.lane?.port, http, socket: resolve(socket) }
   })
 }

@@ -4,13 +4,18 @@
  */
 export class BulkMode {
   #jobs = 0
+  #activeUntilMs = -Infinity
 
   get isActive(): boolean {
-    return this.#jobs > 0
+    return this.#jobs > 0 || performance.now() < this.#activeUntilMs
   }
 
-  async run<T>(work: () => Promise<T>): Promise<T> {
+  /** Bulk mode stays active for `thenMs` after the work, for a caller that is likely to have more soon. */
+  async run<T>(work: () => Promise<T>, thenMs = 0): Promise<T> {
     this.#jobs++
-    return work().finally(() => this.#jobs--)
+    return work().finally(() => {
+      this.#jobs--
+      if (thenMs > 0) this.#activeUntilMs = Math.max(this.#activeUntilMs, performance.now() + thenMs)
+    })
   }
 }

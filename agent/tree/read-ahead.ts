@@ -17,6 +17,8 @@ interface ReadAheadDeps {
 
 /** A reader waits this long for its file to come with its group. On a slow link, it then fetches the file by itself. */
 const waitMs = 250
+/** Another group is likely to start this soon after one has ended, so the files are not announced or indexed before then. */
+const nextGroupMs = 300
 /** What has been read ahead in a tree and not opened may take this share of the cache. */
 const cacheShare = 1 / 16
 /** How many groups may be under way when one is started for a miss, and when one is started for a scan. */
@@ -85,7 +87,7 @@ export class TreeReadAhead {
     }
     plan.noteStarted(group)
     const done = cache.bulkMode
-      .run(() => withDeadline(limits.defaultTimeoutMs, fetch))
+      .run(() => withDeadline(limits.defaultTimeoutMs, fetch), nextGroupMs)
       .then(
         () => end(true),
         () => end(false),

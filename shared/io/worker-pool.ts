@@ -26,6 +26,8 @@ class PooledWorker {
   /** The number of leases on this worker that have not been released. */
   load = 0
   failure: Error | undefined
+  /** A kept worker does not end when it is idle. */
+  isKept = false
   readonly #worker = new Worker(createRequire(import.meta.url).resolve('#worker'), {
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 2 },
@@ -59,6 +61,7 @@ class PooledWorker {
       release: () => {
         if (--this.load > 0) return
         this.#worker.unref()
+        if (this.isKept) return
         this.#idleTimer = setTimeout(() => this.#end(new Error('the worker was idle')), limits.idleWorkerMs).unref()
       },
     }
@@ -149,11 +152,12 @@ export const workerPool = {
     return JSON.parse((await withCopy(chunks, write)).toString()) as Written
   },
 
-  /** Starts the thread that `writeBlocks` uses, if it is not running. It never throws. */
-  warmUpWriter(): void {
+  /** Starts the thread that `writeBlocks` uses, if it is not running. With `keep`, that stays when idle. It never throws. */
+  warmUpWriter({ keep } = { keep: false }): void {
     try {
-      if (writer && !writer.failure) return
+      if (!keep && writer && !writer.failure) return
       const { run, release } = acquireWriter()
+      if (keep && writer) writer.isKept = true
       run({ kind: 'loadZstd' }, Buffer.alloc(0)).then(release, release)
     } catch {
       // A write will try again, and report the failure.

@@ -1,4 +1,5 @@
 import { onAbort, unlessAborted } from '../async/waiting.ts'
+import { limits } from '../base/limits.ts'
 import {
   type CallName,
   type CallOptions,
@@ -27,11 +28,14 @@ const laneCalls: ReadonlySet<CallName> = new Set([
 
 /**
  * Lookups take less time and CPU on the lane too, but would wait there behind blocks. So they use it only while it carries
- * none. They are also safe to repeat, in any order.
+ * none, or carries them quickly. They are also safe to repeat, in any order.
  */
 const lookupCalls: ReadonlySet<CallName> = new Set(['lookup', 'getKeys', 'useBlobs', 'originEntry'])
 /** Like `lookupCalls`, if the other side has `laneQueries`. A File Request that joins a swarm must stay in order. */
 const queryCalls: ReadonlySet<CallName> = new Set(['blockLists', 'file', 'findMissing'])
+
+/** A lane is quick from when a call has brought a long payload in this time, until any call for blocks takes longer. */
+const quickCallMs = 30
 
 /** What the other side's hello has said of its lane. See `Hello` in peercache.proto. */
 export interface LaneFeatures {
@@ -61,7 +65,9 @@ export class LanedConnection extends RpcConnection {
   #lane: RpcConnection | undefined
   #waiting: Promise<unknown> | undefined
   #opening: Promise<string> | undefined
-  #blockCalls = 0
+  /** The calls for blocks that are under way, oldest first. */
+  readonly #blockCalls = new Set<{ startMs: number }>()
+  #isQuick = false
 
   /** Called when the other side's hello has offered a lane. */
   enableLane(source: LaneSource): void {
@@ -75,15 +81,13 @@ export class LanedConnection extends RpcConnection {
   ): Promise<Replied<Name>> {
     const hasBlocks = laneCalls.has(name)
     if (hasBlocks && !this.#lane) await unlessAborted(this.openLane(), options.signal)
-    const usesLane = hasBlocks || (this.#blockCalls === 0 && this.#isLookup(name, request))
+    const usesLane = hasBlocks || (this.#isLookup(name, request) && this.#hasShortQueue())
     const lane = usesLane ? this.#lane : undefined
-    this.#blockCalls += Number(hasBlocks)
     try {
-      if (lane) return await lane.call(name, request, options)
+      if (lane)
+        return await (hasBlocks ? this.#timed(lane.call(name, request, options)) : lane.call(name, request, options))
     } catch (error) {
       if (error !== lane?.closed.reason) throw error
-    } finally {
-      this.#blockCalls -= Number(hasBlocks)
     }
     return super.call(name, request, options)
   }
@@ -100,6 +104,24 @@ export class LanedConnection extends RpcConnection {
   async tryLane(): Promise<string> {
     void this.openLane()
     return (await this.#opening) ?? ''
+  }
+
+  async #timed<Reply extends { payload: Buffer }>(replying: Promise<Reply>): Promise<Reply> {
+    const call = { startMs: performance.now() }
+    this.#blockCalls.add(call)
+    try {
+      const reply = await replying
+      this.#isQuick ||= reply.payload.length >= limits.minBlockBytes
+      return reply
+    } finally {
+      this.#blockCalls.delete(call)
+      this.#isQuick &&= performance.now() - call.startMs <= quickCallMs
+    }
+  }
+
+  #hasShortQueue(): boolean {
+    const [oldest] = this.#blockCalls
+    return !oldest || (this.#isQuick && performance.now() - oldest.startMs <= quickCallMs)
   }
 
   #isLookup(name: CallName, request: object): boolean {

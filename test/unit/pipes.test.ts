@@ -115,3 +115,41 @@ test('only blocks take the lane, and a call that it drops is made again on the s
   }
   assert.deepEqual(routes, ['lane', 'stream', 'stream', 'stream'])
 })
+
+test('a lookup shares the lane with blocks only while those come quickly', async (t) => {
+  let nowMs = 0
+  t.mock.method(performance, 'now', () => nowMs)
+  const [stream, lane] = [memoryPipes(), memoryPipes()]
+  const [near, far] = [new LanedConnection(stream[0]), new RpcConnection(stream[1])]
+  t.after(() => [near, far].forEach((connection) => connection.close('done')))
+  const answering = (payload) => (_, context) => (context.attach(payload), {})
+  const unanswered = []
+  const trackerBlock = async ({ index: length }, context) => {
+    await new Promise((resolve) => unanswered.push(resolve))
+    return answering(Buffer.alloc(length))(undefined, context)
+  }
+  near.admit({})
+  far.admit({ lookup: answering(Buffer.from('stream')) })
+  attachLane(far, lane[1], { lookup: answering(Buffer.from('lane')), trackerBlock }, {})
+  near.enableLane({ open: async () => lane[0], waitForOpen: (opening) => opening, count() {}, laneLookups: true })
+  await near.openLane()
+
+  const route = async () => String((await near.call('lookup', {})).payload)
+  /** Fetches a block in that time, and returns the route of a lookup at its start and just before its end. */
+  async function routesDuring(length, tookMs) {
+    const fetching = near.call('trackerBlock', { index: length })
+    const routes = [await route()]
+    nowMs += tookMs
+    routes.push(await route())
+    while (unanswered.length === 0) await new Promise(setImmediate)
+    unanswered.pop()()
+    await fetching
+    return routes.join()
+  }
+  assert.equal(await routesDuring(100, 1), 'stream,stream')
+  assert.equal(await routesDuring(100_000, 1), 'stream,stream')
+  assert.equal(await routesDuring(100_000, 30), 'lane,lane')
+  assert.equal(await routesDuring(100_000, 31), 'lane,stream')
+  assert.equal(await routesDuring(100_000, 31), 'stream,stream')
+  assert.equal(await route(), 'lane')
+})
