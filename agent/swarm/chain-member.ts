@@ -11,6 +11,7 @@ import type { Counters } from '../base/counters.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
 import { cacheFault } from '../cache/quota.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import { SlowWrites } from './slow-writes.ts'
 import { tuning } from './tuning.ts'
 
 /** A stream that this agent has offered. `sent` resolves when it has ended, and `close` ends it. */
@@ -31,6 +32,7 @@ export interface ChainJob {
 
 /** A download's place in a chain: it receives the whole blob as one stream, and may forward it to one other agent. */
 export class ChainMember {
+  readonly slowWrites = new SlowWrites()
   readonly #relay: RelayHandle
   readonly #stopped = new AbortController()
   readonly #advanced = new Condition()
@@ -118,7 +120,7 @@ export class ChainMember {
     this.#relay.stopReceiving()
   }
 
-  #onReport({ crcs, sentBytes }: RelayReport): void {
+  #onReport({ crcs, writeMs, sentBytes }: RelayReport): void {
     const { list, partial, onStored } = this.job
     this.counters.sent += sentBytes
     this.#sentBytes += sentBytes
@@ -126,6 +128,7 @@ export class ChainMember {
     const run = { first: this.#stored.blocks, end: this.#stored.blocks + crcs.length }
     for (const [at, crc] of crcs.entries()) list.setCrc(run.first + at, crc)
     this.#stored = { blocks: run.end, atMs: performance.now() }
+    this.slowWrites.note(list.bytesIn(run), writeMs, this.#stored.atMs)
     partial.reservation.wrote(list.bytesIn(run))
     onStored(run, this.#sender)
     this.#advanced.notifyAll()

@@ -22,7 +22,7 @@ import { SharedFetch } from './shared-fetch.ts'
 
 /** What the downloads of both blobs and bundles need. */
 export interface FetchDeps extends DispatcherDeps {
-  cache: Pick<Cache, 'entries' | 'layout' | 'partials' | 'reader' | 'writer'>
+  cache: Pick<Cache, 'bulkMode' | 'entries' | 'layout' | 'partials' | 'reader' | 'writer'>
 }
 
 export interface DownloadDeps extends FetchDeps {
@@ -56,6 +56,7 @@ export class Download extends SharedFetch {
   /** Set once the blob is cached. It resolves when the next agent in the chain has had the rest of its stream. */
   #forwarding: Promise<void> | undefined
   #wantsAll = false
+  #hasReader = false
   #doneBytes = 0
 
   constructor(
@@ -217,10 +218,20 @@ export class Download extends SharedFetch {
       for (const index of fresh) scheduler.markPresent(index)
       this.#noteStored(list, fresh)
       dispatcher.step()
+      this.#reusePagesIfSlow()
     }
     const job = { digest: digestToBytes(this.record.digest), list, partial, trackerClient, onStored }
     const wrong = await (this.#chainMember = new ChainMember(streams, this.deps.counters, job)).receive(signal)
     if (wrong) dispatcher.reportWrongBytes(wrong.peerId, wrong.index)
+  }
+
+  /**
+   * Drops the file's pages behind a stream that is limited by the kernel's search for new ones, so that it reuses its own.
+   * A reader would need them again at once, and so would a checkout, which runs in bulk mode.
+   */
+  #reusePagesIfSlow(): void {
+    if (this.#chainMember?.slowWrites.isLimiting && !this.#hasReader && !this.deps.cache.bulkMode.isActive)
+      this.dropPagesBefore(Infinity)
   }
 
   /**
@@ -273,6 +284,7 @@ export class Download extends SharedFetch {
 
   /** Gives a block priority, and waits for it. Returns false if the download has ended without it. */
   async #waitFor(index: number, signal: AbortSignal): Promise<boolean> {
+    this.#hasReader = true
     if (!this.#state) await this.whenListed(signal)
     while (!this.#state?.scheduler.has(index)) {
       if (this.isFinished) return this.done.then(() => false)

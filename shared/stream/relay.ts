@@ -23,6 +23,8 @@ export interface RelayFile {
 export interface RelayReport {
   /** The CRCs of the next blocks, which have been verified and written. */
   crcs: number[]
+  /** How long their writes have blocked the relay's thread. */
+  writeMs: number
   /** Counted as plain bytes. */
   sentBytes: number
 }
@@ -44,7 +46,7 @@ export class Relay {
   #ticks = 0
   /** The blocks received. Once all have been, it goes on at their mean rate, so that a slow receiver is still noticed. */
   readonly #pace = { blocks: 0, perTick: 0 }
-  #report: RelayReport = { crcs: [], sentBytes: 0 }
+  #report: RelayReport = { crcs: [], writeMs: 0, sentBytes: 0 }
   #receiver: StreamReceiver | undefined
   #sending: { writer: StreamWriter; lag: LagDetector; sent: number } | undefined
   /** The blocks before this one are in the file. */
@@ -65,7 +67,7 @@ export class Relay {
   async receive(dial: DialStream): Promise<StreamEnd> {
     this.#receiver = new StreamReceiver(
       this.list,
-      this.file.write,
+      (bytes, position) => this.#write(bytes, position),
       (...block) => this.#onStored(...block),
       () => this.#wakeSender?.(),
     )
@@ -144,6 +146,13 @@ export class Relay {
     this.#report.sentBytes += list.length(index)
   }
 
+  #write(bytes: Buffer, position: number): ReturnType<WriteAt> {
+    const startMs = performance.now()
+    const writing = this.file.write(bytes, position)
+    this.#report.writeMs += performance.now() - startMs
+    return writing
+  }
+
   #onStored(index: number, crc: number, frame: Buffer | undefined): void {
     if (frame && this.#frameBytes + frame.length <= limits.relayFrameBytes) {
       this.#frames.set(index, frame)
@@ -191,7 +200,7 @@ export class Relay {
   #flush(): void {
     const report = this.#report
     if (report.crcs.length === 0 && report.sentBytes === 0) return
-    this.#report = { crcs: [], sentBytes: 0 }
+    this.#report = { crcs: [], writeMs: 0, sentBytes: 0 }
     this.onReport(report)
   }
 }

@@ -102,8 +102,10 @@ export const largeFileCases = {
         return { ...result, mainThread: mainThreadCpuSeconds(pid) - earlier, peakBytes: peakMemoryBytes(pid) }
       }),
       peer: onNewFarm(lan, pair, GiB, async (file, { agents: [holder, agent], spread }) => {
-        await holder.prefetch('path:file')
+        const { digest } = await holder.prefetch('path:file')
         await evict(file)
+        // Reading the holder's copy puts it in the page cache, from which a slow `prefetch` would have dropped it.
+        assert.equal(await idOfFile((await holder.list())[0].path), digest)
         const result = await spread(file, { askers: [agent], prefetch: true })
         assert.equal((await agent.status()).received.fromPeers, GiB)
         return result
