@@ -41,8 +41,10 @@ export function pinAtTrackers(
 
   // A new session knows nothing of the pins, so they are sent again whenever the sessions change.
   const timer = setInterval(sendPins, limits.pollMs).unref()
-  sendPins()
+  // The fetch's first requests go out before the pins, which would otherwise delay them.
+  const first = setTimeout(sendPins, 0)
   return () => {
+    clearTimeout(first)
     clearInterval(timer)
     current?.unpin()
   }

@@ -53,7 +53,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   const perform = stepper(signal)
   const text: Buffer[] = []
   let work: { tree: Tree; placer: Placer; doneBytes: number; totalBytes: number } | undefined
-  let pool: CopyPool | undefined
+  const pool = new CopyPool()
   /** Creates the files of an offer, and returns the blobs whose bytes the agent must send. */
   async function takeOffer(placer: Placer, offer: Offer): Promise<number[]> {
     const [unplaced, wanted] = [await perform(placer.link(offer)), [] as number[]]
@@ -66,7 +66,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
     }
     await perform(placeWhile(() => placer.mayClone))
     const jobs = unplaced.flatMap((one) => one.jobs)
-    const succeeded = jobs.length > 0 ? await (pool ??= new CopyPool()).run(jobs, signal) : []
+    const succeeded = jobs.length > 0 ? await pool.run(jobs, signal) : []
     for (const [position, job] of jobs.entries()) if (succeeded[position]) done.add(job)
     await perform(placeWhile(() => true))
     return wanted
@@ -80,6 +80,8 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
         const totalBytes = tree.blobs.reduce((sum, { size }) => sum + size, 0)
         work = { tree, placer: new Placer(tree, target, link, message.cache), doneBytes: 0, totalBytes }
         message.reply({ type: 'want', blobs: [], foreign: work.placer.isForeign })
+        // The threads start while this one makes the directories, and the agent waits for its first files.
+        if (!makesLinks(link)) pool.startWorkersFor(tree.blobs)
         await perform(work.placer.begin())
       } else if (message.type === 'data') {
         if (!work) text.push(message.payload)
@@ -111,7 +113,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
     }
   } finally {
     work?.placer.close()
-    void pool?.close()
+    void pool.close()
   }
 }
 

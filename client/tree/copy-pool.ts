@@ -22,7 +22,7 @@ export class CopyPool {
   async run(jobs: CopyJob[], signal: AbortSignal | undefined): Promise<boolean[]> {
     const state = new Int32Array(new SharedArrayBuffer(4 * (stateAt.succeeded + jobs.length)))
     const [list, yieldIfDue] = [{ jobs, state }, periodicYield()]
-    this.#startWorkers(jobs.reduce((sum, { size }) => sum + size + fileWeight, 0) / weightForThread)
+    this.startWorkersFor(jobs)
     for (const worker of this.#workers) worker.postMessage(list)
     while (!signal?.aborted && this.#copier.takeJob(list)) {
       const yielding = yieldIfDue()
@@ -46,8 +46,9 @@ export class CopyPool {
     await Promise.all(this.#workers.splice(0).map((worker) => worker.terminate()))
   }
 
-  /** A thread that cannot start takes no job, so the checkout goes on without it. */
-  #startWorkers(wanted: number): void {
+  /** Starts the threads that so many files are worth. One that cannot start takes no job, so the checkout goes on without it. */
+  startWorkersFor(files: readonly { size: number }[]): void {
+    const wanted = files.reduce((sum, { size }) => sum + size + fileWeight, 0) / weightForThread
     const count = Math.min(Math.floor(wanted), Math.min(availableParallelism(), limits.workers) - 1)
     try {
       while (this.#workers.length < count) {
