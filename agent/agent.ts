@@ -194,8 +194,7 @@ export function startAgent(
     )
     const warmUp = (): void => {
       network.streams?.warmUp()
-      // Readers of a mount wait for each file, and come in bursts.
-      if (options.mount) disk.warmUpWrites({ keep: true })
+      disk.warmUpWrites()
     }
     setTimeout(warmUp, limits.warmUpMs).unref()
     return { id: network.id, listen, lanePort: network.lane?.port, http, socket: resolve(socket) }

@@ -133,11 +133,6 @@ export class CacheWriter {
     }
   }
 
-  /** Says that many small files are about to be added. */
-  warmUp(): void {
-    this.deps.disk.warmUpWrites()
-  }
-
   /** Resolves once the entries so far would survive a crash of the agent. */
   flush(): Promise<void> {
     return this.deps.index.flush()

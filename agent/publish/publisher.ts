@@ -275,13 +275,16 @@ export class Publisher {
   async #encode(files: Buffer[]): Promise<Pick<EncodedBlock, 'bytes'>[]> {
     const encoded = files.map((bytes) => ({ bytes }))
     const waiting: Promise<unknown>[] = []
+    const isSlow = await isSlowLink(this.#linkBytesPerMs)
+    // On a fast link, a batch is limited by the CPU.
+    const effort = files.length > 1 && !isSlow ? 'fast' : 'usual'
     let zstd: Zstd | undefined
     for (const file of encoded) {
       const { bytes } = file
       if (bytes.length <= limits.minBlockBytes) {
         if (bytes.length > 0 && !looksRandom(bytes))
-          file.bytes = compressNow((zstd ??= await loadZstd()), bytes) ?? bytes
-      } else if (await isSlowLink(this.#linkBytesPerMs)) {
+          file.bytes = compressNow((zstd ??= await loadZstd()), bytes, effort) ?? bytes
+      } else if (isSlow) {
         waiting.push(compressForLink(hashBlock(bytes), this.#linkBytesPerMs).then((sent) => (file.bytes = sent.bytes)))
       }
     }

@@ -23,7 +23,7 @@ export interface ExpandedTree extends Expansion {
 }
 
 interface TreesDeps {
-  cache: Pick<Cache, 'entries' | 'records' | 'writer'>
+  cache: Pick<Cache, 'records'>
   fetcher: Fetcher
   resolver: Pick<Resolver, 'recordOf' | 'recordsOf'>
 }
@@ -83,8 +83,6 @@ export class Trees {
 
   async #expand(record: FileRecord, stamp: string | undefined, source: TreeSource): Promise<ExpandedTree> {
     if (record.size > limits.maxManifestBytes) throw invalidTree('it is too large to be a .isolated file')
-    // A tree that is new here is about to be fetched, and the other cores have nothing to do meanwhile.
-    if (!this.deps.cache.entries.get(record.digest)) this.deps.cache.writer.warmUp()
     const { tree, otherIds } = await expand(record, source)
     const records = tree.blobs.map(({ digest, size }) => ({ digest, size, timeMs: record.timeMs, executable: false }))
     for (const { blob, mode, slice } of tree.files)

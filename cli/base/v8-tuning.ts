@@ -1,11 +1,20 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { MiB } from '../../shared/base/limits.ts'
 
-/** A small heap may grow by `bytes`. An agent shares its host with builds, so a large one of its own may grow least. */
-const headroom = { bytes: 40 * MiB, largeHeapBytes: 80 * MiB, largeShare: { agent: 0.1, tracker: 0.25 } }
+/**
+ * How far a heap of less than each size may grow. There are few steps, because each change of a flag makes the next worker
+ * thread compile Node's own modules again, which doubles the time that it takes to start.
+ */
+const growth = [
+  { belowBytes: 28 * MiB, percent: 300 },
+  { belowBytes: 48 * MiB, percent: 100 },
+  { belowBytes: 80 * MiB, percent: 50 },
+]
+/** An agent shares its host with builds, so a large heap of its own may grow least. */
+const largeHeapPercent = { agent: 10, tracker: 25 }
 const intervalMs = 1000
 
-type Daemon = keyof typeof headroom.largeShare
+type Daemon = keyof typeof largeHeapPercent
 
 /**
  * Keeps adjusting how far a daemon's heap may grow between full garbage collections. V8's default is wrong at both
@@ -16,8 +25,7 @@ function tuneHeapGrowth(daemon: Daemon): void {
   let percent = 0
   const adjust = (): void => {
     const usedBytes = getHeapStatistics().used_heap_size
-    const share = Math.round((4 * headroom.bytes) / usedBytes) / 4
-    const wanted = 100 * (usedBytes < headroom.largeHeapBytes ? share : headroom.largeShare[daemon])
+    const wanted = growth.find(({ belowBytes }) => usedBytes < belowBytes)?.percent ?? largeHeapPercent[daemon]
     if (wanted !== percent) setFlagsFromString(`--heap-growing-percent=${(percent = wanted)}`)
   }
   adjust()

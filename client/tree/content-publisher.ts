@@ -26,6 +26,8 @@ export interface ContentOptions extends Options {
 }
 
 const requestsAtOnce = 4
+/** On a fast link, more requests keep both daemons busy while some wait for the tracker's disk. */
+const quickRequestsAtOnce = 6
 /** The tracker is asked about a page of blobs once they have this many batches' worth of bytes. */
 const batchesInPage = 8
 /** Batches are longer than a block only while one takes less than this, so that a slow link still shows progress. */
@@ -110,7 +112,8 @@ export class ContentPublisher {
 
   /** Resolves when `send` has been called, which waits until fewer requests are under way. */
   async #start(send: () => Promise<void>): Promise<void> {
-    while (this.#sending.size >= requestsAtOnce) await Promise.race(this.#sending)
+    const most = this.#batchBytes > limits.maxBlockBytes ? quickRequestsAtOnce : requestsAtOnce
+    while (this.#sending.size >= most) await Promise.race(this.#sending)
     this.signal.throwIfAborted()
     const sending: Promise<void> = send()
       .catch(this.#fail)

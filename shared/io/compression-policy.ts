@@ -1,5 +1,6 @@
 /** Decides when compressing a block pays. */
-import { loadZstd, type Zstd } from './zstd.ts'
+import { isAscii } from 'node:buffer'
+import { type Effort, loadZstd, type Zstd } from './zstd.ts'
 
 /** If compression leaves more than this fraction of a block, it is not worth the time to decompress. */
 export const worthwhile = 0.9
@@ -22,7 +23,8 @@ const bitsByCount = Float64Array.from(
  */
 export function looksRandom(bytes: Buffer): boolean {
   const { runs, runBytes, randomBits } = sampling
-  if (bytes.length < sampleBytes) return false
+  // ASCII has seven bits a byte at most, and checking for it is quicker than sampling.
+  if (bytes.length < sampleBytes || isAscii(bytes)) return false
   const counts = new Uint16Array(256)
   for (let run = 0; run < runs; run++) {
     const start = Math.floor(((bytes.length - runBytes) * run) / (runs - 1))
@@ -39,7 +41,7 @@ export async function isSlowLink(linkBytesPerMs: number): Promise<boolean> {
 }
 
 /** Returns the bytes' frame, made on this thread, or `undefined` if compression saves too little. */
-export function compressNow(zstd: Zstd, bytes: Buffer): Buffer | undefined {
-  const frame = zstd.compress(bytes)
+export function compressNow(zstd: Zstd, bytes: Buffer, effort?: Effort): Buffer | undefined {
+  const frame = zstd.compress(bytes, effort)
   return frame.length <= bytes.length * worthwhile ? Buffer.from(frame) : undefined
 }

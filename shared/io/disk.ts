@@ -50,8 +50,8 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   writeBlocks(file: FileHandle, position: number, blocks: readonly IncomingBlock[]): Promise<Written>
   /** Verifies the blocks and makes read-only files of them, all or none. `counts` has each file's number of blocks. */
   writeFiles(files: { paths: string[]; counts: number[] }, blocks: readonly IncomingBlock[]): Promise<Written>
-  /** Says that one of those two is about to be called, so that the first call is quicker. With `keep`, it may be called at any time. */
-  warmUpWrites(options?: { keep: boolean }): void
+  /** Prepares for those two, so that no later call waits for a thread to start. */
+  warmUpWrites(): void
   /** Makes one read into `into`, and returns its length. The call blocks. */
   readSync(file: FileHandle, position: number, into: Buffer): number
   /**

@@ -1,7 +1,6 @@
-import { joinAdjacent } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'
 import { ListChecker, type ListVerdict } from '../model/list-checker.ts'
-import { isShared, releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
+import { joinedIfShared, releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 
 /** A `ListChecker`, on whichever thread it runs. Calls must not overlap. */
@@ -18,7 +17,7 @@ function onMainThread(): ListCheck {
   const checker = new ListChecker()
   return {
     update: (blocks) => {
-      checker.update(Buffer.concat(blocks), lengthsOf(blocks))
+      for (const block of blocks) checker.update(block, [block.length])
       return Promise.resolve()
     },
     finish: () => Promise.resolve(checker.finish()),
@@ -32,8 +31,8 @@ function inWorker(): ListCheck {
   return {
     update: async (blocks) => {
       const task = { kind: 'check', id, lengths: lengthsOf(blocks) } as const
-      const [joined, apart] = joinAdjacent(blocks)
-      if (joined && !apart && isShared(joined)) {
+      const joined = joinedIfShared(blocks)
+      if (joined) {
         await run(task, joined)
       } else {
         const copy = sharedCopyOf(blocks)

@@ -28,7 +28,7 @@ export const nodeDisk: Disk = {
   },
   writeBlocks: ({ fd }, position, blocks) => workerPool.writeBlocks({ fd, position }, blocks),
   writeFiles: (files, blocks) => workerPool.writeBlocks(files, blocks),
-  warmUpWrites: (options) => workerPool.warmUpWriter(options),
+  warmUpWrites: () => workerPool.warmUpWriter(),
   readSync: ({ fd }, position, into) => readSync(fd, into, 0, into.length, position),
   async dropPages(file, { start, end }) {
     const libc = await loadLibc().catch(() => undefined)

@@ -33,3 +33,9 @@ export function releaseSegmentBuffer({ buffer }: Buffer): void {
 export function isShared({ buffer }: Buffer): boolean {
   return buffer instanceof SharedArrayBuffer
 }
+
+/** Returns the chunks as one buffer if they lie side by side in shared memory, where a worker can use them with no copy. */
+export function joinedIfShared(chunks: readonly Buffer[]): Buffer | undefined {
+  const [joined, apart] = chunks[0] && isShared(chunks[0]) ? joinAdjacent(chunks) : []
+  return apart ? undefined : joined
+}

@@ -7,7 +7,7 @@ import { ownCopyOf } from '../base/buffers.ts'
 import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import type { IncomingBlock, Written } from '../model/incoming-block.ts'
-import { releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
+import { joinedIfShared, releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
 import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
 import type { Destination } from './write-files.ts'
 import type { Effort } from './zstd.ts'
@@ -105,6 +105,15 @@ function acquireWriter(): WorkerLease {
   return (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
 }
 
+function warmUp(acquire: () => WorkerLease): void {
+  try {
+    const { run, release } = acquire()
+    run({ kind: 'loadZstd' }, Buffer.alloc(0)).then(release, release)
+  } catch {
+    // The first task will try again, and report the failure.
+  }
+}
+
 /** The process's worker threads. They start on demand, and exit when idle. */
 export const workerPool = {
   /** Leases the least busy worker. The caller must call `release` on the lease. */
@@ -149,18 +158,19 @@ export const workerPool = {
       const { run, release } = acquireWriter()
       return run(task, copy).finally(release)
     }
-    return JSON.parse((await withCopy(chunks, write)).toString()) as Written
+    const joined = joinedIfShared(chunks)
+    return JSON.parse((await (joined ? write(joined) : withCopy(chunks, write))).toString()) as Written
   },
 
-  /** Starts the thread that `writeBlocks` uses, if it is not running. With `keep`, that stays when idle. It never throws. */
-  warmUpWriter({ keep } = { keep: false }): void {
-    try {
-      if (!keep && writer && !writer.failure) return
-      const { run, release } = acquireWriter()
-      if (keep && writer) writer.isKept = true
-      run({ kind: 'loadZstd' }, Buffer.alloc(0)).then(release, release)
-    } catch {
-      // A write will try again, and report the failure.
-    }
+  /** Starts the two threads that any publish of long files uses, if they are not running. It never throws. */
+  warmUp(): void {
+    warmUp(workerPool.acquire)
+    warmUp(workerPool.acquire)
+  },
+
+  /** Starts the thread that `writeBlocks` uses, and keeps it when it is idle. It never throws. */
+  warmUpWriter(): void {
+    warmUp(acquireWriter)
+    if (writer) writer.isKept = true
   },
 }

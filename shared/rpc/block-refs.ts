@@ -1,5 +1,5 @@
 /** Encoding for requests and replies that carry many blocks: a run of one blob, or a tree's small files. */
-import { releaseBuffer, takeBuffer } from '../base/buffers.ts'
+import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { decodeBlock, type EncodedBlock } from '../io/compression.ts'
@@ -44,7 +44,7 @@ export function joinEncodedBlocks(encodedBlocks: readonly (Pick<EncodedBlock, 'b
   const lengths = encodedBlocks.map((encoded) => encoded?.bytes.length ?? 0)
   const payload = takeBuffer(lengths.reduce((sum, length) => sum + length, 0))
   let at = 0
-  for (const encoded of encodedBlocks) at += encoded?.bytes.copy(payload, at) ?? 0
+  for (const encoded of encodedBlocks) if (encoded) at += copyInto(payload, at, encoded.bytes)
   return { payload, lengths }
 }
 

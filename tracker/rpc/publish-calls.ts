@@ -7,6 +7,7 @@ import { formatSize } from '../../shared/config/quantities.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
 import { scanWhole } from '../../shared/io/scan.ts'
 import { releaseSegmentBuffer, sharedCopyOf } from '../../shared/io/segment-buffers.ts'
+import { workerPool } from '../../shared/io/worker-pool.ts'
 import { loadZstd, type Zstd } from '../../shared/io/zstd.ts'
 import { BlockList, indexesIn } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes, formatDigest, parseAlgo } from '../../shared/model/ids.ts'
@@ -142,6 +143,8 @@ export function publishCalls(
   return {
     findMissing: async ({ claims, byIndex, brief }) => {
       requireWriter(member)
+      // An archive begins with an empty call, and its files follow once it has listed them.
+      if (claims.length === 0) workerPool.warmUp()
       const pages = [...inPages(boundedBatch(claims).map(decodeClaim), byIndex ? limits.maxBatchIds : blockReads)]
       const records = await lookups
         .map(pages, caller, (page) => published.renew(page, { thorough: !byIndex }), 1)

@@ -1,6 +1,7 @@
-import { releaseBuffer, takeBuffer } from '../../../shared/base/buffers.ts'
+import { copyInto, releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import { releaseSegmentBuffer, takeSegmentBuffer } from '../../../shared/io/segment-buffers.ts'
 import { type ContentId, formatDigest, formatId, parseAlgo } from '../../../shared/model/ids.ts'
 import { describeRecord, type FileInfo } from '../../../shared/socket/local-api.ts'
 import type { BlobStore, PublishOptions } from '../../store/blob-store.ts'
@@ -48,12 +49,13 @@ async function* contents(client: Client): AsyncGenerator<Buffer> {
   }
 }
 
+/** The bytes are in shared memory, so that a worker can write them to the cache with no copy. */
 async function receiveAll(client: Client, size: number): Promise<Buffer> {
-  const bytes = takeBuffer(size)
+  const bytes = takeSegmentBuffer().subarray(0, size)
   let filled = 0
   for await (const chunk of contents(client)) {
-    chunk.copy(bytes, filled)
     if ((filled += chunk.length) > size) break
+    copyInto(bytes, filled - chunk.length, chunk)
   }
   if (filled !== size) throw new PeercacheError('invalid', 'the data is not of the sizes that were given')
   return bytes
@@ -98,7 +100,7 @@ export function publishHandlers({
         }))
       }
       const records = await blobs.putMany(read, client)
-      if (received) releaseBuffer(received)
+      if (received) releaseSegmentBuffer(received)
       return records.map(({ digest }) => formatDigest(digest))
     },
 

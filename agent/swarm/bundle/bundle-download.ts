@@ -73,7 +73,6 @@ export class BundleDownload extends SharedFetch {
       else missingStarts[missing.push(record) - 1] = starts[position] ?? 0
     }
     if (missing.length === 0) return
-    cache.writer.warmUp()
     const addBlobs = async (): Promise<void> => {
       const long = missing.filter(({ size }) => size > limits.minBlockBytes)
       const lists = await requestLists(trackerClient, long, signal, () => this.reportProgress({ ...progress }))

@@ -1,0 +1,42 @@
+import assert from 'node:assert/strict'
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { limits } from '../../shared/base/limits.ts'
+import { sharedCopyOf } from '../../shared/io/segment-buffers.ts'
+import { workerPool } from '../../shared/io/worker-pool.ts'
+import { hexOf, scratch, seededBytes } from '../support/data.ts'
+
+/** Makes a file of each chunk, and returns the hashes of the files. */
+async function hashesWritten(t, chunks) {
+  const directory = await scratch(t)
+  const paths = chunks.map((_, at) => join(directory, String(at)))
+  const blocks = chunks.map((bytes) => ({ bytes, length: bytes.length, hash: hexOf(bytes) }))
+  await workerPool.writeBlocks({ paths, counts: paths.map(() => 1) }, blocks)
+  return paths.map((path) => hexOf(readFileSync(path)))
+}
+
+test('blocks in shared memory are written right, whether or not they lie side by side', async (t) => {
+  const memory = sharedCopyOf([seededBytes(4000)])
+  const [, one, two, three] = [0, 1000, 2000, 3000].map((start) => memory.subarray(start, start + 1000))
+  for (const chunks of [
+    [one, two, three],
+    [one, three],
+    [three, two],
+    [one, seededBytes(10), two],
+  ])
+    assert.deepEqual(await hashesWritten(t, chunks), chunks.map(hexOf))
+})
+
+test('a writer that has been warmed up outlives the idle time that ends other workers', async (t) => {
+  t.mock.timers.enable({ apis: ['setTimeout'] })
+  workerPool.warmUpWriter()
+  await hashesWritten(t, [seededBytes(10)])
+  const leases = [workerPool.acquire(), workerPool.acquire()]
+  for (const { release } of leases) release()
+  t.mock.timers.tick(limits.idleWorkerMs)
+  const outcomes = await Promise.allSettled(
+    leases.map(({ run }) => run({ kind: 'cut', isLast: true }, seededBytes(10))),
+  )
+  assert.deepEqual(outcomes.map(({ status }) => status).sort(), ['fulfilled', 'rejected'])
+})
