@@ -6,7 +6,7 @@ import { MiB } from '../../shared/base/limits.ts'
  * thread compile Node's own modules again, which doubles the time that it takes to start.
  */
 const growth = [
-  { belowBytes: 28 * MiB, percent: 300 },
+  { belowBytes: 28 * MiB, percent: 200 },
   { belowBytes: 48 * MiB, percent: 100 },
   { belowBytes: 80 * MiB, percent: 50 },
 ]
