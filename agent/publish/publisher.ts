@@ -276,8 +276,8 @@ export class Publisher {
     const encoded = files.map((bytes) => ({ bytes }))
     const waiting: Promise<unknown>[] = []
     const isSlow = await isSlowLink(this.#linkBytesPerMs)
-    // On a fast link, a batch is limited by the CPU.
-    const effort = files.length > 1 && !isSlow ? 'fast' : 'usual'
+    // On a link that has proved fast, a batch is limited by the CPU.
+    const effort = files.length > 1 && this.#linkBytesPerMs > 0 && !isSlow ? 'fast' : 'usual'
     let zstd: Zstd | undefined
     for (const file of encoded) {
       const { bytes } = file
