@@ -87,10 +87,18 @@ export class ShardedCluster extends Cluster {
     assert.ok(ids.length > 0)
     for (const tracker of this.trackers) {
       const share = ids.filter((id) => this.preferenceListFor(id).indexOf(tracker) < 2)
+      let held
       await until(
         `${tracker.address} holds its share alone`,
-        async () => String(await this.heldBy(tracker, [...ids, ...gone])) === String(share),
-      )
+        async () => String((held = await this.heldBy(tracker, [...ids, ...gone]))) === String(share),
+      ).catch((error) => {
+        const wrong = {
+          lacking: share.filter((id) => !held?.includes(id)),
+          surplus: held?.filter((id) => ids.includes(id) && !share.includes(id)),
+          weeded: held?.filter((id) => gone.includes(id)),
+        }
+        throw new Error(`${error.message}: ${JSON.stringify(wrong)}`, { cause: error })
+      })
     }
   }
 }

@@ -9,20 +9,22 @@ import { Store } from '../../tracker/store/store.ts'
 import { IncomingUpload } from '../../tracker/store/upload.ts'
 import { quietLog, streamOf } from './data.ts'
 
-export async function openStore(home, bounds = {}) {
+export async function openStore(home, bounds = {}, sharedState = undefined) {
   const database = await openIndex(nodeDisk, home, quietLog)
+  const state = sharedState ?? new LevelState(database)
   const store = await Store.open(
     nodeDisk,
     join(home, 'volumes'),
     database,
-    new LevelState(database),
+    state,
     { expireMs: 86_400_000, ...bounds },
     quietLog,
   )
-  return { store, database, close: () => store.close().finally(() => database.close()) }
+  return { store, state, database, close: () => store.close().finally(() => database.close()) }
 }
 
-export async function publish(store, bytes, terms = {}) {
+/** `published` may be a wrapper of `store`. */
+export async function publish(store, bytes, terms = {}, published = store, onProgress = () => {}) {
   const upload = new IncomingUpload(store.blocks)
   try {
     const { digest } = await scan(streamOf(bytes), async (blocks) => {
@@ -31,7 +33,7 @@ export async function publish(store, bytes, terms = {}) {
       for (const [at, block] of blocks.entries())
         if (!(await store.blocks.hasIntact(block.hash))) await upload.add(first + at, [block])
     })
-    return await store.publish({ digest, executable: false, ...terms }, upload, () => {})
+    return await published.publish({ digest, executable: false, ...terms }, upload, onProgress)
   } finally {
     upload.close()
   }

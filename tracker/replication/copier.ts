@@ -1,5 +1,6 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
+import { Notifier } from '../../shared/async/notifier.ts'
 import { within } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -39,6 +40,8 @@ const blocksAtOnce = 8
 export class Copier {
   /** The bytes copied since the tracker started. */
   copiedBytes = 0
+  /** Emitted when a copy has been stored. */
+  readonly copied = new Notifier<[digest: Digest]>()
   #doneBytes = 0
   readonly #copies = new Map<Digest, Promise<void>>()
   /** Copies for publishers and background copies are queued fairly, and neither kind can take all the slots. */
@@ -114,6 +117,7 @@ export class Copier {
         this.#copyBlock(digest, list, index),
       )
       await this.store.storeCopy({ digest, list, failedSyncs })
+      this.copied.emit(digest)
     } finally {
       unpin()
     }

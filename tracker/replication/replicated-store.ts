@@ -21,7 +21,7 @@ import type { ReplicaClients } from './replica-clients.ts'
 interface ReplicatedStoreDeps {
   leases: Pick<Leases, 'others' | 'run'>
   placement: Placement
-  repair: Pick<Repair, 'notePlaced' | 'enqueue'>
+  repair: Pick<Repair, 'enqueue' | 'notePlaced' | 'recheck'>
   replicas: Pick<ReplicaClients, 'call'>
   /** Aborts when the tracker stops. */
   signal: AbortSignal
@@ -101,14 +101,22 @@ export class ReplicatedStore implements PublishedBlobs {
     return { records, outcomes: keyChanges.length > 0 ? await this.keys.change(keyChanges) : [] }
   }
 
-  /** Has the blobs copied to the trackers that should hold them. Returns those that still have too few copies. */
+  /**
+   * Has the blobs copied to the trackers that should hold them. Returns those that still have too few copies. The caller
+   * may give up on those, or stop the wait, so the background repair takes them on too.
+   */
   async #replicate(digests: readonly Digest[], onProgress?: (bytes: number) => void): Promise<Digest[]> {
     const { leases, placement, repair } = this.deps
     const underReplicated: Digest[] = []
-    for (const [digest, holders] of await placement.place(digests, { onProgress })) {
+    const placed = await placement.place(digests, { onProgress }).catch((error: unknown) => {
+      for (const digest of digests) repair.recheck(digest)
+      throw error
+    })
+    for (const [digest, holders] of placed) {
       if (holders.length < placement.wantedCopies) underReplicated.push(digest)
       else repair.notePlaced(digest, !holders.some(({ run }) => run === leases.run))
     }
+    for (const digest of underReplicated) repair.recheck(digest)
     return underReplicated
   }
 

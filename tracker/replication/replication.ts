@@ -60,6 +60,7 @@ export class Replication {
     const { signal } = this.#abortController
     this.source = new ReplicaSource(reader, store, repair)
     this.store = new ReplicatedStore({ leases, placement, repair, replicas, signal, state, store })
+    this.copier.copied.subscribe((digest) => repair.noteCopied(digest))
     leases.changed.subscribe((change) => this.#noteChange(change))
   }
 

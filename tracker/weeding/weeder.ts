@@ -52,8 +52,8 @@ export class Weeder {
   readonly #sweeping = new Mutex()
   /** The stamp of the generation that the agents were last told about. */
   #announcedStamp: string
-  /** The stamp of the generation that the store was last swept for. */
-  #sweptStamp: string
+  /** The stamp of the generation that the store was last swept for, unless that sweep failed. */
+  #sweptStamp: string | undefined
   /** The number of weeds and catch-ups that are running or queued. */
   #jobs = 0
   #jobsSoFar = 0
@@ -62,7 +62,9 @@ export class Weeder {
   #stopping = false
 
   constructor(private readonly deps: WeederDeps) {
-    this.#announcedStamp = this.#sweptStamp = this.generation.stamp
+    this.#announcedStamp = this.generation.stamp
+    // The repair pass at the start covers a finished weed. An unfinished one may drop more records after that pass.
+    if (deps.weeds.unfinishedBy === undefined) this.#sweptStamp = this.generation.stamp
     if (!deps.replication) this.#catchUp()
   }
 
@@ -127,7 +129,10 @@ export class Weeder {
     return this.#sweeping.run(async () => {
       const { store } = this.deps
       const freedBefore = store.compactor.freedBytes
-      await store.dropOrphans(this.#step)
+      await store.dropOrphans(this.#step).catch((error: unknown) => {
+        this.#sweptStamp = undefined
+        throw error
+      })
       await store.compactor.compactAll(limits.deadShare, this.#step)
       return store.compactor.freedBytes - freedBefore
     })
