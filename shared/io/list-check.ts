@@ -1,6 +1,6 @@
 import { limits } from '../base/limits.ts'
 import { ListChecker, type ListVerdict } from '../model/list-checker.ts'
-import { joinedIfShared, releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
+import { withJoined } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 
 /** A `ListChecker`, on whichever thread it runs. Calls must not overlap. */
@@ -30,15 +30,7 @@ function inWorker(): ListCheck {
   const [{ run, release }, id] = [workerPool.acquire(), ++lastId]
   return {
     update: async (blocks) => {
-      const task = { kind: 'check', id, lengths: lengthsOf(blocks) } as const
-      const joined = joinedIfShared(blocks)
-      if (joined) {
-        await run(task, joined)
-      } else {
-        const copy = sharedCopyOf(blocks)
-        await run(task, copy)
-        releaseSegmentBuffer(copy)
-      }
+      await withJoined(blocks, (joined) => run({ kind: 'check', id, lengths: lengthsOf(blocks) }, joined))
     },
     finish: async () =>
       JSON.parse((await run({ kind: 'verdict', id }, Buffer.alloc(0)).finally(release)).toString()) as ListVerdict,

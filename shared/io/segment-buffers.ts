@@ -34,8 +34,17 @@ export function isShared({ buffer }: Buffer): boolean {
   return buffer instanceof SharedArrayBuffer
 }
 
-/** Returns the chunks as one buffer if they lie side by side in shared memory, where a worker can use them with no copy. */
-export function joinedIfShared(chunks: readonly Buffer[]): Buffer | undefined {
+/** Runs `use` on a copy of the chunks, side by side. Unless they are longer than a run, it is in shared memory. */
+export async function withCopy<T>(chunks: readonly Buffer[], use: (copy: Buffer) => Promise<T>): Promise<T> {
+  const isRun = chunks.reduce((sum, { length }) => sum + length, 0) <= limits.runBytes
+  const copy = isRun ? sharedCopyOf(chunks) : Buffer.concat(chunks)
+  const result = await use(copy)
+  releaseSegmentBuffer(copy)
+  return result
+}
+
+/** Like `withCopy`, but it copies nothing if the chunks lie side by side in shared memory already. */
+export function withJoined<T>(chunks: readonly Buffer[], use: (joined: Buffer) => Promise<T>): Promise<T> {
   const [joined, apart] = chunks[0] && isShared(chunks[0]) ? joinAdjacent(chunks) : []
-  return apart ? undefined : joined
+  return joined && !apart ? use(joined) : withCopy(chunks, use)
 }

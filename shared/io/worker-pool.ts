@@ -7,7 +7,7 @@ import { ownCopyOf } from '../base/buffers.ts'
 import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import type { IncomingBlock, Written } from '../model/incoming-block.ts'
-import { joinedIfShared, releaseSegmentBuffer, sharedCopyOf } from './segment-buffers.ts'
+import { withCopy, withJoined } from './segment-buffers.ts'
 import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
 import type { Destination } from './write-files.ts'
 import type { Effort } from './zstd.ts'
@@ -75,16 +75,6 @@ class PooledWorker {
 }
 
 let workers: PooledWorker[] = []
-
-/** Runs `use` on a copy of the chunks, side by side. Unless they are longer than a run, it is in shared memory. */
-async function withCopy<T>(chunks: Buffer[], use: (copy: Buffer) => Promise<T>): Promise<T> {
-  const copy = lengthOf(chunks) <= limits.runBytes ? sharedCopyOf(chunks) : Buffer.concat(chunks)
-  const result = await use(copy)
-  releaseSegmentBuffer(copy)
-  return result
-}
-
-const lengthOf = (chunks: Buffer[]): number => chunks.reduce((sum, { length }) => sum + length, 0)
 
 /** Each run that is being compressed takes a shared buffer, so others wait. */
 const compressions = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
@@ -154,12 +144,11 @@ export const workerPool = {
       lengths: blocks.map(({ length }) => length),
       hashes: blocks.map(({ hash }) => hash),
     }
-    const write = (copy: Buffer): Promise<Buffer> => {
+    const write = (joined: Buffer): Promise<Buffer> => {
       const { run, release } = acquireWriter()
-      return run(task, copy).finally(release)
+      return run(task, joined).finally(release)
     }
-    const joined = joinedIfShared(chunks)
-    return JSON.parse((await (joined ? write(joined) : withCopy(chunks, write))).toString()) as Written
+    return JSON.parse((await withJoined(chunks, write)).toString()) as Written
   },
 
   /** Starts the two threads that any publish of long files uses, if they are not running. It never throws. */

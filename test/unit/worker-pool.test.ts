@@ -31,12 +31,13 @@ test('blocks in shared memory are written right, whether or not they lie side by
 test('a writer that has been warmed up outlives the idle time that ends other workers', async (t) => {
   t.mock.timers.enable({ apis: ['setTimeout'] })
   workerPool.warmUpWriter()
+  // The writer is busy loading zstd, so this leases another worker. While that is held, the writer is the least busy.
+  const other = workerPool.acquire()
   await hashesWritten(t, [seededBytes(10)])
-  const leases = [workerPool.acquire(), workerPool.acquire()]
-  for (const { release } of leases) release()
+  const writer = workerPool.acquire()
+  for (const { release } of [other, writer]) release()
   t.mock.timers.tick(limits.idleWorkerMs)
-  const outcomes = await Promise.allSettled(
-    leases.map(({ run }) => run({ kind: 'cut', isLast: true }, seededBytes(10))),
-  )
-  assert.deepEqual(outcomes.map(({ status }) => status).sort(), ['fulfilled', 'rejected'])
+  const cut = ({ run }) => run({ kind: 'cut', isLast: true }, seededBytes(10))
+  await assert.rejects(cut(other), /the worker was idle/)
+  assert.ok((await cut(writer)).length > 0)
 })
