@@ -1,7 +1,6 @@
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
-import { limits } from '../../shared/base/limits.ts'
 import { formatId, parseId } from '../../shared/model/ids.ts'
 import type { Tree } from '../../shared/model/tree.ts'
 import type { Fetched, Offer } from '../../shared/socket/local-api.ts'
@@ -82,7 +81,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
         work = { tree, placer: new Placer(tree, target, link, message.cache), doneBytes: 0, totalBytes }
         message.reply({ type: 'want', blobs: [], foreign: work.placer.isForeign })
         // The threads start while this one makes the directories, and the agent waits for its first files.
-        if (!makesLinks(link)) pool.startWorkersFor(tree.blobs.filter(({ size }) => size <= limits.bundledFileBytes))
+        pool.startWorkersFor(work.placer.pooledBlobs)
         await perform(work.placer.begin())
       } else if (message.type === 'data') {
         if (!work) text.push(message.payload)

@@ -137,8 +137,7 @@ export class Placer {
       const [crc, first] = [crcs?.[at] ?? 0, files.find(({ slice }) => !slice)]
       const master = first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`
       const cached = source === undefined ? undefined : { source, size, digest, crc }
-      // The pool copies a file in one step, which must be short.
-      const isPlain = !this.#mayLink && size <= limits.bundledFileBytes && files.every(({ slice }) => !slice)
+      const isPlain = this.#isPooled({ size }) && files.every(({ slice }) => !slice)
       const jobs =
         source && isPlain
           ? files.map((file) => ({
@@ -153,6 +152,11 @@ export class Placer {
       unplaced.push({ blob, files, master, cached, jobs })
     }
     return unplaced
+  }
+
+  /** The blobs whose files may be given to a `CopyPool`. */
+  get pooledBlobs(): TreeBlob[] {
+    return this.#cache ? this.tree.blobs.filter((blob) => this.#isPooled(blob)) : []
   }
 
   /** Whether the file system may be able to clone. It is false once a clone has failed. */
@@ -206,6 +210,11 @@ export class Placer {
 
   #blob(position: number): TreeBlob {
     return this.tree.blobs[position] as TreeBlob
+  }
+
+  /** The pool copies a file in one step, which must be short. */
+  #isPooled({ size }: Pick<TreeBlob, 'size'>): boolean {
+    return !this.#mayLink && size <= limits.bundledFileBytes
   }
 
   #pathOf({ path }: { path: string }): string {
