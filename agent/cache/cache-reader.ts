@@ -2,7 +2,7 @@ import type { FileHandle } from 'node:fs/promises'
 import { systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
-import type { BlockingFile, Disk } from '../../shared/io/disk.ts'
+import type { BlockingFile, Disk, FileRead } from '../../shared/io/disk.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { type Block, type BlockList, type BlockRange, checkRun, digestOf } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
@@ -32,6 +32,13 @@ export interface SmallFile {
   close: () => void
 }
 
+/** Consecutive blocks of a cached blob, and a buffer of their length to read them into. */
+export interface RunRead extends BlockRange {
+  entry: CachedBlob
+  list: BlockList
+  into: Buffer
+}
+
 /** The file itself is opened only when it is read or is about to be deleted, because the mount often needs neither. */
 interface SharedSmallFile {
   entry: CachedBlob
@@ -54,7 +61,14 @@ function ignoreUnreadable(error: unknown): undefined {
   throw error
 }
 
-const lengthOf = ({ length }: Buffer): number => length
+const lengthOf = ({ into }: FileRead): number => into.length
+
+/** Returns the blocks of a run that has been read, or `undefined` if any is damaged. */
+function checked(run: RunRead): Block[] | undefined {
+  const { entry, list, into } = run
+  if (list.count === 1 && entry.crc) list.setCrc(0, entry.crc)
+  return checkRun(list, run, into, { rehash: entry.exported })
+}
 
 function readVerified(entry: CachedBlob, file: BlockingFile | undefined, into: Buffer): Buffer | undefined {
   const bytes = into.subarray(0, entry.size)
@@ -152,23 +166,34 @@ export class CacheReader {
   }
 
   /**
-   * Reads a run of a cached blob's blocks with blocking calls. `into` must have the run's length. Returns `undefined` on any
-   * problem, and while such reads have to wait for the disk.
+   * Reads runs of cached blobs, `limits.runBytes` at most, and returns `undefined` for any that has a problem. It makes
+   * blocking calls while those are answered from memory, and reads the rest together.
    */
-  readRunNow(entry: CachedBlob, list: BlockList, run: BlockRange, into: Buffer): Block[] | undefined {
+  async readRuns(runs: readonly RunRead[]): Promise<(Block[] | undefined)[]> {
     const { disk, entries, layout } = this.deps
-    if (!entries.isCurrent(entry) || !isVerified(entry)) return undefined
-    const read = (): number => {
-      const file = disk.openSync(layout.blob(entry.digest))
-      try {
-        return file.read(list.offset(run.first), into)
-      } finally {
-        file.close()
-      }
+    const blocks = new Array<Block[] | undefined>(runs.length).fill(undefined)
+    const later: (FileRead & { at: number })[] = []
+    runs.forEach((run, at) => {
+      const { entry, list, first, into } = run
+      if (!entries.isCurrent(entry) || !isVerified(entry)) return
+      const read = { path: layout.blob(entry.digest), position: list.offset(first), into, at }
+      if (this.#blockingReads.attempt([read], this.#readNow, lengthOf)?.[0] === into.length) blocks[at] = checked(run)
+      else later.push(read)
+    })
+    const areRead = later.length > 0 ? await disk.readFiles(later).catch(() => []) : []
+    later.forEach(({ at }, position) => {
+      if (areRead[position]) blocks[at] = checked(runs[at] as RunRead)
+    })
+    return blocks
+  }
+
+  readonly #readNow = ({ path, position, into }: FileRead): number => {
+    const file = this.deps.disk.openSync(path)
+    try {
+      return file.read(position, into)
+    } finally {
+      file.close()
     }
-    if (this.#blockingReads.attempt([into], read, lengthOf)?.[0] !== into.length) return undefined
-    if (list.count === 1 && entry.crc) list.setCrc(0, entry.crc)
-    return checkRun(list, run, into, { rehash: entry.exported })
   }
 
   #fileOf(shared: SharedSmallFile): BlockingFile | undefined {

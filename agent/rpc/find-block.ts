@@ -9,6 +9,7 @@ import type { BlockRef } from '../../shared/rpc/block-refs.ts'
 import { malformed } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { RunRead } from '../cache/cache-reader.ts'
 import type { CachedBlob } from '../cache/entries.ts'
 import type { Bundles } from '../swarm/bundle/bundles.ts'
 import type { Downloads } from '../swarm/downloads.ts'
@@ -81,7 +82,7 @@ export async function findRun(
   }
 }
 
-/** How many blobs are read from disk at once for one Parts request. */
+/** How many blobs that are unfinished or have a problem are read at once for one Parts request. */
 const readConcurrency = 8
 
 /** Consecutive blocks of one blob, and the position of the first among a request's refs. */
@@ -111,7 +112,7 @@ async function runsIn({ cache }: FindBlockDeps, refs: readonly BlockRef[]): Prom
 
 /**
  * Returns the blocks that this agent has, from any blobs. It throws if they would not fit in one reply. The blocks may share
- * buffers, so the caller must be done with them all before it releases any. Those in the page cache end up side by side.
+ * buffers, so the caller must be done with them all before it releases any. Those of cached blobs end up side by side.
  */
 export async function findParts(deps: FindBlockDeps, refs: readonly BlockRef[]): Promise<(Block | undefined)[]> {
   const [runs, blocks] = [await runsIn(deps, refs), new Array<Block | undefined>(refs.length).fill(undefined)]
@@ -122,15 +123,16 @@ export async function findParts(deps: FindBlockDeps, refs: readonly BlockRef[]):
   }
   const memory = takeBuffer(count(runs.reduce((sum, run) => sum + (run.list?.bytesIn(run) ?? 0), 0)))
   let filled = 0
-  const readNow = (run: PartRun): boolean => {
-    const { entry, list, position } = run
-    const into = list && memory.subarray(filled, (filled += list.bytesIn(run)))
-    const read = entry && into && deps.cache.reader.readRunNow(entry, list, run, into)
-    read?.forEach((block, at) => (blocks[position + at] = block))
-    return read !== undefined
+  const reads: (RunRead & { position: number })[] = []
+  for (const run of runs) {
+    const { entry, list, first, end, position } = run
+    if (entry && list)
+      reads.push({ entry, list, first, end, position, into: memory.subarray(filled, (filled += list.bytesIn(run))) })
   }
+  const cached = await deps.cache.reader.readRuns(reads)
+  reads.forEach(({ position }, read) => cached[read]?.forEach((block, at) => (blocks[position + at] = block)))
   await mapConcurrently(
-    runs.filter((run) => !readNow(run)),
+    runs.filter(({ position }) => !blocks[position]),
     readConcurrency,
     async ({ digest, first, end, position, list }) => {
       const run = end - first > 1 ? await findRun(deps, digest, { first, end }, undefined, limits.runBytes) : undefined

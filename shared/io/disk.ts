@@ -34,6 +34,13 @@ export interface BlockingFile {
   close(): void
 }
 
+/** A request to fill `into` from a position in a file. */
+export interface FileRead {
+  path: string
+  position: number
+  into: Buffer
+}
+
 /**
  * Everything that a daemon does to its files. The calls that `fs/promises` also has behave as they do there.
  *
@@ -52,6 +59,8 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   writeFiles(files: { paths: string[]; counts: number[] }, blocks: readonly IncomingBlock[]): Promise<Written>
   /** Prepares for those two, so that no later call waits for a thread to start. */
   warmUpWrites(): void
+  /** Reads from many files together, `limits.runBytes` at most. Resolves with whether each read has filled its buffer. */
+  readFiles(reads: readonly FileRead[]): Promise<boolean[]>
   /** Makes one read into `into`, and returns its length. The call blocks. */
   readSync(file: FileHandle, position: number, into: Buffer): number
   /**

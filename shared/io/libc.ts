@@ -13,6 +13,8 @@ export interface Libc {
   syncFileRange: (fd: number, offset: number, length: number, flags: number) => number
   /** Gives POSIX_FADV_DONTNEED from an I/O thread, and ignores any failure. */
   dropPages: (fd: number, offset: number, length: number) => Promise<void>
+  /** Gives POSIX_FADV_WILLNEED, which starts to read the range into the page cache, and ignores any failure. */
+  willNeed: (fd: number, offset: number, length: number) => void
   /** Calls `fallocate` with FALLOC_FL_KEEP_SIZE from an I/O thread, and resolves with whether that succeeded. */
   allocate: (fd: number, length: number) => Promise<boolean>
   /** Reads from a non-blocking descriptor. Where Node would throw EAGAIN, which is slow, it returns `undefined`. */
@@ -30,7 +32,7 @@ export interface Libc {
 
 export const O_CLOEXEC = 0o2000000
 const [AF_UNIX, SOCK_STREAM, F_SETFL, MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [1, 1, 4, 0x40, 0x4000_0000]
-const [POSIX_FADV_DONTNEED, FALLOC_FL_KEEP_SIZE] = [4, 1]
+const [POSIX_FADV_WILLNEED, POSIX_FADV_DONTNEED, FALLOC_FL_KEEP_SIZE] = [3, 4, 1]
 
 async function load(): Promise<Libc> {
   if (process.platform !== 'linux') throw new Error('this is not Linux')
@@ -69,6 +71,7 @@ async function load(): Promise<Libc> {
     syncFileRange: bind('int sync_file_range(int, int64_t, int64_t, unsigned int)'),
     dropPages: (fd, offset, length) =>
       new Promise((resolve) => void fadvise.async(fd, offset, length, POSIX_FADV_DONTNEED, () => resolve())),
+    willNeed: (fd, offset, length) => void fadvise(fd, offset, length, POSIX_FADV_WILLNEED),
     allocate: (fd, length) =>
       new Promise((resolve) => {
         fallocate.async(fd, FALLOC_FL_KEEP_SIZE, 0, length, (_: unknown, result: unknown) => resolve(result === 0))

@@ -29,6 +29,7 @@ export const nodeDisk: Disk = {
   writeBlocks: ({ fd }, position, blocks) => workerPool.writeBlocks({ fd, position }, blocks),
   writeFiles: (files, blocks) => workerPool.writeBlocks(files, blocks),
   warmUpWrites: () => workerPool.warmUpWriter(),
+  readFiles: (reads) => workerPool.readFiles(reads),
   readSync: ({ fd }, position, into) => readSync(fd, into, 0, into.length, position),
   async dropPages(file, { start, end }) {
     const libc = await loadLibc().catch(() => undefined)

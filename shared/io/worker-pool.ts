@@ -3,11 +3,12 @@ import { availableParallelism } from 'node:os'
 import { Worker } from 'node:worker_threads'
 import { FairQueue } from '../async/fair-queue.ts'
 import { type Deferred, deferred } from '../async/waiting.ts'
-import { ownCopyOf } from '../base/buffers.ts'
+import { copyInto, ownCopyOf } from '../base/buffers.ts'
 import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import type { IncomingBlock, Written } from '../model/incoming-block.ts'
-import { withCopy, withJoined } from './segment-buffers.ts'
+import type { FileRead } from './disk.ts'
+import { releaseSegmentBuffer, takeSegmentBuffer, withCopy, withJoined } from './segment-buffers.ts'
 import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
 import type { Destination } from './write-files.ts'
 import type { Effort } from './zstd.ts'
@@ -78,6 +79,8 @@ let workers: PooledWorker[] = []
 
 /** Each run that is being compressed takes a shared buffer, so others wait. */
 const compressions = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
+/** So does each batch of files that is being read. */
+const fileReads = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
 const never = new AbortController().signal
 
 let writer: PooledWorker | undefined
@@ -126,6 +129,19 @@ export const workerPool = {
       })
     }
     return compressions.run(never, () => withCopy(blocks, compressCopy))
+  },
+
+  /** See `Disk.readFiles`. */
+  readFiles(reads: readonly FileRead[]): Promise<boolean[]> {
+    const ranges = reads.map(({ path, position, into }) => ({ path, position, length: into.length }))
+    return fileReads.run(never, async () => {
+      const [memory, { run, release }] = [takeSegmentBuffer(), workerPool.acquire()]
+      const areRead = await run({ kind: 'read', ranges }, memory).finally(release)
+      let end = 0
+      for (const { into } of reads) copyInto(into, 0, memory.subarray(end, (end += into.length)))
+      releaseSegmentBuffer(memory)
+      return Array.from(areRead, Boolean)
+    })
   },
 
   /** Writes chunks to an open file. The long ones should be in shared memory. */

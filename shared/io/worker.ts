@@ -6,6 +6,8 @@ import { causeOf, systemCode } from '../base/errors.ts'
 import { isCompressed } from '../model/incoming-block.ts'
 import { ListChecker } from '../model/list-checker.ts'
 import { cutSegment } from '../model/segment.ts'
+import { loadLibc } from './libc.ts'
+import { type FileRange, readFiles } from './read-files.ts'
 import { writeAtSync } from './write-at.ts'
 import { type Destination, writeBlocks } from './write-files.ts'
 import { type Effort, loadZstd } from './zstd.ts'
@@ -20,6 +22,8 @@ export type Task =
   | { kind: 'compress'; effort: Effort; lengths: number[] }
   /** Calls `writeBlocks`. The lists have each block's length in the bytes, its plain length and its hash. The result is JSON. */
   | { kind: 'write'; to: Destination; sentLengths: number[]; lengths: number[]; hashes: string[] }
+  /** Calls `readFiles`, which fills the bytes. They must be shared. */
+  | { kind: 'read'; ranges: FileRange[] }
   | { kind: 'writeAt'; fd: number; position: number; chunks: Uint8Array[] }
   /** Adds the bytes to the running hash with that id. With `last`, it ends the hash and returns the digest. */
   | { kind: 'hash'; hash: number; last: boolean }
@@ -68,6 +72,7 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
     const zstd = blocks.some(isCompressed) ? await loadZstd() : undefined
     return new TextEncoder().encode(JSON.stringify(writeBlocks(task.to, blocks, zstd?.decompress)))
   }
+  if (task.kind === 'read') return readFiles(task.ranges, bytes, await loadLibc().catch(() => undefined))
   if (task.kind === 'writeAt') {
     task.chunks.reduce((position, chunk) => position + writeAtSync(task.fd, position, chunk), task.position)
     return new Uint8Array(0)

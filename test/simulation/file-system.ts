@@ -2,7 +2,7 @@
 import { constants } from 'node:fs'
 import { dirname } from 'node:path'
 import { systemError } from '../../shared/base/errors.ts'
-import { withFile, writeAllAt, writeAt } from '../../shared/io/files.ts'
+import { readInto, withFile, writeAllAt, writeAt } from '../../shared/io/files.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { plainBytesOf } from '../../shared/model/incoming-block.ts'
@@ -179,6 +179,9 @@ async function writeFiles(disk, { paths, counts }, blocks) {
   }
 }
 
+const fill = (disk, { path, position, into }) =>
+  withFile(disk, path, 'r', async (file) => (await readInto(file, position, into)).length === into.length)
+
 /** The `Disk` that a daemon is given, over a host's simulated storage. */
 export function fileSystemOn(storage) {
   const disk = {
@@ -187,11 +190,12 @@ export function fileSystemOn(storage) {
     writeBlocks,
     writeFiles: (files, blocks) => writeFiles(disk, files, blocks),
     warmUpWrites() {},
-    // It often comes back short, so that the asynchronous reads, with their delays and faults, are used as well.
+    readFiles: (reads) => Promise.all(reads.map((read) => fill(disk, read).catch(() => false))),
+    // These two often come back short, so that the asynchronous reads, with their delays and faults, are used as well.
     readSync: ({ node }, position, into) => (chance(0.5) ? 0 : node.bytes.subarray(position).copy(into)),
     openSync(path) {
       const node = storage.need(path)
-      return { read: (position, into) => node.bytes.subarray(position).copy(into), close() {} }
+      return { read: (position, into) => disk.readSync({ node }, position, into), close() {} }
     },
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
     chmodSync: (path, mode) => operations.chmod(storage, path, mode),
