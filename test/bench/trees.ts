@@ -3,8 +3,11 @@ import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { open, readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { withFile } from '../../shared/io/files.ts'
+import { nodeDisk } from '../../shared/io/node-disk.ts'
 import { launch, main, root, succeeded, until } from '../support/cluster.ts'
 import { makeScratch, MiB, removeScratch, seededChunks } from '../support/data.ts'
+import { cpuSeconds } from '../support/process-stats.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 import { runOn, settle, standBy, timed, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
@@ -137,6 +140,40 @@ export const treeCases = {
       },
       '200mbit',
     ),
+
+  'tree-from-disk': (lan, row) =>
+    withFarm(lan, [lan.hosts[2]], async ({ cluster, agents: [peer] }) => {
+      const [{ wrap, ip }, source, out] = [lan.hosts[1], cluster.path('source'), cluster.path('out')]
+      execFileSync('cp', ['-aH', join(root, 'node_modules'), source])
+      const { id } = await peer.archive(source)
+      const files = await peer.list()
+      execFileSync('sync')
+      const prepare = {
+        memory: ({ path }) => readFile(path),
+        disk: ({ path, size }) =>
+          withFile(nodeDisk, path, 'r', (file) => nodeDisk.dropPages(file, { start: 0, end: size })),
+      }
+      const cpu = { memory: [], disk: [] }
+      for (let round = 0; round < 3; round++) {
+        for (const place of ['memory', 'disk']) {
+          const [agent] = await cluster.addAgents(1, { wrap, listen: `${ip}:0` })
+          await settle()
+          for (const file of files) await prepare[place](file)
+          const earlier = cpuSeconds(peer.pid)
+          const { bytes, received } = await agent.checkout(id, out)
+          cpu[place].push(cpuSeconds(peer.pid) - earlier)
+          assert.ok(received.fromPeers > 0.9 * bytes, 'the peer has sent the tree')
+          diffTrees(source, out)
+          await agent.stop('SIGKILL')
+          remove(agent.data, out)
+        }
+      }
+      row(
+        "A peer's CPU to send this project's node_modules from its disk, over that from its page cache",
+        (median(cpu.disk) / median(cpu.memory)).toFixed(2),
+        `${inSeconds(median(cpu.disk))} against ${inSeconds(median(cpu.memory))}`,
+      )
+    }),
 
   async mount(lan, row) {
     lan.shape(lan.hosts, undefined)
