@@ -3,6 +3,7 @@
  */
 import { closeSync, openSync } from 'node:fs'
 import { systemCode } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
 import type { Libc } from './libc.ts'
 
 const [F_SETSIG, F_SETLEASE, F_RDLCK, SIGURG, SYNC_FILE_RANGE_WAIT_BEFORE] = [10, 1024, 0, 23, 1]
@@ -28,7 +29,9 @@ export function probeFile(libc: Libc, path: string, checks: { writers: boolean; 
   let fd: number | undefined
   try {
     fd = openSync(path, 'r')
-    if (checks.writeback) libc.syncFileRange(fd, 0, 0, SYNC_FILE_RANGE_WAIT_BEFORE)
+    // The kernel reports a failure anywhere in the file, but waits only for the writes under way in the range. So the
+    // range starts past the end of any blob, or this thread would stop for as long as the disk is busy.
+    if (checks.writeback) libc.syncFileRange(fd, limits.maxBlobBytes, 0, SYNC_FILE_RANGE_WAIT_BEFORE)
     if (checks.writers) {
       // A read lease is refused while the file has a writer. A writer that arrives before the close breaks the lease,
       // which sends us a signal. SIGURG is ignored by default, whereas the usual SIGIO would kill the process.
