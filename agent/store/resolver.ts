@@ -54,6 +54,8 @@ export class Resolver {
           `${formatId(id)} was changed or removed while it was being fetched; ask again`,
         )
       }
+      // The tracker has answered, so the next attempt gets the whole timeout for its first block.
+      context.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
     }
   }
 
