@@ -99,19 +99,19 @@ export class TreeFetcher {
       context,
     )
     const [pins, awaited] = [cache.entries.newPins(), new Map<Digest, FileRecord>()]
-    const pin = (record: FileRecord, { isNew } = { isNew: false }): boolean => {
+    const pin = (record: FileRecord): boolean => {
       const entry = cache.entries.get(record.digest)
       if (!entry) return false
       checkSize(record, entry.size)
       pins.add(entry)
-      if (!isNew) cache.entries.touch(entry)
+      cache.entries.touch(entry)
       awaited.delete(record.digest)
       onPinned?.(record)
       return true
     }
     const unsubscribe = cache.entries.changed.subscribe((digest) => {
       const record = awaited.get(digest)
-      if (record && record.size === cache.entries.get(digest)?.size) pin(record, { isNew: true })
+      if (record && record.size === cache.entries.get(digest)?.size) pin(record)
     })
     const fetched: TransferSummary[] = []
     let refusal: CacheRefusal | undefined
