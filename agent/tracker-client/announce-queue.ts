@@ -1,4 +1,4 @@
-import { inBatches } from '../../shared/async/batcher.ts'
+import { firstBatch, inBatches } from '../../shared/async/batcher.ts'
 import { Condition, type Deferred, deferred } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
@@ -23,12 +23,6 @@ const roundMs = 1000
 const batchMs = 200
 /** How often records that the tracker could not yet confirm or deny are announced again. */
 const retryMs = 5000
-
-function firstBatch<T>(from: Set<T> | Map<T, unknown>): T[] {
-  const taken: T[] = []
-  for (const item of from.keys()) if (taken.push(item) === limits.maxBatchIds) break
-  return taken
-}
 
 /**
  * Tells one tracker, for one session, what this cache holds, with Have File and Drop File. The queue stores only which

@@ -72,6 +72,13 @@ export async function* inPagesOf<T>(items: AsyncIterable<T>, size: number): Asyn
   if (page.length > 0) yield page
 }
 
+/** Returns the oldest keys, as many as `limits.maxBatchIds` allows in one RPC. */
+export function firstBatch<T>(from: Set<T> | Map<T, unknown>): T[] {
+  const taken: T[] = []
+  for (const item of from.keys()) if (taken.push(item) === limits.maxBatchIds) break
+  return taken
+}
+
 /** Splits items into batches that fit one RPC, by `limits.maxBatchIds` and `limits.maxBatchBytes`. */
 export function* inBatches<T>(items: Iterable<T>, textOf: (item: T) => string): Generator<T[]> {
   let batch: T[] = []

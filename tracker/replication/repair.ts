@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { inPagesOf } from '../../shared/async/batcher.ts'
+import { firstBatch, inPagesOf } from '../../shared/async/batcher.ts'
 import { Condition, sleep } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -11,11 +11,8 @@ import type { Placement } from './placement.ts'
 
 /** Removes the oldest digests from the set, as many as fit one call, and returns them. */
 function takePage(digests: Set<Digest>): Digest[] {
-  const page: Digest[] = []
-  for (const digest of digests) {
-    digests.delete(digest)
-    if (page.push(digest) === limits.maxBatchIds) break
-  }
+  const page = firstBatch(digests)
+  for (const digest of page) digests.delete(digest)
   return page
 }
 
