@@ -27,7 +27,7 @@ export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' 
   preheating: Preheating
   sessions: Pick<Sessions, 'updateTrackerList'>
   streamOffers: Pick<StreamOffers, 'offer'>
-  weeding: Pick<Weeding, 'apply' | 'steps'>
+  weeding: Pick<Weeding, 'carryOut' | 'steps'>
 }
 
 /** Returns the handlers for the calls that only a tracker may make on an agent. */
@@ -37,7 +37,7 @@ export function trackerCalls(deps: TrackerCallDeps, { connection }: Member): Han
   let check: { digest: Digest; working: Working; found: Promise<[Scanned | undefined]> } | undefined
   return {
     weed: async (order) => {
-      const dropped = await within(weeding.apply(connection, decodeWeedOrder(order)), limits.pollMs)
+      const dropped = await within(weeding.carryOut(connection, decodeWeedOrder(order)), limits.pollMs)
       return dropped ? { dropped: encodeDropped(dropped) } : { working: { doneBytes: BigInt(weeding.steps) } }
     },
 

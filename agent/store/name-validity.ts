@@ -9,7 +9,7 @@ import type { Weeding } from '../tracker-client/weeding.ts'
  */
 export class NameValidity {
   /** Emitted when earlier answers have become invalid. A weed is not acknowledged until the listeners' promises have resolved. */
-  readonly invalidated = new Notifier()
+  readonly invalidated = new Notifier<[onProgress?: () => void]>()
 
   constructor(
     private readonly records: Pick<CacheRecords, 'generation'>,
@@ -17,7 +17,7 @@ export class NameValidity {
     weeding: Pick<Weeding, 'weeded'>,
   ) {
     sessions.ended.subscribe(() => this.invalidated.emit())
-    weeding.weeded.subscribe(() => this.invalidated.emitAndWait())
+    weeding.weeded.subscribe((onProgress) => this.invalidated.emitAndWait(onProgress))
   }
 
   /** The version of the names. It changes whenever earlier answers become invalid. */

@@ -1,6 +1,6 @@
 import { Mutex } from '../../shared/async/mutex.ts'
 import { Notifier } from '../../shared/async/notifier.ts'
-import { onAbort, within } from '../../shared/async/waiting.ts'
+import { onAbort } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -43,14 +43,16 @@ const isSuperseded = (error: unknown): boolean => hasCode(error, 'not-found')
 export class Weeding {
   /** A counter that increases whenever a weed makes progress. */
   steps = 0
-  /** Emitted after each weed. Its listeners are waited for, briefly, before the weed is acknowledged. */
-  readonly weeded = new Notifier()
+  /** Emitted after each weed. `carryOut` waits for its listeners, which report their progress to the argument. */
+  readonly weeded = new Notifier<[onProgress: () => void]>()
   readonly #mutex = new Mutex()
   /** Each tracker's latest order. */
   readonly #jobs = new WeakMap<RpcConnection, { stamp: string; done: Promise<Dropped> }>()
   /** The generation that each connected tracker last reported. */
   readonly #reported = new Map<RpcConnection, Generation>()
   #applied: { stamp: string; dropped: Dropped } | undefined
+  /** Resolves once the listeners of the latest weed have finished. */
+  #notified: Promise<void> | undefined
 
   constructor(
     private readonly cache: Pick<Cache, 'entries' | 'partials' | 'records'>,
@@ -70,7 +72,7 @@ export class Weeding {
     if (sameGeneration(known, generation)) return
     const caughtUp =
       known && latestWeed
-        ? this.apply(connection, latestWeed)
+        ? this.#apply(connection, latestWeed)
         : this.#mutex.run(async () => this.#isOutdated(generation) || this.cache.records.setGeneration(generation))
     await caughtUp.catch((error: unknown) => {
       // A disk too full to save the generation must not keep the agent from serving.
@@ -78,8 +80,18 @@ export class Weeding {
     })
   }
 
-  /** Resolves once the order is applied and durable. A repeated call for the same order returns the same promise. */
-  apply(connection: RpcConnection, order: WeedOrder): Promise<Dropped> {
+  /** Resolves once the order is applied and durable, and the listeners of `weeded` have finished. It may be repeated. */
+  async carryOut(connection: RpcConnection, order: WeedOrder): Promise<Dropped> {
+    const dropped = await this.#apply(connection, order)
+    await this.#notified
+    return dropped
+  }
+
+  /**
+   * Resolves once the order is applied and durable. It does not wait for the listeners, which may themselves be waiting
+   * for a session that is still catching up.
+   */
+  #apply(connection: RpcConnection, order: WeedOrder): Promise<Dropped> {
     const { generation, dryRun } = order
     const { stamp } = generation
     const earlier = this.#jobs.get(connection)
@@ -142,7 +154,8 @@ export class Weeding {
     if (order.dryRun) return dropped
     await this.cache.partials.dropLeftovers()
     await this.cache.records.setGeneration(order.generation).finally(() => this.announcer.announceAll())
-    await Promise.all([this.announcer.announced(), within(this.weeded.emitAndWait(), limits.pollMs)])
+    this.#notified = this.weeded.emitAndWait(onProgress)
+    await this.announcer.announced()
     this.log.info({ generation: order.generation.count, ...dropped }, 'cache weeded')
     return dropped
   }

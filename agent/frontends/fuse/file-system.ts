@@ -84,10 +84,11 @@ export class FileSystem {
   }
 
   /** Invalidates the kernel's cache of every name that a tracker could revoke, so that it is looked up again. */
-  async revoke(): Promise<void> {
+  async revoke(onProgress?: () => void): Promise<void> {
     for (const { parent, name, view } of this.#nodes.revocable()) {
       if (parent && (this.#expireOnly || view.kind !== 'directory'))
         await this.channel.notify(fuse.encodeInvalidation(parent.id, name, this.#expireOnly))
+      onProgress?.()
     }
   }
 

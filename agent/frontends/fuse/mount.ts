@@ -86,7 +86,7 @@ export class Mount {
         void close(false)
       },
     )
-    nameValidity.invalidated.subscribe(() => fileSystem.revoke())
+    nameValidity.invalidated.subscribe((onProgress) => fileSystem.revoke(onProgress))
     await within(ready.promise, limits.admissionMs)
     if (!otherUsers)
       log.warn("only the agent's user can use the mount; for others, add user_allow_other to /etc/fuse.conf")
