@@ -1,11 +1,21 @@
 import type { AgentStatus, CacheEntry, Verified } from '../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from './base/ask.ts'
 
-/** Lists the files in the agent's cache. */
-export async function list(options: Options = {}): Promise<CacheEntry[]> {
+async function askForEntries(withoutPaths: boolean, options: Options): Promise<CacheEntry[]> {
   const entries: CacheEntry[] = []
-  for await (const message of ask('ls', {}, options)) if (message.type === 'entries') entries.push(...message.entries)
+  for await (const message of ask('ls', { withoutPaths }, options))
+    if (message.type === 'entries') entries.push(...message.entries)
   return entries
+}
+
+/** Lists the files in the agent's cache. */
+export function list(options: Options = {}): Promise<CacheEntry[]> {
+  return askForEntries(false, options)
+}
+
+/** Like `list`, but it spares the agent from giving each blob a file of its own. */
+export function listWithoutPaths(options: Options): Promise<Omit<CacheEntry, 'path'>[]> {
+  return askForEntries(true, options)
 }
 
 /** Makes the agent hash its whole cache again and drop the corrupt files. */

@@ -13,7 +13,10 @@ import { diagnose, type DiagnosticsDeps } from './diagnostics.ts'
 
 interface AdminDeps extends DiagnosticsDeps {
   bundles: { size: number }
-  cache: Pick<Cache, 'dropped' | 'entries' | 'layout' | 'quota' | 'records' | 'scrubber' | 'writeBehind' | 'writer'>
+  cache: Pick<
+    Cache,
+    'dropped' | 'entries' | 'layout' | 'quota' | 'records' | 'scrubber' | 'unpacker' | 'writeBehind' | 'writer'
+  >
   counters: Counters
   credentials: Credentials
   downloads: { size: number }
@@ -49,13 +52,18 @@ export class AgentAdmin {
     }
   }
 
-  /** Lists the cached files. Unverified files are hashed first, because the caller may read them directly by path. */
-  async list(context: RequestContext): Promise<Iterable<CacheEntry>> {
-    const { entries, layout, scrubber, writeBehind } = this.deps.cache
+  /**
+   * Lists the cached blobs. Unverified ones are hashed first, because the caller may read them directly by path.
+   * `withPaths` gives each a file of its own, and leaves out any that cannot have one now.
+   */
+  async list({ withPaths }: { withPaths: boolean }, context: RequestContext): Promise<Iterable<CacheEntry>> {
+    const { entries, layout, scrubber, unpacker, writeBehind } = this.deps.cache
     await writeBehind.flush()
     await scrubber.ensureVerified(entries.all(), context)
+    if (withPaths) await unpacker.unpack(entries.all(), context)
     function* describeAll(): Generator<CacheEntry> {
-      for (const { digest, size, records } of entries.all()) {
+      for (const { digest, size, records, pack } of entries.all()) {
+        if (withPaths && pack !== undefined) continue
         const names = records.slice(0, maxNamesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))
         yield { digest: formatDigest(digest), names, size, path: layout.blob(digest) }
       }

@@ -31,6 +31,10 @@ export interface BlobMetadata {
   checkedMs: number
   /** The CRC-32 of the whole content, if that is known and the blob is small enough for a bundle. */
   crc: number | undefined
+  /** The name of the pack that it is in, or `undefined` if it has a file of its own. */
+  pack: string | undefined
+  /** Where it starts in its file, which is 0 unless that is a pack. */
+  offset: number
 }
 
 /**
@@ -52,6 +56,7 @@ interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedM
   stampMs?: number
   /** The name of `exported` on disk, in format 1. */
   lent?: true
+  pack?: [name: string, offset: number]
 }
 
 /** A change that is not written yet. `metadata` is absent for a blob that has been removed. */
@@ -65,7 +70,8 @@ const listKey = (digest: Digest): string => `list:${digest}`
 const crcsKey = (digest: Digest): string => `crc:${digest}`
 const generationKey = 'generation'
 
-function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, checkedMs, crc }: BlobMetadata): Buffer {
+function encodeMetadata(metadata: BlobMetadata): Buffer {
+  const { size, records, stampMs, synced, exported, usedMs, checkedMs, crc, pack, offset } = metadata
   const savedRecords = records.map(({ timeMs, executable, path, cached }) => ({ timeMs, executable, path, cached }))
   return encodeJson({
     size,
@@ -75,11 +81,13 @@ function encodeMetadata({ size, records, stampMs, synced, exported, usedMs, chec
     usedMs,
     checkedMs,
     crc,
+    pack: pack === undefined ? undefined : [pack, offset],
   } satisfies SavedMetadata)
 }
 
 function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
-  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs, crc } = decodeJson(value) as SavedMetadata
+  const saved = decodeJson(value) as SavedMetadata
+  const { size, records, stampMs, lent: exported = false, usedMs, checkedMs, crc, pack } = saved
   const fullRecords = records.map(({ timeMs, executable, path, cached }) => ({
     digest,
     size,
@@ -98,6 +106,8 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
     usedMs,
     checkedMs,
     crc,
+    pack: pack?.[0],
+    offset: pack?.[1] ?? 0,
   }
 }
 

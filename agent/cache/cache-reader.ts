@@ -1,4 +1,5 @@
 import type { FileHandle } from 'node:fs/promises'
+import { joinAdjacent } from '../../shared/base/buffers.ts'
 import { systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
@@ -16,7 +17,7 @@ import type { Layout } from './layout.ts'
 /** An open cached file. It is not evicted before `close`, and it stays readable even if it is weeded. */
 export interface CachedFile {
   list: BlockList
-  /** The open file, for bytes that their receiver checks. */
+  /** The open file, for bytes that their receiver checks. For a blob of one short block, it may be a pack. */
   handle: FileHandle
   /** Returns the file's path, unless only this agent may check the file, because somebody else could write to it. */
   sharedPath: () => string | undefined
@@ -43,7 +44,7 @@ export interface RunRead extends BlockRange {
 interface SharedSmallFile {
   entry: CachedBlob
   users: number
-  file?: BlockingFile
+  opened?: { file: BlockingFile; offset: number }
 }
 
 interface CacheReaderDeps {
@@ -70,18 +71,28 @@ function checked(run: RunRead): Block[] | undefined {
   return checkRun(list, run, into, { rehash: entry.exported })
 }
 
-function readVerified(entry: CachedBlob, file: BlockingFile | undefined, into: Buffer): Buffer | undefined {
+/** Whether the bytes that were read from a blob's file are all of the blob. If they are, it notes their CRC. */
+export function isIntact(entry: CachedBlob, bytes: Buffer): boolean {
+  if (bytes.length !== entry.size) return false
+  const crc = blockCrc(bytes)
+  if (crc === entry.crc && !entry.exported) return true
+  if (digestOf(bytes) !== entry.digest) return false
+  entry.crc = crc
+  return true
+}
+
+function readVerified(entry: CachedBlob, opened: SharedSmallFile['opened'], into: Buffer): Buffer | undefined {
   const bytes = into.subarray(0, entry.size)
   try {
-    if (file?.read(0, bytes) !== entry.size) return undefined
+    return opened?.file.read(opened.offset, bytes) === entry.size && isIntact(entry, bytes) ? bytes : undefined
   } catch {
     return undefined
   }
-  const crc = blockCrc(bytes)
-  if (crc === entry.crc && !entry.exported) return bytes
-  if (digestOf(bytes) !== entry.digest) return undefined
-  entry.crc = crc
-  return bytes
+}
+
+/** A read of runs that follow one another in a file and in memory. `runs` are their positions in a request. */
+interface JoinedRead extends FileRead {
+  runs: number[]
 }
 
 /** Reads cached blobs. Every block that it returns has been checked against its CRC or its hash. */
@@ -118,25 +129,26 @@ export class CacheReader {
    */
   async open(entry: CachedBlob): Promise<CachedFile | undefined> {
     const { disk, entries, evictor, hotBlocks, index, layout } = this.deps
-    const unpin = entries.pin(entry)
+    const [{ offset, pack }, path, unpin] = [entry, layout.fileOf(entry), entries.pin(entry)]
+    let isOpen = false
     try {
       const list = await index.blockList(entry)
-      const file = list && (await disk.open(layout.blob(entry.digest)).catch(ignoreUnreadable))
+      const file = list && (await disk.open(path).catch(ignoreUnreadable))
       if (!list) entry.stampMs = NaN
       else if (!file) await evictor.markCorrupt(entry, 'missing')
       if (!list || !file) return undefined
-      const unpinFile = entries.pin(entry)
+      isOpen = true
       return {
         list,
         handle: file,
-        sharedPath: () => (entry.exported ? undefined : layout.blob(entry.digest)),
+        sharedPath: () => (entry.exported || pack !== undefined ? undefined : path),
         read: async (block, options) =>
-          (await hotBlocks.read(file, list, block, { rehash: entry.exported, ...options })) ??
+          (await hotBlocks.read(file, list, block, { rehash: entry.exported, ...options }, offset)) ??
           evictor.markCorrupt(entry, 'damaged'),
-        close: () => file.close().finally(unpinFile),
+        close: () => file.close().finally(unpin),
       }
     } finally {
-      unpin()
+      if (!isOpen) unpin()
     }
   }
 
@@ -160,7 +172,7 @@ export class CacheReader {
         unpin()
         if (--shared.users > 0) return
         this.#smallFiles.delete(digest)
-        shared.file?.close()
+        shared.opened?.file.close()
       },
     }
   }
@@ -172,18 +184,23 @@ export class CacheReader {
   async readRuns(runs: readonly RunRead[]): Promise<(Block[] | undefined)[]> {
     const { disk, entries, layout } = this.deps
     const blocks = new Array<Block[] | undefined>(runs.length).fill(undefined)
-    const later: (FileRead & { at: number })[] = []
-    runs.forEach((run, at) => {
-      const { entry, list, first, into } = run
+    const reads: JoinedRead[] = []
+    runs.forEach(({ entry, list, first, into }, at) => {
       if (!entries.isCurrent(entry) || !isVerified(entry)) return
-      const read = { path: layout.blob(entry.digest), position: list.offset(first), into, at }
-      if (this.#blockingReads.attempt([read], this.#readNow, lengthOf)?.[0] === into.length) blocks[at] = checked(run)
+      const [last, path, position] = [reads.at(-1), layout.fileOf(entry), entry.offset + list.offset(first)]
+      const [joined, apart] =
+        last?.path === path && last.position + last.into.length === position ? joinAdjacent([last.into, into]) : []
+      if (last && joined && !apart) Object.assign(last, { into: joined }).runs.push(at)
+      else reads.push({ path, position, into, runs: [at] })
+    })
+    const check = (read: JoinedRead): void => read.runs.forEach((at) => (blocks[at] = checked(runs[at] as RunRead)))
+    const later: JoinedRead[] = []
+    for (const read of reads) {
+      if (this.#blockingReads.attempt([read], this.#readNow, lengthOf)?.[0] === read.into.length) check(read)
       else later.push(read)
-    })
+    }
     const areRead = later.length > 0 ? await disk.readFiles(later).catch(() => []) : []
-    later.forEach(({ at }, position) => {
-      if (areRead[position]) blocks[at] = checked(runs[at] as RunRead)
-    })
+    later.filter((_, position) => areRead[position]).forEach(check)
     return blocks
   }
 
@@ -196,9 +213,10 @@ export class CacheReader {
     }
   }
 
-  #fileOf(shared: SharedSmallFile): BlockingFile | undefined {
+  #fileOf(shared: SharedSmallFile): SharedSmallFile['opened'] {
+    const [{ disk, layout }, { entry }] = [this.deps, shared]
     try {
-      return (shared.file ??= this.deps.disk.openSync(this.deps.layout.blob(shared.entry.digest)))
+      return (shared.opened ??= { file: disk.openSync(layout.fileOf(entry)), offset: entry.offset })
     } catch {
       return undefined
     }

@@ -1,5 +1,6 @@
 import { dirname } from 'node:path'
 import { causeOf, systemCode } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
@@ -7,12 +8,14 @@ import { type IncomingBlock, verifiedAlready } from '../../shared/model/incoming
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { DigestLock } from './digest-lock.ts'
-import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { CachedBlob, CacheEntries, NewFile } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { Layout } from './layout.ts'
+import { encodePackTable, packBytesOf } from './pack-format.ts'
+import type { Packs } from './packs.ts'
 import type { PartialFile } from './partial-file.ts'
 import { cacheFault, type Quota } from './quota.ts'
-import type { PartialAllocations } from './space.ts'
+import type { Allocation, PartialAllocations } from './space.ts'
 import { StagingFile } from './staging-file.ts'
 import type { Syncer } from './syncer.ts'
 
@@ -23,6 +26,7 @@ interface CacheWriterDeps {
   index: Pick<CacheIndex, 'flush'>
   layout: Layout
   lock: DigestLock
+  packs: Pick<Packs, 'add'>
   partialAllocations: PartialAllocations
   quota: Quota
   syncer: Pick<Syncer, 'add'>
@@ -41,6 +45,15 @@ export interface IncomingBlob<Part extends IncomingBlock = IncomingBlock> {
   list: BlockList | undefined
   blocks: readonly Part[]
 }
+
+interface AddOptions {
+  /** The blobs are likely to be used together, and to be copied and not linked to, so the short ones may share a pack. */
+  mayPack?: boolean
+  /** Called for each blob before it could be evicted. */
+  onEntry?: (entry: CachedBlob) => void
+}
+
+const isPackable = ({ record: { size } }: IncomingBlob): boolean => size > 0 && size <= limits.minBlockBytes
 
 /** Puts verified blobs into the cache. A blob gets its entry only once its file is complete and in place. */
 export class CacheWriter {
@@ -68,7 +81,7 @@ export class CacheWriter {
       if (partialAllocations.get(digest) === allocation) partialAllocations.delete(digest)
       allocation.digest = digest
       quota.space.resize(allocation, quota.costOf(size))
-      syncer.add(entries.add(record, list, allocation, stampMs))
+      syncer.add(entries.add(record, list, { allocation, stampMs, pack: undefined, offset: 0 }))
     }
     await lock.run(digest, move).catch(cacheFault)
     // If the blob was cached by other means meanwhile, the partial file is still there.
@@ -76,52 +89,28 @@ export class CacheWriter {
   }
 
   /** Caches short blobs whose blocks are all in memory, or throws a `CacheRefusal`. */
-  async addAll(blobs: readonly WholeBlob[]): Promise<void> {
+  async addAll(blobs: readonly WholeBlob[], options: AddOptions = {}): Promise<void> {
     const distinct = new Map(blobs.map((blob) => [blob.record.digest, blob]))
     await this.addIncoming(
       [...distinct.values()].map(({ record, list, blocks }) => ({ record, list, blocks: blocks.map(verifiedAlready) })),
+      options,
     )
   }
 
-  /**
-   * Like `addAll`, for distinct blobs that it verifies first. If a block is wrong, it caches none of them, and returns that
-   * block. `onEntry` is called for each blob before it could be evicted.
-   */
+  /** Like `addAll`, for distinct blobs that it verifies first. If a block is wrong, it caches none of them, and returns that block. */
   async addIncoming<Part extends IncomingBlock>(
     blobs: readonly IncomingBlob<Part>[],
-    onEntry?: (entry: CachedBlob) => void,
+    options: AddOptions,
   ): Promise<Part | undefined> {
-    const { disk, entries, layout, lock, quota, syncer } = this.deps
+    const { entries, lock, quota } = this.deps
     const reservation = quota.reserve(quota.space.add(undefined, 0))
     const add = async (): Promise<Part | undefined> => {
-      const uncached: IncomingBlob<Part>[] = []
-      const [files, blocks] = [{ paths: [] as string[], counts: [] as number[] }, [] as Part[]]
-      for (const blob of blobs) {
-        const entry = entries.get(blob.record.digest)
-        if (entry) {
-          onEntry?.(entry)
-          continue
-        }
-        uncached.push(blob)
-        files.paths.push(layout.blob(blob.record.digest))
-        files.counts.push(blob.blocks.length)
-        for (const block of blob.blocks) blocks.push(block)
-      }
-      if (uncached.length === 0) return undefined
-      const written = await disk.writeFiles(files, blocks)
-      if ('wrong' in written) return blocks[written.wrong]
-      for (const block of blocks) block.isWritten = true
-      quota.space.resize(reservation.allocation, 0)
-      let next = 0
-      uncached.forEach(({ record, list }, position) => {
-        const crc = list ? undefined : written.crcs[next++]
-        for (let index = 0; list && index < list.count; index++) list.setCrc(index, written.crcs[next++] ?? 0)
-        const allocation = quota.space.add(record.digest, quota.costOf(record.size))
-        const entry = entries.add(record, list, allocation, written.timesMs[position] ?? NaN, crc)
-        syncer.add(entry)
-        onEntry?.(entry)
+      const uncached = blobs.filter(({ record }) => {
+        const entry = entries.get(record.digest)
+        if (entry) options.onEntry?.(entry)
+        return !entry
       })
-      return undefined
+      return uncached.length > 0 ? this.#write(uncached, options, reservation.allocation) : undefined
     }
     try {
       await reservation.extendTo(blobs.reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
@@ -145,5 +134,72 @@ export class CacheWriter {
     return withFile(disk, path, 'w', (file) => writeAt(file, 0, Buffer.from('peercache')))
       .then(() => undefined, causeOf)
       .finally(() => disk.rm(path, { force: true }).catch(() => undefined))
+  }
+
+  /** Returns the blobs that should go into one pack, if there are enough of them and it would not take more space. */
+  #selectForPack<Blob extends IncomingBlob>(blobs: readonly Blob[]): Blob[] {
+    const { quota } = this.deps
+    const short = blobs.filter(isPackable)
+    const records = short.map(({ record }) => record)
+    const asFilesBytes = records.reduce((sum, { size }) => sum + quota.costOf(size), 0)
+    return short.length >= limits.leastPackedBlobs && packBytesOf(records) <= asFilesBytes ? short : []
+  }
+
+  /** Writes blobs that are locked and not cached, and adds their entries in place of the `reserved` space. */
+  async #write<Part extends IncomingBlock>(
+    blobs: readonly IncomingBlob<Part>[],
+    { mayPack, onEntry }: AddOptions,
+    reserved: Allocation,
+  ): Promise<Part | undefined> {
+    const { disk, entries, layout, packs, quota, syncer } = this.deps
+    const packed = mayPack ? this.#selectForPack(blobs) : []
+    const separate = packed.length > 0 ? blobs.filter((blob) => !isPackable(blob)) : blobs
+    const files = {
+      paths: separate.map(({ record }) => layout.blob(record.digest)),
+      counts: separate.map(({ blocks }) => blocks.length),
+    }
+    const blocks: IncomingBlock[] = []
+    for (const blob of separate) for (const block of blob.blocks) blocks.push(block)
+    const [packName, packedRecords] = [layout.newPackName(), packed.map(({ record }) => record)]
+    const table = encodePackTable(packedRecords)
+    if (packed.length > 0) {
+      files.paths.push(layout.pack(packName))
+      files.counts.push(1 + packed.length)
+      blocks.push({ bytes: table, length: table.length, hash: '', isWritten: false })
+      for (const blob of packed) blocks.push(blob.blocks[0] as Part)
+    }
+    const written = await disk.writeFiles(files, blocks)
+    if ('wrong' in written) return blocks[written.wrong] as Part
+    for (const block of blocks) block.isWritten = true
+    quota.space.resize(reserved, 0)
+    let nextCrc = 0
+    const addEntry = ({ record, list }: IncomingBlob, file: NewFile): CachedBlob => {
+      const crc = list ? undefined : written.crcs[nextCrc++]
+      for (let index = 0; list && index < list.count; index++) list.setCrc(index, written.crcs[nextCrc++] ?? 0)
+      const entry = entries.add(record, list, file, crc)
+      onEntry?.(entry)
+      return entry
+    }
+    separate.forEach((blob, at) => {
+      const allocation = quota.space.add(blob.record.digest, quota.costOf(blob.record.size))
+      syncer.add(addEntry(blob, { allocation, stampMs: written.timesMs[at] ?? NaN, pack: undefined, offset: 0 }))
+    })
+    if (packed.length === 0) return undefined
+    const pack = packs.add(packName, quota.space.add(undefined, quota.costOf(packBytesOf(packedRecords))))
+    const file = {
+      allocation: pack.allocation,
+      stampMs: written.timesMs.at(-1) ?? NaN,
+      pack: packName,
+      offset: table.length,
+    }
+    // The table's CRC is not needed.
+    nextCrc++
+    for (const blob of packed) {
+      pack.entries.push(addEntry(blob, file))
+      file.offset += blob.record.size
+    }
+    // That syncs the whole pack. If this blob leaves before then, the others are unpacked, and are synced as files.
+    syncer.add(pack.entries[0] as CachedBlob)
+    return undefined
   }
 }

@@ -10,20 +10,24 @@ import { DigestLock } from './digest-lock.ts'
 import { CacheEntries } from './entries.ts'
 import { Evictor } from './evictor.ts'
 import { HotBlocks } from './hot-blocks.ts'
-import { takeInventory } from './inventory.ts'
+import { type Inventory, takeInventory } from './inventory.ts'
 import { Layout } from './layout.ts'
 import { LinkExporter } from './link-exporter.ts'
+import { packBytesOf } from './pack-format.ts'
+import { Packs } from './packs.ts'
 import { Partials } from './partials.ts'
 import { type CacheBounds, Quota, resolveBounds } from './quota.ts'
 import { CacheRecords } from './records.ts'
 import { Scrubber } from './scrubber.ts'
 import { type PartialAllocations, Space } from './space.ts'
 import { Syncer } from './syncer.ts'
+import { Unpacker } from './unpacker.ts'
 import { Upkeep } from './upkeep.ts'
 import { WriteBehind } from './write-behind.ts'
 
 /**
- * The agent's cache on disk, with one read-only plain file for each blob. Consumers `Pick` the parts that they need.
+ * The agent's cache on disk. A blob is a read-only plain file, or is in a pack with other short blobs of a tree. Consumers
+ * `Pick` the parts that they need.
  */
 export interface Cache {
   bulkMode: BulkMode
@@ -37,8 +41,26 @@ export interface Cache {
   reader: CacheReader
   records: CacheRecords
   scrubber: Scrubber
+  unpacker: Unpacker
   writeBehind: WriteBehind
   writer: CacheWriter
+}
+
+function restoreBlobs(inventory: Inventory, entries: CacheEntries, packs: Packs, quota: Quota): void {
+  const { space } = quota
+  const restored = new Map(
+    [...inventory.packs].map(([name, bytes]) => [name, packs.add(name, space.add(undefined, quota.costOf(bytes)))]),
+  )
+  for (const blob of inventory.blobs) {
+    const pack = restored.get(blob.pack ?? '')
+    // The pack's own string takes the place of each blob's copy of it, which saves memory.
+    blob.pack = pack?.name
+    const entry = entries.restore(blob, pack?.allocation ?? space.add(blob.digest, quota.costOf(blob.size)))
+    pack?.entries.push(entry)
+    if (pack) space.use(pack.allocation)
+  }
+  for (const [name, pack] of restored)
+    pack.hasDeadSpace = pack.entries.length === 0 || packBytesOf(pack.entries) !== inventory.packs.get(name)
 }
 
 /** Builds the cache from what is in the data directory. The parts that must be closed are added to `lifecycle`. */
@@ -52,7 +74,7 @@ export async function openCache(
   lifecycle.add(index)
   const layout = await Layout.prepare(disk, options.data)
   const bounds = await resolveBounds(disk, options.data, options)
-  const { blobs, vanished, partials: unfinished } = await takeInventory(disk, layout, saved)
+  const inventory = await takeInventory(disk, layout, saved)
 
   const [space, lock, hotBlocks, bulkMode] = [
     new Space(bounds.maxBytes),
@@ -62,15 +84,17 @@ export async function openCache(
   ]
   const partialAllocations: PartialAllocations = new Map()
   const entries = new CacheEntries(index, space)
-  const evictor = new Evictor({ disk, entries, layout, lock, log, partialAllocations, space })
+  const packs = new Packs(entries)
+  const evictor = new Evictor({ disk, entries, layout, lock, log, packs, partialAllocations, space })
   const quota = new Quota(disk, bounds, space, evictor.evict)
-  for (const digest of vanished) index.forget(digest)
-  for (const { digest, diskBytes } of unfinished)
+  for (const digest of inventory.vanished) index.forget(digest)
+  for (const { digest, diskBytes } of inventory.partials)
     partialAllocations.set(digest, space.add(digest, quota.costOf(diskBytes)))
-  for (const blob of blobs) entries.restore(blob, space.add(blob.digest, quota.costOf(blob.size)))
+  restoreBlobs(inventory, entries, packs, quota)
 
-  const syncer = lifecycle.add(new Syncer({ bulkMode, disk, entries, evictor, index, layout, lock }))
-  await lifecycle.add(new Upkeep({ bulkMode, index, log, quota })).run()
+  const syncer = lifecycle.add(new Syncer({ bulkMode, disk, entries, evictor, index, layout, lock, packs }))
+  const unpacker = lifecycle.add(new Unpacker({ disk, entries, evictor, layout, lock, log, packs, quota, syncer }))
+  await lifecycle.add(new Upkeep({ bulkMode, index, log, quota, unpacker })).run()
   const reader = new CacheReader({ disk, entries, evictor, hotBlocks, index, layout })
   const scrubber = lifecycle.add(
     new Scrubber({ disk, entries, evictor, index, layout, log, reader, syncer }, options.scrubEveryMs),
@@ -82,6 +106,7 @@ export async function openCache(
     index,
     layout,
     lock,
+    packs,
     partialAllocations,
     quota,
     syncer,
@@ -97,6 +122,7 @@ export async function openCache(
     reader,
     records: new CacheRecords(entries, evictor, index),
     scrubber,
+    unpacker,
     writeBehind: lifecycle.add(new WriteBehind(writer)),
     writer,
   }

@@ -8,7 +8,15 @@ import type { Allocation, Space } from './space.ts'
 
 /** A complete blob in the cache. */
 export interface CachedBlob extends BlobMetadata {
-  readonly allocation: Allocation
+  /** That of its file, which it shares with others if that is a pack. */
+  allocation: Allocation
+  /** How many of the allocation's pins are from `newPins` for this blob. They follow it if it moves to another file. */
+  ownPins: number
+}
+
+/** A file that has just been written, and a blob's place in it. */
+export interface NewFile extends Pick<BlobMetadata, 'offset' | 'pack' | 'stampMs'> {
+  allocation: Allocation
 }
 
 /**
@@ -49,20 +57,26 @@ export class CacheEntries {
     return [...this.#entries.values()]
   }
 
-  /** Protects the blob from eviction until the returned function is called. */
+  /** Protects the file that the blob is in now from eviction, until the returned function is called. */
   pin({ allocation }: CachedBlob): () => void {
     return this.space.pin(allocation)
   }
 
-  /** Returns a set of pins that are released together, which takes less memory for each than `pin` does. */
+  /** Returns a set of pins that are released together. Each protects its blob, even if that moves out of a pack. */
   newPins(): { add: (entry: CachedBlob) => void; release: () => void } {
-    const allocations: Allocation[] = []
+    const pinned: CachedBlob[] = []
     return {
-      add: ({ allocation }) => {
-        this.space.addPin(allocation)
-        allocations.push(allocation)
+      add: (entry) => {
+        this.space.addPin(entry.allocation)
+        entry.ownPins++
+        pinned.push(entry)
       },
-      release: () => allocations.splice(0).forEach((allocation) => this.space.removePin(allocation)),
+      release: () => {
+        for (const entry of pinned.splice(0)) {
+          entry.ownPins--
+          this.space.removePin(entry.allocation)
+        }
+      },
     }
   }
 
@@ -76,23 +90,33 @@ export class CacheEntries {
   /** Adds a blob that was in the cache when the agent started. */
   restore(metadata: BlobMetadata, allocation: Allocation): CachedBlob {
     // An object takes least memory if it is created with all its fields.
-    const { digest, size, records, stampMs, synced, exported, usedMs, checkedMs, crc } = metadata
-    const entry = { digest, size, records, stampMs, synced, exported, usedMs, checkedMs, crc, allocation }
+    const { digest, size, records, stampMs, synced, exported, usedMs, checkedMs, crc, pack, offset } = metadata
+    const entry = {
+      digest,
+      size,
+      records,
+      stampMs,
+      synced,
+      exported,
+      usedMs,
+      checkedMs,
+      crc,
+      pack,
+      offset,
+      allocation,
+      ownPins: 0,
+    }
     this.#entries.set(entry.digest, entry)
     this.#bytes += entry.size
     this.#names.add(entry)
     return entry
   }
 
-  /**
-   * Adds a blob whose file has just been written. `stampMs` is that file's modification time. A blob that is too short to
-   * be cut may have its CRC in place of a list.
-   */
+  /** Adds a blob whose file has just been written. One that is too short to be cut may have its CRC in place of a list. */
   add(
     record: FileRecord,
     list: BlockList | undefined,
-    allocation: Allocation,
-    stampMs: number,
+    { allocation, stampMs, pack, offset }: NewFile,
     crc = list && crcFor(list),
   ): CachedBlob {
     const { digest, size } = record
@@ -109,12 +133,23 @@ export class CacheEntries {
         usedMs: nowMs,
         checkedMs: nowMs,
         crc,
+        pack,
+        offset,
       },
       allocation,
     )
     this.index.save(entry, list)
     this.changed.emit(digest)
     return entry
+  }
+
+  /** Records that a blob in a pack has been checked and written to a file of its own, whose time is `stampMs`. */
+  moveToFile(entry: CachedBlob, allocation: Allocation, stampMs: number): void {
+    for (let left = entry.ownPins; left > 0; left--) {
+      this.space.addPin(allocation)
+      this.space.removePin(entry.allocation)
+    }
+    this.index.save(Object.assign(entry, { allocation, stampMs, synced: false, pack: undefined, offset: 0 }))
   }
 
   remove(entry: CachedBlob): void {

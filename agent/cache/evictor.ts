@@ -1,9 +1,9 @@
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import type { Digest } from '../../shared/model/ids.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Layout } from './layout.ts'
+import type { Pack, Packs } from './packs.ts'
 import type { Allocation, PartialAllocations, Space } from './space.ts'
 
 interface EvictorDeps {
@@ -12,6 +12,7 @@ interface EvictorDeps {
   layout: Layout
   lock: DigestLock
   log: Log
+  packs: Packs
   partialAllocations: PartialAllocations
   space: Space
 }
@@ -23,17 +24,32 @@ export class Evictor {
 
   constructor(private readonly deps: EvictorDeps) {}
 
-  /** Removes a blob or a partial file to make room. It resolves when the file is gone. */
+  /** Removes a blob, a pack or a partial file to make room. It resolves when the file is gone. */
   readonly evict = (allocation: Allocation): Promise<void> => {
+    const pack = this.deps.packs.withAllocation(allocation)
+    if (pack) return this.removePack(pack)
     this.dropped.evicted++
     const entry = allocation.digest && this.deps.entries.get(allocation.digest)
     return entry?.allocation === allocation ? this.remove(entry) : this.removePartial(allocation)
   }
 
+  /** The bytes of a blob that is in a pack stay there until `Unpacker.reclaim`. */
   async remove(entry: CachedBlob): Promise<void> {
-    const { entries, layout } = this.deps
+    const { entries, layout, packs } = this.deps
+    const pack = packs.of(entry)
     entries.remove(entry)
-    await this.#deleteFile(entry.digest, entry.allocation, layout.blob(entry.digest))
+    if (pack) pack.hasDeadSpace = true
+    else await this.#deleteFile(entry.digest, entry.allocation, layout.blob(entry.digest))
+  }
+
+  /** Deletes a pack, and evicts the blobs that are still in it. */
+  async removePack(pack: Pack): Promise<void> {
+    const { entries, layout, packs } = this.deps
+    const members = packs.membersOf(pack)
+    this.dropped.evicted += members.length
+    for (const entry of members) entries.remove(entry)
+    packs.remove(pack)
+    await this.#deleteFile(pack.name, pack.allocation, layout.pack(pack.name))
   }
 
   /** Does nothing if the allocation no longer belongs to a partial file. */
@@ -53,7 +69,7 @@ export class Evictor {
     if (!entries.isCurrent(entry)) return
     this.dropped.damaged++
     log.warn({ digest }, `a cached file is ${state}`)
-    if (state === 'missing' || partialAllocations.has(digest)) {
+    if (state === 'missing' || entry.pack !== undefined || partialAllocations.has(digest)) {
       await this.remove(entry)
     } else {
       entries.remove(entry)
@@ -74,10 +90,10 @@ export class Evictor {
   }
 
   /** The allocation stays pinned until the file is deleted, so that its space is not counted as free too early. */
-  #deleteFile(digest: Digest, allocation: Allocation, path: string): Promise<void> {
+  #deleteFile(name: string, allocation: Allocation, path: string): Promise<void> {
     const { disk, lock, space } = this.deps
     const unpin = space.pin(allocation)
     space.remove(allocation)
-    return lock.runBestEffort(digest, () => disk.rm(path, { force: true })).finally(unpin)
+    return lock.runBestEffort(name, () => disk.rm(path, { force: true })).finally(unpin)
   }
 }

@@ -35,17 +35,21 @@ export class HotBlocks {
     return this.#blocks.get(keyOf(hash))
   }
 
-  /** Returns the block from memory, or else from the file; or `undefined` if the block is damaged in the file. */
+  /**
+   * Returns the block from memory, or else from the file; or `undefined` if the block is damaged in the file. `start` is the
+   * blob's offset in the file.
+   */
   async read(
     file: FileHandle,
     list: BlockList,
     index: number,
     { keep, fromDisk, rehash }: BlockReadOptions = {},
+    start = 0,
   ): Promise<Block | undefined> {
     const hot = fromDisk ? undefined : this.get(list.hash(index))
     if (hot) return hot
     const memory = keep ? Buffer.allocUnsafe(list.length(index)) : takeBuffer(list.length(index))
-    const bytes = await readInto(file, list.offset(index), memory).catch((error: unknown) => {
+    const bytes = await readInto(file, start + list.offset(index), memory).catch((error: unknown) => {
       if (systemCode(error) === 'EIO') return undefined
       throw error
     })

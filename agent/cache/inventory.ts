@@ -1,16 +1,21 @@
+import type { Stats } from 'node:fs'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
+import { withFile } from '../../shared/io/files.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { BlobMetadata } from './cache-index.ts'
 import type { Layout } from './layout.ts'
+import { readPackTable } from './pack-format.ts'
 
 export interface Inventory {
   /** Least recently used first. */
   blobs: BlobMetadata[]
   /** Blobs that are in the index, but not on disk. */
   vanished: Digest[]
+  /** Each pack's length, by its name. */
+  packs: Map<string, number>
   partials: { digest: Digest; diskBytes: number }[]
 }
 
@@ -21,37 +26,73 @@ export function diskBytesOf({ blocks }: { blocks: number }): number {
   return blocks * 512
 }
 
-/**
- * Compares the index with the files on disk, without reading any of them. A file that the index lacks gets an
- * unverified entry with no record: it is hashed before use, and its record is looked up at the tracker.
- */
+/** Returns the metadata of a blob that the index lacks. It is hashed before use, and its record is looked up at the tracker. */
+function unindexedBlob(
+  { digest, size, pack, offset }: Pick<BlobMetadata, 'digest' | 'size' | 'pack' | 'offset'>,
+  usedMs: number,
+): BlobMetadata {
+  // Without an index entry, assume that a blob's own file may have been exported.
+  const exported = pack === undefined
+  return {
+    digest,
+    size,
+    records: [],
+    stampMs: NaN,
+    synced: false,
+    exported,
+    usedMs,
+    checkedMs: 0,
+    crc: undefined,
+    pack,
+    offset,
+  }
+}
+
+/** Returns the blobs that a pack's table lists. A pack that cannot be read has none, and so is deleted later. */
+async function blobsInPack(
+  disk: Disk,
+  layout: Layout,
+  pack: string,
+  { size, mtimeMs }: Stats,
+): Promise<BlobMetadata[]> {
+  const blobs = await withFile(disk, layout.pack(pack), 'r', (file) => readPackTable(file, size)).catch(() => [])
+  return blobs
+    .filter((blob) => blob.size <= limits.minBlockBytes)
+    .map((blob) => unindexedBlob({ ...blob, pack }, mtimeMs))
+}
+
+/** Compares the index with the files on disk. It reads none of them, except the table of a pack that the index lacks. */
 export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
-  const unindexed = await layout.listBlobs()
-  const inventory: Inventory = { blobs: [], vanished: [], partials: [] }
+  const [unindexed, blobs] = [await layout.listBlobs(), new Map<Digest, BlobMetadata>()]
+  const inventory: Inventory = { blobs: [], vanished: [], packs: new Map(), partials: [] }
+  const unindexedPacks = new Map<string, Stats>()
+  await mapConcurrently(await layout.listPacks(), statConcurrency, async (name) => {
+    const stats = await disk.lstat(layout.pack(name)).catch(ignoreAbsent)
+    if (!stats?.isFile()) return
+    inventory.packs.set(name, stats.size)
+    unindexedPacks.set(name, stats)
+  })
   for (const metadata of saved) {
-    if (unindexed.delete(metadata.digest)) inventory.blobs.push(metadata)
-    else inventory.vanished.push(metadata.digest)
+    const { digest, pack } = metadata
+    if (pack !== undefined) unindexedPacks.delete(pack)
+    // If a blob has a file as well as a place in a pack, it was unpacked after the index was written.
+    if (pack === undefined ? unindexed.delete(digest) : inventory.packs.has(pack) && !unindexed.has(digest))
+      blobs.set(digest, metadata)
+    else inventory.vanished.push(digest)
   }
   await mapConcurrently([...unindexed], statConcurrency, async (digest) => {
     const stats = await disk.lstat(layout.blob(digest)).catch(ignoreAbsent)
-    if (!stats?.isFile() || stats.size > limits.maxBlobBytes) return
-    inventory.blobs.push({
-      digest,
-      size: stats.size,
-      records: [],
-      stampMs: NaN,
-      synced: false,
-      // Without an index entry, assume that the file may have been exported.
-      exported: true,
-      usedMs: stats.mtimeMs,
-      checkedMs: 0,
-      crc: undefined,
-    })
+    if (stats?.isFile() && stats.size <= limits.maxBlobBytes)
+      blobs.set(digest, unindexedBlob({ digest, size: stats.size, pack: undefined, offset: 0 }, stats.mtimeMs))
+  })
+  await mapConcurrently([...unindexedPacks], statConcurrency, async ([name, stats]) => {
+    for (const blob of await blobsInPack(disk, layout, name, stats))
+      if (!blobs.has(blob.digest)) blobs.set(blob.digest, blob)
   })
   await mapConcurrently(await layout.listPartials(), statConcurrency, async (digest) => {
     const stats = await disk.lstat(layout.partial(digest)).catch(ignoreAbsent)
     if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: diskBytesOf(stats) })
   })
-  inventory.blobs.sort((one, other) => one.usedMs - other.usedMs)
+  inventory.blobs = [...blobs.values()].sort((one, other) => one.usedMs - other.usedMs)
   return inventory
 }

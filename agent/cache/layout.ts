@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto'
-import { join, resolve } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
+import { ignoreAbsent } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import { blobPathIn } from '../../shared/socket/local-api.ts'
+import { blobPathIn, packPathIn } from '../../shared/socket/local-api.ts'
+import type { BlobMetadata } from './cache-index.ts'
 
 async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Digest[]> {
   return (await disk.readdir(directory)).filter(
@@ -33,6 +35,20 @@ export class Layout {
     return blobPathIn(this.blobs, digest)
   }
 
+  pack(name: string): string {
+    return packPathIn(this.blobs, name)
+  }
+
+  /** Returns the path of the file that has a blob's bytes: its own, or a pack. */
+  fileOf({ digest, pack }: BlobMetadata): string {
+    return pack === undefined ? this.blob(digest) : this.pack(pack)
+  }
+
+  /** Returns 16 hex digits. Those at the end of a UUID are the ones that are most random. */
+  newPackName(): string {
+    return randomUUID().replaceAll('-', '').slice(-16)
+  }
+
   partial(digest: Digest): string {
     return join(this.root, 'partial', digest)
   }
@@ -47,6 +63,11 @@ export class Layout {
     return new Set(
       (await Promise.all(shards.map((shard) => digestsIn(this.disk, join(this.blobs, shard), shard)))).flat(),
     )
+  }
+
+  async listPacks(): Promise<string[]> {
+    const names = await this.disk.readdir(dirname(this.pack('name'))).catch(ignoreAbsent)
+    return names?.filter((name) => /^[0-9a-f]{16}$/.test(name)) ?? []
   }
 
   listPartials(): Promise<Digest[]> {

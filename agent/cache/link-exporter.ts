@@ -75,7 +75,7 @@ export class LinkExporter {
    * Checks each requested blob's file, and returns its mode. The caller must have pinned the blobs that are cached.
    *
    * A file's mode is changed to the requested `mode` if that affects no other user of the file. A result of 0 means
-   * that there is no intact file. A file that must not be linked is reported as writable, because importers link only
+   * that the blob has no intact file of its own. A file that must not be linked is reported as writable, because importers link only
    * to read-only files.
    */
   async exportFiles(
@@ -103,7 +103,7 @@ export class LinkExporter {
     watcher?.readEvents()
     for (const [position, { digest }] of requests.entries()) {
       const entry = this.deps.entries.get(digest)
-      if (!entry) continue
+      if (!entry || entry.pack !== undefined) continue
       if (!watcher?.isIntact(digest)) {
         this.#verifiedSinceWatch.delete(entry)
         if (canWriteThroughLink || entry.exported) watcher?.watch(digest, this.deps.layout.blob(digest))
@@ -128,7 +128,7 @@ export class LinkExporter {
   /** Opens the blob's file for the kernel to read. Returns `undefined` unless it can be trusted without hashing. */
   async openForKernel(digest: Digest, { maySync }: { maySync: boolean }): Promise<KernelFile | undefined> {
     const entry = this.deps.entries.get(digest)
-    if (!entry || entry.exported || !(entry.synced || maySync)) return undefined
+    if (!entry || entry.exported || entry.pack !== undefined || !(entry.synced || maySync)) return undefined
     const unpin = this.deps.entries.pin(entry)
     const count = (change: number): void => {
       const opens = (this.#kernelOpens.get(entry) ?? 0) + change
@@ -179,7 +179,8 @@ export class LinkExporter {
     ]
     for (const { digest } of requests) {
       const entry = this.deps.entries.get(digest)
-      const checks = entry && { writers: entry.exported, writeback: !entry.synced }
+      const checks =
+        entry?.pack !== undefined ? undefined : entry && { writers: entry.exported, writeback: !entry.synced }
       if (!checks?.writers && !checks?.writeback) continue
       const found = probeFile(this.deps.layout.blob(digest), checks)
       if (found === 'writeback failed') await this.deps.evictor.dropUnwritten(entry as CachedBlob, found)

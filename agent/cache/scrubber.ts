@@ -48,8 +48,9 @@ export class Scrubber {
 
   /** Hashes the copy again if its size or time has changed. */
   async ensureIntact(entry: CachedBlob, listener?: ProgressListener): Promise<void> {
-    const stats = await this.deps.disk.stat(this.deps.layout.blob(entry.digest)).catch(ignoreAbsent)
-    if (stats?.size !== entry.size || stats.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
+    const stats = await this.deps.disk.stat(this.deps.layout.fileOf(entry)).catch(ignoreAbsent)
+    const hasRightSize = entry.pack !== undefined || stats?.size === entry.size
+    if (!hasRightSize || stats?.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
   }
 
   /** Hashes the entries that are unverified. Afterwards, each entry either has the right size or has left the cache. */
@@ -105,13 +106,14 @@ export class Scrubber {
   }
 
   async #hash(entry: CachedBlob, listeners: Set<ProgressListener>): Promise<Scanned | undefined> {
-    const unpin = this.deps.entries.pin(entry)
+    const [{ pack, offset }, unpin] = [entry, this.deps.entries.pin(entry)]
     let doneBytes = 0
     try {
-      const found = await withFile(this.deps.disk, this.deps.layout.blob(entry.digest), 'r', async (file) => {
+      const found = await withFile(this.deps.disk, this.deps.layout.fileOf(entry), 'r', async (file) => {
         const { size, mtimeMs } = await file.stat()
+        const end = pack === undefined ? Math.min(size, entry.size + 1) : offset + entry.size
         const scanned = await scan(
-          readChunks(file, Math.min(size, entry.size + 1), this.#abortController.signal),
+          readChunks(file, end, this.#abortController.signal, offset),
           (blocks) => {
             doneBytes += bytesInBlocks(blocks)
             for (const listener of listeners) listener.advance({ phase: 'checking', doneBytes, totalBytes: entry.size })
@@ -123,6 +125,8 @@ export class Scrubber {
         if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
         return undefined
       })
+      // A blob that was unpacked meanwhile has been checked, and its new file has another time.
+      if (entry.pack !== pack) return found
       if (found?.digest === entry.digest && found.list.size === entry.size) this.#markVerified(entry, found)
       else await this.deps.evictor.markCorrupt(entry, found ? 'damaged' : 'missing')
       return found

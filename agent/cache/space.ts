@@ -4,7 +4,7 @@ import type { Digest } from '../../shared/model/ids.ts'
  * The disk space that is accounted to one file. A partial or staging file keeps its allocation when it becomes a blob.
  */
 export interface Allocation {
-  /** `undefined` for a staging or scratch file. */
+  /** `undefined` for a pack, or a staging or scratch file. */
   digest: Digest | undefined
   bytes: number
   /** The number of readers and writers. A pinned file is never evicted. */

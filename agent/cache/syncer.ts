@@ -5,10 +5,11 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile } from '../../shared/io/files.ts'
 import type { BulkMode } from './bulk-mode.ts'
-import type { CacheIndex } from './cache-index.ts'
+import { type CacheIndex, isVerified } from './cache-index.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { Layout } from './layout.ts'
+import type { Packs } from './packs.ts'
 
 /** A new file is synced after this delay, when its reader and its swarm no longer need the disk and the CPU. */
 const delayMs = 5000
@@ -23,11 +24,12 @@ const maxBulkDelayMs = 60_000
 interface SyncerDeps {
   bulkMode: BulkMode
   disk: Disk
-  entries: Pick<CacheEntries, 'isCurrent'>
+  entries: Pick<CacheEntries, 'isCurrent' | 'pin'>
   evictor: Pick<Evictor, 'dropUnwritten'>
   index: Pick<CacheIndex, 'save'>
-  layout: Pick<Layout, 'blob'>
+  layout: Pick<Layout, 'fileOf'>
   lock: KeyedMutex
+  packs: Packs
 }
 
 /** The files that wait for the same delay, in the order in which they are due. */
@@ -56,33 +58,41 @@ export class Syncer {
     queue.running ??= this.#run(queue)
   }
 
-  /** Syncs the file immediately. If the sync fails, the blob leaves the cache. It never rejects. */
+  /** Syncs the blob's file immediately. If the sync fails, the blobs in that file leave the cache. It never rejects. */
   async syncNow(entry: CachedBlob): Promise<void> {
-    const { disk, entries, evictor, index, layout, lock } = this.deps
+    const { entries, evictor, index, lock, packs } = this.deps
     this.#queueOf(entry).dueMs.delete(entry)
     // Hold the lock, because a file that was evicted meanwhile would keep its disk space while it is open here.
     const failure = await lock.run(entry.digest, async () => {
       if (!entries.isCurrent(entry) || this.#failed.has(entry)) return undefined
-      try {
-        await withFile(disk, layout.blob(entry.digest), 'r', (file) => file.sync())
-      } catch (error) {
-        if (!isLocalShortage(error)) {
-          this.#failed.add(entry)
-          return causeOf(error)
-        }
-        // The file could not be opened, which says nothing about its contents.
-        this.add(entry)
-        return undefined
+      const pack = packs.of(entry)
+      const unpin = pack && entries.pin(entry)
+      const outcome = await this.#sync(entry).finally(unpin)
+      if (outcome === 'not opened') return void this.add(entry)
+      const inFile = pack ? packs.membersOf(pack) : [entry]
+      for (const one of inFile) {
+        if (one !== entry) this.#queueOf(one).dueMs.delete(one)
+        if (outcome !== 'synced') this.#failed.add(one)
+        else if (entries.isCurrent(one) && isVerified(one)) index.save(Object.assign(one, { synced: true }))
       }
-      if (entries.isCurrent(entry)) index.save(Object.assign(entry, { synced: true }))
-      return undefined
+      return outcome === 'synced' ? undefined : { inFile, cause: outcome.cause }
     })
-    if (failure !== undefined) await evictor.dropUnwritten(entry, failure)
+    if (failure) await Promise.all(failure.inFile.map((one) => evictor.dropUnwritten(one, failure.cause)))
   }
 
   async close(): Promise<void> {
     this.#abortController.abort()
     await Promise.all([this.#small.running, this.#large.running])
+  }
+
+  /** A file that could not be opened, for lack of descriptors or memory, may still be intact. */
+  async #sync(entry: CachedBlob): Promise<'synced' | 'not opened' | { cause: string }> {
+    try {
+      await withFile(this.deps.disk, this.deps.layout.fileOf(entry), 'r', (file) => file.sync())
+      return 'synced'
+    } catch (error) {
+      return isLocalShortage(error) ? 'not opened' : { cause: causeOf(error) }
+    }
   }
 
   #queueOf({ size }: CachedBlob): Queue {

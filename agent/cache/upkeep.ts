@@ -4,10 +4,14 @@ import type { Log } from '../../shared/base/log.ts'
 import type { BulkMode } from './bulk-mode.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { Quota } from './quota.ts'
+import type { Unpacker } from './unpacker.ts'
 
 const intervalMs = 2000
 
-/** A periodic task that evicts until the cache is within its bounds, and writes the changed entries to the index. */
+/**
+ * A periodic task that evicts until the cache is within its bounds, reclaims the dead space in packs, and writes the changed
+ * entries to the index.
+ */
 export class Upkeep {
   readonly #timer = setInterval(() => void this.run(), intervalMs)
   #flushedMs = 0
@@ -19,15 +23,18 @@ export class Upkeep {
       index: Pick<CacheIndex, 'flush'>
       log: Log
       quota: Pick<Quota, 'trim'>
+      unpacker: Pick<Unpacker, 'reclaim'>
     },
   ) {}
 
   async run(): Promise<void> {
-    const { bulkMode, index, log, quota } = this.deps
+    const { bulkMode, index, log, quota, unpacker } = this.deps
     await quota.trim().catch((error: unknown) => log.warn({ cause: causeOf(error) }, 'cannot measure the disk'))
     if (bulkMode.isActive && performance.now() - this.#flushedMs < limits.bulkDelayMs) return
     this.#flushedMs = performance.now()
-    if (!this.#isClosed) await index.flush()
+    if (this.#isClosed) return
+    void unpacker.reclaim()
+    await index.flush()
   }
 
   close(): void {

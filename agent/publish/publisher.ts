@@ -146,7 +146,7 @@ export class Publisher {
     const publish = async (noteProgress: () => void): Promise<FileRecord[]> => {
       const published = await this.#sendAll(await read(), context.signal)
       noteProgress()
-      await writer.addAll(published).catch((error: unknown) => {
+      await writer.addAll(published, { mayPack: true }).catch((error: unknown) => {
         if (!(error instanceof CacheRefusal)) throw error
       })
       return published.map(({ record }) => record)

@@ -48,7 +48,7 @@ export class StreamOffers {
   async #offerCached(entry: CachedBlob): Promise<OfferedStream | undefined> {
     const { cache, counters, network } = this.deps
     const { streams } = network
-    if (!streams || this.#fromCache >= limits.holderStreams) return undefined
+    if (!streams || entry.pack !== undefined || this.#fromCache >= limits.holderStreams) return undefined
     await cache.scrubber.ensureIntact(entry)
     const file = cache.entries.isCurrent(entry) ? await cache.reader.open(entry) : undefined
     if (!file || this.#fromCache >= limits.holderStreams) return file?.close().then(() => undefined)

@@ -62,7 +62,8 @@ export class Scheduler {
   readonly isReadThrough: boolean
   readonly #picker: BlockPicker
   readonly #maxRunBlocks: number
-  readonly #knownBytesPerMs: number
+  readonly #linkRate: { readonly bytesPerMs: number }
+  readonly #isShort: boolean
   readonly #peerSet = new PeerSet()
   readonly #window = new Window(limits.downloadWindow)
   /** In the order in which they were sent. */
@@ -93,21 +94,22 @@ export class Scheduler {
 
   /**
    * With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is the longest run.
-   * `knownBytesPerMs` is the link's rate in downloads just before, which only a short one relies on.
+   * `linkRate` is the link's own rate, which is above the download's if the CPU limits that. It sizes the runs too, unless
+   * the download is a long one in a herd.
    */
   constructor(
     blockCount: number,
     random: Random,
-    { isReadThrough = false, onDemand = false, runBlocks = 1, knownBytesPerMs = 0 } = {},
+    { isReadThrough = false, onDemand = false, runBlocks = 1, linkRate = { bytesPerMs: 0 } } = {},
   ) {
-    const isShort = blockCount <= tuning.quickStart.blocks
-    this.#knownBytesPerMs = isShort ? knownBytesPerMs : 0
+    this.#isShort = blockCount <= tuning.quickStart.blocks
+    this.#linkRate = linkRate
     this.#maxRunBlocks = runBlocks
     this.isReadThrough = isReadThrough
     this.#picker = new BlockPicker(blockCount, random, onDemand)
     this.#stallJitter = 1 + random() / 2
     const runs = Math.max(1, Math.ceil(blockCount / this.#runBlocks))
-    if (isShort) this.#tracker.delivered = Math.min(tuning.quickStart.requests, runs) - 1
+    if (this.#isShort) this.#tracker.delivered = Math.min(tuning.quickStart.requests, runs) - 1
   }
 
   /** Whether every block is present. A read-through is never complete, because its reader may need any block again. */
@@ -305,9 +307,12 @@ export class Scheduler {
   /** The length of run that suits the link and the swarm. In a herd it is a power of two, so that runs line up. */
   get #runBlocks(): number {
     const isHerd = this.#peerSet.members.some(({ has }) => has !== 'all')
+    const { bytesPerMs } = this.#window
+    const mostBytesPerMs = this.#isShort ? Infinity : isHerd ? 0 : bytesPerMs * tuning.runStretch
+    const linkBytesPerMs = Math.min(this.#linkRate.bytesPerMs, mostBytesPerMs)
     const blocks = Math.min(
       this.#maxRunBlocks,
-      (Math.max(this.#window.bytesPerMs, this.#knownBytesPerMs) * tuning.runMs) / limits.averageBlockBytes,
+      (Math.max(bytesPerMs, linkBytesPerMs) * tuning.runMs) / limits.averageBlockBytes,
       isHerd ? this.#picker.count / tuning.leastRunsInHerd : Infinity,
     )
     return blocks === this.#maxRunBlocks && !isHerd ? blocks : 2 ** Math.floor(Math.log2(Math.max(1, blocks)))

@@ -23,6 +23,11 @@ export const tuning = {
   finalHavePoll: { blockTimes: 0.25, minMs: 5, maxMs: 500 },
   /** A run is what the link carries in this time, so it is one block on a slow link. */
   runMs: 25,
+  /**
+   * If the link is faster than the download, a run may take this many times as long, because fewer requests take less CPU.
+   * It is bounded, since a sender that limits its uploads looks the same.
+   */
+  runStretch: 4,
   /** A download of this few blocks would be mostly round trips if it began slowly, so the tracker gets several requests at once. */
   quickStart: { blocks: 8, requests: 4 },
   /** A run cannot be passed on until all of it has arrived, so a herd cuts a blob into this many runs at least. */

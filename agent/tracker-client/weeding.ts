@@ -55,7 +55,7 @@ export class Weeding {
   #notified: Promise<void> | undefined
 
   constructor(
-    private readonly cache: Pick<Cache, 'entries' | 'partials' | 'records'>,
+    private readonly cache: Pick<Cache, 'entries' | 'partials' | 'records' | 'unpacker'>,
     private readonly announcer: Pick<Announcer, 'announceAll' | 'announced'>,
     private readonly log: Log,
   ) {}
@@ -153,6 +153,7 @@ export class Weeding {
     }
     if (order.dryRun) return dropped
     await this.cache.partials.dropLeftovers()
+    await this.cache.unpacker.reclaim(onProgress)
     await this.cache.records.setGeneration(order.generation).finally(() => this.announcer.announceAll())
     this.#notified = this.weeded.emitAndWait(onProgress)
     await this.announcer.announced()

@@ -9,6 +9,7 @@ import { modeIn, rethrowInvalidTree, type Tree } from '../../shared/model/tree.t
 import { type CacheDirectory, describeRecord, type Fetched, type Offer } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
+import type { CachedBlob } from '../cache/entries.ts'
 import type { Deliver } from '../store/blob-reader.ts'
 import type { Fetcher } from '../store/fetcher.ts'
 import type { Resolver } from '../store/resolver.ts'
@@ -19,7 +20,7 @@ import type { TreeFetcher } from './tree-fetcher.ts'
 import type { Trees } from './trees.ts'
 
 interface CheckoutDeps {
-  cache: Pick<Cache, 'entries' | 'layout' | 'linkExporter'>
+  cache: Pick<Cache, 'entries' | 'layout' | 'linkExporter' | 'unpacker'>
   disk: Pick<Disk, 'stat'>
   fetcher: Pick<Fetcher, 'fetch'>
   resolver: Pick<Resolver, 'recordsOf'>
@@ -47,7 +48,7 @@ export class Checkouts {
 
   async run(
     id: Id,
-    options: { links: boolean; symbolic: boolean },
+    options: { links: boolean; symbolic: boolean; packs: boolean },
     client: CheckoutClient,
     context: RequestContext,
   ): Promise<Fetched> {
@@ -70,15 +71,24 @@ export class Checkouts {
     for (const file of tree.files) if (!file.slice) modes[file.blob] ??= modeIn(tree, file)
     const summaries: TransferSummary[] = []
 
+    const mayPack = options.packs && !links
+
     const offer = async (blobs: number[]): Promise<void> => {
       const { isOwner } = await accepting
       const files = blobs.map((blob) => ({ digest: (records[blob] as FileRecord).digest, mode: modes[blob] ?? 0o444 }))
+      const entriesNow = (): (CachedBlob | undefined)[] => files.map(({ digest }) => cache.entries.get(digest))
+      if (!mayPack) await cache.unpacker.unpack(entriesNow(), context)
       const exported = links ? await cache.linkExporter.exportFiles(files, { isOwner }, context) : undefined
-      const entries = files.map(({ digest }) => cache.entries.get(digest))
+      const entries = entriesNow()
+      const hasPacks = mayPack && entries.some((entry) => entry?.pack !== undefined)
       await client.offer({
         blobs,
-        modes: entries.map((entry, at) => exported?.[at] ?? (entry ? 0o444 : 0)),
+        modes: entries.map(
+          (entry, at) => exported?.[at] ?? (entry && (mayPack || entry.pack === undefined) ? 0o444 : 0),
+        ),
         crcs: entries.map((entry) => (entry?.exported ? 0 : (entry?.crc ?? 0))),
+        packs: hasPacks ? entries.map((entry) => entry?.pack ?? '') : undefined,
+        offsets: hasPacks ? entries.map((entry) => entry?.offset ?? 0) : undefined,
       })
     }
 
@@ -100,7 +110,7 @@ export class Checkouts {
       const onPinned = (one: FileRecord): void => {
         if (!links || (modes[positions.get(one) as number] ?? 0o444) === 0o444) add(one)
       }
-      await treeFetcher.withCached(stage, context, finish, onPinned).finally(() => offers.stop())
+      await treeFetcher.withCached(stage, context, finish, { mayPack, onPinned }).finally(() => offers.stop())
     }
 
     await treeFetcher.withTrackerPins(records, async () => {

@@ -38,7 +38,12 @@ interface TreeFetcherDeps {
 
 type Use<T> = (fetched: TransferSummary[], refusal?: CacheRefusal) => Promise<T>
 
-type OnPinned = (record: FileRecord) => void
+interface CachingOptions {
+  /** If it is false, short blobs that are fetched get files of their own, because the caller would unpack them. */
+  mayPack?: boolean
+  /** Called with each blob as soon as it is cached. */
+  onPinned?: (record: FileRecord) => void
+}
 
 /** How many large files are fetched at once. Each has its own swarm and window, so more would only congest the link. */
 const maxLargeFetches = 2
@@ -81,17 +86,22 @@ export class TreeFetcher {
 
   /**
    * Fetches as many of the blobs as the cache will take, and runs `use` while the cached ones are pinned. If the cache
-   * could not take them all, `use` is given the refusal. `onPinned` is called with each blob as soon as it is cached.
+   * could not take them all, `use` is given the refusal.
    */
-  withCached<T>(records: readonly FileRecord[], context: RequestContext, use: Use<T>, onPinned?: OnPinned): Promise<T> {
-    return this.deps.cache.bulkMode.run(() => this.#withCached(records, context, use, onPinned))
+  withCached<T>(
+    records: readonly FileRecord[],
+    context: RequestContext,
+    use: Use<T>,
+    options: CachingOptions = {},
+  ): Promise<T> {
+    return this.deps.cache.bulkMode.run(() => this.#withCached(records, context, use, options))
   }
 
   async #withCached<T>(
     records: readonly FileRecord[],
     context: RequestContext,
     use: Use<T>,
-    onPinned: OnPinned | undefined,
+    { mayPack = true, onPinned }: CachingOptions,
   ): Promise<T> {
     const { bundles, cache, counters, fetcher, trackerClient, trees } = this.deps
     await cache.scrubber.ensureVerified(
@@ -104,8 +114,7 @@ export class TreeFetcher {
       if (!entry) return false
       checkSize(record, entry.size)
       pins.add(entry)
-      cache.entries.touch(entry)
-      awaited.delete(record.digest)
+      if (!awaited.delete(record.digest)) cache.entries.touch(entry)
       onPinned?.(record)
       return true
     }
@@ -133,7 +142,7 @@ export class TreeFetcher {
         if (!lacking.some(isSmall) || cache.entries.usage.maxBytes === 0) return
         await trackerClient.require(context)
         const startMs = performance.now()
-        const download = bundles.download(records.filter(isSmall))
+        const download = bundles.download(records.filter(isSmall), { mayPack })
         download.join(context)
         try {
           await unlessAborted(download.done, context.signal).catch(noteRefusal)

@@ -1,4 +1,4 @@
-import { list } from '../../client/index.ts'
+import { list, listWithoutPaths } from '../../client/inspect.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import { agentSettings, defineCommand } from '../base/command.ts'
 import { printJson, printTable } from '../base/terminal.ts'
@@ -9,8 +9,8 @@ export const ls = defineCommand({
   details: 'Each line has a digest, a size, and the names that the file was fetched under.',
   settings: agentSettings,
   async run({ json, ...options }) {
-    const entries = await list(options)
-    if (json) return printJson(entries)
+    if (json) return printJson(await list(options))
+    const entries = await listWithoutPaths(options)
     return printTable(
       entries.map(({ digest, size, names }) => [digest, formatSize(size), names.join(' ')]),
       [1],

@@ -56,23 +56,23 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   const pool = new CopyPool()
   /** Creates the files of an offer, and returns the blobs whose bytes the agent must send. */
   async function takeOffer(placer: Placer, offer: Offer): Promise<number[]> {
-    const [unplaced, wanted] = [await perform(placer.link(offer)), [] as number[]]
+    const [offered, unplaced, wanted] = [await perform(placer.link(offer)), [] as Unplaced[], [] as number[]]
     const done = new Set<CopyJob>()
-    function* placeWhile(shouldGoOn: () => boolean): Generator<void> {
-      while (unplaced.length > 0 && shouldGoOn()) {
-        const next = unplaced.shift() as Unplaced
-        if (yield* placer.place(next, done)) wanted.push(next.blob)
+    function* placeEach(blobs: Unplaced[], isDue: (one: Unplaced) => boolean): Generator<void> {
+      for (const one of blobs) {
+        if (!isDue(one)) unplaced.push(one)
+        else if (yield* placer.place(one, done)) wanted.push(one.blob)
       }
     }
-    await perform(placeWhile(() => placer.mayClone))
+    await perform(placeEach(offered, ({ isPacked }) => placer.mayClone && !isPacked))
     const jobs = unplaced.flatMap((one) => one.jobs)
     const succeeded = jobs.length > 0 ? await pool.run(jobs, signal) : []
     for (const [position, job] of jobs.entries()) if (succeeded[position]) done.add(job)
-    await perform(placeWhile(() => true))
+    await perform(placeEach(unplaced, () => true))
     return wanted
   }
   try {
-    const steps = ask('checkout', { id, links: makesLinks(link), symbolic: link === 'symlink' }, options)
+    const steps = ask('checkout', { id, links: makesLinks(link), symbolic: link === 'symlink', packs: true }, options)
     const { digest, received, peers } = await resultOf(steps, async (message) => {
       if (message.type === 'tree') {
         const tree = JSON.parse(Buffer.concat(text.splice(0)).toString()) as Tree

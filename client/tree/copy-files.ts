@@ -16,6 +16,8 @@ export interface CachedContent {
 }
 
 export interface CopyJob extends CachedContent {
+  /** Where the content starts in `source`, which may be a pack. */
+  offset: number
   path: string
   mode: number
 }
@@ -53,6 +55,8 @@ export class FileCopier {
   readonly #chunk = Buffer.allocUnsafeSlow(limits.averageBlockBytes)
   /** For each mode, whether a new file gets it in spite of the umask. That is the same throughout one checkout. */
   readonly #isModeKept = new Map<number, boolean>()
+  /** The last job's source stays open, because the next job often copies from the same pack. */
+  #input: { source: string; file: number } | undefined
 
   /**
    * Does the next job that no thread has taken, and returns false if there is none. A job that fails for any reason leaves no
@@ -71,29 +75,37 @@ export class FileCopier {
     return true
   }
 
+  /** Call it after a list's last job. */
+  closeInput(): void {
+    const input = this.#input
+    this.#input = undefined
+    if (input) closeSync(input.file)
+  }
+
   #copy(job: CopyJob): boolean {
-    const input = openSync(job.source, 'r')
+    const { source } = job
+    if (this.#input?.source !== source) this.closeInput()
+    const input = (this.#input ??= { source, file: openSync(source, 'r') })
+    const output = openSync(job.path, 'wx', job.mode)
+    let isCopied = false
     try {
-      const output = openSync(job.path, 'wx', job.mode)
-      let isCopied = false
-      try {
-        const isIntact = this.#transfer(job, input, output)
-        this.#setMode(output, job.mode)
-        isCopied = isIntact
-      } finally {
-        if (!isCopied) rmSync(job.path)
-        closeSync(output)
-      }
-      return isCopied
+      const isIntact = this.#transfer(job, input.file, output)
+      this.#setMode(output, job.mode)
+      isCopied = isIntact
     } finally {
-      closeSync(input)
+      if (!isCopied) rmSync(job.path)
+      closeSync(output)
     }
+    return isCopied
   }
 
   #transfer(job: CopyJob, input: number, output: number): boolean {
     const [chunk, check] = [this.#chunk, new ContentCheck(job)]
     for (let done = 0; done < job.size;) {
-      const bytes = chunk.subarray(0, readSync(input, chunk, 0, Math.min(chunk.length, job.size - done), done))
+      const bytes = chunk.subarray(
+        0,
+        readSync(input, chunk, 0, Math.min(chunk.length, job.size - done), job.offset + done),
+      )
       if (bytes.length === 0) return false
       check.update(bytes)
       done += writeAtSync(output, done, bytes)

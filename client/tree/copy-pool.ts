@@ -28,6 +28,7 @@ export class CopyPool {
       const yielding = yieldIfDue()
       if (yielding) await yielding
     }
+    this.#copier.closeInput()
     const taken = Math.min(Atomics.exchange(state, stateAt.next, jobs.length), jobs.length)
     while (Atomics.load(state, stateAt.ended) < taken) {
       if (this.#failure) {

@@ -6,5 +6,6 @@ const copier = new FileCopier()
 
 parentPort?.on('message', (list: CopyList) => {
   while (copier.takeJob(list));
+  copier.closeInput()
   parentPort?.postMessage(null)
 })

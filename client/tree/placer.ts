@@ -23,7 +23,7 @@ import {
 import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
-import { blobPathIn, type CacheDirectory, type Offer } from '../../shared/socket/local-api.ts'
+import { blobPathIn, type CacheDirectory, type Offer, packPathIn } from '../../shared/socket/local-api.ts'
 import { type CachedContent, ContentCheck, type CopyJob } from './copy-files.ts'
 import type { Target } from './target.ts'
 
@@ -57,10 +57,12 @@ interface PendingCopies {
 /** An offered blob whose files are not all links. */
 export interface Unplaced extends Pick<PendingCopies, 'files' | 'master'> {
   blob: number
-  /** The cached file, if this process can read it. */
+  /** The blob's own file in the cache, if this process can read the cache. A blob that is in a pack may have one by now. */
   cached: CachedContent | undefined
   /** One for each file, if they are all plain copies. */
   jobs: CopyJob[]
+  /** Whether the jobs copy from a pack, which rules a clone out. */
+  isPacked: boolean
 }
 
 /**
@@ -121,7 +123,7 @@ export class Placer {
   /**
    * Makes the links that an offer allows. Returns the blobs that have other files, each of which must be passed to `place`.
    */
-  *link({ blobs, modes, crcs }: Offer): Steps<Unplaced[]> {
+  *link({ blobs, modes, crcs, packs, offsets }: Offer): Steps<Unplaced[]> {
     const unplaced: Unplaced[] = []
     for (const [at, blob] of blobs.entries()) {
       const [mode = 0, { digest, size }] = [modes[at], this.#blob(blob)]
@@ -138,10 +140,12 @@ export class Placer {
       const master = first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`
       const cached = source === undefined ? undefined : { source, size, digest, crc }
       const isPlain = this.#isPooled({ size }) && files.every(({ slice }) => !slice)
+      const pack = packs?.[at]
       const jobs =
         source && isPlain
           ? files.map((file) => ({
-              source,
+              source: pack ? packPathIn(this.#cache as string, pack) : source,
+              offset: offsets?.[at] ?? 0,
               size,
               digest,
               crc,
@@ -149,7 +153,7 @@ export class Placer {
               mode: modeIn(this.tree, file),
             }))
           : []
-      unplaced.push({ blob, files, master, cached, jobs })
+      unplaced.push({ blob, files, master, cached, jobs, isPacked: Boolean(pack) })
     }
     return unplaced
   }
@@ -244,6 +248,7 @@ export class Placer {
       if (this.#mayClone) this.#copyFile(source, path, constants.COPYFILE_FICLONE_FORCE)
     } catch (error) {
       if (systemCode(error) === 'EEXIST') throw error
+      if (systemCode(error) === 'ENOENT') return false
       this.#mayClone = false
     }
     return this.#mayClone

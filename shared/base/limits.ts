@@ -65,6 +65,8 @@ export const limits = {
    * files in one. It is part of the protocol.
    */
   leastFileWeight: 2 * KiB,
+  /** An agent caches short blobs in one pack only if at least so many arrive together. Fewer save too little. */
+  leastPackedBlobs: 16,
   /** The pieces in one bundle, which bounds the tracker's state for its swarm. A larger tree uses several bundles. */
   maxPieces: 2 ** 20,
   /** The bundles that an agent fetches at once. Others wait, which bounds the memory that they take. */

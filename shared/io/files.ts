@@ -55,11 +55,16 @@ export async function writeAllAt(file: FileHandle, position: number, chunks: rea
   }
 }
 
-/** Yields the first `size` bytes of a file, or as many as it has. Each chunk is valid only until the next is read. */
-export async function* readChunks(file: FileHandle, size: number, signal: AbortSignal): AsyncGenerator<Buffer> {
-  for (let position = 0; position < size;) {
+/** Yields a file's bytes from `start` to `end`, or as many as it has. Each chunk is valid only until the next is read. */
+export async function* readChunks(
+  file: FileHandle,
+  end: number,
+  signal: AbortSignal,
+  start = 0,
+): AsyncGenerator<Buffer> {
+  for (let position = start; position < end;) {
     signal.throwIfAborted()
-    const chunk = await readAt(file, position, Math.min(limits.maxBlockBytes, size - position))
+    const chunk = await readAt(file, position, Math.min(limits.maxBlockBytes, end - position))
     if (chunk.length === 0) return
     position += chunk.length
     yield chunk

@@ -4,8 +4,9 @@
  */
 import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { releaseBuffer } from '../base/buffers.ts'
+import { joinAdjacent, releaseBuffer } from '../base/buffers.ts'
 import { systemCode } from '../base/errors.ts'
+import { limits } from '../base/limits.ts'
 import { blockCrc } from '../model/block-crc.ts'
 import { type Decompress, type BlockToVerify, plainBytesOf, type Written } from '../model/incoming-block.ts'
 import { writeAtSync } from './write-at.ts'
@@ -32,12 +33,18 @@ export function writeBlocks(to: Destination, blocks: BlockToVerify[], decompress
   const [crcs, timesMs] = [[] as number[], [] as number[]]
   /** Writes the next `count` blocks. Returns false at a wrong one. */
   const writeNext = (file: number, start: number, count: number): boolean => {
-    for (let position = start, left = count; left > 0; left--) {
+    const unwritten: Buffer[] = []
+    for (let [position, left, unwrittenBytes] = [start, count, 0]; left > 0; left--) {
       const plain = plainBytesOf(blocks[crcs.length] as BlockToVerify, decompress)
       if (!plain) return false
       crcs.push(blockCrc(plain))
-      position += writeAtSync(file, position, plain)
-      releaseBuffer(plain)
+      unwritten.push(plain)
+      // Short blocks are written together, because a call costs more than their bytes do.
+      if ((unwrittenBytes += plain.length) < limits.minBlockBytes && left > 1) continue
+      const chunks = joinAdjacent(unwritten)
+      position += writeAtSync(file, position, chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks))
+      unwritten.splice(0).forEach(releaseBuffer)
+      unwrittenBytes = 0
     }
     return true
   }

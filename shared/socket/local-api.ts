@@ -87,10 +87,18 @@ export interface Offer {
   modes: number[]
   /** The CRC-32 that a copy of each file must have. Where it is 0 or missing, the copy must be hashed instead. */
   crcs?: number[]
+  /** The name of the pack that each blob is in, or '' if it is in none, and its offset there. See `checkout`. */
+  packs?: string[]
+  offsets?: number[]
 }
 
 export function blobPathIn(directory: string, digest: string): string {
   return `${directory}/${digest.slice(0, 2)}/${digest}`
+}
+
+/** A pack is a file in the cache that holds many short blobs, in place of a file for each. */
+export function packPathIn(directory: string, name: string): string {
+  return `${directory}/packs/${name}`
 }
 
 /** Public: one file in the agent's cache. */
@@ -176,11 +184,11 @@ export interface Operations {
   /**
    * The agent sends the tree as JSON in `data` messages, followed by `tree`. It then sends an `offer` for each group of
    * blobs that is ready. The client answers `tree` and each `offer` with `want`, and the agent sends the wanted blobs
-   * as `data`.
+   * as `data`. Blobs are offered in packs only if `packs` says that the client can copy from those.
    */
-  checkout: [{ id: string; links: boolean; symbolic?: boolean }, Fetched]
-  /** The agent sends `entries`. */
-  ls: [object, null]
+  checkout: [{ id: string; links: boolean; symbolic?: boolean; packs?: boolean }, Fetched]
+  /** The agent sends `entries`. With `withoutPaths` it need not unpack blobs, so there may be no file at a `path`. */
+  ls: [{ withoutPaths?: boolean }, null]
   status: [object, AgentStatus]
   examine: [object, Diagnostics]
   /** The agent sends the digests of corrupt files in `dropped` messages. The result's own `dropped` is empty. */

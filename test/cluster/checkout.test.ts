@@ -249,3 +249,50 @@ test("no variable of the caller's makes a checkout's clean-up kill a process", a
   child.kill('SIGTERM')
   assert.equal((await ended).signal, 'SIGTERM')
 })
+
+/** Returns a tree of short files, which the agent has in packs, and functions that look at those packs. */
+async function packedTree(name) {
+  const files = Object.fromEntries(Array.from({ length: 40 }, (_, at) => [`f${at}`, `${name} ${at};`]))
+  const source = makeTree(fresh(), { ...files, tool: [`${name} tool`, 0o755] })
+  const { id } = await publisher.archive(source)
+  await agent.prefetch(id)
+  const packs = join(agent.data, 'blobs/packs')
+  const packsWith = (text) =>
+    fs
+      .readdirSync(packs)
+      .flatMap((pack) => (fs.readFileSync(join(packs, pack)).includes(text) ? join(packs, pack) : []))
+  assert.equal(packsWith(`${name} 7;`).length, 1)
+  return { id, source, packsWith }
+}
+
+test('a checkout copies short files from their pack, and fetches only one that is damaged there', async () => {
+  const { id, source, packsWith } = await packedTree('copied')
+  const [pack] = packsWith('copied 7;')
+  const intact = await checkOut(id)
+  succeeded(await agent.run(['ls']))
+  await placeFile(pack, Buffer.from(fs.readFileSync(pack, 'latin1').replace('copied 7;', 'rotted 7;'), 'latin1'))
+  const repaired = await checkOut(id)
+  for (const { path } of [intact, repaired]) diffTrees(source, path)
+  const bytesOf = ({ received }) => received.fromTracker + received.fromPeers
+  assert.deepEqual([intact, repaired].map(bytesOf), [0, 'copied 7;'.length])
+})
+
+test('links, and the paths that ls gives, are to files of their own, also for blobs that were in a pack', async () => {
+  const linked = await packedTree('linked')
+  const { path, placed } = await checkOut(linked.id, hard)
+  diffTrees(linked.source, path)
+  assert.deepEqual([placed.linked, describeTree(path).tool, linked.packsWith('linked')], [41, '555 linked tool', []])
+  await packedTree('listed')
+  const listed = (await agent.list()).find(({ digest }) => digest === idOf('listed 7;'))
+  assert.equal(fs.readFileSync(listed.path, 'utf8'), 'listed 7;')
+})
+
+test('once a weed has returned, no pack has the bytes of a weeded blob', async () => {
+  const { packsWith } = await packedTree('weeded')
+  await cluster.weed({ keep: [idOf('weeded 8;')] })
+  assert.deepEqual(packsWith('weeded'), [])
+  assert.deepEqual(
+    (await agent.list()).map(({ digest }) => digest),
+    [idOf('weeded 8;')],
+  )
+})

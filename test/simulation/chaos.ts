@@ -82,7 +82,9 @@ const work = [
       .filter(() => chance(0.7))
       .map((id) => farm.published.get(id).bytes)
     const added = Array.from({ length: pick([1, 4]) }, () => farm.newContent(pick([0, 30, 200, 700, 3001, 9000])))
-    const id = await farm.putTree(pick(farm.agents), [...earlier.slice(0, 4), ...added])
+    // Short files that arrive together are cached in a pack.
+    const short = Array.from({ length: pick([0, 3]) }, () => farm.newContent(pick([30, 120])))
+    const id = await farm.putTree(pick(farm.agents), [...earlier.slice(0, 4), ...short, ...added])
     const fetchTree = (agent) => (chance(0.7) ? farm.prefetchTree(agent, id) : farm.checkOut(agent, id))
     await Promise.all(farm.agents.map(fetchTree))
   },

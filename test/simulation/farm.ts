@@ -5,7 +5,7 @@ import { readBuffer } from '../../agent/store/blob-reader.ts'
 import { readKeepList } from '../../cli/weed/keep-list.ts'
 import { orderWeed } from '../../cli/weed/order.ts'
 import { parseId } from '../../shared/model/ids.ts'
-import { blobPathIn } from '../../shared/socket/local-api.ts'
+import { blobPathIn, packPathIn } from '../../shared/socket/local-api.ts'
 import { compressible, hexOf, idOf, seededBytes, streamOf } from '../support/data.ts'
 import { between, chance, clock, pick } from './clock.ts'
 import { Faults } from './faults.ts'
@@ -13,7 +13,8 @@ import { AdminHost, AgentHost, TrackerHost } from './host.ts'
 
 export const cacheDirectories = ['/data/blobs', '/data/partial', '/data/drafts']
 
-const countNames = 'gets puts ranges trees checkouts weeds excused extents streamedBlocks forwardedBytes'.split(' ')
+const countNames =
+  'gets puts ranges trees checkouts weeds excused extents streamedBlocks forwardedBytes packedBlobs'.split(' ')
 
 /** The weed rule, written again from its definition. */
 export function isWeeded({ keep, keepTimeMs, only }, { id, digest, timeMs }) {
@@ -258,21 +259,27 @@ export class Farm {
     const [sinceMs, members] = [clock.nowMs, this.trees.get(id)]
     const isWhole = () => [id, ...members].every((one) => !this.mayBeGone(one))
     const [wasWhole, answers, files] = [isWhole(), [], new Map()]
-    let [treeText, digests] = ['', []]
-    const copy = (blob, mode) => {
+    let [treeText, digests, sizes] = ['', [], []]
+    const copy = (blob, mode, pack, offset) => {
       const digest = digests[blob]
-      const bytes = mode ? agent.disk.find(blobPathIn('/data/blobs', digest))?.bytes : undefined
+      const file = mode && agent.disk.find(pack ? packPathIn('/data/blobs', pack) : blobPathIn('/data/blobs', digest))
+      const bytes = pack ? file?.bytes.subarray(offset, offset + sizes[blob]) : file?.bytes
+      if (bytes && pack) this.counts.packedBlobs++
       if (bytes && hexOf(bytes) === digest) return files.set(digest, bytes)
       if (bytes && !agent.rotten) clock.fail(new Error(`promise 1: ${agent.name} offered a wrong file for ${digest}`))
     }
-    const send = ({ type, blob, blobs = [], modes }, bytes) => {
-      if (type === 'tree') digests = JSON.parse(treeText).blobs.map(({ digest }) => digest)
-      if (type !== 'data') answers.push({ type: 'want', blobs: blobs.filter((one, at) => !copy(one, modes[at])) })
+    const send = ({ type, blob, blobs = [], modes, packs, offsets }, bytes) => {
+      if (type === 'tree') {
+        const listed = JSON.parse(treeText).blobs
+        ;[digests, sizes] = [listed.map(({ digest }) => digest), listed.map(({ size }) => size)]
+      }
+      const isWanted = (one, at) => !copy(one, modes[at], packs?.[at], offsets?.[at])
+      if (type !== 'data') answers.push({ type: 'want', blobs: blobs.filter(isWanted) })
       else if (blob === undefined) treeText += bytes
       else files.set(digests[blob], Buffer.concat([files.get(digests[blob]) ?? Buffer.alloc(0), bytes]))
     }
     try {
-      await agent.ask('checkout', { id, links: false }, { send, receive: () => answers.shift() })
+      await agent.ask('checkout', { id, links: false, packs: chance(0.7) }, { send, receive: () => answers.shift() })
     } catch (error) {
       this.trace(`${agent.name}: the checkout of ${id} failed: ${error.message}`)
       if (!(wasWhole && isWhole()) && saysGone(error)) return

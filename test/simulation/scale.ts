@@ -27,6 +27,7 @@ Object.assign(limits, {
   pieceBytes: 384,
   wholeFileBytes: 512,
   leastFileWeight: 200,
+  leastPackedBlobs: 2,
   bundledFileBytes: 8000,
   bundleSample: 2,
   compactionStepBytes: 2048,

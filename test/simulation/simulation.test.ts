@@ -29,11 +29,12 @@ describe(`the simulation (${part})`, { concurrency: 2 }, () => {
       gets > 15 * runs && Math.min(puts, ranges, trees, weeds, excused) > 2 * runs && checkouts > runs,
       'the runs did real work, and met real faults',
     )
-    const { extents, streamedBlocks, forwardedBytes } = bytePath
+    const { extents, streamedBlocks, forwardedBytes, packedBlobs } = bytePath
     assert.ok(
       extents > 5 * runs && streamedBlocks > 50 * runs && forwardedBytes > 2000 * runs,
       'chains and extents were used',
     )
+    assert.ok(packedBlobs > runs / 4, 'checkouts copied from packs')
   })
 
   test("every agent reads a key's latest value through crashes, partitions and full disks", async () => {

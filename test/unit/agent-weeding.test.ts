@@ -17,7 +17,12 @@ function agentWithSlowMount() {
     generation: { count: 0, stamp: 'zero' },
     setGeneration: async (generation) => void (records.generation = generation),
   }
-  const cache = { records, entries: { all: () => [] }, partials: { dropLeftovers: async () => {} } }
+  const cache = {
+    records,
+    entries: { all: () => [] },
+    partials: { dropLeftovers: async () => {} },
+    unpacker: { reclaim: async () => {} },
+  }
   const weeding = new Weeding(cache, { announceAll() {}, announced: async () => {} }, { info() {} })
   const invalidation = deferred()
   const agent = { weeding, connection: { closed: new AbortController().signal }, finish: invalidation.resolve }

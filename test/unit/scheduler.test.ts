@@ -209,8 +209,31 @@ test('only a short download starts with several requests, and with no more than 
 })
 
 test('only a short download starts with runs that suit the rate of those before it', () => {
-  assert.deepEqual(firstRuns(8, { knownBytesPerMs: 1_000_000 }), [7, 7])
-  assert.deepEqual(firstRuns(8, { knownBytesPerMs: 50_000 }), [4, 4])
-  assert.deepEqual(firstRuns(8, { knownBytesPerMs: 5000 }), [1, 1, 1, 1])
-  assert.deepEqual(firstRuns(9, { knownBytesPerMs: 1_000_000 }), [1])
+  assert.deepEqual(firstRuns(8, { linkRate: { bytesPerMs: 1_000_000 } }), [7, 7])
+  assert.deepEqual(firstRuns(8, { linkRate: { bytesPerMs: 50_000 } }), [4, 4])
+  assert.deepEqual(firstRuns(8, { linkRate: { bytesPerMs: 5000 } }), [1, 1, 1, 1])
+  assert.deepEqual(firstRuns(9, { linkRate: { bytesPerMs: 1_000_000 } }), [1])
+})
+
+/** Returns the longest run in a download whose blocks arrive at 10 MB/s, over a link of that rate. */
+function longestRun(has, bytesPerMs) {
+  const scheduler = new Scheduler(1000, seededRandom(1), { runBlocks: 7, linkRate: { bytesPerMs } })
+  scheduler.addCandidates([peer('a', has === 'all')])
+  scheduler.next(0)
+  scheduler.onHave('a', has, 0)
+  const [queue, counts] = [[], []]
+  for (let nowMs = 0; counts.length < 40;) {
+    queue.push(...requestsIn(scheduler.next(nowMs), 'peer'))
+    const request = queue.shift()
+    const { index, count } = request
+    counts.push(count)
+    scheduler.delivered(request, { first: index, end: index + count }, count * 150_000, (nowMs += count * 15))
+  }
+  return Math.max(...counts)
+}
+
+test('runs grow with a link that is faster than the download, within a bound and not in a herd', () => {
+  assert.equal(longestRun('all', 10_000), 1)
+  assert.equal(longestRun('all', 1_000_000), 2)
+  assert.equal(longestRun([...Array(999).keys()], 1_000_000), 1)
 })

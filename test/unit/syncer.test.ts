@@ -17,8 +17,9 @@ test('a file that cannot be opened for lack of descriptors is kept, and is synce
     entries: { isCurrent: () => true },
     evictor: { dropUnwritten: (_, cause) => events.push(cause) },
     index: { save: () => events.push('synced') },
-    layout: { blob: String },
+    layout: { fileOf: String },
     lock: new KeyedMutex(),
+    packs: { of: () => undefined },
   })
   t.after(() => syncer.close())
   for (let attempt = 0; attempt < 3; attempt++) await syncer.syncNow(entry)

@@ -38,10 +38,10 @@ export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mo
         extents === true ? (extent) => offerExtent(client, extent) : undefined,
       ),
     prefetch: ({ id }, client) => treeFetcher.prefetch(idArgument(id), client),
-    checkout: ({ id, links, symbolic }, client) =>
+    checkout: ({ id, links, symbolic, packs }, client) =>
       checkouts.run(
         idArgument(id),
-        { links: links === true, symbolic: symbolic === true },
+        { links: links === true, symbolic: symbolic === true, packs: packs === true },
         checkoutClient(client),
         client,
       ),
@@ -51,8 +51,9 @@ export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mo
       for (const digests of inBatches(verified.dropped, String)) await client.send({ type: 'dropped', digests })
       return { ...verified, dropped: [] }
     },
-    ls: async (_, client): Promise<null> => {
-      for (const entries of inBatches(await admin.list(client), (entry) => JSON.stringify(entry)))
+    ls: async ({ withoutPaths }, client): Promise<null> => {
+      const listed = await admin.list({ withPaths: withoutPaths !== true }, client)
+      for (const entries of inBatches(listed, (entry) => JSON.stringify(entry)))
         await client.send({ type: 'entries', entries })
       return null
     },

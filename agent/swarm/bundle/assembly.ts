@@ -84,6 +84,7 @@ export class Assembly {
 
   constructor(
     private readonly cache: Pick<Cache, 'entries' | 'partials' | 'reader' | 'writer'>,
+    private readonly mayPack: boolean,
     private readonly events: AssemblyEvents,
   ) {
     this.#pins = cache.entries.newPins()
@@ -160,7 +161,11 @@ export class Assembly {
     const writes = runs.map((run) => this.#writeRun(run))
     if (whole.length > 0) {
       const wholeBlocks = ([] as ArrivedBlock[]).concat(...whole.map((blob) => blob.blocks))
-      writes.push(this.#claim(wholeBlocks, () => this.cache.writer.addIncoming(whole, this.pin)))
+      writes.push(
+        this.#claim(wholeBlocks, () =>
+          this.cache.writer.addIncoming(whole, { mayPack: this.mayPack, onEntry: this.pin }),
+        ),
+      )
     }
     return (await Promise.all(writes)).find(Boolean)?.needed
   }

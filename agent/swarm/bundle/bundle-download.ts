@@ -25,6 +25,7 @@ export class BundleDownload extends SharedFetch {
     private readonly shared: { slots: Semaphore; transitRate: TransitRate },
     private readonly hash: Buffer,
     private readonly records: readonly FileRecord[],
+    private readonly mayPack: boolean,
     earlier: BundleDownload | undefined,
   ) {
     super(deps.counters, earlier)
@@ -49,7 +50,7 @@ export class BundleDownload extends SharedFetch {
     this.count = pieceCount
     const scheduler = new Scheduler(pieceCount, Math.random, {
       runBlocks: limits.runPieces,
-      knownBytesPerMs: transitRate.bytesPerMs,
+      linkRate: transitRate,
     })
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }
     const onStored = (pieces: number[]): void => {
@@ -61,7 +62,7 @@ export class BundleDownload extends SharedFetch {
       scheduler.markPresent(piece)
       onStored([piece])
     }
-    const assembly: Assembly = (this.#assembly = new Assembly(cache, {
+    const assembly: Assembly = (this.#assembly = new Assembly(cache, this.mayPack, {
       onPiecePresent,
       onReused: (bytes) => this.stats.count(bytes, 'reused'),
     }))

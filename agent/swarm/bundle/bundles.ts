@@ -37,8 +37,9 @@ export class Bundles {
 
   /**
    * Returns the running download of exactly these blobs in this order, or starts one. The caller must join it at once.
+   * With `mayPack`, a download that it starts caches short blobs in packs.
    */
-  download(records: readonly FileRecord[]): BundleDownload {
+  download(records: readonly FileRecord[], { mayPack } = { mayPack: true }): BundleDownload {
     const hash = bundleHashOf(records)
     const id = bundleIdFromBytes(hash)
     if (this.size === 0 && performance.now() - this.#lastEndMs > rateLifeMs) this.#transitRate = new TransitRate()
@@ -46,7 +47,7 @@ export class Bundles {
     return shareFetch(
       this.#running,
       id,
-      (earlier) => new BundleDownload(this.deps, shared, hash, records, earlier),
+      (earlier) => new BundleDownload(this.deps, shared, hash, records, mayPack, earlier),
       (succeeded) => {
         this.#lastEndMs = performance.now()
         if (succeeded) this.#finished.set(id, true)
