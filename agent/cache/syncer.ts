@@ -68,7 +68,10 @@ export class Syncer {
       const pack = packs.of(entry)
       const unpin = pack && entries.pin(entry)
       const outcome = await this.#sync(entry).finally(unpin)
-      if (outcome === 'not opened') return void this.add(entry)
+      if (outcome === 'not opened') {
+        this.add(entry)
+        return undefined
+      }
       const inFile = pack ? packs.membersOf(pack) : [entry]
       for (const one of inFile) {
         if (one !== entry) this.#queueOf(one).dueMs.delete(one)
