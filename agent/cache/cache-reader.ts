@@ -17,7 +17,7 @@ import type { Layout } from './layout.ts'
 /** An open cached file. It is not evicted before `close`, and it stays readable even if it is weeded. */
 export interface CachedFile {
   list: BlockList
-  /** The open file, for bytes that their receiver checks. For a blob of one short block, it may be a pack. */
+  /** The open file, for bytes that their receiver checks. Do not read it for a blob that was in a pack when it was opened. */
   handle: FileHandle
   /** Returns the file's path, unless only this agent may check the file, because somebody else could write to it. */
   sharedPath: () => string | undefined
@@ -75,7 +75,7 @@ function checked(run: RunRead): Block[] | undefined {
 export function isIntact(entry: CachedBlob, bytes: Buffer): boolean {
   if (bytes.length !== entry.size) return false
   const crc = blockCrc(bytes)
-  if (crc === entry.crc && !entry.exported) return true
+  if (crc === entry.crc && !entry.exported && isVerified(entry)) return true
   if (digestOf(bytes) !== entry.digest) return false
   entry.crc = crc
   return true
@@ -134,6 +134,7 @@ export class CacheReader {
     try {
       const list = await index.blockList(entry)
       const file = list && (await disk.open(path).catch(ignoreUnreadable))
+      if (!file && entry.pack !== pack) return await this.open(entry)
       if (!list) entry.stampMs = NaN
       else if (!file) await evictor.markCorrupt(entry, 'missing')
       if (!list || !file) return undefined

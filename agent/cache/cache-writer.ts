@@ -53,6 +53,9 @@ interface AddOptions {
   onEntry?: (entry: CachedBlob) => void
 }
 
+/** A pack may take this share of the cache. Unpacking needs its length again, beside a tree that fills nine tenths. */
+const mostPackShare = 1 / 32
+
 const isPackable = ({ record: { size } }: IncomingBlob): boolean => size > 0 && size <= limits.minBlockBytes
 
 /** Puts verified blobs into the cache. A blob gets its entry only once its file is complete and in place. */
@@ -113,7 +116,7 @@ export class CacheWriter {
       return uncached.length > 0 ? this.#write(uncached, options, reservation.allocation) : undefined
     }
     try {
-      await reservation.extendTo(blobs.reduce((sum, { record }) => sum + quota.costOf(record.size), 0))
+      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)))
       const digests = blobs.map(({ record }) => record.digest)
       return await lock.run(digests, add).catch(cacheFault)
     } finally {
@@ -136,13 +139,13 @@ export class CacheWriter {
       .finally(() => disk.rm(path, { force: true }).catch(() => undefined))
   }
 
-  /** Returns the blobs that should go into one pack, if there are enough of them and it would not take more space. */
+  /** Returns the blobs that should go into one pack, if there are enough of them and it would not be too long. */
   #selectForPack<Blob extends IncomingBlob>(blobs: readonly Blob[]): Blob[] {
     const { quota } = this.deps
     const short = blobs.filter(isPackable)
     const records = short.map(({ record }) => record)
-    const asFilesBytes = records.reduce((sum, { size }) => sum + quota.costOf(size), 0)
-    return short.length >= limits.leastPackedBlobs && packBytesOf(records) <= asFilesBytes ? short : []
+    const mostBytes = Math.min(quota.costOfAll(records), quota.space.maxBytes * mostPackShare)
+    return short.length >= limits.leastPackedBlobs && packBytesOf(records) <= mostBytes ? short : []
   }
 
   /** Writes blobs that are locked and not cached, and adds their entries in place of the `reserved` space. */
@@ -185,7 +188,11 @@ export class CacheWriter {
       syncer.add(addEntry(blob, { allocation, stampMs: written.timesMs[at] ?? NaN, pack: undefined, offset: 0 }))
     })
     if (packed.length === 0) return undefined
-    const pack = packs.add(packName, quota.space.add(undefined, quota.costOf(packBytesOf(packedRecords))))
+    const pack = packs.add(
+      packName,
+      packBytesOf(packedRecords),
+      quota.space.add(undefined, quota.costOfAll(packedRecords)),
+    )
     const file = {
       allocation: pack.allocation,
       stampMs: written.timesMs.at(-1) ?? NaN,

@@ -37,7 +37,7 @@ export interface Cache {
   layout: Pick<Layout, 'blob' | 'blobs'>
   linkExporter: LinkExporter
   partials: Partials
-  quota: Pick<Quota, 'costOf' | 'minFreeBytes'>
+  quota: Pick<Quota, 'costOf' | 'costOfAll' | 'minFreeBytes'>
   reader: CacheReader
   records: CacheRecords
   scrubber: Scrubber
@@ -49,7 +49,7 @@ export interface Cache {
 function restoreBlobs(inventory: Inventory, entries: CacheEntries, packs: Packs, quota: Quota): void {
   const { space } = quota
   const restored = new Map(
-    [...inventory.packs].map(([name, bytes]) => [name, packs.add(name, space.add(undefined, quota.costOf(bytes)))]),
+    [...inventory.packs].map(([name, bytes]) => [name, packs.add(name, bytes, space.add(undefined, 0))]),
   )
   for (const blob of inventory.blobs) {
     const pack = restored.get(blob.pack ?? '')
@@ -59,8 +59,10 @@ function restoreBlobs(inventory: Inventory, entries: CacheEntries, packs: Packs,
     pack?.entries.push(entry)
     if (pack) space.use(pack.allocation)
   }
-  for (const [name, pack] of restored)
-    pack.hasDeadSpace = pack.entries.length === 0 || packBytesOf(pack.entries) !== inventory.packs.get(name)
+  for (const pack of restored.values()) {
+    pack.hasDeadSpace = pack.entries.length === 0 || packBytesOf(pack.entries) !== pack.bytes
+    space.resize(pack.allocation, Math.max(quota.costOf(pack.bytes), quota.costOfAll(pack.entries)))
+  }
 }
 
 /** Builds the cache from what is in the data directory. The parts that must be closed are added to `lifecycle`. */

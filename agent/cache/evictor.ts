@@ -45,6 +45,7 @@ export class Evictor {
   /** Deletes a pack, and evicts the blobs that are still in it. */
   async removePack(pack: Pack): Promise<void> {
     const { entries, layout, packs } = this.deps
+    if (!packs.has(pack)) return
     const members = packs.membersOf(pack)
     this.dropped.evicted += members.length
     for (const entry of members) entries.remove(entry)

@@ -75,9 +75,11 @@ export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetad
   for (const metadata of saved) {
     const { digest, pack } = metadata
     if (pack !== undefined) unindexedPacks.delete(pack)
-    // If a blob has a file as well as a place in a pack, it was unpacked after the index was written.
-    if (pack === undefined ? unindexed.delete(digest) : inventory.packs.has(pack) && !unindexed.has(digest))
-      blobs.set(digest, metadata)
+    const hasFile = unindexed.delete(digest)
+    // Such a blob was unpacked after the index was written.
+    if (hasFile && pack !== undefined)
+      Object.assign(metadata, { pack: undefined, offset: 0, stampMs: NaN, synced: false })
+    if (hasFile || inventory.packs.has(pack ?? '')) blobs.set(digest, metadata)
     else inventory.vanished.push(digest)
   }
   await mapConcurrently([...unindexed], statConcurrency, async (digest) => {

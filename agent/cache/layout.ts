@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto'
+import { randomBytes, randomUUID } from 'node:crypto'
 import { dirname, join, resolve } from 'node:path'
 import { ignoreAbsent } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
@@ -44,9 +44,8 @@ export class Layout {
     return pack === undefined ? this.blob(digest) : this.pack(pack)
   }
 
-  /** Returns 16 hex digits. Those at the end of a UUID are the ones that are most random. */
   newPackName(): string {
-    return randomUUID().replaceAll('-', '').slice(-16)
+    return randomBytes(8).toString('hex')
   }
 
   partial(digest: Digest): string {

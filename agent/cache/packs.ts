@@ -4,6 +4,9 @@ import type { Allocation } from './space.ts'
 /** A file of many short blobs (see pack-format.ts). They share its allocation, so they are evicted together. */
 export interface Pack {
   readonly name: string
+  /** The file's length. */
+  readonly bytes: number
+  /** It counts the space that the blobs would take as files, so that unpacking them need not evict others. */
   readonly allocation: Allocation
   /** The blobs that it has had. `Packs.membersOf` returns those that it still has. */
   readonly entries: CachedBlob[]
@@ -18,8 +21,8 @@ export class Packs {
 
   constructor(private readonly entries: Pick<CacheEntries, 'isCurrent'>) {}
 
-  add(name: string, allocation: Allocation): Pack {
-    const pack = { name, allocation, entries: [], hasDeadSpace: false }
+  add(name: string, bytes: number, allocation: Allocation): Pack {
+    const pack = { name, bytes, allocation, entries: [], hasDeadSpace: false }
     this.#byName.set(name, pack)
     this.#byAllocation.set(allocation, pack)
     return pack

@@ -93,6 +93,11 @@ export class Quota {
     return Math.max(1, Math.ceil(size / this.bounds.unitBytes)) * this.bounds.unitBytes
   }
 
+  /** Returns the disk space that the blobs use if each has a file. */
+  costOfAll(blobs: readonly { size: number }[]): number {
+    return blobs.reduce((sum, { size }) => sum + this.costOf(size), 0)
+  }
+
   reserve(allocation: Allocation): Reservation {
     const unpin = this.space.pin(allocation)
     let unwrittenBytes = 0

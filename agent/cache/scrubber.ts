@@ -125,8 +125,8 @@ export class Scrubber {
         if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
         return undefined
       })
-      // A blob that was unpacked meanwhile has been checked, and its new file has another time.
-      if (entry.pack !== pack) return found
+      // The blob was unpacked meanwhile, so that was not its file.
+      if (entry.pack !== pack) return await this.#hash(entry, listeners)
       if (found?.digest === entry.digest && found.list.size === entry.size) this.#markVerified(entry, found)
       else await this.deps.evictor.markCorrupt(entry, found ? 'damaged' : 'missing')
       return found

@@ -1,6 +1,6 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
-import { causeOf, systemCode } from '../../shared/base/errors.ts'
+import { causeOf, isLocalShortage, systemCode } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { readInto, withFile } from '../../shared/io/files.ts'
@@ -30,10 +30,7 @@ interface UnpackerDeps {
 /** One pack is read while another's files are written. */
 const packsAtOnce = 2
 
-/**
- * Gives the blobs of a pack each a file of its own, and deletes the pack. If the cache has no room for the files or cannot
- * write them, it drops the blobs instead, unless the pack is in use.
- */
+/** Gives the blobs of a pack each a file of its own, and deletes the pack. If the files cannot be written, the blobs stay. */
 export class Unpacker {
   readonly #running = new Map<Pack, Promise<void>>()
   #isClosed = false
@@ -49,7 +46,10 @@ export class Unpacker {
     })
   }
 
-  /** Unpacks the packs that blobs have left, so that no weeded or damaged blob stays on the disk. It never rejects. */
+  /**
+   * Unpacks the packs that blobs have left, which frees those blobs' space. It evicts such a pack that it cannot unpack,
+   * unless one of its blobs is in use. It never rejects.
+   */
   async reclaim(onProgress?: () => void): Promise<void> {
     for (const pack of this.deps.packs.all().filter(({ hasDeadSpace }) => hasDeadSpace)) {
       await this.#unpackOnce(pack)
@@ -69,29 +69,29 @@ export class Unpacker {
   }
 
   async #unpack(pack: Pack): Promise<void> {
-    const { evictor, log, packs, quota } = this.deps
+    const { evictor, log, packs } = this.deps
     if (this.#isClosed || !packs.has(pack)) return
-    const [members, unpin] = [packs.membersOf(pack), quota.space.pin(pack.allocation)]
+    const members = packs.membersOf(pack)
     try {
       if (members.length > 0) await this.#moveToFiles(pack, members)
     } catch (error) {
-      log.debug({ pack: pack.name, cause: causeOf(error) }, 'cannot unpack cached files')
+      if (!pack.hasDeadSpace || pack.allocation.pins > 0 || isLocalShortage(error)) return
+      log.warn({ pack: pack.name, cause: causeOf(error) }, 'cannot unpack cached files; evicting them')
     }
-    unpin()
-    // A reader may still have the pack open, and then a later `reclaim` deletes it.
-    if (pack.allocation.pins === 0) await evictor.removePack(pack)
+    await evictor.removePack(pack)
   }
 
   async #moveToFiles(pack: Pack, members: CachedBlob[]): Promise<void> {
     const { disk, entries, layout, lock, quota, syncer } = this.deps
-    const reservation = quota.reserve(quota.space.add(undefined, 0))
+    const [reservation, unpin] = [quota.reserve(quota.space.add(undefined, 0)), quota.space.pin(pack.allocation)]
     const move = async (): Promise<void> => {
       const { intact, blocks } = await this.#readMembers(pack)
       const paths = intact.map(({ digest }) => layout.blob(digest))
       const written = await disk.writeFiles({ paths, counts: paths.map(() => 1) }, blocks)
-      if ('wrong' in written) return
+      if ('wrong' in written) throw new Error('a block has the wrong length')
       const removedMeanwhile = paths.filter((_, at) => !entries.isCurrent(intact[at] as CachedBlob))
       quota.space.resize(reservation.allocation, 0)
+      quota.space.resize(pack.allocation, quota.costOf(pack.bytes))
       pack.hasDeadSpace = true
       intact.forEach((entry, at) => {
         if (!entries.isCurrent(entry)) return
@@ -101,12 +101,14 @@ export class Unpacker {
       for (const path of removedMeanwhile) await disk.rm(path, { force: true })
     }
     try {
-      await reservation.extendTo(members.reduce((sum, { size }) => sum + quota.costOf(size), 0))
+      // The files take over the pack's allocation, so only the pack itself needs more.
+      await reservation.extendTo(pack.bytes)
       const digests = members.map(({ digest }) => digest)
       await lock.run(digests, move)
     } finally {
       quota.space.remove(reservation.allocation)
       reservation.release()
+      unpin()
     }
   }
 
@@ -114,7 +116,7 @@ export class Unpacker {
   async #readMembers(pack: Pack): Promise<{ intact: CachedBlob[]; blocks: IncomingBlock[] }> {
     const { disk, evictor, layout, packs } = this.deps
     const bytes = await withFile(disk, layout.pack(pack.name), 'r', (file) =>
-      readInto(file, 0, Buffer.allocUnsafe(pack.allocation.bytes)),
+      readInto(file, 0, Buffer.allocUnsafe(pack.bytes)),
     ).catch((error: unknown) => {
       if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
     })

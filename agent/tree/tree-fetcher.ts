@@ -58,7 +58,7 @@ export class TreeFetcher {
   stages(records: readonly FileRecord[]): FileRecord[][] {
     const { cache } = this.deps
     const { maxBytes } = cache.entries.usage
-    const fits = records.reduce((sum, { size }) => sum + cache.quota.costOf(size), 0) <= maxBytes * 0.9
+    const fits = cache.quota.costOfAll(records) <= maxBytes * 0.9
     const shareOf = (record: FileRecord): number =>
       Math.max(
         paddedSizeOf(record) / (limits.pieceBytes * (limits.maxPieces - 1)),
@@ -174,7 +174,7 @@ export class TreeFetcher {
       if (!hasCode(error, 'invalid')) throw error
     })
     const records = expanded?.records.filter(({ size }) => size > 0) ?? []
-    const bytes = records.reduce((sum, { size }) => sum + cache.quota.costOf(size), 0)
+    const bytes = cache.quota.costOfAll(records)
     if (bytes > cache.entries.usage.maxBytes) {
       throw new CacheRefusal(
         `the agent cannot cache a tree of ${formatSize(bytes)}: its --max-size is ${formatSize(cache.entries.usage.maxBytes)}`,

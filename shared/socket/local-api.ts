@@ -125,8 +125,8 @@ export interface AgentStatus {
   role: 'read' | 'write' | 'admin'
   generation: number
   /**
-   * `bytes` is the total size of the files. `diskBytes` is the actual disk use, including downloads in progress, and is
-   * what `maxBytes` bounds.
+   * `bytes` is the total size of the files. `diskBytes` is the disk use with a file for each blob, including downloads in
+   * progress, and is what `maxBytes` bounds.
    */
   cache: { bytes: number; files: number; diskBytes: number; maxBytes: number }
   downloads: number

@@ -136,8 +136,8 @@ test('a blob that has left its pack does not come back at a restart, and its byt
 })
 
 test('a pack is evicted whole, unless one of its blobs is pinned or was used lately', async (t) => {
-  const host = await newCache(t, { maxSize: 400 * KiB })
-  const addPack = () => host.add(Array(16).fill(5 * KiB))
+  const host = await newCache(t, { maxSize: 4 * 64 * KiB })
+  const addPack = () => host.add(Array(16).fill(200))
   const [pinned, used, oldest] = [await addPack(), await addPack(), await addPack()]
   host.cache.entries.newPins().add(host.cache.entries.get(pinned[7]))
   host.cache.entries.touch(host.cache.entries.get(used[7]))
@@ -147,37 +147,78 @@ test('a pack is evicted whole, unless one of its blobs is pinned or was used lat
   assert.deepEqual([(await host.packPaths()).length, host.cache.dropped.evicted], [4, 16])
 })
 
-test('a pin follows its blob out of the pack, and a reader keeps the pack until it is done', async (t) => {
-  const host = await newCache(t, { maxSize: 200 * KiB })
+test('unpacking a cache that is nine tenths full evicts nothing, even if all of it is pinned', async (t) => {
+  const host = await newCache(t, { maxSize: 1024 * KiB })
+  const digests = []
+  for (let pack = 0; pack < 5; pack++) digests.push(...(await host.add(Array(46).fill(600))))
+  await host.restart()
+  const [{ entries, unpacker }, pins] = [host.cache, host.cache.entries.newPins()]
+  const { diskBytes } = entries.usage
+  assert.equal((await host.packPaths()).length, 5)
+  entries.all().forEach(pins.add)
+  await unpacker.unpack(entries.all(), context)
+  assert.deepEqual([await host.ownFiles(), entries.usage.diskBytes], [digests.sort(), diskBytes])
+})
+
+test('a pin follows its blob out of the pack, and a reader goes on when the pack is deleted', async (t) => {
+  const host = await newCache(t, { maxSize: 400 * KiB })
   const digests = await host.add(sizesOf(20))
   const [{ entries, reader, unpacker }, [pinned, read]] = [host.cache, host.entriesOf(digests)]
   const [pins, file] = [entries.newPins(), await reader.open(read)]
   pins.add(pinned)
-  await unpacker.unpack([pinned], context)
-  assert.equal(hexOf(await fs.readFile(host.cache.layout.blob(pinned.digest))), pinned.digest)
-  assert.equal(hexOf((await file.read(0)).bytes), read.digest)
   assert.equal((await host.packPaths()).length, 1)
-  await file.close()
-  await unpacker.reclaim()
+  await unpacker.unpack([pinned], context)
   assert.deepEqual(await host.packPaths(), [])
-  await host.add([196 * KiB])
+  assert.equal(hexOf((await file.read(0)).bytes), read.digest)
+  await file.close()
+  await host.add([396 * KiB])
   assert.deepEqual(host.entriesOf(digests).filter(Boolean), [pinned])
   pins.release()
-  await host.add([200 * KiB])
+  await host.add([400 * KiB])
   assert.equal(entries.usage.files, 1)
 })
 
-test('a pack that cannot be unpacked is kept while it is in use, and dropped otherwise', async (t) => {
+for (const [reading, read] of [
+  ['opened', ({ reader }, entry) => reader.open(entry).then((file) => file.close())],
+  ['hashed', ({ scrubber }, entry) => scrubber.rehash(entry)],
+]) {
+  test(`a blob that is unpacked just before its pack is ${reading} is not taken for missing`, async (t) => {
+    const host = await newCache(t)
+    const [entry] = host.entriesOf(await host.add(sizesOf(20)))
+    t.mock.method(host.disk, 'open').mock.mockImplementationOnce(async (...args) => {
+      await host.cache.unpacker.unpack([entry], context)
+      return nodeDisk.open(...args)
+    })
+    await read(host.cache, entry)
+    assert.deepEqual([entry.pack, host.cache.entries.isCurrent(entry)], [undefined, true])
+  })
+}
+
+test('a pack that cannot be unpacked is evicted only if a blob has left it, and the others are not in use', async (t) => {
+  const host = await newCache(t)
+  const [{ entries, records, unpacker }, [removed, used]] = [host.cache, host.entriesOf(await host.add(sizesOf(20)))]
+  const filesAfterFailing = async (code) => {
+    host.disk.writeFiles = () => Promise.reject(systemError(code))
+    await unpacker.unpack([used], context)
+    return entries.usage.files
+  }
+  assert.equal(await filesAfterFailing('ENOSPC'), 20)
+  await records.replace(removed.records[0])
+  assert.equal(await filesAfterFailing('EMFILE'), 19)
+  assert.equal(await filesAfterFailing('ENOSPC').finally(entries.pin(used)), 19)
+  assert.equal(await filesAfterFailing('ENOSPC'), 0)
+  assert.deepEqual([entries.usage.diskBytes, await host.packPaths()], [0, []])
+})
+
+test('blobs that were unpacked just before a crash keep their records', async (t) => {
   const host = await newCache(t)
   const digests = await host.add(sizesOf(20))
-  const [{ entries, unpacker }, [entry]] = [host.cache, host.entriesOf(digests)]
-  t.mock.method(host.disk, 'writeFiles', () => Promise.reject(systemError('ENOSPC')))
-  const unpin = entries.pin(entry)
-  await unpacker.unpack([entry], context)
+  const [index, saved] = ['index', 'saved'].map((name) => join(host.data, name))
+  await host.restart(() => fs.cp(index, saved, { recursive: true }))
+  await host.cache.unpacker.unpack(host.entriesOf(digests), context)
+  await host.restart(() => fs.rm(index, { recursive: true }).then(() => fs.rename(saved, index)))
   assert.deepEqual(await host.sent(digests), digests)
-  unpin()
-  await unpacker.unpack([entry], context)
-  assert.deepEqual([entries.usage.files, entries.usage.diskBytes, await host.packPaths()], [0, 0, []])
+  assert.ok(host.entriesOf(digests).every(({ records, pack }) => records.length === 1 && pack === undefined))
 })
 
 test('a blob that is removed while its pack is being unpacked leaves no file', async (t) => {
