@@ -1,8 +1,9 @@
 /** libp2p, set up for a cluster. Its defaults suit a node on the public internet, and each change says why. */
+import { createPrivateKey } from 'node:crypto'
 import { lookup } from 'node:dns/promises'
 import { noise } from '@chainsafe/libp2p-noise'
-import { generateKeyPairFromSeed } from '@libp2p/crypto/keys'
-import type { Connection, Libp2p } from '@libp2p/interface'
+import { privateKeyFromRaw } from '@libp2p/crypto/keys'
+import type { Connection, Libp2p, PrivateKey } from '@libp2p/interface'
 import { tcp } from '@libp2p/tcp'
 import { yamux } from '@libp2p/yamux'
 import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
@@ -39,11 +40,20 @@ export function abortConnection(transport: Connection, reason: Error): void {
   }
 }
 
+/** What precedes an Ed25519 seed in PKCS #8 (RFC 8410). */
+const pkcs8Prefix = Buffer.from('302e020100300506032b657004220420', 'hex')
+
+/** Returns the key that libp2p's `generateKeyPairFromSeed` does, which would add 80 ms to a start by working in JavaScript. */
+function keyFromSeed(seed: Uint8Array): PrivateKey {
+  const key = createPrivateKey({ key: Buffer.concat([pkcs8Prefix, seed]), format: 'der', type: 'pkcs8' })
+  return privateKeyFromRaw(Buffer.concat([seed, Buffer.from(key.export({ format: 'jwk' }).x ?? '', 'base64url')]))
+}
+
 /** Creates a libp2p node without starting it, so that the caller can register its protocol before any connection. */
 export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]): Promise<Libp2p> {
   const node = await createLibp2p({
     start: false,
-    privateKey: await generateKeyPairFromSeed('Ed25519', identitySeed),
+    privateKey: keyFromSeed(identitySeed),
     addresses: { listen: listen.map(String) },
     transports: [tcp({ backlog: limits.maxPendingHandshakes })],
     connectionEncrypters: [noise({ crypto: noiseCrypto })],

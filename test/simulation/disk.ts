@@ -68,8 +68,10 @@ export class Disk {
     }
   }
 
-  filesUnder(node) {
-    return node?.entries ? [...node.entries.values()].flatMap((child) => this.filesUnder(child)) : node ? [node] : []
+  filesUnder(node, files = []) {
+    if (node?.entries) for (const child of node.entries.values()) this.filesUnder(child, files)
+    else if (node) files.push(node)
+    return files
   }
 
   /** The room that the files under those paths take, and the files that were removed while open. */

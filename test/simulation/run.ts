@@ -12,6 +12,7 @@
 import './scale.ts'
 import { createHash } from 'node:crypto'
 import { parseArgs } from 'node:util'
+import { optimiseLess } from '../../cli/base/v8-tuning.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
 import { buildTools } from './build-tools.ts'
 import { chaos } from './chaos.ts'
@@ -56,6 +57,7 @@ async function simulate(seed, replay, scenario) {
 
 // Most errors of a run are expected, and their stacks are costly. A replay has them.
 if (!tracing) Error.stackTraceLimit = 0
+optimiseLess()
 await loadZstd()
 clock.reset(0)
 installClock()

@@ -2,12 +2,14 @@ import assert from 'node:assert/strict'
 import { describe, test } from 'node:test'
 import { launch, root } from '../support/cluster.ts'
 
+/** See bundle.js. */
+const program = process.env.TEST_BUNDLED ? ['.bundled/simulation.js'] : ['--import', 'tsx', 'test/simulation/run.ts']
+
 async function simulate(...args) {
-  const { code, stdout, stderr } = await launch(
-    process.execPath,
-    ['--import', 'tsx', 'test/simulation/run.ts', ...args],
-    { cwd: root, timeout: 600_000 },
-  ).ended
+  const { code, stdout, stderr } = await launch(process.execPath, [...program, ...args], {
+    cwd: root,
+    timeout: 600_000,
+  }).ended
   assert.equal(code, 0, stdout + stderr)
   return JSON.parse(stdout.trim().split('\n').at(-1))
 }

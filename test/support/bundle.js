@@ -16,5 +16,16 @@ buildSync({
   banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url)" },
   logLevel: 'error',
 })
+// The simulation runs a tenth faster without the helpers that tsx adds to every function.
+buildSync({
+  entryPoints: ['test/simulation/run.ts'],
+  outfile: '.bundled/simulation.js',
+  bundle: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20',
+  packages: 'external',
+  logLevel: 'error',
+})
 cpSync('dist/cli/peercache.cjs', '.bundled/peercache.cjs')
 cpSync('dist/tracker/admin/page/page.html', '.bundled/page.html')
