@@ -75,8 +75,8 @@ export class LinkExporter {
    * Checks each requested blob's file, and returns its mode. The caller must have pinned the blobs that are cached.
    *
    * A file's mode is changed to the requested `mode` if that affects no other user of the file. A result of 0 means
-   * that the blob has no intact file of its own. A file that must not be linked is reported as writable, because importers link only
-   * to read-only files.
+   * that the blob has no intact file of its own. A file that must not be linked is reported as writable, because
+   * importers link only to read-only files.
    */
   async exportFiles(
     requests: { digest: Digest; mode: number }[],
