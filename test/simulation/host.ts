@@ -161,7 +161,7 @@ export class AgentHost extends Host {
 
   async list() {
     const entries = []
-    await this.ask('ls', { withoutPaths: true }, { send: (message) => entries.push(...message.entries) })
+    await this.ask('ls', {}, { send: (message) => entries.push(...message.entries) })
     // Its user may read these files by their paths, so a crash must not have left a wrong one among them.
     for (const { digest, path } of this.rotten ? [] : entries) {
       const bytes = this.disk.find(path)?.bytes
