@@ -31,8 +31,15 @@ function sendingSocket(pipe) {
     settle()
     return written.promise
   }
-  const { host } = pipe.life
-  return { write: host.misbehaveInStreams?.(write) ?? write, end: close, reset: close }
+  const misbehaving = pipe.life.host.misbehaveInStreams?.(write)
+  if (!misbehaving) return { write, end: close, reset: close }
+  // As on a real socket, a reset by the sender itself fails its write, however long that would have stalled.
+  const resetting = new AbortController()
+  const reset = () => {
+    close()
+    resetting.abort()
+  }
+  return { write: (bytes) => unlessAborted(misbehaving(bytes), resetting.signal), end: close, reset }
 }
 
 function receivingSocket(pipe, onData) {
