@@ -62,6 +62,12 @@ function ignoreUnreadable(error: unknown): undefined {
   throw error
 }
 
+/** Like `ignoreUnreadable`, for a caller that also drops a file which the disk fails to read. */
+export function ignoreLost(error: unknown): undefined {
+  if (systemCode(error) !== 'EIO') ignoreUnreadable(error)
+  return undefined
+}
+
 const lengthOf = ({ into }: FileRead): number => into.length
 
 /** Returns the blocks of a run that has been read, or `undefined` if any is damaged. */

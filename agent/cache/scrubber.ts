@@ -1,6 +1,6 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sleep, unlessAborted } from '../../shared/async/waiting.ts'
-import { causeOf, ignoreAbsent, systemCode } from '../../shared/base/errors.ts'
+import { causeOf, ignoreAbsent } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
@@ -11,7 +11,7 @@ import { formatDigest } from '../../shared/model/ids.ts'
 import type { Verified } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { type CacheIndex, crcFor, isVerified } from './cache-index.ts'
-import type { CacheReader } from './cache-reader.ts'
+import { type CacheReader, ignoreLost } from './cache-reader.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { Layout } from './layout.ts'
@@ -121,10 +121,7 @@ export class Scrubber {
           { crcs: true },
         )
         return { ...scanned, stampMs: mtimeMs }
-      }).catch((error: unknown) => {
-        if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
-        return undefined
-      })
+      }).catch(ignoreLost)
       // The blob was unpacked meanwhile, so that was not its file.
       if (entry.pack !== pack) return await this.#hash(entry, listeners)
       if (found?.digest === entry.digest && found.list.size === entry.size) this.#markVerified(entry, found)

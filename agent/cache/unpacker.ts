@@ -1,12 +1,12 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
-import { causeOf, isLocalShortage, systemCode } from '../../shared/base/errors.ts'
+import { causeOf, isLocalShortage } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { readInto, withFile } from '../../shared/io/files.ts'
 import type { IncomingBlock } from '../../shared/model/incoming-block.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import { isIntact } from './cache-reader.ts'
+import { ignoreLost, isIntact } from './cache-reader.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
@@ -117,9 +117,7 @@ export class Unpacker {
     const { disk, evictor, layout, packs } = this.deps
     const bytes = await withFile(disk, layout.pack(pack.name), 'r', (file) =>
       readInto(file, 0, Buffer.allocUnsafe(pack.bytes)),
-    ).catch((error: unknown) => {
-      if (!['ENOENT', 'EIO', 'EACCES'].includes(systemCode(error) ?? '')) throw error
-    })
+    ).catch(ignoreLost)
     const [intact, blocks] = [[] as CachedBlob[], [] as IncomingBlock[]]
     for (const entry of packs.membersOf(pack)) {
       const content = bytes?.subarray(entry.offset, entry.offset + entry.size)

@@ -114,7 +114,8 @@ export class TreeFetcher {
       if (!entry) return false
       checkSize(record, entry.size)
       pins.add(entry)
-      if (!awaited.delete(record.digest)) cache.entries.touch(entry)
+      cache.entries.touch(entry)
+      awaited.delete(record.digest)
       onPinned?.(record)
       return true
     }
