@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises'
-import { joinAdjacent } from '../../shared/base/buffers.ts'
+import { joinAdjacent, takeBuffer } from '../../shared/base/buffers.ts'
 import { systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
@@ -9,6 +9,7 @@ import { type Block, type BlockList, type BlockRange, checkRun, digestOf } from 
 import type { Digest } from '../../shared/model/ids.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
 import { type CacheIndex, isVerified } from './cache-index.ts'
+import type { DescriptorCache } from './descriptor-cache.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
@@ -48,6 +49,7 @@ interface SharedSmallFile {
 }
 
 interface CacheReaderDeps {
+  descriptors: Pick<DescriptorCache, 'forget' | 'read'>
   disk: Disk
   entries: CacheEntries
   evictor: Pick<Evictor, 'markCorrupt'>
@@ -87,10 +89,14 @@ export function isIntact(entry: CachedBlob, bytes: Buffer): boolean {
   return true
 }
 
-function readVerified(entry: CachedBlob, opened: SharedSmallFile['opened'], into: Buffer): Buffer | undefined {
-  const bytes = into.subarray(0, entry.size)
+/** Fills `bytes`, which has the blob's length, and returns it. Returns `undefined` if the blob is damaged or unreadable. */
+function readVerified(
+  entry: CachedBlob,
+  bytes: Buffer,
+  read: (into: Buffer) => number | undefined,
+): Buffer | undefined {
   try {
-    return opened?.file.read(opened.offset, bytes) === entry.size && isIntact(entry, bytes) ? bytes : undefined
+    return read(bytes) === entry.size && isIntact(entry, bytes) ? bytes : undefined
   } catch {
     return undefined
   }
@@ -174,7 +180,10 @@ export class CacheReader {
     shared.users++
     const unpin = entries.pin(entry)
     return {
-      read: (into) => readVerified(entry, this.#fileOf(shared), into),
+      read: (into) => {
+        const opened = this.#fileOf(shared)
+        return readVerified(entry, into.subarray(0, size), (bytes) => opened?.file.read(opened.offset, bytes))
+      },
       close: () => {
         unpin()
         if (--shared.users > 0) return
@@ -182,6 +191,15 @@ export class CacheReader {
         shared.opened?.file.close()
       },
     }
+  }
+
+  /** Like one read of what `openSmall` returns, into a pooled buffer. The entry must be in the cache. */
+  readSmall(entry: CachedBlob): Buffer | undefined {
+    const { descriptors } = this.deps
+    if (entry.size > limits.maxBlockBytes) return undefined
+    const bytes = readVerified(entry, takeBuffer(entry.size), (into) => descriptors.read(entry, into))
+    if (!bytes) descriptors.forget(entry.digest)
+    return bytes
   }
 
   /**

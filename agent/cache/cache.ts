@@ -6,6 +6,7 @@ import { BulkMode } from './bulk-mode.ts'
 import { CacheIndex } from './cache-index.ts'
 import { CacheReader } from './cache-reader.ts'
 import { CacheWriter } from './cache-writer.ts'
+import { DescriptorCache } from './descriptor-cache.ts'
 import { DigestLock } from './digest-lock.ts'
 import { CacheEntries } from './entries.ts'
 import { Evictor } from './evictor.ts'
@@ -97,7 +98,8 @@ export async function openCache(
   const syncer = lifecycle.add(new Syncer({ bulkMode, disk, entries, evictor, index, layout, lock, packs }))
   const unpacker = lifecycle.add(new Unpacker({ disk, entries, evictor, layout, lock, log, packs, quota, syncer }))
   await lifecycle.add(new Upkeep({ bulkMode, index, log, quota, unpacker })).run()
-  const reader = new CacheReader({ disk, entries, evictor, hotBlocks, index, layout })
+  const descriptors = lifecycle.add(new DescriptorCache(disk, entries, layout))
+  const reader = new CacheReader({ descriptors, disk, entries, evictor, hotBlocks, index, layout })
   const scrubber = lifecycle.add(
     new Scrubber({ disk, entries, evictor, index, layout, log, reader, syncer }, options.scrubEveryMs),
   )

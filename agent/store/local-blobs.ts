@@ -1,4 +1,3 @@
-import { takeBuffer } from '../../shared/base/buffers.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
@@ -20,10 +19,11 @@ export class LocalBlobs {
 
   /** Returns the verified bytes of a small blob, if they are available without waiting. The caller owns them. */
   readNow(record: FileRecord): Buffer | undefined {
-    const file = this.openSmall(record)
-    const bytes = file ? file.read(takeBuffer(record.size)) : this.cache.writeBehind.read(record.digest)
-    if (file) file.close()
-    else if (bytes) this.counters.countRequest(true)
+    const { entries, reader, writeBehind } = this.cache
+    const entry = entries.get(record.digest)
+    const bytes = entry?.size === record.size ? reader.readSmall(entry) : writeBehind.read(record.digest)
+    if (bytes) this.counters.countRequest(true)
+    if (bytes && entry) entries.touch(entry)
     return bytes
   }
 

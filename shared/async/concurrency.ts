@@ -38,3 +38,15 @@ export async function mapConcurrently<T, R>(
 export async function finishAll(tasks: readonly Promise<unknown>[]): Promise<void> {
   for (const outcome of await Promise.allSettled(tasks)) if (outcome.status === 'rejected') throw outcome.reason
 }
+
+let turn: Promise<void> | undefined
+
+/** Resolves once the event loop has handled the I/O that is ready now. All who wait for that continue one after another. */
+export function afterReadyIo(): Promise<void> {
+  return (turn ??= new Promise((resolve) => {
+    setImmediate(() => {
+      turn = undefined
+      resolve()
+    })
+  }))
+}

@@ -458,6 +458,12 @@ export const limits = {
 
   /** The connections to a daemon's `--http` listener, each of which takes a file descriptor. */
   httpClients: 4096,
+  /** A request's first line and headers, or the trailers of its body. */
+  maxHttpHeadBytes: 16 * KiB,
+  /** The most that is read from an HTTP connection at once. Reading pauses when this much of a body is waiting. */
+  httpReadBytes: 64 * KiB,
+  /** The small cached files that an agent keeps open for a few seconds after a build tool has read them. */
+  keptFiles: 4096,
   /** The small request bodies that an agent holds in memory at once. Further requests wait. */
   heldBodies: 128,
   /**

@@ -1,27 +1,18 @@
 /** Access control for the HTTP listeners. */
 import { createHash, timingSafeEqual } from 'node:crypto'
-import type { IncomingHttpHeaders } from 'node:http'
 import { isLoopback } from '../config/address.ts'
-
-export class HttpError extends Error {
-  constructor(
-    readonly status: number,
-    message: string,
-    readonly headers: Record<string, string> = {},
-  ) {
-    super(message)
-  }
-}
+import { HttpError } from './http-error.ts'
+import type { RequestHeaders } from './request-head.ts'
 
 /** Checks a request's headers, and throws an `HttpError` to refuse the request. */
-export type Guard = (headers: IncomingHttpHeaders) => void
+export type Guard = (headers: RequestHeaders) => void
 
 const hashOf = (text: string): Buffer => createHash('sha256').update(text).digest()
 
 /** Returns a guard that accepts any of the passwords, as a Bearer token or by Basic auth with any user name. */
 export function passwordGuard(passwords: () => string[], fix: string): Guard {
-  return ({ authorization = '' }) => {
-    const [, scheme = '', value = ''] = /^(\w+) +(.*)$/.exec(authorization) ?? []
+  return (headers) => {
+    const [, scheme = '', value = ''] = /^(\w+) +(.*)$/.exec(headers.get('authorization') ?? '') ?? []
     const basic =
       scheme.toLowerCase() === 'basic'
         ? Buffer.from(value, 'base64')
@@ -50,9 +41,10 @@ function requireLocalHost(host: string): void {
  * Refuses requests from web pages. A page can make its visitor's browser call a loopback address, either directly or
  * through a host name of its own that resolves there (DNS rebinding).
  */
-export const loopbackGuard: Guard = ({ host = 'localhost', origin, 'sec-fetch-site': site, 'sec-fetch-dest': use }) => {
+export const loopbackGuard: Guard = (headers) => {
+  const [host = 'localhost', origin, site] = [headers.get('host'), headers.get('origin'), headers.get('sec-fetch-site')]
   if (host !== lastLocalHost) requireLocalHost(host)
-  const isEmbedded = (site === 'cross-site' || site === 'same-site') && use !== 'document'
+  const isEmbedded = (site === 'cross-site' || site === 'same-site') && headers.get('sec-fetch-dest') !== 'document'
   if (isEmbedded || (origin !== undefined && origin !== `http://${host}`))
     throw new HttpError(403, 'web pages may not use this listener')
 }

@@ -1,7 +1,7 @@
 /** `/metrics` and `/healthz`, on both daemons. Every label's values are from a short fixed list. */
 import { Counter, Gauge, Histogram, Registry } from 'prom-client'
-import { HttpError } from './guard.ts'
-import { allow, type Handler, send } from './server.ts'
+import { allow, type Handler, send } from './exchange.ts'
+import { HttpError } from './http-error.ts'
 
 /** One number, or one for each value of a label. */
 type Reading = number | { label: string; values: Record<string, number> }
@@ -64,7 +64,7 @@ export class Monitoring {
   }
 
   readonly handle: Handler = async (exchange) => {
-    const { path, response } = exchange
+    const [{ path }, { response }] = [exchange.request, exchange]
     if (path !== '/metrics' && path !== '/healthz') throw new HttpError(404, 'no such route')
     allow(exchange, 'GET', 'HEAD')
     if (path === '/healthz') send(response, 200, `${this.health()}\n`)

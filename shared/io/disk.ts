@@ -72,6 +72,8 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   preallocate(file: FileHandle, size: number): Promise<boolean>
   /** Opens a file for reading. The call blocks, and so do those of the result. */
   openSync(path: string): BlockingFile
+  /** Returns how many file descriptors this process may have. */
+  mostOpenFiles(): number
   /** Returns a file's stats, or `undefined` if it does not exist. The call blocks. */
   statSync(path: string): Stats | undefined
   chmodSync(path: string, mode: number): void

@@ -1,4 +1,4 @@
-import { chmodSync, closeSync, openSync, readSync, statSync } from 'node:fs'
+import { chmodSync, closeSync, openSync, readFileSync, readSync, statSync } from 'node:fs'
 import fs from 'node:fs/promises'
 import { limits } from '../base/limits.ts'
 import type { Disk } from './disk.ts'
@@ -10,6 +10,9 @@ import { preallocate } from './preallocate.ts'
 import { isShared } from './segment-buffers.ts'
 import { workerPool } from './worker-pool.ts'
 import { writeAtSync } from './write-at.ts'
+
+/** The limit that is assumed on a system that does not say. */
+const usualOpenFiles = 1024
 
 /** The host's real file systems. */
 export const nodeDisk: Disk = {
@@ -41,6 +44,13 @@ export const nodeDisk: Disk = {
     return {
       read: (position, into) => readSync(fd, into, 0, into.length, position),
       close: () => closeSync(fd),
+    }
+  },
+  mostOpenFiles() {
+    try {
+      return Number(/^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'utf8'))?.[1] ?? usualOpenFiles)
+    } catch {
+      return usualOpenFiles
     }
   },
   statSync: (path) => statSync(path, { throwIfNoEntry: false }),

@@ -5,13 +5,14 @@ import { limits } from '../base/limits.ts'
 let readBuffer: Buffer | undefined
 
 /**
- * Passes what an accepted socket receives to `onData`. A chunk's memory may be reused as soon as that returns.
+ * Passes what an accepted socket receives to `onData`. A chunk's memory may be reused as soon as that returns. It is
+ * `into`, if that is given.
  *
  * Node allocates a buffer for each read, and collecting those takes more CPU than decrypting them. Its `onread` option
  * avoids that, but exists only for sockets that are dialled. So this sets what that option would. If Node's internals are
  * not as expected, the chunks come as 'data' events.
  */
-export function readWithoutAllocating(socket: Socket, onData: (chunk: Buffer) => void): void {
+export function readWithoutAllocating(socket: Socket, onData: (chunk: Buffer) => void, into?: Buffer): void {
   socket.on('data', onData)
   const internals = socket as Socket & { _handle?: { useUserBuffer?: (buffer: Buffer) => void } | null }
   const [bufferKey, callbackKey] = ['kBuffer', 'kBufferCb'].map((name) =>
@@ -21,7 +22,7 @@ export function readWithoutAllocating(socket: Socket, onData: (chunk: Buffer) =>
     // Chunks that the socket has queued must come first.
     if (socket.readableLength > 0) socket.once('data', () => queueMicrotask(reuseBuffer))
     else if (bufferKey && callbackKey && internals._handle?.useUserBuffer) {
-      const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(limits.averageBlockBytes))
+      const buffer = into ?? (readBuffer ??= Buffer.allocUnsafeSlow(limits.averageBlockBytes))
       Object.assign(socket, {
         [bufferKey]: buffer,
         [callbackKey]: (length: number) => {

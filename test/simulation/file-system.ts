@@ -197,6 +197,7 @@ export function fileSystemOn(storage) {
       const node = storage.need(path)
       return { read: (position, into) => disk.readSync({ node }, position, into), close() {} }
     },
+    mostOpenFiles: () => 32,
     statSync: (path) => storage.find(path) && statsOf(storage.find(path)),
     chmodSync: (path, mode) => operations.chmod(storage, path, mode),
     dropPages: async () => {},

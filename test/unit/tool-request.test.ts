@@ -1,30 +1,32 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { createServer, get } from 'node:http'
+import { get } from 'node:http'
 import { test } from 'node:test'
 import { ToolRequest } from '../../agent/frontends/http/tool-request.ts'
+import { deferred } from '../../shared/async/waiting.ts'
+import { serveHttp } from '../../shared/http/server.ts'
 import { hexOf, seededBytes } from '../support/data.ts'
 
 /** Serves a blob of 100 bytes from a reader that delivers `deliveredBytes`, and then waits until the client has left. */
 async function serveToClientThatLeaves(t, deliveredBytes) {
   const bytes = seededBytes(100, 'leaving')
-  const server = createServer()
+  const { promise: arriving, resolve } = deferred()
+  const server = await serveHttp({ host: '127.0.0.1', port: 0 }, () => () => {}, resolve)
   t.after(() => server.close())
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  const client = get({ host: '127.0.0.1', port: server.address().port, agent: false })
+  const client = get({ ...server.address, agent: false })
   client.on('response', (answer) => answer.on('error', () => {}).once('data', () => client.destroy()))
-  const [request, response] = await once(server, 'request')
+  const exchange = await arriving
   const reader = {
-    async read(_range, _context, deliver) {
+    async read(_range, { signal }, deliver) {
       await deliver(bytes.subarray(0, deliveredBytes))
-      await once(response, 'close')
+      await once(signal, 'abort')
     },
     close() {},
   }
   const core = { localBlobs: { readNow() {} }, blobs: { open: async () => reader } }
   const record = { digest: hexOf(bytes), size: bytes.length }
-  await new ToolRequest({ request, response, method: 'GET' }, core).sendBlob({ record })
-  return response.statusCode
+  await new ToolRequest(exchange, core).sendBlob({ record })
+  return exchange.response.status
 }
 
 test('a client that disconnects as soon as it has the whole blob has had a hit', async (t) => {

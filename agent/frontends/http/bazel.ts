@@ -1,14 +1,15 @@
 /** Bazel's HTTP cache: blobs under /cas/, and action results under /ac/. */
 import { limits } from '../../../shared/base/limits.ts'
-import { HttpError } from '../../../shared/http/guard.ts'
-import { allow } from '../../../shared/http/server.ts'
+import { allow } from '../../../shared/http/exchange.ts'
+import { HttpError } from '../../../shared/http/http-error.ts'
 import { type Digest, emptyDigest } from '../../../shared/model/ids.ts'
 import { type Adapter, decodePath, miss, type ToolRequest } from './tool-request.ts'
 
 const sha256Form = /^[0-9a-f]{64}$/
 
 async function serveResult(call: ToolRequest, key: string): Promise<void> {
-  if (call.exchange.method === 'PUT') return call.put(key, { maxBytes: limits.maxMessageBytes }).then(() => call.ok())
+  if (call.exchange.request.method === 'PUT')
+    return call.put(key, { maxBytes: limits.maxMessageBytes }).then(() => call.ok())
   const value = await call.find(key, { reading: true })
   const { actionResults } = call.core
   if (!(await call.withContext(limits.toolFetchMs, (context) => actionResults.isComplete(value, context)))) throw miss
@@ -17,9 +18,9 @@ async function serveResult(call: ToolRequest, key: string): Promise<void> {
 
 async function serveBlob(call: ToolRequest, digest: Digest): Promise<void> {
   const { buildCache } = call.core
-  if (call.exchange.method === 'PUT')
+  if (call.exchange.request.method === 'PUT')
     return call.withBody((body, context) => buildCache.put(body, context, digest)).then(() => call.ok())
-  const found = await buildCache.find(digest, { reading: call.exchange.method === 'GET' })
+  const found = await buildCache.find(digest, { reading: call.exchange.request.method === 'GET' })
   if (!found) throw miss
   await call.sendBlob(found)
 }
@@ -28,7 +29,7 @@ export const bazel: Adapter = {
   name: 'bazel',
   match: /^((?:\/[^/]*)*)\/(ac|cas)\/([^/]*)$/,
   serve(call, instance, kind, hash) {
-    const { method } = call.exchange
+    const { method } = call.exchange.request
     const hex = hash.toLowerCase()
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
     if (!sha256Form.test(hex)) throw new HttpError(400, 'that is not a SHA-256 in hex')
@@ -38,6 +39,6 @@ export const bazel: Adapter = {
       method === 'GET' || (method === 'HEAD' && hex === emptyDigest)
         ? call.core.buildCache.findLocal(hex as Digest)
         : undefined
-    return local ? call.sendBlob({ record: local }) : serveBlob(call, hex as Digest)
+    return local ? call.sendLocalBlob(local) : serveBlob(call, hex as Digest)
   },
 }

@@ -1,8 +1,10 @@
 import { causeOf, PeercacheError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import type { Address } from '../../../shared/config/address.ts'
-import { type Guard, HttpError, loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
-import { type Exchange, type HttpListener, serveHttp } from '../../../shared/http/server.ts'
+import type { Exchange } from '../../../shared/http/exchange.ts'
+import { type Guard, loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
+import { HttpError } from '../../../shared/http/http-error.ts'
+import { type HttpListener, serveHttp } from '../../../shared/http/server.ts'
 import { readSettingsFile } from '../../../shared/io/settings-file.ts'
 import type { AgentAdmin } from '../../admin/agent-admin.ts'
 import { KeyTooLong } from '../../store/key-store.ts'
@@ -49,11 +51,11 @@ export async function startListener(
   let lastWarningMs = -Infinity
 
   /** Maps an error to an HTTP status. A read that fails for any reason is a miss, so that the build continues. */
-  function failure(adapter: Adapter, { method, response }: Exchange, error: unknown): HttpError {
+  function failure(adapter: Adapter, { request: { method }, response }: Exchange, error: unknown): HttpError {
     if (error instanceof HttpError) return error
     if (error instanceof KeyTooLong) return new HttpError(414, error.message)
     const code = error instanceof PeercacheError ? error.code : 'failed'
-    if (code !== 'unreachable' && !response.destroyed && performance.now() - lastWarningMs > 1000) {
+    if (code !== 'unreachable' && !response.isAbandoned && performance.now() - lastWarningMs > 1000) {
       lastWarningMs = performance.now()
       log.warn({ tool: adapter.name, method, cause: causeOf(error) }, "a build tool's request failed")
     }
@@ -63,11 +65,12 @@ export async function startListener(
   }
 
   return serveHttp(address, guardFor, (exchange) => {
+    const { method, path } = exchange.request
     for (const adapter of adapters) {
-      const found = adapter.match.exec(exchange.path)
+      const found = adapter.match.exec(path)
       if (!found) continue
-      const count = (status = exchange.response.statusCode): void =>
-        countRequest(adapter.name, methods.has(exchange.method) ? exchange.method : 'other', String(status))
+      const count = (status = exchange.response.status): void =>
+        countRequest(adapter.name, methods.has(method) ? method : 'other', String(status))
       const fail = (error: unknown): never => {
         const refusal = failure(adapter, exchange, error)
         count(refusal.status)

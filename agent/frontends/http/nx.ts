@@ -1,6 +1,6 @@
 /** Nx's self-hosted remote cache. */
-import { HttpError } from '../../../shared/http/guard.ts'
-import { allow } from '../../../shared/http/server.ts'
+import { allow } from '../../../shared/http/exchange.ts'
+import { HttpError } from '../../../shared/http/http-error.ts'
 import { type Adapter, decodePath } from './tool-request.ts'
 
 export const nx: Adapter = {
@@ -11,7 +11,7 @@ export const nx: Adapter = {
   async serve(call, hash) {
     const key = `nx/${decodePath(hash)}`
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
-    if (call.exchange.method !== 'PUT') return call.sendBlob(await call.find(key))
+    if (call.exchange.request.method !== 'PUT') return call.sendBlob(await call.find(key))
     call.requireWriter()
     if ((await call.core.keys.get(key)) || !(await call.put(key, { onlyIfAbsent: true })))
       throw new HttpError(409, 'it is there already')

@@ -1,9 +1,12 @@
+import { afterReadyIo } from '../../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'
-import { HttpError } from '../../../shared/http/guard.ts'
-import { type Exchange, send } from '../../../shared/http/server.ts'
+import { type Exchange, send } from '../../../shared/http/exchange.ts'
+import { HttpError } from '../../../shared/http/http-error.ts'
+import type { RequestHeaders } from '../../../shared/http/request-head.ts'
+import { clientLeft } from '../../../shared/http/response.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import { type FrontEndContext, type RequestContext, withDeadline } from '../../base/request-context.ts'
 import type { ActionResults } from '../../store/action-results.ts'
@@ -33,10 +36,8 @@ export interface Adapter {
 export const miss = new HttpError(404, 'not in the cache')
 
 /** Parses a Range header with a single byte range. Any other form is ignored, as RFC 9110 allows. */
-function rangeOf(
-  { range = '', 'if-range': validator }: Exchange['request']['headers'],
-  { digest, size }: FileRecord,
-): [start: number, end: number] | undefined {
+function rangeOf(headers: RequestHeaders, { digest, size }: FileRecord): [start: number, end: number] | undefined {
+  const [range = '', validator] = [headers.get('range'), headers.get('if-range')]
   const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(range) ?? []
   if (
     (first === '' && last === '') ||
@@ -60,7 +61,7 @@ export class ToolRequest {
   ) {}
 
   /** Returns the key's value, or throws `miss`. `key` must start with the tool's own prefix. */
-  async find(key: string, { reading } = { reading: this.exchange.method === 'GET' }): Promise<KeyValue> {
+  async find(key: string, { reading } = { reading: this.exchange.request.method === 'GET' }): Promise<KeyValue> {
     const value = await this.core.keys.get(key, { reading })
     if (!value) throw miss
     return value
@@ -89,51 +90,35 @@ export class ToolRequest {
   withContext<T>(timeoutMs: number, work: (context: FrontEndContext) => Promise<T>): Promise<T> {
     const { response } = this.exchange
     const abortController = new AbortController()
-    const leave = (): void => abortController.abort(new HttpError(400, 'the client left'))
-    response.once('close', leave)
-    if (response.destroyed) leave()
-    return withDeadline(timeoutMs, work, abortController).finally(() => response.off('close', leave))
+    const leave = (): void => abortController.abort(clientLeft)
+    response.onAbandoned = leave
+    if (response.isAbandoned) leave()
+    return withDeadline(timeoutMs, work, abortController).finally(() => {
+      if (response.onAbandoned === leave) response.onAbandoned = undefined
+    })
   }
 
   withBody<T>(
     use: (body: Body, context: RequestContext) => Promise<T>,
     maxBytes: number = limits.maxBlobBytes,
   ): Promise<T> {
-    const { request, response } = this.exchange
-    const {
-      'content-length': length,
-      'content-encoding': encoding = 'identity',
-      'content-range': part,
-      expect,
-    } = request.headers
+    const [{ headers, bodyBytes: size }, { body }] = [this.exchange.request, this.exchange]
     const tooLong = (): HttpError =>
       new HttpError(413, `it may have ${formatSize(maxBytes)} at most`, { connection: 'close' })
     this.requireWriter()
-    if (encoding.toLowerCase() !== 'identity' || part !== undefined)
+    if ((headers.get('content-encoding') ?? 'identity').toLowerCase() !== 'identity' || headers.has('content-range'))
       throw new HttpError(415, 'send it whole, with no Content-Encoding')
-    if (Number(length) > maxBytes) throw tooLong()
+    if ((size ?? 0) > maxBytes) throw tooLong()
     async function* chunksOf(context: RequestContext): AsyncGenerator<Buffer> {
-      if (expect !== undefined) response.writeContinue()
       let doneBytes = 0
-      for await (const chunk of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+      for (let chunk = await body.read(); chunk; chunk = await body.read()) {
         context.signal.throwIfAborted()
         if ((doneBytes += chunk.length) > maxBytes) throw tooLong()
         context.advance({ phase: 'publishing', doneBytes, totalBytes: 0 })
         yield chunk
       }
     }
-    return this.withContext(limits.defaultTimeoutMs, async (context) => {
-      const chunks = chunksOf(context)
-      try {
-        return await use({ chunks, size: length === undefined ? undefined : Number(length) }, context)
-      } finally {
-        // Discard the rest of the body, because many clients send all of it before they read the response.
-        void chunks.return(undefined).then(
-          () => request.resume(),
-          () => undefined,
-        )
-      }
-    })
+    return this.withContext(limits.defaultTimeoutMs, (context) => use({ chunks: chunksOf(context), size }, context))
   }
 
   ok(body = '', type?: string): undefined {
@@ -141,33 +126,37 @@ export class ToolRequest {
   }
 
   /**
+   * Like `sendBlob`, for a blob that is cached here. Requests that came together are all parsed, then all read, and then
+   * all answered. That keeps each step's code in the processor's cache, and wakes their client less often.
+   */
+  sendLocalBlob(record: FileRecord): Promise<void> {
+    return afterReadyIo()
+      .then(() => this.core.localBlobs.readNow(record))
+      .then((content) => this.sendBlob({ record, content }))
+  }
+
+  /**
    * Answers GET or HEAD with a blob. The headers wait for its first bytes, so that an early failure is still a miss.
    */
   sendBlob({ record, content }: FoundBlob, extraHeaders?: Record<string, string>): Promise<void> | undefined {
-    const { request, response, method } = this.exchange
-    const range = method === 'GET' && request.headers.range !== undefined ? rangeOf(request.headers, record) : undefined
+    const { request, response } = this.exchange
+    const isGet = request.method === 'GET'
+    const range = isGet && request.headers.has('range') ? rangeOf(request.headers, record) : undefined
     const [start, end] = range ?? [0, record.size]
     const begin = (): void => {
-      if (response.headersSent) return
-      const headers = [
-        'content-type',
-        'application/octet-stream',
-        'content-length',
-        String(end - start),
-        'x-content-type-options',
-        'nosniff',
-      ]
-      headers.push('accept-ranges', 'bytes', 'etag', `"${record.digest}"`)
-      if (extraHeaders) headers.push(...Object.entries(extraHeaders).flat())
-      if (range) headers.push('content-range', `bytes ${start}-${end - 1}/${record.size}`)
-      response.writeHead(range ? 206 : 200, headers)
+      if (response.status !== 0) return
+      const headers: Record<string, string> = {
+        'content-type': 'application/octet-stream',
+        'accept-ranges': 'bytes',
+        etag: `"${record.digest}"`,
+      }
+      if (range) headers['content-range'] = `bytes ${start}-${end - 1}/${record.size}`
+      response.begin(range ? 206 : 200, end - start, Object.assign(headers, extraHeaders))
     }
-    const hot = method === 'GET' ? (content ?? this.core.localBlobs.readNow(record)) : undefined
-    if (hot || method === 'HEAD') {
+    const hot = isGet ? (content ?? this.core.localBlobs.readNow(record)) : undefined
+    if (hot || !isGet) {
       begin()
-      // The answers to requests that came together are then written together, which wakes their client less often.
-      if (hot) setImmediate(() => response.end(range ? hot.subarray(start, end) : hot, () => releaseBuffer(hot)))
-      else response.end()
+      response.end(range ? hot?.subarray(start, end) : hot, releaseBuffer)
       return undefined
     }
     let unsentBytes = end - start
@@ -176,9 +165,7 @@ export class ToolRequest {
         begin()
         unsentBytes -= bytes.length
         // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
-        const written = new Promise<Error | null | undefined>((resolve) => response.write(bytes, resolve))
-        const failure = await context.waitForClient(written)
-        if (failure) throw failure
+        await context.waitForClient(response.write(bytes))
         releaseBuffer(bytes)
       }
       if (start < end) {
@@ -194,7 +181,7 @@ export class ToolRequest {
     })
     return sending.catch((error: unknown) => {
       // A client that has all the bytes may disconnect before the reader is closed. That is still a hit.
-      if (unsentBytes > 0 || !response.destroyed) throw error
+      if (unsentBytes > 0 || !response.isAbandoned) throw error
     })
   }
 }

@@ -1,7 +1,7 @@
 /** Turborepo's remote cache. */
 import { limits } from '../../../shared/base/limits.ts'
-import { HttpError } from '../../../shared/http/guard.ts'
-import { allow } from '../../../shared/http/server.ts'
+import { allow } from '../../../shared/http/exchange.ts'
+import { HttpError } from '../../../shared/http/http-error.ts'
 import { type Adapter, decodePath } from './tool-request.ts'
 
 const json = 'application/json'
@@ -19,10 +19,10 @@ export const turborepo: Adapter = {
       return
     }
     allow(exchange, 'GET', 'HEAD', 'PUT')
-    const query = new URLSearchParams(exchange.query)
+    const query = new URLSearchParams(exchange.request.query)
     const key = `turborepo/${encodeURIComponent(query.get('teamId') || query.get('slug') || '')}/${decodePath(hash)}`
-    if (exchange.method === 'PUT') {
-      const note = JSON.stringify(Object.fromEntries(echoed.map((name) => [name, exchange.request.headers[name]])))
+    if (exchange.request.method === 'PUT') {
+      const note = JSON.stringify(Object.fromEntries(echoed.map((name) => [name, exchange.request.headers.get(name)])))
       if (Buffer.byteLength(note) > limits.maxNoteBytes)
         throw new HttpError(431, `the x-artifact headers may have ${limits.maxNoteBytes} bytes in all`)
       await call.put(key, { note })

@@ -3,8 +3,9 @@ import { readFile } from 'node:fs/promises'
 import { limits } from '../../../shared/base/limits.ts'
 import type { Address } from '../../../shared/config/address.ts'
 import { roles } from '../../../shared/config/token.ts'
+import { allow, type Exchange, send } from '../../../shared/http/exchange.ts'
 import { loopbackGuard, passwordGuard } from '../../../shared/http/guard.ts'
-import { allow, type Exchange, type HttpListener, send, serveHttp } from '../../../shared/http/server.ts'
+import { type HttpListener, serveHttp } from '../../../shared/http/server.ts'
 import type { History } from './history.ts'
 import { type MetricDeps, trackerMetrics } from './metrics.ts'
 import { survey, type SurveyDeps } from './survey.ts'
@@ -48,9 +49,10 @@ export async function startListener(
     address,
     (isLocal) => (isLocal ? loopbackGuard : tokenGuard),
     (exchange) => {
-      if (exchange.path !== '/' && exchange.path !== '/snapshot') return monitoring.handle(exchange)
+      const { path } = exchange.request
+      if (path !== '/' && path !== '/snapshot') return monitoring.handle(exchange)
       allow(exchange, 'GET', 'HEAD')
-      if (exchange.path === '/snapshot') return sendSnapshot(exchange)
+      if (path === '/snapshot') return sendSnapshot(exchange)
       send(exchange.response, 200, html, 'text/html; charset=utf-8', { 'content-security-policy': policy })
       return undefined
     },
