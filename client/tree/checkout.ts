@@ -5,9 +5,8 @@ import { formatId, parseId } from '../../shared/model/ids.ts'
 import type { Tree } from '../../shared/model/tree.ts'
 import type { Fetched, Offer } from '../../shared/socket/local-api.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
-import type { CopyJob } from './copy-files.ts'
 import { CopyPool } from './copy-pool.ts'
-import { type LinkMethod, makesLinks, type Placed, Placer, type Unplaced } from './placer.ts'
+import { type LinkMethod, makesLinks, type Placed, Placer } from './placer.ts'
 import { Target } from './target.ts'
 
 export interface CheckoutOptions extends Options {
@@ -56,20 +55,9 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   const pool = new CopyPool()
   /** Creates the files of an offer, and returns the blobs whose bytes the agent must send. */
   async function takeOffer(placer: Placer, offer: Offer): Promise<number[]> {
-    const [offered, unplaced, wanted] = [await perform(placer.link(offer)), [] as Unplaced[], [] as number[]]
-    const done = new Set<CopyJob>()
-    function* placeEach(blobs: Unplaced[], isDue: (one: Unplaced) => boolean): Generator<void> {
-      for (const one of blobs) {
-        if (!isDue(one)) unplaced.push(one)
-        else if (yield* placer.place(one, done)) wanted.push(one.blob)
-      }
-    }
-    await perform(placeEach(offered, ({ isPacked }) => placer.mayClone && !isPacked))
-    const jobs = unplaced.flatMap((one) => one.jobs)
-    const succeeded = jobs.length > 0 ? await pool.run(jobs, signal) : []
-    for (const [position, job] of jobs.entries()) if (succeeded[position]) done.add(job)
-    await perform(placeEach(unplaced, () => true))
-    return wanted
+    await perform(placer.linkOrClone(offer))
+    const copies = placer.pooledCopies(offer)
+    return perform(placer.placeRest(offer, copies, copies.jobs.length > 0 ? await pool.run(copies.jobs, signal) : []))
   }
   try {
     const steps = ask('checkout', { id, links: makesLinks(link), symbolic: link === 'symlink', packs: true }, options)
@@ -91,7 +79,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
           )
       } else if (message.type === 'offer' && work) {
         message.reply({ type: 'want', blobs: await takeOffer(work.placer, message) })
-        for (const blob of message.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
+        for (const blob of onProgress ? message.blobs : []) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
         onProgress?.({ phase: 'placing', doneBytes: work.doneBytes, totalBytes: work.totalBytes })
       }
     })

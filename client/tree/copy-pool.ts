@@ -1,10 +1,11 @@
 import { createRequire } from 'node:module'
 import { availableParallelism } from 'node:os'
-import { Worker } from 'node:worker_threads'
+import type { Worker } from 'node:worker_threads'
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { deferred } from '../../shared/async/waiting.ts'
 import { limits, MiB } from '../../shared/base/limits.ts'
-import { type CopyJob, FileCopier, stateAt } from './copy-files.ts'
+import { FileCopier } from './copy-files.ts'
+import { type CopyJob, encodeCopyList, stateAt } from './copy-list.ts'
 
 /** Creating a file takes about as long as copying this much. */
 const fileWeight = limits.minBlockBytes
@@ -20,11 +21,10 @@ export class CopyPool {
 
   /** Returns whether each job succeeded. Even if it throws, no thread is still copying. */
   async run(jobs: CopyJob[], signal: AbortSignal | undefined): Promise<boolean[]> {
-    const state = new Int32Array(new SharedArrayBuffer(4 * (stateAt.succeeded + jobs.length)))
-    const [list, yieldIfDue] = [{ jobs, state }, periodicYield()]
-    this.startWorkersFor(jobs)
+    const [list, yieldIfDue] = [encodeCopyList(jobs), periodicYield()]
+    const [{ state }, jobAt] = [list, (position: number): CopyJob | undefined => jobs[position]]
     for (const worker of this.#workers) worker.postMessage(list)
-    while (!signal?.aborted && this.#copier.takeJob(list)) {
+    while (!signal?.aborted && this.#copier.takeJob(jobAt, state)) {
       const yielding = yieldIfDue()
       if (yielding) await yielding
     }
@@ -53,6 +53,7 @@ export class CopyPool {
     const count = Math.min(Math.floor(wanted), Math.min(availableParallelism(), limits.workers) - 1)
     try {
       while (this.#workers.length < count) {
+        const { Worker } = process.getBuiltinModule('node:worker_threads')
         const worker = new Worker(createRequire(import.meta.url).resolve('#copy-worker'), { execArgv: [] })
         worker.on('message', () => this.#onReply())
         worker.on('error', (error) => {

@@ -1,11 +1,13 @@
 /** The entry point of a thread that helps a checkout to copy files. It replies to each list once no job is left to take. */
 import { parentPort } from 'node:worker_threads'
-import { type CopyList, FileCopier } from './copy-files.ts'
+import { FileCopier } from './copy-files.ts'
+import { type CopyList, decodeCopyList } from './copy-list.ts'
 
 const copier = new FileCopier()
 
 parentPort?.on('message', (list: CopyList) => {
-  while (copier.takeJob(list));
+  const jobAt = decodeCopyList(list)
+  while (copier.takeJob(jobAt, list.state));
   copier.closeInput()
   parentPort?.postMessage(null)
 })

@@ -4,27 +4,22 @@
  */
 import {
   chmodSync,
-  chownSync,
   closeSync,
-  constants,
-  copyFileSync,
-  fchmodSync,
   linkSync,
   mkdirSync,
   openSync,
-  readSync,
   rmSync,
-  type Stats,
   statSync,
   symlinkSync,
-  utimesSync,
   writeFileSync,
 } from 'node:fs'
-import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
+import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
 import { blobPathIn, type CacheDirectory, type Offer, packPathIn } from '../../shared/socket/local-api.ts'
-import { type CachedContent, ContentCheck, type CopyJob } from './copy-files.ts'
+import { cannotLink, linkToCache } from './cache-links.ts'
+import type { CopyJob } from './copy-list.ts'
+import { FileMaker, type Steps } from './file-maker.ts'
 import type { Target } from './target.ts'
 
 export type LinkMethod = 'auto' | 'hard' | 'symlink' | 'copy'
@@ -40,9 +35,6 @@ export interface Placed {
   copied: number
 }
 
-/** Blocking work in steps. The caller may let other work run between any two of them. */
-type Steps<Result = void> = Generator<void, Result>
-
 /**
  * The files of one blob that cannot be links to the cache. The blob is written to `master`, and the files are made from
  * that. `master` is the first file that is the whole blob, or a temporary file if all are archive members.
@@ -54,16 +46,17 @@ interface PendingCopies {
   receivedBytes: number
 }
 
-/** An offered blob whose files are not all links. */
-export interface Unplaced extends Pick<PendingCopies, 'files' | 'master'> {
-  blob: number
-  /** The blob's own file in the cache, if this process can read the cache. A blob that is in a pack may have one by now. */
-  cached: CachedContent | undefined
-  /** One for each file, if they are all plain copies. */
+/** The copies that a `CopyPool` is to make for an offer. */
+export interface PooledCopies {
   jobs: CopyJob[]
-  /** Whether the jobs copy from a pack, which rules a clone out. */
-  isPacked: boolean
+  /** For each of the offer's blobs, the position after its last job. */
+  ends: number[]
 }
+
+/** Making a link takes little longer than ending a step does, so a step has the links of this many blobs. */
+const linksInStep = 32
+
+const isSlice = ({ slice }: TreeFile): boolean => slice !== undefined
 
 /**
  * Returns the uid that owns the cache, as this process's user namespace sees it. Returns `undefined` if this process
@@ -84,16 +77,13 @@ export class Placer {
   /** True if this process cannot write to the cache's files: it is neither their owner nor root, or cannot see them. */
   readonly isForeign: boolean
   /** The files that are still to be created, by the position of their blob. */
-  readonly #files = new Map<number, TreeFile[]>()
+  readonly #files: (TreeFile[] | undefined)[]
   /** The blobs whose bytes the agent has been asked to send, by position. */
   readonly #awaited = new Map<number, PendingCopies>()
   /** The cache directory, or `undefined` if this process cannot see it. */
   readonly #cache: string | undefined
-  #chunk: Buffer | undefined
   readonly #mayLink: boolean
-  #mayClone = true
-  /** The staging directory's stats, which show the owner and the time that this process's new files get there. */
-  #stageStats: Stats | undefined
+  readonly #maker: FileMaker
 
   constructor(
     private readonly tree: Tree,
@@ -105,83 +95,87 @@ export class Placer {
     this.#cache = owner === undefined ? undefined : cache.path
     this.isForeign = owner === undefined || ![0, owner].includes(process.getuid?.() ?? 0)
     this.#mayLink = makesLinks(method) && tree.readOnly > 0
-    if (!this.#cache && this.#mayLink) throw this.#noLinks(`${cache.path} cannot be seen from here`)
-  }
-
-  /** Creates the directories and the empty files, and groups the other files by blob. */
-  *begin(): Steps {
-    for (const path of this.tree.directories) {
-      mkdirSync(this.#pathOf({ path }))
-      yield
-    }
-    for (const file of this.tree.files) {
-      if ((file.slice ?? this.#blob(file.blob)).size === 0) yield* this.#copy(undefined, file, 0, 0)
-      else if (!this.#files.get(file.blob)?.push(file)) this.#files.set(file.blob, [file])
-    }
-  }
-
-  /**
-   * Makes the links that an offer allows. Returns the blobs that have other files, each of which must be passed to `place`.
-   */
-  *link({ blobs, modes, crcs, packs, offsets }: Offer): Steps<Unplaced[]> {
-    const unplaced: Unplaced[] = []
-    for (const [at, blob] of blobs.entries()) {
-      const [mode = 0, { digest, size }] = [modes[at], this.#blob(blob)]
-      const source = this.#cache && mode > 0 ? blobPathIn(this.#cache, digest) : undefined
-      const files: TreeFile[] = []
-      for (const file of this.#files.get(blob) ?? []) {
-        if (!source || !this.#mayLink || file.slice || modeIn(this.tree, file) !== mode) files.push(file)
-        else if (this.#link(source, file)) yield
-        else files.push(file)
-      }
-      this.#files.delete(blob)
-      if (files.length === 0) continue
-      const [crc, first] = [crcs?.[at] ?? 0, files.find(({ slice }) => !slice)]
-      const master = first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`
-      const cached = source === undefined ? undefined : { source, size, digest, crc }
-      const isPlain = this.#isPooled({ size }) && files.every(({ slice }) => !slice)
-      const pack = packs?.[at]
-      const jobs =
-        source && isPlain
-          ? files.map((file) => ({
-              source: pack ? packPathIn(this.#cache as string, pack) : source,
-              offset: offsets?.[at] ?? 0,
-              size,
-              digest,
-              crc,
-              path: this.#pathOf(file),
-              mode: modeIn(this.tree, file),
-            }))
-          : []
-      unplaced.push({ blob, files, master, cached, jobs, isPacked: Boolean(pack) })
-    }
-    return unplaced
+    this.#files = new Array<TreeFile[] | undefined>(tree.blobs.length).fill(undefined)
+    this.#maker = new FileMaker(target.stage)
+    if (!this.#cache && this.#mayLink) throw cannotLink(`${cache.path} cannot be seen from here`)
   }
 
   /** The blobs whose files may be given to a `CopyPool`. */
   get pooledBlobs(): TreeBlob[] {
-    return this.#cache ? this.tree.blobs.filter((blob) => this.#isPooled(blob)) : []
+    return this.#cache && !this.#mayLink ? this.tree.blobs.filter(({ size }) => size <= limits.bundledFileBytes) : []
   }
 
-  /** Whether the file system may be able to clone. It is false once a clone has failed. */
-  get mayClone(): boolean {
-    return this.#mayClone
+  /** Creates the directories and the empty files, and groups the other files by blob. */
+  *begin(): Steps {
+    const [{ directories, files }, empty] = [this.tree, [] as TreeFile[]]
+    for (const path of directories) {
+      mkdirSync(`${this.target.stage}/${path}`)
+      yield
+    }
+    files.forEach((file) => {
+      if ((file.slice ?? this.#blob(file.blob)).size === 0) empty.push(file)
+      else if (!this.#files[file.blob]?.push(file)) this.#files[file.blob] = [file]
+    })
+    for (const file of empty) yield* this.#copyRange('', file, { offset: 0, size: 0 })
+  }
+
+  /** Makes an offer's links, or else its clones for as long as the file system may be able to. It comes first for each offer. */
+  *linkOrClone(offer: Offer): Steps {
+    for (let at = 0; at < offer.blobs.length; at++) {
+      if (this.#mayLink) this.#link(offer, at)
+      else if (!this.#maker.mayClone) return
+      else if (!offer.packs?.[at]) yield* this.#place(offer, at)
+      if (at % linksInStep === 0) yield
+    }
+  }
+
+  /** Returns the offer's files that are plain copies. The pool copies a file in one step, so they are not long ones. */
+  pooledCopies({ blobs, modes, crcs, packs, offsets }: Offer): PooledCopies {
+    const [jobs, cache] = [[] as CopyJob[], this.#mayLink ? undefined : this.#cache]
+    let last = { pack: '', path: '' }
+    const ends = blobs.map((blob, at) => {
+      const files = this.#files[blob]
+      const { digest, size } = this.#blob(blob)
+      if (!cache || !files || !modes[at] || size > limits.bundledFileBytes || files.some(isSlice)) return jobs.length
+      const pack = packs?.[at]
+      if (pack && pack !== last.pack) last = { pack, path: packPathIn(cache, pack) }
+      const source = pack ? last.path : blobPathIn(cache, digest)
+      files.forEach((file) => {
+        const mode = modeIn(this.tree, file)
+        jobs.push({
+          source,
+          offset: offsets?.[at] ?? 0,
+          size,
+          digest,
+          crc: crcs?.[at] ?? 0,
+          path: this.#pathOf(file),
+          mode,
+        })
+      })
+      return jobs.length
+    })
+    return { jobs, ends }
   }
 
   /**
-   * Creates a blob's files from the cache if it can, unless all its jobs are in `done`. Returns true if the agent must send
-   * the blob's bytes instead.
+   * Creates the rest of an offer's files from the cache if it can, once the pool has run its jobs. Returns the blobs whose
+   * bytes the agent must send instead.
    */
-  *place({ blob, files, master, cached, jobs }: Unplaced, done: ReadonlySet<CopyJob>): Steps<boolean> {
-    if (jobs.length > 0 && jobs.every((job) => done.has(job))) {
-      this.placed.copied += jobs.length
-      return false
+  *placeRest(offer: Offer, { jobs, ends }: PooledCopies, succeeded: readonly boolean[]): Steps<number[]> {
+    let failed = succeeded.indexOf(false)
+    for (let at = 0, first = 0; at < ends.length; first = ends[at++] as number) {
+      const blob = offer.blobs[at] as number
+      const end = ends[at] as number
+      if (end > first && (failed < 0 || failed >= end)) {
+        this.placed.copied += end - first
+        this.#files[blob] = undefined
+      } else if (this.#files[blob]) {
+        for (let job = first; job < end; job++) if (succeeded[job]) rmSync((jobs[job] as CopyJob).path)
+        if (end > first) failed = succeeded.indexOf(false, end)
+        yield* this.#place(offer, at)
+      }
     }
-    for (const job of jobs) if (done.has(job)) rmSync(job.path)
-    const [pending, how] = [{ files, master, receivedBytes: 0 }, cached && (yield* this.#duplicate(cached, master))]
-    if (how) yield* this.#createFromMaster(pending, how)
-    else this.#awaited.set(blob, pending)
-    return !how
+    return offer.blobs.filter((blob) => this.#awaited.has(blob))
   }
 
   /** Writes the next bytes of a blob that the agent was asked to send. After the last, it creates the blob's files. */
@@ -200,7 +194,7 @@ export class Placer {
    * case-insensitive file system.
    */
   *finish(): Steps {
-    if (this.#files.size + this.#awaited.size > 0)
+    if (this.#files.some(Boolean) || this.#awaited.size > 0)
       throw new PeercacheError('failed', 'the agent left out part of the tree')
     for (const link of this.tree.links) {
       symlinkSync(link.target, this.#pathOf(link))
@@ -216,69 +210,44 @@ export class Placer {
     return this.tree.blobs[position] as TreeBlob
   }
 
-  /** The pool copies a file in one step, which must be short. */
-  #isPooled({ size }: Pick<TreeBlob, 'size'>): boolean {
-    return !this.#mayLink && size <= limits.bundledFileBytes
-  }
-
   #pathOf({ path }: { path: string }): string {
     return `${this.target.stage}/${path}`
   }
 
-  #noLinks(cause: string): PeercacheError {
-    return new PeercacheError('failed', `cannot link to the agent's cache: ${cause}; use --link auto`)
-  }
-
-  #link(source: string, file: TreeFile): boolean {
-    try {
-      ;(this.method === 'symlink' ? symlinkSync : linkSync)(source, this.#pathOf(file))
-      this.placed.linked++
-      return true
-    } catch (error) {
-      const code = systemCode(error) ?? ''
-      // The cached file has reached the maximum number of hard links, or has just been weeded.
-      if (code === 'EMLINK' || code === 'ENOENT') return false
-      if (!['EXDEV', 'EPERM', 'EACCES', 'ENOTSUP', 'ENOSYS'].includes(code)) throw error
-      throw this.#noLinks(code === 'EXDEV' ? 'it is on another file system' : causeOf(error))
-    }
-  }
-
-  #clone(source: string, path: string): boolean {
-    try {
-      if (this.#mayClone) this.#copyFile(source, path, constants.COPYFILE_FICLONE_FORCE)
-    } catch (error) {
-      if (systemCode(error) === 'EEXIST') throw error
-      if (systemCode(error) === 'ENOENT') return false
-      this.#mayClone = false
-    }
-    return this.#mayClone
+  /** Links those files of an offered blob that are all of it, and have the mode of the cache's file. */
+  #link({ blobs, modes }: Offer, at: number): void {
+    const blob = blobs[at] as number
+    const source = blobPathIn(this.#cache as string, this.#blob(blob).digest)
+    const files = this.#files[blob] ?? []
+    const unlinked = files.filter(
+      (file) =>
+        isSlice(file) ||
+        modeIn(this.tree, file) !== modes[at] ||
+        !linkToCache(source, this.#pathOf(file), this.method === 'symlink'),
+    )
+    this.placed.linked += files.length - unlinked.length
+    this.#files[blob] = unlinked.length > 0 ? unlinked : undefined
   }
 
   /**
-   * Copies a file so that the copy looks newly created. Newer versions of Node give a copy its source's times and,
-   * where permitted, its source's owner, so those are reset.
+   * Creates the remaining files of an offered blob from its own file in the cache, or else awaits its bytes. A blob that was
+   * in a pack may have such a file by now.
    */
-  #copyFile(source: string, path: string, flags: number): void {
-    copyFileSync(source, path, constants.COPYFILE_EXCL | flags)
-    const [copy, made] = [statSync(path), (this.#stageStats ??= statSync(this.target.stage))]
-    if (copy.uid !== made.uid || copy.gid !== made.gid) chownSync(path, made.uid, made.gid)
-    if (copy.mtimeMs < made.mtimeMs) utimesSync(path, new Date(), new Date())
-  }
-
-  /**
-   * Clones or copies a cached file, and verifies the result. If the file cannot be read or is not the blob, it
-   * removes the result and returns `undefined`.
-   */
-  *#duplicate(cached: CachedContent, path: string): Steps<'cloned' | 'copied' | undefined> {
-    const [{ source, size }, check] = [cached, new ContentCheck(cached)]
-    const checkChunk = (bytes: Buffer): void => check.update(bytes)
-    const isCloned = this.#clone(source, path)
-    const isWhole = isCloned
-      ? statSync(path).size === size && (yield* this.#read(path, 0, size, checkChunk))
-      : yield* this.#write(source, path, 0, size, checkChunk)
-    if (isWhole && check.passes()) return isCloned ? 'cloned' : 'copied'
-    rmSync(path)
-    return undefined
+  *#place({ blobs, modes, crcs }: Offer, at: number): Steps {
+    const blob = blobs[at] as number
+    const [files, { digest, size }] = [this.#files[blob], this.#blob(blob)]
+    if (!files) return
+    this.#files[blob] = undefined
+    const first = files.find((file) => !isSlice(file))
+    const master = first ? this.#pathOf(first) : `${this.target.tempDirectory}/${blob}`
+    const [pending, expected] = [
+      { files, master, receivedBytes: 0 },
+      { digest, size, crc: crcs?.[at] ?? 0 },
+    ]
+    const source = this.#cache && modes[at] ? blobPathIn(this.#cache, digest) : undefined
+    const how = source && (yield* this.#maker.duplicate(source, expected, master))
+    if (how) yield* this.#createFromMaster(pending, how)
+    else this.#awaited.set(blob, pending)
   }
 
   /** Creates all of a blob's files from its `master`. If links are allowed, files of one mode share an inode. */
@@ -287,75 +256,24 @@ export class Placer {
     for (const file of files) {
       const [path, mode] = [this.#pathOf(file), modeIn(this.tree, file)]
       if (file.slice) {
-        yield* this.#copy(master, file, file.slice.offset, file.slice.size)
+        yield* this.#copyRange(master, file, file.slice)
       } else if (this.#mayLink && linkTo(pathsByMode.get(mode), path)) {
         this.placed.linked++
       } else {
-        if (path !== master) this.#copyFile(master, path, constants.COPYFILE_FICLONE)
+        if (path !== master) this.#maker.copyFile(master, path)
         chmodSync(path, mode)
         pathsByMode.set(mode, path)
         this.placed[how]++
       }
       yield
     }
-    if (files.every(({ slice }) => slice)) rmSync(master)
+    if (files.every(isSlice)) rmSync(master)
   }
 
-  *#copy(source: string | undefined, file: TreeFile, offset: number, size: number): Steps {
-    if (!(yield* this.#write(source, this.#pathOf(file), offset, size, undefined, modeIn(this.tree, file)))) {
+  *#copyRange(path: string, file: TreeFile, range: { offset: number; size: number }): Steps {
+    if (!(yield* this.#maker.write({ path, ...range }, this.#pathOf(file), modeIn(this.tree, file))))
       throw new PeercacheError('failed', `cannot read back the archive that has ${file.path}`)
-    }
     this.placed.copied++
-  }
-
-  /** Creates a file from a range of `source`. Returns whether the whole range could be read. */
-  *#write(
-    source: string | undefined,
-    path: string,
-    offset: number,
-    size: number,
-    each?: (bytes: Buffer) => void,
-    mode?: number,
-  ): Steps<boolean> {
-    const output = openSync(path, 'wx', 0o600)
-    try {
-      const isWhole = yield* this.#read(source ?? '', offset, size, (bytes) => {
-        each?.(bytes)
-        writeFileSync(output, bytes)
-      })
-      if (mode !== undefined) fchmodSync(output, mode)
-      return isWhole
-    } finally {
-      closeSync(output)
-    }
-  }
-
-  /** Passes a range of a file to `each`, a chunk at a time. Returns whether the whole range could be read. */
-  *#read(path: string, offset: number, size: number, each: (bytes: Buffer) => void): Steps<boolean> {
-    let input: number | undefined
-    try {
-      for (let done = 0; done < size; yield) {
-        const chunk = (this.#chunk ??= Buffer.allocUnsafe(limits.averageBlockBytes))
-        let length = 0
-        try {
-          length = readSync(
-            (input ??= openSync(path, 'r')),
-            chunk,
-            0,
-            Math.min(chunk.length, size - done),
-            offset + done,
-          )
-        } catch {
-          // A failed read counts as a short file. For a cached file, the caller then asks the agent for the bytes.
-        }
-        if (length === 0) return false
-        each(chunk.subarray(0, length))
-        done += length
-      }
-      return true
-    } finally {
-      if (input !== undefined) closeSync(input)
-    }
   }
 }
 

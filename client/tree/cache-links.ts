@@ -1,0 +1,20 @@
+import { linkSync, symlinkSync } from 'node:fs'
+import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
+
+export function cannotLink(cause: string): PeercacheError {
+  return new PeercacheError('failed', `cannot link to the agent's cache: ${cause}; use --link auto`)
+}
+
+/** Links `path` to a file in the cache. Returns false if this one file cannot be linked to, and throws if none can. */
+export function linkToCache(source: string, path: string, isSymbolic: boolean): boolean {
+  try {
+    ;(isSymbolic ? symlinkSync : linkSync)(source, path)
+    return true
+  } catch (error) {
+    const code = systemCode(error) ?? ''
+    // The cached file has reached the maximum number of hard links, or has just been weeded.
+    if (code === 'EMLINK' || code === 'ENOENT') return false
+    if (!['EXDEV', 'EPERM', 'EACCES', 'ENOTSUP', 'ENOSYS'].includes(code)) throw error
+    throw cannotLink(code === 'EXDEV' ? 'it is on another file system' : causeOf(error))
+  }
+}
