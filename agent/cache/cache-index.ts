@@ -2,7 +2,7 @@ import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { within } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
-import { limits } from '../../shared/base/limits.ts'
+import { limits, MiB } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { type Change, type Database, decodeJson, encodeJson, getJson } from '../../shared/database/database.ts'
 import { LevelDatabase } from '../../shared/database/level-database.ts'
@@ -29,7 +29,7 @@ export interface BlobMetadata {
   usedMs: number
   /** When the whole file was last hashed. */
   checkedMs: number
-  /** The CRC-32 of the whole content, if that is known and the blob is small enough for a bundle. */
+  /** The CRC-32 of the whole content, if that is known. See `crcFor`. */
   crc: number | undefined
   /** The name of the pack that it is in, or `undefined` if it has a file of its own. */
   pack: string | undefined
@@ -45,9 +45,12 @@ export function isVerified({ stampMs }: BlobMetadata): boolean {
   return !Number.isNaN(stampMs)
 }
 
+/** A longer blob has no `crc`, because joining its blocks' CRCs would hold up the main thread. */
+const mostCrcBytes = 512 * MiB
+
 /** Returns the `crc` of a blob's metadata. */
 export function crcFor(list: BlockList): number | undefined {
-  return list.size <= limits.bundledFileBytes ? list.wholeCrc() : undefined
+  return list.size <= mostCrcBytes ? list.wholeCrc() : undefined
 }
 
 /** `BlobMetadata` as it is stored in the index. */

@@ -3,6 +3,7 @@
  * number of blobs, and then each one's size and digest. The blobs follow in that order. Numbers are 32-bit big-endian.
  */
 import type { FileHandle } from 'node:fs/promises'
+import { uint32InHex } from '../../shared/base/buffers.ts'
 import { readInto } from '../../shared/io/files.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
@@ -15,12 +16,8 @@ export function packBytesOf(blobs: readonly TreeBlob[]): number {
 }
 
 export function encodePackTable(blobs: readonly TreeBlob[]): Buffer {
-  const table = Buffer.allocUnsafe(countBytes + rowBytes * blobs.length)
-  table.writeUInt32BE(blobs.length)
-  blobs.forEach(({ digest, size }, row) => {
-    table.write(digest, table.writeUInt32BE(size, countBytes + rowBytes * row), 'hex')
-  })
-  return table
+  const rows = blobs.map(({ digest, size }) => uint32InHex(size) + digest)
+  return Buffer.from(uint32InHex(blobs.length) + rows.join(''), 'hex')
 }
 
 /** Returns the blobs that a pack says it has, or none if its table does not fit its length. Their content is unverified. */

@@ -306,7 +306,8 @@ export class Scheduler {
 
   /** The length of run that suits the link and the swarm. In a herd it is a power of two, so that runs line up. */
   get #runBlocks(): number {
-    const isHerd = this.#peerSet.members.some(({ has }) => has !== 'all')
+    // An unsure peer, such as a tree's publisher, is not fetching, so it waits for none of this download's runs.
+    const isHerd = this.#peerSet.members.some(({ has, emptyReplies }) => has !== 'all' && emptyReplies === undefined)
     const { bytesPerMs } = this.#window
     const mostBytesPerMs = this.#isShort ? Infinity : isHerd ? 0 : bytesPerMs * tuning.runStretch
     const linkBytesPerMs = Math.min(this.#linkRate.bytesPerMs, mostBytesPerMs)
@@ -421,7 +422,8 @@ export class Scheduler {
     }
     const dialling = ({ peer, ready, addedMs }: Neighbour): boolean =>
       peer.complete && !ready && nowMs - addedMs < tuning.dialGraceMs
-    if (reliable.some((neighbour) => neighbour.has === 'all' || dialling(neighbour))) return
+    const hasTheRest = ({ has }: Neighbour): boolean => has === 'all' || has.size >= this.#picker.missing
+    if (reliable.some((neighbour) => hasTheRest(neighbour) || dialling(neighbour))) return
 
     const noPeerHas = (index: number): boolean => !reliable.some((neighbour) => offers(neighbour, index))
     const share = Math.ceil(this.#window.size / (1 + reliable.filter(({ delivered }) => delivered > 0).length))

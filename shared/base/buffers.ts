@@ -92,3 +92,8 @@ export function joinAdjacent(chunks: readonly Buffer[]): Buffer[] {
   }
   return joined
 }
+
+/** Returns a 32-bit big-endian number in hex. A table of digests and numbers is encoded fastest as one string of hex. */
+export function uint32InHex(value: number): string {
+  return value === 0 ? '00000000' : value.toString(16).padStart(8, '0')
+}

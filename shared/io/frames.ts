@@ -1,5 +1,5 @@
 /** The framing of every stream: two 32-bit big-endian lengths, then a header and a raw payload of those lengths. */
-import { takeBuffer } from '../base/buffers.ts'
+import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 
@@ -44,6 +44,9 @@ export function encodeFrame(header: Uint8Array, payload?: Uint8Array): Uint8Arra
   return payload?.length ? [head, payload] : [head]
 }
 
+/** Returns the memory for a long frame's payload, which must have that length, or `undefined` for a pooled buffer. */
+export type PayloadMemory = (header: Buffer, length: number) => Buffer | undefined
+
 /**
  * Splits a byte stream into frames. It buffers one frame at most, and refuses an oversized frame as soon as it has read
  * the lengths.
@@ -51,31 +54,53 @@ export function encodeFrame(header: Uint8Array, payload?: Uint8Array): Uint8Arra
 export class FrameDecoder {
   readonly #prefix = Buffer.alloc(prefixBytes)
   #target: Buffer = this.#prefix
+  /** A long frame's payload has memory of its own, and this is its header meanwhile. */
+  #header: Buffer | undefined
   #filled = 0
   #startMs: number | undefined
 
-  constructor(public bounds: FrameBounds = memberBounds) {}
+  constructor(
+    public bounds: FrameBounds = memberBounds,
+    private readonly payloadMemory?: PayloadMemory,
+  ) {}
 
   /** Calls `onFrame` with each frame that `chunk` completes. Each frame is a copy, so the caller may reuse `chunk`. */
   push(chunk: Uint8Array, onFrame: (frame: Frame) => void): void {
     for (let taken = 0; ;) {
       const full = this.#target
       const count = Math.min(chunk.length - taken, full.length - this.#filled)
-      full.set(count === chunk.length ? chunk : chunk.subarray(taken, taken + count), this.#filled)
+      const part = count === chunk.length ? chunk : chunk.subarray(taken, taken + count)
+      if (this.#header) copyInto(full, this.#filled, part)
+      else full.set(part, this.#filled)
       taken += count
       if ((this.#filled += count) < full.length) return
-      const headerBytes = this.#prefix.readUInt32BE(0)
       this.#filled = 0
-      if (full === this.#prefix) {
-        const payloadBytes = this.#prefix.readUInt32BE(4)
-        checkBounds(headerBytes, payloadBytes, this.bounds)
-        this.#target = takeBuffer(headerBytes + payloadBytes)
-        this.#startMs = payloadBytes >= limits.minBlockBytes ? idleMs() : undefined
-      } else {
-        this.#target = this.#prefix
-        const transitMs = this.#startMs === undefined ? 0 : Math.max(leastTransitMs, idleMs() - this.#startMs)
-        onFrame({ header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes), transitMs })
-      }
+      const frame = this.#advance(full)
+      if (frame) onFrame(frame)
     }
+  }
+
+  /** Chooses the next target once one is full. Returns the frame if that is complete. */
+  #advance(full: Buffer): Frame | undefined {
+    const headerBytes = this.#prefix.readUInt32BE(0)
+    const payloadBytes = this.#prefix.readUInt32BE(4)
+    const isLong = payloadBytes >= limits.averageBlockBytes
+    if (full === this.#prefix) {
+      checkBounds(headerBytes, payloadBytes, this.bounds)
+      this.#target = isLong ? Buffer.allocUnsafe(headerBytes) : takeBuffer(headerBytes + payloadBytes)
+      this.#startMs = payloadBytes >= limits.minBlockBytes ? idleMs() : undefined
+      return undefined
+    }
+    const header = this.#header
+    if (isLong && !header) {
+      this.#target = this.payloadMemory?.(full, payloadBytes) ?? takeBuffer(payloadBytes)
+      this.#header = full
+      return undefined
+    }
+    this.#target = this.#prefix
+    this.#header = undefined
+    const transitMs = this.#startMs === undefined ? 0 : Math.max(leastTransitMs, idleMs() - this.#startMs)
+    if (header) return { header, payload: full, transitMs }
+    return { header: full.subarray(0, headerBytes), payload: full.subarray(headerBytes), transitMs }
   }
 }

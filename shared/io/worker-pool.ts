@@ -8,7 +8,8 @@ import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import type { IncomingBlock, Written } from '../model/incoming-block.ts'
 import type { FileRead } from './disk.ts'
-import { releaseSegmentBuffer, takeSegmentBuffer, withCopy, withJoined } from './segment-buffers.ts'
+import { type ChunkLayout, withLayout } from './chunk-layout.ts'
+import { releaseSegmentBuffer, takeSegmentBuffer, withCopy } from './segment-buffers.ts'
 import type { Task, WorkerReply, WorkerRequest } from './worker.ts'
 import type { Destination } from './write-files.ts'
 import type { Effort } from './zstd.ts'
@@ -152,19 +153,13 @@ export const workerPool = {
 
   /** See `writeBlocks` in write-files.ts. */
   async writeBlocks(to: Destination, blocks: readonly IncomingBlock[]): Promise<Written> {
-    const chunks = blocks.map(({ bytes }) => bytes)
-    const task: Task = {
-      kind: 'write',
-      to,
-      sentLengths: chunks.map(({ length }) => length),
-      lengths: blocks.map(({ length }) => length),
-      hashes: blocks.map(({ hash }) => hash),
-    }
-    const write = (joined: Buffer): Promise<Buffer> => {
+    const write = (layout: ChunkLayout, memory: Buffer): Promise<Buffer> => {
+      const [lengths, hashes] = [blocks.map(({ length }) => length), blocks.map(({ hash }) => hash)]
       const { run, release } = acquireWriter()
-      return run(task, joined).finally(release)
+      return run({ kind: 'write', to, layout, lengths, hashes }, memory).finally(release)
     }
-    return JSON.parse((await withJoined(chunks, write)).toString()) as Written
+    const chunks = blocks.map(({ bytes }) => bytes)
+    return JSON.parse((await withLayout(chunks, write)).toString()) as Written
   },
 
   /** Starts the two threads that any publish of long files uses, if they are not running. It never throws. */

@@ -6,6 +6,7 @@ import { causeOf, systemCode } from '../base/errors.ts'
 import { isCompressed } from '../model/incoming-block.ts'
 import { ListChecker } from '../model/list-checker.ts'
 import { cutSegment } from '../model/segment.ts'
+import { type ChunkLayout, chunksIn } from './chunk-layout.ts'
 import { loadLibc } from './libc.ts'
 import { type FileRange, readFiles } from './read-files.ts'
 import { writeAtSync } from './write-at.ts'
@@ -20,8 +21,8 @@ export type Task =
    * lengths, in 32 bits.
    */
   | { kind: 'compress'; effort: Effort; lengths: number[] }
-  /** Calls `writeBlocks`. The lists have each block's length in the bytes, its plain length and its hash. The result is JSON. */
-  | { kind: 'write'; to: Destination; sentLengths: number[]; lengths: number[]; hashes: string[] }
+  /** Calls `writeBlocks`. The lists have each block's plain length and its hash. The result is JSON. */
+  | { kind: 'write'; to: Destination; layout: ChunkLayout; lengths: number[]; hashes: string[] }
   /** Calls `readFiles`, which fills the bytes. They must be shared. */
   | { kind: 'read'; ranges: FileRange[] }
   | { kind: 'writeAt'; fd: number; position: number; chunks: Uint8Array[] }
@@ -63,9 +64,8 @@ async function perform(task: Task, bytes: Buffer): Promise<Uint8Array> {
     return new Uint8Array(Uint32Array.from(frameLengths).buffer)
   }
   if (task.kind === 'write') {
-    let end = 0
-    const blocks = task.sentLengths.map((sentLength, at) => ({
-      bytes: bytes.subarray(end, (end += sentLength)),
+    const blocks = chunksIn(task.layout, bytes).map((chunk, at) => ({
+      bytes: chunk,
       length: task.lengths[at] ?? 0,
       hash: task.hashes[at] as string,
     }))

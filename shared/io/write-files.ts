@@ -4,7 +4,7 @@
  */
 import { closeSync, fchmodSync, fstatSync, mkdirSync, openSync, rmSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { joinAdjacent, releaseBuffer } from '../base/buffers.ts'
+import { copyInto, joinAdjacent, releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { systemCode } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { blockCrc } from '../model/block-crc.ts'
@@ -28,6 +28,17 @@ function create(path: string): number {
   }
 }
 
+/** Writes chunks that have `length` bytes in all with one call, and returns that length. */
+function writeJoined(file: number, position: number, given: Buffer[], length: number): number {
+  const chunks = given.length === 1 ? given : joinAdjacent(given)
+  if (chunks.length === 1) return writeAtSync(file, position, chunks[0] as Buffer)
+  const joined = takeBuffer(length)
+  chunks.reduce((at, chunk) => at + copyInto(joined, at, chunk), 0)
+  writeAtSync(file, position, joined)
+  releaseBuffer(joined)
+  return length
+}
+
 /** Verifies and writes the blocks. New files are read-only, and are all removed again unless every block is written. */
 export function writeBlocks(to: Destination, blocks: BlockToVerify[], decompress: Decompress | undefined): Written {
   const [crcs, timesMs] = [[] as number[], [] as number[]]
@@ -41,8 +52,7 @@ export function writeBlocks(to: Destination, blocks: BlockToVerify[], decompress
       unwritten.push(plain)
       // Short blocks are written together, because a call costs more than their bytes do.
       if ((unwrittenBytes += plain.length) < limits.minBlockBytes && left > 1) continue
-      const chunks = joinAdjacent(unwritten)
-      position += writeAtSync(file, position, chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks))
+      position += writeJoined(file, position, unwritten, unwrittenBytes)
       unwritten.splice(0).forEach(releaseBuffer)
       unwrittenBytes = 0
     }

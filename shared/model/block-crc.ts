@@ -69,13 +69,15 @@ function multiply(one: number, other: number): number {
   return product >>> 0
 }
 
+/** Appending a byte multiplies a CRC by x^8. These are the factors for 1, 2, 4, 8 and more bytes, as far as they were needed. */
+const factors = [0x0080_0000]
+
 /** Returns the CRC of two runs of bytes together, from the CRC of each and the second one's length. */
 export function joinCrcs(first: number, second: number, secondLength: number): number {
   let crc = first
-  // Appending a byte multiplies the CRC by x^8, which is squared here for each bit of the length.
-  for (let [left, power] = [secondLength, 0x0080_0000]; left > 0 && crc !== 0; left >>>= 1) {
-    if (left & 1) crc = multiply(power, crc)
-    power = multiply(power, power)
+  for (let bit = 0; bit < 32 && secondLength >>> bit > 0 && crc !== 0; bit++) {
+    const factor = (factors[bit] ??= multiply(factors[bit - 1] as number, factors[bit - 1] as number))
+    if ((secondLength >>> bit) & 1) crc = multiply(factor, crc)
   }
   return (crc ^ second) >>> 0
 }

@@ -20,7 +20,9 @@ export interface BlockRange {
 }
 
 export function indexesIn({ first, end }: BlockRange): number[] {
-  return Array.from({ length: end - first }, (_, at) => first + at)
+  const indexes: number[] = []
+  for (let index = first; index < end; index++) indexes.push(index)
+  return indexes
 }
 
 /** The bytes from `start` up to, and not including, `end`. */
@@ -111,7 +113,8 @@ const noEntries = Buffer.alloc(0)
  * back from this host's own disk, and takes a third of the time.
  */
 export class BlockList {
-  #entries: Buffer = noEntries
+  /** A list from `ofShort` gets these only when they are asked for. */
+  #encoded: Buffer = noEntries
   /** Where each block starts, and then where the last one ends. */
   #offsets = [0]
   #count = 0
@@ -134,13 +137,18 @@ export class BlockList {
     if (size > limits.minBlockBytes) return undefined
     const list = new BlockList()
     if (size === 0) return list
-    list.#entries = Buffer.allocUnsafe(entryBytes)
-    list.#entries.writeUInt32BE(size)
-    list.#entries.write(digest, 4, 'hex')
     list.#offsets = [0, size]
     list.#count = 1
     list.#firstHex = digest
     return list
+  }
+
+  get #entries(): Buffer {
+    if (this.#firstHex && this.#encoded === noEntries) {
+      this.#encoded = Buffer.allocUnsafe(entryBytes)
+      this.#encoded.write(this.#firstHex, this.#encoded.writeUInt32BE(this.size), 'hex')
+    }
+    return this.#encoded
   }
 
   get count(): number {
@@ -157,7 +165,7 @@ export class BlockList {
     if (count * entryBytes > this.#entries.length) this.#grow(Math.max(count, this.#count * 2))
     this.#entries.set(entries, this.#count * entryBytes)
     for (let index = this.#count; index < count; index++) {
-      const length = this.length(index)
+      const length = this.#entries.readUInt32BE(index * entryBytes)
       if (
         length === 0 ||
         length > limits.maxBlockBytes ||
@@ -178,10 +186,13 @@ export class BlockList {
   }
 
   length(index: number): number {
-    return this.#entries.readUInt32BE(index * entryBytes)
+    const end = this.#offsets[index + 1]
+    if (end === undefined || index < 0) throw new RangeError(`a block list has no block ${index}`)
+    return end - this.offset(index)
   }
 
   hash(index: number): Buffer {
+    if (index === 0 && this.#firstHex) return Buffer.from(this.#firstHex, 'hex')
     return this.#entries.subarray(index * entryBytes + 4, (index + 1) * entryBytes)
   }
 
@@ -272,6 +283,6 @@ export class BlockList {
   #grow(capacity: number): void {
     const entries = Buffer.alloc(capacity * entryBytes)
     entries.set(this.#entries)
-    this.#entries = entries
+    this.#encoded = entries
   }
 }

@@ -1,5 +1,5 @@
 /** Encoding for requests and replies that carry many blocks: a run of one blob, or a tree's small files. */
-import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
+import { copyInto, releaseBuffer, takeBuffer, uint32InHex } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { decodeBlock, type EncodedBlock } from '../io/compression.ts'
@@ -17,12 +17,7 @@ export interface BlockRef {
 const refBytes = 36
 
 export function encodeBlockRefs(refs: readonly BlockRef[]): Buffer {
-  const bytes = Buffer.allocUnsafe(refs.length * refBytes)
-  for (const [position, { digest, index }] of refs.entries()) {
-    bytes.write(digest, position * refBytes, 'hex')
-    bytes.writeUInt32BE(index, position * refBytes + 32)
-  }
-  return bytes
+  return Buffer.from(refs.map(({ digest, index }) => digest + uint32InHex(index)).join(''), 'hex')
 }
 
 export function decodeBlockRefs(encoded: Uint8Array): BlockRef[] {

@@ -1,6 +1,6 @@
 import { causeOf, PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
-import { encodeFrame, type Frame, type FrameBounds, FrameDecoder } from '../io/frames.ts'
+import { encodeFrame, type Frame, type FrameBounds, FrameDecoder, type PayloadMemory } from '../io/frames.ts'
 import type { Pipe } from './pipe.ts'
 
 interface Outgoing {
@@ -37,9 +37,9 @@ export class Channel {
   /** While this returns true, the other side is known by other means to be alive, and knows the same of this side. */
   isKnownAlive: () => boolean = () => false
 
-  constructor(pipe: Pipe, bounds: FrameBounds, onFrame: (frame: Frame) => void) {
+  constructor(pipe: Pipe, bounds: FrameBounds, onFrame: (frame: Frame) => void, payloadMemory?: PayloadMemory) {
     this.#pipe = pipe
-    this.#decoder = new FrameDecoder(bounds)
+    this.#decoder = new FrameDecoder(bounds, payloadMemory)
     this.#timer = this.#scheduleTick()
     const onDecoded = (frame: Frame): void => {
       if (!this.#closeReason && frame.header.length > 0) onFrame(frame)

@@ -26,6 +26,8 @@ export interface CallOptions {
   /** Aborting only stops the wait. The callee is not told, and the call holds its credits until the reply arrives. */
   signal?: AbortSignal
   payload?: Uint8Array
+  /** Provides the memory for the reply's payload if that is long, in place of a pooled buffer. */
+  replyMemory?: (length: number) => Buffer
 }
 
 export interface CallContext extends Pick<Frame, 'payload' | 'transitMs'> {
@@ -49,7 +51,7 @@ export type Handlers = {
 
 type AnyHandler = (request: unknown, context: CallContext) => unknown
 
-interface Outgoing {
+interface Outgoing extends Pick<CallOptions, 'replyMemory'> {
   call: number
   name: CallName
   header: Uint8Array
@@ -57,13 +59,18 @@ interface Outgoing {
   credits: number
 }
 
-interface Pending extends Pick<Outgoing, 'name' | 'credits'> {
+interface Pending extends Pick<Outgoing, 'name' | 'credits' | 'replyMemory'> {
   reply: Deferred<unknown>
 }
 
 function encode(call: number, body: unknown, wantsReceipt = false): Uint8Array {
   const init = { call, body, wantsReceipt } as MessageInitShape<typeof wire.EnvelopeSchema>
   return encodeMessage(wire.EnvelopeSchema, init)
+}
+
+function decodeEnvelope(header: Buffer): wire.Envelope {
+  checkRequestFields(header)
+  return decodeMessage(wire.EnvelopeSchema, header)
 }
 
 function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
@@ -91,8 +98,11 @@ export class RpcConnection {
   /** Until `admit` is called, only tiny frames are accepted, and only the `greeting` handlers answer calls. */
   constructor(pipe: Pipe, greeting: Handlers = {}) {
     this.#handlers = greeting
-    this.#channel = new Channel(pipe, { headerBytes: limits.maxHelloBytes, payloadBytes: 0 }, (frame) =>
-      this.#receive(frame),
+    this.#channel = new Channel(
+      pipe,
+      { headerBytes: limits.maxHelloBytes, payloadBytes: 0 },
+      (frame) => this.#receive(frame),
+      (header, length) => this.#payloadMemory(header, length),
     )
     onAbort(this.closed, (reason) => {
       for (const { reply } of this.#pending.values()) reply.reject(reason)
@@ -125,11 +135,11 @@ export class RpcConnection {
   async call<Name extends CallName>(
     name: Name,
     request: RequestInit<Name>,
-    { signal, payload }: CallOptions = {},
+    { signal, payload, replyMemory }: CallOptions = {},
   ): Promise<Replied<Name>> {
     const call = (this.#lastCall = (this.#lastCall + 1) >>> 0)
     const header = encode(call, { case: 'request', value: { call: { case: name, value: request } } })
-    const outgoing = { call, name, header, payload, credits: creditsFor(header, payload) }
+    const outgoing = { call, name, header, payload, credits: creditsFor(header, payload), replyMemory }
     const pending =
       this.#canSend(outgoing, signal) && this.#waitingCalls === 0
         ? this.#send(outgoing)
@@ -147,10 +157,10 @@ export class RpcConnection {
     return this.#creditsSpent + credits <= limits.connectionCredits
   }
 
-  #send({ call, name, header, payload, credits }: Outgoing): Pending {
+  #send({ call, name, header, payload, credits, replyMemory }: Outgoing): Pending {
     this.#channel.send(header, payload)
     this.#channel.throwIfClosed()
-    const pending = { name, credits, reply: deferred<unknown>() }
+    const pending = { name, credits, replyMemory, reply: deferred<unknown>() }
     this.#creditsSpent += credits
     this.#pending.set(call, pending)
     return pending
@@ -171,10 +181,15 @@ export class RpcConnection {
     })
   }
 
+  #payloadMemory(header: Buffer, length: number): Buffer | undefined {
+    if (![...this.#pending.values()].some(({ replyMemory }) => replyMemory)) return undefined
+    const { call, body } = decodeEnvelope(header)
+    return body.case === 'reply' ? this.#pending.get(call)?.replyMemory?.(length) : undefined
+  }
+
   /** Handles one incoming frame. Any error that this throws closes the connection. */
   #receive({ header, payload, transitMs }: Frame): void {
-    checkRequestFields(header)
-    const { call, body, wantsReceipt } = decodeMessage(wire.EnvelopeSchema, header)
+    const { call, body, wantsReceipt } = decodeEnvelope(header)
     if (body.case === 'request') {
       const credits = creditsFor(header, payload)
       this.#creditsServed += credits

@@ -3,6 +3,7 @@ import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { keepFrame } from '../../../shared/io/compression.ts'
+import { isShared, releaseSegmentBuffer, takeSegmentBuffer } from '../../../shared/io/segment-buffers.ts'
 import { type BlockRange, indexesIn } from '../../../shared/model/block-list.ts'
 import { formatDigest } from '../../../shared/model/ids.ts'
 import { isCompressed } from '../../../shared/model/incoming-block.ts'
@@ -24,6 +25,9 @@ import { type ArrivedBlock, arrivedAs, type Assembly, type NeededBlock } from '.
 import { missingBlob, requestLists } from './block-lists.ts'
 
 type Ask = (neededBlocks: NeededBlock[]) => Promise<Replied<'peerParts'>>
+
+/** Replies arrive in shared memory, from which the worker thread verifies and writes them with no further copy. */
+const replyMemory = (length: number): Buffer => takeSegmentBuffer().subarray(0, length)
 
 /** Fetches the pieces of a bundle. A request is for a run of them, and lists only the blocks that are still missing. */
 export class PieceFetcher implements BlockFetcher {
@@ -56,7 +60,7 @@ export class PieceFetcher implements BlockFetcher {
       const reply = await connection.call(
         'peerParts',
         { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs), watch },
-        { signal },
+        { signal, replyMemory },
       )
       onUpdate({ news: reply.news })
       return reply
@@ -85,15 +89,12 @@ export class PieceFetcher implements BlockFetcher {
       first: assigned.index,
       end: assigned.index + Math.min(Math.max(assigned.runPieces, 1), request.count),
     }
-    const result = await this.#fetchPieces(run, undefined, signal, (neededBlocks) =>
-      trackerClient
+    const result = await this.#fetchPieces(run, undefined, signal, (neededBlocks) => {
+      const asked = { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs) }
+      return trackerClient
         .at(neededBlocks[0]?.digest ?? '')
-        .callOnce(
-          'trackerParts',
-          { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs) },
-          signal,
-        ),
-    )
+        .onAnySession((connection) => connection.call('trackerParts', asked, { signal, replyMemory }), signal)
+    })
     const badBlock = this.#lastBadBlocks.get(undefined)
     if (badBlock)
       throw new PeercacheError(
@@ -175,7 +176,7 @@ export class PieceFetcher implements BlockFetcher {
     const end = assembly.completeEnd(run)
     const whole = end > run.first
     const wireBytes = replies.reduce((sum, { payload }) => sum + payload.length, 0)
-    for (const { payload } of replies) releaseBuffer(payload)
+    for (const { payload } of replies) (isShared(payload) ? releaseSegmentBuffer : releaseBuffer)(payload)
     if (!whole && replies.some(({ busy }) => busy)) return { kind: 'declined' }
     return { kind: whole ? 'stored' : 'short', run: { first: run.first, end: Math.max(end, run.first + 1) }, wireBytes }
   }
