@@ -1,8 +1,9 @@
 /** Expands a root manifest, with its includes and archives, into a tree. All I/O goes through a `TreeSource`. */
 import { PeercacheError } from '../../shared/base/errors.ts'
-import { limits } from '../../shared/base/limits.ts'
+import { limits, MiB } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
+import { expectLargeHeap } from '../../shared/io/heap-growth.ts'
 import { type ContentId, type Digest, emptyDigest, formatDigest, formatId } from '../../shared/model/ids.ts'
 import {
   invalidTree,
@@ -27,6 +28,9 @@ export interface Expansion {
   /** What the manifests refer to apart from the tree's blobs: includes, aliases, and files that others have replaced. */
   otherIds: ContentId[]
 }
+
+/** Expanding a manifest takes about eight times its length in memory. */
+const longManifestBytes = 4 * MiB
 
 /** Runs `work`, and adds `place` to the message of any `invalid` error that it throws. */
 async function within<T>(place: string, work: () => T | Promise<T>): Promise<T> {
@@ -61,6 +65,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
     ancestors.add(digest)
     const bytes = await (reading.get(digest) as Promise<Buffer>)
     reading.delete(digest)
+    if (bytes.length > longManifestBytes) expectLargeHeap()
     const manifest =
       digest === root.digest
         ? parseManifest(bytes)

@@ -3,7 +3,7 @@ import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { detectEncoding, quote } from '../base/text.ts'
 import { formatSize } from '../config/quantities.ts'
-import { type Algo, algos, type ContentId, contentId } from './ids.ts'
+import { type Algo, algos, type ContentId, contentId, type Digest } from './ids.ts'
 
 export interface ListedFile {
   path: string
@@ -137,6 +137,16 @@ function parseHash(hash: unknown, algo: Algo | undefined, what: () => string): C
 
 const entryKeys = ['h', 'l', 'm', 's', 't']
 
+const plainHash = /^[0-9a-f]{64}$/
+
+/** A fast path for a file's entry as `archive` writes it. Returns `undefined` for any other entry. */
+function parsePlainEntry(path: string, value: unknown): ListedFile | undefined {
+  const { h, m, s } = (value ?? {}) as Fields
+  if (typeof h !== 'string' || !isCount(m, 0o777) || !isCount(s, limits.maxBlobBytes)) return undefined
+  if (Object.keys(value as Fields).length > 3 || !plainHash.test(h) || !plainPath.test(path)) return undefined
+  return { path, id: { kind: 'digest', digest: h as Digest }, size: s, mode: m, archive: undefined }
+}
+
 function parseEntry(written: string, value: unknown, algo: Algo | undefined): ListedFile | ListedLink {
   const path = parseTreePath(written)
   const name = (): string => `the entry ${quote(written)}`
@@ -192,8 +202,9 @@ export function parseManifest(bytes: Uint8Array): Manifest {
   const files = fieldsOf(root.files ?? {}, () => '"files"')
   const paths = Object.keys(files)
   if (paths.length > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} entries`)
+  const mayBePlain = (algo ?? 'sha-256') === 'sha-256'
   for (const path of paths) {
-    const entry = parseEntry(path, files[path], algo)
+    const entry = (mayBePlain && parsePlainEntry(path, files[path])) || parseEntry(path, files[path], algo)
     if ('target' in entry) manifest.links.push(entry)
     else manifest.files.push(entry)
   }

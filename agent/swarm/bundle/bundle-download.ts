@@ -48,8 +48,10 @@ export class BundleDownload extends SharedFetch {
     await this.acquirePermit(slots)
     const { starts, pieceCount } = layOut(this.records)
     this.count = pieceCount
+    // A run of tiny files is kept to what one call can ask for, because each file in flight takes memory.
+    const piecesInCall = Math.floor((limits.maxBatchIds * pieceCount) / this.records.length)
     const scheduler = new Scheduler(pieceCount, Math.random, {
-      runBlocks: limits.runPieces,
+      runBlocks: Math.max(1, Math.min(limits.runPieces, piecesInCall)),
       linkRate: transitRate,
     })
     const progress = { phase: 'fetching' as const, doneBytes: 0, totalBytes: 0 }

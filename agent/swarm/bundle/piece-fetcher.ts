@@ -8,7 +8,7 @@ import { type BlockRange, indexesIn } from '../../../shared/model/block-list.ts'
 import { formatDigest } from '../../../shared/model/ids.ts'
 import { isCompressed } from '../../../shared/model/incoming-block.ts'
 import { type BlockRef, encodeBlockRefs } from '../../../shared/rpc/block-refs.ts'
-import type { Replied } from '../../../shared/rpc/connection.ts'
+import type { CallOptions, Replied } from '../../../shared/rpc/connection.ts'
 import type { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
@@ -24,7 +24,7 @@ import type { TransferStats } from '../transfer-stats.ts'
 import { type ArrivedBlock, arrivedAs, type Assembly, type NeededBlock } from './assembly.ts'
 import { missingBlob, requestLists } from './block-lists.ts'
 
-type Ask = (neededBlocks: NeededBlock[]) => Promise<Replied<'peerParts'>>
+type Ask = (neededBlocks: NeededBlock[], options: CallOptions) => Promise<Replied<'peerParts'>>
 
 /** Replies arrive in shared memory, from which the worker thread verifies and writes them with no further copy. */
 const replyMemory = (length: number): Buffer => takeSegmentBuffer().subarray(0, length)
@@ -55,12 +55,12 @@ export class PieceFetcher implements BlockFetcher {
     { index, count }: PeerRequest,
     { cursor, linkBytesPerMs, signal, onUpdate }: RequestOptions,
   ): Promise<FetchResult> {
-    return this.#fetchPieces({ first: index, end: index + count }, peer, signal, async (neededBlocks) => {
+    return this.#fetchPieces({ first: index, end: index + count }, peer, signal, async (neededBlocks, options) => {
       const watch = cursor === undefined ? undefined : { ...this.watch, cursor }
       const reply = await connection.call(
         'peerParts',
         { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs), watch },
-        { signal, replyMemory },
+        options,
       )
       onUpdate({ news: reply.news })
       return reply
@@ -89,11 +89,11 @@ export class PieceFetcher implements BlockFetcher {
       first: assigned.index,
       end: assigned.index + Math.min(Math.max(assigned.runPieces, 1), request.count),
     }
-    const result = await this.#fetchPieces(run, undefined, signal, (neededBlocks) => {
+    const result = await this.#fetchPieces(run, undefined, signal, (neededBlocks, options) => {
       const asked = { parts: encodeBlockRefs(neededBlocks), linkBytesPerMs: this.#linkRate(linkBytesPerMs) }
       return trackerClient
         .at(neededBlocks[0]?.digest ?? '')
-        .onAnySession((connection) => connection.call('trackerParts', asked, { signal, replyMemory }), signal)
+        .onAnySession((connection) => connection.call('trackerParts', asked, options), signal)
     })
     const badBlock = this.#lastBadBlocks.get(undefined)
     if (badBlock)
@@ -145,8 +145,10 @@ export class PieceFetcher implements BlockFetcher {
     const maxBytes = this.#takingRuns.has(from?.id) ? limits.runBytes : limits.maxBlockBytes
     const shareOf = ({ length }: NeededBlock): number => Math.max(length / maxBytes, 1 / limits.maxBatchIds)
     const batches = groups.flatMap((neededBlocks) => [...inShares(neededBlocks, shareOf)])
+    // The blocks of several replies have to be copied into one buffer anyway.
+    const options = batches.length === 1 ? { signal, replyMemory } : { signal }
     const replies = await Promise.all(
-      batches.map(async (neededBlocks) => ({ neededBlocks, ...(await ask(neededBlocks)) })),
+      batches.map(async (neededBlocks) => ({ neededBlocks, ...(await ask(neededBlocks, options)) })),
     )
     // Several trackers may be of different releases, and any of them may get the next request.
     if (replies[0]?.takesRuns && (from || this.trackerClient.trackerCount < 2)) this.#takingRuns.add(from?.id)
