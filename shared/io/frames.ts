@@ -64,14 +64,22 @@ export class FrameDecoder {
     private readonly payloadMemory?: PayloadMemory,
   ) {}
 
+  /**
+   * Returns the unfilled rest of a long payload, if one is arriving. The caller may read the next chunk straight into the
+   * start of that, and then passes it to `push` as usual.
+   */
+  room(): Buffer | undefined {
+    return this.#header && this.#target.subarray(this.#filled)
+  }
+
   /** Calls `onFrame` with each frame that `chunk` completes. Each frame is a copy, so the caller may reuse `chunk`. */
   push(chunk: Uint8Array, onFrame: (frame: Frame) => void): void {
     for (let taken = 0; ;) {
       const full = this.#target
       const count = Math.min(chunk.length - taken, full.length - this.#filled)
       const part = count === chunk.length ? chunk : chunk.subarray(taken, taken + count)
-      if (this.#header) copyInto(full, this.#filled, part)
-      else full.set(part, this.#filled)
+      if (!this.#header) full.set(part, this.#filled)
+      else if (part.buffer !== full.buffer) copyInto(full, this.#filled, part)
       taken += count
       if ((this.#filled += count) < full.length) return
       this.#filled = 0

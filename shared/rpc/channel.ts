@@ -53,6 +53,7 @@ export class Channel {
           this.close(causeOf(error))
         }
       },
+      room: () => this.#decoder.room(),
       onDrain: () => {
         this.#full = false
         this.#stuckTicks = 0

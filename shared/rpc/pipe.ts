@@ -13,6 +13,8 @@ export interface Pipe {
 export interface PipeEvents {
   /** The chunk's memory may be reused as soon as this returns. */
   onData: (chunk: Uint8Array) => void
+  /** Returns memory that the pipe may read its next chunk into, which spares a copy of it. */
+  room: () => Buffer | undefined
   onDrain: () => void
   onClose: (reason?: Error) => void
 }

@@ -36,6 +36,11 @@ export class SocketPipe implements Pipe {
     this.#events?.onData(chunk)
   }
 
+  /** See `PipeEvents.room`. */
+  room(): Buffer | undefined {
+    return this.#events?.room()
+  }
+
   write(chunks: Uint8Array[]): boolean {
     // TLS concatenates the chunks of a corked write, and copying a long chunk costs more than a second write.
     if (chunks.some(({ length }) => length >= limits.minBlockBytes)) {

@@ -52,20 +52,21 @@ async function handshake(socket: TLSSocket, event: string, signal: AbortSignal):
 
 /**
  * Dials a lane port. `onData` gets what the server sends, once that has proved the key. The chunk's memory is reused as
- * soon as it returns.
+ * soon as it returns, unless `room` has provided that memory. It is asked after each chunk.
  */
 export function dialTls(
   host: string,
   { port, name, key }: LaneTicket,
   onData: (chunk: Buffer) => void,
   signal: AbortSignal,
+  room?: () => Buffer | undefined,
 ): Promise<TLSSocket> {
   let isProved = false
-  const callback = (length: number): void => {
-    if ((isProved ||= socket.isSessionReused())) onData(readBuffer.subarray(0, length))
+  const callback = (length: number, buffer: Buffer): void => {
+    if ((isProved ||= socket.isSessionReused())) onData(buffer.subarray(0, length))
   }
   // Node's types lack `onread` for TLS, so it is spread in.
-  const reading = { onread: { buffer: readBuffer, callback } }
+  const reading = { onread: { buffer: room ? () => room() ?? readBuffer : readBuffer, callback } }
   const socket: TLSSocket = connect({
     host,
     port,
