@@ -17,7 +17,13 @@ import { SocketPipe } from './socket-pipe.ts'
 export async function dialLane(host: string, ticket: LaneTicket, signal: AbortSignal): Promise<Pipe> {
   const opened: { pipe?: SocketPipe } = {}
   // The server sends nothing but heartbeats until it is called, so nothing is lost before there is a pipe.
-  const socket = await dialTls(host, ticket, (chunk) => opened.pipe?.receive(chunk), signal, () => opened.pipe?.room())
+  const socket = await dialTls(
+    host,
+    ticket,
+    (chunk) => opened.pipe?.receive(chunk),
+    signal,
+    () => opened.pipe?.room(),
+  )
   return (opened.pipe = new SocketPipe(socket, false))
 }
 

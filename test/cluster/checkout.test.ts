@@ -253,7 +253,7 @@ test("no variable of the caller's makes a checkout's clean-up kill a process", a
 /** Returns a tree of short files, which the agent has in packs, and functions that look at those packs. */
 async function packedTree(name) {
   const files = Object.fromEntries(Array.from({ length: 40 }, (_, at) => [`f${at}`, `${name} ${at};`]))
-  const source = makeTree(fresh(), { ...files, tool: [`${name} tool`, 0o755] })
+  const source = makeTree(fresh(), { ...files, twin: files.f21, tool: [`${name} tool`, 0o755] })
   const { id } = await publisher.archive(source)
   await agent.prefetch(id)
   const packs = join(agent.data, 'blobs/packs')
@@ -265,16 +265,20 @@ async function packedTree(name) {
   return { id, source, packsWith }
 }
 
-test('a checkout copies short files from their pack, and fetches only one that is damaged there', async () => {
+test('a checkout copies short files from their pack, and fetches only those that are damaged there', async () => {
   const { id, source, packsWith } = await packedTree('copied')
   const [pack] = packsWith('copied 7;')
   const intact = await checkOut(id)
   succeeded(await agent.run(['ls']))
-  await placeFile(pack, Buffer.from(fs.readFileSync(pack, 'latin1').replace('copied 7;', 'rotted 7;'), 'latin1'))
+  await placeFile(
+    pack,
+    Buffer.from(fs.readFileSync(pack, 'latin1').replace(/copied (7|21|22);/g, 'rotted $1;'), 'latin1'),
+  )
   const repaired = await checkOut(id)
   for (const { path } of [intact, repaired]) diffTrees(source, path)
   const bytesOf = ({ received }) => received.fromTracker + received.fromPeers
-  assert.deepEqual([intact, repaired].map(bytesOf), [0, 'copied 7;'.length])
+  assert.deepEqual([intact, repaired].map(bytesOf), [0, 'copied 7;copied 21;copied 22;'.length])
+  assert.deepEqual(repaired.placed.copied + repaired.placed.cloned, 42)
 })
 
 test('links, and the paths that ls gives, are to files of their own, also for blobs that were in a pack', async () => {

@@ -271,3 +271,18 @@ test("an archive's members come before an include's files, and within it the las
     ],
   )
 })
+
+test('an entry that is nearly as archive writes it is read like any other', () => {
+  const h = hexOf(Buffer.from('content'))
+  const read = (entry, more = {}, path = 'a/b') =>
+    parseManifest(Buffer.from(JSON.stringify({ files: { [path]: entry }, ...more }))).files[0]
+  const file = { path: 'a/b', id: { kind: 'digest', digest: h }, size: 7, mode: 0o755, archive: undefined }
+  const plain = { h, m: 0o755, s: 7 }
+  for (const entry of [plain, { ...plain, h: h.toUpperCase() }, { ...plain, m: 0o100755 }])
+    assert.deepEqual([read(entry), read(entry, {}, './a//b')], [file, file])
+  assert.equal(read({ ...plain, t: 'tar' }).archive, 'tar')
+  assert.throws(() => read({ ...plain, x: 1 }), /unknown key/)
+  assert.throws(() => read({ ...plain, l: 'a' }), /must have one of/)
+  assert.throws(() => read(plain, { algo: 'sha-1' }), /is not a sha-1 hash/)
+  assert.throws(() => read(plain, {}, 'a/../b'), /has ".." in it/)
+})

@@ -2,6 +2,8 @@ import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import { describe, test } from 'node:test'
 import { deferred } from '../../shared/async/waiting.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { isShared } from '../../shared/io/segment-buffers.ts'
 import { RpcConnection } from '../../shared/rpc/connection.ts'
 import { dialLane, LaneServer } from '../../shared/rpc/lane.ts'
 import { attachLane, LanedConnection } from '../../shared/rpc/laned-connection.ts'
@@ -53,12 +55,33 @@ for (const [kind, open] of Object.entries(pipeKinds)) {
           chunks.push(Buffer.from(chunk)) &&
           (read += chunk.length) === bytes.length &&
           all.resolve(hexOf(Buffer.concat(chunks)))
-        pipe.open({ onData, onDrain, onClose: () => all.reject(new Error('closed')) })
+        pipe.open({ onData, room() {}, onDrain, onClose: () => all.reject(new Error('closed')) })
         onDrain()
         return all.promise
       })
       assert.deepEqual(await Promise.all(arrivals), [hexOf(bytes), hexOf(bytes)])
       ends[0].close(new Error('done'))
+    })
+
+    test("puts a long reply in its caller's memory, and no other frame", async (t) => {
+      const [caller, callee] = (await open(t)).map((pipe) => new RpcConnection(pipe))
+      t.after(() => [caller, callee].forEach((connection) => connection.close('done')))
+      const lengths = [MiB + 1, 5, limits.averageBlockBytes, limits.averageBlockBytes - 1, 2 * MiB + 3, MiB]
+      const payloads = lengths.map((length) => seededBytes(length, length))
+      caller.admit({})
+      callee.admit({ peerBlock: ({ index }, { attach }) => (attach(payloads[index]), {}) })
+      const replyMemory = (length) => Buffer.from(new SharedArrayBuffer(length + 7), 7)
+      const replies = await Promise.all(
+        lengths.map((_, index) => caller.call('peerBlock', { index }, index === 4 ? {} : { replyMemory })),
+      )
+      assert.deepEqual(
+        replies.map(({ payload }) => hexOf(payload)),
+        payloads.map(hexOf),
+      )
+      assert.deepEqual(
+        replies.map(({ payload }) => isShared(payload)),
+        [true, false, true, false, false, true],
+      )
     })
 
     test('ends the calls of both sides when either closes', async (t) => {

@@ -235,5 +235,6 @@ function longestRun(has, bytesPerMs) {
 test('runs grow with a link that is faster than the download, within a bound and not in a herd', () => {
   assert.equal(longestRun('all', 10_000), 1)
   assert.equal(longestRun('all', 1_000_000), 2)
+  assert.equal(longestRun('unsure', 1_000_000), 2, "a tree's publisher is no herd")
   assert.equal(longestRun([...Array(999).keys()], 1_000_000), 1)
 })

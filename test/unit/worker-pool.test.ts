@@ -23,7 +23,9 @@ test('blocks in shared memory are written right, whether or not they lie side by
     [one, two, three],
     [one, three],
     [three, two],
-    [one, seededBytes(10), two],
+    [one, seededBytes(10), two, seededBytes(20)],
+    [seededBytes(limits.minBlockBytes + 1), two],
+    [one, sharedCopyOf([seededBytes(30)]), three],
   ])
     assert.deepEqual(await hashesWritten(t, chunks), chunks.map(hexOf))
 })
@@ -40,4 +42,12 @@ test('a writer that has been warmed up outlives the idle time that ends other wo
   const cut = ({ run }) => run({ kind: 'cut', isLast: true }, seededBytes(10))
   await assert.rejects(cut(other), /the worker was idle/)
   assert.ok((await cut(writer)).length > 0)
+})
+
+test('short blocks that lie apart are written to one file in their order', async (t) => {
+  const [memory, path] = [sharedCopyOf([seededBytes(200_000)]), join(await scratch(t), 'pack')]
+  const apart = [150_000, 0, 100_000, 50_000].map((start) => memory.subarray(start, start + 30_000))
+  const blocks = [seededBytes(40), ...apart].map((bytes) => ({ bytes, length: bytes.length, hash: hexOf(bytes) }))
+  await workerPool.writeBlocks({ paths: [path], counts: [blocks.length] }, blocks)
+  assert.equal(hexOf(readFileSync(path)), hexOf(Buffer.concat(blocks.map(({ bytes }) => bytes))))
 })
