@@ -23,6 +23,7 @@ export class CopyPool {
   async run(jobs: CopyJob[], signal: AbortSignal | undefined): Promise<boolean[]> {
     const [list, yieldIfDue] = [encodeCopyList(jobs), periodicYield()]
     const [{ state }, jobAt] = [list, (position: number): CopyJob | undefined => jobs[position]]
+    this.startWorkersFor(jobs)
     for (const worker of this.#workers) worker.postMessage(list)
     while (!signal?.aborted && this.#copier.takeJob(jobAt, state)) {
       const yielding = yieldIfDue()

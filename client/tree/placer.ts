@@ -53,7 +53,7 @@ export interface PooledCopies {
   ends: number[]
 }
 
-/** Making a link takes little longer than ending a step does, so a step has the links of this many blobs. */
+/** Making a link takes little longer than ending a step does, so a step has this many. */
 const linksInStep = 32
 
 const isSlice = ({ slice }: TreeFile): boolean => slice !== undefined
@@ -121,12 +121,9 @@ export class Placer {
 
   /** Makes an offer's links, or else its clones for as long as the file system may be able to. It comes first for each offer. */
   *linkOrClone(offer: Offer): Steps {
-    for (let at = 0; at < offer.blobs.length; at++) {
-      if (this.#mayLink) this.#link(offer, at)
-      else if (!this.#maker.mayClone) return
-      else if (!offer.packs?.[at]) yield* this.#place(offer, at)
-      if (at % linksInStep === 0) yield
-    }
+    if (this.#mayLink) return yield* this.#link(offer)
+    for (let at = 0; at < offer.blobs.length && this.#maker.mayClone; at++)
+      if (!offer.packs?.[at]) yield* this.#place(offer, at)
   }
 
   /** Returns the offer's files that are plain copies. The pool copies a file in one step, so they are not long ones. */
@@ -214,19 +211,20 @@ export class Placer {
     return `${this.target.stage}/${path}`
   }
 
-  /** Links those files of an offered blob that are all of it, and have the mode of the cache's file. */
-  #link({ blobs, modes }: Offer, at: number): void {
-    const blob = blobs[at] as number
-    const source = blobPathIn(this.#cache as string, this.#blob(blob).digest)
-    const files = this.#files[blob] ?? []
-    const unlinked = files.filter(
-      (file) =>
-        isSlice(file) ||
-        modeIn(this.tree, file) !== modes[at] ||
-        !linkToCache(source, this.#pathOf(file), this.method === 'symlink'),
-    )
-    this.placed.linked += files.length - unlinked.length
-    this.#files[blob] = unlinked.length > 0 ? unlinked : undefined
+  /** Links those files that are all of an offered blob, and have the mode of the cache's file. */
+  *#link({ blobs, modes }: Offer): Steps {
+    for (let at = 0; at < blobs.length; at++) {
+      const blob = blobs[at] as number
+      const source = blobPathIn(this.#cache as string, this.#blob(blob).digest)
+      let unlinked: TreeFile[] | undefined
+      for (const file of this.#files[blob] ?? []) {
+        const mayLink = !isSlice(file) && modeIn(this.tree, file) === modes[at]
+        if (!mayLink || !linkToCache(source, this.#pathOf(file), this.method === 'symlink'))
+          (unlinked ??= []).push(file)
+        else if (++this.placed.linked % linksInStep === 0) yield
+      }
+      this.#files[blob] = unlinked
+    }
   }
 
   /**

@@ -77,7 +77,7 @@ function parseHead(text: string): RequestHead {
   const [headers, isVersion10] = [parseHeaders(text, line[0].length), line[4] === '0']
   const expectation = isVersion10 ? undefined : headers.get('expect')?.toLowerCase()
   if (!isVersion10 && !headers.has('host')) throw malformed('no Host header')
-  if (expectation !== undefined && expectation !== '100-continue')
+  if (expectation !== undefined && !/^100-continue(, 100-continue)*$/.test(expectation))
     throw new HttpError(417, 'the only expectation is 100-continue')
   return {
     method: line[1] as string,

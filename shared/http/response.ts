@@ -29,17 +29,22 @@ export interface ResponseSink {
   noteSent(keepsAlive: boolean): void
 }
 
-/** The response to one request. Its length is always known in advance. Once the client has left, it writes nothing. */
+/**
+ * The response to one request. Its length is known in advance, and it ends with its last byte. After that, or once the
+ * client has left, it writes nothing.
+ */
 export class Response {
   /** It is 0 until `begin`. */
   status = 0
-  /** Whether the client has left, or the connection has been closed. */
+  /** Whether the client left, or the connection was closed, before the last byte. */
   isAbandoned = false
   /** Called when it becomes abandoned. */
   onAbandoned: (() => void) | undefined
   #unwrittenHead = ''
   #leftBytes = 0
   #keepsAlive = false
+  /** Its last byte has been written, so the connection may be serving another request, and must be left alone. */
+  #isComplete = false
 
   /** Without `hasBody`, as for HEAD, only the head is sent. */
   constructor(
@@ -71,42 +76,35 @@ export class Response {
 
   /** Sends the rest of the body. `release` is called with the bytes if they may be reused. */
   end(bytes: Buffer = noBytes, release?: (bytes: Buffer) => void): void {
-    if (this.hasBody && bytes.length !== this.#leftBytes) {
-      this.cutShort()
-      return
-    }
-    this.#send(bytes, (isWritten) => {
-      if (!isWritten) return
-      release?.(bytes)
-      this.sink.noteSent(this.#keepsAlive)
-    })
+    if (this.hasBody && bytes.length !== this.#leftBytes) this.cutShort()
+    else this.#send(bytes, (isWritten) => isWritten && release?.(bytes))
   }
 
   /** Closes the connection, which is the only way to tell the client that a body will not be complete. */
   cutShort(): void {
+    if (this.#isComplete) return
     this.sink.socket.destroy()
     this.abandon()
   }
 
   abandon(): void {
-    if (this.isAbandoned) return
+    if (this.isAbandoned || this.#isComplete) return
     this.isAbandoned = true
     this.onAbandoned?.()
   }
 
-  #send(given: Buffer, done: (isWritten: boolean) => void): void {
+  #send(given: Buffer, done: (isWritten: boolean) => unknown): void {
     const [{ socket }, head, bytes] = [this.sink, this.#unwrittenHead, this.hasBody ? given : noBytes]
-    if ((this.#leftBytes -= bytes.length) < 0) this.cutShort()
-    if (this.isAbandoned) {
-      done(false)
-      return
-    }
+    if (bytes.length > this.#leftBytes) this.cutShort()
+    if (this.isAbandoned || this.#isComplete) return void done(false)
+    const isLast = (this.#isComplete = (this.#leftBytes -= bytes.length) === 0)
     this.#unwrittenHead = ''
     const rest = writeWithoutWaiting(socket, head === '' ? [bytes] : [Buffer.from(head, 'latin1'), bytes])
     const last = rest.pop()
     const onWritten = (error?: Error | null): void => {
       this.sink.noteProgress()
       done(!error)
+      if (isLast && !error) this.sink.noteSent(this.#keepsAlive)
     }
     for (const chunk of rest) socket.write(chunk)
     if (last) socket.write(last, onWritten)

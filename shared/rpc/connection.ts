@@ -26,8 +26,8 @@ export interface CallOptions {
   /** Aborting only stops the wait. The callee is not told, and the call holds its credits until the reply arrives. */
   signal?: AbortSignal
   payload?: Uint8Array
-  /** Provides the memory for the reply's payload if that is long, in place of a pooled buffer. */
-  replyMemory?: (length: number) => Buffer
+  /** May provide the memory for the reply's payload if that is long, in place of a pooled buffer. */
+  replyMemory?: (length: number) => Buffer | undefined
 }
 
 export interface CallContext extends Pick<Frame, 'payload' | 'transitMs'> {

@@ -285,7 +285,7 @@ test('links, and the paths that ls gives, are to files of their own, also for bl
   const linked = await packedTree('linked')
   const { path, placed } = await checkOut(linked.id, hard)
   diffTrees(linked.source, path)
-  assert.deepEqual([placed.linked, describeTree(path).tool, linked.packsWith('linked')], [41, '555 linked tool', []])
+  assert.deepEqual([placed.linked, describeTree(path).tool, linked.packsWith('linked')], [42, '555 linked tool', []])
   await packedTree('listed')
   const listed = (await agent.list()).find(({ digest }) => digest === idOf('listed 7;'))
   assert.equal(fs.readFileSync(listed.path, 'utf8'), 'listed 7;')

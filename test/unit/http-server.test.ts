@@ -254,3 +254,20 @@ test('a head must arrive within its deadline, even byte by byte, but a used conn
   idle.pass(limits.idleConnectionMs + tickMs)
   assert.deepEqual(answersIn(await idle.all), ['200 /first'])
 })
+
+test('a response ends with its last byte, and its handler can do nothing to the requests after it', async (t) => {
+  const responses = []
+  const { all, client, write } = await open(t, (exchange) => {
+    if (exchange.request.path !== '/early') return echo(exchange)
+    responses.push(exchange.response)
+    exchange.response.begin(200, 2, {})
+    return exchange.response.write(latin1('ab')).then(() => new Promise(() => {}))
+  })
+  await write(`${get('/early')}${put('/echo', 'Content-Length: 4')}bo`)
+  const [early] = responses
+  await assert.rejects(early.write(latin1('late')))
+  early.end()
+  early.cutShort()
+  client.write(`dy${closing}`)
+  assert.deepEqual(answersIn(await all), ['200 ab', '200 body', '200 /last'])
+})

@@ -19,7 +19,8 @@ async function serveToClientThatLeaves(t, deliveredBytes) {
   const reader = {
     async read(_range, { signal }, deliver) {
       await deliver(bytes.subarray(0, deliveredBytes))
-      await once(signal, 'abort')
+      await (deliveredBytes < bytes.length ? once(signal, 'abort') : once(exchange.response.sink.socket, 'close'))
+      signal.throwIfAborted()
     },
     close() {},
   }

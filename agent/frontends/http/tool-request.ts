@@ -159,11 +159,9 @@ export class ToolRequest {
       response.end(range ? hot?.subarray(start, end) : hot, releaseBuffer)
       return undefined
     }
-    let unsentBytes = end - start
-    const sending = this.withContext(limits.toolFetchMs, async (context) => {
+    return this.withContext(limits.toolFetchMs, async (context) => {
       const deliver = async (bytes: Buffer): Promise<void> => {
         begin()
-        unsentBytes -= bytes.length
         // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
         await context.waitForClient(response.write(bytes))
         releaseBuffer(bytes)
@@ -178,10 +176,6 @@ export class ToolRequest {
       }
       begin()
       response.end()
-    })
-    return sending.catch((error: unknown) => {
-      // A client that has all the bytes may disconnect before the reader is closed. That is still a hit.
-      if (unsentBytes > 0 || !response.isAbandoned) throw error
     })
   }
 }

@@ -26,8 +26,13 @@ import { missingBlob, requestLists } from './block-lists.ts'
 
 type Ask = (neededBlocks: NeededBlock[], options: CallOptions) => Promise<Replied<'peerParts'>>
 
-/** Replies arrive in shared memory, from which the worker thread verifies and writes them with no further copy. */
-const replyMemory = (length: number): Buffer => takeSegmentBuffer().subarray(0, length)
+/**
+ * Has a reply arrive in shared memory, from which the worker thread verifies and writes it with no further copy. The reply
+ * to an aborted call gets none, because nobody would release it.
+ */
+function sharedMemoryUnless(signal: AbortSignal): CallOptions['replyMemory'] {
+  return (length) => (signal.aborted ? undefined : takeSegmentBuffer().subarray(0, length))
+}
 
 /** Fetches the pieces of a bundle. A request is for a run of them, and lists only the blocks that are still missing. */
 export class PieceFetcher implements BlockFetcher {
@@ -146,7 +151,7 @@ export class PieceFetcher implements BlockFetcher {
     const shareOf = ({ length }: NeededBlock): number => Math.max(length / maxBytes, 1 / limits.maxBatchIds)
     const batches = groups.flatMap((neededBlocks) => [...inShares(neededBlocks, shareOf)])
     // The blocks of several replies have to be copied into one buffer anyway.
-    const options = batches.length === 1 ? { signal, replyMemory } : { signal }
+    const options = { signal, replyMemory: batches.length === 1 ? sharedMemoryUnless(signal) : undefined }
     const replies = await Promise.all(
       batches.map(async (neededBlocks) => ({ neededBlocks, ...(await ask(neededBlocks, options)) })),
     )
@@ -162,9 +167,15 @@ export class PieceFetcher implements BlockFetcher {
         if (length > 0) blocks.push(arrivedAs(needed, payload.subarray(end, (end += length))))
       })
     }
+    // If `store` fails, some of its writes may still be reading the payloads, so they are not released then.
+    const release = (): void => {
+      for (const { payload } of replies) (isShared(payload) ? releaseSegmentBuffer : releaseBuffer)(payload)
+    }
+    if (signal.aborted) release()
     signal.throwIfAborted()
     const wrong = await assembly.store(blocks)
     if (wrong) {
+      release()
       this.#lastBadBlocks.set(from?.id, wrong)
       return { kind: 'fault', fault: 'wrong-bytes' }
     }
@@ -178,7 +189,7 @@ export class PieceFetcher implements BlockFetcher {
     const end = assembly.completeEnd(run)
     const whole = end > run.first
     const wireBytes = replies.reduce((sum, { payload }) => sum + payload.length, 0)
-    for (const { payload } of replies) (isShared(payload) ? releaseSegmentBuffer : releaseBuffer)(payload)
+    release()
     if (!whole && replies.some(({ busy }) => busy)) return { kind: 'declined' }
     return { kind: whole ? 'stored' : 'short', run: { first: run.first, end: Math.max(end, run.first + 1) }, wireBytes }
   }
