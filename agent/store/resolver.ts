@@ -54,7 +54,7 @@ export class Resolver {
           `${formatId(id)} was changed or removed while it was being fetched; ask again`,
         )
       }
-      // The tracker has answered, so the next attempt gets the whole timeout for its first block.
+      // The tracker has answered, so the next attempt gets the whole timeout.
       context.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
     }
   }
@@ -99,6 +99,8 @@ export class Resolver {
     await this.#verifyCached([id], context)
     const cached = this.#cachedRecord(id)
     const { record, isReplicated } = cached ? { record: cached, isReplicated: false } : await this.#lookUp(id, context)
+    // The lookup may have waited out most of the timeout for a tracker that was down.
+    if (!cached) context.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
     const holdLast = async (bytes: Buffer): Promise<void> => {
       if (delivered.bytes + bytes.length === record.size) {
         delivered.last = bytes

@@ -6,11 +6,17 @@ import { parseId } from '../../shared/model/ids.ts'
 import { encodeAnswer } from '../../shared/wire/codec.ts'
 import { hexOf, idOf } from '../support/data.ts'
 
-test('a get whose name changes before the first block has the whole timeout for the new content', async () => {
+/** Gets a name whose content changes, after waiting `outageMs` for the tracker. Returns the longest time without progress. */
+async function longestStallMs(outageMs) {
   let [content, stalledMs, longestMs] = ['old', 0, 0]
   const recordNow = () => ({ digest: hexOf(content), size: 3, timeMs: 1, executable: false, path: 'name' })
+  const outages = [outageMs]
   const connection = { call: async () => ({ answers: [encodeAnswer({ record: recordNow() })], wellHeld: [] }) }
-  const trackerClient = { at: () => trackerClient, require: async () => {}, onSession: (_, work) => work(connection) }
+  const trackerClient = {
+    at: () => trackerClient,
+    require: async () => (stalledMs += outages.pop() ?? 0),
+    onSession: (_, work) => work(connection),
+  }
   /** Each attempt takes 20 s, and delivers no block. */
   async function fetch({ digest }) {
     longestMs = Math.max(longestMs, (stalledMs += 20_000))
@@ -25,5 +31,14 @@ test('a get whose name changes before the first block has the whole timeout for 
     trackerClient,
   })
   const { fetched } = await resolver.fetch(parseId('path:name'), { advance: () => (stalledMs = 0) })
-  assert.deepEqual([fetched.digest, longestMs], [idOf('new'), 20_000])
+  assert.equal(fetched.digest, idOf('new'))
+  return longestMs
+}
+
+test('a get whose name changes before the first block has the whole timeout for the new content', async () => {
+  assert.equal(await longestStallMs(0), 20_000)
+})
+
+test('a get that has waited for the tracker has the whole timeout for its first block', async () => {
+  assert.equal(await longestStallMs(15_000), 20_000)
 })
