@@ -79,7 +79,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
           )
       } else if (message.type === 'offer' && work) {
         message.reply({ type: 'want', blobs: await takeOffer(work.placer, message) })
-        for (const blob of onProgress ? message.blobs : []) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
+        for (const blob of message.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
         onProgress?.({ phase: 'placing', doneBytes: work.doneBytes, totalBytes: work.totalBytes })
       }
     })

@@ -102,7 +102,7 @@ export class Placer {
 
   /** The blobs whose files may be given to a `CopyPool`. */
   get pooledBlobs(): TreeBlob[] {
-    return this.#cache && !this.#mayLink ? this.tree.blobs.filter(({ size }) => size <= limits.bundledFileBytes) : []
+    return this.#cache ? this.tree.blobs.filter(({ size }) => this.#isPooled(size)) : []
   }
 
   /** Creates the directories and the empty files, and groups the other files by blob. */
@@ -126,14 +126,14 @@ export class Placer {
       if (!offer.packs?.[at]) yield* this.#place(offer, at)
   }
 
-  /** Returns the offer's files that are plain copies. The pool copies a file in one step, so they are not long ones. */
+  /** Returns the offer's files that are plain copies. */
   pooledCopies({ blobs, modes, crcs, packs, offsets }: Offer): PooledCopies {
-    const [jobs, cache] = [[] as CopyJob[], this.#mayLink ? undefined : this.#cache]
+    const [jobs, cache] = [[] as CopyJob[], this.#cache]
     let last = { pack: '', path: '' }
     const ends = blobs.map((blob, at) => {
       const files = this.#files[blob]
       const { digest, size } = this.#blob(blob)
-      if (!cache || !files || !modes[at] || size > limits.bundledFileBytes || files.some(isSlice)) return jobs.length
+      if (!cache || !files || !modes[at] || !this.#isPooled(size) || files.some(isSlice)) return jobs.length
       const pack = packs?.[at]
       if (pack && pack !== last.pack) last = { pack, path: packPathIn(cache, pack) }
       const source = pack ? last.path : blobPathIn(cache, digest)
@@ -159,16 +159,14 @@ export class Placer {
    * bytes the agent must send instead.
    */
   *placeRest(offer: Offer, { jobs, ends }: PooledCopies, succeeded: readonly boolean[]): Steps<number[]> {
-    let failed = succeeded.indexOf(false)
     for (let at = 0, first = 0; at < ends.length; first = ends[at++] as number) {
       const blob = offer.blobs[at] as number
       const end = ends[at] as number
-      if (end > first && (failed < 0 || failed >= end)) {
+      if (end > first && !succeeded.slice(first, end).includes(false)) {
         this.placed.copied += end - first
         this.#files[blob] = undefined
       } else if (this.#files[blob]) {
         for (let job = first; job < end; job++) if (succeeded[job]) rmSync((jobs[job] as CopyJob).path)
-        if (end > first) failed = succeeded.indexOf(false, end)
         yield* this.#place(offer, at)
       }
     }
@@ -205,6 +203,11 @@ export class Placer {
 
   #blob(position: number): TreeBlob {
     return this.tree.blobs[position] as TreeBlob
+  }
+
+  /** The pool copies a file in one step, which must be short. */
+  #isPooled(size: number): boolean {
+    return !this.#mayLink && size <= limits.bundledFileBytes
   }
 
   #pathOf({ path }: { path: string }): string {

@@ -13,8 +13,6 @@ const taken = new WeakSet<ArrayBufferLike>()
 const freeBuffers = new Map<number, { buffers: ArrayBuffer[]; atMs: number }>()
 /** A size that has gone unused for this long is dropped at the next release. */
 const staleMs = 2000
-/** The order of the sizes is kept only to within this time, which spares most releases the work. */
-const freshMs = 10
 let freeBytes = 0
 
 /** Rounds a length up to one of a few sizes, so that a free buffer is likely to fit the next request. */
@@ -38,14 +36,12 @@ export function takeBuffer(length: number): Buffer {
 /** Returns a buffer to the pool, given any slice of it. It does nothing to bytes that are not pooled. */
 export function releaseBuffer({ buffer }: Uint8Array): void {
   if (!taken.delete(buffer) || buffer.byteLength > limits.spareBufferBytes) return
-  const [sameSize, nowMs] = [freeBuffers.get(buffer.byteLength) ?? { buffers: [], atMs: -Infinity }, performance.now()]
-  sameSize.buffers.push(buffer as ArrayBuffer)
+  const [sameSize, nowMs] = [freeBuffers.get(buffer.byteLength)?.buffers ?? [], performance.now()]
+  sameSize.push(buffer as ArrayBuffer)
   freeBytes += buffer.byteLength
-  if (nowMs - sameSize.atMs < freshMs && freeBytes <= limits.spareBufferBytes) return
-  sameSize.atMs = nowMs
   // The map is in order of last release, so the sizes that are no longer used are the first to be dropped.
   freeBuffers.delete(buffer.byteLength)
-  freeBuffers.set(buffer.byteLength, sameSize)
+  freeBuffers.set(buffer.byteLength, { buffers: sameSize, atMs: nowMs })
   for (const [size, { buffers, atMs }] of freeBuffers) {
     const isStale = nowMs - atMs > staleMs
     while ((isStale || freeBytes > limits.spareBufferBytes) && buffers.shift()) freeBytes -= size

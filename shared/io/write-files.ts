@@ -30,7 +30,7 @@ function create(path: string): number {
 
 /** Writes chunks that have `length` bytes in all with one call, and returns that length. */
 function writeJoined(file: number, position: number, given: Buffer[], length: number): number {
-  const chunks = given.length === 1 ? given : joinAdjacent(given)
+  const chunks = joinAdjacent(given)
   if (chunks.length === 1) return writeAtSync(file, position, chunks[0] as Buffer)
   const joined = takeBuffer(length)
   chunks.reduce((at, chunk) => at + copyInto(joined, at, chunk), 0)

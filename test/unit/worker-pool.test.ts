@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { limits } from '../../shared/base/limits.ts'
-import { sharedCopyOf } from '../../shared/io/segment-buffers.ts'
+import { sharedCopyOf, withJoined } from '../../shared/io/segment-buffers.ts'
 import { workerPool } from '../../shared/io/worker-pool.ts'
 import { hexOf, scratch, seededBytes } from '../support/data.ts'
 
@@ -16,7 +16,7 @@ async function hashesWritten(t, chunks) {
   return paths.map((path) => hexOf(readFileSync(path)))
 }
 
-test('blocks in shared memory are written right, whether or not they lie side by side', async (t) => {
+test('blocks in shared memory are written and joined right, whether or not they lie side by side', async (t) => {
   const memory = sharedCopyOf([seededBytes(4000)])
   const [, one, two, three] = [0, 1000, 2000, 3000].map((start) => memory.subarray(start, start + 1000))
   for (const chunks of [
@@ -26,8 +26,10 @@ test('blocks in shared memory are written right, whether or not they lie side by
     [one, seededBytes(10), two, seededBytes(20)],
     [seededBytes(limits.minBlockBytes + 1), two],
     [one, sharedCopyOf([seededBytes(30)]), three],
-  ])
+  ]) {
     assert.deepEqual(await hashesWritten(t, chunks), chunks.map(hexOf))
+    assert.equal(await withJoined(chunks, async (joined) => hexOf(joined)), hexOf(Buffer.concat(chunks)))
+  }
 })
 
 test('a writer that has been warmed up outlives the idle time that ends other workers', async (t) => {
