@@ -27,6 +27,7 @@ for (const worker of ['dist/shared/io/worker', 'dist/shared/stream/relay-worker'
     platform: 'node',
     target: 'node20',
     external: ['koffi', '@bokuweb/zstd-wasm'],
+    define: { 'import.meta.url': '__filename' },
   })
 chmodSync('dist/cli/peercache.cjs', 0o755)
 

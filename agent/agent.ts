@@ -110,7 +110,7 @@ export function startAgent(
     // The swarm: three ways to fetch blocks, and the parts that keep the cache and the trackers in step.
     const peerPool = new PeerPool(network)
     const downloads = new Downloads({ cache, counters, log, network, peerPool, trackerClient })
-    const bundles = new Bundles({ cache, counters, log, peerPool, trackerClient })
+    const bundles = new Bundles({ cache, counters, log, network, peerPool, trackerClient })
     const readThroughs = new ReadThroughs({ counters, log, peerPool, trackerClient })
     const announcer = new Announcer(cache, downloads, counters)
     const weeding = new Weeding(cache, announcer, log)

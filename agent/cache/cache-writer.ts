@@ -1,17 +1,17 @@
 import { dirname } from 'node:path'
 import { causeOf, systemCode } from '../../shared/base/errors.ts'
-import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { type IncomingBlock, verifiedAlready } from '../../shared/model/incoming-block.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import type { BundleReceiverHandle } from '../../shared/stream/streams.ts'
+import { type AddOptions, BlobBatch, type NewBlob } from './blob-batch.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { DigestLock } from './digest-lock.ts'
-import type { CachedBlob, CacheEntries, NewFile } from './entries.ts'
+import type { CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { Layout } from './layout.ts'
-import { encodePackTable, packBytesOf } from './pack-format.ts'
 import type { Packs } from './packs.ts'
 import type { PartialFile } from './partial-file.ts'
 import { cacheFault, type Quota } from './quota.ts'
@@ -39,24 +39,10 @@ export interface WholeBlob {
   blocks: Block[]
 }
 
-/** A blob whose blocks are all in memory, as they arrived. One that is too short to be cut needs no list. */
-export interface IncomingBlob<Part extends IncomingBlock = IncomingBlock> {
-  record: FileRecord
-  list: BlockList | undefined
+/** A blob whose blocks are all in memory, as they arrived. */
+export interface IncomingBlob<Part extends IncomingBlock = IncomingBlock> extends NewBlob {
   blocks: readonly Part[]
 }
-
-interface AddOptions {
-  /** The blobs are likely to be used together, and to be copied and not linked to, so the short ones may share a pack. */
-  mayPack?: boolean
-  /** Called for each blob before it could be evicted. */
-  onEntry?: (entry: CachedBlob) => void
-}
-
-/** A pack may take this share of the cache. Unpacking needs its length again, beside a tree that fills nine tenths. */
-const mostPackShare = 1 / 32
-
-const isPackable = ({ record: { size } }: IncomingBlob): boolean => size > 0 && size <= limits.minBlockBytes
 
 /** Puts verified blobs into the cache. A blob gets its entry only once its file is complete and in place. */
 export class CacheWriter {
@@ -105,24 +91,38 @@ export class CacheWriter {
     blobs: readonly IncomingBlob<Part>[],
     options: AddOptions,
   ): Promise<Part | undefined> {
-    const { entries, lock, quota } = this.deps
-    const reservation = quota.reserve(quota.space.add(undefined, 0))
-    const add = async (): Promise<Part | undefined> => {
+    const { disk, entries } = this.deps
+    return this.#whileReserved(blobs, async (reserved) => {
       const uncached = blobs.filter(({ record }) => {
         const entry = entries.get(record.digest)
         if (entry) options.onEntry?.(entry)
         return !entry
       })
-      return uncached.length > 0 ? this.#write(uncached, options, reservation.allocation) : undefined
-    }
-    try {
-      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)))
-      const digests = blobs.map(({ record }) => record.digest)
-      return await lock.run(digests, add).catch(cacheFault)
-    } finally {
-      quota.space.remove(reservation.allocation)
-      reservation.release()
-    }
+      if (uncached.length === 0) return undefined
+      const [batch, blocks] = [new BlobBatch(this.deps, uncached, options), [] as Part[]]
+      for (const blob of batch.blobs) for (const block of blob.blocks) blocks.push(block)
+      const written = await disk.writeFiles(batch.files, blocks)
+      if ('wrong' in written) return blocks[written.wrong]
+      for (const block of blocks) block.isWritten = true
+      batch.addEntries(written, reserved)
+      return undefined
+    })
+  }
+
+  /**
+   * Caches distinct blobs that are next in a stream, all or none, and returns whether it did. None of them may be empty, and
+   * those that are too short to be cut must come last. It does not call `write` if one of them is cached already.
+   */
+  addStreamed(blobs: readonly NewBlob[], options: AddOptions, write: BundleReceiverHandle['write']): Promise<boolean> {
+    const { entries } = this.deps
+    return this.#whileReserved(blobs, async (reserved) => {
+      if (blobs.some(({ record }) => entries.get(record.digest))) return false
+      const batch = new BlobBatch(this.deps, blobs, options)
+      const written = await write({ ...batch.files, ...batch.expectedBlocks() })
+      if (!written || 'wrong' in written) return false
+      batch.addEntries(written, reserved)
+      return true
+    })
   }
 
   /** Resolves once the entries so far would survive a crash of the agent. */
@@ -139,74 +139,17 @@ export class CacheWriter {
       .finally(() => disk.rm(path, { force: true }).catch(() => undefined))
   }
 
-  /** Returns the blobs that should go into one pack, if there are enough of them and it would not be too long. */
-  #selectForPack<Blob extends IncomingBlob>(blobs: readonly Blob[]): Blob[] {
-    const { quota } = this.deps
-    const short = blobs.filter(isPackable)
-    const records = short.map(({ record }) => record)
-    const mostBytes = Math.min(quota.costOfAll(records), quota.space.maxBytes * mostPackShare)
-    return short.length >= limits.leastPackedBlobs && packBytesOf(records) <= mostBytes ? short : []
-  }
-
-  /** Writes blobs that are locked and not cached, and adds their entries in place of the `reserved` space. */
-  async #write<Part extends IncomingBlock>(
-    blobs: readonly IncomingBlob<Part>[],
-    { mayPack, onEntry }: AddOptions,
-    reserved: Allocation,
-  ): Promise<Part | undefined> {
-    const { disk, entries, layout, packs, quota, syncer } = this.deps
-    const packed = mayPack ? this.#selectForPack(blobs) : []
-    const separate = packed.length > 0 ? blobs.filter((blob) => !isPackable(blob)) : blobs
-    const files = {
-      paths: separate.map(({ record }) => layout.blob(record.digest)),
-      counts: separate.map(({ blocks }) => blocks.length),
+  /** Reserves space for the blobs and locks them, and runs `write`, which adds entries in place of the reserved space. */
+  async #whileReserved<T>(blobs: readonly NewBlob[], write: (reserved: Allocation) => Promise<T>): Promise<T> {
+    const { lock, quota } = this.deps
+    const reservation = quota.reserve(quota.space.add(undefined, 0))
+    try {
+      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)))
+      const digests = blobs.map(({ record }) => record.digest)
+      return await lock.run(digests, () => write(reservation.allocation)).catch(cacheFault)
+    } finally {
+      quota.space.remove(reservation.allocation)
+      reservation.release()
     }
-    const blocks: IncomingBlock[] = []
-    for (const blob of separate) for (const block of blob.blocks) blocks.push(block)
-    const [packName, packedRecords] = [layout.newPackName(), packed.map(({ record }) => record)]
-    const table = encodePackTable(packedRecords)
-    if (packed.length > 0) {
-      files.paths.push(layout.pack(packName))
-      files.counts.push(1 + packed.length)
-      blocks.push({ bytes: table, length: table.length, hash: '', isWritten: false })
-      for (const blob of packed) blocks.push(blob.blocks[0] as Part)
-    }
-    const written = await disk.writeFiles(files, blocks)
-    if ('wrong' in written) return blocks[written.wrong] as Part
-    for (const block of blocks) block.isWritten = true
-    quota.space.resize(reserved, 0)
-    let nextCrc = 0
-    const addEntry = ({ record, list }: IncomingBlob, file: NewFile): CachedBlob => {
-      const crc = list ? undefined : written.crcs[nextCrc++]
-      for (let index = 0; list && index < list.count; index++) list.setCrc(index, written.crcs[nextCrc++] ?? 0)
-      const entry = entries.add(record, list, file, crc)
-      onEntry?.(entry)
-      return entry
-    }
-    separate.forEach((blob, at) => {
-      const allocation = quota.space.add(blob.record.digest, quota.costOf(blob.record.size))
-      syncer.add(addEntry(blob, { allocation, stampMs: written.timesMs[at] ?? NaN, pack: undefined, offset: 0 }))
-    })
-    if (packed.length === 0) return undefined
-    const pack = packs.add(
-      packName,
-      packBytesOf(packedRecords),
-      quota.space.add(undefined, quota.costOfAll(packedRecords)),
-    )
-    const file = {
-      allocation: pack.allocation,
-      stampMs: written.timesMs.at(-1) ?? NaN,
-      pack: packName,
-      offset: table.length,
-    }
-    // The table's CRC is not needed.
-    nextCrc++
-    for (const blob of packed) {
-      pack.entries.push(addEntry(blob, file))
-      file.offset += blob.record.size
-    }
-    // That syncs the whole pack. If this blob leaves before then, the others are unpacked, and are synced as files.
-    syncer.add(pack.entries[0] as CachedBlob)
-    return undefined
   }
 }

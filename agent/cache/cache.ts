@@ -35,7 +35,7 @@ export interface Cache {
   /** How many files have been evicted or found damaged since the agent started. */
   dropped: Readonly<Evictor['dropped']>
   entries: CacheEntries
-  layout: Pick<Layout, 'blob' | 'blobs'>
+  layout: Pick<Layout, 'blob' | 'blobs' | 'fileOf'>
   linkExporter: LinkExporter
   partials: Partials
   quota: Pick<Quota, 'costOf' | 'costOfAll' | 'minFreeBytes'>

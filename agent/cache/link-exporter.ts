@@ -1,9 +1,9 @@
-import type { Stats } from 'node:fs'
 import type { FileHandle } from 'node:fs/promises'
 import { mapConcurrently, periodicYield } from '../../shared/async/concurrency.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
+import type { FileStats } from '../../shared/io/file-calls.ts'
 import type { ModificationWatcher } from '../../shared/io/modification-watcher.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { RequestContext } from '../base/request-context.ts'
@@ -42,7 +42,7 @@ export interface KernelFile {
 const defaultMode = 0o444
 const ownUid = process.getuid?.()
 
-function looksUnchanged(entry: CachedBlob, stats: Stats): boolean {
+function looksUnchanged(entry: CachedBlob, stats: FileStats): boolean {
   return stats.size === entry.size && stats.mtimeMs === entry.stampMs
 }
 
@@ -88,7 +88,7 @@ export class LinkExporter {
     const toRehash: [position: number, entry: CachedBlob][] = []
     const newlyExported: CachedBlob[] = []
     const canWriteThroughLink = importer.isOwner
-    const grant = (position: number, entry: CachedBlob, stats: Stats): void => {
+    const grant = (position: number, entry: CachedBlob, stats: FileStats): void => {
       this.#verifiedSinceWatch.add(entry)
       const isOpenInKernel = this.#kernelOpens.has(entry)
       if (canWriteThroughLink && !isOpenInKernel && !entry.exported)
@@ -195,7 +195,7 @@ export class LinkExporter {
    * This is synchronous because a watched inode is in memory, so the call seldom blocks, and takes a quarter of the
    * time that it would on an I/O thread.
    */
-  #stat({ digest }: CachedBlob): Stats | undefined {
+  #stat({ digest }: CachedBlob): FileStats | undefined {
     return this.deps.disk.statSync(this.deps.layout.blob(digest))
   }
 
@@ -203,7 +203,7 @@ export class LinkExporter {
    * Returns the file's mode, after changing it to `wanted` if that is safe. All links share one mode, so it is changed
    * only if the file has no other hard link and no other importer.
    */
-  #setMode(entry: CachedBlob, stats: Stats, wanted: number, { isOwner }: Importer): number {
+  #setMode(entry: CachedBlob, stats: FileStats, wanted: number, { isOwner }: Importer): number {
     const mode = stats.mode & 0o7777
     if (stats.uid !== ownUid) return 0o644
     // A symbolic link may still point to the file, so a read-only mode that was set for an importer is never changed.

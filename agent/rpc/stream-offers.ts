@@ -1,16 +1,18 @@
 import { limits } from '../../shared/base/limits.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { Network } from '../../shared/rpc/network.ts'
+import type { SentRange } from '../../shared/stream/bundle-sender.ts'
+import type { OfferedStream } from '../../shared/stream/streams.ts'
 import type { LaneTicket } from '../../shared/stream/tls.ts'
 import type { Counters } from '../base/counters.ts'
 import type { Cache } from '../cache/cache.ts'
+import { isVerified } from '../cache/cache-index.ts'
 import type { CachedBlob } from '../cache/entries.ts'
-import type { OfferedStream } from '../swarm/chain-member.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 import type { UploadLimit } from './upload-limit.ts'
 
 interface StreamOffersDeps {
-  cache: Pick<Cache, 'entries' | 'reader' | 'scrubber'>
+  cache: Pick<Cache, 'entries' | 'layout' | 'reader' | 'scrubber'>
   counters: Pick<Counters, 'sent'>
   downloads: Pick<Downloads, 'get'>
   network: Pick<Network, 'streams'>
@@ -33,16 +35,45 @@ export class StreamOffers {
     const [entry, closings] = [cache.entries.get(digest), this.#closings]
     const stream = entry ? await this.#offerCached(entry) : downloads.get(digest)?.offerStream()
     if (closings !== this.#closings) stream?.close()
-    if (!stream || closings !== this.#closings) return undefined
-    this.#open.add(stream)
-    void stream.sent.then(() => this.#open.delete(stream))
-    return stream.ticket
+    return stream && closings === this.#closings ? this.#track(stream) : undefined
+  }
+
+  /** Like `offer`, for those of a bundle's blobs that are cached. `lacking` has the positions of the others. */
+  offerBundle(digests: readonly Digest[]): { ticket: LaneTicket; lacking: number[] } | undefined {
+    const { cache, counters, network, uploadLimit } = this.deps
+    if (uploadLimit.isLimited || this.#fromCache >= limits.holderStreams) return undefined
+    const [ranges, lacking] = [[] as SentRange[], [] as number[]]
+    let lastPack: string | undefined
+    digests.forEach((digest, position) => {
+      const entry = cache.entries.get(digest)
+      if (!entry || !isVerified(entry)) return void lacking.push(position)
+      const { pack, offset, size } = entry
+      const last = ranges[ranges.length - 1]
+      if (pack !== undefined && pack === lastPack && last && last.position + last.length === offset) last.length += size
+      else {
+        // A user may have written to an exported file, and this agent would be sending that to its peers.
+        const stampMs = entry.exported ? entry.stampMs : undefined
+        ranges.push({ path: cache.layout.fileOf(entry), position: offset, length: size, stampMs })
+      }
+      lastPack = pack
+    })
+    const stream = ranges.length > 0 && network.streams?.offerBundle(ranges, (bytes) => (counters.sent += bytes))
+    if (!stream) return undefined
+    this.#fromCache++
+    void stream.sent.then(() => this.#fromCache--)
+    return { ticket: this.#track(stream), lacking }
   }
 
   /** Ends every stream. A receiver that is still admitted goes on by asking for blocks. */
   closeAll(): void {
     this.#closings++
     for (const stream of this.#open) stream.close()
+  }
+
+  #track(stream: OfferedStream): LaneTicket {
+    this.#open.add(stream)
+    void stream.sent.then(() => this.#open.delete(stream))
+    return stream.ticket
   }
 
   async #offerCached(entry: CachedBlob): Promise<OfferedStream | undefined> {

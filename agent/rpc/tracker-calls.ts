@@ -3,6 +3,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Scanned } from '../../shared/io/scan.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes, digestToBytes, parseId } from '../../shared/model/ids.ts'
+import { decodeDigests } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import {
@@ -26,7 +27,7 @@ export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' 
   membership: Pick<Membership, 'accept'>
   preheating: Preheating
   sessions: Pick<Sessions, 'updateTrackerList'>
-  streamOffers: Pick<StreamOffers, 'offer'>
+  streamOffers: Pick<StreamOffers, 'offer' | 'offerBundle'>
   weeding: Pick<Weeding, 'carryOut' | 'steps'>
 }
 
@@ -52,6 +53,8 @@ export function trackerCalls(deps: TrackerCallDeps, { connection }: Member): Han
     },
 
     offerStream: async ({ digest }) => ({ ticket: await deps.streamOffers.offer(digestFromBytes(digest)) }),
+
+    offerBundle: ({ digests }) => deps.streamOffers.offerBundle(decodeDigests(digests)) ?? {},
 
     picture: (watched) => ({ cells: findFetch(deps, watched)?.progressMap(limits.pageCells) }),
 

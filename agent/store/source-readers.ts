@@ -154,7 +154,7 @@ export class DownloadReader implements BlobReader {
 
   /** `owner` is told of the download's progress until the reader is closed. */
   constructor(
-    private readonly deps: { cache: Pick<Cache, 'writer'>; downloads: Pick<Downloads, 'join'> },
+    private readonly deps: { cache: Pick<Cache, 'bulkMode' | 'writer'>; downloads: Pick<Downloads, 'join'> },
     record: FileRecord,
     private readonly access: AccessPattern,
     private readonly owner: RequestContext,
@@ -195,7 +195,8 @@ export class DownloadReader implements BlobReader {
     const isDelivered = await deliverRange(list, rest, supply, signal, deliver)
     if (isSequential) {
       await unlessAborted(download.done, signal)
-      await this.deps.cache.writer.flush()
+      // In bulk mode, that would write the entries of thousands of other files too.
+      if (!this.deps.cache.bulkMode.isActive) await this.deps.cache.writer.flush()
     }
     if (!isDelivered) throw new SourceLost()
   }

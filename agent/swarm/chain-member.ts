@@ -4,8 +4,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { RelayReport } from '../../shared/stream/relay.ts'
-import type { RelayHandle, Streams } from '../../shared/stream/streams.ts'
-import type { LaneTicket } from '../../shared/stream/tls.ts'
+import type { OfferedStream, RelayHandle, Streams } from '../../shared/stream/streams.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { Counters } from '../base/counters.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
@@ -13,13 +12,6 @@ import { cacheFault } from '../cache/quota.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import { SlowWrites } from './slow-writes.ts'
 import { tuning } from './tuning.ts'
-
-/** A stream that this agent has offered. `sent` resolves when it has ended, and `close` ends it. */
-export interface OfferedStream {
-  ticket: LaneTicket
-  sent: Promise<void>
-  close: () => void
-}
 
 export interface ChainJob {
   digest: Buffer

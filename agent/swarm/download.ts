@@ -6,6 +6,7 @@ import { type Block, type BlockList, type BlockRange, indexesIn } from '../../sh
 import { digestToBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Network } from '../../shared/rpc/network.ts'
+import type { OfferedStream } from '../../shared/stream/streams.ts'
 import type { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { BlockReadOptions } from '../cache/hot-blocks.ts'
@@ -13,7 +14,7 @@ import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import { BlobBlockFetcher } from './blob-block-fetcher.ts'
-import { type ChainJob, ChainMember, type OfferedStream } from './chain-member.ts'
+import { type ChainJob, ChainMember } from './chain-member.ts'
 import { Dispatcher, type DispatcherDeps } from './dispatcher.ts'
 import { requestFile } from './file-request.ts'
 import { reusableBlocks } from './reuse.ts'
@@ -23,9 +24,6 @@ import { SharedFetch } from './shared-fetch.ts'
 /** What the downloads of both blobs and bundles need. */
 export interface FetchDeps extends DispatcherDeps {
   cache: Pick<Cache, 'bulkMode' | 'entries' | 'layout' | 'partials' | 'reader' | 'writer'>
-}
-
-export interface DownloadDeps extends FetchDeps {
   network: Pick<Network, 'streams'>
 }
 
@@ -60,7 +58,7 @@ export class Download extends SharedFetch {
   #doneBytes = 0
 
   constructor(
-    private readonly deps: DownloadDeps,
+    private readonly deps: FetchDeps,
     private readonly slots: Semaphore,
     private readonly record: FileRecord,
     earlier: Download | undefined,

@@ -64,3 +64,23 @@ export async function* reusableBlocks(
     await Promise.all([...sources.values()].map(({ file }) => file.close()))
   }
 }
+
+/** Returns those of the blobs that may have a block in common with a cached file. It reads only the index. */
+export async function withReusableBlocks<Blob extends { list: BlockList | undefined }>(
+  cache: Pick<Cache, 'entries' | 'reader'>,
+  blobs: readonly Blob[],
+): Promise<Set<Blob>> {
+  const blocks = blobs.flatMap((blob) => {
+    const { list } = blob
+    return list ? Array.from({ length: list.count }, (_, index) => ({ blob, hash: list.hash(index) })) : []
+  })
+  const found = new Set<Blob>()
+  for (const page of inPages(blocks, limits.blockListPage)) {
+    const blobsByBlock = await cache.reader.blobsWith(page.map(({ hash }) => hash))
+    page.forEach(({ blob, hash }, position) => {
+      const sources = [digestFromBytes(hash), ...(blobsByBlock[position] ?? [])]
+      if (sources.some((digest) => cache.entries.get(digest))) found.add(blob)
+    })
+  }
+  return found
+}

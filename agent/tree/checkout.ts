@@ -33,7 +33,7 @@ export interface CheckoutClient {
   /**
    * Sends the tree, and resolves if the client accepts it. `isOwner` means that it could write to the cache's files.
    */
-  begin(tree: Tree, cache: CacheDirectory): Promise<{ isOwner: boolean }>
+  begin(tree: Tree, cache: CacheDirectory, state: { cold: boolean }): Promise<{ isOwner: boolean }>
   /** Tells the client that blobs are ready. */
   offer(offer: Offer): Promise<void>
   /** Waits for the answer to the oldest unanswered offer: the blobs that the client could not take from the cache. */
@@ -61,8 +61,9 @@ export class Checkouts {
         "the tree does not fit the agent's cache, so symbolic links would break; use --link auto",
       )
     const { dev, ino } = await disk.stat(cache.layout.blobs)
+    const cold = records.filter(({ digest }) => cache.entries.get(digest)).length < records.length / 2
     // The fetch starts while the client reads the tree. A client that refuses it disconnects, which ends the fetch.
-    const accepting = client.begin(tree, { path: cache.layout.blobs, dev, ino })
+    const accepting = client.begin(tree, { path: cache.layout.blobs, dev, ino }, { cold })
     accepting.catch(() => undefined)
     /** The blobs that have not been offered yet. */
     const positions = new Map<FileRecord, number>()

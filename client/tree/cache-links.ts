@@ -1,14 +1,15 @@
-import { linkSync, symlinkSync } from 'node:fs'
+import { symlinkSync } from 'node:fs'
 import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
+import type { FileCalls } from '../../shared/io/file-calls.ts'
 
 export function cannotLink(cause: string): PeercacheError {
   return new PeercacheError('failed', `cannot link to the agent's cache: ${cause}; use --link auto`)
 }
 
 /** Links `path` to a file in the cache. Returns false if this one file cannot be linked to, and throws if none can. */
-export function linkToCache(source: string, path: string, isSymbolic: boolean): boolean {
+export function linkToCache(calls: FileCalls, source: string, path: string, isSymbolic: boolean): boolean {
   try {
-    ;(isSymbolic ? symlinkSync : linkSync)(source, path)
+    ;(isSymbolic ? symlinkSync : calls.link)(source, path)
     return true
   } catch (error) {
     const code = systemCode(error) ?? ''

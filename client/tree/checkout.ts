@@ -1,6 +1,7 @@
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
+import { fileCallsFor } from '../../shared/io/file-calls.ts'
 import { formatId, parseId } from '../../shared/model/ids.ts'
 import type { Tree } from '../../shared/model/tree.ts'
 import type { Fetched, Offer } from '../../shared/socket/local-api.ts'
@@ -51,10 +52,9 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
   const { link = 'auto', onProgress, signal } = options
   const perform = stepper(signal)
   const text: Buffer[] = []
-  let work: { tree: Tree; placer: Placer; doneBytes: number; totalBytes: number } | undefined
-  const pool = new CopyPool()
+  let work: { tree: Tree; placer: Placer; pool: CopyPool; doneBytes: number; totalBytes: number } | undefined
   /** Creates the files of an offer, and returns the blobs whose bytes the agent must send. */
-  async function takeOffer(placer: Placer, offer: Offer): Promise<number[]> {
+  async function takeOffer(placer: Placer, pool: CopyPool, offer: Offer): Promise<number[]> {
     await perform(placer.linkOrClone(offer))
     const copies = placer.pooledCopies(offer)
     return perform(placer.placeRest(offer, copies, copies.jobs.length > 0 ? await pool.run(copies.jobs, signal) : []))
@@ -66,10 +66,17 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
         const tree = JSON.parse(Buffer.concat(text.splice(0)).toString()) as Tree
         target.prepare(tree)
         const totalBytes = tree.blobs.reduce((sum, { size }) => sum + size, 0)
-        work = { tree, placer: new Placer(tree, target, link, message.cache), doneBytes: 0, totalBytes }
+        const calls = fileCallsFor(tree.files.length)
+        work = {
+          tree,
+          placer: new Placer(tree, target, link, message.cache, calls),
+          pool: new CopyPool(calls, message.cold ? 1 : 0),
+          doneBytes: 0,
+          totalBytes,
+        }
         message.reply({ type: 'want', blobs: [], foreign: work.placer.isForeign })
         // The threads start while this one makes the directories, and the agent waits for its first files.
-        pool.startWorkersFor(work.placer.pooledBlobs)
+        work.pool.startWorkersFor(work.placer.pooledBlobs)
         await perform(work.placer.begin())
       } else if (message.type === 'data') {
         if (!work) text.push(message.payload)
@@ -78,7 +85,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
             releaseBuffer(message.payload),
           )
       } else if (message.type === 'offer' && work) {
-        message.reply({ type: 'want', blobs: await takeOffer(work.placer, message) })
+        message.reply({ type: 'want', blobs: await takeOffer(work.placer, work.pool, message) })
         for (const blob of message.blobs) work.doneBytes += work.tree.blobs[blob]?.size ?? 0
         onProgress?.({ phase: 'placing', doneBytes: work.doneBytes, totalBytes: work.totalBytes })
       }
@@ -101,7 +108,7 @@ async function layOut(id: string, target: Target, options: CheckoutOptions): Pro
     }
   } finally {
     work?.placer.close()
-    void pool.close()
+    void work?.pool.close()
   }
 }
 

@@ -1,5 +1,6 @@
 /** Copies cached files into a checkout, and checks them. Several threads can work through one list together. */
-import { closeSync, fchmodSync, fstatSync, openSync, readSync, rmSync } from 'node:fs'
+import { fchmodSync, rmSync } from 'node:fs'
+import type { FileCalls } from '../../shared/io/file-calls.ts'
 import { writeAtSync } from '../../shared/io/write-at.ts'
 import { chunkBytes, ContentCheck } from './content-check.ts'
 import { type CopyJob, stateAt } from './copy-list.ts'
@@ -9,6 +10,8 @@ export class FileCopier {
   readonly #isModeKept = new Map<number, boolean>()
   /** The last job's source stays open, because the next job often copies from the same pack. */
   #input: { source: string; file: number } | undefined
+
+  constructor(private readonly calls: FileCalls) {}
 
   /**
    * Does the next job that no thread has taken, and returns false if there is none. A job that fails for any reason leaves no
@@ -31,14 +34,14 @@ export class FileCopier {
   closeInput(): void {
     const input = this.#input
     this.#input = undefined
-    if (input) closeSync(input.file)
+    if (input) this.calls.close(input.file)
   }
 
   #copy(job: CopyJob): boolean {
     const { source } = job
     if (this.#input?.source !== source) this.closeInput()
-    const input = (this.#input ??= { source, file: openSync(source, 'r') })
-    const output = openSync(job.path, 'wx', job.mode)
+    const input = (this.#input ??= { source, file: this.calls.openToRead(source) })
+    const output = this.calls.create(job.path, job.mode)
     let isCopied = false
     try {
       const isIntact = this.#transfer(job, input.file, output)
@@ -46,7 +49,7 @@ export class FileCopier {
       isCopied = isIntact
     } finally {
       if (!isCopied) rmSync(job.path)
-      closeSync(output)
+      this.calls.close(output)
     }
     return isCopied
   }
@@ -55,15 +58,15 @@ export class FileCopier {
     const check = new ContentCheck(job)
     let done = 0
     const copy = (bytes: Buffer): void => {
-      if (readSync(input, bytes, 0, bytes.length, job.offset + done) < bytes.length) throw new Error('it is cut short')
-      done += writeAtSync(output, done, bytes)
+      if (this.calls.read(input, bytes, job.offset + done) < bytes.length) throw new Error('it is cut short')
+      done += writeAtSync(output, done, bytes, this.calls)
     }
     while (done < job.size) check.update(Math.min(chunkBytes, job.size - done), copy)
     return check.passes()
   }
 
   #setMode(file: number, mode: number): void {
-    if (!this.#isModeKept.has(mode)) this.#isModeKept.set(mode, (fstatSync(file).mode & 0o777) === mode)
+    if (!this.#isModeKept.has(mode)) this.#isModeKept.set(mode, (this.calls.fstat(file).mode & 0o777) === mode)
     if (!this.#isModeKept.get(mode)) fchmodSync(file, mode)
   }
 }

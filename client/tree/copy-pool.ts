@@ -4,6 +4,7 @@ import type { Worker } from 'node:worker_threads'
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { deferred } from '../../shared/async/waiting.ts'
 import { limits, MiB } from '../../shared/base/limits.ts'
+import type { FileCalls } from '../../shared/io/file-calls.ts'
 import { FileCopier } from './copy-files.ts'
 import { type CopyJob, encodeCopyList, stateAt } from './copy-list.ts'
 
@@ -14,10 +15,18 @@ const weightForThread = 48 * MiB
 
 /** Copies lists of files on this thread, and on further threads if a list is long and the host has the cores. */
 export class CopyPool {
-  readonly #copier = new FileCopier()
+  readonly #copier: FileCopier
   readonly #workers: Worker[] = []
   #onReply = (): void => undefined
   #failure: Error | undefined
+
+  /** `busyCores` are those that other programs need meanwhile. */
+  constructor(
+    calls: FileCalls,
+    private readonly busyCores: number,
+  ) {
+    this.#copier = new FileCopier(calls)
+  }
 
   /** Returns whether each job succeeded. Even if it throws, no thread is still copying. */
   async run(jobs: CopyJob[], signal: AbortSignal | undefined): Promise<boolean[]> {
@@ -51,7 +60,7 @@ export class CopyPool {
   /** Starts the threads that so many files are worth. One that cannot start takes no job, so the checkout goes on without it. */
   startWorkersFor(files: readonly { size: number }[]): void {
     const wanted = files.reduce((sum, { size }) => sum + size + fileWeight, 0) / weightForThread
-    const count = Math.min(Math.floor(wanted), Math.min(availableParallelism(), limits.workers) - 1)
+    const count = Math.min(Math.floor(wanted), Math.min(availableParallelism() - this.busyCores, limits.workers) - 1)
     try {
       while (this.#workers.length < count) {
         const { Worker } = process.getBuiltinModule('node:worker_threads')

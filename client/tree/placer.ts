@@ -2,19 +2,10 @@
  * The system calls in this file are synchronous, which for thousands of small files takes a third of the CPU that
  * asynchronous ones do. The methods are generators, so that the caller can yield to the event loop between steps.
  */
-import {
-  chmodSync,
-  closeSync,
-  linkSync,
-  mkdirSync,
-  openSync,
-  rmSync,
-  statSync,
-  symlinkSync,
-  writeFileSync,
-} from 'node:fs'
+import { chmodSync, closeSync, linkSync, openSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import type { FileCalls } from '../../shared/io/file-calls.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
 import { blobPathIn, type CacheDirectory, type Offer, packPathIn } from '../../shared/socket/local-api.ts'
 import { cannotLink, linkToCache } from './cache-links.ts'
@@ -90,6 +81,7 @@ export class Placer {
     private readonly target: Target,
     private readonly method: LinkMethod,
     cache: CacheDirectory,
+    private readonly calls: FileCalls,
   ) {
     const owner = ownerOf(cache)
     this.#cache = owner === undefined ? undefined : cache.path
@@ -109,7 +101,7 @@ export class Placer {
   *begin(): Steps {
     const [{ directories, files }, empty] = [this.tree, [] as TreeFile[]]
     for (const path of directories) {
-      mkdirSync(`${this.target.stage}/${path}`)
+      this.calls.mkdir(`${this.target.stage}/${path}`)
       yield
     }
     files.forEach((file) => {
@@ -222,7 +214,7 @@ export class Placer {
       let unlinked: TreeFile[] | undefined
       for (const file of this.#files[blob] ?? []) {
         const mayLink = !isSlice(file) && modeIn(this.tree, file) === modes[at]
-        if (!mayLink || !linkToCache(source, this.#pathOf(file), this.method === 'symlink'))
+        if (!mayLink || !linkToCache(this.calls, source, this.#pathOf(file), this.method === 'symlink'))
           (unlinked ??= []).push(file)
         else if (++this.placed.linked % linksInStep === 0) yield
       }

@@ -67,6 +67,8 @@ export const limits = {
   leastFileWeight: 2 * KiB,
   /** An agent caches short blobs in one pack only if at least so many arrive together. Fewer save too little. */
   leastPackedBlobs: 16,
+  /** A checkout of so many files loads koffi for its file calls, which takes as long as it saves on them. */
+  quickCallFiles: 1500,
   /** The pieces in one bundle, which bounds the tracker's state for its swarm. A larger tree uses several bundles. */
   maxPieces: 2 ** 20,
   /** The bundles that an agent fetches at once. Others wait, which bounds the memory that they take. */
@@ -208,6 +210,15 @@ export const limits = {
 
   /** The smallest blob that is streamed. For a smaller one, a connection and a thread would cost more than they save. */
   streamedBytes: 16 * MiB,
+  /**
+   * The same for what an agent lacks of a bundle, where each file counts for `leastFileWeight` at least. The few megabytes
+   * that are under way when a herd forms are sent again, and they must be a small share of what the tracker sends.
+   */
+  streamedBundleBytes: { fromPeer: 16 * MiB, fromTracker: 128 * MiB },
+  /** The blobs in one stream of a bundle, whose digests fit in a message. A longer bundle has one stream after another. */
+  streamedBlobs: 16_384,
+  /** A bundle's stream is given up below this rate. A slower link gains more from compression, and from several sources. */
+  leastBundleBytesPerMs: 100_000,
   /**
    * Each member of a chain waits a block's time longer than the one before it. So a chain has at most one member for this
    * many blocks, beyond which exchanging blocks in a mesh is quicker.

@@ -1,10 +1,12 @@
-import { constants, type Stats } from 'node:fs'
+import { constants } from 'node:fs'
 import type fs from 'node:fs/promises'
 import type { FileHandle } from 'node:fs/promises'
 import type { Level } from 'level'
 import type { IncomingBlock, Written } from '../model/incoming-block.ts'
+import type { FileStats } from './file-calls.ts'
 import type { FileProbe } from './file-probe.ts'
 import type { ModificationWatcher } from './modification-watcher.ts'
+import type { NewFiles } from './new-file-writer.ts'
 
 type FileCalls =
   | 'chmod'
@@ -55,8 +57,8 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   writeRun(file: FileHandle, position: number, chunks: Buffer[]): Promise<void>
   /** Verifies the blocks and writes them one after another. The file must stay open until this has settled. */
   writeBlocks(file: FileHandle, position: number, blocks: readonly IncomingBlock[]): Promise<Written>
-  /** Verifies the blocks and makes read-only files of them, all or none. `counts` has each file's number of blocks. */
-  writeFiles(files: { paths: string[]; counts: number[] }, blocks: readonly IncomingBlock[]): Promise<Written>
+  /** Verifies the blocks and makes read-only files of them, all or none. */
+  writeFiles(files: NewFiles, blocks: readonly IncomingBlock[]): Promise<Written>
   /** Prepares for those two, so that no later call waits for a thread to start. */
   warmUpWrites(): void
   /** Reads from many files together, `limits.runBytes` at most. Resolves with whether each read has filled its buffer. */
@@ -75,7 +77,7 @@ export interface Disk extends Pick<typeof fs, FileCalls> {
   /** Returns how many file descriptors this process may have. */
   mostOpenFiles(): number
   /** Returns a file's stats, or `undefined` if it does not exist. The call blocks. */
-  statSync(path: string): Stats | undefined
+  statSync(path: string): FileStats | undefined
   chmodSync(path: string, mode: number): void
   loadFileProbe(): Promise<FileProbe>
   /** Resolves with `undefined` where the system cannot watch files. */

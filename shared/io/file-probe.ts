@@ -1,9 +1,9 @@
 /**
  * Asks the kernel about states of a file that its size and time do not show. The calls block for a few microseconds.
  */
-import { closeSync, openSync } from 'node:fs'
 import { systemCode } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
+import { quickFileCalls } from './file-calls.ts'
 import type { Libc } from './libc.ts'
 
 const [F_SETSIG, F_SETLEASE, F_RDLCK, SIGURG, SYNC_FILE_RANGE_WAIT_BEFORE] = [10, 1024, 0, 23, 1]
@@ -26,9 +26,10 @@ export type FileProbe = (path: string, checks: { writers: boolean; writeback: bo
  * the caller must act on it.
  */
 export function probeFile(libc: Libc, path: string, checks: { writers: boolean; writeback: boolean }): Probed {
+  const calls = quickFileCalls()
   let fd: number | undefined
   try {
-    fd = openSync(path, 'r')
+    fd = calls.openToRead(path)
     // The kernel reports a failure anywhere in the file, but waits only for the writes under way in the range. So the
     // range starts past the end of any blob, or this thread would stop for as long as the disk is busy.
     if (checks.writeback) libc.syncFileRange(fd, limits.maxBlobBytes, 0, SYNC_FILE_RANGE_WAIT_BEFORE)
@@ -44,6 +45,6 @@ export function probeFile(libc: Libc, path: string, checks: { writers: boolean; 
     if (code === 'EAGAIN') return 'open for writing'
     return ['EIO', 'ENOSPC', 'EDQUOT'].includes(code) ? 'writeback failed' : 'unknown'
   } finally {
-    if (fd !== undefined) closeSync(fd)
+    if (fd !== undefined) calls.close(fd)
   }
 }

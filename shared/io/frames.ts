@@ -2,6 +2,7 @@
 import { copyInto, takeBuffer } from '../base/buffers.ts'
 import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
+import { idleMs } from './idle-time.ts'
 
 export interface Frame {
   header: Buffer
@@ -23,8 +24,6 @@ export const memberBounds: FrameBounds = { headerBytes: limits.maxHeaderBytes, p
 
 const prefixBytes = 8
 const leastTransitMs = 0.01
-
-const idleMs = (): number => performance.eventLoopUtilization().idle
 
 function checkBounds(headerBytes: number, payloadBytes: number, bounds: FrameBounds): void {
   if (headerBytes <= bounds.headerBytes && payloadBytes <= bounds.payloadBytes) return

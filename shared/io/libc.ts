@@ -2,6 +2,7 @@
 import { constants } from 'node:os'
 import { getSystemErrorName } from 'node:util'
 import { systemError } from '../base/errors.ts'
+import { O_CLOEXEC } from './file-calls.ts'
 
 /** A call that fails throws an error with a system `code`, as Node's own calls do. */
 export interface Libc {
@@ -30,7 +31,6 @@ export interface Libc {
   poll: (fd: number, listener: () => void) => () => void
 }
 
-export const O_CLOEXEC = 0o2000000
 const [AF_UNIX, SOCK_STREAM, F_SETFL, MSG_DONTWAIT, MSG_CMSG_CLOEXEC] = [1, 1, 4, 0x40, 0x4000_0000]
 const [POSIX_FADV_WILLNEED, POSIX_FADV_DONTNEED, FALLOC_FL_KEEP_SIZE] = [3, 4, 1]
 

@@ -1,7 +1,8 @@
 import { closeSync, constants, readFileSync, readSync } from 'node:fs'
 import { endianness } from 'node:os'
 import { limits } from '../base/limits.ts'
-import { type Libc, loadLibc, O_CLOEXEC } from './libc.ts'
+import { O_CLOEXEC } from './file-calls.ts'
+import { type Libc, loadLibc } from './libc.ts'
 
 const [IN_MODIFY, IN_CLOSE_WRITE, IN_ONESHOT] = [0x2, 0x8, 0x8000_0000]
 /**

@@ -1,6 +1,7 @@
-import { chmodSync, closeSync, openSync, readFileSync, readSync, statSync } from 'node:fs'
+import { chmodSync, readFileSync, readSync } from 'node:fs'
 import fs from 'node:fs/promises'
 import { limits } from '../base/limits.ts'
+import { blockingFiles } from './blocking-files.ts'
 import type { Disk } from './disk.ts'
 import { probeFile } from './file-probe.ts'
 import { loadLibc } from './libc.ts'
@@ -17,6 +18,7 @@ const usualOpenFiles = 1024
 /** The host's real file systems. */
 export const nodeDisk: Disk = {
   ...fs,
+  ...blockingFiles,
   async createLevel(path) {
     const { Level } = await import('level')
     // Most of what is stored is hashes, which do not compress.
@@ -39,13 +41,6 @@ export const nodeDisk: Disk = {
     await libc?.dropPages(file.fd, start, end - start)
   },
   preallocate,
-  openSync(path) {
-    const fd = openSync(path, 'r')
-    return {
-      read: (position, into) => readSync(fd, into, 0, into.length, position),
-      close: () => closeSync(fd),
-    }
-  },
   mostOpenFiles() {
     try {
       return Number(/^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'utf8'))?.[1] ?? usualOpenFiles)
@@ -53,7 +48,6 @@ export const nodeDisk: Disk = {
       return usualOpenFiles
     }
   },
-  statSync: (path) => statSync(path, { throwIfNoEntry: false }),
   chmodSync,
   async loadFileProbe() {
     const libc = await loadLibc().catch(() => undefined)

@@ -15,6 +15,7 @@ export interface BlockRef {
 
 /** The size of an encoded ref: the digest, then the index as a 32-bit big-endian number. */
 const refBytes = 36
+const digestBytes = 32
 
 export function encodeBlockRefs(refs: readonly BlockRef[]): Buffer {
   return Buffer.from(refs.map(({ digest, index }) => digest + uint32InHex(index)).join(''), 'hex')
@@ -29,6 +30,23 @@ export function decodeBlockRefs(encoded: Uint8Array): BlockRef[] {
     digest: bytes.toString('hex', position * refBytes, position * refBytes + 32) as Digest,
     index: bytes.readUInt32BE(position * refBytes + 32),
   }))
+}
+
+export function encodeDigests(digests: readonly Digest[]): Buffer {
+  return Buffer.from(digests.join(''), 'hex')
+}
+
+/** Returns how many digests a request for a bundle's stream has. It throws if they are malformed or too many. */
+export function countDigests({ length }: Uint8Array): number {
+  if (length % digestBytes === 0 && length <= limits.streamedBlobs * digestBytes) return length / digestBytes
+  throw new PeercacheError('invalid', `a request may have ${limits.streamedBlobs} complete digests at most`)
+}
+
+export function decodeDigests(encoded: Uint8Array): Digest[] {
+  const [hex, digests] = [Buffer.from(encoded).toString('hex'), new Array<Digest>(countDigests(encoded))]
+  for (let at = 0; at < digests.length; at++)
+    digests[at] = hex.slice(2 * digestBytes * at, 2 * digestBytes * (at + 1)) as Digest
+  return digests
 }
 
 /** Concatenates encoded blocks into one payload. Also returns each block's length, which is 0 for a missing block. */

@@ -10,7 +10,7 @@ import { causeOf, PeercacheError } from '../base/errors.ts'
 import { KiB, limits } from '../base/limits.ts'
 import { type Address, formatAddress } from '../config/address.ts'
 import { acceptTls, dialTls, type LaneTicket } from '../stream/tls.ts'
-import type { Arrival, Expect } from '../stream/worker-relays.ts'
+import type { Arrival, Expect } from '../stream/relay-threads.ts'
 import type { Pipe } from './pipe.ts'
 import { SocketPipe } from './socket-pipe.ts'
 

@@ -208,7 +208,8 @@ export type Message =
   | { type: 'extent'; extent: FileExtent }
   /** If `ok` is false, the agent sends the extent's bytes as `data`. */
   | { type: 'copied'; ok: boolean }
-  | { type: 'tree'; cache: CacheDirectory }
+  /** `cold` says that the agent has to fetch most of the tree, which keeps a core busy. */
+  | { type: 'tree'; cache: CacheDirectory; cold?: boolean }
   | ({ type: 'offer' } & Offer)
   | {
       type: 'want'

@@ -2,12 +2,16 @@
  * The format of a stream, which carries all of a blob's blocks in order. It is a sequence of segments, each with a
  * 32-bit big-endian header. If the header's top bit is set, the rest is a number of plain blocks, which follow. If not,
  * it is the length of a zstd frame of one block. The receiver knows the blocks' lengths from the tracker.
+ *
+ * A bundle's stream carries the blocks of one blob after another. There, a number of plain blocks may be more than are left.
  */
 import { limits } from '../base/limits.ts'
 import type { BlockList } from '../model/block-list.ts'
 
 export const headerBytes = 4
-const plainFlag = 2 ** 31
+export const plainFlag = 2 ** 31
+/** The header that says that all the rest of a bundle's stream is plain. */
+export const allPlainHeader = 2 ** 32 - 1
 
 /** One zstd frame of one block, or `count` plain blocks. */
 export interface Segment {

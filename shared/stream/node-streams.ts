@@ -1,21 +1,30 @@
 import { deadline, eitherSignal, onAbort } from '../async/waiting.ts'
 import { limits } from '../base/limits.ts'
 import type { Libc } from '../io/libc.ts'
+import type { SentRange } from './bundle-sender.ts'
+import { type Expect, RelayThreads } from './relay-threads.ts'
 import { type AcceptStream, acceptStream, streamDialler } from './sockets.ts'
-import { openLocalRelay, type RelayHandle, type RelayJob, type Streams } from './streams.ts'
+import {
+  type BundleReceiverHandle,
+  type OfferedStream,
+  openLocalRelay,
+  type RelayHandle,
+  type RelayJob,
+  type Streams,
+} from './streams.ts'
 import type { LaneTicket } from './tls.ts'
-import { type Expect, WorkerRelays } from './worker-relays.ts'
+import { offerBundleInWorker, openWorkerRelay, receiveBundleInWorker } from './worker-relays.ts'
 
 /** Streams over real sockets. Relays run in worker threads if `libc` is given, and otherwise on the main thread. */
 export class NodeStreams implements Streams {
-  readonly #workers: WorkerRelays | undefined
+  readonly #workers: RelayThreads | undefined
 
   constructor(
     private readonly expect: Expect,
     libc: Libc | undefined,
     private readonly closed: AbortSignal,
   ) {
-    this.#workers = libc && new WorkerRelays(libc, expect)
+    this.#workers = libc && new RelayThreads(libc, expect)
   }
 
   offer(): { ticket: LaneTicket; accept: AcceptStream } {
@@ -35,24 +44,38 @@ export class NodeStreams implements Streams {
 
   openRelay(job: RelayJob): RelayHandle {
     const relay =
-      this.#inWorker((workers) => workers.open(job)) ??
+      this.#inWorker((workers) => openWorkerRelay(workers, job)) ??
       openLocalRelay(job, { offer: () => this.offer(), dialler: streamDialler })
-    const unlisten = onAbort(this.closed, () => relay.close())
+    return this.#closingWithNetwork(relay)
+  }
+
+  offerBundle(ranges: SentRange[], onSent: (bytes: number) => void): OfferedStream | undefined {
+    const offered = this.#inWorker((workers) => offerBundleInWorker(workers, ranges, onSent))
+    if (offered) void offered.sent.then(onAbort(this.closed, offered.close))
+    return offered
+  }
+
+  receiveBundle(host: string, ticket: LaneTicket): BundleReceiverHandle | undefined {
+    return this.#inWorker((workers) => this.#closingWithNetwork(receiveBundleInWorker(workers, host, ticket)))
+  }
+
+  warmUp(): void {
+    this.#inWorker((workers) => workers.warmUp())
+  }
+
+  #closingWithNetwork<Handle extends { close(): void }>(handle: Handle): Handle {
+    const unlisten = onAbort(this.closed, () => handle.close())
     return {
-      ...relay,
+      ...handle,
       close: () => {
         unlisten()
-        relay.close()
+        handle.close()
       },
     }
   }
 
-  warmUp(): void {
-    this.#inWorker((workers) => workers.thread())
-  }
-
   /** Returns `undefined` if there are no worker threads, or the system refuses another. */
-  #inWorker<T>(use: (workers: WorkerRelays) => T): T | undefined {
+  #inWorker<T>(use: (workers: RelayThreads) => T): T | undefined {
     try {
       return this.#workers && use(this.#workers)
     } catch {

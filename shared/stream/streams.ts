@@ -2,6 +2,8 @@ import type { FileHandle } from 'node:fs/promises'
 import { copyInto, releaseBuffer, takeBuffer } from '../base/buffers.ts'
 import { readInto, writeAt } from '../io/files.ts'
 import type { BlockList } from '../model/block-list.ts'
+import type { BundleReceiver } from './bundle-receiver.ts'
+import type { SentRange } from './bundle-sender.ts'
 import type { StreamEnd } from './receiver.ts'
 import { Relay, type RelayFile, type RelayReport } from './relay.ts'
 import type { AcceptStream, DialStream } from './sockets.ts'
@@ -23,11 +25,24 @@ export interface RelayHandle {
   close(): void
 }
 
+/** A stream that this daemon has offered. `sent` resolves when it has ended, and `close` ends it. */
+export interface OfferedStream {
+  ticket: LaneTicket
+  sent: Promise<void>
+  close: () => void
+}
+
+/** A `BundleReceiver`, on whichever thread it runs. The methods are explained there. */
+export type BundleReceiverHandle = Pick<BundleReceiver, 'write' | 'close'>
+
 /** A daemon's streams. A stream has a connection of its own, to the sender's lane port. */
 export interface Streams {
   /** Returns a ticket for one stream, and the function that waits for its receiver, for a limited time. */
   offer(): { ticket: LaneTicket; accept: AcceptStream }
   openRelay(job: RelayJob): RelayHandle
+  /** Offers to run `sendBundle`. This and the next return `undefined` if there is no thread that may block. */
+  offerBundle(ranges: SentRange[], onSent: (bytes: number) => void): OfferedStream | undefined
+  receiveBundle(host: string, ticket: LaneTicket): BundleReceiverHandle | undefined
   /** Starts the first relay thread, if relays run in threads. */
   warmUp(): void
 }

@@ -86,7 +86,11 @@ const work = [
     const short = Array.from({ length: pick([0, 3]) }, () => farm.newContent(pick([30, 120])))
     const id = await farm.putTree(pick(farm.agents), [...earlier.slice(0, 4), ...short, ...added])
     const fetchTree = (agent) => (chance(0.7) ? farm.prefetchTree(agent, id) : farm.checkOut(agent, id))
-    await Promise.all(farm.agents.map(fetchTree))
+    // An agent that is alone for a while gets a stream, which the others may interrupt.
+    const [early, headStartMs] = [pick(farm.agents), pick([0, 30, 3000])]
+    await Promise.all(
+      farm.agents.map((agent) => clock.sleep(agent === early ? 0 : headStartMs).then(() => fetchTree(agent))),
+    )
   },
   (farm) => farm.weed(someWeed(farm)),
   async function reuseShortid(farm) {

@@ -14,7 +14,9 @@ import { AdminHost, AgentHost, TrackerHost } from './host.ts'
 export const cacheDirectories = ['/data/blobs', '/data/partial', '/data/drafts']
 
 const countNames =
-  'gets puts ranges trees checkouts weeds excused extents streamedBlocks forwardedBytes packedBlobs'.split(' ')
+  'gets puts ranges trees checkouts weeds excused extents streamedBlocks forwardedBytes packedBlobs streamedFiles'.split(
+    ' ',
+  )
 
 /** The weed rule, written again from its definition. */
 export function isWeeded({ keep, keepTimeMs, only }, { id, digest, timeMs }) {

@@ -158,16 +158,18 @@ async function writeBlocks(file, start, blocks) {
   return { crcs, timesMs: [] }
 }
 
-async function writeFiles(disk, { paths, counts }, blocks) {
+async function writeFiles(disk, { paths, counts, lastHead }, blocks) {
   const [crcs, timesMs] = [[], []]
   try {
     for (const [at, path] of paths.entries()) {
       await disk.mkdir(dirname(path), { recursive: true })
       await disk.rm(path, { force: true })
-      const write = async (file) => ({
-        ...(await writeBlocks(file, 0, blocks.slice(crcs.length, crcs.length + counts[at]))),
-        stats: await file.stat(),
-      })
+      const head = at === paths.length - 1 ? lastHead : undefined
+      const write = async (file) => {
+        if (head) await writeAt(file, 0, head)
+        const own = blocks.slice(crcs.length, crcs.length + counts[at])
+        return { ...(await writeBlocks(file, head?.length ?? 0, own)), stats: await file.stat() }
+      }
       const written = await withFile(disk, path, 'wx', write, 0o444)
       if ('wrong' in written) return { wrong: crcs.length + written.wrong }
       crcs.push(...written.crcs)

@@ -31,12 +31,13 @@ describe(`the simulation (${part})`, { concurrency: 2 }, () => {
       gets > 15 * runs && Math.min(puts, ranges, trees, weeds, excused) > 2 * runs && checkouts > runs,
       'the runs did real work, and met real faults',
     )
-    const { extents, streamedBlocks, forwardedBytes, packedBlobs } = bytePath
+    const { extents, streamedBlocks, forwardedBytes, packedBlobs, streamedFiles } = bytePath
     assert.ok(
       extents > 5 * runs && streamedBlocks > 50 * runs && forwardedBytes > 2000 * runs,
       'chains and extents were used',
     )
     assert.ok(packedBlobs > runs / 4, 'checkouts copied from packs')
+    assert.ok(streamedFiles > runs, 'bundles came as streams')
   })
 
   test("every agent reads a key's latest value through crashes, partitions and full disks", async () => {

@@ -1,8 +1,11 @@
 /** A daemon's `Streams` on the simulated wire. Its relays are the real ones, on the daemon's own thread. */
 import { deadline, deferred, eitherSignal, unlessAborted } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { BundleReceiver } from '../../shared/stream/bundle-receiver.ts'
+import { sendBundle } from '../../shared/stream/bundle-sender.ts'
 import { openLocalRelay } from '../../shared/stream/streams.ts'
-import { between, clock } from './clock.ts'
+import { between, chance, clock } from './clock.ts'
+import { fileSystemOn } from './file-system.ts'
 import { connectPipes, hosts } from './pipe.ts'
 
 /** What TCP takes from a writer before it makes it wait. */
@@ -71,6 +74,22 @@ function receivingSocket(pipe, onData) {
   }
 }
 
+/** The simulated disk has no blocking writes, so this keeps a batch's files until it has them all. */
+function collectingWriter({ host }, files) {
+  const [contents, chunks] = [[], []]
+  return {
+    append: (bytes) => chunks.push(Buffer.from(bytes)),
+    endFile: () => contents.push(Buffer.concat(chunks.splice(0))),
+    abandon() {},
+    async finish() {
+      const blocks = contents.map((bytes) => ({ bytes, length: bytes.length, hash: '' }))
+      const { timesMs } = await fileSystemOn(host.disk).writeFiles({ ...files, counts: contents.map(() => 1) }, blocks)
+      host.counts.streamedFiles += contents.length
+      return timesMs
+    },
+  }
+}
+
 export class SimulatedStreams {
   /** By the name of each ticket that is open, the function that admits its connection. */
   admitting = new Map()
@@ -99,6 +118,29 @@ export class SimulatedStreams {
     const relay = openLocalRelay({ ...job, onReport }, this)
     this.#relays.add(relay)
     return { ...relay, close: () => this.#relays.delete(relay) && relay.close() }
+  }
+
+  offerBundle(ranges, onSent) {
+    const [{ ticket, accept }, closing, { disk }] = [this.offer(), new AbortController(), this.life.host]
+    const files = {
+      statSync: fileSystemOn(disk).statSync,
+      openSync: (path) => {
+        const { bytes } = disk.need(path)
+        return { read: (position, into) => (chance(0.01) ? 0 : bytes.subarray(position).copy(into)), close() {} }
+      },
+    }
+    const sent = sendBundle(accept, ranges, { files, signal: closing.signal, onSent })
+    const offered = { ticket, sent, close: () => closing.abort() }
+    this.#relays.add(offered)
+    void sent.then(() => this.#relays.delete(offered))
+    return offered
+  }
+
+  receiveBundle(host, ticket) {
+    const newWriter = (files) => collectingWriter(this.life, files)
+    const receiver = new BundleReceiver(this.dialler(host, ticket), { newWriter, idleMs: () => performance.now() })
+    this.#relays.add(receiver)
+    return { write: (batch) => receiver.write(batch), close: () => this.#relays.delete(receiver) && receiver.close() }
   }
 
   dialler(host, { name }) {

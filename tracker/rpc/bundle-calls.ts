@@ -42,7 +42,7 @@ export function partsHandler(
 }
 
 /**
- * The calls by which agents fetch many blobs as one swarm. The tracker never learns what a bundle contains. It assigns
+ * The calls by which agents fetch many blobs as one swarm. The tracker does not keep what a bundle contains. It assigns
  * piece numbers to agents, and sends whichever blocks they then ask for.
  */
 export function bundleCalls(
@@ -56,11 +56,13 @@ export function bundleCalls(
     joinBundle: (request) => {
       const bundle = bundleIdFromBytes(request.bundle)
       const sample = boundedBatch(request.sample, limits.bundleSample).map(digestFromBytes)
+      if (request.streamedPieces > limits.maxPieces) throw malformed('no such piece')
       registry.entryOf(member)
       if (!joined.has(bundle) && joined.size >= 2 * limits.bundles)
         throw new PeercacheError('invalid', 'too many bundles at once')
       joined.add(bundle)
       holders.joinBundle(member.id, bundle, sample)
+      holders.noteSent(member.id, bundle, { first: 0, end: request.streamedPieces })
       return { peers: holders.peersFor(member.id, bundle) }
     },
 

@@ -1,7 +1,7 @@
 import type { FairQueue } from '../../shared/async/fair-queue.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Digest } from '../../shared/model/ids.ts'
+import type { BundleId, Digest } from '../../shared/model/ids.ts'
 import type { Member, Network } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
 import type { StreamWriter } from '../../shared/stream/writer.ts'
@@ -21,7 +21,7 @@ import type { Weeder } from '../weeding/weeder.ts'
 
 /** A stream that the tracker has offered. It has a writer once its receiver has connected. */
 export interface TrackerStream {
-  digest: Digest
+  subject: Digest | BundleId
   writer?: StreamWriter
 }
 

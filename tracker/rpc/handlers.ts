@@ -2,6 +2,7 @@ import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { accessCalls } from './access-calls.ts'
 import { bundleCalls } from './bundle-calls.ts'
+import { bundleStreamCalls } from './bundle-stream-calls.ts'
 import type { TrackerDeps } from './context.ts'
 import { fetchCalls } from './fetch-calls.ts'
 import { holderCalls } from './holder-calls.ts'
@@ -22,6 +23,7 @@ export function trackerHandlers(deps: TrackerDeps, member: Member): Handlers {
   return {
     ...accessCalls(deps, member),
     ...bundleCalls(deps, member),
+    ...bundleStreamCalls(deps, member),
     ...fetchCalls(deps, member),
     ...holderCalls(deps, member),
     ...keyCalls(deps, member),

@@ -53,8 +53,7 @@ export function streamCalls(
    * Resets the stream as soon as the swarm turns to asking for blocks, so that nobody in the chain waits for what a slow
    * link has queued. After that, or a failure, the agent asks for blocks too, and so learns any cause.
    */
-  async function send(accept: AcceptStream, stream: TrackerStream, list: BlockList): Promise<void> {
-    const { digest } = stream
+  async function send(accept: AcceptStream, stream: TrackerStream, digest: Digest, list: BlockList): Promise<void> {
     const writer = (stream.writer = new StreamWriter(await accept(member.connection.closed)))
     const unlisten = onAbort(member.connection.closed, () => writer.reset())
     const timer = setInterval(() => {
@@ -94,13 +93,13 @@ export function streamCalls(
             { signal: deadline(limits.streamOfferMs) },
           )
           .catch(() => undefined)
-        const streamBytesPerMs = [...streaming].find((stream) => stream.digest === digest)?.writer?.mostBytesPerMs
+        const streamBytesPerMs = [...streaming].find(({ subject }) => subject === digest)?.writer?.mostBytesPerMs
         if (offered?.ticket) return { ticket: offered.ticket, sender, probe, streamBytesPerMs }
       } else if (place && streams) {
         const { ticket, accept } = streams.offer()
-        const stream: TrackerStream = { digest }
+        const stream: TrackerStream = { subject: digest }
         streaming.add(stream)
-        void send(accept, stream, list)
+        void send(accept, stream, digest, list)
           .catch(() => undefined)
           .then(() => streaming.delete(stream))
         return { ticket }

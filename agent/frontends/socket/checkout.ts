@@ -43,11 +43,11 @@ export function checkoutClient(client: Client): CheckoutClient {
     throw new PeercacheError('invalid', 'the reply to an offer must list the wanted blobs from that offer')
   }
   return {
-    async begin(tree, cache) {
+    async begin(tree, cache, { cold }) {
       for (const bytes of encodedTrees.get(tree) ?? encode(tree))
         for (let at = 0; at < bytes.length; at += limits.maxBlockBytes)
           await client.send({ type: 'data' }, bytes.subarray(at, at + limits.maxBlockBytes))
-      await client.send({ type: 'tree', cache })
+      await client.send({ type: 'tree', cache, cold })
       return { isOwner: (await receiveAnswer(new Set())).foreign !== true }
     },
     offer: (offer) => client.send({ type: 'offer', ...offer }),

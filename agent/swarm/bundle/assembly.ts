@@ -79,7 +79,8 @@ export class Assembly {
   readonly #spanningBlobs = new Map<Digest, SpanningBlob>()
   readonly #pins: ReturnType<CacheEntries['newPins']>
   readonly #pendingWork = new Set<Promise<unknown>>()
-  readonly #mayReuse: boolean
+  /** Whether the cache had any file from which blocks could be reused. */
+  readonly mayReuse: boolean
   #closed = false
 
   constructor(
@@ -89,7 +90,7 @@ export class Assembly {
   ) {
     this.#pins = cache.entries.newPins()
     // If the cache has only one file, that is the tree's manifest, and there is nothing to reuse.
-    this.#mayReuse = cache.entries.usage.files > 1
+    this.mayReuse = cache.entries.usage.files > 1
   }
 
   /** Protects a blob from eviction until `close`, because neighbours are told that this agent has it. */
@@ -125,7 +126,7 @@ export class Assembly {
   /** Returns the blocks of some pieces that must still be requested. It first reuses any that other cached files have. */
   async missing(pieces: BlockRange): Promise<NeededBlock[]> {
     const neededBlocks = ([] as NeededBlock[]).concat(...indexesIn(pieces).map((piece) => this.neededBlocksOf(piece)))
-    for (const { blob } of this.#mayReuse ? neededBlocks : [])
+    for (const { blob } of this.mayReuse ? neededBlocks : [])
       if (isSpanning(blob)) await (blob.reuseSearch ??= this.#track(() => this.#reuseLocalBlocks(blob)))
     // A block that is still being verified may prove wrong, so it is requested too.
     return neededBlocks.filter(({ stored }) => !stored)

@@ -24,6 +24,14 @@ import type { TransferStats } from '../transfer-stats.ts'
 import { type ArrivedBlock, arrivedAs, type Assembly, type NeededBlock } from './assembly.ts'
 import { missingBlob, requestLists } from './block-lists.ts'
 
+interface PieceFetcherDeps {
+  assembly: Assembly
+  stats: TransferStats
+  transitRate: TransitRate
+  /** Aborts when a neighbour watches this download. Blocks that arrive compressed are then kept so for it. */
+  watched: AbortSignal
+}
+
 type Ask = (neededBlocks: NeededBlock[], options: CallOptions) => Promise<Replied<'peerParts'>>
 
 /**
@@ -36,8 +44,6 @@ function sharedMemoryUnless(signal: AbortSignal): CallOptions['replyMemory'] {
 
 /** Fetches the pieces of a bundle. A request is for a run of them, and lists only the blocks that are still missing. */
 export class PieceFetcher implements BlockFetcher {
-  /** Whether a neighbour is watching this download. If so, blocks that arrive compressed are kept so for it. */
-  isWatched = false
   /** The last block with a wrong hash from each source, by peer id. The tracker's key is `undefined`. */
   readonly #lastBadBlocks = new Map<string | undefined, BlockRef>()
   /** The sources that have said that they accept longer requests, with the same keys. */
@@ -47,7 +53,7 @@ export class PieceFetcher implements BlockFetcher {
     readonly watch: { digest: Buffer; bundle: true },
     readonly rejoin: () => void,
     readonly trackerClient: TrackerClient,
-    private readonly deps: { assembly: Assembly; stats: TransferStats; transitRate: TransitRate },
+    private readonly deps: PieceFetcherDeps,
   ) {}
 
   blockToReport(piece: number, peerId: string): BlockRef | undefined {
@@ -184,7 +190,7 @@ export class PieceFetcher implements BlockFetcher {
         blocks.reduce((sum, { length }) => sum + length, 0),
         from,
       )
-    for (const block of this.isWatched ? blocks : [])
+    for (const block of this.deps.watched.aborted ? blocks : [])
       if (block.isWritten && isCompressed(block)) keepFrame({ hash: Buffer.from(block.hash, 'hex') }, block.bytes)
     const end = assembly.completeEnd(run)
     const whole = end > run.first

@@ -1,0 +1,115 @@
+import { inPages, inShares } from '../../../shared/async/batcher.ts'
+import { deferred, onAbort } from '../../../shared/async/waiting.ts'
+import { limits } from '../../../shared/base/limits.ts'
+import { encodeDigests } from '../../../shared/rpc/block-refs.ts'
+import type { BundleReceiverHandle } from '../../../shared/stream/streams.ts'
+import type { Peer } from '../../../shared/wire/codec.ts'
+import type { AddOptions, NewBlob } from '../../cache/blob-batch.ts'
+import type { FetchDeps } from '../download.ts'
+import { paddedSizeOf } from './pieces.ts'
+
+export interface BundleStreamJob<Blob> extends AddOptions {
+  bundle: Buffer
+  /** Resolves once every blob that is long enough has its list. The stream is asked for meanwhile. */
+  listing: Promise<unknown>
+  /** It ends the stream. What has been cached by then stays. */
+  signal: AbortSignal
+  /** Called with blobs that have been cached. `from` is undefined if the tracker sends. */
+  onStored: (batch: Blob[], from: Peer | undefined) => void
+}
+
+type Deps = Pick<FetchDeps, 'cache' | 'network' | 'trackerClient'>
+
+/** The batches that the receiving thread is told of at once, so that it need not wait for this one. */
+const batchesAhead = 4
+
+const isShort = ({ record }: NewBlob): boolean => record.size <= limits.minBlockBytes
+
+/** Whether so many blobs are worth a stream. */
+export function isWorthStreaming(blobs: readonly NewBlob[], source: 'fromPeer' | 'fromTracker'): boolean {
+  return blobs.reduce((sum, { record }) => sum + paddedSizeOf(record), 0) >= limits.streamedBundleBytes[source]
+}
+
+/**
+ * Returns the blobs in the order in which a checkout of them ends soonest. Its client needs longer for a short file than the
+ * stream does, and less for a long one. So it starts with a backlog of short files, and has little left to do at the end.
+ */
+export function inQuickestOrder<Blob extends NewBlob>(blobs: readonly Blob[]): Blob[] {
+  const long = blobs.filter((blob) => !isShort(blob)).sort((one, other) => other.record.size - one.record.size)
+  return blobs.filter(isShort).concat(long)
+}
+
+/** Groups consecutive blobs into batches, in the order that `CacheWriter.addStreamed` needs. */
+function inBatches<Blob extends NewBlob>(blobs: readonly Blob[]): Blob[][] {
+  const shareOf = ({ record }: NewBlob): number => Math.max(record.size / limits.runBytes, 1 / limits.maxBatchIds)
+  return Array.from(inShares(blobs, shareOf), (batch) =>
+    batch.filter((blob) => !isShort(blob)).concat(batch.filter(isShort)),
+  )
+}
+
+/** Caches the batches as they arrive, and returns whether all did. It settles once nothing more will be written. */
+async function receive<Blob extends NewBlob>(
+  { cache }: Deps,
+  receiver: BundleReceiverHandle,
+  batches: Blob[][],
+  { sender, ...job }: BundleStreamJob<Blob> & { sender: Peer | undefined },
+): Promise<boolean> {
+  const adding: Promise<boolean>[] = []
+  try {
+    await job.listing
+    for (const batch of batches) {
+      if ((await adding.at(-batchesAhead)) === false) break
+      const given = deferred<boolean>()
+      const add = async (): Promise<boolean> => {
+        const isAdded = await cache.writer.addStreamed(batch, job, (files) => {
+          given.resolve(true)
+          return receiver.write(files)
+        })
+        if (isAdded) job.onStored(batch, sender)
+        return isAdded
+      }
+      const added = add()
+      adding.push(added)
+      const giveUp = (): void => given.resolve(false)
+      added.then(giveUp, giveUp)
+      // Batches are locked in the stream's order. Otherwise two streams could each wait for a blob that the other has locked.
+      if (!(await given.promise)) break
+    }
+    return (await Promise.all(adding)).every(Boolean)
+  } finally {
+    receiver.close()
+    await Promise.allSettled(adding)
+  }
+}
+
+/**
+ * Fetches as many of a bundle's blobs as streams will bring, and returns whether there was any stream. It fails only if the
+ * cache cannot take them, or `listing` fails. A stream that ends early blames nobody, because the requests that follow it find any fault.
+ */
+export async function streamBlobs<Blob extends NewBlob>(
+  deps: Deps,
+  blobs: readonly Blob[],
+  job: BundleStreamJob<Blob>,
+): Promise<boolean> {
+  const [{ network, trackerClient }, { bundle, signal }] = [deps, job]
+  let hasStreamed = false
+  for (const page of inPages(blobs, limits.streamedBlobs)) {
+    const [{ session }, { streams }, batches] = [trackerClient, network, inBatches(page)]
+    if (!session || !streams) break
+    const digests = encodeDigests(batches.flatMap((batch) => batch.map(({ record }) => record.digest)))
+    // A tracker of an earlier release refuses the call.
+    const reply = await session.connection.call('streamBundle', { bundle, digests }, { signal }).catch(() => undefined)
+    const [sender] = trackerClient.dialablePeers(reply?.sender ? [reply.sender] : [])
+    const receiver = reply?.ticket && streams.receiveBundle(sender?.host ?? session.ip, reply.ticket)
+    if (!receiver) break
+    hasStreamed = true
+    const lacking = new Set(reply.lacking)
+    let position = 0
+    const coming = batches
+      .map((batch) => batch.filter(() => !lacking.has(position++)))
+      .filter((batch) => batch.length > 0)
+    const unlisten = onAbort(signal, () => receiver.close())
+    if (!(await receive(deps, receiver, coming, { ...job, sender }).finally(unlisten))) break
+  }
+  return hasStreamed
+}

@@ -1,0 +1,24 @@
+import { limits } from '../base/limits.ts'
+
+/** The wait for the first byte, and the credit that the stream then starts with and may build up. */
+const allowedMs = { firstByte: 2000, first: 150, most: 1000 }
+
+/**
+ * Notices that a bundle's stream is slow or has stalled. Bytes earn credit at `limits.leastBundleBytesPerMs`, and waiting
+ * for them spends it. So a slow link is noticed soon, and a fast one may pause for a moment.
+ */
+export class SlowStreamDetector {
+  #creditMs = allowedMs.firstByte
+  #hasBytes = false
+
+  noteBytes(count: number): void {
+    const earlierMs = this.#hasBytes ? this.#creditMs : allowedMs.first
+    this.#hasBytes = true
+    this.#creditMs = Math.min(allowedMs.most, earlierMs + count / limits.leastBundleBytesPerMs)
+  }
+
+  /** Counts time that the receiver has spent waiting for bytes, and returns whether the stream is too slow. */
+  noteWait(waitedMs: number): boolean {
+    return (this.#creditMs -= waitedMs) < 0
+  }
+}

@@ -1,0 +1,120 @@
+import { inPages, inShares } from '../../shared/async/batcher.ts'
+import { deadline, onAbort } from '../../shared/async/waiting.ts'
+import { copyInto, releaseBuffer } from '../../shared/base/buffers.ts'
+import { limits } from '../../shared/base/limits.ts'
+import type { BlockList } from '../../shared/model/block-list.ts'
+import { type BundleId, bundleIdFromBytes, type Digest } from '../../shared/model/ids.ts'
+import { type BlockRef, countDigests, decodeDigests } from '../../shared/rpc/block-refs.ts'
+import type { Handlers } from '../../shared/rpc/connection.ts'
+import type { Member } from '../../shared/rpc/network.ts'
+import { headerBytes, type Segment, writeHeader } from '../../shared/stream/format.ts'
+import type { AcceptStream } from '../../shared/stream/sockets.ts'
+import { StreamWriter } from '../../shared/stream/writer.ts'
+import type { TrackerDeps } from './context.ts'
+
+type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'network' | 'registry' | 'replication' | 'streaming'>
+
+interface ListedBlock extends BlockRef {
+  list: BlockList
+}
+
+const runShareOf = ({ list, index }: ListedBlock): number => (2 * list.length(index)) / limits.runBytes
+
+/** Yields the blobs' blocks in runs, up to the first blob that the tracker lacks or that cannot be in a bundle. */
+async function* runsOf(catalog: Deps['catalog'], digests: Digest[]): AsyncGenerator<ListedBlock[]> {
+  for (const page of inPages(digests, limits.maxBatchIds)) {
+    const [lists, blocks] = [await catalog.blockLists(page), [] as ListedBlock[]]
+    const isWhole = page.every((digest, position) => {
+      const list = lists[position]
+      if (!list || list.size > limits.bundledFileBytes) return false
+      for (let index = 0; index < list.count; index++) blocks.push({ digest, index, list })
+      return true
+    })
+    yield* inShares(blocks, runShareOf)
+    if (!isWhole) return
+  }
+}
+
+/** Writes the segments. Short ones are joined in `buffer`, because a write costs more than copying them does. */
+async function writeSegments(writer: StreamWriter, segments: Segment[], buffer: Buffer): Promise<void> {
+  let filled = 0
+  for (const segment of segments) {
+    const { bytes } = segment
+    const isJoined = headerBytes + bytes.length <= buffer.length / 2
+    if (filled > 0 && (!isJoined || filled > buffer.length / 2)) {
+      await writer.writeEncoded(buffer.subarray(0, filled))
+      filled = 0
+    }
+    if (isJoined) {
+      writeHeader(buffer.subarray(filled), segment)
+      filled += headerBytes + copyInto(buffer, filled + headerBytes, bytes)
+    } else await writer.write(segment)
+  }
+  if (filled > 0) await writer.writeEncoded(buffer.subarray(0, filled))
+}
+
+/** The call by which an agent that is alone in fetching a bundle gets a stream of it, from a holder or from this tracker. */
+export function bundleStreamCalls(
+  { catalog, holders, network, registry, replication, streaming }: Deps,
+  member: Member,
+): Handlers {
+  /** Sends the blocks as they are stored. It throws at one that is gone, or when the swarm asks for pieces. */
+  async function writeBlobs(writer: StreamWriter, bundle: BundleId, digests: Digest[]): Promise<void> {
+    const buffer = Buffer.allocUnsafeSlow(limits.averageBlockBytes)
+    for await (const run of runsOf(catalog, digests)) {
+      if (!holders.mayStream(member.id, bundle)) throw new Error('the swarm asks for pieces')
+      const blocks = await catalog.readBlocks(
+        run,
+        run.map(({ list }) => list),
+      )
+      const segments = blocks.map((block): Segment => {
+        if (!block) throw new Error('a block is gone')
+        return { bytes: block.bytes, count: 1, zstd: 'zstd' in block && block.zstd }
+      })
+      for (const { list, index } of run) registry.sentBytes.byTracker += list.length(index)
+      await writeSegments(writer, segments, buffer)
+      for (const { bytes } of segments) releaseBuffer(bytes)
+    }
+  }
+
+  /** After a failure, the agent asks for pieces, and so learns the cause. */
+  async function send(accept: AcceptStream, bundle: BundleId, digests: Digest[]): Promise<void> {
+    const writer = new StreamWriter(await accept(member.connection.closed))
+    const unlisten = onAbort(member.connection.closed, () => writer.reset())
+    await writeBlobs(writer, bundle, digests).then(
+      () => writer.end(),
+      () => writer.reset(),
+    )
+    unlisten()
+  }
+
+  return {
+    streamBundle: async (request) => {
+      const bundle = bundleIdFromBytes(request.bundle)
+      if (countDigests(request.digests) === 0 || !holders.mayStream(member.id, bundle)) return {}
+      const peers = holders.peersFor(member.id, bundle)
+      if (!peers.every(({ complete }) => complete)) return {}
+      const sender = peers.find(({ far }) => !far)
+      if (sender) {
+        const offered = await registry
+          .get(sender.id)
+          ?.member.connection.call(
+            'offerBundle',
+            { digests: request.digests },
+            { signal: deadline(limits.streamOfferMs) },
+          )
+          .catch(() => undefined)
+        return offered?.ticket ? { ticket: offered.ticket, lacking: offered.lacking, sender } : {}
+      }
+      // One of several trackers has only a share of the blobs.
+      const { streams } = network
+      if (peers.length > 0 || replication || !streams || streaming.size >= limits.trackerStreams) return {}
+      const [{ ticket, accept }, stream] = [streams.offer(), { subject: bundle }]
+      streaming.add(stream)
+      void send(accept, bundle, decodeDigests(request.digests))
+        .catch(() => undefined)
+        .then(() => streaming.delete(stream))
+      return { ticket }
+    },
+  }
+}
