@@ -68,6 +68,8 @@ interface QueuedChange {
   list?: BlockList
 }
 
+const useDelayMs = 60_000
+
 const metadataPrefix = 'blob:'
 const listKey = (digest: Digest): string => `list:${digest}`
 const crcsKey = (digest: Digest): string => `crc:${digest}`
@@ -122,6 +124,9 @@ export class CacheIndex {
   readonly #lists = new ListCache()
   readonly #writing = new Mutex()
   #dirty = new Map<Digest, QueuedChange>()
+  /** Blobs whose time of last use has changed since `#usesQueuedMs`. */
+  readonly #used = new Map<Digest, BlobMetadata>()
+  #usesQueuedMs = performance.now()
   #updatingLocations = Promise.resolve()
   #failing = false
   #closing = false
@@ -182,12 +187,23 @@ export class CacheIndex {
       this.#dirty.set(metadata.digest, { metadata, list: list ?? queued?.list })
   }
 
+  /** Like `save`, for a change of `usedMs` alone. It may wait for a minute, since builds use the same blobs again and again. */
+  saveUse(metadata: BlobMetadata): void {
+    this.#used.set(metadata.digest, metadata)
+  }
+
   forget(digest: Digest): void {
+    this.#used.delete(digest)
     this.#dirty.set(digest, {})
   }
 
   /** Writes the queued changes. It never rejects: a failure is logged, and the changes stay queued. */
   async flush(): Promise<void> {
+    if (this.#closing || performance.now() - this.#usesQueuedMs >= useDelayMs) {
+      for (const metadata of this.#used.values()) this.save(metadata)
+      this.#used.clear()
+      this.#usesQueuedMs = performance.now()
+    }
     try {
       await this.#write([], false)
       this.#failing = false

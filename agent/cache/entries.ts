@@ -31,7 +31,7 @@ export class CacheEntries {
   #bytes = 0
 
   constructor(
-    private readonly index: Pick<CacheIndex, 'forget' | 'save'>,
+    private readonly index: Pick<CacheIndex, 'forget' | 'save' | 'saveUse'>,
     private readonly space: Space,
   ) {}
 
@@ -84,7 +84,7 @@ export class CacheEntries {
   touch(entry: CachedBlob): void {
     this.space.use(entry.allocation)
     entry.usedMs = Date.now()
-    this.index.save(entry)
+    if (this.isCurrent(entry)) this.index.saveUse(entry)
   }
 
   /** Adds a blob that was in the cache when the agent started. */

@@ -147,6 +147,19 @@ test('a pack is evicted whole, unless one of its blobs is pinned or was used lat
   assert.deepEqual([(await host.packPaths()).length, host.cache.dropped.evicted], [4, 16])
 })
 
+test('a time of last use survives a restart, although it is written late', async (t) => {
+  const host = await newCache(t)
+  const digests = await host.add([200])
+  await host.restart()
+  const [entry] = host.entriesOf(digests)
+  const laterMs = entry.usedMs + 5000
+  t.mock.method(Date, 'now', () => laterMs)
+  host.cache.entries.touch(entry)
+  t.mock.restoreAll()
+  await host.restart()
+  assert.equal(host.entriesOf(digests)[0].usedMs, laterMs)
+})
+
 test('unpacking a cache that is nine tenths full evicts nothing, even if all of it is pinned', async (t) => {
   const host = await newCache(t, { maxSize: 1024 * KiB })
   const digests = []
