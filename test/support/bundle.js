@@ -1,7 +1,8 @@
 // The tests start hundreds of daemons, and most of a start is finding and loading modules. So `npm test` runs them from
 // this bundle of the built program. The benchmarks and the package's tests run the program as it is shipped.
-import { cpSync, rmSync } from 'node:fs'
-import { buildSync } from 'esbuild'
+import { cpSync, readdirSync, readFileSync, rmSync } from 'node:fs'
+import { pathToFileURL } from 'node:url'
+import { build, buildSync } from 'esbuild'
 
 rmSync('.bundled', { recursive: true, force: true })
 buildSync({
@@ -25,6 +26,35 @@ buildSync({
   platform: 'node',
   target: 'node20',
   packages: 'external',
+  logLevel: 'error',
+})
+// Each test file is a process, in which tsx would take up to three seconds to load the modules. So they are bundled too.
+const keepSourceUrls = {
+  name: 'keep-source-urls',
+  setup: (bundler) =>
+    bundler.onLoad({ filter: /\.ts$/ }, ({ path }) => ({
+      contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', JSON.stringify(pathToFileURL(path))),
+      loader: 'ts',
+    })),
+}
+const testsIn = (suite, ending) =>
+  readdirSync(`test/${suite}`).flatMap((name) => (name.endsWith(ending) ? `test/${suite}/${name}` : []))
+await build({
+  entryPoints: [
+    ...['cluster', 'contracts', 'replication', 'simulation', 'tools', 'unit'].flatMap((suite) =>
+      testsIn(suite, '.test.ts'),
+    ),
+    ...['exclusive', 'release'].flatMap((suite) => testsIn(suite, '.ts')),
+  ],
+  outdir: '.bundled/test',
+  bundle: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20',
+  packages: 'external',
+  sourcemap: true,
+  sourcesContent: false,
+  plugins: [keepSourceUrls],
   logLevel: 'error',
 })
 cpSync('dist/cli/peercache.cjs', '.bundled/peercache.cjs')
