@@ -20,6 +20,8 @@ export interface Libc {
   allocate: (fd: number, length: number) => Promise<boolean>
   /** Reads from a non-blocking descriptor. Where Node would throw EAGAIN, which is slow, it returns `undefined`. */
   readIfReady: (fd: number, into: Buffer) => number | undefined
+  /** Makes one write of the first `length` bytes, with a fifth of the overhead of Node's own call. */
+  write: (fd: number, bytes: Buffer, length: number) => number
   yieldCore: () => number
   socketPair: () => [number, number]
   /** Returns the file descriptor that has been sent over a Unix socket. It does not wait for one. */
@@ -82,6 +84,7 @@ async function load(): Promise<Libc> {
       if (koffi.errno() !== constants.errno.EAGAIN) throw systemError(getSystemErrorName(-koffi.errno()))
       return undefined
     },
+    write: bind('long write(int, void *, size_t)'),
     yieldCore: library.func('int sched_yield()') as () => number,
     socketPair: () => {
       const ends = new Int32Array(2)

@@ -17,7 +17,10 @@ type Append = (bytes: Buffer) => void
 /** Appends chunks that have `length` bytes in all with one call. */
 function appendJoined(append: Append, given: Buffer[], length: number): void {
   const chunks = joinAdjacent(given)
-  if (chunks.length === 1) return append(chunks[0] as Buffer)
+  if (chunks.length === 1) {
+    append(chunks[0] as Buffer)
+    return
+  }
   const joined = takeBuffer(length)
   chunks.reduce((at, chunk) => at + copyInto(joined, at, chunk), 0)
   append(joined)

@@ -127,7 +127,8 @@ export class BundleReceiver {
         used += this.#step(this.#queue[0] as QueuedBatch, used)
     } catch (error) {
       this.#queue[0]?.result.reject(error)
-      return this.close()
+      this.close()
+      return
     }
     this.#buffer.copyWithin(0, used, this.#filled)
     this.#filled -= used
@@ -168,7 +169,10 @@ export class BundleReceiver {
       this.#plainBlocks = header - plainFlag
       return
     }
-    if (header === 0 || header >= (queued.batch.lengths[queued.crcs.length] as number)) return this.#refuse(queued)
+    if (header === 0 || header >= (queued.batch.lengths[queued.crcs.length] as number)) {
+      this.#refuse(queued)
+      return
+    }
     this.#frameBytes = header
     if (this.#zstd) return
     this.#zstd = 'loading'
@@ -184,7 +188,10 @@ export class BundleReceiver {
   #storeFrame(queued: QueuedBatch, frame: Buffer): void {
     const length = queued.batch.lengths[queued.crcs.length] as number
     const plain = (this.#zstd as Zstd).decompress(frame, length)
-    if (plain?.length !== length) return this.#refuse(queued)
+    if (plain?.length !== length) {
+      this.#refuse(queued)
+      return
+    }
     this.#store(queued, plain)
     releaseBuffer(plain)
   }
@@ -195,7 +202,10 @@ export class BundleReceiver {
     const { lengths, hashes, counts } = batch
     for (let at = 0; at < bytes.length;) {
       const block = bytes.subarray(at, (at += lengths[crcs.length] as number))
-      if (digestOf(block) !== hashes[crcs.length]) return this.#refuse(queued)
+      if (digestOf(block) !== hashes[crcs.length]) {
+        this.#refuse(queued)
+        return
+      }
       crcs.push(blockCrc(block))
     }
     writer.append(bytes)

@@ -1,8 +1,9 @@
 import { inPages, inShares } from '../../shared/async/batcher.ts'
 import { deadline, onAbort } from '../../shared/async/waiting.ts'
-import { copyInto, releaseBuffer } from '../../shared/base/buffers.ts'
+import { copyInto, joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { BlockList } from '../../shared/model/block-list.ts'
+import type { EncodedBlock } from '../../shared/io/compression.ts'
+import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { type BundleId, bundleIdFromBytes, type Digest } from '../../shared/model/ids.ts'
 import { type BlockRef, countDigests, decodeDigests } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
@@ -35,6 +36,19 @@ async function* runsOf(catalog: Deps['catalog'], digests: Digest[]): AsyncGenera
   }
 }
 
+/** Returns the blocks as segments. Plain ones that lie side by side in memory share one. */
+function segmentsOf(blocks: readonly (Block | EncodedBlock | undefined)[]): Segment[] {
+  const segments: Segment[] = []
+  for (const block of blocks) {
+    if (!block) throw new Error('a block is gone')
+    const [last, zstd] = [segments.at(-1), 'zstd' in block && block.zstd]
+    const [joined, apart] = last && !last.zstd && !zstd ? joinAdjacent([last.bytes, block.bytes]) : []
+    if (last && joined && !apart) Object.assign(last, { bytes: joined, count: last.count + 1 })
+    else segments.push({ bytes: block.bytes, count: 1, zstd })
+  }
+  return segments
+}
+
 /** Writes the segments. Short ones are joined in `buffer`, because a write costs more than copying them does. */
 async function writeSegments(writer: StreamWriter, segments: Segment[], buffer: Buffer): Promise<void> {
   let filled = 0
@@ -63,14 +77,8 @@ export function bundleStreamCalls(
     const buffer = Buffer.allocUnsafeSlow(limits.averageBlockBytes)
     for await (const run of runsOf(catalog, digests)) {
       if (!holders.mayStream(member.id, bundle)) throw new Error('the swarm asks for pieces')
-      const blocks = await catalog.readBlocks(
-        run,
-        run.map(({ list }) => list),
-      )
-      const segments = blocks.map((block): Segment => {
-        if (!block) throw new Error('a block is gone')
-        return { bytes: block.bytes, count: 1, zstd: 'zstd' in block && block.zstd }
-      })
+      const lists = run.map(({ list }) => list)
+      const segments = segmentsOf(await catalog.readBlocks(run, lists))
       for (const { list, index } of run) registry.sentBytes.byTracker += list.length(index)
       await writeSegments(writer, segments, buffer)
       for (const { bytes } of segments) releaseBuffer(bytes)

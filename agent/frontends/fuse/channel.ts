@@ -1,4 +1,4 @@
-import { closeSync, write, writeSync, writevSync } from 'node:fs'
+import { closeSync, write, writevSync } from 'node:fs'
 import { constants } from 'node:os'
 import { promisify } from 'node:util'
 import { Mutex } from '../../../shared/async/mutex.ts'
@@ -57,7 +57,7 @@ export class FuseChannel {
         writevSync(this.fd, [message.subarray(0, headerBytes), body])
       } else {
         message.set(body, headerBytes)
-        writeSync(this.fd, message, 0, headerBytes + body.length, null)
+        this.libc.write(this.fd, message, headerBytes + body.length)
       }
       return true
     } catch {

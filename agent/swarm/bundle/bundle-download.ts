@@ -84,9 +84,12 @@ export class BundleDownload extends SharedFetch {
     const missing: MissingBlob[] = []
     this.records.forEach((record, position) => {
       const entry = cache.entries.get(record.digest)
-      if (entry) return assembly.pin(entry)
-      missing.push({ record, list: undefined, start: starts[position] ?? 0, isStreamed: false })
-      this.#progress.totalBytes += record.size
+      if (entry) {
+        assembly.pin(entry)
+      } else {
+        missing.push({ record, list: undefined, start: starts[position] ?? 0, isStreamed: false })
+        this.#progress.totalBytes += record.size
+      }
     })
     if (missing.length === 0) return
     try {
