@@ -68,6 +68,7 @@ interface QueuedChange {
   list?: BlockList
 }
 
+/** See `saveUse`. */
 const useDelayMs = 60_000
 
 const metadataPrefix = 'blob:'
@@ -189,7 +190,7 @@ export class CacheIndex {
 
   /** Like `save`, for a change of `usedMs` alone. It may wait for a minute, since builds use the same blobs again and again. */
   saveUse(metadata: BlobMetadata): void {
-    this.#used.set(metadata.digest, metadata)
+    if (!this.#dirty.has(metadata.digest)) this.#used.set(metadata.digest, metadata)
   }
 
   forget(digest: Digest): void {
@@ -197,15 +198,15 @@ export class CacheIndex {
     this.#dirty.set(digest, {})
   }
 
-  /** Writes the queued changes. It never rejects: a failure is logged, and the changes stay queued. */
-  async flush(): Promise<void> {
+  /** Writes the queued changes, or `only` that blob's. It never rejects: a failure is logged, and the changes stay queued. */
+  async flush(only?: Digest): Promise<void> {
     if (this.#closing || performance.now() - this.#usesQueuedMs >= useDelayMs) {
       for (const metadata of this.#used.values()) this.save(metadata)
       this.#used.clear()
       this.#usesQueuedMs = performance.now()
     }
     try {
-      await this.#write([], false)
+      await (only ? this.#writing.run(() => this.#writePage([], false, [only])) : this.#write([], false))
       this.#failing = false
     } catch (error) {
       if (!this.#failing) this.log.warn({ cause: causeOf(error) }, 'cannot write the index')
@@ -249,11 +250,16 @@ export class CacheIndex {
     })
   }
 
-  async #writePage(extraChanges: Change[], durable: boolean): Promise<void> {
+  async #writePage(
+    extraChanges: Change[],
+    durable: boolean,
+    digests: Iterable<Digest> = this.#dirty.keys(),
+  ): Promise<void> {
     const dirty = new Map<Digest, QueuedChange>()
-    for (const [digest, change] of this.#dirty) {
+    for (const digest of digests) {
       if (dirty.size === limits.maxBatchIds) break
-      dirty.set(digest, change)
+      const change = this.#dirty.get(digest)
+      if (change) dirty.set(digest, change)
       this.#dirty.delete(digest)
     }
     const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {

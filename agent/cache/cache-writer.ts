@@ -3,6 +3,7 @@ import { causeOf, systemCode } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import { type IncomingBlock, verifiedAlready } from '../../shared/model/incoming-block.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BundleReceiverHandle } from '../../shared/stream/streams.ts'
@@ -125,9 +126,9 @@ export class CacheWriter {
     })
   }
 
-  /** Resolves once the entries so far would survive a crash of the agent. */
-  flush(): Promise<void> {
-    return this.deps.index.flush()
+  /** Resolves once the entries so far, or `only` that one, would survive a crash of the agent. */
+  flush(only?: Digest): Promise<void> {
+    return this.deps.index.flush(only)
   }
 
   /** Writes a small test file. Resolves with the cause if that fails, and otherwise with `undefined`. */

@@ -27,21 +27,24 @@ type Watched = Pick<RequestOf<'watch'>, 'digest' | 'cursor' | 'bundle'>
 type Encoded = ReturnType<typeof encodeRun> & { plainBytes: number }
 type BlocksSent = { outcome: Outcome } & Pick<Encoded, 'lengths' | 'zstd'>
 
-/** Returns the running download of the watched blob or bundle. A bundle is also told that a neighbour follows it. */
+/** Returns the running download of the blob or bundle. */
 export function findFetch(
   { bundles, downloads }: Pick<PeerCallDeps, 'bundles' | 'downloads'>,
   { digest, bundle }: Watched,
 ): SharedFetch | undefined {
-  if (!bundle) return downloads.get(digestFromBytes(digest))
-  const download = bundles.running(bundleIdFromBytes(digest))
-  download?.noteWatcher()
-  return download
+  return bundle ? bundles.running(bundleIdFromBytes(digest)) : downloads.get(digestFromBytes(digest))
+}
+
+/** Like `findFetch`, for a neighbour. A bundle's download is told that one follows it. */
+function watchFetch(deps: PeerCallDeps, watched: Watched): SharedFetch | undefined {
+  if (watched.bundle) deps.bundles.running(bundleIdFromBytes(watched.digest))?.noteWatcher()
+  return findFetch(deps, watched)
 }
 
 /** Builds a have message, which lists the blocks of a blob or the pieces of a bundle received since `cursor`. */
 function haveMessage(deps: PeerCallDeps, watched: Watched): ReplyInit<'watch'> {
   const { digest, cursor, bundle } = watched
-  const log = findFetch(deps, watched)?.haveLog
+  const log = watchFetch(deps, watched)?.haveLog
   const complete = bundle
     ? !log && deps.bundles.hasFinished(bundleIdFromBytes(digest))
     : deps.cache.entries.get(digestFromBytes(digest)) !== undefined
@@ -117,7 +120,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
 
   return {
     watch: async (request, { signal }) => {
-      const running = findFetch(deps, request)
+      const running = watchFetch(deps, request)
       if (running && running.haveLog.length === request.cursor) await running.changed.wait(signal, limits.pollMs)
       return haveMessage(deps, request)
     },

@@ -46,7 +46,7 @@ export class StreamOffers {
     let lastPack: string | undefined
     digests.forEach((digest, position) => {
       const entry = cache.entries.get(digest)
-      if (!entry || !isVerified(entry)) return void lacking.push(position)
+      if (!entry || !isVerified(entry) || entry.size > limits.bundledFileBytes) return void lacking.push(position)
       const { pack, offset, size } = entry
       const last = ranges[ranges.length - 1]
       if (pack !== undefined && pack === lastPack && last && last.position + last.length === offset) last.length += size

@@ -22,7 +22,7 @@ import {
 import { CachedReader, DownloadReader, ReadThroughReader } from './source-readers.ts'
 
 export interface FallbackDeps {
-  cache: Pick<Cache, 'bulkMode' | 'entries' | 'reader' | 'scrubber' | 'writer'>
+  cache: Pick<Cache, 'entries' | 'reader' | 'scrubber' | 'writer'>
   counters: Counters
   downloads: Pick<Downloads, 'has' | 'join'>
   readThroughs: ReadThroughs

@@ -154,8 +154,8 @@ export class DownloadReader implements BlobReader {
 
   /** `owner` is told of the download's progress until the reader is closed. */
   constructor(
-    private readonly deps: { cache: Pick<Cache, 'bulkMode' | 'writer'>; downloads: Pick<Downloads, 'join'> },
-    record: FileRecord,
+    private readonly deps: { cache: Pick<Cache, 'writer'>; downloads: Pick<Downloads, 'join'> },
+    private readonly record: FileRecord,
     private readonly access: AccessPattern,
     private readonly owner: RequestContext,
   ) {
@@ -195,8 +195,7 @@ export class DownloadReader implements BlobReader {
     const isDelivered = await deliverRange(list, rest, supply, signal, deliver)
     if (isSequential) {
       await unlessAborted(download.done, signal)
-      // In bulk mode, that would write the entries of thousands of other files too.
-      if (!this.deps.cache.bulkMode.isActive) await this.deps.cache.writer.flush()
+      await this.deps.cache.writer.flush(this.record.digest)
     }
     if (!isDelivered) throw new SourceLost()
   }

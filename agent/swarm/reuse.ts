@@ -65,10 +65,11 @@ export async function* reusableBlocks(
   }
 }
 
-/** Returns those of the blobs that may have a block in common with a cached file. It reads only the index. */
+/** Returns those of the blobs that may have a block in common with a cached file. It reads only the index, and calls `onPage` before each page of it. */
 export async function withReusableBlocks<Blob extends { list: BlockList | undefined }>(
   cache: Pick<Cache, 'entries' | 'reader'>,
   blobs: readonly Blob[],
+  onPage: () => void,
 ): Promise<Set<Blob>> {
   const blocks = blobs.flatMap((blob) => {
     const { list } = blob
@@ -76,6 +77,7 @@ export async function withReusableBlocks<Blob extends { list: BlockList | undefi
   })
   const found = new Set<Blob>()
   for (const page of inPages(blocks, limits.blockListPage)) {
+    onPage()
     const blobsByBlock = await cache.reader.blobsWith(page.map(({ hash }) => hash))
     page.forEach(({ blob, hash }, position) => {
       const sources = [digestFromBytes(hash), ...(blobsByBlock[position] ?? [])]

@@ -4,9 +4,6 @@ import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { Sessions } from '../tracker-client/sessions.ts'
 
-/** The fetch's first requests are answered before the pins go out, which would otherwise delay them. */
-const firstDelayMs = 200
-
 /**
  * Asks the trackers to keep the blobs fetchable, even if they are weeded or expire, until the returned function is
  * called. It does not wait for an answer. If a tracker refuses or does not support the call, the blobs are only left
@@ -44,7 +41,8 @@ export function pinAtTrackers(
 
   // A new session knows nothing of the pins, so they are sent again whenever the sessions change.
   const timer = setInterval(sendPins, limits.pollMs).unref()
-  const first = setTimeout(sendPins, firstDelayMs)
+  // The fetch's first requests go out before the pins, which would otherwise delay them.
+  const first = setTimeout(sendPins, 0)
   return () => {
     clearTimeout(first)
     clearInterval(timer)

@@ -15,9 +15,8 @@ import {
   writeSync,
 } from 'node:fs'
 import { createRequire } from 'node:module'
-import { getSystemErrorName } from 'node:util'
+import { getSystemErrorMap } from 'node:util'
 import type * as Koffi from 'koffi'
-import { systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 
 export type FileStats = Pick<Stats, 'mode' | 'mtimeMs' | 'nlink' | 'size' | 'uid'>
@@ -52,7 +51,7 @@ export const nodeFileCalls: FileCalls = {
 }
 
 export const O_CLOEXEC = 0o2000000
-const [AT_FDCWD, AT_EMPTY_PATH, STATX_BASIC_STATS, ENOENT] = [-100, 0x1000, 0x7ff, 2]
+const [AT_FDCWD, AT_EMPTY_PATH, STATX_BASIC_STATS, ENOENT, EINTR] = [-100, 0x1000, 0x7ff, 2, 4]
 /** Where the fields of `struct statx` are, in 32-bit words. */
 const statxAt = { nlink: 4, uid: 5, mode: 7, size: 10, mtimeSeconds: 28, mtimeNs: 30 }
 
@@ -63,17 +62,27 @@ function bindLibc(): FileCalls {
   if (process.platform !== 'linux' || !['arm64', 'x64'].includes(process.arch)) throw new Error('not supported')
   const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi
   const library = koffi.load(null)
-  const bind = (prototype: string): Call => library.func(prototype) as Call
+  /** Like libuv, it repeats a call that a signal has interrupted. */
+  const bind = (prototype: string): Call => {
+    const call = library.func(prototype) as Call
+    return (...args) => {
+      let result = call(...args)
+      while (result < 0 && koffi.errno() === EINTR) result = call(...args)
+      return result
+    }
+  }
   const open = bind('int open(const char *, int, int)')
-  const close = bind('int close(int)')
+  // Linux has freed the descriptor even if this call is interrupted, so it is never repeated.
+  const close = library.func('int close(int)') as Call
   const pread = bind('long pread(int, void *, size_t, long)')
   const pwrite = bind('long pwrite(int, void *, size_t, long)')
   const statx = bind('int statx(int, const char *, int, unsigned int, void *)')
   const link = bind('int link(const char *, const char *)')
   const mkdir = bind('int mkdir(const char *, int)')
   const checked = (result: number): number => {
-    if (result < 0) throw systemError(getSystemErrorName(-koffi.errno()))
-    return result
+    if (result >= 0) return result
+    const [code, message] = getSystemErrorMap().get(-koffi.errno()) ?? ['UNKNOWN', 'unknown error']
+    throw Object.assign(new Error(message), { code })
   }
   const words = new Uint32Array(64)
   const int64At = (at: number): number => (words[at] as number) + ((words[at + 1] as number) | 0) * 2 ** 32

@@ -43,10 +43,11 @@ export function countDigests({ length }: Uint8Array): number {
 }
 
 export function decodeDigests(encoded: Uint8Array): Digest[] {
-  const [hex, digests] = [Buffer.from(encoded).toString('hex'), new Array<Digest>(countDigests(encoded))]
-  for (let at = 0; at < digests.length; at++)
-    digests[at] = hex.slice(2 * digestBytes * at, 2 * digestBytes * (at + 1)) as Digest
-  return digests
+  const bytes = Buffer.from(encoded.buffer, encoded.byteOffset, encoded.length)
+  return Array.from(
+    { length: countDigests(bytes) },
+    (_, at) => bytes.toString('hex', at * digestBytes, (at + 1) * digestBytes) as Digest,
+  )
 }
 
 /** Concatenates encoded blocks into one payload. Also returns each block's length, which is 0 for a missing block. */

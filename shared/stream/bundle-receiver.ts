@@ -50,7 +50,9 @@ export class BundleReceiver {
   #isEnded = false
   #isSocketClosed = false
   #zstd: Zstd | 'loading' | undefined
+  /** As of the last tick. */
   #idleMs: number
+  #hasDataSinceTick = false
   /** What has arrived and has not been used is the first `#filled` bytes. Nothing can be done with fewer than `#needed`. */
   #buffer = Buffer.allocUnsafeSlow(limits.maxBlockBytes + 2 * limits.averageBlockBytes)
   #filled = 0
@@ -110,6 +112,7 @@ export class BundleReceiver {
 
   #onData(chunk: Uint8Array): void {
     if (this.#isEnded) return
+    this.#hasDataSinceTick = true
     this.#slowStream.noteBytes(chunk.length)
     const filled = this.#filled + chunk.length
     // Chunks that are under way arrive even after a pause.
@@ -224,8 +227,9 @@ export class BundleReceiver {
 
   #tick(): void {
     const idleMs = this.deps.idleMs()
-    // A longer wait than a tick is a pause of this process, and not the sender's fault.
-    const waitedMs = Math.min(tickMs, idleMs - this.#idleMs)
+    // A longer wait than a tick is a pause of this process. A tick with no data counts even if other streams kept the thread busy.
+    const waitedMs = this.#hasDataSinceTick ? Math.min(tickMs, idleMs - this.#idleMs) : tickMs
+    this.#hasDataSinceTick = false
     this.#idleMs = idleMs
     if (this.#isReady && this.#slowStream.noteWait(waitedMs)) this.close()
   }

@@ -27,6 +27,10 @@ export class NodeStreams implements Streams {
     this.#workers = libc && new RelayThreads(libc, expect)
   }
 
+  get hasThreads(): boolean {
+    return this.#workers !== undefined
+  }
+
   offer(): { ticket: LaneTicket; accept: AcceptStream } {
     const abandoned = new AbortController()
     const { ticket, arrival } = this.expect(abandoned.signal)

@@ -37,10 +37,12 @@ export type BundleReceiverHandle = Pick<BundleReceiver, 'write' | 'close'>
 
 /** A daemon's streams. A stream has a connection of its own, to the sender's lane port. */
 export interface Streams {
+  /** Whether streams run in threads that may block, as a bundle's must. */
+  readonly hasThreads: boolean
   /** Returns a ticket for one stream, and the function that waits for its receiver, for a limited time. */
   offer(): { ticket: LaneTicket; accept: AcceptStream }
   openRelay(job: RelayJob): RelayHandle
-  /** Offers to run `sendBundle`. This and the next return `undefined` if there is no thread that may block. */
+  /** Offers to run `sendBundle`. This and the next return `undefined` if no thread can be had. */
   offerBundle(ranges: SentRange[], onSent: (bytes: number) => void): OfferedStream | undefined
   receiveBundle(host: string, ticket: LaneTicket): BundleReceiverHandle | undefined
   /** Starts the first relay thread, if relays run in threads. */

@@ -69,12 +69,20 @@ test('the tracker streams blobs that nobody holds, up to one that it lacks, and 
   assert.equal((await (await joinBundle(blobs, bundle)).ask()).ticket, undefined)
 })
 
-test('the tracker assigns to nobody the pieces that a stream has brought', async () => {
-  const { bundle, connection } = await joinBundle([])
-  await connection.call('joinBundle', { bundle, streamedPieces: 5 })
-  const other = await joinBundle([], bundle)
-  const { index } = await other.connection.call('seedBundle', { bundle, wanted: [{ first: 0, end: 9 }] })
-  assert.equal(index, 5)
+test('the tracker assigns to nobody the pieces that its stream has brought, and believes no more than it has sent', async () => {
+  const blob = seededBytes(3 * limits.pieceBytes, 'pieces')
+  await publish(forgetful, { blob })
+  for (const [presentPieces, unsent] of [
+    [2, 2],
+    [limits.maxPieces, 3],
+  ]) {
+    const { ask, bundle, connection } = await joinBundle([blob])
+    await readStream(await ask())
+    await connection.call('streamBundle', { bundle, presentPieces })
+    const other = await joinBundle([], bundle)
+    const { index } = await other.connection.call('seedBundle', { bundle, wanted: [{ first: 0, end: 9 }] })
+    assert.equal(index, unsent)
+  }
 })
 
 test('a long tree of plain and compressed files is checked out from the tracker', async () => {

@@ -93,6 +93,7 @@ function collectingWriter({ host }, files) {
 export class SimulatedStreams {
   /** By the name of each ticket that is open, the function that admits its connection. */
   admitting = new Map()
+  hasThreads = true
   #relays = new Set()
   #tickets = 0
 

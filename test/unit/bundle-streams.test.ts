@@ -33,14 +33,14 @@ function batchOf(home, files, lastHead) {
   }
 }
 
-/** Returns a receiver that never finds its stream slow, and the functions that feed and end that stream. */
-function fedReceiver(t, idleMs = () => 0) {
+/** Returns a receiver on a thread that is never idle, and the functions that feed and end that stream. */
+function fedReceiver(t) {
   const [closed, stream] = [deferred(), {}]
   const dial = async (onData) => {
     stream.feed = onData
     return { closed: closed.promise, pause() {}, resume() {}, close: closed.resolve }
   }
-  const receiver = new BundleReceiver(dial, { newWriter: (files) => new NewFileWriter(files), idleMs })
+  const receiver = new BundleReceiver(dial, { newWriter: (files) => new NewFileWriter(files), idleMs: () => 0 })
   t.after(() => receiver.close())
   return { receiver, feed: stream.feed, end: closed.resolve }
 }
@@ -107,8 +107,8 @@ for (const [what, rest, result] of [
   })
 }
 
-test('a stream that stalls is given up', async (t) => {
-  const [home, { receiver, feed }] = [await scratch(t), fedReceiver(t, () => performance.now())]
+test('a stream that stalls is given up, even while its thread is busy', async (t) => {
+  const [home, { receiver, feed }] = [await scratch(t), fedReceiver(t)]
   const result = receiver.write(batchOf(home, { a: [one], b: [two] }))
   feed(Buffer.concat([header(allPlainHeader), one]))
   assert.equal(await result, undefined)

@@ -21,12 +21,13 @@ function fixture(t) {
     await nextTurn()
     return calls.splice(0)
   }
-  return { after, unpin, reconnect: () => (sessions.ring = ringOf('second')) }
+  return { after, calls, unpin, reconnect: () => (sessions.ring = ringOf('second')) }
 }
 
 test("pins follow a fetch's first requests, and move to a new session before they leave the old", async (t) => {
-  const { after, reconnect, unpin } = fixture(t)
-  assert.deepEqual(await after(199), [])
+  const { after, calls, reconnect, unpin } = fixture(t)
+  await nextTurn()
+  assert.deepEqual(calls, [])
   assert.deepEqual(await after(1), ['first pinBlobs 1'])
   assert.deepEqual(await after(limits.pollMs), [])
   reconnect()

@@ -56,13 +56,11 @@ export function bundleCalls(
     joinBundle: (request) => {
       const bundle = bundleIdFromBytes(request.bundle)
       const sample = boundedBatch(request.sample, limits.bundleSample).map(digestFromBytes)
-      if (request.streamedPieces > limits.maxPieces) throw malformed('no such piece')
       registry.entryOf(member)
       if (!joined.has(bundle) && joined.size >= 2 * limits.bundles)
         throw new PeercacheError('invalid', 'too many bundles at once')
       joined.add(bundle)
       holders.joinBundle(member.id, bundle, sample)
-      holders.noteSent(member.id, bundle, { first: 0, end: request.streamedPieces })
       return { peers: holders.peersFor(member.id, bundle) }
     },
 

@@ -19,6 +19,13 @@ interface ListedBlock extends BlockRef {
   list: BlockList
 }
 
+/** What the tracker has streamed of a bundle to one agent. Each block counts for `limits.leastFileWeight` at least. */
+interface Streamed {
+  bundle: BundleId
+  bytes: number
+  isRunning: boolean
+}
+
 const runShareOf = ({ list, index }: ListedBlock): number => (2 * list.length(index)) / limits.runBytes
 
 /** Yields the blobs' blocks in runs, up to the first blob that the tracker lacks or that cannot be in a bundle. */
@@ -72,24 +79,30 @@ export function bundleStreamCalls(
   { catalog, holders, network, registry, replication, streaming }: Deps,
   member: Member,
 ): Handlers {
+  /** By swarm. An entry goes when its swarm does. */
+  const streamedTo = new WeakMap<object, Streamed>()
+
   /** Sends the blocks as they are stored. It throws at one that is gone, or when the swarm asks for pieces. */
-  async function writeBlobs(writer: StreamWriter, bundle: BundleId, digests: Digest[]): Promise<void> {
+  async function writeBlobs(writer: StreamWriter, streamed: Streamed, digests: Digest[]): Promise<void> {
     const buffer = Buffer.allocUnsafeSlow(limits.averageBlockBytes)
     for await (const run of runsOf(catalog, digests)) {
-      if (!holders.mayStream(member.id, bundle)) throw new Error('the swarm asks for pieces')
+      if (!holders.mayStream(member.id, streamed.bundle)) throw new Error('the swarm asks for pieces')
       const lists = run.map(({ list }) => list)
       const segments = segmentsOf(await catalog.readBlocks(run, lists))
-      for (const { list, index } of run) registry.sentBytes.byTracker += list.length(index)
+      for (const { list, index } of run) {
+        registry.sentBytes.byTracker += list.length(index)
+        streamed.bytes += Math.max(list.length(index), limits.leastFileWeight)
+      }
       await writeSegments(writer, segments, buffer)
       for (const { bytes } of segments) releaseBuffer(bytes)
     }
   }
 
   /** After a failure, the agent asks for pieces, and so learns the cause. */
-  async function send(accept: AcceptStream, bundle: BundleId, digests: Digest[]): Promise<void> {
+  async function send(accept: AcceptStream, streamed: Streamed, digests: Digest[]): Promise<void> {
     const writer = new StreamWriter(await accept(member.connection.closed))
     const unlisten = onAbort(member.connection.closed, () => writer.reset())
-    await writeBlobs(writer, bundle, digests).then(
+    await writeBlobs(writer, streamed, digests).then(
       () => writer.end(),
       () => writer.reset(),
     )
@@ -99,7 +112,17 @@ export function bundleStreamCalls(
   return {
     streamBundle: async (request) => {
       const bundle = bundleIdFromBytes(request.bundle)
-      if (countDigests(request.digests) === 0 || !holders.mayStream(member.id, bundle)) return {}
+      const swarm = holders.swarmOf(bundle)
+      if (!swarm) return {}
+      const streamed = streamedTo.get(swarm) ?? { bundle, bytes: 0, isRunning: false }
+      if (countDigests(request.digests) === 0) {
+        // An agent is believed once, and only for as much as it has been sent.
+        const end = Math.min(request.presentPieces, Math.ceil(streamed.bytes / limits.pieceBytes))
+        holders.noteSent(member.id, bundle, { first: 0, end })
+        streamed.bytes = 0
+        return {}
+      }
+      if (streamed.isRunning || !holders.mayStream(member.id, bundle)) return {}
       const peers = holders.peersFor(member.id, bundle)
       if (!peers.every(({ complete }) => complete)) return {}
       const sender = peers.find(({ far }) => !far)
@@ -119,9 +142,13 @@ export function bundleStreamCalls(
       if (peers.length > 0 || replication || !streams || streaming.size >= limits.trackerStreams) return {}
       const [{ ticket, accept }, stream] = [streams.offer(), { subject: bundle }]
       streaming.add(stream)
-      void send(accept, bundle, decodeDigests(request.digests))
+      streamedTo.set(swarm, Object.assign(streamed, { isRunning: true }))
+      void send(accept, streamed, decodeDigests(request.digests))
         .catch(() => undefined)
-        .then(() => streaming.delete(stream))
+        .then(() => {
+          streaming.delete(stream)
+          streamed.isRunning = false
+        })
       return { ticket }
     },
   }

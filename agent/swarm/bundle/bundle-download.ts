@@ -105,23 +105,15 @@ export class BundleDownload extends SharedFetch {
 
   async #fetch(parts: Parts, missing: MissingBlob[]): Promise<void> {
     const [{ assembly, scheduler, trackerClient }, { signal }] = [parts, this.abortController]
-    const request = { bundle: this.hash, sample: sampleOf(missing, trackerClient), streamedPieces: 0 }
-    const join = (): Promise<{ joinedOn: RpcConnection; peers: Peer[] }> =>
-      trackerClient.onSession(signal, async (joinedOn) => {
-        const { peers } = await joinedOn.call('joinBundle', request, { signal })
-        return { joinedOn, peers: trackerClient.dialablePeers(peers) }
-      })
-    let joining = join()
+    const request = { bundle: this.hash, sample: sampleOf(missing, trackerClient) }
+    const joining = trackerClient.onSession(signal, async (joinedOn) => {
+      const { peers } = await joinedOn.call('joinBundle', request, { signal })
+      return { joinedOn, peers: trackerClient.dialablePeers(peers) }
+    })
     const listing = this.#addLists(missing, trackerClient)
-    const streaming = joining.then(({ peers }) => this.#stream(parts, missing, peers, listing))
     // The join must have ended before the bundle is left.
-    await finishAll([listing, streaming])
-    const streamedPieces = await streaming
+    await finishAll([listing, joining.then(({ peers }) => this.#stream(parts, missing, peers, listing))])
     if (scheduler.complete) return
-    if (streamedPieces !== undefined) {
-      request.streamedPieces = streamedPieces
-      joining = join()
-    }
     const { joinedOn, peers } = await joining
     scheduler.addCandidates(peers)
 
@@ -150,23 +142,26 @@ export class BundleDownload extends SharedFetch {
   }
 
   /**
-   * Caches what streams bring, and returns how many pieces from the bundle's start are then present. It returns `undefined`
-   * if there was no stream. A blob that may share blocks with a cached file is left out, so that it can reuse them.
+   * Caches what streams bring, if this agent is alone and lacks enough. A blob that may share blocks with a cached file is left out, so that it can reuse them.
    */
   async #stream(
     { assembly, scheduler, trackerClient }: Parts,
     missing: MissingBlob[],
     peers: Peer[],
     listing: Promise<void>,
-  ): Promise<number | undefined> {
+  ): Promise<void> {
     const { cache, network } = this.deps
     const source = peers.length > 0 ? 'fromPeer' : 'fromTracker'
-    if (!peers.every(({ complete }) => complete) || !isWorthStreaming(missing, source)) return undefined
+    if (!network.streams?.hasThreads) return
+    if (!peers.every(({ complete }) => complete) || !isWorthStreaming(missing, source)) return
     const spanning = assembly.mayReuse ? missing.filter(({ record }) => canSpanPieces(record)) : []
     if (spanning.length > 0) await listing
-    const reusing = await withReusableBlocks(cache, spanning)
+    const reusing = await withReusableBlocks(cache, spanning, () => {
+      this.abortController.signal.throwIfAborted()
+      this.#notePieces([])
+    })
     const blobs = reusing.size > 0 ? missing.filter((blob) => !reusing.has(blob)) : missing
-    if (reusing.size > 0 && !isWorthStreaming(blobs, source)) return undefined
+    if (reusing.size > 0 && !isWorthStreaming(blobs, source)) return
     let [firstMissing, presentPieces] = [0, 0]
     const onStored = (batch: MissingBlob[], from: Peer | undefined): void => {
       let bytes = 0
@@ -188,7 +183,7 @@ export class BundleDownload extends SharedFetch {
     }
     // What the tracker sends must complete pieces, so that it need not send them again if a herd forms.
     const ordered = source === 'fromPeer' ? inQuickestOrder(blobs) : blobs
-    const hasStreamed = await streamBlobs({ cache, network, trackerClient }, ordered, {
+    await streamBlobs({ cache, network, trackerClient }, ordered, {
       listing,
       bundle: this.hash,
       mayPack: this.mayPack,
@@ -196,7 +191,8 @@ export class BundleDownload extends SharedFetch {
       onEntry: assembly.pin,
       onStored,
     })
-    return hasStreamed ? presentPieces : undefined
+    if (source === 'fromTracker' && presentPieces > 0 && !scheduler.complete)
+      trackerClient.notify('streamBundle', { bundle: this.hash, presentPieces })
   }
 
   #markPresent(scheduler: Scheduler, piece: number): void {

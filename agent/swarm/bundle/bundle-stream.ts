@@ -40,7 +40,7 @@ export function inQuickestOrder<Blob extends NewBlob>(blobs: readonly Blob[]): B
 }
 
 /** Groups consecutive blobs into batches, in the order that `CacheWriter.addStreamed` needs. */
-function inBatches<Blob extends NewBlob>(blobs: readonly Blob[]): Blob[][] {
+function batchesOf<Blob extends NewBlob>(blobs: readonly Blob[]): Blob[][] {
   const shareOf = ({ record }: NewBlob): number => Math.max(record.size / limits.runBytes, 1 / limits.maxBatchIds)
   return Array.from(inShares(blobs, shareOf), (batch) =>
     batch.filter((blob) => !isShort(blob)).concat(batch.filter(isShort)),
@@ -83,18 +83,17 @@ async function receive<Blob extends NewBlob>(
 }
 
 /**
- * Fetches as many of a bundle's blobs as streams will bring, and returns whether there was any stream. It fails only if the
+ * Fetches as many of a bundle's blobs as streams will bring. It fails only if the
  * cache cannot take them, or `listing` fails. A stream that ends early blames nobody, because the requests that follow it find any fault.
  */
 export async function streamBlobs<Blob extends NewBlob>(
   deps: Deps,
   blobs: readonly Blob[],
   job: BundleStreamJob<Blob>,
-): Promise<boolean> {
+): Promise<void> {
   const [{ network, trackerClient }, { bundle, signal }] = [deps, job]
-  let hasStreamed = false
   for (const page of inPages(blobs, limits.streamedBlobs)) {
-    const [{ session }, { streams }, batches] = [trackerClient, network, inBatches(page)]
+    const [{ session }, { streams }, batches] = [trackerClient, network, batchesOf(page)]
     if (!session || !streams) break
     const digests = encodeDigests(batches.flatMap((batch) => batch.map(({ record }) => record.digest)))
     // A tracker of an earlier release refuses the call.
@@ -102,7 +101,6 @@ export async function streamBlobs<Blob extends NewBlob>(
     const [sender] = trackerClient.dialablePeers(reply?.sender ? [reply.sender] : [])
     const receiver = reply?.ticket && streams.receiveBundle(sender?.host ?? session.ip, reply.ticket)
     if (!receiver) break
-    hasStreamed = true
     const lacking = new Set(reply.lacking)
     let position = 0
     const coming = batches
@@ -111,5 +109,4 @@ export async function streamBlobs<Blob extends NewBlob>(
     const unlisten = onAbort(signal, () => receiver.close())
     if (!(await receive(deps, receiver, coming, { ...job, sender }).finally(unlisten))) break
   }
-  return hasStreamed
 }
