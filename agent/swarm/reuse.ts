@@ -66,16 +66,15 @@ export async function* reusableBlocks(
 }
 
 /** Returns those of the blobs that may have a block in common with a cached file. It reads only the index, and calls `onPage` before each page of it. */
-export async function withReusableBlocks<Blob extends { list: BlockList | undefined }>(
+export async function withReusableBlocks(
   cache: Pick<Cache, 'entries' | 'reader'>,
-  blobs: readonly Blob[],
+  lists: readonly [Digest, BlockList][],
   onPage: () => void,
-): Promise<Set<Blob>> {
-  const blocks = blobs.flatMap((blob) => {
-    const { list } = blob
-    return list ? Array.from({ length: list.count }, (_, index) => ({ blob, hash: list.hash(index) })) : []
-  })
-  const found = new Set<Blob>()
+): Promise<Set<Digest>> {
+  const blocks = lists.flatMap(([blob, list]) =>
+    Array.from({ length: list.count }, (_, index) => ({ blob, hash: list.hash(index) })),
+  )
+  const found = new Set<Digest>()
   for (const page of inPages(blocks, limits.blockListPage)) {
     onPage()
     const blobsByBlock = await cache.reader.blobsWith(page.map(({ hash }) => hash))

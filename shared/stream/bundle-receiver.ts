@@ -202,7 +202,7 @@ export class BundleReceiver {
   /** Verifies and writes whole blocks of the current file. */
   #store(queued: QueuedBatch, bytes: Buffer): void {
     const { batch, writer, crcs } = queued
-    const { lengths, hashes, counts } = batch
+    const [{ lengths, hashes, counts }, first] = [batch, crcs.length]
     for (let at = 0; at < bytes.length;) {
       const block = bytes.subarray(at, (at += lengths[crcs.length] as number))
       if (digestOf(block) !== hashes[crcs.length]) {
@@ -211,6 +211,7 @@ export class BundleReceiver {
       }
       crcs.push(blockCrc(block))
     }
+    this.#slowStream.noteBlocks(crcs.length - first)
     writer.append(bytes)
     if (crcs.length < queued.fileEnd) return
     writer.endFile()

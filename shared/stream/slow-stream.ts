@@ -2,10 +2,12 @@ import { limits } from '../base/limits.ts'
 
 /** The wait for the first byte, and the credit that the stream then starts with and may build up. */
 const allowedMs = { firstByte: 2000, first: 150, most: 1000 }
+/** Requests could bring a block no quicker than this on any link, because of the CPU that each takes. */
+const blockMs = 0.1
 
 /**
- * Notices that a bundle's stream is slow or has stalled. Bytes earn credit at `limits.leastBundleBytesPerMs`, and waiting
- * for them spends it. So a slow link is noticed soon, and a fast one may pause for a moment.
+ * Notices that a bundle's stream is slow or has stalled. Bytes earn credit at `limits.leastBundleBytesPerMs`, each block
+ * earns a little more, and waiting spends it. So a slow link is noticed soon, and a fast one may pause for a moment.
  */
 export class SlowStreamDetector {
   #creditMs = allowedMs.firstByte
@@ -15,6 +17,10 @@ export class SlowStreamDetector {
     const earlierMs = this.#hasBytes ? this.#creditMs : allowedMs.first
     this.#hasBytes = true
     this.#creditMs = Math.min(allowedMs.most, earlierMs + count / limits.leastBundleBytesPerMs)
+  }
+
+  noteBlocks(count: number): void {
+    this.#creditMs = Math.min(allowedMs.most, this.#creditMs + count * blockMs)
   }
 
   /** Counts time that the receiver has spent waiting for bytes, and returns whether the stream is too slow. */

@@ -131,6 +131,15 @@ test('a slow link is noticed soon, and a fast one may pause for a moment', () =>
   assert.equal(noticedAfterMs(0, fast), 1000)
 })
 
+test('a stream of tiny files is not slow if it brings ten thousand a second', () => {
+  const detector = new SlowStreamDetector()
+  for (let tick = 0; tick < 200; tick++) {
+    detector.noteBytes(500 * 100)
+    detector.noteBlocks(500)
+    assert.equal(detector.noteWait(50), false)
+  }
+})
+
 /** Offers the ranges, and returns the receiver of that stream. */
 async function streamOf(t, ranges) {
   const [lanes, closing] = [await LaneServer.listen({ host: '127.0.0.1', port: 0 }), new AbortController()]

@@ -2,14 +2,13 @@ import { finishAll } from '../../../shared/async/concurrency.ts'
 import { eitherSignal } from '../../../shared/async/waiting.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { shuffled } from '../../../shared/base/random.ts'
-import { type Block, indexesIn } from '../../../shared/model/block-list.ts'
+import { type Block, type BlockList, indexesIn } from '../../../shared/model/block-list.ts'
 import { type Digest, digestToBytes } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { RpcConnection } from '../../../shared/rpc/connection.ts'
 import type { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { Semaphore } from '../../base/semaphore.ts'
-import type { NewBlob } from '../../cache/blob-batch.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
 import { Dispatcher } from '../dispatcher.ts'
 import type { FetchDeps } from '../download.ts'
@@ -22,17 +21,16 @@ import { inQuickestOrder, isWorthStreaming, streamBlobs } from './bundle-stream.
 import { PieceFetcher } from './piece-fetcher.ts'
 import { canSpanPieces, layOut } from './pieces.ts'
 
-/** A blob that was not cached when the download started. `start` is its offset in the bundle. */
-interface MissingBlob extends NewBlob {
-  start: number
-  isStreamed: boolean
-}
-
-/** The parts of a download that has started. */
-interface Parts {
+/** The state of a download that has found some blobs missing. */
+interface DownloadState {
   assembly: Assembly
   scheduler: Scheduler
   trackerClient: TrackerClient
+  /** The blobs that were not cached at the start, and each one's offset in the bundle. */
+  missing: FileRecord[]
+  starts: number[]
+  /** The block lists of those that are long enough to have one. */
+  listing: Promise<Map<Digest, BlockList>>
 }
 
 /**
@@ -81,19 +79,19 @@ export class BundleDownload extends SharedFetch {
       onPiecePresent: (piece) => this.#markPresent(scheduler, piece),
       onReused: (bytes) => this.stats.count(bytes, 'reused'),
     }))
-    const missing: MissingBlob[] = []
+    const [missing, missingStarts] = [[] as FileRecord[], [] as number[]]
     this.records.forEach((record, position) => {
-      const entry = cache.entries.get(record.digest)
-      if (entry) {
-        assembly.pin(entry)
-      } else {
-        missing.push({ record, list: undefined, start: starts[position] ?? 0, isStreamed: false })
-        this.#progress.totalBytes += record.size
-      }
+      if (this.#pinIfCached(record)) return
+      missingStarts[missing.push(record) - 1] = starts[position] ?? 0
+      this.#progress.totalBytes += record.size
     })
     if (missing.length === 0) return
+    const long = missing.filter(({ size }) => size > limits.minBlockBytes)
+    const listing = requestLists(trackerClient, long, this.abortController.signal, () =>
+      this.reportProgress({ ...this.#progress }),
+    )
     try {
-      await this.#fetch({ assembly, scheduler, trackerClient }, missing)
+      await this.#fetch({ assembly, scheduler, trackerClient, missing, starts: missingStarts, listing })
     } finally {
       trackerClient.notifyAll('leaveBundle', { bundle: this.hash, complete: scheduler.complete })
     }
@@ -103,21 +101,22 @@ export class BundleDownload extends SharedFetch {
     await this.#assembly?.close()
   }
 
-  async #fetch(parts: Parts, missing: MissingBlob[]): Promise<void> {
-    const [{ assembly, scheduler, trackerClient }, { signal }] = [parts, this.abortController]
+  async #fetch(state: DownloadState): Promise<void> {
+    const [{ assembly, scheduler, trackerClient, missing, starts, listing }, { signal }] = [state, this.abortController]
     const request = { bundle: this.hash, sample: sampleOf(missing, trackerClient) }
     const joining = trackerClient.onSession(signal, async (joinedOn) => {
       const { peers } = await joinedOn.call('joinBundle', request, { signal })
       return { joinedOn, peers: trackerClient.dialablePeers(peers) }
     })
-    const listing = this.#addLists(missing, trackerClient)
     // The join must have ended before the bundle is left.
-    await finishAll([listing, joining.then(({ peers }) => this.#stream(parts, missing, peers, listing))])
+    await finishAll([listing, joining.then(({ peers }) => this.#stream(state, peers))])
     if (scheduler.complete) return
-    const { joinedOn, peers } = await joining
+    const [{ joinedOn, peers }, lists] = [await joining, await listing]
     scheduler.addCandidates(peers)
 
-    for (const { record, list, start, isStreamed } of missing) if (!isStreamed) assembly.addBlob(record, start, list)
+    missing.forEach((record, at) => {
+      if (!this.#pinIfCached(record)) assembly.addBlob(record, starts[at] ?? 0, lists.get(record.digest))
+    })
     for (let piece = 0; piece < this.count; piece++)
       if (assembly.bytesIn(piece) === 0) this.#markPresent(scheduler, piece)
     const blockFetcher = new PieceFetcher(
@@ -130,62 +129,39 @@ export class BundleDownload extends SharedFetch {
     await new Dispatcher(this.deps, { blockFetcher, scheduler, joinedOn, onStored }).run(signal)
   }
 
-  async #addLists(missing: MissingBlob[], trackerClient: TrackerClient): Promise<void> {
-    const long = missing.filter(({ record }) => record.size > limits.minBlockBytes)
-    const lists = await requestLists(
-      trackerClient,
-      long.map(({ record }) => record),
-      this.abortController.signal,
-      () => this.reportProgress({ ...this.#progress }),
-    )
-    for (const blob of long) blob.list = lists.get(blob.record.digest)
-  }
-
   /**
-   * Caches what streams bring, if this agent is alone and lacks enough. A blob that may share blocks with a cached file is left out, so that it can reuse them.
+   * Caches what streams bring, if this agent is alone and lacks enough. A blob that may share blocks with a cached file is
+   * left out, so that it can reuse them.
    */
-  async #stream(
-    { assembly, scheduler, trackerClient }: Parts,
-    missing: MissingBlob[],
-    peers: Peer[],
-    listing: Promise<void>,
-  ): Promise<void> {
-    const { cache, network } = this.deps
+  async #stream(state: DownloadState, peers: Peer[]): Promise<void> {
+    const [{ cache, network }, { assembly, scheduler, trackerClient, missing, starts, listing }] = [this.deps, state]
     const source = peers.length > 0 ? 'fromPeer' : 'fromTracker'
-    if (!network.streams?.hasThreads) return
-    if (!peers.every(({ complete }) => complete) || !isWorthStreaming(missing, source)) return
-    const spanning = assembly.mayReuse ? missing.filter(({ record }) => canSpanPieces(record)) : []
-    if (spanning.length > 0) await listing
-    const reusing = await withReusableBlocks(cache, spanning, () => {
+    const isAlone = peers.every(({ complete }) => complete)
+    if (!network.streams?.hasThreads || !isAlone || !isWorthStreaming(missing, source)) return
+    const lists = assembly.mayReuse ? [...(await listing)].filter(([, list]) => canSpanPieces(list)) : []
+    const reusing = await withReusableBlocks(cache, lists, () => {
       this.abortController.signal.throwIfAborted()
       this.#notePieces([])
     })
-    const blobs = reusing.size > 0 ? missing.filter((blob) => !reusing.has(blob)) : missing
+    const blobs = reusing.size > 0 ? missing.filter(({ digest }) => !reusing.has(digest)) : missing
     if (reusing.size > 0 && !isWorthStreaming(blobs, source)) return
+
     let [firstMissing, presentPieces] = [0, 0]
-    const onStored = (batch: MissingBlob[], from: Peer | undefined): void => {
-      let bytes = 0
-      batch.forEach((blob) => {
-        blob.isStreamed = true
-        bytes += blob.record.size
-      })
+    const onStored = (bytes: number, from: Peer | undefined): void => {
       this.stats.count(bytes, from)
       this.#progress.doneBytes += bytes
-      while (missing[firstMissing]?.isStreamed) firstMissing++
-      const next = missing[firstMissing]
-      const pieces = indexesIn({
-        first: presentPieces,
-        end: next ? Math.floor(next.start / limits.pieceBytes) : this.count,
-      })
+      while (firstMissing < missing.length && this.#pinIfCached(missing[firstMissing] as FileRecord)) firstMissing++
+      const nextStart = starts[firstMissing]
+      const end = nextStart === undefined ? this.count : Math.floor(nextStart / limits.pieceBytes)
+      const pieces = indexesIn({ first: presentPieces, end })
       for (const piece of pieces) scheduler.markPresent(piece)
-      presentPieces += pieces.length
+      presentPieces = end
       this.#notePieces(pieces)
     }
     // What the tracker sends must complete pieces, so that it need not send them again if a herd forms.
-    const ordered = source === 'fromPeer' ? inQuickestOrder(blobs) : blobs
-    await streamBlobs({ cache, network, trackerClient }, ordered, {
-      listing,
+    await streamBlobs({ cache, network, trackerClient }, source === 'fromPeer' ? inQuickestOrder(blobs) : blobs, {
       bundle: this.hash,
+      listing,
       mayPack: this.mayPack,
       signal: eitherSignal(this.abortController.signal, this.#watched.signal),
       onEntry: assembly.pin,
@@ -193,6 +169,12 @@ export class BundleDownload extends SharedFetch {
     })
     if (source === 'fromTracker' && presentPieces > 0 && !scheduler.complete)
       trackerClient.notify('streamBundle', { bundle: this.hash, presentPieces })
+  }
+
+  #pinIfCached({ digest }: FileRecord): boolean {
+    const entry = this.deps.cache.entries.get(digest)
+    if (entry) this.#assembly?.pin(entry)
+    return entry !== undefined
   }
 
   #markPresent(scheduler: Scheduler, piece: number): void {
@@ -211,11 +193,11 @@ export class BundleDownload extends SharedFetch {
  * The tracker uses a sample of the missing blobs to find agents that already have much of the bundle. A tracker knows a
  * blob's holders only if it is first in that blob's preference list, so only such blobs are sampled.
  */
-function sampleOf(missing: readonly MissingBlob[], trackerClient: TrackerClient): Buffer[] {
+function sampleOf(missing: readonly FileRecord[], trackerClient: TrackerClient): Buffer[] {
   const sample: Buffer[] = []
-  for (const { record } of shuffled(missing, Math.random)) {
-    const isKnown = trackerClient.at(record.digest).session === trackerClient.session
-    if (isKnown && sample.push(digestToBytes(record.digest)) === limits.bundleSample) break
+  for (const { digest } of shuffled(missing, Math.random)) {
+    const isKnown = trackerClient.at(digest).session === trackerClient.session
+    if (isKnown && sample.push(digestToBytes(digest)) === limits.bundleSample) break
   }
   return sample
 }

@@ -1,21 +1,24 @@
 import { inPages, inShares } from '../../../shared/async/batcher.ts'
 import { deferred, onAbort } from '../../../shared/async/waiting.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import type { BlockList } from '../../../shared/model/block-list.ts'
+import type { Digest } from '../../../shared/model/ids.ts'
+import type { FileRecord } from '../../../shared/model/record.ts'
 import { encodeDigests } from '../../../shared/rpc/block-refs.ts'
 import type { BundleReceiverHandle } from '../../../shared/stream/streams.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
-import type { AddOptions, NewBlob } from '../../cache/blob-batch.ts'
+import type { AddOptions } from '../../cache/blob-batch.ts'
 import type { FetchDeps } from '../download.ts'
 import { paddedSizeOf } from './pieces.ts'
 
-export interface BundleStreamJob<Blob> extends AddOptions {
+export interface BundleStreamJob extends AddOptions {
   bundle: Buffer
-  /** Resolves once every blob that is long enough has its list. The stream is asked for meanwhile. */
-  listing: Promise<unknown>
+  /** The block lists of the blobs that are long enough to have one. The stream is asked for while they are awaited. */
+  listing: Promise<Map<Digest, BlockList>>
   /** It ends the stream. What has been cached by then stays. */
   signal: AbortSignal
-  /** Called with blobs that have been cached. `from` is undefined if the tracker sends. */
-  onStored: (batch: Blob[], from: Peer | undefined) => void
+  /** Called with the size of blobs that have been cached. `from` is undefined if the tracker sends. */
+  onStored: (bytes: number, from: Peer | undefined) => void
 }
 
 type Deps = Pick<FetchDeps, 'cache' | 'network' | 'trackerClient'>
@@ -23,49 +26,51 @@ type Deps = Pick<FetchDeps, 'cache' | 'network' | 'trackerClient'>
 /** The batches that the receiving thread is told of at once, so that it need not wait for this one. */
 const batchesAhead = 4
 
-const isShort = ({ record }: NewBlob): boolean => record.size <= limits.minBlockBytes
+const isShort = ({ size }: FileRecord): boolean => size <= limits.minBlockBytes
 
 /** Whether so many blobs are worth a stream. */
-export function isWorthStreaming(blobs: readonly NewBlob[], source: 'fromPeer' | 'fromTracker'): boolean {
-  return blobs.reduce((sum, { record }) => sum + paddedSizeOf(record), 0) >= limits.streamedBundleBytes[source]
+export function isWorthStreaming(blobs: readonly FileRecord[], source: 'fromPeer' | 'fromTracker'): boolean {
+  return blobs.reduce((sum, record) => sum + paddedSizeOf(record), 0) >= limits.streamedBundleBytes[source]
 }
 
 /**
  * Returns the blobs in the order in which a checkout of them ends soonest. Its client needs longer for a short file than the
  * stream does, and less for a long one. So it starts with a backlog of short files, and has little left to do at the end.
  */
-export function inQuickestOrder<Blob extends NewBlob>(blobs: readonly Blob[]): Blob[] {
-  const long = blobs.filter((blob) => !isShort(blob)).sort((one, other) => other.record.size - one.record.size)
+export function inQuickestOrder(blobs: readonly FileRecord[]): FileRecord[] {
+  const long = blobs.filter((blob) => !isShort(blob)).sort((one, other) => other.size - one.size)
   return blobs.filter(isShort).concat(long)
 }
 
 /** Groups consecutive blobs into batches, in the order that `CacheWriter.addStreamed` needs. */
-function batchesOf<Blob extends NewBlob>(blobs: readonly Blob[]): Blob[][] {
-  const shareOf = ({ record }: NewBlob): number => Math.max(record.size / limits.runBytes, 1 / limits.maxBatchIds)
+function batchesOf(blobs: readonly FileRecord[]): FileRecord[][] {
+  const shareOf = ({ size }: FileRecord): number => Math.max(size / limits.runBytes, 1 / limits.maxBatchIds)
   return Array.from(inShares(blobs, shareOf), (batch) =>
     batch.filter((blob) => !isShort(blob)).concat(batch.filter(isShort)),
   )
 }
 
 /** Caches the batches as they arrive, and returns whether all did. It settles once nothing more will be written. */
-async function receive<Blob extends NewBlob>(
+async function receive(
   { cache }: Deps,
   receiver: BundleReceiverHandle,
-  batches: Blob[][],
-  { sender, ...job }: BundleStreamJob<Blob> & { sender: Peer | undefined },
+  batches: FileRecord[][],
+  { sender, ...job }: BundleStreamJob & { sender: Peer | undefined },
 ): Promise<boolean> {
   const adding: Promise<boolean>[] = []
   try {
-    await job.listing
+    const lists = await job.listing
     for (const batch of batches) {
       if ((await adding.at(-batchesAhead)) === false) break
       const given = deferred<boolean>()
       const add = async (): Promise<boolean> => {
-        const isAdded = await cache.writer.addStreamed(batch, job, (files) => {
+        const blobs = batch.map((record) => ({ record, list: isShort(record) ? undefined : lists.get(record.digest) }))
+        const isAdded = await cache.writer.addStreamed(blobs, job, (files) => {
           given.resolve(true)
           return receiver.write(files)
         })
-        if (isAdded) job.onStored(batch, sender)
+        const bytes = batch.reduce((sum, { size }) => sum + size, 0)
+        if (isAdded) job.onStored(bytes, sender)
         return isAdded
       }
       const added = add()
@@ -83,19 +88,15 @@ async function receive<Blob extends NewBlob>(
 }
 
 /**
- * Fetches as many of a bundle's blobs as streams will bring. It fails only if the
- * cache cannot take them, or `listing` fails. A stream that ends early blames nobody, because the requests that follow it find any fault.
+ * Fetches as many of a bundle's blobs as streams will bring. It fails only if the cache cannot take them, or `listing`
+ * fails. A stream that ends early blames nobody, because the requests that follow it find any fault.
  */
-export async function streamBlobs<Blob extends NewBlob>(
-  deps: Deps,
-  blobs: readonly Blob[],
-  job: BundleStreamJob<Blob>,
-): Promise<void> {
+export async function streamBlobs(deps: Deps, blobs: readonly FileRecord[], job: BundleStreamJob): Promise<void> {
   const [{ network, trackerClient }, { bundle, signal }] = [deps, job]
   for (const page of inPages(blobs, limits.streamedBlobs)) {
     const [{ session }, { streams }, batches] = [trackerClient, network, batchesOf(page)]
     if (!session || !streams) break
-    const digests = encodeDigests(batches.flatMap((batch) => batch.map(({ record }) => record.digest)))
+    const digests = encodeDigests(batches.flatMap((batch) => batch.map(({ digest }) => digest)))
     // A tracker of an earlier release refuses the call.
     const reply = await session.connection.call('streamBundle', { bundle, digests }, { signal }).catch(() => undefined)
     const [sender] = trackerClient.dialablePeers(reply?.sender ? [reply.sender] : [])

@@ -20,7 +20,7 @@ export function paddedSizeOf({ size }: TreeBlob): number {
 }
 
 /** Whether a blob is large enough for its blocks to be in different pieces. A smaller blob is always in one piece. */
-export function canSpanPieces({ size }: TreeBlob): boolean {
+export function canSpanPieces({ size }: Pick<TreeBlob, 'size'>): boolean {
   return size > limits.maxBlockBytes
 }
 
