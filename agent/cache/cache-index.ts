@@ -62,12 +62,6 @@ interface SavedMetadata extends Pick<BlobMetadata, 'size' | 'usedMs' | 'checkedM
   pack?: [name: string, offset: number]
 }
 
-/** A change that is not written yet. `metadata` is absent for a blob that has been removed. */
-interface QueuedChange {
-  metadata?: BlobMetadata
-  list?: BlockList
-}
-
 /** See `saveUse`. */
 const useDelayMs = 60_000
 
@@ -124,7 +118,9 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
 export class CacheIndex {
   readonly #lists = new ListCache()
   readonly #writing = new Mutex()
-  #dirty = new Map<Digest, QueuedChange>()
+  /** The changes that are not written yet. A blob that has been removed has no metadata. */
+  readonly #dirty = new Map<Digest, BlobMetadata | undefined>()
+  readonly #dirtyLists = new Map<Digest, BlockList>()
   /** Blobs whose time of last use has changed since `#usesQueuedMs`. */
   readonly #used = new Map<Digest, BlobMetadata>()
   #usesQueuedMs = performance.now()
@@ -169,7 +165,7 @@ export class CacheIndex {
     const short = BlockList.ofShort(digest, size)
     if (short) return short
     const load = (): Promise<BlockList | undefined> => this.#writing.run(() => this.#savedList(digest))
-    const list = this.#dirty.get(digest)?.list ?? (await this.#lists.get(digest, load).catch(() => undefined))
+    const list = this.#dirtyLists.get(digest) ?? (await this.#lists.get(digest, load).catch(() => undefined))
     return list?.size === size ? list : undefined
   }
 
@@ -180,12 +176,11 @@ export class CacheIndex {
   }
 
   /** Queues the metadata, and the block list if one is given, to be written by the next `flush`. */
-  save(metadata: BlobMetadata, given?: BlockList): void {
-    const list = metadata.size > limits.minBlockBytes ? given : undefined
-    if (list) this.#lists.set(metadata.digest, list)
-    const queued = this.#dirty.get(metadata.digest)
-    if (list || queued?.metadata !== metadata)
-      this.#dirty.set(metadata.digest, { metadata, list: list ?? queued?.list })
+  save(metadata: BlobMetadata, list?: BlockList): void {
+    this.#dirty.set(metadata.digest, metadata)
+    if (!list || metadata.size <= limits.minBlockBytes) return
+    this.#lists.set(metadata.digest, list)
+    this.#dirtyLists.set(metadata.digest, list)
   }
 
   /** Like `save`, for a change of `usedMs` alone. It may wait for a minute, since builds use the same blobs again and again. */
@@ -195,7 +190,8 @@ export class CacheIndex {
 
   forget(digest: Digest): void {
     this.#used.delete(digest)
-    this.#dirty.set(digest, {})
+    this.#dirty.set(digest, undefined)
+    this.#dirtyLists.delete(digest)
   }
 
   /** Writes the queued changes, or `only` that blob's. It never rejects: a failure is logged, and the changes stay queued. */
@@ -255,23 +251,23 @@ export class CacheIndex {
     durable: boolean,
     digests: Iterable<Digest> = this.#dirty.keys(),
   ): Promise<void> {
-    const dirty = new Map<Digest, QueuedChange>()
+    const dirty: { digest: Digest; metadata?: BlobMetadata; list?: BlockList }[] = []
     for (const digest of digests) {
-      if (dirty.size === limits.maxBatchIds) break
-      const change = this.#dirty.get(digest)
-      if (change) dirty.set(digest, change)
-      this.#dirty.delete(digest)
+      if (dirty.length === limits.maxBatchIds) break
+      const change = { digest, metadata: this.#dirty.get(digest), list: this.#dirtyLists.get(digest) }
+      if (this.#dirty.delete(digest)) dirty.push(change)
+      this.#dirtyLists.delete(digest)
     }
-    const changes = [...dirty].flatMap(([digest, { metadata, list }]): Change[] => {
+    const changes = dirty.flatMap(({ digest, metadata, list }): Change[] => {
       const change: Change = [metadataPrefix + digest, metadata && encodeMetadata(metadata)]
       if (metadata && !list) return [change]
       return [change, [listKey(digest), list?.entries()], [crcsKey(digest), list?.encodeCrcs()]]
     })
     if (changes.length + extraChanges.length === 0) return
     const blobChanges = await mapConcurrently(
-      [...dirty].filter(([, { metadata, list }]) => list ?? !metadata),
+      dirty.filter(({ metadata, list }) => list ?? !metadata),
       limits.lookupRun,
-      async ([digest, { metadata, list }]) => {
+      async ({ digest, metadata, list }) => {
         const known = metadata ? list : await this.#savedList(digest)
         return known && known.count > 1 ? [{ digest, list: known, removed: !metadata }] : []
       },
@@ -281,7 +277,11 @@ export class CacheIndex {
       .then(() => updateLocations(this.database, blobChanges.flat(), () => this.#closing))
       .catch(() => undefined)
     await this.database.write([...changes, ...extraChanges], { durable }).catch((error: unknown) => {
-      this.#dirty = new Map([...dirty, ...this.#dirty])
+      // What has been queued meanwhile is newer.
+      for (const { digest, metadata, list } of dirty) {
+        if (!this.#dirty.has(digest)) this.#dirty.set(digest, metadata)
+        if (list && this.#dirty.get(digest) && !this.#dirtyLists.has(digest)) this.#dirtyLists.set(digest, list)
+      }
       throw error
     })
   }

@@ -1,3 +1,4 @@
+import { dropSpareBuffers } from '../../shared/base/buffers.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -9,8 +10,8 @@ import type { Unpacker } from './unpacker.ts'
 const intervalMs = 2000
 
 /**
- * A periodic task that evicts until the cache is within its bounds, reclaims the dead space in packs, and writes the changed
- * entries to the index.
+ * A periodic task that evicts until the cache is within its bounds, reclaims the dead space in packs and in the pool of
+ * buffers, and writes the changed entries to the index.
  */
 export class Upkeep {
   readonly #timer = setInterval(() => void this.run(), intervalMs)
@@ -29,6 +30,7 @@ export class Upkeep {
 
   async run(): Promise<void> {
     const { bulkMode, index, log, quota, unpacker } = this.deps
+    dropSpareBuffers()
     await quota.trim().catch((error: unknown) => log.warn({ cause: causeOf(error) }, 'cannot measure the disk'))
     if (bulkMode.isActive && performance.now() - this.#flushedMs < limits.bulkDelayMs) return
     this.#flushedMs = performance.now()

@@ -11,7 +11,7 @@ import { limits } from './limits.ts'
 const taken = new WeakSet<ArrayBufferLike>()
 /** The free buffers by size, and when the last of each size was released. */
 const freeBuffers = new Map<number, { buffers: ArrayBuffer[]; atMs: number }>()
-/** A size that has gone unused for this long is dropped at the next release. */
+/** A size that has gone unused for this long is dropped. */
 const staleMs = 2000
 let freeBytes = 0
 
@@ -42,6 +42,11 @@ export function releaseBuffer({ buffer }: Uint8Array): void {
   // The map is in order of last release, so the sizes that are no longer used are the first to be dropped.
   freeBuffers.delete(buffer.byteLength)
   freeBuffers.set(buffer.byteLength, { buffers: sameSize, atMs: nowMs })
+  dropSpareBuffers(nowMs)
+}
+
+/** Drops the free buffers that are stale or too many. A daemon calls it now and then, in case nothing is released. */
+export function dropSpareBuffers(nowMs = performance.now()): void {
   for (const [size, { buffers, atMs }] of freeBuffers) {
     const isStale = nowMs - atMs > staleMs
     while ((isStale || freeBytes > limits.spareBufferBytes) && buffers.shift()) freeBytes -= size
