@@ -1,3 +1,4 @@
+import { runningMs } from '../../shared/async/running-time.ts'
 import { deferred, onAbort } from '../../shared/async/waiting.ts'
 import { causeOf, hasCode, isLocalShortage, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -126,7 +127,7 @@ export class Dispatcher {
     if (this.#abortController.signal.aborted) return
     const { scheduler } = this.job
     this.#rejoinIfReconnected()
-    for (const action of scheduler.next(performance.now())) this.#perform(action)
+    for (const action of scheduler.next(runningMs())) this.#perform(action)
     if (scheduler.complete) this.#outcome.resolve()
     if (scheduler.settled) this.#abortController.abort()
     else if (!scheduler.isIdle) this.#timer ??= setTimeout(() => this.#tick(), scheduler.tickMs).unref()
@@ -220,7 +221,7 @@ export class Dispatcher {
   /** Passes a result to the scheduler. If the result is a fault of the peer, it returns the fault instead. */
   #applyResult(request: BlockRequest, result: FetchResult): PeerFault | undefined {
     const { scheduler, onStored } = this.job
-    const nowMs = performance.now()
+    const nowMs = runningMs()
     if (result.kind === 'fault') {
       if (result.fault === 'wrong-bytes') this.deps.counters.badBlocks++
       return result
@@ -268,7 +269,7 @@ export class Dispatcher {
       })
       .then((found) => {
         if (found && !signal.aborted)
-          this.job.scheduler.failed(peerId, found.fault, found.index ?? index, performance.now())
+          this.job.scheduler.failed(peerId, found.fault, found.index ?? index, runningMs())
         this.step()
       })
       .catch((error: unknown) => this.#abortController.abort(error))
@@ -288,7 +289,7 @@ export class Dispatcher {
   #applyHave(contact: Contact, { complete, unsure, gained, cursor }: wire.WatchReply): void {
     if (contact.abortController.signal.aborted) return
     contact.cursor = complete || unsure ? undefined : cursor
-    this.job.scheduler.onHave(contact.peer.id, complete ? 'all' : unsure ? 'unsure' : gained, performance.now())
+    this.job.scheduler.onHave(contact.peer.id, complete ? 'all' : unsure ? 'unsure' : gained, runningMs())
   }
 
   #disconnect(peerId: string, reusable: boolean): void {

@@ -1,4 +1,5 @@
 import { Notifier } from '../../shared/async/notifier.ts'
+import { runningMs } from '../../shared/async/running-time.ts'
 import { Condition, onAbort, sleep } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
@@ -49,7 +50,8 @@ export class Sessions {
   ring = new Ring<Session>([])
   /** Why no tracker is connected. It is meaningful only while there is no session. */
   problem: PeercacheError
-  outageSinceMs = performance.now()
+  /** By `runningMs`. */
+  outageSinceMs = runningMs()
   /** How many sessions have ended. */
   endedCount = 0
   /** Emitted when a session ends. */
@@ -228,7 +230,7 @@ export class Sessions {
     onAbort(connection.closed, (reason) => {
       change(this.ring.members.filter((other) => other !== session))
       this.endedCount++
-      this.outageSinceMs = performance.now()
+      this.outageSinceMs = runningMs()
       if (this.#abortController.signal.aborted) return
       if (this.ring.members.length === 0) this.#noteProblem(this.unreachableError(causeOf(reason)))
       else

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { runningMs } from '../../shared/async/running-time.ts'
 import { hasCode, type PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { isLoopback } from '../../shared/config/address.ts'
@@ -86,7 +87,7 @@ export class TrackerClient {
    * attempt to connect.
    */
   require({ signal, timeoutMs }: Pick<RequestContext, 'signal' | 'timeoutMs'>): Promise<Session> {
-    return this.#waitForSession(signal, () => performance.now() - this.sessions.outageSinceMs >= timeoutMs)
+    return this.#waitForSession(signal, () => runningMs() - this.sessions.outageSinceMs >= timeoutMs)
   }
 
   /** Makes a call that is safe to repeat. If the connection is lost, the call is made again on the next session. */

@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
-import { within } from '../../shared/async/waiting.ts'
+import { deadline, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log, LogLevel } from '../../shared/base/log.ts'
 import { stopRequested } from './signals.ts'
@@ -13,7 +13,7 @@ const stopMs = 15_000
 /** Tells systemd that the daemon is ready. It runs `systemd-notify`, because Node has no Unix datagram sockets. */
 async function notifySystemd(log: Log): Promise<void> {
   if (!process.env.NOTIFY_SOCKET) return
-  await promisify(execFile)('systemd-notify', ['--ready'], { timeout: stopMs }).catch((error: unknown) => {
+  await promisify(execFile)('systemd-notify', ['--ready'], { signal: deadline(stopMs) }).catch((error: unknown) => {
     log.warn({ cause: causeOf(error) }, 'cannot notify systemd of readiness')
   })
 }

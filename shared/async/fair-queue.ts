@@ -1,4 +1,5 @@
 import { deferred, onAbort } from './waiting.ts'
+import { Watchdog } from './watchdog.ts'
 
 export interface FairQueueOptions {
   slots: number
@@ -55,7 +56,7 @@ export class FairQueue {
     const { promise, resolve, reject } = deferred<() => void>()
     const leave = (): void => {
       unlisten()
-      clearTimeout(timer)
+      watchdog?.stop()
       this.#waiting--
       account.waiters.delete(grant)
       this.#rotation.delete(account)
@@ -71,7 +72,7 @@ export class FairQueue {
       reject(reason)
     }
     const unlisten = onAbort(signal, giveUp)
-    const timer = waitMs === undefined ? undefined : setTimeout(() => giveUp(new Error('no slot came free')), waitMs)
+    const watchdog = waitMs === undefined ? undefined : new Watchdog(waitMs, () => giveUp(new Error('no slot came free')))
     this.#waiting++
     account.waiters.add(grant)
     this.#rotation.add(account)

@@ -1,4 +1,5 @@
 /** Helpers for waits that can be aborted. They leave no timer or listener behind, however long the signal lives. */
+import { Watchdog } from './watchdog.ts'
 
 export interface Deferred<T> {
   promise: Promise<T>
@@ -16,13 +17,10 @@ export function deferred<T = void>(): Deferred<T> {
   return { promise, resolve, reject }
 }
 
-/**
- * Returns a signal that aborts after `timeoutMs`. Unlike `AbortSignal.timeout`, it uses the global `setTimeout`, as
- * every other wait does.
- */
+/** Returns a signal that aborts after `timeoutMs`. Unlike `AbortSignal.timeout`, it leaves out a pause of this process. */
 export function deadline(timeoutMs: number): AbortSignal {
   const controller = new AbortController()
-  setTimeout(() => controller.abort(new Error('it does not answer')), timeoutMs).unref()
+  new Watchdog(timeoutMs, () => controller.abort(new Error('it does not answer'))).unref()
   return controller.signal
 }
 
@@ -55,11 +53,14 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefin
   })
 }
 
-/** Resolves with the work's result, or with `undefined` after `timeoutMs`. The work itself is not cancelled. */
+/**
+ * Resolves with the work's result, or with `undefined` after `timeoutMs`, in which a pause of this process does not count.
+ * The work itself is not cancelled.
+ */
 export function within<T>(work: Promise<T>, timeoutMs: number): Promise<T | undefined> {
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(resolve, timeoutMs, undefined)
-    const stop = (): void => clearTimeout(timer)
+    const watchdog = new Watchdog(timeoutMs, () => resolve(undefined))
+    const stop = (): void => watchdog.stop()
     work.then(stop, stop)
     work.then(resolve, reject)
   })

@@ -6,6 +6,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net'
 import { deadline, deferred, onAbort } from '../async/waiting.ts'
+import { Watchdog } from '../async/watchdog.ts'
 import { causeOf, PeercacheError } from '../base/errors.ts'
 import { KiB, limits } from '../base/limits.ts'
 import { type Address, formatAddress } from '../config/address.ts'
@@ -34,16 +35,16 @@ const namePattern = /[0-9a-f]{32}/g
 /** Reads a connection's first TLS record, which is the ClientHello, and leaves the connection paused. */
 function readHello(tcp: Socket, onHello: (hello: Buffer) => void): void {
   let hello = Buffer.alloc(0)
-  const timer = setTimeout(() => tcp.destroy(), limits.admissionMs).unref()
+  const watchdog = new Watchdog(limits.admissionMs, () => tcp.destroy()).unref()
   const onData = (chunk: Buffer): void => {
     hello = Buffer.concat([hello, chunk])
     if (hello.length > record.maxBytes) return void tcp.destroy()
     if (hello.length < record.headerBytes || hello.length < record.headerBytes + hello.readUInt16BE(3)) return
-    clearTimeout(timer)
+    watchdog.stop()
     tcp.off('data', onData).pause()
     onHello(hello)
   }
-  tcp.on('data', onData).once('close', () => clearTimeout(timer))
+  tcp.on('data', onData).once('close', () => watchdog.stop())
 }
 
 /** Listens on the lane port, and passes each connection to the issuer of the ticket that its ClientHello names. */
@@ -104,11 +105,11 @@ export class LaneServer {
       this.#tickets.delete(ticket.name)
       resolve(arrival)
     })
-    const timer = setTimeout(() => reject(new Error('the receiver did not connect')), limits.admissionMs).unref()
+    const watchdog = new Watchdog(limits.admissionMs, () => reject(new Error('the receiver did not connect'))).unref()
     const unlisten = onAbort(signal, reject)
     const forget = (): void => {
       this.#tickets.delete(ticket.name)
-      clearTimeout(timer)
+      watchdog.stop()
       unlisten()
     }
     promise.then(forget, forget)

@@ -1,5 +1,6 @@
 import type { Connection, Libp2p, Stream } from '@libp2p/interface'
 import { deadline, onAbort, unlessAborted, within } from '../async/waiting.ts'
+import { Watchdog } from '../async/watchdog.ts'
 import { causeOf, hasCode, PeercacheError, systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { type Address, formatAddress } from '../config/address.ts'
@@ -130,7 +131,7 @@ export class Libp2pNetwork implements Network {
   async #dial(address: Address, agentId: string | undefined, caller: AbortSignal): Promise<DialledMember> {
     const attempt = new AbortController()
     const { signal } = attempt
-    const timer = setTimeout(() => attempt.abort(new Error('it does not answer')), limits.admissionMs)
+    const watchdog = new Watchdog(limits.admissionMs, () => attempt.abort(new Error('it does not answer')))
     const unlisten = [caller, this.#abortController.signal].map((cause) =>
       onAbort(cause, (reason) => attempt.abort(reason)),
     )
@@ -159,7 +160,7 @@ export class Libp2pNetwork implements Network {
       signal.throwIfAborted()
       throw error instanceof AggregateError ? error.errors[0] : error
     } finally {
-      clearTimeout(timer)
+      watchdog.stop()
       unlisten.forEach((stop) => stop())
     }
   }
@@ -215,10 +216,10 @@ export class Libp2pNetwork implements Network {
   }
 
   #closeUnlessAdmitted(transport: Connection): void {
-    const timer = setTimeout(() => {
+    const watchdog = new Watchdog(limits.admissionMs, () => {
       if (!this.#admitted.has(transport)) abortConnection(transport, new Error('not admitted in time'))
-    }, limits.admissionMs).unref()
-    transport.addEventListener('close', () => clearTimeout(timer), { once: true })
+    }).unref()
+    transport.addEventListener('close', () => watchdog.stop(), { once: true })
   }
 
   #ends(transport: Connection): Ends {

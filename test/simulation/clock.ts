@@ -5,6 +5,7 @@
 import { syncBuiltinESMExports } from 'node:module'
 import os from 'node:os'
 import { setImmediate as turnOfEventLoop } from 'node:timers/promises'
+import { pauses } from '../../shared/async/running-time.ts'
 import { seededRandom } from '../support/data.ts'
 import { EventQueue } from './events.ts'
 
@@ -88,6 +89,8 @@ export function installClock() {
   globalThis.setImmediate = (run) => clock.after(0, clock.life, run)
   globalThis.clearTimeout = globalThis.clearInterval = (timer) => timer?.clear?.()
   performance.now = () => clock.nowMs
+  // The daemons share one module, so each one's pauses count as time that it has had.
+  pauses.totalMs = () => 0
   Date.now = () => epochMs + Math.floor(clock.nowMs)
   // Work takes no virtual time, so the host is always idle. The real load would decide whether blocks are compressed.
   performance.eventLoopUtilization = () => ({ idle: clock.nowMs })

@@ -1,4 +1,5 @@
 import { inPages } from '../../shared/async/batcher.ts'
+import { runningMs } from '../../shared/async/running-time.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { Copier, CopyAnswer, CopyOptions } from './copier.ts'
@@ -75,15 +76,15 @@ export class Placement {
   /** Has the tracker fetch the blobs that it lacks, and returns the digests that it then holds. */
   async #fill(tracker: Lease, digests: Digest[], { background, onProgress }: PlaceOptions): Promise<Digest[]> {
     const held: Digest[] = []
-    let [doneBytes, lastProgressMs] = [Infinity, performance.now()]
+    let [doneBytes, lastProgressMs] = [Infinity, runningMs()]
     for (let [left, fetch] = [digests, true]; left.length > 0; fetch = false) {
       const answer = await this.#ask(tracker, left, { fetch, wait: true, background })
       if (!answer) break
       const [lacking, working] = [new Set(answer.lacking), new Set(answer.working)]
       held.push(...left.filter((_, position) => !lacking.has(position) && !working.has(position)))
       left = left.filter((_, position) => working.has(position))
-      if (answer.doneBytes > doneBytes) lastProgressMs = performance.now()
-      else if (performance.now() - lastProgressMs > 2 * limits.replicaCallMs) break
+      if (answer.doneBytes > doneBytes) lastProgressMs = runningMs()
+      else if (runningMs() - lastProgressMs > 2 * limits.replicaCallMs) break
       onProgress?.(Math.max(0, answer.doneBytes - doneBytes))
       doneBytes = answer.doneBytes
     }

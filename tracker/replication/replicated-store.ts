@@ -1,4 +1,5 @@
 import { inPages } from '../../shared/async/batcher.ts'
+import { runningMs } from '../../shared/async/running-time.ts'
 import { sleep } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -73,9 +74,9 @@ export class ReplicatedStore implements PublishedBlobs {
   async renew(claims: readonly PublishClaim[], options?: { thorough: boolean }): Promise<(FileRecord | undefined)[]> {
     const records = await this.deps.store.renew(claims, options)
     const digests = records.flatMap((record) => record?.digest ?? [])
-    const untilMs = performance.now() + limits.replicaCallMs
+    const untilMs = runningMs() + limits.replicaCallMs
     const onProgress = (): void => {
-      if (performance.now() > untilMs) throw new Error('it takes too long')
+      if (runningMs() > untilMs) throw new Error('it takes too long')
     }
     // After a timeout, copying continues. The blobs are reported as missing, so the publisher sends them again.
     const underReplicated = new Set(await this.#replicate(digests, onProgress).catch(() => digests))
@@ -125,12 +126,12 @@ export class ReplicatedStore implements PublishedBlobs {
     const { leases, signal, store } = this.deps
     // A dead tracker keeps its lease for a few heartbeats. With only two trackers, there is no fallback until it
     // expires.
-    const untilMs = performance.now() + 2 * limits.leaseBeats * limits.leaseBeatMs
+    const untilMs = runningMs() + 2 * limits.leaseBeats * limits.leaseBeatMs
     for (let left = digests; (left = await this.#replicate(left, onProgress)).length > 0;) {
       const [first = '' as Digest] = left
       if ((await store.records.find(left)).includes(undefined))
         throw new PeercacheError('failed', 'it was weeded or evicted before it was mirrored; publish again')
-      if (performance.now() > untilMs) {
+      if (runningMs() > untilMs) {
         const others = leases.others.map(formatAddress).join(', ') || 'none is alive'
         throw new PeercacheError(
           'unreachable',

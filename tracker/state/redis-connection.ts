@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises'
 import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { Cluster, Redis } from 'ioredis'
+import { runningMs } from '../../shared/async/running-time.ts'
 import { Condition, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -157,8 +158,8 @@ export class RedisConnection {
 
   async #sendWithRetry(send: () => Promise<unknown>): Promise<unknown> {
     const { signal } = this.#abortController
-    for (const startMs = performance.now(); ;) {
-      const sentMs = performance.now()
+    for (const startMs = runningMs(); ;) {
+      const sentMs = runningMs()
       let cause = 'it does not answer'
       try {
         const answer = await unlessAborted(within(Promise.all([send()]), limits.redisPatienceMs), signal)
@@ -180,7 +181,7 @@ export class RedisConnection {
       }
       // Once an outage has lasted longer than a command would wait, new commands fail without being retried.
       this.#failingSinceMs ??= sentMs
-      if (performance.now() - Math.min(startMs, this.#failingSinceMs) >= limits.redisPatienceMs)
+      if (runningMs() - Math.min(startMs, this.#failingSinceMs) >= limits.redisPatienceMs)
         throw new PeercacheError(
           'unreachable',
           `the tracker cannot reach ${this.name}: ${cause}; check that it is running`,

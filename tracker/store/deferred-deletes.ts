@@ -1,3 +1,4 @@
+import { runningMs } from '../../shared/async/running-time.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Change, Database } from '../../shared/database/database.ts'
 import type { Digest } from '../../shared/model/ids.ts'
@@ -28,7 +29,7 @@ export class DeferredDeletes {
 
   /** Whether a blob that has no record should keep its blocks for now. */
   shouldDefer(digest: Digest): boolean {
-    return this.isBeingFetched(digest) && performance.now() < (this.#untilMs.get(digest) ?? Infinity)
+    return this.isBeingFetched(digest) && runningMs() < (this.#untilMs.get(digest) ?? Infinity)
   }
 
   /** Adds the digests in `deferred` to the list, and removes the rest of `digests` from it. */
@@ -36,7 +37,7 @@ export class DeferredDeletes {
     const changes: Change[] = []
     for (const digest of digests) {
       if (deferred.has(digest) === this.#untilMs.has(digest)) continue
-      if (!this.#untilMs.delete(digest)) this.#untilMs.set(digest, performance.now() + limits.deferredDeleteMs)
+      if (!this.#untilMs.delete(digest)) this.#untilMs.set(digest, runningMs() + limits.deferredDeleteMs)
       changes.push([prefix + digest, deferred.has(digest) ? Buffer.alloc(0) : undefined])
     }
     if (changes.length > 0) await this.database.write(changes)

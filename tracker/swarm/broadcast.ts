@@ -1,3 +1,4 @@
+import { runningMs } from '../../shared/async/running-time.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import type { Address } from '../../shared/config/address.ts'
@@ -37,9 +38,9 @@ export async function pollWithDeadline<Result>(
 ): Promise<Result> {
   const stall = new AbortController()
   const watchdog = new Watchdog(stallMs, () => stall.abort(new Error('it does not answer')))
-  const startMs = performance.now()
+  const startMs = runningMs()
   try {
-    for (let done = -1n; performance.now() - startMs < longestMs;) {
+    for (let done = -1n; runningMs() - startMs < longestMs;) {
       const answer = await ask(stall.signal)
       if (typeof answer !== 'bigint') return answer
       if (answer <= done) continue

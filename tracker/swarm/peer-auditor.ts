@@ -1,4 +1,5 @@
 import { equals } from 'uint8arrays/equals'
+import { runningMs } from '../../shared/async/running-time.ts'
 import { deadline } from '../../shared/async/waiting.ts'
 import { hasCode, isLocalShortage } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -82,8 +83,8 @@ export class PeerAuditor {
     try {
       connection = (await this.deps.network.dialAgent(check.peer, deadline(limits.checkStepMs))).connection
       const index = check.index < list.count ? check.index : 0
-      const deadlineMs = performance.now() + limits.checkStepMs + list.size / limits.slowestCheckBytesPerMs
-      while (performance.now() < deadlineMs) {
+      const deadlineMs = runningMs() + limits.checkStepMs + list.size / limits.slowestCheckBytesPerMs
+      while (runningMs() < deadlineMs) {
         const request = { digest: digestToBytes(check.digest), index }
         const reply = await connection.call('fileCheck', request, { signal: deadline(limits.checkStepMs) })
         if (!reply.working) return judge(reply, check, list, index)

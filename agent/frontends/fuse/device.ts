@@ -4,6 +4,7 @@ import { once } from 'node:events'
 import { closeSync, constants, openSync } from 'node:fs'
 import { mkdir, readFile, readlink, realpath, statfs } from 'node:fs/promises'
 import { basename, dirname, join, resolve } from 'node:path'
+import { deadline } from '../../../shared/async/waiting.ts'
 import { causeOf, systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { Libc } from '../../../shared/io/libc.ts'
@@ -25,7 +26,7 @@ async function fusermount(args: string[], socket?: number): Promise<string | und
   const child = spawn('fusermount3', args, {
     stdio: ['ignore', 'ignore', 'pipe', socket ?? 'ignore'],
     env: { ...process.env, _FUSE_COMMFD: '3' },
-    timeout: limits.admissionMs,
+    signal: deadline(limits.admissionMs),
   })
   let errorText = ''
   child.stderr?.on('data', (text: Buffer) => (errorText += text.toString()))
