@@ -78,7 +78,7 @@ const bans = [
   },
   {
     // The exceptions are what the simulation does not run.
-    from: /^(agent\/(?!frontends\/)|tracker\/(?!admin\/|state\/redis-connection\.ts)|shared\/database\/)/,
+    from: /^(agent\/(?!frontends\/)|tracker\/(?!admin\/|state\/redis-client\.ts)|shared\/database\/)/,
     to: /^((node:)?fs(\/promises)?|level|shared\/io\/node-disk\.ts|shared\/rpc\/libp2p.*)$/,
     allowsTypes: true,
     message: 'Use the Disk and the Network that the daemon is given, so that the simulation can replace them.',

@@ -1,5 +1,5 @@
 /** Debian's redis-server, started by the tests on loopback. */
-import { mkdtempSync, writeFileSync } from 'node:fs'
+import { appendFileSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { launch, succeeded, until } from './cluster.ts'
 import { makeScratch, removeScratch } from './data.ts'
@@ -87,6 +87,55 @@ export class RedisServers {
     const urlWith = (given) =>
       `rediss://:${encodeURIComponent(given)}@${server.address}/3?ca=${cert}&cert=${cert}&key=${key}`
     return Object.assign(server, { url: urlWith(password), urlWith })
+  }
+
+  /** Starts a server that takes TLS on a second port, `tlsPort`, with a certificate of its own for `names`. */
+  async #withTls(names, lines, args) {
+    const home = mkdtempSync(join(this.home, 'tls-'))
+    const [cert, key, tlsPort] = [join(home, 'cert.pem'), join(home, 'key.pem'), await quietPort()]
+    const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=${tlsPort} -addext subjectAltName=${names}`
+    succeeded(await launch('openssl', [...request.split(' '), '-keyout', key, '-out', cert]).ended)
+    appendFileSync(this.authorities, readFileSync(cert))
+    const tls = [
+      `tls-port ${tlsPort}`,
+      `tls-cert-file ${cert}`,
+      `tls-key-file ${key}`,
+      `tls-ca-cert-file ${this.authorities}`,
+      'tls-auth-clients no',
+    ]
+    return Object.assign(await this.#start(() => [...tls, ...lines], args), { tlsPort })
+  }
+
+  get authorities() {
+    return join(this.home, 'authorities.pem')
+  }
+
+  /** A sentinel called localhost, with a user of its own, and a primary that it names by address. Returns the URL. */
+  async secureSentinel(primaryNames) {
+    const primary = await this.#withTls(primaryNames, ['save ""'])
+    const lines = [
+      `sentinel monitor main 127.0.0.1 ${primary.tlsPort} 1`,
+      'tls-replication yes',
+      'user default off',
+      'user watcher on >watch +@all &*',
+    ]
+    const { tlsPort } = await this.#withTls('DNS:localhost', lines, ['--sentinel'])
+    return `rediss+sentinel://localhost:${tlsPort}/main?ca=${this.authorities}&sentinel-username=watcher&sentinel-password=watch`
+  }
+
+  /** A cluster of one node, which is called localhost and announces its address. Returns the URL. */
+  async secureCluster(names) {
+    const lines = [
+      'save ""',
+      'cluster-enabled yes',
+      'tls-cluster yes',
+      'cluster-announce-ip 127.0.0.1',
+      `cluster-port ${await quietPort()}`,
+    ]
+    const node = await this.#withTls(names, lines)
+    await node.cli('cluster', 'addslotsrange', '0', '16383')
+    await until('the cluster is up', async () => (await node.cli('cluster', 'info')).includes('cluster_state:ok'))
+    return `rediss+cluster://localhost:${node.tlsPort}?ca=${this.authorities}`
   }
 
   /** A primary, a replica and a sentinel, which has a password. */

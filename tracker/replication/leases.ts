@@ -25,7 +25,7 @@ interface Membership {
 }
 
 /** This table has a single entry, which lists all the trackers. */
-const membershipTable: Table<Membership> = { name: 'leases' }
+const membershipTable: Table<Membership> = { name: 'leases', isEssential: true }
 
 const isAt = (one: Address, other: Address): boolean => one.host === other.host && one.port === other.port
 

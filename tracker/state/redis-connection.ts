@@ -1,76 +1,26 @@
-import { readFile } from 'node:fs/promises'
-import { isIP } from 'node:net'
-import type { ConnectionOptions } from 'node:tls'
-import { Cluster, Redis } from 'ioredis'
+import { Cluster, type Redis } from 'ioredis'
 import { runningMs } from '../../shared/async/running-time.ts'
 import { Condition, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { clientFor, retryMs } from './redis-client.ts'
 import type { Script } from './redis-script.ts'
 import { nameOfRedis, type RedisUrl } from './redis-url.ts'
 
-const retryMs = 250
 /** Replies that say that Redis is starting, failing over or busy. */
 const transientReply = /\b(LOADING|READONLY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN|NOREPLICAS|BUSY|MOVED|ASK)\b/
 const authReply = /\b(WRONGPASS|NOAUTH|NOPERM)\b/
 
-async function tlsOf({ tls, nodes }: RedisUrl): Promise<ConnectionOptions | undefined> {
-  if (!tls) return undefined
-  const read = async (path: string | undefined): Promise<Buffer | undefined> =>
-    path === undefined
-      ? undefined
-      : readFile(path).catch((error: unknown) => {
-          throw new PeercacheError('invalid', `--redis: cannot read ${path}: ${causeOf(error)}`)
-        })
-  const [only, ...more] = nodes
-  const servername = only && more.length === 0 && !isIP(only.host) ? only.host : undefined
-  return { ca: await read(tls.ca), cert: await read(tls.cert), key: await read(tls.key), servername }
-}
-
-async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
-  const { kind, nodes, username, password } = url
-  const tls = await tlsOf(url)
-  const retryDelay = (): number => retryMs
-  // The client must not queue or resend commands, because a command sent much later could undo newer changes.
-  const options = {
-    username,
-    password,
-    tls,
-    protocol: 2,
-    connectTimeout: limits.redisSilenceMs,
-    socketTimeout: limits.redisSilenceMs,
-    maxRetriesPerRequest: 0,
-    autoResendUnfulfilledCommands: false,
-  } as const
-  if (kind === 'cluster') {
-    return new Cluster(nodes, {
-      redisOptions: options,
-      enableOfflineQueue: false,
-      clusterRetryStrategy: retryDelay,
-      maxRedirections: 4,
-      // Certificates are issued for host names, which the client would otherwise replace with addresses.
-      dnsLookup: (host, found) => found(null, host),
-    })
-  }
-  return new Redis({
-    ...options,
-    db: url.database,
-    enableOfflineQueue: false,
-    retryStrategy: retryDelay,
-    reconnectOnError: ({ message }) => message.includes('READONLY'),
-    ...(kind === 'single'
-      ? nodes[0]
-      : {
-          sentinels: nodes,
-          name: url.service,
-          sentinelPassword: url.sentinelPassword,
-          sentinelTLS: tls,
-          enableTLSForSentinelMode: tls !== undefined,
-          sentinelRetryStrategy: retryDelay,
-          sentinelCommandTimeout: limits.redisSilenceMs,
-          failoverDetector: true,
-        }),
-  })
+/** Returns the fix if a reply shows that the URL's scheme does not match the server. */
+function schemeAdvice({ kind, tls }: RedisUrl, reply: string): string | undefined {
+  const scheme = tls ? 'rediss' : 'redis'
+  if (kind === 'single' && /^(MOVED|ASK) |not allowed in cluster mode/.test(reply))
+    return `is a node of a Redis Cluster; write ${scheme}+cluster:// in --redis, with no database number`
+  if (kind === 'single' && /unknown command .evalsha/i.test(reply))
+    return `runs no scripts; if it is a sentinel, write ${scheme}+sentinel://HOST:PORT/NAME in --redis`
+  if (kind === 'cluster' && reply.includes('cluster support disabled'))
+    return `is not a Redis Cluster; write ${scheme}:// in --redis`
+  return undefined
 }
 
 /**
@@ -90,7 +40,7 @@ export class RedisConnection {
 
   private constructor(
     private readonly client: Redis | Cluster,
-    url: RedisUrl,
+    private readonly url: RedisUrl,
   ) {
     this.name = nameOfRedis(url)
     const recordError = (error: Error & { lastNodeError?: Error }): void => {
@@ -103,7 +53,8 @@ export class RedisConnection {
     client.on('error', (error: Error & { command?: { name: string } }) => {
       if (error.command?.name !== 'select' || error.name !== 'ReplyError') return
       isSelected = false
-      const message = `${this.name} refuses database ${url.database}: ${error.message}; check the number in --redis, or use database 0 with ?prefix=NAME`
+      const refusal = `refuses database ${url.database}: ${error.message}; check the number in --redis, or use database 0 with ?prefix=NAME`
+      const message = `${this.name} ${schemeAdvice(url, error.message) ?? refusal}`
       const hasOtherCause = transientReply.test(error.message) || error.message.includes('NOAUTH')
       this.#selectError = hasOtherCause ? undefined : new PeercacheError('failed', message)
       client.disconnect(true)
@@ -131,7 +82,7 @@ export class RedisConnection {
     ) as Promise<T>
   }
 
-  /** Returns warnings about Redis settings that can lose data, as far as Redis lets this user read them. */
+  /** Returns warnings about Redis settings that can lose data, and about those that Redis does not let this user read. */
   async warnings(): Promise<string[]> {
     const { client } = this
     const found = new Set<string>()
@@ -139,6 +90,15 @@ export class RedisConnection {
       const info = await node.info().catch(() => '')
       const fieldOf = (name: string): string | undefined => new RegExp(`^${name}:(\\S+)`, 'm').exec(info)?.[1]
       const [, fsync] = (await node.config('GET', 'appendfsync').catch(() => [])) as (string | undefined)[]
+      const unread = [
+        ...(fieldOf('aof_enabled') === undefined ? ['appendonly'] : []),
+        ...(fsync === undefined && fieldOf('aof_enabled') !== '0' ? ['appendfsync'] : []),
+        ...(fieldOf('maxmemory_policy') === undefined ? ['maxmemory-policy'] : []),
+      ]
+      if (unread.length > 0)
+        found.add(
+          `denies INFO or CONFIG, so its settings could not be checked (${unread.join(', ')}); see that it has appendonly yes, appendfsync always and maxmemory-policy noeviction`,
+        )
       // No peercache key has a time to live, so the volatile policies never evict one.
       if (fieldOf('maxmemory_policy')?.startsWith('allkeys'))
         found.add('may evict records, which stops the cluster or loses files; set maxmemory-policy noeviction')
@@ -172,6 +132,10 @@ export class RedisConnection {
         if (this.#selectError) throw this.#selectError
         const isReply = error instanceof Error && error.name === 'ReplyError'
         cause = isReply ? error.message : (this.#connectionError ?? 'the connection is down')
+        const advice = schemeAdvice(this.url, cause)
+        if (advice) throw new PeercacheError('failed', `${this.name} ${advice}`)
+        if (isReply && /\bOOM\b/.test(cause))
+          throw new PeercacheError('full', `${this.name} has reached its maxmemory; run a weed, or raise that setting`)
         if (authReply.test(cause))
           throw new PeercacheError(
             'failed',

@@ -35,7 +35,7 @@ return found`)
  * the positions in KEYS of its old and its new queue (0 for none), and its time in the new queue. It returns the names
  * whose value was not the expected one.
  */
-const swap = sealed(`
+const swapBody = `
 local stale = {}
 for at = 2, #ARGV, 6 do
   local name, value, from, to = ARGV[at], ARGV[at + 2], KEYS[tonumber(ARGV[at + 3])], KEYS[tonumber(ARGV[at + 4])]
@@ -47,7 +47,13 @@ for at = 2, #ARGV, 6 do
     if to then redis.call('ZADD', to, ARGV[at + 5], name) end
   end
 end
-return stale`)
+return stale`
+const swap = sealed(swapBody)
+/**
+ * A Redis that has reached its `maxmemory` refuses a script's first write if that could take memory, and no later one. This
+ * script starts by deleting a name that no table has.
+ */
+const swapEvenIfFull = sealed(`redis.call('HDEL', KEYS[2], '')${swapBody}`)
 
 const decode = (text: string | null | undefined): unknown => (text ? JSON.parse(text) : undefined)
 
@@ -100,12 +106,14 @@ export class RedisState implements SharedState {
         positions.map((position) => names[position] as string),
       )
       const queues: string[] = []
+      const added: number[] = []
       const keyNumberOf = (queue: string | undefined): number =>
         queue === undefined ? 0 : 2 + (queues.indexOf(queue) + 1 || queues.push(queue))
       const args = positions.flatMap((position, at) => {
         const before = decode(texts[at]) as T | undefined
         const after = (values[position] = change(before, position))
         if (after === before) return []
+        if (before === undefined) added.push(position)
         const [from, to] = [before, after].map((value) => (value === undefined ? undefined : table.rank?.(value)))
         const text = after === undefined ? '' : JSON.stringify(after)
         return [
@@ -117,7 +125,9 @@ export class RedisState implements SharedState {
           to?.atMs ?? 0,
         ]
       })
-      const stale = new Set(args.length === 0 ? [] : await this.#run<string[]>(swap, table, bucket, args, queues))
+      // Only new names are refused when Redis is full. Renewals, deletions and weeds must go on.
+      const lua = added.length === 0 || table.isEssential ? swapEvenIfFull : swap
+      const stale = new Set(args.length === 0 ? [] : await this.#run<string[]>(lua, table, bucket, args, queues))
       return positions.filter((position) => stale.has(names[position] as string))
     }
     return this.#changing.run(

@@ -11,6 +11,7 @@ export interface RedisUrl {
   database: number
   username?: string
   password?: string
+  sentinelUsername?: string
   sentinelPassword?: string
   /** Paths of PEM files. */
   tls?: { ca?: string; cert?: string; key?: string }
@@ -20,7 +21,7 @@ export interface RedisUrl {
 
 const urlPattern =
   /^redis(s)?(?:\+(sentinel|cluster))?:\/\/(?:([^:@]*)(?::(.*))?@)?([^/?@]+)(?:\/([^?]*))?(?:\?(.*))?$/is
-const parameters = ['ca', 'cert', 'key', 'prefix', 'sentinel-password']
+const parameters = ['ca', 'cert', 'key', 'prefix', 'sentinel-password', 'sentinel-username']
 
 /** No error quotes the URL, which may have a password in it. */
 function invalidUrl(cause: string): PeercacheError {
@@ -73,6 +74,8 @@ export function parseRedisUrl(text: string): RedisUrl {
     given.get('prefix'),
   ]
   if (!secure && Object.values(tls).some(Boolean)) throw invalidUrl('ca, cert and key need TLS; write rediss')
+  if (given.get('sentinel-username') && !given.get('sentinel-password'))
+    throw invalidUrl('sentinel-username needs sentinel-password')
   if (!/^[\w.:-]{1,64}$/.test(prefix))
     throw invalidUrl(`the prefix ${quote(prefix)} may have only letters, digits and .:_-`)
   return {
@@ -82,6 +85,7 @@ export function parseRedisUrl(text: string): RedisUrl {
     database: Number(database),
     username: decoded(username),
     password: decoded(password),
+    sentinelUsername: given.get('sentinel-username'),
     sentinelPassword: given.get('sentinel-password'),
     tls: secure ? tls : undefined,
     prefix,

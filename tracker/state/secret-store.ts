@@ -15,6 +15,10 @@ export type StoredSecrets = Record<'privateKey' | 'member' | Role, string> & {
   retiring?: { role: Role; secret: string; untilMs: number }[]
   /** The host names of banned agents, by peer id. */
   banned?: Record<string, string>
+  /** The addresses that banned agents had, by peer id. */
+  bannedAddresses?: Record<string, string>
+  /** The latest secrets that are no longer accepted, so that their users can be told why. */
+  retired?: string[]
 }
 
 export interface SecretStore {
@@ -78,7 +82,7 @@ export function fileSecretStore(
   }
 }
 
-const secrets: Table<StoredSecrets> = { name: 'secrets' }
+const secrets: Table<StoredSecrets> = { name: 'secrets', isEssential: true }
 
 /** Keeps the secrets in the shared state, and also in `copy`, so that the tokens survive a loss of the shared state. */
 export function sharedSecretStore(state: SharedState, name: string, copy?: SecretStore): SecretStore {

@@ -3,6 +3,8 @@ import type { Change } from '../../shared/database/database.ts'
 /** A set of JSON values of one kind, keyed by non-empty names. */
 export interface Table<T> {
   readonly name: string
+  /** The cluster cannot start or free space without adding to this table, so it may do so even if the state is full. */
+  readonly isEssential?: boolean
   /** Returns the queue that a value belongs in, if any, and its time there. A queue is an index ordered by time. */
   rank?(value: T): { queue: string; atMs: number } | undefined
 }

@@ -23,9 +23,9 @@ interface Head {
 }
 
 /** This table has a single entry, under `headName`. */
-export const weeds: Table<Head> = { name: 'weed' }
+export const weeds: Table<Head> = { name: 'weed', isEssential: true }
 /** The keep list in base64 pages, keyed by `count:stamp:page`. All pages are written before the head refers to them. */
-export const keepPages: Table<string> = { name: 'weed-page' }
+export const keepPages: Table<string> = { name: 'weed-page', isEssential: true }
 
 const headName = ['latest']
 const pageBytes = 256 * KiB
