@@ -49,6 +49,9 @@ if (name === 'tracker')
   process.env.UV_THREADPOOL_SIZE = String((Number(process.env.UV_THREADPOOL_SIZE) || 4) + limits.originThreads.slots)
 
 async function start(): Promise<void> {
+  const variables = Object.keys(process.env).filter((variable) => variable.startsWith('PEERCACHE_'))
+  if ([...args, ...variables.map((variable) => process.env[variable])].some((text) => text?.includes('\ufffd')))
+    (await import('./base/arguments.ts')).requireUtf8Arguments()
   const running = tryFastPath(await fastCommands.get(name)?.(), args)
   if (!running) {
     await import('./main.ts')
@@ -60,4 +63,4 @@ async function start(): Promise<void> {
   exitAfter(running)
 }
 
-void start()
+start().catch((error: unknown) => exitAfter(Promise.reject(error as Error)))

@@ -1,8 +1,9 @@
 /** Lists the members of a `tar` or `ar` archive. Neither is compressed, so a member is a slice of its archive. */
+import { isUtf8 } from 'node:buffer'
 import { Header, type HeaderData } from 'tar/header'
 import { Pax } from 'tar/pax'
 import { limits } from '../../shared/base/limits.ts'
-import { quote } from '../../shared/base/text.ts'
+import { escapeBytes, quote } from '../../shared/base/text.ts'
 import { invalidTree } from '../../shared/model/manifest.ts'
 
 export type ArchiveMember = { name: string } & (
@@ -15,7 +16,31 @@ export type ArchiveMember = { name: string } & (
 export type ReadAt = (offset: number, length: number) => Promise<Buffer>
 
 const tarBlockBytes = 512
-const textOf = (bytes: Buffer): string => bytes.toString().replace(/\0.*/s, '')
+
+/** Decodes a name, which ends at a zero byte. Two names that are not UTF-8 could decode to the same text. */
+function textOf(bytes: Buffer): string {
+  const name = bytes.includes(0) ? bytes.subarray(0, bytes.indexOf(0)) : bytes
+  if (isUtf8(name)) return name.toString()
+  throw invalidTree(
+    `it has the name ${quote(escapeBytes(name))}, which is not UTF-8; rename that, and make the archive again`,
+  )
+}
+
+/** Throws if one of the names in a tar header, where no extended header overrides it, is not UTF-8. */
+function checkNames(unit: Buffer, extended: HeaderData | undefined): void {
+  if (extended?.path === undefined) textOf(unit.subarray(0, 100))
+  if (extended?.path === undefined && unit.toString('latin1', 257, 263) === 'ustar\0') textOf(unit.subarray(345, 500))
+  if (extended?.linkpath === undefined) textOf(unit.subarray(157, 257))
+}
+
+/** Likewise for a pax header. Its other records, such as extended attributes, may be binary. */
+function checkPaxNames(bytes: Buffer): void {
+  for (let at = 0; at < bytes.length;) {
+    const [start = '', length = 0, key] = /^(\d+) ([^=]*)=/.exec(bytes.toString('latin1', at, at + 256)) ?? []
+    if (key === 'path' || key === 'linkpath') textOf(bytes.subarray(at + start.length, at + Number(length) - 1))
+    at += Number(length) || Infinity
+  }
+}
 
 export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<ArchiveMember> {
   let extended: HeaderData | undefined
@@ -41,9 +66,13 @@ export async function* tarMembers(read: ReadAt, size: number): AsyncGenerator<Ar
       if (type !== 'ExtendedHeader')
         extended = { ...extended, [type === 'NextFileHasLongPath' ? 'path' : 'linkpath']: textOf(bytes) }
       else if (bytes.includes(' GNU.sparse.')) throw invalidTree('it has a sparse member')
-      else extended = Pax.parse(bytes.toString(), extended)
+      else {
+        checkPaxNames(bytes)
+        extended = Pax.parse(bytes.toString(), extended)
+      }
       continue
     }
+    checkNames(unit, extended)
     extended = undefined
     if (type === 'File' || type === 'OldFile' || type === 'ContiguousFile')
       yield { name, kind: 'file', mode, offset, size: length }
@@ -75,7 +104,7 @@ export async function* arMembers(read: ReadAt, size: number): AsyncGenerator<Arc
     if (header.toString('latin1', 58) !== '`\n' || !/^\d+$/.test(field(48, 58)))
       throw invalidTree(`it has no ar header at byte ${at}`)
     if (headers > limits.maxTreeEntries) throw invalidTree(`it has more than ${limits.maxTreeEntries} members`)
-    let [name, offset, length] = [field(0, 16), at + arHeaderBytes, Number(field(48, 58))]
+    let [name, offset, length] = [textOf(header.subarray(0, 16)).trimEnd(), at + arHeaderBytes, Number(field(48, 58))]
     if (offset + length > size) throw invalidTree(`it is cut short in ${quote(name)}`)
     at = offset + length + (length % 2)
     if (name === '//') {
@@ -83,7 +112,8 @@ export async function* arMembers(read: ReadAt, size: number): AsyncGenerator<Arc
       longNames = await read(offset, length)
     } else if (/^\/\d+$/.test(name)) {
       const start = Number(name.slice(1))
-      name = longNames.toString('utf8', start, start + limits.maxPathBytes).replace(/\/?\n.*/s, '')
+      const line = longNames.toString('latin1', start, start + limits.maxPathBytes).replace(/\/?\n.*/s, '')
+      name = textOf(Buffer.from(line, 'latin1'))
     } else if (/^#1\/\d+$/.test(name)) {
       const nameBytes = Number(name.slice(3))
       if (nameBytes > Math.min(length, limits.maxPathBytes))

@@ -3,6 +3,7 @@ import { deferred } from '../../shared/async/waiting.ts'
 import { printable } from '../../shared/base/text.ts'
 import { common, defineCommand } from '../base/command.ts'
 import { withProgress } from '../base/progress.ts'
+import { parsePath } from '../base/settings.ts'
 import { exitLikeChild, forwardingSignals } from '../base/signals.ts'
 
 export const run = defineCommand({
@@ -13,7 +14,17 @@ the exit code is the command's. The checkout is made in TMPDIR, and is removed w
 
 Example:
   peercache run "$(cat tree.id)" -- --shard 3/8`,
-  settings: { link: common.link, socket: common.socket, timeoutMs: common.timeoutMs },
+  settings: {
+    out: {
+      flags: '--out <dir>',
+      help: 'what ${ISOLATED_OUTDIR} stands for in the command (default: a temporary directory)',
+      parse: parsePath,
+      isPath: true,
+    },
+    link: common.link,
+    socket: common.socket,
+    timeoutMs: common.timeoutMs,
+  },
   async run(options, [id = '', ...args]) {
     const client = await import('../../client/tree/run.ts')
     const ran = await forwardingSignals((signal, forwardTo) => {
@@ -31,6 +42,10 @@ Example:
         return Promise.race([started.promise, outcome.promise])
       }).then(() => outcome.promise)
     })
+    if (ran.discardedOutput)
+      process.stderr.write(
+        'peercache: what the command wrote to ${ISOLATED_OUTDIR} was deleted; give --out to keep it\n',
+      )
     if (ran.leftover) process.stderr.write(`peercache: ${printable(ran.leftover)}\n`)
     exitLikeChild(ran)
   },

@@ -1,9 +1,22 @@
-import { symlinkSync } from 'node:fs'
+import { accessSync, constants, symlinkSync } from 'node:fs'
 import { causeOf, PeercacheError, systemCode } from '../../shared/base/errors.ts'
 import type { FileCalls } from '../../shared/io/file-calls.ts'
 
 export function cannotLink(cause: string): PeercacheError {
   return new PeercacheError('failed', `cannot link to the agent's cache: ${cause}; use --link auto`)
+}
+
+/**
+ * Whether this process could read a cached file through a link, and run it if `mode` says so. Making the link shows neither:
+ * the file may be for its owner only, be in a directory that is closed to others, or be on a `noexec` file system.
+ */
+export function isUsable(source: string, mode: number): boolean {
+  try {
+    accessSync(source, constants.R_OK | (mode & 0o100 ? constants.X_OK : 0))
+    return true
+  } catch {
+    return false
+  }
 }
 
 /** Links `path` to a file in the cache. Returns false if this one file cannot be linked to, and throws if none can. */

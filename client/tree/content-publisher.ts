@@ -6,7 +6,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Algo } from '../../shared/model/ids.ts'
 import { ask, type Options, resultOf } from '../base/ask.ts'
 import { bodyOf } from '../blobs/put.ts'
-import { changedError, readUnchanged, readWholeUnchanged } from './read-unchanged.ts'
+import { changedError, confirmHash, readUnchanged, readWholeUnchanged } from './read-unchanged.ts'
 import type { FoundFile } from './walk.ts'
 
 /** One distinct blob of a tree, with one of the files that contain it. */
@@ -133,7 +133,7 @@ export class ContentPublisher {
     }
     const request = { size: file.size, executable, ttlMs, algo, bulk: true }
     const { digest } = await resultOf(ask('put', request, this.#requestOptions, bodyOf(chunks())))
-    this.#requireSame([content], [digest])
+    await this.#requireSame([content], [digest])
   }
 
   async #putMany(batch: Content[]): Promise<void> {
@@ -153,14 +153,17 @@ export class ContentPublisher {
     }
     const files = batch.map(({ file: { size }, executable }) => ({ size, executable }))
     const digests = await resultOf(ask('putMany', { files, ttlMs, algo }, this.#requestOptions, bodyOf(joined())))
-    this.#requireSame(batch, digests)
+    await this.#requireSame(batch, digests)
     const isQuick = performance.now() - startMs < quickBatchMs
     if (!isQuick) this.#batchBytes = limits.maxBlockBytes
     else if (totalBytes > limits.maxBlockBytes / 2) this.#batchBytes = maxBatchBytes
   }
 
-  #requireSame(contents: Content[], digests: string[]): void {
-    const other = contents.find(({ id }, position) => this.options.algo === 'sha-256' && id !== digests[position])
+  /** The agent's digests show what was sent, but can be compared only with the hashes of a SHA-256 tree. */
+  async #requireSame(contents: Content[], digests: string[]): Promise<void> {
+    const { algo } = this.options
+    const other = contents.find(({ id }, position) => algo === 'sha-256' && id !== digests[position])
     if (other) throw changedError(other.file)
+    if (algo !== 'sha-256') for (const { file, id } of contents) await confirmHash(file, algo, id.replace(/^\w+:/, ''))
   }
 }

@@ -7,7 +7,7 @@ import { sleep } from '../../shared/async/waiting.ts'
 import { limits, MiB } from '../../shared/base/limits.ts'
 import { type Algo, hashNames } from '../../shared/model/ids.ts'
 import type { Options } from '../base/ask.ts'
-import { readUnchanged, readWholeUnchanged } from './read-unchanged.ts'
+import { confirmHash, readUnchanged, readWholeUnchanged } from './read-unchanged.ts'
 import type { FoundFile } from './walk.ts'
 
 const sha256Of = (text: string): string => hashOnce('sha256', text)
@@ -154,6 +154,7 @@ export async function hashFiles(
       if (yielding) await yielding
     }
     hashes.push((hex ??= await hashLong(file)))
+    if (file.isTouched) await confirmHash(file, algo, hex)
     if (tickEndMs(file) <= latestMs) toCache.set(file.stamp, hex)
     onHashed({ file, hash: hex, wasRead, bytes })
   }

@@ -8,7 +8,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { FileCalls } from '../../shared/io/file-calls.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
 import { blobPathIn, type CacheDirectory, type Offer, packPathIn } from '../../shared/socket/local-api.ts'
-import { cannotLink, linkToCache } from './cache-links.ts'
+import { cannotLink, isUsable, linkToCache } from './cache-links.ts'
 import type { CopyJob } from './copy-list.ts'
 import { FileMaker, type Steps } from './file-maker.ts'
 import type { Target } from './target.ts'
@@ -208,12 +208,14 @@ export class Placer {
 
   /** Links those files that are all of an offered blob, and have the mode of the cache's file. */
   *#link({ blobs, modes }: Offer): Steps {
+    const isSureToWork = this.method === 'hard' && !this.isForeign
     for (let at = 0; at < blobs.length; at++) {
       const blob = blobs[at] as number
       const source = blobPathIn(this.#cache as string, this.#blob(blob).digest)
       let unlinked: TreeFile[] | undefined
       for (const file of this.#files[blob] ?? []) {
-        const mayLink = !isSlice(file) && modeIn(this.tree, file) === modes[at]
+        const mode = modeIn(this.tree, file)
+        const mayLink = !isSlice(file) && mode === modes[at] && (isSureToWork || isUsable(source, mode))
         if (!mayLink || !linkToCache(this.calls, source, this.#pathOf(file), this.method === 'symlink'))
           (unlinked ??= []).push(file)
         else if (++this.placed.linked % linksInStep === 0) yield

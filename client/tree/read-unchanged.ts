@@ -1,7 +1,11 @@
 /** Reads the files that a walk has found, and fails if one has changed since. */
+import { createHash } from 'node:crypto'
 import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs'
+import { periodicYield } from '../../shared/async/concurrency.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
-import { type FoundFile, stampOf } from './walk.ts'
+import { limits } from '../../shared/base/limits.ts'
+import { type Algo, hashNames } from '../../shared/model/ids.ts'
+import { type FoundFile, stampOf, withoutChangeTime } from './walk.ts'
 
 /** Returns the error for a file that changed while it was being archived. */
 export function changedError({ fullPath }: FoundFile): PeercacheError {
@@ -14,8 +18,25 @@ export function changedError({ fullPath }: FoundFile): PeercacheError {
 /** Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file. */
 const readFlags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK
 
+/**
+ * A file whose change time alone differs has most likely gained or lost a hard link, as a linked checkout's files do all the
+ * time. It may also have been edited and had its time set back, so it is marked for `confirmHash`.
+ */
 function requireUnchanged(file: FoundFile, fd: number, readBytes: number): void {
-  if (readBytes !== file.size || stampOf(fstatSync(fd, { bigint: true })) !== file.stamp) throw changedError(file)
+  const stamp = stampOf(fstatSync(fd, { bigint: true }))
+  if (readBytes !== file.size || withoutChangeTime(stamp) !== withoutChangeTime(file.stamp)) throw changedError(file)
+  if (stamp !== file.stamp) file.isTouched = true
+}
+
+/** If the file's change time has differed after a read, this hashes it again, and throws unless the result is still `hex`. */
+export async function confirmHash(file: FoundFile, algo: Algo, hex: string): Promise<void> {
+  if (!file.isTouched) return
+  const [hash, yieldIfDue] = [createHash(hashNames[algo]), periodicYield()]
+  for (const chunk of readUnchanged(file, Buffer.allocUnsafe(Math.min(file.size, limits.averageBlockBytes)))) {
+    hash.update(chunk)
+    await yieldIfDue()
+  }
+  if (hash.digest('hex') !== hex) throw changedError(file)
 }
 
 /**

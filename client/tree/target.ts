@@ -1,8 +1,8 @@
-import { chmodSync, lstatSync, mkdirSync, readdirSync, realpathSync, renameSync, type Stats, statSync } from 'node:fs'
-import { dirname, join, relative, resolve } from 'node:path'
+import { chmodSync, lstatSync, mkdirSync, readdirSync, renameSync, type Stats, statSync } from 'node:fs'
+import { dirname, isAbsolute, join, relative, resolve } from 'node:path'
 import { PeercacheError, systemCode } from '../../shared/base/errors.ts'
 import { parentOf, type Tree } from '../../shared/model/tree.ts'
-import { withoutParentSteps } from '../base/paths.ts'
+import { realPathOf, withoutParentSteps } from '../base/paths.ts'
 import { Scratch } from './scratch.ts'
 
 const lstatIfExists = (path: string): Stats | undefined => lstatSync(path, { throwIfNoEntry: false })
@@ -29,11 +29,11 @@ export class Target {
     given: string,
     private readonly force: boolean,
   ) {
-    const wanted = resolve(withoutParentSteps(given))
+    const wanted = resolve(isAbsolute(given) ? '/' : realPathOf('.'), withoutParentSteps(given))
     let base = wanted
     while (!lstatIfExists(base)) base = dirname(base)
     if (!statSync(base).isDirectory()) throw new Error(`${base} is not a directory`)
-    this.#base = realpathSync(base)
+    this.#base = realPathOf(base)
     this.path = join(this.#base, relative(base, wanted))
     this.#scratch = new Scratch(join(this.#base, '.peercache-'))
     this.stage = join(this.#scratch.path, 'tree', relative(this.#base, this.path))

@@ -19,6 +19,8 @@ export interface FoundFile {
    * modification time cannot be set back.
    */
   stamp: string
+  /** Set once a read has found that the change time, and nothing else, is no longer the stamp's. */
+  isTouched: boolean
 }
 
 export interface Walked {
@@ -26,6 +28,11 @@ export interface Walked {
   links: ListedLink[]
   directories: Set<string>
   emptyDirectories: string[]
+}
+
+/** Returns a stamp without its change time, which a new hard link changes too. */
+export function withoutChangeTime(stamp: string): string {
+  return stamp.slice(0, stamp.lastIndexOf(':'))
 }
 
 export function stampOf({ dev, ino, size, mtimeNs, ctimeNs }: BigIntStats): string {
@@ -77,6 +84,7 @@ export async function walk(
         mode: Number(stats.mode) & 0o777,
         changedNs: stats.ctimeNs,
         stamp: stampOf(stats),
+        isTouched: false,
       })
     return true
   }

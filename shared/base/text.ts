@@ -25,3 +25,8 @@ export function escapeMarkup(text: string): string {
 export function quote(text: string): string {
   return `"${printable(text.length > 100 ? `${text.slice(0, 100)}…` : text)}"`
 }
+
+/** Spells a name that is not UTF-8 for a message, with `\xNN` for each byte outside ASCII. */
+export function escapeBytes(name: Buffer): string {
+  return name.toString('latin1').replace(/[\x80-\xff]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16)}`)
+}

@@ -4,6 +4,7 @@ import { limits } from '../base/limits.ts'
 import { detectEncoding, quote } from '../base/text.ts'
 import { formatSize } from '../config/quantities.ts'
 import { type Algo, algos, type ContentId, contentId, type Digest } from './ids.ts'
+import { positionOfJsonFault } from './json-position.ts'
 
 export interface ListedFile {
   path: string
@@ -66,7 +67,8 @@ export function parseTreePath(text: string): string {
   if (/[\0\p{Cs}]/u.test(text)) throw refusal('has a character that no file name can have')
   if (text.startsWith('/')) throw refusal('is absolute')
   const parts = text.split('/').filter((part) => part !== '' && part !== '.')
-  if (parts.includes('..')) throw refusal('has ".." in it')
+  // A program on Windows would take a backslash for a separator.
+  if (/(^|[\\/])\.\.([\\/]|$)/.test(text)) throw refusal('has ".." in it')
   if (parts.some((part) => part.length > limits.maxNameBytes / 4 && Buffer.byteLength(part) > limits.maxNameBytes)) {
     throw refusal(`has a name of more than ${limits.maxNameBytes} bytes`)
   }
@@ -135,6 +137,9 @@ function parseHash(hash: unknown, algo: Algo | undefined, what: () => string): C
   return id
 }
 
+/** Isolate makes a file executable unless its entry has a mode, because manifests from Windows have none. */
+const defaultMode = 0o755
+
 const entryKeys = ['h', 'l', 'm', 's', 't']
 
 const plainHash = /^[0-9a-f]{64}$/
@@ -151,7 +156,7 @@ function parseEntry(written: string, value: unknown, algo: Algo | undefined): Li
   const path = parseTreePath(written)
   const name = (): string => `the entry ${quote(written)}`
   if (path === '' || written.endsWith('/')) throw invalidTree(`${name()} names no file`)
-  const { h, l, m = 0o644, s, t = 'basic' } = fieldsOf(value, name, entryKeys)
+  const { h, l, m = defaultMode, s, t = 'basic' } = fieldsOf(value, name, entryKeys)
   if ((h === undefined) === (l === undefined)) throw invalidTree(`${name()} must have one of "h" and "l"`)
   if (l !== undefined) return { path, target: parseLinkTarget(path, l) }
   if (!isCount(s, limits.maxBlobBytes))
@@ -174,12 +179,48 @@ function decode(bytes: Uint8Array): unknown {
   try {
     return JSON.parse(text)
   } catch {
-    throw invalidTree('it is not valid JSON')
+    throw invalidTree(`it is not valid JSON at ${positionOfJsonFault(text)}`)
+  }
+}
+
+/**
+ * Whether a backslash in this manifest is part of a name. Isolate always takes it for the separator of Windows. It is kept only
+ * in a manifest that `archive` could have written, which has an `algo`, the version 1.6, and a mode for every file.
+ */
+function keepsBackslashes({ algo, dirs, os, relative_cwd: cwd, version }: Fields, files: Fields): boolean {
+  if (algo === undefined || version !== '1.6' || os !== undefined) return false
+  const entries = Object.values(files).map((entry) => (entry ?? {}) as Fields)
+  if (entries.some(({ h }) => h !== undefined)) return entries.every(({ h, m }) => h === undefined || m !== undefined)
+  // With no file to go by, the sign is that `archive` requires the working directory to exist.
+  const paths = [...Object.keys(files), ...stringsOf(dirs, 'dirs')]
+  return typeof cwd !== 'string' || !cwd.includes('\\') || paths.some((path) => `${path}/`.startsWith(`${cwd}/`))
+}
+
+/** Returns the manifest with slashes for the separators of Windows, in its paths and its links' targets. */
+function withSlashes(root: Fields): Fields {
+  const files = fieldsOf(root.files ?? {}, () => '"files"')
+  if (keepsBackslashes(root, files)) return root
+  const convert = (text: unknown): unknown => {
+    if (typeof text !== 'string') return text
+    if (/^[a-z]:\\/i.test(text)) throw invalidTree(`the path ${quote(text)} is absolute`)
+    return text.replaceAll('\\', '/')
+  }
+  const converted = Object.create(null) as Fields
+  for (const [path, entry] of Object.entries(files)) {
+    const { l } = (entry ?? {}) as Fields
+    converted[convert(path) as string] ??= l === undefined ? entry : { ...(entry as Fields), l: convert(l) }
+  }
+  return {
+    ...root,
+    files: converted,
+    dirs: stringsOf(root.dirs, 'dirs').map(convert),
+    relative_cwd: convert(root.relative_cwd),
   }
 }
 
 export function parseManifest(bytes: Uint8Array): Manifest {
-  const root = fieldsOf(decode(bytes), () => 'it', rootKeys)
+  const written = fieldsOf(decode(bytes), () => 'it', rootKeys)
+  const root = bytes.includes(0x5c) ? withSlashes(written) : written
   const { version = '1', relative_cwd: cwd, read_only: readOnly } = root
   if (typeof version !== 'string' || !/^1(\.\d+)*$/.test(version)) throw invalidTree('its "version" is not 1.x')
   const algo = algos.find((one) => typeof root.algo === 'string' && one === root.algo.toLowerCase())

@@ -6,7 +6,7 @@ import { connect, createServer } from 'node:net'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import * as library from '../../client/index.ts'
-import { assertFailure, root, succeeded, until } from '../support/cluster.ts'
+import { assertFailure, launch, main, root, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
 import { agent, archive, checkOut, cluster, fresh, publisher, putManifest } from '../support/tree-farm.ts'
 import { describeTree, diffTrees, entryFor, makeTree } from '../support/trees.ts'
@@ -133,7 +133,7 @@ for (const [algo, name] of [
     )
     assert.deepEqual(describeTree((await checkOut(alias)).path), {
       big: `444 ${hexOf(big)}`,
-      worker: '444 by hand',
+      worker: '555 by hand',
       small: `444 ${algo}`,
     })
   })
@@ -217,4 +217,44 @@ test('a blob is sent once, though only its second file is executable', async () 
   const content = 'plain, and then executable'
   assert.equal((await archive({ a: content, b: [content, 0o755] })).sentBytes, content.length)
   assert.equal((await agent.prefetch(idOf(Buffer.from(content)))).executable, true)
+})
+
+test('a file that only gains and loses hard links meanwhile is archived', async (t) => {
+  const entries = { large: seededBytes(8 * MiB, 'linked'), small: 'linked' }
+  const [top, twin] = [makeTree(fresh(), entries), makeTree(fresh(), entries)]
+  const link = fresh()
+  const linker = setInterval(() => {
+    for (const name of Object.keys(entries)) {
+      fs.linkSync(join(top, name), link)
+      fs.rmSync(link)
+    }
+  }, 1)
+  t.after(() => clearInterval(linker))
+  for (const algo of ['sha-256', 'sha-1'])
+    assert.equal((await publisher.archive(top, { algo })).id, (await publisher.archive(twin, { algo })).id)
+})
+
+test('an argument or a working directory that is not UTF-8 is refused, and nothing is made under another name', async () => {
+  const [{ id }, home] = [await archive({ file: 'text' }), makeTree(fresh(), {})]
+  const run = (script) =>
+    launch(
+      'sh',
+      [
+        '-ec',
+        `n=$(printf 'm\\344rz'); pc() { "$0" '${main}' "$@" --socket '${agent.socket}'; }; ${script}`,
+        process.execPath,
+      ],
+      { cwd: home },
+    ).ended
+  assertFailure(await run(`pc get ${id} -o $n`), 2, /"m\\xe4rz" is not UTF-8/)
+  assertFailure(await run(`export PEERCACHE_OUTPUT=$n; pc get ${id}`), 2, /PEERCACHE_OUTPUT=m\\xe4rz" is not UTF-8/)
+  assertFailure(await run(`mkdir $n; cd $n; pc checkout ${id} out`), 1, /m\\xe4rz, is not UTF-8/)
+  assert.deepEqual(fs.readdirSync(home, 'latin1'), ['m\xe4rz'])
+  succeeded(await run(`pc checkout ${id} \ufffd`))
+})
+
+test('a tree that has been weeded is to be archived again', async () => {
+  const { id } = await archive({ file: 'weeded' })
+  await cluster.weed({ keep: [] })
+  assertFailure(await agent.run(['checkout', id, fresh()]), 3, /if it was weeded .* with archive if it is a tree/)
 })

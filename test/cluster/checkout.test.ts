@@ -192,6 +192,33 @@ test(
   },
 )
 
+test('another user gets copies where it could not read the files through symbolic links', needsRoot, async (t) => {
+  const { id } = await archive({
+    open: 'for all to read',
+    private: ['for its owner', 0o600],
+    behind: 'a closed directory',
+  })
+  await checkOut(id, { link: 'symlink' })
+  const shard = join(agent.data, 'blobs', hexOf('a closed directory').slice(0, 2))
+  const home = makeTree(fresh(), {})
+  for (const [path, mode] of [
+    [cluster.home, 0o755],
+    [home, 0o777],
+    [join(agent.data, 'blobs'), 0o755],
+    [shard, 0o700],
+  ])
+    fs.chmodSync(path, mode)
+  t.after(() => fs.chmodSync(shard, 0o755))
+  const wrap = asUser(60_001, [process.getgid()])
+  const { stdout } = succeeded(
+    await agent.run(['checkout', id, join(home, 'out'), '--link', 'symlink', '--json'], { wrap }),
+  )
+  assert.equal(JSON.parse(stdout).placed.linked, 1)
+  const read = await launch(wrap[0], [...wrap.slice(1), 'cat', 'open', 'private', 'behind'], { cwd: join(home, 'out') })
+    .ended
+  assert.equal(succeeded(read).stdout, 'for all to readfor its ownera closed directory')
+})
+
 test('a checkout that is killed while it replaces files puts them all back', async () => {
   const filesOf = (text) => Object.fromEntries(Array.from({ length: 3000 }, (_, number) => [`d/it's ${number}`, text]))
   const [{ id }, path] = [await archive(filesOf('new')), makeTree(fresh(), filesOf('old'))]

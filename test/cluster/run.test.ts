@@ -6,8 +6,8 @@ import * as client from '../../client/index.ts'
 import { assertFailure, launch, launchPeercache, main, succeeded, until } from '../support/cluster.ts'
 import { placeFile } from '../support/data.ts'
 import { has, skipUnless } from '../support/requirements.ts'
-import { agent, archive, fresh, needsRoot } from '../support/tree-farm.ts'
-import { makeTree } from '../support/trees.ts'
+import { agent, archive, fresh, needsRoot, publisher, putManifest } from '../support/tree-farm.ts'
+import { entryFor, makeTree } from '../support/trees.ts'
 
 const script =
   '#!/bin/sh\nmkdir -p made/deep; chmod 0 made/deep made\ntrap "exit 42" USR1\necho "$PWD $* $(cat ../data)"\n[ "$1" = wait ] || exit 7\nwhile :; do sleep 0.05; done\n'
@@ -124,3 +124,42 @@ test(
     assert.deepEqual([signal, stdout], ['SIGKILL', ''])
   },
 )
+
+test("Isolate's variables are substituted, and output is kept in --out or else said to be deleted", async () => {
+  const command = ['tool${EXECUTABLE_SUFFIX}', '--output=${ISOLATED_OUTDIR}/result']
+  const { id } = await archive({ tool: ['#!/bin/sh\necho "$2" > "${1#*=}"\n', 0o755] }, { command })
+  const cwd = makeTree(fresh(), {})
+  const run = (...args) =>
+    launchPeercache(['run', id, '--socket', agent.socket, ...args, '--', '${ISOLATED_OUTDIR}'], { cwd }).ended
+  assert.equal(succeeded(await run('--out', 'new/$&')).stderr, '')
+  assert.equal(fs.readFileSync(`${cwd}/new/$&/result`, 'utf8'), `${cwd}/new/$&\n`)
+  assert.match(succeeded(await run()).stderr, /was deleted; give --out/)
+})
+
+test('a .py file is given to Python, unless it can run by itself', async () => {
+  const bin = makeTree(fresh(), { python3: ['#!/bin/sh\necho "python3 ${1##*/} $2"\n', 0o755] })
+  const { id } = await archive({
+    'plain.py': 'print()',
+    'old.py': ['#!/usr/bin/env python\n', 0o755],
+    'own.py': ['#!/bin/sh\necho "itself $1"\n', 0o755],
+  })
+  const run = async (...args) => succeeded(await agent.run(['run', id, ...args], { env: { PATH: bin } })).stdout
+  assert.deepEqual(
+    await Promise.all([run('plain.py', 'a'), run('./old.py', 'b'), run('own.py', 'c'), run('python', 'plain.py', 'd')]),
+    ['python3 plain.py a\n', 'python3 old.py b\n', 'itself c\n', 'python3 plain.py d\n'],
+  )
+})
+
+test('a manifest from Windows runs: its paths have backslashes, and its files no mode', async () => {
+  const tool = '#!/bin/sh\ncat ../data/text\n'
+  for (const text of [tool, 'from Windows']) await publisher.put(Buffer.from(text), { algo: 'sha-1' })
+  const files = { 'out\\tool': entryFor(tool, {}, 'sha1'), 'data\\text': entryFor('from Windows', {}, 'sha1') }
+  const { digest } = await putManifest({
+    algo: 'sha-1',
+    command: ['./tool'],
+    files,
+    relative_cwd: 'out',
+    version: '1.6',
+  })
+  assert.equal(succeeded(await agent.run(['run', digest])).stdout, 'from Windows')
+})

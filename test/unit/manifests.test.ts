@@ -96,6 +96,10 @@ test('a hostile or malformed manifest is refused by what is wrong with it', asyn
   const archive = (t, bytes) => (add(bytes), { files: { 'in/x': entryFor(bytes, { t }) } })
   const cases = [
     [{ files: { '../x': a } }, /"\.\.\/x" has "\.\."/],
+    [{ files: { '..\\x': a } }, /has "\.\."/],
+    [{ algo: 'sha-256', files: { 'a\\..\\..\\x': { ...a, m: 0o644 } }, version: '1.6' }, /has "\.\."/],
+    [{ files: { 'C:\\x': a } }, /is absolute/],
+    [{ files: { '\\\\server\\x': a } }, /is absolute/],
     [{ files: { '/etc/x': a } }, /"\/etc\/x" is absolute/],
     [{ files: { 'a\0b': a } }, /no file name can have/],
     [{ files: { ['n'.repeat(256)]: a } }, /name of more than 255 bytes/],
@@ -285,4 +289,80 @@ test('an entry that is nearly as archive writes it is read like any other', () =
   assert.throws(() => read({ ...plain, l: 'a' }), /must have one of/)
   assert.throws(() => read(plain, { algo: 'sha-1' }), /is not a sha-1 hash/)
   assert.throws(() => read(plain, {}, 'a/../b'), /has ".." in it/)
+})
+
+test('backslashes are separators, except in a manifest that archive could have written', () => {
+  const read = (manifest) => {
+    const { files, links, cwd } = parseManifest(Buffer.from(JSON.stringify(manifest)))
+    return [
+      ...files.map(({ path, mode }) => `${path} ${mode.toString(8)}`),
+      ...links.map(({ path, target }) => `${path} -> ${target}`),
+      cwd,
+    ]
+  }
+  const [{ h, s }, header] = [entryFor('a'), { algo: 'sha-256', version: '1.6' }]
+  const link = { 'a\\l': { l: 'c\\d' } }
+  const windows = { ...header, files: { 'a\\b': { h, s }, ...link }, relative_cwd: 'out\\Release' }
+  assert.deepEqual(read(windows), ['a/b 755', 'a/l -> c/d', 'out/Release'])
+  assert.deepEqual(read({ ...windows, files: link }), ['a/l -> c/d', 'out/Release'])
+  assert.deepEqual(read({ files: { 'a\\b': { h, m: 0o644, s } }, version: '1.4' }), ['a/b 644', undefined])
+  assert.deepEqual(read({ ...windows, files: { 'a\\b': { h, m: 0o644, s }, ...link } }), [
+    'a\\b 644',
+    'a\\l -> c\\d',
+    'out\\Release',
+  ])
+  assert.deepEqual(read({ ...header, files: link }), ['a\\l -> c\\d', undefined])
+  assert.deepEqual(read({ ...windows, files: link, dirs: ['out\\Release'] }), ['a\\l -> c\\d', 'out\\Release'])
+})
+
+test('invalid JSON is refused with its line and column', () => {
+  for (const [text, place] of [
+    ['{"files":{},}', 'line 1, column 13'],
+    ['{\r\n  "files": {\r\n    "a": {"l": b}\r\n  }\r\n}', 'line 3, column 16'],
+    ['{"files":{"a\\q":{}}}', 'line 1, column 13'],
+    ['{"files":{}\n"dirs":[]}', 'line 2, column 1'],
+    ['{"dirs":["a" "b"]}', 'line 1, column 14'],
+    ['{"files":{}} x', 'line 1, column 14'],
+    ['{"files":{\n', 'line 2, column 1'],
+  ])
+    assert.throws(() => parseManifest(Buffer.from(text)), { message: `it is not valid JSON at ${place}` })
+})
+
+test('an archive is refused if a name in it is not UTF-8, in any of the forms that a name has', { skip }, async (t) => {
+  const { add, treeOf } = shelf()
+  const home = await scratch(t)
+  const make = (script) => {
+    const made = spawnSync(
+      'sh',
+      [
+        '-ec',
+        `cd "$(mktemp -d -p .)"; n=$(printf 'm\\344rz'); long=$(printf %0120d 0); ${script}; cat ../made; rm ../made`,
+      ],
+      { cwd: home },
+    )
+    assert.equal(made.status, 0, String(made.stderr))
+    return made.stdout
+  }
+  const tar = (format, script) => ['tar', make(`${script}; tar --format=${format} -cf ../made *`)]
+  for (const [kind, bytes] of [
+    ...['gnu', 'pax'].flatMap((format) =>
+      ['touch $n', 'touch $long$n', 'ln -s $n link', 'ln -s $long$n link'].map((script) => tar(format, script)),
+    ),
+    [
+      'tar',
+      make(
+        'mkdir -p $n/${long%????????????????????????}; touch $n/${long%????????????????????????}/file; tar --format=ustar -cf ../made $n/*/file',
+      ),
+    ],
+    ['ar', make('touch $n; ar rc ../made *')],
+    ['ar', make('touch $long$n; ar rc ../made *')],
+  ]) {
+    add(bytes)
+    await assert.rejects(treeOf({ files: { x: entryFor(bytes, { t: kind }) } }), /has the name .* which is not UTF-8/)
+  }
+  // The short form of a long name may end in the middle of a character.
+  for (const [kind, bytes] of ['gnu', 'pax'].map((format) => tar(format, `touch x${'é'.repeat(80)}`))) {
+    add(bytes)
+    assert.equal((await treeOf({ files: { x: entryFor(bytes, { t: kind }) } })).files[0].path, `x${'é'.repeat(80)}`)
+  }
 })

@@ -207,7 +207,10 @@ export class Catalog {
     if (id.kind === 'alias') {
       const record = await this.deps.records.resolve(id.alias)
       if (record) return { record }
-      throw new PeercacheError('not-found', `the tracker has no ${id.alias}; publish it with --algo`)
+      throw new PeercacheError(
+        'not-found',
+        `the tracker has no ${id.alias}; publish it with put --algo, or with archive --algo if it is a tree`,
+      )
     }
     const stored = this.deps.store.find(id.digest)
     const record = await stored.catch(() => undefined)
@@ -240,7 +243,7 @@ export class Catalog {
       ? `if that is a new origin file, ${problem}`
       : firstWalk
         ? 'it is still indexing its origin; ask by path: or later'
-        : 'publish it with put'
+        : 'if it was weeded or has expired, publish it again with put, or with archive if it is a tree'
     const error = new PeercacheError('not-found', `the tracker has no ${formatId(id)}; ${why}`)
     return { error, settled: waitForNewFiles ? this.deps.origin?.lookForNewFiles() : undefined }
   }

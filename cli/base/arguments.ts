@@ -1,0 +1,24 @@
+import { isUtf8 } from 'node:buffer'
+import { readFileSync } from 'node:fs'
+import { PeercacheError } from '../../shared/base/errors.ts'
+import { escapeBytes, quote } from '../../shared/base/text.ts'
+
+function entriesOf(file: string): Buffer[] {
+  try {
+    return readFileSync(file, 'latin1')
+      .split('\0')
+      .map((entry) => Buffer.from(entry, 'latin1'))
+  } catch {
+    return []
+  }
+}
+
+/**
+ * Throws if an argument or one of this program's variables is not UTF-8. Node has replaced such bytes with U+FFFD, so the
+ * command would act on another name than the one that it was given.
+ */
+export function requireUtf8Arguments(): void {
+  const variables = entriesOf('/proc/self/environ').filter((entry) => entry.toString().startsWith('PEERCACHE_'))
+  const other = [...entriesOf('/proc/self/cmdline'), ...variables].find((entry) => !isUtf8(entry))
+  if (other) throw new PeercacheError('invalid', `${quote(escapeBytes(other))} is not UTF-8; use another name`)
+}
