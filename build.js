@@ -4,10 +4,13 @@ import { execFileSync } from 'node:child_process'
 import { chmodSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { buildSync } from 'esbuild'
+import { bundleTypes } from './bundle-types.js'
 
 rmSync('dist', { recursive: true, force: true })
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: 'inherit' })
+const types = bundleTypes('dist/client/index.d.ts')
+for (const extension of ['d.ts', 'd.cts']) writeFileSync(`dist/peercache.${extension}`, types)
 buildSync({
   entryPoints: ['dist/cli/bin.js'],
   outfile: 'dist/cli/peercache.cjs',

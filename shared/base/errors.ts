@@ -10,7 +10,8 @@ export class PeercacheError extends Error {
   constructor(
     readonly code: ErrorCode,
     message: string,
-    options?: ErrorOptions,
+    // Not `ErrorOptions`, which a user of the library has only with ES2022's declarations.
+    options?: { cause?: unknown },
   ) {
     super(message, options)
   }
@@ -69,6 +70,17 @@ export function isLocalShortage(error: unknown): boolean {
 export function explain(error: unknown, doing: string): PeercacheError {
   if (error instanceof PeercacheError) return error
   return new PeercacheError('failed', `${doing}: ${causeOf(error)}`, { cause: error })
+}
+
+/** Whether the error says that a path leads nowhere, because some part of it is missing or is not a directory. */
+export function isAbsent(error: unknown): boolean {
+  return systemCode(error) === 'ENOENT' || systemCode(error) === 'ENOTDIR'
+}
+
+/** Whether the error, or its cause, says that a disk has no space or no inodes left. */
+export function isDiskFull(error: unknown): boolean {
+  const code = systemCode(error)
+  return code === 'ENOSPC' || code === 'EDQUOT' || (error instanceof Error && isDiskFull(error.cause))
 }
 
 /** For `.catch()`: a file that is not there becomes `undefined`. */

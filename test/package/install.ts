@@ -38,18 +38,29 @@ test('the package from npm pack runs the demo, and its library runs the example 
 
   await writeFile(
     join(home, 'typed.ts'),
-    "import { get } from 'peercache'\nexport const size: number = (await get('a', 'b')).size",
+    "import { get, PeercacheError } from 'peercache'\nexport const size: Promise<number> = get('a', 'b').then(({ size }) => size)\nexport const error = new PeercacheError('failed', '')",
   )
+  await cp(join(home, 'typed.ts'), join(home, 'typed.cts'))
   const types = ['--types', 'node', '--typeRoots', join(root, 'node_modules/@types')]
-  await run(
-    home,
-    join(root, 'node_modules/.bin/tsc'),
-    '--noEmit',
-    '--strict',
-    '--module',
-    'nodenext',
-    ...types,
-    'typed.ts',
+  const compile = (...args) =>
+    run(home, join(root, 'node_modules/.bin/tsc'), '--strict', '--target', 'es2020', ...types, ...args)
+  await Promise.all([
+    compile('--noEmit', '--module', 'nodenext', 'typed.ts'),
+    compile('--noEmit', '--module', 'node16', 'typed.ts', 'typed.cts'),
+    compile(
+      '--noEmit',
+      '--module',
+      'commonjs',
+      '--moduleResolution',
+      'node10',
+      '--ignoreDeprecations',
+      '6.0',
+      'typed.ts',
+    ),
+  ])
+  assert.equal(
+    await run(home, process.execPath, '--input-type=commonjs', '-p', "typeof require('peercache').get"),
+    'function\n',
   )
 })
 
