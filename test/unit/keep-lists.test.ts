@@ -93,7 +93,14 @@ test('a keep time reads in each of its forms', () => {
     `${noon / 1000}`,
     `@${noon / 1000}.0`,
   ]
-  for (const text of times) assert.deepEqual(parseKeepTime(text), { atMs: noon }, text)
+  for (const text of [...times, '202601311200', '20260131120000'])
+    assert.deepEqual(parseKeepTime(text), { atMs: noon }, text)
+  assert.deepEqual(['20261213', '@20261213', '0'].map(parseKeepTime), [
+    { atMs: Date.UTC(2026, 11, 13) },
+    { atMs: 20_261_213_000 },
+    { atMs: 0 },
+  ])
+  for (const text of ['20261332', '202612', '2026']) assert.throws(() => parseKeepTime(text), /is not a time/, text)
   assert.deepEqual(['2026-01-31', 'NOW', '0s', '7d', '36 hours ago'].map(parseKeepTime), [
     { atMs: noon - 12 * 3_600_000 },
     { ageMs: 0 },
