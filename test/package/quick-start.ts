@@ -88,9 +88,18 @@ test('a farm is set up by the commands of the README, and run by the units', { s
     assert.equal(JSON.parse(await run('peercache status --json', 'builder')).generation, 1)
   })
 
+  await t.test("the manual's commands back the tracker up", async () => {
+    const manual = await readFile(join(root, 'docs/operations.md'), 'utf8')
+    await run('install -d -o peercache-tracker /backups')
+    await run(/## Backup and restore.*?```sh\n(.*?)```/s.exec(manual)[1])
+    assert.match(await run('tar -tf /backups/tracker.tar'), /cluster\.json/)
+  })
+
   await t.test('with the drop-in, the mount is seen by the whole host, and goes with the agent', async () => {
     await run(
-      `cp -r ${units}/peercache-agent.service.d /etc/systemd/system/; systemctl daemon-reload; systemctl restart peercache-agent`,
+      `cp -r ${units}/peercache-agent.service.d /etc/systemd/system/
+      printf '[Service]\\nReadWritePaths=/srv\\n' > /etc/systemd/system/peercache-agent.service.d/override.conf
+      systemctl daemon-reload; systemctl restart peercache-agent`,
     )
     await run('tar -tf /mnt/peercache/origin/toolchain.tar', 'builder')
     await run('systemctl stop peercache-agent')

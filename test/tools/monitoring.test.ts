@@ -1,6 +1,6 @@
 /** The examples and the metrics, judged by systemd's and Prometheus's own tools. */
 import assert from 'node:assert/strict'
-import { readFileSync } from 'node:fs'
+import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { launch, root, succeeded, until } from '../support/cluster.ts'
@@ -26,6 +26,13 @@ test(
     await run('systemd-analyze', ['security', '--offline=true', '--threshold=20', units[0], units[2]])
   },
 )
+
+test('the units use no specifier that systemd 247 lacks', () => {
+  for (const name of readdirSync(example('systemd'), { recursive: true }).filter((name) =>
+    /\.(service|timer|conf)$/.test(name),
+  ))
+    assert.doesNotMatch(readFileSync(example(`systemd/${name}`), 'utf8'), /%[AdDMqyY]/, name)
+})
 
 test(
   'the metrics count what happened, pass promtool, and are those that the alerts and the manual name',
