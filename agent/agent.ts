@@ -3,9 +3,8 @@ import { FairQueue } from '../shared/async/fair-queue.ts'
 import { Lifecycle } from '../shared/async/lifecycle.ts'
 import { limits } from '../shared/base/limits.ts'
 import type { Log } from '../shared/base/log.ts'
-import { type Address, isWildcard } from '../shared/config/address.ts'
+import { type Address, isWildcard, type ListenAddress } from '../shared/config/address.ts'
 import { claimDataDirectory } from '../shared/io/data-directory.ts'
-import { loadIdentitySeed } from '../shared/io/identity.ts'
 import { readToken } from '../shared/io/settings-file.ts'
 import { nodePlatform } from '../shared/platform/platform.ts'
 import { memberAuthenticator } from '../shared/rpc/admission.ts'
@@ -26,18 +25,21 @@ import { ActionResults } from './store/action-results.ts'
 import { BuildCache } from './store/build-cache.ts'
 import { Fetcher } from './store/fetcher.ts'
 import { InlineValues } from './store/inline-values.ts'
+import { KnownHolders } from './store/known-holders.ts'
 import { LocalBlobs } from './store/local-blobs.ts'
 import { NameValidity } from './store/name-validity.ts'
 import { OriginNames } from './store/origin-names.ts'
 import { Resolver } from './store/resolver.ts'
 import { swarmBlobStore } from './store/swarm-blob-store.ts'
 import { TrackerKeyStore } from './store/tracker-key-store.ts'
+import { WholeBlobs } from './store/whole-blobs.ts'
 import { Bundles } from './swarm/bundle/bundles.ts'
 import { Downloads } from './swarm/downloads.ts'
 import { PeerPool } from './swarm/peer-pool.ts'
 import { ReadThroughs } from './swarm/read-throughs.ts'
 import { Announcer } from './tracker-client/announcer.ts'
 import { FailFastClient } from './tracker-client/fail-fast-client.ts'
+import { Identity } from './tracker-client/identity.ts'
 import { Membership } from './tracker-client/membership.ts'
 import { Sessions } from './tracker-client/sessions.ts'
 import { TrackerClient } from './tracker-client/tracker-client.ts'
@@ -51,7 +53,7 @@ import { Trees } from './tree/trees.ts'
 export interface AgentOptions extends CacheBounds, Omit<FrontEndOptions, 'socket'> {
   tracker: Address[]
   tokenFile: string
-  listen: Address
+  listen: ListenAddress
   /** The address that peers should dial. Port 0 means the port that the agent listens on. */
   advertise?: Address
   socket?: string
@@ -92,9 +94,11 @@ export function startAgent(
 
     // The network, and the sessions with the trackers.
     const membership = await Membership.open(disk, token, options, log)
+    const identity = await Identity.open(disk, data, hostname, log)
+    cache.directoryRestored.subscribe(() => identity.restore())
     const network = lifecycle.add(
       await platform.createNetwork({
-        identitySeed: await loadIdentitySeed(disk, data, hostname),
+        identitySeed: identity.seed,
         authenticator: memberAuthenticator(membership),
         listen: options.listen,
         lanePort,
@@ -124,7 +128,8 @@ export function startAgent(
     const failFast = new FailFastClient(trackerClient)
     const inlineValues = new InlineValues(cache, counters)
     const keys = new TrackerKeyStore(failFast, inlineValues)
-    const buildCache = new BuildCache({ cache, inlineValues, keys, publisher, tracker: failFast })
+    const knownHolders = new KnownHolders({ cache, counters, peerPool, trackerClient })
+    const buildCache = new BuildCache({ cache, inlineValues, keys, knownHolders, publisher, tracker: failFast })
     const trees = new Trees({ cache, fetcher, resolver })
     const treeFetcher = new TreeFetcher({
       announcer,
@@ -144,7 +149,6 @@ export function startAgent(
         cache,
         counters,
         credentials: membership,
-        disk,
         downloads,
         listenHost: options.listen.host,
         network,
@@ -163,6 +167,7 @@ export function startAgent(
       treeFetcher,
       treeRenewal: new TreeRenewal({ blobs, trackerClient, trees }),
       trees,
+      wholeBlobs: new WholeBlobs(cache, fetcher),
     }
 
     // Start serving: first the calls from peers and trackers, then the front ends for local clients.
@@ -183,6 +188,7 @@ export function startAgent(
     await sessions.start(
       {
         describeSelf: () => ({ ...self, tally: announcer.stats }),
+        newIdentitySeed: () => identity.replace(),
         onRefused: () => membership.rereadToken(),
         onChange: (ring) => announcer.reroute(ring),
         run: (session) => {

@@ -7,6 +7,20 @@ groups:
         for: 2m
         labels: { severity: page }
         annotations: { summary: 'The tracker on {{ $labels.instance }} does not answer.' }
+      - alert: PeercacheAgentDown
+        expr: up{job="peercache-agent"} == 0
+        for: 10m
+        annotations: { summary: 'The agent on {{ $labels.instance }} does not answer.' }
+      # This needs no scrape of the agents. Leave it out if your build clients come and go.
+      - alert: PeercacheAgentsAway
+        expr: peercache_agents_away > 0
+        for: 10m
+        annotations:
+          { summary: '{{ $value }} agents have left the tracker on {{ $labels.instance }}; see the status page.' }
+      - alert: PeercacheOldTokenInUse
+        expr: peercache_agents_with_old_token > 0
+        for: 1h
+        annotations: { summary: '{{ $value }} agents will be cut off when their old token ends; see peercache status.' }
       - alert: PeercacheAgentCutOff
         expr: peercache_connected == 0
         for: 10m

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import { join, resolve } from 'node:path'
 import { FairQueue } from '../shared/async/fair-queue.ts'
 import { Lifecycle } from '../shared/async/lifecycle.ts'
@@ -5,7 +6,6 @@ import { limits } from '../shared/base/limits.ts'
 import type { Log } from '../shared/base/log.ts'
 import type { Address } from '../shared/config/address.ts'
 import { claimDataDirectory } from '../shared/io/data-directory.ts'
-import { loadIdentitySeed } from '../shared/io/identity.ts'
 import type { Digest } from '../shared/model/ids.ts'
 import { nodePlatform } from '../shared/platform/platform.ts'
 import { trackerAuthenticator } from '../shared/rpc/admission.ts'
@@ -81,7 +81,8 @@ export function startTracker(options: TrackerOptions, log: Log, platform = nodeP
     const origin = directory && lifecycle.add(new IndexedOrigin(directory, originIndex, log))
 
     const network = await platform.createNetwork({
-      identitySeed: await loadIdentitySeed(disk, data, hostname),
+      // Nothing remembers a tracker's id, and trackers from one disk image must differ to connect to one another.
+      identitySeed: randomBytes(32),
       authenticator: trackerAuthenticator(() => access.secrets),
       listen,
       lanePort,

@@ -15,7 +15,16 @@ interface AdminDeps extends DiagnosticsDeps {
   bundles: { size: number }
   cache: Pick<
     Cache,
-    'dropped' | 'entries' | 'layout' | 'quota' | 'records' | 'scrubber' | 'unpacker' | 'writeBehind' | 'writer'
+    | 'dropped'
+    | 'entries'
+    | 'evictor'
+    | 'layout'
+    | 'quota'
+    | 'records'
+    | 'scrubber'
+    | 'unpacker'
+    | 'writeBehind'
+    | 'writer'
   >
   counters: Counters
   credentials: Credentials
@@ -57,8 +66,9 @@ export class AgentAdmin {
    * `withPaths` gives each a file of its own, and leaves out any that cannot have one now.
    */
   async list({ withPaths }: { withPaths: boolean }, context: RequestContext): Promise<Iterable<CacheEntry>> {
-    const { entries, layout, scrubber, unpacker, writeBehind } = this.deps.cache
+    const { entries, evictor, layout, scrubber, unpacker, writeBehind } = this.deps.cache
     await writeBehind.flush()
+    if (withPaths) await evictor.dropMissing(entries.all())
     await scrubber.ensureVerified(entries.all(), context)
     if (withPaths) await unpacker.unpack(entries.all(), context)
     function* describeAll(): Generator<CacheEntry> {

@@ -1,8 +1,6 @@
 import { deadline } from '../../shared/async/waiting.ts'
 import { toFailure } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import type { Disk } from '../../shared/io/disk.ts'
-import { diskSpace } from '../../shared/io/files.ts'
 import type { Diagnostics } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import type { Cache } from '../cache/cache.ts'
@@ -10,7 +8,6 @@ import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 
 export interface DiagnosticsDeps {
   cache: Pick<Cache, 'layout' | 'quota' | 'writer'>
-  disk: Disk
   trackerClient: TrackerClient
 }
 
@@ -22,8 +19,12 @@ async function askTracker(trackerClient: TrackerClient, { signal }: RequestConte
     const sentMs = Date.now()
     const { timeMs } = await connection.call('probe', {}, options)
     const aheadMs = (sentMs + Date.now()) / 2 - timeMs
-    const { address, problem, laneProblem, originProblem } = await connection.call('probe', { dialBack: true }, options)
-    return { aheadMs, address, problem, laneProblem, originProblem }
+    const { address, problem, laneProblem, originProblem, originCounts, tokenEndMs } = await connection.call(
+      'probe',
+      { dialBack: true, countOrigin: true },
+      options,
+    )
+    return { aheadMs, address, problem, laneProblem, originProblem, originCounts, tokenEndMs }
   } catch (error) {
     return { failure: toFailure(error) }
   }
@@ -31,16 +32,18 @@ async function askTracker(trackerClient: TrackerClient, { signal }: RequestConte
 
 /** Runs the checks of `doctor` that only the agent can make: on its tracker connection, and on the cache's disk. */
 export async function diagnose(
-  { cache, disk, trackerClient }: DiagnosticsDeps,
+  { cache, trackerClient }: DiagnosticsDeps,
   context: RequestContext,
 ): Promise<Diagnostics> {
-  const [tracker, { freeBytes }, writeProblem] = await Promise.all([
+  const [tracker, { freeBytes, freeInodes }, writeProblem] = await Promise.all([
     askTracker(trackerClient, context),
-    diskSpace(disk, cache.layout.blobs),
+    cache.quota.measure(),
     cache.writer.tryWriting(),
   ])
+  const { minFreeBytes, minFreeInodes } = cache.quota
+  const inodes = Number.isFinite(freeInodes) ? { free: freeInodes, minFree: minFreeInodes } : undefined
   return {
     tracker,
-    disk: { path: cache.layout.blobs, freeBytes, minFreeBytes: cache.quota.minFreeBytes, writeProblem },
+    disk: { path: cache.layout.blobs, freeBytes, minFreeBytes, inodes, writeProblem },
   }
 }

@@ -36,6 +36,24 @@ const mostPackShare = 1 / 32
 
 const isPackable = ({ record: { size } }: NewBlob): boolean => size > 0 && size <= limits.minBlockBytes
 
+/** Returns the blobs that go into a pack, with its length and cost, or `undefined` if each blob gets a file. */
+function planPack<Blob extends NewBlob>(
+  quota: Quota,
+  blobs: readonly Blob[],
+  { mayPack }: AddOptions,
+): { blobs: Blob[]; bytes: number; cost: number } | undefined {
+  const short = mayPack ? blobs.filter(isPackable) : []
+  if (short.length < limits.leastPackedBlobs) return undefined
+  const records = short.map(({ record }) => record)
+  const [bytes, cost] = [packBytesOf(records), quota.costOfAll(records)]
+  return bytes <= Math.min(cost, quota.space.maxBytes * mostPackShare) ? { blobs: short, bytes, cost } : undefined
+}
+
+/** Returns how many files a batch of these blobs makes. */
+export function countFiles(quota: Quota, blobs: readonly NewBlob[], options: AddOptions): number {
+  return blobs.length + 1 - (planPack(quota, blobs, options)?.blobs.length ?? 1)
+}
+
 /** Blobs that are written together. It decides which files they go into, and adds their entries afterwards. It does no I/O. */
 export class BlobBatch<Blob extends NewBlob> {
   /** In the order of their blocks in `files`: those with a file of their own, and then those in the pack. */
@@ -50,22 +68,18 @@ export class BlobBatch<Blob extends NewBlob> {
     private readonly options: AddOptions,
   ) {
     const { layout, quota } = deps
-    const short = options.mayPack ? blobs.filter(isPackable) : []
-    const records = short.map(({ record }) => record)
-    const [bytes, cost] = [packBytesOf(records), quota.costOfAll(records)]
-    const hasPack =
-      short.length >= limits.leastPackedBlobs && bytes <= Math.min(cost, quota.space.maxBytes * mostPackShare)
-    const separate = (this.#separate = hasPack ? blobs.filter((blob) => !isPackable(blob)) : blobs)
-    this.blobs = hasPack ? separate.concat(short) : blobs
+    const pack = planPack(quota, blobs, options)
+    const separate = (this.#separate = pack ? blobs.filter((blob) => !isPackable(blob)) : blobs)
+    this.blobs = pack ? separate.concat(pack.blobs) : blobs
     this.files = {
       paths: separate.map(({ record }) => layout.blob(record.digest)),
       counts: separate.map(({ list }) => list?.count ?? 1),
     }
-    if (!hasPack) return
-    const [name, table] = [layout.newPackName(), encodePackTable(records)]
-    this.#pack = { name, blobs: short, bytes, cost, tableBytes: table.length }
+    if (!pack) return
+    const [name, table] = [layout.newPackName(), encodePackTable(pack.blobs.map(({ record }) => record))]
+    this.#pack = { name, ...pack, tableBytes: table.length }
     this.files.paths.push(layout.pack(name))
-    this.files.counts.push(short.length)
+    this.files.counts.push(pack.blobs.length)
     this.files.lastHead = table
   }
 

@@ -126,16 +126,21 @@ export class CacheIndex {
   #usesQueuedMs = performance.now()
   #updatingLocations = Promise.resolve()
   #failing = false
+  /** How many writes in a row have failed for another reason than the host's. */
+  #failedWrites = 0
   #closing = false
 
   private constructor(
-    private readonly database: Database,
+    private database: Database,
+    private readonly createEmpty: () => Promise<Database>,
     private readonly log: Log,
     public generation: Generation | undefined,
   ) {}
 
   /** Opens the index and loads the metadata of every blob. A damaged index is deleted, and replaced by an empty one. */
   static async open(disk: Disk, path: string, log: Log): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> {
+    const remove = (): Promise<void> => disk.rm(path, { recursive: true, force: true })
+    const createEmpty = (): Promise<Database> => remove().then(() => LevelDatabase.open(disk, path))
     const load = async (): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> => {
       const damaged = await findDamagedFile(disk, path)
       if (damaged !== undefined) throw new Error(`${damaged} is damaged`)
@@ -144,7 +149,7 @@ export class CacheIndex {
         const saved: BlobMetadata[] = []
         for await (const [digest, value] of database.scan(metadataPrefix))
           saved.push(decodeMetadata(digest as Digest, value))
-        return { index: new CacheIndex(database, log, await getJson(database, generationKey)), saved }
+        return { index: new CacheIndex(database, createEmpty, log, await getJson(database, generationKey)), saved }
       } catch (error) {
         await database.close()
         throw error
@@ -155,7 +160,7 @@ export class CacheIndex {
     } catch (error) {
       if (LevelDatabase.isUnavailable(error)) throw error
       log.warn({ cause: causeOf(error) }, 'the index is damaged; rebuilding it from the cached files')
-      await disk.rm(path, { recursive: true, force: true })
+      await remove()
       return load()
     }
   }
@@ -219,6 +224,24 @@ export class CacheIndex {
     return this.#write([[generationKey, encodeJson(generation)]], true)
   }
 
+  /** Whether the database cannot be written even after it has been opened again, so that only `rebuild` can help. */
+  get isBroken(): boolean {
+    return this.#failedWrites > 2
+  }
+
+  /** Replaces the database with one that has the metadata of `blobs()`. A block list is restored when its blob is next hashed. */
+  async rebuild(blobs: () => BlobMetadata[]): Promise<void> {
+    await this.#writing.run(async () => {
+      if (this.#closing) return
+      await this.#updatingLocations
+      await this.database.close().catch(() => undefined)
+      this.database = await this.createEmpty()
+      this.#failedWrites = 0
+      for (const metadata of blobs()) this.save(metadata)
+    })
+    if (this.generation && !this.#closing) await this.setGeneration(this.generation)
+  }
+
   async close(): Promise<void> {
     this.#closing = true
     await this.flush()
@@ -277,6 +300,7 @@ export class CacheIndex {
       .then(() => updateLocations(this.database, blobChanges.flat(), () => this.#closing))
       .catch(() => undefined)
     await this.database.write([...changes, ...extraChanges], { durable }).catch((error: unknown) => {
+      if (!LevelDatabase.isUnavailable(error)) this.#failedWrites++
       // What has been queued meanwhile is newer.
       for (const { digest, metadata, list } of dirty) {
         if (!this.#dirty.has(digest)) this.#dirty.set(digest, metadata)
@@ -284,5 +308,6 @@ export class CacheIndex {
       }
       throw error
     })
+    this.#failedWrites = 0
   }
 }

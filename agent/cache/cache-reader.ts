@@ -1,6 +1,6 @@
 import type { FileHandle } from 'node:fs/promises'
 import { joinAdjacent, takeBuffer } from '../../shared/base/buffers.ts'
-import { systemCode } from '../../shared/base/errors.ts'
+import { isAbsent, systemCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { BlockingReads } from '../../shared/io/blocking-reads.ts'
 import type { BlockingFile, Disk, FileRead } from '../../shared/io/disk.ts'
@@ -60,7 +60,7 @@ interface CacheReaderDeps {
 
 /** Treats an unreadable file as missing, because anyone with a hard link to it may remove its read permission. */
 function ignoreUnreadable(error: unknown): undefined {
-  if (systemCode(error) === 'ENOENT' || systemCode(error) === 'EACCES') return undefined
+  if (isAbsent(error) || systemCode(error) === 'EACCES') return undefined
   throw error
 }
 

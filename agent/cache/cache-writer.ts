@@ -7,7 +7,7 @@ import type { Digest } from '../../shared/model/ids.ts'
 import { type IncomingBlock, verifiedAlready } from '../../shared/model/incoming-block.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BundleReceiverHandle } from '../../shared/stream/streams.ts'
-import { type AddOptions, BlobBatch, type NewBlob } from './blob-batch.ts'
+import { type AddOptions, BlobBatch, countFiles, type NewBlob } from './blob-batch.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { CacheEntries } from './entries.ts'
@@ -51,7 +51,7 @@ export class CacheWriter {
 
   newStagingFile(expectedSize: number | undefined): Promise<StagingFile> {
     const { disk, layout, quota } = this.deps
-    return StagingFile.create(disk, layout.newStagingFile(), quota, expectedSize)
+    return StagingFile.create(disk, layout, quota, expectedSize)
   }
 
   /** Moves a finished download or staging file into the cache. */
@@ -93,7 +93,7 @@ export class CacheWriter {
     options: AddOptions,
   ): Promise<Part | undefined> {
     const { disk, entries } = this.deps
-    return this.#whileReserved(blobs, async (reserved) => {
+    return this.#whileReserved(blobs, options, async (reserved) => {
       const uncached = blobs.filter(({ record }) => {
         const entry = entries.get(record.digest)
         if (entry) options.onEntry?.(entry)
@@ -116,7 +116,7 @@ export class CacheWriter {
    */
   addStreamed(blobs: readonly NewBlob[], options: AddOptions, write: BundleReceiverHandle['write']): Promise<boolean> {
     const { entries } = this.deps
-    return this.#whileReserved(blobs, async (reserved) => {
+    return this.#whileReserved(blobs, options, async (reserved) => {
       if (blobs.some(({ record }) => entries.get(record.digest))) return false
       const batch = new BlobBatch(this.deps, blobs, options)
       const written = await write({ ...batch.files, ...batch.expectedBlocks() })
@@ -135,17 +135,22 @@ export class CacheWriter {
   async tryWriting(): Promise<string | undefined> {
     const { disk, layout } = this.deps
     const path = layout.newStagingFile()
-    return withFile(disk, path, 'w', (file) => writeAt(file, 0, Buffer.from('peercache')))
+    return layout
+      .withDirectories(() => withFile(disk, path, 'w', (file) => writeAt(file, 0, Buffer.from('peercache'))))
       .then(() => undefined, causeOf)
       .finally(() => disk.rm(path, { force: true }).catch(() => undefined))
   }
 
   /** Reserves space for the blobs and locks them, and runs `write`, which adds entries in place of the reserved space. */
-  async #whileReserved<T>(blobs: readonly NewBlob[], write: (reserved: Allocation) => Promise<T>): Promise<T> {
+  async #whileReserved<T>(
+    blobs: readonly NewBlob[],
+    options: AddOptions,
+    write: (reserved: Allocation) => Promise<T>,
+  ): Promise<T> {
     const { lock, quota } = this.deps
     const reservation = quota.reserve(quota.space.add(undefined, 0))
     try {
-      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)))
+      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)), countFiles(quota, blobs, options))
       const digests = blobs.map(({ record }) => record.digest)
       return await lock.run(digests, () => write(reservation.allocation)).catch(cacheFault)
     } finally {

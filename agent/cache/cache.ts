@@ -1,13 +1,14 @@
 import { join } from 'node:path'
 import type { Lifecycle } from '../../shared/async/lifecycle.ts'
 import type { Log } from '../../shared/base/log.ts'
-import type { Disk } from '../../shared/io/disk.ts'
+import type { Disk, DiskSpace } from '../../shared/io/disk.ts'
 import { BulkMode } from './bulk-mode.ts'
 import { CacheIndex } from './cache-index.ts'
 import { CacheReader } from './cache-reader.ts'
 import { CacheWriter } from './cache-writer.ts'
 import { DescriptorCache } from './descriptor-cache.ts'
 import { DigestLock } from './digest-lock.ts'
+import { DirectoryRepair } from './directory-repair.ts'
 import { CacheEntries } from './entries.ts'
 import { Evictor } from './evictor.ts'
 import { HotBlocks } from './hot-blocks.ts'
@@ -19,6 +20,7 @@ import { Packs } from './packs.ts'
 import { Partials } from './partials.ts'
 import { type CacheBounds, Quota, resolveBounds } from './quota.ts'
 import { CacheRecords } from './records.ts'
+import { withRoomToStart } from './room-to-start.ts'
 import { Scrubber } from './scrubber.ts'
 import { type PartialAllocations, Space } from './space.ts'
 import { Syncer } from './syncer.ts'
@@ -32,13 +34,15 @@ import { WriteBehind } from './write-behind.ts'
  */
 export interface Cache {
   bulkMode: BulkMode
+  directoryRestored: DirectoryRepair['restored']
   /** How many files have been evicted or found damaged since the agent started. */
   dropped: Readonly<Evictor['dropped']>
   entries: CacheEntries
+  evictor: Pick<Evictor, 'dropMissing'>
   layout: Pick<Layout, 'blob' | 'blobs' | 'fileOf'>
   linkExporter: LinkExporter
   partials: Partials
-  quota: Pick<Quota, 'costOf' | 'costOfAll' | 'minFreeBytes'>
+  quota: Pick<Quota, 'costOf' | 'costOfAll' | 'measure' | 'minFreeBytes' | 'minFreeInodes'>
   reader: CacheReader
   records: CacheRecords
   scrubber: Scrubber
@@ -73,10 +77,14 @@ export async function openCache(
   lifecycle: Lifecycle,
   log: Log,
 ): Promise<Cache> {
-  const { index, saved } = await CacheIndex.open(disk, join(options.data, 'index'), log)
+  const layout = new Layout(disk, options.data)
+  const { index, saved } = await withRoomToStart(disk, layout, log, () =>
+    CacheIndex.open(disk, join(layout.root, 'index'), log),
+  )
   lifecycle.add(index)
-  const layout = await Layout.prepare(disk, options.data)
-  const bounds = await resolveBounds(disk, options.data, options)
+  await withRoomToStart(disk, layout, log, () => layout.prepare())
+  const measure = (): Promise<DiskSpace> => layout.withDirectories(() => disk.space(layout.root))
+  const bounds = resolveBounds(await measure(), options)
   const inventory = await takeInventory(disk, layout, saved)
 
   const [space, lock, hotBlocks, bulkMode] = [
@@ -89,7 +97,7 @@ export async function openCache(
   const entries = new CacheEntries(index, space)
   const packs = new Packs(entries)
   const evictor = new Evictor({ disk, entries, layout, lock, log, packs, partialAllocations, space })
-  const quota = new Quota(disk, bounds, space, evictor.evict)
+  const quota = new Quota(measure, bounds, space, evictor.evict)
   for (const digest of inventory.vanished) index.forget(digest)
   for (const { digest, diskBytes } of inventory.partials)
     partialAllocations.set(digest, space.add(digest, quota.costOf(diskBytes)))
@@ -97,7 +105,8 @@ export async function openCache(
 
   const syncer = lifecycle.add(new Syncer({ bulkMode, disk, entries, evictor, index, layout, lock, packs }))
   const unpacker = lifecycle.add(new Unpacker({ disk, entries, evictor, layout, lock, log, packs, quota, syncer }))
-  await lifecycle.add(new Upkeep({ bulkMode, index, log, quota, unpacker })).run()
+  const repair = lifecycle.add(new DirectoryRepair({ disk, entries, evictor, index, layout, log }))
+  await lifecycle.add(new Upkeep({ bulkMode, index, log, quota, repair, unpacker })).run()
   const descriptors = lifecycle.add(new DescriptorCache(disk, entries, layout))
   const reader = new CacheReader({ descriptors, disk, entries, evictor, hotBlocks, index, layout })
   const scrubber = lifecycle.add(
@@ -117,8 +126,10 @@ export async function openCache(
   })
   return {
     bulkMode,
+    directoryRestored: repair.restored,
     dropped: evictor.dropped,
     entries,
+    evictor,
     layout,
     linkExporter: lifecycle.add(new LinkExporter({ disk, entries, evictor, index, layout, scrubber, syncer })),
     partials: new Partials({ disk, evictor, hotBlocks, layout, lock, partialAllocations, quota }),

@@ -1,3 +1,5 @@
+import { periodicYield } from '../../shared/async/concurrency.ts'
+import { isAbsent } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import type { DigestLock } from './digest-lock.ts'
@@ -17,10 +19,22 @@ interface EvictorDeps {
   space: Space
 }
 
+/** A file that cannot be examined is taken to be there. */
+function hasFile(disk: Disk, path: string): boolean {
+  try {
+    return disk.statSync(path) !== undefined
+  } catch (error) {
+    return !isAbsent(error)
+  }
+}
+
 /** Takes files out of the cache: to make room, for a weed, or because they are damaged. */
 export class Evictor {
   /** How many files have been dropped since the agent started, by cause. */
   readonly dropped = { evicted: 0, damaged: 0 }
+
+  /** Set when a cached file proves to have been deleted by another program, which has probably deleted more. */
+  hasFoundMissing = false
 
   constructor(private readonly deps: EvictorDeps) {}
 
@@ -69,6 +83,7 @@ export class Evictor {
     const [{ disk, entries, layout, lock, log, partialAllocations }, { digest }] = [this.deps, entry]
     if (!entries.isCurrent(entry)) return
     this.dropped.damaged++
+    this.hasFoundMissing ||= state === 'missing'
     log.warn({ digest }, `a cached file is ${state}`)
     if (state === 'missing' || entry.pack !== undefined || partialAllocations.has(digest)) {
       await this.remove(entry)
@@ -77,6 +92,21 @@ export class Evictor {
       partialAllocations.set(digest, entry.allocation)
       await lock.runBestEffort(digest, () => disk.rename(layout.blob(digest), layout.partial(digest)))
     }
+  }
+
+  /** Forgets those of the blobs whose files another program has deleted. */
+  async dropMissing(suspects: readonly CachedBlob[]): Promise<void> {
+    const { disk, entries, layout } = this.deps
+    const [removals, yieldIfDue] = [[] as Promise<void>[], periodicYield()]
+    for (const entry of suspects) {
+      if (entries.isCurrent(entry) && !hasFile(disk, layout.fileOf(entry))) removals.push(this.remove(entry))
+      const yielding = yieldIfDue()
+      if (yielding) await yielding
+    }
+    if (removals.length === 0) return
+    this.dropped.damaged += removals.length
+    this.deps.log.warn({ count: removals.length }, 'another program has deleted cached files')
+    await Promise.all(removals)
   }
 
   /**

@@ -1,34 +1,58 @@
 import { randomBytes, randomUUID } from 'node:crypto'
 import { dirname, join, resolve } from 'node:path'
-import { ignoreAbsent } from '../../shared/base/errors.ts'
+import { ignoreAbsent, isAbsent, systemCode } from '../../shared/base/errors.ts'
+import { agentDirectories, dataDirectoryMode } from '../../shared/io/data-directory.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { blobPathIn, packPathIn } from '../../shared/socket/local-api.ts'
 import type { BlobMetadata } from './cache-index.ts'
 
 async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Digest[]> {
-  return (await disk.readdir(directory)).filter(
-    (name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(prefix),
-  ) as Digest[]
+  const names = await disk.readdir(directory).catch((error: unknown) => {
+    if (isAbsent(error)) return []
+    throw error
+  })
+  return names.filter((name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(prefix)) as Digest[]
 }
 
 /** The paths in an agent's data directory. */
 export class Layout {
+  readonly root: string
   readonly blobs: string
 
-  private constructor(
+  constructor(
     private readonly disk: Disk,
-    readonly root: string,
+    data: string,
   ) {
-    this.blobs = join(root, 'blobs')
+    this.root = resolve(data)
+    this.blobs = join(this.root, 'blobs')
   }
 
   /** Creates the directories. It empties `drafts/`, since staging files that a crash left there are of no use. */
-  static async prepare(disk: Disk, data: string): Promise<Layout> {
-    const root = resolve(data)
-    await disk.rm(join(root, 'drafts'), { recursive: true, force: true })
-    for (const name of ['blobs', 'partial', 'drafts']) await disk.mkdir(join(root, name), { recursive: true })
-    return new Layout(disk, root)
+  async prepare(): Promise<void> {
+    await this.disk.rm(join(this.root, 'drafts'), { recursive: true, force: true })
+    await this.makeDirectories()
+  }
+
+  /** Creates any directory that is missing, in place of whatever else has its name. */
+  async makeDirectories(): Promise<void> {
+    await this.disk.mkdir(this.root, { recursive: true, mode: dataDirectoryMode })
+    for (const path of agentDirectories.map((name) => join(this.root, name))) {
+      await this.disk.mkdir(path, { recursive: true }).catch(async (error: unknown) => {
+        if (systemCode(error) !== 'EEXIST') throw error
+        await this.disk.rm(path)
+        await this.disk.mkdir(path)
+      })
+    }
+  }
+
+  /** Runs `use`. If another program has removed a directory that it needs, this makes the directory and runs it again. */
+  withDirectories<T>(use: () => Promise<T>): Promise<T> {
+    return use().catch(async (error: unknown) => {
+      if (!isAbsent(error)) throw error
+      await this.makeDirectories()
+      return use()
+    })
   }
 
   blob(digest: Digest): string {
@@ -67,6 +91,17 @@ export class Layout {
   async listPacks(): Promise<string[]> {
     const names = await this.disk.readdir(dirname(this.pack('name'))).catch(ignoreAbsent)
     return names?.filter((name) => /^[0-9a-f]{16}$/.test(name)) ?? []
+  }
+
+  /** Returns the paths of the staging files, the partial files, the blobs and the packs, in that order. */
+  async listFiles(): Promise<string[]> {
+    const drafts = join(this.root, 'drafts')
+    return [
+      ...((await this.disk.readdir(drafts).catch(ignoreAbsent)) ?? []).map((name) => join(drafts, name)),
+      ...(await this.listPartials()).map((digest) => this.partial(digest)),
+      ...[...(await this.listBlobs())].map((digest) => this.blob(digest)),
+      ...(await this.listPacks()).map((name) => this.pack(name)),
+    ]
   }
 
   listPartials(): Promise<Digest[]> {

@@ -34,9 +34,10 @@ export class Partials {
     this.deps.quota.space.use(allocation)
     try {
       await reservation.extendTo(size)
-      return await this.deps.lock.run(digest, () =>
-        PartialFile.open(this.deps.disk, this.deps.layout.partial(digest), size, reservation, this.deps.hotBlocks),
-      )
+      const { disk, hotBlocks, layout, lock } = this.deps
+      const open = (): Promise<PartialFile> =>
+        PartialFile.open(disk, layout.partial(digest), size, reservation, hotBlocks)
+      return await lock.run(digest, () => layout.withDirectories(open))
     } catch (error) {
       await this.deps.evictor.removePartial(allocation).finally(reservation.release)
       return cacheFault(error)
@@ -48,11 +49,9 @@ export class Partials {
     const reservation = this.deps.quota.reserve(this.deps.quota.space.add(undefined, 0))
     try {
       await reservation.extendTo(size)
-      return await PartialFile.create(
-        this.deps.disk,
-        this.deps.layout.newStagingFile(),
-        reservation,
-        this.deps.hotBlocks,
+      const { disk, hotBlocks, layout } = this.deps
+      return await layout.withDirectories(() =>
+        PartialFile.create(disk, layout.newStagingFile(), reservation, hotBlocks),
       )
     } catch (error) {
       this.deps.quota.space.remove(reservation.allocation)

@@ -1,6 +1,6 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sleep, unlessAborted } from '../../shared/async/waiting.ts'
-import { causeOf, ignoreAbsent } from '../../shared/base/errors.ts'
+import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
@@ -48,7 +48,7 @@ export class Scrubber {
 
   /** Hashes the copy again if its size or time has changed. */
   async ensureIntact(entry: CachedBlob, listener?: ProgressListener): Promise<void> {
-    const stats = await this.deps.disk.stat(this.deps.layout.fileOf(entry)).catch(ignoreAbsent)
+    const stats = await this.deps.disk.stat(this.deps.layout.fileOf(entry)).catch(ignoreLost)
     const hasRightSize = entry.pack !== undefined || stats?.size === entry.size
     if (!hasRightSize || stats?.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
   }

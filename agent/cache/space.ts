@@ -11,6 +11,12 @@ export interface Allocation {
   pins: number
 }
 
+/** An amount of a disk. The spare amount is what is free beyond the agent's floors, and may be negative. */
+export interface Room {
+  bytes: number
+  inodes: number
+}
+
 /** The allocations of downloads that are under way or were left unfinished, by digest. */
 export type PartialAllocations = Map<Digest, Allocation>
 
@@ -67,25 +73,30 @@ export class Space {
     if (this.#order.delete(allocation) && allocation.pins === 0) this.#usedBytes -= allocation.bytes
   }
 
-  /**
-   * Whether `bytes` more would fit if every unpinned file were evicted. `spareBytes` is the disk's free space above
-   * `--min-free`.
-   */
-  canFit(bytes: number, spareBytes: number): boolean {
-    return this.#excess(bytes, spareBytes) <= this.#usedBytes - this.#pinnedBytes
+  /** Returns which resource would be short even if every unpinned file were evicted, or `undefined` if `need` can fit. */
+  shortage(need: Room, spare: Room): 'max-size' | 'bytes' | 'inodes' | undefined {
+    const evictableBytes = this.#usedBytes - this.#pinnedBytes
+    if (this.#excess(need.bytes, Infinity) > evictableBytes) return 'max-size'
+    if (need.bytes - spare.bytes > evictableBytes) return 'bytes'
+    const inodes = need.inodes - spare.inodes
+    return inodes > 0 && this.#leastUsed({ bytes: 0, inodes }).length < inodes ? 'inodes' : undefined
   }
 
-  /** Returns the allocations to evict so that `bytes` more fit, or all unpinned ones if even that is not enough. */
-  victims(bytes: number, spareBytes: number): Allocation[] {
-    const victims: Allocation[] = []
-    let excess = this.#excess(bytes, spareBytes)
+  /** Returns the allocations to evict so that `need` fits, or all unpinned ones if even that is not enough. */
+  victims(need: Room, spare: Room): Allocation[] {
+    return this.#leastUsed({ bytes: this.#excess(need.bytes, spare.bytes), inodes: need.inodes - spare.inodes })
+  }
+
+  #leastUsed({ bytes, inodes }: Room): Allocation[] {
+    const found: Allocation[] = []
+    let leftBytes = bytes
     for (const allocation of this.#order) {
-      if (excess <= 0) break
+      if (leftBytes <= 0 && found.length >= inodes) break
       if (allocation.pins > 0) continue
-      victims.push(allocation)
-      excess -= allocation.bytes
+      found.push(allocation)
+      leftBytes -= allocation.bytes
     }
-    return victims
+    return found
   }
 
   #excess(bytes: number, spareBytes: number): number {

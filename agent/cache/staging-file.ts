@@ -6,6 +6,7 @@ import { limits, MiB } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { readRun } from '../../shared/io/files.ts'
 import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
+import type { Layout } from './layout.ts'
 import type { Quota, Reservation } from './quota.ts'
 
 /** A stream of unknown length may turn out not to fit, so it may take at most this share of the cache. */
@@ -34,11 +35,12 @@ export class StagingFile {
     this.reservation = quota.reserve(quota.space.add(undefined, 0))
   }
 
-  static async create(disk: Disk, path: string, quota: Quota, expectedSize = 0): Promise<StagingFile> {
+  static async create(disk: Disk, layout: Layout, quota: Quota, expectedSize = 0): Promise<StagingFile> {
+    const path = layout.newStagingFile()
     const stagingFile = new StagingFile(disk, path, quota)
     try {
       await stagingFile.reservation.extendTo(expectedSize)
-      stagingFile.#file = await disk.open(path, 'wx', 0o600)
+      stagingFile.#file = await layout.withDirectories(() => disk.open(path, 'wx', 0o600))
     } catch {
       await stagingFile.discard()
     }

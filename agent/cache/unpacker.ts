@@ -102,7 +102,7 @@ export class Unpacker {
     }
     try {
       // The files take over the pack's allocation, so only the pack itself needs more.
-      await reservation.extendTo(pack.bytes)
+      await reservation.extendTo(pack.bytes, members.length)
       const digests = members.map(({ digest }) => digest)
       await lock.run(digests, move)
     } finally {

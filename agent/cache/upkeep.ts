@@ -4,17 +4,18 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { BulkMode } from './bulk-mode.ts'
 import type { CacheIndex } from './cache-index.ts'
+import type { DirectoryRepair } from './directory-repair.ts'
 import type { Quota } from './quota.ts'
 import type { Unpacker } from './unpacker.ts'
 
 const intervalMs = 2000
 
 /**
- * A periodic task that evicts until the cache is within its bounds, reclaims the dead space in packs and in the pool of
- * buffers, and writes the changed entries to the index.
+ * A periodic task that repairs the data directory, evicts until the cache is within its bounds, reclaims the dead space in
+ * packs and in the pool of buffers, and writes the changed entries to the index.
  */
 export class Upkeep {
-  readonly #timer = setInterval(() => void this.run(), intervalMs)
+  readonly #timer = setInterval(() => void this.deps.repair.run().then(() => this.run()), intervalMs)
   #flushedMs = 0
   #isClosed = false
 
@@ -24,6 +25,7 @@ export class Upkeep {
       index: Pick<CacheIndex, 'flush'>
       log: Log
       quota: Pick<Quota, 'trim'>
+      repair: Pick<DirectoryRepair, 'run'>
       unpacker: Pick<Unpacker, 'reclaim'>
     },
   ) {}

@@ -9,6 +9,7 @@ import type { KeyStore } from '../store/key-store.ts'
 import type { LocalBlobs } from '../store/local-blobs.ts'
 import type { NameValidity } from '../store/name-validity.ts'
 import type { OriginNames } from '../store/origin-names.ts'
+import type { WholeBlobs } from '../store/whole-blobs.ts'
 import type { Checkouts } from '../tree/checkout.ts'
 import type { TreeReadAhead } from '../tree/read-ahead.ts'
 import type { TreeRenewal } from '../tree/renewal.ts'
@@ -33,6 +34,7 @@ export interface AgentCore {
   treeFetcher: Pick<TreeFetcher, 'prefetch'>
   treeRenewal: TreeRenewal
   trees: Pick<Trees, 'get' | 'recordOf'>
+  wholeBlobs: WholeBlobs
 }
 
 export interface FrontEndOptions {
@@ -59,6 +61,6 @@ export async function startFrontEnds(
     lifecycle.add(
       await (await import('./http/listener.ts')).startListener(options.http, options.httpPasswordFile, core),
     )
-  lifecycle.add(await serveSocket(options.socket, localService(core, mount)))
+  lifecycle.add(await serveSocket(options.socket, localService(core, mount), core.log))
   return { http: http?.address }
 }

@@ -26,7 +26,7 @@ import type { StreamOffers } from './stream-offers.ts'
 export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' | 'downloads'> {
   membership: Pick<Membership, 'accept'>
   preheating: Preheating
-  sessions: Pick<Sessions, 'updateTrackerList'>
+  sessions: Pick<Sessions, 'isOwnRestart' | 'updateTrackerList'>
   streamOffers: Pick<StreamOffers, 'offer' | 'offerBundle'>
   weeding: Pick<Weeding, 'carryOut' | 'steps'>
 }
@@ -41,6 +41,8 @@ export function trackerCalls(deps: TrackerCallDeps, { connection }: Member): Han
       const dropped = await within(weeding.carryOut(connection, decodeWeedOrder(order)), limits.pollMs)
       return dropped ? { dropped: encodeDropped(dropped) } : { working: { doneBytes: BigInt(weeding.steps) } }
     },
+
+    confirmRestart: ({ nonce }) => ({ isOwn: deps.sessions.isOwnRestart(nonce) }),
 
     renewPass: (pass) => {
       deps.membership.accept(pass)

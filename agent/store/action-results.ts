@@ -73,7 +73,9 @@ export class ActionResults {
    */
   async #require({ hash, size }: BazelDigest, context: RequestContext): Promise<FileRecord | undefined> {
     if (size === 0 && (hash === emptyDigest || hash === '')) return undefined
-    const record = /^[0-9a-f]{64}$/.test(hash) ? await this.buildCache.findStored(hash as Digest) : undefined
+    const record = /^[0-9a-f]{64}$/.test(hash)
+      ? await this.buildCache.findStored(hash as Digest, { willRead: true })
+      : undefined
     if (record?.size !== size) throw new OutputMissing()
     context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
     return record

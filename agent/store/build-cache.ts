@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import { Batcher } from '../../shared/async/batcher.ts'
+import { sleep } from '../../shared/async/waiting.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
@@ -14,15 +15,25 @@ import type { FailFastClient } from '../tracker-client/fail-fast-client.ts'
 import { guessRecord } from '../tracker-client/revalidation.ts'
 import { type InlineValues, readingIn } from './inline-values.ts'
 import { checkKey, type FoundBlob, type KeyOptions, type KeyStore } from './key-store.ts'
+import type { KnownHolders } from './known-holders.ts'
 import { shareOfKey } from './tracker-key-store.ts'
 
 /** After a long report of local hits, the next waits `msEach` for each blob in it, so that reports take little of the CPU. */
 const useReports = { msEach: 5, mostMs: 10_000 }
 
+const outageRetryMs = 250
+
+interface Find {
+  digest: Digest
+  reading: boolean
+  willRead?: boolean
+}
+
 interface BuildCacheDeps {
   cache: Pick<Cache, 'entries' | 'scrubber' | 'writeBehind'>
   inlineValues: InlineValues
   keys: Pick<KeyStore, 'set'>
+  knownHolders: KnownHolders
   publisher: Pick<Publisher, 'publish' | 'publishValues'>
   tracker: FailFastClient
 }
@@ -51,10 +62,15 @@ export class BuildCache {
   readonly #slots = new Semaphore(limits.heldBodies, limits.idlePermitMs)
   readonly #unreportedUses = new Set<Digest>()
   #nextReportMs = 0
-  readonly #finds = new Batcher<{ digest: Digest; reading: boolean }, FoundBlob | undefined>(
+  readonly #finds = new Batcher<Find, FoundBlob | undefined>(
     async (finds) => {
-      const request = { digests: finds.map(({ digest }) => digestToBytes(digest)), reading: readingIn(finds) }
-      return this.deps.inlineValues.decode(await this.deps.tracker.call('useBlobs', request))
+      const reply = await this.deps.tracker.call('useBlobs', {
+        digests: finds.map(({ digest }) => digestToBytes(digest)),
+        reading: readingIn(finds),
+        wantsHolders: finds.some(({ willRead }) => willRead),
+      })
+      this.deps.knownHolders.note(reply)
+      return this.deps.inlineValues.decode(reply)
     },
     { width: limits.toolCalls, share: () => 1 / limits.maxBatchIds },
   )
@@ -79,9 +95,12 @@ export class BuildCache {
     return this.#wholePuts >= limits.heldBodies
   }
 
-  /** Returns the blob's record if the tracker has all of the blob, so that any agent could fetch it. */
-  async findStored(digest: Digest): Promise<FileRecord | undefined> {
-    return (await this.#ask(digest, false))?.record
+  /**
+   * Returns the blob's record if the tracker has all of the blob, so that any agent could fetch it. With `willRead`, the agent
+   * also learns who holds the blob, in case the tracker is down by then.
+   */
+  async findStored(digest: Digest, { willRead } = { willRead: false }): Promise<FileRecord | undefined> {
+    return (await this.#ask({ digest, reading: false, willRead }))?.record
   }
 
   /** Returns the record of a blob that is empty, or cached here and verified. The tracker is told of the use later. */
@@ -95,19 +114,38 @@ export class BuildCache {
   }
 
   /**
-   * Asks the tracker for a blob, or checks this agent's cache if it is unreachable. Any other failure is a miss. `reading`
-   * is as in `KeyStore.get`.
+   * Asks the tracker for a blob. If that fails, the blob may still be in this agent's cache. `reading` is as in
+   * `KeyStore.get`.
    */
   async find(digest: Digest, { reading } = { reading: false }): Promise<FoundBlob | undefined> {
     try {
-      return await this.#ask(digest, reading)
+      return await this.#ask({ digest, reading })
     } catch (error) {
-      if (!hasCode(error, 'unreachable')) return undefined
       const { entries, scrubber } = this.deps.cache
       const entry = entries.get(digest)
       if (entry) await withDeadline(limits.toolFetchMs, (context) => scrubber.ensureVerified([entry], context))
       const record = this.findLocal(digest)
-      return record && { record }
+      if (!record) throw error
+      return { record }
+    }
+  }
+
+  /**
+   * Like `find`, for a blob that a build cannot do without, while the tracker is unreachable. It fetches the blob from the
+   * peers that are known to hold it, or else waits for the tracker until the context ends.
+   */
+  async findInOutage(digest: Digest, context: RequestContext): Promise<FoundBlob | undefined> {
+    const fromPeers = await this.deps.knownHolders.fetch(digest, context)
+    if (fromPeers) return fromPeers
+    context.advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
+    for (;;) {
+      await sleep(outageRetryMs, context.signal)
+      try {
+        return await this.find(digest, { reading: true })
+      } catch (error) {
+        if (!hasCode(error, 'unreachable')) throw error
+        this.deps.tracker.requestRedial()
+      }
     }
   }
 
@@ -146,9 +184,9 @@ export class BuildCache {
     return isKeyChanged ?? this.deps.keys.set(key, record.digest, options)
   }
 
-  async #ask(digest: Digest, reading: boolean): Promise<FoundBlob | undefined> {
+  async #ask(find: Find): Promise<FoundBlob | undefined> {
     this.deps.tracker.requireTracker()
-    return this.#finds.ask({ digest, reading })
+    return this.#finds.ask(find)
   }
 
   /** Passes the body to `whole` if it proves short enough to hold in memory, and otherwise to `streamed`. */

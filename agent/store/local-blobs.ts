@@ -17,6 +17,11 @@ export class LocalBlobs {
     private readonly counters: Pick<Counters, 'countRequest'>,
   ) {}
 
+  /** The disk space that the cache takes, and the most that it may. */
+  get usage(): { diskBytes: number; maxBytes: number } {
+    return this.cache.entries.usage
+  }
+
   /** Returns the verified bytes of a small blob, if they are available without waiting. The caller owns them. */
   readNow(record: FileRecord): Buffer | undefined {
     const { entries, reader, writeBehind } = this.cache

@@ -11,13 +11,19 @@ import type { TrackerClient } from './tracker-client.ts'
 export class FailFastClient {
   #overdueCalls = 0
 
-  constructor(private readonly trackerClient: Pick<TrackerClient, 'callOnce' | 'problem' | 'tracker'>) {}
+  constructor(
+    private readonly trackerClient: Pick<TrackerClient, 'callOnce' | 'problem' | 'requestRedial' | 'tracker'>,
+  ) {}
 
   /** Throws if a call would fail at once. */
   requireTracker(): void {
     const { problem } = this.trackerClient
     if (problem) throw new PeercacheError('unreachable', problem.message)
     if (this.#overdueCalls > 0) throw this.#timeout()
+  }
+
+  requestRedial(): void {
+    this.trackerClient.requestRedial()
   }
 
   call<Name extends CallName>(

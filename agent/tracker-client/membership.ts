@@ -47,12 +47,13 @@ export class Membership implements Credentials {
     this.token = await readToken(this.deps.tokenFile, this.deps.disk).catch(() => this.token)
   }
 
-  /** Takes a pass from the tracker, and saves it if its epoch has changed. */
+  /** Takes a pass from the tracker, and saves it if it has changed, as it does with the epoch and with the agent's id. */
   accept(pass: Pass | undefined): void {
     const isNew = (pass?.epoch ?? 0) !== (this.pass?.epoch ?? 0)
+    const isSame = !isNew && Buffer.from(pass?.signature ?? []).equals(this.pass?.signature ?? Buffer.alloc(0))
     this.pass = pass
-    if (!isNew) return
-    this.epochChanged.emit()
+    if (isSame) return
+    if (isNew) this.epochChanged.emit()
     const text = `${pass?.epoch ?? 0} ${Buffer.from(pass?.signature ?? [0]).toString('base64url')}\n`
     this.#saving
       .run(() => writeDurably(this.deps.disk, this.deps.passFile, text))

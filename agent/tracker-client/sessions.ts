@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import { Notifier } from '../../shared/async/notifier.ts'
 import { runningMs } from '../../shared/async/running-time.ts'
 import { Condition, onAbort, sleep } from '../../shared/async/waiting.ts'
@@ -30,6 +31,8 @@ export interface Session extends Shard {
 export interface SessionHooks {
   /** Called when a tracker has refused the token. */
   onRefused: () => Promise<void>
+  /** Returns the seed of a new peer id. It is called when another agent has this one's. */
+  newIdentitySeed: () => Promise<Uint8Array>
   describeSelf: () => RequestInit<'peerRestart'>
   /** Runs for as long as the session does. The session ends if it fails. */
   run: (session: Session) => Promise<void>
@@ -67,10 +70,14 @@ export class Sessions {
   readonly #changed = new Condition()
   readonly #abortController = new AbortController()
   readonly #sessionTasks = new Set<Promise<void>>()
+  /** The nonces of the Peer Restarts that are under way. */
+  readonly #nonces = new Set<Buffer>()
+  /** The id that was last found to be another agent's too, and the change away from it. */
+  #idChange: { from: string; done: Promise<void> } | undefined
   #running: Promise<void> | undefined
 
   constructor(
-    private readonly network: Pick<Network, 'dialTracker'>,
+    private readonly network: Pick<Network, 'changeIdentity' | 'dialTracker' | 'id'>,
     private readonly configured: Address[],
     private readonly log: Log,
   ) {
@@ -99,6 +106,10 @@ export class Sessions {
     if (list.version < this.#listed.version) return
     this.#listed = list
     this.#changed.notifyAll()
+  }
+
+  isOwnRestart(nonce: Uint8Array): boolean {
+    return [...this.#nonces].some((own) => own.equals(nonce))
   }
 
   unreachableError(cause: string): PeercacheError {
@@ -178,19 +189,22 @@ export class Sessions {
   }
 
   /** Dials a tracker and begins a session. Resolves with the error if that fails, and otherwise with `undefined`. */
-  async #connect(dialled: Address, hooks: SessionHooks): Promise<PeercacheError | undefined> {
-    const { signal } = this.#abortController
+  async #connect(dialled: Address, hooks: SessionHooks, isRetry = false): Promise<PeercacheError | undefined> {
+    const [{ signal }, { id }, nonce] = [this.#abortController, this.network, randomBytes(16)]
     let connection: RpcConnection | undefined
     try {
       const tracker = await this.network.dialTracker(dialled, signal)
       connection = tracker.connection
-      const { generation, latestWeed, pass, self, trackers } = await connection.call(
-        'peerRestart',
-        hooks.describeSelf(),
-        {
-          signal,
-        },
-      )
+      this.#nonces.add(nonce)
+      const { generation, idInUse, latestWeed, pass, self, trackers } = await connection
+        .call('peerRestart', { ...hooks.describeSelf(), nonce }, { signal })
+        .finally(() => this.#nonces.delete(nonce))
+      if (idInUse) {
+        if (isRetry) throw new Error("it says that another agent has this one's id")
+        connection.close('another agent has this id')
+        await this.#changeId(id, hooks)
+        return await this.#connect(dialled, hooks, true)
+      }
       const session = {
         ...(self ? decodeShard(self) : { host: dialled.host, port: dialled.port, weight: 1 }),
         connection,
@@ -213,6 +227,19 @@ export class Sessions {
       connection?.close('Peer Restart failed')
       return !connection && error instanceof PeercacheError ? error : this.unreachableError(causeOf(error))
     }
+  }
+
+  /** Several trackers may refuse the same id, which is changed only once. */
+  #changeId(from: string, { newIdentitySeed }: SessionHooks): Promise<void> {
+    const change = async (): Promise<void> => {
+      await this.network.changeIdentity(await newIdentitySeed())
+      this.log.warn(
+        { from, to: this.network.id },
+        'another running agent has this id, as machines from one disk image do; taking a new one',
+      )
+    }
+    if (this.#idChange?.from !== from) this.#idChange = { from, done: change() }
+    return this.#idChange.done
   }
 
   #begin(session: Session, { run, onChange }: SessionHooks): void {

@@ -112,9 +112,14 @@ export class TrackerClient {
   /** Like `onSession`, but interrupted work is repeated only if another tracker is already connected. */
   onAnySession<T>(work: (connection: RpcConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
     return this.#callWithFailover(work, signal, () => {
-      this.sessions.redialRequested.notifyAll()
+      this.requestRedial()
       throw this.sessions.problem
     })
+  }
+
+  /** Cuts the pause before the next attempt to connect short. */
+  requestRedial(): void {
+    this.sessions.redialRequested.notifyAll()
   }
 
   /** Makes a call and ignores the outcome, for information that would be useless if it were delivered later. */

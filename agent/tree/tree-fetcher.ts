@@ -27,7 +27,7 @@ import type { Trees } from './trees.ts'
 interface TreeFetcherDeps {
   announcer: Pick<Announcer, 'announced'>
   bundles: Pick<Bundles, 'download'>
-  cache: Pick<Cache, 'bulkMode' | 'entries' | 'quota' | 'scrubber'>
+  cache: Pick<Cache, 'bulkMode' | 'entries' | 'evictor' | 'quota' | 'scrubber'>
   counters: Counters
   fetcher: Pick<Fetcher, 'fetch'>
   resolver: Pick<Resolver, 'fetch'>
@@ -181,6 +181,7 @@ export class TreeFetcher {
         `the agent cannot cache a tree of ${formatSize(bytes)}: its --max-size is ${formatSize(cache.entries.usage.maxBytes)}`,
       )
     }
+    await cache.evictor.dropMissing(records.flatMap(({ digest }) => cache.entries.get(digest) ?? []))
     const summaries: TransferSummary[] = [first]
     await this.withTrackerPins(records, async () => {
       for (const stage of this.stages(records)) {

@@ -34,6 +34,8 @@ export interface ClusterStatus {
     hostname: string
     zone?: string
     sidelined: boolean
+    /** Set if its token has been rotated out: when the tracker stops accepting that. */
+    oldTokenUntil?: string
     cache: { bytes: number; files: number }
     received: { fromTracker: number; fromPeers: number }
     sent: number
@@ -131,6 +133,7 @@ export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
           ...hostOf(agent),
           zone: agent.zone || undefined,
           sidelined: agent.sidelined,
+          oldTokenUntil: agent.tokenEndMs === undefined ? undefined : new Date(agent.tokenEndMs).toISOString(),
           cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
           received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
           sent: Number(tally.sentBytes),

@@ -20,9 +20,9 @@ Example:
     tokenFile: trackerSettings.tokenFile,
     listen: {
       flags: '--listen <host:port>',
-      help: 'where peers connect; port 0 picks a free one',
+      help: 'where peers connect; no host means all of IPv4 and IPv6, and port 0 picks a free one',
       parse: parseListenAddress,
-      fallback: '0.0.0.0:0',
+      fallback: ':0',
     },
     lanePort: common.lanePort,
     advertise: common.advertise,

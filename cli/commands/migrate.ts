@@ -1,5 +1,6 @@
 import { formatCount } from '../../shared/config/quantities.ts'
 import { common, defineCommand } from '../base/command.ts'
+import { actAsOwnerOf } from '../base/data-owner.ts'
 import { withProgress } from '../base/progress.ts'
 import { parseSwitch } from '../base/settings.ts'
 import { print, printJson } from '../base/terminal.ts'
@@ -8,7 +9,7 @@ export const migrate = defineCommand({
   usage: 'migrate',
   summary: "move a stopped tracker's state to Redis, so that more trackers can join it",
   details: `Tokens, records, keys and the generation are kept, and no cache is touched. It can safely be run again.
-Run it as the tracker's user; then start the tracker, and any others, with the same --redis.`,
+Run it as the tracker's user, or as root; then start the tracker, and any others, with the same --redis.`,
   settings: {
     data: common.trackerData,
     redis: { ...common.redis, required: true },
@@ -24,6 +25,7 @@ Run it as the tracker's user; then start the tracker, and any others, with the s
       import('../../tracker/admin/migrate.ts'),
       import('../../shared/base/log.ts'),
     ])
+    actAsOwnerOf(data)
     let doneBytes = 0
     const migration = await withProgress((bars) => {
       const show = bars('records')

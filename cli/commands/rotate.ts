@@ -34,7 +34,9 @@ Example:
     if (json) return printJson({ role, tokenFile, oldUntil })
     return print(
       `The new ${role} token is in ${tokenFile} on the tracker's host.`,
-      graceMs > 0 ? `The old one is valid until ${oldUntil}.` : 'The old one is no longer valid.',
+      graceMs > 0
+        ? `The old one is valid until ${oldUntil}; "peercache status --tracker" shows who still uses it.`
+        : 'The old one is no longer valid.',
     )
   },
 })

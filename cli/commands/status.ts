@@ -59,13 +59,13 @@ async function printCluster({
     ['agents', String(agents.length)],
   ])
   if (agents.length === 0) return
-  const rows = agents.map(({ hostname, address, zone, cache, received, sent, sidelined }) => [
+  const rows = agents.map(({ hostname, address, zone, cache, received, sent, sidelined, oldTokenUntil }) => [
     hostname,
     address,
     zone ?? '',
     String(cache.files),
     ...[cache.bytes, received.fromTracker, received.fromPeers, sent].map(formatSize),
-    sidelined ? 'sidelined' : '',
+    [sidelined && 'sidelined', oldTokenUntil && `old token until ${oldTokenUntil}`].filter(Boolean).join(', '),
   ])
   await print('')
   await printTable(

@@ -36,9 +36,9 @@ Example:
     },
     listen: {
       flags: '--listen <host:port>',
-      help: 'where agents connect; port 0 picks a free one',
+      help: 'where agents connect; no host means all of IPv4 and IPv6, and port 0 picks a free one',
       parse: parseListenAddress,
-      fallback: `0.0.0.0:${defaultTrackerPort}`,
+      fallback: `:${defaultTrackerPort}`,
     },
     lanePort: common.lanePort,
     http: { ...common.http, help: 'serve the status page, /metrics and /healthz there; a bare port is on loopback' },

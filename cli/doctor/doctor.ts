@@ -5,8 +5,10 @@ import { ask, type Options, resultOf } from '../../client/base/ask.ts'
 import { status } from '../../client/inspect.ts'
 import { causeOf, systemCode, toFailure } from '../../shared/base/errors.ts'
 import { type Address, formatAddress } from '../../shared/config/address.ts'
+import { readMountTable } from '../../shared/io/mount-table.ts'
 import { readToken } from '../../shared/io/settings-file.ts'
 import {
+  acceptedFindings,
   clockFinding,
   contactFindings,
   diskFinding,
@@ -55,13 +57,19 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
   const [{ withTracker }, name] = [await import('../base/cluster.ts'), tracker.map(formatAddress).join(',')]
   return withTracker({ tracker, tokenFile, timeoutMs }, undefined, async (connection) => {
     const sentMs = Date.now()
-    const { timeMs, originProblem } = await connection.call('probe', {})
+    const { timeMs, tokenEndMs } = await connection.call('probe', {})
     return [
-      ...contactFindings(name, role, undefined),
+      ...acceptedFindings(name, role, tokenEndMs),
       clockFinding((sentMs + Date.now()) / 2 - timeMs),
-      ...originFindings(originProblem),
+      ...originFindings(await connection.call('probe', { countOrigin: true })),
     ]
-  }).catch((error: unknown) => contactFindings(name, role, toFailure(error)))
+  }).catch((error: unknown) => contactFindings(name, toFailure(error)))
+}
+
+/** Whether this process is known to have no mount of that device. */
+async function isHidden(device: string | undefined): Promise<boolean> {
+  const mounts = await readMountTable().catch(() => undefined)
+  return device !== undefined && mounts?.every((mount) => mount.device !== device) === true
 }
 
 /** Runs all the checks. `directory` is where checkouts would be made. */
@@ -72,20 +80,20 @@ export async function diagnose(directory: string, options: DoctorOptions): Promi
   } catch (error) {
     return [failedFinding('agent', toFailure(error)), ...(await withoutAgent(options))]
   }
-  const { agent, tracker, disk } = examined
+  const { agent, tracker, disk, mount } = examined
   const helper = (process.env.PATH ?? '').split(delimiter).some((folder) => existsSync(join(folder, 'fusermount3')))
   return [
     ok('agent', `running as ${agent.id}`),
     ...('failure' in tracker
-      ? contactFindings(agent.tracker, agent.role, tracker.failure)
+      ? contactFindings(agent.tracker, tracker.failure)
       : [
-          ...contactFindings(agent.tracker, agent.role, undefined),
+          ...acceptedFindings(agent.tracker, agent.role, tracker.tokenEndMs),
           clockFinding(tracker.aheadMs),
           ...portFindings(agent, tracker),
-          ...originFindings(tracker.originProblem),
+          ...originFindings(tracker),
         ]),
     diskFinding(agent, disk),
     await tryLinking(disk.path, directory),
-    fuseFinding(agent, { device: existsSync('/dev/fuse'), helper }),
+    fuseFinding(agent, mount, { device: existsSync('/dev/fuse'), helper, isHidden: await isHidden(mount?.device) }),
   ]
 }

@@ -1,7 +1,7 @@
 /** Turns each of doctor's observations into a finding: what it means, and how to fix it. Does no I/O. */
 import type { Failure } from '../../shared/base/errors.ts'
-import { formatSeconds, formatSize } from '../../shared/config/quantities.ts'
-import type { AgentStatus, Diagnostics } from '../../shared/socket/local-api.ts'
+import { formatCount, formatSeconds, formatSize } from '../../shared/config/quantities.ts'
+import type { AgentStatus, Diagnostics, OriginHealth } from '../../shared/socket/local-api.ts'
 
 export interface Finding {
   check: string
@@ -26,22 +26,47 @@ export function failedFinding(check: string, { message }: Pick<Failure, 'message
   return { check, result: 'failed', detail, mend: mend ?? own }
 }
 
-export function contactFindings(tracker: string, role: string, failure: Failure | undefined): Finding[] {
-  if (!failure)
-    return [ok('tracker', `connected to ${tracker}`), ok('token', `a ${role} token, which the tracker accepts`)]
+/** `tokenEndMs` is set for a token that has been rotated out, and is still in its grace period. */
+export function acceptedFindings(tracker: string, role: string, tokenEndMs: number | undefined): Finding[] {
+  const connected = ok('tracker', `connected to ${tracker}`)
+  if (tokenEndMs === undefined) return [connected, ok('token', `a ${role} token, which the tracker accepts`)]
+  const detail = `an old ${role} token, which the tracker accepts until ${new Date(tokenEndMs).toISOString()}`
+  const mend = `copy the tracker's tokens/${role}.token over this agent's token file, and restart the agent`
+  return [connected, { check: 'token', result: 'warning', detail, mend }]
+}
+
+export function contactFindings(tracker: string, failure: Failure): Finding[] {
   if (failure.code === 'not-allowed')
     return [ok('tracker', `something answers at ${tracker}`), failedFinding('token', failure)]
+  const mend = 'start the tracker; check --tracker, and that a firewall lets this host reach that port'
   return [
     failedFinding(
       'tracker',
       failure,
-      'start the tracker; check --tracker, and that a firewall lets this host reach that port',
+      failure.message.endsWith('check that it is running') || !failure.message.includes('; ') ? mend : undefined,
     ),
   ]
 }
 
-export function originFindings(problem: string | undefined): Finding[] {
-  return problem === undefined ? [] : [failedFinding('origin', { message: problem })]
+export function originFindings({ originProblem, originCounts }: OriginHealth): Finding[] {
+  if (originProblem !== undefined) return [failedFinding('origin', { message: originProblem })]
+  const { files = 0, writable = 0, misnamed = 0 } = originCounts ?? {}
+  const findings: Finding[] = []
+  if (writable > 0)
+    findings.push({
+      check: 'origin',
+      result: writable === files ? 'failed' : 'warning',
+      detail: `the tracker refuses ${writable === files ? 'every file' : `${writable} of the ${files} files`} in its origin as writable`,
+      mend: 'run "chmod -R a-w" on the finished files, or start the tracker with --serve-writable',
+    })
+  if (misnamed > 0)
+    findings.push({
+      check: 'origin names',
+      result: 'warning',
+      detail: `the tracker leaves out ${formatCount(misnamed, 'name')} in its origin for not being UTF-8`,
+      mend: "rename them, for example with convmv; the tracker's log has their paths",
+    })
+  return findings
 }
 
 export function clockFinding(aheadMs: number): Finding {
@@ -60,6 +85,15 @@ export function portFindings(
   { listen, lane }: AgentStatus,
   { address, problem, laneProblem }: { address: string; problem?: string; laneProblem?: string },
 ): Finding[] {
+  if (problem && listen.startsWith('0.0.0.0:') && address.startsWith('[') && problem === 'connection refused')
+    return [
+      {
+        check: 'port',
+        result: 'failed',
+        detail: `this agent listens on IPv4 only, but the tracker knows it as ${address}, so peers cannot reach it`,
+        mend: 'leave the host out of --listen, as in ":7424"',
+      },
+    ]
   if (problem) {
     const mend = `open that port in the firewall (set a fixed one with --listen; it is now ${listen}); behind NAT, forward it and give --advertise`
     return [
@@ -80,7 +114,7 @@ export function portFindings(
 
 export function diskFinding(
   { cache }: AgentStatus,
-  { path, freeBytes, minFreeBytes, writeProblem }: Diagnostics['disk'],
+  { path, freeBytes, minFreeBytes, inodes, writeProblem }: Diagnostics['disk'],
 ): Finding {
   if (writeProblem)
     return {
@@ -90,6 +124,13 @@ export function diskFinding(
       mend: "make room there, and see that the agent's user owns its --data",
     }
   const detail = `${formatSize(cache.diskBytes)} of ${formatSize(cache.maxBytes)} cached; ${formatSize(freeBytes)} free`
+  if (inodes && inodes.free <= inodes.minFree && cache.files === 0)
+    return {
+      check: 'disk',
+      result: 'failed',
+      detail: `${detail}, but only ${inodes.free} inodes, so nothing is cached`,
+      mend: 'delete files that you do not need from that disk; "df -i" counts its inodes',
+    }
   const roomBytes = cache.diskBytes + freeBytes - minFreeBytes
   if (roomBytes >= cache.maxBytes) return ok('disk', detail)
   if (roomBytes <= 0)
@@ -129,8 +170,20 @@ export function hardLinkFinding(directory: string, code: string | undefined, cau
   }
 }
 
-export function fuseFinding({ mount }: AgentStatus, host: { device: boolean; helper: boolean }): Finding {
+/** `isHidden` means that this process cannot see the agent's mount. */
+export function fuseFinding(
+  { mount }: AgentStatus,
+  { passthroughProblem = 'it needs Linux 6.9 and CAP_SYS_ADMIN' }: Diagnostics['mount'] = {},
+  host: { device: boolean; helper: boolean; isHidden: boolean },
+): Finding {
   if (mount?.problem) return failedFinding('FUSE', { message: mount.problem })
+  if (mount && host.isHidden)
+    return {
+      check: 'FUSE',
+      result: 'failed',
+      detail: `the agent has mounted ${mount.path} in another mount namespace, so it cannot be seen from here`,
+      mend: 'under systemd, remove ReadWritePaths= and the like from the unit (see "systemctl cat peercache-agent"); for a container, bind the mount into it',
+    }
   if (mount && !mount.otherUsers)
     return {
       check: 'FUSE',
@@ -141,7 +194,7 @@ export function fuseFinding({ mount }: AgentStatus, host: { device: boolean; hel
   if (mount)
     return ok(
       'FUSE',
-      `mounted on ${mount.path}, ${mount.passthrough ? 'with passthrough' : 'without passthrough, which needs Linux 6.9 and CAP_SYS_ADMIN'}`,
+      `mounted on ${mount.path}, ${mount.passthrough ? 'with passthrough' : `without passthrough: ${passthroughProblem}`}`,
     )
   if (host.device && host.helper) return ok('FUSE', 'ready for --mount')
   const detail = `--mount may not work: there is no ${host.device ? 'fusermount3' : '/dev/fuse'}`

@@ -436,12 +436,19 @@ export const limits = {
   preallocatedBytes: 16 * MiB,
   /** About the shortest output that `get -o` preallocates. For a shorter one, loading `koffi` costs more than that saves. */
   preallocatedOutputBytes: 256 * MiB,
+  /** An agent that connects again waits this long at most, while the tracker asks whether its earlier connection is alive. */
+  confirmRestartMs: 2000,
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */
   freeShare: 0.05,
   /** The cap on that default, since a share of a large disk would be more than the host needs. */
   freeBytes: 5 * GiB,
+  /**
+   * An agent leaves `freeShare` of the inodes free too, within these bounds. The least covers the cache's 256 directories and
+   * its index, for which it reserves nothing.
+   */
+  freeInodes: { least: 320, most: 100_000 },
   /** The cached files that are hashed at once for one request, which bounds its open files and buffers. */
   hashesAtOnce: 8,
   /**
@@ -477,6 +484,10 @@ export const limits = {
   keptFiles: 4096,
   /** The small request bodies that an agent holds in memory at once. Further requests wait. */
   heldBodies: 128,
+  /** The outputs of Bazel's latest hits whose holders an agent remembers, at about 400 bytes each. */
+  knownOutputs: 100_000,
+  /** The values for Nx that an agent holds in memory at once because its cache cannot take them, and their greatest length. */
+  heldValues: { count: 2, bytes: 256 * MiB },
   /**
    * The longest key of a build tool. Keys are stored in the shared state and sent in batches, so they must be short.
    */

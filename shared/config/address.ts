@@ -7,6 +7,11 @@ export interface Address {
   port: number
 }
 
+export interface ListenAddress extends Address {
+  /** No host was given. `host` is then 0.0.0.0, and IPv6 is accepted too where the system has it. */
+  isAnyHost?: boolean
+}
+
 export const defaultTrackerPort = 7420
 
 export function isHost(text: string): boolean {
@@ -24,8 +29,9 @@ export function parseAddress(text: string, defaults: Partial<Address> = {}): Add
   throw new PeercacheError('invalid', `${quote(text)} is not an address; write HOST:PORT, or [IPv6]:PORT`)
 }
 
-export function parseListenAddress(text: string): Address {
-  return parseAddress(text, { host: '0.0.0.0' })
+export function parseListenAddress(text: string): ListenAddress {
+  const address = parseAddress(text, { host: '0.0.0.0' })
+  return /^:?\d+$/.test(text.trim()) ? { ...address, isAnyHost: true } : address
 }
 
 /** Parses an `--http` address. A port without a host means loopback. */

@@ -7,7 +7,6 @@ import { causeOf, PeercacheError, systemCode, systemError } from '../base/errors
 import { KiB } from '../base/limits.ts'
 import { BlockingReads } from '../io/blocking-reads.ts'
 import type { Disk } from '../io/disk.ts'
-import { diskSpace } from '../io/files.ts'
 import type { Change, Database } from './database.ts'
 import { batchWrites } from './write-batcher.ts'
 
@@ -17,6 +16,8 @@ const blockingKeys = 16
 const lastKey = '\u{10ffff}'
 /** The disk space that opening a database needs, apart from the table into which it converts the log. */
 const reopenSlackBytes = 256 * KiB
+/** The files that opening a database makes before it deletes any. */
+const reopenInodes = 8
 
 /** Failures of the host, which say nothing about a database's contents. Each code has the system's message for it. */
 const hostFailures = {
@@ -240,7 +241,8 @@ export class LevelDatabase implements Database {
     let neededBytes = reopenSlackBytes
     for (const name of await this.#disk.readdir(this.#path))
       if (name.endsWith('.log')) neededBytes += (await this.#disk.stat(join(this.#path, name))).size
-    if ((await diskSpace(this.#disk, this.#path)).freeBytes < neededBytes) throw systemError('ENOSPC')
+    const { freeBytes, freeInodes } = await this.#disk.space(this.#path)
+    if (freeBytes < neededBytes || freeInodes < reopenInodes) throw systemError('ENOSPC')
     this.#reopening = Promise.allSettled(this.#reads)
       .then(() => this.#level.close())
       .then(() => this.#open())

@@ -27,8 +27,9 @@ export function refuse(response: Response, error: unknown): void {
     response.cutShort()
     return
   }
-  const { status, headers } = error instanceof HttpError ? error : { status: 500, headers: {} }
-  send(response, status, `${printable(causeOf(error))}\n`, undefined, headers)
+  const { status, headers, json } = error instanceof HttpError ? error : new HttpError(500, '')
+  if (json) send(response, status, JSON.stringify(json), 'application/json', headers)
+  else send(response, status, `${printable(causeOf(error))}\n`, undefined, headers)
 }
 
 /** Throws a 405 error unless the request uses one of the methods. */

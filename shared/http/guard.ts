@@ -2,16 +2,16 @@
 import { createHash, timingSafeEqual } from 'node:crypto'
 import { isLoopback } from '../config/address.ts'
 import { HttpError } from './http-error.ts'
-import type { RequestHeaders } from './request-head.ts'
+import type { RequestHead } from './request-head.ts'
 
-/** Checks a request's headers, and throws an `HttpError` to refuse the request. */
-export type Guard = (headers: RequestHeaders) => void
+/** Checks a request, and throws an `HttpError` to refuse it. */
+export type Guard = (request: RequestHead) => void
 
 const hashOf = (text: string): Buffer => createHash('sha256').update(text).digest()
 
 /** Returns a guard that accepts any of the passwords, as a Bearer token or by Basic auth with any user name. */
 export function passwordGuard(passwords: () => string[], fix: string): Guard {
-  return (headers) => {
+  return ({ headers }) => {
     const [, scheme = '', value = ''] = /^(\w+) +(.*)$/.exec(headers.get('authorization') ?? '') ?? []
     const basic =
       scheme.toLowerCase() === 'basic'
@@ -41,7 +41,7 @@ function requireLocalHost(host: string): void {
  * Refuses requests from web pages. A page can make its visitor's browser call a loopback address, either directly or
  * through a host name of its own that resolves there (DNS rebinding).
  */
-export const loopbackGuard: Guard = (headers) => {
+export const loopbackGuard: Guard = ({ headers }) => {
   const [host = 'localhost', origin, site] = [headers.get('host'), headers.get('origin'), headers.get('sec-fetch-site')]
   if (host !== lastLocalHost) requireLocalHost(host)
   const isEmbedded = (site === 'cross-site' || site === 'same-site') && headers.get('sec-fetch-dest') !== 'document'

@@ -30,7 +30,7 @@ export async function serveHttp(
     const host = (found.find(({ family }) => family === 4) ?? found[0])?.address ?? address.host
     const guard = guardFor(isLoopback(host))
     const guarded: Handler = (exchange) => {
-      guard(exchange.request.headers)
+      guard(exchange.request)
       return handler(exchange)
     }
     server.on('connection', (socket) => {

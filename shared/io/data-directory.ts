@@ -12,15 +12,22 @@ const formatVersions = { agent: 1, tracker: 3 }
  */
 const ownNames = ['index', 'index-copy', 'blobs', 'partial', 'drafts', 'volumes', 'tokens', 'identity', 'cluster.json']
 
+/** Only an agent makes all of these, so they identify its directory if a clean-up job has deleted its `format` file. */
+export const agentDirectories = ['blobs', 'partial', 'drafts']
+
+export const dataDirectoryMode = 0o750
+
 /** Makes `path` a data directory of this kind, or checks that it is one which this release can read. */
 export async function claimDataDirectory(disk: Disk, path: string, kind: 'tracker' | 'agent'): Promise<void> {
   const refusal = (cause: string): PeercacheError => new PeercacheError('failed', `${path} ${cause}`)
   const [marker, formatVersion] = [join(path, 'format'), formatVersions[kind]]
   try {
-    await disk.mkdir(path, { recursive: true, mode: 0o750 })
+    await disk.mkdir(path, { recursive: true, mode: dataDirectoryMode })
     const text = await disk.readFile(marker, 'utf8').catch(ignoreAbsent)
     if (text === undefined) {
-      const foreign = (await disk.readdir(path)).find((name) => ownNames.includes(name))
+      const names = await disk.readdir(path)
+      const isAgents = kind === 'agent' && agentDirectories.every((name) => names.includes(name))
+      const foreign = isAgents ? undefined : names.find((name) => ownNames.includes(name))
       if (foreign) throw refusal(`has "${foreign}" in it but no "format" file; give --data an empty directory`)
       await writeDurably(disk, marker, `peercache ${kind} ${formatVersion}\n`)
       await syncDirectory(disk, dirname(path))

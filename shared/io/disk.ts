@@ -21,7 +21,6 @@ type FileCalls =
   | 'rename'
   | 'rm'
   | 'stat'
-  | 'statfs'
 
 /** Flags for `open` that have no form as a string. */
 export const openFlags = {
@@ -34,6 +33,17 @@ export interface BlockingFile {
   /** Makes one read into `into`, and returns its length. */
   read(position: number, into: Buffer): number
   close(): void
+}
+
+/** The size of a file system. What is free is what an ordinary user may take. */
+export interface DiskSpace {
+  totalBytes: number
+  freeBytes: number
+  /** The unit in which it allocates space. */
+  unitBytes: number
+  /** Both are `Infinity` on a file system that makes inodes as it needs them. */
+  totalInodes: number
+  freeInodes: number
 }
 
 /** A request to fill `into` from a position in a file. */
@@ -51,6 +61,8 @@ export interface FileRead {
  * power.
  */
 export interface Disk extends Pick<typeof fs, FileCalls> {
+  /** Measures the file system that holds `path`. */
+  space(path: string): Promise<DiskSpace>
   /** Returns a database that is not open yet. The caller calls `open` on it. */
   createLevel(path: string): Promise<Level<string, Buffer>>
   /** Writes the chunks one after another. The file must stay open until this has settled. */

@@ -72,15 +72,6 @@ export async function* readChunks(
   }
 }
 
-/** Returns the sizes of the file system that holds `path`. `freeBytes` is what is available to an ordinary user. */
-export async function diskSpace(
-  disk: Disk,
-  path: string,
-): Promise<{ totalBytes: number; freeBytes: number; unitBytes: number }> {
-  const { bsize, blocks, bavail } = await disk.statfs(path)
-  return { totalBytes: blocks * bsize, freeBytes: bavail * bsize, unitBytes: bsize }
-}
-
 /** Makes the names in a directory survive a power cut. */
 export function syncDirectory(disk: Disk, path: string): Promise<void> {
   return withFile(disk, path, 'r', (directory) => directory.sync())

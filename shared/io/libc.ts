@@ -23,6 +23,8 @@ export interface Libc {
   /** Makes one write of the first `length` bytes, with a fifth of the overhead of Node's own call. */
   write: (fd: number, bytes: Buffer, length: number) => number
   yieldCore: () => number
+  /** Returns `f_frsize` of the file system that holds `path`. It calls `statvfs` from an I/O thread. */
+  fragmentSize: (path: string) => Promise<number>
   socketPair: () => [number, number]
   /** Returns the file descriptor that has been sent over a Unix socket. It does not wait for one. */
   receiveDescriptor: (socket: number) => number
@@ -64,6 +66,7 @@ async function load(): Promise<Libc> {
   const read = library.func('long read(int, void *, size_t)')
   const fadvise = library.func('int posix_fadvise(int, int64_t, int64_t, int)')
   const fallocate = library.func('int fallocate(int, int, int64_t, int64_t)')
+  const statvfs = library.func('int statvfs(const char *, void *)')
   return {
     mount: bind('int mount(const char *, const char *, const char *, unsigned long, const char *)'),
     unmount: bind('int umount2(const char *, int)'),
@@ -86,6 +89,15 @@ async function load(): Promise<Libc> {
     },
     write: bind('long write(int, void *, size_t)'),
     yieldCore: library.func('int sched_yield()') as () => number,
+    fragmentSize: (path) =>
+      new Promise((resolve, reject) => {
+        // The struct starts with `f_bsize` and `f_frsize`, and is shorter than this in every libc.
+        const struct = Buffer.alloc(256)
+        statvfs.async(path, struct, (_: unknown, result: unknown) => {
+          if (result === 0) resolve(Number(koffi.decode(struct, koffi.sizeof('unsigned long'), 'unsigned long')))
+          else reject(new Error('statvfs failed'))
+        })
+      }),
     socketPair: () => {
       const ends = new Int32Array(2)
       socketpair(AF_UNIX, SOCK_STREAM | O_CLOEXEC, 0, ends)

@@ -2,6 +2,7 @@ import { chmodSync, readFileSync, readSync } from 'node:fs'
 import fs from 'node:fs/promises'
 import { limits } from '../base/limits.ts'
 import { blockingFiles } from './blocking-files.ts'
+import { diskSpace } from './disk-space.ts'
 import type { Disk } from './disk.ts'
 import { probeFile } from './file-probe.ts'
 import { loadLibc } from './libc.ts'
@@ -19,6 +20,7 @@ const usualOpenFiles = 1024
 export const nodeDisk: Disk = {
   ...fs,
   ...blockingFiles,
+  space: diskSpace,
   async createLevel(path) {
     const { Level } = await import('level')
     // Most of what is stored is hashes, which do not compress.

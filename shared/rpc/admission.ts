@@ -49,6 +49,8 @@ export interface ClusterSecrets {
   memberSecret: Uint8Array
   /** The accepted secrets of each role, newest first. */
   roleSecrets: Record<Role, Uint8Array[]>
+  /** Secrets that have been rotated out. */
+  retiredSecrets?: Uint8Array[]
   /** The banned agents: their host names, by peer id. */
   banned: ReadonlyMap<string, string>
   epoch: number
@@ -59,7 +61,7 @@ function hmac(secret: Uint8Array, role: string, prover: string, verifier: string
 }
 
 /** Returns whether the hello proves that its sender knows `secret`. */
-function knows(secret: Uint8Array, { local, remote }: Ends, { role, proof }: Hello): boolean {
+export function knows(secret: Uint8Array, { local, remote }: Ends, { role, proof }: Hello): boolean {
   const expected = hmac(secret, role, remote, local)
   return proof.length === expected.length && timingSafeEqual(proof, expected)
 }
@@ -119,7 +121,7 @@ export function trackerAuthenticator(current: () => ClusterSecrets): Authenticat
   return {
     prove: ({ local }) => ({ role: 'tracker', proof: sign(null, trackerClaim(local), current().privateKey) }),
     verify: (ends, hello) => {
-      const { privateKey, roleSecrets, banned } = current()
+      const { privateKey, roleSecrets, retiredSecrets, banned } = current()
       if (hello.role === 'tracker')
         return verify(null, trackerClaim(ends.remote), privateKey, hello.proof) ? 'tracker' : undefined
       const role = roles.find(
@@ -127,6 +129,11 @@ export function trackerAuthenticator(current: () => ClusterSecrets): Authenticat
       )
       if (role && banned.has(ends.remote))
         throw new PeercacheError('not-allowed', 'an admin has banned this agent; "peercache ban --lift" undoes that')
+      if (!role && retiredSecrets?.some((secret) => knows(secret, ends, hello)))
+        throw new PeercacheError(
+          'not-allowed',
+          `it does not accept this token, which an admin has rotated out; replace the token file with the tracker's new tokens/${hello.role}.token, and under systemd restart the agent`,
+        )
       return role
     },
   }

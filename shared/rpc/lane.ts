@@ -29,7 +29,9 @@ export async function dialLane(host: string, ticket: LaneTicket, signal: AbortSi
 }
 
 /** A TLS record starts with its type, a version, and the length of the rest in two bytes (RFC 8446, 5.1). */
-const record = { headerBytes: 5, maxBytes: 17 * KiB }
+/** For a client that does not speak TLS. libp2p reads a message of 14 bytes, and reports that it is not one of its own. */
+const wrongPort = '\x0ethis is a lane'
+const record = { handshakeType: 22, headerBytes: 5, maxBytes: 17 * KiB }
 const namePattern = /[0-9a-f]{32}/g
 
 /** Reads a connection's first TLS record, which is the ClientHello, and leaves the connection paused. */
@@ -39,6 +41,7 @@ function readHello(tcp: Socket, onHello: (hello: Buffer) => void): void {
   const onData = (chunk: Buffer): void => {
     hello = Buffer.concat([hello, chunk])
     if (hello.length > record.maxBytes) return void tcp.destroy()
+    if (hello[0] !== record.handshakeType) return void tcp.off('data', onData).end(wrongPort)
     if (hello.length < record.headerBytes || hello.length < record.headerBytes + hello.readUInt16BE(3)) return
     watchdog.stop()
     tcp.off('data', onData).pause()

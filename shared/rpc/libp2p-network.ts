@@ -1,22 +1,28 @@
 import type { Connection, Libp2p, Stream } from '@libp2p/interface'
+import { firstToSucceed } from '../async/stagger.ts'
 import { deadline, onAbort, unlessAborted, within } from '../async/waiting.ts'
 import { Watchdog } from '../async/watchdog.ts'
 import { causeOf, hasCode, PeercacheError, systemError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
-import { type Address, formatAddress } from '../config/address.ts'
+import { type Address, defaultTrackerPort, formatAddress } from '../config/address.ts'
 import { loadLibc } from '../io/libc.ts'
 import { NodeStreams } from '../stream/node-streams.ts'
 import type { Streams } from '../stream/streams.ts'
 import type { LaneTicket } from '../stream/tls.ts'
-import type { Ends, Hello, MemberRole } from './admission.ts'
+import { type Ends, type Hello, knows, type MemberRole } from './admission.ts'
 import { type Handlers, RpcConnection } from './connection.ts'
 import { dialLane, LaneServer } from './lane.ts'
 import { attachLane, LanedConnection, laneFeatures, type LaneSource } from './laned-connection.ts'
-import { abortConnection, createNode, fromMultiaddr, toMultiaddrs } from './libp2p.ts'
+import { abortConnection, createNode, fromMultiaddr, resolveListenHost, toMultiaddrs } from './libp2p.ts'
 import type { DialledMember, Member, Network, NetworkOptions, Serve } from './network.ts'
 import { StreamPipe } from './stream-pipe.ts'
 
 const protocol = '/peercache/1.0.0'
+/** How long one of a name's addresses has before the next is tried too, as RFC 8305 recommends. */
+const nextAddressMs = 250
+
+/** What libp2p says when the first bytes from the other end are not its own protocol. */
+const otherProtocol = /Missing newline|Message length too long|Invalid message length|Protocol selection failed/i
 
 function cannotListen(listen: Address | undefined, error: unknown): unknown {
   if (!listen || error instanceof PeercacheError) return error
@@ -29,7 +35,10 @@ function cannotListen(listen: Address | undefined, error: unknown): unknown {
 /** The real network: libp2p over TCP with Noise for calls, and a TLS lane beside it for blocks. */
 export class Libp2pNetwork implements Network {
   streams: Streams | undefined
-  readonly #node: Libp2p
+  #node: Libp2p
+  /** Settles when a change of identity has ended. */
+  #changing: Promise<unknown> = Promise.resolve()
+  #port = 0
   readonly #options: NetworkOptions
   readonly #abortController = new AbortController()
   readonly #admitted = new WeakSet<Connection>()
@@ -52,9 +61,9 @@ export class Libp2pNetwork implements Network {
   static async create(options: NetworkOptions): Promise<Libp2pNetwork> {
     const { listen } = options
     try {
-      const addresses = listen ? (await toMultiaddrs(listen)).slice(0, 1) : []
-      const host = addresses[0] && fromMultiaddr(addresses[0]).host
-      return new Libp2pNetwork(await createNode(options.identitySeed, addresses), options, host)
+      const host = listen && (await resolveListenHost(listen))
+      const node = await createNode(options.identitySeed, listen && host ? { host, port: listen.port } : undefined)
+      return new Libp2pNetwork(node, options, host)
     } catch (error) {
       throw cannotListen(listen, error)
     }
@@ -64,9 +73,10 @@ export class Libp2pNetwork implements Network {
     const [node, host, { listen, lanePort = 'off' }] = [this.#node, this.#host, this.#options]
     this.#serve = serve
     try {
-      node.addEventListener('connection:open', ({ detail }) => this.#closeUnlessAdmitted(detail))
-      await node.handle(protocol, (stream, transport) => this.#accept(stream, transport), { maxInboundStreams: 1 })
+      await this.#handleConnections(node)
       await node.start()
+      const [address] = node.getMultiaddrs()
+      this.#port = address ? fromMultiaddr(address).port : (listen?.port ?? 0)
       if (!host || lanePort === 'off') return
       this.#lanes = await LaneServer.listen({ host, port: lanePort })
       const libc = this.#options.relays ? await loadLibc().catch(() => undefined) : undefined
@@ -82,8 +92,7 @@ export class Libp2pNetwork implements Network {
   }
 
   get port(): number {
-    const [address] = this.#node.getMultiaddrs()
-    return address ? fromMultiaddr(address).port : 0
+    return this.#port
   }
 
   get lane(): { port: number; open: number } | undefined {
@@ -96,18 +105,35 @@ export class Libp2pNetwork implements Network {
       return await this.#dial(address, undefined, signal)
     } catch (error) {
       if (hasCode(error, 'not-allowed')) {
-        const fix = "check --tracker, and that --token-file is from that tracker's tokens/ directory"
+        const fix = "check --tracker, and that --token-file is the current one from that tracker's tokens/ directory"
         throw new PeercacheError(
           'not-allowed',
           `no connection to ${tracker}: ${error.message}${error.message.includes('; ') ? '' : `; ${fix}`}`,
         )
       }
-      throw new PeercacheError('unreachable', `cannot reach ${tracker}: ${causeOf(error)}; check that it is running`)
+      const problem = otherProtocol.test(causeOf(error))
+        ? `something else answers there, such as its --http or --lane-port; give --tracker the port of its --listen, which is ${defaultTrackerPort} by default`
+        : `${causeOf(error)}; check that it is running`
+      throw new PeercacheError('unreachable', `cannot reach ${tracker}: ${problem}`)
     }
   }
 
   dialAgent(agent: Address & { id: string }, signal: AbortSignal): Promise<DialledMember> {
     return this.#dial(agent, agent.id, signal)
+  }
+
+  changeIdentity(identitySeed: Uint8Array): Promise<void> {
+    const change = async (): Promise<void> => {
+      this.#abortController.signal.throwIfAborted()
+      const node = await createNode(identitySeed, this.#host ? { host: this.#host, port: this.#port } : undefined)
+      await this.#handleConnections(node)
+      await this.#stopNode('the agent is changing its id')
+      this.#node = node
+      await node.start()
+    }
+    const changing = this.#changing.then(change)
+    this.#changing = changing.catch(() => undefined)
+    return changing
   }
 
   review(): void {
@@ -123,9 +149,33 @@ export class Libp2pNetwork implements Network {
 
   async close(): Promise<void> {
     this.#abortController.abort(new PeercacheError('unreachable', 'shutting down'))
-    for (const transport of this.#node.getConnections()) abortConnection(transport, new Error('shutting down'))
+    await this.#changing
+    const stopping = this.#stopNode('shutting down')
     this.#lanes?.close()
+    await stopping
+  }
+
+  async #handleConnections(node: Libp2p): Promise<void> {
+    node.addEventListener('connection:open', ({ detail }) => this.#closeUnlessAdmitted(detail))
+    await node.handle(protocol, (stream, transport) => this.#accept(stream, transport), { maxInboundStreams: 1 })
+  }
+
+  async #stopNode(cause: string): Promise<void> {
+    for (const transport of this.#node.getConnections()) abortConnection(transport, new Error(cause))
     await this.#node.stop()
+  }
+
+  /** Connects to whichever of the name's addresses answers first, since one of them may be silent. */
+  async #connect(address: Address, signal: AbortSignal): Promise<Connection> {
+    const [addresses] = await unlessAborted(Promise.all([toMultiaddrs(address), this.#changing]), signal)
+    // A change of identity leaves the node stopped if it could not have its port back.
+    if (this.#node.status === 'stopped') await this.#node.start()
+    // `force` opens a new connection even if the other side has dialled us. On a shared connection, our requests would
+    // queue behind the blocks that we send.
+    return firstToSucceed(
+      addresses.map((one) => (signal) => this.#node.dial(one, { signal, force: true })),
+      { delayMs: nextAddressMs, discard: (spare) => abortConnection(spare, new Error('not needed')), signal },
+    )
   }
 
   async #dial(address: Address, agentId: string | undefined, caller: AbortSignal): Promise<DialledMember> {
@@ -137,9 +187,7 @@ export class Libp2pNetwork implements Network {
     )
     let transport: Connection | undefined
     try {
-      // `force` opens a new connection even if the other side has dialled us. On a shared connection, our requests
-      // would queue behind the blocks that we send.
-      transport = await this.#node.dial(await unlessAborted(toMultiaddrs(address), signal), { signal, force: true })
+      transport = await this.#connect(address, signal)
       const ends = this.#ends(transport)
       if (agentId !== undefined && ends.remote !== agentId) throw new Error('another peer has that address')
       const connection = new LanedConnection(new StreamPipe(await transport.newStream(protocol, { signal }), transport))
@@ -177,19 +225,25 @@ export class Libp2pNetwork implements Network {
         if (role === undefined) throw new PeercacheError('not-allowed', 'it does not accept this token')
         this.#inbound.set(connection, { ends, hello })
         onAbort(connection.closed, () => this.#inbound.delete(connection))
-        const { handlers } = this.#admit(transport, connection, role)
+        const { handlers } = this.#admit(transport, connection, role, (secret) => knows(secret, ends, hello))
         const lane = this.#lanes?.issue(connection.closed, (pipe) => attachLane(connection, pipe, handlers, hello))
         return { ...authenticator.prove(ends, role === 'tracker' ? 'tracker' : 'agent'), ...laneFeatures, lane }
       },
     })
   }
 
-  #admit(transport: Connection, connection: RpcConnection, role: MemberRole): { member: Member; handlers: Handlers } {
+  #admit(
+    transport: Connection,
+    connection: RpcConnection,
+    role: MemberRole,
+    hasProved?: Member['hasProved'],
+  ): { member: Member; handlers: Handlers } {
     const member = {
       id: this.#ends(transport).remote,
       host: fromMultiaddr(transport.remoteAddr).host,
       role,
       connection,
+      hasProved,
     }
     this.#admitted.add(transport)
     const handlers = this.#serve?.(member) ?? {}

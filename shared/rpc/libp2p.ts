@@ -1,6 +1,8 @@
 /** libp2p, set up for a cluster. Its defaults suit a node on the public internet, and each change says why. */
 import { createPrivateKey } from 'node:crypto'
 import { lookup } from 'node:dns/promises'
+import { isIP } from 'node:net'
+import { networkInterfaces } from 'node:os'
 import { noise } from '@chainsafe/libp2p-noise'
 import { privateKeyFromRaw } from '@libp2p/crypto/keys'
 import type { Connection, Libp2p, PrivateKey } from '@libp2p/interface'
@@ -10,7 +12,7 @@ import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p } from 'libp2p'
 import { deferred } from '../async/waiting.ts'
 import { limits, MiB } from '../base/limits.ts'
-import type { Address } from '../config/address.ts'
+import type { Address, ListenAddress } from '../config/address.ts'
 import { noiseCrypto } from './noise-crypto.ts'
 
 // libp2p calls this, and Node 20 lacks it.
@@ -26,9 +28,30 @@ export async function toMultiaddrs({ host, port }: Address): Promise<Multiaddr[]
     .map(({ address, family }) => multiaddr(`/ip${family}/${address}/tcp/${port}`))
 }
 
+/** libp2p cannot say which port it has bound on `::` unless the host has an IPv6 address that is not link-local. */
+function hasIPv6(): boolean {
+  return Object.values(networkInterfaces()).some((addresses) =>
+    addresses?.some(({ address, family }) => family === 'IPv6' && !address.startsWith('fe80')),
+  )
+}
+
+/** Returns the IP address to bind. */
+export async function resolveListenHost(listen: ListenAddress): Promise<string | undefined> {
+  if (listen.isAnyHost && hasIPv6()) return '::'
+  const [first] = await toMultiaddrs(listen)
+  return first && fromMultiaddr(first).host
+}
+
+/** A socket that takes both families shows an IPv4 address in IPv6's form, which a host without IPv6 could not dial. */
+function withoutMapping(host: string): string {
+  const [, high, low] = /^::ffff:([0-9a-f]{1,4}):([0-9a-f]{1,4})$/i.exec(host) ?? []
+  if (high === undefined || low === undefined) return host.replace(/^::ffff:(?=\d+\.)/, '')
+  return Buffer.from(high.padStart(4, '0') + low.padStart(4, '0'), 'hex').join('.')
+}
+
 export function fromMultiaddr(address: Multiaddr): Address {
   const [ip, transport] = address.getComponents().filter(({ name }) => name !== 'ip6zone')
-  return { host: (ip?.value ?? '').replace(/^::ffff:(?=\d+\.)/, ''), port: Number(transport?.value) }
+  return { host: withoutMapping(ip?.value ?? ''), port: Number(transport?.value) }
 }
 
 /** Ends a connection at once. */
@@ -49,13 +72,16 @@ function keyFromSeed(seed: Uint8Array): PrivateKey {
   return privateKeyFromRaw(Buffer.concat([seed, Buffer.from(key.export({ format: 'jwk' }).x ?? '', 'base64url')]))
 }
 
+/** libp2p would make `::` refuse IPv4. It passes these options on to Node, although its types lack this one. */
+const listenOpts = { ipv6Only: false, noDelay: true }
+
 /** Creates a libp2p node without starting it, so that the caller can register its protocol before any connection. */
-export async function createNode(identitySeed: Uint8Array, listen: Multiaddr[]): Promise<Libp2p> {
+export async function createNode(identitySeed: Uint8Array, listen?: Address): Promise<Libp2p> {
   const node = await createLibp2p({
     start: false,
     privateKey: keyFromSeed(identitySeed),
-    addresses: { listen: listen.map(String) },
-    transports: [tcp({ backlog: limits.maxPendingHandshakes })],
+    addresses: { listen: listen ? [`/ip${isIP(listen.host)}/${listen.host}/tcp/${listen.port}`] : [] },
+    transports: [tcp({ backlog: limits.maxPendingHandshakes, listenOpts })],
     connectionEncrypters: [noise({ crypto: noiseCrypto })],
     streamMuxers: [
       yamux({

@@ -1,4 +1,4 @@
-import type { Address } from '../config/address.ts'
+import type { Address, ListenAddress } from '../config/address.ts'
 import type { Streams } from '../stream/streams.ts'
 import type { Authenticator, MemberRole } from './admission.ts'
 import type { Handlers, RpcConnection } from './connection.ts'
@@ -11,6 +11,8 @@ export interface Member {
   host: string
   role: MemberRole
   connection: RpcConnection
+  /** Whether it authenticated with that secret. Only the side that accepted the connection has this. */
+  hasProved?: (secret: Uint8Array) => boolean
 }
 
 export type DialledMember = Member & { connection: LanedConnection }
@@ -22,7 +24,7 @@ export interface NetworkOptions {
   /** 32 secret bytes, from which the peer id is derived. */
   identitySeed: Uint8Array
   authenticator: Authenticator
-  listen?: Address
+  listen?: ListenAddress
   /**
    * The port on which to accept lanes, on the host of `listen`. Without one, lanes are neither accepted nor dialled.
    */
@@ -51,6 +53,8 @@ export interface Network {
   dialTracker(address: Address, signal: AbortSignal): Promise<DialledMember>
   /** Fails if another peer than `agent.id` answers. */
   dialAgent(agent: Address & { id: string }, signal: AbortSignal): Promise<DialledMember>
+  /** Closes every connection, and goes on under the peer id of that seed, on the same ports. */
+  changeIdentity(identitySeed: Uint8Array): Promise<void>
   /** Authenticates every accepted connection again, and closes those that no longer pass. */
   review(): void
   close(): Promise<void>

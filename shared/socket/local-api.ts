@@ -152,12 +152,26 @@ export interface Progress {
   totalBytes: number
 }
 
+export interface OriginHealth {
+  originProblem?: string
+  /** What the tracker's last walk of its origin found: the files, those refused as writable, and the names that are not UTF-8. */
+  originCounts?: { files: number; writable: number; misnamed: number }
+}
+
 /** What the agent finds out for `doctor`. `aheadMs` is how far its clock is ahead of the tracker's. */
 export interface Diagnostics {
   tracker:
     | { failure: Failure }
-    | { aheadMs: number; address: string; problem?: string; laneProblem?: string; originProblem?: string }
-  disk: { path: string; freeBytes: number; minFreeBytes: number; writeProblem?: string }
+    | ({ aheadMs: number; address: string; problem?: string; laneProblem?: string; tokenEndMs?: number } & OriginHealth)
+  disk: {
+    path: string
+    freeBytes: number
+    minFreeBytes: number
+    inodes?: { free: number; minFree: number }
+    writeProblem?: string
+  }
+  /** Present while the agent has a mount. `device` is its number, as in the mount table. */
+  mount?: { device?: string; passthroughProblem?: string }
 }
 
 /** Each operation's arguments and result. The comments name the messages that are exchanged before the result. */

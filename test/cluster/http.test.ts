@@ -4,7 +4,9 @@ import { after, before, describe, test } from 'node:test'
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire'
 import { Cluster, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, MiB, placeFile, seededBytes } from '../support/data.ts'
+import { holderCalls, joinAsAgent } from '../support/fake-peer.ts'
 import { http, statusOf } from '../support/http.ts'
+import { stallingRelayTo } from '../support/relay.ts'
 import { savedForms } from '../support/saved-forms.ts'
 
 let cluster, one, two, reader
@@ -231,7 +233,8 @@ test('a key or a value that is too large is refused, and costs the others nothin
   )
   for (const headers of [{}, { 'transfer-encoding': 'chunked' }])
     assert.equal(await put(one, '/kv/huge', seededBytes(63 * MiB), headers), 413)
-  assert.equal(await head(two, '/kv/neighbour'), 200)
+  assert.equal(await put(one, '/kv/huge', seededBytes(63 * MiB), { 'user-agent': 'Gradle/8.5 (Linux)' }), 202)
+  assert.deepEqual([await head(two, '/kv/huge'), await head(two, '/kv/neighbour')], [404, 200])
 })
 
 test("Turborepo's artifacts keep their headers, and teams are apart", async () => {
@@ -248,6 +251,68 @@ test("Turborepo's artifacts keep their headers, and teams are apart", async () =
   assert.equal((await get(two, '/v8/artifacts/status')).text, '{"status":"enabled"}')
   assert.equal(await statusOf('POST', `${two.url}/v8/artifacts/events`, { body: '[]' }), 200)
   assert.equal(await put(one, '/v8/artifacts/abc', '', { 'x-artifact-tag': 't'.repeat(2000) }), 431)
+})
+
+test('Turborepo gets JSON with a 403, and a preflight that allows its token', async () => {
+  const refused = await http('PUT', `${reader.url}/v8/artifacts/abc`, { body: 'artifact', headers: { authorization } })
+  assert.deepEqual([refused.status, refused.headers['content-type']], [403, 'application/json'])
+  assert.deepEqual(JSON.parse(refused.text), {
+    error: { code: 'forbidden', message: "this agent's read token cannot store; start it with write.token" },
+  })
+  const { status, headers } = await http('OPTIONS', `${reader.url}/v8/artifacts/abc`)
+  assert.deepEqual([status, headers['access-control-allow-origin']], [200, undefined])
+  assert.match(headers['access-control-allow-headers'], /\bAuthorization\b/)
+  assert.equal(await statusOf('OPTIONS', `${reader.url}/kv/abc`), 401)
+})
+
+test('Nx gets a whole value or a miss, and never a download that is cut, with a cache or without', async () => {
+  const [forgetful] = await cluster.addAgents(1, { args: ['--http', '0', '--max-size', '0'] })
+  const readThroughOutage = async (maxSize) => {
+    const [path, body] = [`/v1/cache/whole${maxSize}`, seededBytes(3 * MiB, maxSize)]
+    assert.equal(await put(forgetful, path, body), 200)
+    const relay = await stallingRelayTo(cluster, cluster.tracker.port, 2 * MiB)
+    const [agent] = await cluster.addAgents(1, { relay, args: ['--http', '0', '--max-size', maxSize] })
+    const answer = get(agent, path)
+    await until('it has part of the value', () => relay.freeBytes === 0)
+    relay.blocked = true
+    relay.cut()
+    assert.equal((await answer).status, 404)
+    Object.assign(relay, { blocked: false, freeBytes: Infinity })
+    await agent.connected()
+    for (let turn = 0; turn < 3; turn++) assert.deepEqual((await get(agent, path)).bytes, body)
+    assert.deepEqual((await get(agent, path, { range: 'bytes=5-9' })).bytes, body.subarray(5, 10))
+    await agent.stop()
+  }
+  await Promise.all(['1G', '0'].map(readThroughOutage))
+})
+
+test("Bazel's deferred download outlives the tracker: from a peer that holds it, else when the tracker is back, and never as a 404", async (t) => {
+  const own = await Cluster.start(t)
+  const [[producer, consumer], [forgetful]] = await Promise.all([
+    own.addAgents(2, { args: ['--http', '0'] }),
+    own.addAgents(1, { args: ['--http', '0', '--max-size', '0'] }),
+  ])
+  const [long, short, unheld, falsified] = [3 * MiB, KiB, 2 * MiB, MiB].map((size) =>
+    seededBytes(size, `deferred ${size}`),
+  )
+  for (const blob of [long, short]) await put(producer, cas(blob), blob)
+  for (const blob of [unheld, falsified]) await put(forgetful, cas(blob), blob)
+  const flip = (block) => Buffer.from(block).fill(0, 0, 1)
+  await (await joinAsAgent(own, { handlers: await holderCalls(falsified, flip) })).claim(idOf(falsified))
+  for (const blob of [long, short]) await until('it is listed', async () => (await own.holders(idOf(blob))).length > 0)
+  const action = `/ac/${hexOf('deferred')}`
+  await put(forgetful, action, message(...[long, short, unheld, falsified].map((blob) => [2, fileOf(blob)])))
+  assert.equal((await get(consumer, action)).status, 200)
+
+  await own.tracker.stop('SIGKILL')
+  for (const blob of [long, short]) assert.deepEqual((await get(consumer, cas(blob))).bytes, blob)
+  assert.deepEqual(
+    await Promise.all([unheld, falsified].map(async (blob) => (await get(consumer, cas(blob))).status)),
+    [503, 503],
+  )
+  const waiting = [unheld, 'never stored'].map((blob) => get(consumer, cas(blob)))
+  await own.tracker.start()
+  assert.deepEqual([(await waiting[0]).bytes, (await waiting[1]).status], [unheld, 404])
 })
 
 test("of Nx's writes to one key, exactly one is stored", async () => {
@@ -312,8 +377,8 @@ test('with the tracker stuck or away, lookups are misses, cached blobs are read,
   for (const leave of [() => cluster.tracker.signal('SIGSTOP'), () => cluster.tracker.stop('SIGKILL')]) {
     await leave()
     assert.deepEqual(
-      [await head(one, '/kv/away'), (await get(one, cas('elsewhere'))).status, await head(one, cas('cached here'))],
-      [404, 404, 200],
+      [await head(one, '/kv/away'), await head(one, cas('elsewhere')), await head(one, cas('cached here'))],
+      [404, 503, 200],
     )
     assert.equal((await get(one, cas('cached here'))).text, 'cached here')
     assert.deepEqual(

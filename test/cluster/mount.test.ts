@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process'
 import * as fs from 'node:fs/promises'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
-import { Cluster, launch, root, succeeded, until } from '../support/cluster.ts'
+import { Cluster, launch, peercache, root, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, idOfFile, KiB, MiB, placeFile, seededBytes } from '../support/data.ts'
 import { asUser, canMount, skipUnless } from '../support/requirements.ts'
 import { describeTree, diffTrees, entryFor, makeTree } from '../support/trees.ts'
@@ -263,6 +263,85 @@ int main(int count, char **args) {
     assert.match(agent.log, /a request on the mount failed.*no progress for 5 s/)
   })
 
+  test('a job keeps its working directory through an outage of the tracker, in which no name of a file is confirmed', async (t) => {
+    await cluster.place('sdk/lib/file', 'origin')
+    const tree = await publisher.archive(makeTree(cluster.path('stood in'), { 'lib/file': 'tree' }))
+    const places = [join(mount, 'origin/sdk/lib'), join(treePath(tree), 'lib')]
+    const jobs = places.map((cwd) => launch('cat', [], { cwd, input: null }).child)
+    t.after(() => jobs.forEach((job) => job.kill()))
+    const assertStanding = async () => {
+      for (const place of places) assert.ok((await fs.stat(place)).isDirectory())
+      assert.deepEqual(await Promise.all(jobs.map(({ pid }) => fs.readlink(`/proc/${pid}/cwd`))), places)
+    }
+    await cluster.tracker.stop()
+    await until('the agent has noticed', async () => !(await agent.status()).connected)
+    await assertStanding()
+    await assert.rejects(fs.stat(join(places[0], 'file')), { code: 'EIO' })
+    await assertStanding()
+    await cluster.tracker.start()
+    await Promise.all([agent.connected(), publisher.connected()])
+    await assertStanding()
+    await fs.rm(join(cluster.origin, 'sdk/lib'), { recursive: true })
+    await until('a deleted directory is gone', () =>
+      fs.stat(places[0]).then(
+        () => false,
+        ({ code }) => code === 'ENOENT',
+      ),
+    )
+  })
+
+  test("df lists it, with the cache's size", async () => {
+    const { stdout } = succeeded(await shell('df -B1 --output=size,target -t fuse.peercache'))
+    const size = Math.ceil((await agent.status()).cache.maxBytes / 4096) * 4096
+    assert.ok(stdout.includes(`${size} ${mount}\n`), stdout)
+  })
+
+  test('a name that is not UTF-8 is left out aloud, and is never taken for another', async () => {
+    const named = (directory, name) => Buffer.concat([Buffer.from(`${directory}/names/`), Buffer.from(name, 'latin1')])
+    await cluster.place('names/m\ufffdrz', 'the real replacement character')
+    for (const name of ['m\xe4rz', 'm\xf6rz']) await fs.writeFile(named(cluster.origin, name), name, { mode: 0o444 })
+    await fs.symlink(Buffer.from('m\xe4rz', 'latin1'), join(cluster.origin, 'names/link'))
+    assert.deepEqual(await fs.readdir(join(mount, 'origin/names')), ['m\ufffdrz'])
+    await assert.rejects(fs.readFile(named(join(mount, 'origin'), 'm\xe4rz')), { code: 'ENOENT' })
+    await assert.rejects(agent.read('path:names/link'), { code: 'not-found' })
+    await until('doctor says so', async () =>
+      /leaves out 2 names/.test((await agent.run(['doctor', cluster.home])).stdout),
+    )
+    assert.match(cluster.tracker.log, /not UTF-8.*names\/m\\+xe4rz/)
+  })
+
+  test('it is mounted again after another program has unmounted it, and what was open stays readable', async (t) => {
+    const isMounted = () => fs.readdir(mount).then(({ length }) => length === 3)
+    const file = await fs.open(join(mount, 'origin/lib/tool'))
+    t.after(() => file.close())
+    succeeded(await shell(`umount --lazy '${mount}'`))
+    await until('it is back', isMounted)
+    assert.equal(await file.readFile('utf8'), 'tool')
+    await file.close()
+    succeeded(await shell(`umount '${mount}'`))
+    await until('it is back again', isMounted)
+    assert.equal(await fs.readFile(join(mount, 'origin/lib/tool'), 'utf8'), 'tool')
+  })
+
+  test('doctor says when the mount is in another namespace, and when overlayfs prevents passthrough', async () => {
+    const home = makeTree(cluster.path('container'), { layers: null, root: null })
+    const overlay = `lowerdir=${home}/layers/lower,upperdir=${home}/layers/upper,workdir=${home}/layers/work`
+    const setUp = `mount -t tmpfs none ${home}/layers; cd ${home}/layers; mkdir lower upper work; mount -t overlay -o ${overlay} none ${home}/root; exec "$@"`
+    const socket = join(home, 'socket')
+    const hidden = await cluster.addAgent({
+      data: join(home, 'root/data'),
+      wrap: ['unshare', '--mount', 'sh', '-ec', setUp, 'sh'],
+      args: ['--mount', join(home, 'mnt'), '--socket', socket],
+    })
+    const doctor = async (wrap) => (await peercache(['doctor', home, '--socket', socket], { wrap })).stdout
+    assert.match(await doctor([]), /FAILED +FUSE .*another mount namespace.*\n.*ReadWritePaths/)
+    assert.match(
+      await doctor(['nsenter', `--target=${hidden.pid}`, '--mount']),
+      /ok +FUSE .*without passthrough: .*overlayfs/,
+    )
+    await hidden.stop()
+  })
+
   test('a second agent is refused; what a killed one left is cleared at the next start; a stopped one leaves nothing', async () => {
     await assert.rejects(cluster.addAgent({ args: ['--mount', mount] }), /cannot mount .*another agent has mounted it/)
     await agent.stop('SIGKILL')
@@ -302,6 +381,18 @@ int main(int count, char **args) {
     assert.equal(succeeded(sum).stdout.slice(0, 64), hexOf(seededBytes(48 * MiB)))
     await own.stop()
     assert.equal(succeeded(await shell(`ls ${home}/mnt`, inside)).stdout, '')
+
+    // A uid that has no name, as containers often have, gets no mount but a working agent.
+    const nameless = makeTree(cluster.path('nameless'), { token: await fs.readFile(cluster.token('read')) })
+    await fs.chown(nameless, 60_005, 60_005)
+    const bare = await cluster.addAgent({
+      data: join(nameless, 'data'),
+      token: join(nameless, 'token'),
+      wrap: [...inside, ...asUser(60_005)],
+      args: ['--mount', join(nameless, 'mnt')],
+    })
+    assert.match((await bare.status()).mount.problem, /uid 60005, which has no user name/)
+    assert.equal(String(await bare.read('path:lib/tool')), 'tool')
   })
 
   test('without FUSE the agent says what to install, and does the rest', async () => {

@@ -1,16 +1,17 @@
 /** What an admin does: tokens, backups, doctor, settings and logs. */
 import assert from 'node:assert/strict'
-import { copyFileSync, readFileSync, rmSync } from 'node:fs'
+import { chownSync, copyFileSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
 import { clockFinding, hardLinkFinding } from '../../cli/doctor/findings.ts'
 import { parseAddress } from '../../shared/config/address.ts'
-import { assertFailure, Cluster, launch, main, peercache, root, succeeded, until } from '../support/cluster.ts'
+import { assertFailure, Cluster, Daemon, launch, main, peercache, root, succeeded, until } from '../support/cluster.ts'
 import { idOf, KiB, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
 import { joinAsAgent, never } from '../support/fake-peer.ts'
-import { http, statusOf } from '../support/http.ts'
+import { http, metric, statusOf } from '../support/http.ts'
 import { holdPort } from '../support/ports.ts'
 import { addRelayedAgent } from '../support/relay.ts'
+import { asUser, canSwitchUsers, skipUnless } from '../support/requirements.ts'
 import { makeTree } from '../support/trees.ts'
 
 const refused = (agent, pattern) =>
@@ -20,7 +21,7 @@ describe('a running cluster', () => {
   let cluster, first, second, tokenCopy
   before(async () => {
     cluster = await Cluster.start(undefined, {
-      args: ['--log-format', 'json', '--log-level', 'debug', '--min-holders', '1'],
+      args: ['--log-format', 'json', '--log-level', 'debug', '--min-holders', '1', '--http', '0'],
     })
     copyFileSync(cluster.token('write'), (tokenCopy = cluster.path('token')))
     ;[[first], second] = await Promise.all([
@@ -99,6 +100,15 @@ describe('a running cluster', () => {
     assert.match(hardLinkFinding('/work', 'EXDEV', '').detail, /another file system/)
   })
 
+  test("the tracker's HTTP port or lane port, given as --tracker, is called that", async () => {
+    for (const port of [new URL(cluster.tracker.url).port, cluster.tracker.lanePort]) {
+      const args = ['--tracker', `127.0.0.1:${port}`, '--token-file', tokenCopy]
+      assertFailure(await peercache(['status', ...args]), 5, /something else answers there.*the port of its --listen/)
+      const { stdout } = await peercache(['doctor', '--socket', cluster.path('none'), ...args])
+      assert.match(stdout, /fix: give --tracker the port of its --listen/)
+    }
+  })
+
   test('a rotated token counts until its grace ends, then nowhere; its agent keeps its cache, and takes the new one from the same file', async () => {
     assertFailure(await cluster.run(['rotate', 'write'], 'write'), 4, /use admin\.token/)
     const [old, cached] = [readFileSync(tokenCopy, 'utf8'), await first.list()]
@@ -107,10 +117,21 @@ describe('a running cluster', () => {
     assert.notEqual(readFileSync(cluster.token('write'), 'utf8'), old)
     succeeded(await peercache(['status', '--tracker', cluster.tracker.address, '--token-file', tokenCopy]))
     await dialAs(thief, second)
+    const usersOfOld = (await cluster.status()).agents.filter(({ oldTokenUntil }) => oldTokenUntil).map(({ id }) => id)
+    assert.deepEqual(usersOfOld.sort(), [first.id, thief.id].sort())
+    assert.equal(succeeded(await cluster.run(['status'])).stdout.match(/old token until 2/g).length, 2)
+    assert.equal(await metric(cluster.tracker, 'agents_with_old_token'), 2)
+    assert.match((await findings(first)).token.detail, /an old write token, which the tracker accepts until/)
+    assert.match(cluster.tracker.log, /connected with an old token/)
 
     succeeded(await cluster.run(['rotate', 'write', '--grace', '1s']))
     await refused(first, /does not accept this token/)
-    assert.equal((await findings(first, 1)).token.result, 'failed')
+    const { token } = await findings(first, 1)
+    assert.equal(token.result, 'failed')
+    assert.match(
+      `${token.detail}; ${token.mend}`,
+      /rotated out; replace the token file with the tracker's new tokens\/write\.token/,
+    )
     await assert.rejects(dialAs(thief, second), { code: 'not-allowed' })
     copyFileSync(cluster.token('write'), tokenCopy)
     await first.connected()
@@ -129,7 +150,7 @@ describe('a running cluster', () => {
     await until('its links are closed', () => connection.closed.aborted && outsider.connection.closed.aborted)
 
     const cached = await second.list()
-    succeeded(await cluster.run(['ban', second.id]))
+    succeeded(await cluster.run(['ban', second.address]))
     await refused(second, /banned this agent/)
     await Promise.all([cluster.tracker.stop(), first.stop()])
     await first.start()
@@ -137,11 +158,41 @@ describe('a running cluster', () => {
     await cluster.tracker.start()
     await assert.rejects(second.read('path:logged'), { code: 'not-allowed' })
     assert.equal((await cluster.status()).banned.length, 2)
-    succeeded(await cluster.run(['ban', '--lift', second.id]))
+    assertFailure(await cluster.run(['ban', '--lift', '127.0.0.1']), 2, /2 agents are called/)
+    succeeded(await cluster.run(['ban', '--lift', outsider.id]))
+    succeeded(await cluster.run(['ban', '--lift', second.address]))
     await second.connected()
     assert.deepEqual(await second.list(), cached)
   })
 })
+
+test('doctor says when origin files are refused as writable, and the tracker counts a dead agent', async (t) => {
+  const cluster = await Cluster.start(t, { args: ['--http', '0'] })
+  const [agent] = await cluster.addAgents(1)
+  const doctorSays = (pattern) =>
+    until(`doctor says ${pattern}`, async () => pattern.test((await agent.run(['doctor', cluster.home])).stdout))
+  await cluster.place('draft', 'draft', 0o644)
+  await doctorSays(/FAILED +origin +the tracker refuses every file.*\n.*chmod/)
+  await cluster.place('done', 'done')
+  await doctorSays(/warning +origin +the tracker refuses 1 of the 2 files/)
+  assert.equal(await metric(cluster.tracker, 'agents_away'), 0)
+  await agent.stop('SIGKILL')
+  await until('it is counted', async () => (await metric(cluster.tracker, 'agents_away')) === 1)
+})
+
+test(
+  "root's check leaves a tracker's directory usable by the tracker's user",
+  { skip: skipUnless(canSwitchUsers, 'needs root') },
+  async (t) => {
+    const home = await scratch(t)
+    chownSync(home, 60_001, 60_001)
+    const tracker = new Daemon(['tracker'], join(home, 'data'), { wrap: asUser(60_001) })
+    await (await tracker.start()).stop()
+    succeeded(await peercache(['check', '--data', tracker.data]))
+    const owners = readdirSync(tracker.data, { recursive: true }).map((name) => statSync(join(tracker.data, name)).uid)
+    assert.deepEqual([...new Set(owners)], [60_001])
+  },
+)
 
 test('a tracker that is restored from its backup has its tokens, files and keys, and agents drop just what it lacks', async (t) => {
   const cluster = await Cluster.start(t)

@@ -1,6 +1,6 @@
 /** The contract of `Origin`. A new kind of origin needs one more entry in `kinds`. */
 import assert from 'node:assert/strict'
-import { rename, rm } from 'node:fs/promises'
+import { link, rename, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, test } from 'node:test'
 import { sleep } from '../../shared/async/waiting.ts'
@@ -149,3 +149,27 @@ for (const [kind, open] of Object.entries(kinds)) {
     })
   })
 }
+
+test("a directory's file that gains a hard link while it is hashed is hashed again, and served", async (t) => {
+  const home = await makeScratch()
+  const { origin, originIndex, files, close } = await openDirectoryOrigin(home)
+  const indexed = new IndexedOrigin(origin, originIndex, quietLog)
+  t.after(() =>
+    indexed
+      .close()
+      .then(close)
+      .then(() => removeScratch(home)),
+  )
+  await indexed.lookForNewFiles()
+  await placeFile(join(files, 'file'), bytes)
+  const stream = origin.stream.bind(origin)
+  const { mock } = t.mock.method(origin, 'stream')
+  mock.mockImplementationOnce(async function* (...args) {
+    await link(join(files, 'file'), join(home, 'backup'))
+    yield* stream(...args)
+  })
+  await (
+    await indexed.lookup('file')
+  ).settled
+  assert.deepEqual([(await indexed.lookup('file')).record.digest, mock.callCount()], [hexOf(bytes), 2])
+})

@@ -114,7 +114,7 @@ const operations = {
   mkdir: (disk, path) => void disk.makeDirectory(path),
   readdir: (disk, path) => [...disk.need(path).entries.keys()],
   opendir(disk, path) {
-    const entries = [...disk.need(path).entries].map(([name, node]) => ({ name, ...statsOf(node) }))
+    const entries = [...disk.need(path).entries].map(([name, node]) => ({ name: Buffer.from(name), ...statsOf(node) }))
     return { read: async () => entries.shift(), close: async () => {} }
   },
   readFile: (disk, path) => disk.need(path).bytes.toString(),
@@ -122,10 +122,12 @@ const operations = {
   readlink: (disk, path) => disk.need(path) && Promise.reject(systemError('EINVAL')),
   stat: (disk, path, options) => statsOf(disk.need(path), options),
   lstat: (disk, path, options) => statsOf(disk.need(path), options),
-  statfs: (disk) => ({
-    bsize: unitBytes,
-    blocks: disk.totalBytes / unitBytes,
-    bavail: Math.floor(disk.freeBytes / unitBytes),
+  space: (disk) => ({
+    totalBytes: disk.totalBytes,
+    freeBytes: Math.floor(disk.freeBytes / unitBytes) * unitBytes,
+    unitBytes,
+    totalInodes: Infinity,
+    freeInodes: Infinity,
   }),
   chmod: (disk, path, mode) => void Object.assign(disk.need(path), { mode, ctimeMs: Date.now() }),
   rm: (disk, path, { force } = {}) => void ((force || disk.need(path)) && unlink(disk, path)),

@@ -7,9 +7,10 @@ function spaceWith(maxBytes, names) {
   return [space, ...[...names].map((name) => space.add(name, 10))]
 }
 
-const victims = (space, ...need) =>
+const room = (bytes, inodes = 0) => ({ bytes, inodes })
+const victims = (space, bytes, spareBytes, inodes = 0, spareInodes = Infinity) =>
   space
-    .victims(...need)
+    .victims(room(bytes, inodes), room(spareBytes, spareInodes))
     .map(({ digest }) => digest)
     .join('')
 
@@ -21,7 +22,19 @@ test('victims are the least recently used that are not in use, and no more than 
     [victims(space, 10, Infinity), victims(space, 21, Infinity), victims(space, 10, 5), victims(space, 0, -100)],
     ['', 'cd', 'c', 'cda'],
   )
-  assert.deepEqual([space.canFit(40, Infinity), space.canFit(41, Infinity), space.canFit(40, 9)], [true, false, false])
+  const shortage = (bytes, spareBytes) => space.shortage(room(bytes), room(spareBytes))
+  assert.deepEqual([shortage(40, Infinity), shortage(41, Infinity), shortage(40, 9)], [undefined, 'max-size', 'bytes'])
+})
+
+test('each victim frees one inode', () => {
+  const [space, a] = spaceWith(1000, 'abcd')
+  space.pin(a)
+  assert.deepEqual(
+    [victims(space, 1, 100, 2, 2), victims(space, 1, 100, 2, 1), victims(space, 0, 100, 0, -2)],
+    ['', 'b', 'bc'],
+  )
+  const shortage = (inodes) => space.shortage(room(1, inodes), room(100, 1))
+  assert.deepEqual([shortage(4), shortage(5)], [undefined, 'inodes'])
 })
 
 test('a file that is removed while in use counts until its last user leaves', () => {

@@ -7,9 +7,16 @@ import { formatToken, type Role, roles } from '../../shared/config/token.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { writeDurably } from '../../shared/io/files.ts'
 import type { ClusterSecrets } from '../../shared/rpc/admission.ts'
+import type { Member } from '../../shared/rpc/network.ts'
 import { damaged, type SecretStore, type StoredSecrets } from '../state/secret-store.ts'
 
 const newSecret = (): string => randomBytes(32).toString('base64url')
+
+/** So many rotated-out tokens are remembered, only to tell their users what has happened. */
+const mostRetired = 16
+
+const without = (entries: Record<string, string> | undefined, id: string): Record<string, string> =>
+  Object.fromEntries(Object.entries(entries ?? {}).filter(([one]) => one !== id))
 
 function newCluster(): StoredSecrets {
   const privateKey = generateKeyPairSync('ed25519')
@@ -31,6 +38,7 @@ function decode(saved: StoredSecrets, name: string): ClusterSecrets {
       privateKey: createPrivateKey({ key: Buffer.from(saved.privateKey, 'base64url'), format: 'der', type: 'pkcs8' }),
       memberSecret: bytesOf(saved.member),
       roleSecrets: { read: secretsOf('read'), write: secretsOf('write'), admin: secretsOf('admin') },
+      retiredSecrets: saved.retired?.map(bytesOf),
       banned: new Map(Object.entries(saved.banned ?? {})),
       epoch: saved.epoch ?? 0,
     }
@@ -70,6 +78,17 @@ export class Access {
     return join(this.directory, `${role}.token`)
   }
 
+  /** If the member has an old token that is in its grace period, returns when that ends. */
+  tokenEndMs({ role, hasProved }: Member): number | undefined {
+    return this.#saved?.retiring?.find((old) => old.role === role && hasProved?.(Buffer.from(old.secret, 'base64url')))
+      ?.untilMs
+  }
+
+  /** Returns the address that a banned agent had, if that is known. */
+  addressOfBanned(id: string): string | undefined {
+    return this.#saved?.bannedAddresses?.[id]
+  }
+
   /** Whether an old token's grace period has ended. If so, `refresh` should be called to retire it. */
   get isDue(): boolean {
     return this.#saved?.retiring?.some(({ untilMs }) => untilMs <= Date.now()) ?? false
@@ -91,10 +110,11 @@ export class Access {
     })
   }
 
-  ban(id: string, hostname: string): Promise<void> {
+  ban(id: string, hostname: string, address: string | undefined): Promise<void> {
     return this.#change((saved) => ({
       ...saved,
       banned: { ...saved.banned, [id]: hostname },
+      ...(address !== undefined && { bannedAddresses: { ...saved.bannedAddresses, [id]: address } }),
       epoch: (saved.epoch ?? 0) + 1,
     }))
   }
@@ -102,7 +122,8 @@ export class Access {
   unban(id: string): Promise<void> {
     return this.#change((saved) => ({
       ...saved,
-      banned: Object.fromEntries(Object.entries(saved.banned ?? {}).filter(([one]) => one !== id)),
+      banned: without(saved.banned, id),
+      bannedAddresses: without(saved.bannedAddresses, id),
     }))
   }
 
@@ -113,9 +134,9 @@ export class Access {
       const saved = await this.secretStore.update((found) => {
         const changed = change(found ?? earlier ?? newCluster())
         const retiring = changed.retiring?.filter(({ untilMs }) => untilMs > Date.now())
-        return retiring?.length === changed.retiring?.length
-          ? changed
-          : { ...changed, retiring, epoch: (changed.epoch ?? 0) + 1 }
+        const ended = changed.retiring?.filter((old) => !retiring?.includes(old)).map(({ secret }) => secret) ?? []
+        const retired = [...ended, ...(changed.retired ?? [])].slice(0, mostRetired)
+        return ended.length === 0 ? changed : { ...changed, retiring, retired, epoch: (changed.epoch ?? 0) + 1 }
       })
       if (JSON.stringify(saved) === JSON.stringify(earlier)) return
       this.secrets = decode(saved, this.secretStore.name)

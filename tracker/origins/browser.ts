@@ -42,8 +42,8 @@ export class OriginBrowser {
 
   async #read(listing: OriginListing): Promise<string[]> {
     const names: string[] = []
-    for await (const { name } of listing.names()) {
-      if (names.push(name) > limits.maxDirectoryEntries)
+    for await (const { name, kind } of listing.names()) {
+      if (kind !== 'misnamed' && names.push(name) > limits.maxDirectoryEntries)
         throw new PeercacheError('failed', `a directory with over ${limits.maxDirectoryEntries} entries is not listed`)
     }
     return names.sort()

@@ -1,5 +1,7 @@
 import { LRUCache } from 'lru-cache'
+import { within } from '../../shared/async/waiting.ts'
 import { ignoreNotFound } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Block, BlockList, BlockRange } from '../../shared/model/block-list.ts'
 import type { Digest, OriginPath } from '../../shared/model/ids.ts'
@@ -50,6 +52,12 @@ export class IndexedOrigin implements BlockSource {
   /** Why the origin, or a part of it, cannot be used now. */
   get problem(): string | undefined {
     return this.origin.problem
+  }
+
+  /** Returns what the latest walk found. It first starts another, and waits briefly for that. */
+  async counts(): Promise<Walker['lastCounts']> {
+    await within(this.lookForNewFiles() ?? Promise.resolve(), limits.pollMs)
+    return this.#walker.lastCounts
   }
 
   /** Returns the file's record or, if the file must be hashed first, the progress of that work. */

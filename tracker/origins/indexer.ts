@@ -9,7 +9,7 @@ import type { Digest } from '../../shared/model/ids.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
 import type { Working } from '../../shared/wire/codec.ts'
 import type { OriginIndex, OriginIndexEntry } from './origin-index.ts'
-import { type Origin, type OriginFile, statServable } from './origin.ts'
+import { FileChanged, type Origin, type OriginFile, statServable } from './origin.ts'
 
 export interface Indexing {
   working: Working
@@ -21,6 +21,8 @@ interface Queue {
   /** The progress counters of the files that are waiting for a slot. */
   waiting: Set<Working>
 }
+
+const maxTries = 3
 
 function newQueue(): Queue {
   return { slots: new FairQueue({ slots: limits.indexingFiles }), waiting: new Set() }
@@ -91,8 +93,23 @@ export class Indexer {
     await queue.slots.run(this.signal, async () => {
       queue.waiting.delete(working)
       // The requester may have read the origin index just before an earlier pass wrote this file's entry.
-      if ((await this.originIndex.entry(file.path))?.stamp !== file.stamp) await this.#hash(file, onHashed)
+      if ((await this.originIndex.entry(file.path))?.stamp !== file.stamp) await this.#hashLatest(file, onHashed)
     })
+  }
+
+  /** A new hard link, as a backup makes, changes a file's stamp too. So a file that has kept its size and time is hashed again. */
+  async #hashLatest(first: OriginFile, onHashed: (bytes: number) => void): Promise<void> {
+    for (let [file, tries] = [first, 1]; ; tries++) {
+      try {
+        await this.#hash(file, onHashed)
+        return
+      } catch (error) {
+        const latest = error instanceof FileChanged && tries < maxTries && (await statServable(this.origin, file.path))
+        if (!latest || latest.size !== file.size || latest.timeMs !== file.timeMs) throw error
+        file = latest
+        await sleep(file.settleMs, this.signal)
+      }
+    }
   }
 
   async #hash(file: OriginFile, onHashed: (bytes: number) => void): Promise<Digest> {

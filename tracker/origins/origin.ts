@@ -17,6 +17,8 @@ export interface OriginFile {
   settleMs: number
   /** Why the file may not be served, if it may not. */
   refusal?: PeercacheError
+  /** Whether the refusal is because the file may yet be written to. */
+  isWritable?: boolean
 }
 
 export interface OriginReadOptions {
@@ -30,8 +32,11 @@ export interface OriginReadOptions {
 export interface OriginListing {
   /** Its real path, which is empty for the top. */
   readonly path: string
-  /** Its entries, in any order. It fails as `not-found` if this is no directory. */
-  names(): AsyncIterable<{ name: string; kind: OriginEntry['kind'] | 'other' }>
+  /**
+   * Its entries, in any order. It fails as `not-found` if this is no directory. An entry whose name is not UTF-8 is
+   * `misnamed`: it cannot be served, and its `name` is only for messages.
+   */
+  names(): AsyncIterable<{ name: string; kind: OriginEntry['kind'] | 'other' | 'misnamed' }>
   /**
    * Returns `undefined` for an absent name, a special file, or a link that leads nowhere or outside. With `isListed`, it
    * does so also for a link into a part of the origin that cannot be reached, so that one link does not fail a listing.

@@ -17,6 +17,19 @@ export interface WalkObserver {
   unreadable(path: string, error: unknown, size?: number): void
 }
 
+interface WalkCounts {
+  files: number
+  hashed: number
+  passedOver: number
+  writable: number
+  /** The names that are not UTF-8, and the paths of the first few. */
+  misnamed: number
+  misnamedPaths: string[]
+  hashingMs: number
+}
+
+const mostLoggedPaths = 20
+
 /** Walks that lookups of unknown digests trigger take at most this share of the time. */
 const walkShare = 0.1
 /** Without any lookups the origin is still walked this often, or less often if `walkShare` requires it. */
@@ -28,6 +41,8 @@ export class Walker {
   /** The running walk. This promise never rejects. */
   #walking: Promise<void> | undefined
   #nextWalkMs = 0
+  /** What the latest complete walk found. */
+  lastCounts: Pick<WalkCounts, 'files' | 'misnamed' | 'writable'> | undefined
   /** The progress of walks: the entries visited, and the progress within the file that is being hashed. */
   readonly #walked: { entries: number; hashing?: Indexing['working'] } = { entries: 0 }
 
@@ -76,11 +91,31 @@ export class Walker {
   }
 
   #start(observer?: WalkObserver): Promise<void> {
-    const [startMs, counts] = [performance.now(), { files: 0, hashed: 0, passedOver: 0, hashingMs: 0 }]
+    const startMs = performance.now()
+    const counts: WalkCounts = {
+      files: 0,
+      hashed: 0,
+      passedOver: 0,
+      writable: 0,
+      misnamed: 0,
+      misnamedPaths: [],
+      hashingMs: 0,
+    }
     const walk = async (): Promise<void> => {
       await this.#indexAll(counts, observer)
       await this.#forgetStale(observer)
-      const { files, hashed, passedOver } = counts
+      const { files, hashed, passedOver, writable, misnamed, misnamedPaths } = counts
+      if (misnamed > 0 && misnamed !== this.lastCounts?.misnamed)
+        this.log.warn(
+          { count: misnamed, paths: misnamedPaths },
+          'names in the origin are not UTF-8, and cannot be served; rename them',
+        )
+      if (writable > 0 && writable === files && writable !== this.lastCounts?.writable)
+        this.log.warn(
+          { files },
+          'every file in the origin is writable, and so refused; run chmod a-w, or give --serve-writable',
+        )
+      this.lastCounts = { files, misnamed, writable }
       if (this.isFirstWalk || hashed > 0) this.log.info({ files, hashed, passedOver }, 'origin indexed')
     }
     const end = (): void => {
@@ -93,10 +128,7 @@ export class Walker {
     return walking
   }
 
-  async #indexAll(
-    counts: { files: number; hashed: number; passedOver: number; hashingMs: number },
-    observer: WalkObserver | undefined,
-  ): Promise<void> {
+  async #indexAll(counts: WalkCounts, observer: WalkObserver | undefined): Promise<void> {
     const failures: [path: string, error: unknown, size?: number][] = []
     const skip = (path: string, error: unknown, size?: number): undefined => {
       counts.passedOver++
@@ -108,12 +140,13 @@ export class Walker {
       this.signal.throwIfAborted()
       for (const failure of failures.splice(0)) observer?.unreadable(...failure)
     }
-    for await (const path of this.#files(skip, observer)) {
+    for await (const path of this.#files(counts, skip, observer)) {
       reportFailures()
       counts.files++
       const file = await this.origin.stat(path).catch((error: unknown) => skip(path, error))
       if (file?.refusal) {
         counts.passedOver++
+        if (file.isWritable) counts.writable++
         observer?.unindexed(file.path)
       }
       if (!file || file.refusal || (await this.originIndex.entry(file.path))?.stamp === file.stamp) continue
@@ -139,6 +172,7 @@ export class Walker {
 
   /** Yields the real path of every plain file. */
   async *#files(
+    counts: WalkCounts,
     skip: (path: string, error: unknown) => void,
     observer: WalkObserver | undefined,
   ): AsyncGenerator<OriginPath> {
@@ -152,6 +186,7 @@ export class Walker {
           if (kind === 'directory') directories.push(path)
           else if (kind === 'file') yield path as OriginPath
           else if (kind === 'link') await observer?.link(path, () => listing.resolve(name))
+          else if (kind === 'misnamed' && counts.misnamed++ < mostLoggedPaths) counts.misnamedPaths.push(path)
         }
       } catch (error) {
         skip(directory, error)

@@ -1,7 +1,7 @@
 import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { type Address, formatAddress, isWildcard } from '../../shared/config/address.ts'
+import { type Address, formatAddress, isWildcard, type ListenAddress } from '../../shared/config/address.ts'
 import type { Network } from '../../shared/rpc/network.ts'
 import { Pacer } from '../../shared/rpc/pacer.ts'
 import type { SharedState } from '../state/shared-state.ts'
@@ -19,7 +19,7 @@ import { ReplicatedStore } from './replicated-store.ts'
 /** The options that decide what a tracker's lease tells the other trackers. */
 export interface ReplicaOptions {
   origin?: string
-  listen: Address
+  listen: ListenAddress
   /** Where agents and other trackers reach this tracker. Port 0 means the port that it listens on. */
   advertise?: Address
   weight?: number

@@ -13,32 +13,37 @@ function saveFault(error: unknown): never {
   throw explain(error, 'the tracker cannot save the change')
 }
 
+interface NamedAgent {
+  id: string
+  hostname: string
+  address?: string
+}
+
+/**
+ * Finds an agent by peer id, host name, or address with or without its port, and throws unless exactly one matches. A
+ * well-formed peer id is accepted even if it is not known.
+ */
+function agentNamed(name: string, known: NamedAgent[], adjective: 'banned' | 'known'): NamedAgent {
+  const namesOf = ({ hostname, address = '' }: NamedAgent): string[] => {
+    const host = address.replace(/:\d+$/, '')
+    return [hostname, address, host, host.replace(/^\[|\]$/g, '')].filter(Boolean).map((one) => one.toLowerCase())
+  }
+  const matching = known.filter((agent) => agent.id === name || namesOf(agent).includes(name.toLowerCase()))
+  const [found = peerIdForm.test(name) ? { id: name, hostname: '' } : undefined, ...more] = matching
+  if (!found) throw new PeercacheError('not-found', `no agent ${quote(name)} is ${adjective}; see status`)
+  if (more.length > 0)
+    throw new PeercacheError(
+      'invalid',
+      `${matching.length} agents are called ${quote(name)}; give the id from status --json`,
+    )
+  return found
+}
+
 /** The calls by which an admin rotates tokens and bans agents. No token is ever sent over the network. */
 export function accessCalls(
   { access, log, registry }: Pick<TrackerDeps, 'access' | 'log' | 'registry'>,
   member: Member,
 ): Handlers {
-  /**
-   * Finds an agent by peer id, host name or address, and throws unless exactly one matches. A well-formed peer id is
-   * accepted even if it is not known.
-   */
-  function agentNamed(
-    name: string,
-    known: { id: string; hostname: string; address?: string }[],
-  ): { id: string; hostname: string } {
-    const matching = known.filter(
-      ({ id, hostname, address }) => id === name || hostname.toLowerCase() === name.toLowerCase() || address === name,
-    )
-    const [found = peerIdForm.test(name) ? { id: name, hostname: '' } : undefined, ...more] = matching
-    if (!found) throw new PeercacheError('not-found', `no agent ${quote(name)} is known; see status`)
-    if (more.length > 0)
-      throw new PeercacheError(
-        'invalid',
-        `${matching.length} agents are called ${quote(name)}; give the id from status --json`,
-      )
-    return found
-  }
-
   return {
     rotate: async (request) => {
       requireAdmin(member, 'rotate tokens')
@@ -53,12 +58,18 @@ export function accessCalls(
 
     ban: async ({ agent, lift }) => {
       requireAdmin(member, 'ban agents')
-      const seen = [...registry.agents.map((one) => ({ ...one, id: one.member.id })), ...registry.departed]
-      const known = lift
-        ? [...access.secrets.banned].map(([id, hostname]) => ({ id, hostname }))
-        : seen.map(({ id, hostname, address }) => ({ id, hostname, address: formatAddress(address) }))
-      const { id, hostname } = agentNamed(agent.trim(), known)
-      await (lift ? access.unban(id) : access.ban(id, hostname)).catch(saveFault)
+      const seen = [...registry.agents.map((one) => ({ ...one, id: one.member.id })), ...registry.departed].map(
+        ({ id, hostname, address }) => ({ id, hostname, address: formatAddress(address) }),
+      )
+      const banned = [...access.secrets.banned].map(([id, hostname]) => ({
+        id,
+        hostname,
+        address: access.addressOfBanned(id) ?? seen.find((one) => one.id === id)?.address,
+      }))
+      const { id, hostname, address } = lift
+        ? agentNamed(agent.trim(), banned, 'banned')
+        : agentNamed(agent.trim(), seen, 'known')
+      await (lift ? access.unban(id) : access.ban(id, hostname, address)).catch(saveFault)
       log.info({ peer: id, hostname }, lift ? 'agent unbanned' : 'agent banned')
       return { id, hostname }
     },

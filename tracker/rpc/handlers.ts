@@ -20,6 +20,12 @@ import { weedCalls } from './weed-calls.ts'
 /** The calls that a member may make. Another tracker gets only the calls for replication. */
 export function trackerHandlers(deps: TrackerDeps, member: Member): Handlers {
   if (member.role === 'tracker') return mirrorCalls(deps, member)
+  const untilMs = deps.access.tokenEndMs(member)
+  if (untilMs !== undefined)
+    deps.log.warn(
+      { host: member.host, role: member.role, until: new Date(untilMs).toISOString() },
+      'connected with an old token',
+    )
   return {
     ...accessCalls(deps, member),
     ...bundleCalls(deps, member),

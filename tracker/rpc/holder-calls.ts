@@ -1,5 +1,5 @@
-import { within } from '../../shared/async/waiting.ts'
-import { PeercacheError } from '../../shared/base/errors.ts'
+import { deadline, within } from '../../shared/async/waiting.ts'
+import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { digestFromBytes, parseZone } from '../../shared/model/ids.ts'
 import { idOf, sameGeneration, sameRecord } from '../../shared/model/record.ts'
@@ -21,16 +21,35 @@ type Deps = Pick<TrackerDeps, 'access' | 'catalog' | 'auditor' | 'holders' | 're
 /** The longest name that DNS allows. */
 const hostnameLength = 253
 
+/**
+ * Returns whether a registered agent is running, and is not the one that has just sent `nonce` under the same id. That
+ * happens to machines from one disk image. A connection that does not answer is from before a crash or an outage.
+ */
+async function isAnotherAgent({ connection }: Member, nonce: Uint8Array): Promise<boolean> {
+  return connection.call('confirmRestart', { nonce }, { signal: deadline(limits.confirmRestartMs) }).then(
+    ({ isOwn }) => !isOwn,
+    // An earlier release refuses the call, which shows that it is running.
+    (error: unknown) => hasCode(error, 'not-allowed'),
+  )
+}
+
 /** The calls by which an agent registers, says which blobs it holds, and reports bad peers. */
 export function holderCalls(
   { access, catalog, auditor, holders, registry, replication, weeder }: Deps,
   member: Member,
 ): Handlers {
   return {
-    peerRestart: ({ host, port, hostname, zone, tally }) => {
+    peerRestart: async ({ host, port, hostname, zone, tally, nonce }) => {
       if (hostname.length + zone.length > 2 * hostnameLength) throw malformed('a host name that is too long')
       const address = decodeAddress({ host: host || member.host, port })
       if (replication && !replication.leases.self) throw new PeercacheError('unreachable', 'it is starting')
+      // An agent of an earlier release sends no nonce, and cannot change its id. It displaces the other, which then can.
+      for (let earlier = registry.get(member.id)?.member; nonce.length > 0 && earlier && earlier !== member;) {
+        if (await isAnotherAgent(earlier, nonce)) return { idInUse: true }
+        member.connection.closed.throwIfAborted()
+        const latest = registry.get(member.id)?.member
+        earlier = latest === earlier ? undefined : latest
+      }
       registry.register({
         member,
         address,

@@ -5,12 +5,15 @@ import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
-import { boundedBatch, encodeRecord } from '../../shared/wire/codec.ts'
+import { boundedBatch, encodeRecord, type Peer } from '../../shared/wire/codec.ts'
 import { KeyOutcome, type SetKeysRequest_Change } from '../../shared/wire/peercache_pb.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import type { KeyChange } from '../store/keys.ts'
 import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
 import { attachShortBlobs, type InlineDeps } from './inline-blobs.ts'
+
+/** How many holders of each blob a reply names, if it is asked to. */
+const namedHolders = 2
 
 const outcomes = { changed: KeyOutcome.CHANGED, unchanged: KeyOutcome.UNCHANGED, 'no blob': KeyOutcome.NO_BLOB }
 
@@ -32,7 +35,7 @@ export function decodeKeyChanges(changes: SetKeysRequest_Change[]): KeyChange[] 
 
 /** The calls for build caches. Any token may read, and each read counts as a use, which delays expiry and eviction. */
 export function keyCalls(deps: Pick<TrackerDeps, 'lookups' | 'origin'> & InlineDeps, member: Member): Handlers {
-  const { lookups, origin, published } = deps
+  const { holders, lookups, origin, published } = deps
   const caller = { id: member.id, signal: member.connection.closed }
 
   /**
@@ -62,12 +65,20 @@ export function keyCalls(deps: Pick<TrackerDeps, 'lookups' | 'origin'> & InlineD
       const stored = await lookups.run(caller, () => published.use(digests))
       const records = origin ? await withOriginFiles(origin, digests, stored) : stored
       const lengths = await attachShortBlobs(deps, member, stored, request.reading, context)
-      return {
-        values: records.map((record, at) => ({
-          record: record && encodeRecord({ ...record, path: undefined }),
-          length: lengths[at],
-        })),
+      const named = new Map<string, { peer: Peer; position: number }>()
+      const positionOf = (peer: Peer): number => {
+        if (!named.has(peer.id)) named.set(peer.id, { peer, position: named.size })
+        return named.get(peer.id)?.position ?? 0
       }
+      const values = records.map((record, at) => ({
+        record: record && encodeRecord({ ...record, path: undefined }),
+        length: lengths[at],
+        holders:
+          request.wantsHolders && record
+            ? holders.someHolders(member.id, record.digest, namedHolders).map(positionOf)
+            : [],
+      }))
+      return { values, holders: [...named.values()].map(({ peer }) => peer) }
     },
 
     getKeys: async ({ keys, reading }, context) => {

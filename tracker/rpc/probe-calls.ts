@@ -11,7 +11,7 @@ import type { TrackerDeps } from './context.ts'
  * The call by which an agent learns the tracker's time, and has the tracker test its ports by dialling it as a peer.
  */
 export function probeCalls(
-  { network, origin, registry }: Pick<TrackerDeps, 'network' | 'origin' | 'registry'>,
+  { access, network, origin, registry }: Pick<TrackerDeps, 'access' | 'network' | 'origin' | 'registry'>,
   member: Member,
 ): Handlers {
   const oneAtATime = new Mutex()
@@ -32,6 +32,8 @@ export function probeCalls(
   return {
     probe: async (request) => ({
       ...(request.dialBack && (await oneAtATime.run(dialBack))),
+      originCounts: request.countOrigin ? await origin?.counts() : undefined,
+      tokenEndMs: access.tokenEndMs(member),
       timeMs: Date.now(),
       originProblem: origin?.problem,
     }),

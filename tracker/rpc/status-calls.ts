@@ -29,11 +29,12 @@ export function statusCalls({
   return {
     status: () => ({
       generation: weeder.generation,
-      agents: registry.agents.map(({ member: { id }, address, hostname, zone, tally }) => ({
-        peer: { id, ...address },
+      agents: registry.agents.map(({ member, address, hostname, zone, tally }) => ({
+        peer: { id: member.id, ...address },
         hostname,
         zone,
-        sidelined: holders.isSidelined(id),
+        sidelined: holders.isSidelined(member.id),
+        tokenEndMs: access.tokenEndMs(member),
         tally,
       })),
       sentByTrackerBytes: BigInt(registry.clusterBytes.byTracker),

@@ -5,7 +5,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import { diskSpace, syncDirectory, withFile } from '../../shared/io/files.ts'
+import { syncDirectory, withFile } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
 import { incompleteKey } from '../index/open-index.ts'
 import { type BlockLocation, type Header, headerBytes, headerOf, headersOf, type StoredBlock } from './volume-format.ts'
@@ -63,7 +63,7 @@ export class Volumes {
   static async open(disk: Disk, directory: string, database: Database, maxBytes = Infinity): Promise<Volumes> {
     await disk.mkdir(directory, { recursive: true })
     await syncDirectory(disk, dirname(directory))
-    const { totalBytes } = await diskSpace(disk, directory)
+    const { totalBytes } = await disk.space(directory)
     const volumes = new Volumes(disk, directory, database, Math.min(totalBytes, maxBytes), maxBytes)
     for await (const [name, length] of database.scan(lengthPrefix)) {
       volumes.#syncedBytes.set(Number(name), decodeJson(length) as number)
@@ -179,7 +179,7 @@ export class Volumes {
    * compacting one volume, because otherwise a full store could never free any space.
    */
   async room(): Promise<{ spareBytes: number; bound: 'disk' | 'size' }> {
-    const onDisk = (await diskSpace(this.disk, this.#directory)).freeBytes - 2 * this.volumeBytes - limits.maxBlockBytes
+    const onDisk = (await this.disk.space(this.#directory)).freeBytes - 2 * this.volumeBytes - limits.maxBlockBytes
     const inSize = this.maxBytes - this.volumeBytes - this.totalBytes
     return { spareBytes: Math.min(onDisk, inSize), bound: onDisk < inSize ? 'disk' : 'size' }
   }

@@ -207,6 +207,20 @@ export class HolderTable {
     return [...listed(holding.complete, true), ...listed(holding.swarm?.fetching ?? [], false)]
   }
 
+  /** Returns up to `count` complete holders, at a cost that does not grow with their number. None if the requester is one. */
+  someHolders(requesterId: string, subject: Subject, count: number): Peer[] {
+    const holding = this.#holdings.get(subject)
+    if (!holding || this.claimant(requesterId, subject)) return []
+    const { complete } = holding
+    const first = Math.floor(this.#random() * complete.length)
+    return Array.from(
+      { length: Math.min(count, complete.length) },
+      (_, at) => complete[(first + at) % complete.length] as Agent,
+    )
+      .filter((agent) => this.#isListed(agent, holding))
+      .map(({ id, host, port }) => ({ id, host, port, complete: true }))
+  }
+
   /**
    * Returns a bounded random set of peers. It prefers the requester's zone, and alternates between complete and partial
    * holders. If `lacking` is given, the agent that was sent that block comes first.

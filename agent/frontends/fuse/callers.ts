@@ -9,9 +9,3 @@ export async function isDying(thread: number): Promise<boolean> {
     ([, mask = '0']) => (BigInt(`0x${mask}`) & sigkill) !== 0n,
   )
 }
-
-/** Whether this process has CAP_SYS_ADMIN, which FUSE passthrough requires. */
-export async function hasSysAdmin(): Promise<boolean> {
-  const mask = /^CapEff:\s*(\w+)/m.exec(await readFile('/proc/self/status', 'utf8'))?.[1] ?? '0'
-  return (BigInt(`0x${mask}`) & (1n << 21n)) !== 0n
-}

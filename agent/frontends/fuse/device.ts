@@ -2,12 +2,13 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { closeSync, constants, openSync } from 'node:fs'
-import { mkdir, readFile, readlink, realpath, statfs } from 'node:fs/promises'
+import { mkdir, readlink, realpath, statfs } from 'node:fs/promises'
 import { basename, dirname, join, resolve } from 'node:path'
 import { deadline } from '../../../shared/async/waiting.ts'
 import { causeOf, systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { Libc } from '../../../shared/io/libc.ts'
+import { readMountTable } from '../../../shared/io/mount-table.ts'
 
 /** This host cannot mount FUSE on any directory. The message says what is missing. */
 export class NoFuse extends Error {}
@@ -61,10 +62,14 @@ export async function resolveMountPoint(given: string): Promise<string> {
 }
 
 async function isOurs(path: string): Promise<boolean> {
-  const unescape = (field = ''): string =>
-    field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)))
-  const mounts = (await readFile('/proc/self/mountinfo', 'utf8')).split('\n')
-  return mounts.findLast((line) => unescape(line.split(' ')[4]) === path)?.includes(` - fuse.${name} `) ?? false
+  return (await readMountTable()).findLast((mount) => mount.path === path)?.type === `fuse.${name}`
+}
+
+/** Returns the device numbers of the agents' mounts on the path, with the latest last. */
+export async function devicesAt(path: string): Promise<string[]> {
+  return (await readMountTable())
+    .filter((mount) => mount.path === path && mount.type === `fuse.${name}`)
+    .map(({ device }) => device)
 }
 
 /** Unmounts any dead mounts that killed agents left on the path, and creates the directory if needed. */
@@ -73,7 +78,7 @@ export async function prepareMountPoint(libc: Libc, path: string): Promise<void>
     if (
       await statfs(path).then(
         () => true,
-        (error: unknown) => systemCode(error) !== 'ENOTCONN',
+        (error: unknown) => !['ENOTCONN', 'ECONNABORTED'].includes(systemCode(error) ?? ''),
       )
     )
       throw new Error('another agent has mounted it')
@@ -102,6 +107,10 @@ async function mountWithHelper(libc: Libc, path: string, otherUsers: boolean): P
     if (otherUsers && errorText?.includes('user_allow_other')) return await mountWithHelper(libc, path, false)
     if (errorText?.includes('not permitted'))
       throw new NoFuse(`${errorText}; fusermount3 must be able to run setuid, or the agent needs CAP_SYS_ADMIN`)
+    if (errorText?.includes('could not determine username'))
+      throw new NoFuse(
+        `fusermount3 refuses the uid ${process.getuid?.() ?? 0}, which has no user name; add it to /etc/passwd, or give the agent CAP_SYS_ADMIN`,
+      )
     if (errorText) throw new Error(errorText)
     const fd = libc.receiveDescriptor(ours)
     libc.setStatusFlags(fd, constants.O_NONBLOCK)

@@ -1,8 +1,10 @@
+import { isUtf8 } from 'node:buffer'
 import { constants } from 'node:fs'
 import { causeOf, hasCode, systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import { type RequestContext, withDeadline } from '../../base/request-context.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
+import type { LocalBlobs } from '../../store/local-blobs.ts'
 import type { NameValidity } from '../../store/name-validity.ts'
 import { isDying } from './callers.ts'
 import type { Errno, FuseChannel } from './channel.ts'
@@ -14,6 +16,7 @@ import type { View } from './view.ts'
 
 export interface FileSystemDeps extends Omit<FileDeps, 'blobs'>, ViewDeps {
   blobs: Pick<BlobStore, 'open' | 'stat'>
+  localBlobs: FileDeps['localBlobs'] & Pick<LocalBlobs, 'usage'>
   log: Log
   nameValidity: NameValidity
 }
@@ -24,8 +27,14 @@ interface Outcome {
   undo?: () => void
 }
 
+interface Work {
+  (context: RequestContext): Promise<Outcome>
+  /** Gives the outcome in place of EIO, if the work fails without having found anything out. */
+  ifUnanswered?: () => Outcome
+}
+
 /** A request's outcome if that is known at once, or else the work that finds it. */
-type Answer = Outcome | ((context: RequestContext) => Promise<Outcome>)
+type Answer = Outcome | Work
 
 interface Listing {
   entries: [string, View][]
@@ -44,6 +53,13 @@ const { cacheDirectory, keepCache, noFlush, passthrough } = fuse.OpenFlag
 const openedForPageCache = fuse.encodeOpened(0, noFlush | keepCache)
 const absence = { body: fuse.encodeAbsence(validMs.lasting) }
 
+/** No name in the mount is anything but UTF-8, and decoding another would give a name that may exist. */
+function nameIn(body: Buffer): string {
+  const name = body.toString('utf8', 0, body.indexOf(0))
+  if (name.includes('\ufffd') && !isUtf8(body.subarray(0, body.indexOf(0)))) throw systemError('ENOENT')
+  return name
+}
+
 /** Answers the kernel's requests. */
 export class FileSystem {
   readonly files: OpenFiles
@@ -57,7 +73,7 @@ export class FileSystem {
   constructor(
     private readonly deps: FileSystemDeps,
     private readonly channel: FuseChannel,
-    private readonly options: { timeoutMs: number; mayPassThrough: boolean; onReady: () => void },
+    private readonly options: { timeoutMs: number; passthroughObstacle: string | undefined; onReady: () => void },
   ) {
     this.#nodes = new Nodes(rootView(deps))
     this.files = new OpenFiles(deps, channel)
@@ -103,7 +119,7 @@ export class FileSystem {
   #answer({ opcode, node: id, body }: fuse.Request): Answer {
     if (opcode === fuse.Opcode.init) return this.#init(body)
     if (opcode === fuse.Opcode.destroy) return nothing
-    if (opcode === fuse.Opcode.statfs) return { body: fuse.encodeStatfs() }
+    if (opcode === fuse.Opcode.statfs) return { body: fuse.encodeStatfs(this.deps.localBlobs.usage) }
     const node = this.#nodes.get(id)
     if (!node) throw systemError('ESTALE')
     const { view } = node
@@ -113,7 +129,7 @@ export class FileSystem {
       case fuse.Opcode.readlink:
         return { body: Buffer.from(view.stamp) }
       case fuse.Opcode.lookup:
-        return this.#lookUp(node, body.toString('utf8', 0, body.indexOf(0)))
+        return this.#lookUp(node, nameIn(body))
       case fuse.Opcode.open:
         return this.#open(node, body.readUInt32LE(0))
       case fuse.Opcode.read:
@@ -136,7 +152,7 @@ export class FileSystem {
     }
   }
 
-  #answerLater(request: fuse.Request, work: (context: RequestContext) => Promise<Outcome>): void {
+  #answerLater(request: fuse.Request, work: Work): void {
     const abortController = new AbortController()
     this.#pending.set(request.unique, { request, abortController })
     const answer = async (context: RequestContext): Promise<void> => {
@@ -145,7 +161,7 @@ export class FileSystem {
       else this.#send(request, outcome)
     }
     void withDeadline(this.options.timeoutMs, answer, abortController)
-      .catch((error: unknown) => this.#fail(request, error))
+      .catch((error: unknown) => this.#fail(request, error, work.ifUnanswered))
       .finally(() => this.#pending.delete(request.unique))
   }
 
@@ -165,7 +181,7 @@ export class FileSystem {
     if (!this.channel.reply(request, body)) undo?.()
   }
 
-  #fail(request: fuse.Request, error: unknown): void {
+  #fail(request: fuse.Request, error: unknown, ifUnanswered?: () => Outcome): void {
     const own = (['ENOENT', 'ENOSYS', 'EROFS', 'ESTALE', 'EINTR', 'ENOTDIR'] as const).find(
       (code) => error instanceof Error && error.message === code,
     )
@@ -173,6 +189,10 @@ export class FileSystem {
     const errno: Errno =
       own ??
       (isRead ? 'EIO' : hasCode(error, 'not-found') ? 'ENOENT' : hasCode(error, 'not-allowed') ? 'EACCES' : 'EIO')
+    if (errno === 'EIO' && ifUnanswered) {
+      this.#send(request, ifUnanswered())
+      return
+    }
     // The caller sees only the errno, so the cause is logged, at most once a second.
     if ((errno === 'EIO' || errno === 'EACCES') && performance.now() - this.#lastWarningMs > 1000) {
       this.#lastWarningMs = performance.now()
@@ -185,8 +205,11 @@ export class FileSystem {
   }
 
   #init(body: Buffer): Outcome {
-    const { reply, features } = fuse.negotiate(body, this.options.mayPassThrough)
-    this.files.passthrough = features.passthrough
+    const { passthroughObstacle } = this.options
+    const { reply, features } = fuse.negotiate(body, passthroughObstacle === undefined)
+    this.files.passthroughProblem = features.passthrough
+      ? undefined
+      : (passthroughObstacle ?? 'the kernel does not offer it; it needs Linux 6.9 with CONFIG_FUSE_PASSTHROUGH')
     this.#expireOnly = features.expireOnly
     queueMicrotask(this.options.onReady)
     return { body: reply }
@@ -216,11 +239,17 @@ export class FileSystem {
       const view = directory.children().get(name)
       return view ? this.#enter(parent, name, view, namesVersion) : absence
     }
-    return async (context) => {
+    // If a lookup fails in any way, the kernel detaches the directory, and `getcwd` fails for every process below it. So a
+    // directory that it knows stays until a tracker says that it is gone. The files in it are still confirmed.
+    const known = this.#nodes.find(parent, name)?.view
+    const unconfirmed = known?.kind === 'directory' ? () => this.#enter(parent, name, known, '') : undefined
+    if (unconfirmed && !this.deps.nameValidity.isValid(namesVersion)) return unconfirmed()
+    const work: Work = async (context) => {
       const view = await directory.lookUp(name, context)
       if (!view) throw systemError('ENOENT')
       return this.#enter(parent, name, view, namesVersion)
     }
+    return Object.assign(work, { ifUnanswered: unconfirmed })
   }
 
   #open(node: Node, flags: number): Answer {

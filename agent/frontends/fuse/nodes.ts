@@ -49,6 +49,10 @@ export class Nodes {
     return this.#byId.get(id)
   }
 
+  find(parent: Node, name: string): Node | undefined {
+    return this.#byName.get(`${parent.id}/${name}`)
+  }
+
   /** Returns the nodes whose names a tracker could revoke. */
   revocable(): Node[] {
     return [...this.#byName.values()].filter(({ view }) => view.revocable)

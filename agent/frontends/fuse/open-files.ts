@@ -1,5 +1,5 @@
 import { KeyedMutex } from '../../../shared/async/mutex.ts'
-import { systemCode, systemError } from '../../../shared/base/errors.ts'
+import { causeOf, systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Digest } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { RequestContext } from '../../base/request-context.ts'
@@ -8,6 +8,7 @@ import type { BlobStore } from '../../store/blob-store.ts'
 import type { LocalBlobs } from '../../store/local-blobs.ts'
 import type { FuseChannel } from './channel.ts'
 import type { Node } from './nodes.ts'
+import { stackedCache } from './passthrough.ts'
 import { RecentFiles } from './recent-files.ts'
 import type { FileView } from './view.ts'
 
@@ -33,8 +34,8 @@ const mostFilesInMemory = 256
 
 /** The files that are open under the mount. */
 export class OpenFiles {
-  /** Whether new opens may use passthrough. It is turned off permanently if the kernel refuses a backing file. */
-  passthrough = false
+  /** Why new opens may not use passthrough. It is set for good if the kernel refuses a backing file. */
+  passthroughProblem: string | undefined = 'the kernel has not started the mount'
   readonly #files = new Map<number, OpenFile>()
   /** Files that have the same content share a reader. */
   readonly #readers = new Map<Digest, { reader: BlobReader; users: number }>()
@@ -46,6 +47,10 @@ export class OpenFiles {
     private readonly deps: FileDeps,
     private readonly channel: FuseChannel,
   ) {}
+
+  get passthrough(): boolean {
+    return this.passthroughProblem === undefined
+  }
 
   get(node: number): OpenFile | undefined {
     return this.#files.get(node)
@@ -153,8 +158,9 @@ export class OpenFiles {
       }
       return { opens: 0, backing: { id, isCurrent: exported.isCurrent }, close }
     } catch (error) {
-      // The agent lacks the privilege, or the cache is on a stacked file system. Only ENOMEM is temporary.
-      if (systemCode(error) !== 'ENOMEM') this.passthrough = false
+      // Only ENOMEM is temporary. EPERM comes in a user namespace, whose CAP_SYS_ADMIN is not enough.
+      if (systemCode(error) === 'ELOOP') this.passthroughProblem = stackedCache
+      else if (systemCode(error) !== 'ENOMEM') this.passthroughProblem = `the kernel refuses it: ${causeOf(error)}`
       exported.release()
       return undefined
     } finally {

@@ -189,8 +189,12 @@ export function encodeOpened(handle: number, flags = 0, backing = 0): Buffer {
   return bytes
 }
 
-export function encodeStatfs(): Buffer {
+/** Gives the cache's size and use as those of the file system. `df` leaves out one that has no blocks. */
+export function encodeStatfs({ diskBytes, maxBytes }: { diskBytes: number; maxBytes: number }): Buffer {
   const bytes = Buffer.alloc(80)
+  const blocks = Math.max(1, Math.ceil(maxBytes / 4096))
+  const free = Math.max(0, blocks - Math.ceil(diskBytes / 4096))
+  for (const [field, value] of [blocks, free, free].entries()) writeNumber(bytes, 8 * field, value)
   for (const [field, value] of [4096, limits.maxNameBytes, 4096].entries()) bytes.writeUInt32LE(value, 40 + 4 * field)
   return bytes
 }

@@ -1,4 +1,5 @@
 /** Bazel's HTTP cache: blobs under /cas/, and action results under /ac/. */
+import { hasCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { allow } from '../../../shared/http/exchange.ts'
 import { HttpError } from '../../../shared/http/http-error.ts'
@@ -20,7 +21,11 @@ async function serveBlob(call: ToolRequest, digest: Digest): Promise<void> {
   const { buildCache } = call.core
   if (call.exchange.request.method === 'PUT')
     return call.withBody((body, context) => buildCache.put(body, context, digest)).then(() => call.ok())
-  const found = await buildCache.find(digest, { reading: call.exchange.request.method === 'GET' })
+  const reading = call.exchange.request.method === 'GET'
+  const found = await buildCache.find(digest, { reading }).catch((error: unknown) => {
+    if (!reading || !hasCode(error, 'unreachable')) throw error
+    return call.withContext(limits.toolFetchMs, (context) => buildCache.findInOutage(digest, context))
+  })
   if (!found) throw miss
   await call.sendBlob(found)
 }
@@ -28,6 +33,9 @@ async function serveBlob(call: ToolRequest, digest: Digest): Promise<void> {
 export const bazel: Adapter = {
   name: 'bazel',
   match: /^((?:\/[^/]*)*)\/(ac|cas)\/([^/]*)$/,
+  // Bazel may download an output long after its action was a hit. It takes a 404 for a lost blob, and retries after a 503.
+  statusFor: (code, { method, path }) =>
+    method !== 'PUT' && code !== 'not-found' && /\/cas\/[^/]*$/.test(path) ? 503 : undefined,
   serve(call, instance, kind, hash) {
     const { method } = call.exchange.request
     const hex = hash.toLowerCase()

@@ -23,8 +23,11 @@ async function describe(call: ToolRequest, key: string | undefined): Promise<voi
 export const keyValues: Adapter = {
   name: 'kv',
   match: /^\/kv(\/.*|)$/,
-  // Gradle skips one entry on a 413, but stops using the cache on any other error status.
-  errorStatuses: { full: 413 },
+  statusFor: (code, { headers, method }) => {
+    if (code !== 'full' || method === 'GET' || method === 'HEAD') return undefined
+    // After any error status, Gradle stops using the cache for the rest of the build.
+    return headers.get('user-agent')?.startsWith('Gradle/') ? 202 : 413
+  },
   async serve(call, path) {
     const { method } = call.exchange.request
     allow(call.exchange, 'GET', 'HEAD', 'PUT', 'DELETE', 'PROPFIND', 'MKCOL')

@@ -20,7 +20,7 @@ interface ListenerDeps extends HttpDeps {
 }
 
 /** The methods that the metrics name. Any other is counted as `other`. */
-const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL'])
+const methods = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'POST', 'PROPFIND', 'MKCOL', 'OPTIONS'])
 /** Bazel's adapter comes last, because a Bazel instance name can match any path prefix. */
 const adapters = [keyValues, turborepo, nx, bazel]
 
@@ -43,15 +43,21 @@ export async function startListener(
   const countRequest = monitoring.labelledCounter('tool_requests_total', help, ['tool', 'method', 'code'])
   const password = passwordFile === undefined ? undefined : await readPassword(passwordFile)
   const guardFor = (isLocal: boolean): Guard => {
-    if (password !== undefined)
-      return passwordGuard(() => [password], "give the agent's --http-password-file, by Basic or Bearer")
+    if (password !== undefined) {
+      const guard = passwordGuard(() => [password], "give the agent's --http-password-file, by Basic or Bearer")
+      return (request) => {
+        if (!adapters.some(({ isPreflight, match }) => isPreflight?.(request) && match.test(request.path)))
+          guard(request)
+      }
+    }
     if (isLocal) return loopbackGuard
     throw new PeercacheError('invalid', '--http beyond loopback needs --http-password-file')
   }
   let lastWarningMs = -Infinity
 
-  /** Maps an error to an HTTP status. A read that fails for any reason is a miss, so that the build continues. */
-  function failure(adapter: Adapter, { request: { method }, response }: Exchange, error: unknown): HttpError {
+  /** Maps an error to an HTTP status. Unless its adapter says otherwise, a read that fails is a miss, so that the build continues. */
+  function failure(adapter: Adapter, { request, response }: Exchange, error: unknown): HttpError {
+    const { method } = request
     if (error instanceof HttpError) return error
     if (error instanceof KeyTooLong) return new HttpError(414, error.message)
     const code = error instanceof PeercacheError ? error.code : 'failed'
@@ -59,9 +65,9 @@ export async function startListener(
       lastWarningMs = performance.now()
       log.warn({ tool: adapter.name, method, cause: causeOf(error) }, "a build tool's request failed")
     }
-    return method === 'GET' || method === 'HEAD'
-      ? miss
-      : new HttpError(adapter.errorStatuses?.[code] ?? errorStatuses[code], causeOf(error))
+    const status =
+      adapter.statusFor?.(code, request) ?? (method === 'GET' || method === 'HEAD' ? undefined : errorStatuses[code])
+    return status === undefined ? miss : new HttpError(status, causeOf(error))
   }
 
   return serveHttp(address, guardFor, (exchange) => {
@@ -74,7 +80,8 @@ export async function startListener(
       const fail = (error: unknown): never => {
         const refusal = failure(adapter, exchange, error)
         count(refusal.status)
-        throw refusal
+        const { status, message, headers } = refusal
+        throw adapter.errorBody ? new HttpError(status, message, headers, adapter.errorBody(refusal)) : refusal
       }
       try {
         const serving = adapter.serve(new ToolRequest(exchange, deps), ...found.slice(1))

@@ -1,11 +1,11 @@
 import { afterReadyIo } from '../../../shared/async/concurrency.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
-import { PeercacheError } from '../../../shared/base/errors.ts'
+import { type ErrorCode, PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'
 import { type Exchange, send } from '../../../shared/http/exchange.ts'
 import { HttpError } from '../../../shared/http/http-error.ts'
-import type { RequestHeaders } from '../../../shared/http/request-head.ts'
+import type { RequestHead, RequestHeaders } from '../../../shared/http/request-head.ts'
 import { clientLeft } from '../../../shared/http/response.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import { type FrontEndContext, type RequestContext, withDeadline } from '../../base/request-context.ts'
@@ -14,14 +14,19 @@ import type { BlobStore } from '../../store/blob-store.ts'
 import type { Body, BuildCache } from '../../store/build-cache.ts'
 import { checkKey, type FoundBlob, type KeyOptions, type KeyStore, type KeyValue } from '../../store/key-store.ts'
 import type { LocalBlobs } from '../../store/local-blobs.ts'
+import type { WholeBlobs } from '../../store/whole-blobs.ts'
 import { readShortBody } from './short-body.ts'
 
 export interface HttpDeps {
   actionResults: ActionResults
   blobs: Pick<BlobStore, 'isWritable' | 'open'>
-  buildCache: Pick<BuildCache, 'find' | 'findLocal' | 'isBacklogged' | 'put' | 'putUnder' | 'putWholeUnder'>
+  buildCache: Pick<
+    BuildCache,
+    'find' | 'findInOutage' | 'findLocal' | 'isBacklogged' | 'put' | 'putUnder' | 'putWholeUnder'
+  >
   keys: KeyStore
   localBlobs: Pick<LocalBlobs, 'readNow'>
+  wholeBlobs: WholeBlobs
 }
 
 /** The routes of one build tool. `match` recognizes the tool's paths, and its capture groups are passed to `serve`. */
@@ -29,8 +34,12 @@ export interface Adapter {
   name: string
   match: RegExp
   serve: (call: ToolRequest, ...parts: string[]) => Promise<void> | undefined
-  /** Overrides the HTTP status of a failed write, by error code, where the tool needs a different one. */
-  errorStatuses?: Partial<Record<PeercacheError['code'], number>>
+  /** Overrides the HTTP status of a failed request, where the tool needs another one than the listener would give. */
+  statusFor?: (code: ErrorCode, request: RequestHead) => number | undefined
+  /** Returns the JSON body for an error status, if the tool needs one. */
+  errorBody?: (refusal: HttpError) => object
+  /** Whether the tool sends this request without its password. */
+  isPreflight?: (request: RequestHead) => boolean
 }
 
 export const miss = new HttpError(404, 'not in the cache')
@@ -135,10 +144,30 @@ export class ToolRequest {
       .then((content) => this.sendBlob({ record, content }))
   }
 
+  /** Like `sendBlob`, but the response begins only when all of the blob is on this host, so that no failure can cut it. */
+  async sendWholeBlob(found: FoundBlob): Promise<void> {
+    const {
+      record,
+      content = this.exchange.request.method === 'GET' ? this.core.localBlobs.readNow(record) : undefined,
+    } = found
+    if (content || this.exchange.request.method !== 'GET') return this.sendBlob({ record, content })
+    const held = await this.withContext(limits.toolFetchMs, (context) => this.core.wholeBlobs.hold(record, context))
+    try {
+      await this.sendBlob({ record }, undefined, held.content)
+    } finally {
+      held.release()
+    }
+  }
+
   /**
-   * Answers GET or HEAD with a blob. The headers wait for its first bytes, so that an early failure is still a miss.
+   * Answers GET or HEAD with a blob. The headers wait for its first bytes, so that an early failure is still a miss. With
+   * `held`, which is the blob's content, it resolves once that has been sent.
    */
-  sendBlob({ record, content }: FoundBlob, extraHeaders?: Record<string, string>): Promise<void> | undefined {
+  sendBlob(
+    { record, content }: FoundBlob,
+    extraHeaders?: Record<string, string>,
+    held?: Buffer,
+  ): Promise<void> | undefined {
     const { request, response } = this.exchange
     const isGet = request.method === 'GET'
     const range = isGet && request.headers.has('range') ? rangeOf(request.headers, record) : undefined
@@ -152,6 +181,10 @@ export class ToolRequest {
       }
       if (range) headers['content-range'] = `bytes ${start}-${end - 1}/${record.size}`
       response.begin(range ? 206 : 200, end - start, Object.assign(headers, extraHeaders))
+    }
+    if (held) {
+      begin()
+      return response.write(held.subarray(start, end))
     }
     const hot = isGet ? (content ?? this.core.localBlobs.readNow(record)) : undefined
     if (hot || !isGet) {

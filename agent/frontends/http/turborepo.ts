@@ -1,6 +1,7 @@
 /** Turborepo's remote cache. */
+import { STATUS_CODES } from 'node:http'
 import { limits } from '../../../shared/base/limits.ts'
-import { allow } from '../../../shared/http/exchange.ts'
+import { allow, send } from '../../../shared/http/exchange.ts'
 import { HttpError } from '../../../shared/http/http-error.ts'
 import { type Adapter, decodePath } from './tool-request.ts'
 
@@ -8,11 +9,32 @@ const json = 'application/json'
 /** Headers that are stored with an artifact, and sent with it again. */
 const echoed = ['x-artifact-duration', 'x-artifact-tag', 'x-artifact-sha', 'x-artifact-dirty-hash']
 
+/** With `--preflight`, Turborepo sends its token only if this allows it. No origin is allowed, so a browser gains nothing. */
+const preflightHeaders = {
+  'access-control-allow-headers': [
+    'Authorization',
+    'Content-Type',
+    'User-Agent',
+    'x-artifact-client-ci',
+    ...echoed,
+  ].join(', '),
+  'access-control-allow-methods': 'GET, HEAD, PUT, POST, OPTIONS',
+}
+
 export const turborepo: Adapter = {
   name: 'turborepo',
   match: /^\/v8\/artifacts\/([^/]+)$/,
+  isPreflight: ({ method }) => method === 'OPTIONS',
+  // Turborepo reads the body of a 403, and reports one that is not this JSON as a fault of its own.
+  errorBody: ({ status, message }) => ({
+    error: { code: (STATUS_CODES[status] ?? 'error').toLowerCase().replaceAll(' ', '_'), message },
+  }),
   async serve(call, hash) {
     const { exchange } = call
+    if (exchange.request.method === 'OPTIONS') {
+      send(exchange.response, 200, '', undefined, preflightHeaders)
+      return
+    }
     if (hash === 'status' || hash === 'events') {
       allow(exchange, ...(hash === 'status' ? ['GET', 'HEAD'] : ['POST']))
       call.ok(hash === 'status' ? '{"status":"enabled"}' : '{}', json)

@@ -1,7 +1,7 @@
 import { inBatches } from '../../../shared/async/batcher.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
-import type { AgentStatus, FileExtent, Operation, Verified } from '../../../shared/socket/local-api.ts'
+import type { AgentStatus, Diagnostics, FileExtent, Operation, Verified } from '../../../shared/socket/local-api.ts'
 import type { AgentAdmin } from '../../admin/agent-admin.ts'
 import type { BlobStore } from '../../store/blob-store.ts'
 import type { Checkouts } from '../../tree/checkout.ts'
@@ -26,7 +26,10 @@ async function offerExtent(client: Client, extent: FileExtent): Promise<boolean>
 }
 
 /** Translates each request on the agent's socket into a call on the core. */
-export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mount'] }): LocalService {
+export function localService(
+  deps: SocketDeps,
+  mount?: { status: AgentStatus['mount']; diagnostics: Diagnostics['mount'] },
+): LocalService {
   const { admin, blobs, checkouts, treeFetcher } = deps
   const handlers: Record<Operation, OperationHandler> = {
     ...publishHandlers(deps),
@@ -45,7 +48,10 @@ export function localService(deps: SocketDeps, mount?: { status: AgentStatus['mo
         checkoutClient(client),
         client,
       ),
-    examine: (_, client) => admin.diagnose(client),
+    examine: async (_, client): Promise<Diagnostics> => ({
+      ...(await admin.diagnose(client)),
+      mount: mount?.diagnostics,
+    }),
     verify: async (_, client): Promise<Verified> => {
       const verified = await admin.verify(client)
       for (const digests of inBatches(verified.dropped, String)) await client.send({ type: 'dropped', digests })

@@ -1,14 +1,16 @@
 import { once } from 'node:events'
 import { chmod, lstat, mkdir, rm } from 'node:fs/promises'
-import { connect, createServer, type Socket } from 'node:net'
+import { connect, createServer, type Server, type Socket } from 'node:net'
 import { dirname } from 'node:path'
-import { within } from '../../../shared/async/waiting.ts'
-import { causeOf, ignoreAbsent, PeercacheError, systemCode } from '../../../shared/base/errors.ts'
+import { sleep, within } from '../../../shared/async/waiting.ts'
+import { causeOf, ignoreAbsent, isAbsent, PeercacheError, systemCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import type { Log } from '../../../shared/base/log.ts'
 import { handleRequest, type LocalService } from './request-handler.ts'
 
 /** How long clients get to read that the agent is stopping. */
 const shutdownGraceMs = 500
+const checkEveryMs = 1000
 
 /** Removes a socket that a dead agent left behind. Throws if the path is a live socket or another kind of file. */
 async function clearStale(path: string): Promise<void> {
@@ -28,14 +30,8 @@ async function clearStale(path: string): Promise<void> {
   throw new Error('another process is listening there')
 }
 
-/** Listens on the agent's socket, which its owner and group may use. */
-export async function serveSocket(path: string, service: LocalService): Promise<{ close: () => Promise<void> }> {
-  const stopping = new AbortController()
-  const sockets = new Set<Socket>()
-  const server = createServer((socket) => {
-    sockets.add(socket.once('close', () => sockets.delete(socket)))
-    void handleRequest(socket, service, stopping.signal)
-  })
+async function listen(path: string, onConnection: (socket: Socket) => void): Promise<Server> {
+  const server = createServer(onConnection)
   server.maxConnections = limits.localClients
   try {
     await mkdir(dirname(path), { recursive: true })
@@ -47,12 +43,51 @@ export async function serveSocket(path: string, service: LocalService): Promise<
     throw new PeercacheError('failed', `cannot listen on ${path}: ${causeOf(error)}; choose another --socket`)
   }
   // Running out of descriptors rejects one client, and must not crash the agent.
-  server.on('error', () => undefined)
+  return server.on('error', () => undefined)
+}
+
+/** Listens on the agent's socket, which its owner and group may use. If another program deletes it, it is made again. */
+export async function serveSocket(
+  path: string,
+  service: LocalService,
+  log: Log,
+): Promise<{ close: () => Promise<void> }> {
+  const stopping = new AbortController()
+  const sockets = new Set<Socket>()
+  const onConnection = (socket: Socket): void => {
+    sockets.add(socket.once('close', () => sockets.delete(socket)))
+    void handleRequest(socket, service, stopping.signal)
+  }
+  let server = await listen(path, onConnection)
+  const keepListening = async (): Promise<never> => {
+    for (let isFailing = false; ;) {
+      await sleep(checkEveryMs, stopping.signal)
+      if (
+        server.listening &&
+        (await lstat(path).then(
+          () => true,
+          (error: unknown) => !isAbsent(error),
+        ))
+      )
+        continue
+      // Closing removes the path, so it must come first. The connections stay open.
+      server.close()
+      try {
+        server = await listen(path, onConnection)
+        log.warn({ path }, 'another program has deleted the socket; made it again')
+        isFailing = false
+      } catch (error) {
+        if (!isFailing) log.error(causeOf(error))
+        isFailing = true
+      }
+    }
+  }
+  const watching = keepListening().catch(() => undefined)
   return {
     close: async () => {
-      const closed = new Promise((resolve) => server.close(resolve))
       stopping.abort()
-      await within(closed, shutdownGraceMs)
+      await watching
+      await within(new Promise((resolve) => server.close(resolve)), shutdownGraceMs)
       for (const socket of sockets) socket.destroy()
     },
   }

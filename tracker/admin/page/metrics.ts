@@ -3,12 +3,13 @@ import type { TrackerDeps } from '../../rpc/context.ts'
 
 export type MetricDeps = Pick<
   TrackerDeps,
-  'auditor' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
+  'access' | 'auditor' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
 >
 
 const sum = (numbers: Iterable<number>): number => [...numbers].reduce((one, other) => one + other, 0)
 
 export function trackerMetrics({
+  access,
   auditor,
   holders,
   origin,
@@ -40,6 +41,21 @@ export function trackerMetrics({
         ]++
       return { label: 'state', values }
     },
+  )
+  monitoring.gauge(
+    'agents_away',
+    'Agents that have disconnected lately and not come back, apart from banned ones.',
+    () => {
+      // A host that has been installed anew comes back under another id.
+      const present = new Set(registry.agents.map(({ hostname, address }) => `${hostname} ${address.host}`))
+      const gone = registry.departed.filter(({ hostname, address }) => !present.has(`${hostname} ${address.host}`))
+      return gone.filter(({ id }) => !access.secrets.banned.has(id)).length
+    },
+  )
+  monitoring.gauge(
+    'agents_with_old_token',
+    'Connected agents whose token has been rotated out, and is in its grace period.',
+    () => registry.agents.filter(({ member }) => access.tokenEndMs(member) !== undefined).length,
   )
   monitoring.gauge('swarms', 'Files and trees that are being fetched.', () => holders.swarms().length)
   monitoring.gauge('generation', 'The count of weeds.', () => weeder.generation.count)

@@ -1,9 +1,10 @@
+import { isUtf8 } from 'node:buffer'
 import type { Dirent } from 'node:fs'
 import { join } from 'node:path'
 import { sleep } from '../../../shared/async/waiting.ts'
 import { hasCode, ignoreNotFound, PeercacheError, systemCode, systemError } from '../../../shared/base/errors.ts'
 import type { Log } from '../../../shared/base/log.ts'
-import { quote } from '../../../shared/base/text.ts'
+import { escapeBytes, quote } from '../../../shared/base/text.ts'
 import type { Database } from '../../../shared/database/database.ts'
 import type { ByteRange } from '../../../shared/model/block-list.ts'
 import type { OriginPath } from '../../../shared/model/ids.ts'
@@ -19,7 +20,7 @@ import { MountGuard } from './mount-guard.ts'
 /** How often the records of deleted directories are cleared from the index. */
 const cleanUpMs = 10 * 60_000
 
-function kindOf(entry: Dirent): OriginEntry['kind'] | 'other' {
+function kindOf(entry: Dirent<Buffer>): OriginEntry['kind'] | 'other' {
   if (entry.isDirectory()) return 'directory'
   if (entry.isFile()) return 'file'
   return entry.isSymbolicLink() ? 'link' : 'other'
@@ -95,7 +96,10 @@ export class DirectoryOrigin implements Origin {
   async *#names(path: string): ReturnType<OriginListing['names']> {
     await this.#guard.requireMounted(path)
     try {
-      for await (const entry of this.files.entries(path)) yield { name: entry.name, kind: kindOf(entry) }
+      for await (const entry of this.files.entries(path))
+        yield isUtf8(entry.name)
+          ? { name: entry.name.toString(), kind: kindOf(entry) }
+          : { name: escapeBytes(entry.name), kind: 'misnamed' }
     } catch (error) {
       await this.#fail(path, error)
     }

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import type { BigIntStats, Dirent } from 'node:fs'
 import type { FileHandle } from 'node:fs/promises'
 import { basename, dirname, isAbsolute, join, normalize, relative, resolve, sep } from 'node:path'
@@ -16,6 +17,8 @@ import { Bulkhead } from './bulkhead.ts'
 
 /** Entries of a directory that are read in one call on the bulkhead. */
 const entriesAtOnce = 512
+/** Node's types lack this encoding for `opendir`. */
+const asBytes = { bufferSize: entriesAtOnce, encoding: 'buffer' as BufferEncoding }
 /** The most symbolic links that Linux follows in one path. */
 const maxLinks = 40
 
@@ -57,6 +60,8 @@ export function nothingIfAbsent(error: unknown): undefined {
 /** Returns the real path of `path` in the origin, or `undefined` if it is absent or leads outside. */
 async function realPathIn(disk: Disk, root: string, path: string): Promise<string | undefined> {
   const real = await disk.realpath(join(root, path)).catch(nothingIfAbsent)
+  // A link may lead through a name that is not UTF-8, and its decoded form could be another file's name.
+  if (real?.includes('\ufffd') && !isUtf8(await disk.realpath(join(root, path), 'buffer'))) return undefined
   return real !== undefined && join(real, sep).startsWith(root) ? real : undefined
 }
 
@@ -75,7 +80,8 @@ async function targetOf(disk: Disk, root: string, link: string): Promise<string 
   const real = await realPathIn(disk, root, link)
   if (real === undefined) return undefined
   const written = await disk.readlink(join(root, link))
-  const leaves = isAbsolute(written) || normalize(join(dirname(link), written)).split(sep)[0] === '..'
+  const leaves =
+    written.includes('\ufffd') || isAbsolute(written) || normalize(join(dirname(link), written)).split(sep)[0] === '..'
   return leaves ? relative(join(root, dirname(link)), real) || '.' : written
 }
 
@@ -139,6 +145,7 @@ export class OriginFiles {
       executable: (stats.mode & 0o111n) !== 0n,
       settleMs: settleMsOf(stats),
       stamp: stampOf(stats),
+      isWritable: this.#isWritable(stats),
       refusal: this.#refusalOf(name, stats),
     }
   }
@@ -206,12 +213,13 @@ export class OriginFiles {
   }
 
   /** Yields the entries of a directory that is given by its real path from the top. */
-  async *entries(path: string): AsyncGenerator<Dirent> {
+  async *entries(path: string): AsyncGenerator<Dirent<Buffer>> {
     const opened: { directory?: ReturnType<Disk['opendir']> } = {}
-    const readPage = async (root: string): Promise<Dirent[]> => {
-      const directory = await (opened.directory ??= this.disk.opendir(join(root, path), { bufferSize: entriesAtOnce }))
-      const page: Dirent[] = []
-      for (let entry; page.length < entriesAtOnce && (entry = await directory.read());) page.push(entry)
+    const readPage = async (root: string): Promise<Dirent<Buffer>[]> => {
+      const directory = await (opened.directory ??= this.disk.opendir(join(root, path), asBytes))
+      const page: Dirent<Buffer>[] = []
+      for (let entry; page.length < entriesAtOnce && (entry = await directory.read());)
+        page.push(entry as unknown as Dirent<Buffer>)
       return page
     }
     try {
@@ -259,12 +267,16 @@ export class OriginFiles {
     opening?.then((opened) => this.bulkhead.runEventually(path, () => opened.close())).catch(() => undefined)
   }
 
-  #refusalOf(name: string, { mode, size }: BigIntStats): PeercacheError | undefined {
-    if (mode & 0o222n && !this.options.serveWritable) {
+  #isWritable({ mode }: BigIntStats): boolean {
+    return (mode & 0o222n) !== 0n && !this.options.serveWritable
+  }
+
+  #refusalOf(name: string, stats: BigIntStats): PeercacheError | undefined {
+    if (this.#isWritable(stats)) {
       const fix = 'run chmod a-w on it, or start the tracker with --serve-writable'
       return new PeercacheError('not-allowed', `${name} is writable, so it may yet change; ${fix}`)
     }
-    if (size <= limits.maxBlobBytes) return undefined
+    if (stats.size <= limits.maxBlobBytes) return undefined
     return new PeercacheError('not-allowed', `${name} is over the limit of ${formatSize(limits.maxBlobBytes)}`)
   }
 

@@ -125,7 +125,7 @@ export class MountGuard {
   }
 
   async #isEmpty(path: string): Promise<boolean> {
-    for await (const { name } of this.files.entries(path)) if (name !== 'lost+found') return false
+    for await (const { name } of this.files.entries(path)) if (name.toString() !== 'lost+found') return false
     return true
   }
 

@@ -1,0 +1,72 @@
+import { Notifier } from '../../shared/async/notifier.ts'
+import { causeOf, ignoreAbsent } from '../../shared/base/errors.ts'
+import type { Log } from '../../shared/base/log.ts'
+import { agentDirectories, claimDataDirectory } from '../../shared/io/data-directory.ts'
+import type { Disk } from '../../shared/io/disk.ts'
+import type { CacheIndex } from './cache-index.ts'
+import type { CachedBlob, CacheEntries } from './entries.ts'
+import type { Evictor } from './evictor.ts'
+import type { Layout } from './layout.ts'
+
+interface DirectoryRepairDeps {
+  disk: Disk
+  entries: Pick<CacheEntries, 'all'>
+  evictor: Pick<Evictor, 'dropMissing' | 'hasFoundMissing'>
+  index: Pick<CacheIndex, 'isBroken' | 'rebuild'>
+  layout: Layout
+  log: Log
+}
+
+const expectedNames = [...agentDirectories, 'format', 'identity', 'index']
+
+/** Restores what other programs have deleted from the data directory of a running agent. */
+export class DirectoryRepair {
+  /** Emitted when the directory exists again. A listener writes its own file if that is missing. */
+  readonly restored = new Notifier()
+  #running: Promise<void> | undefined
+  #problem: string | undefined
+
+  constructor(private readonly deps: DirectoryRepairDeps) {}
+
+  /** It never rejects. A repair that fails is tried again by the next call. */
+  run(): Promise<void> {
+    return (this.#running ??= this.#repair()
+      .then(() => undefined, causeOf)
+      .then((cause) => {
+        if (cause !== undefined && cause !== this.#problem)
+          this.deps.log.warn({ cause }, 'cannot repair the data directory')
+        ;[this.#problem, this.#running] = [cause, undefined]
+      }))
+  }
+
+  async close(): Promise<void> {
+    await this.#running
+  }
+
+  async #repair(): Promise<void> {
+    const { disk, entries, evictor, index, layout, log } = this.deps
+    const names = (await disk.readdir(layout.root).catch(ignoreAbsent)) ?? []
+    const lost = expectedNames.filter((name) => !names.includes(name))
+    if (lost.length > 0) {
+      evictor.hasFoundMissing = true
+      await layout.makeDirectories()
+      await claimDataDirectory(disk, layout.root, 'agent')
+      await this.restored.emitAndWait()
+    }
+    if (evictor.hasFoundMissing) await this.#forgetMissingFiles()
+    if (lost.includes('index') || index.isBroken) {
+      await index.rebuild(() => entries.all())
+      log.warn('the index was deleted or damaged, and has been rebuilt')
+    }
+    if (lost.length > 0) log.warn({ lost }, 'another program has deleted parts of the data directory; made them again')
+  }
+
+  async #forgetMissingFiles(): Promise<void> {
+    const { entries, evictor, layout } = this.deps
+    evictor.hasFoundMissing = false
+    const [blobs, packs] = [await layout.withDirectories(() => layout.listBlobs()), new Set(await layout.listPacks())]
+    const isListed = ({ digest, pack }: CachedBlob): boolean =>
+      pack === undefined ? blobs.has(digest) : packs.has(pack)
+    await evictor.dropMissing(entries.all().filter((entry) => !isListed(entry)))
+  }
+}
