@@ -268,8 +268,7 @@ export class Dispatcher {
         return { fault: 'unreachable' }
       })
       .then((found) => {
-        if (found && !signal.aborted)
-          this.job.scheduler.failed(peerId, found.fault, found.index ?? index, runningMs())
+        if (found && !signal.aborted) this.job.scheduler.failed(peerId, found.fault, found.index ?? index, runningMs())
         this.step()
       })
       .catch((error: unknown) => this.#abortController.abort(error))

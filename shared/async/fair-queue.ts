@@ -72,7 +72,8 @@ export class FairQueue {
       reject(reason)
     }
     const unlisten = onAbort(signal, giveUp)
-    const watchdog = waitMs === undefined ? undefined : new Watchdog(waitMs, () => giveUp(new Error('no slot came free')))
+    const watchdog =
+      waitMs === undefined ? undefined : new Watchdog(waitMs, () => giveUp(new Error('no slot came free')))
     this.#waiting++
     account.waiters.add(grant)
     this.#rotation.add(account)
