@@ -95,7 +95,7 @@ export function startAgent(
     // The network, and the sessions with the trackers.
     const membership = await Membership.open(disk, token, options, log)
     const identity = await Identity.open(disk, data, hostname, log)
-    cache.directoryRestored.subscribe(() => identity.restore())
+    cache.directoryRestored.subscribe(() => Promise.all([identity.restore(), membership.save()]))
     const network = lifecycle.add(
       await platform.createNetwork({
         identitySeed: identity.seed,

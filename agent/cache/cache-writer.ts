@@ -1,5 +1,4 @@
-import { dirname } from 'node:path'
-import { causeOf, systemCode } from '../../shared/base/errors.ts'
+import { causeOf, isAbsent } from '../../shared/base/errors.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile, writeAt } from '../../shared/io/files.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
@@ -64,8 +63,8 @@ export class CacheWriter {
       disk.chmodSync(path, 0o444)
       const stampMs = disk.statSync(path)?.mtimeMs ?? NaN
       await disk.rename(path, layout.blob(digest)).catch(async (error: unknown) => {
-        if (systemCode(error) !== 'ENOENT') throw error
-        await disk.mkdir(dirname(layout.blob(digest)), { recursive: true })
+        if (!isAbsent(error)) throw error
+        await layout.makeDirectoryOf(digest)
         await disk.rename(path, layout.blob(digest))
       })
       if (partialAllocations.get(digest) === allocation) partialAllocations.delete(digest)

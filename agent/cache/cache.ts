@@ -105,7 +105,7 @@ export async function openCache(
 
   const syncer = lifecycle.add(new Syncer({ bulkMode, disk, entries, evictor, index, layout, lock, packs }))
   const unpacker = lifecycle.add(new Unpacker({ disk, entries, evictor, layout, lock, log, packs, quota, syncer }))
-  const repair = lifecycle.add(new DirectoryRepair({ disk, entries, evictor, index, layout, log }))
+  const repair = await lifecycle.add(new DirectoryRepair({ disk, entries, evictor, index, layout, log })).start()
   await lifecycle.add(new Upkeep({ bulkMode, index, log, quota, repair, unpacker })).run()
   const descriptors = lifecycle.add(new DescriptorCache(disk, entries, layout))
   const reader = new CacheReader({ descriptors, disk, entries, evictor, hotBlocks, index, layout })

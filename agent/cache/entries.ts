@@ -53,6 +53,11 @@ export class CacheEntries {
     return this.#entries.get(entry.digest) === entry
   }
 
+  /** The blob that was added first. */
+  get oldest(): CachedBlob | undefined {
+    return this.#entries.values().next().value
+  }
+
   all(): CachedBlob[] {
     return [...this.#entries.values()]
   }

@@ -105,6 +105,7 @@ export class Evictor {
     }
     if (removals.length === 0) return
     this.dropped.damaged += removals.length
+    this.hasFoundMissing = true
     this.deps.log.warn({ count: removals.length }, 'another program has deleted cached files')
     await Promise.all(removals)
   }

@@ -1,19 +1,26 @@
 import { randomBytes, randomUUID } from 'node:crypto'
 import { dirname, join, resolve } from 'node:path'
-import { ignoreAbsent, isAbsent, systemCode } from '../../shared/base/errors.ts'
-import { agentDirectories, dataDirectoryMode } from '../../shared/io/data-directory.ts'
+import { isAbsent, systemCode } from '../../shared/base/errors.ts'
+import { dataDirectoryMode } from '../../shared/io/data-directory.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { blobPathIn, packPathIn } from '../../shared/socket/local-api.ts'
 import type { BlobMetadata } from './cache-index.ts'
 
-async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Digest[]> {
-  const names = await disk.readdir(directory).catch((error: unknown) => {
+function namesIn(disk: Disk, directory: string): Promise<string[]> {
+  return disk.readdir(directory).catch((error: unknown) => {
     if (isAbsent(error)) return []
     throw error
   })
-  return names.filter((name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(prefix)) as Digest[]
 }
+
+async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Digest[]> {
+  return (await namesIn(disk, directory)).filter(
+    (name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(prefix),
+  ) as Digest[]
+}
+
+export const directories = ['blobs', 'partial', 'drafts']
 
 /** The paths in an agent's data directory. */
 export class Layout {
@@ -37,13 +44,21 @@ export class Layout {
   /** Creates any directory that is missing, in place of whatever else has its name. */
   async makeDirectories(): Promise<void> {
     await this.disk.mkdir(this.root, { recursive: true, mode: dataDirectoryMode })
-    for (const path of agentDirectories.map((name) => join(this.root, name))) {
-      await this.disk.mkdir(path, { recursive: true }).catch(async (error: unknown) => {
-        if (systemCode(error) !== 'EEXIST') throw error
-        await this.disk.rm(path)
-        await this.disk.mkdir(path)
-      })
-    }
+    for (const name of directories) await this.#makeDirectory(join(this.root, name))
+  }
+
+  /** Likewise creates the directory of a blob's file. */
+  async makeDirectoryOf(digest: Digest): Promise<void> {
+    await this.#makeDirectory(this.blobs)
+    await this.#makeDirectory(dirname(this.blob(digest)))
+  }
+
+  async #makeDirectory(path: string): Promise<void> {
+    await this.disk.mkdir(path, { recursive: true }).catch(async (error: unknown) => {
+      if (systemCode(error) !== 'EEXIST') throw error
+      await this.disk.rm(path, { force: true })
+      await this.disk.mkdir(path, { recursive: true })
+    })
   }
 
   /** Runs `use`. If another program has removed a directory that it needs, this makes the directory and runs it again. */
@@ -89,15 +104,14 @@ export class Layout {
   }
 
   async listPacks(): Promise<string[]> {
-    const names = await this.disk.readdir(dirname(this.pack('name'))).catch(ignoreAbsent)
-    return names?.filter((name) => /^[0-9a-f]{16}$/.test(name)) ?? []
+    return (await namesIn(this.disk, dirname(this.pack('name')))).filter((name) => /^[0-9a-f]{16}$/.test(name))
   }
 
   /** Returns the paths of the staging files, the partial files, the blobs and the packs, in that order. */
   async listFiles(): Promise<string[]> {
     const drafts = join(this.root, 'drafts')
     return [
-      ...((await this.disk.readdir(drafts).catch(ignoreAbsent)) ?? []).map((name) => join(drafts, name)),
+      ...(await namesIn(this.disk, drafts)).map((name) => join(drafts, name)),
       ...(await this.listPartials()).map((digest) => this.partial(digest)),
       ...[...(await this.listBlobs())].map((digest) => this.blob(digest)),
       ...(await this.listPacks()).map((name) => this.pack(name)),

@@ -71,8 +71,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
   }
 
   async function encodeBlocks(request: RequestOf<'peerBlock'>): Promise<Encoded | Outcome> {
-    const [digest, { index, linkBytesPerMs }] = [digestFromBytes(request.digest), request]
-    const hash = request.hash.length > 0 ? request.hash : undefined
+    const [digest, { index, hash, linkBytesPerMs }] = [digestFromBytes(request.digest), request]
     const range = { first: index, end: index + Math.min(request.runBlocks, limits.runBlocks) }
     const run = request.runBlocks > 1 && (await findRun(deps, digest, range, hash, uploadLimit.maxRunBytes))
     if (run) {

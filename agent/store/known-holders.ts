@@ -2,11 +2,11 @@ import { LRUCache } from 'lru-cache'
 import { sleep, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { scan } from '../../shared/io/scan.ts'
-import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import { encodeBlockRefs } from '../../shared/rpc/block-refs.ts'
 import type { Replied, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeRecord, type Peer } from '../../shared/wire/codec.ts'
-import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { Counters } from '../base/counters.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
@@ -103,10 +103,10 @@ async function requestBlock(
   signal: AbortSignal,
 ): Promise<Buffer> {
   for (let tries = 1; ; tries++) {
-    const call = connection.call('peerBlock', { digest: digestToBytes(digest), index }, { signal })
+    const call = connection.call('peerParts', { parts: encodeBlockRefs([{ digest, index }]) }, { signal })
     const reply = await within(call, limits.toolLookupMs)
-    if (reply?.outcome === Outcome.OK && !reply.zstd && reply.payload.length > 0) return reply.payload
-    if (reply?.outcome !== Outcome.BUSY || tries === busy.tries) throw new Error('it does not send the block')
+    if (reply && reply.payload.length > 0) return reply.payload
+    if (!reply?.busy || tries === busy.tries) throw new Error('it does not send the block')
     await sleep(busy.pauseMs, signal)
   }
 }

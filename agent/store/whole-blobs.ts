@@ -24,6 +24,7 @@ export class WholeBlobs {
     private readonly fetcher: Pick<Fetcher, 'fetch' | 'readWhole'>,
   ) {}
 
+  /** The caller must release the result, even if that comes after its context has ended. */
   async hold(record: FileRecord, context: RequestContext): Promise<HeldBlob> {
     const cached = await this.#holdInCache(record, context).catch((error: unknown) => {
       if (!(error instanceof CacheRefusal)) throw error
@@ -34,9 +35,13 @@ export class WholeBlobs {
         'failed',
         `a value of ${formatSize(record.size)} fits neither the agent's cache nor its memory`,
       )
-    const { release } = await this.#inMemory.acquire(context)
+    const { noteProgress, release } = await this.#inMemory.acquire(context)
+    const advance: RequestContext['advance'] = (progress) => {
+      context.advance(progress)
+      noteProgress()
+    }
     try {
-      return { content: await this.fetcher.readWhole(record, context), release }
+      return { content: await this.fetcher.readWhole(record, { ...context, advance }), release }
     } catch (error) {
       release()
       throw error

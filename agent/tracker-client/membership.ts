@@ -54,8 +54,14 @@ export class Membership implements Credentials {
     this.pass = pass
     if (isSame) return
     if (isNew) this.epochChanged.emit()
+    void this.save()
+  }
+
+  /** Writes the pass to disk. It never rejects. */
+  async save(): Promise<void> {
+    const { pass } = this
     const text = `${pass?.epoch ?? 0} ${Buffer.from(pass?.signature ?? [0]).toString('base64url')}\n`
-    this.#saving
+    await this.#saving
       .run(() => writeDurably(this.deps.disk, this.deps.passFile, text))
       .catch((error: unknown) => this.deps.log.warn({ cause: causeOf(error) }, 'cannot save the pass'))
   }

@@ -22,3 +22,10 @@ export function requireUtf8Arguments(): void {
   const other = [...entriesOf('/proc/self/cmdline'), ...variables].find((entry) => !isUtf8(entry))
   if (other) throw new PeercacheError('invalid', `${quote(escapeBytes(other))} is not UTF-8; use another name`)
 }
+
+/** Returns the names of the variables that are not UTF-8. Node cannot pass their bytes on to another program. */
+export function variablesNotUtf8(): string[] {
+  return entriesOf('/proc/self/environ').flatMap((entry) =>
+    isUtf8(entry) ? [] : (escapeBytes(entry).split('=')[0] ?? []),
+  )
+}

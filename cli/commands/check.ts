@@ -19,7 +19,7 @@ It fails if any blob lacks a block, and lists those; publishing one again repair
       import('../../tracker/admin/check/check.ts'),
       import('../../shared/base/log.ts'),
     ])
-    actAsOwnerOf(data)
+    await actAsOwnerOf(data)
     const report = await withProgress((bars) => check(data, createLog('warn'), bars('store')))
     const { volumes, blocks, blobs, damagedStretches, mendedEntries, recoveredBlobs, damaged } = report
     if (json) {

@@ -25,7 +25,7 @@ Run it as the tracker's user, or as root; then start the tracker, and any others
       import('../../tracker/admin/migrate.ts'),
       import('../../shared/base/log.ts'),
     ])
-    actAsOwnerOf(data)
+    await actAsOwnerOf(data)
     let doneBytes = 0
     const migration = await withProgress((bars) => {
       const show = bars('records')

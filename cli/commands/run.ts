@@ -27,6 +27,11 @@ Example:
   },
   async run(options, [id = '', ...args]) {
     const client = await import('../../client/tree/run.ts')
+    if (Object.values(process.env).some((value) => value?.includes('\ufffd')))
+      for (const name of (await import('../base/arguments.ts')).variablesNotUtf8())
+        process.stderr.write(
+          `peercache: ${printable(name)} is not UTF-8, so the command gets it with U+FFFD for those bytes\n`,
+        )
     const ran = await forwardingSignals((signal, forwardTo) => {
       const started = deferred()
       const outcome = deferred<Ran>()

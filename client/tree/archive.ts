@@ -124,6 +124,8 @@ export async function archive(given: string, options: ArchiveOptions = {}): Prom
   if (!walked.directories.has(header.cwd) && !included.some(({ hasDirectory }) => hasDirectory)) {
     throw new PeercacheError('invalid', `--cwd: ${directory} has no directory ${quote(header.cwd)}`)
   }
+  // Otherwise a manifest without files of its own would be read as one from Windows.
+  if (header.cwd.includes('\\') && !walked.directories.has(header.cwd)) walked.emptyDirectories.push(header.cwd)
   // The blobs are published in the manifest's order, which is also the order in which they are fetched.
   walked.files.sort((one, other) => (one.path < other.path ? -1 : 1))
   // Publishing starts before the manifest is complete, so what can be checked without the hashes is checked now.

@@ -12,8 +12,25 @@ const formatVersions = { agent: 1, tracker: 3 }
  */
 const ownNames = ['index', 'index-copy', 'blobs', 'partial', 'drafts', 'volumes', 'tokens', 'identity', 'cluster.json']
 
-/** Only an agent makes all of these, so they identify its directory if a clean-up job has deleted its `format` file. */
-export const agentDirectories = ['blobs', 'partial', 'drafts']
+/** The form of the names in each of an agent's directories. */
+const agentContents: Partial<Record<string, RegExp>> = {
+  blobs: /^([0-9a-f]{2}|packs)$/,
+  partial: /^[0-9a-f]{64}$/,
+  drafts: /^[0-9a-f-]{36}$/,
+  index: /^(CURRENT|LOCK|LOG(\.old)?|MANIFEST-\d+|\d+\.(log|ldb|dbtmp))$/,
+}
+
+/**
+ * Whether a directory is an agent's although it has no `format` file, which a clean-up job may have deleted. It must have a
+ * cache, and nothing that the agent would delete may be anyone else's.
+ */
+async function isAgents(disk: Disk, path: string, names: string[]): Promise<boolean> {
+  for (const name of names.filter((one) => ownNames.includes(one) && one !== 'identity')) {
+    const [form, inside] = [agentContents[name], await disk.readdir(join(path, name)).catch(() => undefined)]
+    if (!form || !inside?.every((entry) => form.test(entry))) return false
+  }
+  return names.includes('blobs')
+}
 
 export const dataDirectoryMode = 0o750
 
@@ -26,8 +43,8 @@ export async function claimDataDirectory(disk: Disk, path: string, kind: 'tracke
     const text = await disk.readFile(marker, 'utf8').catch(ignoreAbsent)
     if (text === undefined) {
       const names = await disk.readdir(path)
-      const isAgents = kind === 'agent' && agentDirectories.every((name) => names.includes(name))
-      const foreign = isAgents ? undefined : names.find((name) => ownNames.includes(name))
+      const isOwn = kind === 'agent' && (await isAgents(disk, path, names))
+      const foreign = isOwn ? undefined : names.find((name) => ownNames.includes(name))
       if (foreign) throw refusal(`has "${foreign}" in it but no "format" file; give --data an empty directory`)
       await writeDurably(disk, marker, `peercache ${kind} ${formatVersion}\n`)
       await syncDirectory(disk, dirname(path))

@@ -1,6 +1,6 @@
-import { fchmodSync, mkdirSync, rmSync } from 'node:fs'
+import { fchmodSync, mkdirSync, rmSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { systemCode } from '../base/errors.ts'
+import { isAbsent, systemCode } from '../base/errors.ts'
 import { type FileCalls, quickFileCalls } from './file-calls.ts'
 import { writeAtSync } from './write-at.ts'
 
@@ -15,13 +15,20 @@ export interface NewFiles {
 
 const mode = 0o444
 
+/** Creates a directory in a cache's `blobs`, in place of any file that another program has put at either's path. */
+function makeDirectory(path: string): void {
+  for (const directory of [dirname(path), path])
+    if (statSync(directory, { throwIfNoEntry: false })?.isDirectory() === false) rmSync(directory, { force: true })
+  mkdirSync(path, { recursive: true })
+}
+
 /** Creates a file and returns its descriptor. It never reuses an existing inode, which may have other hard links. */
 function create(calls: FileCalls, path: string): number {
   try {
     return calls.create(path, mode)
   } catch (error) {
     if (systemCode(error) === 'EEXIST') rmSync(path)
-    else if (systemCode(error) === 'ENOENT') mkdirSync(dirname(path), { recursive: true })
+    else if (isAbsent(error)) makeDirectory(dirname(path))
     else throw error
     return calls.create(path, mode)
   }

@@ -191,7 +191,7 @@ function keepsBackslashes({ algo, dirs, os, relative_cwd: cwd, version }: Fields
   if (algo === undefined || version !== '1.6' || os !== undefined) return false
   const entries = Object.values(files).map((entry) => (entry ?? {}) as Fields)
   if (entries.some(({ h }) => h !== undefined)) return entries.every(({ h, m }) => h === undefined || m !== undefined)
-  // With no file to go by, the sign is that `archive` requires the working directory to exist.
+  // With no file to go by, the sign is that `archive` lists such a working directory.
   const paths = [...Object.keys(files), ...stringsOf(dirs, 'dirs')]
   return typeof cwd !== 'string' || !cwd.includes('\\') || paths.some((path) => `${path}/`.startsWith(`${cwd}/`))
 }
@@ -200,15 +200,15 @@ function keepsBackslashes({ algo, dirs, os, relative_cwd: cwd, version }: Fields
 function withSlashes(root: Fields): Fields {
   const files = fieldsOf(root.files ?? {}, () => '"files"')
   if (keepsBackslashes(root, files)) return root
-  const convert = (text: unknown): unknown => {
-    if (typeof text !== 'string') return text
-    if (/^[a-z]:\\/i.test(text)) throw invalidTree(`the path ${quote(text)} is absolute`)
-    return text.replaceAll('\\', '/')
+  const slashed = (text: unknown): unknown => (typeof text === 'string' ? text.replaceAll('\\', '/') : text)
+  const convert = (path: unknown): unknown => {
+    if (typeof path === 'string' && /^[a-z]:\\/i.test(path)) throw invalidTree(`the path ${quote(path)} is absolute`)
+    return slashed(path)
   }
   const converted = Object.create(null) as Fields
   for (const [path, entry] of Object.entries(files)) {
     const { l } = (entry ?? {}) as Fields
-    converted[convert(path) as string] ??= l === undefined ? entry : { ...(entry as Fields), l: convert(l) }
+    converted[convert(path) as string] ??= l === undefined ? entry : { ...(entry as Fields), l: slashed(l) }
   }
   return {
     ...root,
@@ -250,4 +250,18 @@ export function parseManifest(bytes: Uint8Array): Manifest {
     else manifest.files.push(entry)
   }
   return manifest
+}
+
+/**
+ * Returns the ids that a manifest lists, even if `parseManifest` refuses it for some other entry. An earlier release may still
+ * check such a tree out, so a weed must keep its files.
+ */
+export function idsListedIn(bytes: Uint8Array): { files: ContentId[]; includes: ContentId[] } {
+  const root = fieldsOf(decode(bytes), () => 'it')
+  const itemsOf = (list: unknown): unknown[] => (typeof list === 'object' && list !== null ? Object.values(list) : [])
+  const idOf = (hash: unknown): ContentId | [] => (typeof hash === 'string' ? contentId(hash) : undefined) ?? []
+  return {
+    files: itemsOf(root.files).flatMap((entry) => idOf((entry as Fields | null)?.h)),
+    includes: itemsOf(root.includes).flatMap(idOf),
+  }
 }

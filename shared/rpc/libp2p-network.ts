@@ -18,8 +18,11 @@ import type { DialledMember, Member, Network, NetworkOptions, Serve } from './ne
 import { StreamPipe } from './stream-pipe.ts'
 
 const protocol = '/peercache/1.0.0'
-/** How long one of a name's addresses has before the next is tried too, as RFC 8305 recommends. */
-const nextAddressMs = 250
+/**
+ * How long one of a name's addresses has, for its whole handshake, before the next is tried too. A daemon that listens on IPv4
+ * only waits longer, because its peers cannot reach it if it becomes known by an IPv6 address.
+ */
+const nextAddressMs = { usual: 1000, onlyIPv4: 4000 }
 
 /** What libp2p says when the first bytes from the other end are not its own protocol. */
 const otherProtocol = /Missing newline|Message length too long|Invalid message length|Protocol selection failed/i
@@ -174,7 +177,11 @@ export class Libp2pNetwork implements Network {
     // queue behind the blocks that we send.
     return firstToSucceed(
       addresses.map((one) => (signal) => this.#node.dial(one, { signal, force: true })),
-      { delayMs: nextAddressMs, discard: (spare) => abortConnection(spare, new Error('not needed')), signal },
+      {
+        delayMs: nextAddressMs[this.#host === '0.0.0.0' && !this.#options.listen?.isAnyHost ? 'onlyIPv4' : 'usual'],
+        discard: (spare) => abortConnection(spare, new Error('not needed')),
+        signal,
+      },
     )
   }
 

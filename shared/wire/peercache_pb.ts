@@ -2500,7 +2500,7 @@ export type PeerBlockRequest = Message<"peercache.v1.PeerBlockRequest"> & {
   index: number;
 
   /**
-   * The block's hash, according to the tracker. A caller that has no block list leaves it empty, and verifies the whole blob.
+   * The block's hash, according to the tracker.
    *
    * @generated from field: bytes hash = 3;
    */

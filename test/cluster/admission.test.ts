@@ -39,7 +39,7 @@ describe('who gets what', () => {
   })
 
   test('without a token, neither the tracker nor an agent answers any call', async (t) => {
-    const node = await createNode(randomBytes(32), [])
+    const node = await createNode(randomBytes(32))
     await node.start()
     t.after(() => node.stop())
     for (const { address } of [cluster.tracker, holder]) {

@@ -251,6 +251,21 @@ test('an argument or a working directory that is not UTF-8 is refused, and nothi
   assertFailure(await run(`mkdir $n; cd $n; pc checkout ${id} out`), 1, /m\\xe4rz, is not UTF-8/)
   assert.deepEqual(fs.readdirSync(home, 'latin1'), ['m\xe4rz'])
   succeeded(await run(`pc checkout ${id} \ufffd`))
+  assert.match(succeeded(await run(`export OUT=$n; pc run ${id} true`)).stderr, /OUT is not UTF-8/)
+})
+
+test('a working directory with a backslash in its name is kept, also when only an included tree has it', async () => {
+  const included = await archive({ 'a\\b/file': 'text' })
+  const { id } = await archive({}, { includes: [included.id], cwd: 'a\\b' })
+  const { cwd, path } = await checkOut(id)
+  assert.deepEqual([cwd, fs.readdirSync(path)], ['a\\b', ['a\\b']])
+})
+
+test('a weed keeps the files of a kept tree whose paths only an earlier release accepts', async () => {
+  const { digest: file } = await publisher.put(Buffer.from('still listed'))
+  const { digest } = await putManifest({ files: { '..\\x': entryFor('still listed') } })
+  await cluster.weed({ keep: [digest] })
+  assert.equal(String(await agent.read(file)), 'still listed')
 })
 
 test('a tree that has been weeded is to be archived again', async () => {

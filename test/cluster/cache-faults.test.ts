@@ -62,16 +62,16 @@ for (const isConnected of [true, false]) {
 
     const cas = async (bytes, headers) => {
       const { status, bytes: body } = await http('GET', `${agent.url}/cas/${hexOf(bytes)}`, { headers })
-      return status === 404 ? 'a miss' : idOf(body)
+      return status < 300 ? idOf(body) : status
     }
     const got = await agent
       .read(idOf(blobs.get), { timeoutMs: isConnected ? undefined : 500 })
       .then(idOf, ({ code }) => code)
     assert.deepEqual(
-      [got, await cas(blobs.cas), await cas(blobs.range, { range: 'bytes=-10' }), await cas('intact')],
+      [got, ...(await Promise.all([cas(blobs.cas), cas(blobs.range, { range: 'bytes=-10' })])), await cas('intact')],
       isConnected
         ? [blobs.get, blobs.cas, blobs.range.subarray(-10), 'intact'].map(idOf)
-        : ['unreachable', 'a miss', 'a miss', idOf('intact')],
+        : ['unreachable', 503, 503, idOf('intact')],
     )
     if (isConnected) {
       await agent.checkout(tree.id, cluster.path('out'))

@@ -39,7 +39,7 @@ describe('a member that breaks the limits is refused, and the others carry on', 
 
   /** Is admitted, sends the chunks as they are, and resolves when it has been cut off. */
   async function sendRaw(daemon, chunks) {
-    const node = await createNode(randomBytes(32), [])
+    const node = await createNode(randomBytes(32))
     await node.start()
     const transport = await node.dial(await toMultiaddrs(parseAddress(daemon.address)))
     const pipe = new StreamPipe(await transport.newStream('/peercache/1.0.0'), transport)

@@ -4,8 +4,8 @@ import { after, before, describe, test } from 'node:test'
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire'
 import { Cluster, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, MiB, placeFile, seededBytes } from '../support/data.ts'
-import { holderCalls, joinAsAgent } from '../support/fake-peer.ts'
-import { http, statusOf } from '../support/http.ts'
+import { joinAsAgent } from '../support/fake-peer.ts'
+import { http, metric, statusOf } from '../support/http.ts'
 import { stallingRelayTo } from '../support/relay.ts'
 import { savedForms } from '../support/saved-forms.ts'
 
@@ -280,6 +280,7 @@ test('Nx gets a whole value or a miss, and never a download that is cut, with a 
     Object.assign(relay, { blocked: false, freeBytes: Infinity })
     await agent.connected()
     for (let turn = 0; turn < 3; turn++) assert.deepEqual((await get(agent, path)).bytes, body)
+    if (maxSize !== '0') assert.equal(await metric(agent, 'cache_requests_total{result="hit"}'), 2)
     assert.deepEqual((await get(agent, path, { range: 'bytes=5-9' })).bytes, body.subarray(5, 10))
     await agent.stop()
   }
@@ -297,8 +298,10 @@ test("Bazel's deferred download outlives the tracker: from a peer that holds it,
   )
   for (const blob of [long, short]) await put(producer, cas(blob), blob)
   for (const blob of [unheld, falsified]) await put(forgetful, cas(blob), blob)
-  const flip = (block) => Buffer.from(block).fill(0, 0, 1)
-  await (await joinAsAgent(own, { handlers: await holderCalls(falsified, flip) })).claim(idOf(falsified))
+  const peerParts = t.mock.fn(
+    (_, { attach }) => (attach(Buffer.alloc(falsified.length)), { lengths: [falsified.length] }),
+  )
+  await (await joinAsAgent(own, { handlers: { peerParts } })).claim(idOf(falsified))
   for (const blob of [long, short]) await until('it is listed', async () => (await own.holders(idOf(blob))).length > 0)
   const action = `/ac/${hexOf('deferred')}`
   await put(forgetful, action, message(...[long, short, unheld, falsified].map((blob) => [2, fileOf(blob)])))
@@ -310,8 +313,13 @@ test("Bazel's deferred download outlives the tracker: from a peer that holds it,
     await Promise.all([unheld, falsified].map(async (blob) => (await get(consumer, cas(blob))).status)),
     [503, 503],
   )
+  assert.equal(peerParts.mock.callCount(), 1)
+  // The agent is paused while the tracker starts, so that the length of that does not matter.
   const waiting = [unheld, 'never stored'].map((blob) => get(consumer, cas(blob)))
+  await consumer.status()
+  consumer.signal('SIGSTOP')
   await own.tracker.start()
+  consumer.signal('SIGCONT')
   assert.deepEqual([(await waiting[0]).bytes, (await waiting[1]).status], [unheld, 404])
 })
 

@@ -1,10 +1,10 @@
 /** An agent recovers by itself from what other programs do to its disk and its directories. */
 import assert from 'node:assert/strict'
-import { existsSync, mkdirSync, readdirSync, rmSync, statfsSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readdirSync, rmSync, statfsSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
 import { assertFailure, Cluster, until } from '../support/cluster.ts'
-import { idOf, KiB, MiB, seededBytes } from '../support/data.ts'
+import { hexOf, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
 import { mountSmallDisk, skipUnless } from '../support/requirements.ts'
 import { diffTrees, makeTree } from '../support/trees.ts'
 
@@ -61,8 +61,8 @@ test(
     takeAllInodes(path)
     assert.deepEqual(await agent.read(id), seededBytes(MiB, 'new'))
     assertFailure(await agent.run(['prefetch', id]), 1, /too few inodes left/)
-    rmSync(join(path, 'hog', '0'))
-    assert.match((await agent.run(['doctor', cluster.home])).stdout, /FAILED +disk .*only 1 inodes/)
+    for (let at = 0; at < 20; at++) rmSync(join(path, 'hog', String(at)))
+    assert.match((await agent.run(['doctor', cluster.home])).stdout, /FAILED +disk .*only \d+ inodes/)
     rmSync(join(path, 'hog'), { recursive: true })
     await agent.prefetch(id)
   },
@@ -105,15 +105,15 @@ test('a running agent makes its data directory and its socket again, and starts 
   const names = ['format', 'identity', 'index/CURRENT', 'agent.sock']
   await until('it is back', () => names.every((name) => existsSync(join(agent.data, name))))
   await until('the tracker knows of the loss', async () => (await cluster.holders(idOf(bytes))).length === 0)
-  assert.equal((await agent.status()).cache.files, 0)
+  assert.deepEqual([(await agent.status()).cache.files, statSync(agent.data).mode & 0o007], [0, 0])
   await agent.prefetch(id)
   await agent.checkout(tree.id, cluster.path('after the wipe'))
   diffTrees(tree.source, cluster.path('after the wipe'))
 
   const [before, cached] = [agent.id, await agent.list()]
   await agent.stop()
-  // A job that cleans up by age takes the oldest file first.
-  rmSync(join(agent.data, 'format'))
+  // A job that cleans up by age takes the oldest file and the empty directories.
+  for (const name of ['format', 'partial', 'drafts']) rmSync(join(agent.data, name), { recursive: true })
   assert.equal((await agent.start()).id, before)
   const sorted = (entries) => entries.map(({ digest, names }) => `${digest} ${names}`).sort()
   assert.deepEqual(sorted(await agent.list()), sorted(cached))
@@ -135,4 +135,33 @@ test('the next request already works when a directory has been deleted, or repla
   rmSync(member)
   await agent.prefetch(tree.id)
   assert.ok(existsSync(member))
+})
+
+test('an agent notices by itself that the files in its directories are gone, and that files have taken the place of others', async () => {
+  const [agent] = await cluster.addAgents(1)
+  const bytes = seededBytes(MiB, 'emptied')
+  const id = await cluster.place('emptied', bytes)
+  await agent.prefetch(id)
+  for (const directory of ['blobs', 'index'].map((name) => join(agent.data, name)))
+    for (const name of readdirSync(directory)) rmSync(join(directory, name), { recursive: true })
+  await until('it has forgotten the blob', async () => (await agent.status()).cache.files === 0)
+  await until('it has a new index', () => agent.log.includes('has been rebuilt'))
+  for (const name of [hexOf(bytes).slice(0, 2), 'packs']) writeFileSync(join(agent.data, 'blobs', name), '')
+  await agent.stop()
+  await agent.start()
+  await agent.prefetch(id)
+  await agent.prefetch((await publishTree('packed', 40)).id)
+  assert.equal(readdirSync(join(agent.data, 'blobs', 'packs')).length, 1)
+})
+
+test("a directory that has no format file is still refused if anything in it may be somebody else's", async () => {
+  for (const foreign of ['drafts/letter.txt', 'index/index.html', 'blobs/sha256/layer', 'volumes/one']) {
+    const data = makeTree(cluster.path(`foreign ${foreign.split('/')[0]}`), {
+      blobs: null,
+      partial: null,
+      [foreign]: 'mine',
+    })
+    await assert.rejects(cluster.addAgent({ data }), /but no "format" file/)
+    assert.ok(existsSync(join(data, foreign)))
+  }
 })

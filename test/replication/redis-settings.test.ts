@@ -1,6 +1,7 @@
 /** Redis as admins really set it up: with a memory limit, TLS, and denied commands. */
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
+import { setTimeout as delay } from 'node:timers/promises'
 import { RedisConnection } from '../../tracker/state/redis-connection.ts'
 import { script } from '../../tracker/state/redis-script.ts'
 import { parseRedisUrl } from '../../tracker/state/redis-url.ts'
@@ -95,3 +96,19 @@ test('a URL whose scheme is for another kind of server is told the right one', n
   await assert.rejects(ask(t, `redis+cluster://${single.address}`), /is not a Redis Cluster; write redis:\/\//)
   await assert.rejects(ask(t, `redis://:watch@${/\/\/([^/]+)/.exec(sentinel.url)[1]}`), /write redis\+sentinel:\/\//)
 })
+
+test(
+  'a server that a sentinel names is not read while it is a replica, whether or not INFO is allowed',
+  needsRedis,
+  async (t) => {
+    const servers = await RedisServers.open(t)
+    const primary = await servers.single()
+    for (const lines of [[], ['rename-command INFO ""']]) {
+      const replica = await servers.single(`replicaof 127.0.0.1 ${primary.port}`, ...lines)
+      const asking = ask(t, await servers.staleSentinel(replica))
+      assert.equal(await Promise.race([asking, delay(1500, 'waiting')]), 'waiting')
+      await replica.cli('replicaof', 'no', 'one')
+      assert.equal(await asking, 'answered')
+    }
+  },
+)

@@ -138,6 +138,12 @@ export class RedisServers {
     return `rediss+cluster://localhost:${node.tlsPort}?ca=${this.authorities}`
   }
 
+  /** A sentinel that wrongly names `replica` as the primary. Returns the URL. */
+  async staleSentinel(replica) {
+    const sentinel = await this.#start(() => [`sentinel monitor main 127.0.0.1 ${replica.port} 2`], ['--sentinel'])
+    return `redis+sentinel://${sentinel.address}/main`
+  }
+
   /** A primary, a replica and a sentinel, which has a password. */
   async sentinel() {
     const primary = await this.single('repl-diskless-sync-delay 0')

@@ -7,7 +7,7 @@ import { isShared } from '../../shared/io/segment-buffers.ts'
 import { RpcConnection } from '../../shared/rpc/connection.ts'
 import { dialLane, LaneServer } from '../../shared/rpc/lane.ts'
 import { attachLane, LanedConnection } from '../../shared/rpc/laned-connection.ts'
-import { createNode, toMultiaddrs } from '../../shared/rpc/libp2p.ts'
+import { createNode } from '../../shared/rpc/libp2p.ts'
 import { StreamPipe } from '../../shared/rpc/stream-pipe.ts'
 import { hexOf, MiB, seededBytes } from '../support/data.ts'
 import { loopback, never } from '../support/fake-peer.ts'
@@ -22,10 +22,7 @@ async function laneServer(t) {
 /** Each gives the two ends of a new pipe. */
 const pipeKinds = {
   async 'a libp2p stream'(t) {
-    const nodes = [
-      await createNode(randomBytes(32), await toMultiaddrs(loopback)),
-      await createNode(randomBytes(32), []),
-    ]
+    const nodes = [await createNode(randomBytes(32), loopback), await createNode(randomBytes(32))]
     t.after(() => Promise.all(nodes.map((node) => node.stop())))
     const far = deferred()
     await nodes[0].handle('/test', (stream, connection) => far.resolve(new StreamPipe(stream, connection)))

@@ -21,12 +21,15 @@ async function tlsOf({ kind, tls, nodes }: RedisUrl): Promise<ConnectionOptions 
           throw new PeercacheError('invalid', `--redis: cannot read ${path}: ${causeOf(error)}`)
         })
   const files = { ca: await read(tls.ca), cert: await read(tls.cert), key: await read(tls.key) }
-  if (kind === 'single') return { ...files, servername: serverNameOf(nodes[0]?.host) }
+  const [only, ...more] = nodes
+  const options = { ...files, servername: more.length === 0 ? serverNameOf(only?.host) : undefined }
+  if (kind === 'single') return options
   return {
-    ...files,
-    // Each server is checked against its own name. Hosted services announce bare addresses, and give every server the
-    // certificate of the name in the URL, so that name is good for a server that has none.
-    checkServerIdentity: (host, certificate) => {
+    ...options,
+    // Node would check every server against `servername`. It calls this on the connection's options, which have the server's
+    // own name. Hosted services announce bare addresses, and give every server the certificate of the name in the URL.
+    checkServerIdentity(this: ConnectionOptions | undefined, servername, certificate) {
+      const host = this?.host ?? servername
       const problem = checkServerIdentity(host, certificate)
       const hasListedName = (): boolean =>
         nodes.some((node) => serverNameOf(node.host) && !checkServerIdentity(node.host, certificate))
@@ -36,15 +39,28 @@ async function tlsOf({ kind, tls, nodes }: RedisUrl): Promise<ConnectionOptions 
 }
 
 /**
- * The library sends INFO to see whether a new connection is ready. If an ACL denies that, it prints a line of its own, and if
- * the command has been renamed, it never connects. Here any answer will do, since a command that comes too early is retried.
+ * The library sends INFO to see whether a new connection is ready, and with Sentinel whether it is to a primary. If an ACL denies
+ * that, it prints a line of its own, and if the command has been renamed, it never connects. Here HELLO is tried instead. A
+ * command that comes while Redis is still loading is retried.
  */
 function acceptDeniedInfo(client: Redis): Redis {
-  const _readyCheck = (done: (error: unknown, info?: object) => void): void => {
-    client.info().then(
-      () => done(null, {}),
-      (error: unknown) => (/NOPERM|unknown command/.test(causeOf(error)) ? done(null, {}) : done(error)),
+  const ifDenied =
+    <T>(fallback: () => T) =>
+    (error: unknown): T => {
+      if (/NOPERM|unknown command/.test(causeOf(error))) return fallback()
+      throw error
+    }
+  const roleIn = (pairs: unknown[]): unknown => pairs[pairs.indexOf('role') + 1]
+  const askRole = (): Promise<unknown> =>
+    client.hello(2).then(
+      roleIn,
+      ifDenied(() => undefined),
     )
+  const _readyCheck = (done: (error: unknown, info?: object) => void): void => {
+    client
+      .info()
+      .then((info) => /^role:(\w+)/m.exec(info)?.[1], ifDenied(askRole))
+      .then((role) => done(null, { role }), done)
   }
   return Object.assign(client as object, { _readyCheck }) as unknown as Redis
 }
@@ -75,7 +91,7 @@ export async function clientFor(url: RedisUrl): Promise<Redis | Cluster> {
     })
     // A node connects only at its first command, so its options can still be changed here.
     return cluster.on('+node', (node: Redis) => {
-      if (tls) node.options.tls = { ...tls, servername: serverNameOf(node.options.host) }
+      if (tls) node.options.tls = { ...tls, servername: serverNameOf(node.options.host) ?? tls.servername }
       acceptDeniedInfo(node)
     })
   }

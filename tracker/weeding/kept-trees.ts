@@ -7,7 +7,7 @@ import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { FingerprintBuilder, type FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { type Alias, type ContentId, type Digest, digestToBytes, formatDigest } from '../../shared/model/ids.ts'
-import { type Manifest, parseManifest } from '../../shared/model/manifest.ts'
+import { idsListedIn } from '../../shared/model/manifest.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import { keepHashOf, shouldWeed, type WeedOrder } from '../../shared/model/weed-rule.ts'
 import type { Catalog } from '../catalog/catalog.ts'
@@ -30,9 +30,9 @@ function readTree(catalog: TreeSources['catalog'], digest: Digest): Promise<Buff
 }
 
 /** Returns `undefined` for a file that starts like a manifest but is not one. */
-function manifestOf(bytes: Buffer): Manifest | undefined {
+function idsIn(bytes: Buffer): ReturnType<typeof idsListedIn> | undefined {
   try {
-    return parseManifest(bytes)
+    return idsListedIn(bytes)
   } catch {
     return undefined
   }
@@ -65,8 +65,8 @@ export async function widenKeepList(
   const digestOf = async (id: ContentId): Promise<Digest | undefined> =>
     id.kind === 'digest' ? id.digest : (await records.resolve(id.alias))?.digest
   const keepListed = async (bytes: Buffer): Promise<void> => {
-    const { files = [], includes = [] } = manifestOf(bytes) ?? {}
-    const ids = [...includes, ...files.map(({ id }) => id)]
+    const { files = [], includes = [] } = idsIn(bytes) ?? {}
+    const ids = [...includes, ...files]
     for (const [position, digest] of (await mapConcurrently(ids, limits.lookupRun, digestOf)).entries()) {
       if (!digest) continue
       extra.add(digestToBytes(digest))

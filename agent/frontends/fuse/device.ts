@@ -32,6 +32,7 @@ async function fusermount(args: string[], socket?: number): Promise<string | und
   let errorText = ''
   child.stderr?.on('data', (text: Buffer) => (errorText += text.toString()))
   const [code] = (await once(child, 'close').catch((error: unknown) => {
+    if (systemCode(error) === 'ABORT_ERR') throw new Error('fusermount3 does not finish')
     const cause =
       systemCode(error) === 'ENOENT' ? 'there is no fusermount3' : `cannot run fusermount3: ${causeOf(error)}`
     throw new NoFuse(`${cause}; install the fuse3 package, or give the agent CAP_SYS_ADMIN`)

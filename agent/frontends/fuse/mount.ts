@@ -101,7 +101,11 @@ export class Mount {
     for (;;) {
       await sleep(checkEveryMs, this.#abortController.signal)
       if (this.#current && (await this.#isInPlace(this.#current))) continue
+      // A reading of the mount table may have skipped a line, or the mount may have been moved away and back.
       this.#current = undefined
+      for (const earlier of this.#attachments)
+        if (await this.#isInPlace(earlier)) [this.#current, this.#problem] = [earlier, undefined]
+      if (this.#current) continue
       try {
         await this.#attach()
         log.warn({ path }, 'another program has unmounted the mount; mounted it again')

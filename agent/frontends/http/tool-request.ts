@@ -14,7 +14,7 @@ import type { BlobStore } from '../../store/blob-store.ts'
 import type { Body, BuildCache } from '../../store/build-cache.ts'
 import { checkKey, type FoundBlob, type KeyOptions, type KeyStore, type KeyValue } from '../../store/key-store.ts'
 import type { LocalBlobs } from '../../store/local-blobs.ts'
-import type { WholeBlobs } from '../../store/whole-blobs.ts'
+import type { HeldBlob, WholeBlobs } from '../../store/whole-blobs.ts'
 import { readShortBody } from './short-body.ts'
 
 export interface HttpDeps {
@@ -151,22 +151,26 @@ export class ToolRequest {
       content = this.exchange.request.method === 'GET' ? this.core.localBlobs.readNow(record) : undefined,
     } = found
     if (content || this.exchange.request.method !== 'GET') return this.sendBlob({ record, content })
-    const held = await this.withContext(limits.toolFetchMs, (context) => this.core.wholeBlobs.hold(record, context))
+    let holding: Promise<HeldBlob> | undefined
     try {
-      await this.sendBlob({ record }, undefined, held.content)
+      const held = await this.withContext(
+        limits.toolFetchMs,
+        (context) => (holding = this.core.wholeBlobs.hold(record, context)),
+      )
+      await this.sendBlob({ record }, undefined, held)
     } finally {
-      held.release()
+      holding?.then(({ release }) => release()).catch(() => undefined)
     }
   }
 
   /**
    * Answers GET or HEAD with a blob. The headers wait for its first bytes, so that an early failure is still a miss. With
-   * `held`, which is the blob's content, it resolves once that has been sent.
+   * `held`, it resolves once the blob has been sent, and the request has been counted already.
    */
   sendBlob(
     { record, content }: FoundBlob,
     extraHeaders?: Record<string, string>,
-    held?: Buffer,
+    held?: HeldBlob,
   ): Promise<void> | undefined {
     const { request, response } = this.exchange
     const isGet = request.method === 'GET'
@@ -182,11 +186,11 @@ export class ToolRequest {
       if (range) headers['content-range'] = `bytes ${start}-${end - 1}/${record.size}`
       response.begin(range ? 206 : 200, end - start, Object.assign(headers, extraHeaders))
     }
-    if (held) {
+    if (held?.content) {
       begin()
-      return response.write(held.subarray(start, end))
+      return response.write(held.content.subarray(start, end))
     }
-    const hot = isGet ? (content ?? this.core.localBlobs.readNow(record)) : undefined
+    const hot = isGet && !held ? (content ?? this.core.localBlobs.readNow(record)) : undefined
     if (hot || !isGet) {
       begin()
       response.end(range ? hot?.subarray(start, end) : hot, releaseBuffer)
@@ -202,7 +206,7 @@ export class ToolRequest {
       if (start < end) {
         const reader = await this.core.blobs.open(
           record,
-          end - start === record.size ? 'sequential' : 'random',
+          end - start === record.size && !held ? 'sequential' : 'random',
           context,
         )
         await reader.read({ start, end }, context, deliver).finally(() => reader.close())
