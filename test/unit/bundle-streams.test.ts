@@ -172,7 +172,7 @@ test('a failed write in a worker thread is reported with its cause, and for its 
   const home = await scratch(t)
   const path = await placeFile(join(home, 'source'), Buffer.concat([one, two, three]))
   const receiver = await streamOf(t, [{ path, position: 0, length: statSync(path).size }])
-  const batches = [{ a: [one] }, { 'source/b': [two] }, { c: [three] }]
+  const batches = [{ a: [one] }, { ['b'.repeat(256)]: [two] }, { c: [three] }]
   const [first, second, third] = await Promise.allSettled(batches.map((files) => receiver.write(batchOf(home, files))))
-  assert.deepEqual([first.value.crcs, second.reason.code, third.value], [[crc32(one)], 'ENOTDIR', undefined])
+  assert.deepEqual([first.value.crcs, second.reason.code, third.value], [[crc32(one)], 'ENAMETOOLONG', undefined])
 })
