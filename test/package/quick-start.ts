@@ -91,7 +91,11 @@ test('a farm is set up by the commands of the README, and run by the units', { s
   await t.test("the manual's commands back the tracker up", async () => {
     const manual = await readFile(join(root, 'docs/operations.md'), 'utf8')
     await run('install -d -o peercache-tracker /backups')
-    await run(/## Backup and restore.*?```sh\n(.*?)```/s.exec(manual)[1])
+    // The container has no sudo.
+    const asTracker = 'setpriv --reuid=peercache-tracker --regid=peercache-tracker --init-groups'
+    await run(
+      /## Backup and restore.*?```sh\n(.*?)```/s.exec(manual)[1].replace('sudo -u peercache-tracker', asTracker),
+    )
     assert.match(await run('tar -tf /backups/tracker.tar'), /cluster\.json/)
   })
 

@@ -3,9 +3,9 @@ import assert from 'node:assert/strict'
 import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
-import { Cluster, launch, root } from '../support/cluster.ts'
-import { KiB, seededBytes } from '../support/data.ts'
-import { statusOf } from '../support/http.ts'
+import { Cluster, launch, root, until } from '../support/cluster.ts'
+import { KiB, placeFile, seededBytes } from '../support/data.ts'
+import { metric, statusOf } from '../support/http.ts'
 import { has, skipUnless } from '../support/requirements.ts'
 import { makeTree } from '../support/trees.ts'
 
@@ -113,11 +113,11 @@ describe('build tools', { concurrency: 2 }, () => {
     return { hit: log.includes(':make FROM-CACHE'), output: await run('cat out.txt') }
   })
 
-  shares('Turborepo', needsNpm('turbo'), async (agent) => {
-    const run = workspace(
+  const turboWorkspace = (name) =>
+    workspace(
       {
         'package.json': JSON.stringify({
-          name: 'app',
+          name,
           packageManager: 'npm@10.0.0',
           scripts: { build: `mkdir dist; ${unique} > dist/out` },
         }),
@@ -129,9 +129,48 @@ describe('build tools', { concurrency: 2 }, () => {
       },
       { TURBO_REMOTE_CACHE_SIGNATURE_KEY: 'a key that is at least thirty-two bytes long' },
     )
+
+  shares('Turborepo', needsNpm('turbo'), async (agent) => {
+    const run = turboWorkspace('app')
     const log = await run(`${example('turborepo.sh', agent)}turbo run build --no-daemon`)
     return { hit: log.includes('cache hit'), output: await run('cat dist/out') }
   })
+
+  test(
+    'Turborepo sends its password after a preflight, and goes on reading after a refused write',
+    { skip: skipUnless(...needsNpm('turbo')) },
+    async () => {
+      const args = ['--http', '0', '--http-password-file', await placeFile(cluster.path('password'), 'secret')]
+      const [reader] = await cluster.addAgents(1, { args, token: cluster.token('read') })
+      const build = (agent) =>
+        turboWorkspace('preflight')(
+          `${example('turborepo.sh', agent)}TURBO_TOKEN=secret turbo run build --no-daemon --preflight`,
+        )
+      assert.match(await build(reader), /rejected an upload with 403.*reads remain enabled/)
+      await build(first)
+      assert.match(await build(reader), /cache hit/)
+    },
+  )
+
+  test(
+    'Gradle goes on using the cache after a value for which the store has no room',
+    { skip: skipUnless(has('gradle'), 'needs gradle') },
+    async () => {
+      const task = (name, bytes) =>
+        `task ${name} {\n  outputs.file('${name}').withPropertyName('out')\n  outputs.cacheIf { true }\n  doLast { def bytes = new byte[${bytes}]; new Random().nextBytes(bytes); file('${name}').bytes = bytes }\n}\n`
+      const [agent] = await cluster.addAgents(1, { args: ['--http', '0'] })
+      const run = workspace(
+        {
+          'settings.gradle': `${example('settings.gradle', agent)}buildCache.local.enabled = false\n`,
+          'build.gradle': task('huge', 9_000_000) + task('small', 10),
+        },
+        { GRADLE_OPTS: '-XX:TieredStopAtLevel=1 -XX:+UseSerialGC' },
+      )
+      await run(`gradle --no-daemon --gradle-user-home ${cluster.path('gradle2')} --build-cache huge small`)
+      const puts = (code) => metric(agent, `tool_requests_total{tool="kv",method="PUT",code="${code}"}`)
+      assert.deepEqual([await puts(202), await puts(200)], [1, 1])
+    },
+  )
 
   shares('Nx', needsNpm('nx'), async (agent) => {
     const run = workspace({
@@ -187,6 +226,20 @@ step(name = "later", srcs = [":first", "edited"])
     assert.equal(await sumOf('second'), built)
     await bazel(first, 'clean')
     assert.match(await bazel(cutOff, 'build :second'), /2 local/)
+  })
+
+  test('with --remote_download_minimal it still gets the outputs of its hits once the tracker has stopped', async (t) => {
+    const own = await Cluster.start(t)
+    const [producer, consumer] = await own.addAgents(2, { args: ['--http', '0'] })
+    await bazel(producer, 'clean')
+    await bazel(producer, 'build :first')
+    for (const { digest } of await producer.list())
+      await until('it is listed', async () => (await own.holders(digest)).length > 0)
+    await bazel(consumer, 'clean')
+    assert.match(await bazel(consumer, 'build :first --remote_download_minimal'), /1 remote cache hit/)
+    await own.tracker.stop('SIGKILL')
+    await bazel(consumer, 'build :second --remote_download_minimal')
+    assert.equal((await consumer.status()).received.fromPeers, 100_000)
   })
 
   test('with --remote_download_minimal it never meets a hit whose outputs are gone, while the store evicts', async () => {

@@ -4,6 +4,8 @@ import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { crc32 } from 'node:zlib'
+import { peerCalls } from '../../agent/rpc/peer-calls.ts'
+import { trackerCalls } from '../../agent/rpc/tracker-calls.ts'
 import { deferred } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { loadLibc } from '../../shared/io/libc.ts'
@@ -175,4 +177,13 @@ test('a failed write in a worker thread is reported with its cause, and for its 
   const batches = [{ a: [one] }, { ['b'.repeat(256)]: [two] }, { c: [three] }]
   const [first, second, third] = await Promise.allSettled(batches.map((files) => receiver.write(batchOf(home, files))))
   assert.deepEqual([first.value.crcs, second.reason.code, third.value], [[crc32(one)], 'ENAMETOOLONG', undefined])
+})
+
+test("a neighbour's watch tells a bundle's download that it is no longer alone, and the status page's does not", async (t) => {
+  const download = { noteWatcher: t.mock.fn(), haveLog: [], progressMap: () => '0' }
+  const [deps, request] = [{ bundles: { running: () => download } }, { digest: Buffer.alloc(32), bundle: true }]
+  assert.deepEqual(trackerCalls(deps, {}).picture(request), { cells: '0' })
+  assert.equal(download.noteWatcher.mock.callCount(), 0)
+  await peerCalls(deps, {}).watch(request, {})
+  assert.ok(download.noteWatcher.mock.callCount() > 0)
 })
