@@ -43,6 +43,10 @@ groups:
         for: 1m
         labels: { severity: page }
         annotations: { summary: 'The tracker on {{ $labels.instance }} cannot use Redis; see its log.' }
+      - alert: PeercacheRedisFull
+        expr: increase(peercache_redis_refusals_total[10m]) > 0
+        labels: { severity: page }
+        annotations: { summary: 'Redis refuses writes; weed the cluster, or raise its maxmemory.' }
       - alert: PeercacheOneCopy
         expr: peercache_mirror_short_blobs > 0 or peercache_trackers < 2
         for: 10m

@@ -121,6 +121,7 @@ export function startTracker(options: TrackerOptions, log: Log, platform = nodeP
       pacer,
       pins,
       published,
+      redis,
       registry,
       replication,
       store,

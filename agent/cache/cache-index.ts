@@ -1,7 +1,7 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { within } from '../../shared/async/waiting.ts'
-import { causeOf } from '../../shared/base/errors.ts'
+import { causeOf, systemError } from '../../shared/base/errors.ts'
 import { limits, MiB } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { type Change, type Database, decodeJson, encodeJson, getJson } from '../../shared/database/database.ts'
@@ -111,6 +111,19 @@ function decodeMetadata(digest: Digest, value: Buffer): BlobMetadata {
   }
 }
 
+/** Stands in while the database cannot be opened. It has nothing, and takes no write. */
+const noDatabase: Database = {
+  get: () => Promise.resolve(undefined),
+  getMany: (keys) => Promise.resolve(keys.map(() => undefined)),
+  getManyNow: () => undefined,
+  async *scan() {
+    // It has no entries.
+  },
+  write: () => Promise.reject(systemError('ENOSPC')),
+  recover: () => Promise.resolve(),
+  close: () => Promise.resolve(),
+}
+
 /**
  * The cache's index, in a Level database. Everything in it can be rebuilt from the files and the tracker, so no request
  * fails because of the index: changes are written in the background, and kept for a retry if the write fails.
@@ -132,15 +145,14 @@ export class CacheIndex {
 
   private constructor(
     private database: Database,
-    private readonly createEmpty: () => Promise<Database>,
+    private readonly disk: Disk,
+    private readonly path: string,
     private readonly log: Log,
     public generation: Generation | undefined,
   ) {}
 
   /** Opens the index and loads the metadata of every blob. A damaged index is deleted, and replaced by an empty one. */
   static async open(disk: Disk, path: string, log: Log): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> {
-    const remove = (): Promise<void> => disk.rm(path, { recursive: true, force: true })
-    const createEmpty = (): Promise<Database> => remove().then(() => LevelDatabase.open(disk, path))
     const load = async (): Promise<{ index: CacheIndex; saved: BlobMetadata[] }> => {
       const damaged = await findDamagedFile(disk, path)
       if (damaged !== undefined) throw new Error(`${damaged} is damaged`)
@@ -149,7 +161,7 @@ export class CacheIndex {
         const saved: BlobMetadata[] = []
         for await (const [digest, value] of database.scan(metadataPrefix))
           saved.push(decodeMetadata(digest as Digest, value))
-        return { index: new CacheIndex(database, createEmpty, log, await getJson(database, generationKey)), saved }
+        return { index: new CacheIndex(database, disk, path, log, await getJson(database, generationKey)), saved }
       } catch (error) {
         await database.close()
         throw error
@@ -160,9 +172,14 @@ export class CacheIndex {
     } catch (error) {
       if (LevelDatabase.isUnavailable(error)) throw error
       log.warn({ cause: causeOf(error) }, 'the index is damaged; rebuilding it from the cached files')
-      await remove()
+      await disk.rm(path, { recursive: true, force: true })
       return load()
     }
+  }
+
+  /** Returns an index that is only in memory until `rebuild` succeeds, for a disk that has no room to open one. */
+  static withoutDatabase(disk: Disk, path: string, log: Log): CacheIndex {
+    return new CacheIndex(noDatabase, disk, path, log, undefined)
   }
 
   /** Returns the blob's block list, or `undefined` if the index has lost it. */
@@ -226,7 +243,7 @@ export class CacheIndex {
 
   /** Whether the database cannot be written even after it has been opened again, so that only `rebuild` can help. */
   get isBroken(): boolean {
-    return this.#failedWrites > 2
+    return this.database === noDatabase || this.#failedWrites > 2
   }
 
   /** Replaces the database with one that has the metadata of `blobs()`. A block list is restored when its blob is next hashed. */
@@ -235,7 +252,9 @@ export class CacheIndex {
       if (this.#closing) return
       await this.#updatingLocations
       await this.database.close().catch(() => undefined)
-      this.database = await this.createEmpty()
+      this.database = noDatabase
+      await this.disk.rm(this.path, { recursive: true, force: true })
+      this.database = await LevelDatabase.open(this.disk, this.path)
       this.#failedWrites = 0
       for (const metadata of blobs()) this.save(metadata)
     })

@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import type { Lifecycle } from '../../shared/async/lifecycle.ts'
+import { isDiskFull } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk, DiskSpace } from '../../shared/io/disk.ts'
 import { BulkMode } from './bulk-mode.ts'
@@ -78,8 +79,13 @@ export async function openCache(
   log: Log,
 ): Promise<Cache> {
   const layout = new Layout(disk, options.data)
-  const { index, saved } = await withRoomToStart(disk, layout, log, () =>
-    CacheIndex.open(disk, join(layout.root, 'index'), log),
+  const indexPath = join(layout.root, 'index')
+  const { index, saved } = await withRoomToStart(disk, layout, log, () => CacheIndex.open(disk, indexPath, log)).catch(
+    (error: unknown) => {
+      if (!isDiskFull(error)) throw error
+      log.warn('the disk has no room for the index; reading through until it has')
+      return { index: CacheIndex.withoutDatabase(disk, indexPath, log), saved: [] }
+    },
   )
   lifecycle.add(index)
   await withRoomToStart(disk, layout, log, () => layout.prepare())

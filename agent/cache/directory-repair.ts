@@ -73,7 +73,7 @@ export class DirectoryRepair {
     if (lost.includes('index') || index.isBroken || (await this.#identifyLockFile()) !== this.#lockFile) {
       await index.rebuild(() => entries.all())
       this.#lockFile = await this.#identifyLockFile()
-      log.warn('the index was deleted or damaged, and has been rebuilt')
+      log.warn('the index has been rebuilt')
     }
     if (lost.length > 0) log.warn({ lost }, 'another program has deleted parts of the data directory; made them again')
   }

@@ -45,6 +45,9 @@ export interface Reservation {
  */
 const measurementReuse = { bytes: 2 * GiB, inodes: 100_000, forMs: 250 }
 
+/** The share of the inodes kept free that may be used up before anything is evicted for that alone. */
+const unreservedShare = 7 / 8
+
 interface ResolvedBounds {
   maxBytes: number
   minFreeBytes: number
@@ -145,6 +148,8 @@ export class Quota {
   trim(): Promise<void> {
     return this.#mutex.run(async () => {
       const spare = await this.#measureSpare()
+      // The cache's directories take inodes that nothing has reserved. Evicting for those would break links just handed out.
+      spare.inodes += Math.floor(this.minFreeInodes * unreservedShare)
       await Promise.all(this.space.victims({ bytes: 0, inodes: 0 }, spare).map(this.evict))
     })
   }

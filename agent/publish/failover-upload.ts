@@ -9,7 +9,7 @@ import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { BlobUpload } from './upload.ts'
 
 /**
- * An upload that survives the failure of its tracker, if another tracker is connected. After the failure, the rest of
+ * An upload that survives the failure of its tracker, if another tracker is connected, and a long pause of this host. After the failure, the rest of
  * the blob is written only to the staging file, and the whole blob is then uploaded again from that file.
  */
 export class FailoverUpload {
@@ -73,6 +73,6 @@ export class FailoverUpload {
   }
 
   #requireFallback(): void {
-    if (!this.trackerClient.connected || !this.stagingFile.intact) throw this.#failure
+    if (!this.trackerClient.mayContinue || !this.stagingFile.intact) throw this.#failure
   }
 }

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { runningMs } from '../../shared/async/running-time.ts'
+import { runningMs, wasJustPaused } from '../../shared/async/running-time.ts'
 import { hasCode, type PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { isLoopback } from '../../shared/config/address.ts'
@@ -52,7 +52,7 @@ export class TrackerClient {
    * trackers.
    */
   failOver(session: Session, error: unknown): boolean {
-    if (error === session.connection.closed.reason) return this.connected
+    if (error === session.connection.closed.reason) return this.mayContinue
     if (this.trackerCount < 2 || !(hasCode(error, 'unreachable') || hasCode(error, 'full'))) return false
     ;(this.#avoidedUntilMs ??= new WeakMap()).set(session, performance.now() + limits.failoverMs)
     return this.sessions.ring.members.some((other) => this.#isUsable(other))
@@ -60,6 +60,11 @@ export class TrackerClient {
 
   get connected(): boolean {
     return this.trackerCount > 0
+  }
+
+  /** Whether interrupted work is worth repeating: a tracker is connected, or was lost only because this host was paused. */
+  get mayContinue(): boolean {
+    return this.connected || wasJustPaused()
   }
 
   /** How many trackers the agent is connected to. */
@@ -109,9 +114,10 @@ export class TrackerClient {
     return this.onAnySession((connection) => connection.call(name, request, { signal }), signal)
   }
 
-  /** Like `onSession`, but interrupted work is repeated only if another tracker is already connected. */
+  /** Like `onSession`, but interrupted work is repeated only if `mayContinue`. */
   onAnySession<T>(work: (connection: RpcConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
     return this.#callWithFailover(work, signal, () => {
+      if (wasJustPaused()) return this.#waitForSession(signal ?? new AbortController().signal, () => !wasJustPaused())
       this.requestRedial()
       throw this.sessions.problem
     })

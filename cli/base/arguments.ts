@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { readFileSync } from 'node:fs'
+import { readFileSync, realpathSync } from 'node:fs'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { escapeBytes, quote } from '../../shared/base/text.ts'
 
@@ -28,4 +28,19 @@ export function variablesNotUtf8(): string[] {
   return entriesOf('/proc/self/environ').flatMap((entry) =>
     isUtf8(entry) ? [] : (escapeBytes(entry).split('=')[0] ?? []),
   )
+}
+
+/** Throws if the working directory is not UTF-8. A relative path would then lead to one place, and its absolute form to another. */
+export function requireUtf8Directory(): void {
+  let real: Buffer
+  try {
+    real = realpathSync.native('.', 'buffer')
+  } catch {
+    return
+  }
+  if (!isUtf8(real))
+    throw new PeercacheError(
+      'invalid',
+      `the working directory ${quote(escapeBytes(real))} is not UTF-8; start from another`,
+    )
 }

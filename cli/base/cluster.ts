@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto'
 import { inBatches } from '../../shared/async/batcher.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
+import { wasJustPaused } from '../../shared/async/running-time.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
 import { hasCode, PeercacheError } from '../../shared/base/errors.ts'
@@ -60,7 +61,8 @@ type TrackerCalls<T> = (connection: RpcConnection, markProgress: (progress?: Pro
 
 /**
  * Runs `calls` on a connection to the first tracker that answers. `calls` must call `markProgress` as it advances, or
- * it times out. If that tracker becomes unreachable, `calls` is run again on another, unless `once` is set.
+ * it times out. If that tracker becomes unreachable, `calls` is run again on another, unless `once` is set. After a
+ * pause of this process, the same tracker will do.
  */
 export async function withTracker<T>(
   access: TrackerAccess,
@@ -77,6 +79,7 @@ export async function withTracker<T>(
     } catch (error) {
       // No further tracker answered. The error from the last one that did is the more useful to report.
       if (untried.size === size) throw earlier ?? error
+      if (wasJustPaused()) for (const address of access.tracker) untried.add(address)
       if (once || !hasCode(error, 'unreachable') || untried.size === 0) throw error
       earlier = error
     }

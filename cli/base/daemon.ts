@@ -3,6 +3,7 @@ import { promisify } from 'node:util'
 import { deadline, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import type { Log, LogLevel } from '../../shared/base/log.ts'
+import { requireUtf8Directory } from './arguments.ts'
 import { stopRequested } from './signals.ts'
 import { print, ignoreErrorEvents } from './terminal.ts'
 import { tuneV8 } from './v8-tuning.ts'
@@ -27,6 +28,7 @@ export async function runDaemon(
   // The daemon keeps running if its log can no longer be written.
   ignoreErrorEvents(process.stderr)
   tuneV8(name)
+  requireUtf8Directory()
   const stopping = stopRequested()
   const log = (await import('../../shared/base/log.ts')).createLog(logLevel, logFormat)
   const daemon = await start(log)

@@ -66,10 +66,13 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
   }).catch((error: unknown) => contactFindings(name, toFailure(error)))
 }
 
-/** Whether this process is known to have no mount of that device. */
-async function isHidden(device: string | undefined): Promise<boolean> {
+/** Returns why this process cannot use the mount of that device, if it is known not to. */
+async function obstacleTo(device: string | undefined): Promise<'absent' | 'covered' | undefined> {
   const mounts = await readMountTable().catch(() => undefined)
-  return device !== undefined && mounts?.every((mount) => mount.device !== device) === true
+  if (device === undefined || !mounts) return undefined
+  const own = mounts.filter((mount) => mount.device === device)
+  if (own.length === 0) return 'absent'
+  return own.some((mount) => mounts.findLast(({ path }) => path === mount.path) === mount) ? undefined : 'covered'
 }
 
 /** Runs all the checks. `directory` is where checkouts would be made. */
@@ -94,6 +97,6 @@ export async function diagnose(directory: string, options: DoctorOptions): Promi
         ]),
     diskFinding(agent, disk),
     await tryLinking(disk.path, directory),
-    fuseFinding(agent, mount, { device: existsSync('/dev/fuse'), helper, isHidden: await isHidden(mount?.device) }),
+    fuseFinding(agent, mount, { device: existsSync('/dev/fuse'), helper, obstacle: await obstacleTo(mount?.device) }),
   ]
 }

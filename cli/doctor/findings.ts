@@ -170,14 +170,20 @@ export function hardLinkFinding(directory: string, code: string | undefined, cau
   }
 }
 
-/** `isHidden` means that this process cannot see the agent's mount. */
+/** `obstacle` is why this process cannot see the agent's mount. */
 export function fuseFinding(
   { mount }: AgentStatus,
   { passthroughProblem = 'it needs Linux 6.9 and CAP_SYS_ADMIN' }: Diagnostics['mount'] = {},
-  host: { device: boolean; helper: boolean; isHidden: boolean },
+  host: { device: boolean; helper: boolean; obstacle?: 'absent' | 'covered' },
 ): Finding {
   if (mount?.problem) return failedFinding('FUSE', { message: mount.problem })
-  if (mount && host.isHidden)
+  if (mount && host.obstacle === 'covered')
+    return failedFinding(
+      'FUSE',
+      { message: `another file system is mounted over ${mount.path}` },
+      'unmount that, or choose another --mount',
+    )
+  if (mount && host.obstacle === 'absent')
     return {
       check: 'FUSE',
       result: 'failed',

@@ -39,13 +39,21 @@ function runsAlone(script: string, place: Place): boolean {
   }
 }
 
+/** A command from Windows names its program with backslashes. They are converted if only that makes it a file. */
+function withSlashes(path: string, cwd: string): string {
+  const converted = path.replaceAll('\\', '/')
+  return modeOfFile(resolve(cwd, path)) === 0 && modeOfFile(resolve(cwd, converted)) !== 0 ? converted : path
+}
+
 /**
  * Returns what to run. A name without a slash means the executable file of that name in `cwd` if there is one, and is
  * otherwise looked up on PATH. A `.py` file that cannot run by itself is given to Python.
  */
 export function resolveCommand(command: string[], out: string, place: Place): [program: string, ...args: string[]] {
   const substitute = (word: string): string => word.replaceAll('${EXECUTABLE_SUFFIX}', '').split(outVariable).join(out)
-  const [name = '', ...args] = command.map(substitute)
+  const [given = '', ...args] = command.map(substitute)
+  const name = withSlashes(given, place.cwd)
+  if (/^python3?$/.test(name) && args[0]) args[0] = withSlashes(args[0], place.cwd)
   const own = resolve(place.cwd, name)
   const python = (): string => (exists('python3', place) || !exists('python', place) ? 'python3' : 'python')
   if (name.endsWith('.py') && modeOfFile(own) !== 0 && !runsAlone(own, place)) return [python(), own, ...args]

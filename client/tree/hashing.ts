@@ -27,6 +27,8 @@ class HashCache {
     let path: string | undefined
     try {
       const home = process.env.XDG_CACHE_HOME || join(homedir(), '.cache')
+      if (home.includes('\ufffd'))
+        throw new Error('its name may not be UTF-8, and so may not be the one that was given')
       path = join(home, 'peercache', 'hashes', sha256Of(`${algo} ${await realpath(top)}`))
       const text = await readFile(path, 'latin1')
       if (text.slice(0, 64) !== sha256Of(text.slice(64))) throw new Error('it is damaged')

@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn, type StdioOptions } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdirSync, readdirSync } from 'node:fs'
+import { accessSync, constants, mkdirSync, readdirSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { onAbort } from '../../shared/async/waiting.ts'
@@ -41,6 +41,7 @@ export interface Ran {
 function makeOutDirectory(path: string): string {
   try {
     mkdirSync(path, { recursive: true })
+    accessSync(path, constants.W_OK)
     return realPathOf(path)
   } catch (error) {
     throw explain(error, `cannot use ${path} for the command's output`)

@@ -6,12 +6,16 @@
 /** The clock is read at least this often, so that a gap of twice the length can only be a pause. */
 const tickMs = 500
 
-let [lastReadMs, totalPausedMs] = [performance.now(), 0]
+/** After a pause of `leastMs`, the other end may have closed a connection. This process finds that out within `aftermathMs`. */
+const longPause = { leastMs: 10_000, aftermathMs: 10_000 }
+
+let [lastReadMs, totalPausedMs, longPauseEndMs] = [performance.now(), 0, -Infinity]
 
 export const pauses = {
   /** Returns how long this thread has been paused in all. The simulation, whose time jumps, replaces it. */
   totalMs(nowMs = performance.now()): number {
     if (nowMs - lastReadMs > 2 * tickMs) totalPausedMs += nowMs - lastReadMs - tickMs
+    if (nowMs - lastReadMs >= longPause.leastMs) longPauseEndMs = nowMs
     lastReadMs = nowMs
     return totalPausedMs
   },
@@ -23,4 +27,10 @@ setInterval(() => pauses.totalMs(), tickMs).unref()
 export function runningMs(): number {
   const nowMs = performance.now()
   return nowMs - pauses.totalMs(nowMs)
+}
+
+/** Whether a connection that is lost now may have been closed only because this process was paused. */
+export function wasJustPaused(): boolean {
+  pauses.totalMs()
+  return performance.now() - longPauseEndMs < longPause.aftermathMs
 }

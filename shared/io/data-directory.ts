@@ -39,9 +39,12 @@ export async function claimDataDirectory(disk: Disk, path: string, kind: 'tracke
   const refusal = (cause: string): PeercacheError => new PeercacheError('failed', `${path} ${cause}`)
   const [marker, formatVersion] = [join(path, 'format'), formatVersions[kind]]
   try {
-    await disk.mkdir(path, { recursive: true, mode: dataDirectoryMode })
+    // A recursive call reports most failures as ENOENT, so a plain one finds the cause.
+    await disk
+      .mkdir(path, { recursive: true, mode: dataDirectoryMode })
+      .catch(() => disk.mkdir(path, { mode: dataDirectoryMode }))
     const text = await disk.readFile(marker, 'utf8').catch(ignoreAbsent)
-    if (text === undefined) {
+    if (text === undefined || (text === '' && kind === 'agent')) {
       const names = await disk.readdir(path)
       const isOwn = kind === 'agent' && (await isAgents(disk, path, names))
       const foreign = isOwn ? undefined : names.find((name) => ownNames.includes(name))

@@ -249,6 +249,12 @@ test('an argument or a working directory that is not UTF-8 is refused, and nothi
   assertFailure(await run(`pc get ${id} -o $n`), 2, /"m\\xe4rz" is not UTF-8/)
   assertFailure(await run(`export PEERCACHE_OUTPUT=$n; pc get ${id}`), 2, /PEERCACHE_OUTPUT=m\\xe4rz" is not UTF-8/)
   assertFailure(await run(`mkdir $n; cd $n; pc checkout ${id} out`), 1, /m\\xe4rz, is not UTF-8/)
+  assertFailure(
+    await run(`cd $n; pc agent --data data --tracker 127.0.0.1:1 --token-file none`),
+    2,
+    /working directory .* is not UTF-8/,
+  )
+  succeeded(await run(`export XDG_CACHE_HOME=$PWD/$n; pc archive '${makeTree(fresh(), { file: 'text' })}'`))
   assert.deepEqual(fs.readdirSync(home, 'latin1'), ['m\xe4rz'])
   succeeded(await run(`pc checkout ${id} \ufffd`))
   assert.match(succeeded(await run(`export OUT=$n; pc run ${id} true`)).stderr, /OUT is not UTF-8/)

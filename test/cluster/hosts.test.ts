@@ -6,9 +6,11 @@ import { networkInterfaces } from 'node:os'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { setTimeout as delay } from 'node:timers/promises'
+import { deferred } from '../../shared/async/waiting.ts'
 import { Cluster, launchPeercache, peercache, succeeded, until } from '../support/cluster.ts'
-import { KiB, MiB, seededBytes } from '../support/data.ts'
-import { stallingRelayTo } from '../support/relay.ts'
+import { idOf, KiB, MiB, seededBytes } from '../support/data.ts'
+import { joinAsAgent } from '../support/fake-peer.ts'
+import { relayTo, stallingRelayTo } from '../support/relay.ts'
 
 const hasIPv6 = Object.values(networkInterfaces())
   .flat()
@@ -48,7 +50,7 @@ test('an agent keeps its id when its earlier connection is silent, as after a po
   assert.equal((await rebooted.status()).id, frozen.id)
 })
 
-test('a get outlives a pause that is longer than its timeout, alone or with its agent', async (t) => {
+test("a get, a put and an admin's command outlive a pause that is longer than their timeout, or than their connection", async (t) => {
   const cluster = await Cluster.start(t)
   const bytes = seededBytes(2 * MiB, 'paused')
   const id = await cluster.place('file', bytes)
@@ -68,7 +70,46 @@ test('a get outlives a pause that is longer than its timeout, alone or with its 
     succeeded(await get.ended)
     assert.deepEqual(await readFile(cluster.path(name)), bytes)
   }
-  await Promise.all(['alone', 'both'].map(pausedGet))
+  const pauseAndCut = async (signal, relay) => {
+    signal('SIGSTOP')
+    relay.cut()
+    await delay(11_000)
+    relay.freeBytes = Infinity
+    signal('SIGCONT')
+  }
+  const pausedPut = async () => {
+    const relay = await relayTo(cluster, cluster.tracker.port)
+    const [agent] = await cluster.addAgents(1, { relay })
+    const halves = [seededBytes(24 * MiB, 'first half'), seededBytes(MiB, 'second half')]
+    async function* source() {
+      yield halves[0]
+      await until('the put is under way', () => relay.bytes > MiB)
+      await pauseAndCut((name) => agent.signal(name), relay)
+      yield halves[1]
+    }
+    assert.equal((await agent.put(source())).digest, idOf(Buffer.concat(halves)))
+  }
+  const pausedPreheat = async () => {
+    const asked = deferred()
+    let isDone = false
+    const preheat = async () => (asked.resolve(), isDone ? {} : delay(200, { working: {} }))
+    const own = await Cluster.start(t)
+    await joinAsAgent(own, { handlers: { preheat } })
+    const relay = await relayTo(own, own.tracker.port)
+    const args = [
+      'preheat',
+      await own.place('file', 'text'),
+      '--tracker',
+      relay.address,
+      '--token-file',
+      own.token('admin'),
+    ]
+    const { child, ended } = launchPeercache(args)
+    await asked.promise
+    await pauseAndCut((name) => (child.kill(name), (isDone = name === 'SIGCONT')), relay)
+    succeeded(await ended)
+  }
+  await Promise.all([...['alone', 'both'].map(pausedGet), pausedPut(), pausedPreheat()])
 })
 
 test('with no host in --listen, or with [::], daemons are reached by IPv4 and by IPv6', needsIPv6, async (t) => {

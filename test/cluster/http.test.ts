@@ -248,6 +248,7 @@ test("Turborepo's artifacts keep their headers, and teams are apart", async () =
     )
   }
   assert.deepEqual([await head(two, '/v8/artifacts/abc?slug=b'), await head(two, '/v8/artifacts/abc')], [404, 404])
+  assert.equal(await put(one, '/v8/artifacts/abc?teamId=%E9', 'artifact'), 400)
   assert.equal((await get(two, '/v8/artifacts/status')).text, '{"status":"enabled"}')
   assert.equal(await statusOf('POST', `${two.url}/v8/artifacts/events`, { body: '[]' }), 200)
   assert.equal(await put(one, '/v8/artifacts/abc', '', { 'x-artifact-tag': 't'.repeat(2000) }), 431)
@@ -394,8 +395,9 @@ test('with the tracker stuck or away, lookups are misses, cached blobs are read,
         await put(one, '/kv/away', seededBytes(MiB)),
         await put(one, cas('new'), 'new'),
         await put(one, '/v1/cache/new', 'new'),
+        await put(one, '/kv/gradle', 'new', { 'user-agent': 'Gradle/8.5' }),
       ],
-      [503, 503, 403],
+      [503, 503, 403, 202],
     )
   }
   await cluster.tracker.start()

@@ -340,6 +340,9 @@ int main(int count, char **args) {
       /ok +FUSE .*without passthrough: .*overlayfs/,
     )
     await hidden.stop()
+    succeeded(await shell(`mount -t tmpfs none '${mount}'`))
+    const covered = await agent.run(['doctor', home]).finally(() => shell(`umount '${mount}'`))
+    assert.match(covered.stdout, /FAILED +FUSE +another file system is mounted over/)
   })
 
   test('a second agent is refused; what a killed one left is cleared at the next start; a stopped one leaves nothing', async () => {

@@ -1,6 +1,16 @@
 /** An agent recovers by itself from what other programs do to its disk and its directories. */
 import assert from 'node:assert/strict'
-import { existsSync, mkdirSync, readdirSync, rmSync, statfsSync, statSync, writeFileSync } from 'node:fs'
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statfsSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
 import { assertFailure, Cluster, until } from '../support/cluster.ts'
@@ -61,10 +71,45 @@ test(
     takeAllInodes(path)
     assert.deepEqual(await agent.read(id), seededBytes(MiB, 'new'))
     assertFailure(await agent.run(['prefetch', id]), 1, /too few inodes left/)
+    await assert.rejects(cluster.addAgent({ data: join(path, 'second') }), /as the data directory: no space left/)
     for (let at = 0; at < 20; at++) rmSync(join(path, 'hog', String(at)))
     assert.match((await agent.run(['doctor', cluster.home])).stdout, /FAILED +disk .*only \d+ inodes/)
     rmSync(join(path, 'hog'), { recursive: true })
     await agent.prefetch(id)
+  },
+)
+
+test('links to a cache that is short of inodes stay whole', needsTmpfs, async (t) => {
+  const { agent } = await agentOn(t, '64m,nr_inodes=1000')
+  const [tree, out] = [await publishTree('too many', 1200), cluster.path('partly linked')]
+  assert.ok((await agent.checkout(tree.id, out, { link: 'symlink' })).placed.linked > 300)
+  // Making the cache's upkeep repair something shows that it has run.
+  for (let turn = 0; turn < 2; turn++) {
+    rmSync(join(agent.data, 'format'))
+    await until('it has run', () => existsSync(join(agent.data, 'format')))
+  }
+  for (const name of readdirSync(tree.source)) assert.ok(existsSync(join(out, name)), name)
+})
+
+test(
+  'an agent with nothing to delete starts on a full disk, reads through, and caches again when there is room',
+  needsTmpfs,
+  async (t) => {
+    const { agent, path } = await agentOn(t, '16m')
+    await agent.stop()
+    assert.throws(() => writeFileSync(join(path, 'hog'), Buffer.alloc(16 * MiB)), /ENOSPC/)
+    await agent.start()
+    const id = await cluster.place('through', seededBytes(MiB, 'through'))
+    assert.deepEqual(await agent.read(id), seededBytes(MiB, 'through'))
+    rmSync(join(path, 'hog'))
+    await agent.prefetch(id)
+    await until('it has an index', () => agent.log.includes('has been rebuilt'))
+    await agent.stop()
+    await agent.start()
+    assert.deepEqual(
+      (await agent.list()).flatMap(({ names }) => names),
+      [id],
+    )
   },
 )
 
@@ -147,7 +192,12 @@ test('an agent notices by itself that the files in its directories are gone, and
   await until('it has forgotten the blob', async () => (await agent.status()).cache.files === 0)
   await until('it has a new index', () => agent.log.includes('has been rebuilt'))
   for (const name of [hexOf(bytes).slice(0, 2), 'packs']) writeFileSync(join(agent.data, 'blobs', name), '')
+  writeFileSync(`${agent.socket}.new`, 'in the way')
+  renameSync(`${agent.socket}.new`, agent.socket)
+  await until('it listens again', () => agent.status().catch(() => false))
+  assert.equal(readFileSync(`${agent.socket}.displaced`, 'utf8'), 'in the way')
   await agent.stop()
+  writeFileSync(join(agent.data, 'format'), '')
   await agent.start()
   await agent.prefetch(id)
   await agent.prefetch((await publishTree('packed', 40)).id)

@@ -156,7 +156,7 @@ test('a manifest from Windows runs: its paths have backslashes, and its files no
   const files = { 'out\\tool': entryFor(tool, {}, 'sha1'), 'data\\text': entryFor('from Windows', {}, 'sha1') }
   const { digest } = await putManifest({
     algo: 'sha-1',
-    command: ['./tool'],
+    command: ['..\\out\\tool'],
     files,
     relative_cwd: 'out',
     version: '1.6',

@@ -7,7 +7,7 @@ import { script } from '../../tracker/state/redis-script.ts'
 import { parseRedisUrl } from '../../tracker/state/redis-url.ts'
 import { assertFailure, succeeded, until } from '../support/cluster.ts'
 import { idOf, MiB, seededBytes } from '../support/data.ts'
-import { http, statusOf } from '../support/http.ts'
+import { http, metric, statusOf } from '../support/http.ts'
 import { needsRedis, RedisServers } from '../support/redis.ts'
 import { ShardedCluster } from '../support/shards.ts'
 
@@ -37,6 +37,8 @@ test(
       [await put('/v8/artifacts/new', 'new'), await put('/v8/artifacts/new', long), await put('/kv/new', 'new')],
       [507, 507, 413],
     )
+    assert.ok((await metric(cluster.tracker, 'redis_refusals_total')) >= 4)
+    assert.equal(cluster.tracker.log.match(/warn Redis at \S+ has reached its maxmemory/g).length, 1)
     await cluster.tracker.stop()
     await cluster.tracker.start()
     await agent.connected()

@@ -34,7 +34,7 @@ function agentNamed(name: string, known: NamedAgent[], adjective: 'banned' | 'kn
   if (more.length > 0)
     throw new PeercacheError(
       'invalid',
-      `${matching.length} agents are called ${quote(name)}; give the id from status --json`,
+      `${matching.length} agents are called ${quote(name)}; give the address with its port from status, or the id from status --json`,
     )
   return found
 }

@@ -41,6 +41,8 @@ export interface TrackerDeps {
   pacer: Pacer
   pins: Pins
   published: PublishedBlobs
+  /** Absent for a tracker that runs alone. */
+  redis: { refusals: number } | undefined
   registry: AgentRegistry
   /** Absent for a tracker that runs alone. */
   replication: Replication | undefined

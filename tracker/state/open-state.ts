@@ -17,6 +17,8 @@ export interface OpenState {
   redis?: RedisConnection
 }
 
+const warnEveryMs = 60_000
+
 const refusal = (message: string): PeercacheError => new PeercacheError('invalid', message)
 
 /** Opens the shared state in Redis. A new directory creates a cluster in an empty Redis, or joins the existing one. */
@@ -66,6 +68,12 @@ export async function openState(
     return { state: lifecycle.add(new LevelState(database)), secretStore: fileSecretStore(disk, data) }
   }
   const redis = lifecycle.add(await (await import('./redis-connection.ts')).RedisConnection.open(url))
+  let warnedMs = -Infinity
+  redis.refused.subscribe((message) => {
+    if (performance.now() - warnedMs < warnEveryMs) return
+    warnedMs = performance.now()
+    log.warn(message)
+  })
   const state = await joinRedis(disk, data, redis, url.prefix)
   for (const warning of await redis.warnings()) log.warn(warning)
   return { state, secretStore: sharedSecretStore(state, redis.name, fileSecretStore(disk, data)), redis }

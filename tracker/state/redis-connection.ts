@@ -1,4 +1,5 @@
 import { Cluster, type Redis } from 'ioredis'
+import { Notifier } from '../../shared/async/notifier.ts'
 import { runningMs } from '../../shared/async/running-time.ts'
 import { Condition, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
@@ -29,6 +30,10 @@ function schemeAdvice({ kind, tls }: RedisUrl, reply: string): string | undefine
  */
 export class RedisConnection {
   readonly name: string
+  /** How many writes Redis has refused because it is full. */
+  refusals = 0
+  /** Emitted with the message for each of those. */
+  readonly refused = new Notifier<[message: string]>()
   readonly #abortController = new AbortController()
   readonly #ready = new Condition()
   /** Why the client last lost or failed to make its connection. */
@@ -134,8 +139,12 @@ export class RedisConnection {
         cause = isReply ? error.message : (this.#connectionError ?? 'the connection is down')
         const advice = schemeAdvice(this.url, cause)
         if (advice) throw new PeercacheError('failed', `${this.name} ${advice}`)
-        if (isReply && /\bOOM\b/.test(cause))
-          throw new PeercacheError('full', `${this.name} has reached its maxmemory; run a weed, or raise that setting`)
+        if (isReply && /\bOOM\b/.test(cause)) {
+          const message = `${this.name} has reached its maxmemory; run a weed, or raise that setting`
+          this.refusals++
+          this.refused.emit(message)
+          throw new PeercacheError('full', message)
+        }
         if (authReply.test(cause))
           throw new PeercacheError(
             'failed',

@@ -24,7 +24,11 @@ async function serveBlob(call: ToolRequest, digest: Digest): Promise<void> {
   const reading = call.exchange.request.method === 'GET'
   const found = await buildCache.find(digest, { reading }).catch((error: unknown) => {
     if (!reading || !hasCode(error, 'unreachable')) throw error
-    return call.withContext(limits.toolFetchMs, (context) => buildCache.findInOutage(digest, context))
+    return call
+      .withContext(limits.toolFetchMs, (context) => buildCache.findInOutage(digest, context))
+      .catch((later: unknown) => {
+        throw hasCode(later, 'unreachable') ? error : later
+      })
   })
   if (!found) throw miss
   await call.sendBlob(found)

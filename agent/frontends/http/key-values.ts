@@ -24,9 +24,10 @@ export const keyValues: Adapter = {
   name: 'kv',
   match: /^\/kv(\/.*|)$/,
   statusFor: (code, { headers, method }) => {
-    if (code !== 'full' || method === 'GET' || method === 'HEAD') return undefined
+    if (method === 'GET' || method === 'HEAD') return undefined
     // After any error status, Gradle stops using the cache for the rest of the build.
-    return headers.get('user-agent')?.startsWith('Gradle/') ? 202 : 413
+    if ((code === 'full' || code === 'unreachable') && headers.get('user-agent')?.startsWith('Gradle/')) return 202
+    return code === 'full' ? 413 : undefined
   },
   async serve(call, path) {
     const { method } = call.exchange.request

@@ -222,6 +222,6 @@ export function decodePath(text: string): string {
   try {
     return decodeURIComponent(text)
   } catch {
-    throw new HttpError(400, 'the path is not percent-encoded UTF-8')
+    throw new HttpError(400, 'the URL is not percent-encoded UTF-8')
   }
 }

@@ -42,7 +42,10 @@ export const turborepo: Adapter = {
     }
     allow(exchange, 'GET', 'HEAD', 'PUT')
     const query = new URLSearchParams(exchange.request.query)
-    const key = `turborepo/${encodeURIComponent(query.get('teamId') || query.get('slug') || '')}/${decodePath(hash)}`
+    const team = query.get('teamId') || query.get('slug') || ''
+    // Teams whose names are not UTF-8 would share their keys.
+    if (team.includes('\ufffd')) decodePath(exchange.request.query)
+    const key = `turborepo/${encodeURIComponent(team)}/${decodePath(hash)}`
     if (exchange.request.method === 'PUT') {
       const note = JSON.stringify(Object.fromEntries(echoed.map((name) => [name, exchange.request.headers.get(name)])))
       if (Buffer.byteLength(note) > limits.maxNoteBytes)

@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { chmod, lstat, mkdir, rm } from 'node:fs/promises'
+import { chmod, lstat, mkdir, rename, rm } from 'node:fs/promises'
 import { connect, createServer, type Server, type Socket } from 'node:net'
 import { dirname } from 'node:path'
 import { sleep, within } from '../../../shared/async/waiting.ts'
@@ -28,6 +28,17 @@ async function clearStale(path: string): Promise<void> {
     probe.destroy()
   }
   throw new Error('another process is listening there')
+}
+
+/** Whether the socket is known to be gone. Anything else that has taken its path is moved aside. */
+async function isGone(path: string): Promise<boolean> {
+  try {
+    if ((await lstat(path)).isSocket()) return false
+    await rename(path, `${path}.displaced`)
+    return true
+  } catch (error) {
+    return isAbsent(error)
+  }
 }
 
 async function listen(path: string, onConnection: (socket: Socket) => void): Promise<Server> {
@@ -62,19 +73,12 @@ export async function serveSocket(
   const keepListening = async (): Promise<never> => {
     for (let isFailing = false; ;) {
       await sleep(checkEveryMs, stopping.signal)
-      if (
-        server.listening &&
-        (await lstat(path).then(
-          () => true,
-          (error: unknown) => !isAbsent(error),
-        ))
-      )
-        continue
+      if (server.listening && !(await isGone(path))) continue
       // Closing removes the path, so it must come first. The connections stay open.
       server.close()
       try {
         server = await listen(path, onConnection)
-        log.warn({ path }, 'another program has deleted the socket; made it again')
+        log.warn({ path }, 'another program has removed the socket; made it again')
         isFailing = false
       } catch (error) {
         if (!isFailing) log.error(causeOf(error))

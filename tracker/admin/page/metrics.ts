@@ -3,7 +3,7 @@ import type { TrackerDeps } from '../../rpc/context.ts'
 
 export type MetricDeps = Pick<
   TrackerDeps,
-  'access' | 'auditor' | 'holders' | 'origin' | 'registry' | 'replication' | 'store' | 'weeder'
+  'access' | 'auditor' | 'holders' | 'origin' | 'redis' | 'registry' | 'replication' | 'store' | 'weeder'
 >
 
 const sum = (numbers: Iterable<number>): number => [...numbers].reduce((one, other) => one + other, 0)
@@ -13,6 +13,7 @@ export function trackerMetrics({
   auditor,
   holders,
   origin,
+  redis,
   registry,
   replication,
   store,
@@ -93,6 +94,7 @@ export function trackerMetrics({
   const { leases, copier, repair } = replication
   monitoring.gauge('trackers', 'Trackers that have a lease.', () => leases.ring.members.length)
   monitoring.gauge('redis_up', '1 while the lease is being renewed.', () => Number(leases.problem === undefined))
+  monitoring.counter('redis_refusals_total', 'Writes refused because Redis is full.', () => redis?.refusals ?? 0)
   monitoring.counter('mirror_copied_bytes_total', 'Content copied here from other trackers.', () => copier.copiedBytes)
   monitoring.counter('mirror_passes_total', "Checks of all this store's blobs' mirrors.", () => repair.counts.passes)
   monitoring.gauge(
