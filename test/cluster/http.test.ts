@@ -399,6 +399,7 @@ test('with the tracker stuck or away, lookups are misses, cached blobs are read,
       ],
       [503, 503, 403, 202],
     )
+    assert.equal((await get(one, cas('elsewhere'))).status, 503)
   }
   await cluster.tracker.start()
   await two.connected()
