@@ -51,7 +51,8 @@ function planPack<Blob extends NewBlob>(
 
 /** Returns how many files a batch of these blobs makes. */
 export function countFiles(quota: Quota, blobs: readonly NewBlob[], options: AddOptions): number {
-  return blobs.length + 1 - (planPack(quota, blobs, options)?.blobs.length ?? 1)
+  const pack = planPack(quota, blobs, options)
+  return pack ? blobs.length - pack.blobs.length + 1 : blobs.length
 }
 
 /** Blobs that are written together. It decides which files they go into, and adds their entries afterwards. It does no I/O. */

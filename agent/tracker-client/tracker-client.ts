@@ -189,7 +189,7 @@ export class TrackerClient {
         const { session } = this
         if (session) return session
         if (attempts > 0 && (hasCode(sessions.problem, 'not-allowed') || shouldGiveUp())) throw sessions.problem
-        sessions.redialRequested.notifyAll()
+        this.requestRedial()
         await sessions.attempted.wait(signal)
       }
     } finally {

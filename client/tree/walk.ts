@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer'
 import { type BigIntStats, type Dirent, lstatSync, readdirSync, readlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { periodicYield } from '../../shared/async/concurrency.ts'
@@ -41,7 +42,7 @@ export function stampOf({ dev, ino, size, mtimeNs, ctimeNs }: BigIntStats): stri
 
 function textOf(bytes: Buffer, what: string): string {
   const text = bytes.toString()
-  if (text.includes('\ufffd') && !Buffer.from(text).equals(bytes))
+  if (text.includes('\ufffd') && !isUtf8(bytes))
     throw new Error(`${what} is not UTF-8, and a tree's must be; rename it, or --exclude it`)
   return text
 }

@@ -28,9 +28,9 @@ export async function dialLane(host: string, ticket: LaneTicket, signal: AbortSi
   return (opened.pipe = new SocketPipe(socket, false))
 }
 
-/** A TLS record starts with its type, a version, and the length of the rest in two bytes (RFC 8446, 5.1). */
 /** For a client that does not speak TLS. libp2p reads a message of 14 bytes, and reports that it is not one of its own. */
 const wrongPort = '\x0ethis is a lane'
+/** A TLS record starts with its type, a version, and the length of the rest in two bytes (RFC 8446, 5.1). */
 const record = { handshakeType: 22, headerBytes: 5, maxBytes: 17 * KiB }
 const namePattern = /[0-9a-f]{32}/g
 

@@ -106,14 +106,14 @@ export class RedisState implements SharedState {
         positions.map((position) => names[position] as string),
       )
       const queues: string[] = []
-      const added: number[] = []
+      let newNames = 0
       const keyNumberOf = (queue: string | undefined): number =>
         queue === undefined ? 0 : 2 + (queues.indexOf(queue) + 1 || queues.push(queue))
       const args = positions.flatMap((position, at) => {
         const before = decode(texts[at]) as T | undefined
         const after = (values[position] = change(before, position))
         if (after === before) return []
-        if (before === undefined) added.push(position)
+        if (before === undefined) newNames++
         const [from, to] = [before, after].map((value) => (value === undefined ? undefined : table.rank?.(value)))
         const text = after === undefined ? '' : JSON.stringify(after)
         return [
@@ -126,7 +126,7 @@ export class RedisState implements SharedState {
         ]
       })
       // Only new names are refused when Redis is full. Renewals, deletions and weeds must go on.
-      const lua = added.length === 0 || table.isEssential ? swapEvenIfFull : swap
+      const lua = newNames === 0 || table.isEssential ? swapEvenIfFull : swap
       const stale = new Set(args.length === 0 ? [] : await this.#run<string[]>(lua, table, bucket, args, queues))
       return positions.filter((position) => stale.has(names[position] as string))
     }
