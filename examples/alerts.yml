@@ -20,7 +20,7 @@ groups:
       - alert: PeercacheOldTokenInUse
         expr: peercache_agents_with_old_token > 0
         for: 1h
-        annotations: { summary: '{{ $value }} agents will be cut off when their old token ends; see peercache status.' }
+        annotations: { summary: '{{ $value }} agents will be refused when their old token expires; see peercache status.' }
       - alert: PeercacheAgentCutOff
         expr: peercache_connected == 0
         for: 10m
@@ -32,7 +32,7 @@ groups:
       - alert: PeercacheStoreDamaged
         expr: peercache_store_lost_blocks > 0
         for: 15m
-        annotations: { summary: 'Blocks have rotted on {{ $labels.instance }}; check its disk.' }
+        annotations: { summary: 'Blocks are corrupt on {{ $labels.instance }}; check its disk.' }
       - alert: PeercacheOriginAway
         expr: peercache_origin_up == 0
         for: 1m
@@ -62,7 +62,7 @@ groups:
         annotations: { summary: '{{ $value }} agents are {{ $labels.state }}; see the status page.' }
       - alert: PeercacheBadBlocks
         expr: increase(peercache_bad_blocks_total[1h]) > 10
-        annotations: { summary: '{{ $labels.instance }} keeps getting wrong blocks; some host has bad memory.' }
+        annotations: { summary: '{{ $labels.instance }} keeps getting wrong blocks; a peer may have a faulty disk or memory.' }
       - alert: PeercachePeersIdle
         expr: |
           sum(rate(peercache_cluster_sent_bytes_total{source="tracker"}[1h])) > 10e6

@@ -16,7 +16,7 @@ case "${1-} $#" in
     mkdir -p "$2"
     [ -z "$(ls -A "$2")" ] || { echo "$2 is not empty; move what is there away first" >&2; exit 1; }
     tar -x -f "$3" -C "$2"
-    echo 'Tokens and bans are as they were then: rotate and ban again whatever has been since.'
+    echo 'Tokens, bans and refs are as they were at the backup. Repeat any later rotate, ban, ref set or rm.'
     peercache check --data "$2"
     ;;
   *) echo "usage: $0 save|restore DATA FILE" >&2; exit 2 ;;
