@@ -20,7 +20,8 @@ groups:
       - alert: PeercacheOldTokenInUse
         expr: peercache_agents_with_old_token > 0
         for: 1h
-        annotations: { summary: '{{ $value }} agents will be refused when their old token expires; see peercache status.' }
+        annotations:
+          { summary: '{{ $value }} agents will be refused when their old token expires; see peercache status.' }
       - alert: PeercacheAgentCutOff
         expr: peercache_connected == 0
         for: 10m
@@ -62,7 +63,8 @@ groups:
         annotations: { summary: '{{ $value }} agents are {{ $labels.state }}; see the status page.' }
       - alert: PeercacheBadBlocks
         expr: increase(peercache_bad_blocks_total[1h]) > 10
-        annotations: { summary: '{{ $labels.instance }} keeps getting wrong blocks; a peer may have a faulty disk or memory.' }
+        annotations:
+          { summary: '{{ $labels.instance }} keeps getting wrong blocks; a peer may have a faulty disk or memory.' }
       - alert: PeercachePeersIdle
         expr: |
           sum(rate(peercache_cluster_sent_bytes_total{source="tracker"}[1h])) > 10e6
