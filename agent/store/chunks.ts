@@ -8,9 +8,10 @@ import { type Digest, digestToBytes, emptyDigest, formatDigest } from '../../sha
 import type { TreeBlob } from '../../shared/model/tree.ts'
 import { encodeBlobs, encodeDigests } from '../../shared/rpc/block-refs.ts'
 import { isUnknownCall, needsUpgradeFor, type RpcConnection } from '../../shared/rpc/connection.ts'
-import { malformed, pollForRecord } from '../../shared/wire/codec.ts'
+import { pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
+import { fetchRestOfList } from '../swarm/block-list-pages.ts'
 import type { FailFastClient } from '../tracker-client/fail-fast-client.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { BuildCache } from './build-cache.ts'
@@ -26,19 +27,11 @@ export const isEmptyBlob = ({ digest, size }: TreeBlob): boolean => size === 0 &
 /** Returns `undefined` if the blob has too many blocks. */
 async function fetchList(
   connection: RpcConnection,
-  { digest, size }: TreeBlob,
-  signal: AbortSignal,
+  blob: TreeBlob,
+  context: RequestContext,
 ): Promise<BlockList | undefined> {
   const list = new BlockList()
-  while (list.size < size && list.count <= limits.maxChunks) {
-    const { blocks } = await connection.call(
-      'blockList',
-      { digest: digestToBytes(digest), first: list.count },
-      { signal },
-    )
-    if (blocks.length === 0) throw malformed('a block list that is cut short')
-    list.append(blocks)
-  }
+  await fetchRestOfList(connection, blob, list, context, limits.maxChunks)
   return list.count <= limits.maxChunks ? list : undefined
 }
 
@@ -59,31 +52,37 @@ export class Chunks {
 
   constructor(private readonly deps: ChunksDeps) {}
 
-  /** Returns those of the blobs that the tracker lacks, or has with another size. It counts a use of the others. */
-  async findMissing<Blob extends TreeBlob>(blobs: readonly Blob[]): Promise<Blob[]> {
-    const pages = [
-      ...inPages(
-        blobs.filter((blob) => !isEmptyBlob(blob)),
-        limits.maxBatchIds,
-      ),
-    ]
-    return (await mapConcurrently(pages, limits.toolCalls, (page) => this.#lookups.ask(page))).flat() as Blob[]
+  /**
+   * Returns those of the blobs that the tracker lacks, or has with another size. It counts a use of the others. Each
+   * page that the tracker answers counts as progress of `context`.
+   */
+  async findMissing<Blob extends TreeBlob>(blobs: readonly Blob[], context?: RequestContext): Promise<Blob[]> {
+    const nonEmpty = blobs.filter((blob) => !isEmptyBlob(blob))
+    const missing = await mapConcurrently([...inPages(nonEmpty, limits.maxBatchIds)], limits.toolCalls, async (page) => {
+      const missingInPage = await this.#lookups.ask(page)
+      context?.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
+      return missingInPage
+    })
+    return missing.flat() as Blob[]
   }
 
-  /** Returns a blob's chunks in order. Returns `undefined` if the store lacks the blob or a chunk, as for a file of the origin. */
-  async split(blob: TreeBlob, { signal }: RequestContext): Promise<TreeBlob[] | undefined> {
-    if ((await this.findMissing([blob])).length > 0) return undefined
+  /**
+   * Returns a blob's chunks in order. Returns `undefined` if the store lacks the blob or one of its chunks, as it does
+   * for a file of the origin.
+   */
+  async split(blob: TreeBlob, context: RequestContext): Promise<TreeBlob[] | undefined> {
+    if ((await this.findMissing([blob], context)).length > 0) return undefined
     const list =
       BlockList.ofShort(blob.digest, blob.size) ??
       (await this.deps.trackerClient
         .at(blob.digest)
-        .onAnySession((connection) => fetchList(connection, blob, signal), signal))
+        .onAnySession((connection) => fetchList(connection, blob, context), context.signal))
     if (!list) return undefined
     const chunks = indexesIn({ first: 0, end: list.count }).map((index) => ({
       digest: list.hashInHex(index) as Digest,
       size: list.length(index),
     }))
-    return list.count < 2 || (await this.findMissing(chunks)).length === 0 ? chunks : undefined
+    return list.count < 2 || (await this.findMissing(chunks, context)).length === 0 ? chunks : undefined
   }
 
   /**
@@ -95,7 +94,7 @@ export class Chunks {
       throw new PeercacheError('invalid', `a splice may have ${limits.maxChunks} chunks at most`)
     if (chunks.reduce((sum, { size }) => sum + size, 0) !== blob.size)
       throw new PeercacheError('invalid', "the chunks' sizes do not add up to the blob's")
-    const [missing] = await this.findMissing(chunks)
+    const [missing] = await this.findMissing(chunks, context)
     if (missing)
       throw new PeercacheError(
         'not-found',

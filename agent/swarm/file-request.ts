@@ -6,10 +6,10 @@ import { type Block, BlockList } from '../../shared/model/block-list.ts'
 import { digestToBytes, formatId } from '../../shared/model/ids.ts'
 import { type FileRecord, idOf } from '../../shared/model/record.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'
-import { decodeAnswer, malformed, type Peer, pollForRecord, required } from '../../shared/wire/codec.ts'
+import { decodeAnswer, type Peer, pollForRecord, required } from '../../shared/wire/codec.ts'
 import type * as wire from '../../shared/wire/peercache_pb.ts'
-import type { RequestContext } from '../base/request-context.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import { fetchRestOfList, type ListContext } from './block-list-pages.ts'
 
 /** The tracker's answer to a File Request: all that is needed to start fetching a blob. */
 export interface SwarmInfo {
@@ -21,8 +21,6 @@ export interface SwarmInfo {
   inline?: Block
 }
 
-type ListContext = Pick<RequestContext, 'signal' | 'advance'>
-
 /** One file's entry in a reply, with its slice of the payload. */
 interface ReplyEntry {
   file: wire.FileReply_File | undefined
@@ -30,31 +28,18 @@ interface ReplyEntry {
   connection: RpcConnection
 }
 
-/**
- * Decodes a file's entry, and requests the remaining pages of its block list. Each page counts as progress, because a
- * long list on a slow link can take longer than a request's timeout.
- */
+/** Decodes a file's entry, and requests the remaining pages of its block list. */
 async function swarmInfoOf(
   trackerClient: TrackerClient,
-  { digest, size }: FileRecord,
+  record: FileRecord,
   entry: ReplyEntry,
-  { signal, advance }: ListContext,
+  context: ListContext,
 ): Promise<SwarmInfo> {
   const file = required(entry.file, 'file')
   const answer = decodeAnswer(file.answer)
   if ('error' in answer) throw answer.error
   const list = BlockList.from(file.blocks)
-  while (list.size < size) {
-    advance({ phase: 'waiting', doneBytes: 0, totalBytes: 0 })
-    const { blocks } = await entry.connection.call(
-      'blockList',
-      { digest: digestToBytes(digest), first: list.count },
-      { signal },
-    )
-    if (blocks.length === 0) break
-    list.append(blocks)
-  }
-  if (list.size !== size) throw malformed("a block list whose size differs from its record's")
+  await fetchRestOfList(entry.connection, record, list, context)
   return {
     list,
     joinedOn: entry.connection,

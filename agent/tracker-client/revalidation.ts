@@ -7,11 +7,23 @@ import { type Answer, decodeAnswer } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { CachedBlob } from '../cache/entries.ts'
 
-/** Looks up ids in batches. With `prompt`, the tracker does not search the origin's new files for an unknown digest. */
-export async function lookUp(connection: RpcConnection, ids: Id[], { prompt } = { prompt: true }): Promise<Answer[]> {
+interface LookupOptions {
+  /** If it is true, which is the default, the tracker does not search the origin's new files for an unknown digest. */
+  prompt?: boolean
+  /** Called after each batch has been answered. */
+  onProgress?: () => void
+}
+
+/** Looks up ids in batches. */
+export async function lookUp(
+  connection: RpcConnection,
+  ids: Id[],
+  { prompt = true, onProgress }: LookupOptions = {},
+): Promise<Answer[]> {
   const answers: Answer[] = []
   for (const batch of inBatches(ids.map(formatId), (id) => id)) {
     answers.push(...(await connection.call('lookup', { ids: batch, prompt })).answers.map(decodeAnswer))
+    onProgress?.()
   }
   return answers
 }

@@ -32,8 +32,9 @@ export class TreeRenewal {
       context,
     )
     const missing = positions.map((position) => ids[position] as ContentId)
+    const onProgress = (): void => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
     // A blob that is a file in the origin needs no renewing.
-    const answers = await trackerClient.onSession(context.signal, (connection) => lookUp(connection, missing))
+    const answers = await trackerClient.onSession(context.signal, (tracker) => lookUp(tracker, missing, { onProgress }))
     const gone = missing.find((_, position) => {
       const answer = answers[position]
       return !answer || !('record' in answer) || answer.record.path === undefined
