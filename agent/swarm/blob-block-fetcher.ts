@@ -8,15 +8,9 @@ import { TransitRate } from '../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import { Outcome } from '../../shared/wire/peercache_pb.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
-import type {
-  BlockFetcher,
-  FetchResult,
-  PeerConnection,
-  PeerRequest,
-  RequestOptions,
-  TrackerRequest,
-} from './dispatcher.ts'
+import type { BlockFetcher, FetchResult, PeerConnection, RequestOptions } from './dispatcher.ts'
 import { retryOnFallback } from './file-request.ts'
+import type { PeerRequest, TrackerRequest } from './pending-requests.ts'
 
 /** Fetches the blocks of one blob, one run per request. */
 export class BlobBlockFetcher implements BlockFetcher {

@@ -11,7 +11,8 @@ import * as wire from '../../shared/wire/peercache_pb.ts'
 import type { Counters, Fault } from '../base/counters.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import type { PeerPool, PooledConnection } from './peer-pool.ts'
-import type { Action, BlockRequest, Scheduler } from './scheduler.ts'
+import type { BlockRequest, PeerRequest, TrackerRequest } from './pending-requests.ts'
+import type { Action, Scheduler } from './scheduler.ts'
 
 export interface DispatcherDeps {
   trackerClient: TrackerClient
@@ -19,9 +20,6 @@ export interface DispatcherDeps {
   counters: Counters
   log: Log
 }
-
-export type PeerRequest = Extract<BlockRequest, { to: 'peer' }>
-export type TrackerRequest = Exclude<BlockRequest, { to: 'peer' }>
 
 /** The part of a connection that is needed to make calls to a neighbour. */
 export type PeerConnection = Pick<RpcConnection, 'call'>

@@ -1,8 +1,9 @@
 import { limits } from '../../shared/base/limits.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
+import type { Backoff } from './backoff.ts'
 
 /** A peer that a download is connected to or is dialling, with the scheduler's state for it. */
-export interface Neighbour {
+export interface Neighbour extends Backoff {
   peer: Peer
   addedMs: number
   /** Whether its first have message has arrived. */
@@ -30,9 +31,6 @@ export interface Neighbour {
    * Its last request was late or declined. It gets one request at a time, and its blocks may be requested elsewhere.
    */
   lagging: boolean
-  /** The current backoff after a declined request. It gets no request before `backoffUntilMs`. */
-  backoffMs: number
-  backoffUntilMs: number
 }
 
 const maxPeers = { neighbours: 8, candidates: 32 }

@@ -1,24 +1,15 @@
 import { limits } from '../../shared/base/limits.ts'
 import type { Random } from '../../shared/base/random.ts'
 import type { BlockRange } from '../../shared/model/block-list.ts'
-import { type SentBlock, Window } from '../../shared/rpc/window.ts'
 import type { Peer } from '../../shared/wire/codec.ts'
 import type { Fault } from '../base/counters.ts'
+import { backOff } from './backoff.ts'
 import { BlockPicker } from './block-picker.ts'
-import { type Neighbour, offers, offersAny, PeerSet } from './peer-set.ts'
+import { type RequestDeps, requestFromPeers } from './peer-requests.ts'
+import { type Neighbour, PeerSet } from './peer-set.ts'
+import { type BlockRequest, PendingRequests } from './pending-requests.ts'
+import { TrackerRequests } from './tracker-requests.ts'
 import { type ScaledDuration, tuning } from './tuning.ts'
-
-/** Each asks for a run of up to `count` blocks. The source may send only the start of it. */
-export type BlockRequest = { count: number } & (
-  | { to: 'peer'; peerId: string; index: number }
-  /** Asks the tracker for specific blocks, even if it has already sent them to another agent. */
-  | { to: 'tracker'; index: number }
-  /** Asks the tracker for any of these blocks that it has not yet sent to the swarm, as in super-seeding. */
-  | { to: 'seed'; wanted: BlockRange[] }
-)
-
-const runOf = ({ index, count }: { index: number; count: number }): BlockRange => ({ first: index, end: index + count })
-const asked = ({ first, end }: BlockRange): { index: number; count: number } => ({ index: first, count: end - first })
 
 export type Action =
   | { kind: 'connect'; peer: Peer }
@@ -30,32 +21,14 @@ export type Action =
   | { kind: 'request'; request: BlockRequest }
   | { kind: 'report'; peerId: string; fault: Fault; index: number }
 
-/** A request that has been sent and not yet answered. */
-interface PendingRequest {
-  sent: SentBlock
-  /** The neighbour that was asked. It is undefined for a request to the tracker. */
-  from?: Neighbour
-  /** The request is late, so its block may also be requested from another source. */
-  hedged: boolean
-  /** For a seed request, the index at which the search for wanted blocks stopped. */
-  searchedTo?: number
-  /** The request tests whether the tracker is faster than the neighbours. */
-  isProbe?: boolean
-}
-
-/** Pauses requests to a source, with exponential backoff. */
-function backOff(source: { backoffMs: number; backoffUntilMs: number }, nowMs: number): void {
-  source.backoffMs = Math.min(Math.max(source.backoffMs * 2, tuning.backoffMs.min), tuning.backoffMs.max)
-  source.backoffUntilMs = nowMs + source.backoffMs
-}
-
 /**
  * Decides which block to request from which source, for one download. It does no I/O and reads no clock: the caller
  * passes in events and the time, and `next` returns the actions to perform.
  *
  * Blocks come from neighbours where possible, rarest first. The tracker is asked for blocks that it has not yet sent to
  * the swarm. It is asked for other blocks when the download has stalled or has no neighbours, which guarantees
- * progress, and now and then to compare its speed with that of slow neighbours.
+ * progress, and now and then to compare its speed with that of slow neighbours. `requestFromPeers` and
+ * `TrackerRequests` choose the requests, and this class passes events to them and manages the neighbours.
  */
 export class Scheduler {
   /** A read-through caches nothing, so it does not join the swarm, and is never sent the only copy of a block. */
@@ -65,11 +38,9 @@ export class Scheduler {
   readonly #linkRate: { readonly bytesPerMs: number }
   readonly #isShort: boolean
   readonly #peerSet = new PeerSet()
-  readonly #window = new Window(limits.downloadWindow)
-  /** In the order in which they were sent. */
-  readonly #pendingRequests = new Map<BlockRequest, PendingRequest>()
-  /** The number of pending requests of each kind. Hedged requests are not counted. */
-  readonly #inFlight = { peer: 0, tracker: 0, seed: 0 }
+  readonly #pending: PendingRequests
+  readonly #requestDeps: RequestDeps
+  readonly #tracker: TrackerRequests
   /** A random factor on the stall timeout, so that the agents of a herd do not all turn to the tracker at once. */
   readonly #stallJitter: number
   #actions: Action[] = []
@@ -78,19 +49,6 @@ export class Scheduler {
   /** Time spent with no block expected from any source. It shrinks as neighbours deliver blocks on time. */
   #idleMs = 0
   #idleSinceMs: number | undefined
-  readonly #tracker = {
-    /** The tracker has already sent every block that this download wants to some agent. */
-    exhausted: false,
-    /** The index at which seed requests start. The tracker has already sent the wanted blocks before it. */
-    cursor: 0,
-    /** Blocks delivered since it last declined. It may have at most one more request than this in flight. */
-    delivered: 0,
-    backoffMs: 0,
-    backoffUntilMs: 0,
-    /** When to test next whether the tracker is faster than the neighbours. */
-    probeAtMs: 0,
-    probeEveryMs: 10_000,
-  }
 
   /**
    * With `onDemand`, a block is fetched only after it has been passed to `want`. `runBlocks` is the longest run.
@@ -108,8 +66,16 @@ export class Scheduler {
     this.isReadThrough = isReadThrough
     this.#picker = new BlockPicker(blockCount, random, onDemand)
     this.#stallJitter = 1 + random() / 2
+    this.#pending = new PendingRequests(this.#picker, (request) => this.#actions.push({ kind: 'request', request }))
+    this.#requestDeps = {
+      peerSet: this.#peerSet,
+      pending: this.#pending,
+      picker: this.#picker,
+      runBlocks: () => this.#runBlocks,
+    }
     const runs = Math.max(1, Math.ceil(blockCount / this.#runBlocks))
-    if (this.#isShort) this.#tracker.delivered = Math.min(tuning.quickStart.requests, runs) - 1
+    const firstRequests = this.#isShort ? Math.min(tuning.quickStart.requests, runs) : 1
+    this.#tracker = new TrackerRequests(this.#requestDeps, isReadThrough, firstRequests)
   }
 
   /** Whether every block is present. A read-through is never complete, because its reader may need any block again. */
@@ -124,12 +90,12 @@ export class Scheduler {
 
   /** Whether nothing can happen until more blocks are wanted, so that `next` need not be called until then. */
   get isIdle(): boolean {
-    return this.#picker.hasAllWanted && this.#pendingRequests.size === 0 && this.#peerSet.members.length === 0
+    return this.#picker.hasAllWanted && this.#pending.all.size === 0 && this.#peerSet.members.length === 0
   }
 
   /** The highest rate at which blocks have arrived, or 0 before the first block. */
   get linkBytesPerMs(): number {
-    return this.#window.peakBytesPerMs
+    return this.#pending.window.peakBytesPerMs
   }
 
   /** The longest time that may pass between calls of `next`. */
@@ -191,7 +157,7 @@ export class Scheduler {
 
   /** Records that a request returned a run, which is verified and stored. `bytes` is its size on the wire. */
   delivered(request: BlockRequest, { first, end }: BlockRange, bytes: number, nowMs: number): void {
-    const pending = this.#removePending(request, bytes, nowMs)
+    const pending = this.#pending.remove(request, bytes, nowMs)
     const isNew = !this.#picker.has(first)
     for (let index = first; index < end; index++) this.markPresent(index)
     if (!pending) return
@@ -210,10 +176,8 @@ export class Scheduler {
       this.#idleMs = Math.max(0, this.#idleMs - tookMs)
       return
     }
-    const tracker = this.#tracker
-    Object.assign(tracker, { delivered: tracker.delivered + 1, backoffMs: 0, backoffUntilMs: 0 })
-    if (request.to === 'seed') Object.assign(tracker, { exhausted: false, cursor: Math.max(tracker.cursor, end) })
-    else if (pending.isProbe && tookMs * tuning.hedge.blockTimes < meanBlockMs) this.#dropSlowNeighbours(tookMs, nowMs)
+    this.#tracker.delivered(request, end)
+    if (pending.isProbe && tookMs * tuning.hedge.blockTimes < meanBlockMs) this.#dropSlowNeighbours(tookMs, nowMs)
   }
 
   /**
@@ -221,16 +185,12 @@ export class Scheduler {
    * declines if it has already sent all the requested blocks, or if it is unreachable.
    */
   declined(request: BlockRequest, nowMs: number): void {
-    const pending = this.#removePending(request, 0, nowMs)
-    const tracker = this.#tracker
+    const pending = this.#pending.remove(request, 0, nowMs)
     if (pending?.from) {
       pending.from.lagging = true
       backOff(pending.from, nowMs)
-    } else if (pending?.searchedTo !== undefined && pending.searchedTo < this.#picker.count) {
-      tracker.cursor = Math.max(tracker.cursor, pending.searchedTo)
     } else if (pending) {
-      Object.assign(tracker, { exhausted: true, cursor: 0, delivered: 0 })
-      if (nowMs >= tracker.backoffUntilMs) backOff(tracker, nowMs)
+      this.#tracker.declined(pending, nowMs)
     }
   }
 
@@ -239,7 +199,7 @@ export class Scheduler {
    * to hold a whole bundle.
    */
   deliveredPartly(request: BlockRequest, bytes: number, nowMs: number): void {
-    const from = this.#removePending(request, bytes, nowMs)?.from
+    const from = this.#pending.remove(request, bytes, nowMs)?.from
     if (!from || request.to !== 'peer') return
     // Unsure peers mostly hold the same earlier version of the tree, so they probably all lack the same files.
     for (const neighbour of this.#peerSet.members) {
@@ -257,8 +217,8 @@ export class Scheduler {
 
   /** Records that the tracker has blocks to seed, but is serving other agents first. It is asked again. */
   deferred(request: BlockRequest, nowMs: number): void {
-    this.#removePending(request, 0, nowMs)
-    Object.assign(this.#tracker, { exhausted: false, delivered: 0 })
+    this.#pending.remove(request, 0, nowMs)
+    this.#tracker.deferred()
   }
 
   /** Bans a peer that has sent wrong bytes outside the scheduler's requests, for the whole download. */
@@ -287,12 +247,12 @@ export class Scheduler {
     } else if (this.#picker.hasAllWanted) {
       this.#idleSinceMs = undefined
     } else {
-      this.#requestFromPeers(nowMs)
+      requestFromPeers(this.#requestDeps, nowMs)
       this.#connectPeers(nowMs)
       this.#pollForHaves(nowMs)
-      this.#requestFromTracker(nowMs, this.#idleMs >= stallMs || this.#peerSet.members.length === 0)
-      const seeding = this.#inFlight.seed > 0 && !this.#tracker.exhausted
-      const expectsBlocks = seeding || this.#peerSet.members.some(({ requests, lagging }) => requests > 0 && !lagging)
+      const { members } = this.#peerSet
+      this.#tracker.request(nowMs, this.#meanBlockMs ?? 0, this.#idleMs >= stallMs || members.length === 0)
+      const expectsBlocks = this.#tracker.isSeeding || members.some(({ requests, lagging }) => requests > 0 && !lagging)
       this.#idleSinceMs = expectsBlocks ? undefined : nowMs
     }
     const actions = this.#actions
@@ -308,7 +268,7 @@ export class Scheduler {
   get #runBlocks(): number {
     // An unsure peer, such as a tree's publisher, is not fetching, so it waits for none of this download's runs.
     const isHerd = this.#peerSet.members.some(({ has, emptyReplies }) => has !== 'all' && emptyReplies === undefined)
-    const { bytesPerMs } = this.#window
+    const { bytesPerMs } = this.#pending.window
     const mostBytesPerMs = this.#isShort ? Infinity : isHerd ? 0 : bytesPerMs * tuning.runStretch
     const linkBytesPerMs = Math.min(this.#linkRate.bytesPerMs, mostBytesPerMs)
     const blocks = Math.min(
@@ -322,19 +282,15 @@ export class Scheduler {
   /** Hedges late requests, and gives up on peers that take too long to send a block or a first answer. */
   #handleLateRequests(nowMs: number): void {
     const [lateMs, giveUpMs] = [this.#durationMs(tuning.hedge), this.#durationMs(tuning.giveUp)]
-    const endgame = this.#meanBlockMs !== undefined && this.#picker.missing <= this.#inFlight.peer * this.#runBlocks
+    const { inFlight } = this.#pending
+    const endgame = this.#meanBlockMs !== undefined && this.#picker.missing <= inFlight.peer * this.#runBlocks
     const hedgeMs = endgame ? this.#durationMs(tuning.endgame) : lateMs
-    for (const [request, pending] of this.#pendingRequests) {
+    for (const [request, pending] of this.#pending.all) {
       const waitedMs = nowMs - pending.sent.atMs
       // The remaining requests were sent later, so none of them is late.
       if (waitedMs <= hedgeMs) break
       if (request.to !== 'peer' || !pending.from) continue
-      if (!pending.hedged) {
-        pending.hedged = true
-        pending.from.hedged++
-        this.#inFlight.peer--
-        this.#picker.adjustRequested(runOf(request), -1)
-      }
+      this.#pending.hedge(request)
       if (waitedMs > lateMs) Object.assign(pending.from, { lagging: true, backoffMs: 0 })
       // Until a first block has arrived, a long wait may be caused by this host's own link.
       if (waitedMs > giveUpMs && this.#meanBlockMs !== undefined)
@@ -346,45 +302,11 @@ export class Scheduler {
   }
 
   #connectPeers(nowMs: number): void {
-    const hasCapacity = this.#inFlight.peer < this.#window.size
+    const hasCapacity = this.#pending.hasRoomForPeers
     const useless = hasCapacity && this.#peerSet.findReplaceable(nowMs, this.#durationMs(tuning.trial))
     if (useless) this.#disconnect(useless, nowMs)
     for (const peer of this.#peerSet.addNeighbours(nowMs, hasCapacity))
       this.#actions.push({ kind: 'connect', peer }, { kind: 'watch', peerId: peer.id })
-  }
-
-  #requestFromPeers(nowMs: number): void {
-    const { size } = this.#window
-    if (this.#inFlight.peer >= size) return
-    const { members } = this.#peerSet
-    const near = members.filter(({ peer, lagging }) => !peer.far && !lagging)
-    // The window is divided among the neighbours, so that no peer queues several requests while others are idle.
-    const activeCount = members.filter(
-      (neighbour) => !neighbour.lagging && (neighbour.delivered > 0 || offersAny(neighbour)),
-    ).length
-    const share = Math.min(limits.requestsEach, Math.ceil(size / Math.max(1, activeCount)))
-    const hasRoom = (neighbour: Neighbour): boolean =>
-      neighbour.requests < (neighbour.lagging ? 1 : Math.min(share, neighbour.delivered + 1))
-    // Neighbours with the fewest pending requests go first. A faster peer frees its slots sooner, so it gets more.
-    let eligible = members.filter(
-      (neighbour) =>
-        hasRoom(neighbour) && neighbour.hedged === 0 && nowMs >= neighbour.backoffUntilMs && offersAny(neighbour),
-    )
-    // One that was late goes last. One that only declined has waited out its backoff, and is tried like the others.
-    const wasLate = ({ lagging, backoffMs }: Neighbour): number => Number(lagging && backoffMs === 0)
-    eligible.sort((neighbour, other) => wasLate(neighbour) - wasLate(other) || neighbour.requests - other.requests)
-    while (eligible.length > 0) {
-      eligible = eligible.filter((from) => {
-        if (this.#inFlight.peer >= size) return false
-        // A peer in another zone is asked only for blocks that no reliable neighbour in this zone has.
-        const run = this.#picker.pick(from.has, {
-          accept: from.peer.far ? (index) => !near.some((neighbour) => offers(neighbour, index)) : undefined,
-          runBlocks: from.lagging ? 1 : Math.min(from.runBlocks, this.#runBlocks),
-        })
-        if (run) this.#send({ to: 'peer', peerId: from.peer.id, ...asked(run) }, nowMs, { from })
-        return run !== undefined && hasRoom(from)
-      })
-    }
   }
 
   /**
@@ -392,63 +314,12 @@ export class Scheduler {
    * block. A full window makes polls rare but does not stop them, because its requests may be queued at slow neighbours.
    */
   #pollForHaves(nowMs: number): void {
-    const poll = this.#tracker.exhausted ? tuning.finalHavePoll : tuning.havePoll
-    const intervalMs = this.#inFlight.peer < this.#window.size ? this.#durationMs(poll) : tuning.havePoll.maxMs
+    const poll = this.#tracker.isExhausted ? tuning.finalHavePoll : tuning.havePoll
+    const intervalMs = this.#pending.hasRoomForPeers ? this.#durationMs(poll) : tuning.havePoll.maxMs
     for (const neighbour of this.#peerSet.members) {
       if (neighbour.has === 'all' || neighbour.requests > 0 || nowMs - neighbour.lastHaveMs < intervalMs) continue
       neighbour.lastHaveMs = Infinity
       this.#actions.push({ kind: 'watch', peerId: neighbour.peer.id })
-    }
-  }
-
-  /**
-   * Requests the blocks that no reliable neighbour has. It normally sends seed requests. If the download has stalled
-   * and seed requests cannot help, it requests specific blocks.
-   */
-  #requestFromTracker(nowMs: number, isStalled: boolean): void {
-    const tracker = this.#tracker
-    if (nowMs < tracker.backoffUntilMs) return
-    const { members } = this.#peerSet
-    const reliable = members.filter(({ lagging }) => !lagging)
-    // When blocks are slow, only a request to the tracker can show whether the neighbours or this host's link is the
-    // cause. Many neighbours are unlikely all to be slow, so the threshold is higher when there are more than two.
-    if (
-      (this.#meanBlockMs ?? 0) > tuning.hedge.minMs * (reliable.length <= 2 ? 1 : tuning.hedge.blockTimes) &&
-      nowMs >= tracker.probeAtMs
-    ) {
-      tracker.probeAtMs = nowMs + (tracker.probeEveryMs *= 2)
-      const run = reliable.some(({ requests }) => requests > 0) ? this.#picker.pick('all') : undefined
-      if (run) this.#send({ to: 'tracker', ...asked(run) }, nowMs, { isProbe: true })
-    }
-    const dialling = ({ peer, ready, addedMs }: Neighbour): boolean =>
-      peer.complete && !ready && nowMs - addedMs < tuning.dialGraceMs
-    const hasTheRest = ({ has }: Neighbour): boolean => has === 'all' || has.size >= this.#picker.missing
-    if (reliable.some((neighbour) => hasTheRest(neighbour) || dialling(neighbour))) return
-
-    const noPeerHas = (index: number): boolean => !reliable.some((neighbour) => offers(neighbour, index))
-    const share = Math.ceil(this.#window.size / (1 + reliable.filter(({ delivered }) => delivered > 0).length))
-    const maxRequests = Math.min(limits.requestsEach, share, tracker.delivered + 1)
-    if (isStalled && (tracker.exhausted || this.isReadThrough)) {
-      while (this.#inFlight.seed === 0 && this.#inFlight.tracker < maxRequests) {
-        // A random pick keeps neighbours from all requesting the same block. With no neighbours it would only delay the
-        // reader, so the blocks are requested in order.
-        const options = { accept: noPeerHas, inOrder: members.length === 0, runBlocks: this.#runBlocks }
-        const run = this.#picker.pick('all', options)
-        if (!run) return
-        this.#send({ to: 'tracker', ...asked(run) }, nowMs)
-      }
-      return
-    }
-    const maxSeeds = tracker.exhausted ? 1 : Math.min(maxRequests, this.#picker.wantedCount)
-    while (!this.isReadThrough && this.#inFlight.seed < maxSeeds) {
-      // With no neighbours, only this download's own requests can have taken the first ranges, so a few are enough.
-      const maxRanges = members.length === 0 ? 2 * maxRequests : limits.maxWantedRanges
-      const { ranges, end } = this.#picker.ranges(tracker.cursor, noPeerHas, maxRanges)
-      if (ranges.length > 0)
-        this.#send({ to: 'seed', wanted: ranges, count: this.#runBlocks }, nowMs, { searchedTo: end })
-      else if (end < this.#picker.count) tracker.cursor = end
-      else if (tracker.cursor > 0 && this.#inFlight.seed === 0) tracker.cursor = 0
-      else return
     }
   }
 
@@ -458,7 +329,7 @@ export class Scheduler {
    */
   #dropSlowNeighbours(trackerMs: number, nowMs: number): void {
     this.#meanBlockMs = trackerMs
-    this.#tracker.probeAtMs = nowMs
+    this.#tracker.allowProbe(nowMs)
     for (const neighbour of this.#peerSet.members) {
       if (neighbour.lagging || neighbour.requests === 0) continue
       this.#peerSet.ban(neighbour.peer.id, nowMs + tuning.banMs)
@@ -466,31 +337,8 @@ export class Scheduler {
     }
   }
 
-  #send(request: BlockRequest, nowMs: number, details: Partial<PendingRequest> = {}): void {
-    this.#pendingRequests.set(request, { sent: this.#window.onSend(nowMs), hedged: false, ...details })
-    this.#inFlight[request.to]++
-    if (details.from) details.from.requests++
-    if (request.to !== 'seed') this.#picker.adjustRequested(runOf(request), 1)
-    this.#actions.push({ kind: 'request', request })
-  }
-
-  /** Removes a request from the pending set and from all counts. Returns `undefined` if it was no longer pending. */
-  #removePending(request: BlockRequest, bytes: number, nowMs: number): PendingRequest | undefined {
-    const pending = this.#pendingRequests.get(request)
-    if (!pending) return undefined
-    this.#pendingRequests.delete(request)
-    this.#window.onDelivered(pending.sent, bytes, nowMs)
-    if (pending.from) pending.from.requests--
-    if (pending.from && pending.hedged) pending.from.hedged--
-    if (pending.hedged) return pending
-    this.#inFlight[request.to]--
-    if (request.to !== 'seed') this.#picker.adjustRequested(runOf(request), -1)
-    return pending
-  }
-
   #disconnect(neighbour: Neighbour, nowMs: number, fault?: Fault): void {
-    for (const [request, { from }] of this.#pendingRequests)
-      if (from === neighbour) this.#removePending(request, 0, nowMs)
+    this.#pending.removeAllTo(neighbour, nowMs)
     this.#subtractAvailability(neighbour)
     this.#peerSet.remove(neighbour)
     this.#actions.push({ kind: 'disconnect', peerId: neighbour.peer.id, fault })

@@ -12,14 +12,8 @@ import type { CallOptions, Replied } from '../../../shared/rpc/connection.ts'
 import type { TransitRate } from '../../../shared/rpc/transit-rate.ts'
 import type { Peer } from '../../../shared/wire/codec.ts'
 import type { TrackerClient } from '../../tracker-client/tracker-client.ts'
-import type {
-  BlockFetcher,
-  FetchResult,
-  PeerConnection,
-  PeerRequest,
-  RequestOptions,
-  TrackerRequest,
-} from '../dispatcher.ts'
+import type { BlockFetcher, FetchResult, PeerConnection, RequestOptions } from '../dispatcher.ts'
+import type { PeerRequest, TrackerRequest } from '../pending-requests.ts'
 import type { TransferStats } from '../transfer-stats.ts'
 import { type ArrivedBlock, arrivedAs, type Assembly, type NeededBlock } from './assembly.ts'
 import { missingBlob, requestLists } from './block-lists.ts'
