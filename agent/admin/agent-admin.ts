@@ -8,6 +8,7 @@ import type { Network } from '../../shared/rpc/network.ts'
 import type { AgentStatus, CacheEntry, Diagnostics, Verified } from '../../shared/socket/local-api.ts'
 import type { Counters } from '../base/counters.ts'
 import type { RequestContext } from '../base/request-context.ts'
+import { isPacked } from '../cache/blob-metadata.ts'
 import type { Cache } from '../cache/cache.ts'
 import { diagnose, type DiagnosticsDeps } from './diagnostics.ts'
 
@@ -72,8 +73,9 @@ export class AgentAdmin {
     await scrubber.ensureVerified(entries.all(), context)
     if (withPaths) await unpacker.unpack(entries.all(), context)
     function* describeAll(): Generator<CacheEntry> {
-      for (const { digest, size, records, pack } of entries.all()) {
-        if (withPaths && pack !== undefined) continue
+      for (const entry of entries.all()) {
+        if (withPaths && isPacked(entry)) continue
+        const { digest, size, records } = entry
         const names = records.slice(0, maxNamesShown).flatMap(({ path }) => (path === undefined ? [] : namesOf(path)))
         yield { digest: formatDigest(digest), names, size, path: layout.blob(digest) }
       }

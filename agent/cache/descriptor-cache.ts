@@ -1,6 +1,7 @@
 import { limits } from '../../shared/base/limits.ts'
 import type { BlockingFile, Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
+import { isPacked } from './blob-metadata.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Layout } from './layout.ts'
 
@@ -33,7 +34,7 @@ export class DescriptorCache {
     if (kept) return kept.read(0, into)
     const file = this.disk.openSync(this.layout.fileOf(entry))
     // A pack can be deleted while its blobs stay in the cache.
-    const isKept = entry.pack === undefined && this.#files.size < this.#mostFiles
+    const isKept = !isPacked(entry) && this.#files.size < this.#mostFiles
     if (isKept) {
       this.#files.set(entry.digest, file)
       this.#timer ??= setTimeout(() => this.close(), lifeMs).unref()

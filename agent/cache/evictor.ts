@@ -2,6 +2,7 @@ import { periodicYield } from '../../shared/async/concurrency.ts'
 import { isAbsent } from '../../shared/base/errors.ts'
 import type { Log } from '../../shared/base/log.ts'
 import type { Disk } from '../../shared/io/disk.ts'
+import { isPacked } from './blob-metadata.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Layout } from './layout.ts'
@@ -85,7 +86,7 @@ export class Evictor {
     this.dropped.damaged++
     this.hasFoundMissing ||= state === 'missing'
     log.warn({ digest }, `a cached file is ${state}`)
-    if (state === 'missing' || entry.pack !== undefined || partialAllocations.has(digest)) {
+    if (state === 'missing' || isPacked(entry) || partialAllocations.has(digest)) {
       await this.remove(entry)
     } else {
       entries.remove(entry)

@@ -5,7 +5,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import { withFile } from '../../shared/io/files.ts'
 import type { Digest } from '../../shared/model/ids.ts'
-import type { BlobMetadata } from './cache-index.ts'
+import type { BlobMetadata } from './blob-metadata.ts'
 import type { Layout } from './layout.ts'
 import { readPackTable } from './pack-format.ts'
 

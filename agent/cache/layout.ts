@@ -5,7 +5,7 @@ import { dataDirectoryMode } from '../../shared/io/data-directory.ts'
 import type { Disk } from '../../shared/io/disk.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import { blobPathIn, packPathIn } from '../../shared/socket/local-api.ts'
-import type { BlobMetadata } from './cache-index.ts'
+import type { BlobMetadata } from './blob-metadata.ts'
 
 function namesIn(disk: Disk, directory: string): Promise<string[]> {
   return disk.readdir(directory).catch((error: unknown) => {

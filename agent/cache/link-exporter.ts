@@ -7,6 +7,7 @@ import type { FileStats } from '../../shared/io/file-calls.ts'
 import type { ModificationWatcher } from '../../shared/io/modification-watcher.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { RequestContext } from '../base/request-context.ts'
+import { isPacked } from './blob-metadata.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
@@ -102,8 +103,8 @@ export class LinkExporter {
     // Read the events after the probe, so that a writer that closed the file before the probe is noticed too.
     watcher?.readEvents()
     for (const [position, { digest }] of requests.entries()) {
-      const entry = this.deps.entries.get(digest)
-      if (!entry || entry.pack !== undefined) continue
+      const entry = this.#entryWithOwnFile(digest)
+      if (!entry) continue
       if (!watcher?.isIntact(digest)) {
         this.#verifiedSinceWatch.delete(entry)
         if (canWriteThroughLink || entry.exported) watcher?.watch(digest, this.deps.layout.blob(digest))
@@ -127,8 +128,8 @@ export class LinkExporter {
 
   /** Opens the blob's file for the kernel to read. Returns `undefined` unless it can be trusted without hashing. */
   async openForKernel(digest: Digest, { maySync }: { maySync: boolean }): Promise<KernelFile | undefined> {
-    const entry = this.deps.entries.get(digest)
-    if (!entry || entry.exported || entry.pack !== undefined || !(entry.synced || maySync)) return undefined
+    const entry = this.#entryWithOwnFile(digest)
+    if (!entry || entry.exported || !(entry.synced || maySync)) return undefined
     const unpin = this.deps.entries.pin(entry)
     const count = (change: number): void => {
       const opens = (this.#kernelOpens.get(entry) ?? 0) + change
@@ -157,6 +158,12 @@ export class LinkExporter {
     watcher?.close()
   }
 
+  /** Only such a blob can be exported, because a link or the kernel would read all of a pack. */
+  #entryWithOwnFile(digest: Digest): CachedBlob | undefined {
+    const entry = this.deps.entries.get(digest)
+    return entry && !isPacked(entry) ? entry : undefined
+  }
+
   /**
    * Saves the `exported` flags. The index is flushed only if one of the files is synced, because an unsynced file is
    * hashed after a crash anyway.
@@ -178,13 +185,11 @@ export class LinkExporter {
       new Set<CachedBlob>(),
     ]
     for (const { digest } of requests) {
-      const entry = this.deps.entries.get(digest)
-      const checks =
-        entry?.pack !== undefined ? undefined : entry && { writers: entry.exported, writeback: !entry.synced }
-      if (!checks?.writers && !checks?.writeback) continue
-      const found = probeFile(this.deps.layout.blob(digest), checks)
-      if (found === 'writeback failed') await this.deps.evictor.dropUnwritten(entry as CachedBlob, found)
-      else if (found !== 'quiet') suspects.add(entry as CachedBlob)
+      const entry = this.#entryWithOwnFile(digest)
+      if (!entry || (entry.synced && !entry.exported)) continue
+      const found = probeFile(this.deps.layout.blob(digest), { writers: entry.exported, writeback: !entry.synced })
+      if (found === 'writeback failed') await this.deps.evictor.dropUnwritten(entry, found)
+      else if (found !== 'quiet') suspects.add(entry)
       const yielding = yieldIfDue()
       if (yielding) await yielding.then(() => context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 }))
     }

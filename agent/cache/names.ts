@@ -1,6 +1,6 @@
 import type { OriginPath } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { BlobMetadata } from './cache-index.ts'
+import type { BlobMetadata } from './blob-metadata.ts'
 
 /** Maps each origin path to the cached blob that most recently had a record with that path. */
 export class Names {

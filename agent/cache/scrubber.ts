@@ -10,7 +10,8 @@ import { type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import { formatDigest } from '../../shared/model/ids.ts'
 import type { Verified } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import { type CacheIndex, crcFor, isVerified } from './cache-index.ts'
+import { crcFor, isPacked, isVerified } from './blob-metadata.ts'
+import type { CacheIndex } from './cache-index.ts'
 import { type CacheReader, ignoreLost } from './cache-reader.ts'
 import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
@@ -49,7 +50,7 @@ export class Scrubber {
   /** Hashes the copy again if its size or time has changed. */
   async ensureIntact(entry: CachedBlob, listener?: ProgressListener): Promise<void> {
     const stats = await this.deps.disk.stat(this.deps.layout.fileOf(entry)).catch(ignoreLost)
-    const hasRightSize = entry.pack !== undefined || stats?.size === entry.size
+    const hasRightSize = isPacked(entry) || stats?.size === entry.size
     if (!hasRightSize || stats?.mtimeMs !== entry.stampMs) await this.rehash(entry, listener)
   }
 

@@ -5,8 +5,8 @@ import type { SentRange } from '../../shared/stream/bundle-sender.ts'
 import type { OfferedStream } from '../../shared/stream/streams.ts'
 import type { LaneTicket } from '../../shared/stream/tls.ts'
 import type { Counters } from '../base/counters.ts'
+import { isPacked, isVerified } from '../cache/blob-metadata.ts'
 import type { Cache } from '../cache/cache.ts'
-import { isVerified } from '../cache/cache-index.ts'
 import type { CachedBlob } from '../cache/entries.ts'
 import type { Downloads } from '../swarm/downloads.ts'
 import type { IngestFollowers } from '../swarm/ingest-followers.ts'
@@ -53,7 +53,7 @@ export class StreamOffers {
       if (!entry || !isVerified(entry) || entry.size > limits.bundledFileBytes) return void lacking.push(position)
       const { pack, offset, size } = entry
       const last = ranges[ranges.length - 1]
-      if (pack !== undefined && pack === lastPack && last && last.position + last.length === offset) last.length += size
+      if (isPacked(entry) && pack === lastPack && last && last.position + last.length === offset) last.length += size
       else {
         // A user may have written to an exported file, and this agent would be sending that to its peers.
         const stampMs = entry.exported ? entry.stampMs : undefined
@@ -92,7 +92,7 @@ export class StreamOffers {
   async #offerCached(entry: CachedBlob, first: number): Promise<OfferedStream | undefined> {
     const { cache, counters, network } = this.deps
     const { streams } = network
-    if (!streams || entry.pack !== undefined || this.#fromCache >= limits.holderStreams) return undefined
+    if (!streams || isPacked(entry) || this.#fromCache >= limits.holderStreams) return undefined
     await cache.scrubber.ensureIntact(entry)
     const file = cache.entries.isCurrent(entry) ? await cache.reader.open(entry) : undefined
     if (!file || this.#fromCache >= limits.holderStreams) return file?.close().then(() => undefined)

@@ -8,7 +8,7 @@ import { type Digest, digestFromBytes, digestToBytes, emptyDigest, formatDigest 
 import type { FileRecord } from '../../shared/model/record.ts'
 import { type RequestContext, type WithContext, withDeadline } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
-import { isVerified } from '../cache/cache-index.ts'
+import { isVerified } from '../cache/blob-metadata.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { PublishedFile, Publisher, FileToPublish } from '../publish/publisher.ts'
 import type { FailFastClient } from '../tracker-client/fail-fast-client.ts'

@@ -8,6 +8,7 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import { modeIn, rethrowInvalidTree, type Tree } from '../../shared/model/tree.ts'
 import { type CacheDirectory, describeRecord, type Fetched, type Offer } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
+import { isPacked } from '../cache/blob-metadata.ts'
 import type { Cache } from '../cache/cache.ts'
 import type { CachedBlob } from '../cache/entries.ts'
 import type { Deliver } from '../store/blob-reader.ts'
@@ -96,11 +97,11 @@ export class Checkouts {
       if (!mayPack) await cache.unpacker.unpack(entriesNow(), context)
       const exported = links ? await cache.linkExporter.exportFiles(files, { isOwner }, context) : undefined
       const entries = entriesNow()
-      const hasPacks = mayPack && entries.some((entry) => entry?.pack !== undefined)
+      const hasPacks = mayPack && entries.some((entry) => entry && isPacked(entry))
       await client.offer({
         blobs,
         modes: entries.map(
-          (entry, at) => exported?.[at] ?? (entry && (mayPack || entry.pack === undefined) ? 0o444 : 0),
+          (entry, at) => exported?.[at] ?? (entry && (mayPack || !isPacked(entry)) ? 0o444 : 0),
         ),
         crcs: entries.map((entry) => (entry?.exported ? 0 : (entry?.crc ?? 0))),
         packs: hasPacks ? entries.map((entry) => entry?.pack ?? '') : undefined,
