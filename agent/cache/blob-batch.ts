@@ -31,47 +31,62 @@ export interface AddOptions {
   onEntry?: (entry: CachedBlob) => void
 }
 
-/** A pack may take this share of the cache. Unpacking needs its length again, beside a tree that fills nine tenths. */
+/**
+ * A pack may take this share of the cache. Unpacking it needs that much space a second time, which must be free even
+ * when a tree fills nine tenths of the cache.
+ */
 const mostPackShare = 1 / 32
 
 const isPackable = ({ record: { size } }: NewBlob): boolean => size > 0 && size <= limits.minBlockBytes
 
-/** Returns the blobs that go into a pack, with its length and cost, or `undefined` if each blob gets a file. */
-function planPack<Blob extends NewBlob>(
-  quota: Quota,
-  blobs: readonly Blob[],
-  { mayPack }: AddOptions,
-): { blobs: Blob[]; bytes: number; cost: number } | undefined {
-  const short = mayPack ? blobs.filter(isPackable) : []
+/** The blobs that go into a pack, with its length and the disk space that is accounted to it. */
+interface PackPlan<Blob> {
+  blobs: Blob[]
+  bytes: number
+  cost: number
+}
+
+/** Which files a batch of blobs goes into. */
+export interface BatchPlan<Blob> {
+  /** The blobs that get a file each. */
+  separate: readonly Blob[]
+  pack: PackPlan<Blob> | undefined
+}
+
+/** Returns `undefined` if each blob should get a file. */
+function planPack<Blob extends NewBlob>(quota: Quota, blobs: readonly Blob[]): PackPlan<Blob> | undefined {
+  const short = blobs.filter(isPackable)
   if (short.length < limits.leastPackedBlobs) return undefined
   const records = short.map(({ record }) => record)
   const [bytes, cost] = [packBytesOf(records), quota.costOfAll(records)]
   return bytes <= Math.min(cost, quota.space.maxBytes * mostPackShare) ? { blobs: short, bytes, cost } : undefined
 }
 
-/** Returns how many files a batch of these blobs makes. */
-export function countFiles(quota: Quota, blobs: readonly NewBlob[], options: AddOptions): number {
-  const pack = planPack(quota, blobs, options)
-  return pack ? blobs.length - pack.blobs.length + 1 : blobs.length
+export function planBatch<Blob extends NewBlob>(
+  quota: Quota,
+  blobs: readonly Blob[],
+  { mayPack }: AddOptions,
+): BatchPlan<Blob> {
+  const pack = mayPack ? planPack(quota, blobs) : undefined
+  return { separate: pack ? blobs.filter((blob) => !isPackable(blob)) : blobs, pack }
 }
 
-/** Blobs that are written together. It decides which files they go into, and adds their entries afterwards. It does no I/O. */
+/** Blobs that are written together. It lists their files, and adds their entries afterwards. It does no I/O. */
 export class BlobBatch<Blob extends NewBlob> {
   /** In the order of their blocks in `files`: those with a file of their own, and then those in the pack. */
   readonly blobs: readonly Blob[]
   readonly files: NewFiles
-  readonly #pack: { name: string; blobs: Blob[]; bytes: number; cost: number; tableBytes: number } | undefined
+  readonly #pack: (PackPlan<Blob> & { name: string; tableBytes: number }) | undefined
   readonly #separate: readonly Blob[]
 
   constructor(
     private readonly deps: BlobBatchDeps,
-    blobs: readonly Blob[],
+    { separate, pack }: BatchPlan<Blob>,
     private readonly options: AddOptions,
   ) {
-    const { layout, quota } = deps
-    const pack = planPack(quota, blobs, options)
-    const separate = (this.#separate = pack ? blobs.filter((blob) => !isPackable(blob)) : blobs)
-    this.blobs = pack ? separate.concat(pack.blobs) : blobs
+    const { layout } = deps
+    this.#separate = separate
+    this.blobs = pack ? separate.concat(pack.blobs) : separate
     this.files = {
       paths: separate.map(({ record }) => layout.blob(record.digest)),
       counts: separate.map(({ list }) => list?.count ?? 1),
@@ -120,7 +135,7 @@ export class BlobBatch<Blob extends NewBlob> {
       pack.entries.push(addEntry(blob, file))
       file.offset += blob.record.size
     })
-    // That syncs the whole pack. If this blob leaves before then, the others are unpacked, and are synced as files.
+    // Syncing one blob syncs the pack. If this blob leaves before then, the others are unpacked, and are synced as files.
     syncer.add(pack.entries[0] as CachedBlob)
   }
 }

@@ -6,7 +6,7 @@ import type { Digest } from '../../shared/model/ids.ts'
 import { type IncomingBlock, verifiedAlready } from '../../shared/model/incoming-block.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { BundleReceiverHandle } from '../../shared/stream/streams.ts'
-import { type AddOptions, BlobBatch, countFiles, type NewBlob } from './blob-batch.ts'
+import { type AddOptions, type BatchPlan, BlobBatch, type NewBlob, planBatch } from './blob-batch.ts'
 import type { CacheIndex } from './cache-index.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { CacheEntries } from './entries.ts'
@@ -91,15 +91,16 @@ export class CacheWriter {
     blobs: readonly IncomingBlob<Part>[],
     options: AddOptions,
   ): Promise<Part | undefined> {
-    const { disk, entries } = this.deps
-    return this.#whileReserved(blobs, options, async (reserved) => {
+    const { disk, entries, quota } = this.deps
+    return this.#whileReserved(blobs, options, async (planOfAll, reserved) => {
       const uncached = blobs.filter(({ record }) => {
         const entry = entries.get(record.digest)
         if (entry) options.onEntry?.(entry)
         return !entry
       })
       if (uncached.length === 0) return undefined
-      const [batch, blocks] = [new BlobBatch(this.deps, uncached, options), [] as Part[]]
+      const plan = uncached.length === blobs.length ? planOfAll : planBatch(quota, uncached, options)
+      const [batch, blocks] = [new BlobBatch(this.deps, plan, options), [] as Part[]]
       for (const blob of batch.blobs) for (const block of blob.blocks) blocks.push(block)
       const written = await disk.writeFiles(batch.files, blocks)
       if ('wrong' in written) return blocks[written.wrong]
@@ -115,9 +116,9 @@ export class CacheWriter {
    */
   addStreamed(blobs: readonly NewBlob[], options: AddOptions, write: BundleReceiverHandle['write']): Promise<boolean> {
     const { entries } = this.deps
-    return this.#whileReserved(blobs, options, async (reserved) => {
+    return this.#whileReserved(blobs, options, async (plan, reserved) => {
       if (blobs.some(({ record }) => entries.get(record.digest))) return false
-      const batch = new BlobBatch(this.deps, blobs, options)
+      const batch = new BlobBatch(this.deps, plan, options)
       const written = await write({ ...batch.files, ...batch.expectedBlocks() })
       if (!written || 'wrong' in written) return false
       batch.addEntries(written, reserved)
@@ -141,17 +142,19 @@ export class CacheWriter {
   }
 
   /** Reserves space for the blobs and locks them, and runs `write`, which adds entries in place of the reserved space. */
-  async #whileReserved<T>(
-    blobs: readonly NewBlob[],
+  async #whileReserved<Blob extends NewBlob, T>(
+    blobs: readonly Blob[],
     options: AddOptions,
-    write: (reserved: Allocation) => Promise<T>,
+    write: (plan: BatchPlan<Blob>, reserved: Allocation) => Promise<T>,
   ): Promise<T> {
     const { lock, quota } = this.deps
+    const plan = planBatch(quota, blobs, options)
+    const fileCount = plan.separate.length + (plan.pack ? 1 : 0)
     const reservation = quota.reserve(quota.space.add(undefined, 0))
     try {
-      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)), countFiles(quota, blobs, options))
+      await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)), fileCount)
       const digests = blobs.map(({ record }) => record.digest)
-      return await lock.run(digests, () => write(reservation.allocation)).catch(cacheFault)
+      return await lock.run(digests, () => write(plan, reservation.allocation)).catch(cacheFault)
     } finally {
       quota.space.remove(reservation.allocation)
       reservation.release()

@@ -99,8 +99,14 @@ export class Evictor {
   async dropMissing(suspects: readonly CachedBlob[]): Promise<void> {
     const { disk, entries, layout } = this.deps
     const [removals, yieldIfDue] = [[] as Promise<void>[], periodicYield()]
+    const packIsThere = new Map<string, boolean>()
+    const isThere = ({ digest, pack }: CachedBlob): boolean => {
+      if (pack === undefined) return hasFile(disk, layout.blob(digest))
+      if (!packIsThere.has(pack)) packIsThere.set(pack, hasFile(disk, layout.pack(pack)))
+      return packIsThere.get(pack) === true
+    }
     for (const entry of suspects) {
-      if (entries.isCurrent(entry) && !hasFile(disk, layout.fileOf(entry))) removals.push(this.remove(entry))
+      if (entries.isCurrent(entry) && !isThere(entry)) removals.push(this.remove(entry))
       const yielding = yieldIfDue()
       if (yielding) await yielding
     }

@@ -135,6 +135,18 @@ test('a blob that has left its pack does not come back at a restart, and its byt
   assert.deepEqual([await host.ownFiles(), await host.packPaths()], [kept.sort(), []])
 })
 
+test('a search for deleted files looks once at each pack, and drops all the blobs of one that is gone', async (t) => {
+  const host = await newCache(t)
+  const lost = await host.add(sizesOf(20))
+  const [path] = await host.packPaths()
+  const kept = await host.add(sizesOf(20))
+  await fs.rm(path)
+  const statSync = t.mock.method(host.disk, 'statSync').mock
+  await host.cache.evictor.dropMissing(host.cache.entries.all())
+  const counts = [lost, kept].map((digests) => host.entriesOf(digests).filter(Boolean).length)
+  assert.deepEqual([counts, statSync.callCount()], [[0, 20], 2])
+})
+
 test('a pack is evicted whole, unless one of its blobs is pinned or was used lately', async (t) => {
   const host = await newCache(t, { maxSize: 4 * 64 * KiB })
   const addPack = () => host.add(Array(16).fill(200))
