@@ -40,8 +40,8 @@ export interface WholeBlob {
 }
 
 /** A blob whose blocks are all in memory, as they arrived. */
-export interface IncomingBlob<Part extends IncomingBlock = IncomingBlock> extends NewBlob {
-  blocks: readonly Part[]
+export interface IncomingBlob<Incoming extends IncomingBlock = IncomingBlock> extends NewBlob {
+  blocks: readonly Incoming[]
 }
 
 /** Puts verified blobs into the cache. A blob gets its entry only once its file is complete and in place. */
@@ -87,10 +87,10 @@ export class CacheWriter {
   }
 
   /** Like `addAll`, for distinct blobs that it verifies first. If a block is wrong, it caches none of them, and returns that block. */
-  async addIncoming<Part extends IncomingBlock>(
-    blobs: readonly IncomingBlob<Part>[],
+  async addIncoming<Incoming extends IncomingBlock>(
+    blobs: readonly IncomingBlob<Incoming>[],
     options: AddOptions,
-  ): Promise<Part | undefined> {
+  ): Promise<Incoming | undefined> {
     const { disk, entries, quota } = this.deps
     return this.#whileReserved(blobs, options, async (planOfAll, reserved) => {
       const uncached = blobs.filter(({ record }) => {
@@ -100,7 +100,7 @@ export class CacheWriter {
       })
       if (uncached.length === 0) return undefined
       const plan = uncached.length === blobs.length ? planOfAll : planBatch(quota, uncached, options)
-      const [batch, blocks] = [new BlobBatch(this.deps, plan, options), [] as Part[]]
+      const [batch, blocks] = [new BlobBatch(this.deps, plan, options), [] as Incoming[]]
       for (const blob of batch.blobs) for (const block of blob.blocks) blocks.push(block)
       const written = await disk.writeFiles(batch.files, blocks)
       if ('wrong' in written) return blocks[written.wrong]
@@ -150,7 +150,7 @@ export class CacheWriter {
     const { lock, quota } = this.deps
     const plan = planBatch(quota, blobs, options)
     const fileCount = plan.separate.length + (plan.pack ? 1 : 0)
-    const reservation = quota.reserve(quota.space.add(undefined, 0))
+    const reservation = quota.reserve()
     try {
       await reservation.extendTo(quota.costOfAll(blobs.map(({ record }) => record)), fileCount)
       const digests = blobs.map(({ record }) => record.digest)

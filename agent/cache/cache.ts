@@ -13,7 +13,6 @@ import { DirectoryRepair } from './directory-repair.ts'
 import { CacheEntries } from './entries.ts'
 import { Evictor } from './evictor.ts'
 import { HotBlocks } from './hot-blocks.ts'
-import { type Inventory, takeInventory } from './inventory.ts'
 import { Layout } from './layout.ts'
 import { LinkExporter } from './link-exporter.ts'
 import { packBytesOf } from './pack-format.ts'
@@ -24,6 +23,7 @@ import { CacheRecords } from './records.ts'
 import { withRoomToStart } from './room-to-start.ts'
 import { Scrubber } from './scrubber.ts'
 import { type PartialAllocations, Space } from './space.ts'
+import { findStoredFiles, type StoredFiles } from './stored-files.ts'
 import { Syncer } from './syncer.ts'
 import { Unpacker } from './unpacker.ts'
 import { Upkeep } from './upkeep.ts'
@@ -52,12 +52,12 @@ export interface Cache {
   writer: CacheWriter
 }
 
-function restoreBlobs(inventory: Inventory, entries: CacheEntries, packs: Packs, quota: Quota): void {
+function restoreBlobs(stored: StoredFiles, entries: CacheEntries, packs: Packs, quota: Quota): void {
   const { space } = quota
   const restored = new Map(
-    [...inventory.packs].map(([name, bytes]) => [name, packs.add(name, bytes, space.add(undefined, 0))]),
+    [...stored.packs].map(([name, bytes]) => [name, packs.add(name, bytes, space.add(undefined, 0))]),
   )
-  for (const blob of inventory.blobs) {
+  for (const blob of stored.blobs) {
     const pack = restored.get(blob.pack ?? '')
     // The pack's own string takes the place of each blob's copy of it, which saves memory.
     blob.pack = pack?.name
@@ -91,7 +91,7 @@ export async function openCache(
   await withRoomToStart(disk, layout, log, () => layout.prepare())
   const measure = (): Promise<DiskSpace> => layout.withDirectories(() => disk.space(layout.root))
   const bounds = resolveBounds(await measure(), options)
-  const inventory = await takeInventory(disk, layout, saved)
+  const stored = await findStoredFiles(disk, layout, saved)
 
   const [space, lock, hotBlocks, bulkMode] = [
     new Space(bounds.maxBytes),
@@ -104,10 +104,10 @@ export async function openCache(
   const packs = new Packs(entries)
   const evictor = new Evictor({ disk, entries, layout, lock, log, packs, partialAllocations, space })
   const quota = new Quota(measure, bounds, space, evictor.evict)
-  for (const digest of inventory.vanished) index.forget(digest)
-  for (const { digest, diskBytes } of inventory.partials)
+  for (const digest of stored.vanished) index.forget(digest)
+  for (const { digest, diskBytes } of stored.partials)
     partialAllocations.set(digest, space.add(digest, quota.costOf(diskBytes)))
-  restoreBlobs(inventory, entries, packs, quota)
+  restoreBlobs(stored, entries, packs, quota)
 
   const syncer = lifecycle.add(new Syncer({ bulkMode, disk, entries, evictor, index, layout, lock, packs }))
   const unpacker = lifecycle.add(new Unpacker({ disk, entries, evictor, layout, lock, log, packs, quota, syncer }))

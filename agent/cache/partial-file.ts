@@ -111,11 +111,11 @@ export class PartialFile {
   }
 
   /** Like `write`, for blocks that it verifies first. It stops at a wrong one, and returns that. */
-  async writeIncoming<Part extends IncomingBlock>(
+  async writeIncoming<Incoming extends IncomingBlock>(
     list: BlockList,
     first: number,
-    blocks: readonly Part[],
-  ): Promise<Part | undefined> {
+    blocks: readonly Incoming[],
+  ): Promise<Incoming | undefined> {
     const written = await this.disk.writeBlocks(this.handle, list.offset(first), blocks).catch(cacheFault)
     if ('wrong' in written) return blocks[written.wrong]
     for (const block of blocks) block.isWritten = true

@@ -3,11 +3,10 @@ import type { FileRecord } from '../../shared/model/record.ts'
 import type { DigestLock } from './digest-lock.ts'
 import type { Evictor } from './evictor.ts'
 import type { HotBlocks } from './hot-blocks.ts'
-import { diskBytesOf } from './inventory.ts'
 import type { Layout } from './layout.ts'
 import { PartialFile } from './partial-file.ts'
 import { cacheFault, type Quota } from './quota.ts'
-import type { PartialAllocations } from './space.ts'
+import { diskBytesOf, type PartialAllocations } from './space.ts'
 
 interface PartialsDeps {
   disk: Disk
@@ -46,7 +45,7 @@ export class Partials {
 
   /** Like `open`, but creates a private temporary file, which is deleted on `close` unless it has been committed. */
   async openScratch(size: number): Promise<PartialFile> {
-    const reservation = this.deps.quota.reserve(this.deps.quota.space.add(undefined, 0))
+    const reservation = this.deps.quota.reserve()
     try {
       await reservation.extendTo(size)
       const { disk, hotBlocks, layout } = this.deps

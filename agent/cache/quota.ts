@@ -109,7 +109,8 @@ export class Quota {
     return blobs.reduce((sum, { size }) => sum + this.costOf(size), 0)
   }
 
-  reserve(allocation: Allocation): Reservation {
+  /** Without an allocation, it adds an empty one that belongs to no blob yet. */
+  reserve(allocation = this.space.add(undefined, 0)): Reservation {
     const unpin = this.space.pin(allocation)
     let [unwrittenBytes, uncreatedFiles, released] = [0, 0, false]
     const adjustUnwritten = (bytes: number, files: number): void => {

@@ -17,10 +17,10 @@ export async function withRoomToStart<T>(disk: Disk, layout: Layout, log: Log, o
     } catch (error) {
       if (!isDiskFull(error)) throw error
       files ??= await layout.listFiles().catch(() => [])
-      const doomed = files.splice(0, count)
-      if (doomed.length === 0) throw error
-      log.warn({ count: doomed.length }, 'the disk is too full to open the index; deleting cached files')
-      for (const path of doomed) await disk.rm(path, { force: true })
+      const toDelete = files.splice(0, count)
+      if (toDelete.length === 0) throw error
+      log.warn({ count: toDelete.length }, 'the disk is too full to open the index; deleting cached files')
+      for (const path of toDelete) await disk.rm(path, { force: true })
     }
   }
 }

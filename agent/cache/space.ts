@@ -20,7 +20,12 @@ export interface Room {
 /** The allocations of downloads that are under way or were left unfinished, by digest. */
 export type PartialAllocations = Map<Digest, Allocation>
 
-/** Accounts for the cache's space, and picks what to evict: least recently used first, never a pinned file. No I/O. */
+/** Returns the disk space that a file really uses, which for a sparse file is less than its size. */
+export function diskBytesOf({ blocks }: { blocks: number }): number {
+  return blocks * 512
+}
+
+/** Accounts for the cache's space, and picks what to evict: least recently used first, never a pinned file. It does no I/O. */
 export class Space {
   /** Least recently used first. */
   readonly #order = new Set<Allocation>()

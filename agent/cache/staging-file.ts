@@ -32,7 +32,7 @@ export class StagingFile {
     quota: Quota,
   ) {
     this.#quota = quota
-    this.reservation = quota.reserve(quota.space.add(undefined, 0))
+    this.reservation = quota.reserve()
   }
 
   static async create(disk: Disk, layout: Layout, quota: Quota, expectedSize = 0): Promise<StagingFile> {

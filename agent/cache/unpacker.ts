@@ -83,7 +83,7 @@ export class Unpacker {
 
   async #moveToFiles(pack: Pack, members: CachedBlob[]): Promise<void> {
     const { disk, entries, layout, lock, quota, syncer } = this.deps
-    const [reservation, unpin] = [quota.reserve(quota.space.add(undefined, 0)), quota.space.pin(pack.allocation)]
+    const [reservation, unpin] = [quota.reserve(), quota.space.pin(pack.allocation)]
     const move = async (): Promise<void> => {
       const { intact, blocks } = await this.#readMembers(pack)
       const paths = intact.map(({ digest }) => layout.blob(digest))

@@ -62,7 +62,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
   const isBusy = (): boolean => pacer.isSaturated || uploadLimit.isExhausted(performance.now())
 
   /** Waits until the upload limit allows the bytes, and counts them as sent. Returns false if the wait is too long. */
-  async function throttle(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
+  async function waitForUploadLimit(wireBytes: number, plainBytes: number, { signal }: CallContext): Promise<boolean> {
     if (uploadLimit.isExhausted(performance.now())) return false
     const waitMs = uploadLimit.charge(wireBytes, performance.now())
     if (waitMs > 0) await sleep(waitMs, signal)
@@ -98,7 +98,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     const encoded = await encodeBlocks(request)
     if (typeof encoded === 'number') return { outcome: encoded }
     const { payload, plainBytes, ...encoding } = encoded
-    if (!(await throttle(payload.length, plainBytes, context))) return { outcome: Outcome.BUSY }
+    if (!(await waitForUploadLimit(payload.length, plainBytes, context))) return { outcome: Outcome.BUSY }
     send(payload)
     return { outcome: Outcome.OK, ...encoding }
   }
@@ -113,7 +113,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     const blocks = await findParts(deps, refs)
     const plainBytes = bytesInBlocks(blocks.filter((block) => block !== undefined))
     const { payload, lengths } = joinParts(await compressAllForLink(blocks, request.linkBytesPerMs), blocks)
-    if (!(await throttle(payload.length, plainBytes, context))) return { busy: true }
+    if (!(await waitForUploadLimit(payload.length, plainBytes, context))) return { busy: true }
     send(payload)
     return { lengths }
   }

@@ -23,7 +23,7 @@ import { findFetch, type PeerCallDeps } from './peer-calls.ts'
 import type { Preheating } from './preheating.ts'
 import type { StreamOffers } from './stream-offers.ts'
 
-export interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' | 'downloads'> {
+interface TrackerCallDeps extends Pick<PeerCallDeps, 'bundles' | 'cache' | 'downloads'> {
   membership: Pick<Membership, 'accept'>
   preheating: Preheating
   sessions: Pick<Sessions, 'isOwnRestart' | 'updateTrackerList'>

@@ -29,7 +29,7 @@ export interface FallbackDeps {
   trackerClient: Pick<TrackerClient, 'require'>
 }
 
-export interface FallbackOptions {
+interface FallbackOptions {
   access: AccessPattern
   /** How long opening a source may wait for the tracker. */
   timeoutMs: number

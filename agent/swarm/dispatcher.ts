@@ -70,7 +70,7 @@ export interface BlockFetcher {
   fromTracker(request: TrackerRequest, options: RequestOptions): Promise<FetchResult>
 }
 
-export interface DispatchJob {
+interface DispatchJob {
   blockFetcher: BlockFetcher
   scheduler: Scheduler
   /** The tracker connection on which the swarm was joined. */

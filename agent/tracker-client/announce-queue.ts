@@ -7,7 +7,7 @@ import { encodeRecord } from '../../shared/wire/codec.ts'
 import type { Cache } from '../cache/cache.ts'
 import { guessRecord, revalidate } from './revalidation.ts'
 
-export interface AnnounceQueueDeps {
+interface AnnounceQueueDeps {
   cache: Pick<Cache, 'entries' | 'records'>
   downloads: { has: (digest: Digest) => boolean }
   /** Whether this queue's tracker is first in the blob's preference list. */

@@ -29,7 +29,7 @@ export interface Session extends Shard {
   pass: Pass | undefined
 }
 
-export interface SessionHooks {
+interface SessionHooks {
   /** Called when a tracker has refused the token. */
   onRefused: () => Promise<void>
   /** Returns the seed of a new peer id. It is called when another agent has this one's. */

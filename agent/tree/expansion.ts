@@ -33,7 +33,7 @@ export interface Expansion {
 const longManifestBytes = 4 * MiB
 
 /** Runs `work`, and adds `place` to the message of any `invalid` error that it throws. */
-async function within<T>(place: string, work: () => T | Promise<T>): Promise<T> {
+async function withErrorPlace<T>(place: string, work: () => T | Promise<T>): Promise<T> {
   try {
     return await work()
   } catch (error) {
@@ -69,7 +69,7 @@ async function readManifests(root: TreeBlob, source: TreeSource): Promise<Manife
     const manifest =
       digest === root.digest
         ? parseManifest(bytes)
-        : await within(`the include ${formatDigest(digest)}`, () => parseManifest(bytes))
+        : await withErrorPlace(`the include ${formatDigest(digest)}`, () => parseManifest(bytes))
     manifests.push(manifest)
     if ((includeCount += manifest.includes.length) > limits.maxIncludes)
       throw invalidTree(`it has more than ${limits.maxIncludes} includes`)
@@ -140,7 +140,7 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
     for (const directory of directories) builder.directory(directory)
     for (const file of archives) {
       const blob = blobOf(file)
-      await within(`the archive ${quote(file.path)}`, () =>
+      await withErrorPlace(`the archive ${quote(file.path)}`, () =>
         source.withBlob(blob, (read) => addMembers(builder, file, blob, read)),
       )
     }
@@ -148,7 +148,7 @@ export async function expand(root: TreeBlob, source: TreeSource): Promise<Expans
   const first = <Key extends keyof Manifest>(key: Key): Manifest[Key] | undefined =>
     manifests.find((manifest) => manifest[key] !== undefined)?.[key]
   const cwd = first('cwd') ?? ''
-  await within('"relative_cwd"', () => builder.directory(cwd))
+  await withErrorPlace('"relative_cwd"', () => builder.directory(cwd))
   return {
     tree: { command: first('command'), cwd, readOnly: first('readOnly') ?? 1, ...builder.entries },
     otherIds: distinct([

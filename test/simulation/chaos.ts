@@ -162,22 +162,22 @@ function rot(agent) {
 /** Starts thirty pieces of work, drawn from `work`, with faults among them. It resolves when all have ended. */
 export async function workUnderFaults(farm, work) {
   // With a steady tracker, nothing excuses a failure on a healthy agent.
-  const victims = chance(0.5) ? farm.agents.slice(1) : [farm.tracker, farm.tracker, ...farm.agents]
+  const faultTargets = chance(0.5) ? farm.agents.slice(1) : [farm.tracker, farm.tracker, ...farm.agents]
   const faulty = new Set()
-  async function injure(host) {
+  async function injectFault(host) {
     if (faulty.has(host)) return
     faulty.add(host)
-    const [what, harm] = pick(Object.entries(host === farm.tracker ? faults : agentFaults))
+    const [what, runFault] = pick(Object.entries(host === farm.tracker ? faults : agentFaults))
     const endFault = farm.fault(host, what === 'full disk' ? what : 'outage', what)
     await clock.sleep(between(0, 60))
-    await harm(host)
+    await runFault(host)
     endFault()
     faulty.delete(host)
   }
   const running = []
   for (let step = 0; step < 30; step++) {
     running.push(pick(work)(farm))
-    if (chance(0.25)) running.push(injure(pick(victims)))
+    if (chance(0.25)) running.push(injectFault(pick(faultTargets)))
     if (chance(0.04)) rot(pick(farm.agents))
     await clock.sleep(pick([0, 20, 300, 3000]))
   }

@@ -184,7 +184,7 @@ export class Farm {
         const reader = await blobs.open(await blobs.stat(parseId(id), context), 'random', context)
         try {
           for (const pauseMs of [1, pick([1, 300, 2500])]) {
-            await context.waitFor(new Promise((resolve) => setTimeout(resolve, pauseMs)))
+            await context.waitForClient(new Promise((resolve) => setTimeout(resolve, pauseMs)))
             await Promise.all([readSome(reader, context), readSome(reader, context)])
           }
         } finally {

@@ -118,7 +118,7 @@ export class AgentHost extends Host {
     })
   }
 
-  /** Runs `work` on the agent's core as a front end would. The context's `waitFor` is a wait for the client. */
+  /** Runs `work` on the agent's core as a front end would. The context's `waitForClient` is a wait for the client. */
   request(work, leaveAfterMs) {
     const { life } = this
     return this.run(async () => {
@@ -127,10 +127,10 @@ export class AgentHost extends Host {
       const { signal } = request
       const watchdog = new Watchdog(timeoutMs, () => request.abort(life.core.admin.explainStall(timeoutMs)))
       const leaving = leaveAfterMs && setTimeout(() => request.abort(new Error('the client left')), leaveAfterMs)
-      const waitFor = (wait) => watchdog.suspendDuring(unlessAborted(Promise.resolve(wait), signal))
+      const waitForClient = (wait) => watchdog.suspendDuring(unlessAborted(Promise.resolve(wait), signal))
       life.requests.add(request)
       try {
-        const context = { signal, timeoutMs, advance: () => watchdog.reset(), waitFor }
+        const context = { signal, timeoutMs, advance: () => watchdog.reset(), waitForClient }
         return await unlessAborted(Promise.resolve(work(life.core, context)), signal)
       } finally {
         life.requests.delete(request)
@@ -147,8 +147,8 @@ export class AgentHost extends Host {
     const operate = (_, context) =>
       life.service.handlers.get(operation)(given, {
         ...context,
-        send: (...message) => context.waitFor(send?.(...message)),
-        receive: () => context.waitFor(receive?.()),
+        send: (...message) => context.waitForClient(send?.(...message)),
+        receive: () => context.waitForClient(receive?.()),
       })
     return this.request(operate, leaveAfterMs)
   }
@@ -184,10 +184,10 @@ export class AdminHost extends Host {
       await network.start()
       return network
     }
-    const converse = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).connection)
+    const dialAndTalk = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).connection)
     return host
       .start()
-      .then(() => host.run(converse))
+      .then(() => host.run(dialAndTalk))
       .finally(() => host.kill())
   }
 }

@@ -36,7 +36,7 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
     peerPool: { lease: () => ({ connection: dial(), release: onReleased }) },
   }
   scheduler.addCandidates([{ id: 'peer', host: 'peer', port: 1, complete: true }])
-  // The transfer's own timer does not keep the process alive.
+  // The dispatcher's own timer does not keep the process alive.
   const alive = setInterval(() => {}, 1000)
   const dispatcher = new Dispatcher(deps, { blockFetcher, scheduler, onStored() {} })
   const failure = await dispatcher.run(new AbortController().signal).catch((error) => error)
@@ -44,7 +44,7 @@ async function fetchOne({ dial = async () => connection, fromPeer }) {
   return { failure, reported }
 }
 
-test('a peer that cannot be dialled, or whose call fails, is reported, and the transfer goes on', async () => {
+test('a peer that cannot be dialled, or whose call fails, is reported, and the download goes on', async () => {
   const cutOff = {
     call: (name) =>
       name === 'watch' ? connection.call() : Promise.reject(new PeercacheError('unreachable', 'cut off')),
@@ -57,7 +57,7 @@ test('a peer that cannot be dialled, or whose call fails, is reported, and the t
   }
 })
 
-test("a failure on this host ends the transfer with its own cause, and is not reported as the peer's", async () => {
+test("a failure on this host ends the download with its own cause, and is not reported as the peer's", async () => {
   for (const failure of [new TypeError('a bug'), systemError('EIO'), new PeercacheError('failed', 'no zstd')])
     assert.deepEqual(await fetchOne({ fromPeer: () => Promise.reject(failure) }), { failure, reported: [] })
 })

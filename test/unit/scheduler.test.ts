@@ -8,7 +8,7 @@ const block = (index) => ({ first: index, end: index + 1 })
 const requestsIn = (actions, to) => actions.map(({ request }) => request).filter((request) => request?.to === to)
 
 /** A scheduler whose neighbours have said what they have, and which has asked them for nothing yet. */
-function meeting(blockCount, holdings, far = []) {
+function schedulerWith(blockCount, holdings, far = []) {
   const scheduler = new Scheduler(blockCount, seededRandom(1))
   scheduler.addCandidates(
     Object.entries(holdings).map(([id, has]) => ({ ...peer(id, has === 'all'), far: far.includes(id) })),
@@ -26,7 +26,7 @@ function meeting(blockCount, holdings, far = []) {
 /** Runs a download in steps of 10 ms. `serviceMs` has each source's time for a block; it sends one at a time. */
 function race(blockCount, serviceMs) {
   const { tracker, ...peers } = serviceMs
-  const scheduler = meeting(blockCount, Object.fromEntries(Object.keys(peers).map((id) => [id, 'all'])))
+  const scheduler = schedulerWith(blockCount, Object.fromEntries(Object.keys(peers).map((id) => [id, 'all'])))
   const outcome = { blocks: {}, reports: [] }
   const freeAtMs = {}
   const flights = new Map()
@@ -53,17 +53,17 @@ function race(blockCount, serviceMs) {
 
 test('the rarest block is asked for first, unless a reader waits for another', () => {
   const holdings = { a: [0, 1, 2], b: [0, 1], c: [0, 1] }
-  assert.equal(requestsIn(meeting(3, holdings).next(1), 'peer')[0].index, 2)
-  const urged = meeting(3, holdings)
-  urged.prioritise(1)
+  assert.equal(requestsIn(schedulerWith(3, holdings).next(1), 'peer')[0].index, 2)
+  const prioritised = schedulerWith(3, holdings)
+  prioritised.prioritise(1)
   assert.deepEqual(
-    requestsIn(urged.next(1), 'peer').map(({ index }) => index),
+    requestsIn(prioritised.next(1), 'peer').map(({ index }) => index),
     [1, 0],
   )
 })
 
 test('a peer in another zone is asked only for what the own zone lacks', () => {
-  const asked = requestsIn(meeting(3, { near: [0, 1], far: 'all' }, ['far']).next(1), 'peer')
+  const asked = requestsIn(schedulerWith(3, { near: [0, 1], far: 'all' }, ['far']).next(1), 'peer')
   assert.deepEqual(
     asked.filter(({ peerId }) => peerId === 'far').map(({ index }) => index),
     [2],
@@ -71,7 +71,7 @@ test('a peer in another zone is asked only for what the own zone lacks', () => {
 })
 
 test('the tracker is asked only for blocks that no neighbour has', () => {
-  const scheduler = meeting(8, { a: [0, 1], b: [4] })
+  const scheduler = schedulerWith(8, { a: [0, 1], b: [4] })
   scheduler.markPresent(7)
   assert.deepEqual(requestsIn(scheduler.next(100), 'seed')[0].wanted, [
     { first: 2, end: 4 },
@@ -79,8 +79,8 @@ test('the tracker is asked only for blocks that no neighbour has', () => {
   ])
 })
 
-test('a block that the tracker has sent to others is insisted on only when patience has run out', () => {
-  const scheduler = meeting(1, { a: [] })
+test('a block that the tracker has sent to others is requested by its index only once the download has stalled', () => {
+  const scheduler = schedulerWith(1, { a: [] })
   let nowMs = 0
   for (let actions = []; requestsIn(actions, 'tracker').length === 0; actions = scheduler.next((nowMs += 10))) {
     for (const seed of requestsIn(actions, 'seed')) scheduler.declined(seed, nowMs)
@@ -145,7 +145,7 @@ test('a lone slow peer is left for the tracker, but not when it is our own link 
 })
 
 test('peers that grow slower step by step, and then stop, cannot hold a download up for a whole timeout', () => {
-  const scheduler = meeting(500, { a: 'all', b: 'all', c: 'all' })
+  const scheduler = schedulerWith(500, { a: 'all', b: 'all', c: 'all' })
   const flights = new Map()
   let [delayMs, lastBlockMs] = [100, 0]
   for (let nowMs = 0; !scheduler.complete; nowMs += 50) {
@@ -165,7 +165,7 @@ test('peers that grow slower step by step, and then stop, cannot hold a download
 })
 
 test('a peer that sent wrong bytes is never used again; one that was unreachable gets another chance', () => {
-  const scheduler = meeting(4, { liar: 'all', away: 'all' })
+  const scheduler = schedulerWith(4, { liar: 'all', away: 'all' })
   scheduler.failed('liar', 'wrong-bytes', 2, 0)
   scheduler.failed('away', 'unreachable', 0, 0)
   const dialled = (nowMs) => {

@@ -13,7 +13,7 @@ import { readMountTable } from '../../../shared/io/mount-table.ts'
 /** This host cannot mount FUSE on any directory. The message says what is missing. */
 export class NoFuse extends Error {}
 
-export interface Device {
+interface Device {
   /** The FUSE descriptor, in non-blocking mode. */
   fd: number
   otherUsers: boolean

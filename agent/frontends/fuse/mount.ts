@@ -11,7 +11,7 @@ import { devicesAt, mountDevice, NoFuse, prepareMountPoint, resolveMountPoint, u
 import { FileSystem, type FileSystemDeps } from './file-system.ts'
 import { passthroughObstacle } from './passthrough.ts'
 
-export interface MountOptions {
+interface MountOptions {
   data: string
   socket: string
   mountTimeoutMs: number

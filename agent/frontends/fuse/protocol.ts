@@ -48,7 +48,7 @@ export interface Attributes {
 }
 
 /** A directory entry for the kernel, which may cache the name and the attributes for `validMs`. */
-export interface Dentry {
+interface Dentry {
   node: number
   attributes: Attributes
   validMs: number
@@ -93,7 +93,7 @@ const InitFlag = {
 }
 const InitFlag2 = { expireOnly: 1 << 3, passthrough: 1 << 5 }
 
-export interface Features {
+interface Features {
   passthrough: boolean
   /** The kernel can expire a name without detaching it from the processes that are using it. */
   expireOnly: boolean

@@ -11,7 +11,7 @@ export interface TreeViewDeps {
   trees: Pick<Trees, 'recordOf'>
 }
 
-type Entry = TreeFile | ListedLink | { path: string }
+type TreeEntry = TreeFile | ListedLink | { path: string }
 
 function fileView({ readAhead, trees }: TreeViewDeps, expanded: ExpandedTree, { blob, mode, slice }: TreeFile): View {
   const listed = expanded.records[blob] as FileRecord
@@ -41,14 +41,14 @@ function fileView({ readAhead, trees }: TreeViewDeps, expanded: ExpandedTree, { 
 
 function buildView(deps: TreeViewDeps, expanded: ExpandedTree): DirectoryView {
   const [{ tree }, { timeMs }] = [expanded, expanded.record]
-  const byDirectory = new Map<string, Entry[]>()
+  const byDirectory = new Map<string, TreeEntry[]>()
   for (const entries of [tree.directories.map((path) => ({ path })), tree.links, tree.files]) {
     for (const entry of entries) {
       const parent = parentOf(entry.path)
       if (!byDirectory.get(parent)?.push(entry)) byDirectory.set(parent, [entry])
     }
   }
-  const viewOf = (entry: Entry): View => {
+  const viewOf = (entry: TreeEntry): View => {
     if ('blob' in entry) return fileView(deps, expanded, entry)
     return 'target' in entry ? link(entry.target, timeMs, false) : directoryAt(entry.path)
   }

@@ -14,7 +14,7 @@ interface Common {
   isVolatile?: boolean
 }
 
-export interface FileContent {
+interface FileContent {
   /** The blob that holds the file's bytes, and their offset in it. */
   record: FileRecord
   offset: number

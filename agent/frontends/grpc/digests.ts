@@ -12,7 +12,7 @@ interface WireDigest {
   sizeBytes: bigint
 }
 
-export interface Resource {
+interface Resource {
   blob: TreeBlob
   zstd: boolean
 }

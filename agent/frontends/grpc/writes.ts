@@ -15,7 +15,7 @@ import { PendingWrite } from './pending-write.ts'
 import { GrpcError, invalid, statusOf } from './status.ts'
 
 /** A write, and the call that is sending it. Without a call, it has been interrupted, and `expiry` runs. */
-interface Upload {
+interface ResumableWrite {
   pending: PendingWrite
   call?: Call
   expiry?: NodeJS.Timeout
@@ -26,7 +26,7 @@ const unknownSize = BigInt.asUintN(64, -1n)
 
 /** ByteStream's Write and Query Write Status. A write that is interrupted can be resumed for a short while. */
 export class Writes {
-  readonly #uploads = new Map<string, Upload>()
+  readonly #uploads = new Map<string, ResumableWrite>()
   /** The names of the interrupted uploads, oldest first. */
   readonly #interrupted = new Set<string>()
 
@@ -89,7 +89,7 @@ export class Writes {
   }
 
   /** An earlier write of that name that is still being sent goes on, but can no longer be resumed. */
-  #start(name: string, blob: TreeBlob): Upload {
+  #start(name: string, blob: TreeBlob): ResumableWrite {
     if (this.#interrupted.has(name)) this.#discard(name)
     const upload = { pending: new PendingWrite(blob, this.deps.buildCache) }
     this.#uploads.set(name, upload)
@@ -97,7 +97,7 @@ export class Writes {
   }
 
   /** The earlier call may not have ended yet, and may have brought more since the client asked how much was committed. */
-  #resume(name: string, offset: bigint): Upload {
+  #resume(name: string, offset: bigint): ResumableWrite {
     const upload = this.#uploads.get(name)
     const committedBytes = upload && !upload.pending.isOver ? upload.pending.committedBytes : 0
     if (!upload || offset > committedBytes)
@@ -111,7 +111,7 @@ export class Writes {
   /** Passes the call's bytes on. `endOffset` is the offset that a further message would have to have. */
   async #receive(
     call: Call,
-    upload: Upload,
+    upload: ResumableWrite,
     first: WriteRequest,
     zstd: boolean,
   ): Promise<{ isFinished: boolean; endOffset: bigint }> {
@@ -138,7 +138,7 @@ export class Writes {
   }
 
   /** Call it when an upload's call has ended. */
-  #release(name: string, upload: Upload, mayResume: boolean): void {
+  #release(name: string, upload: ResumableWrite, mayResume: boolean): void {
     upload.call = undefined
     if (this.#uploads.get(name) !== upload) return void upload.pending.discard()
     if (!mayResume || upload.pending.isOver) {

@@ -53,8 +53,8 @@ export function startListener(
     const code = error instanceof PeercacheError ? error.code : 'failed'
     const status =
       adapter.statusFor?.(code, request) ?? (method === 'GET' || method === 'HEAD' ? undefined : errorStatuses[code])
-    const isAbsent = code === 'not-found' && status === 404
-    if (code !== 'unreachable' && !isAbsent && !response.isAbandoned && mayWarn())
+    const isPlainNotFound = code === 'not-found' && status === 404
+    if (code !== 'unreachable' && !isPlainNotFound && !response.isAbandoned && mayWarn())
       log.warn({ tool: adapter.name, method, cause: causeOf(error) }, "a build tool's request failed")
     return status === undefined ? miss : new HttpError(status, causeOf(error))
   }

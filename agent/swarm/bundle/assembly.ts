@@ -64,7 +64,7 @@ interface Piece {
   neededBlocks: NeededBlock[]
 }
 
-export interface AssemblyEvents {
+interface AssemblyEvents {
   onReused: (bytes: number) => void
   /** Called when blocks reused from this host have completed a piece. */
   onPiecePresent: (piece: number) => void

@@ -11,7 +11,7 @@ import type { AddOptions } from '../../cache/blob-batch.ts'
 import type { FetchDeps } from '../download.ts'
 import { paddedSizeOf } from './pieces.ts'
 
-export interface BundleStreamJob extends AddOptions {
+interface BundleStreamJob extends AddOptions {
   bundle: Buffer
   /** The block lists of the blobs that are long enough to have one. The stream is asked for while they are awaited. */
   listing: Promise<Map<Digest, BlockList>>

@@ -8,8 +8,10 @@ import type { Digest } from '../../shared/model/ids.ts'
 import type { BlobMetadata } from './blob-metadata.ts'
 import type { Layout } from './layout.ts'
 import { readPackTable } from './pack-format.ts'
+import { diskBytesOf } from './space.ts'
 
-export interface Inventory {
+/** What the data directory holds when the agent starts. */
+export interface StoredFiles {
   /** Least recently used first. */
   blobs: BlobMetadata[]
   /** Blobs that are in the index, but not on disk. */
@@ -20,11 +22,6 @@ export interface Inventory {
 }
 
 const statConcurrency = 16
-
-/** Returns the disk space that a file really uses, which for a sparse file is less than its size. */
-export function diskBytesOf({ blocks }: { blocks: number }): number {
-  return blocks * 512
-}
 
 /** Returns the metadata of a blob that the index lacks. It is hashed before use, and its record is looked up at the tracker. */
 function unindexedBlob(
@@ -62,14 +59,14 @@ async function blobsInPack(
 }
 
 /** Compares the index with the files on disk. It reads none of them, except the table of a pack that the index lacks. */
-export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<Inventory> {
+export async function findStoredFiles(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<StoredFiles> {
   const [unindexed, blobs] = [await layout.listBlobs(), new Map<Digest, BlobMetadata>()]
-  const inventory: Inventory = { blobs: [], vanished: [], packs: new Map(), partials: [] }
+  const stored: StoredFiles = { blobs: [], vanished: [], packs: new Map(), partials: [] }
   const unindexedPacks = new Map<string, Stats>()
   await mapConcurrently(await layout.listPacks(), statConcurrency, async (name) => {
     const stats = await disk.lstat(layout.pack(name)).catch(ignoreAbsent)
     if (!stats?.isFile()) return
-    inventory.packs.set(name, stats.size)
+    stored.packs.set(name, stats.size)
     unindexedPacks.set(name, stats)
   })
   for (const metadata of saved) {
@@ -79,8 +76,8 @@ export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetad
     // Such a blob was unpacked after the index was written.
     if (hasFile && pack !== undefined)
       Object.assign(metadata, { pack: undefined, offset: 0, stampMs: NaN, synced: false })
-    if (hasFile || inventory.packs.has(pack ?? '')) blobs.set(digest, metadata)
-    else inventory.vanished.push(digest)
+    if (hasFile || stored.packs.has(pack ?? '')) blobs.set(digest, metadata)
+    else stored.vanished.push(digest)
   }
   await mapConcurrently([...unindexed], statConcurrency, async (digest) => {
     const stats = await disk.lstat(layout.blob(digest)).catch(ignoreAbsent)
@@ -93,8 +90,8 @@ export async function takeInventory(disk: Disk, layout: Layout, saved: BlobMetad
   })
   await mapConcurrently(await layout.listPartials(), statConcurrency, async (digest) => {
     const stats = await disk.lstat(layout.partial(digest)).catch(ignoreAbsent)
-    if (stats?.isFile()) inventory.partials.push({ digest, diskBytes: diskBytesOf(stats) })
+    if (stats?.isFile()) stored.partials.push({ digest, diskBytes: diskBytesOf(stats) })
   })
-  inventory.blobs = [...blobs.values()].sort((one, other) => one.usedMs - other.usedMs)
-  return inventory
+  stored.blobs = [...blobs.values()].sort((one, other) => one.usedMs - other.usedMs)
+  return stored
 }
