@@ -2,10 +2,11 @@ import { createHash } from 'node:crypto'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { StagingFile } from '../cache/staging-file.ts'
 import type { Session } from '../tracker-client/sessions.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import type { Claim } from './claim.ts'
 import type { BlobUpload } from './upload.ts'
 
 /**
@@ -43,7 +44,7 @@ export class FailoverUpload {
     this.onSkipped(bytesInBlocks(blocks))
   }
 
-  async finish(list: BlockList, claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
+  async finish(list: BlockList, claim: Claim): Promise<FileRecord> {
     const record = await this.#current?.upload.finish(claim).catch((error: unknown) => this.#noteFailure(error))
     if (record) return record
     this.#requireFallback()

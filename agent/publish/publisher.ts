@@ -1,74 +1,31 @@
 import { inPages } from '../../shared/async/batcher.ts'
-import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { causeOf, hasCode, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
-import { compressNow, isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
-import { compressForLink, type EncodedBlock } from '../../shared/io/compression.ts'
-import { type InMemoryBlob, scan, scanWhole } from '../../shared/io/scan.ts'
-import { loadZstd, type Zstd } from '../../shared/io/zstd.ts'
-import { type Block, hashBlock } from '../../shared/model/block-list.ts'
-import { type Algo, algoOf, type ContentId, type Digest, digestToBytes } from '../../shared/model/ids.ts'
+import { scan } from '../../shared/io/scan.ts'
+import type { Block } from '../../shared/model/block-list.ts'
+import { algoOf, type ContentId, type Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Credentials } from '../../shared/rpc/admission.ts'
-import { joinEncodedBlocks } from '../../shared/rpc/block-refs.ts'
-import type { RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { RpcConnection } from '../../shared/rpc/connection.ts'
 import type { PublishState } from '../../shared/socket/local-api.ts'
-import { decodeAnswer, required } from '../../shared/wire/codec.ts'
-import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { Semaphore } from '../base/semaphore.ts'
 import type { Cache } from '../cache/cache.ts'
-import type { WholeBlob } from '../cache/cache-writer.ts'
 import { CacheRefusal } from '../cache/quota.ts'
 import type { Announcer } from '../tracker-client/announcer.ts'
 import { lookUp } from '../tracker-client/revalidation.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
+import { BatchUploader, type FileToPublish, type PublishedFile } from './batch-uploader.ts'
+import { type Claim, claimOf, type PublishOptions } from './claim.ts'
 import { FailoverUpload } from './failover-upload.ts'
 import { batchesInFlight, BlobUpload } from './upload.ts'
-
-export interface PublishOptions {
-  executable: boolean
-  ttlMs?: number
-  /** Also makes the blob findable by its hash under this algorithm. */
-  algo?: Algo
-  /** Marks the blob as a build cache entry, which the tracker keeps only while it is in use. */
-  cached?: boolean
-  /** What the inventory calls the blob. A blob that is published only as a file of a tree has none. */
-  label?: string
-}
-
-export interface FileToPublish extends PublishOptions {
-  bytes: Buffer
-  /** A build tool's key to point to the file. */
-  key?: { key: string; note?: string; onlyIfAbsent?: boolean }
-}
-
-export interface PublishedFile extends WholeBlob {
-  /** It is absent if the file had no key, or if the tracker cannot set keys in the same call. */
-  isKeyChanged?: boolean
-}
-
-function claimOf(
-  digest: Digest | undefined,
-  { executable, ttlMs, algo, cached, label }: PublishOptions,
-): RequestInit<'publish'>['claim'] & object {
-  return {
-    digest: digest && digestToBytes(digest),
-    executable,
-    ttlMs: ttlMs === undefined ? undefined : BigInt(ttlMs),
-    algo: algo === 'sha-256' ? undefined : algo,
-    cached,
-    label,
-  }
-}
 
 /** Publishes to the tracker, in bounded memory, and keeps a copy of each blob so that peers can fetch it here. */
 export class Publisher {
   readonly #slots = new Semaphore(limits.publishes, limits.idlePermitMs)
   #lastUploadId = 0
-  /** The best upload rate of any `publishFiles` call so far. It decides whether compression is worthwhile. */
-  #linkBytesPerMs = 0
+  readonly #batchUploader: BatchUploader
 
   constructor(
     private readonly credentials: Credentials,
@@ -78,7 +35,9 @@ export class Publisher {
       announcer: Pick<Announcer, 'announced'>
       log: Log
     },
-  ) {}
+  ) {
+    this.#batchUploader = new BatchUploader(deps.trackerClient)
+  }
 
   get mayPublish(): boolean {
     return this.credentials.token.role !== 'read'
@@ -147,7 +106,7 @@ export class Publisher {
   publishSmallFiles(read: () => Promise<FileToPublish[]>, context: RequestContext): Promise<FileRecord[]> {
     const { bulkMode, writer } = this.deps.cache
     const publish = async (noteProgress: () => void): Promise<FileRecord[]> => {
-      const published = await this.#sendAll(await read(), context.signal)
+      const published = await this.#batchUploader.send(await read(), context.signal)
       noteProgress()
       await writer.addAll(published, { mayPack: true }).catch((error: unknown) => {
         if (!(error instanceof CacheRefusal)) throw error
@@ -173,7 +132,7 @@ export class Publisher {
    */
   async publishValues(files: FileToPublish[]): Promise<PublishedFile[]> {
     this.#requireWriter()
-    const published = await this.#sendAll(files)
+    const published = await this.#batchUploader.send(files)
     for (const blob of published) this.deps.cache.writeBehind.add(blob)
     return published
   }
@@ -189,7 +148,7 @@ export class Publisher {
       let first = 0
       for (const page of inPages(blobs, limits.maxBatchIds)) {
         const digests = await this.#digestsOf(page.map(({ id }) => id))
-        const claims: ReturnType<typeof claimOf>[] = []
+        const claims: Claim[] = []
         page.forEach(({ id, executable, ttlMs, cached, label }, at) => {
           if (digests[at]) claims.push(claimOf(digests[at], { executable, ttlMs, cached, label, algo: algoOf(id) }))
         })
@@ -223,76 +182,6 @@ export class Publisher {
       const answer = answers[answered++]
       return answer && 'record' in answer ? answer.record.digest : undefined
     })
-  }
-
-  async #sendAll(given: FileToPublish[], signal?: AbortSignal): Promise<PublishedFile[]> {
-    const files = given.map((file, position) => ({ file, position, content: scanWhole(file.bytes) }))
-    const published: PublishedFile[] = []
-    const groups = this.deps.trackerClient.split(files, ({ content }) => content.digest)
-    await Promise.all(
-      groups.map(async ({ trackerClient, items }) => {
-        const sent = await this.#sendWhole(trackerClient, items, signal)
-        items.forEach(({ position }, at) => (published[position] = sent[at] as PublishedFile))
-      }),
-    )
-    return published
-  }
-
-  async #sendWhole(
-    trackerClient: TrackerClient,
-    files: { file: FileToPublish; content: InMemoryBlob }[],
-    signal: AbortSignal | undefined,
-  ): Promise<PublishedFile[]> {
-    const encodedBlocks = await this.#encode(files.map(({ file }) => file.bytes))
-    const { payload, lengths } = joinEncodedBlocks(encodedBlocks)
-    const request = {
-      claims: files.map(({ content, file }) => claimOf(content.digest, file)),
-      sizes: files.map(({ file }) => file.bytes.length),
-      lengths,
-      keys: files.flatMap(({ content, file: { key } }) =>
-        key ? { ...key, digest: digestToBytes(content.digest) } : [],
-      ),
-    }
-    const startMs = performance.now()
-    const { answers, outcomes, linkBytesPerMs } = await trackerClient.onAnySession(
-      (connection) => connection.call('publishFiles', request, { payload, signal }),
-      signal,
-    )
-    if (payload.length > limits.averageBlockBytes)
-      this.#linkBytesPerMs = Math.max(
-        this.#linkBytesPerMs,
-        linkBytesPerMs,
-        payload.length / (performance.now() - startMs + 1),
-      )
-    releaseBuffer(payload)
-    let keyCount = 0
-    return files.map(({ file, content: { list, blocks } }, position) => {
-      const answer = decodeAnswer(answers[position])
-      const outcome = file.key && outcomes[keyCount++]
-      const isKeyChanged = outcome === KeyOutcome.CHANGED || (outcome === KeyOutcome.UNCHANGED ? false : undefined)
-      return { record: required('record' in answer ? answer.record : undefined, 'record'), list, blocks, isKeyChanged }
-    })
-  }
-
-  /** The store keeps a one-block file in the form that it arrives in, so compressing a short one here saves the tracker work. */
-  async #encode(files: Buffer[]): Promise<Pick<EncodedBlock, 'bytes'>[]> {
-    const encoded = files.map((bytes) => ({ bytes }))
-    const waiting: Promise<unknown>[] = []
-    const isSlow = await isSlowLink(this.#linkBytesPerMs)
-    // On a link that has proved fast, a batch is limited by the CPU.
-    const effort = files.length > 1 && this.#linkBytesPerMs > 0 && !isSlow ? 'fast' : 'usual'
-    let zstd: Zstd | undefined
-    for (const file of encoded) {
-      const { bytes } = file
-      if (bytes.length <= limits.minBlockBytes) {
-        if (bytes.length > 0 && !looksRandom(bytes))
-          file.bytes = compressNow((zstd ??= await loadZstd()), bytes, effort) ?? bytes
-      } else if (isSlow) {
-        waiting.push(compressForLink(hashBlock(bytes), this.#linkBytesPerMs).then((sent) => (file.bytes = sent.bytes)))
-      }
-    }
-    await Promise.all(waiting)
-    return encoded
   }
 
   #requireWriter(): void {

@@ -6,10 +6,11 @@ import { limits } from '../../shared/base/limits.ts'
 import { compressForLink, type EncodedBlock } from '../../shared/io/compression.ts'
 import { type Block, bytesInBlocks, copyBlocks, entryOf } from '../../shared/model/block-list.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
-import type { ReplyOf, RequestInit, RpcConnection } from '../../shared/rpc/connection.ts'
+import type { ReplyOf, RpcConnection } from '../../shared/rpc/connection.ts'
 import { decodeAnswer, pollForRecord } from '../../shared/wire/codec.ts'
 import type { RequestContext } from '../base/request-context.ts'
 import { type Permit, Semaphore } from '../base/semaphore.ts'
+import type { Claim } from './claim.ts'
 
 /** While the tracker stores one batch, the next is sent, and a third is offered. */
 export const batchesInFlight = 3
@@ -78,7 +79,7 @@ export class BlobUpload {
     else await Promise.all([this.#offered === 0 && this.#sendHeld(), this.#send(blocks)])
   }
 
-  async finish(claim: RequestInit<'publish'>['claim'] & object): Promise<FileRecord> {
+  async finish(claim: Claim): Promise<FileRecord> {
     const { connection, upload, context } = this
     const { signal } = context
     if (this.#offered === 0) {

@@ -2,7 +2,7 @@ import type { ContentId, Digest, Id } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Fetched, PublishState } from '../../shared/socket/local-api.ts'
 import type { RequestContext } from '../base/request-context.ts'
-import type { PublishOptions } from '../publish/publisher.ts'
+import type { PublishOptions } from '../publish/claim.ts'
 import type { AccessPattern, BlobReader, Deliver, OfferExtent } from './blob-reader.ts'
 
 export type { PublishOptions }
