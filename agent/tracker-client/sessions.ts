@@ -236,10 +236,13 @@ export class Sessions {
     }
   }
 
-  /** Several trackers may refuse the same id, which is changed only once. */
+  /** Several trackers may refuse the same id, which is changed only once. After a failure, the next refusal tries again. */
   #changeId(from: string, { newIdentitySeed }: SessionHooks): Promise<void> {
     const change = async (): Promise<void> => {
-      await this.network.changeIdentity(await newIdentitySeed())
+      await this.network.changeIdentity(await newIdentitySeed()).catch((error: unknown) => {
+        this.#idChange = undefined
+        throw error
+      })
       this.log.warn(
         { from, to: this.network.id },
         'another running agent has this id, as machines from one disk image do; taking a new one',
