@@ -135,7 +135,7 @@ export class BlobBatch<Blob extends NewBlob> {
       pack.entries.push(addEntry(blob, file))
       file.offset += blob.record.size
     })
-    // Syncing one blob syncs the pack. If this blob leaves before then, the others are unpacked, and are synced as files.
+    // Syncing one blob syncs the pack. If this blob leaves before then, the others are unpacked and synced as files.
     syncer.add(pack.entries[0] as CachedBlob)
   }
 }

@@ -23,7 +23,7 @@ const listKey = (digest: Digest): string => `list:${digest}`
 const crcsKey = (digest: Digest): string => `crc:${digest}`
 const generationKey = 'generation'
 
-/** Stands in while the database cannot be opened. It has nothing, and takes no write. */
+/** Replaces the database while that cannot be opened. It is empty, and every write to it fails. */
 const noDatabase: Database = {
   get: () => Promise.resolve(undefined),
   getMany: (keys) => Promise.resolve(keys.map(() => undefined)),
@@ -52,7 +52,7 @@ export class CacheIndex {
   #usesQueuedMs = performance.now()
   #updatingLocations = Promise.resolve()
   #failing = false
-  /** How many writes in a row have failed for another reason than the host's. */
+  /** How many writes in a row have failed for a reason other than a shortage on this host. */
   #failedWrites = 0
   #closing = false
 
@@ -159,7 +159,10 @@ export class CacheIndex {
     return this.database === noDatabase || this.#failedWrites > 2
   }
 
-  /** Replaces the database with one that has the metadata of `blobs()`. A block list is restored when its blob is next hashed. */
+  /**
+   * Replaces the database with one that has the metadata of `blobs()`. A block list is restored when its blob is next
+   * hashed.
+   */
   async rebuild(blobs: () => BlobMetadata[]): Promise<void> {
     await this.#writing.run(async () => {
       if (this.#closing) return

@@ -86,7 +86,10 @@ export class CacheWriter {
     )
   }
 
-  /** Like `addAll`, for distinct blobs that it verifies first. If a block is wrong, it caches none of them, and returns that block. */
+  /**
+   * Like `addAll`, for distinct blobs that it verifies first. If a block is wrong, it caches none of them, and returns
+   * that block.
+   */
   async addIncoming<Incoming extends IncomingBlock>(
     blobs: readonly IncomingBlob<Incoming>[],
     options: AddOptions,

@@ -31,7 +31,7 @@ export class DirectoryRepair {
 
   constructor(private readonly deps: DirectoryRepairDeps) {}
 
-  /** It never rejects. A repair that fails is tried again by the next call. */
+  /** Repairs the directory, and never rejects. A repair that fails is tried again by the next call. */
   run(): Promise<void> {
     return (this.#running ??= this.#repair()
       .then(() => undefined, causeOf)
@@ -66,7 +66,7 @@ export class DirectoryRepair {
       await claimDataDirectory(disk, layout.root, 'agent')
       await this.restored.emitAndWait()
     }
-    // Whoever deletes files by age, or all of them, takes the oldest.
+    // A program that deletes files by age, or deletes them all, removes the oldest. So only that one is checked.
     const { oldest } = entries
     if (oldest && !evictor.hasFoundMissing) await evictor.dropMissing([oldest])
     if (evictor.hasFoundMissing) await this.#forgetMissingFiles()

@@ -9,7 +9,7 @@ import type { Allocation, Space } from './space.ts'
 
 /** A complete blob in the cache. */
 export interface CachedBlob extends BlobMetadata {
-  /** That of its file, which it shares with others if that is a pack. */
+  /** The allocation of the blob's file. The blobs of a pack share one. */
   allocation: Allocation
   /** How many of the allocation's pins are from `newPins` for this blob. They follow it if it moves to another file. */
   ownPins: number

@@ -12,7 +12,10 @@ import { cacheFault, type Reservation } from './quota.ts'
 
 /** As readable as a cached file, so that `get -o` can copy from a download as it fills. */
 const downloadMode = 0o644
-/** A page can be dropped only once it is on disk, so each attempt covers this much of what earlier ones did too. */
+/**
+ * A page can be dropped only once it is on disk, so each attempt starts this far back, and covers pages that earlier
+ * ones could not drop.
+ */
 const dropWindowBytes = 128 * MiB
 
 /**

@@ -45,7 +45,7 @@ export interface Reservation {
  */
 const measurementReuse = { bytes: 2 * GiB, inodes: 100_000, forMs: 250 }
 
-/** The share of the inodes kept free that may be used up before anything is evicted for that alone. */
+/** `trim` evicts for lack of inodes only once this share of `minFreeInodes` has been used up. */
 const unreservedShare = 7 / 8
 
 interface ResolvedBounds {

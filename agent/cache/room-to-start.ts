@@ -7,7 +7,8 @@ const firstDeletion = 16
 
 /**
  * Runs `open`. For as long as that fails because other programs have filled the disk, it deletes cached files and tries
- * again, with twice as many each time. Which were used last is in the index, which cannot be opened yet, so any will do.
+ * again, with twice as many each time. It deletes them in any order, because their times of use are in the index, which
+ * cannot be opened yet.
  */
 export async function withRoomToStart<T>(disk: Disk, layout: Layout, log: Log, open: () => Promise<T>): Promise<T> {
   let files: string[] | undefined

@@ -25,7 +25,7 @@ export function diskBytesOf({ blocks }: { blocks: number }): number {
   return blocks * 512
 }
 
-/** Accounts for the cache's space, and picks what to evict: least recently used first, never a pinned file. It does no I/O. */
+/** Accounts for the cache's space, and picks the least recently used unpinned files to evict. It does no I/O. */
 export class Space {
   /** Least recently used first. */
   readonly #order = new Set<Allocation>()

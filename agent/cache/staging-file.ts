@@ -98,7 +98,7 @@ export class StagingFile {
     this.#size += length
     if (this.#size > this.reservation.allocation.bytes) {
       const limitBytes = this.#quota.space.maxBytes * maxShareOfUnknownSize
-      if (this.#size > limitBytes) throw new RangeError('too long to keep')
+      if (this.#size > limitBytes) throw new RangeError('the blob is too long for the agent to keep a copy')
       await this.reservation.extendTo(Math.min(this.#size + Math.min(position, maxStepBytes), limitBytes))
     }
     await this.disk.writeRun(this.#file, position, joinAdjacent(blocks.map(({ bytes }) => bytes)))

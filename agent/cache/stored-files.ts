@@ -23,7 +23,10 @@ export interface StoredFiles {
 
 const statConcurrency = 16
 
-/** Returns the metadata of a blob that the index lacks. It is hashed before use, and its record is looked up at the tracker. */
+/**
+ * Returns the metadata of a blob that the index lacks. It is hashed before use, and its record is looked up at the
+ * tracker.
+ */
 function unindexedBlob(
   { digest, size, pack, offset }: Pick<BlobMetadata, 'digest' | 'size' | 'pack' | 'offset'>,
   usedMs: number,
@@ -58,7 +61,9 @@ async function blobsInPack(
     .map((blob) => unindexedBlob({ ...blob, pack }, mtimeMs))
 }
 
-/** Compares the index with the files on disk. It reads none of them, except the table of a pack that the index lacks. */
+/**
+ * Compares the index with the files on disk. It reads none of them, except the table of a pack that the index lacks.
+ */
 export async function findStoredFiles(disk: Disk, layout: Layout, saved: BlobMetadata[]): Promise<StoredFiles> {
   const [unindexed, blobs] = [await layout.listBlobs(), new Map<Digest, BlobMetadata>()]
   const stored: StoredFiles = { blobs: [], vanished: [], packs: new Map(), partials: [] }

@@ -10,8 +10,9 @@ import type { Claim } from './claim.ts'
 import type { BlobUpload } from './upload.ts'
 
 /**
- * An upload that survives the failure of its tracker, if another tracker is connected, and a long pause of this host. After the failure, the rest of
- * the blob is written only to the staging file, and the whole blob is then uploaded again from that file.
+ * An upload that survives a long pause of this host, and the failure of its tracker if another is connected. After
+ * either, the rest of the blob is written only to the staging file, and the whole blob is then uploaded again from that
+ * file.
  */
 export class FailoverUpload {
   /** The upload in progress. It is `undefined` after its tracker has failed, until `finish` starts another. */
@@ -51,7 +52,7 @@ export class FailoverUpload {
     return this.trackerClient.onAnySession(async (connection) => {
       this.abandon()
       const { upload } = (this.#current = { upload: this.start(connection) })
-      // This tracker may need a claim to name its digest.
+      // This tracker may not compute the digest itself, so the claim must have it.
       const hash = claim.digest ? undefined : createHash('sha256')
       for await (const blocks of this.stagingFile.readRuns(list)) {
         for (const { bytes } of blocks) hash?.update(bytes)

@@ -14,11 +14,11 @@ import type { Claim } from './claim.ts'
 
 /** While the tracker stores one batch, the next is sent, and a third is offered. */
 export const batchesInFlight = 3
-/** A batch holds any segment of a scan. */
+/** A batch is large enough for any segment that a scan produces. */
 const maxBatchBytes = limits.runBytes + limits.maxBlockBytes
 /** If a batch takes longer than this, others in flight would only delay the connection's other calls. */
 const longestBatchMs = 1000
-/** A call carries what the link takes in this time, so one block on a slow link, and `maxCallBytes` at most. */
+/** A call carries what the link can send in `callMs`, which is one block on a slow link, and `maxCallBytes` at most. */
 const [callMs, maxCallBytes] = [200, limits.runBytes]
 
 /** The request of an Upload Block call. `position` is that of its first block in the batch. */
@@ -110,7 +110,7 @@ export class BlobUpload {
       .catch(() => undefined)
   }
 
-  /** It decides how much a call carries, and whether compression is worthwhile. */
+  /** The link's rate, which decides how much a call carries and whether compression is worthwhile. */
   get #linkBytesPerMs(): number {
     return Math.max(this.#bytesPerMs.best, this.#bytesPerMs.transit)
   }

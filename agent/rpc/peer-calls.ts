@@ -35,7 +35,7 @@ export function findFetch(
   return bundle ? bundles.running(bundleIdFromBytes(digest)) : downloads.get(digestFromBytes(digest))
 }
 
-/** Like `findFetch`, for a neighbour. A bundle's download is told that one follows it. */
+/** Like `findFetch`, for a neighbour. A bundle's download is told that a neighbour is watching it. */
 function watchFetch(deps: PeerCallDeps, watched: Watched): SharedFetch | undefined {
   if (watched.bundle) deps.bundles.running(bundleIdFromBytes(watched.digest))?.noteWatcher()
   return findFetch(deps, watched)

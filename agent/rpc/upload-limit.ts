@@ -13,7 +13,7 @@ export class UploadLimit {
     return this.bytesPerSecond !== Infinity
   }
 
-  /** The longest run that leaves other requests a turn. */
+  /** The longest run that may be sent. A longer one would keep other requests waiting for too long. */
   get maxRunBytes(): number {
     return (this.bytesPerSecond * maxWaitMs) / 1000 / 4
   }

@@ -10,7 +10,7 @@ export interface BazelDigest {
 function* fieldsOf(message: Uint8Array): Generator<[number, Uint8Array]> {
   for (const reader = new BinaryReader(message); reader.pos < reader.len;) {
     const [field, type] = reader.tag()
-    if (type === WireType.StartGroup) throw new Error('a group')
+    if (type === WireType.StartGroup) throw new Error('the message has a group field, which is not supported')
     if (type === WireType.LengthDelimited) yield [field, reader.bytes()]
     else reader.skip(type, field)
   }

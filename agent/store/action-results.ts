@@ -62,7 +62,7 @@ export class ActionResults {
       content ?? (await withContext(limits.toolFetchMs, (context) => this.fetcher.readWhole(record, context)))
     const outputs = digestsInResult(bytes)
     if (!outputs) return undefined
-    // A few lookups, which have deadlines of their own, cost less than a context does.
+    // A few lookups have deadlines of their own, so they run without a context, which would cost more than they do.
     const isPlain =
       outputs.trees.length + outputs.directories.length === 0 && outputs.blobs.length <= limits.maxBatchIds
     const isStored = isPlain

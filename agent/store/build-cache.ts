@@ -19,7 +19,10 @@ import { checkKey, type FoundBlob, type KeyOptions, type KeyStore } from './key-
 import type { KnownHolders } from './known-holders.ts'
 import { shareOfKey } from './tracker-key-store.ts'
 
-/** After a long report of local hits, the next waits `msEach` for each blob in it, so that reports take little of the CPU. */
+/**
+ * After local hits have been reported, the next report waits `msEach` for each of them, and `mostMs` at most. That
+ * keeps the reports' share of the CPU low.
+ */
 const useReports = { msEach: 5, mostMs: 10_000 }
 
 const outageRetryMs = 250

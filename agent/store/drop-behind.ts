@@ -4,7 +4,7 @@ import type { OfferExtent } from './blob-reader.ts'
 
 /** A copy within the page cache is slower than this only if the kernel is slow to find pages, or short of CPU. */
 const slowBytesPerMs = 500_000
-/** The rate is judged only after this much, so a shorter blob stays in memory. */
+/** No page is dropped before this much has been copied, so a shorter blob stays in memory. */
 const leastBytes = 32 * MiB
 /** The longest extent of a download whose pages may be dropped, which happens only between extents. */
 export const dropStepBytes = 8 * MiB

@@ -23,7 +23,10 @@ class SequentialReader extends FallbackReader {
   }
 }
 
-/** `readBuffer` would hold every block until the last had come, and so take twice a long manifest's memory. */
+/**
+ * Reads a whole blob into one buffer. `readBuffer` would hold every block until the last had come, and so take twice a
+ * long manifest's memory.
+ */
 async function readAll(reader: BlobReader, { size }: TreeBlob, context: RequestContext): Promise<Buffer> {
   const whole = Buffer.allocUnsafe(size)
   let filled = 0
@@ -117,7 +120,7 @@ export class Fetcher {
     }
   }
 
-  /** For a blob that is known to be small enough to hold in memory. */
+  /** Returns all of a blob, which must be small enough to hold in memory. */
   readWhole(record: FileRecord, context: RequestContext): Promise<Buffer> {
     const reader = this.open(record, 'sequential', context.timeoutMs)
     return readAll(reader, record, context).finally(() => reader.close())

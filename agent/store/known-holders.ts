@@ -22,9 +22,9 @@ interface KnownHoldersDeps {
   trackerClient: Pick<TrackerClient, 'dialablePeers'>
 }
 
-/** A peer that is busy is asked again after a pause, so many times in a row. */
+/** A busy peer is asked again after `pauseMs`, up to `tries` times in a row. */
 const busy = { pauseMs: 100, tries: 20 }
-/** The agents that have been named lately are kept once each, however many blobs they hold. */
+/** How many holders are remembered. Each is kept once, however many blobs it holds. */
 const mostPeers = 1000
 
 /**
@@ -75,10 +75,10 @@ export class KnownHolders {
     try {
       async function* blocks(): AsyncGenerator<Buffer> {
         const connection = await unlessAborted(within(lease.connection, limits.toolLookupMs), context.signal)
-        if (!connection) throw new Error('it does not answer')
+        if (!connection) throw new Error('the peer does not answer')
         for (let [index, doneBytes] = [0, 0]; doneBytes < record.size && file.intact; index++) {
           const bytes = await requestBlock(connection, record.digest, index, context.signal)
-          if ((doneBytes += bytes.length) > record.size) throw new Error('it sends too much')
+          if ((doneBytes += bytes.length) > record.size) throw new Error('the peer has sent more bytes than the blob has')
           context.advance({ phase: 'fetching', doneBytes, totalBytes: record.size })
           onProgress()
           yield bytes
@@ -106,7 +106,7 @@ async function requestBlock(
     const call = connection.call('peerParts', { parts: encodeBlockRefs([{ digest, index }]) }, { signal })
     const reply = await within(call, limits.toolLookupMs)
     if (reply && reply.payload.length > 0) return reply.payload
-    if (!reply?.busy || tries === busy.tries) throw new Error('it does not send the block')
+    if (!reply?.busy || tries === busy.tries) throw new Error('the peer does not send the block')
     await sleep(busy.pauseMs, signal)
   }
 }

@@ -32,7 +32,10 @@ export class LocalBlobs {
     return bytes
   }
 
-  /** Opens a small cached blob for blocking reads, and counts that as a use. Unless told otherwise, it also counts a request. */
+  /**
+   * Opens a small cached blob for blocking reads, and counts that as a use. Unless told otherwise, it also counts a
+   * request.
+   */
   openSmall(blob: TreeBlob, { isCounted } = { isCounted: true }): SmallFile | undefined {
     const { entries, reader } = this.cache
     const [entry, file] = [entries.get(blob.digest), reader.openSmall(blob)]

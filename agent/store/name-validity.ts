@@ -8,7 +8,10 @@ import type { Weeding } from '../tracker-client/weeding.ts'
  * agent that has lost its connection may have missed a weed. Either event makes all earlier answers invalid.
  */
 export class NameValidity {
-  /** Emitted when earlier answers have become invalid. A weed is not acknowledged until the listeners' promises have resolved. */
+  /**
+   * Emitted when earlier answers have become invalid. A weed is not acknowledged until the listeners' promises have
+   * resolved.
+   */
   readonly invalidated = new Notifier<[onProgress?: () => void]>()
 
   constructor(

@@ -29,7 +29,7 @@ const allowance = { each: 2, most: 1024 }
 export class RecentOutputs {
   readonly #outputs = new LRUCache<Digest, Output>({
     ttl: limits.recentOutputs.ms,
-    // Otherwise it sets a timer for each millisecond in which it is used.
+    // Without this, the LRU cache sets a timer for each millisecond in which it is used.
     ttlResolution: 0,
     maxSize: limits.recentOutputs.bytes,
     sizeCalculation: ({ record, content }) => limits.leastFileWeight + (content ? record.size : 0),
@@ -47,7 +47,7 @@ export class RecentOutputs {
     if (reading) this.#allowed.set(connection, allowed - 1)
     const lookup = buildCache.findOutput(digest, { reading })
     const fetch = (): Output['content'] => (reading ? this.#fetch({ digest, size }, lookup) : undefined)
-    // Only a shorter one may come with the answer.
+    // A blob of up to `minBlockBytes` may come with the answer. A longer one never does, so its fetch starts at once.
     const fetching = size > limits.minBlockBytes ? fetch() : undefined
     const found = await lookup
     if (found?.record.size !== size) return undefined

@@ -61,8 +61,8 @@ const maxAttempts = 3
 
 /**
  * Resolves ids to records and content. A cached digest is answered locally. A name is looked up on the tracker every
- * time, as a ref is. A name is confirmed again before the last block is delivered if anything was fetched or `NameValidity` has changed.
- * So a reader never gets the whole of a file that the name no longer points to.
+ * time, as a ref is. A name is confirmed again before the last block is delivered if anything was fetched or
+ * `NameValidity` has changed. So a reader never gets the whole of a file that the name no longer points to.
  */
 export class Resolver {
   constructor(private readonly deps: ResolverDeps) {}
@@ -242,7 +242,7 @@ export class Resolver {
       },
       (working) => context.advance({ phase: 'indexing', ...working }),
     ).catch((error: unknown) => {
-      // A tracker of an earlier release says that it is no id.
+      // A tracker of an earlier release rejects a ref as an invalid id.
       throw id.kind === 'ref' && hasCode(error, 'invalid') ? upgradeError('refs') : error
     })
     return { record, isReplicated }

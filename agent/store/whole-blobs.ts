@@ -15,7 +15,7 @@ export interface HeldBlob {
   release: () => void
 }
 
-/** Gets all of a blob before any of it is sent, for a client that cannot bear a response that is cut short. */
+/** Gets all of a blob before any of it is sent, for a client that cannot handle a response that is cut short. */
 export class WholeBlobs {
   readonly #inMemory = new Semaphore(limits.heldValues.count)
 
@@ -50,7 +50,7 @@ export class WholeBlobs {
 
   async #holdInCache(record: FileRecord, context: RequestContext): Promise<HeldBlob | undefined> {
     const { entries } = this.cache
-    // A copy that was cached earlier is read through once, which repairs any damage while a failure can still be a miss.
+    // An earlier copy is read once in full, which repairs any damage while a failure can still be a miss.
     const verify = (bytes: Buffer): Promise<void> => {
       releaseBuffer(bytes)
       context.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })

@@ -17,7 +17,10 @@ export class BlobBlockFetcher implements BlockFetcher {
   readonly watch: { digest: Buffer }
   /** Set once a run from the tracker was wrong. It is then asked for single blocks, which it checks before it sends. */
   #distrustsRuns = false
-  /** A short download's own rate shows mostly its start-up, and would make a peer compress for a fast link. */
+  /**
+   * The link's own rate. That of a short download is mostly start-up time, and would make a peer compress even on a
+   * fast link.
+   */
   readonly #transitRate = new TransitRate()
 
   /**

@@ -4,7 +4,10 @@ import type { BlockRange } from '../../shared/model/block-list.ts'
 
 /** A pick scans at most this many missing blocks, from the front, so its cost does not grow with the blob's size. */
 const maxScanned = 4096
-/** A pick takes the rarest of this many runs' worth of blocks. That keeps a download close enough to file order to stream it. */
+/**
+ * A pick takes the rarest of this many runs' worth of blocks. That keeps a download close enough to file order to
+ * stream it.
+ */
 const maxCandidates = 64
 /** How many blocks one call of `ranges` scans for blocks to request from the tracker. */
 const maxRangeScan = 16_384

@@ -87,7 +87,7 @@ export class ChainMember {
     }
   }
 
-  /** Offers to forward the stream. It declines if it does so already, or if the stream has ended early. */
+  /** Offers to forward the stream. It declines if it is forwarding already, or if the stream has ended early. */
   offer(first: number): OfferedStream | undefined {
     if (this.#sending || this.#isBroken) return undefined
     const { ticket, sent } = this.#relay.offer(first)
@@ -131,8 +131,9 @@ export class ChainMember {
   }
 
   /**
-   * Now and then times a run from the tracker, and leaves the chain if that is much faster. Only so can a slow sender be
-   * told from a slow link on this host. `knownBytesPerMs` is the stream's rate so far, or 0 if that must be measured here.
+   * Now and then times a run from the tracker, and leaves the chain if that is much faster. That is the only way to
+   * tell a slow sender from a slow link on this host. `knownBytesPerMs` is the stream's rate so far, or 0 if that must
+   * be measured here.
    */
   async #stopIfTrackerIsFaster(tracker: RpcConnection, knownBytesPerMs: number): Promise<void> {
     const [{ digest, list }, { signal }, probe] = [this.job, this.#stopped, tuning.chainProbe]
@@ -150,7 +151,7 @@ export class ChainMember {
     this.#stop()
   }
 
-  /** Returns the stream's rate over at least that long. */
+  /** Returns the stream's rate, measured over at least `waitMs`. */
   async #measureStream(waitMs: number): Promise<number> {
     const { signal } = this.#stopped
     if (this.#stored.blocks === this.job.first) await this.#advanced.wait(signal)

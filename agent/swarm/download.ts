@@ -115,7 +115,7 @@ export class Download extends SharedFetch {
     return (this.#chainMember?.passedBytes ?? 0) > 0
   }
 
-  /** Drops the start of the file from the page cache, as far as a chain has no more use for it. */
+  /** Drops the file's pages before `end` from the page cache, except those that the chain has yet to pass on. */
   dropPagesBefore(end: number): void {
     this.#partial?.dropPagesBefore(Math.min(end, this.#chainMember?.passedBytes ?? 0))
   }
@@ -246,8 +246,8 @@ export class Download extends SharedFetch {
   }
 
   /**
-   * Drops the file's pages behind a stream that is limited by the kernel's search for new ones, so that it reuses its own.
-   * A reader would need them again at once, and so would a checkout, which runs in bulk mode.
+   * If a stream is limited by the kernel's search for free pages, this drops the pages already written, so that the
+   * stream reuses them. A reader would need them again at once, and so would a checkout, which runs in bulk mode.
    */
   #reusePagesIfSlow(): void {
     if (this.#chainMember?.slowWrites.isLimiting && !this.#hasReader && !this.deps.cache.bulkMode.isActive)
@@ -316,7 +316,7 @@ export class Download extends SharedFetch {
     return true
   }
 
-  /** A reader's request may have brought some of the run already. */
+  /** Records a run that a stream has stored. A reader's request may have brought some of it already. */
   #noteStreamed(list: BlockList, scheduler: Scheduler, run: BlockRange): void {
     const fresh = indexesIn(run).filter((index) => !scheduler.has(index))
     for (const index of fresh) scheduler.markPresent(index)

@@ -39,7 +39,7 @@ export interface PendingRequest {
   isProbe?: boolean
 }
 
-/** The unanswered requests of one download. It keeps the window, the picker and each neighbour's counts in step with them. */
+/** The unanswered requests of one download. It keeps the counts of the window, picker and neighbours up to date. */
 export class PendingRequests {
   readonly window = new Window(limits.downloadWindow)
   /** The number of pending requests of each kind. Hedged requests are not counted. */

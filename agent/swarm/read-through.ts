@@ -11,7 +11,7 @@ import { requestForReadThrough, type SwarmInfo } from './file-request.ts'
 import { Scheduler } from './scheduler.ts'
 import type { TransferStats } from './transfer-stats.ts'
 
-/** Without a reason, each abort would build an exception and its stack. */
+/** The reason for every close. An abort without one would build a new exception and its stack. */
 const closed = new Error('the read has ended')
 
 /** Fetches a blob's verified blocks on demand, without using the disk. It holds only the latest few in memory. */

@@ -36,7 +36,8 @@ export async function* reusableBlocks(
           Array.from({ length: file.list.count }, (_, at) => [file.list.hash(at).toString('latin1'), at]),
         ),
       }
-      for (const [oldest, { file }] of sources.size >= maxOpenSources ? [...sources].slice(0, 1) : []) {
+      for (const [oldest, { file }] of sources) {
+        if (sources.size < maxOpenSources) break
         sources.delete(oldest)
         await file.close()
       }
@@ -65,7 +66,10 @@ export async function* reusableBlocks(
   }
 }
 
-/** Returns those of the blobs that may have a block in common with a cached file. It reads only the index, and calls `onPage` before each page of it. */
+/**
+ * Returns those of the blobs that may have a block in common with a cached file. It reads only the index, and calls
+ * `onPage` before each page of it.
+ */
 export async function withReusableBlocks(
   cache: Pick<Cache, 'entries' | 'reader'>,
   lists: readonly [Digest, BlockList][],

@@ -1,6 +1,8 @@
 import { MiB } from '../../shared/base/limits.ts'
 
-/** Writes are judged this much at a time, so a shorter blob is never judged, and one pause does not decide. */
+/**
+ * The rate of writes is measured over this many bytes, so that a short blob or a single pause does not count as slow.
+ */
 const spanBytes = 64 * MiB
 /** A write to the page cache is slower than this only if the kernel is slow to find pages, or short of CPU. */
 const slowBytesPerMs = 750_000

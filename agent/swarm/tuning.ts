@@ -1,4 +1,4 @@
-/** The scheduler's timeouts and intervals. */
+/** The timeouts and intervals of the scheduler, of chains and of the followers of ingests. */
 
 /** A duration given as a multiple of the mean block time, within limits, so that one rule suits links of any speed. */
 export interface ScaledDuration {
@@ -34,7 +34,10 @@ export const tuning = {
    * It is bounded, since a sender that limits its uploads looks the same.
    */
   runStretch: 4,
-  /** A download of this few blocks would be mostly round trips if it began slowly, so the tracker gets several requests at once. */
+  /**
+   * A download of at most `blocks` would spend most of a slow start on round trips, so it begins with up to `requests`
+   * requests to the tracker.
+   */
   quickStart: { blocks: 8, requests: 4 },
   /** A run cannot be passed on until all of it has arrived, so a herd cuts a blob into this many runs at least. */
   leastRunsInHerd: 128,
@@ -51,7 +54,7 @@ export const tuning = {
   dialGraceMs: 1000,
   /** The backoff after a peer or the tracker declines a request. It doubles from `min` to `max`. */
   backoffMs: { min: 50, max: 500 },
-  /** An unsure peer, which only may have a bundle's files, is dropped after this many empty replies in a row. */
+  /** An unsure peer, which may or may not have a bundle's files, is dropped after this many empty replies in a row. */
   maxEmptyReplies: 8,
   /** How long a dropped peer is avoided. A peer that sent wrong bytes is avoided for the whole download. */
   banMs: 15_000,

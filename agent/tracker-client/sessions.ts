@@ -236,7 +236,9 @@ export class Sessions {
     }
   }
 
-  /** Several trackers may refuse the same id, which is changed only once. After a failure, the next refusal tries again. */
+  /**
+   * Several trackers may refuse the same id, which is changed only once. After a failure, the next refusal tries again.
+   */
   #changeId(from: string, { newIdentitySeed }: SessionHooks): Promise<void> {
     const change = async (): Promise<void> => {
       await this.network.changeIdentity(await newIdentitySeed()).catch((error: unknown) => {

@@ -61,7 +61,10 @@ export class ReadAheadPlan {
     this.#states[position] = 'fetched'
   }
 
-  /** Returns the next group that a scan has earned, if there is one. At most `maxBytes` are ever ahead of the readers. */
+  /**
+   * Returns the next group to fetch for a scan, if the readers have opened enough to justify one. At most `maxBytes`
+   * are ever ahead of the readers.
+   */
   nextForScan(maxBytes: number): ReadGroup | undefined {
     const [{ started, opened }, { leastBytes, times, mostBytes }] = [this.#bytes, limits.scanAhead]
     if (opened < leastBytes) return undefined

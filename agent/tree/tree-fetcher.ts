@@ -157,7 +157,7 @@ export class TreeFetcher {
       const large = lacking.filter((record) => !isSmall(record))
       // Large files need mostly the link, and small ones mostly the CPU, so they are fetched side by side.
       await Promise.all([mapConcurrently(large, maxLargeFetches, fetchLarge), fetchBundle()])
-      // A blob that is cached and still awaited has another size than the tree says, which this reports.
+      // A blob that is cached and still awaited differs in size from what the tree says, so `pin` throws for it.
       for (const record of awaited.values()) pin(record)
       return await use(fetched, refusal)
     } finally {

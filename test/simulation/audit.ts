@@ -6,7 +6,10 @@ import { chance, clock, pick } from './clock.ts'
 import { unitBytes } from './disk.ts'
 import { cacheDirectories, isWeeded } from './farm.ts'
 
-/** `look` returns what is wrong, if anything. Sidelining, the longest that anything may stay so, lasts ten minutes. */
+/**
+ * `look` returns what is wrong, if anything. Nothing may stay wrong for longer than a peer is sidelined, which is ten
+ * minutes.
+ */
 async function eventually(look) {
   for (let waitMs = 500; ; waitMs *= 2) {
     await clock.sleep(waitMs)

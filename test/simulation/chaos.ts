@@ -150,7 +150,7 @@ const agentFaults = {
   }),
 }
 
-/** Unseen by size or time. It is no excuse for any failure. */
+/** Flips a bit in a cached file, and leaves its size and time as they were. This fault excuses no failure. */
 function rot(agent) {
   const file = pick(agent.disk.filesUnder(agent.disk.find('/data/blobs')).filter(({ bytes }) => bytes.length > 0))
   if (!file) return

@@ -25,7 +25,7 @@ export const clock = {
     return this.events.push({ atMs: this.nowMs + delayMs, life, run })
   },
 
-  /** For the scenario, which must not die with whichever daemon last woke it. */
+  /** A sleep for the scenario. It belongs to no daemon's life, so a crash does not cancel it. */
   sleep(delayMs) {
     return new Promise((resolve) => this.after(delayMs, this.outside, resolve))
   },

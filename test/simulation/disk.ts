@@ -100,7 +100,7 @@ export class Disk {
     })
   }
 
-  /** Each thing that was not synced is lost, with chance `loss`. */
+  /** Loses each change that was not synced, with the probability `loss`. */
   cutPower(loss) {
     const survive = (node) => {
       if (node.bytes) {

@@ -1,4 +1,7 @@
-/** Build tools' writes to a full store, with one fault at the Nth file operation of the tracker, and then an audit of its own. */
+/**
+ * Build tools' writes to a full store, with one fault at the Nth file operation of the tracker, and then an audit of
+ * its own.
+ */
 import assert from 'node:assert/strict'
 import { KeyOutcome } from '../../shared/wire/peercache_pb.ts'
 import { hexOf, idOf, seededBytes } from '../support/data.ts'

@@ -1,4 +1,4 @@
-/** A simulated farm, what its users do to it, and the promises that it is held to on the way. */
+/** A simulated farm, and its users' operations. Each operation checks the promises of docs/design.md. */
 import assert from 'node:assert/strict'
 import { crc32 } from 'node:zlib'
 import { readBuffer } from '../../agent/store/blob-reader.ts'
@@ -318,7 +318,7 @@ export class Farm {
     }
   }
 
-  /** A call on the tracker as some member with a token. */
+  /** Makes a call to the tracker with the token of that role. */
   call(role, name, request) {
     return this.admin.withTracker(this.tracker.token(role), (connection) => connection.call(name, request))
   }

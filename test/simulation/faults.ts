@@ -65,7 +65,7 @@ export class Faults {
     return this.#faults.filter(({ host }) => host === this.farm.tracker || host === agent)
   }
 
-  /** It only looks: a request would make the agent redial sooner. */
+  /** Waits for the agent to reconnect. It makes no request, because that would make the agent redial sooner. */
   async #followRecovery(fault, agent) {
     let wellSinceMs = fault.untilMs
     do {

@@ -153,7 +153,10 @@ export class AgentHost extends Host {
     return this.request(operate, leaveAfterMs)
   }
 
-  /** Its own word is not enough: it may not have noticed yet that the other end is gone. */
+  /**
+   * It checks the pipe as well as the agent's status, because the agent may not have noticed yet that the tracker is
+   * gone.
+   */
   isConnectedSince(sinceMs) {
     const { network, service } = this.life ?? {}
     return Boolean(network?.toTracker?.worksSince(sinceMs) && service?.handlers.get('status')().connected)
@@ -171,7 +174,7 @@ export class AgentHost extends Host {
   }
 }
 
-/** Where admin commands, and members that are no agents, run. */
+/** Where admin commands, and members that are not agents, run. */
 export class AdminHost extends Host {
   #connections = 0
 

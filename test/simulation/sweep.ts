@@ -16,7 +16,7 @@ export const sweeps = {
   'some unsynced writes dropped': { counts: changesDisk, strike: (host) => host.kill(0.5) },
 }
 
-/** Returns the way to ask whether the fault has struck. */
+/** Sets a fault up for the host's Nth file operation. Returns a function that says whether it has happened. */
 export function armFault(farm, host, kind, nth) {
   const { counts, strike } = sweeps[kind]
   let seen = 0

@@ -8,7 +8,9 @@ import { entryBytes } from '../../shared/model/block-list.ts'
 import { encodeAnswer } from '../../shared/wire/codec.ts'
 import { hexOf } from '../support/data.ts'
 
-/** A tracker that answers with `replies`. `events` lists the calls that it has answered, and the reports of progress. */
+/**
+ * A tracker that answers with `replies`. `events` lists the calls that it has answered, and the reports of progress.
+ */
 function trackerWith(replies) {
   const events = []
   const connection = {

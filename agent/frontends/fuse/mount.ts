@@ -26,7 +26,10 @@ async function requireLibc(): Promise<Libc> {
   })
 }
 
-/** One mounting of the file system. It lasts until its last user has left, which may be long after a lazy unmount. */
+/**
+ * One mounted instance of the file system. It lasts until its last user has left, which may be long after a lazy
+ * unmount.
+ */
 interface Attachment {
   device: string | undefined
   fileSystem: FileSystem

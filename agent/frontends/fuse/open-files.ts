@@ -56,7 +56,7 @@ export class OpenFiles {
     return this.#files.get(node)
   }
 
-  /** Opens a node if that takes no waiting, which is so for a small file that is cached. */
+  /** Opens a node if that needs no waiting, as for a small cached file. */
   openNow(node: Node, { blob }: FileView): OpenFile | undefined {
     if (!blob || this.#files.has(node.id) || this.#opening.isBusy([String(node.id)])) return undefined
     const file = this.#serveSmall(blob)
@@ -131,7 +131,7 @@ export class OpenFiles {
     }
   }
 
-  /** Serves a file from memory for as long as it is open, unless too many are served so. */
+  /** Serves a file from memory for as long as it is open, unless too many files are in memory already. */
   #serveBytes(bytes: Buffer): OpenFile | undefined {
     if (this.#filesInMemory === mostFilesInMemory) return undefined
     this.#filesInMemory++

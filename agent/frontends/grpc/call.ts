@@ -63,7 +63,7 @@ export class Call {
   /** Enforces the deadlines. They are counted in ticks, so a pause of this process is not held against the client. */
   tick(): void {
     this.#idleMs = this.#reader.isWaiting || this.#isSending || this.#trailers ? this.#idleMs + tickMs : 0
-    // Only a call that waits for its client gives up its turn.
+    // A call can lose its permit for being idle only while it waits for its client.
     if (this.#idleMs === 0) this.#permit?.noteProgress()
     if (this.#idleMs > limits.idleConnectionMs) this.stream.destroy()
     else if (this.#reader.isWaiting && this.#idleMs > limits.defaultTimeoutMs) this.#reader.discard(stalled)
@@ -87,7 +87,7 @@ export class Call {
     return bytes
   }
 
-  /** Waits until the call may hold long messages in memory, which it then may until it ends. */
+  /** Waits for a permit to hold long messages in memory. The call keeps it until it ends. */
   readonly admitAsLarge = async (): Promise<void> => {
     if (this.#permit) return
     await this.withContext(limits.defaultTimeoutMs, async (context) => {

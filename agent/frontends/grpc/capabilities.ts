@@ -8,7 +8,10 @@ import {
   ServerCapabilitiesSchema,
 } from './messages_pb.ts'
 
-/** Bazel fails its build if this call fails, or says that it may not upload. So the answer depends on neither tracker nor token. */
+/**
+ * Bazel fails its build if this call fails, or says that it may not upload. So the answer depends on neither tracker
+ * nor token.
+ */
 export function capabilities({ newDecoder }: GrpcDeps): Service {
   const compressors = newDecoder ? [Compressor.ZSTD] : []
   return {

@@ -13,7 +13,7 @@ import { parseDigest, requireSha256 } from './digests.ts'
 import { GetTreeRequestSchema, GetTreeResponseSchema } from './messages_pb.ts'
 import { invalid, miss } from './status.ts'
 
-/** The share that a Directory message takes of those that are read at once. */
+/** Returns the fraction of one batch of reads that a Directory message takes. */
 const shareOf = ({ size }: TreeBlob): number => Math.max(size / limits.grpcBatchBytes, 1 / limits.heldBodies)
 
 function childrenOf(blob: TreeBlob, bytes: Buffer): TreeBlob[] {

@@ -47,7 +47,8 @@ export async function startListener(
     const status = statusOf(error)
     if (status !== error && status.code !== 'UNAVAILABLE' && mayWarn())
       log.warn({ cause: status.message }, "a build tool's gRPC call failed")
-    // Bazel repeats a call that is UNAVAILABLE for seconds. That bridges a tracker's restart, but would slow every action in an outage.
+    // Bazel repeats a call that is UNAVAILABLE for seconds. That bridges a tracker's restart, but would slow every
+    // action in an outage.
     return status.code === 'UNAVAILABLE' && buildCache.outageMs > limits.toolFetchMs
       ? new GrpcError('FAILED_PRECONDITION', status.message)
       : status

@@ -14,7 +14,7 @@ import {
 } from './messages_pb.ts'
 import { GrpcError } from './status.ts'
 
-/** After this, a client reads the blob whole, which may work even while no tracker answers. */
+/** A client that gets this status reads the blob whole, which may work even while no tracker answers. */
 const notSplit = new GrpcError('NOT_FOUND', 'the store does not have the blob as chunks')
 
 /** The ContentAddressableStorage service. All instances share the same blobs. */

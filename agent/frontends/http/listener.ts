@@ -45,7 +45,10 @@ export function startListener(
   }
   const mayWarn = throttle(limits.pollMs)
 
-  /** Maps an error to an HTTP status. Unless its adapter says otherwise, a read that fails is a miss, so that the build continues. */
+  /**
+   * Maps an error to an HTTP status. Unless its adapter says otherwise, a read that fails is a miss, so that the build
+   * continues.
+   */
   function failure(adapter: Adapter, { request, response }: Exchange, error: unknown): HttpError {
     const { method } = request
     if (error instanceof HttpError) return error

@@ -213,7 +213,7 @@ export class Assembly {
 
   /** Runs `work` so that `close` waits for it. After `close`, it rejects instead. */
   #track<T>(work: () => Promise<T>): Promise<T> {
-    const running = this.#closed ? Promise.reject(new Error('the fetch is over')) : work()
+    const running = this.#closed ? Promise.reject(new Error('the download of the bundle has ended')) : work()
     const forget = (): boolean => this.#pendingWork.delete(running)
     this.#pendingWork.add(running)
     running.then(forget, forget)

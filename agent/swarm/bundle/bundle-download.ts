@@ -129,8 +129,8 @@ export class BundleDownload extends SharedFetch {
   }
 
   /**
-   * Caches what streams bring, if this agent is alone and lacks enough. A blob that may share blocks with a cached file is
-   * left out, so that it can reuse them.
+   * Fetches the missing blobs as streams, if no other agent is fetching the bundle and they are large enough. A blob
+   * that may share blocks with a cached file is left out, so that it can reuse them.
    */
   async #stream(state: DownloadState, peers: Peer[]): Promise<void> {
     const [{ cache, network }, { assembly, scheduler, trackerClient, missing, starts, listing }] = [this.deps, state]

@@ -15,7 +15,7 @@ interface BundleStreamJob extends AddOptions {
   bundle: Buffer
   /** The block lists of the blobs that are long enough to have one. The stream is asked for while they are awaited. */
   listing: Promise<Map<Digest, BlockList>>
-  /** It ends the stream. What has been cached by then stays. */
+  /** Aborting it ends the stream. What has been cached by then stays. */
   signal: AbortSignal
   /** Called with the size of blobs that have been cached. `from` is undefined if the tracker sends. */
   onStored: (bytes: number, from: Peer | undefined) => void
@@ -23,12 +23,12 @@ interface BundleStreamJob extends AddOptions {
 
 type Deps = Pick<FetchDeps, 'cache' | 'network' | 'trackerClient'>
 
-/** The batches that the receiving thread is told of at once, so that it need not wait for this one. */
+/** How many batches the receiving thread is given in advance, so that it need not wait for the main thread. */
 const batchesAhead = 4
 
 const isShort = ({ size }: FileRecord): boolean => size <= limits.minBlockBytes
 
-/** Whether so many blobs are worth a stream. */
+/** Whether the blobs add up to enough bytes to be worth a stream from that source. */
 export function isWorthStreaming(blobs: readonly FileRecord[], source: 'fromPeer' | 'fromTracker'): boolean {
   return blobs.reduce((sum, record) => sum + paddedSizeOf(record), 0) >= limits.streamedBundleBytes[source]
 }

@@ -10,7 +10,10 @@ import { shareFetch } from '../shared-fetch.ts'
 import { BundleDownload } from './bundle-download.ts'
 import { bundleHashOf } from './pieces.ts'
 
-/** Bundles that follow one another this closely share what they measure of the link, as a mount's read-ahead needs. */
+/**
+ * Bundles that follow one another this closely share their measurement of the link's rate. The mount's read-ahead needs
+ * that, because its bundles are short.
+ */
 const rateLifeMs = 2000
 
 /** The bundles that this agent is fetching, and those that it has just finished. */

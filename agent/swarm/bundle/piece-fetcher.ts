@@ -22,7 +22,10 @@ interface PieceFetcherDeps {
   assembly: Assembly
   stats: TransferStats
   transitRate: TransitRate
-  /** Aborts when a neighbour watches this download. Blocks that arrive compressed are then kept so for it. */
+  /**
+   * Aborts when a neighbour watches this download. The frames of blocks that arrive compressed are then kept, to be
+   * sent to it.
+   */
   watched: AbortSignal
 }
 
@@ -136,7 +139,7 @@ export class PieceFetcher implements BlockFetcher {
     })
     const isLacking = result.kind === 'short' && !from
     if (result.kind === 'fault' || isLacking) await confirmBlobs()
-    // That has also made the tracker look for new files in its origin.
+    // Confirming the blobs has also made the tracker look for new files in its origin, so it may have them now.
     return isLacking ? this.#requestPieces(run, from, signal, ask) : result
   }
 
