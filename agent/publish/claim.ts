@@ -15,10 +15,7 @@ export interface PublishOptions {
 /** The wire message in which a publisher names a blob and gives its options. */
 export type Claim = NonNullable<RequestInit<'publish'>['claim']>
 
-export function claimOf(
-  digest: Digest | undefined,
-  { executable, ttlMs, algo, cached, label }: PublishOptions,
-): Claim {
+export function claimOf(digest: Digest | undefined, { executable, ttlMs, algo, cached, label }: PublishOptions): Claim {
   return {
     digest: digest && digestToBytes(digest),
     executable,

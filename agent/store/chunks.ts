@@ -58,11 +58,15 @@ export class Chunks {
    */
   async findMissing<Blob extends TreeBlob>(blobs: readonly Blob[], context?: RequestContext): Promise<Blob[]> {
     const nonEmpty = blobs.filter((blob) => !isEmptyBlob(blob))
-    const missing = await mapConcurrently([...inPages(nonEmpty, limits.maxBatchIds)], limits.toolCalls, async (page) => {
-      const missingInPage = await this.#lookups.ask(page)
-      context?.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
-      return missingInPage
-    })
+    const missing = await mapConcurrently(
+      [...inPages(nonEmpty, limits.maxBatchIds)],
+      limits.toolCalls,
+      async (page) => {
+        const missingInPage = await this.#lookups.ask(page)
+        context?.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
+        return missingInPage
+      },
+    )
     return missing.flat() as Blob[]
   }
 

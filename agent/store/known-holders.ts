@@ -78,7 +78,8 @@ export class KnownHolders {
         if (!connection) throw new Error('the peer does not answer')
         for (let [index, doneBytes] = [0, 0]; doneBytes < record.size && file.intact; index++) {
           const bytes = await requestBlock(connection, record.digest, index, context.signal)
-          if ((doneBytes += bytes.length) > record.size) throw new Error('the peer has sent more bytes than the blob has')
+          if ((doneBytes += bytes.length) > record.size)
+            throw new Error('the peer has sent more bytes than the blob has')
           context.advance({ phase: 'fetching', doneBytes, totalBytes: record.size })
           onProgress()
           yield bytes

@@ -100,9 +100,7 @@ export class Checkouts {
       const hasPacks = mayPack && entries.some((entry) => entry && isPacked(entry))
       await client.offer({
         blobs,
-        modes: entries.map(
-          (entry, at) => exported?.[at] ?? (entry && (mayPack || !isPacked(entry)) ? 0o444 : 0),
-        ),
+        modes: entries.map((entry, at) => exported?.[at] ?? (entry && (mayPack || !isPacked(entry)) ? 0o444 : 0)),
         crcs: entries.map((entry) => (entry?.exported ? 0 : (entry?.crc ?? 0))),
         packs: hasPacks ? entries.map((entry) => entry?.pack ?? '') : undefined,
         offsets: hasPacks ? entries.map((entry) => entry?.offset ?? 0) : undefined,

@@ -187,7 +187,8 @@ export class AdminHost extends Host {
       await network.start()
       return network
     }
-    const dialAndTalk = async () => talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).connection)
+    const dialAndTalk = async () =>
+      talk((await host.life.daemon.dialTracker(trackerAddress, deadline(30_000))).connection)
     return host
       .start()
       .then(() => host.run(dialAndTalk))
