@@ -20,7 +20,7 @@ import {
   type OriginReadOptions,
 } from '../origin.ts'
 import { DirectoryRecords } from './directory-records.ts'
-import { isAbsent, type OriginFiles } from './files.ts'
+import { isUnresolvable, type OriginFiles } from './files.ts'
 import { OriginHealth } from './health.ts'
 import { MountGuard } from './mount-guard.ts'
 
@@ -119,7 +119,7 @@ export class DirectoryOrigin implements ListableOrigin {
 
   /** Rethrows an error. A "no such file" error becomes `not-found`, if the mount guard confirms the absence. */
   async #fail(path: string, error: unknown): Promise<never> {
-    const isNoFile = isAbsent(error) || ['EISDIR', 'ESPIPE'].includes(systemCode(error) ?? '')
+    const isNoFile = isUnresolvable(error) || ['EISDIR', 'ESPIPE'].includes(systemCode(error) ?? '')
     if (isNoFile || hasCode(error, 'not-found')) await this.#guard.confirmAbsence(path)
     throw isNoFile ? new PeercacheError('not-found', `the origin has no ${quote(path)}`) : error
   }

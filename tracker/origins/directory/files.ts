@@ -48,18 +48,20 @@ function changedWhileRead(path: OriginPath): FileChanged {
   )
 }
 
-export function isAbsent(error: unknown): boolean {
+/** Whether the error says that a path is missing, has a loop of links, or is too long to name any file. */
+export function isUnresolvable(error: unknown): boolean {
   return ['ENOENT', 'ENOTDIR', 'ELOOP', 'ENAMETOOLONG'].includes(systemCode(error) ?? '')
 }
 
-export function nothingIfAbsent(error: unknown): undefined {
-  if (isAbsent(error)) return undefined
+/** For `.catch()`: a path that cannot be resolved becomes `undefined`. */
+export function ignoreUnresolvable(error: unknown): undefined {
+  if (isUnresolvable(error)) return undefined
   throw error
 }
 
 /** Returns the real path of `path` in the origin, or `undefined` if it is absent or leads outside. */
 async function realPathIn(disk: Disk, root: string, path: string): Promise<string | undefined> {
-  const real = await disk.realpath(join(root, path)).catch(nothingIfAbsent)
+  const real = await disk.realpath(join(root, path)).catch(ignoreUnresolvable)
   // A link may lead through a name that is not UTF-8, and its decoded form could be another file's name.
   if (real?.includes('\ufffd') && !isUtf8(await disk.realpath(join(root, path), 'buffer'))) return undefined
   return real !== undefined && join(real, sep).startsWith(root) ? real : undefined
@@ -127,7 +129,7 @@ export class OriginFiles {
     const found = await this.run(path, async (root) => {
       const real = await realPathIn(this.disk, root, path)
       const stats =
-        real === undefined ? undefined : await this.disk.lstat(real, { bigint: true }).catch(nothingIfAbsent)
+        real === undefined ? undefined : await this.disk.lstat(real, { bigint: true }).catch(ignoreUnresolvable)
       return stats && { stats, real: relative(root, real as string) as OriginPath }
     })
     // A path outside the origin gets the same error as an absent one, so that a link cannot be used to probe the host.
@@ -204,13 +206,13 @@ export class OriginFiles {
   describe(directory: string, name: string): Promise<OriginEntry | undefined> {
     const path = join(directory, name)
     return this.run(path, async (root) => {
-      const stats = await this.disk.lstat(join(root, path), { bigint: true }).catch(nothingIfAbsent)
+      const stats = await this.disk.lstat(join(root, path), { bigint: true }).catch(ignoreUnresolvable)
       if (!stats) return undefined
       const [size, timeMs] = [Number(stats.size), Number(stats.mtimeMs)]
       const common = { name, size, timeMs, executable: (stats.mode & 0o111n) !== 0n }
       if (stats.isDirectory()) return { ...common, kind: 'directory', stamp: '' }
       if (stats.isFile()) return { ...common, kind: 'file', stamp: stampOf(stats) }
-      const target = stats.isSymbolicLink() ? await targetOf(this.disk, root, path).catch(nothingIfAbsent) : undefined
+      const target = stats.isSymbolicLink() ? await targetOf(this.disk, root, path).catch(ignoreUnresolvable) : undefined
       return target === undefined ? undefined : { ...common, kind: 'link', stamp: target }
     })
   }
@@ -251,7 +253,7 @@ export class OriginFiles {
   lastDirectoryOn(path: string): Promise<string> {
     return this.run(path, async (root) => {
       for (let [place, links] = [join(root, path), 0]; ;) {
-        const real = await this.disk.realpath(place).catch(nothingIfAbsent)
+        const real = await this.disk.realpath(place).catch(ignoreUnresolvable)
         if (real !== undefined) {
           if (!real.startsWith(root)) return ''
           return relative(root, (await this.disk.stat(real)).isDirectory() ? real : dirname(real))

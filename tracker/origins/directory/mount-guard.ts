@@ -4,7 +4,7 @@ import { PeercacheError } from '../../../shared/base/errors.ts'
 import { parentOf } from '../../../shared/model/tree.ts'
 import type { OriginIndex } from '../origin-index.ts'
 import type { DirectoryRecord, DirectoryRecords } from './directory-records.ts'
-import { nothingIfAbsent, type OriginFiles } from './files.ts'
+import { ignoreUnresolvable, type OriginFiles } from './files.ts'
 
 /** A directory is not the one whose files were indexed, so a file that is missing from it may still exist. */
 export class OriginNotMounted extends PeercacheError {
@@ -136,7 +136,7 @@ export class MountGuard {
   #statDirectory(path: string): Promise<DirectoryStat | undefined> {
     return this.files.run(['.', '..'].includes(path) ? '' : path, async (root) => {
       const fullPath = join(root, path)
-      const stats = await this.files.disk.stat(fullPath, { bigint: true }).catch(nothingIfAbsent)
+      const stats = await this.files.disk.stat(fullPath, { bigint: true }).catch(ignoreUnresolvable)
       if (!stats?.isDirectory()) return undefined
       const [changedMs, createdMs] = [Number(stats.ctimeMs), Number(stats.birthtimeMs)]
       return { fullPath, inode: String(stats.ino), device: stats.dev, changedMs, createdMs }
