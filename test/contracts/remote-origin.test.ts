@@ -137,7 +137,7 @@ for (const [kind, { settings, path: given, served, secret, sends }] of Object.en
       assert.equal(origin.problem, 'connection refused')
     })
 
-    test('tries again after a passing error, and sends nothing while a long Retry-After lasts', async (t) => {
+    test('tries again after a transient error, and sends nothing while a long Retry-After lasts', async (t) => {
       const { server, read } = await fixture(t)
       server.next(served, answer(503), answer(429, { 'retry-after': '0' }))
       assert.equal((await read()).digest, hexOf(bytes))

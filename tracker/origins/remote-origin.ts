@@ -14,6 +14,12 @@ export interface RemoteFile {
   reuse: 'while-fresh' | 'revalidated' | 'never'
 }
 
+/** What tells an upstream which version of a file the tracker has. */
+export interface CopyValidators {
+  digest: Digest
+  headers: RemoteHeaders
+}
+
 /** What a path means at an upstream, as far as the path itself shows. */
 export interface RemoteLocation {
   /** All spellings of a file have the same one. */
@@ -22,7 +28,7 @@ export interface RemoteLocation {
   digest?: Digest
   /** Set if the file is an image's manifest: the name of its repository. */
   repository?: string
-  /** The same for any other blob of an image. */
+  /** Set if the file is an image's layer or config: the name of its repository. */
   blobRepository?: string
 }
 
@@ -37,7 +43,7 @@ export interface RemoteOrigin extends Origin<RemoteFile> {
   /** Like `open`, but it returns `undefined` if the copy is still the current version. */
   openIfChanged(
     path: OriginPath,
-    copy: { digest: Digest; headers: RemoteHeaders },
+    copy: CopyValidators,
     signal: AbortSignal,
   ): Promise<OpenedFile<RemoteFile> | undefined>
 }

@@ -10,10 +10,12 @@ import { deferred, onAbort, within } from '../../../shared/async/waiting.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSeconds } from '../../../shared/config/quantities.ts'
 
+export type RequestHeaders = Record<string, string>
+
 export interface HttpRequest {
   method: 'GET' | 'HEAD'
   url: URL
-  headers: Record<string, string>
+  headers: RequestHeaders
 }
 
 /** A host's addresses. There may be none if only a proxy can resolve its name. */

@@ -4,6 +4,7 @@ import { limits } from '../../../shared/base/limits.ts'
 import type { Log } from '../../../shared/base/log.ts'
 import { readSettingsFile } from '../../../shared/io/settings-file.ts'
 import type { UpstreamConfig } from './config.ts'
+import type { RequestHeaders } from './connections.ts'
 
 export interface AwsKeys {
   accessKeyId: string
@@ -15,6 +16,10 @@ export interface AwsKeys {
 export type Credentials<T> = () => Promise<T | undefined>
 
 const basic = (userAndPassword: string): string => `Basic ${Buffer.from(userAndPassword).toString('base64')}`
+
+export function authorizationHeader(value: string | undefined): RequestHeaders {
+  return value === undefined ? {} : { authorization: value }
+}
 
 /** Parses one line, `USER:PASSWORD` or `Bearer TOKEN`, into the value of an Authorization header. */
 export function parseHttpCredentials(text: string): string {

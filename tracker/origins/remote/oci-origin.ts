@@ -9,11 +9,11 @@ import {
   type RegistryPath,
 } from '../../../shared/model/image.ts'
 import type { OpenedFile } from '../origin.ts'
-import type { RemoteFile, RemoteLocation } from '../remote-origin.ts'
+import type { CopyValidators, RemoteFile, RemoteLocation } from '../remote-origin.ts'
 import type { UpstreamConfig } from './config.ts'
-import { discard, type HttpRequest } from './connections.ts'
+import { discard, type HttpRequest, type RequestHeaders } from './connections.ts'
 import type { Credentials } from './credentials.ts'
-import { type Copy, HttpOriginBase, type RequestHeaders } from './http-origin.ts'
+import { HttpOriginBase } from './http-origin-base.ts'
 import { RegistryAuth } from './registry-auth.ts'
 import type { Reply, UpstreamClient } from './upstream-client.ts'
 
@@ -43,7 +43,7 @@ export class OciOrigin extends HttpOriginBase {
   /** A tag is checked by HEAD, which Docker Hub does not count against its limit on pulls. */
   override async openIfChanged(
     path: OriginPath,
-    copy: Copy,
+    copy: CopyValidators,
     signal: AbortSignal,
   ): Promise<OpenedFile<RemoteFile> | undefined> {
     const reply = await this.request('HEAD', path, {}, signal)

@@ -3,7 +3,7 @@ import { unlessAborted } from '../../../shared/async/waiting.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { discard, type HttpRequest } from './connections.ts'
-import type { Credentials } from './credentials.ts'
+import { authorizationHeader, type Credentials } from './credentials.ts'
 import type { Reply, UpstreamClient } from './upstream-client.ts'
 
 /** The value of an Authorization header, and for how long it may be used. */
@@ -16,7 +16,7 @@ interface Grant {
 const defaultTokenMs = 60_000
 
 /** Returns the parameters of the Bearer challenge in a WWW-Authenticate header, or `undefined` if it has none. */
-export function parseBearerChallenge(header: string): Map<string, string> | undefined {
+function parseBearerChallenge(header: string): Map<string, string> | undefined {
   const rest = /(?:^|,)\s*bearer\s+(.*)/i.exec(header)?.[1]
   if (rest === undefined) return undefined
   const pairs = [...rest.matchAll(/[\s,]*([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,"]*))/gy)]
@@ -54,11 +54,8 @@ export class RegistryAuth {
 
   /** Sends a request about a repository, and once more if it is challenged. */
   async send(request: HttpRequest, repository: string, signal: AbortSignal): Promise<Reply> {
-    const sendWith = (authorization: string | undefined): Promise<Reply> => {
-      const authorize = ({ headers }: HttpRequest): Promise<HttpRequest['headers']> =>
-        Promise.resolve({ ...headers, ...(authorization !== undefined && { authorization }) })
-      return this.client.send({ ...request, authorize }, signal)
-    }
+    const sendWith = (authorization: string | undefined): Promise<Reply> =>
+      this.client.send({ ...request, authorize: () => authorizationHeader(authorization) }, signal)
     const first = this.#authorizations.get(repository)
     const reply = await sendWith(first)
     if (reply.status !== 401 || !reply.isSameOrigin) return reply
@@ -95,10 +92,8 @@ export class RegistryAuth {
     if (service !== undefined) url.searchParams.set('service', service)
     // The scope is not taken from the challenge, so that the tracker never holds more than the right to pull.
     url.searchParams.set('scope', `repository:${repository}:pull`)
-    const authorize = ({ headers }: HttpRequest): Promise<HttpRequest['headers']> =>
-      Promise.resolve({ ...headers, ...(login !== undefined && { authorization: login }) })
     const reply = await this.client.send(
-      { method: 'GET', url, headers: {}, authorize, namedBy: challenge },
+      { method: 'GET', url, headers: {}, authorize: () => authorizationHeader(login), namedBy: challenge },
       this.#abortController.signal,
     )
     if (reply.status !== 200) {

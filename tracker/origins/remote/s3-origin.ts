@@ -4,9 +4,9 @@ import { quote } from '../../../shared/base/text.ts'
 import type { OriginPath } from '../../../shared/model/ids.ts'
 import type { RemoteLocation } from '../remote-origin.ts'
 import type { UpstreamConfig } from './config.ts'
-import type { HttpRequest } from './connections.ts'
+import type { HttpRequest, RequestHeaders } from './connections.ts'
 import type { AwsKeys, Credentials } from './credentials.ts'
-import { HttpOriginBase, type RequestHeaders } from './http-origin.ts'
+import { HttpOriginBase } from './http-origin-base.ts'
 import type { Reply, UpstreamClient } from './upstream-client.ts'
 
 /** Encodes a key as a signature does, so that the server checks the same text that was signed. */
@@ -38,7 +38,7 @@ export class S3Origin extends HttpOriginBase {
     super(config, client)
   }
 
-  /** A GET of the bucket itself would list it. */
+  /** Refuses a path that names no object, because a GET of the bucket itself would list it. */
   locate(path: string): RemoteLocation {
     if (/(^|\/|%2F)\.?$/.test(path))
       throw new PeercacheError('not-found', `${quote(path)} names no object of the upstream ${this.config.name}`)
@@ -59,10 +59,10 @@ export class S3Origin extends HttpOriginBase {
     signal: AbortSignal,
   ): Promise<Reply> {
     const region = this.config.region ?? process.env.AWS_REGION ?? 'us-east-1'
-    const authorize = async ({ url, headers }: HttpRequest): Promise<RequestHeaders> => {
+    const authorize = async (url: URL): Promise<RequestHeaders> => {
       const keys = await this.keys()
       const unsigned = { service: 's3', region, method, host: url.host, path: url.pathname + url.search }
-      return { ...headers, ...(keys && (aws4.sign(unsigned, keys).headers as RequestHeaders)) }
+      return keys ? (aws4.sign(unsigned, keys).headers as RequestHeaders) : {}
     }
     return this.client.send({ method, url: objectUrl(this.config, region, path), headers, authorize }, signal)
   }

@@ -8,11 +8,11 @@ import { formatSeconds } from '../../../shared/config/quantities.ts'
 import { UpstreamDown } from '../remote-origin.ts'
 import { mayRedirect, type Scope, scopeOf } from './addresses.ts'
 import type { UpstreamConfig } from './config.ts'
-import { type Addresses, type Connections, discard, type HttpRequest } from './connections.ts'
+import { type Addresses, type Connections, discard, type HttpRequest, type RequestHeaders } from './connections.ts'
 
 export interface UpstreamRequest extends HttpRequest {
-  /** Returns the headers with credentials. It is called only until a redirect leaves the origin of `url`. */
-  authorize?: (request: HttpRequest) => Promise<Record<string, string>>
+  /** Returns the headers that carry the credentials. It is called only until a redirect leaves the request's origin. */
+  authorize?: (url: URL) => RequestHeaders | Promise<RequestHeaders>
   /** The reply that named `url`, if the config did not. The rules for a redirect then apply to it. */
   namedBy?: Reply
 }
@@ -27,6 +27,7 @@ export interface Reply {
   scope: () => Promise<Scope>
 }
 
+const commonHeaders = { 'user-agent': 'peercache', 'accept-encoding': 'identity' }
 const redirects = { statuses: [301, 302, 303, 307, 308], most: 10 }
 /** A request is sent this often at most. Without `Retry-After`, the pause grows by `pauseMs` each time. */
 const retries = { statuses: [408, 429, 500, 502, 503, 504], tries: 3, pauseMs: 200 }
@@ -40,7 +41,7 @@ export function parseRetryAfter(text: string, nowMs: number): number | undefined
 }
 
 /**
- * Sends requests to one upstream. It follows the redirects that are safe, tries again after a passing failure, and honours
+ * Sends requests to one upstream. It follows the redirects that are safe, tries again after a transient failure, and honours
  * `Retry-After`. Its errors reach agents, so they never have more of a redirect's URL than its origin: the rest may be signed.
  */
 export class UpstreamClient {
@@ -54,7 +55,7 @@ export class UpstreamClient {
     private readonly log: Log,
   ) {}
 
-  /** Returns any final reply but a server's error. The caller must read or `discard` its body. */
+  /** Returns the final reply, or fails with `UpstreamDown` if that is a server error. The caller must read or `discard` its body. */
   async send(request: UpstreamRequest, signal: AbortSignal): Promise<Reply> {
     for (let tries = 1; ; tries++) {
       await this.#waitOutRetryAfter(signal)
@@ -108,13 +109,9 @@ export class UpstreamClient {
     for (let hops = 0; hops <= redirects.most; hops++) {
       isSameOrigin &&= url.origin === first.url.origin
       const addresses = earlier && (namedBy ?? !isSameOrigin) ? await this.#checkTarget(earlier, url) : undefined
-      const request = {
-        ...first,
-        url,
-        headers: { 'user-agent': 'peercache', 'accept-encoding': 'identity', ...first.headers },
-      }
-      const headers = isSameOrigin && authorize ? await authorize(request) : request.headers
-      const message = await connections.send({ ...request, headers }, signal, addresses)
+      const credentials = isSameOrigin ? await authorize?.(url) : undefined
+      const request = { method: first.method, url, headers: { ...commonHeaders, ...first.headers, ...credentials } }
+      const message = await connections.send(request, signal, addresses)
       const [{ statusCode: status = 0 }, { location }, { remoteAddress }] = [message, message.headers, message.socket]
       const scope = async (): Promise<Scope> => {
         const proxied = connections.isProxied(request.url) && (addresses ?? (await connections.resolve(request.url)))
