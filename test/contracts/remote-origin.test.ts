@@ -1,5 +1,7 @@
 /** What every `RemoteOrigin` does, against a server that misbehaves. */
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { createServer } from 'node:http'
 import { describe, test } from 'node:test'
 import { FileChanged } from '../../tracker/origins/origin.ts'
 import { parseUpstreamTables } from '../../tracker/origins/remote/config.ts'
@@ -193,4 +195,30 @@ test("a registry's login goes only to the token service that the registry itself
 
   registry.next('/v2/team/app/manifests/v1', answer(200, { 'content-type': 'text/html' }))
   await assert.rejects(origin.open('team/app/manifests/v1', never), /in place of a manifest/)
+})
+
+test("a proxy's refusal of a tunnel is never taken for the upstream's own answer", async (t) => {
+  const [registry, proxy] = [await MockUpstream.start(t), createServer()]
+  await once(proxy.listen(0, '127.0.0.1'), 'listening')
+  const url = registry.url.replace('http:', 'https:')
+  const { env } = process
+  process.env = {
+    https_proxy: `http://127.0.0.1:${proxy.address().port}`,
+    DOCKER_LOGIN: JSON.stringify({ auths: { [url]: { auth: btoa('user:a-secret') } } }),
+  }
+  t.after(() => {
+    process.env = env
+    proxy.close()
+  })
+  const [config] = parseUpstreamTables({ up: { kind: 'oci', url, 'credentials-variable': 'DOCKER_LOGIN' } }, '.')
+  const origin = await openRemoteOrigin(config, quietLog)
+  t.after(() => origin.close())
+  const headers = `content-length: 0\r\nwww-authenticate: Bearer realm="${url}/token"`
+  for (const status of [404, 403, 401]) {
+    proxy.once('connect', (_, socket) => socket.end(`HTTP/1.1 ${status} Refused\r\n${headers}\r\n\r\n`))
+    await assert.rejects(origin.open('team/app/manifests/v1', never), {
+      code: 'unreachable',
+      message: new RegExp(`the proxy refuses .* ${status}$`),
+    })
+  }
 })
