@@ -6,6 +6,7 @@ import { describe, test } from 'node:test'
 import { FileChanged } from '../../tracker/origins/origin.ts'
 import { parseUpstreamTables } from '../../tracker/origins/remote/config.ts'
 import { openRemoteOrigin } from '../../tracker/origins/remote/open-origin.ts'
+import { S3Origin } from '../../tracker/origins/remote/s3-origin.ts'
 import { hexOf, idOf, KiB, quietLog, seededBytes } from '../support/data.ts'
 import { never } from '../support/fake-peer.ts'
 import { answer, MockUpstream } from '../support/mock-upstream.ts'
@@ -221,4 +222,13 @@ test("a proxy's refusal of a tunnel is never taken for the upstream's own answer
       message: new RegExp(`the proxy refuses .* ${status}$`),
     })
   }
+})
+
+test('an AWS_REGION that is empty counts as not set', async (t) => {
+  const { env } = process
+  process.env = { AWS_REGION: '' }
+  t.after(() => (process.env = env))
+  const client = { send: ({ url }) => Promise.reject(new Error(url.host)) }
+  const origin = new S3Origin({ url: 's3://bucket' }, client)
+  await assert.rejects(origin.open('key', never), { message: 'bucket.s3.us-east-1.amazonaws.com' })
 })

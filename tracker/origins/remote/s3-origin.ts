@@ -58,7 +58,7 @@ export class S3Origin extends HttpOriginBase {
     headers: RequestHeaders,
     signal: AbortSignal,
   ): Promise<Reply> {
-    const region = this.config.region ?? process.env.AWS_REGION ?? 'us-east-1'
+    const region = this.config.region ?? (process.env.AWS_REGION || 'us-east-1')
     const authorize = async (url: URL): Promise<RequestHeaders> => {
       const keys = await this.keys()
       const unsigned = { service: 's3', region, method, host: url.host, path: url.pathname + url.search }
