@@ -5,6 +5,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { scanWhole } from '../../shared/io/scan.ts'
 import type { OriginPath } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
+import { trackerStopping } from '../base/stopping.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import type { BlockStore } from '../store/block-store.ts'
 import type { PublishedBlobs } from '../store/published-blobs.ts'
@@ -65,7 +66,7 @@ export class DirectoryTrees {
   })
 
   close(): void {
-    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(trackerStopping())
   }
 
   readonly #step = (): void => {

@@ -3,7 +3,7 @@ import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { scan } from '../../shared/io/scan.ts'
-import { type Block, BlockList, entryOf } from '../../shared/model/block-list.ts'
+import { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
@@ -92,7 +92,7 @@ export class Splicer {
 
   /** A blob has the same blocks everywhere, however its client has cut it. */
   #cutAgain(chunks: Chunk[], upload: IncomingUpload, step: () => void): Promise<unknown> {
-    const { catalog, store } = this.deps
+    const { catalog } = this.deps
     async function* contents(): AsyncGenerator<Buffer> {
       for (const { digest, list } of chunks) {
         for (let index = 0; index < list.count; index++) {
@@ -103,10 +103,6 @@ export class Splicer {
         }
       }
     }
-    const add = (blocks: Block[]): Promise<void> => {
-      upload.offer(BlockList.from(Buffer.concat(blocks.map(entryOf))))
-      return store.blocks.addMissing(blocks.map((block) => ({ key: block.hash.toString('hex'), block })))
-    }
-    return scan(contents(), add, { needsDigest: () => false })
+    return scan(contents(), (blocks) => upload.append(blocks), { needsDigest: () => false })
   }
 }

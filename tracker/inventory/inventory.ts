@@ -3,6 +3,7 @@ import { Batcher, inBatches } from '../../shared/async/batcher.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { InventoryRow, InventorySort } from '../../shared/model/record.ts'
+import { trackerStopping } from '../base/stopping.ts'
 import { InventorySnapshot, type SnapshotDeps, type SnapshotOptions } from './inventory-snapshot.ts'
 
 interface Listing {
@@ -67,7 +68,7 @@ export class Inventory {
   }
 
   readonly #step = (): void => {
-    if (this.#isClosed) throw new PeercacheError('unreachable', 'the tracker is stopping')
+    if (this.#isClosed) throw trackerStopping()
     this.steps++
   }
 }

@@ -21,6 +21,9 @@ export interface Lease extends Shard {
   storeBytes: number
 }
 
+/** What a tracker says of itself in its lease. */
+type LeaseDetails = Omit<Lease, 'run' | 'beats'>
+
 interface Membership {
   version: number
   trackers: Lease[]
@@ -74,7 +77,7 @@ export class Leases {
   }
 
   /** Resolves once this tracker has a lease. `afterHeartbeat` runs after each later renewal. */
-  async start(describe: () => Omit<Lease, 'run' | 'beats'>, afterHeartbeat: () => Promise<unknown>): Promise<this> {
+  async start(describe: () => LeaseDetails, afterHeartbeat: () => Promise<unknown>): Promise<this> {
     await this.#heartbeat(describe())
     this.#running = this.#heartbeatLoop(describe, afterHeartbeat).catch(() => undefined)
     return this
@@ -94,7 +97,7 @@ export class Leases {
   }
 
   async #heartbeatLoop(
-    describe: () => Omit<Lease, 'run' | 'beats'>,
+    describe: () => LeaseDetails,
     afterHeartbeat: () => Promise<unknown>,
   ): Promise<never> {
     let following: Promise<unknown> | undefined
@@ -117,7 +120,7 @@ export class Leases {
     }
   }
 
-  async #heartbeat(self: Omit<Lease, 'run' | 'beats'>): Promise<void> {
+  async #heartbeat(self: LeaseDetails): Promise<void> {
     const hasLapsed = ({ run, beats }: Lease): boolean => {
       const seen = this.#lastSeen.get(run)
       return seen?.beats === beats && seen.unchangedBeats >= limits.leaseBeats

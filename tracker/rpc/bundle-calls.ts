@@ -8,7 +8,7 @@ import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, malformed } from '../../shared/wire/codec.ts'
 import { seedRange } from '../swarm/seed-range.ts'
-import type { TrackerDeps } from './context.ts'
+import { callerOf, type TrackerDeps } from './context.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'lookups' | 'pacer' | 'registry' | 'uploadSlots'>
 
@@ -49,7 +49,7 @@ export function bundleCalls(
   { catalog, holders, lookups, pacer, registry, uploadSlots }: Deps,
   member: Member,
 ): Handlers {
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
   const joined = new Set<BundleId>()
 
   return {

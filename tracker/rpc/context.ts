@@ -7,7 +7,7 @@ import type { Pacer } from '../../shared/rpc/pacer.ts'
 import type { StreamWriter } from '../../shared/stream/writer.ts'
 import type { Access } from '../access/access.ts'
 import type { Ingests } from '../base/ingests.ts'
-import type { Lookups } from '../base/lookups.ts'
+import type { Caller, Lookups } from '../base/lookups.ts'
 import type { Pins } from '../base/pins.ts'
 import type { Catalog } from '../catalog/catalog.ts'
 import type { DirectoryTrees } from '../catalog/directory-trees.ts'
@@ -71,6 +71,10 @@ export interface TrackerDeps {
   uploadSlots: FairQueue
   upstreams: Upstreams
   weeder: Weeder
+}
+
+export function callerOf({ id, connection }: Member): Caller {
+  return { id, signal: connection.closed }
 }
 
 export function storeFault(error: unknown): never {

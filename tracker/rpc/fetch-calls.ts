@@ -8,7 +8,7 @@ import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, encodeAnswer, malformed, type Peer, required } from '../../shared/wire/codec.ts'
 import { seedRange } from '../swarm/seed-range.ts'
-import type { TrackerDeps } from './context.ts'
+import { callerOf, type TrackerDeps } from './context.ts'
 import { describeIngest } from './ingest-calls.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'pacer' | 'registry' | 'targetCopies' | 'uploadSlots'>
@@ -34,7 +34,7 @@ export function fetchCalls(
   { catalog, holders, pacer, registry, targetCopies, uploadSlots }: Deps,
   member: Member,
 ): Handlers {
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
 
   async function describeFile(record: FileRecord, budget: ReplyBudget): Promise<FileInit> {
     const { digest, size } = record

@@ -4,7 +4,7 @@ import { inventorySorts, type RefRecord } from '../../shared/model/record.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { encodeInventoryRow, encodeRef, required } from '../../shared/wire/codec.ts'
-import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
+import { callerOf, requireWriter, storeFault, type TrackerDeps } from './context.ts'
 import { PolledJobs } from './polled-jobs.ts'
 
 /** The calls for refs and the inventory. Any token may read them. */
@@ -12,7 +12,7 @@ export function inventoryCalls(
   { inventory, lookups, refs, refTable }: Pick<TrackerDeps, 'inventory' | 'lookups' | 'refs' | 'refTable'>,
   member: Member,
 ): Handlers {
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
   const [changes, listings] = [new PolledJobs<Digest | undefined>(), new PolledJobs<unknown>()]
   let refSteps = 0
   /** The latest list of refs, while it has further pages. */

@@ -11,7 +11,7 @@ import { boundedBatch, encodeRecord, type Peer } from '../../shared/wire/codec.t
 import { KeyOutcome, type SetKeysRequest_Change } from '../../shared/wire/peercache_pb.ts'
 import type { IndexedOrigin } from '../origins/indexed-origin.ts'
 import { type KeyChange, upstreamKeyPrefix } from '../store/keys.ts'
-import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
+import { callerOf, requireWriter, storeFault, type TrackerDeps } from './context.ts'
 import { attachShortBlobs, type InlineDeps } from './inline-blobs.ts'
 
 /** How many holders of each blob a reply names, if it is asked to. */
@@ -40,7 +40,7 @@ export function decodeKeyChanges(changes: SetKeysRequest_Change[]): KeyChange[] 
 /** The calls for build caches. Any token may read, and each read counts as a use, which delays expiry and eviction. */
 export function keyCalls(deps: Pick<TrackerDeps, 'lookups' | 'origin'> & InlineDeps, member: Member): Handlers {
   const { holders, lookups, origin, published } = deps
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
 
   /**
    * Fills in, from the origin, the records that the store lacks. If the origin fails or is slow, the blob is reported

@@ -5,7 +5,7 @@ import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { encodeAnswer, encodeOriginEntry } from '../../shared/wire/codec.ts'
 import type { OriginBrowser } from '../origins/browser.ts'
-import type { TrackerDeps } from './context.ts'
+import { callerOf, type TrackerDeps } from './context.ts'
 import { PolledJobs } from './polled-jobs.ts'
 
 const checked = (path: string): string => path && parseOriginPath(path)
@@ -16,7 +16,7 @@ export function originCalls(
   member: Member,
 ): Handlers {
   const trees = new PolledJobs<FileRecord>()
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
   const browse = async <T, R>(items: T[], look: (browser: OriginBrowser, item: T) => Promise<R>): Promise<R[]> => {
     if (!origin) throw new PeercacheError('not-found', 'the tracker has no --origin')
     return origin.lookups

@@ -19,7 +19,7 @@ import { boundedBatch, encodeAnswer, malformed, required } from '../../shared/wi
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import type { WholeFile } from '../store/published-blobs.ts'
 import { IncomingUpload, type PublishClaim } from '../store/upload.ts'
-import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
+import { callerOf, requireWriter, storeFault, type TrackerDeps } from './context.ts'
 import { decodeKeyChanges, encodeKeyOutcome } from './key-calls.ts'
 
 /** How many lookups go in a batch when they read blocks from disk. It is smaller than for lookups in the index. */
@@ -90,7 +90,7 @@ export function publishCalls(
 ): Handlers {
   const uploads = new Map<number, OpenUpload>()
   const transitRate = new TransitRate()
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
   const publisher = (): string | undefined => registry.get(member.id)?.hostname
   const decodeClaim = (claim: wire.Claim): PublishClaim => claimOn(digestFromBytes(claim.digest), claim, publisher())
 

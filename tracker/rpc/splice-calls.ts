@@ -5,12 +5,12 @@ import { decodeDigests } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { encodeAnswer } from '../../shared/wire/codec.ts'
-import { requireWriter, storeFault, type TrackerDeps } from './context.ts'
+import { callerOf, requireWriter, storeFault, type TrackerDeps } from './context.ts'
 import { PolledJobs } from './polled-jobs.ts'
 
 /** The call by which an agent has a blob made out of others. */
 export function spliceCalls({ splicer }: Pick<TrackerDeps, 'splicer'>, member: Member): Handlers {
-  const caller = { id: member.id, signal: member.connection.closed }
+  const caller = callerOf(member)
   const splices = new PolledJobs<FileRecord>(limits.uploadsEach)
   return {
     splice: async ({ stamp, digest, size }, { payload }) => {

@@ -4,6 +4,7 @@ import { runningMs } from '../../shared/async/running-time.ts'
 import { Condition, unlessAborted, within } from '../../shared/async/waiting.ts'
 import { causeOf, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { trackerStopping } from '../base/stopping.ts'
 import { clientFor, retryMs } from './redis-client.ts'
 import type { Script } from './redis-script.ts'
 import { nameOfRedis, type RedisUrl } from './redis-url.ts'
@@ -117,7 +118,7 @@ export class RedisConnection {
 
   /** Fails every pending command, and all later ones. */
   close(): void {
-    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(trackerStopping())
     this.client.disconnect()
   }
 

@@ -5,6 +5,7 @@ import { limits } from '../../shared/base/limits.ts'
 import type { Log } from '../../shared/base/log.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import type { Digest } from '../../shared/model/ids.ts'
+import { trackerStopping } from '../base/stopping.ts'
 import type { VolumeWaste } from './compactor.ts'
 import { isKept, type PublishedRecord } from './records.ts'
 import type { Store } from './store.ts'
@@ -86,7 +87,7 @@ export class GarbageCollector {
   }
 
   async close(): Promise<void> {
-    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(trackerStopping())
     await this.#running
     await this.#collecting.run(() => Promise.resolve())
   }

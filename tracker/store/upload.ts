@@ -6,7 +6,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type ListCheck, startListCheck } from '../../shared/io/list-check.ts'
 import { loadZstd } from '../../shared/io/zstd.ts'
-import { type Block, BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
+import { type Block, BlockList, type BlockRange, entryOf, indexesIn } from '../../shared/model/block-list.ts'
 import { type AliasAlgo, aliasOf, type Digest, formatDigest, hashNames } from '../../shared/model/ids.ts'
 import type { ListVerdict } from '../../shared/model/list-checker.ts'
 import { mayBeManifest } from '../../shared/model/manifest.ts'
@@ -86,6 +86,12 @@ export class IncomingUpload {
   /** Stores a run of blocks that match the list's entries from `first` on. */
   async add(first: number, run: readonly Block[]): Promise<void> {
     await finishAll([this.blocks.add(...run), this.#checking.run(() => this.#checkArrived(first, run))])
+  }
+
+  /** Appends blocks that the tracker itself has cut to the list, and stores those that the store lacks. */
+  append(blocks: readonly Block[]): Promise<void> {
+    this.offer(BlockList.from(Buffer.concat(blocks.map(entryOf))))
+    return this.blocks.addMissing(blocks.map((block) => ({ key: block.hash.toString('hex'), block })))
   }
 
   /** Says that the tracker itself has cut and hashed all the blocks, so that `check` need not read them back. */

@@ -2,7 +2,7 @@ import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
 import { scan } from '../../shared/io/scan.ts'
-import { type Block, BlockList, entryOf, indexesIn } from '../../shared/model/block-list.ts'
+import { type Block, bytesInBlocks, indexesIn } from '../../shared/model/block-list.ts'
 import { formatDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { Ingest, Ingests, IngestSlot, IngestSource } from '../base/ingests.ts'
@@ -32,7 +32,7 @@ const segmentMs = 200
 export class Importer {
   constructor(private readonly deps: ImporterDeps) {}
 
-  /** Stores the file as a build tool's value, or only briefly if it `isTemporary`. Nothing is stored unless all of it is right. */
+  /** Stores the file as a build tool's value, or only briefly if it `isTemporary`. It gets no record unless it is whole, and has any expected digest. */
   async import(
     target: RemoteTarget,
     opened: OpenedFile<RemoteFile>,
@@ -45,9 +45,8 @@ export class Importer {
     const upload = new IncomingUpload(store.blocks)
     const read = async (ingest: Ingest): Promise<FileRecord> => {
       const add = async (blocks: Block[]): Promise<void> => {
-        upload.offer(BlockList.from(Buffer.concat(blocks.map(entryOf))))
-        this.#requireRoom(target, upload.list.size)
-        await store.blocks.addMissing(blocks.map((block) => ({ key: block.hash.toString('hex'), block })))
+        this.#requireRoom(target, upload.list.size + bytesInBlocks(blocks))
+        await upload.append(blocks)
         ingest.append(blocks)
         if (ingest.list.size >= limits.followedRemoteBytes) progress.ingest.set(ingest)
       }

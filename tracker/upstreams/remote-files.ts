@@ -6,6 +6,7 @@ import { causeOf, explain, hasCode, PeercacheError } from '../../shared/base/err
 import { limits } from '../../shared/base/limits.ts'
 import { type Log, throttle } from '../../shared/base/log.ts'
 import { IngestSlot } from '../base/ingests.ts'
+import { trackerStopping } from '../base/stopping.ts'
 import { FileChanged } from '../origins/origin.ts'
 import { type RemoteFile, UpstreamDown } from '../origins/remote-origin.ts'
 import { type Copies, type Copy, keyOf } from './copies.ts'
@@ -102,7 +103,7 @@ export class RemoteFiles {
   }
 
   async close(): Promise<void> {
-    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(trackerStopping())
     await Promise.allSettled([...this.#jobs.values()].map(({ done }) => done))
   }
 

@@ -1,6 +1,7 @@
 import { Monitoring } from '../../../shared/http/monitoring.ts'
 import type { RemoteOrigin } from '../../origins/remote-origin.ts'
 import type { TrackerDeps } from '../../rpc/context.ts'
+import { healthOf } from './agent-health.ts'
 
 export type MetricDeps = Pick<
   TrackerDeps,
@@ -49,10 +50,7 @@ export function trackerMetrics({
     'Agents that are connected, by state. An agent that is behind has not applied the latest weed.',
     () => {
       const values = { ok: 0, behind: 0, sidelined: 0 }
-      for (const { member, tally } of registry.agents)
-        values[
-          holders.isSidelined(member.id) ? 'sidelined' : tally.generation === weeder.generation.count ? 'ok' : 'behind'
-        ]++
+      for (const { member, tally } of registry.agents) values[healthOf({ holders, weeder }, member.id, tally)]++
       return { label: 'state', values }
     },
   )

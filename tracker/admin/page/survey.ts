@@ -6,6 +6,7 @@ import { type Digest, formatDigest, namesOf } from '../../../shared/model/ids.ts
 import type { Member } from '../../../shared/rpc/network.ts'
 import type { TrackerDeps } from '../../rpc/context.ts'
 import type { SwarmSummary } from '../../swarm/holders.ts'
+import { healthOf } from './agent-health.ts'
 import type { History } from './history.ts'
 import type { Snapshot } from './snapshot.ts'
 
@@ -58,7 +59,8 @@ async function describeSwarm(
   return { name, size: record?.size, fetching: fetching.length, complete, members }
 }
 
-function agentsOf({ access, holders, registry, weeder }: SurveyDeps): Snapshot['agents'] {
+function agentsOf(deps: SurveyDeps): Snapshot['agents'] {
+  const { access, registry } = deps
   const { banned } = access.secrets
   const connected = registry.agents.map(
     ({ member: { id }, hostname, address, zone, tally }): Snapshot['agents'][number] => ({
@@ -66,7 +68,7 @@ function agentsOf({ access, holders, registry, weeder }: SurveyDeps): Snapshot['
       hostname,
       address: formatAddress(address),
       zone,
-      health: holders.isSidelined(id) ? 'sidelined' : tally.generation === weeder.generation.count ? 'ok' : 'behind',
+      health: healthOf(deps, id, tally),
       state: {
         generation: tally.generation,
         cacheBytes: Number(tally.cacheBytes),

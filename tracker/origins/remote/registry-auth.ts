@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache'
 import { unlessAborted } from '../../../shared/async/waiting.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
+import { trackerStopping } from '../../base/stopping.ts'
 import { discard, type HttpRequest } from './connections.ts'
 import { authorizationHeader, type Credentials } from './credentials.ts'
 import type { Reply, UpstreamClient } from './upstream-client.ts'
@@ -67,7 +68,7 @@ export class RegistryAuth {
   }
 
   close(): void {
-    this.#abortController.abort(new PeercacheError('unreachable', 'the tracker is stopping'))
+    this.#abortController.abort(trackerStopping())
   }
 
   /** The layers of an image are challenged together, and share one token. */
