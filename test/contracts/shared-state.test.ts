@@ -158,12 +158,12 @@ function conforms(name, options, open) {
       assert.deepEqual([later.latest, later.unfinishedBy], [weeds[winner], undefined])
       assert.equal((await all(one.scan(keepPages))).length, [4, 3][winner])
 
-      // A weed that a failover has lost fails, and spares the list of the one before. A list that it has taken stops nobody.
+      // A weed that a failover has lost fails, and leaves the earlier keep list alone. The log opens even if a list is lost.
       await assert.rejects(later.finish(weedOf(2, 'lost', keepList(1)).order), /lost the weed in a failover/)
       assert.deepEqual((await WeedLog.open(one, database)).latest, weeds[winner])
       await one.update(keepPages, [`1:${weeds[winner].order.generation.stamp}:1`], () => undefined)
-      const bereft = await WeedLog.open(one, database)
-      assert.deepEqual([bereft.generation.count, bereft.latest], [1, undefined])
+      const withoutList = await WeedLog.open(one, database)
+      assert.deepEqual([withoutList.generation.count, withoutList.latest], [1, undefined])
     })
   })
 }
@@ -193,7 +193,7 @@ for (const [name, start] of Object.entries({
 }
 
 test(
-  'a Redis that has lost its data, or has been founded anew, is never taken to say that something is absent',
+  'a Redis that has lost its data, or has a new cluster id, is never taken to say that something is absent',
   needsRedis,
   async (t) => {
     const redis = await (await RedisServers.open(t)).single()

@@ -97,7 +97,7 @@ test('Peer Restart, Drop File and a lost connection each take holdings away', ()
   assert.deepEqual([listed(holders), listed(holders, 'e')], ['', 'b'])
 })
 
-function court(digests = 'd') {
+function disputeFixture(digests = 'd') {
   const holders = table('a')
   for (const digest of digests) holders.have('a', digest)
   const disputes = new Disputes(holders)
@@ -110,7 +110,7 @@ function court(digests = 'd') {
 }
 
 test('a report delists until the check passes; after that, reports bring spaced checks and no delisting', () => {
-  const { holders, accuse, judge } = court()
+  const { holders, accuse, judge } = disputeFixture()
   accuse('x', 0)
   assert.equal(listed(holders), '')
   judge('passed', 0)
@@ -123,11 +123,11 @@ test('a report delists until the check passes; after that, reports bring spaced 
   assert.equal(checks, 6)
   accuse('x', 70_000)
   judge('wrong', 70_000)
-  assert.equal(listed(holders), '', 'having passed once is no shield against a failed check')
+  assert.equal(listed(holders), '', 'a failed check counts even after one that passed')
 })
 
 test("a check that a fault of the tracker's own prevents counts against nobody, and is made again", () => {
-  const { holders, accuse, judge } = court()
+  const { holders, accuse, judge } = disputeFixture()
   accuse('x', 0)
   for (let nowMs = 0; nowMs < 300_000; nowMs += 60_000) assert.equal(judge('postponed', nowMs), 1)
   assert.deepEqual([holders.isSidelined('a'), judge('passed', 300_000), listed(holders)], [false, 1, 'a'])
@@ -135,14 +135,14 @@ test("a check that a fault of the tracker's own prevents counts against nobody, 
 
 test('a reporter who keeps being wrong can no longer delist, and can never fill the queue', () => {
   const digests = Array.from({ length: 100 }, (_, n) => `d${n}`)
-  const { holders, accuse, judge } = court(digests)
+  const { holders, accuse, judge } = disputeFixture(digests)
   for (const digest of digests.slice(0, 3)) assert.deepEqual([accuse('x', 0, digest), judge('passed', 0)], [true, 1])
   assert.equal(digests.slice(3).filter((digest) => accuse('x', 1, digest)).length, limits.disputesEach)
   assert.ok(digests.every((digest) => listed(holders, digest) === 'a'))
 })
 
 test('three failed checks sideline an agent, across reconnection, until they have aged', () => {
-  const { holders, disputes, accuse, judge } = court('defg')
+  const { holders, disputes, accuse, judge } = disputeFixture('defg')
   for (const digest of 'def') assert.deepEqual([accuse('x', 0, digest), judge('absent', 0)], [true, 1])
   holders.register('a', { host: '127.0.0.1', port: 1 })
   holders.have('a', 'g')
@@ -152,7 +152,7 @@ test('three failed checks sideline an agent, across reconnection, until they hav
 })
 
 test('a silent agent stays sidelined while it is silent, and is listed again once it answers', () => {
-  const { holders, accuse, judge } = court('de')
+  const { holders, accuse, judge } = disputeFixture('de')
   accuse('x', 0)
   let nowMs = 0
   for (; nowMs < 3_600_000; nowMs += 1000) {

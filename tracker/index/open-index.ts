@@ -20,7 +20,7 @@ const salvageMarker = 'index-damaged'
 const noChain: Chain = { started: false, commits: [], writes: [] }
 
 /** One copy of the index, and what has been found out about it. */
-class Copy {
+class IndexCopy {
   level: LevelDatabase | undefined
   chain = noChain
   /** The number of entries. It is 0 until they have been counted, by `verifyEntries` or `salvage`. */
@@ -117,7 +117,7 @@ class Copy {
 }
 
 /** A comparator that puts the copy with more of the writes first. Equal copies keep their order. */
-function byCompleteness(one: Copy, other: Copy): number {
+function byCompleteness(one: IndexCopy, other: IndexCopy): number {
   const [mine, theirs] = [one.chain.writes, other.chain.writes]
   return (
     other.commits - one.commits ||
@@ -127,13 +127,13 @@ function byCompleteness(one: Copy, other: Copy): number {
   )
 }
 
-function areEqual(one: Copy, other: Copy): boolean {
-  const isIntact = ({ damage, chain }: Copy): boolean => damage === undefined && chain.writes.length === 1
+function areEqual(one: IndexCopy, other: IndexCopy): boolean {
+  const isIntact = ({ damage, chain }: IndexCopy): boolean => damage === undefined && chain.writes.length === 1
   return isIntact(one) && isIntact(other) && byCompleteness(one, other) === 0
 }
 
 /** Returns the copy that has every durable write, or `undefined` if neither can be shown to have them. */
-function completeCopy(primary: Copy, secondary: Copy): Copy | undefined {
+function completeCopy(primary: IndexCopy, secondary: IndexCopy): IndexCopy | undefined {
   const [best, other] = [primary, secondary].filter(({ damage }) => damage === undefined).sort(byCompleteness)
   // Neither has a chain in a new directory, or in one of format 2, which has only the primary.
   if (!best?.chain.started) return other && primary
@@ -141,9 +141,9 @@ function completeCopy(primary: Copy, secondary: Copy): Copy | undefined {
 }
 
 /** Salvages two incomplete copies and returns the better one, marked so that no tracker runs on it before `check`. */
-async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
+async function salvage(primary: IndexCopy, secondary: IndexCopy): Promise<IndexCopy> {
   for (const copy of [primary, secondary]) await copy.salvage()
-  const [best, other] = [primary, secondary].sort(byCompleteness) as [Copy, Copy]
+  const [best, other] = [primary, secondary].sort(byCompleteness) as [IndexCopy, IndexCopy]
   if (other.entries > 0) await other.moveAside()
   best.level ??= await LevelDatabase.open(best.disk, best.path)
   await best.level.write([[incompleteKey, Buffer.alloc(0)]], { durable: true })
@@ -151,7 +151,7 @@ async function salvage(primary: Copy, secondary: Copy): Promise<Copy> {
 }
 
 /** Rebuilds `target` from `source`, and returns the chain that both then have. */
-async function rebuild(target: Copy, source: Copy): Promise<Chain> {
+async function rebuild(target: IndexCopy, source: IndexCopy): Promise<Chain> {
   const level = source.level as LevelDatabase
   const { changes, chain } = extendChain(source.chain, true)
   await level.write(changes, { durable: true })
@@ -165,7 +165,7 @@ async function rebuild(target: Copy, source: Copy): Promise<Chain> {
  * of both copies, and if neither is complete it continues with what can be salvaged.
  */
 export async function openIndex(disk: Disk, data: string, log: Log, { repair } = { repair: false }): Promise<Database> {
-  const copies = [new Copy(disk, join(data, 'index')), new Copy(disk, join(data, 'index-copy'))] as const
+  const copies = [new IndexCopy(disk, join(data, 'index')), new IndexCopy(disk, join(data, 'index-copy'))] as const
   const [primary, secondary] = copies
   const exists = async (path: string): Promise<boolean> => (await disk.stat(path).catch(ignoreAbsent)) !== undefined
   try {

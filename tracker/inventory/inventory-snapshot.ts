@@ -104,7 +104,7 @@ export class InventorySnapshot {
     ]
     const [publishers, yieldIfDue] = [this.#publishers.map((name) => ({ name, blobs: 0, bytes: 0 })), periodicYield()]
     for (let row = 0; row < this.count; row++) {
-      const kind = this.#trees.has(row) || this.#isMember(row) ? trees : files
+      const kind = this.#trees.has(row) || this.#isInTree(row) ? trees : files
       for (const usage of [kind, publishers[this.#table.get(row, 'publisher')] as Usage]) {
         usage.blobs++
         usage.bytes += this.#table.get(row, 'size')
@@ -160,8 +160,8 @@ export class InventorySnapshot {
     this.#trees.set(row, totals)
     const yieldIfDue = periodicYield()
     for (const [at, { digest, path }] of listing.files.entries()) {
-      const member = digest && table.find(digest)
-      if (member !== undefined) this.#addMember(row, member, options.withPaths ? path : '')
+      const file = digest && table.find(digest)
+      if (file !== undefined) this.#addFile(row, file, options.withPaths ? path : '')
       if (at % limits.maxBatchIds === 0) await yieldIfDue()
     }
     const paths = listing.includes.length > 0 ? new Set<string>() : undefined
@@ -178,15 +178,15 @@ export class InventorySnapshot {
     for await (const [, included] of treeReader.walk(includes, step)) count(included)
   }
 
-  #addMember(tree: number, member: number, path: string): void {
+  #addFile(tree: number, file: number, path: string): void {
     const table = this.#table
-    const first = table.get(member, 'tree') - 1
-    if (first === tree || this.#has(member, 'standalone') || this.#has(member, 'shared')) return
+    const first = table.get(file, 'tree') - 1
+    if (first === tree || this.#has(file, 'standalone') || this.#has(file, 'shared')) return
     const totals = this.#trees.get(first < 0 ? tree : first) as TreeTotals
-    totals.ownBytes += (first < 0 ? 1 : -1) * table.get(member, 'size')
-    if (first >= 0) this.#flag(member, 'shared')
-    else table.set(member, 'tree', tree + 1)
-    if (first < 0 && path !== '') table.setLabel(member, path)
+    totals.ownBytes += (first < 0 ? 1 : -1) * table.get(file, 'size')
+    if (first >= 0) this.#flag(file, 'shared')
+    else table.set(file, 'tree', tree + 1)
+    if (first < 0 && path !== '') table.setLabel(file, path)
   }
 
   /** Sorting only the keys is done natively, and so takes a tenth of the time that a comparison function would. */
@@ -194,7 +194,7 @@ export class InventorySnapshot {
     const [allKeys, yieldIfDue] = [new Float64Array(this.count), periodicYield()]
     const eachListed = async (visit: (row: number, key: number) => void): Promise<void> => {
       for (let row = 0; row < this.count; row++) {
-        if (!this.#has(row, 'unlisted') && (all || !this.#isMember(row)))
+        if (!this.#has(row, 'unlisted') && (all || !this.#isInTree(row)))
           visit(row, -(sort === 'size' ? this.#sizeOf(row) : this.#table.get(row, 'timeMs')))
         if (row % limits.maxBatchIds === 0) await yieldIfDue()
       }
@@ -218,7 +218,7 @@ export class InventorySnapshot {
     return this.#trees.get(row)?.size ?? this.#table.get(row, 'size')
   }
 
-  #isMember(row: number): boolean {
+  #isInTree(row: number): boolean {
     return this.#table.get(row, 'tree') > 0
   }
 

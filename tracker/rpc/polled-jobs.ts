@@ -15,7 +15,10 @@ export function checkStamp(stamp: string): string {
 export class PolledJobs<T> {
   readonly #jobs = new Map<string, Promise<{ result: T }>>()
 
-  /** If starting a job again only joins the same work, `areShared` lets the oldest be forgotten to make room. Its caller may have left. */
+  /**
+   * Set `areShared` if starting a job again only joins the same work. A new job then replaces the oldest when there are
+   * `maxJobs`, so that jobs whose callers have left cannot keep new ones out.
+   */
   constructor(
     private readonly maxJobs: number = limits.jobsEach,
     private readonly areShared = false,

@@ -24,7 +24,10 @@ export function describeUpstreams({ all }: Upstreams): ReplyInit<'upstreams'>['u
   }))
 }
 
-/** Such a failure is an answer. If the call itself failed as `unreachable`, the agent would repeat it at every other tracker. */
+/**
+ * For `.catch()`: an upstream's failure becomes the call's answer. If the call itself failed as `unreachable`, the agent would
+ * repeat it at every other tracker.
+ */
 function keepIfUpstreamDown(error: unknown): UpstreamDown {
   if (error instanceof UpstreamDown) return error
   throw error

@@ -70,8 +70,7 @@ export async function openState(
   const redis = lifecycle.add(await (await import('./redis-connection.ts')).RedisConnection.open(url))
   const mayWarn = throttle(warnEveryMs)
   redis.refused.subscribe((message) => {
-    if (!mayWarn()) return
-    log.warn(message)
+    if (mayWarn()) log.warn(message)
   })
   const state = await joinRedis(disk, data, redis, url.prefix)
   for (const warning of await redis.warnings()) log.warn(warning)

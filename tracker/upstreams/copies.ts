@@ -39,7 +39,7 @@ export class Copies {
     return value && { ...(JSON.parse(value.note) as Omit<Copy, 'record'>), record: value.record }
   }
 
-  /** Without `copy`, it forgets the one that there is. */
+  /** Records the file's copy. Without `copy`, it forgets the current one. */
   async set(target: RemoteTarget, copy?: Copy): Promise<void> {
     if (target.digest) return
     const note = JSON.stringify({ ...copy, record: undefined })

@@ -32,19 +32,20 @@ export interface RemoteResult extends Copy {
 /** The work for one file, which all the requests that arrive meanwhile share. It goes on if they all leave. */
 export interface RemoteJob extends ImportProgress {
   target: RemoteTarget
-  /** As in `resolve`, for the request that started it. */
+  /** The `oldestMs` that `resolve` was given by the request that started the job. */
   oldestMs: number
+  /** Whether it is waiting for a connection, or for another layer. */
   isQueued: boolean
   /** The version that is being read. */
   file?: RemoteFile
-  /** Lets the next layer of its repository begin. */
-  endTurn?: () => void
+  /** Lets the next layer of the same repository begin. It is cleared by its first call. */
+  releaseLayerSlot?: () => void
 }
 
 interface SharedJob {
   job: RemoteJob
   done: Promise<RemoteResult>
-  /** Settles as the upstream's last answer did, if there was one and the upstream is slow to give another. */
+  /** If the upstream is slow, this resolves with the stale copy, or rejects if the file was absent the last time. */
   overdue: Promise<RemoteResult>
 }
 
@@ -73,7 +74,7 @@ export class RemoteFiles {
     maxSize: limits.absentIdBytes,
     sizeCalculation: (_, id) => id.length + 100,
   })
-  readonly #layerTurns = new FairQueue({ slots: Infinity, slotsEach: 1 })
+  readonly #layerSlots = new FairQueue({ slots: Infinity, slotsEach: 1 })
   readonly #abortController = new AbortController()
   readonly #mayWarn = throttle(limits.pollMs)
 
@@ -169,7 +170,7 @@ export class RemoteFiles {
     }
   }
 
-  /** What the upstream said last, for when it is down. That a file is absent matters too: apt asks for several that are. */
+  /** Returns the upstream's last answer, to use while it is down. That may be `not-found`, since apt asks for absent files. */
   #lastAnswer({ id }: RemoteTarget, copy: Copy | undefined, cause: string): RemoteResult | PeercacheError | undefined {
     if (copy) return { ...copy, warning: `${cause}; this is the copy of ${new Date(copy.checkedMs).toISOString()}` }
     return (
@@ -181,18 +182,18 @@ export class RemoteFiles {
   async #refresh(job: RemoteJob, copy: Copy | undefined): Promise<RemoteResult> {
     const [{ signal }, { blobRepository, upstream }] = [this.#abortController, job.target]
     job.isQueued = true
-    // No client gets a layer before all of it is here. So layers are fetched in turn, and each can be used while the next comes.
-    const endTurn =
+    // No client gets a layer before all of it is here. So a repository's layers are fetched one at a time, and each can be used while the next comes.
+    const release =
       blobRepository === undefined
         ? undefined
-        : await this.#layerTurns
+        : await this.#layerSlots
             .acquire(signal, `${upstream.config.name}/${blobRepository}`, limits.layerWaitMs)
             .catch(() => undefined)
-    job.endTurn = () => {
-      job.endTurn = undefined
-      endTurn?.()
+    job.releaseLayerSlot = () => {
+      job.releaseLayerSlot = undefined
+      release?.()
     }
-    return this.#transferWithRetries(job, copy).finally(() => job.endTurn?.())
+    return this.#transferWithRetries(job, copy).finally(() => job.releaseLayerSlot?.())
   }
 
   async #transferWithRetries(job: RemoteJob, copy: Copy | undefined): Promise<RemoteResult> {
@@ -235,7 +236,7 @@ export class RemoteFiles {
     }
     const { headers, reuse } = (job.file = opened.file)
     this.#absent.delete(target.id)
-    if ((opened.file.size ?? 0) < limits.followedRemoteBytes) job.endTurn?.()
+    if ((opened.file.size ?? 0) < limits.followedRemoteBytes) job.releaseLayerSlot?.()
     const isTemporary = reuse === 'never' && !target.isImmutable
     const record = await importer.import(target, opened, isTemporary, job)
     const fetched = { record, headers, checkedMs, isNeverFresh: reuse !== 'while-fresh' || undefined }

@@ -24,7 +24,10 @@ export interface RemoteTarget extends RemoteLocation {
   isImmutable: boolean
 }
 
-/** A matcher remembers every path that it has seen, so none is kept. A directory's listing changes even if its files never do. */
+/**
+ * Whether the path matches a .gitignore pattern. A directory never does, because its listing changes even if its files do
+ * not. Each call builds a new matcher, because a matcher remembers every path that it has seen.
+ */
 function matchesAny(patterns: string[], path: string): boolean {
   if (patterns.length === 0 || path === '' || path.endsWith('/')) return false
   return ignore({ ignorecase: false, allowRelativePaths: true }).add(patterns).ignores(path)

@@ -216,17 +216,8 @@ export async function planRemoval(
   const members = memberDigests()
   // A file that a build tool is using loses only its place in the tree.
   const gone = [...candidates].filter(([digest, { usedMs }]) => named.has(digest) || !deps.records.isInUse(usedMs))
-  const chunks = await chunksIn(
-    deps,
-    (
-      await longLists(
-        deps,
-        gone.map(([digest]) => digest),
-        step,
-      )
-    ).values(),
-    step,
-  )
+  const goneDigests = gone.map(([digest]) => digest)
+  const chunks = await chunksIn(deps, (await longLists(deps, goneDigests, step)).values(), step)
   const dropped = [...new Map([...gone, ...chunks]).values()]
   return {
     plan: {
