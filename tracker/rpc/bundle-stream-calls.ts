@@ -1,5 +1,5 @@
 import { inPages, inShares } from '../../shared/async/batcher.ts'
-import { deadline, onAbort } from '../../shared/async/waiting.ts'
+import { deadline } from '../../shared/async/waiting.ts'
 import { copyInto, joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { EncodedBlock } from '../../shared/io/compression.ts'
@@ -9,9 +9,9 @@ import { type BlockRef, countDigests, decodeDigests } from '../../shared/rpc/blo
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { headerBytes, type Segment, writeHeader } from '../../shared/stream/format.ts'
-import type { AcceptStream } from '../../shared/stream/sockets.ts'
-import { StreamWriter } from '../../shared/stream/writer.ts'
+import type { StreamWriter } from '../../shared/stream/writer.ts'
 import type { TrackerDeps } from './context.ts'
+import { sendStream } from './send-stream.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'holders' | 'network' | 'registry' | 'replication' | 'streaming'>
 
@@ -98,17 +98,6 @@ export function bundleStreamCalls(
     }
   }
 
-  /** After a failure, the agent asks for pieces, and so learns the cause. */
-  async function send(accept: AcceptStream, streamed: Streamed, digests: Digest[]): Promise<void> {
-    const writer = new StreamWriter(await accept(member.connection.closed))
-    const unlisten = onAbort(member.connection.closed, () => writer.reset())
-    await writeBlobs(writer, streamed, digests).then(
-      () => writer.end(),
-      () => writer.reset(),
-    )
-    unlisten()
-  }
-
   return {
     streamBundle: async (request) => {
       const bundle = bundleIdFromBytes(request.bundle)
@@ -140,15 +129,14 @@ export function bundleStreamCalls(
       // One of several trackers has only a share of the blobs.
       const { streams } = network
       if (peers.length > 0 || replication || !streams || streaming.size >= limits.trackerStreams) return {}
+      const digests = decodeDigests(request.digests)
       const [{ ticket, accept }, stream] = [streams.offer(), { subject: bundle }]
       streaming.add(stream)
       streamedTo.set(swarm, Object.assign(streamed, { isRunning: true }))
-      void send(accept, streamed, decodeDigests(request.digests))
-        .catch(() => undefined)
-        .then(() => {
-          streaming.delete(stream)
-          streamed.isRunning = false
-        })
+      void sendStream(accept, member.connection.closed, (writer) => writeBlobs(writer, streamed, digests)).then(() => {
+        streaming.delete(stream)
+        streamed.isRunning = false
+      })
       return { ticket }
     },
   }

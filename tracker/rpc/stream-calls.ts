@@ -1,4 +1,4 @@
-import { deadline, onAbort } from '../../shared/async/waiting.ts'
+import { deadline } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { BlockList, BlockRange } from '../../shared/model/block-list.ts'
@@ -6,10 +6,10 @@ import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Segment } from '../../shared/stream/format.ts'
-import type { AcceptStream } from '../../shared/stream/sockets.ts'
-import { StreamWriter } from '../../shared/stream/writer.ts'
+import type { StreamWriter } from '../../shared/stream/writer.ts'
 import { malformed } from '../../shared/wire/codec.ts'
 import type { TrackerDeps, TrackerStream } from './context.ts'
+import { sendStream } from './send-stream.ts'
 
 type Deps = Pick<TrackerDeps, 'catalog' | 'chains' | 'holders' | 'network' | 'registry' | 'streaming'>
 
@@ -57,31 +57,22 @@ export function streamCalls(
 
   /**
    * Resets the stream as soon as the swarm turns to asking for blocks, so that nobody in the chain waits for what a slow
-   * link has queued. After that, or a failure, the agent asks for blocks too, and so learns any cause.
+   * link has queued.
    */
-  async function send(
-    accept: AcceptStream,
-    stream: TrackerStream,
-    digest: Digest,
-    list: BlockList,
-    start: number,
-  ): Promise<void> {
-    const writer = (stream.writer = new StreamWriter(await accept(member.connection.closed)))
-    const unlisten = onAbort(member.connection.closed, () => writer.reset())
+  async function writeUntilMesh(writer: StreamWriter, digest: Digest, list: BlockList, start: number): Promise<void> {
     const timer = setInterval(() => {
       if (!holders.mayStream(member.id, digest)) writer.reset()
     }, limits.streamTickMs)
     let writing = start
     try {
       await writeBlob(writer, digest, list, start, (first) => (writing = first))
-      writer.end()
-    } catch {
-      writer.reset()
+    } catch (error) {
       // Some of what was written before this run was still in TCP's buffer.
       holders.forgetSent(member.id, digest, list.indexAt(list.offset(writing) - limits.maxBlockBytes))
+      throw error
+    } finally {
+      clearInterval(timer)
     }
-    clearInterval(timer)
-    unlisten()
   }
 
   return {
@@ -113,9 +104,8 @@ export function streamCalls(
         const { ticket, accept } = streams.offer()
         const stream: TrackerStream = { subject: digest }
         streaming.add(stream)
-        void send(accept, stream, digest, list, first)
-          .catch(() => undefined)
-          .then(() => streaming.delete(stream))
+        const write = (writer: StreamWriter): Promise<void> => writeUntilMesh((stream.writer = writer), digest, list, first)
+        void sendStream(accept, member.connection.closed, write).then(() => streaming.delete(stream))
         return { ticket, first }
       }
       chains.leave(member.id, digest)
