@@ -96,10 +96,7 @@ export class Leases {
     )
   }
 
-  async #heartbeatLoop(
-    describe: () => LeaseDetails,
-    afterHeartbeat: () => Promise<unknown>,
-  ): Promise<never> {
+  async #heartbeatLoop(describe: () => LeaseDetails, afterHeartbeat: () => Promise<unknown>): Promise<never> {
     let following: Promise<unknown> | undefined
     for (;;) {
       await sleep(limits.leaseBeatMs, this.#abortController.signal)

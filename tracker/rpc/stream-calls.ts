@@ -104,7 +104,8 @@ export function streamCalls(
         const { ticket, accept } = streams.offer()
         const stream: TrackerStream = { subject: digest }
         streaming.add(stream)
-        const write = (writer: StreamWriter): Promise<void> => writeUntilMesh((stream.writer = writer), digest, list, first)
+        const write = (writer: StreamWriter): Promise<void> =>
+          writeUntilMesh((stream.writer = writer), digest, list, first)
         void sendStream(accept, member.connection.closed, write).then(() => streaming.delete(stream))
         return { ticket, first }
       }

@@ -212,7 +212,9 @@ export class OriginFiles {
       const common = { name, size, timeMs, executable: (stats.mode & 0o111n) !== 0n }
       if (stats.isDirectory()) return { ...common, kind: 'directory', stamp: '' }
       if (stats.isFile()) return { ...common, kind: 'file', stamp: stampOf(stats) }
-      const target = stats.isSymbolicLink() ? await targetOf(this.disk, root, path).catch(ignoreUnresolvable) : undefined
+      const target = stats.isSymbolicLink()
+        ? await targetOf(this.disk, root, path).catch(ignoreUnresolvable)
+        : undefined
       return target === undefined ? undefined : { ...common, kind: 'link', stamp: target }
     })
   }

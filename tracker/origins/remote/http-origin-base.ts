@@ -3,7 +3,13 @@ import { causeOf, PeercacheError } from '../../../shared/base/errors.ts'
 import { quote } from '../../../shared/base/text.ts'
 import type { OriginPath } from '../../../shared/model/ids.ts'
 import { changedOrRemoved, type OpenedFile } from '../origin.ts'
-import { type CopyValidators, type RemoteFile, type RemoteLocation, type RemoteOrigin, UpstreamDown } from '../remote-origin.ts'
+import {
+  type CopyValidators,
+  type RemoteFile,
+  type RemoteLocation,
+  type RemoteOrigin,
+  UpstreamDown,
+} from '../remote-origin.ts'
 import type { UpstreamConfig } from './config.ts'
 import { discard, type HttpRequest, type RequestHeaders } from './connections.ts'
 import { describeResponse, sizeIfRestOf, strongValidatorOf } from './response-headers.ts'
