@@ -80,9 +80,10 @@ export class Connections {
       replied.resolve((response = message.on('error', () => undefined)))
       message.setTimeout(limits.upstreamStallMs, () => fail(silent()))
     })
-    // The proxy agent would pass a refusal on as the server's own reply, although it has not come over TLS.
-    request.on('proxyConnect', ({ statusCode }: { statusCode: number }) => {
-      if (statusCode !== 200) fail(new Error(`the proxy refuses to connect to it, with the status ${statusCode}`))
+    // The proxy agent would pass a refused tunnel on as the server's own reply, although it has not come over TLS.
+    request.on('proxyConnect', ({ statusCode }: { statusCode?: number }) => {
+      if (isTls && statusCode !== 200)
+        fail(new Error(`the proxy refuses to connect to it, with the status ${String(statusCode)}`))
     })
     request.on('close', onAbort(signal, fail)).end()
     const message = await within(replied.promise, limits.upstreamStallMs)
