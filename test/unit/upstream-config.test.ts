@@ -112,3 +112,10 @@ test('credentials are read however their file was saved, are read again when it 
   await writeFile(credentialsFile, 'Bearer second')
   await until('the new credentials are used', async () => (await current()) === 'Bearer second')
 })
+
+test("a login in Docker's config.json that is not base64 is refused, and not sent as other bytes", () => {
+  for (const auth of ['user:secret', 'ｄXNlcjpwYXNz', btoa('secret')])
+    assert.throws(() => parseDockerCredentials(JSON.stringify({ auths: { 'a.test': { auth } } }), 'https://a.test'), {
+      message: 'its "auth" for a.test must be USER:PASSWORD in base64',
+    })
+})

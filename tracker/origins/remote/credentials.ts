@@ -66,7 +66,11 @@ export function parseDockerCredentials(text: string, url: string): string {
   for (const [name, login] of logins) {
     if (registryOf(name) !== registryOf(url)) continue
     const { auth, username, password } = login ?? {}
-    if (typeof auth === 'string' && auth !== '') return `Basic ${Buffer.from(auth, 'base64').toString('base64')}`
+    if (typeof auth === 'string' && auth !== '') {
+      const decoded = Buffer.from(auth, 'base64')
+      if (/^[\w+/=\s-]+$/.test(auth) && decoded.includes(':')) return `Basic ${decoded.toString('base64')}`
+      throw new Error(`its "auth" for ${registryOf(url)} must be USER:PASSWORD in base64`)
+    }
     if (typeof username === 'string' && typeof password === 'string') return basic(`${username}:${password}`)
   }
   throw new Error(`its "auths" has no login for ${registryOf(url)}; credential helpers are not run`)
