@@ -3,7 +3,7 @@ import { dirname, join, resolve } from 'node:path'
 import { isAbsent, systemCode } from '../../shared/base/errors.ts'
 import { dataDirectoryMode } from '../../shared/io/data-directory.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import type { Digest } from '../../shared/model/ids.ts'
+import { type Digest, isDigest } from '../../shared/model/ids.ts'
 import { blobPathIn, packPathIn } from '../../shared/socket/local-api.ts'
 import type { BlobMetadata } from './blob-metadata.ts'
 
@@ -15,9 +15,7 @@ function namesIn(disk: Disk, directory: string): Promise<string[]> {
 }
 
 async function digestsIn(disk: Disk, directory: string, prefix = ''): Promise<Digest[]> {
-  return (await namesIn(disk, directory)).filter(
-    (name) => /^[0-9a-f]{64}$/.test(name) && name.startsWith(prefix),
-  ) as Digest[]
+  return (await namesIn(disk, directory)).filter((name) => isDigest(name) && name.startsWith(prefix)) as Digest[]
 }
 
 export const directories = ['blobs', 'partial', 'drafts']

@@ -5,7 +5,7 @@ import { MiB } from '../../shared/base/limits.ts'
 import { type Disk, openFlags } from '../../shared/io/disk.ts'
 import { writeAllAt } from '../../shared/io/files.ts'
 import { blockCrc } from '../../shared/model/block-crc.ts'
-import { type Block, type BlockList, bytesInBlocks } from '../../shared/model/block-list.ts'
+import { type Block, type BlockList, type BlockRange, bytesInBlocks } from '../../shared/model/block-list.ts'
 import type { IncomingBlock } from '../../shared/model/incoming-block.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import { cacheFault, type Reservation } from './quota.ts'
@@ -111,6 +111,14 @@ export class PartialFile {
     for (const { bytes } of blocks) list.setCrc(index++, blockCrc(bytes))
     await writeAllAt(this.handle, list.offset(first), joinAdjacent(blocks.map(({ bytes }) => bytes))).catch(cacheFault)
     this.reservation.wrote(bytesInBlocks(blocks))
+  }
+
+  /** Records the blocks from `first` on that a relay has verified and written, given their CRCs. Returns their range. */
+  noteRelayed(list: BlockList, first: number, crcs: readonly number[]): BlockRange {
+    const run = { first, end: first + crcs.length }
+    for (const [at, crc] of crcs.entries()) list.setCrc(first + at, crc)
+    this.reservation.wrote(list.bytesIn(run))
+    return run
   }
 
   /** Like `write`, for blocks that it verifies first. It stops at a wrong one, and returns that. */

@@ -1,6 +1,6 @@
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { type Digest, emptyDigest } from '../../shared/model/ids.ts'
+import { type Digest, emptyDigest, isDigest } from '../../shared/model/ids.ts'
 import type { FileRecord } from '../../shared/model/record.ts'
 import type { TreeBlob } from '../../shared/model/tree.ts'
 import type { RequestContext, WithContext } from '../base/request-context.ts'
@@ -114,7 +114,7 @@ export class ActionResults {
     context?: RequestContext,
   ): Promise<FileRecord | undefined> {
     if (size === 0 && (hash === emptyDigest || hash === '')) return undefined
-    const record = /^[0-9a-f]{64}$/.test(hash) ? await find({ digest: hash as Digest, size }) : undefined
+    const record = isDigest(hash) ? await find({ digest: hash, size }) : undefined
     if (record?.size !== size) throw new OutputMissing()
     context?.advance({ phase: 'checking', doneBytes: 0, totalBytes: 0 })
     return record

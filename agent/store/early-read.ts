@@ -48,7 +48,10 @@ export class EarlyRead {
     return this.#following ? [this.#following.follower.stats.summary] : []
   }
 
-  /** Call it with each ingest that the lookup names. A new one replaces the one before, unless some of that has been delivered. */
+  /**
+   * Call it with each ingest that the lookup names. A new one replaces the one before, unless some of that has been
+   * delivered.
+   */
   follow(tracker: RpcConnection, ingest: IngestInfo, output?: { range: ByteRange; deliver: Deliver }): void {
     if (ingest.id === this.#ingestId || this.position !== undefined || this.context.signal.aborted) return
     this.#ingestId = ingest.id

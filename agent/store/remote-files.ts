@@ -50,7 +50,10 @@ export class RemoteFiles {
     return lookUpRemote(this.deps.trackerClient, id, context, { oldestMs })
   }
 
-  /** Delivers a range of the file, as far as possible while the tracker is still reading it. Returns its record, if it has one by then. */
+  /**
+   * Delivers a range of the file, as far as possible while the tracker is still reading it. Returns its record, if it
+   * has one by then.
+   */
   async read(
     id: RemoteId,
     context: RequestContext,

@@ -121,11 +121,9 @@ export class ChainMember {
     this.counters.sent += sentBytes
     this.#sentBytes += sentBytes
     if (crcs.length === 0) return
-    const run = { first: this.#stored.blocks, end: this.#stored.blocks + crcs.length }
-    for (const [at, crc] of crcs.entries()) list.setCrc(run.first + at, crc)
+    const run = partial.noteRelayed(list, this.#stored.blocks, crcs)
     this.#stored = { blocks: run.end, atMs: performance.now() }
     this.slowWrites.note(list.bytesIn(run), writeMs, this.#stored.atMs)
-    partial.reservation.wrote(list.bytesIn(run))
     onStored(run, this.#sender)
     this.#advanced.notifyAll()
   }

@@ -68,7 +68,10 @@ export class IngestFollower {
     return this.#stream?.offer(first)
   }
 
-  /** Passes the file to the caller, unless an earlier one has it. The caller must close it after `close`. The list grows no further. */
+  /**
+   * Passes the file to the caller, unless an earlier one has it. The caller must close it after `close`. The list grows
+   * no further.
+   */
   takeFile(): PartialFile | undefined {
     if (this.#isFileTaken) return undefined
     this.#isFileTaken = this.#file !== undefined
@@ -81,8 +84,9 @@ export class IngestFollower {
   }
 
   /**
-   * For a list that `isStartOf` accepts: tells `onStored` of the blocks that the file has. If little is left, it fetches that too, and tells of each run.
-   * It resolves once nothing more will be written, with the end of those blocks.
+   * Takes the blob's list, which `isStartOf` must have accepted, and tells `onStored` of the blocks that the file has.
+   * If little is left, it fetches that too, and tells of each run. It resolves once nothing more will be written, with
+   * the end of those blocks.
    */
   async finish(whole: BlockList, onStored: (run: BlockRange) => void): Promise<number> {
     const { list } = this

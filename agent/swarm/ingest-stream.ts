@@ -83,9 +83,8 @@ export class IngestStream {
     const { list, file, onStored } = this.job
     this.counters.sent += sentBytes
     if (crcs.length === 0) return
-    const run = { first: this.#end, end: (this.#end += crcs.length) }
-    for (const [at, crc] of crcs.entries()) list.setCrc(run.first + at, crc)
-    file.reservation.wrote(list.bytesIn(run))
+    const run = file.noteRelayed(list, this.#end, crcs)
+    this.#end = run.end
     onStored(run)
   }
 }

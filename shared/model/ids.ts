@@ -38,6 +38,7 @@ export const emptyDigest = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495
 
 const aliasForm = /^(sha1:[0-9a-f]{40}|sha512:[0-9a-f]{128})$/
 const digestForm = /^(?:sha256:)?([0-9a-f]{64})$/i
+const plainDigestForm = /^[0-9a-f]{64}$/
 const shortidForm = /^(?:sid:)?(?:0x)?([0-9a-f]{3})([0-9a-f]{3})([0-9a-f]{2})$/i
 const shortidPath = /^[0-9a-f]{3}\/[0-9a-f]{3}\/[0-9a-f]{2}$/
 
@@ -55,6 +56,11 @@ export function parseId(text: string): Id {
     'invalid',
     `${quote(text)} is not an id; write sha256:<64 hex digits>, sid:<8 hex digits>, path:<path in the origin>, ref:<name> or remote:<upstream>/<path>`,
   )
+}
+
+/** Whether the text is a SHA-256 in lower-case hex, with no prefix. */
+export function isDigest(text: string): text is Digest {
+  return plainDigestForm.test(text)
 }
 
 export function isContentId(id: Id): id is ContentId {

@@ -3,7 +3,7 @@ import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { detectEncoding, quote } from '../base/text.ts'
 import { formatSize } from '../config/quantities.ts'
-import { type Algo, algos, type ContentId, contentId, type Digest } from './ids.ts'
+import { type Algo, algos, type ContentId, contentId, type Digest, isDigest } from './ids.ts'
 import { positionOfJsonFault } from './json-position.ts'
 
 export interface ListedFile {
@@ -142,14 +142,12 @@ const defaultMode = 0o755
 
 const entryKeys = ['h', 'l', 'm', 's', 't']
 
-const plainHash = /^[0-9a-f]{64}$/
-
 /** A fast path for a file's entry as `archive` writes it. Returns `undefined` for any other entry. */
 function parsePlainEntry(path: string, value: unknown): ListedFile | undefined {
   const { h, m, s } = (value ?? {}) as Fields
   if (typeof h !== 'string' || !isCount(m, 0o777) || !isCount(s, limits.maxBlobBytes)) return undefined
-  if (Object.keys(value as Fields).length > 3 || !plainHash.test(h) || !plainPath.test(path)) return undefined
-  return { path, id: { kind: 'digest', digest: h as Digest }, size: s, mode: m, archive: undefined }
+  if (Object.keys(value as Fields).length > 3 || !isDigest(h) || !plainPath.test(path)) return undefined
+  return { path, id: { kind: 'digest', digest: h }, size: s, mode: m, archive: undefined }
 }
 
 function parseEntry(written: string, value: unknown, algo: Algo | undefined): ListedFile | ListedLink {

@@ -1,16 +1,16 @@
-import { deadline, onAbort } from '../../shared/async/waiting.ts'
+import { deadline } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { BlockRange } from '../../shared/model/block-list.ts'
 import type { Handlers, ReplyInit } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Segment } from '../../shared/stream/format.ts'
-import type { AcceptStream } from '../../shared/stream/sockets.ts'
-import { StreamWriter } from '../../shared/stream/writer.ts'
+import type { StreamWriter } from '../../shared/stream/writer.ts'
 import { type IngestInfo, malformed, required } from '../../shared/wire/codec.ts'
 import type { Ingest } from '../base/ingests.ts'
 import { IngestChains } from '../swarm/ingest-chains.ts'
 import type { TrackerDeps, TrackerStream } from './context.ts'
+import { sendStream } from './send-stream.ts'
 
 type Deps = Pick<TrackerDeps, 'holders' | 'ingests' | 'network' | 'pacer' | 'registry' | 'streaming'>
 
@@ -46,23 +46,11 @@ export function ingestCalls({ holders, ingests, network, pacer, registry, stream
     }
   }
 
-  async function send(accept: AcceptStream, ingest: Ingest, start: number): Promise<void> {
-    const writer = new StreamWriter(await accept(closed))
-    const unlisten = onAbort(closed, () => writer.reset())
-    await writeIngest(writer, ingest, start).then(
-      () => writer.end(),
-      () => writer.reset(),
-    )
-    unlisten()
-  }
-
   function offerOwnStream(ingest: Ingest, first: number): ReplyInit<'joinIngest'> | undefined {
     if (!network.streams || streaming.size >= limits.trackerStreams) return undefined
     const [{ ticket, accept }, stream] = [network.streams.offer(), {} satisfies TrackerStream]
     streaming.add(stream)
-    void send(accept, ingest, first)
-      .catch(() => undefined)
-      .then(() => streaming.delete(stream))
+    void sendStream(accept, closed, (writer) => writeIngest(writer, ingest, first)).then(() => streaming.delete(stream))
     return { ticket }
   }
 

@@ -2,7 +2,7 @@
 import { limits } from '../../../shared/base/limits.ts'
 import { quote } from '../../../shared/base/text.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'
-import type { Digest } from '../../../shared/model/ids.ts'
+import { isDigest } from '../../../shared/model/ids.ts'
 import type { TreeBlob } from '../../../shared/model/tree.ts'
 import { DigestFunction } from './messages_pb.ts'
 import { invalid } from './status.ts'
@@ -17,7 +17,6 @@ interface Resource {
   zstd: boolean
 }
 
-const sha256Form = /^[0-9a-f]{64}$/
 /** An instance's name may have slashes, and has no part that is one of these words. */
 const keywords = ['uploads', 'blobs', 'compressed-blobs']
 
@@ -28,9 +27,9 @@ export function requireSha256({ digestFunction }: { digestFunction: DigestFuncti
 export function parseDigest(given: WireDigest | undefined): TreeBlob {
   if (!given) throw invalid('a digest is missing')
   const [{ hash }, size] = [given, Number(given.sizeBytes)]
-  if (!sha256Form.test(hash)) throw invalid(`${quote(hash)} is not a SHA-256 in lower-case hex`)
+  if (!isDigest(hash)) throw invalid(`${quote(hash)} is not a SHA-256 in lower-case hex`)
   if (size > limits.maxBlobBytes) throw invalid(`a blob's size must be from 0 to ${formatSize(limits.maxBlobBytes)}`)
-  return { digest: hash as Digest, size }
+  return { digest: hash, size }
 }
 
 export function encodeDigest({ digest, size }: TreeBlob): WireDigest {

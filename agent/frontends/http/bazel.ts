@@ -2,11 +2,9 @@
 import { limits } from '../../../shared/base/limits.ts'
 import { allow } from '../../../shared/http/exchange.ts'
 import { HttpError } from '../../../shared/http/http-error.ts'
-import { type Digest, emptyDigest } from '../../../shared/model/ids.ts'
+import { type Digest, emptyDigest, isDigest } from '../../../shared/model/ids.ts'
 import { actionKey } from '../../store/action-results.ts'
 import { type Adapter, decodePath, miss, type ToolRequest } from './tool-request.ts'
-
-const sha256Form = /^[0-9a-f]{64}$/
 
 async function serveResult(call: ToolRequest, key: string): Promise<void> {
   if (call.exchange.request.method === 'PUT')
@@ -38,12 +36,10 @@ export const bazel: Adapter = {
     const { method } = call.exchange.request
     const hex = hash.toLowerCase()
     allow(call.exchange, 'GET', 'HEAD', 'PUT')
-    if (!sha256Form.test(hex)) throw new HttpError(400, 'that is not a SHA-256 in hex')
-    if (kind === 'ac') return serveResult(call, actionKey(decodePath(instance), hex as Digest))
+    if (!isDigest(hex)) throw new HttpError(400, 'that is not a SHA-256 in hex')
+    if (kind === 'ac') return serveResult(call, actionKey(decodePath(instance), hex))
     const local =
-      method === 'GET' || (method === 'HEAD' && hex === emptyDigest)
-        ? call.core.buildCache.findLocal(hex as Digest)
-        : undefined
-    return local ? call.sendLocalBlob(local) : serveBlob(call, hex as Digest)
+      method === 'GET' || (method === 'HEAD' && hex === emptyDigest) ? call.core.buildCache.findLocal(hex) : undefined
+    return local ? call.sendLocalBlob(local) : serveBlob(call, hex)
   },
 }

@@ -92,8 +92,10 @@ async function serveBlob(call: ToolRequest, path: string, digest: Digest): Promi
       )
   }
   const record = call.core.buildCache.findLocal(digest)
-  if (record) readAhead()
-  if (record) return call.sendBlob({ record }, digestHeaders(digest))
+  if (record) {
+    readAhead()
+    return call.sendBlob({ record }, digestHeaders(digest))
+  }
   const id = await call.withContext(limits.defaultTimeoutMs, (context) => idOf(call, path, context))
   return sendRemoteFile(
     call,
