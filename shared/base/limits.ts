@@ -21,13 +21,12 @@ export const limits = {
   maxBlockBytes: MiB,
   /** The largest blob. Its whole block list is held in memory, at 44 bytes a block: about 40 MiB at this size. */
   maxBlobBytes: 256 * GiB,
-
   /**
    * The longest run, which is consecutive blocks that are requested, read, sent and written together. Longer runs would
    * save little more work, and each takes this much memory while it is under way.
    */
   runBytes: 4 * MiB,
-  /** The most blocks that an agent asks for in one run. So many nearly always fit in `runBytes`. */
+  /** The most blocks that an agent asks for in one run. This many nearly always fit in `runBytes`. */
   runBlocks: 8,
 
   // Paths and settings
@@ -40,7 +39,6 @@ export const limits = {
   maxSettingsFileBytes: 64 * KiB,
   /** The longest component of a path. This is Linux's NAME_MAX. */
   maxNameBytes: 255,
-
   /** The longest name of a ref. It is no longer than a file's name can be, because the mount shows each ref as a link. */
   maxRefBytes: 255,
   /** The longest label of a published blob. A label is a file's name unless its publisher gives another. */
@@ -63,38 +61,22 @@ export const limits = {
   bundledFileBytes: 32 * MiB,
   /** The approximate size of the pieces that a bundle's swarm exchanges. It is part of the protocol. */
   pieceBytes: 512 * KiB,
-  /** The most pieces that an agent asks for together. So many nearly always fit in `runBytes`. */
+  /** The most pieces that an agent asks for together. This many nearly always fit in `runBytes`. */
   runPieces: 7,
   /**
    * The least that a file counts for when files are grouped into pieces or batches, which bounds the number of tiny
    * files in one. It is part of the protocol.
    */
   leastFileWeight: 2 * KiB,
-  /** An agent caches short blobs in one pack only if at least so many arrive together. Fewer save too little. */
-  leastPackedBlobs: 16,
-  /** A checkout of so many files loads koffi for its file calls, which takes as long as it saves on them. */
-  quickCallFiles: 1500,
   /** The pieces in one bundle, which bounds the tracker's state for its swarm. A larger tree uses several bundles. */
   maxPieces: 2 ** 20,
   /** The bundles that an agent fetches at once. Others wait, which bounds the memory that they take. */
   bundles: 4,
   /**
-   * The small files of a tree that the mount fetches together. Neighbouring directories are joined until they have
-   * `leastBytes`, which is worth a swarm's round trips. `mostBytes` bounds what two opened files can cause to be fetched.
-   */
-  readAheadGroup: { leastBytes: MiB, mostBytes: 4 * MiB },
-  /**
-   * Once `leastBytes` of a tree's groups have been opened, further groups are fetched unasked. What has been fetched and not
-   * opened may then be `times` as much as has been opened, and `mostBytes` at most.
-   */
-  scanAhead: { leastBytes: 4 * MiB, times: 2, mostBytes: 64 * MiB },
-  /**
    * In bulk mode, while a tree is fetched, an agent indexes and announces new files only this often, so that it does so
    * in large batches.
    */
   bulkDelayMs: 8000,
-  /** The exported files that an agent watches for writes. Each watch takes about a kilobyte of kernel memory. */
-  watchedFiles: 200_000,
   /**
    * The digests that an agent sends on joining a bundle. The tracker uses this sample to find agents that already have
    * much of the bundle.
@@ -102,12 +84,29 @@ export const limits = {
   bundleSample: 16,
   /** The total size of the blobs whose block lists one reply carries. The lists fit even if every block is minimal. */
   listedBytes: GiB,
-  /** A build tool's value up to this size is published whole, in one call with others, which saves the calls of an upload. */
-  wholeFileBytes: 512 * KiB,
-  /** The entries of an origin directory that can be listed. The tracker holds a listing's names in memory. */
-  maxDirectoryEntries: 1_000_000,
-  /** The directory entries in one reply. This many fit in a message even if all are links with long targets. */
-  listingPage: 200,
+
+  // Threads and buffers
+
+  /**
+   * The bytes of a blob that are cut into blocks in one step. A longer blob is cut and hashed in worker threads, so
+   * that it does not hold up the event loop. With what is left over from the segment before, it nearly always fits in a run.
+   */
+  segmentBytes: 3.5 * MiB,
+  /** The worker threads of a process, if it has the cores for them. Each takes about 15 MB. */
+  workers: 4,
+  /** How long an idle worker thread is kept before it is ended to free its memory. */
+  idleWorkerMs: 5000,
+  /** An agent starts the threads that it keeps this long after it is ready, so that its first requests do not wait for them. */
+  warmUpMs: 1000,
+  /** The memory for free block buffers that are kept for reuse. Any more are left to the garbage collector. */
+  spareBufferBytes: 24 * MiB,
+  /**
+   * The memory for blocks in compressed form. It is larger than `hotBlockBytes`, because a herd keeps forwarding a
+   * block's zstd frame for longer than it needs the plain bytes.
+   */
+  frameBytes: 32 * MiB,
+  /** The memory for recently used block lists, which saves reading them from the index. Agents have this cache too. */
+  blockListCacheBytes: 64 * MiB,
 
   // Messages
 
@@ -128,10 +127,6 @@ export const limits = {
   maxWantedRanges: 256,
   /** The fields in one request, counted before it is decoded. A tiny field costs far more to decode than to send. */
   maxRequestFields: 2000,
-  /** The ids in a keep list. The tracker and the agents hold the whole list during a weed, at 8 bytes an id. */
-  maxKeepIds: 10_000_000,
-  /** The longest line of a keep list file, which must be buffered. A line of only hex ids may be of any length. */
-  maxKeepLineLength: 64 * KiB,
   /**
    * The credits that a caller may have spent on a connection's unanswered calls, which bounds the callee's memory. A
    * call costs one credit, and one more for each `creditBytes` that it carries.
@@ -140,7 +135,7 @@ export const limits = {
   /** The bytes of a request that cost one extra credit, so that large calls count for the memory that they take. */
   creditBytes: 128 * KiB,
 
-  // Connections
+  // Connections and deadlines
 
   /** The connections to one daemon. It allows for every agent of a large build farm. */
   maxConnections: 20_000,
@@ -174,6 +169,14 @@ export const limits = {
   pollMs: 1000,
   /** The default of `--timeout`: how long a request may go without progress. */
   defaultTimeoutMs: 30_000,
+  /** An agent that connects again waits this long at most, while the tracker asks whether its earlier connection is alive. */
+  confirmRestartMs: 2000,
+  /** The connections to an agent's socket, each of which takes a file descriptor. */
+  localClients: 1024,
+  /** The peer connections that an agent keeps open while no download uses them, to save the next one a handshake. */
+  idleConnections: 32,
+  /** How long an idle connection is kept, whether to a peer or from an HTTP client. */
+  idleConnectionMs: 10 * 60_000,
 
   // Block transfer
 
@@ -216,8 +219,9 @@ export const limits = {
   /** The smallest blob that is streamed. For a smaller one, a connection and a thread would cost more than they save. */
   streamedBytes: 16 * MiB,
   /**
-   * The same for what an agent lacks of a bundle, where each file counts for `leastFileWeight` at least. The few megabytes
-   * that are under way when a herd forms are sent again, and they must be a small share of what the tracker sends.
+   * The least that an agent must lack of a bundle for it to be streamed. Each file counts for `leastFileWeight` at
+   * least. The few megabytes that are under way when a herd forms are sent again, and they must be a small share of
+   * what the tracker sends.
    */
   streamedBundleBytes: { fromPeer: 16 * MiB, fromTracker: 128 * MiB },
   /** The blobs in one stream of a bundle, whose digests fit in a message. A longer bundle has one stream after another. */
@@ -245,26 +249,18 @@ export const limits = {
   streamReportBytes: 16 * MiB,
   /** The memory in a relay for zstd frames that it has yet to forward. Beyond that, it forwards plain blocks. */
   relayFrameBytes: 16 * MiB,
-  /** An agent starts the threads that it keeps this long after it is ready, so that its first requests do not wait for them. */
-  warmUpMs: 1000,
 
-  // Hashing, lookups and the origin
+  // Lookups
 
-  /**
-   * The bytes of a blob that are cut into blocks in one step. A longer blob is cut and hashed in worker threads, so
-   * that it does not hold up the event loop. With what is left over from the segment before, it nearly always fits in a run.
-   */
-  segmentBytes: 3.5 * MiB,
-  /** The worker threads of a process, if it has the cores for them. Each takes about 15 MB. */
-  workers: 4,
-  /** How long an idle worker thread is kept before it is ended to free its memory. */
-  idleWorkerMs: 5000,
   /** The groups of ids that the tracker looks up at once, which bounds the load on its index and origin. */
   lookupSlots: 8,
   /** The most of those groups for one caller, so that one caller's large batch does not hold up the others. */
   lookupSlotsEach: 2,
   /** The ids in one such group, which are looked up concurrently. Callers take turns between groups. */
   lookupRun: 100,
+
+  // The origin
+
   /**
    * The origin files that are hashed at once in each of two queues, one for small files and one for large. With two
    * queues a small file never waits behind a large one.
@@ -290,11 +286,16 @@ export const limits = {
   originRehashMs: 7 * 86_400_000,
   /** The origin directories that are turned into trees at once. Each holds the list of its files in memory. */
   directoryWalks: 4,
-  /** The files of such trees that the tracker remembers, and how long it answers a batch about them without looking again. */
+  /** The files of such trees that the tracker remembers, so that it can answer a batch about them without looking again. */
   listedOriginFiles: 100_000,
+  /** How long the tracker remembers those files. */
   listedOriginMs: 120_000,
   /** The origin files that may be queued for hashing. Further callers are told to ask again, which bounds memory. */
   indexingQueue: 10_000,
+  /** The entries of an origin directory that can be listed. The tracker holds a listing's names in memory. */
+  maxDirectoryEntries: 1_000_000,
+  /** The directory entries in one reply. This many fit in a message even if all are links with long targets. */
+  listingPage: 200,
 
   // Upstreams and ingests
 
@@ -317,13 +318,14 @@ export const limits = {
   unreusableFileMs: 10 * 60_000,
   /** The longest manifest of a container image, which is read into memory. Registries have the same limit. */
   maxImageManifestBytes: 4 * MiB,
-  /** The manifests and blobs of one image, on all its platforms. So many fit in a message. */
+  /** The manifests and blobs of one image, on all its platforms. This many fit in a message. */
   maxImageParts: 10_000,
-  /** The `remote:` ids in a keep list. Each costs a call to the tracker. */
-  maxKeptRemoteIds: 10_000,
-  /** The shortest file from an upstream that agents follow as an ingest. A shorter one would be stored before a chain had formed. */
+  /**
+   * The shortest file from an upstream that agents follow as an ingest. A shorter one would be stored before a chain
+   * had formed.
+   */
   followedRemoteBytes: 2 * MiB,
-  /** The same for an origin file, which is read far sooner. */
+  /** The shortest origin file that agents follow as an ingest. It is longer, because an origin is read far sooner. */
   followedOriginBytes: 72 * MiB,
   /** An ingest's stream is given up when no block has arrived for this long, although the tracker has listed more. */
   ingestStallMs: 10_000,
@@ -390,18 +392,24 @@ export const limits = {
   pinRequestsEach: 2000,
   /** The bytes that compaction copies in one step. Publishers wait during a step, so it is short. */
   compactionStepBytes: 4 * MiB,
-  /** A weed stops waiting for an agent that has made no progress for this long, so a hung agent cannot hold it up. */
-  weedStallMs: 5000,
-  /** A weed also stops waiting for an agent that is still working after this long. */
-  weedLongestMs: 10 * 60_000,
-  /** How many disconnected agents the tracker remembers, so that a weed's report can name those that it missed. */
-  departedAgents: 2000,
-  /** How long a disconnected agent is named in those reports. After that it is assumed to be gone for good. */
-  departedMs: 7 * 86_400_000,
-  /** The disconnected agents that a report for people names. It counts the rest, so that they do not hide live agents. */
-  shownDeparted: 10,
-  /** The unmatched entries of a keep list that a weed names. A list with more is the wrong list, or a stale one. */
-  namedUnmatched: 1000,
+  /**
+   * The share of the store that one value from a build tool may take. A larger value would evict too much, perhaps in
+   * vain.
+   */
+  valueShare: 0.25,
+
+  // The tracker's index
+
+  /**
+   * The store syncs and indexes new blocks after this many bytes at most, which bounds its table of unindexed blocks.
+   */
+  unsyncedBytes: 64 * MiB,
+  /** How long the time of a blob's or a key's last use is kept only in memory, so that a cache hit waits for no write. */
+  writeBehindMs: 1000,
+  /** The most such values of one table. A further use waits until they have been written. It allows a few large lookups. */
+  writeBehindValues: 50_000,
+  /** The bytes in each write when one copy of the index is rebuilt from the other, which bounds the memory used. */
+  indexCopyBytes: 2 * MiB,
 
   // Refs and the inventory
 
@@ -416,6 +424,27 @@ export const limits = {
   listingIdleMs: 10 * 60_000,
   /** The blobs, trees or refs that a message names as examples. */
   namedExamples: 10,
+
+  // Weeds
+
+  /** The ids in a keep list. The tracker and the agents hold the whole list during a weed, at 8 bytes an id. */
+  maxKeepIds: 10_000_000,
+  /** The longest line of a keep list file, which must be buffered. A line of only hex ids may be of any length. */
+  maxKeepLineLength: 64 * KiB,
+  /** The `remote:` ids in a keep list. Each costs a call to the tracker. */
+  maxKeptRemoteIds: 10_000,
+  /** The unmatched entries of a keep list that a weed names. A list with more is the wrong list, or a stale one. */
+  namedUnmatched: 1000,
+  /** A weed stops waiting for an agent that has made no progress for this long, so a hung agent cannot hold it up. */
+  weedStallMs: 5000,
+  /** A weed also stops waiting for an agent that is still working after this long. */
+  weedLongestMs: 10 * 60_000,
+  /** How many disconnected agents the tracker remembers, so that a weed's report can name those that it missed. */
+  departedAgents: 2000,
+  /** How long a disconnected agent is named in those reports. After that it is assumed to be gone for good. */
+  departedMs: 7 * 86_400_000,
+  /** The disconnected agents that a report for people names. It counts the rest, so that they do not hide live agents. */
+  shownDeparted: 10,
 
   // Several trackers
 
@@ -460,32 +489,29 @@ export const limits = {
    * only restarting. A blob that is read is also checked no more often than this.
    */
   repairRestMs: 60_000,
-  /**
-   * The share of the store that one value from a build tool may take. A larger value would evict too much, perhaps in
-   * vain.
-   */
-  valueShare: 0.25,
   /** How long an agent avoids a tracker that could not serve a call, so that later calls go straight to another. */
   failoverMs: 30_000,
   /** The recently read blobs that may wait to have their mirrors checked. Further ones are left to the full check. */
   repairQueue: 100_000,
 
-  // The tracker's index
+  // The status page
 
-  /**
-   * The store syncs and indexes new blocks after this many bytes at most, which bounds its table of unindexed blocks.
-   */
-  unsyncedBytes: 64 * MiB,
-  /** How long the time of a blob's or a key's last use is kept only in memory, so that a cache hit waits for no write. */
-  writeBehindMs: 1000,
-  /** The most such values of one table. A further use waits until they have been written. It allows a few large lookups. */
-  writeBehindValues: 50_000,
-  /** The bytes in each write when one copy of the index is rebuilt from the other, which bounds the memory used. */
-  indexCopyBytes: 2 * MiB,
-  /** The memory for recently used block lists, which saves reading them from the index. Agents have this cache too. */
-  blockListCacheBytes: 64 * MiB,
+  /** How often the tracker samples throughput for the page's graph. */
+  pageSampleMs: 2000,
+  /** The samples that are kept, which make ten minutes of history. */
+  pageSamples: 300,
+  /** The latest events of each kind that are kept and shown. */
+  pageEvents: 20,
+  /** The rows of the inventory that are shown. A search finds the others. */
+  pageBlobs: 100,
+  /** The swarms whose progress is drawn. The largest are chosen. */
+  pageSwarms: 6,
+  /** The agents that are drawn for each swarm. Each one costs a call to that agent. */
+  pageMembers: 64,
+  /** The cells in one agent's progress bar, which keeps its reply small however many blocks the blob has. */
+  pageCells: 128,
 
-  // Agents
+  // An agent's transfers
 
   /** The downloads that an agent runs at once. Others wait, which bounds memory and open files. */
   downloads: 16,
@@ -493,16 +519,16 @@ export const limits = {
   readThroughs: 32,
   /** How far a read fetches ahead of its reader. It hides the network's delay at the cost of this much memory. */
   readAheadBytes: 8 * MiB,
-  /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
-  extentBytes: 256 * MiB,
-  /** About the shortest cached blob that `get -o` has the kernel copy. For a shorter one, the further calls cost more than that saves. */
-  kernelCopyBytes: 8 * MiB,
-  /** The shortest download whose disk space is allocated at its start. */
-  preallocatedBytes: 16 * MiB,
-  /** About the shortest output that `get -o` preallocates. For a shorter one, loading `koffi` costs more than that saves. */
-  preallocatedOutputBytes: 256 * MiB,
-  /** An agent that connects again waits this long at most, while the tracker asks whether its earlier connection is alive. */
-  confirmRestartMs: 2000,
+  /**
+   * A publish or read-through that has waited this long for its client gives up its slot, so that stalled clients
+   * cannot block the others.
+   */
+  idlePermitMs: 5000,
+  /** The publishes that an agent runs at once. Each holds buffers while it cuts and hashes, so others wait. */
+  publishes: 16,
+
+  // An agent's cache
+
   /** The default of `--max-size`, as a share of the file system, which leaves most of the disk to the host's work. */
   cacheShare: 0.2,
   /** The default of `--min-free`: an agent leaves this share of the file system free, so that it never fills it. */
@@ -514,28 +540,50 @@ export const limits = {
    * its index, for which it reserves nothing.
    */
   freeInodes: { least: 320, most: 100_000 },
+  /** An agent caches short blobs in one pack only if at least this many arrive together. Fewer save too little. */
+  leastPackedBlobs: 16,
+  /** The shortest download whose disk space is allocated at its start. */
+  preallocatedBytes: 16 * MiB,
+  /** The memory for verified blocks of small files and of short reads, which are often asked for again. */
+  hotBlockBytes: 16 * MiB,
   /** The cached files that are hashed at once for one request, which bounds its open files and buffers. */
   hashesAtOnce: 8,
   /**
    * The rate at which the scrubber reads the cache. It is slow enough that no build notices, and covers 5 TB a week.
    */
   scrubBytesPerMs: 8 * KiB,
+  /** The exported files that an agent watches for writes. Each watch takes about a kilobyte of kernel memory. */
+  watchedFiles: 200_000,
+
+  // Copying from the cache, for `get -o` and checkouts
+
+  /** The most that `get -o` copies from the agent's file between two messages, which is also how often it shows progress. */
+  extentBytes: 256 * MiB,
   /**
-   * A publish or read-through that has waited this long for its client gives up its slot, so that stalled clients
-   * cannot block the others.
+   * About the shortest cached blob that `get -o` has the kernel copy. For a shorter one, the further calls cost more
+   * than that saves.
    */
-  idlePermitMs: 5000,
-  /** The publishes that an agent runs at once. Each holds buffers while it cuts and hashes, so others wait. */
-  publishes: 16,
-  /** The memory for verified blocks of small files and of short reads, which are often asked for again. */
-  hotBlockBytes: 16 * MiB,
+  kernelCopyBytes: 8 * MiB,
+  /** About the shortest output that `get -o` preallocates. For a shorter one, loading `koffi` costs more than that saves. */
+  preallocatedOutputBytes: 256 * MiB,
   /**
-   * The memory for blocks in compressed form. It is larger than `hotBlockBytes`, because a herd keeps forwarding a
-   * block's zstd frame for longer than it needs the plain bytes.
+   * A checkout of at least this many files makes its file calls through koffi. For fewer, loading it costs more than it
+   * saves.
    */
-  frameBytes: 32 * MiB,
-  /** The memory for free block buffers that are kept for reuse. Any more are left to the garbage collector. */
-  spareBufferBytes: 24 * MiB,
+  quickCallFiles: 1500,
+
+  // The mount
+
+  /**
+   * The small files of a tree that the mount fetches together. Neighbouring directories are joined until they have
+   * `leastBytes`, which is worth a swarm's round trips. `mostBytes` bounds what two opened files can cause to be fetched.
+   */
+  readAheadGroup: { leastBytes: MiB, mostBytes: 4 * MiB },
+  /**
+   * Once `leastBytes` of a tree's groups have been opened, further groups are fetched unasked. What has been fetched and not
+   * opened may then be `times` as much as has been opened, and `mostBytes` at most.
+   */
+  scanAhead: { leastBytes: 4 * MiB, times: 2, mostBytes: 64 * MiB },
 
   // HTTP and build tools
 
@@ -581,6 +629,8 @@ export const limits = {
    * are batched into the next call.
    */
   toolCalls: 4,
+  /** A build tool's value up to this size is published whole, in one call with others, which saves the calls of an upload. */
+  wholeFileBytes: 512 * KiB,
 
   // The gRPC cache API
 
@@ -598,42 +648,19 @@ export const limits = {
   grpcRequestFields: 250_000,
   /** The calls that may hold a message longer than `grpcWindowBytes` at once. Further ones wait. */
   grpcLargeCalls: 16,
-  /** The bytes of unfinished request messages in all, and likewise of long replies. Only stalled calls, which have given up their turns, can reach it. */
+  /**
+   * The total bytes of unfinished request messages, and separately of long replies. Only stalled calls, which no longer
+   * count against `grpcLargeCalls`, can reach it.
+   */
   grpcBufferedBytes: 512 * MiB,
   /** The interrupted writes that wait to be resumed, and for how long. Each holds a staging file and an upload's buffers. */
   resumableWrites: { count: 16, ms: 30_000 },
   /** The memory for the outputs of recent hits, and how long after a hit its lookups still stand for those of a read. */
   recentOutputs: { bytes: 16 * MiB, ms: 2000 },
-  /** The chunks of a split or a splice, which make about 12 GiB. So many fit in a message of `grpcReplyBytes`. */
+  /** The chunks of a split or a splice, which make about 12 GiB. This many fit in a message of `grpcReplyBytes`. */
   maxChunks: 50_000,
   /** The splices that an agent or a tracker runs at once. Each reads and hashes a whole blob. */
   splices: 4,
   /** The log2 of the longest window of a client's zstd stream, which its decoder must hold. Level 19 uses 23. */
   zstdWindowLog: 25,
-
-  // The status page
-
-  /** How often the tracker samples throughput for the page's graph. */
-  pageSampleMs: 2000,
-  /** The samples that are kept, which make ten minutes of history. */
-  pageSamples: 300,
-  /** The latest events of each kind that are kept and shown. */
-  pageEvents: 20,
-  /** The rows of the inventory that are shown. A search finds the others. */
-  pageBlobs: 100,
-  /** The swarms whose progress is drawn. The largest are chosen. */
-  pageSwarms: 6,
-  /** The agents that are drawn for each swarm. Each one costs a call to that agent. */
-  pageMembers: 64,
-  /** The cells in one agent's progress bar, which keeps its reply small however many blocks the blob has. */
-  pageCells: 128,
-
-  // Local clients and idle connections
-
-  /** The connections to an agent's socket, each of which takes a file descriptor. */
-  localClients: 1024,
-  /** The peer connections that an agent keeps open while no download uses them, to save the next one a handshake. */
-  idleConnections: 32,
-  /** How long an idle connection is kept, whether to a peer or from an HTTP client. */
-  idleConnectionMs: 10 * 60_000,
 } as const
