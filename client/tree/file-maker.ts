@@ -15,9 +15,7 @@ import {
 } from 'node:fs'
 import { systemCode } from '../../shared/base/errors.ts'
 import { chunkBytes, ContentCheck, type ExpectedContent } from './content-check.ts'
-
-/** Blocking work in steps. The caller may let other work run between any two of them. */
-export type Steps<Result = void> = Generator<void, Result>
+import type { Steps } from './stepper.ts'
 
 /** A range of a file. */
 interface Source {

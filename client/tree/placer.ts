@@ -2,22 +2,17 @@
  * The system calls in this file are synchronous, which for thousands of small files takes a third of the CPU that
  * asynchronous ones do. The methods are generators, so that the caller can yield to the event loop between steps.
  */
-import { chmodSync, closeSync, linkSync, openSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs'
+import { chmodSync, closeSync, linkSync, openSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { FileCalls } from '../../shared/io/file-calls.ts'
 import { modeIn, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
 import { blobPathIn, type CacheDirectory, type Offer, packPathIn } from '../../shared/socket/local-api.ts'
-import { cannotLink, isUsable, linkToCache } from './cache-links.ts'
+import { CacheLinker, isVisible, type LinkMethod, makesLinks } from './cache-links.ts'
 import type { CopyJob } from './copy-list.ts'
-import { FileMaker, type Steps } from './file-maker.ts'
+import { FileMaker } from './file-maker.ts'
+import type { Steps } from './stepper.ts'
 import type { Target } from './target.ts'
-
-export type LinkMethod = 'auto' | 'hard' | 'symlink' | 'copy'
-
-export function makesLinks(method: LinkMethod): boolean {
-  return method === 'hard' || method === 'symlink'
-}
 
 /** How many files were created by each method. */
 export interface Placed {
@@ -49,51 +44,30 @@ const linksInStep = 32
 
 const isSlice = ({ slice }: TreeFile): boolean => slice !== undefined
 
-/**
- * Returns the uid that owns the cache, as this process's user namespace sees it. Returns `undefined` if this process
- * cannot see that same directory.
- */
-function ownerOf({ path, dev, ino }: CacheDirectory): number | undefined {
-  try {
-    const stats = statSync(path)
-    return stats.dev === dev && stats.ino === ino ? stats.uid : undefined
-  } catch {
-    return undefined
-  }
-}
-
-/** Whether this process cannot write to the cache's files: it is neither their owner nor root, or cannot see them. */
-export function isForeignTo(cache: CacheDirectory): boolean {
-  const owner = ownerOf(cache)
-  return owner === undefined || ![0, owner].includes(process.getuid?.() ?? 0)
-}
-
 /** Creates a tree's files in a target's staging directory: as links if asked to, else as clones, else as copies. */
 export class Placer {
   readonly placed: Placed = { linked: 0, cloned: 0, copied: 0 }
-  readonly #isForeign: boolean
   /** The files that are still to be created, by the position of their blob. */
   readonly #files: (TreeFile[] | undefined)[]
   /** The blobs whose bytes the agent has been asked to send, by position. */
   readonly #awaited = new Map<number, PendingCopies>()
   /** The cache directory, or `undefined` if this process cannot see it. */
   readonly #cache: string | undefined
-  readonly #mayLink: boolean
+  /** It is set if the files may be links. */
+  readonly #linker: CacheLinker | undefined
   readonly #maker: FileMaker
 
   constructor(
     private readonly tree: Tree,
     private readonly target: Target,
-    private readonly method: LinkMethod,
+    method: LinkMethod,
     cache: CacheDirectory,
     private readonly calls: FileCalls,
   ) {
-    this.#cache = ownerOf(cache) === undefined ? undefined : cache.path
-    this.#isForeign = isForeignTo(cache)
-    this.#mayLink = makesLinks(method) && tree.readOnly > 0
+    this.#cache = isVisible(cache) ? cache.path : undefined
+    this.#linker = makesLinks(method) && tree.readOnly > 0 ? new CacheLinker(cache, method, calls) : undefined
     this.#files = new Array<TreeFile[] | undefined>(tree.blobs.length).fill(undefined)
     this.#maker = new FileMaker(target.stage)
-    if (!this.#cache && this.#mayLink) throw cannotLink(`${cache.path} cannot be seen from here`)
   }
 
   /** The blob of each file that may be given to a `CopyPool`. */
@@ -119,7 +93,7 @@ export class Placer {
 
   /** Makes an offer's links, or else its clones for as long as the file system may be able to. It comes first for each offer. */
   *linkOrClone(offer: Offer): Steps {
-    if (this.#mayLink) return yield* this.#link(offer)
+    if (this.#linker) return yield* this.#link(this.#linker, offer)
     for (let at = 0; at < offer.blobs.length && this.#maker.mayClone; at++)
       if (!offer.packs?.[at]) yield* this.#place(offer, at)
   }
@@ -205,7 +179,7 @@ export class Placer {
 
   /** The pool copies a file in one step, which must be short. */
   #isPooled(size: number): boolean {
-    return !this.#mayLink && size <= limits.bundledFileBytes
+    return !this.#linker && size <= limits.bundledFileBytes
   }
 
   #pathOf({ path }: { path: string }): string {
@@ -213,17 +187,15 @@ export class Placer {
   }
 
   /** Links those files that are all of an offered blob, and have the mode of the cache's file. */
-  *#link({ blobs, modes }: Offer): Steps {
-    const isSureToWork = this.method === 'hard' && !this.#isForeign
+  *#link(linker: CacheLinker, { blobs, modes }: Offer): Steps {
     for (let at = 0; at < blobs.length; at++) {
       const blob = blobs[at] as number
       const source = blobPathIn(this.#cache as string, this.#blob(blob).digest)
       let unlinked: TreeFile[] | undefined
       for (const file of this.#files[blob] ?? []) {
         const mode = modeIn(this.tree, file)
-        const mayLink = !isSlice(file) && mode === modes[at] && (isSureToWork || isUsable(source, mode))
-        if (!mayLink || !linkToCache(this.calls, source, this.#pathOf(file), this.method === 'symlink'))
-          (unlinked ??= []).push(file)
+        const isLinked = !isSlice(file) && mode === modes[at] && linker.link(source, this.#pathOf(file), mode)
+        if (!isLinked) (unlinked ??= []).push(file)
         else if (++this.placed.linked % linksInStep === 0) yield
       }
       this.#files[blob] = unlinked
@@ -258,7 +230,7 @@ export class Placer {
       const [path, mode] = [this.#pathOf(file), modeIn(this.tree, file)]
       if (file.slice) {
         yield* this.#copyRange(master, file, file.slice)
-      } else if (this.#mayLink && linkTo(pathsByMode.get(mode), path)) {
+      } else if (this.#linker && linkTo(pathsByMode.get(mode), path)) {
         this.placed.linked++
       } else {
         if (path !== master) this.#maker.copyFile(master, path)
@@ -278,6 +250,7 @@ export class Placer {
   }
 }
 
+/** Returns whether it has made `path` a hard link to `existing`. */
 function linkTo(existing: string | undefined, path: string): boolean {
   try {
     if (existing) linkSync(existing, path)

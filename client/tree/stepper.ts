@@ -1,6 +1,9 @@
 import { periodicYield } from '../../shared/async/concurrency.ts'
 
-export type Perform = <Result>(steps: Generator<void, Result>) => Promise<Result>
+/** Blocking work in steps. The caller may let other work run between any two of them. */
+export type Steps<Result = void> = Generator<void, Result>
+
+export type Perform = <Result>(steps: Steps<Result>) => Promise<Result>
 
 /**
  * Returns a function that runs a generator of blocking steps to its end, and periodically yields to the event loop

@@ -2,7 +2,7 @@
 import { closeSync, lstatSync, openSync, readlinkSync, readSync, type Stats, statSync } from 'node:fs'
 import { modeIn, parentOf, type Tree, type TreeBlob, type TreeFile } from '../../shared/model/tree.ts'
 import { chunkBytes } from './content-check.ts'
-import type { Steps } from './file-maker.ts'
+import type { Steps } from './stepper.ts'
 
 const quietly = { throwIfNoEntry: false } as const
 /** Looking at a file takes little longer than ending a step does, so a step has this many. */

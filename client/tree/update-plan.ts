@@ -2,7 +2,7 @@
 import { readdirSync } from 'node:fs'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { modeIn, parentOf, type Tree, type TreeFile } from '../../shared/model/tree.ts'
-import type { Steps } from './file-maker.ts'
+import type { Steps } from './stepper.ts'
 import type { Survey } from './survey.ts'
 
 export interface UpdatePlan {
