@@ -9,14 +9,12 @@ export const ban = defineCommand({
 Whoever controls that host can make a new id and still has the token, so after a break-in rotate the token too.`,
   settings: { lift: { flags: '--lift', help: 'lift the ban', parse: parseSwitch }, ...trackerSettings },
   async run({ lift = false, json, ...access }, [agent = '']) {
-    const { withTracker } = await import('../base/cluster.ts')
+    const { withTracker } = await import('../base/tracker-connection.ts')
     const { id, hostname } = await withTracker(
       access,
       undefined,
       (connection) => connection.call('ban', { agent, lift }),
-      {
-        once: true,
-      },
+      { once: true },
     )
     return json
       ? printJson({ id, hostname, banned: !lift })

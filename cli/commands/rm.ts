@@ -100,7 +100,7 @@ Example:
     if (ids.length > limits.maxBatchIds)
       throw new PeercacheError('invalid', `rm takes ${limits.maxBatchIds} ids at most; to remove more, weed`)
     const [{ withTracker }, { orderRemoval }] = await Promise.all([
-      import('../base/cluster.ts'),
+      import('../base/tracker-connection.ts'),
       import('../weed/removal.ts'),
     ])
     const report = await withProgress((bars) =>

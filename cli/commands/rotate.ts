@@ -21,14 +21,12 @@ Example:
   },
   async run({ graceMs = 0, json, ...access }, [text = '']) {
     const role = parseChoice('read', 'write', 'admin')(text)
-    const { withTracker } = await import('../base/cluster.ts')
+    const { withTracker } = await import('../base/tracker-connection.ts')
     const { tokenFile } = await withTracker(
       access,
       undefined,
       (connection) => connection.call('rotate', { role, graceMs }),
-      {
-        once: true,
-      },
+      { once: true },
     )
     const oldUntil = new Date(Date.now() + graceMs).toISOString()
     if (json) return printJson({ role, tokenFile, oldUntil })

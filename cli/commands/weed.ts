@@ -76,7 +76,7 @@ Example:
     const [startMs, stamp] = [performance.now(), list ? randomUUID() : undefined]
     const file = await loadKeepList(path, keepNothing)
     const [{ withTracker }, { orderWeed }, { checkList }, { readListing }] = await Promise.all([
-      import('../base/cluster.ts'),
+      import('../base/tracker-connection.ts'),
       import('../weed/order.ts'),
       import('../weed/unmatched.ts'),
       import('../../shared/rpc/inventory-pages.ts'),

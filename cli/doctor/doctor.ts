@@ -54,7 +54,7 @@ async function withoutAgent({ tracker, tokenFile, timeoutMs }: DoctorOptions): P
       { ...finding, mend: finding.mend ?? "copy one of the files in tokens/ of the tracker's data directory there" },
     ]
   }
-  const [{ withTracker }, name] = [await import('../base/cluster.ts'), tracker.map(formatAddress).join(',')]
+  const [{ withTracker }, name] = [await import('../base/tracker-connection.ts'), tracker.map(formatAddress).join(',')]
   return withTracker({ tracker, tokenFile, timeoutMs }, undefined, async (connection) => {
     const sentMs = Date.now()
     const { timeMs, tokenEndMs } = await connection.call('probe', {})
