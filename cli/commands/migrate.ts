@@ -26,11 +26,10 @@ Run it as the tracker's user, or as root; then start the tracker, and any others
       import('../../shared/base/log.ts'),
     ])
     await actAsOwnerOf(data)
-    let doneBytes = 0
     const migration = await withProgress((bars) => {
       const show = bars('records')
-      return migrate(data, redis, { restore }, createLog('warn'), (count) =>
-        show?.({ phase: 'waiting', doneBytes: (doneBytes += count), totalBytes: 0 }),
+      return migrate(data, redis, { restore }, createLog('warn'), () =>
+        show?.({ phase: 'waiting', doneBytes: 0, totalBytes: 0 }),
       )
     })
     if (json) return printJson(migration)

@@ -1,13 +1,13 @@
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
-import { formatCount, formatSize } from '../../shared/config/quantities.ts'
+import { formatCount } from '../../shared/config/quantities.ts'
 import { parseId } from '../../shared/model/ids.ts'
 import { defineCommand, trackerSettings, withWeedTimeout } from '../base/command.ts'
 import { withProgress } from '../base/progress.ts'
 import { parseSwitch } from '../base/settings.ts'
 import { print, printJson, printTable } from '../base/terminal.ts'
 import type { RemovalReport } from '../weed/removal.ts'
-import { droppedCells, unreachedRows } from '../weed/report.ts'
+import { printDropped } from '../weed/report.ts'
 
 function notesOn({
   dryRun,
@@ -37,7 +37,7 @@ function notesOn({
 }
 
 async function printReport(report: RemovalReport): Promise<void> {
-  const { dryRun, removed, store, agents } = report
+  const { dryRun, removed } = report
   const verb = dryRun ? 'would remove' : 'removed'
   await printTable(
     removed.map(({ digest, kind, label }) =>
@@ -45,15 +45,7 @@ async function printReport(report: RemovalReport): Promise<void> {
     ),
   )
   await print('')
-  await printTable(
-    [
-      ['HOST', 'ADDRESS', dryRun ? 'WOULD DROP' : 'DROPPED', 'SIZE'],
-      ["tracker's store", '', ...droppedCells(store.dropped), dryRun ? '' : `${formatSize(store.freedBytes)} freed`],
-      ...agents.map(({ hostname, address, dropped }) => [hostname, address, ...droppedCells(dropped)]),
-      ...unreachedRows(report),
-    ],
-    [2, 3],
-  )
+  await printDropped(report)
   const notes = notesOn(report)
   if (notes.length > 0) await print('', ...notes)
 }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { PeercacheError } from '../../shared/base/errors.ts'
+import { recordKinds } from '../../shared/model/weed-rule.ts'
 import { describeRow, type PublishedItem } from '../../shared/socket/local-api.ts'
 import { defineCommand, trackerSettings, withWeedTimeout } from '../base/command.ts'
 import { withProgress } from '../base/progress.ts'
@@ -8,8 +9,6 @@ import { printJson } from '../base/terminal.ts'
 import { parseKeepTime } from '../weed/keep-time.ts'
 import { type ListFile, loadListFile } from '../weed/list-file.ts'
 import { printReport, printWithList } from '../weed/report.ts'
-
-const parseKind = parseChoice('sid', 'path', 'published', 'keys')
 
 async function loadKeepList(path: string | undefined, keepNothing: boolean): Promise<ListFile> {
   if (path === undefined && !keepNothing)
@@ -46,7 +45,7 @@ Example:
     only: {
       flags: '--only <kind>',
       help: 'weed one kind of record: sid, path, published or keys',
-      parse: parseKind,
+      parse: parseChoice(...recordKinds),
     },
     dryRun: { flags: '--dry-run', help: 'report what would be dropped, and change nothing', parse: parseSwitch },
     list: {

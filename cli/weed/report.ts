@@ -1,4 +1,4 @@
-/** Prints the report of a weed. That of a removal has some of the same rows. */
+/** Prints the report of a weed. That of a removal has the same table. */
 import { limits } from '../../shared/base/limits.ts'
 import { formatCount, formatSize } from '../../shared/config/quantities.ts'
 import type { Dropped } from '../../shared/model/weed-rule.ts'
@@ -19,13 +19,15 @@ export interface ListCheck {
 export const describeUnmatched = ({ unmatchedCount: count }: ListCheck): string =>
   `${count === 1 ? '1 entry matches' : `${count} entries match`} nothing`
 
-export const droppedCells = ({ files, bytes }: Dropped): string[] => [String(files), formatSize(bytes)]
+/** The part of a report that a weed and a removal have in common. */
+interface HostResults extends Pick<WeedReport, 'agents' | 'dryRun' | 'unreached' | 'unreachedTrackers'> {
+  store: { dropped: Dropped; droppedKeys?: number; freedBytes: number }
+}
+
+const droppedCells = ({ files, bytes }: Dropped): string[] => [String(files), formatSize(bytes)]
 
 /** Returns a table row for each host that was not reached. Of the agents that are away, it names only the latest. */
-export function unreachedRows({
-  unreached,
-  unreachedTrackers,
-}: Pick<WeedReport, 'unreached' | 'unreachedTrackers'>): string[][] {
+function unreachedRows({ unreached, unreachedTrackers }: HostResults): string[][] {
   const away = unreached.filter(({ awaySince }) => awaySince !== undefined)
   const shown = [
     ...unreached.filter(({ awaySince }) => awaySince === undefined),
@@ -39,22 +41,27 @@ export function unreachedRows({
   ]
 }
 
-export async function printReport(report: WeedReport & ListCheck): Promise<void> {
-  const { generation, dryRun, keepTime, keepIds, store, agents, unmatched, unmatchedCount, unchecked } = report
-  const title = dryRun ? `Dry run, still generation ${generation}` : `Generation ${generation}`
-  const unreached = unreachedRows(report)
-  await print(`${title}: keeping ${formatCount(keepIds, 'id')}, and everything from ${keepTime} on.`, '')
-  await printTable(
+/** Prints a table of what the store and each agent have dropped, and of the hosts that were not reached. */
+export function printDropped(results: HostResults): Promise<void> {
+  const { dryRun, store, agents } = results
+  return printTable(
     [
       ['HOST', 'ADDRESS', dryRun ? 'WOULD DROP' : 'DROPPED', 'SIZE'],
       ["tracker's store", '', ...droppedCells(store.dropped), dryRun ? '' : `${formatSize(store.freedBytes)} freed`],
-      ...(store.droppedKeys > 0 ? [["build tools' keys", '', String(store.droppedKeys), '']] : []),
+      ...(store.droppedKeys ? [["build tools' keys", '', String(store.droppedKeys), '']] : []),
       ...agents.map(({ hostname, address, dropped }) => [hostname, address, ...droppedCells(dropped)]),
-      ...unreached,
+      ...unreachedRows(results),
     ],
     [2, 3],
   )
-  if (unreached.length > 0 && !dryRun)
+}
+
+export async function printReport(report: WeedReport & ListCheck): Promise<void> {
+  const { generation, dryRun, keepTime, keepIds, unmatched, unmatchedCount, unchecked } = report
+  const title = dryRun ? `Dry run, still generation ${generation}` : `Generation ${generation}`
+  await print(`${title}: keeping ${formatCount(keepIds, 'id')}, and everything from ${keepTime} on.`, '')
+  await printDropped(report)
+  if (report.unreached.length + report.unreachedTrackers.length > 0 && !dryRun)
     await print('', 'Hosts that were not reached will apply the weed when they reconnect.')
   if (unchecked) await print('', `The keep list was not checked for entries that match nothing: ${unchecked}.`)
   if (unmatchedCount === 0) return

@@ -1,6 +1,6 @@
-import { constants } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { limits } from '../../shared/base/limits.ts'
+import { openFlags } from '../../shared/io/disk.ts'
 import { preallocate } from '../../shared/io/preallocate.ts'
 import { bytesInExtent, type FileExtent } from '../../shared/socket/local-api.ts'
 import { checkBlocks, copyBlocks } from './copy-blocks.ts'
@@ -47,7 +47,7 @@ export class ExtentCopier {
     }
     if (this.#source && (await isNamed(this.#source))) return this.#source
     await this.close()
-    this.#source = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK)
+    this.#source = await open(path, openFlags.readPlainFile)
     return (await isNamed(this.#source)) ? this.#source : undefined
   }
 }

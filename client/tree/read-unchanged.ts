@@ -1,9 +1,10 @@
 /** Reads the files that a walk has found, and fails if one has changed since. */
 import { createHash } from 'node:crypto'
-import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs'
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
 import { periodicYield } from '../../shared/async/concurrency.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
+import { openFlags } from '../../shared/io/disk.ts'
 import { type Algo, hashNames } from '../../shared/model/ids.ts'
 import { type FoundFile, stampOf, withoutChangeTime } from './walk.ts'
 
@@ -14,9 +15,6 @@ export function changedError({ fullPath }: FoundFile): PeercacheError {
     `cannot archive ${fullPath}: it changed meanwhile; archive again once nothing writes there`,
   )
 }
-
-/** Without O_NONBLOCK, the open would block for ever if a FIFO had replaced the file. */
-const readFlags = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK
 
 /**
  * A file whose change time alone differs has most likely gained or lost a hard link, as a linked checkout's files do all the
@@ -46,7 +44,7 @@ export async function confirmHash(file: FoundFile, algo: Algo, hex: string): Pro
 export function* readUnchanged(file: FoundFile, buffer: Buffer): Generator<Buffer> {
   let fd: number | undefined
   try {
-    fd = openSync(file.fullPath, readFlags)
+    fd = openSync(file.fullPath, openFlags.readPlainFile)
     let done = 0
     for (let length = 1; done < file.size && length > 0; done += length) {
       length = readSync(fd, buffer, 0, Math.min(buffer.length, file.size - done), done)
@@ -64,7 +62,7 @@ export function* readUnchanged(file: FoundFile, buffer: Buffer): Generator<Buffe
 export function readWholeUnchanged(file: FoundFile, into: Buffer): Buffer {
   let fd: number | undefined
   try {
-    fd = openSync(file.fullPath, readFlags)
+    fd = openSync(file.fullPath, openFlags.readPlainFile)
     let done = 0
     for (let length = 1; done < file.size && length > 0; done += length)
       length = readSync(fd, into, done, file.size - done, done)

@@ -1,7 +1,6 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto'
 import { createSecureContext } from 'node:tls'
 import { causeOf, PeercacheError, systemCode } from '../base/errors.ts'
-import { limits } from '../base/limits.ts'
 import type { Log } from '../base/log.ts'
 import { readSettingsFile } from '../io/settings-file.ts'
 
@@ -14,6 +13,9 @@ interface KeyPair {
   cert: string
   key: string
 }
+
+/** The files are read again at most this often, however many clients connect. */
+const refreshMs = 1000
 
 /** OpenSSL takes no blank or indented lines within PEM. */
 async function readPem(file: string, what: string): Promise<string> {
@@ -58,9 +60,9 @@ export class Certificate {
     return new Certificate(await read(), read, log)
   }
 
-  /** Replaces `pair` if the files have changed, and are usable. It looks at them once a second at most, and never rejects. */
+  /** Replaces `pair` if the files have changed, and are usable. It never rejects. */
   async refresh(): Promise<void> {
-    if (performance.now() - this.#checkedMs < limits.pollMs) return
+    if (performance.now() - this.#checkedMs < refreshMs) return
     this.#checkedMs = performance.now()
     try {
       const pair = await this.read()

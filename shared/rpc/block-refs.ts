@@ -28,8 +28,8 @@ export function decodeBlockRefs(encoded: Uint8Array): BlockRef[] {
   }
   const bytes = Buffer.from(encoded.buffer, encoded.byteOffset, encoded.length)
   return Array.from({ length: bytes.length / refBytes }, (_, position) => ({
-    digest: bytes.toString('hex', position * refBytes, position * refBytes + 32) as Digest,
-    index: bytes.readUInt32BE(position * refBytes + 32),
+    digest: bytes.toString('hex', position * refBytes, position * refBytes + digestBytes) as Digest,
+    index: bytes.readUInt32BE(position * refBytes + digestBytes),
   }))
 }
 
