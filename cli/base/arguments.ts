@@ -30,7 +30,10 @@ export function variablesNotUtf8(): string[] {
   )
 }
 
-/** Throws if the working directory is not UTF-8. A relative path would then lead to one place, and its absolute form to another. */
+/**
+ * Throws if the working directory is not UTF-8. A relative path would then lead to one place, and its absolute form to
+ * another.
+ */
 export function requireUtf8Directory(): void {
   let real: Buffer
   try {

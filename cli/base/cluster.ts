@@ -60,15 +60,15 @@ export function clusterStatus(access: TrackerAccess): Promise<ClusterStatus> {
     return {
       generation: required(reply.generation, 'generation').count,
       agents: reply.agents.map((agent) => {
-        const tally = required(agent.tally, 'tally')
+        const stats = required(agent.tally, 'tally')
         return {
           ...hostOf(agent),
           zone: agent.zone || undefined,
           sidelined: agent.sidelined,
           oldTokenUntil: agent.tokenEndMs === undefined ? undefined : new Date(agent.tokenEndMs).toISOString(),
-          cache: { bytes: Number(tally.cacheBytes), files: tally.cacheFiles },
-          received: { fromTracker: Number(tally.fromTrackerBytes), fromPeers: Number(tally.fromPeersBytes) },
-          sent: Number(tally.sentBytes),
+          cache: { bytes: Number(stats.cacheBytes), files: stats.cacheFiles },
+          received: { fromTracker: Number(stats.fromTrackerBytes), fromPeers: Number(stats.fromPeersBytes) },
+          sent: Number(stats.sentBytes),
         }
       }),
       away: reply.away.map(awayHostOf),
@@ -133,7 +133,7 @@ function fetchRemote(
 }
 
 /** Returns an id for what this one stands for now, so that every agent gets the same version of a ref, a directory or a tag. */
-async function pin(connection: RpcConnection, id: Id, onProgress: (progress: Progress) => void): Promise<Id> {
+async function currentVersionOf(connection: RpcConnection, id: Id, onProgress: (progress: Progress) => void): Promise<Id> {
   if (id.kind === 'remote') {
     const { record, repository, warning } = await fetchRemote(connection, id, onProgress)
     await printWarning(formatId(id), warning)
@@ -201,9 +201,9 @@ export function preheatCluster(
     async (connection, markProgress) => {
       // Resolve the ids first, so that an unknown id is one error instead of a failure on every agent.
       const resolved = await mapConcurrently(ids, limits.downloads, async (id): Promise<Id> => {
-        const pinned = await pin(connection, id, markProgress)
+        const version = await currentVersionOf(connection, id, markProgress)
         markProgress()
-        return pinned
+        return version
       })
       const agents = new Map<string, Host & { problem?: string }>()
       for (const batch of inBatches(resolved.map(formatId), String)) {

@@ -2,8 +2,8 @@ import { statSync } from 'node:fs'
 import { join } from 'node:path'
 
 /**
- * If root runs a command on the data directory of a daemon that runs as another user, the process becomes that user. The files that it makes
- * would otherwise be root's, and the daemon could not open them.
+ * If root runs a command on the data directory of a daemon that runs as another user, the process becomes that user.
+ * The files that it makes would otherwise be root's, and the daemon could not open them.
  */
 export async function actAsOwnerOf(data: string): Promise<void> {
   const stats = statSync(join(data, 'format'), { throwIfNoEntry: false })

@@ -38,7 +38,7 @@ function cellsOf({ digest, kind, size, files, time, publisher, label, refs, expi
   ]
 }
 
-/** It prints nothing if there are no rows. */
+/** Prints the rows as a table, or nothing if there are none. */
 export async function printPublished(pages: AsyncIterable<PublishedItem[]>): Promise<void> {
   const headings = [['ID', 'KIND', 'SIZE', 'FILES', 'PUBLISHED', 'BY', 'LABEL AND REFS']]
   for await (const page of pages)

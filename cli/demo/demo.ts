@@ -27,7 +27,7 @@ interface DemoContext {
 
 const agentCount = 4
 
-async function digestOf(chunks: AsyncIterable<Uint8Array>): Promise<string> {
+async function hashStream(chunks: AsyncIterable<Uint8Array>): Promise<string> {
   const hash = createHash('sha256')
   for await (const chunk of chunks) hash.update(chunk)
   return `sha256:${hash.digest('hex')}`
@@ -74,7 +74,7 @@ async function spread(
   await mkdir(origin)
   await copyFile(file, copy)
   await chmod(copy, 0o444)
-  const [digest, { size }] = await Promise.all([digestOf(createReadStream(copy, { signal })), stat(copy)])
+  const [digest, { size }] = await Promise.all([hashStream(createReadStream(copy, { signal })), stat(copy)])
 
   await say(`Starting a tracker and ${agentCount} agents on loopback.`)
   const tracker = await unlessAborted(
@@ -98,7 +98,7 @@ async function spread(
       from.tracker = received.fromTracker
       for (const { id, bytes } of peers) from[agents.find((agent) => agent.id === id)?.name ?? id] = bytes
     }
-    if ((await digestOf(contents())) !== digest)
+    if ((await hashStream(contents())) !== digest)
       throw new PeercacheError('failed', `${name} received bytes that differ from ${file}`)
     return { name, elapsedMs: Math.round(performance.now() - startMs), from }
   })

@@ -20,7 +20,7 @@ export interface RemovalReport extends Pick<WeedReport, 'agents' | 'dryRun' | 'u
   erased?: { blocks: number; sharedBlocks: number; sharedWith: string[] }
 }
 
-async function digestOf(connection: RpcConnection, id: Id, markProgress: () => void): Promise<Digest> {
+async function resolveDigest(connection: RpcConnection, id: Id, markProgress: () => void): Promise<Digest> {
   if (id.kind === 'digest') return id.digest
   if (id.kind !== 'remote') return (await recordOf(connection, id, markProgress)).digest
   const [digest] = await storedDigestsOf(connection, id)
@@ -36,7 +36,7 @@ export async function orderRemoval(
   markProgress: () => void,
 ): Promise<RemovalReport> {
   const digests = await mapConcurrently(ids, limits.lookupSlots, async (id) =>
-    digestToBytes(await digestOf(connection, id, markProgress)),
+    digestToBytes(await resolveDigest(connection, id, markProgress)),
   )
   const reply = await pollWhileWorking(() => connection.call('remove', { digests, ...options }), markProgress).catch(
     needsUpgradeFor('rm'),

@@ -8,7 +8,7 @@ import { print, printTable } from '../base/terminal.ts'
 import type { WeedReport } from './order.ts'
 
 /** What the check of a keep list has found. */
-export interface ListCheck {
+export interface KeepListCheck {
   /** The first of the entries that match nothing. */
   unmatched: { line: number; id: string }[]
   unmatchedCount: number
@@ -16,7 +16,7 @@ export interface ListCheck {
   unchecked?: string
 }
 
-export const describeUnmatched = ({ unmatchedCount: count }: ListCheck): string =>
+export const describeUnmatched = ({ unmatchedCount: count }: KeepListCheck): string =>
   `${count === 1 ? '1 entry matches' : `${count} entries match`} nothing`
 
 /** The part of a report that a weed and a removal have in common. */
@@ -56,7 +56,7 @@ export function printDropped(results: HostResults): Promise<void> {
   )
 }
 
-export async function printReport(report: WeedReport & ListCheck): Promise<void> {
+export async function printReport(report: WeedReport & KeepListCheck): Promise<void> {
   const { generation, dryRun, keepTime, keepIds, unmatched, unmatchedCount, unchecked } = report
   const title = dryRun ? `Dry run, still generation ${generation}` : `Generation ${generation}`
   await print(`${title}: keeping ${formatCount(keepIds, 'id')}, and everything from ${keepTime} on.`, '')
@@ -72,7 +72,7 @@ export async function printReport(report: WeedReport & ListCheck): Promise<void>
 
 /** Prints a dry run's report, and then the blobs that the store would drop. */
 export async function printWithList(
-  report: WeedReport & ListCheck,
+  report: WeedReport & KeepListCheck,
   pages: AsyncIterable<PublishedItem[]>,
   json: boolean,
 ): Promise<void> {

@@ -11,7 +11,7 @@ import { storedDigestsOf } from '../../shared/rpc/remote-lookup.ts'
 import { decodeAnswer, malformed, pollWhileWorking } from '../../shared/wire/codec.ts'
 import type { KeepEntry } from './keep-list.ts'
 import type { ListFile } from './list-file.ts'
-import { describeUnmatched, type ListCheck } from './report.ts'
+import { describeUnmatched, type KeepListCheck } from './report.ts'
 
 /** The tracker is asked again about this many entries at most. Any others that its index lacks count as unmatched. */
 const mostConfirmed = 10 * limits.namedUnmatched
@@ -64,7 +64,7 @@ async function findExisting(connection: RpcConnection, ids: Id[], markProgress: 
   return existing
 }
 
-async function findUnmatched(connection: RpcConnection, list: ListFile, markProgress: () => void): Promise<ListCheck> {
+async function findUnmatched(connection: RpcConnection, list: ListFile, markProgress: () => void): Promise<KeepListCheck> {
   const lacking = await askIndex(connection, list.folded, markProgress).catch(
     needsUpgradeFor('that, and for path:DIR in a keep list'),
   )
@@ -100,10 +100,10 @@ export async function checkList(
   list: ListFile,
   { strict }: { strict: boolean },
   markProgress: () => void,
-): Promise<ListCheck> {
+): Promise<KeepListCheck> {
   const nothing = { unmatched: [], unmatchedCount: 0 }
   if (list.keep.count === 0) return nothing
-  const check = await findUnmatched(connection, list, markProgress).catch((error: unknown): ListCheck => {
+  const check = await findUnmatched(connection, list, markProgress).catch((error: unknown): KeepListCheck => {
     const { code, message } = explain(error, 'the check has failed')
     if (strict) throw new PeercacheError(code, `--strict cannot check the keep list: ${message}; nothing was weeded`)
     return { ...nothing, unchecked: message }

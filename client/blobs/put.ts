@@ -86,7 +86,7 @@ async function upload(chunks: Chunks, args: Operations['put'][0], options: PutOp
  * Yields a file's contents, and throws if the file changed while it was read. Otherwise a mixture of two versions could
  * be published.
  */
-async function* readUnchanged(file: FileHandle, before: Stats, path: string): AsyncGenerator<Uint8Array> {
+async function* chunksOfFile(file: FileHandle, before: Stats, path: string): AsyncGenerator<Uint8Array> {
   try {
     // One buffer is enough, because each chunk is sent before the next is read.
     const buffer = Buffer.allocUnsafe(limits.maxBlockBytes)
@@ -127,7 +127,7 @@ export async function put(
       size: stats.isFile() ? stats.size : undefined,
       label: label ?? (stats.isFile() ? labelFor(source) : ''),
     }
-    return await publish(readUnchanged(file, stats, source), args, options)
+    return await publish(chunksOfFile(file, stats, source), args, options)
   } finally {
     // The close is not awaited, because a read from a pipe may still be pending.
     file.close().catch(() => undefined)

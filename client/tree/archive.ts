@@ -87,7 +87,7 @@ async function excluder(patterns: string[]): Promise<(path: string) => boolean> 
   return (path) => rules.ignores(path)
 }
 
-/** It also checks that the agent is running and may publish. */
+/** Asks the agent for its `PublishState`, which also checks that it is running and may publish. */
 async function publishState(options: Options): Promise<PublishState> {
   try {
     return await resultOf(ask('publishState', {}, options))

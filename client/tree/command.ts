@@ -4,7 +4,7 @@ import { basename, delimiter, join, resolve } from 'node:path'
 
 const outVariable = '${ISOLATED_OUTDIR}'
 
-interface Place {
+interface Environment {
   cwd: string
   env: NodeJS.ProcessEnv
 }
@@ -20,20 +20,20 @@ function modeOfFile(path: string): number {
 
 const isExecutable = (path: string): boolean => (modeOfFile(path) & 0o100) !== 0
 
-function exists(program: string, { cwd, env }: Place): boolean {
+function exists(program: string, { cwd, env }: Environment): boolean {
   const folders = program.includes('/') ? [''] : (env.PATH ?? '/usr/bin:/bin').split(delimiter)
   return folders.some((folder) => isExecutable(resolve(cwd, folder, program)))
 }
 
 /** Whether the system can run the script by itself, with the interpreter that its first line names. */
-function runsAlone(script: string, place: Place): boolean {
+function runsAlone(script: string, environment: Environment): boolean {
   if (!isExecutable(script)) return false
   const [file, start] = [openSync(script, 'r'), Buffer.alloc(256)]
   try {
     const [, line = ''] = /^#![ \t]*([^\n]*)/.exec(start.toString('utf8', 0, readSync(file, start))) ?? []
     const [first = '', ...rest] = line.split(/[ \t]+/)
     const interpreter = basename(first) === 'env' ? rest.find((word) => !/^-|=/.test(word)) : first
-    return Boolean(interpreter) && exists(interpreter as string, place)
+    return Boolean(interpreter) && exists(interpreter as string, environment)
   } finally {
     closeSync(file)
   }
@@ -49,14 +49,14 @@ function withSlashes(path: string, cwd: string): string {
  * Returns what to run. A name without a slash means the executable file of that name in `cwd` if there is one, and is
  * otherwise looked up on PATH. A `.py` file that cannot run by itself is given to Python.
  */
-export function resolveCommand(command: string[], out: string, place: Place): [program: string, ...args: string[]] {
+export function resolveCommand(command: string[], out: string, environment: Environment): [program: string, ...args: string[]] {
   const substitute = (word: string): string => word.replaceAll('${EXECUTABLE_SUFFIX}', '').split(outVariable).join(out)
   const [given = '', ...args] = command.map(substitute)
-  const name = withSlashes(given, place.cwd)
-  if (/^python3?$/.test(name) && args[0]) args[0] = withSlashes(args[0], place.cwd)
-  const own = resolve(place.cwd, name)
-  const python = (): string => (exists('python3', place) || !exists('python', place) ? 'python3' : 'python')
-  if (name.endsWith('.py') && modeOfFile(own) !== 0 && !runsAlone(own, place)) return [python(), own, ...args]
-  if (!name.includes('/') && isExecutable(own)) return [join(place.cwd, name), ...args]
-  return [name === 'python' && !exists(name, place) ? python() : name, ...args]
+  const name = withSlashes(given, environment.cwd)
+  if (/^python3?$/.test(name) && args[0]) args[0] = withSlashes(args[0], environment.cwd)
+  const own = resolve(environment.cwd, name)
+  const python = (): string => (exists('python3', environment) || !exists('python', environment) ? 'python3' : 'python')
+  if (name.endsWith('.py') && modeOfFile(own) !== 0 && !runsAlone(own, environment)) return [python(), own, ...args]
+  if (!name.includes('/') && isExecutable(own)) return [join(environment.cwd, name), ...args]
+  return [name === 'python' && !exists(name, environment) ? python() : name, ...args]
 }

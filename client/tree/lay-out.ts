@@ -1,4 +1,7 @@
-/** The client's side of the `checkout` request: it receives a tree from the agent, and creates its files in a staging directory. */
+/**
+ * The client's side of the `checkout` request: it receives a tree from the agent, and creates its files in a staging
+ * directory.
+ */
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -12,7 +15,10 @@ import { type Placed, Placer } from './placer.ts'
 import { stepper } from './stepper.ts'
 import type { Target } from './target.ts'
 
-/** What the agent has sent. With `old`, both trees are only parts, and `text` is the manifest. Otherwise it is the tree's JSON. */
+/**
+ * What the agent has sent. With `old`, both trees are only parts, and `text` is the manifest. Otherwise it is the
+ * tree's JSON.
+ */
 export interface SentTree {
   tree: Tree
   old?: Tree

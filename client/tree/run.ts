@@ -18,7 +18,10 @@ export interface RunOptions extends Omit<CheckoutOptions, 'force' | 'update'> {
   /** The command's environment. The default is this process's own. */
   env?: NodeJS.ProcessEnv
   stdio?: StdioOptions
-  /** The directory that `${ISOLATED_OUTDIR}` stands for in the command. It is created if need be. The default is a temporary one. */
+  /**
+   * The directory that `${ISOLATED_OUTDIR}` stands for in the command. It is created if need be. The default is a
+   * temporary one.
+   */
   out?: string
   /**
    * Called as soon as the command has started. `kill` signals the command and, unless this process has a terminal, the

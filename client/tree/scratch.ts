@@ -44,7 +44,7 @@ export class Scratch {
   constructor(prefix: string) {
     this.path = mkdtempSync(prefix)
     // The script runs in a session of its own, so that signals from the terminal do not reach it.
-    const cleaner = spawn('/bin/sh', ['-c', cleanupScript, 'peercache-janitor', this.path], {
+    const cleaner = spawn('/bin/sh', ['-c', cleanupScript, 'peercache-cleanup', this.path], {
       cwd: '/',
       detached: true,
       stdio: ['pipe', 'ignore', 'ignore'],

@@ -18,7 +18,7 @@ export function locate(given: string): { path: string; base: string } {
 }
 
 /** What an update has found safe to take away. The paths are relative to the destination. */
-export interface Outgoing {
+export interface ExpendablePaths {
   replaced: ReadonlySet<string>
   removed: ReadonlySet<string>
 }
@@ -44,7 +44,7 @@ export class Target {
   constructor(
     { path, base }: ReturnType<typeof locate>,
     private readonly force: boolean,
-    private readonly outgoing: Outgoing = { replaced: new Set(), removed: new Set() },
+    private readonly expendable: ExpendablePaths = { replaced: new Set(), removed: new Set() },
   ) {
     this.#base = base
     this.path = path
@@ -63,7 +63,7 @@ export class Target {
         if (found.dev !== device)
           throw new Error(`${join(this.path, path)} is another file system, and the tree has files there`)
         this.#existing.add(path)
-      } else if (found && !this.outgoing.removed.has(path)) {
+      } else if (found && !this.expendable.removed.has(path)) {
         this.#requireReplaceable(join(this.path, path), found)
       }
     }
@@ -108,7 +108,7 @@ export class Target {
       }
       emptied.push(from)
     }
-    for (const path of this.outgoing.removed) moveAway(join(this.path, path))
+    for (const path of this.expendable.removed) moveAway(join(this.path, path))
     merge(join(this.#scratch.path, 'tree'), this.#base)
     this.#scratch.keepMoves()
     this.#isCommitted = true
@@ -129,7 +129,7 @@ export class Target {
   #requireReplaceable(path: string, found: Stats): void {
     if (found.isDirectory())
       throw new PeercacheError('failed', `${path} is a directory, where the tree has a file; move it away`)
-    if (!this.force && !this.outgoing.replaced.has(relative(this.path, path)))
+    if (!this.force && !this.expendable.replaced.has(relative(this.path, path)))
       throw new PeercacheError('failed', `${path} exists already; choose another directory, or add --force`)
   }
 }

@@ -49,17 +49,17 @@ export class Batcher<T, R> {
 
 /** Splits items into groups whose shares add up to 1 at most. An item whose share is over 1 gets its own group. */
 export function* inShares<T>(items: Iterable<T>, shareOf: (item: T) => number): Generator<T[]> {
-  let [run, filled] = [[] as T[], 0]
+  let [group, filled] = [[] as T[], 0]
   for (const item of items) {
     const share = shareOf(item)
-    if (run.length > 0 && filled + share > 1) {
-      yield run
-      ;[run, filled] = [[], 0]
+    if (group.length > 0 && filled + share > 1) {
+      yield group
+      ;[group, filled] = [[], 0]
     }
-    run.push(item)
+    group.push(item)
     filled += share
   }
-  if (run.length > 0) yield run
+  if (group.length > 0) yield group
 }
 
 export function* inPages<T>(items: readonly T[], size: number): Generator<T[]> {

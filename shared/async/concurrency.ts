@@ -41,7 +41,7 @@ export async function finishAll(tasks: readonly Promise<unknown>[]): Promise<voi
 
 let turn: Promise<void> | undefined
 
-/** Resolves once the event loop has handled the I/O that is ready now. All who wait for that continue one after another. */
+/** Resolves once the event loop has handled the I/O that is ready now. Callers that wait together share one promise. */
 export function afterReadyIo(): Promise<void> {
   return (turn ??= new Promise((resolve) => {
     setImmediate(() => {

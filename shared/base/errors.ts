@@ -83,7 +83,7 @@ export function isDiskFull(error: unknown): boolean {
   return code === 'ENOSPC' || code === 'EDQUOT' || (error instanceof Error && isDiskFull(error.cause))
 }
 
-/** For `.catch()`: a file that is not there becomes `undefined`. */
+/** For `.catch()`: a file that is not there becomes `undefined`. Unlike `isAbsent`, it accepts only ENOENT. */
 export function ignoreAbsent(error: unknown): undefined {
   if (systemCode(error) === 'ENOENT') return undefined
   throw error

@@ -39,10 +39,10 @@ async function compressInWorker(blocks: Buffer[], effort: Effort): Promise<(Buff
   return workerPool.compress(blocks, effort, worthwhile).finally(() => compressing--)
 }
 
-type Hashed = Pick<Block, 'bytes' | 'hash'>
+type HashedBytes = Pick<Block, 'bytes' | 'hash'>
 
 /** Returns each block's frame, or `false` if compression saves too little. The long blocks share one trip to a worker. */
-async function framesOf(blocks: readonly Hashed[], effort: Effort): Promise<(Buffer | false)[]> {
+async function framesOf(blocks: readonly HashedBytes[], effort: Effort): Promise<(Buffer | false)[]> {
   // Short blocks take the same steps whether or not their frames are cached, so that a simulation replays exactly.
   const zstd = await loadZstd()
   const known = blocks.map((block) => {
@@ -55,17 +55,20 @@ async function framesOf(blocks: readonly Hashed[], effort: Effort): Promise<(Buf
   return known.map((frame) => frame ?? made.shift() ?? false)
 }
 
-const encodingOf = ({ bytes }: Hashed, frame: Buffer | false | undefined): EncodedBlock =>
+const encodingOf = ({ bytes }: HashedBytes, frame: Buffer | false | undefined): EncodedBlock =>
   frame ? { bytes: frame, zstd: true } : { bytes, zstd: false }
 
-/** Compresses a run of blocks to be stored. If there is more than one to compress, the CPU is the bottleneck, and it takes the fast level. */
+/**
+ * Compresses a run of blocks to be stored. If there is more than one to compress, the CPU is the bottleneck, and it
+ * takes the fast level.
+ */
 export async function compressToStore(blocks: readonly Block[]): Promise<EncodedBlock[]> {
   const found = await framesOf(blocks, compressing + blocks.length > 1 ? 'fast' : 'usual')
   return blocks.map((block, position) => encodingOf(block, found[position]))
 }
 
 /** Compresses a block to be sent, unless its frame is at hand, and keeps the frame for other receivers. */
-export async function compressToSend(block: Hashed, effort: Effort = 'usual'): Promise<EncodedBlock> {
+export async function compressToSend(block: HashedBytes, effort: Effort = 'usual'): Promise<EncodedBlock> {
   const [frame = false] = await framesOf([block], effort)
   // A short frame is a part of Node's shared pool, which it would keep alive.
   frames.set(keyOf(block), frame && (frame.length < frame.buffer.byteLength ? ownCopyOf(frame) : frame))

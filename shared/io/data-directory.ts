@@ -24,7 +24,7 @@ const agentContents: Partial<Record<string, RegExp>> = {
  * Whether a directory is an agent's although it has no `format` file, which a clean-up job may have deleted. It must have a
  * cache, and nothing that the agent would delete may be anyone else's.
  */
-async function isAgents(disk: Disk, path: string, names: string[]): Promise<boolean> {
+async function isAgentDirectory(disk: Disk, path: string, names: string[]): Promise<boolean> {
   for (const name of names.filter((one) => ownNames.includes(one) && one !== 'identity')) {
     const [form, inside] = [agentContents[name], await disk.readdir(join(path, name)).catch(() => undefined)]
     if (!form || !inside?.every((entry) => form.test(entry))) return false
@@ -46,7 +46,7 @@ export async function claimDataDirectory(disk: Disk, path: string, kind: 'tracke
     const text = await disk.readFile(marker, 'utf8').catch(ignoreAbsent)
     if (text === undefined || (text === '' && kind === 'agent')) {
       const names = await disk.readdir(path)
-      const isOwn = kind === 'agent' && (await isAgents(disk, path, names))
+      const isOwn = kind === 'agent' && (await isAgentDirectory(disk, path, names))
       const foreign = isOwn ? undefined : names.find((name) => ownNames.includes(name))
       if (foreign) throw refusal(`has "${foreign}" in it but no "format" file; give --data an empty directory`)
       await writeDurably(disk, marker, `peercache ${kind} ${formatVersion}\n`)

@@ -15,7 +15,7 @@ export interface NewFiles {
 
 const mode = 0o444
 
-/** Creates a directory in a cache's `blobs`, in place of any file that another program has put at either's path. */
+/** Creates a directory in a cache's `blobs`. It first removes any file that stands in place of it or of `blobs`. */
 function makeDirectory(path: string): void {
   for (const directory of [dirname(path), path])
     if (statSync(directory, { throwIfNoEntry: false })?.isDirectory() === false) rmSync(directory, { force: true })

@@ -42,7 +42,7 @@ interface Gathered {
 }
 
 /** A run of whole blocks, and their block list entries. */
-interface Segment {
+interface CutSegment {
   bytes: Buffer
   entries: Buffer
   last: boolean
@@ -163,7 +163,7 @@ export async function scan(
     return (state.executor ??= last ? mainThread : twoWorkers())
   }
 
-  async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<Segment> {
+  async function* cut(parts: AsyncIterable<Gathered>): AsyncGenerator<CutSegment> {
     let leftover: Buffer = Buffer.alloc(0)
     for await (const { memory, start, last } of parts) {
       const bytes = memory.subarray(start - leftover.length)
@@ -185,7 +185,7 @@ export async function scan(
     for await (const { bytes, entries, last } of pipe(
       prefetchOne(gather(chunks, segmentMs)),
       cut,
-      prefetchOne<Segment>,
+      prefetchOne<CutSegment>,
     )) {
       const [first, blocks] = [list.count, blocksOf(bytes, BlockList.from(entries))]
       list.append(entries)

@@ -80,7 +80,7 @@ let workers: PooledWorker[] = []
 
 /** Each run that is being compressed takes a shared buffer, so others wait. */
 const compressions = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
-/** So does each batch of files that is being read. */
+/** Each batch of files that is being read takes a shared buffer too. */
 const fileReads = new FairQueue({ slots: limits.workers, slotsEach: limits.workers })
 const never = new AbortController().signal
 

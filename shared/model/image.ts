@@ -1,4 +1,7 @@
-/** Container images, as far as a pull needs them: names, references and manifests (the OCI image and distribution specifications). */
+/**
+ * Container images, as far as a pull needs them: names, references and manifests (the OCI image and distribution
+ * specifications).
+ */
 import type { Digest } from './ids.ts'
 
 const [ociManifest, ociIndex] = [

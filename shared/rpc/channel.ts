@@ -3,7 +3,7 @@ import { limits } from '../base/limits.ts'
 import { encodeFrame, type Frame, type FrameBounds, FrameDecoder, type PayloadMemory } from '../io/frames.ts'
 import type { Pipe } from './pipe.ts'
 
-interface Outgoing {
+interface QueuedFrame {
   chunks: Uint8Array[]
   onDequeued?: () => void
 }
@@ -25,7 +25,7 @@ export class Channel {
   readonly #decoder: FrameDecoder
   readonly #abortController = new AbortController()
   #timer: NodeJS.Timeout
-  readonly #queue: Outgoing[] = []
+  readonly #queue: QueuedFrame[] = []
   /** A signal that aborts with an `unreachable` error when the channel closes. */
   readonly closed: AbortSignal = this.#abortController.signal
   #closeReason: PeercacheError | undefined

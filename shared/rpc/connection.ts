@@ -51,7 +51,7 @@ export type Handlers = {
 
 type AnyHandler = (request: unknown, context: CallContext) => unknown
 
-interface Outgoing extends Pick<CallOptions, 'replyMemory'> {
+interface OutgoingCall extends Pick<CallOptions, 'replyMemory'> {
   call: number
   name: CallName
   header: Uint8Array
@@ -59,7 +59,7 @@ interface Outgoing extends Pick<CallOptions, 'replyMemory'> {
   credits: number
 }
 
-interface Pending extends Pick<Outgoing, 'name' | 'credits' | 'replyMemory'> {
+interface PendingCall extends Pick<OutgoingCall, 'name' | 'credits' | 'replyMemory'> {
   reply: Deferred<unknown>
 }
 
@@ -100,7 +100,7 @@ function creditsFor(header: Uint8Array, payload?: Uint8Array): number {
  */
 export class RpcConnection {
   readonly #channel: Channel
-  readonly #pending = new Map<number, Pending>()
+  readonly #pending = new Map<number, PendingCall>()
   readonly #unreceipted = new Map<number, (arrived: boolean) => void>()
   readonly #creditsFreed = new Condition()
   /** Calls wait for credits in order, or else a stream of small calls could keep a large one waiting for ever. */
@@ -167,13 +167,13 @@ export class RpcConnection {
     this.#channel.close(cause)
   }
 
-  #canSend({ credits }: Outgoing, signal: AbortSignal | undefined): boolean {
+  #canSend({ credits }: OutgoingCall, signal: AbortSignal | undefined): boolean {
     this.#channel.throwIfClosed()
     signal?.throwIfAborted()
     return this.#creditsSpent + credits <= limits.connectionCredits
   }
 
-  #send({ call, name, header, payload, credits, replyMemory }: Outgoing): Pending {
+  #send({ call, name, header, payload, credits, replyMemory }: OutgoingCall): PendingCall {
     this.#channel.send(header, payload)
     this.#channel.throwIfClosed()
     const pending = { name, credits, replyMemory, reply: deferred<unknown>() }
@@ -182,7 +182,7 @@ export class RpcConnection {
     return pending
   }
 
-  #sendInTurn(outgoing: Outgoing, signal: AbortSignal | undefined): Promise<Pending> {
+  #sendInTurn(outgoing: OutgoingCall, signal: AbortSignal | undefined): Promise<PendingCall> {
     this.#waitingCalls++
     return this.#waiting.run(async () => {
       try {

@@ -11,8 +11,8 @@ import {
 import type { Pipe } from './pipe.ts'
 
 /**
- * The calls that use the lane, which carry blocks and have messages. Each is safe to repeat, and need not stay in order
- * with other calls.
+ * The calls that use the lane: those for blocks, and those that say which blocks a peer has. Each is safe to repeat,
+ * and need not stay in order with other calls.
  */
 const laneCalls: ReadonlySet<CallName> = new Set([
   'trackerBlock',

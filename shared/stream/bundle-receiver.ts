@@ -16,7 +16,7 @@ export interface FileBatch extends NewFiles {
   hashes: string[]
 }
 
-/** It must not use the bytes that it is given after it returns. */
+/** Writes a batch's files. `append` must not use its bytes after it has returned. */
 export interface BatchWriter extends Pick<NewFileWriter, 'append' | 'endFile' | 'abandon'> {
   finish(): number[] | Promise<number[]>
 }
@@ -43,7 +43,7 @@ const tickMs = 50
 /** Receives a bundle's stream into new files. For each byte it does one decryption, one SHA-256, one CRC and one write. */
 export class BundleReceiver {
   readonly #queue: QueuedBatch[] = []
-  readonly #ending = new AbortController()
+  readonly #abortController = new AbortController()
   readonly #slowStream = new SlowStreamDetector()
   readonly #timer = setInterval(() => this.#tick(), tickMs)
   #socket: ReceivingSocket | undefined
@@ -65,7 +65,7 @@ export class BundleReceiver {
     dial: DialStream,
     private readonly deps: BundleReceiverDeps,
   ) {
-    const { signal } = this.#ending
+    const { signal } = this.#abortController
     this.#idleMs = deps.idleMs()
     void dial((chunk) => this.#onData(chunk), signal)
       .then((socket) => {
@@ -95,7 +95,7 @@ export class BundleReceiver {
   close(): void {
     clearInterval(this.#timer)
     this.#isEnded = true
-    this.#ending.abort()
+    this.#abortController.abort()
     const queued = this.#queue.splice(0)
     try {
       queued[0]?.writer.abandon()
@@ -140,7 +140,10 @@ export class BundleReceiver {
     else this.#socket?.resume()
   }
 
-  /** Handles a header, a frame or some plain blocks at `start`, and returns their length. If they are not all there, it sets `#needed`. */
+  /**
+   * Handles a header, a frame or some plain blocks at `start`, and returns their length. If they are not all there, it
+   * sets `#needed`.
+   */
   #step(queued: QueuedBatch, start: number): number {
     const { lengths } = queued.batch
     const first = queued.crcs.length
@@ -228,7 +231,8 @@ export class BundleReceiver {
 
   #tick(): void {
     const idleMs = this.deps.idleMs()
-    // A longer wait than a tick is a pause of this process. A tick with no data counts even if other streams kept the thread busy.
+    // A longer wait than a tick is a pause of this process. A tick with no data counts even if other streams kept the
+    // thread busy.
     const waitedMs = this.#hasDataSinceTick ? Math.min(tickMs, idleMs - this.#idleMs) : tickMs
     this.#hasDataSinceTick = false
     this.#idleMs = idleMs

@@ -1,9 +1,11 @@
 /**
- * The format of a stream, which carries a blob's blocks in order, from an agreed first block to the end. It is a sequence of segments, each with a
- * 32-bit big-endian header. If the header's top bit is set, the rest is a number of plain blocks, which follow. If not,
- * it is the length of a zstd frame of one block. The receiver knows the blocks' lengths from the tracker.
+ * The format of a stream, which carries a blob's blocks in order, from an agreed first block to the end. It is a
+ * sequence of segments, each with a 32-bit big-endian header. If the header's top bit is set, the rest is a number of
+ * plain blocks, which follow. If not, it is the length of a zstd frame of one block. The receiver knows the blocks'
+ * lengths from the tracker.
  *
- * A bundle's stream carries the blocks of one blob after another. There, a number of plain blocks may be more than are left.
+ * A bundle's stream carries the blocks of one blob after another. There, a number of plain blocks may be more than are
+ * left.
  */
 import { ownCopyOf } from '../base/buffers.ts'
 import { limits } from '../base/limits.ts'

@@ -4,7 +4,7 @@ import { limits } from '../base/limits.ts'
  * The receiver lags if, over `ticks` ticks, it has taken less than `share` of what its sender has received. A short span
  * catches a very slow link soon, and a long one catches a slightly slow link without mistaking a hiccup for it.
  */
-const tests = [
+const thresholds = [
   { ticks: 3, share: 0.35 },
   { ticks: 10, share: 0.75 },
 ]
@@ -31,16 +31,16 @@ export class LagDetector {
   /** Call it on every tick, with the blocks that have been received and sent so far. */
   isLagging(received: number, sent: number): boolean {
     this.#samples.unshift({ received, sent })
-    this.#samples.splice(Math.max(...tests.map(({ ticks }) => ticks)) + 1)
-    const isSlow = tests.some(({ ticks, share }) => {
+    this.#samples.splice(Math.max(...thresholds.map(({ ticks }) => ticks)) + 1)
+    const isSlow = thresholds.some(({ ticks, share }) => {
       const earlier = this.#samples[ticks]
-      const gained = earlier ? received - earlier.received : 0
-      return earlier !== undefined && gained >= leastBlocks && sent - earlier.sent < share * gained
+      const arrived = earlier ? received - earlier.received : 0
+      return earlier !== undefined && arrived >= leastBlocks && sent - earlier.sent < share * arrived
     })
     return isSlow && this.#isMeshQuicker(received, sent)
   }
 
-  /** It goes by the rates over all the samples, in blocks a millisecond. */
+  /** Whether a mesh would finish sooner. The rates are in blocks a millisecond, over all the samples. */
   #isMeshQuicker(received: number, sent: number): boolean {
     const [oldest = { received, sent }, spanMs] = [
       this.#samples.at(-1),

@@ -76,7 +76,7 @@ export class StreamReceiver {
       .catch(() => undefined)
       .then(() => {
         this.#isClosed = true
-        this.#goOn()
+        this.#resumeOrEnd()
       })
     try {
       return await this.#outcome.promise
@@ -90,7 +90,7 @@ export class StreamReceiver {
   noteListed(isLast: boolean): void {
     this.#decoder.isGrowing = !isLast
     if (!this.#abortController.signal.aborted && !this.#decoder.resume()) this.#end('wrong-bytes')
-    this.#goOn()
+    this.#resumeOrEnd()
   }
 
   /** See `StreamDecoder.arriving`. */
@@ -163,12 +163,12 @@ export class StreamReceiver {
       .then(() => {
         if (this.#backlog !== backlog) return
         this.#backlog = undefined
-        this.#goOn()
+        this.#resumeOrEnd()
       }))
   }
 
-  /** Reads on or ends, unless there is still something to wait for. */
-  #goOn(): void {
+  /** Resumes reading or ends the stream, unless it is waiting for a write or for the list to grow. */
+  #resumeOrEnd(): void {
     const { isGrowing, isWaiting } = this.#decoder
     if (this.#backlog || isWaiting) return
     if (this.#hasAllListed && !isGrowing) this.#end('complete')

@@ -30,10 +30,10 @@ export interface RelayReport {
 }
 
 /**
- * One link of a chain. It receives a blob's stream into a file, and forwards each block from there once it has been
+ * One member of a chain. It receives a blob's stream into a file, and forwards each block from there once it has been
  * verified. The relay of a complete file only sends. It does not check what it sends, because the receiver does.
  *
- * The start of a long block is forwarded as it arrives, or else every link would delay the chain by the time of the
+ * The start of a long block is forwarded as it arrives, or else every member would delay the chain by the time of the
  * longest block. Its end always waits for the verification, so a wrong block never arrives whole at the next agent.
  */
 export class Relay {
@@ -112,7 +112,10 @@ export class Relay {
     if (!this.#receiver) this.#noteEnd('lost')
   }
 
-  /** Sends the blocks from `first` on to one receiver. It resolves when the file is no longer needed for that, and never rejects. */
+  /**
+   * Sends the blocks from `first` on to one receiver. It resolves when the file is no longer needed for that, and never
+   * rejects.
+   */
   async send(accept: AcceptStream, first = 0): Promise<void> {
     const { signal } = (this.#stopSending = new AbortController())
     const socket = await accept(this.#closing.signal).catch(() => undefined)

@@ -1,6 +1,6 @@
 import { limits } from '../base/limits.ts'
 
-/** The wait for the first byte, and the credit that the stream then starts with and may build up. */
+/** How long the first byte may take, the credit that the stream starts with once it has come, and the most credit. */
 const allowedMs = { firstByte: 2000, first: 150, most: 1000 }
 /** Requests could bring a block no quicker than this on any link, because of the CPU that each takes. */
 const blockMs = 0.1
