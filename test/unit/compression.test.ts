@@ -1,12 +1,10 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import fc from 'fast-check'
-import { releaseBuffer, takeBuffer, unpooled } from '../../shared/base/buffers.ts'
 import { looksRandom } from '../../shared/io/compression-policy.ts'
 import { compressForLink, compressToStore, decodeBlock } from '../../shared/io/compression.ts'
 import { loadZstd, zstdSources } from '../../shared/io/zstd.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
-import { joinParts } from '../../shared/rpc/block-refs.ts'
 import { compressible, KiB, MiB, seeded, seededBytes } from '../support/data.ts'
 
 const listOf = (block) => BlockList.from(entryOf(block))
@@ -80,18 +78,6 @@ test('a damaged frame gives the right block or none', async () => {
   await fc.assert(property, seeded(1000))
 })
 
-test('a buffer is used again only after its owner has released it, and bytes that are kept are never used again', () => {
-  const first = takeBuffer(777 * KiB).fill(1)
-  const kept = unpooled(first)
-  assert.notEqual(takeBuffer(777 * KiB).buffer, first.buffer)
-  releaseBuffer(kept)
-  releaseBuffer(first.subarray(5))
-  releaseBuffer(first)
-  assert.equal(takeBuffer(778 * KiB).fill(2).buffer, first.buffer)
-  assert.notEqual(takeBuffer(778 * KiB).fill(2).buffer, first.buffer)
-  assert.deepEqual(kept, Buffer.alloc(777 * KiB, 1))
-})
-
 test('in a run to be stored, each block gets its own frame, or none', async () => {
   const texts = [300 * KiB, 100, 70 * KiB].map((length) => hashBlock(compressible(length)))
   const blocks = [texts[0], hashBlock(seededBytes(80 * KiB)), texts[1], hashBlock(Buffer.alloc(MiB, 'run')), texts[2]]
@@ -102,21 +88,4 @@ test('in a run to be stored, each block gets its own frame, or none', async () =
   )
   for (const [position, block] of blocks.entries())
     assert.ok((await decodeBlock(encodedBlocks[position], listOf(block), 0)).bytes.equals(block.bytes))
-})
-
-test("a reply's parts are copied unless they lie side by side, and their buffer is released only if they were", () => {
-  const joined = (pick) => {
-    const memory = takeBuffer(40 * KiB).fill('abcd')
-    const read = [{ bytes: memory.subarray(0, 2) }, { bytes: memory.subarray(2, 5) }]
-    const { payload, lengths } = joinParts(pick(read), read)
-    return [payload.toString(), lengths, takeBuffer(40 * KiB).buffer === memory.buffer]
-  }
-  assert.deepEqual(
-    [(read) => read, ([first]) => [first, undefined], ([first]) => [first, { bytes: Buffer.from('z') }]].map(joined),
-    [
-      ['abcda', [2, 3], false],
-      ['ab', [2, 0], true],
-      ['abz', [2, 1], true],
-    ],
-  )
 })

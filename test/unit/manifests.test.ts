@@ -15,7 +15,7 @@ import { savedForms } from '../support/saved-forms.ts'
 import { entryFor, makeTree } from '../support/trees.ts'
 
 /** Blobs in memory. `add` takes a hash of the test's choosing too, which is the only way to make a cycle. */
-function shelf() {
+function memoryBlobs() {
   const blobs = new Map()
   const add = (contents, digest = undefined) => {
     const bytes = Buffer.isBuffer(contents)
@@ -51,7 +51,7 @@ function tarOf(...members) {
 }
 
 test('includes are read root first, then left to right and depth first, and the first definition wins', async () => {
-  const { add, treeOf, contentsOf } = shelf()
+  const { add, treeOf, contentsOf } = memoryBlobs()
   const file = (text) => (add(text), entryFor(text))
   const deep = add({ files: { a: file('deep'), b: file('deep'), c: file('deep') }, command: ['deep'], read_only: 2 })
   const left = add({ files: { a: file('left'), b: file('left') }, includes: [deep] })
@@ -74,7 +74,7 @@ test('read_only may be a boolean, and is 1 where absent', async () => {
     [0, 0],
     [2, 2],
   ]) {
-    assert.equal((await shelf().treeOf({ files: {}, read_only: given })).readOnly, meant)
+    assert.equal((await memoryBlobs().treeOf({ files: {}, read_only: given })).readOnly, meant)
   }
 })
 
@@ -91,7 +91,7 @@ test('a manifest as editors save it, with capital hex digits, reads as the clean
 })
 
 test('a hostile or malformed manifest is refused by what is wrong with it', async () => {
-  const { add, treeOf } = shelf()
+  const { add, treeOf } = memoryBlobs()
   const a = entryFor('a')
   const archive = (t, bytes) => (add(bytes), { files: { 'in/x': entryFor(bytes, { t }) } })
   const cases = [
@@ -161,7 +161,7 @@ test('a hostile or malformed manifest is refused by what is wrong with it', asyn
 })
 
 test('includes that double at every level are read once each', async () => {
-  const { add, treeOf } = shelf()
+  const { add, treeOf } = memoryBlobs()
   let top = add({ dirs: ['bottom'] })
   for (let level = 0; level < 200; level++) top = add({ includes: [top, top] })
   assert.deepEqual((await treeOf({ includes: [top] })).directories, ['bottom'])
@@ -184,10 +184,10 @@ test(
       'src/empty': null,
     })
     linkSync(`${home}/src/run`, `${home}/src/twin`)
-    const { add, treeOf, contentsOf } = shelf()
-    const decompressed = (t, bytes) => (add(bytes), treeOf({ files: { 'in/pack': entryFor(bytes, { t }) } }))
+    const { add, treeOf, contentsOf } = memoryBlobs()
+    const treeOfArchive = (t, bytes) => (add(bytes), treeOf({ files: { 'in/pack': entryFor(bytes, { t }) } }))
     for (const format of ['gnu', 'pax']) {
-      const tree = await decompressed(
+      const tree = await treeOfArchive(
         'tar',
         execFileSync('tar', ['-c', `--format=${format}`, '-C', `${home}/src`, '.']),
       )
@@ -197,12 +197,12 @@ test(
       assert.equal(tree.files.find(({ path }) => path === 'in/run').mode, 0o755)
     }
     execFileSync('ar', ['rcU', 'pack.a', 'src/run', `src/sub/${long}`], { cwd: home })
-    assert.deepEqual(contentsOf(await decompressed('ar', readFileSync(`${home}/pack.a`))), {
+    assert.deepEqual(contentsOf(await treeOfArchive('ar', readFileSync(`${home}/pack.a`))), {
       'in/run': 'odd',
       [`in/${long}`]: 'long',
     })
     const bsd = Buffer.from(`!<arch>\n${'#1/7'.padEnd(40)}${'644'.padEnd(8)}${'10'.padEnd(10)}\`\nsub/b cbsd`)
-    assert.deepEqual(contentsOf(await decompressed('ar', bsd)), { 'in/sub/b c': 'bsd' })
+    assert.deepEqual(contentsOf(await treeOfArchive('ar', bsd)), { 'in/sub/b c': 'bsd' })
   },
 )
 
@@ -216,7 +216,7 @@ test('whatever tree is accepted stays inside its top, and has nothing beneath a 
   })
   const seen = new Set()
   const property = fc.asyncProperty(manifest, manifest, async (root, included) => {
-    const { add, treeOf } = shelf()
+    const { add, treeOf } = memoryBlobs()
     const tree = await treeOf({ ...root, includes: [add(included)] }).catch((error) =>
       assert.equal(error.code, 'invalid'),
     )
@@ -252,7 +252,7 @@ test('a manifest is written with keys in the order of their UTF-8 bytes, and no 
 })
 
 test("an archive's members come before an include's files, and within it the last of a name wins", async () => {
-  const { add, treeOf, contentsOf } = shelf()
+  const { add, treeOf, contentsOf } = memoryBlobs()
   const tar = tarOf(
     { path: 'a', text: 'old' },
     { path: 'l', type: 'SymbolicLink', linkpath: 'a' },
@@ -261,7 +261,7 @@ test("an archive's members come before an include's files, and within it the las
   )
   for (const contents of [tar, 'included']) add(contents)
   const tree = await treeOf({
-    files: { compressBlock: entryFor(tar, { t: 'tar' }) },
+    files: { archive: entryFor(tar, { t: 'tar' }) },
     includes: [add({ files: { a: entryFor('included') } })],
   })
   assert.deepEqual(
@@ -329,7 +329,7 @@ test('invalid JSON is refused with its line and column', () => {
 })
 
 test('an archive is refused if a name in it is not UTF-8, in any of the forms that a name has', { skip }, async (t) => {
-  const { add, treeOf } = shelf()
+  const { add, treeOf } = memoryBlobs()
   const home = await scratch(t)
   const make = (script) => {
     const made = spawnSync(

@@ -32,7 +32,7 @@ test("adding a tracker leaves the others' order as it was, whatever order they a
     )
 })
 
-test('the lines are those that the protocol states', () => {
+test('the preference lists are those that the protocol states', () => {
   const ring = new Ring([shard('a'), shard('b'), shard('c', 2)])
   assert.equal(
     digests

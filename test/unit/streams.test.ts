@@ -33,10 +33,10 @@ function decode(...chunks) {
 }
 
 /** A relay between a sender that the test feeds, and a receiver that keeps what it is sent. */
-async function linkOf(t, { write, send } = {}) {
+async function fedRelay(t, { write, send } = {}) {
   t.mock.timers.enable({ apis: ['setInterval'] })
   const [file, closed] = [Buffer.alloc(list.size), deferred()]
-  const link = { file, crcs: [], forwarded: [], onward: 'open', closeStream: closed.resolve }
+  const member = { file, crcs: [], forwarded: [], onward: 'open', closeStream: closed.resolve }
   const relay = new Relay(
     list,
     {
@@ -44,11 +44,11 @@ async function linkOf(t, { write, send } = {}) {
       write: write ?? ((bytes, position) => void bytes.copy(file, position)),
     },
     0,
-    ({ crcs }) => link.crcs.push(...crcs),
+    ({ crcs }) => member.crcs.push(...crcs),
   )
   t.after(() => relay.close())
-  link.end = relay.receive(async (onData) => {
-    link.feed = async (bytes) => {
+  member.end = relay.receive(async (onData) => {
+    member.feed = async (bytes) => {
       for (let at = 0; at < bytes.length; at += 16 * KiB) {
         onData(bytes.subarray(at, at + 16 * KiB))
         await settle()
@@ -56,14 +56,14 @@ async function linkOf(t, { write, send } = {}) {
     }
     return { closed: closed.promise, pause() {}, resume() {}, close() {} }
   })
-  link.end.catch(() => {})
-  link.sent = relay.send(async () => ({
-    write: send ?? (async (bytes) => void link.forwarded.push(Buffer.from(bytes))),
-    end: () => (link.onward = link.onward === 'open' ? 'ended' : link.onward),
-    reset: () => (link.onward = link.onward === 'open' ? 'reset' : link.onward),
+  member.end.catch(() => {})
+  member.sent = relay.send(async () => ({
+    write: send ?? (async (bytes) => void member.forwarded.push(Buffer.from(bytes))),
+    end: () => (member.onward = member.onward === 'open' ? 'ended' : member.onward),
+    reset: () => (member.onward = member.onward === 'open' ? 'reset' : member.onward),
   }))
   await settle()
-  return link
+  return member
 }
 
 test('a stream gives the same blocks however it is chunked', () => {
@@ -90,63 +90,63 @@ test('a header for no block, for too many, or for a frame that saves nothing is 
 })
 
 test('a relay stores the blob, reports its CRCs, and forwards a compressed block as it came', async (t) => {
-  const link = await linkOf(t)
-  await link.feed(stream)
-  assert.equal(await link.end, 'complete')
-  await link.sent
-  assert.equal(hexOf(link.file), hexOf(Buffer.concat(blocks)))
+  const member = await fedRelay(t)
+  await member.feed(stream)
+  assert.equal(await member.end, 'complete')
+  await member.sent
+  assert.equal(hexOf(member.file), hexOf(Buffer.concat(blocks)))
   assert.deepEqual(
-    link.crcs,
+    member.crcs,
     blocks.map((block) => crc32(block)),
   )
-  assert.deepEqual([link.onward, decode(...link.forwarded)], ['ended', blocks.map(hexOf)])
-  assert.ok(Buffer.concat(link.forwarded).includes(compressed(blocks[1])))
+  assert.deepEqual([member.onward, decode(...member.forwarded)], ['ended', blocks.map(hexOf)])
+  assert.ok(Buffer.concat(member.forwarded).includes(compressed(blocks[1])))
 })
 
 test('a relay forwards the start of a long block early, but neither stores a wrong block nor forwards all of it', async (t) => {
-  const link = await linkOf(t)
+  const member = await fedRelay(t)
   const wrong = Buffer.from(blocks[2]).fill(0, 0, 10)
-  await link.feed(Buffer.concat([plain(blocks[0], blocks[1]), plain(wrong)]))
-  assert.equal(await link.end, 'wrong-bytes')
-  await link.sent
-  assert.ok(Buffer.concat(link.forwarded).length > list.offset(2) + MiB / 2)
-  assert.deepEqual([link.onward, decode(...link.forwarded)], ['reset', blocks.slice(0, 2).map(hexOf)])
-  assert.equal(link.crcs.length, 2)
-  assert.ok(link.file.subarray(list.offset(2)).every((byte) => byte === 0))
+  await member.feed(Buffer.concat([plain(blocks[0], blocks[1]), plain(wrong)]))
+  assert.equal(await member.end, 'wrong-bytes')
+  await member.sent
+  assert.ok(Buffer.concat(member.forwarded).length > list.offset(2) + MiB / 2)
+  assert.deepEqual([member.onward, decode(...member.forwarded)], ['reset', blocks.slice(0, 2).map(hexOf)])
+  assert.equal(member.crcs.length, 2)
+  assert.ok(member.file.subarray(list.offset(2)).every((byte) => byte === 0))
 })
 
 test('a stream that ends early is reset for the next agent', async (t) => {
-  const link = await linkOf(t)
-  await link.feed(stream.subarray(0, 80 * KiB))
-  link.closeStream()
-  await link.sent
-  assert.deepEqual([await link.end, link.onward, link.crcs.length], ['lost', 'reset', 1])
+  const member = await fedRelay(t)
+  await member.feed(stream.subarray(0, 80 * KiB))
+  member.closeStream()
+  await member.sent
+  assert.deepEqual([await member.end, member.onward, member.crcs.length], ['lost', 'reset', 1])
 })
 
 test('a stream that stalls is given up, but not while blocks keep coming', async (t) => {
-  const link = await linkOf(t)
+  const member = await fedRelay(t)
   for (const block of blocks.slice(0, 3)) {
     t.mock.timers.tick(5 * limits.streamTickMs)
-    await link.feed(plain(block))
+    await member.feed(plain(block))
   }
-  assert.equal(link.onward, 'open')
+  assert.equal(member.onward, 'open')
   t.mock.timers.tick(30 * limits.streamTickMs)
-  assert.deepEqual([await link.end, link.onward, link.crcs.length], ['lost', 'reset', 3])
+  assert.deepEqual([await member.end, member.onward, member.crcs.length], ['lost', 'reset', 3])
 })
 
 test('a receiver that is slow is cut off, also if the relay has all of the blob before that shows', async (t) => {
-  const link = await linkOf(t, { send: () => new Promise(() => {}) })
-  await link.feed(stream)
-  assert.deepEqual([await link.end, link.onward], ['complete', 'open'])
+  const member = await fedRelay(t, { send: () => new Promise(() => {}) })
+  await member.feed(stream)
+  assert.deepEqual([await member.end, member.onward], ['complete', 'open'])
   t.mock.timers.tick(4 * limits.streamTickMs)
-  assert.equal(link.onward, 'reset')
+  assert.equal(member.onward, 'reset')
 })
 
 test('a block that cannot be written fails the stream, and is not reported as stored', async (t) => {
-  const link = await linkOf(t, { write: () => Promise.reject(systemError('ENOSPC')) })
-  await link.feed(plain(blocks[0]))
-  await assert.rejects(link.end, { code: 'ENOSPC' })
-  assert.deepEqual([link.crcs, link.forwarded, link.onward], [[], [], 'reset'])
+  const member = await fedRelay(t, { write: () => Promise.reject(systemError('ENOSPC')) })
+  await member.feed(plain(blocks[0]))
+  await assert.rejects(member.end, { code: 'ENOSPC' })
+  assert.deepEqual([member.crcs, member.forwarded, member.onward], [[], [], 'reset'])
 })
 
 /** Returns the tick at which the receiver is cut off, or -1. `perTick` blocks arrive in each tick. */
