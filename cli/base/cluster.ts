@@ -133,7 +133,11 @@ function fetchRemote(
 }
 
 /** Returns an id for what this one stands for now, so that every agent gets the same version of a ref, a directory or a tag. */
-async function currentVersionOf(connection: RpcConnection, id: Id, onProgress: (progress: Progress) => void): Promise<Id> {
+async function currentVersionOf(
+  connection: RpcConnection,
+  id: Id,
+  onProgress: (progress: Progress) => void,
+): Promise<Id> {
   if (id.kind === 'remote') {
     const { record, repository, warning } = await fetchRemote(connection, id, onProgress)
     await printWarning(formatId(id), warning)

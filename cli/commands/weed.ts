@@ -10,6 +10,8 @@ import { parseKeepTime } from '../weed/keep-time.ts'
 import { type ListFile, loadListFile } from '../weed/list-file.ts'
 import { printReport, printWithList } from '../weed/report.ts'
 
+const parseKind = parseChoice(...recordKinds)
+
 async function loadKeepList(path: string | undefined, keepNothing: boolean): Promise<ListFile> {
   if (path === undefined && !keepNothing)
     throw new PeercacheError('invalid', '--keep <file> is missing: the ids to keep')
@@ -45,7 +47,7 @@ Example:
     only: {
       flags: '--only <kind>',
       help: 'weed one kind of record: sid, path, published or keys',
-      parse: parseChoice(...recordKinds),
+      parse: parseKind,
     },
     dryRun: { flags: '--dry-run', help: 'report what would be dropped, and change nothing', parse: parseSwitch },
     list: {

@@ -64,7 +64,11 @@ async function findExisting(connection: RpcConnection, ids: Id[], markProgress: 
   return existing
 }
 
-async function findUnmatched(connection: RpcConnection, list: ListFile, markProgress: () => void): Promise<KeepListCheck> {
+async function findUnmatched(
+  connection: RpcConnection,
+  list: ListFile,
+  markProgress: () => void,
+): Promise<KeepListCheck> {
   const lacking = await askIndex(connection, list.folded, markProgress).catch(
     needsUpgradeFor('that, and for path:DIR in a keep list'),
   )

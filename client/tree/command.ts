@@ -49,7 +49,11 @@ function withSlashes(path: string, cwd: string): string {
  * Returns what to run. A name without a slash means the executable file of that name in `cwd` if there is one, and is
  * otherwise looked up on PATH. A `.py` file that cannot run by itself is given to Python.
  */
-export function resolveCommand(command: string[], out: string, environment: Environment): [program: string, ...args: string[]] {
+export function resolveCommand(
+  command: string[],
+  out: string,
+  environment: Environment,
+): [program: string, ...args: string[]] {
   const substitute = (word: string): string => word.replaceAll('${EXECUTABLE_SUFFIX}', '').split(outVariable).join(out)
   const [given = '', ...args] = command.map(substitute)
   const name = withSlashes(given, environment.cwd)
