@@ -152,7 +152,7 @@ describe('who gets what', () => {
       absolute: outside,
       relative: '../outside/file',
       directory: '../outside',
-      replica: '../origin-too/file',
+      sibling: '../origin-too/file',
       'aaa/bbb/cc': outside,
       loop: 'loop',
       inside: 'secret',
