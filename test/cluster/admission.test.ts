@@ -16,7 +16,7 @@ import { assertFailure, Cluster, launch, peercache, succeeded } from '../support
 import { idOf, placeFile } from '../support/data.ts'
 import { joinAsAgent, never, startNetwork } from '../support/fake-peer.ts'
 
-describe('who gets what', () => {
+describe('admission to a cluster', () => {
   const secret = 'for members only'
   const block = { digest: sha256(Buffer.from(secret)), index: 0, hash: sha256(Buffer.from(secret)) }
   let cluster, foreign, holder, id
@@ -74,19 +74,19 @@ describe('who gets what', () => {
     let realProof
     const spy = { ...tokenAuthenticator(token), verify: (_, hello) => ((realProof = hello), 'tracker') }
     await (await startNetwork(cluster, spy)).dialTracker(parseAddress(cluster.tracker.address), never)
-    const disguises = [
+    const falseProofs = [
       trackerAuthenticator(() => ({ privateKey: generateKeyPairSync('ed25519').privateKey })).prove,
       (ends) => tokenAuthenticator(token).prove(ends, 'agent'),
       () => ({ role: 'tracker', proof: realProof.proof }),
     ]
-    for (const prove of disguises) {
+    for (const prove of falseProofs) {
       const heard = []
       const listener = new Proxy({}, { get: (_, name) => () => heard.push(name) })
       const impostor = await startNetwork(cluster, { prove, verify: () => 'admin' }, () => listener)
-      const dupe = await cluster.addAgent({ tracker: `127.0.0.1:${impostor.port}` })
-      assertFailure(await dupe.run(['put', '-'], { input: 'private' }), 4, /cannot prove that it belongs/)
+      const misled = await cluster.addAgent({ tracker: `127.0.0.1:${impostor.port}` })
+      assertFailure(await misled.run(['put', '-'], { input: 'private' }), 4, /cannot prove that it belongs/)
       assert.deepEqual(heard, [])
-      await dupe.stop()
+      await misled.stop()
     }
   })
 

@@ -66,7 +66,7 @@ test('an edit that keeps size and time is seen, however soon it comes', async ()
   assert.equal(ids.size, 10)
 })
 
-test('a file that changes under it, or is no file, fails it by name', async () => {
+test('archive fails, and names the file, if that changes meanwhile or is not a regular file', async () => {
   const top = makeTree(fresh(), { 'a-first': seededBytes(2 * MiB, 'steady'), busy: 'x' })
   const writer = setInterval(() => fs.appendFileSync(join(top, 'busy'), 'x'), 1)
   await assert.rejects(
@@ -128,12 +128,12 @@ for (const [algo, name] of [
     const line = succeeded(await publisher.run(['put', '-', '--algo', name], { input: 'by hand' })).stdout
     assert.equal(line, `${idOf('by hand')}  ${name}:${entryFor('by hand', {}, name).h}  -\n`)
     const { alias } = await putManifest(
-      { algo, files: { worker: entryFor('by hand', {}, name) }, includes: [archived.id.split(':')[1]] },
+      { algo, files: { manual: entryFor('by hand', {}, name) }, includes: [archived.id.split(':')[1]] },
       { algo },
     )
     assert.deepEqual(describeTree((await checkOut(alias)).path), {
       big: `444 ${hexOf(big)}`,
-      worker: '555 by hand',
+      manual: '555 by hand',
       small: `444 ${algo}`,
     })
   })
@@ -274,7 +274,7 @@ test('a weed keeps the files of a kept tree whose paths only an earlier release 
   assert.equal(String(await agent.read(file)), 'still listed')
 })
 
-test('a tree that has been weeded is to be archived again', async () => {
+test('a checkout of a weeded tree says to archive it again', async () => {
   const { id } = await archive({ file: 'weeded' })
   await cluster.weed({ keep: [] })
   assertFailure(await agent.run(['checkout', id, fresh()]), 3, /if it was weeded .* with archive if it is a tree/)

@@ -49,9 +49,9 @@ const badPeers = {
     fault: 'unreachable',
     verdict: 'silent',
     setUp: async (_, onAsked, cluster) => {
-      const hole = await holdPort((socket) => (onAsked(), socket.resume()))
-      cluster.closers.push(hole.close)
-      return { front: () => hole.port }
+      const silent = await holdPort((socket) => (onAsked(), socket.resume()))
+      cluster.closers.push(silent.close)
+      return { front: () => silent.port }
     },
   },
   trickles: {
@@ -65,7 +65,7 @@ const badPeers = {
 }
 
 /** Has a bad peer claim the file. `asked` resolves, and `isAsked` is set, when it has had the chance to fail. */
-async function enlist(cluster, id, name, claimed = bytes) {
+async function addBadHolder(cluster, id, name, claimed = bytes) {
   const { promise, resolve } = deferred()
   const peer = { asked: promise, isAsked: false }
   const onAsked = () => ((peer.isAsked = true), resolve())
@@ -75,7 +75,7 @@ async function enlist(cluster, id, name, claimed = bytes) {
 }
 
 /** Has a good peer claim the file. It holds its blocks back until `released` resolves. */
-async function enlistGood(cluster, id, claimed, released) {
+async function addGoodHolder(cluster, id, claimed, released) {
   const peer = await joinAsAgent(cluster, { handlers: await askedCalls(claimed, () => released) })
   assert.deepEqual((await peer.claim(id)).refused, [])
   return peer
@@ -106,8 +106,8 @@ test(
     async function fetchFrom(name, hasGood) {
       const contents = await fullBlocks(`${name} ${hasGood}`)
       const id = await cluster.place(`${name} ${hasGood}`, contents)
-      const bad = await enlist(cluster, id, name, contents)
-      const good = hasGood ? [await enlistGood(cluster, id, contents, bad.asked)] : []
+      const bad = await addBadHolder(cluster, id, name, contents)
+      const good = hasGood ? [await addGoodHolder(cluster, id, contents, bad.asked)] : []
       const earlier = await bytesFromPeers(agent)
       const fetched = await agent.withTrackerStalled(
         () => agent.read(id, promptly),
@@ -127,7 +127,7 @@ test(
         [false, true].map((hasGood) => {
           const fetching = turn.then(() => fetchFrom(name, hasGood))
           turn = fetching.catch(() => {})
-          return t.test(`one that ${name}, ${hasGood ? 'beside a good one' : 'alone'}`, async () => {
+          return t.test(`a peer that ${name} is delisted, ${hasGood ? 'beside a good one' : 'alone'}`, async () => {
             const { id, bad, good } = await fetching
             assert.equal(await until('it is reported', () => faultsOf(cluster, bad)[0]), fault)
             assert.equal(await until('it is checked', () => verdictsOn(cluster, bad)[0]), verdict)
@@ -145,7 +145,7 @@ test('with every kind of bad peer listed at once, a fetch still finishes right',
   const agent = await addRelayedAgent(cluster)
   const id = await cluster.place('file', bytes)
   const peers = []
-  for (const name of Object.keys(badPeers)) peers.push(await enlist(cluster, id, name))
+  for (const name of Object.keys(badPeers)) peers.push(await addBadHolder(cluster, id, name))
 
   const fetched = await agent.withTrackerStalled(
     () => agent.read(id, promptly),
@@ -202,13 +202,13 @@ test('a member that takes every block from the tracker and shares none does not 
   const [agent] = await cluster.addAgents(1)
   const id = await cluster.place('file', bytes)
   const watch = () => new Promise((resolve) => setTimeout(resolve, 100, { outcome: Outcome.OK }))
-  const hoarder = await joinAsAgent(cluster, { handlers: { watch } })
-  const { digest } = await hoarder.recordOf(id)
-  await hoarder.connection.call('file', { digests: [digest] })
-  const end = (await hoarder.connection.call('blockList', { digest })).blocks.length / 36
+  const selfish = await joinAsAgent(cluster, { handlers: { watch } })
+  const { digest } = await selfish.recordOf(id)
+  await selfish.connection.call('file', { digests: [digest] })
+  const end = (await selfish.connection.call('blockList', { digest })).blocks.length / 36
   const taken = []
   for (let turn = 0; turn <= end; turn++) {
-    taken.push((await hoarder.connection.call('trackerBlock', { digest, wanted: [{ first: 0, end }] })).index)
+    taken.push((await selfish.connection.call('trackerBlock', { digest, wanted: [{ first: 0, end }] })).index)
   }
   assert.deepEqual(taken, [...Array(end).keys(), undefined])
 
@@ -246,7 +246,7 @@ test('a wrongly accused peer is listed again, and further false reports cannot k
 test('a peer that keeps failing its checks is sidelined for every file, whatever it claims', async (t) => {
   const cluster = await Cluster.start(t)
   const id = await cluster.place('file', bytes)
-  const liar = await enlist(cluster, id, 'sends wrong bytes')
+  const liar = await addBadHolder(cluster, id, 'sends wrong bytes')
   const reporter = await joinAsAgent(cluster)
   for (let round = 1; round <= 3; round++) {
     await liar.claim(id)

@@ -14,14 +14,14 @@ const cached = async (agent) =>
     .sort()
     .join('')
 
-async function farmWith(t, names, agentArgs, trackerArgs = []) {
+async function clusterWith(t, names, agentArgs, trackerArgs = []) {
   const cluster = await Cluster.start(t, { args: trackerArgs })
   for (const name of names) await cluster.place(name, contents(name))
   return [cluster, ...(await cluster.addAgents(1, { args: agentArgs }))]
 }
 
 test('the least recently used file is evicted, across a restart too, and the tracker hears of it', async (t) => {
-  const [cluster, agent] = await farmWith(t, 'abcde', ['--max-size', '10M'])
+  const [cluster, agent] = await clusterWith(t, 'abcde', ['--max-size', '10M'])
   for (const name of 'abcad') await agent.read(`path:${name}`)
   assert.deepEqual([await cached(agent), await cluster.holders('path:b')], ['acd', []])
   await agent.read('path:c')
@@ -37,7 +37,7 @@ test('the least recently used file is evicted, across a restart too, and the tra
 })
 
 test('small files count for the disk that they really take', async (t) => {
-  const [cluster, agent] = await farmWith(t, '', ['--max-size', '100K'])
+  const [cluster, agent] = await clusterWith(t, '', ['--max-size', '100K'])
   for (let n = 0; n < 40; n++) await agent.prefetch(await cluster.place(`${n}`, `${n}`))
   const { files, diskBytes, maxBytes } = (await agent.status()).cache
   assert.ok(files > 0 && files < 40 && diskBytes <= maxBytes && maxBytes === 102_400)
@@ -45,7 +45,7 @@ test('small files count for the disk that they really take', async (t) => {
 })
 
 test('a file is not evicted from under its reader; what cannot fit beside it is read through', async (t) => {
-  const [cluster, agent] = await farmWith(t, 'bcde', ['--max-size', '16M'])
+  const [cluster, agent] = await clusterWith(t, 'bcde', ['--max-size', '16M'])
   // Longer than what the socket and the client hold, so that the agent is still reading it.
   const held = contents('a', 12 * MiB)
   await agent.prefetch(await cluster.place('a', held))
@@ -65,7 +65,7 @@ test('a file is not evicted from under its reader; what cannot fit beside it is 
 })
 
 test('a file larger than the cache is read through and published, only as fast as it is read, and evicts nothing', async (t) => {
-  const [cluster, agent] = await farmWith(t, 'a', ['--max-size', '10M'])
+  const [cluster, agent] = await clusterWith(t, 'a', ['--max-size', '10M'])
   await agent.prefetch('path:a')
   const large = contents('large', 40 * MiB)
   const reading = read(await cluster.place('large', large), { socket: agent.socket })
@@ -86,7 +86,7 @@ test('a file larger than the cache is read through and published, only as fast a
 })
 
 test('with --max-size 0 nothing is ever stored, and peers still supply the bytes', async (t) => {
-  const [cluster, peer] = await farmWith(t, 'a', [])
+  const [cluster, peer] = await clusterWith(t, 'a', [])
   const agent = await addRelayedAgent(cluster, { args: ['--max-size', '0'] })
   await peer.prefetch('path:a')
   const fetched = await agent.withTrackerStalled(
@@ -101,7 +101,7 @@ test('with --max-size 0 nothing is ever stored, and peers still supply the bytes
 })
 
 test('with --target-copies, an agent reads through once that many others hold the file, unless told to prefetch', async (t) => {
-  const [cluster, first] = await farmWith(t, 'a', [], ['--target-copies', '2'])
+  const [cluster, first] = await clusterWith(t, 'a', [], ['--target-copies', '2'])
   const [second, third] = await cluster.addAgents(2)
   for (const agent of [first, second, third]) assert.equal(idOf(await agent.read('path:a')), idOf(contents('a')))
   assert.deepEqual(
@@ -127,7 +127,7 @@ async function rot(agent, id) {
 }
 
 test('verify drops what is bad at once, and the scrub does so unasked', async (t) => {
-  const [cluster, agent] = await farmWith(t, 'abc', [])
+  const [cluster, agent] = await clusterWith(t, 'abc', [])
   for (const name of 'abc') await agent.prefetch(`path:${name}`)
   const [rotA, rotB] = [await rot(agent, 'path:a'), await rot(agent, 'path:b')]
   await rotA()
@@ -150,7 +150,7 @@ test('verify drops what is bad at once, and the scrub does so unasked', async (t
 })
 
 test('an index that is damaged or gone is rebuilt from the files, and nothing is fetched again', async (t) => {
-  const [cluster, agent] = await farmWith(t, 'ab', [])
+  const [cluster, agent] = await clusterWith(t, 'ab', [])
   for (const name of 'ab') await agent.prefetch(`path:${name}`)
   const { digest } = await agent.put(Buffer.from('a tool'), { executable: true })
   const listing = async () => (await agent.list()).map(({ digest, names }) => `${digest} ${names}`).sort()

@@ -11,13 +11,13 @@ import { idOf, MiB, seededBytes } from '../support/data.ts'
 import { joinAsAgent, never } from '../support/fake-peer.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
-let cluster, holder, forgetful, agent
+let cluster, holder, cacheless, agent
 let count = 0
 const fresh = () => cluster.path(`place${count++}`)
 
 before(async () => {
   cluster = await Cluster.start()
-  ;[[holder, agent], [forgetful]] = await Promise.all([
+  ;[[holder, agent], [cacheless]] = await Promise.all([
     cluster.addAgents(2),
     cluster.addAgents(1, { args: ['--max-size', '0'] }),
   ])
@@ -59,7 +59,7 @@ test('a holder streams the blobs that it has in the order asked, from packs and 
 
 test('the tracker streams blobs that nobody holds, up to one that it lacks, and only to an agent that is alone', async () => {
   const blobs = [seededBytes(1000, 'first'), seededBytes(2000, 'second')]
-  await publish(forgetful, { a: blobs[0], b: blobs[1] })
+  await publish(cacheless, { a: blobs[0], b: blobs[1] })
   const { ask, bundle } = await joinBundle([blobs[1], Buffer.from('absent'), blobs[0]])
   const reply = await ask()
   assert.equal(reply.sender, undefined)
@@ -71,7 +71,7 @@ test('the tracker streams blobs that nobody holds, up to one that it lacks, and 
 
 test('the tracker assigns to nobody the pieces that its stream has brought, and believes no more than it has sent', async () => {
   const blob = seededBytes(3 * limits.pieceBytes, 'pieces')
-  await publish(forgetful, { blob })
+  await publish(cacheless, { blob })
   for (const [presentPieces, unsent] of [
     [2, 2],
     [limits.maxPieces, 3],
@@ -88,7 +88,7 @@ test('the tracker assigns to nobody the pieces that its stream has brought, and 
 test('a long tree of plain and compressed files is checked out from the tracker', async () => {
   const text = Array.from({ length: limits.quickCallFiles }, (_, at) => [`text/${at}`, `line ${at}\n`.repeat(at + 1)])
   const files = Object.fromEntries([...madeFiles(300, limits.streamedBundleBytes.fromTracker, 3), ...text])
-  const tree = await publish(forgetful, files)
+  const tree = await publish(cacheless, files)
   for (const link of ['copy', 'hard']) {
     const path = fresh()
     await agent.checkout(tree.id, path, { link })

@@ -12,7 +12,7 @@ import { describeTree, diffTrees, entryFor, makeTree } from '../support/trees.ts
 const hard = { link: 'hard' }
 const inodeOf = (...parts) => fs.statSync(join(...parts)).ino
 
-test('it links when asked to; the default, a second mode, a writable tree and --link copy get files of their own', async () => {
+test('a checkout links when asked to; the default, a second mode, a writable tree and --link copy get files of their own', async () => {
   const entries = { a: 'same', b: 'same', c: ['same', 0o755], d: ['same', 0o755] }
   const { id } = await archive(entries)
   const [one, two, copy, soft] = [
@@ -103,7 +103,7 @@ test('a write through a link, with size, mode and time put back, never reaches a
   for (const bytes of contents) assert.equal(idOf(await agent.read(idOf(bytes))), idOf(bytes))
 })
 
-test('it overwrites nothing unasked, follows no link in the target, and leaves nothing of a failure', async () => {
+test('a checkout overwrites nothing unasked, follows no link in the target, and leaves nothing of a failure', async () => {
   const { id } = await archive({ 'sub/new': 'new', 'sub/taken': 'theirs', top: 'top' })
   const [outside, target] = [makeTree(fresh(), {}), makeTree(fresh(), { 'sub/taken': 'mine', other: 'other' })]
   const earlier = describeTree(target)
@@ -143,7 +143,7 @@ test('it overwrites nothing unasked, follows no link in the target, and leaves n
   assert.equal((await agent.status()).badBlocks, 0)
 })
 
-test("an archive's members are laid out in its stead", async () => {
+test("an archive's members are laid out in its place", async () => {
   const members = { run: ['run', 0o755], 'sub/data': seededBytes(300 * KiB, 'member'), empty: '' }
   const tar = execFileSync('tar', ['-c', '-C', makeTree(fresh(), members), '.'])
   await publisher.put(tar)
@@ -157,7 +157,7 @@ test("an archive's members are laid out in its stead", async () => {
 })
 
 test(
-  'it works onto another file system and as another user, with or without sight of the cache',
+  'a checkout works onto another file system and as another user, with or without sight of the cache',
   { skip: skipUnless(canSwitchUsers, 'needs root') },
   async (t) => {
     const source = makeTree(fresh(), {

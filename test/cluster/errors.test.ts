@@ -24,7 +24,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     assert.deepEqual(await readdir(outputs), [])
   }
 
-  test('an unknown id', async () => {
+  test('an unknown id is not found', async () => {
     for (const unknown of ['path:none', 'sid:00000000', idOf('none')]) {
       await assertNothingLeft(agent.run(['get', unknown, '-o', output]), 3, new RegExp(`has no ${unknown}`))
     }
@@ -37,7 +37,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     assert.deepEqual([await readdir(outputs), await readFile(output, 'utf8')], [['file'], 'precious'])
   })
 
-  test('a writable origin file, unless the tracker is told to serve those', async (t) => {
+  test('a writable origin file is refused, unless the tracker is told to serve those', async (t) => {
     await cluster.place('writable', 'may change', 0o644)
     await assertNothingLeft(
       agent.run(['get', 'path:writable', '-o', output]),
@@ -49,7 +49,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     assert.equal((await lenient.where(await lenient.place('writable', 'may change', 0o644))).digest, idOf('may change'))
   })
 
-  test('no agent', async () => {
+  test('a command says so when no agent is running', async () => {
     for (const args of [['get', id, '-o', output], ['put', '-'], ['prefetch', id], ['ls'], ['status']]) {
       await assertNothingLeft(
         peercache([...args, '--socket', cluster.path('none.sock')]),
@@ -59,14 +59,14 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     }
   })
 
-  test('an agent that hangs', async () => {
+  test('a get gives up on an agent that hangs', async () => {
     agent.signal('SIGSTOP')
     const result = await agent.run(['get', id, '-o', output, '--timeout', '100ms'])
     agent.signal('SIGCONT')
     await assertNothingLeft(result, 5, /has said nothing/)
   })
 
-  test('no tracker, or one that never speaks', async (t) => {
+  test('a command gives up on a tracker that is down or never speaks', async (t) => {
     const silent = await holdPort()
     t.after(silent.close)
     for (const [address, cause] of [
@@ -82,7 +82,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     }
   })
 
-  test('a port, a socket or a data directory that is in use', async () => {
+  test('a daemon refuses a port, a socket or a data directory that is in use', async () => {
     const access = ['--tracker', cluster.tracker.address, '--token-file', cluster.token('read')]
     const start = (kind, data, ...args) =>
       peercache([kind, '--data', data, '--listen', '127.0.0.1:0', ...(kind === 'agent' ? access : []), ...args])
@@ -103,7 +103,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     assert.equal(String(await agent.read(id)), 'contents')
   })
 
-  test('an output that cannot be written', async () => {
+  test('a get says why its output cannot be written', async () => {
     await assertNothingLeft(
       agent.run(['get', id, '-o', `${outputs}/none/file`]),
       1,
@@ -118,7 +118,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     await assertNothingLeft(agent.run(['get', id, '-o', `${outputs}/${'n'.repeat(300)}`]), 1, /cannot write .*too long/)
   })
 
-  test('an output that is full', { skip: !existsSync('/dev/full') && 'this system has no /dev/full' }, async (t) => {
+  test('a get says that its output is full', { skip: !existsSync('/dev/full') && 'this system has no /dev/full' }, async (t) => {
     const full = await open('/dev/full', 'w')
     t.after(() => full.close())
     assertFailure(
@@ -128,12 +128,12 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     )
   })
 
-  test('an input that cannot be read', async () => {
+  test('a put says why its input cannot be read', async () => {
     assertFailure(await agent.run(['put', output]), 1, /cannot publish .*no such file/)
     assertFailure(await agent.run(['put', outputs]), 2, /it is a directory/)
   })
 
-  test('a get that is interrupted, or whose agent is killed, midway', async () => {
+  test('a get leaves no file when it is interrupted, or its agent is killed, midway', async () => {
     const large = await cluster.place('large', seededBytes(32 * MiB))
     const relay = await stallingRelayTo(cluster, cluster.tracker.port, 64 * KiB)
     const slow = await cluster.addAgent({ relay })
@@ -158,7 +158,7 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     await assertNothingLeft(orphaned.ended, 5, /lost the agent/)
   })
 
-  test('wrong usage', async () => {
+  test('wrong usage is explained, and exits with 2', async () => {
     const cases = [
       [['get'], /missing required argument/],
       [['gett', id], /unknown command 'gett'.*get/],

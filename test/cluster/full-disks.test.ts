@@ -16,9 +16,9 @@ const skip = skipUnless(probe, 'needs root, to mount a tmpfs')
 function smallDisk(t) {
   const { path, unmount } = mountSmallDisk('32m')
   t.after(unmount)
-  const hog = join(path, 'hog')
-  const fill = () => assert.rejects(writeFile(hog, seededChunks(64 * MiB, 0), { flag: 'a' }), { code: 'ENOSPC' })
-  return { path, fill, free: () => rm(hog) }
+  const filler = join(path, 'filler')
+  const fill = () => assert.rejects(writeFile(filler, seededChunks(64 * MiB, 0), { flag: 'a' }), { code: 'ENOSPC' })
+  return { path, fill, free: () => rm(filler) }
 }
 
 test(

@@ -154,7 +154,7 @@ test('with a password, each call needs it; beyond loopback there must be one', a
   assertFailure(result, 2, /--grpc beyond loopback needs --http-password-file/)
 })
 
-test('it listens on a Unix socket, also after a crash has left one', async () => {
+test('gRPC is served on a Unix socket, also after a crash has left one', async () => {
   const path = join(cluster.home, 'grpc.sock')
   const [local] = await cluster.addAgents(1, { args: ['--grpc', `unix:${path}`] })
   await local.stop('SIGKILL')

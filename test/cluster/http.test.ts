@@ -182,7 +182,7 @@ test('a short value is cached by the agent that stores it and by one that reads 
   assert.equal((await received()) - earlier, body.length)
 })
 
-test("sccache's requests: the parent is looked at, perhaps made, and then the value is written and read", async () => {
+test("sccache can look at a value's parent, make it, and then write and read the value", async () => {
   const propfind = (path) =>
     http('PROPFIND', one.url, {
       path,
@@ -256,10 +256,10 @@ test('Turborepo gets JSON with a 403, and a preflight that allows its token', as
 })
 
 test('Nx gets a whole value or a miss, and never a download that is cut, with a cache or without', async () => {
-  const [forgetful] = await cluster.addAgents(1, { args: ['--http', '0', '--max-size', '0'] })
+  const [cacheless] = await cluster.addAgents(1, { args: ['--http', '0', '--max-size', '0'] })
   const readThroughOutage = async (maxSize) => {
     const [path, body] = [`/v1/cache/whole${maxSize}`, seededBytes(3 * MiB, maxSize)]
-    assert.equal(await put(forgetful, path, body), 200)
+    assert.equal(await put(cacheless, path, body), 200)
     const relay = await stallingRelayTo(cluster, cluster.tracker.port, 2 * MiB)
     const [agent] = await cluster.addAgents(1, { relay, args: ['--http', '0', '--max-size', maxSize] })
     const answer = get(agent, path)
@@ -279,7 +279,7 @@ test('Nx gets a whole value or a miss, and never a download that is cut, with a 
 
 test("Bazel's deferred download outlives the tracker: from a peer that holds it, else when the tracker is back, and never as a 404", async (t) => {
   const own = await Cluster.start(t)
-  const [[producer, consumer], [forgetful]] = await Promise.all([
+  const [[producer, consumer], [cacheless]] = await Promise.all([
     own.addAgents(2, { args: ['--http', '0'] }),
     own.addAgents(1, { args: ['--http', '0', '--max-size', '0'] }),
   ])
@@ -287,14 +287,14 @@ test("Bazel's deferred download outlives the tracker: from a peer that holds it,
     seededBytes(size, `deferred ${size}`),
   )
   for (const blob of [long, short]) await put(producer, cas(blob), blob)
-  for (const blob of [unheld, falsified]) await put(forgetful, cas(blob), blob)
+  for (const blob of [unheld, falsified]) await put(cacheless, cas(blob), blob)
   const peerParts = t.mock.fn(
     (_, { attach }) => (attach(Buffer.alloc(falsified.length)), { lengths: [falsified.length] }),
   )
   await (await joinAsAgent(own, { handlers: { peerParts } })).claim(idOf(falsified))
   for (const blob of [long, short]) await until('it is listed', async () => (await own.holders(idOf(blob))).length > 0)
   const action = `/ac/${hexOf('deferred')}`
-  await put(forgetful, action, message(...[long, short, unheld, falsified].map((blob) => [2, fileOf(blob)])))
+  await put(cacheless, action, message(...[long, short, unheld, falsified].map((blob) => [2, fileOf(blob)])))
   assert.equal((await get(consumer, action)).status, 200)
 
   await own.tracker.stop('SIGKILL')
@@ -370,7 +370,7 @@ test('a weed treats keys like records, and --only tells them from what was publi
   assert.deepEqual(await present(), [200, 404, 200, 404, 200, 404])
 })
 
-test('with the tracker stuck or away, lookups are misses, cached blobs are read, and writes are refused as each tool can bear', async () => {
+test('with the tracker stuck or away, lookups are misses, cached blobs are read, and each tool gets a refusal of its write that it tolerates', async () => {
   await put(one, '/kv/away', 'cached here')
   for (const leave of [() => cluster.tracker.signal('SIGSTOP'), () => cluster.tracker.stop('SIGKILL')]) {
     await leave()

@@ -269,18 +269,18 @@ int main(int count, char **args) {
     const places = [join(mount, 'origin/sdk/lib'), join(treePath(tree), 'lib')]
     const jobs = places.map((cwd) => launch('cat', [], { cwd, input: null }).child)
     t.after(() => jobs.forEach((job) => job.kill()))
-    const assertStanding = async () => {
+    const assertDirectoriesKept = async () => {
       for (const place of places) assert.ok((await fs.stat(place)).isDirectory())
       assert.deepEqual(await Promise.all(jobs.map(({ pid }) => fs.readlink(`/proc/${pid}/cwd`))), places)
     }
     await cluster.tracker.stop()
     await until('the agent has noticed', async () => !(await agent.status()).connected)
-    await assertStanding()
+    await assertDirectoriesKept()
     await assert.rejects(fs.stat(join(places[0], 'file')), { code: 'EIO' })
-    await assertStanding()
+    await assertDirectoriesKept()
     await cluster.tracker.start()
     await Promise.all([agent.connected(), publisher.connected()])
-    await assertStanding()
+    await assertDirectoriesKept()
     await fs.rm(join(cluster.origin, 'sdk/lib'), { recursive: true })
     await until('a deleted directory is gone', () =>
       fs.stat(places[0]).then(
@@ -296,7 +296,7 @@ int main(int count, char **args) {
     assert.ok(stdout.includes(`${size} ${mount}\n`), stdout)
   })
 
-  test('a name that is not UTF-8 is left out aloud, and is never taken for another', async () => {
+  test('a name that is not UTF-8 is left out with a warning, and is never taken for another', async () => {
     const named = (directory, name) => Buffer.concat([Buffer.from(`${directory}/names/`), Buffer.from(name, 'latin1')])
     await cluster.place('names/m\ufffdrz', 'the real replacement character')
     for (const name of ['m\xe4rz', 'm\xf6rz']) await fs.writeFile(named(cluster.origin, name), name, { mode: 0o444 })
@@ -404,10 +404,10 @@ int main(int count, char **args) {
     await fs.chown(home, nobody, nobody)
     // As a host with udev has them, in a mount namespace of the test's own.
     const setUp = `mount -t tmpfs none ${home}/dev; mknod -m 666 ${home}/dev/fuse c 10 229; mount --bind ${home}/dev/fuse /dev/fuse; mount --bind ${home}/fuse.conf /etc/fuse.conf; echo; exec cat`
-    const garbageCollector = launch('unshare', ['--mount', 'sh', '-ec', setUp], { input: null })
-    cluster.closers.push(() => garbageCollector.child.stdin.end())
-    await until('the namespace is set up', () => garbageCollector.output.stdout.length > 0)
-    const inside = ['nsenter', `--target=${garbageCollector.child.pid}`, '--mount']
+    const namespaceHolder = launch('unshare', ['--mount', 'sh', '-ec', setUp], { input: null })
+    cluster.closers.push(() => namespaceHolder.child.stdin.end())
+    await until('the namespace is set up', () => namespaceHolder.output.stdout.length > 0)
+    const inside = ['nsenter', `--target=${namespaceHolder.child.pid}`, '--mount']
     const own = await cluster.addAgent({
       data: join(home, 'data'),
       token: join(home, 'token'),

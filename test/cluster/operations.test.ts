@@ -72,23 +72,23 @@ describe('a running cluster', () => {
     ])
     for (const check of ['token', 'clock', 'port', 'lane', 'hard links'])
       assert.equal(healthy[check].result, 'ok', check)
-    const wall = await holdPort((socket) => socket.destroy())
-    cluster.closers.push(wall.close)
+    const closingPort = await holdPort((socket) => socket.destroy())
+    cluster.closers.push(closingPort.close)
     const fastClock = 'data:text/javascript,const { now } = Date; Date.now = () => now() + 120_000'
-    const [unwell] = await cluster.addAgents(1, {
-      args: ['--advertise', wall.address, '--min-free', '1000T'],
+    const [misconfigured] = await cluster.addAgents(1, {
+      args: ['--advertise', closingPort.address, '--min-free', '1000T'],
       node: ['--import', fastClock],
     })
-    const { port, disk, clock } = await findings(unwell, 1)
+    const { port, disk, clock } = await findings(misconfigured, 1)
     assert.deepEqual([port.result, disk.result, clock.result], ['failed', 'failed', 'failed'])
     assert.match(`${port.mend} ${disk.mend} ${clock.detail}`, /firewall.*--advertise.*--min-free.*ahead/)
-    await unwell.stop()
+    await misconfigured.stop()
     const alone = await peercache([
       'doctor',
       '--socket',
-      unwell.socket,
+      misconfigured.socket,
       '--tracker',
-      wall.address,
+      closingPort.address,
       '--token-file',
       tokenCopy,
     ])
@@ -112,13 +112,13 @@ describe('a running cluster', () => {
   test('a rotated token counts until its grace ends, then nowhere; its agent keeps its cache, and takes the new one from the same file', async () => {
     assertFailure(await cluster.run(['rotate', 'write'], 'write'), 4, /use admin\.token/)
     const [old, cached] = [readFileSync(tokenCopy, 'utf8'), await first.list()]
-    const thief = await joinAsAgent(cluster, { role: 'write' })
+    const oldTokenUser = await joinAsAgent(cluster, { role: 'write' })
     succeeded(await cluster.run(['rotate', 'write', '--grace', '1h']))
     assert.notEqual(readFileSync(cluster.token('write'), 'utf8'), old)
     succeeded(await peercache(['status', '--tracker', cluster.tracker.address, '--token-file', tokenCopy]))
-    await dialAs(thief, second)
+    await dialAs(oldTokenUser, second)
     const usersOfOld = (await cluster.status()).agents.filter(({ oldTokenUntil }) => oldTokenUntil).map(({ id }) => id)
-    assert.deepEqual(usersOfOld.sort(), [first.id, thief.id].sort())
+    assert.deepEqual(usersOfOld.sort(), [first.id, oldTokenUser.id].sort())
     assert.equal(succeeded(await cluster.run(['status'])).stdout.match(/old token until 2/g).length, 2)
     assert.equal(await metric(cluster.tracker, 'agents_with_old_token'), 2)
     assert.match((await findings(first)).token.detail, /an old write token, which the tracker accepts until/)
@@ -132,7 +132,7 @@ describe('a running cluster', () => {
       `${token.detail}; ${token.mend}`,
       /rotated out; replace the token file with the tracker's new tokens\/write\.token/,
     )
-    await assert.rejects(dialAs(thief, second), { code: 'not-allowed' })
+    await assert.rejects(dialAs(oldTokenUser, second), { code: 'not-allowed' })
     copyFileSync(cluster.token('write'), tokenCopy)
     await first.connected()
     assert.deepEqual(await first.list(), cached)
@@ -142,7 +142,7 @@ describe('a running cluster', () => {
     assert.doesNotMatch(cluster.tracker.log + first.log + second.log, /peercache1\./)
   })
 
-  test('a banned agent is banned of the tracker and of its peers, also after restarts, until the ban is lifted', async () => {
+  test('a banned agent is refused by the tracker and by its peers, also after restarts, until the ban is lifted', async () => {
     const outsider = await joinAsAgent(cluster, { hostname: 'Build7' })
     const { connection } = await dialAs(outsider, first)
     assertFailure(await cluster.run(['ban', 'nobody']), 3, /no agent "nobody"/)
@@ -201,7 +201,7 @@ test(
 test('a tracker that is restored from its backup has its tokens, files and keys, and agents drop just what it lacks', async (t) => {
   const cluster = await Cluster.start(t)
   const { tracker } = cluster
-  const [[agent], [passer]] = await Promise.all([
+  const [[agent], [cacheless]] = await Promise.all([
     cluster.addAgents(1, { args: ['--http', '0'] }),
     cluster.addAgents(1, { args: ['--max-size', '0'] }),
   ])
@@ -225,7 +225,7 @@ test('a tracker that is restored from its backup has its tokens, files and keys,
   rmSync(tracker.data, { recursive: true })
   succeeded(await backup('restore'))
   await tracker.start()
-  assert.equal(idOf(await passer.read(saved)), saved)
+  assert.equal(idOf(await cacheless.read(saved)), saved)
   await until('the agent has dropped it', async () => !(await agent.list()).some(({ digest }) => digest === later))
   assert.ok((await agent.list()).some(({ digest }) => digest === saved))
   assert.deepEqual([(await http('GET', `${agent.url}/kv/key`)).text, (await agent.status()).generation], ['saved', 0])

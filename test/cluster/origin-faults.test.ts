@@ -93,7 +93,7 @@ for (const [what, [directory, sourceOf, type]] of Object.entries(mounts)) {
     mount()
     await until('its file is listed again', async () => (await cluster.holders(id)).length === 1)
     assert.deepEqual([await agent.list(), (await agent.status()).received.fromTracker], [cached, manifest.length])
-    await until('it is well', async () => (await healthOf(cluster)) === 'ok\n')
+    await until('it is healthy', async () => (await healthOf(cluster)) === 'ok\n')
     assert.equal((await cluster.weed({ keep: [id] })).store.dropped.files, 0)
   })
 }
@@ -251,7 +251,7 @@ test(
     const reading = agent.read('path:file0')
     server.child.kill('SIGCONT')
     assert.equal(idOf(await reading), idOf(seededBytes(100 * KiB, 'file0')))
-    await until('it is well', async () => (await healthOf(cluster)) === 'ok\n')
+    await until('it is healthy', async () => (await healthOf(cluster)) === 'ok\n')
     assert.equal((await tracker.stop()).code, 0)
   },
 )

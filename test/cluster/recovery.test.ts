@@ -43,9 +43,9 @@ async function agentOn(t, size, args = []) {
 }
 
 function takeAllInodes(path) {
-  mkdirSync(join(path, 'hog'), { recursive: true })
+  mkdirSync(join(path, 'filler'), { recursive: true })
   assert.throws(() => {
-    for (let at = readdirSync(join(path, 'hog')).length; ; at++) writeFileSync(join(path, 'hog', String(at)), '')
+    for (let at = readdirSync(join(path, 'filler')).length; ; at++) writeFileSync(join(path, 'filler', String(at)), '')
   }, /ENOSPC/)
 }
 
@@ -72,9 +72,9 @@ test(
     assert.deepEqual(await agent.read(id), seededBytes(MiB, 'new'))
     assertFailure(await agent.run(['prefetch', id]), 1, /too few inodes left/)
     await assert.rejects(cluster.addAgent({ data: join(path, 'second') }), /as the data directory: no space left/)
-    for (let at = 0; at < 20; at++) rmSync(join(path, 'hog', String(at)))
+    for (let at = 0; at < 20; at++) rmSync(join(path, 'filler', String(at)))
     assert.match((await agent.run(['doctor', cluster.home])).stdout, /FAILED +disk .*only \d+ inodes/)
-    rmSync(join(path, 'hog'), { recursive: true })
+    rmSync(join(path, 'filler'), { recursive: true })
     await agent.prefetch(id)
   },
 )
@@ -97,11 +97,11 @@ test(
   async (t) => {
     const { agent, path } = await agentOn(t, '16m')
     await agent.stop()
-    assert.throws(() => writeFileSync(join(path, 'hog'), Buffer.alloc(16 * MiB)), /ENOSPC/)
+    assert.throws(() => writeFileSync(join(path, 'filler'), Buffer.alloc(16 * MiB)), /ENOSPC/)
     await agent.start()
     const id = await cluster.place('through', seededBytes(MiB, 'through'))
     assert.deepEqual(await agent.read(id), seededBytes(MiB, 'through'))
-    rmSync(join(path, 'hog'))
+    rmSync(join(path, 'filler'))
     await agent.prefetch(id)
     await until('it has an index', () => agent.log.includes('has been rebuilt'))
     await agent.stop()
@@ -118,7 +118,7 @@ test(
   needsTmpfs,
   async (t) => {
     const { agent, path } = await agentOn(t, '16m,nr_inodes=2000', ['--max-size', '8M'])
-    const takeAllBytes = () => assert.throws(() => writeFileSync(join(path, 'hog'), Buffer.alloc(16 * MiB)), /ENOSPC/)
+    const takeAllBytes = () => assert.throws(() => writeFileSync(join(path, 'filler'), Buffer.alloc(16 * MiB)), /ENOSPC/)
     for (const fill of [() => takeAllInodes(path), takeAllBytes]) {
       await agent.checkout((await publishTree(`before ${fill.name}`, 500)).id, cluster.path(`made ${fill.name}`), {
         link: 'symlink',
@@ -128,7 +128,7 @@ test(
       await agent.start()
       assert.match(agent.log, /too full to open the index/)
       await agent.prefetch(await cluster.place(`after ${fill.name}`, seededBytes(KiB, fill.name)))
-      rmSync(join(path, 'hog'), { recursive: true })
+      rmSync(join(path, 'filler'), { recursive: true })
     }
   },
 )

@@ -122,7 +122,7 @@ test('a cached file that is corrupt, short or missing is repaired, and its reade
   const id = await cluster.place('file', bytes)
   await agent.prefetch(id)
   const [{ path }] = await agent.list()
-  const scribble = async () => {
+  const corrupt = async () => {
     const file = await open(path, 'r+')
     await file.write('rot', 10 * MiB)
     await file.close()
@@ -133,11 +133,11 @@ test('a cached file that is corrupt, short or missing is repaired, and its reade
       await utimes(path, 1000, 1000)
       await agent.prefetch(id)
       await agent.stop()
-      await scribble()
+      await corrupt()
       await utimes(path, 1000, 1000)
       await agent.start()
     },
-    changed: scribble,
+    changed: corrupt,
     short: () => truncate(path, bytes.length - 1),
     missing: () => rm(path),
   }

@@ -85,14 +85,14 @@ test('the store keeps what compresses compressed, and sends it so', async (t) =>
 
 test('an agent with an upload limit of 0 sends nothing, holds nobody up, and is not blamed', async (t) => {
   const cluster = await Cluster.start(t, { args: ['--min-holders', '1'] })
-  const [[miser], [limited], [agent]] = await Promise.all(
+  const [[nonSender], [limited], [agent]] = await Promise.all(
     [['--upload-limit', '0'], ['--upload-limit', '100Mbit'], []].map((args) => cluster.addAgents(1, { args })),
   )
   const id = await cluster.place('file', bytes)
-  await miser.prefetch(id)
+  await nonSender.prefetch(id)
   assert.equal(idOf(await limited.read(id)), idOf(bytes))
   assert.equal(idOf(await agent.read(id)), idOf(bytes))
-  assert.deepEqual([(await miser.status()).sent, (await cluster.status()).badPeers.reports], [0, 0])
+  assert.deepEqual([(await nonSender.status()).sent, (await cluster.status()).badPeers.reports], [0, 0])
   assert.ok((await limited.status()).sent > 0)
 })
 

@@ -21,11 +21,11 @@ async function arm(daemon, killAt) {
   return (await once(daemon.process.child, 'message'))[0]
 }
 
-const put = ({ agent, witness, bytes }) => ({
+const put = ({ agent, cacheless, bytes }) => ({
   run: () => agent.put(bytes),
   async check(acknowledged) {
     if (!acknowledged) await agent.put(bytes)
-    assert.equal(idOf(await witness.read(idOf(bytes))), idOf(bytes))
+    assert.equal(idOf(await cacheless.read(idOf(bytes))), idOf(bytes))
   },
 })
 
@@ -54,7 +54,7 @@ const kindsOfWork = {
   /** It is written by worker threads, and checked as it arrives. */
   'long put': ({ round, ...rest }) => put({ ...rest, bytes: seededBytes(2 * limits.segmentBytes + 1, round) }),
 
-  async rm({ cluster, agent, witness, bytes, round }) {
+  async rm({ cluster, agent, cacheless, bytes, round }) {
     const files = { secret: bytes, other: `other ${round}` }
     const { id } = await agent.archive(makeTree(cluster.path(`tree${round}`), files))
     const ids = [id, ...Object.values(files).map(idOf)]
@@ -67,7 +67,7 @@ const kindsOfWork = {
           await cluster
             .remove([id], { erase: true })
             .catch((error) => assert.match(error.message, /the tracker has no/))
-        await until('the store has none of the tree', async () => !(await isListed(witness.published({ all: true }))))
+        await until('the store has none of the tree', async () => !(await isListed(cacheless.published({ all: true }))))
         await until('the agent has none of it', async () => !(await isListed(agent.list())))
         await until(
           'it is erased',
@@ -77,7 +77,7 @@ const kindsOfWork = {
     }
   },
 
-  async weed({ cluster, agent, witness, bytes, round }) {
+  async weed({ cluster, agent, cacheless, bytes, round }) {
     const unkept = [1, 2, 3].map((part) => seededBytes(300 * KiB, `unkept ${round} ${part}`))
     for (const blob of [...unkept, bytes]) await agent.put(blob)
     const { generation } = await cluster.status()
@@ -86,7 +86,7 @@ const kindsOfWork = {
       async check() {
         // If the order never became durable, nothing may have happened. If it did, the weed finishes by itself.
         if ((await cluster.status()).generation === generation) {
-          for (const blob of unkept) assert.equal(idOf(await witness.read(idOf(blob))), idOf(blob))
+          for (const blob of unkept) assert.equal(idOf(await cacheless.read(idOf(blob))), idOf(blob))
           await cluster.weed({ keep: [idOf(bytes)] })
         }
         // A compaction that was cut short may have copied the blob's list note once more.
@@ -99,7 +99,7 @@ const kindsOfWork = {
           (await agent.list()).map(({ digest }) => digest),
           [idOf(bytes)],
         )
-        assert.equal(idOf(await witness.read(idOf(bytes))), idOf(bytes))
+        assert.equal(idOf(await cacheless.read(idOf(bytes))), idOf(bytes))
       },
     }
   },
@@ -108,7 +108,7 @@ const kindsOfWork = {
 for (const side of ['agent', 'tracker']) {
   test(`a kill of the ${side} at any point of get, a stream, put, rm or weed loses nothing that was promised`, async (t) => {
     const cluster = await Cluster.start(t, { node })
-    const [[agent], [witness]] = await Promise.all([
+    const [[agent], [cacheless]] = await Promise.all([
       cluster.addAgents(1, { node }),
       cluster.addAgents(1, { args: ['--max-size', '0'] }),
     ])
@@ -117,7 +117,7 @@ for (const side of ['agent', 'tracker']) {
     for (const [name, prepare] of Object.entries(kindsOfWork)) {
       let kills = 0
       const attempt = async (killAt) => {
-        const work = await prepare({ cluster, agent, witness, bytes: seededBytes(1500 * KiB, ++round), round })
+        const work = await prepare({ cluster, agent, cacheless, bytes: seededBytes(1500 * KiB, ++round), round })
         await arm(victim, killAt)
         const { ended } = victim.process
         const running = work.run().then(

@@ -32,9 +32,9 @@ test('eight agents that ask at once for a new file all get it, for at most 1.1 c
     return sources
   }
 
-  await t.test('starting as a chain', () => fetchTogether(seededBytes(128 * MiB)))
+  await t.test('they start as a chain', () => fetchTogether(seededBytes(128 * MiB)))
 
-  await t.test('from several peers each, if upload limits rule a chain out', async () => {
+  await t.test('each fetches from several peers, if upload limits rule a chain out', async () => {
     await Promise.all(agents.map((agent) => agent.stop()))
     // At this rate the download lasts several times as long as an agent takes to dial its neighbours.
     for (const agent of agents) agent.args.push('--upload-limit', '10M')

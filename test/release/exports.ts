@@ -23,26 +23,26 @@ function describeTypes({ directory, manifest }) {
     types: ['node'],
     typeRoots: [join(checkout, 'node_modules/@types')],
   })
-  const auditor = program.getTypeChecker()
+  const checker = program.getTypeChecker()
   const isOwn = (symbol) => symbol.declarations?.some((node) => !node.getSourceFile().fileName.includes('node_modules'))
 
   function* describeType(path, type, parents = []) {
     if (parents.includes(type)) return
     const below = (suffix, inner) => describeType(path + suffix, inner, [...parents, type])
     if (type.isUnion()) for (const one of type.types) yield* below('', one)
-    else if (auditor.isArrayType(type)) yield* below('[]', auditor.getTypeArguments(type)[0])
-    else if (!(type.flags & ts.TypeFlags.StructuredType)) yield `${path}: ${auditor.typeToString(type)}`
+    else if (checker.isArrayType(type)) yield* below('[]', checker.getTypeArguments(type)[0])
+    else if (!(type.flags & ts.TypeFlags.StructuredType)) yield `${path}: ${checker.typeToString(type)}`
     else {
       yield `${path}: object`
       for (const field of type.getProperties().filter(isOwn))
-        yield* below(`.${field.name}`, auditor.getNonNullableType(auditor.getTypeOfSymbol(field)))
+        yield* below(`.${field.name}`, checker.getNonNullableType(checker.getTypeOfSymbol(field)))
     }
   }
 
-  return auditor.getExportsOfModule(auditor.getSymbolAtLocation(program.getSourceFile(entry))).flatMap((exported) => {
-    const symbol = exported.flags & ts.SymbolFlags.Alias ? auditor.getAliasedSymbol(exported) : exported
+  return checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(entry))).flatMap((exported) => {
+    const symbol = exported.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(exported) : exported
     const isType = symbol.flags & ts.SymbolFlags.Type
-    return [exported.name, ...(isType ? describeType(exported.name, auditor.getDeclaredTypeOfSymbol(symbol)) : [])]
+    return [exported.name, ...(isType ? describeType(exported.name, checker.getDeclaredTypeOfSymbol(symbol)) : [])]
   })
 }
 

@@ -49,13 +49,13 @@ forEachRelease((old) => {
     await assertState(cluster, current, state)
   })
 
-  for (const [founder, joiner] of [
+  for (const [existing, joining] of [
     [old, current],
     [current, old],
   ]) {
-    const title = `when the ${joiner.name} tracker joins the ${founder.name} one, they share keys and weeds and mirror every blob`
+    const title = `when the ${joining.name} tracker joins the ${existing.name} one, they share keys and weeds and mirror every blob`
     test(title, needsRedis, async (t) => {
-      const { cluster, args } = await startTrackers(t, [founder, joiner])
+      const { cluster, args } = await startTrackers(t, [existing, joining])
       const agents = await Promise.all([old, current].map((version) => cluster.connectAgent(version)))
 
       // A blob's digest decides which tracker takes it and copies it to the other. With 26 blobs, each tracker
@@ -67,7 +67,7 @@ forEachRelease((old) => {
         for (const bytes of [largeBlob(name), ...small]) ids.push((await agent.put(bytes)).digest)
       }
       const { digest: unlisted } = await agents[0].put(seededBytes(100 * KiB, 'unlisted'))
-      const report = await cluster.weed(joiner, ids)
+      const report = await cluster.weed(joining, ids)
       assert.deepEqual([report.generation, report.unreached, report.unreachedTrackers], [1, [], []])
       for (const agent of agents) await assert.rejects(agent.read(unlisted), { code: 'not-found' })
       for (const [writer, reader] of [agents, agents.toReversed()]) {

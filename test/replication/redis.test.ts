@@ -34,9 +34,9 @@ test(
   async (t) => {
     const { primary, replica, url } = await (await RedisServers.open(t)).sentinel()
     const cluster = await ShardedCluster.on(t, url)
-    const [agent, passer] = await withAgents(cluster)
+    const [agent, cacheless] = await withAgents(cluster)
     const ids = [(await agent.put(seededBytes(MiB))).digest]
-    const traffic = new Traffic(cluster, agent, [agent, passer], { kept: ids, excused: /cannot reach Redis/ })
+    const traffic = new Traffic(cluster, agent, [agent, cacheless], { kept: ids, excused: /cannot reach Redis/ })
     const through = async (outage, repair) => {
       await traffic.flows()
       await outage()
@@ -57,7 +57,7 @@ test(
       () => replica.start(),
     )
     await traffic.stop()
-    await traffic.audit(passer)
+    await traffic.audit(cacheless)
 
     await replica.stop()
     await assert.rejects(agent.put(seededBytes(KiB)), {
@@ -67,12 +67,12 @@ test(
     await readsBack(agent, ids)
     assert.equal(await statusOf('GET', `${agent.url}/cas/${ids[0].slice(-64)}`), 200)
     await until('a tracker says so', async () => (await metric(cluster.tracker, 'redis_up')) === 0)
-    assert.equal(String(await passer.read(await cluster.place('file', 'in the origin'))), 'in the origin')
+    assert.equal(String(await cacheless.read(await cluster.place('file', 'in the origin'))), 'in the origin')
     await replica.start()
     await until('they are back', async () =>
       (await Promise.all(cluster.trackers.map((one) => metric(one, 'redis_up')))).every(Boolean),
     )
-    await readsBack(passer, ids)
+    await readsBack(cacheless, ids)
     assert.equal((await cluster.status()).trackers.length, 3)
     assert.doesNotMatch(agent.log, /lost a tracker/)
   },
@@ -81,13 +81,13 @@ test(
 test('under constant traffic, a failover in a Redis Cluster loses nothing', needsRedis, async (t) => {
   const { nodes, url } = await (await RedisServers.open(t)).cluster(1)
   const cluster = await ShardedCluster.on(t, url, 2)
-  const [agent, passer] = await withAgents(cluster)
-  const traffic = new Traffic(cluster, agent, [passer], { excused: /cannot reach Redis/ })
+  const [agent, cacheless] = await withAgents(cluster)
+  const traffic = new Traffic(cluster, agent, [cacheless], { excused: /cannot reach Redis/ })
   await traffic.flows()
   await nodes[0].stop('SIGTERM')
   await traffic.flows()
   await traffic.stop()
-  await traffic.audit(passer)
+  await traffic.audit(cacheless)
 })
 
 test(
@@ -97,7 +97,7 @@ test(
     const redis = await (await RedisServers.open(t)).single()
     const cluster = await ShardedCluster.start(t, { args: ['--http', '0'] })
     const { tracker } = Object.assign(cluster, { url: redis.url, args: [], trackers: [cluster.tracker] })
-    const [agent, passer] = await withAgents(cluster)
+    const [agent, cacheless] = await withAgents(cluster)
     const migrate = (data = tracker.data, ...args) =>
       peercache(['migrate', '--data', data, '--redis', redis.url, '--json', ...args])
     const put = async (size, options) => (await agent.put(seededBytes(size), options)).digest
@@ -126,10 +126,10 @@ test(
     tracker.args.push('--redis', redis.url)
     await tracker.start()
     const second = await cluster.addTracker()
-    await cluster.settled([agent, passer])
+    await cluster.settled([agent, cacheless])
     await cluster.placed([...kept, unkept])
     assert.equal(readFileSync(join(second.data, 'tokens/write.token'), 'utf8'), token)
-    assert.equal(idOf(await passer.read(alias)), kept[2])
+    assert.equal(idOf(await cacheless.read(alias)), kept[2])
     assert.equal((await http('GET', `${agent.url}/kv/key`)).text, 'value')
     assert.deepEqual([(await cluster.status()).generation, (await agent.list()).length], [1, 5])
     assert.doesNotMatch(agent.log, /generation=1 files.*generation=1 files/s)
@@ -139,11 +139,11 @@ test(
     await tracker.stop()
     assert.equal(json(await migrate()).outcome, 'already there')
     assertFailure(await migrate(cluster.path('backup')), 2, /has this cluster already/)
-    await assert.rejects(passer.read(unkept), { code: 'not-found' })
+    await assert.rejects(cacheless.read(unkept), { code: 'not-found' })
     assert.equal(json(await peercache(['check', '--data', tracker.data, '--json'])).blobs, 3)
 
     await redis.cli('flushall')
-    await assert.rejects(passer.read(kept[0]), /has lost the cluster's data/)
+    await assert.rejects(cacheless.read(kept[0]), /has lost the cluster's data/)
     assertFailure(await start('--redis', redis.url), 2, /does not have the cluster/)
     await second.stop()
     assertFailure(await migrate(), 2, /has been moved already.*--restore/)
@@ -157,8 +157,8 @@ test(
       ],
     )
     await Promise.all([tracker.start(), second.start()])
-    await cluster.settled([agent, passer])
-    await readsBack(passer, kept)
+    await cluster.settled([agent, cacheless])
+    await readsBack(cacheless, kept)
   },
 )
 
@@ -167,16 +167,16 @@ test(
   needsRedis,
   async (t) => {
     const cluster = await ShardedCluster.on(t, (await (await RedisServers.open(t)).single()).url, 2)
-    const [agent, passer] = await withAgents(cluster)
+    const [agent, cacheless] = await withAgents(cluster)
     const bytes = seededBytes(MiB)
-    const { digest } = await passer.put(bytes)
+    const { digest } = await cacheless.put(bytes)
     const [first, second] = cluster.preferenceListFor(digest)
     for (const tracker of cluster.trackers)
       await until('the first pass is over', () => metric(tracker, 'mirror_passes_total'))
     const before = await metric(first, 'mirror_copied_bytes_total')
     const volume = await open(join(first.data, 'volumes', readdirSync(join(first.data, 'volumes'))[0]), 'r+')
     await volume.write('rot', 1000).finally(() => volume.close())
-    await readsBack(passer, [digest])
+    await readsBack(cacheless, [digest])
     await until(
       'it is repaired',
       async () =>
@@ -187,19 +187,19 @@ test(
     await first.stop()
     const path = join(first.data, 'volumes', readdirSync(join(first.data, 'volumes'))[0])
     await first.start()
-    await cluster.settled([passer])
+    await cluster.settled([cacheless])
     await rename(path, `${path}.away`).then(() => mkdir(path))
-    await readsBack(passer, [digest])
+    await readsBack(cacheless, [digest])
     await rmdir(path).then(() => rename(`${path}.away`, path))
 
     await second.stop('SIGKILL')
-    await readsBack(passer, [digest, (await passer.put(seededBytes(MiB, 'alone'))).digest])
+    await readsBack(cacheless, [digest, (await cacheless.put(seededBytes(MiB, 'alone'))).digest])
     assert.equal(await statusOf('HEAD', `${agent.url}/cas/${hexOf(bytes)}`), 200)
 
     await first.stop()
     first.args.push('--min-copies', '2')
     await first.start()
-    await assert.rejects(passer.put(seededBytes(KiB, 'refused')), {
+    await assert.rejects(cacheless.put(seededBytes(KiB, 'refused')), {
       code: 'unreachable',
       message: /no second tracker \(none is alive\)/,
     })
@@ -248,8 +248,8 @@ test(
     const { url } = await (await RedisServers.open(t)).single()
     const cluster = await ShardedCluster.on(t, url, 2)
     const small = await cluster.addTracker({ args: ['--max-size', '4M'] })
-    await cluster.introduced()
-    const [agent, passer] = await withAgents(cluster)
+    await cluster.allTrackersKnown()
+    const [agent, cacheless] = await withAgents(cluster)
     const values = Array.from({ length: 40 }, (_, seed) => seededBytes(KiB, seed)).filter(
       (bytes) => cluster.preferenceListFor(idOf(bytes))[2] === small,
     )
@@ -260,20 +260,20 @@ test(
     for (const body of values) assert.equal(await statusOf('HEAD', `${agent.url}/cas/${hexOf(body)}`), 200)
 
     // The newcomer can dial no other tracker: a relay turns new connections away, and the reader has its own already.
-    const fenced = await ShardedCluster.on(t, `${url}/1`, 1, ['--weight', '0.001'])
+    const partitioned = await ShardedCluster.on(t, `${url}/1`, 1, ['--weight', '0.001'])
     const listen = await quietPort()
-    const relay = await relayTo(fenced, listen)
-    await fenced.addTracker({ listen: `127.0.0.1:${listen}`, args: ['--advertise', relay.address] })
-    const [writer] = await withAgents(fenced)
+    const relay = await relayTo(partitioned, listen)
+    await partitioned.addTracker({ listen: `127.0.0.1:${listen}`, args: ['--advertise', relay.address] })
+    const [writer] = await withAgents(partitioned)
     const blobs = [KiB, MiB].map((size) => seededBytes(size, 'fenced'))
     for (const bytes of blobs) await writer.put(bytes)
-    await fenced.tracker.stop()
-    const reader = await fenced.addAgent({ tracker: relay.address, args: ['--max-size', '0'] })
+    await partitioned.tracker.stop()
+    const reader = await partitioned.addAgent({ tracker: relay.address, args: ['--max-size', '0'] })
     await Promise.all([reader.connected(), writer.stop()])
     relay.blocked = true
-    await fenced.addTracker({ args: ['--weight', '100000'] })
-    await fenced.settled([reader], 2)
+    await partitioned.addTracker({ args: ['--weight', '100000'] })
+    await partitioned.settled([reader], 2)
     await readsBack(reader, blobs.map(idOf))
-    await readsBack(passer, ids)
+    await readsBack(cacheless, ids)
   },
 )

@@ -64,9 +64,9 @@ describe('refs and removals on three trackers', needsRedis, () => {
   test('a ref keeps its tree through --ttl and a weed, the inventory shows it, and then it expires', async () => {
     const source = makeTree(cluster.path('tree'), Object.fromEntries(madeFiles(40, MiB, 1)))
     const { id, bytes } = await writer.archive(source, { ttlMs: 6000, ref: 'tree' })
-    const { digest: witness } = await writer.put(Buffer.from('no ref'), { ttlMs: 6000 })
+    const { digest: unreferenced } = await writer.put(Buffer.from('no ref'), { ttlMs: 6000 })
     await until('what has no ref has expired', () =>
-      reader.read(witness).then(
+      reader.read(unreferenced).then(
         () => false,
         ({ code }) => code === 'not-found',
       ),

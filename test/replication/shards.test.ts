@@ -13,7 +13,7 @@ import { Traffic } from '../support/traffic.ts'
 import { makeTree } from '../support/trees.ts'
 
 describe('three trackers', needsRedis, () => {
-  let servers, cluster, relay, agents, writer, reader, passer
+  let servers, cluster, relay, agents, writer, reader, cacheless
   before(async () => {
     servers = await RedisServers.open()
     const redis = await servers.single()
@@ -21,7 +21,7 @@ describe('three trackers', needsRedis, () => {
     // The third reaches Redis by a relay, which can be cut.
     relay = await relayTo(cluster, redis.port)
     await cluster.addTracker({ url: `redis://${relay.address}` })
-    await cluster.introduced()
+    await cluster.allTrackersKnown()
     // Each agent is told of just one tracker.
     const args = [
       ['--http', '0'],
@@ -31,7 +31,7 @@ describe('three trackers', needsRedis, () => {
     agents = await Promise.all(
       cluster.trackers.map(({ address }, at) => cluster.addAgent({ tracker: address, args: args[at] })),
     )
-    ;[writer, reader, passer] = agents
+    ;[writer, reader, cacheless] = agents
     await cluster.settled(agents)
   })
   after(() => Promise.all([cluster.stop(), servers.stop()]))
@@ -73,9 +73,9 @@ describe('three trackers', needsRedis, () => {
       ]),
     )
     const ids = [
-      (await passer.put(seededBytes(19 * MiB, 'published'))).digest,
+      (await cacheless.put(seededBytes(19 * MiB, 'published'))).digest,
       await cluster.place('new', seededBytes(19 * MiB, 'origin')),
-      (await passer.archive(makeTree(cluster.path('tree'), files))).id,
+      (await cacheless.archive(makeTree(cluster.path('tree'), files))).id,
     ]
     for (const id of ids) {
       const before = await fromTrackers()
@@ -102,7 +102,7 @@ describe('three trackers', needsRedis, () => {
     await cluster.place('fetched', bytes)
     const [victim] = cluster.preferenceListFor(idOf(bytes))
     const received = []
-    for await (const chunk of passer.stream('path:fetched'))
+    for await (const chunk of cacheless.stream('path:fetched'))
       if (received.push(chunk) === 1) await victim.stop('SIGKILL')
     assert.equal(idOf(Buffer.concat(received)), idOf(bytes))
     await victim.start()
@@ -110,25 +110,25 @@ describe('three trackers', needsRedis, () => {
 
     const sizesOf = () => Promise.all(cluster.trackers.map((tracker) => metric(tracker, 'store_bytes')))
     const before = await sizesOf()
-    let taker
+    let receiver
     async function* chunks() {
       yield* [...seededChunks(upload.length, 'sent')].slice(0, 20)
-      taker = await until(
+      receiver = await until(
         'a tracker has some of it',
         async () => cluster.trackers[(await sizesOf()).findIndex((size, at) => size > before[at] + 3 * MiB)],
       )
-      await taker.stop('SIGKILL')
+      await receiver.stop('SIGKILL')
       yield upload.subarray(20 * MiB)
     }
     const { digest } = await writer.put(chunks())
-    assert.equal(idOf(await passer.read(digest)), idOf(upload))
-    await taker.start()
+    assert.equal(idOf(await cacheless.read(digest)), idOf(upload))
+    await receiver.start()
     await cluster.placed([digest])
     await cluster.settled(agents)
   })
 
   test('under constant put, get and weed, nothing fails and nothing is lost', async (t) => {
-    const traffic = new Traffic(cluster, writer, [reader, passer, passer])
+    const traffic = new Traffic(cluster, writer, [reader, cacheless, cacheless])
     const [first, second, third] = cluster.trackers
     /** Traffic must flow while `tracker` is away, and when it is back. */
     async function outage(tracker, begin, end) {
@@ -184,7 +184,7 @@ describe('three trackers', needsRedis, () => {
     t.diagnostic(JSON.stringify(traffic.counts))
     await cluster.placed(traffic.kept, traffic.weeded)
     assert.ok(traffic.weeded.length > 10)
-    await traffic.audit(passer)
+    await traffic.audit(cacheless)
     const { generation } = await cluster.status()
     for (const agent of agents)
       await until('an agent has the last weed', async () => (await agent.status()).generation === generation)
@@ -199,7 +199,7 @@ describe('three trackers', needsRedis, () => {
     const added = await cluster.addTracker()
     await cluster.placed(cluster.kept)
     const share = await Promise.all(
-      (await cluster.heldBy(added, cluster.kept)).map(async (id) => (await passer.read(id)).length),
+      (await cluster.heldBy(added, cluster.kept)).map(async (id) => (await cacheless.read(id)).length),
     )
     assert.deepEqual(await copiedBy([...old, added]), [...before, share.reduce((sum, size) => sum + size)])
   })

@@ -16,8 +16,8 @@ export function restoreDirectory(from, to) {
   execFileSync('cp', ['-a', from, to])
 }
 
-/** Rot does not touch a file's time or mode. */
-function unseen(path, harm) {
+/** Runs `harm`, and then restores the file's time and mode, which a failing disk would not change. */
+function keepingTimeAndMode(path, harm) {
   const { mode, mtimeNs } = statSync(path, { bigint: true })
   chmodSync(path, 0o600)
   harm()
@@ -28,7 +28,7 @@ function unseen(path, harm) {
 export function flipBit(path, position, bit = 0) {
   const bytes = readFileSync(path)
   bytes[position] ^= 1 << bit
-  unseen(path, () => writeFileSync(path, bytes))
+  keepingTimeAndMode(path, () => writeFileSync(path, bytes))
 }
 
 /**
@@ -38,7 +38,7 @@ export function flipBit(path, position, bit = 0) {
 export function harmsFor(size, points, seed) {
   const random = seededRandom(`${process.env.SEED ?? 1} ${seed}`)
   const harms = new Map()
-  const cutAt = (length) => harms.set(`cut to ${length}`, (path) => unseen(path, () => truncateSync(path, length)))
+  const cutAt = (length) => harms.set(`cut to ${length}`, (path) => keepingTimeAndMode(path, () => truncateSync(path, length)))
   for (let part = 0; part < Math.min(points, size); part++) {
     const somewhere = () => Math.floor(((part + random()) * size) / Math.min(points, size))
     const [position, bit] = [somewhere(), Math.floor(random() * 8)]

@@ -4,7 +4,7 @@ import { until } from './cluster.ts'
 import { KiB } from './data.ts'
 import { holdPort } from './ports.ts'
 
-const dripsPerSecond = 20
+const ticksPerSecond = 20
 
 /**
  * A TCP relay to a loopback port that passes the answers on at `bytesPerSecond`, but the next `freeBytes` of them at
@@ -21,9 +21,9 @@ export async function relayTo(cluster, port, bytesPerSecond = Infinity, host = u
       if (held.length > 0) client.write(held.subarray(0, freeBytes + dueBytes))
       held = held.subarray(freeBytes + dueBytes)
     }
-    const drip = setInterval(() => pass(Math.ceil(bytesPerSecond / dripsPerSecond)), 1000 / dripsPerSecond)
+    const timer = setInterval(() => pass(Math.ceil(bytesPerSecond / ticksPerSecond)), 1000 / ticksPerSecond)
     const end = () => {
-      clearInterval(drip)
+      clearInterval(timer)
       for (const socket of [client, server]) sockets.delete(socket.destroy())
     }
     for (const socket of [client, server]) sockets.add(socket.on('close', end))

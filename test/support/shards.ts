@@ -18,7 +18,7 @@ export class ShardedCluster extends Cluster {
     const cluster = await this.start(t, { args: ['--redis', url, '--http', '0', ...args] })
     Object.assign(cluster, { url, args, trackers: [cluster.tracker] })
     await Promise.all(Array.from({ length: count - 1 }, () => cluster.addTracker()))
-    if (count > 1) await cluster.introduced()
+    if (count > 1) await cluster.allTrackersKnown()
     return cluster
   }
 
@@ -45,8 +45,8 @@ export class ShardedCluster extends Cluster {
     return ring.preferenceListFor(id.slice(-64)).map(({ tracker }) => tracker)
   }
 
-  /** Each learns of a newcomer at its own next beat. */
-  async introduced() {
+  /** Waits until each tracker lists all of them. A tracker learns of a new one when it next renews its lease. */
+  async allTrackersKnown() {
     for (const tracker of this.trackers) {
       const access = { ...this.access, tracker: parseTrackerAddresses(tracker.address) }
       await until(

@@ -30,10 +30,10 @@ export const example = (name, { url, grpc }) =>
     .replaceAll('http://127.0.0.1:7421', url)
     .replaceAll('127.0.0.1:7426', grpc)
 
-let places = 0
-/** A clean directory with those files, and a clean home. It resolves with the way to run a script there. */
+let workspaces = 0
+/** Makes a directory with those files, and an empty home. Returns a function that runs a script there. */
 export function makeWorkspace(cluster, files, env = {}) {
-  const home = makeTree(cluster.path(`home${places++}`), {})
+  const home = makeTree(cluster.path(`home${workspaces++}`), {})
   const cwd = makeTree(join(home, 'work'), files)
   const quiet = {
     TURBO_TELEMETRY_DISABLED: '1',

@@ -18,7 +18,7 @@ after(() => cluster.stop())
 const workspace = (files, env) => makeWorkspace(cluster, files, env)
 
 /** Each build makes an output that no other build would, so an equal one can only have come from the cache. */
-function shares(name, needs, build) {
+function testCacheSharing(name, needs, build) {
   test(
     `${name} builds through one agent, hits through another, and still builds with the tracker stopped`,
     { skip: skipUnless(...needs) },
@@ -36,7 +36,7 @@ const unique = 'head -c 16 /dev/urandom | od -An -tx1'
 const needsNpm = (name) => [existsSync(join(modules, name)), 'needs: npm ci --prefix test/tools']
 
 describe('build tools', { concurrency: 2 }, () => {
-  shares('ccache', [has('ccache') && has('cc'), 'needs ccache and a C compiler'], async (agent) => {
+  testCacheSharing('ccache', [has('ccache') && has('cc'), 'needs ccache and a C compiler'], async (agent) => {
     // Its own limits are for a quiet machine.
     const settings = example('ccache.conf', agent).replace(/ccache$/m, '$&|connect-timeout=10000')
     const run = workspace(
@@ -47,7 +47,7 @@ describe('build tools', { concurrency: 2 }, () => {
     return { hit: /^(direct|preprocessed)_cache_hit\t1/m.test(stats), output: await run('sha256sum main.o') }
   })
 
-  shares('Gradle', [has('gradle'), 'needs gradle'], async (agent) => {
+  testCacheSharing('Gradle', [has('gradle'), 'needs gradle'], async (agent) => {
     const task = `task make {\n  outputs.file('out.txt').withPropertyName('out')\n  outputs.cacheIf { true }\n  doLast { file('out.txt').text = UUID.randomUUID() }\n}\n`
     const run = workspace(
       {
@@ -79,7 +79,7 @@ describe('build tools', { concurrency: 2 }, () => {
       { TURBO_REMOTE_CACHE_SIGNATURE_KEY: 'a key that is at least thirty-two bytes long' },
     )
 
-  shares('Turborepo', needsNpm('turbo'), async (agent) => {
+  testCacheSharing('Turborepo', needsNpm('turbo'), async (agent) => {
     const run = turboWorkspace('app')
     const log = await run(`${example('turborepo.sh', agent)}turbo run build --no-daemon`)
     return { hit: log.includes('cache hit'), output: await run('cat dist/out') }
@@ -121,7 +121,7 @@ describe('build tools', { concurrency: 2 }, () => {
     },
   )
 
-  shares('Nx', needsNpm('nx'), async (agent) => {
+  testCacheSharing('Nx', needsNpm('nx'), async (agent) => {
     const run = workspace({
       'package.json': '{"name":"workspace"}',
       'nx.json': '{"analytics":false}',
@@ -160,7 +160,7 @@ describe('build tools', { concurrency: 2 }, () => {
     return { hit: log.includes('cached from remote'), output: await run('sha256sum app/dist/*') }
   }
 
-  shares('moon', needsMoon, moon)
+  testCacheSharing('moon', needsMoon, moon)
 
   test('moon still builds with a read token', { skip: skipUnless(...needsMoon) }, async (t) => {
     const own = await Cluster.start(t)

@@ -20,18 +20,18 @@ describe('the status page, in Chromium', needsChromium, () => {
 
   async function open(t, options) {
     const page = await browser.newPage(options)
-    const strays = []
-    page.on('pageerror', (error) => strays.push(error.message))
-    page.on('dialog', (dialog) => strays.push(dialog.message()))
-    page.on('request', (request) => request.url().startsWith(cluster.tracker.url) || strays.push(request.url()))
+    const unexpected = []
+    page.on('pageerror', (error) => unexpected.push(error.message))
+    page.on('dialog', (dialog) => unexpected.push(dialog.message()))
+    page.on('request', (request) => request.url().startsWith(cluster.tracker.url) || unexpected.push(request.url()))
     t.after(() => page.close())
     const shows = (selector, pattern) =>
       until(`${selector} shows ${pattern}`, async () => pattern.test(await page.locator(selector).innerText()))
-    return { page, strays, shows }
+    return { page, unexpected, shows }
   }
 
   test('it follows a swarm, a bad peer and a weed as they happen, and hostile names stay text', async (t) => {
-    const { page, strays, shows } = await open(t)
+    const { page, unexpected, shows } = await open(t)
     await page.goto(cluster.tracker.url)
     await shows('#agents', /None has connected/)
 
@@ -67,7 +67,7 @@ describe('the status page, in Chromium', needsChromium, () => {
     await shows('#agents', /rack-1\s+ok\s+30\.0 MiB of/)
     assert.ok((await page.locator('#agents').textContent()).includes(hostile))
     assert.deepEqual(
-      [await page.locator('img').count(), await page.locator('script').count(), await page.title(), strays],
+      [await page.locator('img').count(), await page.locator('script').count(), await page.title(), unexpected],
       [0, 1, 'peercache', []],
     )
 
@@ -91,7 +91,7 @@ describe('the status page, in Chromium', needsChromium, () => {
       ['light', 1280],
       ['dark', 390],
     ]) {
-      const { page, strays, shows } = await open(t, { colorScheme, viewport: { width, height: 800 } })
+      const { page, unexpected, shows } = await open(t, { colorScheme, viewport: { width, height: 800 } })
       await page.route('**/snapshot', (route) => route.fulfill({ json: snapshot }))
       await page.goto(cluster.tracker.url)
       await shows('#figures', /Agents\s+500\s+1 sidelined/)
@@ -101,7 +101,7 @@ describe('the status page, in Chromium', needsChromium, () => {
       await page.fill('#filter', 'BUILD49')
       assert.equal(await hosts.count(), 11)
       lightness.push(Number(/\d+/.exec(await page.evaluate('getComputedStyle(document.body).backgroundColor'))))
-      assert.deepEqual(strays, [])
+      assert.deepEqual(unexpected, [])
     }
     assert.ok(lightness[0] > 200 && lightness[1] < 50, String(lightness))
   })
@@ -130,7 +130,7 @@ describe('the status page, in Chromium', needsChromium, () => {
       { ref: 'toolchain/latest' },
     )
     await agent.put(Buffer.from('small'), { label: hostile })
-    const { page, strays, shows } = await open(t, { viewport: { width: 390, height: 800 } })
+    const { page, unexpected, shows } = await open(t, { viewport: { width: 390, height: 800 } })
     await page.goto(cluster.tracker.url)
     await shows('#published', /clang\s+toolchain\/latest\s+tree\s+2\s+2\.0 MiB.*<img src=x/s)
     await shows('#refs', /toolchain\/latest\s+sha256:/)
@@ -141,7 +141,7 @@ describe('the status page, in Chromium', needsChromium, () => {
     await shows('#published', /Id\s+etc\/secret\.pem\s+file\s+1\s+3 B/)
     await shows('#refs', /None matches/)
     assert.deepEqual(
-      [await page.locator('img').count(), await page.evaluate('document.documentElement.scrollWidth'), strays],
+      [await page.locator('img').count(), await page.evaluate('document.documentElement.scrollWidth'), unexpected],
       [0, 390, []],
     )
   })
