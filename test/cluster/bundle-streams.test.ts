@@ -12,8 +12,7 @@ import { joinAsAgent, never } from '../support/fake-peer.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
 let cluster, holder, cacheless, agent
-let count = 0
-const fresh = () => cluster.path(`place${count++}`)
+const fresh = () => cluster.freshPath()
 
 before(async () => {
   cluster = await Cluster.start()

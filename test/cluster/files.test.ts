@@ -5,6 +5,7 @@ import { after, before, describe, test } from 'node:test'
 import {
   assertFailure,
   Cluster,
+  isNotFound,
   launch,
   launchPeercache,
   main,
@@ -26,7 +27,7 @@ describe('files through a running cluster', () => {
       addRelayedAgent(cluster),
       cluster.addAgents(1, { args: ['--max-size', '0'] }),
     ])
-    await cluster.acquaint(other, one)
+    await other.connectToPeer(one)
   })
   after(() => cluster.stop())
 
@@ -178,12 +179,7 @@ describe('files through a running cluster', () => {
   test('a file published with --ttl is gone when that has passed, unless someone published it for good', async () => {
     succeeded(await one.run(['put', '-'], { input: 'for good' }))
     for (const input of ['for good', 'fleeting']) succeeded(await one.run(['put', '-', '--ttl', '4s'], { input }))
-    await until('it expires', () =>
-      cluster.where(idOf('fleeting')).then(
-        () => false,
-        (error) => error.code === 'not-found',
-      ),
-    )
+    await until('it expires', () => isNotFound(cluster.where(idOf('fleeting'))))
     assert.equal(String(await other.read(idOf('for good'))), 'for good')
   })
 

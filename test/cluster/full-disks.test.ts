@@ -6,11 +6,9 @@ import { read } from '../../client/index.ts'
 import { assertFailure, Cluster, until } from '../support/cluster.ts'
 import { idOf, KiB, MiB, seededBytes, seededChunks } from '../support/data.ts'
 import { relayTo } from '../support/relay.ts'
-import { mountSmallDisk, skipUnless } from '../support/requirements.ts'
+import { mountSmallDisk, needsSmallDisk } from '../support/requirements.ts'
 
-const probe = mountSmallDisk('1m')
-probe?.unmount()
-const skip = skipUnless(probe, 'needs root, to mount a tmpfs')
+const needsTmpfs = needsSmallDisk()
 
 /** `fill` takes all the room that is left, as another program might, and `free` gives it back. */
 function smallDisk(t) {
@@ -23,7 +21,7 @@ function smallDisk(t) {
 
 test(
   'a tracker whose disk is full refuses clearly, loses nothing, and carries on when there is room',
-  { skip },
+  needsTmpfs,
   async (t) => {
     const disk = smallDisk(t)
     const cluster = await Cluster.start(t, { data: join(disk.path, 'tracker') })
@@ -65,7 +63,7 @@ test(
 
 test(
   'an agent whose disk is full still gives whole files, keeps to its floor, and caches again when there is room',
-  { skip },
+  needsTmpfs,
   async (t) => {
     const disk = smallDisk(t)
     const cluster = await Cluster.start(t)

@@ -8,7 +8,6 @@ import { http, statusOf } from '../support/http.ts'
 
 let cluster, one, two
 const blobsOf = (chunks) => chunks.map((chunk) => blobOf(chunk))
-const received = async (agent) => Object.values((await agent.status()).received).reduce((sum, bytes) => sum + bytes)
 const storeBytes = async () => (await cluster.status()).store.bytes
 
 before(async () => {
@@ -42,10 +41,10 @@ test('a split moves no content, and its chunks are those that a client would cut
   const bytes = seededBytes(8 * MiB, 'split')
   await assert.rejects(two.api.split(blobOf(bytes)), { code: 'NOT_FOUND' })
   await one.api.write(bytes)
-  const earlier = [await received(two), await storeBytes()]
+  const earlier = [await two.receivedBytes(), await storeBytes()]
   const chunks = await two.api.split(blobOf(bytes))
   assert.deepEqual(chunks, blobsOf(chunksOf(bytes)))
-  assert.deepEqual([await received(two), await storeBytes()], earlier)
+  assert.deepEqual([await two.receivedBytes(), await storeBytes()], earlier)
   assert.equal(idOf(Buffer.concat(await Promise.all(chunks.map((chunk) => two.api.read(chunk))))), idOf(bytes))
   await one.api.write('short')
   assert.deepEqual(await two.api.split(blobOf('short')), [blobOf('short')])
@@ -56,7 +55,7 @@ test('a splice of an edited blob needs only the chunks that changed', async () =
   const bytes = seededBytes(8 * MiB, 'splice')
   await one.api.write(bytes)
   bytes.write('an edit', 3 * MiB)
-  const [blob, chunks, earlier] = [blobOf(bytes), chunksOf(bytes), [await received(two), await storeBytes()]]
+  const [blob, chunks, earlier] = [blobOf(bytes), chunksOf(bytes), [await two.receivedBytes(), await storeBytes()]]
   await assert.rejects(two.api.splice(blob, blobsOf(chunks)), { code: 'NOT_FOUND' })
   const missing = await two.api.missing(blobsOf(chunks))
   const changed = chunks.filter((chunk) => missing.includes(hexOf(chunk)))
@@ -64,7 +63,7 @@ test('a splice of an edited blob needs only the chunks that changed', async () =
   await two.api.write(changed[0])
   for (let repeat = 0; repeat < 2; repeat++)
     assert.equal((await two.api.splice(blob, blobsOf(chunks))).blobDigest.hash, blob.hash)
-  assert.equal(await received(two), earlier[0])
+  assert.equal(await two.receivedBytes(), earlier[0])
   const grownBytes = (await storeBytes()) - earlier[1]
   assert.ok(grownBytes < changed[0].length + 64 * chunks.length, 'the store grows by that chunk and a block list')
   assert.equal(idOf((await http('GET', `${one.url}/cas/${blob.hash}`)).bytes), idOf(bytes))

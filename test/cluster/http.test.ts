@@ -140,7 +140,7 @@ describe("Bazel's routes", () => {
 
 test('values under /kv/ are overwritten and deleted, and any agent sees that at once', async () => {
   for (const value of ['first', '', seededBytes(MiB), 'last']) {
-    assert.equal(await put(one, '/kv/a b/%C3%A9'.replace(' ', '%20'), value), 200)
+    assert.equal(await put(one, '/kv/a%20b/%C3%A9', value), 200)
     assert.equal(idOf((await get(two, '/kv/a%20b/%c3%a9?ignored')).bytes), idOf(value))
   }
   const remove = () => statusOf('DELETE', `${two.url}/kv/a%20b/%C3%A9`)
@@ -171,15 +171,14 @@ test('values under /kv/ are overwritten and deleted, and any agent sees that at 
 
 test('a short value is cached by the agent that stores it and by one that reads it, and is then not fetched again', async () => {
   const [body, path] = [seededBytes(20 * KiB, 'comes with its key'), '/kv/short']
-  const received = async () => Object.values((await two.status()).received).reduce((sum, bytes) => sum + bytes)
-  const earlier = await received()
+  const earlier = await two.receivedBytes()
   assert.equal(await put(one, path, body), 200)
   assert.equal(await head(two, path), 200)
-  assert.equal(await received(), earlier, 'a HEAD fetches nothing')
+  assert.equal(await two.receivedBytes(), earlier, 'a HEAD fetches nothing')
   assert.deepEqual((await get(two, path)).bytes, body)
   await until('both hold it', async () => (await cluster.holders(idOf(body))).length === 2)
   assert.deepEqual((await get(two, path)).bytes, body)
-  assert.equal((await received()) - earlier, body.length)
+  assert.equal((await two.receivedBytes()) - earlier, body.length)
 })
 
 test("sccache can look at a value's parent, make it, and then write and read the value", async () => {
@@ -362,7 +361,7 @@ test('a weed treats keys like records, and --only tells them from what was publi
     )
   assert.ok((await weed('keys')).store.droppedKeys >= 2)
   assert.deepEqual(
-    (await one.list()).map(({ digest }) => digest).sort(),
+    await one.cached(),
     ['listed', 'both', 'published'].map(idOf).sort(),
   )
   await put(one, '/kv/weed/both', 'both')

@@ -25,7 +25,6 @@ function collect(chunks) {
   return reading
 }
 
-const receivedBy = async (agent) => Object.values((await agent.status()).received).reduce((sum, bytes) => sum + bytes)
 const started = (...readings) => until('each has its first bytes', () => readings.every(({ length }) => length > 0))
 
 describe('a file that an upstream is still sending', () => {
@@ -66,7 +65,7 @@ describe('a file that an upstream is still sending', () => {
     assert.equal(server.sentBytes('/herd'), size)
     for (const agent of agents) {
       assert.deepEqual(await agent.cached(), [idOf(bytes)])
-      assert.ok((await receivedBy(agent)) < size + 13 * MiB, 'the download has fetched the head start again')
+      assert.ok((await agent.receivedBytes()) < size + 13 * MiB, 'the download has fetched the head start again')
     }
   })
 
@@ -77,10 +76,10 @@ describe('a file that an upstream is still sending', () => {
       collect(agents[0].stream('remote:web/changing')),
       download(`${agents[1].url}/mirror/web/changing`),
     ]
-    const earlier = await receivedBy(agents[2])
+    const earlier = await agents[2].receivedBytes()
     const prefetched = agents[2].prefetch('remote:web/changing')
     await started(piped, served)
-    await until('the prefetch has begun', async () => (await receivedBy(agents[2])) > earlier)
+    await until('the prefetch has begun', async () => (await agents[2].receivedBytes()) > earlier)
     server.set('/changing', fresh)
     cut()
     await assert.rejects(piped.done, /changed or removed while it was being fetched/)
@@ -94,12 +93,12 @@ describe('a file that an upstream is still sending', () => {
   test('is withheld from a reader that named a digest until that has been checked', async () => {
     const [bytes, [agent]] = [seededBytes(size, 'layer'), agents]
     const path = `app/blobs/${idOf(bytes)}`
-    const [{ resume }, earlier] = [offer(`/v2/${path}`, seededBytes(size, 'wrong')), await receivedBy(agent)]
+    const [{ resume }, earlier] = [offer(`/v2/${path}`, seededBytes(size, 'wrong')), await agent.receivedBytes()]
     const [piped, served] = [
       collect(agent.stream(`remote:images/${path}`)),
       http('GET', `${agent.url}/v2/images/${path}`),
     ]
-    await until('the agent has some of it', async () => (await receivedBy(agent)) > earlier + 8 * MiB)
+    await until('the agent has some of it', async () => (await agent.receivedBytes()) > earlier + 8 * MiB)
     resume()
     await assert.rejects(piped.done, /has sent sha256:\w+ in place of/)
     const { status, text } = await served.catch(() => ({ status: 502, text: '' }))
@@ -173,6 +172,6 @@ test('an origin file reaches a herd before it is indexed, and the rest comes as 
   for (const { done } of readings) assert.equal(await done, idOf(bytes))
   for (const agent of agents) {
     assert.equal(idOf(await agent.read(idOf(bytes))), idOf(bytes))
-    assert.ok((await receivedBy(agent)) < bytes.length + 28 * MiB, 'the download has fetched the head start again')
+    assert.ok((await agent.receivedBytes()) < bytes.length + 28 * MiB, 'the download has fetched the head start again')
   }
 })

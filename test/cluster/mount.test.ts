@@ -14,7 +14,6 @@ const hasCompiler = spawnSync('cc', ['--version']).status === 0
 const skip = skipUnless(canMount && hasCompiler, 'needs root, /dev/fuse, fuse3 and a C compiler')
 const shell = (script, wrap = []) =>
   launch(wrap[0] ?? 'env', [...wrap.slice(1), 'sh', '-ec', script], { timeout: 120_000 }).ended
-const receivedBy = async (agent) => Object.values((await agent.status()).received).reduce((one, other) => one + other)
 
 async function readAt(file, position, length) {
   const { buffer, bytesRead } = await file.read(Buffer.alloc(length), 0, length, position)
@@ -52,7 +51,7 @@ describe('the mount', { skip }, () => {
       [],
       [],
     ])
-    assert.equal(await receivedBy(agent), 0)
+    assert.equal(await agent.receivedBytes(), 0)
     await fs.rm(join(cluster.origin, 'many'), { recursive: true })
   })
 
@@ -95,9 +94,9 @@ describe('the mount', { skip }, () => {
     const tar = succeeded(await shell(`tar -c -C ${members} first last`)).bytes
     await publisher.put(tar)
     const manifest = JSON.stringify({ files: { 'big.tar': entryFor(tar, { t: 'tar' }) } })
-    const [{ digest }, earlier] = [await publisher.put(Buffer.from(manifest)), await receivedBy(agent)]
+    const [{ digest }, earlier] = [await publisher.put(Buffer.from(manifest)), await agent.receivedBytes()]
     assert.deepEqual(await fs.readdir(treePath({ id: digest })), ['first', 'last'])
-    assert.ok((await receivedBy(agent)) - earlier <= 3 * MiB)
+    assert.ok((await agent.receivedBytes()) - earlier <= 3 * MiB)
   })
 
   test("a lone read in a tree fetches one file, and a second brings its directory's small files but no others", async () => {
@@ -108,12 +107,12 @@ describe('the mount', { skip }, () => {
     files['near/large'] = seededBytes(2 * MiB, 'large neighbour')
     const top = treePath(await publisher.archive(makeTree(cluster.path('groups'), files)))
     await fs.stat(top)
-    const earlier = await receivedBy(agent)
+    const earlier = await agent.receivedBytes()
     const read = async (name) => assert.deepEqual(await fs.readFile(join(top, name)), files[name])
     succeeded(await shell(`ls -lR '${top}'`))
     await assert.rejects(fs.stat(join(top, 'near/absent')), { code: 'ENOENT' })
     await read('near/7')
-    assert.equal((await receivedBy(agent)) - earlier, fileBytes)
+    assert.equal((await agent.receivedBytes()) - earlier, fileBytes)
     await read('near/8')
     const cachedNames = async () => {
       const digests = new Set((await agent.list()).map(({ digest }) => digest))
@@ -121,7 +120,7 @@ describe('the mount', { skip }, () => {
     }
     await until('the directory is fetched', async () => (await cachedNames()).length >= 80)
     for (let number = 0; number < 80; number++) await read(`near/${number}`)
-    assert.equal((await receivedBy(agent)) - earlier, 80 * fileBytes)
+    assert.equal((await agent.receivedBytes()) - earlier, 80 * fileBytes)
     assert.deepEqual(await cachedNames(), Object.keys(files).slice(0, 80))
   })
 
@@ -198,14 +197,14 @@ int main(int count, char **args) {
   test('a read in the middle of a cold file waits only for its own blocks, and many readers at once all get the file', async () => {
     const bytes = seededBytes(48 * MiB)
     await cluster.place('large', bytes)
-    const [path, earlier] = [join(mount, 'origin/large'), await receivedBy(agent)]
+    const [path, earlier] = [join(mount, 'origin/large'), await agent.receivedBytes()]
     const file = await fs.open(path)
     const middle = await readAt(file, 24 * MiB + 5, 4 * KiB).finally(() => file.close())
     assert.deepEqual(middle, bytes.subarray(24 * MiB + 5).subarray(0, 4 * KiB))
-    assert.ok((await receivedBy(agent)) - earlier <= 4 * MiB)
+    assert.ok((await agent.receivedBytes()) - earlier <= 4 * MiB)
     const sums = await Promise.all(Array.from({ length: 8 }, () => shell(`sha256sum < '${path}'`)))
     for (const sum of sums) assert.equal(succeeded(sum).stdout.slice(0, 64), hexOf(bytes))
-    assert.ok((await receivedBy(agent)) - earlier <= 49 * MiB)
+    assert.ok((await agent.receivedBytes()) - earlier <= 49 * MiB)
   })
 
   test('a cached file is read by the kernel alone, unless a checkout could write to it', async (t) => {

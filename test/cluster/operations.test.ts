@@ -136,7 +136,7 @@ describe('a running cluster', () => {
     copyFileSync(cluster.token('write'), tokenCopy)
     await first.connected()
     assert.deepEqual(await first.list(), cached)
-    await cluster.acquaint(second, first)
+    await second.connectToPeer(first)
     const { digest } = await first.put(seededBytes(2 * MiB))
     assert.equal((await second.prefetch(digest)).received.fromPeers, 2 * MiB)
     assert.doesNotMatch(cluster.tracker.log + first.log + second.log, /peercache1\./)

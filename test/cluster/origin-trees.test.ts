@@ -8,8 +8,7 @@ import { idOf, MiB } from '../support/data.ts'
 import { describeTree, diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
 let cluster, agent, reader
-let count = 0
-const fresh = () => cluster.path(`place${count++}`)
+const fresh = () => cluster.freshPath()
 const readOnly = (entries) => Object.fromEntries([...entries].map(([path, bytes]) => [path, [bytes, 0o444]]))
 
 before(async () => {

@@ -15,12 +15,10 @@ import { join } from 'node:path'
 import { after, before, test } from 'node:test'
 import { assertFailure, Cluster, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
-import { mountSmallDisk, skipUnless } from '../support/requirements.ts'
+import { mountSmallDisk, needsSmallDisk } from '../support/requirements.ts'
 import { diffTrees, makeTree } from '../support/trees.ts'
 
-const probe = mountSmallDisk('1m')
-probe?.unmount()
-const needsTmpfs = { skip: skipUnless(probe, 'needs root, to mount a tmpfs') }
+const needsTmpfs = needsSmallDisk()
 
 let cluster, publisher
 before(async () => {

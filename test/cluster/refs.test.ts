@@ -1,20 +1,15 @@
 import assert from 'node:assert/strict'
 import { after, before, test } from 'node:test'
 import { listRefs } from '../../client/index.ts'
-import { assertFailure, Cluster, succeeded, until } from '../support/cluster.ts'
+import { assertFailure, Cluster, isNotFound, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, seededBytes } from '../support/data.ts'
 import { statusOf } from '../support/http.ts'
 import { describeTree, entryFor, makeTree } from '../support/trees.ts'
 
 let cluster, writer, reader
-let count = 0
-const fresh = () => cluster.path(`place${count++}`)
+const fresh = () => cluster.freshPath()
 const json = async (agent, args) => JSON.parse(succeeded(await agent.run([...args, '--json'])).stdout)
-const isGone = (id) =>
-  reader.read(id).then(
-    () => false,
-    ({ code }) => code === 'not-found',
-  )
+const isGone = (id) => isNotFound(reader.read(id))
 
 before(async () => {
   cluster = await Cluster.start()

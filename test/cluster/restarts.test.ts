@@ -31,7 +31,7 @@ test("an agent's cache survives a clean stop and a kill, and it serves peers aga
   assert.equal(idOf(await agent.read(id)), idOf(bytes))
   assert.deepEqual((await agent.status()).received, nothing)
   await until('it is listed', async () => (await cluster.holders(id)).length === 1)
-  await cluster.acquaint(peer, agent)
+  await peer.connectToPeer(agent)
   assert.ok((await peer.prefetch(id)).received.fromPeers > 0)
 })
 

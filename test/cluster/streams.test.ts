@@ -1,12 +1,11 @@
 /** Streams and extents between real daemons, whose relays run in worker threads. */
 import assert from 'node:assert/strict'
-import { spawnSync } from 'node:child_process'
-import { chmodSync, readFileSync, statSync, writeFileSync } from 'node:fs'
 import { after, before, test } from 'node:test'
 import { ask, resultOf } from '../../client/base/ask.ts'
 import * as client from '../../client/index.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { Cluster, succeeded, until } from '../support/cluster.ts'
+import { flipBit } from '../support/damage.ts'
 import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
 import { holderCalls, joinAsAgent } from '../support/fake-peer.ts'
 import { holdPort } from '../support/ports.ts'
@@ -33,12 +32,7 @@ async function getFile(agent, id, bytes) {
 /** Flips a bit of the agent's copy, as a bad disk would. The file keeps its time, to the nanosecond. */
 async function rot(agent, bytes, offset) {
   const { path } = (await agent.list()).find(({ digest }) => digest === idOf(bytes))
-  const [contents, { mtimeNs }] = [readFileSync(path), statSync(path, { bigint: true })]
-  contents[offset] ^= 1
-  chmodSync(path, 0o644)
-  writeFileSync(path, contents)
-  chmodSync(path, 0o444)
-  assert.equal(spawnSync('touch', ['-d', `@${String(mtimeNs).replace(/\d{9}$/, '.$&')}`, path]).status, 0)
+  flipBit(path, offset)
 }
 
 test('a holder streams a long blob whole, and the tracker sends none of it', async () => {

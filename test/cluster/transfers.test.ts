@@ -113,7 +113,7 @@ test('preheat has a zone or the whole farm fetch, says who could not, and agents
   assert.match(JSON.parse(stdout).agents.find(({ id }) => id === tiny.id).problem, /cannot cache a file of 12.0 MiB/)
   assert.deepEqual(await cluster.holders(ids[0]), [east.id, west.id].sort())
 
-  for (const peer of [west, east]) await cluster.acquaint(tiny, peer)
+  for (const peer of [west, east]) await tiny.connectToPeer(peer)
   const { stdout: fetched } = succeeded(await tiny.run(['get', ids[0], '-o', cluster.path('out'), '--json']))
   assert.ok(JSON.parse(fetched).peers.find(({ id }) => id === west.id).bytes > bytes.length / 2)
 

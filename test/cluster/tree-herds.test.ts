@@ -13,8 +13,7 @@ import { addRelayedAgent } from '../support/relay.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
 
 let cluster, publisher, herd, latecomer
-let count = 0
-const fresh = () => cluster.path(`place${count++}`)
+const fresh = () => cluster.freshPath()
 
 async function publishTree(files) {
   const source = makeTree(fresh(), files)
@@ -51,7 +50,7 @@ test('a cold herd on a tree costs the tracker about one copy, and a later versio
 
   const isListed = async (contents) => (await cluster.holders(idOf(contents))).length === paths.length
   await until('the tracker has heard what they hold', () => isListed(Object.values(files).at(-1)))
-  await cluster.acquaint(latecomer, herd[0])
+  await latecomer.connectToPeer(herd[0])
 
   const [largest, bytes] = Object.entries(files).sort(([, one], [, other]) => other.length - one.length)[0]
   writeFileSync(join(tree.source, largest), Buffer.concat([Buffer.from('edit'), bytes]))

@@ -55,7 +55,7 @@ test('requests for one file under several ids share one download, and a later ag
   for (const copy of await Promise.all(ids.map((id) => first.read(id)))) assert.equal(idOf(copy), idOf(bytes))
   assert.deepEqual((await first.status()).received, { fromTracker: bytes.length, fromPeers: 0, reused: 0 })
 
-  await cluster.acquaint(second, first)
+  await second.connectToPeer(first)
   const { received, peers } = await second.prefetch('sid:8abc12ef')
   assert.deepEqual(
     peers.map(({ id }) => id),

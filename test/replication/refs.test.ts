@@ -5,7 +5,7 @@ import { after, before, describe, test } from 'node:test'
 import { withTracker } from '../../cli/base/cluster.ts'
 import { parseTrackerAddresses } from '../../shared/config/address.ts'
 import { pollWhileWorking } from '../../shared/wire/codec.ts'
-import { Cluster, peercache, succeeded, until } from '../support/cluster.ts'
+import { Cluster, isNotFound, peercache, succeeded, until } from '../support/cluster.ts'
 import { filesContaining, hexOf, idOf, KiB, MiB, seededBytes } from '../support/data.ts'
 import { needsRedis, RedisServers } from '../support/redis.ts'
 import { ShardedCluster } from '../support/shards.ts'
@@ -65,12 +65,7 @@ describe('refs and removals on three trackers', needsRedis, () => {
     const source = makeTree(cluster.path('tree'), Object.fromEntries(madeFiles(40, MiB, 1)))
     const { id, bytes } = await writer.archive(source, { ttlMs: 6000, ref: 'tree' })
     const { digest: unreferenced } = await writer.put(Buffer.from('no ref'), { ttlMs: 6000 })
-    await until('what has no ref has expired', () =>
-      reader.read(unreferenced).then(
-        () => false,
-        ({ code }) => code === 'not-found',
-      ),
-    )
+    await until('what has no ref has expired', () => isNotFound(reader.read(unreferenced)))
     await cluster.weed({ keep: [] })
     await reader.checkout('ref:tree', cluster.path('out'))
     diffTrees(source, cluster.path('out'))

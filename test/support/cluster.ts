@@ -15,7 +15,7 @@ import { orderRemoval } from '../../cli/weed/removal.ts'
 import * as client from '../../client/index.ts'
 import { parseTrackerAddresses } from '../../shared/config/address.ts'
 import { parseId } from '../../shared/model/ids.ts'
-import { KiB, makeScratch, placeFile, removeScratch, seededBytes, streamOf } from './data.ts'
+import { makeScratch, placeFile, removeScratch, streamOf } from './data.ts'
 import { quietAddress } from './ports.ts'
 
 export const root = fileURLToPath(new URL('../..', import.meta.url))
@@ -68,6 +68,13 @@ export function launchPeercache(args, { wrap = [], ...options } = {}) {
 }
 
 export const peercache = (args, options) => launchPeercache(args, options).ended
+
+/** Whether a request fails because its id is not found. */
+export const isNotFound = (request) =>
+  request.then(
+    () => false,
+    ({ code }) => code === 'not-found',
+  )
 
 export function succeeded(result) {
   assert.equal(result.code, 0, `exit ${result.code ?? result.signal}: ${result.stderr}`)
@@ -207,6 +214,11 @@ class Agent extends Daemon {
     return client.status({ socket: this.socket })
   }
 
+  /** The bytes that it has got from the tracker, from peers and from its own files. */
+  async receivedBytes() {
+    return Object.values((await this.status()).received).reduce((sum, bytes) => sum + bytes)
+  }
+
   connected() {
     return until('the agent is connected', async () => (await this.status()).connected)
   }
@@ -218,7 +230,7 @@ export class Cluster {
   /** The functions that stop the agents in this process. Those write to the scratch directory until then. */
   coreStops = []
   mountPoints = []
-  #acquaintances = 0
+  #freshPaths = 0
 
   /** With a test's context, it is stopped when that test ends. */
   static async start(t, { args = [], data, ...options } = {}) {
@@ -239,6 +251,11 @@ export class Cluster {
 
   path(...parts) {
     return join(this.home, ...parts)
+  }
+
+  /** A path that nothing has used. */
+  freshPath() {
+    return this.path(`place${this.#freshPaths++}`)
   }
 
   /** Whatever is left mounted there is unmounted at the end. */
@@ -277,23 +294,6 @@ export class Cluster {
     const agents = await Promise.all(Array.from({ length: count }, () => this.addAgent(options)))
     for (const agent of agents) await agent.connected()
     return agents
-  }
-
-  /**
-   * Leaves `agent`, which is from `addRelayedAgent`, with an open connection to `peer`. An agent waits only a second for a new
-   * connection before it asks the tracker.
-   */
-  async acquaint(agent, peer) {
-    const name = `acquaintance${this.#acquaintances++}`
-    const id = await this.place(name, seededBytes(512 * KiB, name))
-    await peer.prefetch(id)
-    const fromPeers = async () => (await agent.status()).received.fromPeers
-    const earlier = await fromPeers()
-    await agent.withTrackerStalled(
-      () => agent.read(id),
-      'the peer has sent a block',
-      async () => (await fromPeers()) > earlier,
-    )
   }
 
   /** Runs a command against the tracker. */

@@ -1,6 +1,7 @@
 /** Debian's redis-server, started by the tests on loopback. */
 import { appendFileSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { makeCertificate } from './certificates.ts'
 import { launch, succeeded, until } from './cluster.ts'
 import { makeScratch, removeScratch } from './data.ts'
 import { quietPort } from './ports.ts'
@@ -72,10 +73,8 @@ export class RedisServers {
 
   /** It has a password, and takes only TLS, with a client's certificate. */
   async secure(password) {
-    const [cert, key] = ['cert.pem', 'key.pem'].map((name) => join(this.home, name))
-    const request =
-      'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=redis -addext subjectAltName=IP:127.0.0.1'
-    succeeded(await launch('openssl', [...request.split(' '), '-keyout', key, '-out', cert]).ended)
+    const names = { commonName: 'redis', altNames: 'IP:127.0.0.1' }
+    const { certFile: cert, keyFile: key } = makeCertificate(join(this.home, 'redis'), names)
     const tls = [`tls-cert-file ${cert}`, `tls-key-file ${key}`, `tls-ca-cert-file ${cert}`]
     const server = await this.#start((port) => [
       'port 0',
@@ -91,10 +90,8 @@ export class RedisServers {
 
   /** Starts a server that takes TLS on a second port, `tlsPort`, with a certificate of its own for `names`. */
   async #withTls(names, lines, args) {
-    const home = mkdtempSync(join(this.home, 'tls-'))
-    const [cert, key, tlsPort] = [join(home, 'cert.pem'), join(home, 'key.pem'), await quietPort()]
-    const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=${tlsPort} -addext subjectAltName=${names}`
-    succeeded(await launch('openssl', [...request.split(' '), '-keyout', key, '-out', cert]).ended)
+    const tlsPort = await quietPort()
+    const { certFile: cert, keyFile: key } = makeCertificate(join(this.home, `tls-${tlsPort}`), { commonName: tlsPort, altNames: names })
     appendFileSync(this.authorities, readFileSync(cert))
     const tls = [
       `tls-port ${tlsPort}`,

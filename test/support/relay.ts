@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict'
 import { connect } from 'node:net'
 import { until } from './cluster.ts'
-import { KiB } from './data.ts'
+import { KiB, seededBytes } from './data.ts'
 import { holdPort } from './ports.ts'
 
 const ticksPerSecond = 20
+let warmUpFiles = 0
 
 /**
  * A TCP relay to a loopback port that passes the answers on at `bytesPerSecond`, but the next `freeBytes` of them at
@@ -68,5 +69,18 @@ export async function addRelayedAgent(cluster, options) {
     assert.ok(await look(), `it ended before ${what}`)
     return result
   }
-  return Object.assign(agent, { withTrackerStalled })
+  /** Leaves it with an open connection to `peer`. An agent waits only a second for a new one before it asks the tracker. */
+  async function connectToPeer(peer) {
+    const name = `warm-up${warmUpFiles++}`
+    const id = await cluster.place(name, seededBytes(512 * KiB, name))
+    await peer.prefetch(id)
+    const fromPeers = async () => (await agent.status()).received.fromPeers
+    const earlier = await fromPeers()
+    await withTrackerStalled(
+      () => agent.read(id),
+      'the peer has sent a block',
+      async () => (await fromPeers()) > earlier,
+    )
+  }
+  return Object.assign(agent, { withTrackerStalled, connectToPeer })
 }

@@ -22,6 +22,13 @@ export function mountSmallDisk(size) {
   return { path, unmount }
 }
 
+/** The options of a test that calls `mountSmallDisk`. It is a function because finding out takes a mount. */
+export function needsSmallDisk() {
+  const probe = mountSmallDisk('1m')
+  probe?.unmount()
+  return { skip: skipUnless(probe, 'needs root, to mount a tmpfs') }
+}
+
 export const canMountImages = process.getuid() === 0 && spawnSync('losetup', ['--find']).status === 0
 
 /** Makes a file system in a sparse file with that `mkfs` command, and mounts it until the cluster stops. */

@@ -7,9 +7,8 @@ import { makeTree } from './trees.ts'
 export const needsRoot = { skip: skipUnless(canMount, 'needs root, to mount and to make namespaces') }
 
 export let cluster, publisher, agent
-let count = 0
 
-export const fresh = () => cluster.path(`place${count++}`)
+export const fresh = () => cluster.freshPath()
 export const archive = (entries, options) => publisher.archive(makeTree(fresh(), entries), options)
 export const putManifest = (manifest, options) => publisher.put(Buffer.from(JSON.stringify(manifest)), options)
 

@@ -2,7 +2,8 @@
 import assert from 'node:assert/strict'
 import { statSync } from 'node:fs'
 import { join } from 'node:path'
-import { compressible, hexOf, KiB, MiB, seededBytes } from '../../support/data.ts'
+import { compressible, KiB, MiB, seededBytes } from '../../support/data.ts'
+import { fileOf, message } from '../../support/remote-api.ts'
 import { diffTrees, madeFiles, makeTree } from '../../support/trees.ts'
 
 /** Many blocks, of which some compress and some do not. Different seeds share no block. */
@@ -30,11 +31,5 @@ export function assertSampleTree(path, source) {
   assert.deepEqual([isExecutable('bin/greet'), isExecutable('large.bin')], [true, false])
 }
 
-/** A protobuf field that holds at most 127 bytes. */
-const field = (number, bytes) => Buffer.concat([Buffer.of(number * 8 + 2, bytes.length), bytes])
-
-/** Bazel's ActionResult message, with one output file of at most 127 bytes. */
-export function actionResultFor(output) {
-  const digest = Buffer.concat([field(1, Buffer.from(hexOf(output))), Buffer.of(2 * 8, output.length)])
-  return field(2, Buffer.concat([field(1, Buffer.from('out')), field(2, digest)]))
-}
+/** Bazel's ActionResult message, with one output file. */
+export const actionResultFor = (output) => message([2, fileOf(output)])
