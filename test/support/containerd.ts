@@ -42,11 +42,11 @@ export async function startContainerd(t) {
         .ended,
     )
 
-  /** `hostsToml` must set `server`, or ctr falls back to the host in `reference`. `flags` are for `ctr images pull`. */
-  async function pull(reference, hostsToml, ...flags) {
+  /** `hostsToml` must set `server`, or ctr falls back to the host in `reference`. */
+  async function pull(reference, hostsToml) {
     const hosts = mkdtempSync(join(home, 'hosts-'))
     await placeFile(join(hosts, reference.split('/')[0], 'hosts.toml'), hostsToml)
-    return ctr('images', 'pull', '--hosts-dir', hosts, '--snapshotter', 'native', ...flags, reference)
+    return ctr('images', 'pull', '--hosts-dir', hosts, '--snapshotter', 'native', reference)
   }
-  return { home, ctr, pull, stop: () => servers.stop() }
+  return { ctr, pull }
 }

@@ -7,7 +7,7 @@ import { ServerProcesses } from './server-process.ts'
 
 export const needsNginx = { skip: skipUnless(has('nginx'), 'needs nginx') }
 
-const configFor = (home, address, tls) => `
+const configFor = (home, address) => `
 daemon off;
 master_process off;
 pid ${home}/nginx.pid;
@@ -20,22 +20,19 @@ http {
   default_type application/octet-stream;
   sendfile on;
   server {
-    listen ${address} ${tls ? 'ssl' : ''};
-    ${tls ? `ssl_certificate ${tls.cert}; ssl_certificate_key ${tls.key};` : ''}
+    listen ${address};
     root ${home}/root;
   }
 }`
 
-/** `tls` has the paths of a certificate and its key. `start` brings it back on the same port, with its files and its log. */
-export async function startNginx(t, { tls } = {}) {
+export async function startNginx(t) {
   const servers = await ServerProcesses.open(t)
   const [root, config, log] = ['root', 'nginx.conf', 'access.log'].map((name) => join(servers.home, name))
   const address = await quietAddress()
   mkdirSync(root)
-  writeFileSync(config, configFor(servers.home, address, tls))
+  writeFileSync(config, configFor(servers.home, address))
   // nginx prints this notice after it has opened its port.
-  const start = () => servers.start(['nginx', '-e', 'stderr', '-c', config], /using the "\w+" event method/)
-  await start()
+  await servers.start(['nginx', '-e', 'stderr', '-c', config], /using the "\w+" event method/)
 
   /** `path` is as the client sent it, with any query. A request is logged just after its last byte is sent. */
   const requests = () =>
@@ -45,6 +42,5 @@ export async function startNginx(t, { tls } = {}) {
       status: Number(status),
       bodyBytes: Number(bytes),
     }))
-  const sentBytes = (path) => requests().reduce((sum, one) => sum + (one.path === path ? one.bodyBytes : 0), 0)
-  return { url: `${tls ? 'https' : 'http'}://${address}`, root, requests, sentBytes, start, stop: () => servers.stop() }
+  return { url: `http://${address}`, root, requests, stop: () => servers.stop() }
 }

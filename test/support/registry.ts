@@ -51,7 +51,7 @@ async function startTokenServer(t, home, { user, password }) {
 
 /**
  * With `auth`, a `{ user, password }`, every pull needs a token. `host` is the IP address to listen on, and `wrap` is a command
- * to run it under, which must exec it. `start` brings it back on the same port, with its images and its log.
+ * to run it under, which must exec it.
  */
 export async function startRegistry(t, { auth, host = '127.0.0.1', wrap = [] } = {}) {
   const servers = await ServerProcesses.open(t)
@@ -66,7 +66,6 @@ export async function startRegistry(t, { auth, host = '127.0.0.1', wrap = [] } =
   }
   writeFileSync(config, JSON.stringify(settings))
 
-  async function start() {
     // The registry takes every REGISTRY_ variable as a setting, even podman's REGISTRY_AUTH_FILE.
     const names = Object.keys(process.env).filter((name) => name.startsWith('REGISTRY_'))
     const env = Object.fromEntries(names.map((name) => [name, undefined]))
@@ -74,8 +73,6 @@ export async function startRegistry(t, { auth, host = '127.0.0.1', wrap = [] } =
     await servers
       .start([...wrap, 'docker-registry', 'serve', config], /listening on/, { env, stdio: ['ignore', logFile, 'pipe'] })
       .finally(() => closeSync(logFile))
-  }
-  await start()
 
   /** `path` is as the client sent it, with any query. A request is logged just after its last byte is sent. */
   const requests = () =>
@@ -96,7 +93,6 @@ export async function startRegistry(t, { auth, host = '127.0.0.1', wrap = [] } =
     get tokensIssued() {
       return tokens?.issued ?? 0
     },
-    start,
     stop: () => servers.stop(),
   }
 }

@@ -7,8 +7,8 @@ export class ServerProcesses {
   #running = []
 
   /**
-   * `home` is a directory for the servers' files, which outlives `stop` so that they can start again. With a test's context,
-   * they are stopped and `home` is removed when that test ends. Without one, `home` is removed when this process exits.
+   * `home` is a directory for the servers' files. With a test's context, the servers are stopped and `home` is removed
+   * when that test ends. Without one, `home` is removed when this process exits.
    */
   static async open(t) {
     const servers = Object.assign(new ServerProcesses(), { home: await makeScratch() })

@@ -101,5 +101,5 @@ export async function startSwift(t) {
     await send(bucketUrl, options)
     await send(`${bucketUrl}/${key.split('/').map(encodeURIComponent).join('/')}`, { ...options, body: bytes })
   }
-  return { endpoint, accessKey, secretKey, region, put, stop: () => servers.stop() }
+  return { endpoint, accessKey, secretKey, put }
 }
