@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict'
 import { generateKeyPairSync, randomBytes } from 'node:crypto'
+import { once } from 'node:events'
 import { mkdir, readdir, readFile, stat, symlink, writeFile } from 'node:fs/promises'
+import { connect } from 'node:net'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
 import { parseAddress } from '../../shared/config/address.ts'
@@ -204,4 +206,19 @@ describe('admission to a cluster', () => {
     assert.match(logs, /agent joined/)
     for (const text of secrets) assert.ok(!logs.includes(text))
   })
+})
+
+test('the tracker admits hundreds of agents from one address, and lets dozens be in their handshakes at once', async (t) => {
+  const cluster = await Cluster.start(t)
+  // More than libp2p's defaults allow to be pending, or to come from one address in a second.
+  const pending = Array.from({ length: 40 }, () => connect(cluster.tracker.port, '127.0.0.1').on('error', () => {}))
+  t.after(() => pending.forEach((socket) => socket.destroy()))
+  await Promise.all(pending.map((socket) => once(socket.resume(), 'connect')))
+  // The tracker takes connections in order, so it has dealt with those by the time that it answers this one.
+  await cluster.status()
+  assert.equal(pending.filter((socket) => socket.readableEnded || socket.destroyed).length, 0)
+
+  // More than they allow in all. A few at a time, since this one process does the agents' side of every handshake.
+  for (let wave = 0; wave < 80; wave++) await Promise.all(Array.from({ length: 4 }, () => joinAsAgent(cluster)))
+  assert.equal((await cluster.status()).agents.length, 320)
 })

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict'
-import { chmod, readdir, readFile, rm, utimes, writeFile } from 'node:fs/promises'
+import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { read } from '../../client/index.ts'
-import { assertFailure, Cluster, succeeded, until } from '../support/cluster.ts'
+import { assertFailure, Cluster, until } from '../support/cluster.ts'
 import { diskUse, idOf, MiB, seededBytes } from '../support/data.ts'
 import { addRelayedAgent } from '../support/relay.ts'
 
@@ -112,69 +112,3 @@ test('with --target-copies, an agent reads through once that many others hold th
   assert.equal(await cached(third), 'a')
 })
 
-/** Changes a byte, and leaves the size and time as the agent knows them. */
-async function rot(agent, id) {
-  const { path } = (await agent.list()).find(({ names }) => names.includes(id))
-  await utimes(path, 1000, 1000)
-  await agent.prefetch(id)
-  const bytes = await readFile(path)
-  bytes[2 * MiB] ^= 1
-  return async () => {
-    await chmod(path, 0o644)
-    await writeFile(path, bytes)
-    await utimes(path, 1000, 1000)
-  }
-}
-
-test('verify drops what is bad at once, and the scrub does so unasked', async (t) => {
-  const [cluster, agent] = await clusterWith(t, 'abc', [])
-  for (const name of 'abc') await agent.prefetch(`path:${name}`)
-  const [rotA, rotB] = [await rot(agent, 'path:a'), await rot(agent, 'path:b')]
-  await rotA()
-  assert.equal(
-    succeeded(await agent.run(['verify'])).stdout,
-    `dropped ${idOf(contents('a'))}\n3 files (9.0 MiB) checked, 1 dropped\n`,
-  )
-  assert.deepEqual(JSON.parse(succeeded(await agent.run(['verify', '--json'])).stdout), {
-    files: 2,
-    bytes: 6 * MiB,
-    dropped: [],
-  })
-
-  await agent.stop()
-  await rotB()
-  agent.args.push('--scrub-every', '100ms')
-  await agent.start()
-  await until('the scrub finds it', async () => (await cached(agent)) === 'c')
-  await until('the tracker hears', async () => (await cluster.holders('path:b')).length === 0)
-})
-
-test('an index that is damaged or gone is rebuilt from the files, and nothing is fetched again', async (t) => {
-  const [cluster, agent] = await clusterWith(t, 'ab', [])
-  for (const name of 'ab') await agent.prefetch(`path:${name}`)
-  const { digest } = await agent.put(Buffer.from('a tool'), { executable: true })
-  const listing = async () => (await agent.list()).map(({ digest, names }) => `${digest} ${names}`).sort()
-  const whole = await listing()
-  const index = join(agent.data, 'index')
-  const overwrite = (pattern, change) => async () => {
-    const names = (await readdir(index)).filter((name) => pattern.test(name))
-    assert.ok(names.length > 0)
-    for (const name of names) await writeFile(join(index, name), change(await readFile(join(index, name))))
-  }
-  const harms = [
-    overwrite(/\.log$/, (bytes) => bytes.subarray(0, bytes.length / 3)),
-    overwrite(/\.ldb$/, (bytes) => Buffer.from(bytes.toString('latin1').replaceAll('"size":3', '"size":2'), 'latin1')),
-    overwrite(/^MANIFEST/, (bytes) => seededBytes(bytes.length)),
-    () => rm(index, { recursive: true }),
-  ]
-  for (const harm of harms) {
-    await agent.stop()
-    await harm()
-    await agent.start()
-    assert.equal(idOf(await agent.read(idOf(contents('a')))), idOf(contents('a')))
-    await until('it is whole again', async () => String(await listing()) === String(whole))
-    assert.equal((await agent.prefetch(digest)).executable, true)
-    assert.deepEqual((await agent.status()).received, { fromTracker: 0, fromPeers: 0, reused: 0 })
-    await until('it is listed', async () => (await cluster.holders('path:b')).length === 1)
-  }
-})

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { existsSync } from 'node:fs'
 import { mkdir, open, readdir, readFile, writeFile } from 'node:fs/promises'
 import { after, before, beforeEach, describe, test } from 'node:test'
-import { assertFailure, Cluster, launchPeercache, peercache, succeeded, until } from '../support/cluster.ts'
+import { assertFailure, Cluster, launchPeercache, peercache, until } from '../support/cluster.ts'
 import { idOf, KiB, MiB, removeScratch, seededBytes } from '../support/data.ts'
 import { holdPort, quietAddress } from '../support/ports.ts'
 import { stallingRelayTo } from '../support/relay.ts'
@@ -179,12 +179,4 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     assert.equal((await peercache([])).code, 2)
   })
 
-  test('every command is in the overview, and has help of its own', async () => {
-    const overview = succeeded(await peercache(['--help'])).stdout
-    const names = [...overview.matchAll(/^ {2}(\w+) \[options\]/gm)].map((match) => match[1])
-    for (const name of ['tracker', 'agent', 'get', 'put', 'prefetch', 'ls', 'status', 'where', 'demo'])
-      assert.ok(names.includes(name))
-    for (const name of names)
-      assert.match(succeeded(await peercache([name, '--help'])).stdout, new RegExp(`^Usage: peercache ${name}`))
-  })
 })

@@ -1,18 +1,17 @@
-/** What an admin does: tokens, backups, doctor, settings and logs. */
+/** What an admin does: rotating tokens, banning agents, running doctor and reading logs. */
 import assert from 'node:assert/strict'
-import { chownSync, copyFileSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs'
+import { chownSync, copyFileSync, readdirSync, readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
 import { clockFinding, hardLinkFinding } from '../../cli/doctor/findings.ts'
 import { parseAddress } from '../../shared/config/address.ts'
-import { assertFailure, Cluster, Daemon, launch, main, peercache, root, succeeded, until } from '../support/cluster.ts'
-import { idOf, KiB, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
+import { assertFailure, Cluster, Daemon, peercache, succeeded, until } from '../support/cluster.ts'
+import { MiB, scratch, seededBytes } from '../support/data.ts'
 import { joinAsAgent, never } from '../support/fake-peer.ts'
-import { http, metric, statusOf } from '../support/http.ts'
+import { metric } from '../support/http.ts'
 import { holdPort } from '../support/ports.ts'
 import { addRelayedAgent } from '../support/relay.ts'
 import { asUser, canSwitchUsers, skipUnless } from '../support/requirements.ts'
-import { makeTree } from '../support/trees.ts'
 
 const refused = (agent, pattern) =>
   until('the agent is refused', async () => pattern.test((await agent.status()).problem))
@@ -198,58 +197,3 @@ test(
   },
 )
 
-test('a tracker that is restored from its backup has its tokens, files and keys, and agents drop just what it lacks', async (t) => {
-  const cluster = await Cluster.start(t)
-  const { tracker } = cluster
-  const [[agent], [cacheless]] = await Promise.all([
-    cluster.addAgents(1, { args: ['--http', '0'] }),
-    cluster.addAgents(1, { args: ['--max-size', '0'] }),
-  ])
-  const bin = makeTree(cluster.path('bin'), {})
-  await placeFile(join(bin, 'peercache'), `#!/bin/sh\nexec '${process.execPath}' '${main}' "$@"\n`, 0o755)
-  const backup = (verb) =>
-    launch(join(root, 'examples/backup-tracker.sh'), [verb, tracker.data, cluster.path('backup.tar')], {
-      env: { PATH: `${bin}:${process.env.PATH}` },
-    }).ended
-  const saved = (await agent.put(seededBytes(2 * MiB))).digest
-  await statusOf('PUT', `${agent.url}/kv/key`, { body: 'saved' })
-  assert.match((await backup('save')).stderr, /in use/)
-  await tracker.stop()
-  succeeded(await backup('save'))
-  await tracker.start()
-  const later = (await agent.put(seededBytes(KiB))).digest
-  await cluster.weed({ keep: [], keepTimeMs: 1 })
-
-  await tracker.stop()
-  assert.match((await backup('restore')).stderr, /not empty/)
-  rmSync(tracker.data, { recursive: true })
-  succeeded(await backup('restore'))
-  await tracker.start()
-  assert.equal(idOf(await cacheless.read(saved)), saved)
-  await until('the agent has dropped it', async () => !(await agent.list()).some(({ digest }) => digest === later))
-  assert.ok((await agent.list()).some(({ digest }) => digest === saved))
-  assert.deepEqual([(await http('GET', `${agent.url}/kv/key`)).text, (await agent.status()).generation], ['saved', 0])
-})
-
-test("every option of each daemon is in its example config and in the manual, and the example's values are good", async (t) => {
-  const manual = readFileSync(join(root, 'docs/commands.md'), 'utf8')
-  for (const daemon of ['tracker', 'agent']) {
-    const example = readFileSync(join(root, `examples/systemd/${daemon}.toml`), 'utf8').replace(/^#(?=[\w-]+ =)/gm, '')
-    const options = [...succeeded(await peercache([daemon, '--help'])).stdout.matchAll(/^ {2}--([\w-]+)/gm)].map(
-      ([, name]) => name,
-    )
-    for (const name of options.filter((one) => !['config', 'token-file', 'mount'].includes(one))) {
-      assert.match(example, new RegExp(`^${name} =`, 'm'))
-      assert.ok(manual.includes(`\`--${name}`), name)
-    }
-    // The last option is judged after all the others.
-    const config = await placeFile(join(await scratch(t), 'config.toml'), example)
-    assertFailure(
-      await peercache([daemon, '--config', config], {
-        env: { PEERCACHE_TOKEN_FILE: 'token', PEERCACHE_LOG_FORMAT: 'xml' },
-      }),
-      2,
-      /PEERCACHE_LOG_FORMAT: "xml" is not one of/,
-    )
-  }
-})

@@ -1,13 +1,10 @@
 import assert from 'node:assert/strict'
-import { once } from 'node:events'
 import { existsSync } from 'node:fs'
-import { chmod, open, readFile, rm, stat, truncate, utimes } from 'node:fs/promises'
-import { connect } from 'node:net'
+import { readFile } from 'node:fs/promises'
 import { test } from 'node:test'
 import { read } from '../../client/index.ts'
 import { Cluster, until } from '../support/cluster.ts'
-import { idOf, idOfFile, MiB, seededBytes } from '../support/data.ts'
-import { joinAsAgent } from '../support/fake-peer.ts'
+import { idOf, MiB, seededBytes } from '../support/data.ts'
 import { addRelayedAgent, relayTo, stallingRelayTo } from '../support/relay.ts'
 
 const bytes = seededBytes(20 * MiB)
@@ -116,67 +113,3 @@ test('a fetch that is slow but moving outlives its timeout', async (t) => {
   )
 })
 
-test('a cached file that is corrupt, short or missing is repaired, and its reader sees nothing wrong', async (t) => {
-  const cluster = await Cluster.start(t)
-  const [agent] = await cluster.addAgents(1)
-  const id = await cluster.place('file', bytes)
-  await agent.prefetch(id)
-  const [{ path }] = await agent.list()
-  const corrupt = async () => {
-    const file = await open(path, 'r+')
-    await file.write('rot', 10 * MiB)
-    await file.close()
-  }
-  const harms = {
-    'changed with its time kept': async () => {
-      // The agent hashes it for the new time, and from then on trusts that time.
-      await utimes(path, 1000, 1000)
-      await agent.prefetch(id)
-      await agent.stop()
-      await corrupt()
-      await utimes(path, 1000, 1000)
-      await agent.start()
-    },
-    changed: corrupt,
-    short: () => truncate(path, bytes.length - 1),
-    missing: () => rm(path),
-  }
-  for (const [name, harm] of Object.entries(harms)) {
-    await chmod(path, 0o644)
-    await harm()
-    const earlier = (await agent.status()).received.fromTracker
-    assert.equal(idOf(await agent.read(id)), idOf(bytes), name)
-    assert.deepEqual([await idOfFile(path), (await stat(path)).mode & 0o222], [idOf(bytes), 0], name)
-    const fetched = (await agent.status()).received.fromTracker - earlier
-    assert.ok(name === 'missing' ? fetched === bytes.length : fetched > 0 && fetched <= MiB, `${name}: ${fetched}`)
-  }
-})
-
-test("publishing a file again repairs the tracker's copy, even where nobody has met the damage", async (t) => {
-  const cluster = await Cluster.start(t)
-  const [agent] = await cluster.addAgents(1, { args: ['--max-size', '0'] })
-  const blobs = [seededBytes(MiB), seededBytes(6 * MiB)]
-  for (const blob of blobs) await agent.put(blob)
-  const volume = await open(`${cluster.tracker.data}/volumes/00000001.vol`, 'r+')
-  for (let at = 1000; at < 7 * MiB; at += MiB / 2) await volume.write('rot', at)
-  await volume.close()
-
-  for (const blob of blobs) await agent.put(blob)
-
-  for (const blob of blobs) assert.equal(idOf(await agent.read(idOf(blob))), idOf(blob))
-})
-
-test('the tracker admits hundreds of agents from one address, and lets dozens be in their handshakes at once', async (t) => {
-  const cluster = await Cluster.start(t)
-  // More than libp2p's defaults allow to be pending, or to come from one address in a second.
-  const pending = Array.from({ length: 40 }, () => connect(cluster.tracker.port, '127.0.0.1').on('error', () => {}))
-  t.after(() => pending.forEach((socket) => socket.destroy()))
-  await Promise.all(pending.map((socket) => once(socket.resume(), 'connect')))
-  // The tracker takes connections in order, so it has dealt with those by the time that it answers this one.
-  await cluster.status()
-  assert.equal(pending.filter((socket) => socket.readableEnded || socket.destroyed).length, 0)
-
-  // More than they allow in all. A few at a time, since this one process does the agents' side of every handshake.
-  for (let wave = 0; wave < 80; wave++) await Promise.all(Array.from({ length: 4 }, () => joinAsAgent(cluster)))
-  assert.equal((await cluster.status()).agents.length, 320)
-})

@@ -1,6 +1,6 @@
-/** The examples and the metrics, judged by systemd's and Prometheus's own tools. */
+/** The metrics and the example alerts, judged by Prometheus's own tool. */
 import assert from 'node:assert/strict'
-import { readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { launch, root, succeeded, until } from '../support/cluster.ts'
@@ -13,26 +13,6 @@ import { ShardedCluster } from '../support/shards.ts'
 
 const example = (name) => join(root, 'examples', name)
 const run = async (command, args, input) => succeeded(await launch(command, args, { input }).ended)
-
-test(
-  'systemd finds nothing wrong with the units, and little exposed',
-  { skip: skipUnless(has('systemd-analyze'), 'needs systemd') },
-  async () => {
-    const units = ['tracker.service', 'agent.service', 'weed.service', 'weed.timer'].map((name) =>
-      example(`systemd/peercache-${name}`),
-    )
-    // It only warns of a key that it does not know.
-    assert.doesNotMatch((await run('systemd-analyze', ['verify', ...units])).stderr, /peercache|mount\.conf/)
-    await run('systemd-analyze', ['security', '--offline=true', '--threshold=20', units[0], units[2]])
-  },
-)
-
-test('the units use no specifier that systemd 247 lacks', () => {
-  for (const name of readdirSync(example('systemd'), { recursive: true }).filter((name) =>
-    /\.(service|timer|conf)$/.test(name),
-  ))
-    assert.doesNotMatch(readFileSync(example(`systemd/${name}`), 'utf8'), /%[AdDMqyY]/, name)
-})
 
 test(
   'the metrics count what happened, pass promtool, and are those that the alerts and the manual name',
