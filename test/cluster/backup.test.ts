@@ -40,4 +40,3 @@ test('a tracker that is restored from its backup has its tokens, files and keys,
   assert.ok((await agent.list()).some(({ digest }) => digest === saved))
   assert.deepEqual([(await http('GET', `${agent.url}/kv/key`)).text, (await agent.status()).generation], ['saved', 0])
 })
-

@@ -111,4 +111,3 @@ test('with --target-copies, an agent reads through once that many others hold th
   await third.prefetch('path:a')
   assert.equal(await cached(third), 'a')
 })
-

@@ -118,15 +118,19 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     await assertNothingLeft(agent.run(['get', id, '-o', `${outputs}/${'n'.repeat(300)}`]), 1, /cannot write .*too long/)
   })
 
-  test('a get says that its output is full', { skip: !existsSync('/dev/full') && 'this system has no /dev/full' }, async (t) => {
-    const full = await open('/dev/full', 'w')
-    t.after(() => full.close())
-    assertFailure(
-      await agent.run(['get', id], { stdio: ['ignore', full.fd, 'pipe'] }),
-      1,
-      /standard output: no space left/,
-    )
-  })
+  test(
+    'a get says that its output is full',
+    { skip: !existsSync('/dev/full') && 'this system has no /dev/full' },
+    async (t) => {
+      const full = await open('/dev/full', 'w')
+      t.after(() => full.close())
+      assertFailure(
+        await agent.run(['get', id], { stdio: ['ignore', full.fd, 'pipe'] }),
+        1,
+        /standard output: no space left/,
+      )
+    },
+  )
 
   test('a put says why its input cannot be read', async () => {
     assertFailure(await agent.run(['put', output]), 1, /cannot publish .*no such file/)
@@ -178,5 +182,4 @@ describe('each failure gives one clear line and its exit code, and leaves no par
     for (const [args, pattern] of cases) await assertNothingLeft(peercache(args), 2, pattern)
     assert.equal((await peercache([])).code, 2)
   })
-
 })

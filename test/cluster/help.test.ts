@@ -6,14 +6,14 @@ import { test } from 'node:test'
 import { assertFailure, peercache, root, succeeded } from '../support/cluster.ts'
 import { placeFile, scratch } from '../support/data.ts'
 
-  test('every command is in the overview, and has help of its own', async () => {
-    const overview = succeeded(await peercache(['--help'])).stdout
-    const names = [...overview.matchAll(/^ {2}(\w+) \[options\]/gm)].map((match) => match[1])
-    for (const name of ['tracker', 'agent', 'get', 'put', 'prefetch', 'ls', 'status', 'where', 'demo'])
-      assert.ok(names.includes(name))
-    for (const name of names)
-      assert.match(succeeded(await peercache([name, '--help'])).stdout, new RegExp(`^Usage: peercache ${name}`))
-  })
+test('every command is in the overview, and has help of its own', async () => {
+  const overview = succeeded(await peercache(['--help'])).stdout
+  const names = [...overview.matchAll(/^ {2}(\w+) \[options\]/gm)].map((match) => match[1])
+  for (const name of ['tracker', 'agent', 'get', 'put', 'prefetch', 'ls', 'status', 'where', 'demo'])
+    assert.ok(names.includes(name))
+  for (const name of names)
+    assert.match(succeeded(await peercache([name, '--help'])).stdout, new RegExp(`^Usage: peercache ${name}`))
+})
 
 test("every option of each daemon is in its example config and in the manual, and the example's values are good", async (t) => {
   const manual = readFileSync(join(root, 'docs/commands.md'), 'utf8')

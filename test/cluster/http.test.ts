@@ -254,64 +254,6 @@ test('Turborepo gets JSON with a 403, and a preflight that allows its token', as
   assert.equal(await statusOf('OPTIONS', `${reader.url}/kv/abc`), 401)
 })
 
-test('Nx gets a whole value or a miss, and never a download that is cut, with a cache or without', async () => {
-  const [cacheless] = await cluster.addAgents(1, { args: ['--http', '0', '--max-size', '0'] })
-  const readThroughOutage = async (maxSize) => {
-    const [path, body] = [`/v1/cache/whole${maxSize}`, seededBytes(3 * MiB, maxSize)]
-    assert.equal(await put(cacheless, path, body), 200)
-    const relay = await stallingRelayTo(cluster, cluster.tracker.port, 2 * MiB)
-    const [agent] = await cluster.addAgents(1, { relay, args: ['--http', '0', '--max-size', maxSize] })
-    const answer = get(agent, path)
-    await until('it has part of the value', () => relay.freeBytes === 0)
-    relay.blocked = true
-    relay.cut()
-    assert.equal((await answer).status, 404)
-    Object.assign(relay, { blocked: false, freeBytes: Infinity })
-    await agent.connected()
-    for (let turn = 0; turn < 3; turn++) assert.deepEqual((await get(agent, path)).bytes, body)
-    if (maxSize !== '0') assert.equal(await metric(agent, 'cache_requests_total{result="hit"}'), 2)
-    assert.deepEqual((await get(agent, path, { range: 'bytes=5-9' })).bytes, body.subarray(5, 10))
-    await agent.stop()
-  }
-  await Promise.all(['1G', '0'].map(readThroughOutage))
-})
-
-test("Bazel's deferred download outlives the tracker: from a peer that holds it, else when the tracker is back, and never as a 404", async (t) => {
-  const own = await Cluster.start(t)
-  const [[producer, consumer], [cacheless]] = await Promise.all([
-    own.addAgents(2, { args: ['--http', '0'] }),
-    own.addAgents(1, { args: ['--http', '0', '--max-size', '0'] }),
-  ])
-  const [long, short, unheld, falsified] = [3 * MiB, KiB, 2 * MiB, MiB].map((size) =>
-    seededBytes(size, `deferred ${size}`),
-  )
-  for (const blob of [long, short]) await put(producer, cas(blob), blob)
-  for (const blob of [unheld, falsified]) await put(cacheless, cas(blob), blob)
-  const peerParts = t.mock.fn(
-    (_, { attach }) => (attach(Buffer.alloc(falsified.length)), { lengths: [falsified.length] }),
-  )
-  await (await joinAsAgent(own, { handlers: { peerParts } })).claim(idOf(falsified))
-  for (const blob of [long, short]) await until('it is listed', async () => (await own.holders(idOf(blob))).length > 0)
-  const action = `/ac/${hexOf('deferred')}`
-  await put(cacheless, action, message(...[long, short, unheld, falsified].map((blob) => [2, fileOf(blob)])))
-  assert.equal((await get(consumer, action)).status, 200)
-
-  await own.tracker.stop('SIGKILL')
-  for (const blob of [long, short]) assert.deepEqual((await get(consumer, cas(blob))).bytes, blob)
-  assert.deepEqual(
-    await Promise.all([unheld, falsified].map(async (blob) => (await get(consumer, cas(blob))).status)),
-    [503, 503],
-  )
-  assert.equal(peerParts.mock.callCount(), 1)
-  // The agent is paused while the tracker starts, so that the length of that does not matter.
-  const waiting = [unheld, 'never stored'].map((blob) => get(consumer, cas(blob)))
-  await consumer.status()
-  consumer.signal('SIGSTOP')
-  await own.tracker.start()
-  consumer.signal('SIGCONT')
-  assert.deepEqual([(await waiting[0]).bytes, (await waiting[1]).status], [unheld, 404])
-})
-
 test("of Nx's writes to one key, exactly one is stored", async () => {
   const statuses = await Promise.all(
     [0, 1, 2, 3, 4, 5].map((number) => put(number % 2 ? one : two, '/v1/cache/123', `value ${number}`)),
@@ -360,36 +302,96 @@ test('a weed treats keys like records, and --only tells them from what was publi
       ),
     )
   assert.ok((await weed('keys')).store.droppedKeys >= 2)
-  assert.deepEqual(
-    await one.cached(),
-    ['listed', 'both', 'published'].map(idOf).sort(),
-  )
+  assert.deepEqual(await one.cached(), ['listed', 'both', 'published'].map(idOf).sort())
   await put(one, '/kv/weed/both', 'both')
   assert.equal((await weed('published')).store.droppedKeys, 0)
   assert.deepEqual(await present(), [200, 404, 200, 404, 200, 404])
 })
 
-test('with the tracker stuck or away, lookups are misses, cached blobs are read, and each tool gets a refusal of its write that it tolerates', async () => {
-  await put(one, '/kv/away', 'cached here')
-  for (const leave of [() => cluster.tracker.signal('SIGSTOP'), () => cluster.tracker.stop('SIGKILL')]) {
-    await leave()
-    assert.deepEqual(
-      [await head(one, '/kv/away'), await head(one, cas('elsewhere')), await head(one, cas('cached here'))],
-      [404, 503, 200],
+// These mostly wait for the agent's timeouts, so they run at once. Only the last uses the shared cluster.
+describe('an outage of the tracker', { concurrency: true }, () => {
+  test('Nx gets a whole value or a miss, and never a download that is cut, with a cache or without', async (t) => {
+    const own = await Cluster.start(t, { args: ['--max-size', '64M'] })
+    const [cacheless] = await own.addAgents(1, { args: ['--http', '0', '--max-size', '0'] })
+    const readThroughOutage = async (maxSize) => {
+      const [path, body] = [`/v1/cache/whole${maxSize}`, seededBytes(3 * MiB, maxSize)]
+      assert.equal(await put(cacheless, path, body), 200)
+      const relay = await stallingRelayTo(own, own.tracker.port, 2 * MiB)
+      const [agent] = await own.addAgents(1, { relay, args: ['--http', '0', '--max-size', maxSize] })
+      const answer = get(agent, path)
+      await until('it has part of the value', () => relay.freeBytes === 0)
+      relay.blocked = true
+      relay.cut()
+      assert.equal((await answer).status, 404)
+      Object.assign(relay, { blocked: false, freeBytes: Infinity })
+      await agent.connected()
+      for (let turn = 0; turn < 3; turn++) assert.deepEqual((await get(agent, path)).bytes, body)
+      if (maxSize !== '0') assert.equal(await metric(agent, 'cache_requests_total{result="hit"}'), 2)
+      assert.deepEqual((await get(agent, path, { range: 'bytes=5-9' })).bytes, body.subarray(5, 10))
+      await agent.stop()
+    }
+    await Promise.all(['1G', '0'].map(readThroughOutage))
+  })
+
+  test("Bazel's deferred download outlives the tracker: from a peer that holds it, else when the tracker is back, and never as a 404", async (t) => {
+    const own = await Cluster.start(t)
+    const [[producer, consumer], [cacheless]] = await Promise.all([
+      own.addAgents(2, { args: ['--http', '0'] }),
+      own.addAgents(1, { args: ['--http', '0', '--max-size', '0'] }),
+    ])
+    const [long, short, unheld, falsified] = [3 * MiB, KiB, 2 * MiB, MiB].map((size) =>
+      seededBytes(size, `deferred ${size}`),
     )
-    assert.equal((await get(one, cas('cached here'))).text, 'cached here')
-    assert.deepEqual(
-      [
-        await put(one, '/kv/away', seededBytes(MiB)),
-        await put(one, cas('new'), 'new'),
-        await put(one, '/v1/cache/new', 'new'),
-        await put(one, '/kv/gradle', 'new', { 'user-agent': 'Gradle/8.5' }),
-      ],
-      [503, 503, 403, 202],
+    for (const blob of [long, short]) await put(producer, cas(blob), blob)
+    for (const blob of [unheld, falsified]) await put(cacheless, cas(blob), blob)
+    const peerParts = t.mock.fn(
+      (_, { attach }) => (attach(Buffer.alloc(falsified.length)), { lengths: [falsified.length] }),
     )
-    assert.equal((await get(one, cas('elsewhere'))).status, 503)
-  }
-  await cluster.tracker.start()
-  await two.connected()
-  assert.equal((await get(two, '/kv/away')).text, 'cached here')
+    await (await joinAsAgent(own, { handlers: { peerParts } })).claim(idOf(falsified))
+    for (const blob of [long, short])
+      await until('it is listed', async () => (await own.holders(idOf(blob))).length > 0)
+    const action = `/ac/${hexOf('deferred')}`
+    await put(cacheless, action, message(...[long, short, unheld, falsified].map((blob) => [2, fileOf(blob)])))
+    assert.equal((await get(consumer, action)).status, 200)
+
+    await own.tracker.stop('SIGKILL')
+    for (const blob of [long, short]) assert.deepEqual((await get(consumer, cas(blob))).bytes, blob)
+    assert.deepEqual(
+      await Promise.all([unheld, falsified].map(async (blob) => (await get(consumer, cas(blob))).status)),
+      [503, 503],
+    )
+    assert.equal(peerParts.mock.callCount(), 1)
+    // The agent is paused while the tracker starts, so that the length of that does not matter.
+    const waiting = [unheld, 'never stored'].map((blob) => get(consumer, cas(blob)))
+    await consumer.status()
+    consumer.signal('SIGSTOP')
+    await own.tracker.start()
+    consumer.signal('SIGCONT')
+    assert.deepEqual([(await waiting[0]).bytes, (await waiting[1]).status], [unheld, 404])
+  })
+
+  test('with the tracker stuck or away, lookups are misses, cached blobs are read, and each tool gets a refusal of its write that it tolerates', async () => {
+    await put(one, '/kv/away', 'cached here')
+    for (const leave of [() => cluster.tracker.signal('SIGSTOP'), () => cluster.tracker.stop('SIGKILL')]) {
+      await leave()
+      assert.deepEqual(
+        [await head(one, '/kv/away'), await head(one, cas('elsewhere')), await head(one, cas('cached here'))],
+        [404, 503, 200],
+      )
+      assert.equal((await get(one, cas('cached here'))).text, 'cached here')
+      assert.deepEqual(
+        [
+          await put(one, '/kv/away', seededBytes(MiB)),
+          await put(one, cas('new'), 'new'),
+          await put(one, '/v1/cache/new', 'new'),
+          await put(one, '/kv/gradle', 'new', { 'user-agent': 'Gradle/8.5' }),
+        ],
+        [503, 503, 403, 202],
+      )
+      assert.equal((await get(one, cas('elsewhere'))).status, 503)
+    }
+    await cluster.tracker.start()
+    await two.connected()
+    assert.equal((await get(two, '/kv/away')).text, 'cached here')
+  })
 })

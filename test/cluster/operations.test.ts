@@ -196,4 +196,3 @@ test(
     assert.deepEqual([...new Set(owners)], [60_001])
   },
 )
-

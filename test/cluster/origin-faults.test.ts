@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { execFileSync, spawnSync } from 'node:child_process'
 import * as fs from 'node:fs'
 import { join } from 'node:path'
-import { test } from 'node:test'
+import { describe, test } from 'node:test'
 import { setTimeout as delay } from 'node:timers/promises'
 import { assertFailure, Cluster, launch, succeeded, until } from '../support/cluster.ts'
 import { hexOf, idOf, KiB, placeFile, seededBytes } from '../support/data.ts'
@@ -56,47 +56,50 @@ const mounts = {
   'a directory in it, on a device of its own': ['sub', (cluster) => cluster.mountPoint('export'), 'tmpfs'],
 }
 
-for (const [what, [directory, sourceOf, type]] of Object.entries(mounts)) {
-  test(`while ${what} is not mounted, agents keep their files and a weed stops`, needsRoot, async (t) => {
-    const cluster = await Cluster.start(t, monitored)
-    const [source, point] = [sourceOf(cluster), cluster.mountPoint(join('origin', directory))]
-    for (const path of [source, point]) fs.mkdirSync(path, { recursive: true })
-    if (type) execFileSync('mount', ['-t', type, type, source])
-    const mount = () => execFileSync('mount', ['--bind', source, point])
-    mount()
-    const [agent] = await cluster.addAgents(1)
-    const { digest: listed } = await agent.put(Buffer.from('listed'))
-    const manifest = JSON.stringify({ files: { listed: entryFor('listed') } })
-    const id = await cluster.place(join(directory, 'deep/release.isolated'), manifest)
-    await agent.read(id)
-    const cached = await agent.list()
+// These mostly wait for the tracker's next probe of its origin, so they run at once.
+describe('a missing mount', { concurrency: true }, () => {
+  for (const [what, [directory, sourceOf, type]] of Object.entries(mounts)) {
+    test(`while ${what} is not mounted, agents keep their files and a weed stops`, needsRoot, async (t) => {
+      const cluster = await Cluster.start(t, monitored)
+      const [source, point] = [sourceOf(cluster), cluster.mountPoint(join('origin', directory))]
+      for (const path of [source, point]) fs.mkdirSync(path, { recursive: true })
+      if (type) execFileSync('mount', ['-t', type, type, source])
+      const mount = () => execFileSync('mount', ['--bind', source, point])
+      mount()
+      const [agent] = await cluster.addAgents(1)
+      const { digest: listed } = await agent.put(Buffer.from('listed'))
+      const manifest = JSON.stringify({ files: { listed: entryFor('listed') } })
+      const id = await cluster.place(join(directory, 'deep/release.isolated'), manifest)
+      await agent.read(id)
+      const cached = await agent.list()
 
-    await cluster.tracker.stop()
-    execFileSync('umount', [point])
-    // Something writes into the bare mount point.
-    const stray = type && (await cluster.place(join(directory, 'stray'), 'stray'))
-    await cluster.tracker.start()
-    await until('it has said so', () => /the origin is unavailable.*is not mounted/.test(cluster.tracker.log))
-    assert.match(await healthOf(cluster), /^ok, but the tracker's origin is not mounted/)
-    assert.equal(await metric(cluster.tracker, 'origin_up'), 0)
-    assert.match((await cluster.status()).originProblem, /not mounted/)
-    await agent.connected()
-    assert.match((await agent.run(['doctor'])).stdout, /^failed +origin .*not mounted/im)
-    for (const name of [id, stray ?? id]) assertFailure(await agent.run(['get', name]), 5, /origin is not mounted/)
-    const member = await joinAsAgent(cluster)
-    assert.equal((await lookUp(member, idOf(manifest))).value.code, 'unreachable')
-    await assert.rejects(member.connection.call('originListing', { path: directory }), /not mounted/)
-    await assert.rejects(member.connection.call('originEntry', { path: id.slice(5) }), /not mounted/)
-    await assert.rejects(cluster.weed({ keep: [id] }), /not mounted.*Nothing was weeded/)
-    await until('the agent has announced its files', async () => (await cluster.holders(listed)).length === 1)
+      await cluster.tracker.stop()
+      execFileSync('umount', [point])
+      // Something writes into the bare mount point.
+      const stray = type && (await cluster.place(join(directory, 'stray'), 'stray'))
+      await cluster.tracker.start()
+      await until('it has said so', () => /the origin is unavailable.*is not mounted/.test(cluster.tracker.log))
+      assert.match(await healthOf(cluster), /^ok, but the tracker's origin is not mounted/)
+      assert.equal(await metric(cluster.tracker, 'origin_up'), 0)
+      assert.match((await cluster.status()).originProblem, /not mounted/)
+      await agent.connected()
+      assert.match((await agent.run(['doctor'])).stdout, /^failed +origin .*not mounted/im)
+      for (const name of [id, stray ?? id]) assertFailure(await agent.run(['get', name]), 5, /origin is not mounted/)
+      const member = await joinAsAgent(cluster)
+      assert.equal((await lookUp(member, idOf(manifest))).value.code, 'unreachable')
+      await assert.rejects(member.connection.call('originListing', { path: directory }), /not mounted/)
+      await assert.rejects(member.connection.call('originEntry', { path: id.slice(5) }), /not mounted/)
+      await assert.rejects(cluster.weed({ keep: [id] }), /not mounted.*Nothing was weeded/)
+      await until('the agent has announced its files', async () => (await cluster.holders(listed)).length === 1)
 
-    mount()
-    await until('its file is listed again', async () => (await cluster.holders(id)).length === 1)
-    assert.deepEqual([await agent.list(), (await agent.status()).received.fromTracker], [cached, manifest.length])
-    await until('it is healthy', async () => (await healthOf(cluster)) === 'ok\n')
-    assert.equal((await cluster.weed({ keep: [id] })).store.dropped.files, 0)
-  })
-}
+      mount()
+      await until('its file is listed again', async () => (await cluster.holders(id)).length === 1)
+      assert.deepEqual([await agent.list(), (await agent.status()).received.fromTracker], [cached, manifest.length])
+      await until('it is healthy', async () => (await healthOf(cluster)) === 'ok\n')
+      assert.equal((await cluster.weed({ keep: [id] })).store.dropped.files, 0)
+    })
+  }
+})
 
 test(
   'a mount is missed even if none of its files is indexed, and one that comes late is served',

@@ -116,7 +116,8 @@ test(
   needsTmpfs,
   async (t) => {
     const { agent, path } = await agentOn(t, '16m,nr_inodes=2000', ['--max-size', '8M'])
-    const takeAllBytes = () => assert.throws(() => writeFileSync(join(path, 'filler'), Buffer.alloc(16 * MiB)), /ENOSPC/)
+    const takeAllBytes = () =>
+      assert.throws(() => writeFileSync(join(path, 'filler'), Buffer.alloc(16 * MiB)), /ENOSPC/)
     for (const fill of [() => takeAllInodes(path), takeAllBytes]) {
       await agent.checkout((await publishTree(`before ${fill.name}`, 500)).id, cluster.path(`made ${fill.name}`), {
         link: 'symlink',

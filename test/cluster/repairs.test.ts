@@ -131,4 +131,3 @@ test("publishing a file again repairs the tracker's copy, even where nobody has 
 
   for (const blob of blobs) assert.equal(idOf(await agent.read(idOf(blob))), idOf(blob))
 })
-

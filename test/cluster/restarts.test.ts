@@ -112,4 +112,3 @@ test('a fetch that is slow but moving outlives its timeout', async (t) => {
     ),
   )
 })
-

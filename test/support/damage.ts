@@ -38,7 +38,8 @@ export function flipBit(path, position, bit = 0) {
 export function harmsFor(size, points, seed) {
   const random = seededRandom(`${process.env.SEED ?? 1} ${seed}`)
   const harms = new Map()
-  const cutAt = (length) => harms.set(`cut to ${length}`, (path) => keepingTimeAndMode(path, () => truncateSync(path, length)))
+  const cutAt = (length) =>
+    harms.set(`cut to ${length}`, (path) => keepingTimeAndMode(path, () => truncateSync(path, length)))
   for (let part = 0; part < Math.min(points, size); part++) {
     const somewhere = () => Math.floor(((part + random()) * size) / Math.min(points, size))
     const [position, bit] = [somewhere(), Math.floor(random() * 8)]

@@ -91,7 +91,10 @@ export class RedisServers {
   /** Starts a server that takes TLS on a second port, `tlsPort`, with a certificate of its own for `names`. */
   async #withTls(names, lines, args) {
     const tlsPort = await quietPort()
-    const { certFile: cert, keyFile: key } = makeCertificate(join(this.home, `tls-${tlsPort}`), { commonName: tlsPort, altNames: names })
+    const { certFile: cert, keyFile: key } = makeCertificate(join(this.home, `tls-${tlsPort}`), {
+      commonName: tlsPort,
+      altNames: names,
+    })
     appendFileSync(this.authorities, readFileSync(cert))
     const tls = [
       `tls-port ${tlsPort}`,

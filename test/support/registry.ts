@@ -66,13 +66,13 @@ export async function startRegistry(t, { auth, host = '127.0.0.1', wrap = [] } =
   }
   writeFileSync(config, JSON.stringify(settings))
 
-    // The registry takes every REGISTRY_ variable as a setting, even podman's REGISTRY_AUTH_FILE.
-    const names = Object.keys(process.env).filter((name) => name.startsWith('REGISTRY_'))
-    const env = Object.fromEntries(names.map((name) => [name, undefined]))
-    const logFile = openSync(log, 'a')
-    await servers
-      .start([...wrap, 'docker-registry', 'serve', config], /listening on/, { env, stdio: ['ignore', logFile, 'pipe'] })
-      .finally(() => closeSync(logFile))
+  // The registry takes every REGISTRY_ variable as a setting, even podman's REGISTRY_AUTH_FILE.
+  const names = Object.keys(process.env).filter((name) => name.startsWith('REGISTRY_'))
+  const env = Object.fromEntries(names.map((name) => [name, undefined]))
+  const logFile = openSync(log, 'a')
+  await servers
+    .start([...wrap, 'docker-registry', 'serve', config], /listening on/, { env, stdio: ['ignore', logFile, 'pipe'] })
+    .finally(() => closeSync(logFile))
 
   /** `path` is as the client sent it, with any query. A request is logged just after its last byte is sent. */
   const requests = () =>

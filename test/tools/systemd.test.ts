@@ -28,4 +28,3 @@ test('the units use no specifier that systemd 247 lacks', () => {
   ))
     assert.doesNotMatch(readFileSync(example(`systemd/${name}`), 'utf8'), /%[AdDMqyY]/, name)
 })
-
