@@ -8,7 +8,7 @@ import { type Change, type Database, encodeJson, getJson } from '../../shared/da
 import { LevelDatabase } from '../../shared/database/level-database.ts'
 import { findDamagedFile } from '../../shared/database/level-files.ts'
 import type { Disk } from '../../shared/io/disk.ts'
-import { ListCache } from '../../shared/model/block-list-cache.ts'
+import { BlockListCache } from '../../shared/model/block-list-cache.ts'
 import { BlockList } from '../../shared/model/block-list.ts'
 import type { Digest } from '../../shared/model/ids.ts'
 import type { Generation } from '../../shared/model/record.ts'
@@ -42,7 +42,7 @@ const noDatabase: Database = {
  * fails because of the index: changes are written in the background, and kept for a retry if the write fails.
  */
 export class CacheIndex {
-  readonly #lists = new ListCache()
+  readonly #lists = new BlockListCache()
   readonly #writing = new Mutex()
   /** The changes that are not written yet. A blob that has been removed has no metadata. */
   readonly #dirty = new Map<Digest, BlobMetadata | undefined>()

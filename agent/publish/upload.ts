@@ -1,4 +1,4 @@
-import { inShares } from '../../shared/async/batcher.ts'
+import { inShares } from '../../shared/async/batches.ts'
 import { finishAll } from '../../shared/async/concurrency.ts'
 import { onAbort, unlessAborted } from '../../shared/async/waiting.ts'
 import { joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'

@@ -4,7 +4,7 @@ import { limits } from '../../shared/base/limits.ts'
 import { compressAllForLink, compressForLink } from '../../shared/io/compression.ts'
 import { bytesInBlocks } from '../../shared/model/block-list.ts'
 import { bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
-import { decodeBlockRefs, encodeRun, joinParts } from '../../shared/rpc/block-refs.ts'
+import { decodeBlockRefs, encodeRun, joinBlocks } from '../../shared/rpc/block-refs.ts'
 import type { CallContext, Handlers, ReplyInit, RequestOf } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import type { Pacer } from '../../shared/rpc/pacer.ts'
@@ -112,7 +112,7 @@ export function peerCalls(deps: PeerCallDeps, member: Member): Handlers {
     const send = await pacer.acquire(member.id, context)
     const blocks = await findParts(deps, refs)
     const plainBytes = bytesInBlocks(blocks.filter((block) => block !== undefined))
-    const { payload, lengths } = joinParts(await compressAllForLink(blocks, request.linkBytesPerMs), blocks)
+    const { payload, lengths } = joinBlocks(await compressAllForLink(blocks, request.linkBytesPerMs), blocks)
     if (!(await waitForUploadLimit(payload.length, plainBytes, context))) return { busy: true }
     send(payload)
     return { lengths }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
-import { Batcher, inPages } from '../../shared/async/batcher.ts'
+import { Batcher } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'

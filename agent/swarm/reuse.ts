@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { Block, BlockList } from '../../shared/model/block-list.ts'
 import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'

@@ -1,4 +1,4 @@
-import { firstBatch, inBatches } from '../../shared/async/batcher.ts'
+import { firstBatch, inBatches } from '../../shared/async/batches.ts'
 import { Condition, type Deferred, deferred } from '../../shared/async/waiting.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'

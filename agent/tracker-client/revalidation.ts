@@ -1,5 +1,5 @@
 /** Revalidation: asking the tracker again about records that it has refused, or that the agent had to guess. */
-import { inBatches } from '../../shared/async/batcher.ts'
+import { inBatches } from '../../shared/async/batches.ts'
 import { type Digest, formatId, type Id } from '../../shared/model/ids.ts'
 import { type FileRecord, idOf, sameRecord } from '../../shared/model/record.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'

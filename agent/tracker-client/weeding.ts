@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { Notifier } from '../../shared/async/notifier.ts'
 import { onAbort } from '../../shared/async/waiting.ts'

@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Digest, digestToBytes } from '../../shared/model/ids.ts'
 import type { RpcConnection } from '../../shared/rpc/connection.ts'

@@ -1,4 +1,4 @@
-import { inShares } from '../../shared/async/batcher.ts'
+import { inShares } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { unlessAborted } from '../../shared/async/waiting.ts'
 import { hasCode } from '../../shared/base/errors.ts'

@@ -1,6 +1,6 @@
 /** Calls that commands make directly to the tracker. This loads libp2p, so commands import it only when needed. */
 import { randomUUID } from 'node:crypto'
-import { inBatches } from '../../shared/async/batcher.ts'
+import { inBatches } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { hasCode } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
@@ -16,8 +16,6 @@ import { decodePeer, pollForRecord, pollWhileWorking, required, type Working } f
 import type * as wire from '../../shared/wire/peercache_pb.ts'
 import { printWarning } from './terminal.ts'
 import { type OnProgress, type TrackerAccess, withTracker } from './tracker-connection.ts'
-
-export { withTracker }
 
 export interface ClusterStatus {
   generation: number

@@ -1,5 +1,5 @@
 /** Finds the entries of a keep list that keep nothing. */
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { explain, ignoreNotFound, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'

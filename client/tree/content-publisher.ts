@@ -1,4 +1,4 @@
-import { inShares } from '../../shared/async/batcher.ts'
+import { inShares } from '../../shared/async/batches.ts'
 import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { onAbort } from '../../shared/async/waiting.ts'
 import { releaseBuffer, takeBuffer } from '../../shared/base/buffers.ts'

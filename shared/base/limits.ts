@@ -279,6 +279,8 @@ export const limits = {
   originPatienceMs: 20_000,
   /** How often the tracker checks that its origin is available, so that it notices an outage and a recovery. */
   originProbeMs: 5000,
+  /** How long the names of an origin directory are kept, so that the pages of one listing share one read of it. */
+  originListingMs: 10_000,
   /**
    * A requested origin file is hashed again if its hash is this old, because a file system's caches or clock can hide a
    * change.
@@ -415,6 +417,8 @@ export const limits = {
 
   /** The ref changes, listings and origin trees that one connection may be waiting for. It is one for each local client. */
   jobsEach: 1024,
+  /** How long the result of such a job is kept for its caller, who may have stopped polling. */
+  jobResultMs: 10_000,
   /**
    * The blobs in all the listings of the inventory that are being read, at about 100 bytes each. Beyond that, the listing
    * that has waited longest for its reader is dropped.

@@ -3,7 +3,7 @@
  * three trips to an I/O thread for each file do.
  */
 import { closeSync, openSync, readSync } from 'node:fs'
-import { inPages } from '../async/batcher.ts'
+import { inPages } from '../async/batches.ts'
 import type { Libc } from './libc.ts'
 
 export interface FileRange {

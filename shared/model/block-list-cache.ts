@@ -7,7 +7,7 @@ import type { Digest } from './ids.ts'
 const overheadBytes = 600
 
 /** An LRU cache of block lists. A digest's list never changes, so no entry goes stale. */
-export class ListCache {
+export class BlockListCache {
   readonly #lists = new LRUCache<Digest, BlockList>({
     maxSize: limits.blockListCacheBytes,
     sizeCalculation: (list) => overheadBytes + list.count * (entryBytes + 16),

@@ -79,7 +79,7 @@ export function joinEncodedBlocks(encodedBlocks: readonly (Pick<EncodedBlock, 'b
  * Like `joinEncodedBlocks`, but copies nothing if the blocks lie side by side already. It takes over `read`, which are the
  * blocks as they were before any was compressed.
  */
-export function joinParts(
+export function joinBlocks(
   encodedBlocks: readonly (Pick<EncodedBlock, 'bytes'> | undefined)[],
   read: readonly (Pick<EncodedBlock, 'bytes'> | undefined)[],
 ): { payload: Buffer; lengths: number[] } {

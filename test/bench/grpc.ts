@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { get } from 'node:http'
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { hexOf, idOf, MiB, seededBytes, seededChunks, seededRandom, streamOf } from '../support/data.ts'
 import { addGrpcAgents, blobOf, chunksOf, encode, GrpcClient, readName } from '../support/grpc.ts'

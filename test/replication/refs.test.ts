@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import { after, before, describe, test } from 'node:test'
-import { withTracker } from '../../cli/base/cluster.ts'
+import { withTracker } from '../../cli/base/tracker-connection.ts'
 import { parseTrackerAddresses } from '../../shared/config/address.ts'
 import { pollWhileWorking } from '../../shared/wire/codec.ts'
 import { Cluster, isNotFound, peercache, succeeded, until } from '../support/cluster.ts'

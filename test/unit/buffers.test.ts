@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { releaseBuffer, takeBuffer, unpooled } from '../../shared/base/buffers.ts'
-import { joinParts } from '../../shared/rpc/block-refs.ts'
+import { joinBlocks } from '../../shared/rpc/block-refs.ts'
 import { KiB } from '../support/data.ts'
 
 test('a buffer is used again only after its owner has released it, and bytes that are kept are never used again', () => {
@@ -20,7 +20,7 @@ test("a reply's blocks are copied unless they lie side by side, and their buffer
   const joined = (pick) => {
     const memory = takeBuffer(40 * KiB).fill('abcd')
     const read = [{ bytes: memory.subarray(0, 2) }, { bytes: memory.subarray(2, 5) }]
-    const { payload, lengths } = joinParts(pick(read), read)
+    const { payload, lengths } = joinBlocks(pick(read), read)
     return [payload.toString(), lengths, takeBuffer(40 * KiB).buffer === memory.buffer]
   }
   assert.deepEqual(

@@ -4,7 +4,7 @@
  */
 import { createHash } from 'node:crypto'
 import { join } from 'node:path'
-import { inPagesOf } from '../../shared/async/batcher.ts'
+import { inPagesOf } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { Lifecycle } from '../../shared/async/lifecycle.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'

@@ -5,7 +5,7 @@ import { explain, ignoreNotFound, PeercacheError } from '../../shared/base/error
 import { limits } from '../../shared/base/limits.ts'
 import { isSlowLink, looksRandom } from '../../shared/io/compression-policy.ts'
 import { compressForLink, decodeBlock, type EncodedBlock } from '../../shared/io/compression.ts'
-import { ListCache } from '../../shared/model/block-list-cache.ts'
+import { BlockListCache } from '../../shared/model/block-list-cache.ts'
 import { type Block, type BlockList, type BlockRange, indexesIn } from '../../shared/model/block-list.ts'
 import { type Digest, formatDigest, formatId, type Id } from '../../shared/model/ids.ts'
 import { type FileRecord, idOf, sameRecord } from '../../shared/model/record.ts'
@@ -49,7 +49,7 @@ interface CatalogDeps {
 /** Resolves ids and reads blobs for everything that the tracker can serve: its store, its origin and its replicas. */
 export class Catalog {
   readonly #sources: BlockSource[]
-  readonly #lists = new ListCache()
+  readonly #lists = new BlockListCache()
   /**
    * Remembers the blobs last read from the origin, so that the store is not searched first for each of their blocks.
    */

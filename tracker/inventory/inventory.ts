@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import { Batcher, inBatches } from '../../shared/async/batcher.ts'
+import { Batcher } from '../../shared/async/batcher.ts'
+import { inBatches } from '../../shared/async/batches.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { InventoryRow, InventorySort } from '../../shared/model/record.ts'

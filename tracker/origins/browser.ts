@@ -12,7 +12,7 @@ export class OriginBrowser {
   readonly #listings = new LRUCache<string, string[]>({
     maxSize: limits.maxDirectoryEntries + 1,
     sizeCalculation: ({ length }) => length + 1,
-    ttl: limits.admissionMs,
+    ttl: limits.originListingMs,
   })
 
   constructor(private readonly origin: ListableOrigin) {}

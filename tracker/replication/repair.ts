@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { firstBatch, inPagesOf } from '../../shared/async/batcher.ts'
+import { firstBatch, inPagesOf } from '../../shared/async/batches.ts'
 import { Condition, sleep } from '../../shared/async/waiting.ts'
 import { causeOf } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'

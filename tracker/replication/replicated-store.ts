@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { runningMs } from '../../shared/async/running-time.ts'
 import { sleep, within } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'

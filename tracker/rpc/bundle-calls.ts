@@ -1,9 +1,9 @@
-import { inShares } from '../../shared/async/batcher.ts'
+import { inShares } from '../../shared/async/batches.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { compressAllForLink } from '../../shared/io/compression.ts'
 import { type BundleId, bundleIdFromBytes, digestFromBytes } from '../../shared/model/ids.ts'
-import { decodeBlockRefs, joinParts } from '../../shared/rpc/block-refs.ts'
+import { decodeBlockRefs, joinBlocks } from '../../shared/rpc/block-refs.ts'
 import type { Handlers } from '../../shared/rpc/connection.ts'
 import type { Member } from '../../shared/rpc/network.ts'
 import { boundedBatch, malformed } from '../../shared/wire/codec.ts'
@@ -32,7 +32,7 @@ export function partsHandler(
     })
     const send = await pacer.acquire(member.id, context)
     const blocks = await catalog.readBlocks(refs, lists)
-    const { payload, lengths } = joinParts(await compressAllForLink(blocks, request.linkBytesPerMs), blocks)
+    const { payload, lengths } = joinBlocks(await compressAllForLink(blocks, request.linkBytesPerMs), blocks)
     refs.forEach(({ index }, position) => {
       if (blocks[position]) onSent(lists[position]?.length(index) ?? 0)
     })

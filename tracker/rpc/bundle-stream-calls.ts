@@ -1,4 +1,4 @@
-import { inPages, inShares } from '../../shared/async/batcher.ts'
+import { inPages, inShares } from '../../shared/async/batches.ts'
 import { deadline } from '../../shared/async/waiting.ts'
 import { copyInto, joinAdjacent, releaseBuffer } from '../../shared/base/buffers.ts'
 import { limits } from '../../shared/base/limits.ts'

@@ -49,8 +49,7 @@ export class PolledJobs<T> {
     if (this.#jobs.size >= this.maxJobs)
       throw new PeercacheError('failed', `the tracker runs ${this.maxJobs} such requests for one agent at most`)
     const job = start().then((result) => ({ result }))
-    // The caller may have stopped polling.
-    const forgetSoon = (): void => void setTimeout(() => this.#jobs.delete(stamp), limits.admissionMs).unref()
+    const forgetSoon = (): void => void setTimeout(() => this.#jobs.delete(stamp), limits.jobResultMs).unref()
     job.then(forgetSoon, forgetSoon)
     this.#jobs.set(stamp, job)
     return job

@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { onAbort, within } from '../../shared/async/waiting.ts'
 import { releaseBuffer } from '../../shared/base/buffers.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'

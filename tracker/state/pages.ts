@@ -1,5 +1,5 @@
 /** Stores long byte strings in the shared state, as base64 pages that are named `PREFIX:0`, `PREFIX:1` and so on. */
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { KiB } from '../../shared/base/limits.ts'
 import type { SharedState, Table } from './shared-state.ts'
 

@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib'
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'

@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { type Change, type Database, decodeJson, encodeJson } from '../../shared/database/database.ts'
 import { BlockList } from '../../shared/model/block-list.ts'

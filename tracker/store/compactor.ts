@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { Mutex } from '../../shared/async/mutex.ts'
 import { limits } from '../../shared/base/limits.ts'

@@ -1,5 +1,5 @@
 /** Gets the bytes of deleted blobs out of the volumes, where they would otherwise stay until a compaction is worthwhile. */
-import { inPages, inPagesOf } from '../../shared/async/batcher.ts'
+import { inPages, inPagesOf } from '../../shared/async/batches.ts'
 import { limits } from '../../shared/base/limits.ts'
 import type { FingerprintSet } from '../../shared/model/fingerprints.ts'
 import { type Digest, digestFromBytes } from '../../shared/model/ids.ts'

@@ -1,4 +1,4 @@
-import { inPagesOf } from '../../shared/async/batcher.ts'
+import { inPagesOf } from '../../shared/async/batches.ts'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { KeyedMutex } from '../../shared/async/mutex.ts'
 import { Notifier } from '../../shared/async/notifier.ts'

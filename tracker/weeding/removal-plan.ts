@@ -1,5 +1,5 @@
 /** Works out what an `rm` deletes, and refuses it if a ref or a tree still needs one of its blobs. It changes nothing. */
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { quote } from '../../shared/base/text.ts'

@@ -1,4 +1,4 @@
-import { inPages } from '../../shared/async/batcher.ts'
+import { inPages } from '../../shared/async/batches.ts'
 import { sleep } from '../../shared/async/waiting.ts'
 import { explain, PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'

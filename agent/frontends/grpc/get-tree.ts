@@ -1,4 +1,4 @@
-import { inShares } from '../../../shared/async/batcher.ts'
+import { inShares } from '../../../shared/async/batches.ts'
 import { mapConcurrently } from '../../../shared/async/concurrency.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatSize } from '../../../shared/config/quantities.ts'

@@ -1,4 +1,4 @@
-import { inBatches } from '../../../shared/async/batcher.ts'
+import { inBatches } from '../../../shared/async/batches.ts'
 import { hasCode, PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import { formatDigest, parseOriginPath, parseRefName, type RefName } from '../../../shared/model/ids.ts'

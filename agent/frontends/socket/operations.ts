@@ -1,4 +1,4 @@
-import { inBatches } from '../../../shared/async/batcher.ts'
+import { inBatches } from '../../../shared/async/batches.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import type { AgentStatus, Diagnostics, FileExtent, Operation, Verified } from '../../../shared/socket/local-api.ts'

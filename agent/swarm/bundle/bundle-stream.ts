@@ -1,4 +1,4 @@
-import { inPages, inShares } from '../../../shared/async/batcher.ts'
+import { inPages, inShares } from '../../../shared/async/batches.ts'
 import { deferred, onAbort } from '../../../shared/async/waiting.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { BlockList } from '../../../shared/model/block-list.ts'

@@ -1,4 +1,4 @@
-import { inShares } from '../../../shared/async/batcher.ts'
+import { inShares } from '../../../shared/async/batches.ts'
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { PeercacheError } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'

@@ -3,7 +3,7 @@
  * function of the blobs, so every agent computes the same pieces.
  */
 import { createHash } from 'node:crypto'
-import { inPages } from '../../../shared/async/batcher.ts'
+import { inPages } from '../../../shared/async/batches.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { BlockList } from '../../../shared/model/block-list.ts'
 import type { TreeBlob } from '../../../shared/model/tree.ts'
