@@ -314,6 +314,8 @@ export const limits = {
   revalidationMs: 5000,
   /** How long a layer waits for the one before it. Container runtimes give up on a response that has not begun in 30 s. */
   layerWaitMs: 20_000,
+  /** The next layer is requested when this much is left of the one before it, which hides the request's round trips. */
+  layerOverlapBytes: 2 * MiB,
   /** The memory for the ids that upstreams lack, which is used only while they are down. */
   absentIdBytes: 8 * MiB,
   /** How long the store keeps a file that its upstream has marked `no-store` or `private`, so that agents can fetch it. */

@@ -1,5 +1,4 @@
 import { LRUCache } from 'lru-cache'
-import { FairQueue } from '../../shared/async/fair-queue.ts'
 import { type Deferred, deferred, onAbort } from '../../shared/async/waiting.ts'
 import { Watchdog } from '../../shared/async/watchdog.ts'
 import { causeOf, explain, hasCode, PeercacheError } from '../../shared/base/errors.ts'
@@ -12,6 +11,7 @@ import { type RemoteFile, UpstreamDown } from '../origins/remote-origin.ts'
 import { type Copies, type Copy, keyOf } from './copies.ts'
 import type { FetchLocks } from './fetch-locks.ts'
 import type { Importer, ImportProgress } from './importer.ts'
+import { LayerQueue, releasingNearEnd } from './layer-queue.ts'
 import type { RemoteTarget } from './upstreams.ts'
 
 interface RemoteFilesDeps {
@@ -38,8 +38,6 @@ export interface RemoteJob extends ImportProgress {
   isQueued: boolean
   /** The version that is being read. */
   file?: RemoteFile
-  /** Lets the next layer of the same repository begin. It is cleared by its first call. */
-  releaseLayerSlot?: () => void
 }
 
 interface SharedJob {
@@ -74,7 +72,7 @@ export class RemoteFiles {
     maxSize: limits.absentIdBytes,
     sizeCalculation: (_, id) => id.length + 100,
   })
-  readonly #layerSlots = new FairQueue({ slots: Infinity, slotsEach: 1 })
+  readonly #layers = new LayerQueue()
   readonly #abortController = new AbortController()
   readonly #mayWarn = throttle(limits.pollMs)
 
@@ -180,23 +178,12 @@ export class RemoteFiles {
 
   /** Asks the upstream, and stores what it sends. */
   async #refresh(job: RemoteJob, copy: Copy | undefined): Promise<RemoteResult> {
-    const [{ signal }, { blobRepository, upstream }] = [this.#abortController, job.target]
     job.isQueued = true
-    // No client gets a layer before all of it is here. So a repository's layers are fetched one at a time, and each can be used while the next comes.
-    const release =
-      blobRepository === undefined
-        ? undefined
-        : await this.#layerSlots
-            .acquire(signal, `${upstream.config.name}/${blobRepository}`, limits.layerWaitMs)
-            .catch(() => undefined)
-    job.releaseLayerSlot = () => {
-      job.releaseLayerSlot = undefined
-      release?.()
-    }
-    return this.#transferWithRetries(job, copy).finally(() => job.releaseLayerSlot?.())
+    const release = await this.#layers.acquire(job.target, this.#abortController.signal)
+    return this.#transferWithRetries(job, copy, release).finally(release)
   }
 
-  async #transferWithRetries(job: RemoteJob, copy: Copy | undefined): Promise<RemoteResult> {
+  async #transferWithRetries(job: RemoteJob, copy: Copy | undefined, releaseLayer: () => void): Promise<RemoteResult> {
     const { config, slots } = job.target.upstream
     for (let tries = 1; ; tries++) {
       const transfer = new AbortController()
@@ -204,7 +191,7 @@ export class RemoteFiles {
       job.isQueued = true
       try {
         return {
-          ...(await slots.run(transfer.signal, () => this.#transfer(job, copy, transfer.signal))),
+          ...(await slots.run(transfer.signal, () => this.#transfer(job, copy, releaseLayer, transfer.signal))),
           isChecked: true,
         }
       } catch (error) {
@@ -221,7 +208,12 @@ export class RemoteFiles {
     }
   }
 
-  async #transfer(job: RemoteJob, copy: Copy | undefined, signal: AbortSignal): Promise<Copy> {
+  async #transfer(
+    job: RemoteJob,
+    copy: Copy | undefined,
+    releaseLayer: () => void,
+    signal: AbortSignal,
+  ): Promise<Copy> {
     const [{ copies, importer }, { target }, checkedMs] = [this.deps, job, Date.now()]
     const [{ origin }, { path }] = [target.upstream, target]
     job.isQueued = false
@@ -236,9 +228,9 @@ export class RemoteFiles {
     }
     const { headers, reuse } = (job.file = opened.file)
     this.#absent.delete(target.id)
-    if ((opened.file.size ?? 0) < limits.followedRemoteBytes) job.releaseLayerSlot?.()
     const isTemporary = reuse === 'never' && !target.isImmutable
-    const record = await importer.import(target, opened, isTemporary, job)
+    const chunks = releasingNearEnd(opened, releaseLayer)
+    const record = await importer.import(target, { ...opened, chunks }, isTemporary, job)
     const fetched = { record, headers, checkedMs, isNeverFresh: reuse !== 'while-fresh' || undefined }
     if (copy ?? !isTemporary) await copies.set(target, isTemporary ? undefined : fetched)
     return fetched
