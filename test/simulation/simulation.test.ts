@@ -8,13 +8,14 @@ const program = process.env.TEST_BUNDLED ? ['.bundled/simulation.js'] : ['--impo
 async function simulate(...args) {
   const { code, stdout, stderr } = await launch(process.execPath, [...program, ...args], {
     cwd: root,
-    timeout: 600_000,
+    // In CI it gets only the CPU time that other tests leave.
+    timeout: 1_500_000,
   }).ended
   assert.equal(code, 0, stdout + stderr)
   return JSON.parse(stdout.trim().split('\n').at(-1))
 }
 
-/** `npm test` makes a fifth of the runs, and `npm run test:long` the rest. */
+/** `npm test` makes a fifth of the runs, and `npm run test:simulation` the rest. */
 const part = process.env.SIMULATED_PART ?? 'sample'
 const share = part === 'sample' ? 1 / 5 : 4 / 5
 const seeds = Number(process.env.SIMULATED_SEEDS ?? 200)
