@@ -1,4 +1,3 @@
-import { limits } from '../base/limits.ts'
 import { type Deferred, deferred } from './waiting.ts'
 
 export interface BatcherOptions<T> {

@@ -3,7 +3,7 @@ import { PeercacheError } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import { detectEncoding, quote } from '../base/text.ts'
 import { formatSize } from '../config/quantities.ts'
-import { type Algo, algos, type ContentId, contentId, type Digest, isDigest } from './ids.ts'
+import { type Algo, algos, type ContentId, contentId, isDigest } from './ids.ts'
 import { positionOfJsonFault } from './json-position.ts'
 
 export interface ListedFile {
