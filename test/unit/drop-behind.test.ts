@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
+import { PartialFile } from '../../agent/cache/partial-file.ts'
 import { withDropBehind } from '../../agent/store/drop-behind.ts'
 import { ChainMember } from '../../agent/swarm/chain-member.ts'
 import { SlowWrites } from '../../agent/swarm/slow-writes.ts'
@@ -32,7 +33,12 @@ test('a member of a chain may drop what has arrived, but only what it has forwar
   const member = new ChainMember(
     streams,
     { sent: 0 },
-    { list, first: 0, partial: { reservation: { wrote() {} } }, onStored() {} },
+    {
+      list,
+      first: 0,
+      partial: { reservation: { wrote() {} }, noteRelayed: PartialFile.prototype.noteRelayed },
+      onStored() {},
+    },
   )
   report({ crcs: [1, 2, 3], writeMs: 0, sentBytes: 0 })
   assert.equal(member.passedBytes, list.offset(3))
