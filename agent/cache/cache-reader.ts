@@ -15,6 +15,7 @@ import type { CachedBlob, CacheEntries } from './entries.ts'
 import type { Evictor } from './evictor.ts'
 import type { BlockReadOptions, HotBlocks } from './hot-blocks.ts'
 import type { Layout } from './layout.ts'
+import { readRun } from './read-run.ts'
 
 /** An open cached file. It is not evicted before `close`, and it stays readable even if it is weeded. */
 export interface CachedFile {
@@ -25,6 +26,8 @@ export interface CachedFile {
   sharedPath: () => string | undefined
   /** Returns the verified block. If the block is damaged, it drops the blob from the cache and returns `undefined`. */
   read: (index: number, options?: BlockReadOptions) => Promise<Block | undefined>
+  /** See read-run.ts. */
+  readRun: (run: BlockRange) => Promise<Buffer | undefined>
   close: () => Promise<void>
 }
 
@@ -159,6 +162,7 @@ export class CacheReader {
         read: async (block, options) =>
           (await hotBlocks.read(file, list, block, { rehash: entry.exported, ...options }, offset)) ??
           evictor.markCorrupt(entry, 'damaged'),
+        readRun: (run) => readRun(file, list, run, { rehash: entry.exported, start: offset }),
         close: () => file.close().finally(unpin),
       }
     } finally {

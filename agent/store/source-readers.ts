@@ -26,6 +26,8 @@ interface BlockSupply {
   demand?: (range: BlockRange) => void
   /** Returns `undefined` if this source cannot supply the block. */
   read: (index: number, options: { keep: boolean }) => Promise<Block | undefined>
+  /** Returns the bytes of several blocks from the start of the range, if it has them now. */
+  readRun?: (range: BlockRange) => Promise<Buffer | undefined>
 }
 
 /** Delivers a range of bytes from the blocks that hold it. Returns false if it stopped at an unavailable block. */
@@ -40,23 +42,26 @@ async function deliverRange(
   if (end <= start) return true
   const [first, last] = [list.indexAt(start), list.indexAt(end - 1)]
   const wantedEnd = list.indexAt(Math.min(end + aheadBytes, list.size) - 1) + 1
-  // The blocks of a short range are read in parallel. Those of a long range are read one by one, to bound memory.
+  // The blocks of a short range are read in parallel. Those of a long range are read in turn, to bound memory.
   const isShort = end - start <= limits.maxBlockBytes
   const step = isShort ? last - first + 1 : 1
-  for (let index = first; index <= last; index += step) {
+  for (let index = first; index <= last;) {
     signal.throwIfAborted()
     const windowEnd = Math.min(wantedEnd, list.indexAt(list.offset(index) + limits.readAheadBytes))
     // A short blob is fetched whole, so that it ends up in the cache.
     supply.demand?.(
       list.size <= limits.maxBlockBytes ? { first: 0, end: list.count } : { first: index, end: windowEnd },
     )
-    const blocks = await Promise.all(
-      Array.from({ length: step }, (_, at) => supply.read(index + at, { keep: isShort })),
-    )
-    for (const [at, block] of blocks.entries()) {
-      if (!block) return false
-      const offset = list.offset(index + at)
-      await deliver(block.bytes.subarray(Math.max(0, start - offset), end - offset))
+    const runEnd = list.runEnd({ first: index, end: last + 1 }, limits.maxBlockBytes)
+    const run = isShort ? undefined : await supply.readRun?.({ first: index, end: runEnd })
+    const parts = run
+      ? [{ bytes: run }]
+      : await Promise.all(Array.from({ length: step }, (_, at) => supply.read(index + at, { keep: isShort })))
+    for (const part of parts) {
+      if (!part) return false
+      const offset = list.offset(index)
+      index = list.indexAt(offset + part.bytes.length - 1) + 1
+      await deliver(part.bytes.subarray(Math.max(0, start - offset), end - offset))
     }
   }
   return true
@@ -133,6 +138,10 @@ export class CachedReader implements BlobReader {
       advanceTo(index)
       return this.file.read(index, options)
     }
+    const readRun: BlockSupply['readRun'] = (run) => {
+      advanceTo(run.first)
+      return this.file.readRun(run)
+    }
     const whenPresent: BlockFile['whenPresent'] = ({ first, end }) => {
       advanceTo(first)
       return Promise.resolve(end)
@@ -140,7 +149,7 @@ export class CachedReader implements BlobReader {
     const rest = offer
       ? await offerRange(list, range, { isComplete: true, handle, sharedPath, whenPresent }, offer)
       : range
-    if (!(await deliverRange(list, rest, { read }, context.signal, deliver))) throw new SourceLost()
+    if (!(await deliverRange(list, rest, { read, readRun }, context.signal, deliver))) throw new SourceLost()
   }
 
   close(): Promise<void> {
@@ -175,6 +184,7 @@ export class DownloadReader implements BlobReader {
     const supply: BlockSupply = {
       demand: isSequential ? undefined : (blocks) => download.demand(blocks),
       read: (index, options) => download.read(index, signal, options),
+      readRun: (range) => download.peekRun(range),
     }
     const list = await this.list(context)
     const file = isSequential && download.file

@@ -12,6 +12,7 @@ import type { Cache } from '../cache/cache.ts'
 import type { BlockReadOptions } from '../cache/hot-blocks.ts'
 import type { PartialFile } from '../cache/partial-file.ts'
 import { CacheRefusal } from '../cache/quota.ts'
+import { readRun } from '../cache/read-run.ts'
 import type { TrackerClient } from '../tracker-client/tracker-client.ts'
 import { BlobBlockFetcher } from './blob-block-fetcher.ts'
 import { type ChainJob, ChainMember } from './chain-member.ts'
@@ -136,6 +137,14 @@ export class Download extends SharedFetch {
     const state = this.abortController.signal.aborted ? undefined : this.#state
     const rehash = this.deps.cache.entries.get(this.record.digest)?.exported
     return state?.scheduler.has(index) ? state.partial.read(state.list, index, { rehash, ...options }) : undefined
+  }
+
+  /** Like `peek`, for the blocks at the start of a range that are in the file, and for a reader. See read-run.ts. */
+  async peekRun(range: BlockRange): Promise<Buffer | undefined> {
+    this.#hasReader = true
+    const state = this.abortController.signal.aborted ? undefined : this.#state
+    const rehash = this.deps.cache.entries.get(this.record.digest)?.exported
+    return state && readRun(state.partial.handle, state.list, { ...range, end: this.presentEnd(range) }, { rehash })
   }
 
   /** Waits for a block that has been demanded, and gives that block priority. */
