@@ -18,7 +18,6 @@ const laneCalls: ReadonlySet<CallName> = new Set([
   'trackerBlock',
   'peerBlock',
   'ingestBlock',
-  'ingestList',
   'offerMore',
   'uploadBlock',
   'watch',
@@ -32,7 +31,15 @@ const laneCalls: ReadonlySet<CallName> = new Set([
  * Lookups take less time and CPU on the lane too, but would wait there behind blocks. So they use it only while it carries
  * none, or carries them quickly. They are also safe to repeat, in any order.
  */
-const lookupCalls: ReadonlySet<CallName> = new Set(['lookup', 'getKeys', 'useBlobs', 'findBlobs', 'originEntry'])
+const lookupCalls: ReadonlySet<CallName> = new Set([
+  'lookup',
+  'getKeys',
+  'useBlobs',
+  'findBlobs',
+  'originEntry',
+  'fetchRemote',
+  'ingestList',
+])
 /** Like `lookupCalls`, if the other side has `laneQueries`. A File Request that joins a swarm must stay in order. */
 const queryCalls: ReadonlySet<CallName> = new Set(['blockLists', 'file', 'findMissing'])
 

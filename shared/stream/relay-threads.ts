@@ -28,11 +28,19 @@ export interface ThreadJob {
   forget: () => void
 }
 
+/**
+ * How much of a thread each kind of job is taken to need. An ingest comes no faster than the tracker reads and hashes it, so
+ * starting a thread for each would cost more CPU than it saves, and would hold up the whole chain meanwhile.
+ */
+const jobLoads = { blob: 1, bundle: 1, ingest: 1 / 4 }
+
+type JobKind = keyof typeof jobLoads
+
 const F_DUPFD_CLOEXEC = 1030
 
 class RelayThread {
-  /** The listener of each job, by its id. */
-  readonly listeners = new Map<number, Listener>()
+  /** By id. */
+  readonly jobs = new Map<number, { kind: JobKind; listener: Listener }>()
   hasEnded = false
   readonly #worker = new Worker(createRequire(import.meta.url).resolve('#relay-worker'), {
     execArgv: [],
@@ -41,13 +49,18 @@ class RelayThread {
   readonly #idleTimer = setTimeout(() => this.#endIfIdle(), limits.idleWorkerMs).unref()
 
   constructor(private readonly isKept: boolean) {
-    this.#worker.on('message', ([id, event]: [number, RelayEvent]) => this.listeners.get(id)?.(event))
+    this.#worker.on('message', ([id, event]: [number, RelayEvent]) => this.jobs.get(id)?.listener(event))
     this.#worker.on('error', () => undefined)
     this.#worker.on('exit', () => {
       this.hasEnded = true
-      for (const listener of this.listeners.values()) listener(undefined)
+      for (const { listener } of this.jobs.values()) listener(undefined)
     })
     this.#worker.unref()
+  }
+
+  /** From 1 up, the thread counts as busy. */
+  get load(): number {
+    return [...this.jobs.values()].reduce((sum, { kind }) => sum + jobLoads[kind], 0)
   }
 
   post(id: number, command: RelayCommand): void {
@@ -55,12 +68,12 @@ class RelayThread {
   }
 
   forget(id: number): void {
-    this.listeners.delete(id)
+    this.jobs.delete(id)
     this.#idleTimer.refresh()
   }
 
   #endIfIdle(): void {
-    if (this.isKept || this.listeners.size > 0) return
+    if (this.isKept || this.jobs.size > 0) return
     this.hasEnded = true
     void this.#worker.terminate()
   }
@@ -86,11 +99,11 @@ export class RelayThreads {
   }
 
   /** Gives a job a thread, and throws if it cannot. */
-  start(kind: 'blob' | 'bundle', listener: Listener): ThreadJob {
+  start(kind: JobKind, listener: Listener): ThreadJob {
     // A bundle's files keep a further core busy, because the main thread and a checkout's client work on each of them.
     const [thread, id] = [this.#leastBusy(kind === 'bundle' || this.#bundleJobs.size > 0 ? 1 : 0), ++this.#lastId]
     if (kind === 'bundle') this.#bundleJobs.add(id)
-    thread.listeners.set(id, listener)
+    thread.jobs.set(id, { kind, listener })
     return {
       hasThreadEnded: () => thread.hasEnded,
       post: (command) => thread.post(id, command),
@@ -124,12 +137,10 @@ export class RelayThreads {
 
   /** Returns the least busy thread. It starts one if all are busy and the host has the cores. */
   #leastBusy(takenCores: number): RelayThread {
-    this.#threads = this.#threads
-      .filter(({ hasEnded }) => !hasEnded)
-      .sort((one, other) => one.listeners.size - other.listeners.size)
+    this.#threads = this.#threads.filter(({ hasEnded }) => !hasEnded).sort((one, other) => one.load - other.load)
     let [thread] = this.#threads
     const most = Math.min(limits.workers, availableParallelism() - takenCores)
-    if (!thread || (thread.listeners.size > 0 && this.#threads.length < most))
+    if (!thread || (thread.load >= 1 && this.#threads.length < most))
       this.#threads.push((thread = new RelayThread(!thread)))
     return thread
   }

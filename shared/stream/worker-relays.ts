@@ -38,7 +38,7 @@ export function openWorkerRelay(
   const forgetIfSettled = (): void => {
     if (closing.signal.aborted && !pending.received && !pending.sent) job.forget()
   }
-  const job = threads.start('blob', onEvent)
+  const job = threads.start(isIngest ? 'ingest' : 'blob', onEvent)
   job.post({ kind: 'open', entries: ownCopyOf(list.entries()), fd: file.fd, present, isIngest })
   return {
     receive: (host, ticket) => {
