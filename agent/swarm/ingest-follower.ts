@@ -94,13 +94,10 @@ export class IngestFollower {
       for (const index of indexesIn(run)) whole.setCrc(index, list.crc(index))
       onStored(run)
     }
-    const doneBytes = list.offset(this.#present)
-    const leftMs = ((whole.size - doneBytes) * (performance.now() - this.#startMs)) / doneBytes
     this.#append(whole.entries(list.count), true)
     this.#onStored = report
     report({ first: 0, end: this.#present })
-    const isNearEnd = leftMs < limits.ingestFinishMs || whole.size - doneBytes < limits.streamedBytes / 2
-    if (this.#stream && isNearEnd) await within(this.#running, limits.ingestFinishMs)
+    await this.#receiveWhileNearEnd()
     await this.stop()
     return this.#present
   }
@@ -115,6 +112,22 @@ export class IngestFollower {
   async close(): Promise<void> {
     await this.stop()
     await this.#stream?.close({ isUrgent: !this.#onStored || this.#present < this.list.count })
+  }
+
+  /** Resolves when the stream has ended, or when the rest would take long at its latest rate. */
+  async #receiveWhileNearEnd(): Promise<void> {
+    const { list } = this
+    let earlier = { bytes: 0, atMs: this.#startMs }
+    while (this.#stream && !this.#abortController.signal.aborted) {
+      const now = { bytes: list.offset(this.#present), atMs: performance.now() }
+      const leftBytes = list.size - now.bytes
+      const leftMs = (leftBytes * (now.atMs - earlier.atMs)) / (now.bytes - earlier.bytes)
+      // A short rest would get no stream in the blob's swarm, so it is waited for once whatever the rate.
+      const isShort = earlier.atMs === this.#startMs && leftBytes < limits.streamedBytes / 2
+      if (!(leftMs < limits.ingestFinishMs || isShort)) return
+      await within(this.#running, limits.ingestFinishMs)
+      earlier = now
+    }
   }
 
   readonly #end = (): void => {

@@ -314,8 +314,11 @@ export const limits = {
   revalidationMs: 5000,
   /** How long a layer waits for the one before it. Container runtimes give up on a response that has not begun in 30 s. */
   layerWaitMs: 20_000,
-  /** The next layer is requested when this much is left of the one before it, which hides the request's round trips. */
-  layerOverlapBytes: 2 * MiB,
+  /**
+   * The next layer is requested when this much is left of the one before it. Its chain then forms before the clients get
+   * busy with that one.
+   */
+  layerOverlapBytes: 10 * MiB,
   /** The memory for the ids that upstreams lack, which is used only while they are down. */
   absentIdBytes: 8 * MiB,
   /** How long the store keeps a file that its upstream has marked `no-store` or `private`, so that agents can fetch it. */
@@ -337,7 +340,7 @@ export const limits = {
    * Once the tracker has read all of a file, an agent stays in the ingest's chain if that brings the rest within this time.
    * Otherwise it joins the blob's own swarm, which gets round slow peers and takes in agents that come later.
    */
-  ingestFinishMs: 5000,
+  ingestFinishMs: 10_000,
 
   // Bad peer reports
 

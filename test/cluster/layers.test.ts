@@ -26,7 +26,7 @@ describe("an image's layers", () => {
   }
 
   test('come from the upstream one after another', async () => {
-    const [first, second] = [addLayer('app', 8 * MiB, 'first'), addLayer('app', 4 * MiB, 'second')]
+    const [first, second] = [addLayer('app', 16 * MiB, 'first'), addLayer('app', 4 * MiB, 'second')]
     const { paused, resume } = server.pauseNext(first.path, 4 * MiB)
     const pullingFirst = first.pull()
     await paused

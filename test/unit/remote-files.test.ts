@@ -61,7 +61,7 @@ test('a request gets the stale copy although it has joined one that accepts none
 })
 
 test('a layer is requested when the one before it is near its end, is short, or has failed', async () => {
-  const [sizes, streams] = [{ long: 8 * MiB, short: MiB, failing: 8 * MiB, last: 8 * MiB }, {}]
+  const [sizes, streams] = [{ long: 16 * MiB, short: MiB, failing: 16 * MiB, last: 16 * MiB }, {}]
   const resolve = fixture(async (path) => ({
     file: { headers: {}, size: sizes[path] },
     chunks: (streams[path] = new PassThrough({ objectMode: true })),

@@ -20,6 +20,9 @@ export class Ingest {
   /** Notified when the list grows, and when the ingest ends. */
   readonly changed = new Condition()
   outcome: 'complete' | 'failed' | undefined
+  /** The tracker's own streams of it, which may outlast it. */
+  readonly #streams = new Set<{ sentBytes: number }>()
+  readonly #sent = new Condition()
 
   constructor(readonly source: IngestSource) {}
 
@@ -27,6 +30,27 @@ export class Ingest {
   append(blocks: readonly Block[]): void {
     this.list.append(Buffer.concat(blocks.map(entryOf)))
     this.changed.notifyAll()
+  }
+
+  /** Runs `send`, which streams the ingest from the block `first` on, and tells `noteSent` the end of each run. */
+  async stream(first: number, send: (noteSent: (end: number) => void) => Promise<void>): Promise<void> {
+    const stream = { sentBytes: this.list.offset(first) }
+    this.#streams.add(stream)
+    try {
+      await send((end) => {
+        stream.sentBytes = this.list.offset(end)
+        this.#sent.notifyAll()
+      })
+    } finally {
+      this.#streams.delete(stream)
+      this.#sent.notifyAll()
+    }
+  }
+
+  /** Resolves once one of the tracker's streams has come that far in the file, or there is no stream. */
+  async whenSent(bytes: number, signal: AbortSignal): Promise<void> {
+    while (this.#streams.size > 0 && [...this.#streams].every(({ sentBytes }) => sentBytes < bytes))
+      await this.#sent.wait(signal)
   }
 }
 

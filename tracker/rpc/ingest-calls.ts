@@ -25,7 +25,12 @@ export function ingestCalls({ holders, ingests, network, pacer, registry, stream
   const { closed } = member.connection
 
   /** Reads the next run while it writes the current one, so that the link is never idle. */
-  async function writeIngest(writer: StreamWriter, ingest: Ingest, start: number): Promise<void> {
+  async function writeIngest(
+    writer: StreamWriter,
+    ingest: Ingest,
+    start: number,
+    noteSent: (end: number) => void,
+  ): Promise<void> {
     const { changed, list, source } = ingest
     const read = async (first: number): Promise<{ run: BlockRange; segments: Segment[] } | undefined> => {
       while (first === list.count && !ingest.outcome) await changed.wait(closed)
@@ -42,6 +47,7 @@ export function ingestCalls({ holders, ingests, network, pacer, registry, stream
       registry.sentBytes.byTracker += list.bytesIn(run)
       for (const segment of segments) await writer.write(segment)
       for (const { bytes } of segments) releaseBuffer(bytes)
+      noteSent(run.end)
       next = await reading
     }
   }
@@ -50,7 +56,9 @@ export function ingestCalls({ holders, ingests, network, pacer, registry, stream
     if (!network.streams || streaming.size >= limits.trackerStreams) return undefined
     const [{ ticket, accept }, stream] = [network.streams.offer(), {} satisfies TrackerStream]
     streaming.add(stream)
-    void sendStream(accept, closed, (writer) => writeIngest(writer, ingest, first)).then(() => streaming.delete(stream))
+    void ingest
+      .stream(first, (noteSent) => sendStream(accept, closed, (writer) => writeIngest(writer, ingest, first, noteSent)))
+      .then(() => streaming.delete(stream))
     return { ticket }
   }
 

@@ -1,3 +1,4 @@
+import { afterReadyIo } from '../../shared/async/concurrency.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
 import { limits } from '../../shared/base/limits.ts'
 import { formatSize } from '../../shared/config/quantities.ts'
@@ -51,7 +52,7 @@ export class Importer {
         if (ingest.list.size >= limits.followedRemoteBytes) progress.ingest.set(ingest)
       }
       if ((size ?? 0) >= limits.followedRemoteBytes) progress.ingest.set(ingest)
-      const { digest } = await scan(counted(opened.chunks, progress), add, { segmentMs })
+      const { digest } = await scan(paced(opened.chunks, progress), add, { segmentMs })
       if (expected && digest !== expected)
         throw new PeercacheError(
           'failed',
@@ -75,19 +76,30 @@ export class Importer {
     this.deps.store.requireRoomForValue(size)
   }
 
-  readonly #readRun: IngestSource['readRun'] = (list, run) =>
-    Promise.all(
-      indexesIn(run).map(async (index) => {
-        const block = await this.deps.store.blocks.read(list.hash(index))
+  readonly #readRun: IngestSource['readRun'] = async (list, run) => {
+    const [{ blocks }, indexes] = [this.deps.store, indexesIn(run)]
+    const together = await blocks.readMany(indexes.map((index) => list.hashInHex(index)))
+    return Promise.all(
+      indexes.map(async (index, at) => {
+        const block = together[at] ?? (await blocks.read(list.hash(index)))
         if (!block) throw new PeercacheError('failed', `block ${index} is not in the tracker's store`)
         return { bytes: block.bytes, count: 1, zstd: block.zstd }
       }),
     )
+  }
 }
 
-async function* counted(chunks: AsyncIterable<Buffer>, progress: ImportProgress): AsyncGenerator<Buffer> {
+/**
+ * Counts the bytes as progress, and yields to other I/O after every half block. Node would otherwise read up to 2 MiB in each
+ * turn of the event loop, in which a stream writes one block. A tracker that is short of CPU would then read on and send little.
+ */
+async function* paced(chunks: AsyncIterable<Buffer>, progress: ImportProgress): AsyncGenerator<Buffer> {
+  let turnBytes = 0
   for await (const chunk of chunks) {
     progress.steps += chunk.length
     yield chunk
+    if ((turnBytes += chunk.length) < limits.averageBlockBytes / 2) continue
+    turnBytes = 0
+    await afterReadyIo()
   }
 }

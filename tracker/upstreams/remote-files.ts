@@ -11,7 +11,7 @@ import { type RemoteFile, UpstreamDown } from '../origins/remote-origin.ts'
 import { type Copies, type Copy, keyOf } from './copies.ts'
 import type { FetchLocks } from './fetch-locks.ts'
 import type { Importer, ImportProgress } from './importer.ts'
-import { LayerQueue, releasingNearEnd } from './layer-queue.ts'
+import { type LayerPermit, LayerQueue } from './layer-queue.ts'
 import type { RemoteTarget } from './upstreams.ts'
 
 interface RemoteFilesDeps {
@@ -72,8 +72,8 @@ export class RemoteFiles {
     maxSize: limits.absentIdBytes,
     sizeCalculation: (_, id) => id.length + 100,
   })
-  readonly #layers = new LayerQueue()
   readonly #abortController = new AbortController()
+  readonly #layers = new LayerQueue(this.#abortController.signal)
   readonly #mayWarn = throttle(limits.pollMs)
 
   constructor(private readonly deps: RemoteFilesDeps) {}
@@ -179,11 +179,11 @@ export class RemoteFiles {
   /** Asks the upstream, and stores what it sends. */
   async #refresh(job: RemoteJob, copy: Copy | undefined): Promise<RemoteResult> {
     job.isQueued = true
-    const release = await this.#layers.acquire(job.target, this.#abortController.signal)
-    return this.#transferWithRetries(job, copy, release).finally(release)
+    const permit = await this.#layers.acquire(job.target, job.ingest)
+    return this.#transferWithRetries(job, copy, permit).finally(permit.release)
   }
 
-  async #transferWithRetries(job: RemoteJob, copy: Copy | undefined, releaseLayer: () => void): Promise<RemoteResult> {
+  async #transferWithRetries(job: RemoteJob, copy: Copy | undefined, permit: LayerPermit): Promise<RemoteResult> {
     const { config, slots } = job.target.upstream
     for (let tries = 1; ; tries++) {
       const transfer = new AbortController()
@@ -191,7 +191,7 @@ export class RemoteFiles {
       job.isQueued = true
       try {
         return {
-          ...(await slots.run(transfer.signal, () => this.#transfer(job, copy, releaseLayer, transfer.signal))),
+          ...(await slots.run(transfer.signal, () => this.#transfer(job, copy, permit, transfer.signal))),
           isChecked: true,
         }
       } catch (error) {
@@ -208,12 +208,7 @@ export class RemoteFiles {
     }
   }
 
-  async #transfer(
-    job: RemoteJob,
-    copy: Copy | undefined,
-    releaseLayer: () => void,
-    signal: AbortSignal,
-  ): Promise<Copy> {
+  async #transfer(job: RemoteJob, copy: Copy | undefined, permit: LayerPermit, signal: AbortSignal): Promise<Copy> {
     const [{ copies, importer }, { target }, checkedMs] = [this.deps, job, Date.now()]
     const [{ origin }, { path }] = [target.upstream, target]
     job.isQueued = false
@@ -229,8 +224,7 @@ export class RemoteFiles {
     const { headers, reuse } = (job.file = opened.file)
     this.#absent.delete(target.id)
     const isTemporary = reuse === 'never' && !target.isImmutable
-    const chunks = releasingNearEnd(opened, releaseLayer)
-    const record = await importer.import(target, { ...opened, chunks }, isTemporary, job)
+    const record = await importer.import(target, permit.watch(opened), isTemporary, job)
     const fetched = { record, headers, checkedMs, isNeverFresh: reuse !== 'while-fresh' || undefined }
     if (copy ?? !isTemporary) await copies.set(target, isTemporary ? undefined : fetched)
     return fetched
