@@ -8,7 +8,10 @@ export interface ReadRange extends ByteRange {
   aheadBytes?: number
 }
 
-/** Takes the next bytes of a read. It owns them, and may pass them to `releaseBuffer` when it is done with them. */
+/**
+ * Takes the next bytes of a read, `limits.maxBlockBytes` at most, which may span several blocks. It owns them, and may pass
+ * them to `releaseBuffer` when it is done with them.
+ */
 export type Deliver = (bytes: Buffer) => Promise<void>
 
 /**

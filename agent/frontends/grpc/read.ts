@@ -1,7 +1,7 @@
 /** ByteStream's Read. */
 import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import { limits } from '../../../shared/base/limits.ts'
-import { type BlockList, type ByteRange, sha256 } from '../../../shared/model/block-list.ts'
+import { type BlockList, type ByteRange, indexesIn, sha256 } from '../../../shared/model/block-list.ts'
 import { digestToBytes } from '../../../shared/model/ids.ts'
 import type { FileRecord } from '../../../shared/model/record.ts'
 import type { Call } from './call.ts'
@@ -20,7 +20,18 @@ function hashOf(bytes: Buffer, list: BlockList, offset: number): Buffer {
   return list.offset(index) === offset && list.length(index) === bytes.length ? list.hash(index) : sha256(bytes)
 }
 
-/** Sends one message for each block. The call ends with the last, while the agent may still be caching the blob. */
+/** Cuts bytes that lie at that offset of a blob where its blocks end. */
+function cutAtBlocks(bytes: Buffer, list: BlockList, offset: number): Buffer[] {
+  const blocks = { first: list.indexAt(offset), end: list.indexAt(offset + bytes.length - 1) + 1 }
+  return indexesIn(blocks).map((index) =>
+    bytes.subarray(Math.max(0, list.offset(index) - offset), list.offset(index + 1) - offset),
+  )
+}
+
+/**
+ * Sends a range. With zstd each block is a message, so that a frame which the agent has received can be sent on. The call ends
+ * with the last message, while the agent may still be caching the blob.
+ */
 function sendBlocks(
   { blobs }: GrpcDeps,
   record: FileRecord,
@@ -34,10 +45,11 @@ function sendBlocks(
       const list = zstd ? await reader.list(context) : undefined
       let offset = start
       await reader.read({ start, end }, context, async (bytes) => {
-        const message = messageOf(list ? await frameOf(bytes, hashOf(bytes, list, offset)) : [bytes])
-        const sending = call.send(message)
-        if ((offset += bytes.length) === end) call.end()
-        await context.waitForClient(sending)
+        for (const part of list ? cutAtBlocks(bytes, list, offset) : [bytes]) {
+          const sending = call.send(messageOf(list ? await frameOf(part, hashOf(part, list, offset)) : [part]))
+          if ((offset += part.length) === end) call.end()
+          await context.waitForClient(sending)
+        }
         releaseBuffer(bytes)
       })
     } finally {
