@@ -125,7 +125,7 @@ export class IngestFollower {
       // A short rest would get no stream in the blob's swarm, so it is waited for once whatever the rate.
       const isShort = earlier.atMs === this.#startMs && leftBytes < limits.streamedBytes / 2
       if (!(leftMs < limits.ingestFinishMs || isShort)) return
-      await within(this.#running, limits.ingestFinishMs)
+      await within(this.#running, tuning.ingest.rateMs)
       earlier = now
     }
   }

@@ -12,9 +12,9 @@ export const tuning = {
   /**
    * The follower of an ingest asks for more of the list at most every `listMs`. It looks for `pageBlocks` at a time in the cache,
    * and changes to a stream once it has lacked `missingBlocks` more than it has found. It joins again `rejoinMs` after a stream has
-   * ended, unless `idleStreams` in a row have brought nothing.
+   * ended, unless `idleStreams` in a row have brought nothing. Near the end, it measures its rate over `rateMs`.
    */
-  ingest: { listMs: 50, pageBlocks: 256, missingBlocks: 4, rejoinMs: 100, idleStreams: 4 },
+  ingest: { listMs: 50, pageBlocks: 256, missingBlocks: 4, rejoinMs: 100, idleStreams: 4, rateMs: 5000 },
   /** After this long, a request is hedged: its block may also be requested from another source. */
   hedge: { blockTimes: 4, minMs: 1000, maxMs: 8000 },
   /** Replaces `hedge` in the endgame, when every missing block has been requested. */

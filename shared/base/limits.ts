@@ -314,6 +314,8 @@ export const limits = {
   revalidationMs: 5000,
   /** How long a layer waits for the one before it. Container runtimes give up on a response that has not begun in 30 s. */
   layerWaitMs: 20_000,
+  /** A layer that has been read holds up the next for no longer than this while none of it is being sent. */
+  layerStallMs: 3000,
   /**
    * The next layer is requested when this much is left of the one before it. Its chain then forms before the clients get
    * busy with that one.

@@ -1,4 +1,5 @@
 import { onAbort, unlessAborted } from '../async/waiting.ts'
+import { hasCode } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import {
   type CallName,
@@ -96,7 +97,9 @@ export class LanedConnection extends RpcConnection {
       if (lane)
         return await (hasBlocks ? this.#timed(lane.call(name, request, options)) : lane.call(name, request, options))
     } catch (error) {
-      if (error !== lane?.closed.reason) throw error
+      // A daemon may serve fewer lookups on its lane than this one does.
+      const isNotServed = !hasBlocks && hasCode(error, 'not-allowed') && error.message.endsWith(' is not offered here')
+      if (error !== lane?.closed.reason && !isNotServed) throw error
     }
     return super.call(name, request, options)
   }

@@ -136,6 +136,18 @@ test('only blocks take the lane, and a call that it drops is made again on the s
   assert.deepEqual(routes, ['lane', 'stream', 'stream', 'stream'])
 })
 
+test('a lookup that the other side does not serve on its lane is made again on the stream', async (t) => {
+  const [stream, lane] = [memoryPipes(), memoryPipes()]
+  const [near, far] = [new LanedConnection(stream[0]), new RpcConnection(stream[1])]
+  t.after(() => [near, far].forEach((connection) => connection.close('done')))
+  near.admit({})
+  far.admit({ fetchRemote: () => ({ warning: 'stream' }) })
+  attachLane(far, lane[1], {}, {})
+  near.enableLane({ open: async () => lane[0], waitForOpen: (opening) => opening, count() {}, laneLookups: true })
+  await near.openLane()
+  assert.equal((await near.call('fetchRemote', {})).warning, 'stream')
+})
+
 test('a lookup shares the lane with blocks only while those come quickly', async (t) => {
   let nowMs = 0
   t.mock.method(performance, 'now', () => nowMs)

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto'
-import { Condition } from '../../shared/async/waiting.ts'
+import { Condition, within } from '../../shared/async/waiting.ts'
 import { PeercacheError } from '../../shared/base/errors.ts'
+import { limits } from '../../shared/base/limits.ts'
 import { type Block, BlockList, type BlockRange, entryOf } from '../../shared/model/block-list.ts'
 import type { Segment } from '../../shared/stream/format.ts'
 
@@ -47,10 +48,19 @@ export class Ingest {
     }
   }
 
-  /** Resolves once one of the tracker's streams has come that far in the file, or there is no stream. */
+  /**
+   * Resolves once one of the tracker's streams has come that far in the file, or there is no stream, or none has advanced for
+   * `limits.layerStallMs`.
+   */
   async whenSent(bytes: number, signal: AbortSignal): Promise<void> {
     while (this.#streams.size > 0 && [...this.#streams].every(({ sentBytes }) => sentBytes < bytes))
-      await this.#sent.wait(signal)
+      if (
+        !(await within(
+          this.#sent.wait(signal).then(() => true),
+          limits.layerStallMs,
+        ))
+      )
+        return
   }
 }
 

@@ -11,7 +11,7 @@ import type { TrackerDeps } from './context.ts'
 import { describeIngest } from './ingest-calls.ts'
 import { PolledJobs } from './polled-jobs.ts'
 
-type Deps = Pick<TrackerDeps, 'catalog' | 'remoteFiles' | 'upstreams'>
+type Deps = Pick<TrackerDeps, 'catalog' | 'registry' | 'remoteFiles' | 'upstreams'>
 
 export function describeUpstreams({ all }: Upstreams): ReplyInit<'upstreams'>['upstreams'] {
   return all.map(({ config: { name, kind, url, isDefault }, origin: { problem, receivedBytes } }) => ({
@@ -34,7 +34,7 @@ function keepIfUpstreamDown(error: unknown): UpstreamDown {
 }
 
 /** The calls for files at upstreams. Any token may make them. */
-export function remoteCalls({ catalog, remoteFiles, upstreams }: Deps, member: Member): Handlers {
+export function remoteCalls({ catalog, registry, remoteFiles, upstreams }: Deps, member: Member): Handlers {
   const requests = new PolledJobs<RemoteResult | UpstreamDown>(limits.jobsEach, true)
 
   function locate(text: string): RemoteTarget {
@@ -61,8 +61,9 @@ export function remoteCalls({ catalog, remoteFiles, upstreams }: Deps, member: M
         return { answer: encodeAnswer({ record }), headers, warning, repository }
       }
       const job = remoteFiles.jobOf(target)
-      // A request that waits for a connection counts the others' progress as its own, so that it does not time out.
-      const doneBytes = job?.isQueued ? upstream.origin.receivedBytes : (job?.steps ?? 0)
+      // A request that waits for a connection or another layer counts the others' progress as its own, so that it does not
+      // time out.
+      const doneBytes = job?.isQueued ? upstream.origin.receivedBytes + registry.sentBytes.byTracker : (job?.steps ?? 0)
       return {
         answer: encodeAnswer({ working: { doneBytes, totalBytes: job?.file?.size ?? 0 } }),
         headers: job?.file?.headers,
