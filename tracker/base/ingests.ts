@@ -53,14 +53,10 @@ export class Ingest {
    * `limits.layerStallMs`.
    */
   async whenSent(bytes: number, signal: AbortSignal): Promise<void> {
-    while (this.#streams.size > 0 && [...this.#streams].every(({ sentBytes }) => sentBytes < bytes))
-      if (
-        !(await within(
-          this.#sent.wait(signal).then(() => true),
-          limits.layerStallMs,
-        ))
-      )
-        return
+    while (this.#streams.size > 0 && [...this.#streams].every(({ sentBytes }) => sentBytes < bytes)) {
+      const advancing = this.#sent.wait(signal).then(() => true)
+      if (!(await within(advancing, limits.layerStallMs))) return
+    }
   }
 }
 
