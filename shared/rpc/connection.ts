@@ -68,6 +68,11 @@ export function isUnknownCall(error: unknown): boolean {
   return hasCode(error, 'not-allowed') && error.message === 'the call sent is not offered here'
 }
 
+/** Whether the other side has no handler for the call on that connection, whether or not its release knows the call. */
+export function isNotOffered(error: unknown): boolean {
+  return hasCode(error, 'not-allowed') && error.message.endsWith(' is not offered here')
+}
+
 export function upgradeError(feature: string): PeercacheError {
   return new PeercacheError('failed', `the tracker is of an earlier release; upgrade it for ${feature}`)
 }

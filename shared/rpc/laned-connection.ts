@@ -1,10 +1,10 @@
 import { onAbort, unlessAborted } from '../async/waiting.ts'
-import { hasCode } from '../base/errors.ts'
 import { limits } from '../base/limits.ts'
 import {
   type CallName,
   type CallOptions,
   type Handlers,
+  isNotOffered,
   type Replied,
   type RequestInit,
   RpcConnection,
@@ -98,7 +98,7 @@ export class LanedConnection extends RpcConnection {
         return await (hasBlocks ? this.#timed(lane.call(name, request, options)) : lane.call(name, request, options))
     } catch (error) {
       // A daemon may serve fewer lookups on its lane than this one does.
-      const isNotServed = !hasBlocks && hasCode(error, 'not-allowed') && error.message.endsWith(' is not offered here')
+      const isNotServed = !hasBlocks && isNotOffered(error)
       if (error !== lane?.closed.reason && !isNotServed) throw error
     }
     return super.call(name, request, options)

@@ -63,6 +63,10 @@ class RelayThread {
     return [...this.jobs.values()].reduce((sum, { kind }) => sum + jobLoads[kind], 0)
   }
 
+  get hasBundle(): boolean {
+    return [...this.jobs.values()].some(({ kind }) => kind === 'bundle')
+  }
+
   post(id: number, command: RelayCommand): void {
     this.#worker.postMessage([id, command])
   }
@@ -87,7 +91,6 @@ class RelayThread {
 export class RelayThreads {
   #threads: RelayThread[] = []
   #lastId = 0
-  readonly #bundleJobs = new Set<number>()
 
   constructor(
     private readonly libc: Pick<Libc, 'fcntl'>,
@@ -100,17 +103,14 @@ export class RelayThreads {
 
   /** Gives a job a thread, and throws if it cannot. */
   start(kind: JobKind, listener: Listener): ThreadJob {
+    const hasBundle = kind === 'bundle' || this.#threads.some((one) => one.hasBundle)
     // A bundle's files keep a further core busy, because the main thread and a checkout's client work on each of them.
-    const [thread, id] = [this.#leastBusy(kind === 'bundle' || this.#bundleJobs.size > 0 ? 1 : 0), ++this.#lastId]
-    if (kind === 'bundle') this.#bundleJobs.add(id)
+    const [thread, id] = [this.#leastBusy(hasBundle ? 1 : 0), ++this.#lastId]
     thread.jobs.set(id, { kind, listener })
     return {
       hasThreadEnded: () => thread.hasEnded,
       post: (command) => thread.post(id, command),
-      forget: () => {
-        this.#bundleJobs.delete(id)
-        thread.forget(id)
-      },
+      forget: () => thread.forget(id),
     }
   }
 
