@@ -8,8 +8,8 @@ const program = process.env.TEST_BUNDLED ? ['.bundled/simulation.js'] : ['--impo
 async function simulate(...args) {
   const { code, stdout, stderr } = await launch(process.execPath, [...program, ...args], {
     cwd: root,
-    // In CI it gets only the CPU time that other tests leave.
-    timeout: 1_500_000,
+    // In CI, the rest gets only the CPU time that other tests leave.
+    timeout: part === 'rest' ? 1_500_000 : 600_000,
   }).ended
   assert.equal(code, 0, stdout + stderr)
   return JSON.parse(stdout.trim().split('\n').at(-1))
