@@ -4,14 +4,16 @@ import { chmod, readdir, writeFile } from 'node:fs/promises'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { sha256 } from '../../shared/model/block-list.ts'
 import { launch, succeeded, until } from '../support/cluster.ts'
-import { diskUse, hexOf, MiB, placeFile, seededBytes, seededRandom } from '../support/data.ts'
+import { diskUse, hexOf, idOf, idOfFile, MiB, placeFile, seededBytes, seededRandom } from '../support/data.ts'
 import { joinAsAgent } from '../support/fake-peer.ts'
 import { statusOf } from '../support/http.ts'
 import { quietAddress } from '../support/ports.ts'
 import { settle, withCluster } from './contenders.ts'
-import { median, megabytes } from './figures.ts'
+import { inTurns, median, megabytes } from './figures.ts'
 
-async function withNginx(cluster, use) {
+const latencyValues = 1000
+
+async function withWebDav(cluster, use) {
   const address = await quietAddress()
   await chmod(cluster.home, 0o755)
   const config = `daemon off; user root; worker_processes 1; pid ${cluster.path('pid')}; error_log stderr; events {}
@@ -46,7 +48,56 @@ async function compare(cluster, urls, script) {
   return [(ours / theirs).toFixed(2), `${ours.toFixed(0)} against ${theirs.toFixed(0)} a second`]
 }
 
+/**
+ * Has curl make a request for each value, one at a time over one connection, and returns the median time in milliseconds.
+ * The client's own time is part of every figure, and a slower one, such as Node's, would bring the ratios nearer to 1.
+ */
+async function medianRequestMs(cluster, args, expected) {
+  const bodies = cluster.path('responses')
+  const curl = ['curl', '--noproxy', '*', '-s', '-H', 'Expect:', '-w', '%{stderr}%{http_code} %{time_total}\n', ...args]
+  const { stderr } = succeeded(await launch('sh', ['-c', 'exec "$@" > "$0"', bodies, ...curl]).ended)
+  const lines = stderr
+    .trim()
+    .split('\n')
+    .map((line) => line.split(' ').map(Number))
+  assert.deepEqual(
+    lines.map(([status]) => status),
+    Array(latencyValues).fill(expected.status),
+  )
+  if (expected.id) assert.equal(await idOfFile(bodies), expected.id)
+  return 1000 * median(lines.map(([, seconds]) => seconds))
+}
+
+const measureLatencies = () =>
+  withCluster(async (cluster) => {
+    const [writer, reader] = await cluster.addAgents(2, { args: ['--http', '0'] })
+    const values = Array.from({ length: latencyValues }, (_, seed) => seededBytes(20_000, seed))
+    for (const [key, value] of values.entries()) await placeFile(cluster.path('www', String(key)), value)
+    const [keys, hit] = [`[0-${latencyValues - 1}]`, { status: 200, id: idOf(Buffer.concat(values)) }]
+    const time = (expected, ...args) => medianRequestMs(cluster, args, expected)
+    return withWebDav(cluster, async (nginx) => {
+      await settle()
+      return {
+        'a durable PUT': await time({ status: 200 }, '-T', cluster.path('www', keys), `${writer.url}/kv/`),
+        'a hit that another agent stored': await time(hit, `${reader.url}/kv/${keys}`),
+        'a hit that the agent has': await time(hit, `${reader.url}/kv/${keys}`),
+        'a miss': await time({ status: 404 }, `${reader.url}/kv/absent${keys}`),
+        nginx: await time(hit, `${nginx}/${keys}`),
+      }
+    })
+  })
+
 export const buildCacheCases = {
+  async latency(_, row) {
+    const { nginx, ...ours } = (await inTurns({ ms: measureLatencies })).ms
+    for (const [name, ms] of Object.entries(ours))
+      row(
+        `One request at a time for 20 KB, ${name}: time over nginx's GET`,
+        (ms / nginx).toFixed(1),
+        `${ms.toFixed(3)} against ${nginx.toFixed(3)} ms`,
+      )
+  },
+
   http: (_, row) =>
     withCluster(async (cluster) => {
       const [agent] = await cluster.addAgents(1, { args: ['--http', '0'] })
@@ -55,7 +106,7 @@ export const buildCacheCases = {
         await placeFile(cluster.path('www/cas', hexOf(body)), body)
         assert.equal(await statusOf('PUT', `${agent.url}/cas/${hexOf(body)}`, { body }), 200)
       })
-      await withNginx(cluster, async (nginx) => {
+      await withWebDav(cluster, async (nginx) => {
         const paths = blobs.map((bytes) => `"/cas/${hexOf(bytes)}"`)
         const gets = `paths = {${paths}}\nrequest = function() count = count + 1; return wrk.format("GET", paths[count % #paths + 1]) end`
         row(

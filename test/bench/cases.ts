@@ -1,4 +1,4 @@
-/** The benchmark's cases. Each reports rows of what was measured, the figure, and how it came about. */
+/** The benchmark's cases. Each reports rows with three cells: what was measured, the result, and the figures behind it. */
 import assert from 'node:assert/strict'
 import { createHash } from 'node:crypto'
 import { createReadStream } from 'node:fs'
@@ -7,11 +7,13 @@ import { scan } from '../../shared/io/scan.ts'
 import { launch, main, succeeded } from '../support/cluster.ts'
 import { idOf, idOfFile, MiB, placeFile, seededBytes, seededChunks, seededRandom, streamOf } from '../support/data.ts'
 import { buildCacheCases } from './build-caches.ts'
-import { nginx, settle, standBy, withFarm } from './contenders.ts'
+import { nginx, settle, prepareCommand, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
+import { withTenInsertions } from './edits.ts'
 import { grpcCases } from './grpc.ts'
 import { inventoryAtScale } from './inventory.ts'
 import { largeFileCases } from './large-files.ts'
+import { localTreeCases } from './local-tree.ts'
 import { shardCases } from './shards.ts'
 import { smallFileCases } from './small-files.ts'
 import { trackerAtScale } from './tracker-scale.ts'
@@ -24,15 +26,7 @@ export const cases = {
   async edits(lan, row) {
     lan.shape(lan.hosts, undefined)
     const [old, random] = [seededBytes(256 * MiB, 6), seededRandom(6)]
-    const edited = () => {
-      const cuts = [
-        0,
-        ...Array.from({ length: 10 }, () => Math.floor(random() * old.length)).sort((one, other) => one - other),
-      ]
-      return Buffer.concat(
-        cuts.flatMap((cut, at) => [...(at > 0 ? [seededBytes(100, cut)] : []), old.subarray(cut, cuts[at + 1])]),
-      )
-    }
+    const edited = () => withTenInsertions(old, random)
     await withFarm(lan, lan.hosts.slice(1, 2), async ({ cluster, agents: [agent], offer, spread }) => {
       const report = async (command, act) => {
         const meter = lan.meter(lan.hosts[1])
@@ -72,7 +66,7 @@ export const cases = {
       await agent.prefetch(id)
       await settle()
       const time = async (...args) => {
-        const go = standBy(process.execPath, ...args)
+        const go = prepareCommand(process.execPath, ...args)
         await launch('true', []).ended
         const startMs = performance.now()
         succeeded(await go())
@@ -93,6 +87,7 @@ export const cases = {
     })
   },
 
+  ...localTreeCases,
   ...treeCases,
   ...smallFileCases,
   ...buildCacheCases,

@@ -1,4 +1,4 @@
-/** Each contender gets one file from the first host to some of the others, and says how long each took. */
+/** Each contender gets one file from the first host to some of the others, and reports how long each took. */
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { chmod, mkdir, rm, stat, writeFile } from 'node:fs/promises'
@@ -16,10 +16,10 @@ export const runOn = (host, ...command) =>
   launch(host.wrap[0], [...host.wrap.slice(1), ...command], { timeout: longestMs }).ended
 
 /**
- * Readies a command behind a shell that waits, and returns the way to start it. Forking this large process would
+ * Starts a shell that waits to run a command, and returns a function that lets it run. Forking this large process would
  * otherwise be on the contender's time, once for each client.
  */
-export function standBy(...command) {
+export function prepareCommand(...command) {
   const { child, ended } = launch('sh', ['-c', 'read go && exec "$@"', 'sh', ...command], {
     input: null,
     timeout: longestMs,
@@ -51,7 +51,7 @@ export async function recycleMemory(bytes) {
 
 /** Times a command after a quiet second. `writtenBytes` is at least what any contender in its case writes. */
 export async function timed(command, writtenBytes = 0) {
-  const go = standBy(...command)
+  const go = prepareCommand(...command)
   await settle()
   if (writtenBytes > 0) await recycleMemory(writtenBytes)
   const startMs = performance.now()
@@ -102,7 +102,7 @@ export async function withNginx(server, file, use) {
 
 /** Returns a fetch for `race`, by curl on that host. */
 export function curlOn({ wrap, name }, url, directory) {
-  const go = standBy(...wrap, 'curl', '--noproxy', '*', '-sf', '-o', join(directory, name), url)
+  const go = prepareCommand(...wrap, 'curl', '--noproxy', '*', '-sf', '-o', join(directory, name), url)
   return async () => succeeded(await go()) && join(directory, name)
 }
 
@@ -214,7 +214,7 @@ export async function withFarm(lan, clients, use, { trackerArgs, agentArgs } = {
       const fetch = (agent) => {
         const output = `${agent.data}.out`
         const verb = prefetch ? ['prefetch', id] : ['get', id, '-o', output]
-        const go = standBy(process.execPath, main, ...verb, '--socket', agent.socket)
+        const go = prepareCommand(process.execPath, main, ...verb, '--socket', agent.socket)
         const cached = async () => (await agent.list())[0].path
         return () =>
           go().then((result) =>

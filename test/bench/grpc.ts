@@ -10,10 +10,11 @@ import { cpuSeconds } from '../support/process-stats.ts'
 import { relayTo } from '../support/relay.ts'
 import { makeWorkspace } from '../support/tool-workspace.ts'
 import { settle, withCluster } from './contenders.ts'
+import { withTenInsertions } from './edits.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 /** Runs the measurements in turns, and returns each one's median. The first round only warms up. */
-async function inTurns(rounds, ...measurements) {
+async function mediansAfterWarmUp(rounds, ...measurements) {
   const results = measurements.map(() => [])
   for (let round = 0; round <= rounds; round++)
     for (const [at, measure] of measurements.entries()) results[at].push(await measure(round))
@@ -41,7 +42,7 @@ export const grpcCases = {
         return cpuSeconds(agent.pid) - startSeconds
       }
       const request = encode('Read', { resourceName: readName({ hash, sizeBytes: size }) })
-      const [byGrpc, byHttp] = await inTurns(
+      const [byGrpc, byHttp] = await mediansAfterWarmUp(
         5,
         cpuOf(() => agent.api.request('Read').end(request)),
         cpuOf(async () => (await once(get(`${agent.url}/cas/${hash}`), 'response'))[0]),
@@ -74,9 +75,9 @@ export const grpcCases = {
         // Each series has warmed-up code, and does not pay for the renewals that the other has left to be written.
         const series = (count, calls) => async () => {
           await settle()
-          return (await inTurns(calls, timeOf(count, storedShare)))[0]
+          return (await mediansAfterWarmUp(calls, timeOf(count, storedShare)))[0]
         }
-        const [many, few] = await inTurns(3, series(10_000, 5), series(10, 501))
+        const [many, few] = await mediansAfterWarmUp(3, series(10_000, 5), series(10, 501))
         row(
           `FindMissingBlobs, ${which} of them stored: time for 10,000 digests, over that for 10`,
           (many / few).toFixed(0),
@@ -115,7 +116,7 @@ platform(name = "here")
         const [producer] = await addGrpcAgents(cluster, 1)
         await build(`grpc://${producer.grpc}`)
         await producer.stop()
-        const [byGrpc, byHttp] = await inTurns(
+        const [byGrpc, byHttp] = await mediansAfterWarmUp(
           7,
           timeOf(({ grpc }) => `grpc://${grpc}`),
           timeOf(({ url }) => url),
@@ -137,13 +138,7 @@ platform(name = "here")
       await producer.api.write(bytes)
       await producer.stop()
       const earlier = new Map(chunksOf(bytes).map((chunk) => [hexOf(chunk), chunk]))
-      const cuts = [
-        0,
-        ...Array.from({ length: 10 }, () => Math.floor(random() * bytes.length)).sort((one, other) => one - other),
-      ]
-      const edited = Buffer.concat(
-        cuts.flatMap((cut, at) => [seededBytes(at > 0 ? 100 : 0, cut), bytes.subarray(cut, cuts[at + 1])]),
-      )
+      const edited = withTenInsertions(bytes, random)
 
       /** Counts the bytes on both links of a new agent, which has no peers. */
       async function report(method, work) {

@@ -75,7 +75,7 @@ export async function inventoryAtScale(_, row) {
       await cluster.tracker.stop()
       await fillStore(cluster.tracker.data)
       await cluster.tracker.start()
-      await measure(cluster, 'Level', row)
+      await measure(cluster, 'LevelDB', row)
     },
     ['--http', '0'],
   )

@@ -5,7 +5,17 @@ import { fileURLToPath } from 'node:url'
 import { Cluster, launch, main, succeeded } from '../support/cluster.ts'
 import { idOfFile, MiB, placeFile, seededChunks } from '../support/data.ts'
 import { mainThreadCpuSeconds, peakMemoryBytes } from '../support/process-stats.ts'
-import { floor, libtorrent, nextLine, nginx, recycleMemory, settle, standBy, timed, withFarm } from './contenders.ts'
+import {
+  floor,
+  libtorrent,
+  nextLine,
+  nginx,
+  recycleMemory,
+  settle,
+  prepareCommand,
+  timed,
+  withFarm,
+} from './contenders.ts'
 import { against, inSeconds, inTurns, megabytes } from './figures.ts'
 
 const GiB = 1024 * MiB
@@ -15,7 +25,7 @@ const onNewFarm = (lan, clients, size, use) => () =>
   withFarm(lan, clients, async (farm) => use(await farm.offer('file', seededChunks(size, size)), farm))
 
 /** The contenders that every case has. */
-function raceOf(lan, clients, size) {
+function commonContenders(lan, clients, size) {
   return {
     floor: onNewFarm(lan, [], size, (file) => floor(lan, file, clients)),
     get: onNewFarm(lan, clients, size, (file, { spread }) => spread(file)),
@@ -82,7 +92,7 @@ export const largeFileCases = {
     const [clients, pair] = [lan.hosts.slice(1, 2), lan.hosts.slice(1, 3)]
     lan.shape(lan.hosts, undefined)
     const results = await inTurns({
-      ...raceOf(lan, clients, GiB),
+      ...commonContenders(lan, clients, GiB),
       origin: onNewFarm(lan, clients, GiB, async (file, { agents: [{ pid }], spread }) => {
         let earlier
         const result = await spread(file, { prefetch: true, onStart: () => (earlier = mainThreadCpuSeconds(pid)) })
@@ -138,7 +148,7 @@ export const largeFileCases = {
     const [size, clients] = [512 * MiB, lan.hosts.slice(1, 5)]
     lan.shape(lan.hosts, '1000mbit')
     const results = await inTurns({
-      ...raceOf(lan, clients, size),
+      ...commonContenders(lan, clients, size),
       prefetch: onNewFarm(lan, clients, size, (file, { spread }) => spread(file, { prefetch: true })),
     })
     reportOverFloor(row, '4 cold clients, 1 Gbit/s, `prefetch` of 512 MiB', results.prefetch, results.floor)
@@ -149,7 +159,7 @@ export const largeFileCases = {
   async herd(lan, row, bar) {
     const [size, clients] = [herdBytes, lan.hosts.slice(1)]
     lan.shape(lan.hosts, '40mbit')
-    const results = await inTurns(raceOf(lan, clients, size))
+    const results = await inTurns(commonContenders(lan, clients, size))
     const alone = await loneClient(lan)
     reportOverFloor(row, '16 cold clients, 40 Mbit/s, `get -o` of 64 MiB', results.get, results.floor)
     const contenders = { peercache: results.get, 'the floor': results.floor, libtorrent: results.torrent }
@@ -191,7 +201,7 @@ export const largeFileCases = {
       for (const isFreed of [true, false]) {
         const copyBy = (commandFor) => async () => {
           const path = cluster.path(`copy${copies++}`)
-          const go = standBy(...commandFor(path))
+          const go = prepareCommand(...commandFor(path))
           await settle()
           if (isFreed) await recycleMemory(2.5 * GiB)
           const startMs = performance.now()

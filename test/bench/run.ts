@@ -1,5 +1,5 @@
 /**
- * The benchmark. It needs root, 35 GB of disk, and Debian's iproute2, nginx-light, curl, g++, rsync, wrk, redis-server,
+ * The benchmark. It needs root, 35 GB of disk, and Debian's iproute2, nginx-light, curl, g++, rsync, zstd, wrk, redis-server,
  * python3-libtorrent, bazel-bootstrap, bazel-bootstrap-data, docker-registry and skopeo.
  *
  *   npm run bench [-- CASE... --chart docs/benchmark.svg]
@@ -22,6 +22,7 @@ const needs = {
   'redis-server': 'command -v redis-server',
   'g++': 'g++ --version',
   rsync: 'rsync --version',
+  zstd: 'command -v zstd',
   'bazel-bootstrap': 'command -v bazel',
   'docker-registry': 'command -v docker-registry',
   skopeo: 'command -v skopeo',

@@ -58,30 +58,30 @@ async function measure(cluster, redis, row) {
   })
 
   const [count, before] = [1000, memoryBytes(tracker.pid)]
-  let members
+  let peers
   const join = async () => {
-    const member = await joinAsAgent(cluster, { lanePort: 0 })
-    await member.connection.openLane()
-    return member
+    const peer = await joinAsAgent(cluster, { lanePort: 0 })
+    await peer.connection.openLane()
+    return peer
   }
   await cost(
     "One tracker's CPU: admitting an agent, of 1,000",
     count,
-    async () => (members = await mapConcurrently(range(count), 16, join)),
+    async () => (peers = await mapConcurrently(range(count), 16, join)),
     [tracker],
   )
   await cost('The same: an idle agent, each second', count * 20, () => delay(20_000), [tracker])
   row('The same: memory for an agent', `${Math.round((memoryBytes(tracker.pid) - before) / count / 1000)} KB`, '')
   const recordOf = (number) => ({ digest: sha256(valueOf(number % values)), size: 4000n })
-  const announce = (member, records) =>
-    member.connection.call('haveFile', { generation: member.generation, records, tally: {} })
+  const announce = (peer, records) =>
+    peer.connection.call('haveFile', { generation: peer.generation, records, tally: {} })
   const records = range(values).map(recordOf)
   await cost(
-    'The same: taking in a cached file, of 1,000 to a call',
+    'The same: recording a cached file, of 1,000 to a call',
     200_000,
     () =>
-      mapConcurrently(range(200), 4, async (turn) =>
-        assert.deepEqual((await announce(members[turn], records.slice((turn % 10) * 1000).slice(0, 1000))).refused, []),
+      mapConcurrently(range(200), 4, async (call) =>
+        assert.deepEqual((await announce(peers[call], records.slice((call % 10) * 1000).slice(0, 1000))).refused, []),
       ),
     [tracker],
   )
@@ -90,10 +90,10 @@ async function measure(cluster, redis, row) {
     values,
     () =>
       mapConcurrently(range(values), 64, async (number) => {
-        const [member, record] = [members[number % count], records[number]]
-        await member.connection.call('lookup', { ids: [record.digest.toString('hex')] })
-        assert.ok((await member.connection.call('file', { digests: [record.digest] })).files[0].peers.length > 0)
-        await announce(member, [record])
+        const [peer, record] = [peers[number % count], records[number]]
+        await peer.connection.call('lookup', { ids: [record.digest.toString('hex')] })
+        assert.ok((await peer.connection.call('file', { digests: [record.digest] })).files[0].peers.length > 0)
+        await announce(peer, [record])
       }),
     [tracker],
   )

@@ -1,5 +1,5 @@
 /**
- * Churns a real cluster, and fails if memory or descriptors grow. Linux only.
+ * Loads a real cluster, and fails if memory or descriptors grow. Linux only.
  *
  *   npm run soak [-- MINUTES]
  */
@@ -17,7 +17,7 @@ const counts = { gets: 0, abandoned: 0, puts: 0, weeds: 0, restarts: 0 }
 const cluster = await Cluster.start()
 try {
   const agents = await Promise.all(['24M', '24M', '0'].map((size) => cluster.addAgent({ args: ['--max-size', size] })))
-  const comer = await cluster.addAgent({ args: ['--max-size', '24M'] })
+  const restarting = await cluster.addAgent({ args: ['--max-size', '24M'] })
   const watched = {
     tracker: cluster.tracker,
     'agent 1': agents[0],
@@ -49,10 +49,10 @@ try {
     await cluster.weed({ keep: files.slice(-120).map(({ id }) => id), keepTimeMs: Date.now() - 10_000 })
     counts.weeds++
   }
-  const comeAndGo = async () => {
-    await get(comer)
-    await comer.stop(pick(['SIGKILL', 'SIGTERM']))
-    await comer.start()
+  const restart = async () => {
+    await get(restarting)
+    await restarting.stop(pick(['SIGKILL', 'SIGTERM']))
+    await restarting.start()
     counts.restarts++
   }
   const samples = []
@@ -68,7 +68,7 @@ try {
     ...agents.map((agent) => repeat(100, () => get(agent))),
     repeat(300, abandon),
     repeat(8000, weed),
-    repeat(8000, comeAndGo),
+    repeat(8000, restart),
     repeat(1000, async () => sample()),
   ])
 

@@ -41,7 +41,7 @@ async function fill(data, count) {
 const cluster = await Cluster.start()
 try {
   const agent = await cluster.addAgent()
-  // The tracker would rightly disown these files, so it is away.
+  // The tracker is stopped too, because it does not know these files, and would have the agent drop them.
   await Promise.all([agent.stop(), cluster.tracker.stop()])
   console.log('| Cache | Start to first file served | Ratio | Peak memory |\n| --- | --- | --- | --- |')
   let leastMs

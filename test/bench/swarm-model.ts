@@ -1,6 +1,6 @@
 /**
  * A herd on modelled links, for sizes that no machine here can run. The schedulers, the holder table, the chains
- * and the windows are the real ones. Each host has a first-come queue for each direction of its link, and each connection keeps
+ * and the windows are the real ones. Each host has a FIFO queue for each direction of its link, and each connection keeps
  * two chunks of a block in those queues, as TCP keeps its window. There is no loss, and CPU and disks are free.
  */
 import { Scheduler } from '../../agent/swarm/scheduler.ts'
@@ -18,7 +18,7 @@ import { seededRandom } from '../support/data.ts'
 
 /** The mean that cutting gives for random data. */
 const blockBytes = 300_000
-const [chunksInBlock, chunksFlying] = [5, 2]
+const [chunksInBlock, chunksInFlight] = [5, 2]
 const chunkBytes = blockBytes / chunksInBlock
 /** TCP, Noise, yamux, the protocol, the hello, then TCP and TLS for the lane. */
 const handshakeRoundTrips = 9
@@ -60,17 +60,17 @@ export function simulateHerd({
       Object.assign(this, { rate, window: new Window(bounds) })
     }
 
-    /** The pacer. `turn` returns a run, where to send it and what follows its arrival, or nothing. */
-    pace(turn) {
-      if (turn) this.queue.push(turn)
+    /** Models the pacer. When a slot is free, `send` returns a run, its receiver and a callback for its arrival, or nothing. */
+    pace(send) {
+      if (send) this.queue.push(send)
       while (this.slotsUsed < this.window.size && this.queue.length > 0) {
         const delivery = this.queue.shift()()
         if (!delivery) continue
         const departure = this.window.onSend(nowMs)
-        let common = true
+        let holdsSlot = true
         const free = () => {
-          if (common) this.slotsUsed--
-          common = false
+          if (holdsSlot) this.slotsUsed--
+          holdsSlot = false
           this.pace()
         }
         this.slotsUsed++
@@ -89,13 +89,13 @@ export function simulateHerd({
     }
 
     transmit(to, blocks, done) {
-      const connection = this.connections.get(to) ?? { blocks: [], flying: 0 }
+      const connection = this.connections.get(to) ?? { blocks: [], inFlight: 0 }
       this.connections.set(to, connection)
       const pump = () => {
-        while (connection.flying < chunksFlying && connection.blocks.length > 0) {
+        while (connection.inFlight < chunksInFlight && connection.blocks.length > 0) {
           const [block] = connection.blocks
           const last = --block.chunksLeft === 0 && connection.blocks.shift()
-          connection.flying++
+          connection.inFlight++
           this.upFreeMs = Math.max(this.upFreeMs, nowMs) + chunkBytes / this.rate
           after(this.upFreeMs - nowMs, () => {
             // The receiver takes it in while it is sent, unless its link is busy.
@@ -104,7 +104,7 @@ export function simulateHerd({
               nowMs,
             )
             after(to.downFreeMs - nowMs, () => {
-              if (--connection.flying === 0 && connection.blocks.length === 0) this.connections.delete(to)
+              if (--connection.inFlight === 0 && connection.blocks.length === 0) this.connections.delete(to)
               if (last) last.done()
               pump()
             })
@@ -160,14 +160,14 @@ export function simulateHerd({
 
     watchForLag(lag) {
       if (this.hasEnded || !this.from.isInChain || this.from.scheduler.complete) return
-      if (lag.isLagging(this.from.onHave.length, this.sent)) this.end()
+      if (lag.isLagging(this.from.storedIndexes.length, this.sent)) this.end()
       after(limits.streamTickMs, () => this.watchForLag(lag))
     }
 
     end() {
       if (this.hasEnded) return
       this.hasEnded = true
-      if (this.from === tracker) holders.forgetSent(this.to.id, 'blob', this.to.onHave.length)
+      if (this.from === tracker) holders.forgetSent(this.to.id, 'blob', this.to.storedIndexes.length)
       this.to.askForBlocks()
     }
   }
@@ -175,7 +175,7 @@ export function simulateHerd({
   class Client extends Host {
     scheduler = new Scheduler(blockCount, random, { onDemand: true, runBlocks: limits.runBlocks })
     isInChain = true
-    onHave = []
+    storedIndexes = []
     reading = 0
     watchers = []
     contacts = new Map()
@@ -228,17 +228,17 @@ export function simulateHerd({
       }
     }
 
-    /** Takes the neighbour's news as of now, and returns what hears it. */
-    newsFrom(contact) {
+    /** Notes the blocks that the peer has gained by now, and returns a function that delivers that have message. */
+    haveMessageFrom(contact) {
       const { other } = contact
-      const [news, cursor] = [
-        other.scheduler.complete ? 'all' : other.onHave.slice(contact.cursor),
-        other.onHave.length,
+      const [indexes, cursor] = [
+        other.scheduler.complete ? 'all' : other.storedIndexes.slice(contact.cursor),
+        other.storedIndexes.length,
       ]
       return (then) => {
         if (this.contacts.get(other.id) !== contact || other.dead) return
         contact.cursor = cursor
-        this.scheduler.onHave(other.id, news, nowMs)
+        this.scheduler.onHave(other.id, indexes, nowMs)
         then?.()
         this.step()
       }
@@ -248,8 +248,8 @@ export function simulateHerd({
       after(contact.delayMs + roundTripMs / 2, () => {
         contact.delayMs = 0
         let answered = false
-        const answer = () => answered || ((answered = true), hop(this.newsFrom(contact)))
-        if (contact.cursor !== contact.other.onHave.length || contact.other.scheduler.complete) return answer()
+        const answer = () => answered || ((answered = true), hop(this.haveMessageFrom(contact)))
+        if (contact.cursor !== contact.other.storedIndexes.length || contact.other.scheduler.complete) return answer()
         contact.other.watchers.push(answer)
         after(limits.pollMs, answer)
       })
@@ -257,24 +257,24 @@ export function simulateHerd({
 
     askPeer(contact, request) {
       const { other } = contact
-      const turn = () => {
-        const hear = this.newsFrom(contact)
+      const send = () => {
+        const receive = this.haveMessageFrom(contact)
         const run = { first: request.index, end: request.index + request.count }
-        return { to: this, run, arrive: () => hear(() => this.take(request, run)) }
+        return { to: this, run, arrive: () => receive(() => this.take(request, run)) }
       }
       hop(() => {
         const waiting = { owners: new Set(other.queue.map(({ asker }) => asker)).size, requests: other.queue.length }
-        if (!isCrowded(other.window, waiting)) return other.pace(Object.assign(turn, { asker: this }))
-        const hear = this.newsFrom(contact)
-        hop(() => hear(() => this.scheduler.declined(request, nowMs)))
+        if (!isCrowded(other.window, waiting)) return other.pace(Object.assign(send, { asker: this }))
+        const receive = this.haveMessageFrom(contact)
+        hop(() => receive(() => this.scheduler.declined(request, nowMs)))
       })
     }
 
     askTracker(request) {
       let answered = false
-      const answer = (lacking, then) => {
+      const answer = (missing, then) => {
         answered = true
-        const peers = holders.peersFor(this.id, 'blob', lacking)
+        const peers = holders.peersFor(this.id, 'blob', missing)
         return () => {
           this.scheduler.addCandidates(peers)
           then()
@@ -313,7 +313,7 @@ export function simulateHerd({
 
     noteStored(indexes) {
       if (indexes.length === 0 || this.dead) return
-      this.onHave.push(...indexes)
+      this.storedIndexes.push(...indexes)
       this.outgoing?.sendNext()
       // As `get` does, it reads in order.
       while (this.scheduler.has(this.reading)) this.reading++

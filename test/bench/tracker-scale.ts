@@ -1,4 +1,4 @@
-/** A real tracker with a million ids, held three times over by 500 members on real connections, on loopback. */
+/** A real tracker with a million ids, held three times over by 500 agents on real connections, on loopback. */
 import assert from 'node:assert/strict'
 import { mapConcurrently } from '../../shared/async/concurrency.ts'
 import { encodeJson } from '../../shared/database/database.ts'
@@ -29,12 +29,12 @@ export async function fillStore(data) {
 }
 
 /** Ids answered a second, over five seconds, with that many calls in flight. */
-async function lookupRate(members, calls, someIds) {
+async function lookupRate(peers, calls, someIds) {
   const startMs = performance.now()
   let answered = 0
   const ask = async (first) => {
-    for (let turn = first; performance.now() - startMs < 5000; turn += calls) {
-      const { answers } = await members[turn % members.length].connection.call('lookup', { ids: someIds() })
+    for (let call = first; performance.now() - startMs < 5000; call += calls) {
+      const { answers } = await peers[call % peers.length].connection.call('lookup', { ids: someIds() })
       assert.ok(answers.every(({ outcome }) => outcome.case === 'record'))
       answered += answers.length
     }
@@ -50,22 +50,22 @@ export async function trackerAtScale() {
     await fillStore(cluster.tracker.data)
     const names = await mapConcurrently(range(batch), 8, (n) => cluster.place(`directory/${n}`, `file ${n}`))
     await cluster.tracker.start()
-    const members = await mapConcurrently(range(agents), 16, async () => {
-      const member = await joinAsAgent(cluster, { lanePort: 0 })
-      await member.connection.openLane()
-      return member
+    const peers = await mapConcurrently(range(agents), 16, async () => {
+      const peer = await joinAsAgent(cluster, { lanePort: 0 })
+      await peer.connection.openLane()
+      return peer
     })
-    await mapConcurrently(range((ids * holders) / batch), 4, async (turn) => {
-      const { connection, generation } = members[Math.floor((turn * batch * agents) / (ids * holders))]
-      const records = range(batch).map((n) => ({ digest: Buffer.from(digestOf(turn * batch + n), 'hex'), size: 1n }))
+    await mapConcurrently(range((ids * holders) / batch), 4, async (call) => {
+      const { connection, generation } = peers[Math.floor((call * batch * agents) / (ids * holders))]
+      const records = range(batch).map((n) => ({ digest: Buffer.from(digestOf(call * batch + n), 'hex'), size: 1n }))
       assert.deepEqual((await connection.call('haveFile', { generation, records, tally: {} })).refused, [])
     })
     assert.equal((await cluster.holders(digestOf(123_456))).length, holders)
     const someId = () => digestOf(Math.floor(Math.random() * ids))
     const rates = {
-      batched: await lookupRate(members, 4, () => range(batch).map(someId)),
-      singly: await lookupRate(members, 64, () => [someId()]),
-      names: await lookupRate(members, 4, () => names),
+      batched: await lookupRate(peers, 4, () => range(batch).map(someId)),
+      singly: await lookupRate(peers, 64, () => [someId()]),
+      names: await lookupRate(peers, 4, () => names),
     }
     assert.equal((await cluster.status()).agents.length, agents)
     return { ...rates, peakBytes: peakMemoryBytes(cluster.tracker.pid) }

@@ -10,7 +10,7 @@ import { launch, main, root, succeeded, until } from '../support/cluster.ts'
 import { makeScratch, MiB, removeScratch, seededChunks, seededRandom } from '../support/data.ts'
 import { cpuSeconds } from '../support/process-stats.ts'
 import { diffTrees, madeFiles, makeTree } from '../support/trees.ts'
-import { runOn, settle, standBy, timed, withCluster, withFarm } from './contenders.ts'
+import { runOn, settle, prepareCommand, timed, withCluster, withFarm } from './contenders.ts'
 import { inSeconds, median, megabytes } from './figures.ts'
 
 const remove = (...paths) => execFileSync('rm', ['-rf', ...paths])
@@ -46,12 +46,13 @@ async function withRsync([server, client], source, use) {
 const addAgents = (cluster, hosts, args) =>
   Promise.all(hosts.map(async ({ wrap, ip }) => (await cluster.addAgents(1, { wrap, listen: `${ip}:0`, args }))[0]))
 
-const dismiss = (agents) => Promise.all(agents.map((agent) => agent.stop('SIGKILL').then(() => remove(agent.data))))
+const removeAgents = (agents) =>
+  Promise.all(agents.map((agent) => agent.stop('SIGKILL').then(() => remove(agent.data))))
 
 async function measureHerd(lan, cluster, row, { id, source, rate, loneBytes }) {
   lan.shape(lan.hosts, rate)
   const herd = await addAgents(cluster, lan.hosts.slice(1, 9))
-  const starts = herd.map((agent) => standBy(...checkout(agent, id, `${agent.data}.out`)))
+  const starts = herd.map((agent) => prepareCommand(...checkout(agent, id, `${agent.data}.out`)))
   await settle()
   const [meter, earlierCpu, startMs] = [lan.meter(lan.hosts[0]), cpuSeconds(cluster.tracker.pid), performance.now()]
   ;(await Promise.all(starts.map((go) => go()))).forEach(succeeded)
@@ -63,7 +64,7 @@ async function measureHerd(lan, cluster, row, { id, source, rate, loneBytes }) {
     (sentBytes / loneBytes).toFixed(2),
     `${megabytes(sentBytes)} in ${inSeconds(seconds)}, with ${inSeconds(cpu)} of its CPU`,
   )
-  await dismiss(herd)
+  await removeAgents(herd)
 }
 
 /** `rate` is that of the herd's links, at which one client needs a quarter of a minute or more. */
@@ -109,7 +110,7 @@ async function measureTree(lan, row, name, fill, rate) {
         remove(out)
         warm.push((await timed(checkout(agent, id, out))).seconds)
         links.push((await timed(['cp', '-al', out, copy])).seconds)
-        await dismiss([agent])
+        await removeAgents([agent])
         remove(out, copy)
         rsync.push((await timed(rsyncTo(copy), writtenBytes)).seconds)
         remove(copy)
@@ -168,16 +169,16 @@ const measureUpdate = (row, name, fill) =>
       )
   })
 
-const copyNodeModules = (top) => execFileSync('cp', ['-aH', join(root, 'node_modules'), top])
+export const copyNodeModules = (top) => execFileSync('cp', ['-aH', join(root, 'node_modules'), top])
 
-const madeTreeOf = (totalBytes) => (top) => {
+const syntheticTreeOf = (totalBytes) => (top) => {
   for (const [path, bytes] of madeFiles(10_000, totalBytes, 5)) makeTree(top, { [path]: bytes })
 }
 
 export const treeCases = {
   'real-tree': (lan, row) => measureTree(lan, row, "This project's node_modules", copyNodeModules, '40mbit'),
 
-  'made-tree': (lan, row) => measureTree(lan, row, 'A made tree', madeTreeOf(2e9), '200mbit'),
+  'made-tree': (lan, row) => measureTree(lan, row, 'A synthetic tree', syntheticTreeOf(2e9), '200mbit'),
 
   'origin-tree': (lan, row) =>
     withFarm(lan, [], async ({ cluster }) => {
@@ -188,7 +189,7 @@ export const treeCases = {
       const checkOutCold = async () => {
         const [[agent], meter] = [await addAgents(cluster, [lan.hosts[1]]), lan.meter(lan.hosts[0])]
         const { seconds } = await timed(checkout(agent, id, out))
-        await dismiss([agent])
+        await removeAgents([agent])
         remove(out)
         return { seconds, sentBytes: meter().sent }
       }
@@ -203,8 +204,8 @@ export const treeCases = {
 
   async update(_, row) {
     await measureUpdate(row, "This project's node_modules", copyNodeModules)
-    await measureUpdate(row, 'A made tree of 2 GB', madeTreeOf(2e9))
-    await measureUpdate(row, 'A made tree of 40 MB', madeTreeOf(4e7))
+    await measureUpdate(row, 'A synthetic tree of 2 GB', syntheticTreeOf(2e9))
+    await measureUpdate(row, 'A synthetic tree of 40 MB', syntheticTreeOf(4e7))
   },
 
   'tree-from-disk': (lan, row) =>

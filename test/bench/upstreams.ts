@@ -7,7 +7,7 @@ import { launch, main, succeeded } from '../support/cluster.ts'
 import { idOfFile, makeScratch, MiB, placeFile, removeScratch, seededBytes, seededChunks } from '../support/data.ts'
 import { trackerConfig } from '../support/mock-upstream.ts'
 import { startRegistry } from '../support/registry.ts'
-import { curlOn, race, settle, standBy, withCluster, withFarm, withNginx } from './contenders.ts'
+import { curlOn, race, settle, prepareCommand, withCluster, withFarm, withNginx } from './contenders.ts'
 import { against, inTurns, median } from './figures.ts'
 
 const agentArgs = ['--http', '7421']
@@ -111,7 +111,7 @@ export const upstreamCases = {
       async (hosts, { viaAgent }) => {
         const source = `docker://${viaAgent ? '127.0.0.1:7421/up' : registry.host}/app:v1`
         const pull = ({ wrap, name }) => {
-          const go = standBy(
+          const go = prepareCommand(
             ...wrap,
             'skopeo',
             '--insecure-policy',
