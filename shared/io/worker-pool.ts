@@ -28,8 +28,9 @@ class PooledWorker {
   /** The number of leases on this worker that have not been released. */
   load = 0
   failure: Error | undefined
-  /** A kept worker does not end when it is idle. */
+  /** A kept worker stays when it is idle, or has a new one take its place. */
   isKept = false
+  #hasWorked = false
   readonly #worker = new Worker(createRequire(import.meta.url).resolve('#worker'), {
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 2 },
@@ -53,6 +54,7 @@ class PooledWorker {
     return {
       run: async (task, bytes) => {
         if (this.failure) throw this.failure
+        this.#hasWorked ||= task.kind !== 'loadZstd'
         const [requestId, outcome] = [++this.#lastRequestId, deferred<WorkerReply>()]
         this.#pending.set(requestId, outcome)
         this.#worker.postMessage({ requestId, task, bytes } satisfies WorkerRequest)
@@ -63,10 +65,19 @@ class PooledWorker {
       release: () => {
         if (--this.load > 0) return
         this.#worker.unref()
-        if (this.isKept) return
-        this.#idleTimer = setTimeout(() => this.#end(new Error('the worker was idle')), limits.idleWorkerMs).unref()
+        this.#idleTimer = setTimeout(() => this.#onIdle(), limits.idleWorkerMs).unref()
       },
     }
+  }
+
+  /**
+   * A thread holds on to all the shared memory that it has seen until it collects its garbage, which an idle thread never
+   * does. So even a kept worker ends once it has worked, or each burst of work would leak its segment buffers.
+   */
+  #onIdle(): void {
+    if (this.isKept && !this.#hasWorked) return
+    this.#end(new Error('the worker was idle'))
+    if (this.isKept) keepWriter(acquireNewWriter)
   }
 
   #end(failure: Error): void {
@@ -99,6 +110,11 @@ function acquireWriter(): WorkerLease {
   return (writer = writer && !writer.failure ? writer : leastBusy()).acquire()
 }
 
+function acquireNewWriter(): WorkerLease {
+  workers = [...workers.filter(({ failure }) => !failure), (writer = new PooledWorker())]
+  return writer.acquire()
+}
+
 function warmUp(acquire: () => WorkerLease): void {
   try {
     const { run, release } = acquire()
@@ -106,6 +122,11 @@ function warmUp(acquire: () => WorkerLease): void {
   } catch {
     // The first task will try again, and report the failure.
   }
+}
+
+function keepWriter(acquire: () => WorkerLease): void {
+  warmUp(acquire)
+  if (writer) writer.isKept = true
 }
 
 /** The process's worker threads. They start on demand, and exit when idle. */
@@ -168,9 +189,6 @@ export const workerPool = {
     warmUp(workerPool.acquire)
   },
 
-  /** Starts the thread that `writeBlocks` uses, and keeps it when it is idle. It never throws. */
-  warmUpWriter(): void {
-    warmUp(acquireWriter)
-    if (writer) writer.isKept = true
-  },
+  /** Starts the thread that `writeBlocks` uses, and keeps one ready from then on. It never throws. */
+  warmUpWriter: (): void => keepWriter(acquireWriter),
 }

@@ -32,20 +32,6 @@ test('blocks in shared memory are written and joined right, whether or not they 
   }
 })
 
-test('a writer that has been warmed up outlives the idle time that ends other workers', async (t) => {
-  t.mock.timers.enable({ apis: ['setTimeout'] })
-  workerPool.warmUpWriter()
-  // The writer is busy loading zstd, so this leases another worker. While that is held, the writer is the least busy.
-  const other = workerPool.acquire()
-  await hashesWritten(t, [seededBytes(10)])
-  const writer = workerPool.acquire()
-  for (const { release } of [other, writer]) release()
-  t.mock.timers.tick(limits.idleWorkerMs)
-  const cut = ({ run }) => run({ kind: 'cut', isLast: true }, seededBytes(10))
-  await assert.rejects(cut(other), /the worker was idle/)
-  assert.ok((await cut(writer)).length > 0)
-})
-
 test('short blocks that lie apart are written to one file in their order', async (t) => {
   const [memory, path] = [sharedCopyOf([seededBytes(200_000)]), join(await scratch(t), 'pack')]
   const apart = [150_000, 0, 100_000, 50_000].map((start) => memory.subarray(start, start + 30_000))
