@@ -15,7 +15,8 @@ const files = 200_000
 
 /** Writes the cache as an agent would have left it, which is far quicker than fetching so many. */
 async function fill(data, count) {
-  const layout = await Layout.prepare(nodeDisk, data)
+  const layout = new Layout(nodeDisk, data)
+  await layout.prepare()
   const { index } = await CacheIndex.open(nodeDisk, join(data, 'index'), quietLog)
   for (let n = 0; n < count; n++) {
     const bytes = Buffer.from(`file ${n}`)
