@@ -1,12 +1,15 @@
 /** Relays over real sockets and files, in worker threads and on the main thread. */
 import assert from 'node:assert/strict'
 import { open, readFile } from 'node:fs/promises'
+import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { test } from 'node:test'
+import { setImmediate as settle } from 'node:timers/promises'
 import { loadLibc } from '../../shared/io/libc.ts'
 import { BlockList, entryOf, hashBlock } from '../../shared/model/block-list.ts'
 import { LaneServer } from '../../shared/rpc/lane.ts'
 import { NodeStreams } from '../../shared/stream/node-streams.ts'
+import { RelayThreads } from '../../shared/stream/relay-threads.ts'
 import { streamDialler } from '../../shared/stream/sockets.ts'
 import { hexOf, MiB, placeFile, scratch, seededBytes } from '../support/data.ts'
 
@@ -51,6 +54,26 @@ test('a stream can be reset as soon as it is accepted, and a write then fails', 
     await dialling.then(({ closed }) => closed).catch(() => undefined)
   }
 })
+
+for (const [kind, jobsInThread] of Object.entries({ blob: 1, ingest: 4 })) {
+  const skip = availableParallelism() < 2 && 'it needs two cores'
+  test(
+    `a second relay thread starts only when the first has ${jobsInThread} of the kind ${kind}`,
+    { skip },
+    async (t) => {
+      const [threads, workers] = [new RelayThreads(), []]
+      const onWorker = (worker) => workers.push(worker)
+      process.on('worker', onWorker)
+      t.after(() => (process.off('worker', onWorker), Promise.all(workers.map((worker) => worker.terminate()))))
+      for (let job = 0; job < jobsInThread; job++) threads.start(kind, () => {})
+      await settle()
+      assert.equal(workers.length, 1)
+      threads.start(kind, () => {})
+      await settle()
+      assert.equal(workers.length, 2)
+    },
+  )
+}
 
 for (const inWorkers of [true, false]) {
   const [where, skip] = [
