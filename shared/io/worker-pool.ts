@@ -82,11 +82,13 @@ class PooledWorker {
 
   #end(failure: Error): void {
     this.failure = failure
+    workers = workers.filter((worker) => worker !== this)
     for (const { reject } of this.#pending.values()) reject(failure)
     void this.#worker.terminate()
   }
 }
 
+/** The workers that have not ended. */
 let workers: PooledWorker[] = []
 
 /** Each run that is being compressed takes a shared buffer, so others wait. */
@@ -98,7 +100,7 @@ const never = new AbortController().signal
 let writer: PooledWorker | undefined
 
 function leastBusy(): PooledWorker {
-  workers = workers.filter(({ failure }) => !failure).sort((one, other) => one.load - other.load)
+  workers.sort((one, other) => one.load - other.load)
   const most = Math.min(limits.workers, Math.max(2, availableParallelism()))
   let [worker] = workers
   if (!worker || (worker.load > 0 && workers.length < most)) workers.push((worker = new PooledWorker()))
@@ -111,7 +113,7 @@ function acquireWriter(): WorkerLease {
 }
 
 function acquireNewWriter(): WorkerLease {
-  workers = [...workers.filter(({ failure }) => !failure), (writer = new PooledWorker())]
+  workers.push((writer = new PooledWorker()))
   return writer.acquire()
 }
 
