@@ -1,5 +1,4 @@
 /** What `/mirror/` and `/v2/` have in common. */
-import { releaseBuffer } from '../../../shared/base/buffers.ts'
 import type { ErrorCode } from '../../../shared/base/errors.ts'
 import { limits } from '../../../shared/base/limits.ts'
 import type { RemoteId } from '../../../shared/model/remote.ts'
@@ -54,12 +53,7 @@ export function sendRemoteFile(
     if (head && response.status === 0) response.begin(...head)
   }
   return call.withContext(limits.defaultTimeoutMs, async (context) => {
-    const deliver: RemoteReader['deliver'] = async (bytes) => {
-      begin()
-      await context.waitForClient(response.write(bytes))
-      releaseBuffer(bytes)
-    }
-    await call.core.remoteFiles.read(id, context, { select, deliver, onStored })
+    await call.core.remoteFiles.read(id, context, { select, deliver: call.bodyWriter(context, begin), onStored })
     begin()
     response.end()
   })

@@ -188,23 +188,27 @@ export class ToolRequest {
       return undefined
     }
     return this.withContext(limits.toolFetchMs, async (context) => {
-      const deliver = async (bytes: Buffer): Promise<void> => {
-        begin()
-        // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
-        await context.waitForClient(response.write(bytes))
-        releaseBuffer(bytes)
-      }
       if (start < end) {
         const reader = await this.core.blobs.open(
           record,
           end - start === record.size && !held ? 'sequential' : 'random',
           context,
         )
-        await reader.read({ start, end }, context, deliver).finally(() => reader.close())
+        await reader.read({ start, end }, context, this.bodyWriter(context, begin)).finally(() => reader.close())
       }
       begin()
       response.end()
     })
+  }
+
+  /** Returns a function that sends the body's next bytes, and releases them. It calls `begin` first, for the headers. */
+  bodyWriter(context: FrontEndContext, begin: () => void): (bytes: Buffer) => Promise<void> {
+    return async (bytes) => {
+      begin()
+      // Waiting for a slow client does not count as a stall. The listener closes a client that stops reading.
+      await context.waitForClient(this.exchange.response.write(bytes))
+      releaseBuffer(bytes)
+    }
   }
 }
 
