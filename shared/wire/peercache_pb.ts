@@ -1890,7 +1890,7 @@ export type StreamRequest = Message<"peercache.v1.StreamRequest"> & {
   digest: Uint8Array;
 
   /**
-   * The block at which the stream starts. The reply repeats it, because an earlier release always starts at 0.
+   * The block at which the stream starts. The reply states the real start, because an earlier release always starts at 0.
    *
    * @generated from field: uint32 first = 2;
    */
@@ -1931,7 +1931,8 @@ export type JoinChainReply = Message<"peercache.v1.JoinChainReply"> & {
   probe: boolean;
 
   /**
-   * The most that the rate of the tracker's stream of this blob can be, if it knows. The agent can then probe at once.
+   * An upper bound on the rate of the tracker's stream of this blob, if the tracker knows one. The agent can then probe at
+   * once.
    *
    * @generated from field: double stream_bytes_per_ms = 4;
    */
@@ -2277,7 +2278,7 @@ export type FindMissingReply = Message<"peercache.v1.FindMissingReply"> & {
   missing: number[];
 
   /**
-   * The tracker knows `brief`, and takes up to 4 MiB in a Publish Files call.
+   * The tracker understands `brief`, and accepts up to 4 MiB in a Publish Files call.
    *
    * @generated from field: bool takes_runs = 4;
    */
@@ -4779,7 +4780,8 @@ export const SpliceRequestSchema: GenMessage<SpliceRequest> = /*@__PURE__*/
 
 /**
  * A long file that the tracker is still reading, and whose digest is therefore unknown. Its block list grows. Agents can
- * fetch the blocks that are listed so far, in a chain. Once the tracker has read all, these calls fail as not-found, but the streams go on.
+ * fetch the blocks that are listed so far, in a chain. Once the tracker has read the whole file, the calls about
+ * its ingest fail as not-found, but the streams go on.
  *
  * @generated from message peercache.v1.Ingest
  */
@@ -4973,7 +4975,7 @@ export type RemoteReply = Message<"peercache.v1.RemoteReply"> & {
   answer?: Answer | undefined;
 
   /**
-   * Those of the record, or else of the ingest.
+   * The headers of the file in `answer`, or else of the file that `ingest` is reading.
    *
    * @generated from field: peercache.v1.RemoteHeaders headers = 2;
    */

@@ -46,6 +46,7 @@ export interface InventoryView {
   usage: { trees: Usage; files: Usage; cached: Usage }
   /** Those that have published the most. The name is empty for blobs whose publisher is not known. */
   publishers: (Usage & { name: string })[]
+  /** Each is an `InventoryRow` with `ownBytes`. The browser's code cannot import that type, whose module needs Node's types. */
   rows: {
     digest: string
     kind: string
